@@ -1,0 +1,3 @@
+//! Benchmarks for Terrace and any other CQL server.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! CQL for Terrace: types, parser, schema, planner, executor and system tables.

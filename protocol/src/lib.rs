@@ -1,0 +1,1 @@
+//! Cassandra's native protocol, versions 3 to 5, as pure encoding and decoding.

@@ -1,0 +1,3 @@
+//! A database server that speaks Cassandra's protocol and CQL.
+
+fn main() {}
