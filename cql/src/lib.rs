@@ -1,1 +1,5 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
+
+mod error;
+
+pub use error::{Error, FunctionFailure, Result};
