@@ -3,3 +3,5 @@
 mod error;
 
 pub use error::{Error, FunctionFailure, Result};
+
+pub mod syntax;
