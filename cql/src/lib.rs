@@ -1,6 +1,7 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
 
 mod error;
+pub mod types;
 
 pub use error::{Error, FunctionFailure, Result};
 
