@@ -1,0 +1,77 @@
+//! Errors, classed by what the caller should do next.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::model::TableId;
+
+/// The result of a storage operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. A failed read is never reported as "not found".
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The table was dropped, or never created. Look at the schema again.
+    #[error("table {0} does not exist")]
+    UnknownTable(TableId),
+    /// The write is over the limit, and was not made. Split it.
+    #[error("a write of {size} bytes is over the limit of {limit} bytes; split it into smaller ones")]
+    TooLarge {
+        /// Its encoded size.
+        size: usize,
+        /// The most that is allowed.
+        limit: usize,
+    },
+    /// The write was not made, because the database is closing or an earlier failure stopped writes. Reads go on.
+    #[error("writes have stopped: {0}")]
+    Stopped(Arc<str>),
+    /// The operating system failed. A read may be retried. A write may or may not have been made.
+    #[error("{}: {source}", path.display())]
+    Io {
+        /// The file or directory.
+        path: PathBuf,
+        /// What the operating system said.
+        source: Arc<io::Error>,
+    },
+    /// A file is damaged or missing. It takes an operator.
+    #[error("{} is damaged: {problem}", path.display())]
+    Corrupt {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// A later release wrote this file. Run that release.
+    #[error("{} has format version {version}, which this release cannot read; upgrade Terrace", path.display())]
+    NewerFormat {
+        /// The file.
+        path: PathBuf,
+        /// The version that it names.
+        version: u32,
+    },
+    /// Another database has this directory open. Stop it, or choose another directory.
+    #[error("{} is in use by another Terrace", .0.display())]
+    Locked(PathBuf),
+}
+
+impl Error {
+    pub(crate) fn corrupt(path: &Path, problem: impl Into<String>) -> Self {
+        Self::Corrupt { path: path.to_owned(), problem: problem.into() }
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::Stopped("the database is closed".into())
+    }
+}
+
+/// Names the file in an I/O error.
+pub(crate) trait AtPath<T> {
+    fn at(self, path: &Path) -> Result<T>;
+}
+
+impl<T> AtPath<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T> {
+        self.map_err(|source| Error::Io { path: path.to_owned(), source: Arc::new(source) })
+    }
+}

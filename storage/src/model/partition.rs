@@ -1,0 +1,198 @@
+//! An encoded partition, or a clustering range of one, read in place.
+//!
+//! ```text
+//! partition = flags:u8 [deletion] [range tombstones:bytes] row* [end of each row:u32* count:u32]
+//! ```
+//!
+//! The table of row ends is there only with two rows or more. It gives binary search and reverse order.
+
+use std::ops::Range;
+
+use super::{Deletion, RangeTombstone, Row, Span};
+use crate::codec::Reader;
+
+pub(super) const DELETION: u8 = 1;
+pub(super) const RANGES: u8 = 2;
+pub(super) const MANY_ROWS: u8 = 4;
+
+/// Rows and tombstones of one partition. The default is a partition with nothing in it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Partition<'a> {
+    deletion: Option<Deletion>,
+    ranges: &'a [u8],
+    rows: &'a [u8],
+    ends: &'a [[u8; 4]],
+    encoded: &'a [u8],
+}
+
+impl<'a> Partition<'a> {
+    /// Reads bytes that this process encoded, or that passed [`Partition::check`].
+    #[inline]
+    pub(crate) fn trusted(encoded: &'a [u8]) -> Self {
+        if encoded.is_empty() {
+            return Self::default();
+        }
+        Self::decode(encoded).expect("partitions in memory are well formed")
+    }
+
+    /// Reads bytes from a file or the network, looking at every one.
+    pub(crate) fn check(encoded: &'a [u8]) -> Option<Self> {
+        let partition = Self::decode(encoded)?;
+        let (mut ranges, mut reached) = (Reader::new(partition.ranges), Span::ALL.start);
+        while !ranges.is_empty() {
+            let span = RangeTombstone::decode(&mut ranges)?.span;
+            (reached <= span.start && !span.is_empty()).then_some(())?;
+            reached = span.end;
+        }
+        let mut last = None;
+        for index in 0..partition.row_count() {
+            let row = partition.row_at(index).filter(Row::is_well_formed)?;
+            (last < Some(row.clustering()) && Span::ALL.contains(row.clustering())).then_some(())?;
+            last = Some(row.clustering());
+        }
+        Some(partition)
+    }
+
+    #[inline]
+    fn decode(encoded: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader::new(encoded);
+        let flags = reader.u8()?;
+        let deletion = reader.when(flags & DELETION != 0, Deletion::decode)?;
+        let ranges = reader.when(flags & RANGES != 0, Reader::bytes)?.unwrap_or_default();
+        let (mut rows, mut ends) = (reader.rest(), &[][..]);
+        if flags & MANY_ROWS != 0 {
+            let (body, count) = rows.split_last_chunk()?;
+            let table_at = body.len().checked_sub(u32::from_le_bytes(*count) as usize * 4)?;
+            (rows, ends) = (&body[..table_at], body[table_at..].as_chunks().0);
+        }
+        Some(Self { deletion, ranges, rows, ends, encoded })
+    }
+
+    pub(crate) fn encoded(&self) -> &'a [u8] {
+        self.encoded
+    }
+
+    /// Whether it holds neither rows nor tombstones.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.ranges.is_empty() && self.deletion.is_none()
+    }
+
+    /// The partition tombstone. What it shadows is already gone.
+    pub fn deletion(&self) -> Option<Deletion> {
+        self.deletion
+    }
+
+    /// The range tombstones, in order. What they shadow is already gone.
+    pub fn range_tombstones(&self) -> impl Iterator<Item = RangeTombstone<'a>> + Clone + use<'a> {
+        let mut reader = Reader::new(self.ranges);
+        std::iter::from_fn(move || RangeTombstone::decode(&mut reader))
+    }
+
+    /// How many rows it stores, live or not.
+    #[inline]
+    pub fn row_count(&self) -> usize {
+        self.ends.len().max(usize::from(!self.rows.is_empty()))
+    }
+
+    /// The head row: the static row, or the only row of a table without clustering columns.
+    #[inline]
+    pub fn head(&self) -> Option<Row<'a>> {
+        self.row_at(0).filter(|row| row.clustering().is_empty())
+    }
+
+    /// The row with this clustering key, live or not.
+    pub fn row(&self, clustering: &[u8]) -> Option<Row<'a>> {
+        self.row_at(self.rows_before(clustering)).filter(|row| row.clustering() == clustering)
+    }
+
+    /// The rows within `span`, live or not. Iterates from either end.
+    #[inline]
+    pub fn rows(&self, span: Span<'_>) -> Rows<'a> {
+        let indexes = match span.is_all() {
+            true => 0..self.row_count(),
+            false => self.rows_before(span.start)..self.rows_before(span.end),
+        };
+        Rows { partition: *self, indexes }
+    }
+
+    fn rows_before(&self, bound: &[u8]) -> usize {
+        let (mut low, mut high) = (0, self.row_count());
+        while low < high {
+            let middle = low.midpoint(high);
+            let clustering = self.row_bytes(middle).and_then(|row| Reader::new(row).bytes());
+            if clustering < Some(bound) { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+
+    #[inline]
+    fn row_bytes(&self, index: usize) -> Option<&'a [u8]> {
+        if self.ends.is_empty() {
+            return (index == 0).then_some(self.rows);
+        }
+        let end = |index: usize| Some(u32::from_le_bytes(*self.ends.get(index)?) as usize);
+        self.rows.get(index.checked_sub(1).map_or(Some(0), end)?..end(index)?)
+    }
+
+    #[inline]
+    fn row_at(&self, index: usize) -> Option<Row<'a>> {
+        Row::decode(self.row_bytes(index)?)
+    }
+}
+
+/// Consecutive rows of a [`Partition`].
+#[derive(Clone, Debug)]
+pub struct Rows<'a> {
+    partition: Partition<'a>,
+    indexes: Range<usize>,
+}
+
+impl<'a> Iterator for Rows<'a> {
+    type Item = Row<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Row<'a>> {
+        self.partition.row_at(self.indexes.next()?)
+    }
+
+    fn nth(&mut self, n: usize) -> Option<Row<'a>> {
+        self.partition.row_at(self.indexes.nth(n)?)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.indexes.size_hint()
+    }
+}
+
+impl DoubleEndedIterator for Rows<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.partition.row_at(self.indexes.next_back()?)
+    }
+}
+
+impl ExactSizeIterator for Rows<'_> {}
+
+/// An owned [`Partition`]. The default is a partition with nothing in it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PartitionBuf(pub(crate) Vec<u8>);
+
+impl PartitionBuf {
+    /// Reads it.
+    #[inline]
+    pub fn view(&self) -> Partition<'_> {
+        Partition::trusted(&self.0)
+    }
+
+    /// The bytes that it takes.
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+}
+
+impl From<Partition<'_>> for PartitionBuf {
+    fn from(partition: Partition<'_>) -> Self {
+        Self(partition.encoded.to_vec())
+    }
+}

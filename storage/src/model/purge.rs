@@ -1,0 +1,43 @@
+//! What compaction may forget.
+//!
+//! A tombstone goes only when its grace period is over *and* nothing outside the compaction is old enough for it to
+//! shadow. Clients choose timestamps, so a newer file or a memtable can hold older data.
+
+use super::{Cell, ColumnId, Deletion, Life, Marker, Seconds, Timestamp};
+
+/// The rules for purging one partition.
+pub(crate) struct Purge<'a> {
+    pub now: Seconds,
+    /// Tombstones taken before this are past their grace period.
+    pub grace_over_before: Seconds,
+    /// Sorted.
+    pub dropped_columns: &'a [ColumnId],
+    /// A lower bound on the partition's timestamps outside the compaction. Asked only when it matters.
+    pub oldest_elsewhere: &'a dyn Fn() -> Option<Timestamp>,
+}
+
+impl Purge<'_> {
+    pub fn keeps(&self, deletion: Deletion) -> bool {
+        deletion.at >= self.grace_over_before
+            || (self.oldest_elsewhere)().is_some_and(|oldest| oldest <= deletion.timestamp)
+    }
+
+    /// An expired marker is a tombstone for older markers.
+    pub fn keeps_marker(&self, marker: Marker) -> bool {
+        marker.expiry.is_none_or(|expiry| self.keeps(Deletion { timestamp: marker.timestamp, at: expiry.at }))
+    }
+
+    /// What is left of a cell. An expired one becomes a tombstone that dates from its write.
+    pub fn cell<'c>(&self, cell: Cell<'c>) -> Option<Cell<'c>> {
+        if self.dropped_columns.binary_search(&cell.column).is_ok() {
+            return None;
+        }
+        let at = match cell.life {
+            Life::Deleted(at) => at,
+            Life::Until(expiry) if expiry.at <= self.now => expiry.at.saturating_sub(expiry.ttl.into()),
+            Life::Until(_) | Life::Forever => return Some(cell),
+        };
+        let deletion = Deletion { timestamp: cell.timestamp, at };
+        self.keeps(deletion).then(|| Cell::tombstone(cell.column, deletion).at(cell.path))
+    }
+}

@@ -1,0 +1,85 @@
+//! A write, in the form that is logged.
+//!
+//! ```text
+//! mutation = version:u8 (table:varint key:bytes length:u32 partition)*
+//! ```
+
+use crate::codec::{Put, Reader};
+use crate::model::{Partition, PartitionBuilder, TableId};
+
+const VERSION: u8 = 1;
+
+/// Changes to any partitions of any tables, which survive a crash together or not at all.
+///
+/// It is fully resolved: applying it reads neither clock nor data, and applying it twice changes nothing.
+#[derive(Clone, Debug, Default)]
+pub struct Mutation {
+    encoded: Vec<u8>,
+}
+
+/// What a [`Mutation`] does to one partition.
+#[derive(Clone, Copy, Debug)]
+pub struct Update<'a> {
+    /// The table. If it has been dropped, the update does nothing.
+    pub table: TableId,
+    /// The serialized partition key.
+    pub key: &'a [u8],
+    /// The rows and tombstones to merge in.
+    pub partition: Partition<'a>,
+}
+
+impl Mutation {
+    /// A mutation that changes nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds edits to a partition. Readers see the edits of one call all at once.
+    pub fn add(&mut self, table: TableId, key: &[u8], edits: &PartitionBuilder) {
+        self.encoded.reserve(16 + key.len() + edits.size_hint());
+        if self.encoded.is_empty() {
+            self.encoded.push(VERSION);
+        }
+        self.encoded.put_varint(table.0);
+        self.encoded.put_bytes(key);
+        self.encoded.put_u32(0);
+        let start = self.encoded.len();
+        edits.encode(&mut self.encoded);
+        let length = (self.encoded.len() - start) as u32;
+        self.encoded[start - 4..start].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// Whether nothing was added.
+    pub fn is_empty(&self) -> bool {
+        self.encoded.is_empty()
+    }
+
+    /// The encoded form; its length is what size limits count.
+    pub fn encoded(&self) -> &[u8] {
+        &self.encoded
+    }
+
+    /// Reads the encoded form, checking all of it.
+    pub fn decode(encoded: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(encoded);
+        (reader.is_empty() || reader.u8()? == VERSION).then_some(())?;
+        while !reader.is_empty() {
+            Partition::check(next_update(&mut reader)?.2)?;
+        }
+        Some(Self { encoded: encoded.to_vec() })
+    }
+
+    /// Its updates, in the order added.
+    pub fn updates(&self) -> impl Iterator<Item = Update<'_>> {
+        let mut reader = Reader::new(self.encoded.get(1..).unwrap_or_default());
+        std::iter::from_fn(move || {
+            let (table, key, partition) = next_update(&mut reader)?;
+            Some(Update { table, key, partition: Partition::trusted(partition) })
+        })
+    }
+}
+
+fn next_update<'a>(reader: &mut Reader<'a>) -> Option<(TableId, &'a [u8], &'a [u8])> {
+    let (table, key, length) = (TableId(reader.varint()?), reader.bytes()?, reader.u32()?);
+    Some((table, key, reader.take(length as usize)?))
+}

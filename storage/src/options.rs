@@ -1,0 +1,72 @@
+//! How a database is set up. Sizes are in bytes.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const MIB: usize = 1 << 20;
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncMode {
+    /// After a group commit has synced it: it survives a power cut.
+    Group,
+    /// After it has reached the operating system: it survives the process. The log is synced this often.
+    Periodic(Duration),
+}
+
+/// The settings of a [`Database`](crate::Database).
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// SSTables and the manifest: the slow, large device.
+    pub data_dir: PathBuf,
+    /// The commit log.
+    pub log_dir: PathBuf,
+    /// The schema catalogue. Unlike the cache, it must not be lost.
+    pub catalogue_dir: PathBuf,
+    /// The SSD tier of the row cache: the fast device.
+    pub ssd_cache_dir: PathBuf,
+    /// When a write is acknowledged.
+    pub sync: SyncMode,
+    /// The size at which the log starts a new segment.
+    pub log_segment_size: usize,
+    /// The largest mutation that is taken.
+    pub max_mutation_size: usize,
+    /// The budget for all memtables. Flushing starts at half of it, and writes wait at all of it.
+    pub memtable_size: usize,
+    /// The budget for SSTable index pages and their Bloom filters.
+    pub index_cache_size: usize,
+    /// The budget for the RAM tier of the row cache. Zero turns the tier off.
+    pub ram_cache_size: usize,
+    /// The budget for the SSD tier of the row cache. Zero turns the tier off.
+    pub ssd_cache_size: u64,
+    /// The size of an SSTable block before compression. A wide partition is cut into pieces of about this size.
+    pub block_size: usize,
+    /// The most reads that are in flight on each device.
+    pub read_threads: usize,
+    /// Whether threads commit, flush, compact and read. Without them every call does its own work before it
+    /// returns, and [`Database::step`](crate::Database::step) does the rest, so that a test is deterministic.
+    pub background: bool,
+}
+
+impl Options {
+    /// Modest defaults, with everything under `data_dir`.
+    pub fn new(data_dir: impl AsRef<Path>) -> Self {
+        let data_dir = data_dir.as_ref();
+        Self {
+            data_dir: data_dir.to_owned(),
+            log_dir: data_dir.join("commitlog"),
+            catalogue_dir: data_dir.join("catalogue"),
+            ssd_cache_dir: data_dir.join("cache"),
+            sync: SyncMode::Group,
+            log_segment_size: 32 * MIB,
+            max_mutation_size: 16 * MIB,
+            memtable_size: 64 * MIB,
+            index_cache_size: 32 * MIB,
+            ram_cache_size: 64 * MIB,
+            ssd_cache_size: 1 << 30,
+            block_size: 8 << 10,
+            read_threads: 32,
+            background: true,
+        }
+    }
+}
