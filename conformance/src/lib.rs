@@ -1,1 +1,12 @@
-//! Black-box tests of Terrace through real drivers.
+//! Black-box checks of Terrace, with Apache Cassandra as the specification.
+//!
+//! Nothing here uses Terrace's own crates: a mistake in them cannot cancel itself out.
+//!
+//! - [`harness`] starts and stops the real `terrace` binary.
+//! - [`client`] speaks the native protocol, and [`value`] turns its values into text and back.
+//! - [`golden`] records scripts from Cassandra and replays them.
+
+pub mod client;
+pub mod golden;
+pub mod harness;
+pub mod value;

@@ -1,0 +1,59 @@
+//! Reads the protocol's big-endian notations from a slice.
+
+use anyhow::{Context, Result};
+
+/// The bytes not yet read.
+pub(crate) struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn take(&mut self, length: usize) -> Result<&'a [u8]> {
+        self.0.split_off(..length).context("the bytes end too early")
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        Ok(self.take(N)?.try_into()?)
+    }
+
+    pub fn short(&mut self) -> Result<u16> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn int(&mut self) -> Result<i32> {
+        self.array().map(i32::from_be_bytes)
+    }
+
+    pub fn short_bytes(&mut self) -> Result<&'a [u8]> {
+        let length = self.short()?;
+        self.take(length.into())
+    }
+
+    pub fn string(&mut self) -> Result<String> {
+        Ok(str::from_utf8(self.short_bytes()?)?.to_owned())
+    }
+
+    pub fn strings(&mut self) -> Result<Vec<String>> {
+        (0..self.short()?).map(|_| self.string()).collect()
+    }
+
+    /// Bytes after their length, which is negative for null.
+    pub fn bytes(&mut self) -> Result<Option<&'a [u8]>> {
+        usize::try_from(self.int()?).ok().map(|length| self.take(length)).transpose()
+    }
+
+    /// A variable-length integer: the first byte's leading ones count the bytes that follow.
+    pub fn unsigned_vint(&mut self) -> Result<u64> {
+        let [first] = self.array()?;
+        let extra = first.leading_ones();
+        let high = u64::from(first) & (0xff >> extra);
+        Ok(self.take(extra as usize)?.iter().fold(high, |value, &byte| value << 8 | u64::from(byte)))
+    }
+
+    /// A zigzag-coded variable-length integer.
+    pub fn vint(&mut self) -> Result<i64> {
+        self.unsigned_vint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
+    }
+}

@@ -1,0 +1,144 @@
+//! Builds request frames.
+
+use super::Prepared;
+
+/// The opcodes of requests.
+pub mod opcode {
+    #![expect(missing_docs, reason = "the protocol's own names")]
+    pub const STARTUP: u8 = 0x01;
+    pub const OPTIONS: u8 = 0x05;
+    pub const QUERY: u8 = 0x07;
+    pub const PREPARE: u8 = 0x09;
+    pub const EXECUTE: u8 = 0x0A;
+    pub const REGISTER: u8 = 0x0B;
+    pub const BATCH: u8 = 0x0D;
+}
+
+const CONSISTENCY_ONE: u16 = 1;
+
+/// The value given for a bind marker.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Bound {
+    /// A serialized value.
+    Value(Vec<u8>),
+    /// Null.
+    Null,
+    /// No value: the column is left alone.
+    Unset,
+}
+
+impl Bound {
+    /// Appends the value after its length.
+    pub fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Bound::Value(bytes) => put_bytes(out, bytes),
+            Bound::Null => out.extend((-1_i32).to_be_bytes()),
+            Bound::Unset => out.extend((-2_i32).to_be_bytes()),
+        }
+    }
+}
+
+/// What QUERY and EXECUTE carry besides the statement.
+#[derive(Clone, Debug, Default)]
+pub struct Parameters {
+    /// Values by position.
+    pub values: Vec<Bound>,
+    /// The most rows in a page; none asks for all rows at once.
+    pub page_size: Option<i32>,
+    /// Where the previous page ended.
+    pub paging_state: Option<Vec<u8>>,
+    /// The time at which cells are live or expired. Only v5 can send it.
+    pub now_in_seconds: Option<i32>,
+}
+
+impl Parameters {
+    fn put(&self, version: u8, out: &mut Vec<u8>) {
+        let mut flags = 0_u32;
+        let mut fields = Vec::new();
+        if !self.values.is_empty() {
+            flags |= 0x01;
+            fields.extend((self.values.len() as u16).to_be_bytes());
+            self.values.iter().for_each(|value| value.put(&mut fields));
+        }
+        if let Some(size) = self.page_size {
+            flags |= 0x04;
+            fields.extend(size.to_be_bytes());
+        }
+        if let Some(state) = &self.paging_state {
+            flags |= 0x08;
+            put_bytes(&mut fields, state);
+        }
+        if let (Some(now), 5) = (self.now_in_seconds, version) {
+            flags |= 0x100;
+            fields.extend(now.to_be_bytes());
+        }
+        out.extend(CONSISTENCY_ONE.to_be_bytes());
+        out.extend(&flags.to_be_bytes()[if version == 5 { 0 } else { 3 }..]);
+        out.extend(fields);
+    }
+}
+
+/// A whole frame: the 9-byte header, then `body`.
+pub fn frame(version: u8, stream: i16, opcode: u8, body: &[u8]) -> Vec<u8> {
+    let mut out = vec![version, 0];
+    out.extend(stream.to_be_bytes());
+    out.push(opcode);
+    put_bytes(&mut out, body);
+    out
+}
+
+/// The body of STARTUP.
+pub fn startup(options: &[(&str, &str)]) -> Vec<u8> {
+    let mut out = (options.len() as u16).to_be_bytes().to_vec();
+    for (key, value) in options {
+        put_short_bytes(&mut out, key.as_bytes());
+        put_short_bytes(&mut out, value.as_bytes());
+    }
+    out
+}
+
+/// The body of REGISTER, for one type of event.
+pub fn register(event: &str) -> Vec<u8> {
+    let mut out = 1_u16.to_be_bytes().to_vec();
+    put_short_bytes(&mut out, event.as_bytes());
+    out
+}
+
+/// The body of QUERY.
+pub fn query(version: u8, statement: &str, parameters: &Parameters) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_bytes(&mut out, statement.as_bytes());
+    parameters.put(version, &mut out);
+    out
+}
+
+/// The body of PREPARE.
+pub fn prepare(version: u8, statement: &str) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_bytes(&mut out, statement.as_bytes());
+    if version == 5 {
+        out.extend(0_u32.to_be_bytes());
+    }
+    out
+}
+
+/// The body of EXECUTE.
+pub fn execute(version: u8, prepared: &Prepared, parameters: &Parameters) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_short_bytes(&mut out, &prepared.id);
+    if version == 5 {
+        put_short_bytes(&mut out, &prepared.result_id);
+    }
+    parameters.put(version, &mut out);
+    out
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend((bytes.len() as i32).to_be_bytes());
+    out.extend(bytes);
+}
+
+fn put_short_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend((bytes.len() as u16).to_be_bytes());
+    out.extend(bytes);
+}

@@ -1,0 +1,28 @@
+//! Runs the real `terrace` binary and watches it from outside.
+
+mod admin;
+mod binary;
+mod server;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use admin::{Admin, Metrics};
+use anyhow::{Result, ensure};
+pub use binary::terrace;
+pub use server::Server;
+
+/// Long enough for anything that is going to happen, even on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Calls `probe` until it yields a value. Fails, naming `what`, if it never does.
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = probe()? {
+            return Ok(value);
+        }
+        ensure!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        sleep(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,116 @@
+//! One `terrace` process with a folder of its own. Dropping it kills the process and removes the folder.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use anyhow::{Result, bail};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::{Admin, terrace, wait_for};
+
+const LOG: &str = "terrace.log";
+
+/// A running server.
+pub struct Server {
+    process: Process,
+    command: Command,
+    address: SocketAddr,
+    admin: Admin,
+    folder: TempDir,
+}
+
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Either fails only if the process is gone already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Server {
+    /// Starts a server on free loopback ports, with `settings` of the form `KEY=VALUE`.
+    pub fn start(settings: &[&str]) -> Result<Self> {
+        let mut command = terrace()?;
+        command.args(settings.iter().flat_map(|setting| ["--set", setting]));
+        Self::start_with(command)
+    }
+
+    /// Starts `command`, made by [`terrace`], on free loopback ports and in a new working directory.
+    pub fn start_with(mut command: Command) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("terrace-").tempdir()?;
+        command.args(["--set", "listen=127.0.0.1:0", "--set", "admin_listen=127.0.0.1:0"]).current_dir(&folder);
+        let (process, address, admin) = launch(&mut command, folder.path())?;
+        Ok(Self { process, command, address, admin, folder })
+    }
+
+    /// Where it serves CQL.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Its admin API.
+    pub fn admin(&self) -> Admin {
+        self.admin
+    }
+
+    /// Its working directory, against which relative paths in its settings resolve.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// What it has printed since it last started.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder().join(LOG)).unwrap_or_default()
+    }
+
+    /// Ends it with SIGKILL.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.0.kill()?;
+        self.process.0.wait()?;
+        Ok(())
+    }
+
+    /// Sends SIGTERM, and waits for it to exit.
+    pub fn stop(&mut self) -> Result<ExitStatus> {
+        kill_process(Pid::from_child(&self.process.0), Signal::TERM)?;
+        wait_for("the server to stop", || Ok(self.process.0.try_wait()?))
+    }
+
+    /// Starts it again after [`kill`](Self::kill) or [`stop`](Self::stop), on the same data and CQL port.
+    pub fn restart(&mut self) -> Result<()> {
+        self.command.args(["--set", &format!("listen={}", self.address)]);
+        (self.process, self.address, self.admin) = launch(&mut self.command, self.folder.path())?;
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The server's log:\n{}", self.log());
+        }
+    }
+}
+
+/// Starts the process, and waits for the line in which it names its addresses.
+fn launch(command: &mut Command, folder: &Path) -> Result<(Process, SocketAddr, Admin)> {
+    let path = folder.join(LOG);
+    let log = File::create(&path)?;
+    let mut process = Process(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
+    let (address, admin) = wait_for("the server to start", || {
+        let exit = process.0.try_wait()?;
+        let log = fs::read_to_string(&path)?;
+        if let Some(status) = exit {
+            bail!("the server ended with {status}:\n{log}");
+        }
+        let whole_lines = log.rsplit_once('\n').unwrap_or_default().0;
+        let address = |key| whole_lines.split_whitespace().find_map(|word| word.strip_prefix(key)?.parse().ok());
+        Ok(address("cql=").zip(address("admin=")))
+    })?;
+    Ok((process, address, Admin(admin)))
+}

@@ -1,0 +1,9 @@
+//! Types as the protocol describes them, and values as scripts spell them.
+
+mod encode;
+mod render;
+mod types;
+
+pub use encode::encode_all;
+pub use render::{hex, render};
+pub use types::{Scalar, Type};
