@@ -1,0 +1,73 @@
+//! The options of a table, as `system_schema.tables` and DESCRIBE show them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// The value of an option that is a map.
+pub type OptionMap = BTreeMap<String, String>;
+
+/// The options of a table. `caching`, `default_time_to_live` and `gc_grace_seconds` act; the others are only kept.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[expect(missing_docs, reason = "each field is the CQL option of its name")]
+pub struct TableOptions {
+    pub additional_write_policy: String,
+    pub allow_auto_snapshot: bool,
+    pub bloom_filter_fp_chance: f64,
+    pub caching: OptionMap,
+    pub cdc: bool,
+    pub comment: String,
+    pub compaction: OptionMap,
+    pub compression: OptionMap,
+    pub crc_check_chance: f64,
+    pub default_time_to_live: i32,
+    pub gc_grace_seconds: i32,
+    pub incremental_backups: bool,
+    pub max_index_interval: i32,
+    pub memtable: String,
+    pub memtable_flush_period_in_ms: i32,
+    pub min_index_interval: i32,
+    pub read_repair: String,
+    pub speculative_retry: String,
+}
+
+impl Default for TableOptions {
+    fn default() -> Self {
+        let map = |pairs: &[(&str, &str)]| pairs.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+        TableOptions {
+            additional_write_policy: "99p".into(),
+            allow_auto_snapshot: true,
+            bloom_filter_fp_chance: 0.01,
+            caching: map(&[("keys", "ALL"), ("rows_per_partition", "NONE")]),
+            cdc: false,
+            comment: String::new(),
+            compaction: map(&[
+                ("class", "org.apache.cassandra.db.compaction.SizeTieredCompactionStrategy"),
+                ("max_threshold", "32"),
+                ("min_threshold", "4"),
+            ]),
+            compression: map(&[
+                ("chunk_length_in_kb", "16"),
+                ("class", "org.apache.cassandra.io.compress.LZ4Compressor"),
+            ]),
+            crc_check_chance: 1.0,
+            default_time_to_live: 0,
+            gc_grace_seconds: 864_000,
+            incremental_backups: true,
+            max_index_interval: 2048,
+            memtable: "default".into(),
+            memtable_flush_period_in_ms: 0,
+            min_index_interval: 128,
+            read_repair: "BLOCKING".into(),
+            speculative_retry: "99p".into(),
+        }
+    }
+}
+
+impl TableOptions {
+    /// Whether the row cache holds this table's rows: always, unless `caching` has `'enabled': 'false'`.
+    pub fn is_cached(&self) -> bool {
+        self.caching.get("enabled").is_none_or(|enabled| enabled != "false")
+    }
+}

@@ -1,0 +1,94 @@
+//! From a type as it was written to a [`Type`], with the rules on what may nest in what.
+//!
+//! User-defined types can double a type's size with each statement, and all code that walks a type or
+//! a value recurses. So a type is refused here if, spelled out in full, it is too deep or too large.
+
+use super::{Keyspace, Schema};
+use crate::syntax::ast::{QualifiedName, TypeName};
+use crate::types::Type;
+use crate::{Error, Result, ensure, invalid};
+
+/// How deep a type may nest, counting the fields of its user-defined types.
+const MAX_TYPE_DEPTH: usize = 32;
+/// How many types a type may be made of, counted likewise.
+const MAX_TYPE_PARTS: usize = 16_384;
+/// The most elements that a vector may have.
+const MAX_DIMENSION: i32 = 1 << 24;
+
+impl Schema {
+    /// The type that `name` stands for in a statement on `keyspace`.
+    pub fn resolve_type(&self, keyspace: &str, name: &TypeName) -> Result<Type> {
+        self.keyspace(keyspace)?.resolve_type(name)
+    }
+}
+
+impl Keyspace {
+    /// The type that `name` stands for in this keyspace.
+    pub fn resolve_type(&self, name: &TypeName) -> Result<Type> {
+        let ty = self.resolve(name, false)?;
+        check_size(&ty)?;
+        Ok(ty)
+    }
+
+    /// `frozen` says that `name` is inside something frozen.
+    fn resolve(&self, name: &TypeName, frozen: bool) -> Result<Type> {
+        let ty = match name {
+            TypeName::Native(native) => {
+                Type::native(native.name()).expect("the grammar's native types all have a Type")
+            }
+            TypeName::Custom(class) => Type::native_of_class(class.trim()).ok_or_else(|| {
+                Error::Syntax(format!("'{class}' is not the class of a native type; write the type's CQL name"))
+            })?,
+            TypeName::List(element) => Type::list(self.element(element, frozen)?),
+            TypeName::Set(element) => Type::set(self.key(element, frozen)?),
+            TypeName::Map(key, value) => Type::map(self.key(key, frozen)?, self.element(value, frozen)?),
+            TypeName::Tuple(components) => {
+                Type::tuple(components.iter().map(|name| self.element(name, true)).collect::<Result<Vec<_>>>()?)
+            }
+            TypeName::Vector(element, dimension) => {
+                ensure!(
+                    (1..=MAX_DIMENSION).contains(dimension),
+                    "a vector has from 1 to {MAX_DIMENSION} dimensions, not {dimension}"
+                );
+                Type::vector(self.resolve(element, false)?, dimension.unsigned_abs() as usize)
+            }
+            TypeName::Frozen(inner) => self.resolve(inner, true)?,
+            TypeName::User(name) => self.user_type(name)?,
+        };
+        Ok(if frozen { ty.freeze() } else { ty })
+    }
+
+    fn element(&self, name: &TypeName, frozen: bool) -> Result<Type> {
+        let ty = self.resolve(name, frozen)?;
+        ensure!(!ty.is_multi_cell(), "a type inside a collection must be frozen: write frozen<{ty}>");
+        ensure!(ty != Type::Counter, "a counter cannot be inside a collection or a tuple");
+        Ok(ty)
+    }
+
+    fn key(&self, name: &TypeName, frozen: bool) -> Result<Type> {
+        let ty = self.element(name, frozen)?;
+        ensure!(ty != Type::Duration, "durations have no order, so they cannot be set elements or map keys");
+        Ok(ty)
+    }
+
+    fn user_type(&self, name: &QualifiedName) -> Result<Type> {
+        ensure!(
+            name.keyspace.as_ref().is_none_or(|keyspace| *keyspace == self.name),
+            "the type {name} cannot be used in keyspace {}: create it there too",
+            self.name
+        );
+        let definition = self.types.get(&name.name);
+        definition.cloned().map(Type::udt).ok_or_else(|| invalid!("Unknown type {}.{}", self.name, name.name))
+    }
+}
+
+/// Refuses a type that is too deep or too large.
+pub(crate) fn check_size(ty: &Type) -> Result<()> {
+    let mut pending = vec![(ty, 1)];
+    for _ in 0..=MAX_TYPE_PARTS {
+        let Some((ty, depth)) = pending.pop() else { return Ok(()) };
+        ensure!(depth <= MAX_TYPE_DEPTH, "types can nest at most {MAX_TYPE_DEPTH} deep");
+        pending.extend(ty.children().into_iter().map(|child| (child, depth + 1)));
+    }
+    Err(invalid!("a type can have at most {MAX_TYPE_PARTS} parts, counting the fields of its user types"))
+}

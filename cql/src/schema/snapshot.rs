@@ -1,0 +1,48 @@
+//! One version of the whole schema, and the lookup of names in it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{Keyspace, Table};
+use crate::syntax::ast::QualifiedName;
+use crate::{Result, invalid};
+
+/// The schema at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Schema {
+    /// Grows with every change while the process runs: what was planned at the same generation still holds.
+    pub generation: u64,
+    /// The version that drivers compare between nodes. It survives restarts.
+    pub version: Uuid,
+    /// Every keyspace by name, the system's included.
+    pub keyspaces: BTreeMap<String, Arc<Keyspace>>,
+}
+
+impl Schema {
+    /// The keyspace with this name.
+    pub fn keyspace(&self, name: &str) -> Result<&Arc<Keyspace>> {
+        self.keyspaces
+            .get(name)
+            .ok_or_else(|| invalid!("Keyspace '{name}' does not exist; DESCRIBE KEYSPACES lists those that do"))
+    }
+
+    /// The table with this name, in the keyspace `current` unless the name has its own.
+    pub fn table(&self, name: &QualifiedName, current: Option<&str>) -> Result<&Arc<Table>> {
+        self.keyspace(keyspace_of(name, current)?)?.table(&name.name)
+    }
+
+    /// Every table, the system's included.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.keyspaces.values().flat_map(|keyspace| keyspace.tables.values())
+    }
+}
+
+/// The keyspace that `name` belongs to: its own, or else the one in use.
+pub fn keyspace_of<'a>(name: &'a QualifiedName, current: Option<&'a str>) -> Result<&'a str> {
+    name.keyspace
+        .as_deref()
+        .or(current)
+        .ok_or_else(|| invalid!("No keyspace has been specified: USE one, or write keyspace.{}", name.name))
+}

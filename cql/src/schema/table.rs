@@ -1,0 +1,200 @@
+//! A table and its columns.
+
+use serde::{Deserialize, Serialize};
+use terrace_storage::{ColumnId, TableId};
+use uuid::Uuid;
+
+use super::{Index, TableOptions};
+use crate::syntax::ast::Order;
+use crate::types::Type;
+use crate::{Result, invalid};
+
+/// A table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Table {
+    /// Its id in storage, which no other table ever has. Storage does not know a virtual table.
+    pub id: TableId,
+    /// The id that clients see.
+    pub uuid: Uuid,
+    /// Its keyspace.
+    pub keyspace: String,
+    /// Its name.
+    pub name: String,
+    /// Whether this is a system table, whose rows are made when they are read.
+    pub is_virtual: bool,
+    /// Whether its columns, or a user-defined type in them, have changed since it was created.
+    pub is_altered: bool,
+    /// The options after `WITH`.
+    pub options: TableOptions,
+    /// Its indexes, by name.
+    pub indexes: Vec<Index>,
+    /// Every column that was ever dropped, by name, even if it was added again.
+    pub dropped_columns: Vec<DroppedColumn>,
+    /// In the order of `SELECT *`.
+    columns: Vec<Column>,
+    /// Where the clustering, the static and the regular columns start in `columns`.
+    starts: [usize; 3],
+}
+
+/// A column.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    /// Its id in storage. No column of another name ever has it in this table, but by `RENAME`.
+    pub id: ColumnId,
+    /// Its name.
+    pub name: String,
+    /// Its type.
+    pub ty: Type,
+    /// Its part in the table.
+    pub kind: ColumnKind,
+    /// Its place in the partition key or the clustering key; 0 for other columns.
+    pub position: usize,
+    /// How a clustering column sorts; ascending for other columns.
+    pub order: Order,
+    /// When it was last dropped, if it has been added again since. Cells up to this timestamp do not exist.
+    pub dropped_at: Option<i64>,
+}
+
+/// The part that a column plays, in the order in which `SELECT *` lists them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ColumnKind {
+    /// Part of the partition key.
+    PartitionKey,
+    /// Part of the clustering key.
+    Clustering,
+    /// One value for the whole partition.
+    Static,
+    /// One value for each row.
+    Regular,
+}
+
+/// A column that was dropped. If it is added again it gets its id back, and with it any cells newer than the drop.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DroppedColumn {
+    /// The id that it had.
+    pub id: ColumnId,
+    /// Its name.
+    pub name: String,
+    /// Its type, with user-defined types spelled out as tuples.
+    pub ty: Type,
+    /// Static or regular.
+    pub kind: ColumnKind,
+    /// The timestamp of the drop, in microseconds.
+    pub dropped_at: i64,
+}
+
+impl ColumnKind {
+    /// The kind as `system_schema.columns` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            ColumnKind::PartitionKey => "partition_key",
+            ColumnKind::Clustering => "clustering",
+            ColumnKind::Static => "static",
+            ColumnKind::Regular => "regular",
+        }
+    }
+}
+
+impl Column {
+    /// A column that was never dropped, at position 0 and ascending.
+    pub fn new(id: ColumnId, name: &str, ty: Type, kind: ColumnKind) -> Column {
+        Column { id, name: name.to_owned(), ty, kind, position: 0, order: Order::Ascending, dropped_at: None }
+    }
+
+    /// Whether it is in the partition key or the clustering key.
+    pub fn is_primary_key(&self) -> bool {
+        self.kind <= ColumnKind::Clustering
+    }
+
+    /// Whether it is a clustering column that sorts downwards.
+    pub fn is_descending(&self) -> bool {
+        self.order == Order::Descending
+    }
+}
+
+impl Table {
+    /// A stored table with default options and no indexes. The columns may come in any order.
+    pub fn new(id: TableId, uuid: Uuid, keyspace: &str, name: &str, columns: Vec<Column>) -> Table {
+        let mut table = Table {
+            id,
+            uuid,
+            keyspace: keyspace.to_owned(),
+            name: name.to_owned(),
+            is_virtual: false,
+            is_altered: false,
+            options: TableOptions::default(),
+            indexes: Vec::new(),
+            dropped_columns: Vec::new(),
+            columns,
+            starts: [0; 3],
+        };
+        table.edit_columns(|_| ());
+        table
+    }
+
+    /// Changes the columns, and puts them in order again.
+    pub fn edit_columns<T>(&mut self, edit: impl FnOnce(&mut Vec<Column>) -> T) -> T {
+        let result = edit(&mut self.columns);
+        self.columns.sort_by(|a, b| (a.kind, a.position, &a.name).cmp(&(b.kind, b.position, &b.name)));
+        self.starts = [ColumnKind::Clustering, ColumnKind::Static, ColumnKind::Regular]
+            .map(|kind| self.columns.partition_point(|column| column.kind < kind));
+        result
+    }
+
+    /// Every column, in the order of `SELECT *`: the primary key, then the static and the regular ones by name.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The columns of the partition key, in order.
+    pub fn partition_key(&self) -> &[Column] {
+        &self.columns[..self.starts[0]]
+    }
+
+    /// The clustering columns, in order.
+    pub fn clustering(&self) -> &[Column] {
+        &self.columns[self.starts[0]..self.starts[1]]
+    }
+
+    /// The partition key, then the clustering columns.
+    pub fn primary_key(&self) -> &[Column] {
+        &self.columns[..self.starts[1]]
+    }
+
+    /// The static columns, by name.
+    pub fn static_columns(&self) -> &[Column] {
+        &self.columns[self.starts[1]..self.starts[2]]
+    }
+
+    /// The regular columns, by name.
+    pub fn regular_columns(&self) -> &[Column] {
+        &self.columns[self.starts[2]..]
+    }
+
+    /// The column with this name, if there is one.
+    pub fn find_column(&self, name: &str) -> Option<&Column> {
+        self.primary_key().iter().find(|column| column.name == name).or_else(|| {
+            [self.regular_columns(), self.static_columns()].into_iter().find_map(|sorted| {
+                sorted.binary_search_by(|column| column.name.as_str().cmp(name)).ok().map(|at| &sorted[at])
+            })
+        })
+    }
+
+    /// The column with this name.
+    pub fn column(&self, name: &str) -> Result<&Column> {
+        self.find_column(name)
+            .ok_or_else(|| invalid!("Undefined column name {name} in table {}.{}", self.keyspace, self.name))
+    }
+
+    /// The column with this id, unless it is dropped. This searches every column.
+    pub fn column_by_id(&self, id: ColumnId) -> Option<&Column> {
+        self.columns.iter().find(|column| column.id == id)
+    }
+
+    /// Whether the columns outside the primary key are counters: either all are, or none.
+    pub fn is_counter(&self) -> bool {
+        let live = self.columns.last().filter(|column| !column.is_primary_key()).map(|column| &column.ty);
+        live.or(self.dropped_columns.first().map(|column| &column.ty)) == Some(&Type::Counter)
+    }
+}
