@@ -1,8 +1,8 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
 
 mod error;
+pub mod schema;
+pub mod syntax;
 pub mod types;
 
 pub use error::{Error, FunctionFailure, Result};
-
-pub mod syntax;

@@ -1,3 +1,11 @@
-//! The text of CQL: its syntax tree and the parser that builds it.
+//! The text of CQL: its syntax tree, the parser that builds it, and the quoting that turns names back into text.
 
 pub mod ast;
+mod display;
+mod keywords;
+mod lexer;
+mod parser;
+mod quote;
+
+pub use parser::{parse, parse_type};
+pub use quote::{quote_name, quote_string, quote_type_name};
