@@ -1,7 +1,26 @@
 //! CQL types, and what can be done with their values.
 //!
-//! A value is always a byte string in Cassandra's serialized form.
+//! A value is always a byte string in Cassandra's serialized form. It is checked once, where it enters
+//! ([`Type::normalize`]); everything else assumes a valid value, and gives some answer without panicking for others.
+//! Most types also have an *empty* value, of no bytes, which is not null and sorts first.
 
+pub mod calendar;
+pub mod cells;
+mod compare;
+mod digits;
+mod duration;
+mod format;
+pub mod json;
 mod model;
+pub mod number;
+pub mod ordered;
+pub mod packed;
+mod parse;
+#[cfg(test)]
+mod tests;
+mod timestamp;
+pub mod timeuuid;
+mod validate;
 
+pub use duration::Duration;
 pub use model::{Field, NATIVE_TYPES, Type, UserType};
