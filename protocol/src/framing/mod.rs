@@ -1,0 +1,35 @@
+//! How messages travel on a connection.
+//!
+//! Every message is a frame (`header`). After STARTUP, v3 and v4 may compress each frame's body (`compression`),
+//! while v5 packs frames into checksummed, optionally compressed segments (`segment`). `decoder` and `encoder` hold
+//! that state for the two directions of a connection.
+
+mod compression;
+mod decoder;
+mod encoder;
+pub(crate) mod header;
+mod segment;
+
+pub use compression::Compression;
+pub use decoder::Decoder;
+pub use encoder::Encoder;
+pub use header::{Frame, Header, Opcode};
+
+use crate::Version;
+use segment::Format;
+
+/// A buffer that one large message has grown beyond this is given back once it is empty.
+const KEPT_CAPACITY: usize = 256 << 10;
+
+/// Empties a buffer for reuse.
+fn recycle(buffer: &mut Vec<u8>) {
+    if buffer.capacity() > KEPT_CAPACITY {
+        *buffer = Vec::new();
+    }
+    buffer.clear();
+}
+
+/// The layout of segments after a STARTUP with these choices, if the version has segments.
+fn segment_format(version: Version, compression: Option<Compression>) -> Option<Format> {
+    (version >= Version::V5).then_some(if compression.is_some() { Format::Lz4 } else { Format::Plain })
+}
