@@ -1,3 +1,19 @@
 //! Benchmarks for Terrace and any other CQL server.
 
-fn main() {}
+mod ycsb;
+
+use clap::Parser;
+
+/// Benchmarks for Terrace and any other CQL server.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
+    Ycsb(ycsb::Arguments),
+}
+
+fn main() -> anyhow::Result<()> {
+    match Command::parse() {
+        Command::Ycsb(arguments) => ycsb::run(&arguments),
+    }
+}

@@ -1,0 +1,131 @@
+//! Runs stock YCSB against a CQL server.
+//!
+//! YCSB exits with 0 whatever happens to its operations, so success is decided here: `release` starts its Java
+//! client, `report` reads the counts that it prints, and `log` reads what its driver had to say.
+
+mod log;
+mod release;
+mod report;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
+
+use release::Release;
+use report::Report;
+
+/// What to run, and against what.
+#[derive(Args)]
+pub struct Arguments {
+    /// The folder of the release, which holds lib/ and workloads/
+    folder: PathBuf,
+    /// The server's CQL address
+    #[arg(long, default_value = "127.0.0.1:9042", value_name = "IP:PORT")]
+    address: SocketAddr,
+    /// The workloads to run, in this order. The default is YCSB's advice: those that insert go last
+    #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "a,b,c,f,d,e")]
+    workloads: Vec<Workload>,
+    /// Records to load
+    #[arg(long, default_value_t = 100_000, value_parser = count())]
+    records: u64,
+    /// Operations in each workload
+    #[arg(long, default_value_t = 100_000, value_parser = count())]
+    operations: u64,
+    /// Client threads
+    #[arg(long, default_value_t = 32, value_parser = count())]
+    threads: u64,
+    /// The consistency level of reads and writes
+    #[arg(long, default_value = "ONE", value_parser = ["ONE", "QUORUM", "ALL", "LOCAL_ONE", "LOCAL_QUORUM"])]
+    consistency: String,
+    /// Write values that follow from their keys, and verify every read
+    #[arg(long)]
+    data_integrity: bool,
+    /// Use the records of an earlier run. With --data-integrity, every run since their load must have had it too
+    #[arg(long)]
+    skip_load: bool,
+    /// Another YCSB property, such as target=5000
+    #[arg(short, long = "property", value_name = "KEY=VALUE")]
+    properties: Vec<String>,
+    /// Where YCSB's output is kept
+    #[arg(long, default_value = "target/ycsb")]
+    logs: PathBuf,
+}
+
+/// YCSB reads its counts as Java ints, and takes 0 to mean no end.
+fn count() -> clap::builder::RangedU64ValueParser {
+    clap::value_parser!(u64).range(1..=i32::MAX as u64)
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Workload {
+    /// Half reads, half updates
+    A,
+    /// 95% reads, 5% updates
+    B,
+    /// Reads only
+    C,
+    /// 95% reads of recent records, 5% inserts
+    D,
+    /// 95% short scans, 5% inserts
+    E,
+    /// Half reads, half read-modify-writes
+    F,
+}
+
+/// Creates the schema, loads it and runs the workloads, printing each one's figures as it ends.
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let release = Release::open(&arguments.folder, &arguments.logs)?;
+    release.execute(arguments.address, &schema()).context("cannot create YCSB's keyspace and table")?;
+
+    println!("{}", report::HEADING);
+    let mut records = arguments.records;
+    if !arguments.skip_load {
+        run_phase(&release, arguments, None, records)?;
+    }
+    for &workload in &arguments.workloads {
+        // Counting what D and E insert keeps the next one's inserts from overwriting those records.
+        records += run_phase(&release, arguments, Some(workload), records)?.succeeded("INSERT");
+    }
+    Ok(())
+}
+
+/// The keyspace and table of the instructions in YCSB's Cassandra binding.
+fn schema() -> [String; 2] {
+    let replication = "{'class': 'SimpleStrategy', 'replication_factor': 3}";
+    let fields: String = (0..10).map(|number| format!(", field{number} varchar")).collect();
+    [
+        format!("CREATE KEYSPACE IF NOT EXISTS ycsb WITH replication = {replication}"),
+        format!("CREATE TABLE IF NOT EXISTS ycsb.usertable (y_id varchar PRIMARY KEY{fields})"),
+    ]
+}
+
+/// Runs a workload on a table of `records` records or, without a workload, loads them.
+fn run_phase(release: &Release, arguments: &Arguments, workload: Option<Workload>, records: u64) -> Result<Report> {
+    let (name, mode, operations) = match workload {
+        Some(workload) => (format!("{workload:?}"), "-t", arguments.operations),
+        None => ("load".to_owned(), "-load", records),
+    };
+    // The workloads all load the same records.
+    let file = format!("workload{:?}", workload.unwrap_or(Workload::A)).to_lowercase();
+    let mut properties = vec![
+        format!("hosts={}", arguments.address.ip()),
+        format!("port={}", arguments.address.port()),
+        format!("recordcount={records}"),
+        format!("operationcount={operations}"),
+        format!("threadcount={}", arguments.threads),
+        format!("cassandra.readconsistencylevel={}", arguments.consistency),
+        format!("cassandra.writeconsistencylevel={}", arguments.consistency),
+        format!("dataintegrity={}", arguments.data_integrity),
+    ];
+    properties.extend_from_slice(&arguments.properties);
+
+    let output = release.client(&name, mode, &file, &properties)?;
+    let report = Report::parse(&output);
+    print!("{}", report.table(&name));
+    report
+        .check(operations, arguments.data_integrity)
+        .with_context(|| format!("{name} failed; see {}", release.log_path(&name).display()))?;
+    Ok(report)
+}

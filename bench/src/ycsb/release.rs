@@ -1,0 +1,92 @@
+//! A YCSB release on disk, and the Java processes that run from it.
+//!
+//! Java is called directly, because YCSB's launcher needs Python 2. The release has no SLF4J backend, so its driver's
+//! errors would go nowhere; a small one is compiled and put first on the class path. Nothing in the release changes.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::log;
+
+const SOURCES: [(&str, &str); 2] = [
+    ("Execute.java", include_str!("../../java/Execute.java")),
+    ("StaticLoggerBinder.java", include_str!("../../java/org/slf4j/impl/StaticLoggerBinder.java")),
+];
+
+/// A release that is ready to run.
+pub struct Release {
+    workloads: PathBuf,
+    logs: PathBuf,
+    class_path: OsString,
+}
+
+impl Release {
+    /// Opens the full release or that of the Cassandra binding alone, which keeps all its jars in `lib`.
+    pub fn open(folder: &Path, logs: &Path) -> Result<Self> {
+        ensure!(
+            folder.join("lib/core-0.17.0.jar").is_file(),
+            "{} is not the folder of a YCSB 0.17.0 release: it has no lib/core-0.17.0.jar",
+            folder.display()
+        );
+        let classes = logs.join("classes");
+        fs::create_dir_all(&classes).with_context(|| format!("cannot create {}", classes.display()))?;
+        let class_path = [classes.clone(), folder.join("lib/*"), folder.join("cassandra-binding/lib/*")];
+        let class_path = std::env::join_paths(class_path)?;
+        let release = Self { workloads: folder.join("workloads"), logs: logs.to_owned(), class_path };
+
+        let mut javac = release.command("javac");
+        javac.arg("-d").arg(&classes);
+        for (name, source) in SOURCES {
+            fs::write(classes.join(name), source)?;
+            javac.arg(classes.join(name));
+        }
+        release.run("javac", &mut javac)?;
+        Ok(release)
+    }
+
+    /// Runs CQL statements through the release's driver.
+    pub fn execute(&self, address: SocketAddr, statements: &[String]) -> Result<()> {
+        let mut java = self.command("java");
+        java.args(["Execute", &address.ip().to_string(), &address.port().to_string()]).args(statements);
+        self.run("schema", &mut java).map(drop)
+    }
+
+    /// Runs YCSB's client, and returns what it printed.
+    pub fn client(&self, name: &str, mode: &str, workload: &str, properties: &[String]) -> Result<String> {
+        let mut java = self.command("java");
+        java.args(["site.ycsb.Client", "-db", "site.ycsb.db.CassandraCQLClient", "-s", mode]);
+        java.arg("-P").arg(self.workloads.join(workload));
+        java.args(properties.iter().flat_map(|property| ["-p", property]));
+        self.run(name, &mut java)
+    }
+
+    /// Where everything that the step of this name printed is kept.
+    pub fn log_path(&self, name: &str) -> PathBuf {
+        self.logs.join(format!("{name}.log"))
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command.arg("-cp").arg(&self.class_path);
+        command
+    }
+
+    /// Runs a step to its end, and returns its log if that shows no error.
+    fn run(&self, name: &str, command: &mut Command) -> Result<String> {
+        let path = self.log_path(name);
+        let file = File::create(&path).with_context(|| format!("cannot create {}", path.display()))?;
+        let status = command.stdout(file.try_clone()?).stderr(file).status().with_context(|| {
+            format!("cannot run {}; install a JDK and put it on the PATH", command.get_program().display())
+        })?;
+        let output = String::from_utf8_lossy(&fs::read(&path)?).into_owned();
+        log::warnings(&output).for_each(|warning| eprintln!("{name}: {warning}"));
+        log::check(&output).with_context(|| format!("{name} logged an error; see {}", path.display()))?;
+        ensure!(status.success(), "{name} ended with {status}; see {}", path.display());
+        Ok(output)
+    }
+}
