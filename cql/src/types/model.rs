@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::syntax::quote_name;
+use crate::syntax::quote_type_name;
 
 /// A CQL type. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -302,7 +302,7 @@ impl fmt::Display for Type {
             Type::Tuple(components) => {
                 write!(f, "tuple<{}>", components.iter().map(Type::to_string).collect::<Vec<_>>().join(", "))?
             }
-            Type::Udt { definition, .. } => f.write_str(&quote_name(&definition.name))?,
+            Type::Udt { definition, .. } => f.write_str(&quote_type_name(&definition.name))?,
             Type::Vector { element, dimension } => write!(f, "vector<{element}, {dimension}>")?,
             native => f.write_str(native.native_names().0)?,
         }

@@ -11,6 +11,7 @@
 //! The iterators end early at bytes that do not parse; [`Type::validate`] is what reports those.
 
 use super::Type;
+use crate::{Result, ensure, invalid};
 
 /// Reads one item off the front of `input`. The outer `None` means that the bytes ran out.
 pub(super) fn take_item<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
@@ -143,6 +144,29 @@ pub(super) fn put_vint(out: &mut Vec<u8>, number: u64) {
 }
 
 impl Type {
+    /// The value of this type that has these elements, these keys and values in turn, or these components.
+    pub fn assemble<T: AsRef<[u8]>>(&self, parts: Vec<Option<T>>) -> Result<Vec<u8>> {
+        if matches!(self, Type::Tuple(_) | Type::Udt { .. }) {
+            return Ok(pack_components(parts));
+        }
+        let parts = parts.into_iter().collect::<Option<Vec<T>>>();
+        let parts = parts.ok_or_else(|| invalid!("a value of type {self} cannot hold null; leave the element out"))?;
+        Ok(match self {
+            Type::Set { element, .. } => pack_set(element, parts),
+            Type::Map { key, .. } => {
+                let mut parts = parts.into_iter();
+                pack_map(key, std::iter::from_fn(|| parts.next().zip(parts.next())).collect())
+            }
+            Type::Vector { element, dimension } => {
+                ensure!(parts.len() == *dimension, "a {self} takes {dimension} elements, not {}", parts.len());
+                let has_empty = element.empty_is_null() && parts.iter().any(|part| part.as_ref().is_empty());
+                ensure!(!has_empty, "a {self} cannot hold an empty value");
+                pack_vector(element, parts)
+            }
+            _ => pack_collection(parts.len(), parts),
+        })
+    }
+
     /// The width of this type's values in a vector, if Cassandra writes them there without a length.
     pub(super) fn width_in_vector(&self) -> Option<usize> {
         match self {

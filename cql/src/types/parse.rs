@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 use std::str::FromStr;
 
-use super::{Duration, Type, number, timestamp};
+use super::{Duration, Type, number, packed, timestamp};
 use crate::{Result, invalid};
 
 impl Type {
@@ -37,6 +37,7 @@ impl Type {
             Type::Duration => Duration::parse(text)?.to_bytes(),
             Type::Uuid | Type::TimeUuid => text.parse::<uuid::fmt::Hyphenated>().ok()?.into_uuid().into_bytes().into(),
             Type::Inet => parse_inet(text)?,
+            Type::Tuple(types) => parse_tuple(types, text)?,
             _ => return None,
         })
     }
@@ -93,4 +94,20 @@ fn parse_inet(text: &str) -> Option<Vec<u8>> {
     let (unused, tail) = last.split_at(leading.len());
     let leading = leading.iter().map(|&number| u8::try_from(number).ok());
     unused.iter().all(|&byte| byte == 0).then(|| leading.chain(tail.iter().copied().map(Some)).collect())?
+}
+
+/// Reads the old spelling of a tuple: its components between colons, with `@` for null and `\:` and `\@` for those signs.
+fn parse_tuple(types: &[Type], text: &str) -> Option<Vec<u8>> {
+    let mut fields: Vec<String> = Vec::new();
+    for piece in text.split(':') {
+        match fields.last_mut().filter(|field| field.ends_with('\\')) {
+            Some(field) => field.replace_range(field.len() - 1.., &format!(":{piece}")),
+            None => fields.push(piece.to_owned()),
+        }
+    }
+    let component = |(position, field): (usize, &String)| match (types.get(position)?, field.as_str()) {
+        (_, "@") => Some(None),
+        (ty, field) => ty.parse_unchecked(&field.replace("\\@", "@")).map(Some),
+    };
+    fields.iter().enumerate().map(component).collect::<Option<Vec<_>>>().map(packed::pack_components)
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::types::{Type, number, packed};
+use crate::types::{Type, number};
 use crate::{Error, Result, ensure, invalid};
 
 /// The value of type `ty` that a JSON document stands for; `None` for `null`.
@@ -59,10 +59,6 @@ fn nullable(ty: &Type, json: &RawValue) -> Result<Option<Vec<u8>>> {
     }
 }
 
-fn element(ty: &Type, json: &RawValue) -> Result<Vec<u8>> {
-    nullable(ty, json)?.ok_or_else(|| invalid!("a collection or vector cannot hold null"))
-}
-
 fn is_native(ty: &Type) -> bool {
     ty.children().is_empty()
 }
@@ -97,39 +93,28 @@ fn from_bare_word(ty: &Type, text: &str) -> Result<Vec<u8>> {
 
 fn from_structure(ty: &Type, text: &str) -> Result<Vec<u8>> {
     let array = || first_value::<Vec<&RawValue>>(text);
-    let elements = |ty| array()?.into_iter().map(|json| element(ty, json)).collect::<Result<Vec<_>>>();
-    Ok(match ty {
-        Type::List { element, .. } => {
-            let elements = elements(element)?;
-            packed::pack_collection(elements.len(), elements)
-        }
-        Type::Set { element, .. } => packed::pack_set(element, elements(element)?),
-        Type::Vector { element, dimension } => {
-            let elements = elements(element)?;
-            ensure!(elements.len() == *dimension, "a {ty} takes {dimension} elements, not {}", elements.len());
-            ensure!(!element.empty_is_null() || elements.iter().all(|e| !e.is_empty()), "a vector cannot hold null");
-            packed::pack_vector(element, elements)
+    let parts: Result<Vec<_>> = match ty {
+        Type::List { element, .. } | Type::Set { element, .. } | Type::Vector { element, .. } => {
+            array()?.into_iter().map(|json| nullable(element, json)).collect()
         }
         Type::Map { key, value, .. } => {
             let members: BTreeMap<String, &RawValue> = first_value(text)?;
-            let entries = members.iter().map(|(k, v)| Ok((from_string(key, k)?, element(value, v)?)));
-            packed::pack_map(key, entries.collect::<Result<_>>()?)
+            members.iter().flat_map(|(k, v)| [from_string(key, k).map(Some), nullable(value, v)]).collect()
         }
         Type::Tuple(types) => {
             let items = array()?;
             ensure!(items.len() == types.len(), "a {ty} takes {} values, not {}", types.len(), items.len());
-            let components = types.iter().zip(items).map(|(ty, json)| nullable(ty, json));
-            packed::pack_components(components.collect::<Result<Vec<_>>>()?)
+            types.iter().zip(items).map(|(ty, json)| nullable(ty, json)).collect()
         }
         Type::Udt { definition, .. } => {
             let mut object = Object::parse(text)?;
             let fields = definition.fields.iter().map(|field| Ok(object.take(&field.name, &field.ty)?.flatten()));
-            let value = packed::pack_components(fields.collect::<Result<Vec<_>>>()?);
-            object.finish(&definition.name)?;
-            value
+            let fields = fields.collect::<Result<_>>()?;
+            object.finish(&definition.name).map(|()| fields)
         }
-        _ => return Err(mismatch(ty, text)),
-    })
+        _ => Err(mismatch(ty, text)),
+    };
+    ty.assemble(parts?)
 }
 
 fn mismatch(ty: &Type, text: &str) -> Error {

@@ -1,0 +1,17 @@
+//! Terms: the expressions that stand for values, typed by what receives them.
+//!
+//! `fit` says whether an expression can have a type, `prepare` turns it into a [`Term`] of that type and collects its
+//! bind markers (`variables`), and `eval` gives its value for one execution.
+
+mod eval;
+mod fit;
+mod infer;
+mod prepare;
+#[cfg(test)]
+mod tests;
+mod variables;
+
+pub use eval::{Env, Evaluated, Term, Value};
+pub use fit::{Assignable, Fit};
+pub use infer::common_type;
+pub use variables::{ColumnSpec, Variables};
