@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use crate::codec::{Put, Reader};
-use crate::model::{ColumnId, TableId};
+use crate::model::{ColumnId, TableId, Timestamp};
 
 const VERSION: u8 = 1;
 
@@ -44,8 +44,9 @@ pub struct TableOptions {
     pub gc_grace_seconds: u32,
     /// The length of each column's name, from which the catalogue's savings are worked out.
     pub name_lengths: BTreeMap<ColumnId, u16>,
-    /// Columns whose cells compaction throws away. Until it has, reads still return them.
-    pub dropped_columns: Vec<ColumnId>,
+    /// When each dropped column was dropped. Compaction throws away its cells up to that timestamp; until it has,
+    /// reads still return them.
+    pub dropped_columns: BTreeMap<ColumnId, Timestamp>,
 }
 
 impl Default for TableOptions {
@@ -55,7 +56,7 @@ impl Default for TableOptions {
             cached: true,
             gc_grace_seconds: 864_000,
             name_lengths: BTreeMap::new(),
-            dropped_columns: Vec::new(),
+            dropped_columns: BTreeMap::new(),
         }
     }
 }
@@ -71,7 +72,10 @@ impl TableOptions {
             out.put_varint(length.into());
         }
         out.put_varint(self.dropped_columns.len() as u64);
-        self.dropped_columns.iter().for_each(|column| out.put_varint(column.0.into()));
+        for (column, &timestamp) in &self.dropped_columns {
+            out.put_varint(column.0.into());
+            out.put_signed(timestamp);
+        }
     }
 
     pub(crate) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
@@ -80,7 +84,7 @@ impl TableOptions {
             cached: reader.u8()? != 0,
             gc_grace_seconds: reader.number()?,
             name_lengths: reader.list(|reader| Some((ColumnId(reader.number()?), reader.number()?)))?,
-            dropped_columns: reader.list(|reader| reader.number().map(ColumnId))?,
+            dropped_columns: reader.list(|reader| Some((ColumnId(reader.number()?), reader.signed()?)))?,
         })
     }
 }

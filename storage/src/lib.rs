@@ -1,14 +1,37 @@
-//! The LSM engine of Terrace.
+//! The LSM engine of Terrace. It knows ids, ordered keys and timestamped cells; no CQL, and no sockets.
+//!
+//! ```text
+//! write:  Mutation -> log -> memtable -> (flush, compaction) -> sstable, whose rows refer to the catalogue
+//! read:   memtables, merged over   cache (RAM -> SSD) -> sstables
+//! ```
+//!
+//! Start at [`Database`] for the operations, and at `model` for the data. `cursor` merges sources piece by piece,
+//! and `env` is the seam to files and the clock.
 
+mod cache;
+mod catalogue;
 mod codec;
 mod command;
+mod cursor;
+mod db;
+mod env;
 mod error;
+mod format;
+mod log;
+mod memtable;
+mod metrics;
 mod model;
 mod mutation;
 mod options;
+mod pool;
 mod request;
+mod signal;
+mod sstable;
 
+pub use cache::CacheStatus;
 pub use command::{Change, Command, Metadata, TableOptions};
+pub use db::{Database, Status, TableStatus};
+pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 pub use model::{
     Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Partition,

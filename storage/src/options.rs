@@ -69,4 +69,9 @@ impl Options {
             background: true,
         }
     }
+
+    /// The bytes of writes that may wait for the committer. They are what the memtables can overshoot their budget by.
+    pub(crate) fn queue_capacity(&self) -> usize {
+        (self.memtable_size / 8).clamp(4 << 10, 8 * MIB)
+    }
 }

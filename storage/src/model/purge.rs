@@ -3,6 +3,8 @@
 //! A tombstone goes only when its grace period is over *and* nothing outside the compaction is old enough for it to
 //! shadow. Clients choose timestamps, so a newer file or a memtable can hold older data.
 
+use std::collections::BTreeMap;
+
 use super::{Cell, ColumnId, Deletion, Life, Marker, Seconds, Timestamp};
 
 /// The rules for purging one partition.
@@ -10,8 +12,7 @@ pub(crate) struct Purge<'a> {
     pub now: Seconds,
     /// Tombstones taken before this are past their grace period.
     pub grace_over_before: Seconds,
-    /// Sorted.
-    pub dropped_columns: &'a [ColumnId],
+    pub dropped_columns: &'a BTreeMap<ColumnId, Timestamp>,
     /// A lower bound on the partition's timestamps outside the compaction. Asked only when it matters.
     pub oldest_elsewhere: &'a dyn Fn() -> Option<Timestamp>,
 }
@@ -29,7 +30,7 @@ impl Purge<'_> {
 
     /// What is left of a cell. An expired one becomes a tombstone that dates from its write.
     pub fn cell<'c>(&self, cell: Cell<'c>) -> Option<Cell<'c>> {
-        if self.dropped_columns.binary_search(&cell.column).is_ok() {
+        if self.dropped_columns.get(&cell.column).is_some_and(|&dropped| cell.timestamp <= dropped) {
             return None;
         }
         let at = match cell.life {

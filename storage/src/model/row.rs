@@ -65,11 +65,11 @@ impl<'a> RowHead<'a> {
     }
 
     #[inline]
-    pub fn decode_optional(
+    pub fn decode_optional<'r: 'a>(
         clustering: &'a [u8],
         flags: u8,
         timestamp: Timestamp,
-        reader: &mut Reader<'a>,
+        reader: &mut Reader<'r>,
     ) -> Option<(Self, Stamp)> {
         let stamp = Stamp { timestamp, expiry: reader.when(flags & Self::EXPIRY != 0, Expiry::decode)? };
         let head = Self {
@@ -212,6 +212,11 @@ impl<'a> Row<'a> {
     /// Whether it has a live marker or a live cell, in any column, dropped or not.
     pub fn is_live(&self, now: Seconds) -> bool {
         self.marker().is_some_and(|marker| marker.is_live(now)) || self.live_cells(now).next().is_some()
+    }
+
+    /// The least timestamp of its marker and cells: a tombstone older than that shadows nothing here.
+    pub(crate) fn oldest_timestamp(&self) -> Option<Timestamp> {
+        self.cells().map(|cell| cell.timestamp).chain(self.marker().map(|marker| marker.timestamp)).min()
     }
 
     /// Whether its cells decode to the last byte, in order.

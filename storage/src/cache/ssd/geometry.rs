@@ -1,0 +1,54 @@
+//! How the tier's space is divided: into segments, and each segment into write buffers.
+
+use super::index::{Location, MAX_ADDRESS};
+use crate::env::DIRECT_ALIGNMENT;
+use crate::format::HEADER_LEN;
+
+const MAX_BUFFER_SIZE: u64 = 256 << 10;
+const MAX_SEGMENT_SIZE: u64 = 1 << 30;
+/// Freeing a segment costs a pass over the index, so a larger tier has larger segments rather than more.
+const SEGMENTS: u64 = 64;
+/// One is open, two are kept free, and one holds entries.
+const MIN_SEGMENTS: usize = 4;
+
+#[derive(Clone, Copy)]
+pub(super) struct Geometry {
+    pub segments: usize,
+    /// A multiple of `buffer_size`.
+    pub segment_size: usize,
+    /// A multiple of the alignment for direct I/O.
+    pub buffer_size: usize,
+}
+
+impl Geometry {
+    /// `None` if `size` is too small.
+    pub fn of(size: u64) -> Option<Self> {
+        let size = size.min(MAX_ADDRESS);
+        let share = (size / SEGMENTS).clamp(DIRECT_ALIGNMENT as u64, MAX_SEGMENT_SIZE);
+        let buffer_size = 1 << share.min(MAX_BUFFER_SIZE).ilog2();
+        let segment_size = share - share % buffer_size;
+        let geometry = Self {
+            segments: (size / segment_size) as usize,
+            segment_size: segment_size as usize,
+            buffer_size: buffer_size as usize,
+        };
+        (geometry.segments >= MIN_SEGMENTS).then_some(geometry)
+    }
+
+    /// An entry never straddles two buffers.
+    pub fn max_framed_len(self) -> usize {
+        self.buffer_size - HEADER_LEN
+    }
+
+    pub fn location(self, slot: usize, offset: usize, len: usize) -> Location {
+        Location::new(slot as u64 * self.segment_size as u64 + offset as u64, len)
+    }
+
+    pub fn slot_of(self, location: Location) -> usize {
+        (location.address() / self.segment_size as u64) as usize
+    }
+
+    pub fn offset_of(self, location: Location) -> usize {
+        (location.address() % self.segment_size as u64) as usize
+    }
+}

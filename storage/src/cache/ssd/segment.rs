@@ -1,0 +1,146 @@
+//! One segment of the SSD tier: a preallocated file, and the buffers of it that are not written yet.
+//!
+//! ```text
+//! segment = header framed entry*
+//! framed  = length:u32 crc:u32 entry zeros to a multiple of 8
+//! ```
+//!
+//! Entries are packed, with zeros only at the end of each buffer. Writes are whole buffers, aligned and in order.
+
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use metrics::Counter;
+use parking_lot::RwLock;
+
+use super::geometry::Geometry;
+use super::index::UNIT;
+use crate::cache::Entry;
+use crate::codec::Reader;
+use crate::env::{Access, DIRECT_ALIGNMENT, Dir, File};
+use crate::error::Result;
+use crate::format::{self, checksum};
+
+const FRAME_LEN: usize = 8;
+
+/// What an entry takes in a segment.
+pub(super) fn framed_len(entry: &[u8]) -> usize {
+    (FRAME_LEN + entry.len()).next_multiple_of(UNIT)
+}
+
+pub(super) struct Segment {
+    /// Its part of the address space, which a later segment will take over.
+    pub slot: usize,
+    /// Its file's number, which none will.
+    pub number: u64,
+    /// The bytes of the entries that the index points to.
+    pub live: AtomicI64,
+    geometry: Geometry,
+    file: OnceLock<File>,
+    /// Oldest first. Entries are appended to the last.
+    buffers: RwLock<VecDeque<Arc<Window>>>,
+}
+
+/// Bytes of a segment, in memory that is aligned for direct I/O.
+pub(super) struct Window {
+    offset: usize,
+    memory: Vec<u8>,
+    /// Where in `memory` the window starts.
+    start: usize,
+    len: usize,
+}
+
+impl Window {
+    fn new(offset: usize, capacity: usize, len: usize) -> Self {
+        let memory = vec![0; capacity + DIRECT_ALIGNMENT];
+        Self { offset, start: memory.as_ptr().align_offset(DIRECT_ALIGNMENT), memory, len }
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        self.memory[self.start + self.len..][..bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+    }
+
+    /// The entry at an offset of segment `number`, if it is all here and whole.
+    pub fn entry(&self, number: u64, offset: usize) -> Option<&[u8]> {
+        let mut reader = Reader::new(self.memory[self.start..][..self.len].get(offset.checked_sub(self.offset)?..)?);
+        let (len, crc) = (reader.u32()?, reader.u32()?);
+        reader.take(len as usize).filter(|entry| len > 0 && checksum(number, offset as u64, entry) == crc)
+    }
+}
+
+impl Segment {
+    pub fn new(slot: usize, number: u64, geometry: Geometry) -> Self {
+        let mut first = Window::new(0, geometry.buffer_size, 0);
+        first.push(&format::CACHE_SEGMENT.header(number));
+        let buffers = RwLock::new([Arc::new(first)].into());
+        Self { slot, number, live: 0.into(), geometry, file: OnceLock::new(), buffers }
+    }
+
+    /// Whether all of it is on the device.
+    pub fn is_full(&self) -> bool {
+        self.buffers.read().is_empty()
+    }
+
+    /// The bytes that no entry uses.
+    pub fn garbage(&self) -> usize {
+        self.geometry.segment_size.saturating_sub(self.live.load(Relaxed).max(0) as usize)
+    }
+
+    /// Appends to the last buffer, and returns the offset. `None` if that has no room.
+    pub fn append(&self, entry: &[u8]) -> Option<usize> {
+        let mut buffers = self.buffers.write();
+        let buffer = Arc::get_mut(buffers.back_mut()?)?;
+        (buffer.len + framed_len(entry) <= self.geometry.buffer_size).then_some(())?;
+        let offset = buffer.offset + buffer.len;
+        buffer.push(&(entry.len() as u32).to_le_bytes());
+        buffer.push(&checksum(self.number, offset as u64, entry).to_le_bytes());
+        buffer.push(entry);
+        buffer.len = buffer.len.next_multiple_of(UNIT);
+        Some(offset)
+    }
+
+    /// Adds an empty buffer after the last. False if the segment has no more room.
+    pub fn start_buffer(&self) -> bool {
+        let (mut buffers, size) = (self.buffers.write(), self.geometry.buffer_size);
+        let next = buffers.back().map(|last| last.offset + size).filter(|&next| next < self.geometry.segment_size);
+        buffers.extend(next.map(|offset| Arc::new(Window::new(offset, size, 0))));
+        next.is_some()
+    }
+
+    /// Writes the oldest buffer, which must be full. Reads are served from it until then.
+    pub fn write_buffer(&self, dir: &Dir) -> Result<()> {
+        let Some(buffer) = self.buffers.read().front().cloned() else { return Ok(()) };
+        let file = match self.file.get() {
+            Some(file) => file,
+            None => {
+                let file = dir.create(self.number, Access::Direct)?;
+                file.allocate(self.geometry.segment_size as u64)?;
+                self.file.get_or_init(|| file)
+            }
+        };
+        file.write_at(&buffer.memory[buffer.start..][..self.geometry.buffer_size], buffer.offset as u64)?;
+        self.buffers.write().pop_front();
+        Ok(())
+    }
+
+    /// The entry of at most `len` bytes at `offset`: from a buffer, or by one read of the device.
+    pub fn read(&self, offset: usize, len: usize, device_reads: &Counter) -> Option<Entry> {
+        if let Some(buffer) = self.buffers.read().iter().rev().find(|buffer| buffer.offset <= offset) {
+            return buffer.entry(self.number, offset).map(Entry::from_bytes);
+        }
+        device_reads.increment(1);
+        self.read_window(offset, len)?.entry(self.number, offset).map(Entry::from_bytes)
+    }
+
+    /// Reads the aligned part of the file around these bytes.
+    pub fn read_window(&self, offset: usize, len: usize) -> Option<Window> {
+        let start = offset - offset % DIRECT_ALIGNMENT;
+        let len = (offset + len).next_multiple_of(DIRECT_ALIGNMENT).min(self.geometry.segment_size) - start;
+        let mut window = Window::new(start, len, len);
+        self.file.get()?.read_at(&mut window.memory[window.start..][..len], start as u64).ok()?;
+        Some(window)
+    }
+}

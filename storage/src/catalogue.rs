@@ -1,0 +1,162 @@
+//! The schema catalogue: the sets of columns that rows have, each under a small id.
+//!
+//! A row in an SSTable stores the id in place of its column list. The catalogue is a [`Log`] of entries with an index
+//! in memory, and is synced before the manifest names an SSTable that uses a new id.
+//!
+//! ```text
+//! entry = table:varint id:varint count:varint column:varint*
+//! ```
+//!
+//! An SSTable holds on to the sets that it uses, so reads never come here, and a set that only the catalogue holds
+//! is unused. Ids count from 1 within each table.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::codec::{Put, Reader};
+use crate::error::Result;
+use crate::log::{Frame, Log, LogFiles};
+use crate::model::{ColumnId, LogPosition, TableId};
+
+/// A table with more sets than this gains nothing from further ones; its rows carry a bitmap instead.
+const MAX_SETS_PER_TABLE: usize = 4096;
+/// The log is rewritten once it has this many more unused entries than used ones.
+const SLACK: u64 = 256;
+const SEGMENT_SIZE: u64 = 4 << 20;
+
+/// Names a set of columns within its table. Never zero.
+pub(crate) type SetId = u32;
+
+/// A sorted set of columns.
+#[derive(Debug)]
+pub(crate) struct ColumnSet {
+    pub id: SetId,
+    pub columns: Box<[ColumnId]>,
+}
+
+pub(crate) struct Catalogue(Mutex<Inner>);
+
+struct Inner {
+    log: Log,
+    /// The first record that is still needed.
+    start: LogPosition,
+    tables: BTreeMap<TableId, Sets>,
+    /// Entries that are not in the log yet.
+    unwritten: Frame,
+}
+
+#[derive(Default)]
+struct Sets {
+    by_id: BTreeMap<SetId, Arc<ColumnSet>>,
+    by_columns: HashMap<Box<[ColumnId]>, SetId>,
+    last_id: SetId,
+}
+
+impl Sets {
+    fn insert(&mut self, set: ColumnSet) -> Arc<ColumnSet> {
+        let set = Arc::new(set);
+        if let Some(replaced) = self.by_id.insert(set.id, set.clone()) {
+            self.by_columns.remove(&replaced.columns);
+        }
+        self.by_columns.insert(set.columns.clone(), set.id);
+        self.last_id = self.last_id.max(set.id);
+        set
+    }
+}
+
+impl Catalogue {
+    /// Reads the catalogue from the position that the manifest recorded.
+    pub fn open(files: LogFiles, start: Option<LogPosition>) -> Result<Self> {
+        let mut tables = BTreeMap::<TableId, Sets>::new();
+        let log = Log::open(files, SEGMENT_SIZE, start, &mut |_, record| {
+            Ok(decode(record).map(|(table, set)| tables.entry(table).or_default().insert(set)).is_some())
+        })?;
+        let start = start.unwrap_or(LogPosition(1));
+        Ok(Self(Mutex::new(Inner { log, start, tables, unwritten: Frame::with_capacity(0) })))
+    }
+
+    pub fn get(&self, table: TableId, id: SetId) -> Option<Arc<ColumnSet>> {
+        self.0.lock().tables.get(&table)?.by_id.get(&id).cloned()
+    }
+
+    /// The entry for these columns, made if need be. `None` if the table has too many.
+    pub fn intern(&self, table: TableId, columns: &[ColumnId]) -> Option<Arc<ColumnSet>> {
+        let inner = &mut *self.0.lock();
+        let sets = inner.tables.entry(table).or_default();
+        if let Some(id) = sets.by_columns.get(columns) {
+            return sets.by_id.get(id).cloned();
+        }
+        if sets.by_id.len() >= MAX_SETS_PER_TABLE {
+            return None;
+        }
+        let set = ColumnSet { id: sets.last_id.checked_add(1)?, columns: columns.into() };
+        inner.unwritten.push(&[&encode(table, &set)]);
+        Some(sets.insert(set))
+    }
+
+    /// Makes every entry durable. Returns the position for the manifest to record.
+    pub fn sync(&self) -> Result<LogPosition> {
+        let mut inner = self.0.lock();
+        let unwritten = std::mem::replace(&mut inner.unwritten, Frame::with_capacity(0));
+        inner.log.append(unwritten)?;
+        inner.log.sync()?;
+        Ok(inner.start)
+    }
+
+    /// Forgets unused sets, once a manifest that records `start` is durable and names no SSTable that is gone from
+    /// memory. If the log is mostly unused, its live entries are written anew; the next manifest frees the old ones.
+    pub fn reclaim(&self, start: LogPosition) -> Result<()> {
+        let inner = &mut *self.0.lock();
+        inner.log.trim(start);
+        for sets in inner.tables.values_mut() {
+            sets.by_id.retain(|_, set| Arc::strong_count(set) > 1);
+            sets.by_columns.retain(|_, id| sets.by_id.contains_key(id));
+        }
+        inner.tables.retain(|_, sets| !sets.by_id.is_empty());
+
+        if inner.log.next_position().0 - inner.start.0 > 2 * inner.len() as u64 + SLACK {
+            inner.log.start_segment()?;
+            inner.start = inner.log.next_position();
+            inner.unwritten = Frame::with_capacity(0);
+            for (&table, sets) in &inner.tables {
+                sets.by_id.values().for_each(|set| inner.unwritten.push(&[&encode(table, set)]));
+            }
+        }
+        Ok(())
+    }
+
+    /// How many sets it holds.
+    pub fn len(&self) -> usize {
+        self.0.lock().len()
+    }
+}
+
+impl Inner {
+    fn len(&self) -> usize {
+        self.tables.values().map(|sets| sets.by_id.len()).sum()
+    }
+}
+
+impl ColumnSet {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.id.into());
+        out.put_varint(self.columns.len() as u64);
+        self.columns.iter().for_each(|column| out.put_varint(column.0.into()));
+    }
+}
+
+fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {
+    let mut out = Vec::new();
+    out.put_varint(table.0);
+    set.encode(&mut out);
+    out
+}
+
+fn decode(record: &[u8]) -> Option<(TableId, ColumnSet)> {
+    let mut reader = Reader::new(record);
+    let (table, id) = (TableId(reader.varint()?), reader.number()?);
+    let columns = reader.list(|reader| reader.number().map(ColumnId))?;
+    reader.is_empty().then_some((table, ColumnSet { id, columns }))
+}

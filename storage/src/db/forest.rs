@@ -1,0 +1,147 @@
+//! The trees of all tables, and how logged records change them.
+//!
+//! The log stands beside the trees: they apply a record at a position, and each remembers the position that it has
+//! flushed. Applying reads neither clock nor disk and cannot fail, so recovery repeats it exactly.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+
+use super::record::Record;
+use super::version::{Tree, Version};
+use crate::cache::Gate;
+use crate::command::{Change, Command, TableOptions};
+use crate::memtable::Memtable;
+use crate::model::{LogPosition, PartitionKey, TableId};
+use crate::mutation::Mutation;
+use crate::sstable::SsTable;
+
+#[derive(Default)]
+pub(super) struct Forest {
+    version: ArcSwap<Version>,
+    /// Held while a new version is made.
+    editing: Mutex<()>,
+    /// The position of the last record applied. Held while records are applied, and while a memtable is frozen.
+    applied: Mutex<LogPosition>,
+    /// SSTables that have left the version. Their files go once a manifest without them is durable.
+    retired: Mutex<Vec<Arc<SsTable>>>,
+    memtable_bytes: Arc<AtomicUsize>,
+    next_space: AtomicU64,
+}
+
+impl Forest {
+    #[inline]
+    pub fn version(&self) -> Guard<Arc<Version>> {
+        self.version.load()
+    }
+
+    /// The memory that all memtables take, those that only readers still hold included.
+    pub fn memtable_bytes(&self) -> usize {
+        self.memtable_bytes.load(Relaxed)
+    }
+
+    /// Publishes a changed version. The SSTables that `change` puts in its second argument are retired.
+    pub fn edit<R>(&self, change: impl FnOnce(&mut Version, &mut Vec<Arc<SsTable>>) -> R) -> R {
+        let _editing = self.editing.lock();
+        let mut version = Version::clone(&self.version());
+        let result = change(&mut version, &mut self.retired.lock());
+        self.version.store(Arc::new(version));
+        result
+    }
+
+    /// The current version, the position up to which it has applied the log, and the SSTables retired before it.
+    pub fn snapshot(&self) -> (Arc<Version>, LogPosition, Vec<Arc<SsTable>>) {
+        let (applied, _editing) = (self.applied.lock(), self.editing.lock());
+        (self.version.load_full(), *applied, std::mem::take(&mut self.retired.lock()))
+    }
+
+    pub fn has_retired(&self) -> bool {
+        !self.retired.lock().is_empty()
+    }
+
+    /// An empty tree that ignores writes up to `flushed`.
+    pub fn plant(&self, id: TableId, options: Arc<TableOptions>, flushed: LogPosition) -> Tree {
+        let (active, pass) = (Memtable::new(&self.memtable_bytes), Gate::open(self.next_space.fetch_add(1, Relaxed)));
+        Tree { id, options, active, flushing: None, sstables: Vec::new(), flushed, pass }
+    }
+
+    /// What long work keeps of a tree: enough to find its successor, and nothing that would pin memory or files.
+    pub fn outline(&self, tree: &Tree) -> Tree {
+        Tree { active: Memtable::new(&self.memtable_bytes), flushing: None, sstables: Vec::new(), ..tree.clone() }
+    }
+
+    /// Applies consecutive records, the first of which is at `first`. Those already in the version are skipped.
+    pub fn apply<'r>(&self, first: LogPosition, records: impl Iterator<Item = &'r Record>) {
+        let mut applied = self.applied.lock();
+        *applied = LogPosition(first.0 - 1);
+        for record in records {
+            *applied = applied.next();
+            match record {
+                Record::Mutation(mutation) => self.mutate(*applied, mutation),
+                Record::Command(command) => self.obey(*applied, command),
+            }
+        }
+    }
+
+    fn mutate(&self, position: LogPosition, mutation: &Mutation) {
+        let version = self.version();
+        for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
+            if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.flushed) {
+                tree.active.apply(position, PartitionKey::new(update.key), update.partition);
+            }
+        }
+    }
+
+    fn obey(&self, position: LogPosition, command: &Command) {
+        if position <= self.version().commanded {
+            return;
+        }
+        self.edit(|version, retired| {
+            version.commanded = position;
+            command.0.iter().for_each(|change| self.change(position, change, version, retired));
+        });
+    }
+
+    fn change(&self, position: LogPosition, change: &Change, version: &mut Version, retired: &mut Vec<Arc<SsTable>>) {
+        match change {
+            Change::PutTable(id, options) => {
+                let options = Arc::new(options.clone());
+                let tree =
+                    version.trees.entry(*id).or_insert_with(|| self.plant(*id, options.clone(), position).into());
+                Arc::make_mut(tree).options = options;
+            }
+            Change::TruncateTable(id) | Change::DropTable(id) => {
+                let Some(old) = version.trees.remove(id) else { return };
+                retired.extend(old.sstables.iter().cloned());
+                if matches!(change, Change::TruncateTable(_)) {
+                    version.trees.insert(*id, self.plant(*id, old.options.clone(), position).into());
+                }
+            }
+            Change::PutMetadata(name, value) => {
+                Arc::make_mut(&mut version.metadata).insert(name.clone(), value.clone());
+            }
+            Change::DeleteMetadata(name) => {
+                Arc::make_mut(&mut version.metadata).remove(name);
+            }
+        }
+    }
+
+    /// Sets a table's active memtable aside for flushing, unless one is set aside already or it is empty.
+    /// Returns the tree, if it now has a memtable to flush.
+    pub fn freeze(&self, table: TableId) -> Option<Arc<Tree>> {
+        let applied = self.applied.lock();
+        self.edit(|version, _| {
+            let tree = version.trees.get_mut(&table)?;
+            if tree.flushing.is_none() {
+                tree.active.first_position()?;
+                let tree = Arc::make_mut(tree);
+                let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtable_bytes));
+                tree.flushing = Some((frozen, *applied));
+            }
+            Some(tree.clone())
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! The manifest: the one file that says what the database consists of. It is replaced whole, by a rename.
+//!
+//! ```text
+//! manifest = header body crc:u32
+//! body     = next file:varint log start:varint catalogue start:varint commanded:varint
+//!            count:varint (name:bytes value:bytes)* count:varint table*
+//! table    = id:varint options flushed:varint count:varint sstable number:varint*
+//! ```
+
+use std::sync::Arc;
+
+use crate::codec::{Put, Reader};
+use crate::command::{Metadata, TableOptions};
+use crate::env::Dir;
+use crate::error::Result;
+use crate::format::{self, HEADER_LEN, checksum};
+use crate::model::{LogPosition, TableId};
+
+pub(super) const NAME: &str = "MANIFEST";
+
+#[derive(Default)]
+pub(super) struct Manifest {
+    /// The id of the database.
+    pub database: u64,
+    pub next_file: u64,
+    /// The commit log is needed from here. `None` only while a database is being created.
+    pub log_start: Option<LogPosition>,
+    /// Likewise for the catalogue.
+    pub catalogue_start: Option<LogPosition>,
+    pub commanded: LogPosition,
+    pub metadata: Arc<Metadata>,
+    pub tables: Vec<TableEntry>,
+}
+
+pub(super) struct TableEntry {
+    pub id: TableId,
+    pub options: Arc<TableOptions>,
+    pub flushed: LogPosition,
+    pub sstables: Vec<u64>,
+}
+
+impl Manifest {
+    pub fn write(&self, dir: &Dir) -> Result<()> {
+        let mut out = format::MANIFEST.header(self.database);
+        out.put_varint(self.next_file);
+        for position in [self.log_start, self.catalogue_start, Some(self.commanded)] {
+            out.put_varint(position.unwrap_or_default().0);
+        }
+        out.put_varint(self.metadata.len() as u64);
+        for (name, value) in &*self.metadata {
+            out.put_bytes(name.as_bytes());
+            out.put_bytes(value);
+        }
+        out.put_varint(self.tables.len() as u64);
+        for table in &self.tables {
+            out.put_varint(table.id.0);
+            table.options.encode(&mut out);
+            out.put_varint(table.flushed.0);
+            out.put_varint(table.sstables.len() as u64);
+            table.sstables.iter().for_each(|&number| out.put_varint(number));
+        }
+        out.put_u32(checksum(self.database, 0, &out));
+        dir.replace(NAME, &out).map(drop)
+    }
+
+    /// `None` if there is none.
+    pub fn read(dir: &Dir) -> Result<Option<Self>> {
+        let Some(file) = dir.open_named(NAME)? else { return Ok(None) };
+        let bytes = file.read_all()?;
+        let database = format::MANIFEST.owner(&file, &bytes)?;
+        let checked = bytes.split_last_chunk().filter(|(body, crc)| checksum(database, 0, body).to_le_bytes() == **crc);
+        let (body, _) = checked.ok_or_else(|| file.corrupt("it fails its checksum"))?;
+        let manifest = body.get(HEADER_LEN..).and_then(|body| Self::decode(database, Reader::new(body)));
+        manifest.map(Some).ok_or_else(|| file.corrupt("it does not decode"))
+    }
+
+    fn decode(database: u64, mut reader: Reader<'_>) -> Option<Self> {
+        let start = |position| (position > 0).then_some(LogPosition(position));
+        Some(Self {
+            database,
+            next_file: reader.varint()?,
+            log_start: start(reader.varint()?),
+            catalogue_start: start(reader.varint()?),
+            commanded: LogPosition(reader.varint()?),
+            metadata: Arc::new(reader.list(|reader| Some((reader.string()?, reader.bytes()?.to_vec())))?),
+            tables: reader.list(|reader| {
+                Some(TableEntry {
+                    id: TableId(reader.varint()?),
+                    options: Arc::new(TableOptions::decode(reader)?),
+                    flushed: LogPosition(reader.varint()?),
+                    sstables: reader.list(Reader::varint)?,
+                })
+            })?,
+        })
+    }
+}

@@ -1,0 +1,167 @@
+//! The database: the parts of this crate, put together.
+//!
+//! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
+//! - Writes: `queue`, then `commit`.
+//! - Reads: `read`.
+//! - Upkeep: `flush` and `compaction`, which both `rewrite`; `workers` runs them, and `health` holds their failures.
+
+mod commit;
+mod compaction;
+mod flush;
+mod forest;
+mod health;
+mod manifest;
+mod open;
+mod pick;
+mod queue;
+mod read;
+mod record;
+mod rewrite;
+mod shared;
+mod status;
+mod version;
+mod workers;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+use record::Record;
+use shared::Shared;
+pub use status::{Status, TableStatus};
+
+use crate::command::{Command, Metadata};
+use crate::env::Env;
+use crate::error::{Error, Result};
+use crate::model::TableId;
+use crate::mutation::Mutation;
+use crate::options::Options;
+use crate::pool::Pool;
+
+/// A handle to an open database. Clones share it. Its futures need no particular runtime.
+///
+/// Dropping the last handle without [`Database::close`] is like a crash: the next start replays the log.
+#[derive(Clone)]
+pub struct Database(Arc<Handle>);
+
+struct Handle {
+    shared: Arc<Shared>,
+    workers: Mutex<Vec<JoinHandle<()>>>,
+    ssd_reads: Pool,
+    disk_reads: Pool,
+}
+
+impl Database {
+    /// Opens the database in the directories of `options`, or creates one. Install the metrics recorder first.
+    pub fn open(options: Options, env: Env) -> Result<Self> {
+        let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
+        let handle = Handle {
+            shared: Arc::new(open::open(options, env)?),
+            workers: Mutex::default(),
+            ssd_reads: Pool::new("ssd-read", read_threads),
+            disk_reads: Pool::new("disk-read", read_threads),
+        };
+        if handle.shared.options.background {
+            workers::start(&handle.shared, &mut handle.workers.lock())?;
+        }
+        Ok(Self(Arc::new(handle)))
+    }
+
+    /// An empty database in memory, for tests. It has no threads, so every future is ready at once.
+    pub fn in_memory() -> Result<Self> {
+        Self::open(Options { background: false, ssd_cache_size: 0, ..Options::new("data") }, Env::in_memory())
+    }
+
+    #[inline]
+    fn shared(&self) -> &Arc<Shared> {
+        &self.0.shared
+    }
+
+    /// The files, clock and seed that it was opened with.
+    pub fn env(&self) -> &Env {
+        &self.shared().env
+    }
+
+    /// Makes a write. When this returns, it is as durable as [`SyncMode`](crate::SyncMode) says, and reads see it.
+    ///
+    /// If the future is dropped, the write is made whole or not at all.
+    pub async fn write(&self, mutation: Mutation) -> Result<()> {
+        self.submit(Record::Mutation(mutation), None).await
+    }
+
+    /// Like [`Database::write`], and drops `guard` only when the write is visible or has failed, even if the future
+    /// is dropped before. This is how a latch is held across a read and the write that depends on it.
+    pub async fn write_holding(&self, mutation: Mutation, guard: Box<dyn Send>) -> Result<()> {
+        self.submit(Record::Mutation(mutation), Some(guard)).await
+    }
+
+    /// Changes tables and metadata. It is logged and ordered like a write.
+    pub async fn command(&self, command: Command) -> Result<()> {
+        self.submit(Record::Command(command), None).await
+    }
+
+    async fn submit(&self, record: Record, guard: Option<Box<dyn Send>>) -> Result<()> {
+        let shared = self.shared();
+        if let Record::Mutation(mutation) = &record {
+            match (mutation.encoded().len(), shared.options.max_mutation_size) {
+                (0, _) => return Ok(()),
+                (size, limit) if size > limit => return Err(Error::TooLarge { size, limit }),
+                _ => {}
+            }
+        }
+        let outcome = shared.queue.push(record, guard).await?;
+        if !shared.options.background {
+            shared.commit();
+        }
+        outcome.wait().await.clone()
+    }
+
+    /// The metadata that commands have left.
+    pub fn metadata(&self) -> Metadata {
+        Metadata::clone(&self.shared().forest.version().metadata)
+    }
+
+    /// Writes out the memtables of these tables. Blocks until it is done. Unknown tables are skipped.
+    pub fn flush(&self, tables: &[TableId]) -> Result<()> {
+        tables.iter().try_for_each(|&table| self.shared().flush(table))
+    }
+
+    /// Merges the SSTables of each of these tables into one. Blocks until it is done. Unknown tables are skipped.
+    pub fn compact(&self, tables: &[TableId]) -> Result<()> {
+        tables.iter().try_for_each(|&table| self.shared().compact_fully(table))
+    }
+
+    /// Does one piece of the work of the background threads, for a database that has none. Returns whether any was due.
+    pub fn step(&self) -> Result<bool> {
+        let shared = self.shared();
+        // A failure of the cache device is counted, and concerns no caller.
+        let tended = shared.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(true));
+        Ok(shared.flush_what_is_due()? || shared.compact_what_is_due()? || tended)
+    }
+
+    /// Refuses further writes, ends the background threads, and flushes every table, so that the next start has no
+    /// log to replay. Blocks until it is done.
+    pub fn close(&self) -> Result<()> {
+        self.0.stop_workers();
+        self.flush(&self.tables())?;
+        self.shared().with_log(|log| log.start_segment())?;
+        self.shared().checkpoint()
+    }
+}
+
+impl Handle {
+    fn stop_workers(&self) {
+        let shared = &self.shared;
+        shared.health.begin_closing();
+        shared.queue.close();
+        shared.progress.ring();
+        shared.cache.ssd().inspect(|ssd| ssd.signal.ring());
+        self.workers.lock().drain(..).for_each(|worker| drop(worker.join()));
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.stop_workers();
+    }
+}

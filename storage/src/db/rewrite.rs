@@ -1,0 +1,73 @@
+//! Merges sources into one new SSTable, within fixed memory. This is the work of both flush and compaction.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::shared::Shared;
+use super::version::Tree;
+use crate::cursor::{Cursor, Merger, Want, remainder};
+use crate::error::{Error, Result};
+use crate::model::{ClusteringRange, Partition, PartitionKey, Purge, Seconds, Span, Timestamp, merge};
+use crate::sstable::{Codec, SsTable, SsTableWriter};
+
+impl Shared {
+    /// Returns `None` if nothing is left to write. A compaction passes the SSTables that the `sources` read: it purges
+    /// what it can, and gives up when the database closes or the table goes.
+    pub fn write_sstable(
+        &self,
+        tree: &Tree,
+        sources: Vec<Box<dyn Cursor + '_>>,
+        codec: Codec,
+        compacting: Option<&[Arc<SsTable>]>,
+    ) -> Result<Option<Arc<SsTable>>> {
+        let (options, now) = (&*tree.options, self.env.clock.seconds());
+        let number = self.next_file.fetch_add(1, Relaxed);
+        let mut writer =
+            SsTableWriter::create(&self.shelf, (tree.id, options), number, self.options.block_size, codec)?;
+        let purging = compacting
+            .filter(|inputs| !options.dropped_columns.is_empty() || inputs.iter().any(|input| input.stats().mortal));
+
+        let (mut merger, mut merged) = (Merger::new(sources), Vec::new());
+        while let Some(key) = merger.key().cloned() {
+            let oldest = OnceCell::new();
+            let oldest = || *oldest.get_or_init(|| self.oldest_elsewhere(tree, &key, purging.unwrap_or_default()));
+            let purge = purging.map(|_| Purge {
+                now,
+                grace_over_before: now - Seconds::from(options.gc_grace_seconds),
+                dropped_columns: &options.dropped_columns,
+                oldest_elsewhere: &oldest,
+            });
+
+            let mut rest: Option<ClusteringRange> = Some(Span::ALL.into());
+            while let Some(range) = rest {
+                if compacting.is_some() && self.health.is_closing() {
+                    return Err(Error::closed());
+                } else if compacting.is_some() && self.forest.version().successor(tree).is_none() {
+                    return Ok(None);
+                }
+                let (pieces, covered) = merger.step(Want { span: range.span(), reversed: false, rows: usize::MAX })?;
+                if let ([only], None, true) = (&pieces[..], &purge, covered.is_all()) {
+                    writer.add(&key, covered, *only)?;
+                } else {
+                    merged.clear();
+                    merge(&pieces, covered, purge.as_ref(), &mut merged);
+                    writer.add(&key, covered, Partition::trusted(&merged))?;
+                }
+                rest = remainder(range.span(), covered, false);
+            }
+            merger.advance()?;
+        }
+        Ok(writer.finish()?.map(Arc::new))
+    }
+
+    /// A lower bound on the timestamps that the table holds for `key` outside `inputs`, as of now.
+    fn oldest_elsewhere(&self, tree: &Tree, key: &PartitionKey, inputs: &[Arc<SsTable>]) -> Option<Timestamp> {
+        let version = self.forest.version();
+        let tree = version.successor(tree)?;
+        let others = tree.sstables.iter().filter(|other| !inputs.iter().any(|input| Arc::ptr_eq(input, other)));
+        // A file whose index cannot be read may hold anything.
+        let on_disk = others.filter(|other| other.may_hold(key).unwrap_or(true)).map(|other| other.stats().oldest);
+        on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key)?.oldest_timestamp())).min()
+    }
+}

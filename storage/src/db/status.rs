@@ -1,0 +1,111 @@
+//! What a database reports of itself.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Database;
+use super::version::Tree;
+use crate::cache::CacheStatus;
+use crate::error::Error;
+use crate::model::TableId;
+
+/// The state of a database.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Status {
+    /// Its tables, by id.
+    pub tables: Vec<TableStatus>,
+    /// Why writes have stopped, if they have.
+    pub stopped: Option<String>,
+    /// The size of the commit log.
+    pub log_bytes: u64,
+    /// The memory that all memtables take.
+    pub memtable_bytes: usize,
+    /// Column sets in the catalogue.
+    pub catalogue_entries: usize,
+    /// The row cache.
+    pub cache: CacheStatus,
+}
+
+/// The state of a table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableStatus {
+    /// Its id.
+    pub id: TableId,
+    /// Its name, from its options.
+    pub name: String,
+    /// How many SSTables it has.
+    pub sstables: usize,
+    /// Their size on disk.
+    pub sstable_bytes: u64,
+    /// The memory that its memtables take.
+    pub memtable_bytes: usize,
+    /// The partitions in its SSTables. One that is in several counts for each.
+    pub partitions: u64,
+    /// The size of its SSTables' data before compression.
+    pub data_bytes: u64,
+    /// What naming the columns in each row would add to that.
+    pub catalogue_saved_bytes: i64,
+}
+
+impl TableStatus {
+    fn of(tree: &Tree) -> Self {
+        let stats = || tree.sstables.iter().map(|sstable| sstable.stats());
+        Self {
+            id: tree.id,
+            name: tree.options.name.clone(),
+            sstables: tree.sstables.len(),
+            sstable_bytes: tree.sstables.iter().map(|sstable| sstable.size()).sum(),
+            memtable_bytes: tree.memtable_bytes(),
+            partitions: stats().map(|stats| stats.partitions).sum(),
+            data_bytes: stats().map(|stats| stats.data_bytes).sum(),
+            catalogue_saved_bytes: stats().map(|stats| stats.saved_bytes).sum(),
+        }
+    }
+}
+
+impl Database {
+    /// The ids of all tables.
+    pub fn tables(&self) -> Vec<TableId> {
+        self.shared().forest.version().trees.keys().copied().collect()
+    }
+
+    /// The state of one table, if it exists.
+    pub fn table_status(&self, table: TableId) -> Option<TableStatus> {
+        self.shared().forest.version().trees.get(&table).map(|tree| TableStatus::of(tree))
+    }
+
+    /// The state of the database.
+    pub fn status(&self) -> Status {
+        let shared = self.shared();
+        Status {
+            tables: shared.forest.version().trees.values().map(|tree| TableStatus::of(tree)).collect(),
+            stopped: match shared.health.check() {
+                Err(Error::Stopped(cause)) => Some(cause.to_string()),
+                _ => None,
+            },
+            log_bytes: shared.log_bytes.load(Relaxed),
+            memtable_bytes: shared.forest.memtable_bytes(),
+            catalogue_entries: shared.shelf.catalogue.len(),
+            cache: shared.cache.status(),
+        }
+    }
+
+    /// Brings the gauges up to date. Call it before metrics are rendered.
+    pub fn report_gauges(&self) {
+        let (status, metrics) = (self.status(), &self.shared().metrics);
+        let total = |of: fn(&TableStatus) -> f64| status.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
+        metrics.writes_stopped.set(u8::from(status.stopped.is_some()));
+        metrics.log_bytes.set(status.log_bytes as f64);
+        metrics.memtable_bytes.set(status.memtable_bytes as f64);
+        metrics.sstables.set(total(|table| table.sstables as f64));
+        metrics.sstable_bytes.set(total(|table| table.sstable_bytes as f64));
+        metrics.index_bytes.set(self.shared().shelf.pages.size() as f64);
+        metrics.catalogue_entries.set(status.catalogue_entries as f64);
+        metrics.catalogue_saved.set(total(|table| table.catalogue_saved_bytes as f64));
+        metrics.ram_entries.set(status.cache.ram_entries as f64);
+        metrics.ram_bytes.set(status.cache.ram_bytes as f64);
+        metrics.ssd_entries.set(status.cache.ssd_entries as f64);
+        metrics.ssd_bytes.set(status.cache.ssd_bytes as f64);
+        metrics.ssd_garbage.set(status.cache.ssd_garbage_bytes as f64);
+        metrics.ssd_index_bytes.set(status.cache.ssd_index_bytes as f64);
+    }
+}

@@ -1,0 +1,70 @@
+//! An immutable picture of the database: which memtables and SSTables make each table.
+//!
+//! A reader loads the current [`Version`] without a lock, and what it sees stays readable for as long as it holds it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::cache::Pass;
+use crate::command::{Metadata, TableOptions};
+use crate::error::{Error, Result};
+use crate::memtable::Memtable;
+use crate::model::{LogPosition, TableId};
+use crate::sstable::SsTable;
+
+#[derive(Clone, Default)]
+pub(super) struct Version {
+    pub trees: BTreeMap<TableId, Arc<Tree>>,
+    pub metadata: Arc<Metadata>,
+    /// The position of the last command applied.
+    pub commanded: LogPosition,
+}
+
+/// One table's LSM tree.
+#[derive(Clone)]
+pub(super) struct Tree {
+    pub id: TableId,
+    pub options: Arc<TableOptions>,
+    /// Takes the writes.
+    pub active: Arc<Memtable>,
+    /// The memtable that is being flushed, and the position up to which it holds the table's writes.
+    pub flushing: Option<(Arc<Memtable>, LogPosition)>,
+    /// In no order: timestamps alone decide what wins.
+    pub sstables: Vec<Arc<SsTable>>,
+    /// The SSTables hold the table's writes up to here; or it was created or truncated here.
+    pub flushed: LogPosition,
+    pub pass: Pass,
+}
+
+impl Version {
+    pub fn tree(&self, table: TableId) -> Result<&Arc<Tree>> {
+        self.trees.get(&table).ok_or(Error::UnknownTable(table))
+    }
+
+    /// The later state of `tree`, unless the table has been truncated or dropped.
+    pub fn successor(&self, tree: &Tree) -> Option<&Arc<Tree>> {
+        self.trees.get(&tree.id).filter(|now| now.pass.space() == tree.pass.space())
+    }
+
+    /// Like [`Version::successor`], to change it.
+    pub fn successor_mut(&mut self, tree: &Tree) -> Option<&mut Tree> {
+        self.successor(tree)?;
+        self.trees.get_mut(&tree.id).map(Arc::make_mut)
+    }
+}
+
+impl Tree {
+    #[inline]
+    pub fn memtables(&self) -> impl Iterator<Item = &Memtable> {
+        self.flushing.iter().map(|(memtable, _)| &**memtable).chain([&*self.active])
+    }
+
+    pub fn memtable_bytes(&self) -> usize {
+        self.memtables().map(Memtable::size).sum()
+    }
+
+    /// The position of its first write that is in no SSTable.
+    pub fn first_unflushed(&self) -> Option<LogPosition> {
+        self.memtables().find_map(Memtable::first_position)
+    }
+}

@@ -1,0 +1,109 @@
+//! The background threads: one commits, one flushes, two compact, and one tends the SSD tier.
+//!
+//! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::health::Health;
+use super::shared::Shared;
+use crate::error::{AtPath, Error, Result};
+use crate::options::SyncMode;
+use crate::signal::Signal;
+
+/// How long an idle thread sleeps if nothing wakes it.
+const IDLE: Duration = Duration::from_secs(1);
+/// The pause after a failure, which doubles with each further one.
+const RETRY: std::ops::Range<Duration> = Duration::from_millis(250)..Duration::from_secs(30);
+
+/// Runs work that changes shared state. If it panics that state is unknown, so writes stop.
+pub(super) fn guarded<T>(health: &Health, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
+        let cause = "background work panicked";
+        health.stop(&cause);
+        Err(Error::Stopped(cause.into()))
+    })
+}
+
+/// Starts the threads, and adds them to `threads`.
+pub(super) fn start(shared: &Arc<Shared>, threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    let mut spawn = |name: &str, work: fn(&Shared)| {
+        let moved = shared.clone();
+        let thread = thread::Builder::new().name(name.into()).spawn(move || work(&moved));
+        thread.map(|thread| threads.push(thread)).at(shared.shelf.dir.path())
+    };
+    spawn("commit", commit)?;
+    spawn("flush", flush)?;
+    spawn("compact", compact)?;
+    spawn("compact", compact)?;
+    spawn("ssd-cache", tend_ssd)
+}
+
+fn commit(shared: &Shared) {
+    let period = match shared.options.sync {
+        SyncMode::Group => IDLE,
+        SyncMode::Periodic(period) => period.max(Duration::from_millis(1)),
+    };
+    let mut synced = Instant::now();
+    while !shared.health.is_closing() {
+        shared.queue.wait(period.saturating_sub(synced.elapsed()));
+        shared.commit();
+        if synced.elapsed() >= period {
+            // A failure has stopped writes, and the next one is told.
+            let _ = shared.with_log(|log| shared.sync_log(log));
+            synced = Instant::now();
+        }
+    }
+}
+
+fn flush(shared: &Shared) {
+    let health = &shared.health;
+    repeat(shared, "flush", &shared.progress, || record(shared, &health.flush_failure, Shared::flush_what_is_due));
+}
+
+fn compact(shared: &Shared) {
+    let failure = &shared.health.compaction_failure;
+    repeat(shared, "compaction", &shared.progress, || record(shared, failure, Shared::compact_what_is_due));
+}
+
+fn tend_ssd(shared: &Shared) {
+    if let Some(ssd) = shared.cache.ssd() {
+        repeat(shared, "write to the SSD cache", &ssd.signal, || ssd.maintain());
+    }
+}
+
+/// Does one piece of work, and keeps its failure where writers can see it.
+fn record(shared: &Shared, failure: &Mutex<Option<Error>>, work: fn(&Shared) -> Result<bool>) -> Result<bool> {
+    let result = guarded(&shared.health, || work(shared));
+    shared.metrics.background_errors.increment(result.is_err().into());
+    *failure.lock() = result.as_ref().err().cloned();
+    result
+}
+
+/// Calls `work` until the database closes: again at once if it did some, and otherwise when `signal` rings.
+fn repeat(shared: &Shared, what: &str, signal: &Signal, work: impl Fn() -> Result<bool>) {
+    let mut pause = RETRY.start;
+    loop {
+        let seen = signal.rings();
+        if shared.health.is_closing() {
+            return;
+        }
+        match work() {
+            Ok(true) => pause = RETRY.start,
+            Ok(false) => signal.wait(seen, IDLE),
+            Err(Error::Stopped(_)) => return,
+            Err(error) => {
+                tracing::error!(%error, "a {what} failed, and will be tried again");
+                let until = Instant::now() + pause;
+                while Instant::now() < until && !shared.health.is_closing() {
+                    signal.wait(signal.rings(), RETRY.start);
+                }
+                pause = RETRY.end.min(2 * pause);
+            }
+        }
+    }
+}

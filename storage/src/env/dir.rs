@@ -1,0 +1,148 @@
+//! Directories of numbered files, and files that name themselves in errors.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Access, DirLock, FileHandle, FileSystem};
+use crate::error::{AtPath, Error, Result};
+
+/// The files with one extension in one directory. Others are ignored, so kinds of file can share a directory.
+#[derive(Clone)]
+pub(crate) struct Dir {
+    fs: Arc<dyn FileSystem>,
+    path: PathBuf,
+    extension: &'static str,
+    _lock: Arc<DirLock>,
+}
+
+impl Dir {
+    /// Creates the directory if need be, and locks it until the last clone is dropped.
+    pub fn lock(fs: &Arc<dyn FileSystem>, path: &Path, extension: &'static str) -> Result<Self> {
+        fs.create_dir(path).at(path)?;
+        let lock = fs.lock(&path.join(format!("{extension}.lock"))).at(path)?;
+        let lock = lock.ok_or_else(|| Error::Locked(path.to_owned()))?;
+        Ok(Self { fs: fs.clone(), path: path.to_owned(), extension, _lock: Arc::new(lock) })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn path_of(&self, number: u64) -> PathBuf {
+        self.path.join(self.name_of(number))
+    }
+
+    fn name_of(&self, number: u64) -> String {
+        format!("{number:012}.{}", self.extension)
+    }
+
+    /// The numbers of its files, in rising order.
+    pub fn numbers(&self) -> Result<Vec<u64>> {
+        let number = |name: &String| name.split_once('.')?.0.parse().ok().filter(|&n| *name == self.name_of(n));
+        let mut numbers: Vec<u64> = self.fs.list(&self.path).at(&self.path)?.iter().filter_map(number).collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub fn create(&self, number: u64, access: Access) -> Result<File> {
+        self.create_at(self.path_of(number), access)
+    }
+
+    fn create_at(&self, path: PathBuf, access: Access) -> Result<File> {
+        Ok(File { handle: self.fs.create(&path, access).at(&path)?, path })
+    }
+
+    /// Opens a file that must exist.
+    pub fn open(&self, number: u64) -> Result<File> {
+        let path = self.path_of(number);
+        self.open_named(&self.name_of(number))?.ok_or_else(|| Error::corrupt(&path, "it is missing"))
+    }
+
+    pub fn open_named(&self, name: &str) -> Result<Option<File>> {
+        let path = self.path.join(name);
+        match self.fs.open(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            handle => Ok(Some(File { handle: handle.at(&path)?, path })),
+        }
+    }
+
+    /// Creates a numbered file that a crash leaves whole or absent.
+    pub fn create_whole(&self, number: u64, contents: &[u8]) -> Result<File> {
+        self.replace(&self.name_of(number), contents)
+    }
+
+    /// Gives a name new contents, atomically and durably. After a failure it may have either.
+    pub fn replace(&self, name: &str, contents: &[u8]) -> Result<File> {
+        let file = self.create_at(self.path.join(format!("{}.tmp", self.extension)), Access::Buffered)?;
+        file.write_at(contents, 0)?;
+        file.sync()?;
+        let path = self.path.join(name);
+        self.fs.rename(&file.path, &path).at(&path)?;
+        self.sync()?;
+        Ok(File { path, ..file })
+    }
+
+    /// Removes a file that nothing refers to. A failure only wastes space until the next start.
+    pub fn discard(&self, number: u64) {
+        let path = self.path_of(number);
+        match self.fs.remove(&path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => tracing::warn!(?path, %error, "cannot remove a file"),
+            _ => {}
+        }
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.fs.sync_dir(&self.path).at(&self.path)
+    }
+}
+
+/// An open file.
+pub(crate) struct File {
+    handle: Box<dyn FileHandle>,
+    path: PathBuf,
+}
+
+impl File {
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// An error that says what is wrong with this file.
+    pub fn corrupt(&self, problem: impl Into<String>) -> Error {
+        Error::corrupt(&self.path, problem)
+    }
+
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        match self.handle.read_at(buffer, offset) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.corrupt("it is too short")),
+            result => result.at(&self.path),
+        }
+    }
+
+    pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.read_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    pub fn read_all(&self) -> Result<Vec<u8>> {
+        self.read(0, self.size()? as usize)
+    }
+
+    pub fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.handle.write_at(bytes, offset).at(&self.path)
+    }
+
+    pub fn allocate(&self, size: u64) -> Result<()> {
+        self.handle.allocate(size).at(&self.path)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.handle.sync().at(&self.path)
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        self.handle.size().at(&self.path)
+    }
+}

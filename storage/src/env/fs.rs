@@ -1,0 +1,56 @@
+//! What storage asks of a file system.
+//!
+//! It assumes POSIX and no more. Data is durable only after its file is synced, and a name only after its directory
+//! is. A rename is atomic. An open file stays readable after its name is removed.
+
+use std::io;
+use std::path::Path;
+
+/// With [`Access::Direct`], the alignment of every buffer, offset and length.
+pub const DIRECT_ALIGNMENT: usize = 4096;
+
+/// How a file is read and written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Through the page cache.
+    Buffered,
+    /// Around the page cache, where the file system allows it.
+    Direct,
+}
+
+/// Holds a lock until it is dropped.
+pub type DirLock = Box<dyn Send + Sync>;
+
+/// Names and directories.
+pub trait FileSystem: Send + Sync {
+    /// Creates a file, or empties the one that is there.
+    fn create(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>>;
+    /// Opens a file for reading and writing.
+    fn open(&self, path: &Path) -> io::Result<Box<dyn FileHandle>>;
+    /// Renames a file, replacing any other of that name.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Removes a file's name.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// The names in a directory, in any order.
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
+    /// Creates a directory and its parents, durably, unless they exist.
+    fn create_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Makes the names in a directory durable.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Takes an exclusive lock, which ends with the process. `None` if it is held, even by this process.
+    fn lock(&self, path: &Path) -> io::Result<Option<DirLock>>;
+}
+
+/// An open file. Many threads may use it at once.
+pub trait FileHandle: Send + Sync {
+    /// Fills all of `buffer`, or fails.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// Writes all of `bytes`, or fails.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// Reserves space, and grows the file with zeros to this size.
+    fn allocate(&self, size: u64) -> io::Result<()>;
+    /// Makes the contents and size durable. After a failure they are unknown, and a retry proves nothing.
+    fn sync(&self) -> io::Result<()>;
+    /// The size in bytes.
+    fn size(&self) -> io::Result<u64>;
+}

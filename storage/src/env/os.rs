@@ -1,0 +1,112 @@
+//! The operating system's files and clock.
+#![expect(clippy::disallowed_types, clippy::disallowed_methods, reason = "this is the far side of the seam")]
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+
+use super::{Access, Clock, DirLock, FileHandle, FileSystem};
+use crate::model::Timestamp;
+
+pub(super) struct OsClock;
+
+impl Clock for OsClock {
+    fn now(&self) -> Timestamp {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as Timestamp)
+    }
+}
+
+pub(super) struct OsFs;
+
+impl FileSystem for OsFs {
+    fn create(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>> {
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path)?;
+        if access == Access::Direct {
+            bypass_page_cache(&file);
+        }
+        Ok(Box::new(file))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Box<dyn FileHandle>> {
+        Ok(Box::new(OpenOptions::new().read(true).write(true).open(path)?))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn create_dir(&self, dir: &Path) -> io::Result<()> {
+        if dir.is_dir() {
+            return Ok(());
+        }
+        let parent = dir.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        if !parent.exists() && parent != dir {
+            self.create_dir(parent)?;
+        }
+        match fs::create_dir(dir) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists || !dir.is_dir() => Err(error),
+            _ => self.sync_dir(parent),
+        }
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        File::open(dir)?.sync_all()
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Option<DirLock>> {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Box::new(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+}
+
+/// A file system without direct I/O refuses the flag, and the file stays buffered.
+fn bypass_page_cache(file: &File) {
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::fs::fcntl_setfl(file, rustix::fs::OFlags::DIRECT) {
+        tracing::debug!(%error, "direct I/O is not available");
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = file;
+}
+
+impl FileHandle for File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn allocate(&self, size: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(self, FallocateFlags::empty(), 0, size) {
+            Err(Errno::OPNOTSUPP) => self.set_len(size),
+            result => Ok(result?),
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+}

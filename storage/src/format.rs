@@ -1,0 +1,60 @@
+//! What all files share: a header that names their format, and checksums that are bound to a place.
+//!
+//! ```text
+//! header = magic:[u8; 8] version:u32 owner:u64 crc:u32
+//! ```
+
+use crate::codec::{Put, Reader};
+use crate::env::File;
+use crate::error::{Error, Result};
+
+pub(crate) const HEADER_LEN: usize = 24;
+
+/// A kind of file, and the version of it that this release writes.
+#[derive(Clone, Copy)]
+pub(crate) struct Format {
+    pub magic: &'static [u8; 8],
+    pub version: u32,
+    pub extension: &'static str,
+}
+
+pub(crate) const MANIFEST: Format = Format { magic: b"TRCmanif", version: 1, extension: "" };
+pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 1, extension: "sst" };
+pub(crate) const COMMIT_LOG: Format = Format { magic: b"TRCcolog", version: 1, extension: "log" };
+pub(crate) const CATALOGUE: Format = Format { magic: b"TRCcatal", version: 1, extension: "cat" };
+pub(crate) const CACHE_SEGMENT: Format = Format { magic: b"TRCcache", version: 1, extension: "seg" };
+
+impl Format {
+    /// The header of a file. The `owner` is a number that tells this file from one swapped in for it.
+    pub fn header(self, owner: u64) -> Vec<u8> {
+        let mut out = self.magic.to_vec();
+        out.put_u32(self.version);
+        out.put_u64(owner);
+        out.put_u32(crc32fast::hash(&out));
+        out
+    }
+
+    /// Checks the header at the start of `bytes`, and returns its owner.
+    pub fn owner(self, file: &File, bytes: &[u8]) -> Result<u64> {
+        let parse = |mut reader: Reader<'_>| {
+            let (magic, version, owner, crc) = (reader.take(8)?, reader.u32()?, reader.u64()?, reader.u32()?);
+            (magic == self.magic && crc == crc32fast::hash(&bytes[..HEADER_LEN - 4])).then_some((version, owner))
+        };
+        match parse(Reader::new(bytes)) {
+            None => Err(file.corrupt("its header is not valid")),
+            Some((version, _)) if version > self.version => {
+                Err(Error::NewerFormat { path: file.path().to_owned(), version })
+            }
+            Some((_, owner)) => Ok(owner),
+        }
+    }
+}
+
+/// The checksum of bytes at an offset of a numbered file. The same bytes anywhere else do not match it, which
+/// catches misdirected writes and the leftovers of an older file.
+pub(crate) fn checksum(file: u64, offset: u64, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&(u128::from(offset) << 64 | u128::from(file)).to_le_bytes());
+    hasher.update(bytes);
+    hasher.finalize()
+}

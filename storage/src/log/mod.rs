@@ -1,0 +1,26 @@
+//! An append-only log of numbered records, in checksummed segments. The commit log is one, and the catalogue another.
+//!
+//! A segment is named by the position of its first record, so a gap or a shortened segment shows in the numbering.
+//! A segment is synced before its successor exists, and sealed after, so only the newest can be torn and its loss
+//! shows too. Recovery never appends to an old segment.
+
+mod frame;
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub(crate) use frame::Frame;
+pub(crate) use writer::Log;
+
+use crate::env::Dir;
+use crate::format::Format;
+
+/// Where a log lives, and whose it is.
+#[derive(Clone)]
+pub(crate) struct LogFiles {
+    pub dir: Dir,
+    pub format: Format,
+    /// The id of the database, which every segment names.
+    pub database: u64,
+}

@@ -1,0 +1,56 @@
+//! Walks a memtable that may be taking writes. It holds no lock between calls: it copies the piece at hand.
+
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
+
+use super::{Memtable, shard_of};
+use crate::cursor::{Cursor, Want};
+use crate::error::Result;
+use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, Span};
+
+pub(crate) struct MemtableCursor<'a> {
+    memtable: &'a Memtable,
+    key: Option<PartitionKey>,
+    piece: Option<(PartitionBuf, ClusteringRange)>,
+}
+
+impl<'a> MemtableCursor<'a> {
+    /// On the first partition at or after `from`.
+    pub fn seek(memtable: &'a Memtable, from: &PartitionKey) -> Self {
+        Self::first(memtable, from, Included(from))
+    }
+
+    /// On the partition with this key, if there is one.
+    pub fn find(memtable: &'a Memtable, key: &PartitionKey) -> Option<Self> {
+        memtable.get(key).map(|_| Self { memtable, key: Some(key.clone()), piece: None })
+    }
+
+    fn first(memtable: &'a Memtable, near: &PartitionKey, from: Bound<&PartitionKey>) -> Self {
+        let mut shards = memtable.shards[shard_of(near.token())..].iter();
+        let key = shards.find_map(|shard| Some(shard.read().range((from, Unbounded)).next()?.0.clone()));
+        Self { memtable, key, piece: None }
+    }
+}
+
+impl Cursor for MemtableCursor<'_> {
+    fn key(&self) -> Option<&PartitionKey> {
+        self.key.as_ref()
+    }
+
+    fn load(&mut self, want: Want<'_>) -> Result<()> {
+        if !self.piece.as_ref().is_some_and(|(_, cover)| want.begins_in(cover.span())) {
+            self.piece = self.key.as_ref().and_then(|key| Some(self.memtable.get(key)?.copy(want)));
+        }
+        Ok(())
+    }
+
+    fn piece(&self) -> (Partition<'_>, Span<'_>) {
+        self.piece.as_ref().map_or((Partition::default(), Span::ALL), |(piece, cover)| (piece.view(), cover.span()))
+    }
+
+    fn advance(&mut self) -> Result<()> {
+        if let Some(key) = self.key.take() {
+            *self = Self::first(self.memtable, &key, Excluded(&key));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! An immutable, sorted file of partitions.
+//!
+//! ```text
+//! sstable = header (data block* index page)* summary footer
+//! ```
+//!
+//! The `summary` stays in memory and locates the `index` pages. Those are held within a budget by the `page_cache`;
+//! each locates some data blocks and has a `bloom` filter of their keys. So a point read costs one data read if the
+//! file has the key, and seldom any if not. A data `block` is compressed and checksummed, and holds a run of `entry`s:
+//! whole partitions, or pieces of wide ones, whose `rows` name their columns through the catalogue.
+
+mod block;
+mod bloom;
+mod columns;
+mod cursor;
+mod entry;
+mod index;
+mod page_cache;
+mod rows;
+mod summary;
+mod writer;
+
+use std::sync::Arc;
+
+pub(crate) use block::Codec;
+pub(crate) use cursor::{Purpose, SsTableCursor};
+use index::{Page, Target};
+pub(crate) use page_cache::PageCache;
+use page_cache::Slot;
+pub(crate) use summary::Stats;
+use summary::Summary;
+pub(crate) use writer::SsTableWriter;
+
+use crate::catalogue::Catalogue;
+use crate::env::{Dir, File};
+use crate::error::Result;
+use crate::format::{self, HEADER_LEN};
+use crate::metrics::Metrics;
+use crate::model::{PartitionKey, TableId};
+
+/// What all SSTables of a database share.
+pub(crate) struct Shelf {
+    pub dir: Dir,
+    pub catalogue: Catalogue,
+    pub pages: Arc<PageCache>,
+    pub metrics: Arc<Metrics>,
+}
+
+pub(crate) struct SsTable {
+    number: u64,
+    size: u64,
+    file: File,
+    summary: Summary,
+    /// One for each index page.
+    slots: Box<[Arc<Slot>]>,
+    pages: Arc<PageCache>,
+    metrics: Arc<Metrics>,
+}
+
+impl SsTable {
+    pub fn open(shelf: &Shelf, table: TableId, number: u64) -> Result<Self> {
+        let file = shelf.dir.open(number)?;
+        if format::SSTABLE.owner(&file, &file.read(0, HEADER_LEN)?)? != number {
+            return Err(file.corrupt("it was written under another name"));
+        }
+        let size = file.size()?;
+        let summary = Summary::read(&file, number, size, table, &shelf.catalogue)?;
+        let slots = summary.pages.iter().map(|_| Arc::default()).collect();
+        Ok(Self { number, size, file, summary, slots, pages: shelf.pages.clone(), metrics: shelf.metrics.clone() })
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Its size on disk.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.summary.stats
+    }
+
+    /// False if it certainly lacks the key. May read an index page.
+    pub fn may_hold(&self, key: &PartitionKey) -> Result<bool> {
+        match self.summary.pages.find(Target::start_of(key)) {
+            Some(page) => Ok(self.page(page)?.filter.may_hold(key.token())),
+            None => Ok(false),
+        }
+    }
+
+    /// Whether what is in memory proves that it lacks the key.
+    pub fn is_known_to_lack(&self, key: &PartitionKey) -> bool {
+        let page = self.summary.pages.find(Target::start_of(key));
+        page.is_none_or(|page| self.slots[page].peek(|page| !page.filter.may_hold(key.token())).unwrap_or(false))
+    }
+
+    /// Reads its index pages while there is room for them, so that a new file does not start cold.
+    pub fn warm_index(&self) -> Result<()> {
+        (0..self.slots.len()).take_while(|_| self.pages.has_room()).try_for_each(|page| self.page(page).map(drop))
+    }
+
+    fn page(&self, index: usize) -> Result<Arc<Page>> {
+        if let Some(page) = self.slots[index].peek(Arc::clone) {
+            return Ok(page);
+        }
+        let extent = self.summary.pages.extent(index);
+        self.metrics.index_reads.increment(1);
+        let bytes = block::read(&self.file, self.number, extent.clone())?;
+        let page = Page::decode(&bytes, extent.start).ok_or_else(|| self.undecodable("index page", extent.start))?;
+        Ok(self.pages.insert(&self.slots[index], page))
+    }
+
+    fn undecodable(&self, what: &str, offset: u64) -> crate::Error {
+        self.file.corrupt(format!("the {what} at offset {offset} does not decode"))
+    }
+}
+
+impl Drop for SsTable {
+    fn drop(&mut self) {
+        self.pages.release(&self.slots);
+    }
+}
