@@ -2,6 +2,8 @@
 
 mod ycsb;
 
+use std::process::ExitCode;
+
 use clap::Parser;
 
 /// Benchmarks for Terrace and any other CQL server.
@@ -12,8 +14,13 @@ enum Command {
     Ycsb(ycsb::Arguments),
 }
 
-fn main() -> anyhow::Result<()> {
-    match Command::parse() {
+fn main() -> ExitCode {
+    let result = match Command::parse() {
         Command::Ycsb(arguments) => ycsb::run(&arguments),
+    };
+    if let Err(error) = &result {
+        eprintln!("terrace-bench: {error:#}");
+        return ExitCode::FAILURE;
     }
+    ExitCode::SUCCESS
 }

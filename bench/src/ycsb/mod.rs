@@ -10,7 +10,7 @@ mod report;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 
 use release::Release;
@@ -26,6 +26,7 @@ pub struct Arguments {
     address: SocketAddr,
     /// The workloads to run, in this order. The default is YCSB's advice: those that insert go last
     #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "a,b,c,f,d,e")]
+    #[arg(default_value_if("data_integrity", "true", "a,b,c,d,e"))]
     workloads: Vec<Workload>,
     /// Records to load
     #[arg(long, default_value_t = 100_000, value_parser = count())]
@@ -39,7 +40,7 @@ pub struct Arguments {
     /// The consistency level of reads and writes
     #[arg(long, default_value = "ONE", value_parser = ["ONE", "QUORUM", "ALL", "LOCAL_ONE", "LOCAL_QUORUM"])]
     consistency: String,
-    /// Write values that follow from their keys, and verify every read
+    /// Write values that follow from their keys, and verify every read. Leaves out F, which YCSB cannot verify
     #[arg(long)]
     data_integrity: bool,
     /// Use the records of an earlier run. With --data-integrity, every run since their load must have had it too
@@ -58,7 +59,7 @@ fn count() -> clap::builder::RangedU64ValueParser {
     clap::value_parser!(u64).range(1..=i32::MAX as u64)
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Workload {
     /// Half reads, half updates
     A,
@@ -76,6 +77,11 @@ enum Workload {
 
 /// Creates the schema, loads it and runs the workloads, printing each one's figures as it ends.
 pub fn run(arguments: &Arguments) -> Result<()> {
+    ensure!(
+        !(arguments.data_integrity && arguments.workloads.contains(&Workload::F)),
+        "workload F fails YCSB's verification on any server, because it checks the key column as if it were a field; \
+         run it without --data-integrity"
+    );
     let release = Release::open(&arguments.folder, &arguments.logs)?;
     release.execute(arguments.address, &schema()).context("cannot create YCSB's keyspace and table")?;
 
