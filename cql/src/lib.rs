@@ -1,10 +1,30 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
+//!
+//! A server holds one [`Engine`] and gives it statements. Each is parsed (`syntax`), planned against a snapshot of the
+//! `schema`, and run by the module for its kind: `select`, `write`, `ddl` or `describe`. Values stay in their
+//! serialized form throughout (`types`), and data is reached only through a [`Store`].
 
+mod ddl;
+mod describe;
+pub mod engine;
 mod error;
 pub mod functions;
+mod index;
+pub mod restrictions;
 pub mod schema;
+pub mod select;
+mod store;
 pub mod syntax;
+mod system;
 pub mod term;
 pub mod types;
+mod write;
 
+pub use engine::{
+    BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, NodeInfo, Options, Outcome, Prepared, Response,
+    ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
+};
 pub use error::{Error, FunctionFailure, Result};
+pub use store::{Pending, SizeEstimate, Store};
+pub use syntax::ast::BatchKind;
+pub use term::{ColumnSpec, Value};

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use terrace_storage::{ColumnId, TableId};
 
-use super::OptionMap;
+use super::{Column, OptionMap, Table};
+use crate::syntax::quote_name;
+use crate::types::Type;
 
 /// An index on one column of a table.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +22,37 @@ pub struct Index {
     pub kind: IndexKind,
     /// As written: `class_name`, unless the index is a legacy one, and the entries of `WITH OPTIONS`.
     pub options: OptionMap,
+}
+
+impl Index {
+    /// The column indexed, given the index's table.
+    pub fn column_of<'t>(&self, table: &'t Table) -> &'t Column {
+        table.column_by_id(self.column).expect("an indexed column cannot be dropped")
+    }
+
+    /// The type of what is indexed; for the entries of a map, those of its keys and its values.
+    pub fn value_types<'t>(&self, table: &'t Table) -> Vec<&'t Type> {
+        let column = &self.column_of(table).ty;
+        let mut children = column.children();
+        match self.target {
+            IndexTarget::Simple | IndexTarget::Full => vec![column],
+            IndexTarget::Entries => children,
+            IndexTarget::Keys => children.into_iter().take(1).collect(),
+            IndexTarget::Values => children.pop().into_iter().collect(),
+        }
+    }
+
+    /// The column as `CREATE INDEX` names it, such as `keys(scores)`.
+    pub fn target_text(&self, table: &Table) -> String {
+        let column = quote_name(&self.column_of(table).name);
+        match self.target {
+            IndexTarget::Simple => column.into_owned(),
+            IndexTarget::Values => format!("values({column})"),
+            IndexTarget::Keys => format!("keys({column})"),
+            IndexTarget::Entries => format!("entries({column})"),
+            IndexTarget::Full => format!("full({column})"),
+        }
+    }
 }
 
 /// What an index holds of its column.

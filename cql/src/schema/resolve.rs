@@ -4,7 +4,7 @@
 //! a value recurses. So a type is refused here if, spelled out in full, it is too deep or too large.
 
 use super::{Keyspace, Schema};
-use crate::syntax::ast::{QualifiedName, TypeName};
+use crate::syntax::ast::{NativeType, QualifiedName, TypeName};
 use crate::types::Type;
 use crate::{Error, Result, ensure, invalid};
 
@@ -46,6 +46,7 @@ impl Keyspace {
                 Type::tuple(components.iter().map(|name| self.element(name, true)).collect::<Result<Vec<_>>>()?)
             }
             TypeName::Vector(element, dimension) => {
+                ensure!(**element != TypeName::Native(NativeType::Counter), "a counter cannot be inside a vector");
                 ensure!(
                     (1..=MAX_DIMENSION).contains(dimension),
                     "a vector has from 1 to {MAX_DIMENSION} dimensions, not {dimension}"

@@ -187,9 +187,23 @@ impl Table {
             .ok_or_else(|| invalid!("Undefined column name {name} in table {}.{}", self.keyspace, self.name))
     }
 
+    /// Where the column with this name is in [`Table::columns`].
+    pub fn position(&self, name: &str) -> Result<usize> {
+        let column = self.column(name)?;
+        let place = |column: &Column| (column.kind, column.position);
+        Ok(self.columns.partition_point(|other| (place(other), &other.name) < (place(column), &column.name)))
+    }
+
     /// The column with this id, unless it is dropped. This searches every column.
     pub fn column_by_id(&self, id: ColumnId) -> Option<&Column> {
         self.columns.iter().find(|column| column.id == id)
+    }
+
+    /// An id that no column of this table has ever had.
+    pub fn next_column_id(&self) -> ColumnId {
+        let ids =
+            self.columns.iter().map(|column| column.id).chain(self.dropped_columns.iter().map(|column| column.id));
+        ids.max().map_or(ColumnId(0), |id| ColumnId(id.0 + 1))
     }
 
     /// Whether the columns outside the primary key are counters: either all are, or none.

@@ -168,7 +168,7 @@ impl Type {
     }
 
     /// The width of this type's values in a vector, if Cassandra writes them there without a length.
-    pub(super) fn width_in_vector(&self) -> Option<usize> {
+    pub(crate) fn width_in_vector(&self) -> Option<usize> {
         match self {
             Type::Boolean => Some(1),
             Type::Int | Type::Float => Some(4),

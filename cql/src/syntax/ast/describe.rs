@@ -54,3 +54,17 @@ pub enum ObjectKind {
     /// A user-defined aggregate.
     Aggregate,
 }
+
+impl ObjectKind {
+    /// What messages call an object of this kind.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Table => "table",
+            Self::Type => "type",
+            Self::Index => "index",
+            Self::View => "materialized view",
+            Self::Function => "function",
+            Self::Aggregate => "aggregate",
+        }
+    }
+}

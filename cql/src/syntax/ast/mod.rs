@@ -65,15 +65,11 @@ impl std::fmt::Display for QualifiedName {
     }
 }
 
-/// An access-control statement. Logins are off, so only its kind is kept.
+/// An access-control statement. Logins are off, so all that is kept is what decides how it is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// `CREATE`, `ALTER` or `DROP` of a role or user.
-    ManageRole,
-    /// `GRANT` or `REVOKE`, of a role or a permission.
-    Grant,
-    /// `LIST ROLES`, `LIST USERS` or `LIST ... PERMISSIONS`.
-    List,
-    /// `ADD IDENTITY` or `DROP IDENTITY`.
-    ManageIdentity,
+    /// It gives a role a password or custom options.
+    SetsCredentials,
+    /// Any other: `CREATE ROLE`, `GRANT`, `LIST USERS`, `ADD IDENTITY` and so on.
+    Other,
 }

@@ -5,7 +5,6 @@ use nom::branch::alt;
 use nom::combinator::{opt, value};
 
 use super::combinators::{Rule, choice, clause, flag, list_of, separated, tag};
-use super::ddl::keyspace_keyword;
 use super::input::{Input, Parse};
 use super::names::{function_name, name, qualified_name};
 use super::properties::map;
@@ -15,50 +14,44 @@ use super::unsupported::argument_types;
 use crate::syntax::ast::Access;
 
 pub(super) fn access(input: Input<'_>) -> Parse<'_, Access> {
-    alt((
-        value(Access::ManageRole, alt((manage_role, manage_user))),
-        value(Access::Grant, alt((grant("GRANT", "TO"), grant("REVOKE", "FROM")))),
-        value(Access::List, (tag("LIST"), list)),
-        value(Access::ManageIdentity, (tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
-        value(Access::ManageIdentity, (tag("DROP IDENTITY"), flag("IF EXISTS"), role)),
-    ))
-    .parse(input)
+    let others = alt((
+        grant("GRANT", "TO"),
+        grant("REVOKE", "FROM"),
+        skip((tag("LIST"), list)),
+        skip((tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
+        skip((choice(&[("DROP ROLE", ()), ("DROP USER", ()), ("DROP IDENTITY", ())]), flag("IF EXISTS"), role)),
+    ));
+    alt((define("ROLE", role_options), define("USER", user_options), value(Access::Other, others))).parse(input)
 }
 
 fn skip<'a, T>(rule: impl Rule<'a, T>) -> impl Rule<'a, ()> {
     rule.map(|_| ())
 }
 
-/// `CREATE`, `ALTER` or `DROP` of a role or a user: the first two take `options`.
-fn manage<'a>(object: &'static str, options: fn(Input<'a>) -> Parse<'a, ()>) -> impl Rule<'a, ()> {
-    alt((
-        skip((tag("CREATE"), tag(object), flag("IF NOT EXISTS"), role, options)),
-        skip((tag("ALTER"), tag(object), flag("IF EXISTS"), role, options)),
-        skip((tag("DROP"), tag(object), flag("IF EXISTS"), role)),
-    ))
+/// `CREATE` or `ALTER` of a role or a user. `options` tells whether there are credentials among them.
+fn define<'a>(object: &'static str, options: fn(Input<'a>) -> Parse<'a, bool>) -> impl Rule<'a, Access> {
+    let verb =
+        alt(((tag("CREATE"), tag(object), flag("IF NOT EXISTS")), (tag("ALTER"), tag(object), flag("IF EXISTS"))));
+    (verb, role, options).map(|(_, _, credentials)| if credentials { Access::SetsCredentials } else { Access::Other })
 }
 
-fn manage_role(input: Input<'_>) -> Parse<'_, ()> {
-    manage("ROLE", |input| skip(clause("WITH", separated("AND", role_option))).parse(input)).parse(input)
+fn user_options(input: Input<'_>) -> Parse<'_, bool> {
+    let password = clause("WITH", (flag("HASHED"), tag("PASSWORD"), string));
+    (password, opt(choice(&[("SUPERUSER", ()), ("NOSUPERUSER", ())])))
+        .map(|(password, _)| password.is_some())
+        .parse(input)
 }
 
-fn manage_user(input: Input<'_>) -> Parse<'_, ()> {
-    manage("USER", |input| {
-        let password = clause("WITH", (flag("HASHED"), tag("PASSWORD"), string));
-        skip((password, opt(choice(&[("SUPERUSER", ()), ("NOSUPERUSER", ())])))).parse(input)
-    })
-    .parse(input)
-}
-
-fn role_option(input: Input<'_>) -> Parse<'_, ()> {
-    alt((
-        skip((flag("HASHED"), tag("PASSWORD ="), string)),
-        skip((tag("OPTIONS ="), map)),
+fn role_options(input: Input<'_>) -> Parse<'_, bool> {
+    let credentials = alt((skip((flag("HASHED"), tag("PASSWORD ="), string)), skip((tag("OPTIONS ="), map))));
+    let rights = alt((
         skip((choice(&[("SUPERUSER =", ()), ("LOGIN =", ())]), choice(&[("TRUE", ()), ("FALSE", ())]))),
         choice(&[("ACCESS TO ALL DATACENTERS", ()), ("ACCESS FROM ALL CIDRS", ())]),
         skip((choice(&[("ACCESS TO DATACENTERS", ()), ("ACCESS FROM CIDRS", ())]), list_of("{", string, "}"))),
-    ))
-    .parse(input)
+    ));
+    clause("WITH", separated("AND", alt((value(true, credentials), value(false, rights)))))
+        .map(|options| options.unwrap_or_default().contains(&true))
+        .parse(input)
 }
 
 fn role(input: Input<'_>) -> Parse<'_, String> {
@@ -86,9 +79,9 @@ fn permissions(input: Input<'_>) -> Parse<'_, ()> {
 
 fn resource(input: Input<'_>) -> Parse<'_, ()> {
     alt((
-        skip((choice(&[("ALL TABLES IN", ()), ("ALL FUNCTIONS IN", ())]), keyspace_keyword, name)),
+        skip((choice(&[("ALL TABLES IN", ()), ("ALL FUNCTIONS IN", ())]), tag("KEYSPACE"), name)),
         choice(&[("ALL KEYSPACES", ()), ("ALL ROLES", ()), ("ALL FUNCTIONS", ()), ("ALL MBEANS", ())]),
-        skip((keyspace_keyword, name)),
+        skip((tag("KEYSPACE"), name)),
         skip((tag("ROLE"), role)),
         skip((tag("FUNCTION"), function_name, argument_types)),
         skip((choice(&[("MBEAN", ()), ("MBEANS", ())]), string)),

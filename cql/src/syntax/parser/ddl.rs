@@ -19,10 +19,6 @@ pub(super) fn ddl(input: Input<'_>) -> Parse<'_, Ddl> {
     alt((preceded(tag("CREATE"), create), preceded(tag("ALTER"), alter), preceded(tag("DROP"), drop))).parse(input)
 }
 
-pub(super) fn keyspace_keyword(input: Input<'_>) -> Parse<'_, ()> {
-    choice(&[("KEYSPACE", ()), ("SCHEMA", ())]).parse(input)
-}
-
 /// `object [IF NOT EXISTS] change`.
 pub(super) fn unless_exists<'a>(object: impl Rule<'a, ()>, change: impl Rule<'a, Change>) -> impl Rule<'a, Ddl> {
     (object, flag("IF NOT EXISTS"), change).map(|((), guarded, change)| Ddl { change, guarded })
@@ -37,7 +33,7 @@ fn create(input: Input<'_>) -> Parse<'_, Ddl> {
     let keyspace = (name, with_properties).map(|(name, properties)| Change::CreateKeyspace(name, properties));
     let user_type = (user_type_name, definitions(field)).map(|(name, fields)| Change::CreateType(name, fields));
     alt((
-        unless_exists(keyspace_keyword, keyspace),
+        unless_exists(tag("KEYSPACE"), keyspace),
         unless_exists(table_keyword, create_table.map(Change::CreateTable)),
         unless_exists(tag("TYPE"), user_type),
         unless_exists(tag("INDEX"), |input| create_index(input, false)),
@@ -68,7 +64,7 @@ fn create_index(input: Input<'_>, custom: bool) -> Parse<'_, Change> {
 fn alter(input: Input<'_>) -> Parse<'_, Ddl> {
     let keyspace = (name, with_properties).map(|(name, properties)| Change::AlterKeyspace(name, properties));
     alt((
-        if_exists(keyspace_keyword, keyspace),
+        if_exists(tag("KEYSPACE"), keyspace),
         if_exists(table_keyword, (qualified_name, alter_table).map(|(name, how)| Change::AlterTable(name, how))),
         if_exists(tag("TYPE"), (user_type_name, alter_type).map(|(name, how)| Change::AlterType(name, how))),
         unsupported::alter,
@@ -87,7 +83,7 @@ fn alter_type(input: Input<'_>) -> Parse<'_, AlterType> {
 
 fn drop(input: Input<'_>) -> Parse<'_, Ddl> {
     alt((
-        if_exists(keyspace_keyword, name.map(Change::DropKeyspace)),
+        if_exists(tag("KEYSPACE"), name.map(Change::DropKeyspace)),
         if_exists(table_keyword, qualified_name.map(|name| Change::Drop(ObjectKind::Table, name))),
         if_exists(tag("TYPE"), user_type_name.map(|name| Change::Drop(ObjectKind::Type, name))),
         if_exists(tag("INDEX"), qualified_name.map(|name| Change::Drop(ObjectKind::Index, name))),

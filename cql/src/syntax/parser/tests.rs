@@ -149,7 +149,7 @@ fn every_kind_of_statement_parses_and_no_prefix_of_one_panics() {
         "BEGIN UNLOGGED BATCH USING TTL 1 INSERT INTO t JSON ? DEFAULT UNSET IF NOT EXISTS; \
          DELETE a[1], b.f FROM t USING TIMESTAMP 1 WHERE k = 1 IF exists = 1 AND m[1] IN ? APPLY BATCH",
         "UPDATE t USING TTL ? AND TIMESTAMP 2 SET a = system.now() WHERE k = 1 IF EXISTS",
-        "CREATE SCHEMA IF NOT EXISTS k WITH replication = {'class': 'x', 'n': 1} AND durable_writes = false",
+        "CREATE KEYSPACE IF NOT EXISTS k WITH replication = {'class': 'x', 'n': 1} AND durable_writes = false",
         "CREATE TABLE t (a int, b vector<float, 3> STATIC MASKED WITH DEFAULT, PRIMARY KEY ((a), c),) \
          WITH CLUSTERING ORDER BY (c DESC) AND COMPACT STORAGE AND memtable = default",
         "ALTER TABLE IF EXISTS t DROP IF EXISTS (a, b) USING TIMESTAMP 5",

@@ -1,0 +1,149 @@
+//! `ALTER TABLE`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::compatibility::can_read;
+use super::create_table::{build_column, check_static};
+use super::rules::{absent, check_name, present};
+use super::{options, refusals};
+use crate::engine::Context;
+use crate::schema::{Column, DroppedColumn, Keyspace, Table, expand_user_types};
+use crate::syntax::ast::{AlterTable, ColumnDefinition};
+use crate::types::Type;
+use crate::{Result, ensure, invalid, misconfigured};
+
+pub(super) fn alter(
+    keyspace: &mut Keyspace,
+    name: &str,
+    how: &AlterTable,
+    guarded: bool,
+    cx: &Context<'_>,
+) -> Result<()> {
+    let Some(before) = keyspace.tables.get(name) else { return absent("table", name, guarded) };
+    let mut table = Table::clone(before);
+    match how {
+        AlterTable::Add(columns, guarded) => add(keyspace, &mut table, columns, *guarded)?,
+        AlterTable::Drop(columns, guarded, timestamp) => {
+            let timestamp = timestamp.unwrap_or_else(|| cx.engine.next_timestamp(cx.now_micros));
+            drop(&mut table, columns.iter().collect(), *guarded, timestamp)?;
+        }
+        AlterTable::Rename(renames, guarded) => rename(&mut table, renames, *guarded)?,
+        AlterTable::With(properties) => {
+            table.options = options::for_altered_table(properties, &table.options)?;
+            options::check_fit(&table)?;
+            if properties.contains_key("compaction") {
+                options::warn(&table.options, cx);
+            }
+        }
+        AlterTable::ChangeMask(_, Some(_), _) => return Err(refusals::no_masks()),
+        AlterTable::ChangeMask(column, None, guarded) => match table.find_column(column) {
+            Some(_) => {}
+            None => absent("column", column, *guarded)?,
+        },
+        AlterTable::ChangeType(column) => {
+            return Err(invalid!("the type of a column cannot be changed; add a new column in place of {column}"));
+        }
+        AlterTable::DropCompactStorage => return Err(refusals::no_compact_storage()),
+    }
+    table.is_altered |= table.columns() != before.columns();
+    keyspace.put_table(table);
+    Ok(())
+}
+
+fn add(keyspace: &Keyspace, table: &mut Table, definitions: &[ColumnDefinition], guarded: bool) -> Result<()> {
+    let mut added: BTreeMap<&str, Column> = BTreeMap::new();
+    let mut next_id = table.next_column_id();
+    for definition in definitions {
+        let name = definition.name.as_str();
+        let mut column = build_column(keyspace, next_id, definition)?;
+        if table.find_column(name).is_some() || added.contains_key(name) {
+            present("column", name, guarded)?;
+            continue;
+        }
+        match table.dropped_columns.iter().find(|dropped| dropped.name == name) {
+            Some(dropped) => restore(table, &mut column, dropped)?,
+            None => next_id.0 += 1,
+        }
+        added.insert(name, column);
+    }
+    let is_counter = table.is_counter();
+    let misfit = added.values().any(|column| (column.ty == Type::Counter) != is_counter);
+    table.edit_columns(|columns| columns.extend(added.into_values()));
+    check_static(table)?;
+    if misfit {
+        return Err(misconfigured!("counters can be added only to a table of counters, and nothing else can"));
+    }
+    Ok(())
+}
+
+/// Makes `column` the successor of one with its name, whose newest cells may come back with it.
+fn restore(table: &Table, column: &mut Column, dropped: &DroppedColumn) -> Result<()> {
+    let DroppedColumn { name, ty, kind, .. } = dropped;
+    ensure!(!table.is_counter(), "the counter {name} was dropped and cannot be added again; choose another name");
+    ensure!(
+        column.kind == *kind && can_read(&column.ty, ty),
+        "a {} column {name} of type {ty} was dropped, and its data may remain: add it like that, or by another name",
+        kind.name()
+    );
+    (column.id, column.dropped_at) = (dropped.id, Some(dropped.dropped_at));
+    Ok(())
+}
+
+fn drop(table: &mut Table, names: BTreeSet<&String>, guarded: bool, dropped_at: i64) -> Result<()> {
+    let mut dropped = Vec::new();
+    for &name in &names {
+        let Some(column) = table.find_column(name) else {
+            absent::<()>("column", name, guarded)?;
+            continue;
+        };
+        ensure!(!column.is_primary_key(), "the column {name} is in the PRIMARY KEY, so it cannot be dropped");
+        ensure!(
+            !matches!(column.ty, Type::Udt { frozen: false, .. }),
+            "the column {name} has a user type that is not frozen, so it cannot be dropped"
+        );
+        check_not_indexed(table, column)?;
+        let ty = expand_user_types(&column.ty);
+        dropped.push(DroppedColumn { id: column.id, name: name.clone(), ty, kind: column.kind, dropped_at });
+    }
+    table.edit_columns(|columns| columns.retain(|column| !names.contains(&column.name)));
+    // The sort is stable, so of two drops of one name this one is kept.
+    dropped.append(&mut table.dropped_columns);
+    dropped.sort_by(|a, b| a.name.cmp(&b.name));
+    dropped.dedup_by_key(|column| column.id);
+    table.dropped_columns = dropped;
+    Ok(())
+}
+
+fn rename(table: &mut Table, renames: &[(String, String)], guarded: bool) -> Result<()> {
+    let mut new_names = BTreeMap::new();
+    for (old, new) in renames {
+        let Some(column) = table.find_column(old) else {
+            absent::<()>("column", old, guarded)?;
+            continue;
+        };
+        check_name(new)?;
+        ensure!(column.is_primary_key(), "only columns of the PRIMARY KEY can be renamed, and {old} is not one");
+        ensure!(table.find_column(new).is_none(), "{old} cannot be renamed to {new}: another column has that name");
+        check_not_indexed(table, column)?;
+        new_names.insert(column.id, new);
+    }
+    ensure!(
+        new_names.values().collect::<BTreeSet<_>>().len() == new_names.len(),
+        "two columns cannot be renamed to the same name"
+    );
+    table.edit_columns(|columns| {
+        for column in columns {
+            if let Some(new) = new_names.get(&column.id) {
+                column.name.clone_from(new);
+            }
+        }
+    });
+    Ok(())
+}
+
+fn check_not_indexed(table: &Table, column: &Column) -> Result<()> {
+    match table.indexes.iter().find(|index| index.column == column.id) {
+        Some(index) => Err(invalid!("the column {} has the index {}; drop that first", column.name, index.name)),
+        None => Ok(()),
+    }
+}

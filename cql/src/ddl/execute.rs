@@ -1,0 +1,126 @@
+//! Sends each statement to the code for its kind.
+
+use super::rules::{absent, check_keyspace_name, existing};
+use super::{alter_table, create_table, index, keyspace, refusals, user_type};
+use crate::Result;
+use crate::engine::{ChangeKind, ChangeTarget, Context, Outcome, SchemaChange};
+use crate::schema::{Draft, keyspace_of};
+use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
+
+/// Runs a statement that changes the schema, with `current` as the keyspace in use.
+pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+    let keyspace = keyspace_changed(&ddl.change, current)?;
+    let edit = |draft: &mut Draft<'_>| {
+        refusals::protect_system(&ddl.change, keyspace, draft.schema)?;
+        check_keyspace_name(keyspace)?;
+        apply(ddl, keyspace, draft, cx)
+    };
+    Ok(match cx.engine.catalog().change(cx.store(), keyspace, edit).await?.flatten() {
+        Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
+        None => Outcome::Void,
+    })
+}
+
+/// Runs `TRUNCATE`.
+pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+    let schema = cx.engine.catalog().current();
+    let table = schema.table(name, current)?;
+    if table.is_virtual {
+        return Err(refusals::refuse_write(&schema, table));
+    }
+    cx.engine.catalog().truncate(cx.store(), &table.keyspace, &table.name).await?;
+    Ok(Outcome::Void)
+}
+
+fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<&'a str> {
+    let name = match change {
+        Change::CreateKeyspace(name, _) | Change::AlterKeyspace(name, _) | Change::DropKeyspace(name) => {
+            return Ok(name);
+        }
+        Change::CreateTable(create) => &create.name,
+        Change::CreateIndex(create) => &create.table,
+        Change::AlterTable(name, _)
+        | Change::CreateType(name, _)
+        | Change::AlterType(name, _)
+        | Change::Drop(_, name)
+        | Change::CreateUnsupported(_, name)
+        | Change::AlterView(name)
+        | Change::CreateTrigger(name)
+        | Change::DropTrigger(_, name) => name,
+    };
+    keyspace_of(name, current)
+}
+
+/// Edits the draft, and says what to announce if that has changed it.
+fn apply(
+    &Ddl { ref change, guarded }: &Ddl,
+    keyspace: &str,
+    draft: &mut Draft<'_>,
+    cx: &Context<'_>,
+) -> Result<Option<(ChangeKind, ChangeTarget)>> {
+    use ChangeKind::{Created, Dropped, Updated};
+    let table = |name: &QualifiedName| ChangeTarget::Table(name.name.clone());
+    let user_type = |name: &QualifiedName| ChangeTarget::Type(name.name.clone());
+    let event = match change {
+        Change::CreateKeyspace(name, properties) => {
+            keyspace::create(draft, name, properties, guarded, cx)?;
+            (Created, ChangeTarget::Keyspace)
+        }
+        Change::CreateTable(create) => {
+            let id = draft.new_table_id();
+            create_table::create(draft.schema, existing(&mut draft.keyspace, keyspace)?, id, create, guarded, cx)?;
+            (Created, table(&create.name))
+        }
+        Change::CreateType(name, fields) => {
+            user_type::create(existing(&mut draft.keyspace, keyspace)?, &name.name, fields, guarded)?;
+            (Created, user_type(name))
+        }
+        Change::CreateIndex(create) => {
+            let id = draft.new_table_id();
+            index::create(existing(&mut draft.keyspace, keyspace)?, id, create, guarded, cx)?;
+            (Updated, table(&create.table))
+        }
+        Change::CreateUnsupported(kind, _) => return Err(refusals::unsupported(*kind)),
+        Change::CreateTrigger(_) => return Err(refusals::no_triggers()),
+
+        // What is left is ALTER and DROP, whose IF EXISTS also covers the keyspace.
+        _ if guarded && draft.keyspace.is_none() => return Ok(None),
+        Change::AlterKeyspace(_, properties) => {
+            keyspace::alter(existing(&mut draft.keyspace, keyspace)?, properties, cx)?;
+            (Updated, ChangeTarget::Keyspace)
+        }
+        Change::DropKeyspace(_) => {
+            existing(&mut draft.keyspace, keyspace)?;
+            draft.keyspace = None;
+            (Dropped, ChangeTarget::Keyspace)
+        }
+        Change::AlterTable(name, how) => {
+            alter_table::alter(existing(&mut draft.keyspace, keyspace)?, &name.name, how, guarded, cx)?;
+            (Updated, table(name))
+        }
+        Change::AlterType(name, how) => {
+            user_type::alter(existing(&mut draft.keyspace, keyspace)?, &name.name, how, guarded)?;
+            (Updated, user_type(name))
+        }
+        Change::Drop(ObjectKind::Table, name) => {
+            match existing(&mut draft.keyspace, keyspace)?.tables.remove(&name.name) {
+                Some(_) => (Dropped, table(name)),
+                None => return absent("table", &name.name, guarded),
+            }
+        }
+        Change::Drop(ObjectKind::Type, name) => {
+            user_type::drop(existing(&mut draft.keyspace, keyspace)?, &name.name, guarded)?;
+            (Dropped, user_type(name))
+        }
+        Change::Drop(ObjectKind::Index, name) => {
+            match index::drop(existing(&mut draft.keyspace, keyspace)?, &name.name) {
+                Some(table) => (Updated, ChangeTarget::Table(table)),
+                None => return absent("index", &name.name, guarded),
+            }
+        }
+        Change::Drop(kind, name) => return absent(kind.name(), &name.name, guarded),
+        Change::AlterView(name) => return absent(ObjectKind::View.name(), &name.name, guarded),
+        Change::DropTrigger(name, _) => return absent("trigger", name, guarded),
+    };
+    Ok(Some(event))
+}

@@ -1,0 +1,22 @@
+//! `CREATE`, `ALTER`, `DROP` and `TRUNCATE`.
+//!
+//! A statement checks its rules and edits a draft of one keyspace; the catalog then logs the difference.
+//! A statement that changes nothing, for example because of `IF EXISTS`, has no result and causes no event.
+
+mod alter_table;
+mod compatibility;
+mod create_table;
+mod execute;
+mod index;
+mod keyspace;
+mod options;
+mod refusals;
+mod replication;
+mod rules;
+mod sai;
+mod user_type;
+
+pub(crate) use create_table::build_table;
+pub(crate) use execute::{execute, truncate};
+pub(crate) use refusals::{refuse_access, refuse_write};
+pub(crate) use replication::STRATEGY_PACKAGE;

@@ -1,0 +1,64 @@
+//! What no statement may do: change the system's keyspaces, or use a feature that Terrace does not have.
+//!
+//! Each refusal has the error code that Cassandra gives when the feature is off, as most are by default.
+
+use crate::schema::{KeyspaceKind, Schema, Table};
+use crate::syntax::ast::{Access, Change, ObjectKind};
+use crate::{Error, Result, invalid};
+
+/// Refuses a change to a system keyspace, other than to the replication of one that is replicated.
+pub(super) fn protect_system(change: &Change, keyspace: &str, schema: &Schema) -> Result<()> {
+    let kind = schema.keyspaces.get(&keyspace.to_ascii_lowercase()).map_or(KeyspaceKind::User, |found| found.kind);
+    let message = format!("the system keyspace {keyspace} is not user-modifiable");
+    match (kind, change) {
+        (KeyspaceKind::User, _)
+        | (KeyspaceKind::Replicated, Change::CreateKeyspace(..) | Change::AlterKeyspace(..)) => Ok(()),
+        (
+            _,
+            Change::CreateKeyspace(..)
+            | Change::CreateUnsupported(..)
+            | Change::Drop(ObjectKind::Index | ObjectKind::Function | ObjectKind::Aggregate, _),
+        ) => Err(Error::Invalid(message)),
+        _ => Err(Error::Unauthorized(message)),
+    }
+}
+
+/// The error for a write to a system table.
+pub(crate) fn refuse_write(schema: &Schema, table: &Table) -> Error {
+    let message = format!("the system table {}.{} can only be read", table.keyspace, table.name);
+    match schema.keyspaces.get(&table.keyspace) {
+        Some(keyspace) if keyspace.kind == KeyspaceKind::Virtual => Error::Invalid(message),
+        _ => Error::Unauthorized(message),
+    }
+}
+
+/// The error for a statement about roles or permissions.
+pub(crate) fn refuse_access(statement: Access) -> Error {
+    match statement {
+        Access::SetsCredentials => invalid!("logins are off, so a role cannot have a password or options"),
+        Access::Other => {
+            Error::Unauthorized("logins are off, and an anonymous client cannot manage roles or permissions".into())
+        }
+    }
+}
+
+pub(super) fn unsupported(kind: ObjectKind) -> Error {
+    match kind {
+        ObjectKind::View => invalid!("materialized views are not supported; use an index, or write to a second table"),
+        _ => {
+            invalid!("user-defined {}s are not supported; use native functions, or compute in the client", kind.name())
+        }
+    }
+}
+
+pub(super) fn no_triggers() -> Error {
+    invalid!("triggers are not supported; put the further writes in a batch")
+}
+
+pub(super) fn no_masks() -> Error {
+    invalid!("columns cannot be masked; call a masking function such as mask_inner in the SELECT instead")
+}
+
+pub(super) fn no_compact_storage() -> Error {
+    invalid!("COMPACT STORAGE is not supported; leave it out")
+}

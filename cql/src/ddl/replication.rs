@@ -1,0 +1,54 @@
+//! The `replication` option of a keyspace. A standalone node checks and echoes it, and holds one copy regardless.
+
+use super::options::class_of;
+use crate::schema::OptionMap;
+use crate::{Result, invalid, misconfigured};
+
+/// What the full names of Cassandra's replication strategies start with.
+pub(crate) const STRATEGY_PACKAGE: &str = "org.apache.cassandra.locator.";
+const FACTOR: &str = "replication_factor";
+
+/// The option as it is kept, and the number of copies that it asks for. `previous` is what it replaces, if anything.
+pub(super) fn resolve(written: &OptionMap, previous: &OptionMap, datacenter: &str) -> Result<(OptionMap, u32)> {
+    let mut options = written.clone();
+    let class = class_of("replication", &mut options, STRATEGY_PACKAGE)?;
+    let default = previous.get(FACTOR).map_or("1", String::as_str);
+    let key = match class.as_str() {
+        "SimpleStrategy" => {
+            options.entry(FACTOR.into()).or_insert_with(|| default.into());
+            FACTOR
+        }
+        "NetworkTopologyStrategy" => {
+            // A general factor is for the datacenters that have none of their own, now or from before.
+            let general = if options.is_empty() { Some(default.into()) } else { options.remove(FACTOR) };
+            if let Some(general) = general {
+                let general = factor(&general)?.to_string();
+                options
+                    .entry(datacenter.into())
+                    .or_insert_with(|| previous.get(datacenter).cloned().unwrap_or(general));
+            }
+            options.retain(|_, factor| factor != "0");
+            datacenter
+        }
+        "LocalStrategy" => return Err(invalid!("LocalStrategy is for the system's keyspaces; use SimpleStrategy")),
+        _ => {
+            return Err(misconfigured!(
+                "the replication class is SimpleStrategy or NetworkTopologyStrategy, not {class}"
+            ));
+        }
+    };
+    if let Some(other) = options.keys().find(|other| *other != key) {
+        return Err(misconfigured!("{class} has no option '{other}' on this node; it takes '{key}'"));
+    }
+    let copies = factor(options.get(key).ok_or_else(|| misconfigured!("{class} needs a factor above 0 for '{key}'"))?)?;
+    options.insert("class".into(), format!("{STRATEGY_PACKAGE}{class}"));
+    Ok((options, copies))
+}
+
+/// Reads `3`, or `3/0`: three replicas, none of them transient.
+fn factor(text: &str) -> Result<u32> {
+    let replicas = text.strip_suffix("/0").unwrap_or(text).parse::<i32>().ok().and_then(|n| u32::try_from(n).ok());
+    replicas.ok_or_else(|| {
+        misconfigured!("a replication factor is a whole number, with no transient replicas, not '{text}'")
+    })
+}

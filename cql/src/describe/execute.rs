@@ -1,0 +1,100 @@
+//! The rows of a `DESCRIBE`, page by page.
+//!
+//! ```text
+//! paging state = format:u8 schema version:16 bytes rows already sent:u32
+//! ```
+
+use std::sync::Arc;
+
+use super::elements::{self, Element};
+use super::statements::create_statement;
+use crate::engine::{Context, Outcome, ResultColumns, Rows};
+use crate::schema::{KeyspaceKind, Schema};
+use crate::syntax::ast::{Describe, Subject};
+use crate::syntax::quote_name;
+use crate::term::ColumnSpec;
+use crate::types::{Type, packed};
+use crate::{Error, Result, ensure, invalid, system};
+
+const PAGING_FORMAT: u8 = 1;
+
+/// Runs a `DESCRIBE`, with `current` as the keyspace in use.
+pub(crate) fn execute(describe: &Describe, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+    let schema = cx.engine.catalog().current();
+    let elements = match &describe.subject {
+        Subject::Cluster => return cluster(&schema, current, cx).map(Outcome::Rows),
+        Subject::Schema { full } => elements::whole_schema(&schema, *full),
+        Subject::Keyspaces => elements::keyspaces(&schema),
+        Subject::Keyspace { name, only } => {
+            let name = name.as_deref().or(current).ok_or_else(|| invalid!("no keyspace is in use; name one"))?;
+            let keyspace = schema.keyspace(name)?;
+            if *only { vec![Element::Keyspace(keyspace)] } else { elements::whole_keyspace(keyspace) }
+        }
+        Subject::List(kind) => elements::list(&schema, *kind, current)?,
+        Subject::Object(kind, name) => elements::object(&schema, *kind, name, current)?,
+        Subject::Name(name) => elements::named(&schema, name, current)?,
+    };
+    let has_statements = !matches!(describe.subject, Subject::Keyspaces | Subject::List(_));
+    let names = ["keyspace_name", "type", "name"].into_iter().chain(has_statements.then_some("create_statement"));
+    let mut rows = no_rows(names.map(|name| (name, Type::Text)));
+
+    let sent = rows_sent(cx.options.paging_state, &schema)?;
+    for &element in elements.iter().skip(sent).take(cx.options.page_rows().unwrap_or(usize::MAX)) {
+        let [keyspace, kind, name] = element.names();
+        let mut values = vec![quote_name(keyspace), kind.into(), quote_name(name)];
+        values.extend(has_statements.then(|| create_statement(element, describe.internals).into()));
+        rows.push_row(values.iter().map(|value| Some(value.as_bytes())));
+    }
+    let sent = sent + rows.count;
+    if sent < elements.len() {
+        rows.paging_state =
+            Some([&[PAGING_FORMAT][..], schema.version.as_bytes(), &(sent as u32).to_be_bytes()].concat());
+    }
+    Ok(Outcome::Rows(rows))
+}
+
+fn rows_sent(paging_state: Option<&[u8]>, schema: &Schema) -> Result<usize> {
+    let Some(state) = paging_state else { return Ok(0) };
+    let Some(([PAGING_FORMAT, version @ ..], sent)) = state.split_last_chunk().filter(|_| state.len() == 21) else {
+        return Err(Error::Protocol("this paging state is not from a DESCRIBE on this server".into()));
+    };
+    ensure!(
+        version == schema.version.as_bytes(),
+        "the schema has changed since the previous page; run the DESCRIBE again"
+    );
+    Ok(u32::from_be_bytes(*sent) as usize)
+}
+
+/// With a user's keyspace in use, this also says which nodes hold each of its ranges.
+fn cluster(schema: &Schema, current: Option<&str>, cx: &Context<'_>) -> Result<Rows> {
+    let text = |name, value: &str| (name, Type::Text, value.as_bytes().to_vec());
+    let partitioner = system::PARTITIONER.rsplit('.').next().unwrap_or_default();
+    let mut values = vec![
+        text("cluster", &cx.engine.node().cluster_name),
+        text("partitioner", partitioner),
+        text("snitch", "DynamicEndpointSnitch"),
+    ];
+    if current
+        .map(|name| schema.keyspace(name))
+        .transpose()?
+        .is_some_and(|keyspace| keyspace.kind == KeyspaceKind::User)
+    {
+        let owners = packed::pack_collection(1, [format!("/{}", cx.session.local_address)]);
+        let tokens = system::tokens();
+        let ranges = packed::pack_collection(tokens.len(), tokens.iter().flat_map(|token| [token.as_bytes(), &owners]));
+        values.push(("range_ownership", Type::map(Type::Text, Type::list(Type::Text)).freeze(), ranges));
+    }
+    let mut rows = no_rows(values.iter().map(|(name, ty, _)| (*name, ty.clone())));
+    rows.push_row(values.iter().map(|(_, _, value)| Some(value.as_slice())));
+    Ok(rows)
+}
+
+fn no_rows<'a>(columns: impl Iterator<Item = (&'a str, Type)>) -> Rows {
+    let spec = |(name, ty): (&str, Type)| ColumnSpec {
+        keyspace: "system".into(),
+        table: "describe".into(),
+        name: name.into(),
+        ty,
+    };
+    Rows::new(Arc::new(ResultColumns::new(columns.map(spec).collect())))
+}

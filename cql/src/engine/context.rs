@@ -1,0 +1,75 @@
+//! One execution of one statement.
+
+use parking_lot::Mutex;
+use terrace_storage::{Mutation, Seconds, Timestamp};
+
+use super::{Engine, Options, Session};
+use crate::term::{Env, Value};
+use crate::{Result, Store};
+
+/// Everything that a statement needs while it runs.
+pub struct Context<'a> {
+    /// The engine that runs it.
+    pub engine: &'a Engine,
+    /// The connection that sent it.
+    pub session: &'a Session,
+    /// The options of the request.
+    pub options: &'a Options<'a>,
+    /// One value for each bind marker, by position.
+    pub values: &'a [Value<'a>],
+    /// When it started, by the server's clock.
+    pub now_micros: Timestamp,
+    /// The time against which times to live are counted. The client may have chosen it.
+    pub now_seconds: Seconds,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn new(
+        engine: &'a Engine,
+        session: &'a Session,
+        options: &'a Options<'a>,
+        values: &'a [Value<'a>],
+    ) -> Self {
+        let (now_micros, now_seconds) = engine.time_of(options);
+        Self { engine, session, options, values, now_micros, now_seconds, warnings: Mutex::default() }
+    }
+
+    /// Where the data is. Writes go through [`Context::apply`] instead.
+    pub fn store(&self) -> &'a dyn Store {
+        &*self.engine.store
+    }
+
+    /// What terms are evaluated against.
+    pub fn env(&self) -> Env<'a> {
+        Env { values: self.values, now_micros: self.now_micros }
+    }
+
+    /// The timestamp for a write that names none: the client's, or else a new one from the server.
+    pub fn write_timestamp(&self) -> Timestamp {
+        self.options.timestamp.unwrap_or_else(|| self.engine.next_timestamp(self.now_micros))
+    }
+
+    /// Adds a warning to the response, unless it has that one.
+    pub fn warn(&self, warning: String) {
+        let mut warnings = self.warnings.lock();
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    /// Writes a mutation, together with the index entries that it calls for.
+    pub async fn apply(&self, mutation: Mutation) -> Result<()> {
+        self.engine.indexes.write(mutation, None, self).await
+    }
+
+    /// Like [`Context::apply`], but keeps `latch` until the write is visible or has failed, even if the request is
+    /// abandoned first.
+    pub async fn apply_holding(&self, mutation: Mutation, latch: Box<dyn Send>) -> Result<()> {
+        self.engine.indexes.write(mutation, Some(latch), self).await
+    }
+
+    pub(super) fn into_warnings(self) -> Vec<String> {
+        self.warnings.into_inner()
+    }
+}

@@ -1,0 +1,139 @@
+//! The entry point: statements in, results out.
+//!
+//! An [`Engine`] parses a statement and makes a `plan` of it against a snapshot of the schema, keeps the plans of
+//! prepared statements (`cache`), and runs a plan (`run`) in a [`Context`]. It is shared by all connections. Its
+//! futures need a Tokio runtime, and may be dropped at any point.
+
+mod cache;
+mod context;
+mod outcome;
+mod pace;
+mod plan;
+mod prepared;
+mod request;
+mod run;
+
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use terrace_storage::{Seconds, TableId, Timestamp};
+use tokio::sync::broadcast;
+
+use cache::Cache;
+pub use context::Context;
+pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultColumns, Reuse, Rows, SchemaChange};
+pub(crate) use pace::Pace;
+pub use prepared::PreparedStatement;
+pub use request::{BatchEntry, Consistency, Options, Session, StatementRef};
+
+use crate::index::Indexes;
+use crate::schema::{Catalog, Index, Table};
+use crate::system::Traces;
+use crate::{Result, Store};
+
+/// About how much memory prepared statements may take.
+const PREPARED_BYTES: usize = 64 << 20;
+/// How many schema changes a subscriber may fall behind by.
+const EVENT_BACKLOG: usize = 1024;
+
+/// What a node says of itself in `system.local`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NodeInfo {
+    /// The name of its cluster.
+    pub cluster_name: String,
+    /// Its datacenter.
+    pub datacenter: String,
+    /// Its rack.
+    pub rack: String,
+}
+
+impl Default for NodeInfo {
+    fn default() -> Self {
+        Self { cluster_name: "Terrace".into(), datacenter: "datacenter1".into(), rack: "rack1".into() }
+    }
+}
+
+/// Runs CQL against a [`Store`].
+pub struct Engine {
+    this: Weak<Engine>,
+    store: Arc<dyn Store>,
+    node: NodeInfo,
+    catalog: Catalog,
+    indexes: Arc<Indexes>,
+    prepared: Cache,
+    traces: Traces,
+    events: broadcast::Sender<SchemaChange>,
+    last_timestamp: AtomicI64,
+}
+
+impl Engine {
+    /// Loads the schema from `store`, and goes on with any index builds that were interrupted.
+    pub async fn open(store: Arc<dyn Store>, node: NodeInfo) -> Result<Arc<Self>> {
+        let (catalog, indexes) = (Catalog::open(&*store).await?, Indexes::open(store.clone())?);
+        indexes.follow(&catalog).await?;
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            store,
+            node,
+            catalog,
+            indexes,
+            prepared: Cache::new(PREPARED_BYTES),
+            traces: Traces::default(),
+            events: broadcast::Sender::new(EVENT_BACKLOG),
+            last_timestamp: AtomicI64::new(Timestamp::MIN),
+        }))
+    }
+
+    /// Hears of every change to the schema from now on, once the system tables show it.
+    pub fn subscribe(&self) -> broadcast::Receiver<SchemaChange> {
+        self.events.subscribe()
+    }
+
+    /// What storage calls the tables of a keyspace, or one of them, or all there are; and their indexes.
+    pub fn table_ids(&self, keyspace: Option<&str>, table: Option<&str>) -> Result<Vec<TableId>> {
+        let schema = self.catalog.current();
+        let tables: Vec<&Arc<Table>> = match (keyspace, table) {
+            (None, _) => schema.tables().collect(),
+            (Some(keyspace), None) => schema.keyspace(keyspace)?.tables.values().collect(),
+            (Some(keyspace), Some(table)) => vec![schema.keyspace(keyspace)?.table(table)?],
+        };
+        let stored = tables.into_iter().filter(|table| !table.is_virtual);
+        Ok(stored.flat_map(|table| [table.id].into_iter().chain(table.indexes.iter().map(|index| index.id))).collect())
+    }
+
+    /// What this node says of itself.
+    pub fn node(&self) -> &NodeInfo {
+        &self.node
+    }
+
+    /// The live schema.
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// Whether an index covers all the rows of its table. Until it does, its queries scan the table.
+    pub fn is_index_built(&self, index: &Index) -> bool {
+        self.indexes.is_built(index)
+    }
+
+    pub(crate) fn indexes(&self) -> &Indexes {
+        &self.indexes
+    }
+
+    pub(crate) fn traces(&self) -> &Traces {
+        &self.traces
+    }
+
+    /// A timestamp that is at least `now`, and greater than any given before.
+    pub fn next_timestamp(&self, now: Timestamp) -> Timestamp {
+        let next = |last: Timestamp| now.max(last.saturating_add(1));
+        next(self.last_timestamp.update(Relaxed, Relaxed, next))
+    }
+
+    /// The server's time, and the time against which a request counts times to live.
+    #[inline]
+    fn time_of(&self, options: &Options<'_>) -> (Timestamp, Seconds) {
+        let now = self.store.now();
+        (now, options.now_in_seconds.unwrap_or(now.div_euclid(1_000_000)))
+    }
+}

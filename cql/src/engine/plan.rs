@@ -1,0 +1,104 @@
+//! A statement that has been parsed and checked against one version of the schema.
+
+use std::sync::Arc;
+
+use super::{ResultColumns, Reuse};
+use crate::schema::Schema;
+use crate::select::Select;
+use crate::syntax::ast::{self, Statement};
+use crate::term::{ColumnSpec, Variables};
+use crate::{Result, ensure, syntax, write};
+
+pub(super) struct Plan {
+    pub text: String,
+    /// The keyspace that was in use, unless the statement names its own throughout.
+    pub keyspace: Option<String>,
+    /// The [`Schema::generation`] that it holds for.
+    pub generation: u64,
+    pub variables: Arc<[ColumnSpec]>,
+    pub action: Action,
+}
+
+pub(super) enum Action {
+    Select(Box<Select>),
+    Write(Box<write::Write>),
+    Batch(Box<write::Batch>),
+    Use(String),
+    Truncate(ast::QualifiedName),
+    Ddl(Arc<ast::Ddl>),
+    Describe(ast::Describe),
+    Access(ast::Access),
+}
+
+impl Plan {
+    pub fn new(text: &str, keyspace: Option<&str>, schema: &Schema) -> Result<Self> {
+        let ast::Parsed { statement, marker_count } = syntax::parse(text)?;
+        ensure!(
+            marker_count <= usize::from(u16::MAX),
+            "the statement has {marker_count} bind markers, over the limit of {}; bind a list to IN ? instead",
+            u16::MAX
+        );
+        let keyspace = keyspace.filter(|_| !is_fully_qualified(&statement));
+        let mut variables = Variables::new(marker_count);
+        let action = match statement {
+            Statement::Select(select) => {
+                Action::Select(Select::prepare(&select, schema, keyspace, &mut variables)?.into())
+            }
+            Statement::Modification(write) => {
+                Action::Write(write::Write::prepare(&write, schema, keyspace, &mut variables)?.into())
+            }
+            Statement::Batch(batch) => {
+                Action::Batch(write::Batch::prepare(&batch, schema, keyspace, &mut variables)?.into())
+            }
+            Statement::Use(name) => Action::Use(name),
+            Statement::Truncate(name) => Action::Truncate(name),
+            Statement::Ddl(ddl) => Action::Ddl(ddl.into()),
+            Statement::Describe(what) => Action::Describe(what),
+            Statement::Access(kind) => Action::Access(kind),
+        };
+        let (text, keyspace) = (text.to_owned(), keyspace.map(str::to_owned));
+        Ok(Self { text, keyspace, generation: schema.generation, variables: variables.finish().into(), action })
+    }
+
+    /// The columns of its result, if they are known before it runs.
+    pub fn result(&self) -> Option<&Arc<ResultColumns>> {
+        match &self.action {
+            Action::Select(select) => Some(select.columns()),
+            _ => None,
+        }
+    }
+
+    pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
+        match &self.action {
+            Action::Select(select) => select.partition_key_markers(),
+            Action::Write(write) => write.partition_key_markers(),
+            Action::Batch(batch) => batch.partition_key_markers(),
+            _ => None,
+        }
+    }
+
+    /// Whether all that a client was told of `earlier` is true of this plan too.
+    pub fn looks_like(&self, earlier: &Plan) -> bool {
+        self.variables == earlier.variables && self.result().map(|it| it.id) == earlier.result().map(|it| it.id)
+    }
+
+    /// Takes over from an earlier plan of the same statement, whose result some client may still expect.
+    pub fn succeed(&mut self, earlier: &Plan) {
+        if let (Action::Select(select), Some(before)) = (&mut self.action, earlier.result())
+            && (before.id != select.columns().id || before.reuse != Reuse::Always)
+        {
+            select.set_reuse(Reuse::ById);
+        }
+    }
+}
+
+/// Whether the statement means the same in every keyspace, by the rule that Cassandra's statement ids follow.
+fn is_fully_qualified(statement: &Statement) -> bool {
+    match statement {
+        Statement::Select(select) => select.table.keyspace.is_some(),
+        Statement::Modification(write) => write.table.keyspace.is_some(),
+        Statement::Batch(batch) => batch.statements.iter().all(|write| write.table.keyspace.is_some()),
+        Statement::Truncate(name) => name.keyspace.is_some(),
+        Statement::Use(_) | Statement::Ddl(_) | Statement::Describe(_) | Statement::Access(_) => false,
+    }
+}

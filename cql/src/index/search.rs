@@ -1,0 +1,242 @@
+//! Finds the rows that may satisfy a condition, in the order of a table scan and in bounded memory.
+//!
+//! The entries of one term are in that order already. Those of a range of terms are not: each batch takes a pass over
+//! all of them and keeps the first positions. Where that would be too long a pass, so many rows match that a scan of
+//! the table finds them sooner.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use terrace_storage::{
+    Cell, ClusteringRange, Deletion, KeyRef, Mutation, PartitionBuilder, PartitionKey, Piece, Read, Row, Slice, Span,
+    Timestamp, Token,
+};
+
+use super::entry::{ENTRY, Entries, token_prefix};
+use super::{preferred_kind, serving};
+use crate::Result;
+use crate::engine::{Context, Pace};
+use crate::restrictions::{Check, Condition};
+use crate::schema::Table;
+
+/// The most bytes of entries in a batch.
+const MAX_BATCH_BYTES: usize = 4 << 20;
+/// The most entries that a pass over a range may read before the search gives way to a scan.
+const MAX_PASS: usize = 500_000;
+/// The most obsolete entries that one search clears.
+const MAX_CLEARED: usize = 4096;
+
+pub(crate) struct Search<'a> {
+    cx: &'a Context<'a>,
+    entries: Entries<'a>,
+    /// The partition of the index to read.
+    partition: PartitionKey,
+    terms: Terms,
+    /// The positions that are left.
+    positions: ClusteringRange,
+    batches: u32,
+    obsolete: PartitionBuilder,
+    cleared: usize,
+}
+
+enum Terms {
+    /// The entries whose clustering keys are this and a position.
+    One(Vec<u8>),
+    Range(ClusteringRange),
+}
+
+pub(crate) enum Batch {
+    /// The next candidates, perhaps none.
+    Candidates(Vec<Candidate>),
+    End,
+    /// The index does not narrow the query enough. Only ever the first batch.
+    TooMany,
+}
+
+/// A row or a partition that had a matching value at some time.
+pub(crate) struct Candidate {
+    pub key: PartitionKey,
+    pub rows: ClusteringRange,
+    entries: Vec<Found>,
+}
+
+/// One live entry.
+struct Found {
+    clustering: Vec<u8>,
+    path: Vec<u8>,
+    timestamp: Timestamp,
+}
+
+/// The first candidates of those offered, by position.
+#[derive(Default)]
+struct Shortlist {
+    found: BTreeMap<Vec<u8>, Vec<Found>>,
+    bytes: usize,
+    /// The first position for which there was no room.
+    cut: Option<Vec<u8>>,
+}
+
+impl<'a> Search<'a> {
+    /// A search of the partitions with these tokens, if a built index serves one of the conditions.
+    pub fn among(
+        table: &'a Table,
+        conditions: &[Condition<'_>],
+        tokens: &RangeInclusive<Token>,
+        cx: &'a Context<'a>,
+    ) -> Option<Self> {
+        let end = tokens.end().0.checked_add(1).map_or(Span::ALL.end.to_vec(), |next| token_prefix(Token(next)));
+        Self::new(table, conditions, Span { start: &token_prefix(*tokens.start()), end: &end }.into(), cx)
+    }
+
+    /// A search of one partition, if an index can point to its rows directly.
+    pub fn within(table: &'a Table, conditions: &[Condition<'_>], key: &[u8], cx: &'a Context<'a>) -> Option<Self> {
+        let mut search = Self::new(table, conditions, Span::ALL.into(), cx)?;
+        search.positions = ClusteringRange::prefix(&search.entries.position(KeyRef::new(key), &[]));
+        (matches!(search.terms, Terms::One(_)) && !search.entries.points_to_partitions()).then_some(search)
+    }
+
+    fn new(
+        table: &'a Table,
+        conditions: &[Condition<'_>],
+        positions: ClusteringRange,
+        cx: &'a Context<'a>,
+    ) -> Option<Self> {
+        let kind = preferred_kind(table, conditions);
+        let served = conditions.iter().filter_map(|condition| Some((condition, serving(table, condition, kind)?)));
+        let (chosen, entries) = served.filter(|(_, entries)| cx.engine.is_index_built(entries.index)).min_by_key(
+            |(condition, entries)| (matches!(condition.check, Check::Bound { .. }), entries.points_to_partitions()),
+        )?;
+        let (key, value) = chosen.check.operand()?;
+        let (partition, prefix) = entries.place(entries.term(key, value));
+        let mut range = ClusteringRange::from(Span::BODY);
+        for condition in conditions.iter().filter(|condition| condition.column == chosen.column) {
+            if let Check::Bound { side, inclusive, operand } = &condition.check {
+                let at = ClusteringRange::prefix(&entries.term(None, operand));
+                match side {
+                    Ordering::Greater => range.start = if *inclusive { at.start } else { at.end },
+                    _ => range.end = if *inclusive { at.end } else { at.start },
+                }
+            }
+        }
+        let terms = if matches!(chosen.check, Check::Bound { .. }) { Terms::Range(range) } else { Terms::One(prefix) };
+        let (partition, obsolete) = (PartitionKey::new(&partition), PartitionBuilder::new());
+        Some(Self { cx, entries, partition, terms, positions, batches: 0, obsolete, cleared: 0 })
+    }
+
+    /// Skips what lies before this row.
+    pub fn start_at(&mut self, key: &PartitionKey, row: &[u8]) {
+        let position = self.entries.position(key.as_ref(), row);
+        if position[..] > self.positions.start[..] {
+            self.positions.start = position.into();
+        }
+    }
+
+    /// `wanted` is about how many rows the reader still needs.
+    pub async fn next_batch(&mut self, wanted: usize, pace: &mut Pace<'_>) -> Result<Batch> {
+        if self.positions.span().is_empty() {
+            return Ok(Batch::End);
+        }
+        self.batches += 1;
+        let mut list = Shortlist::default();
+        match &self.terms {
+            Terms::One(prefix) => {
+                let [start, end] = [&self.positions.start, &self.positions.end].map(|end| [prefix, &end[..]].concat());
+                let hint = wanted.saturating_mul(1 << self.batches.min(20));
+                let piece = self.read(Span { start: &start, end: &end }.into(), hint, pace).await?;
+                list.cut = piece.rest.as_ref().map(|rest| rest.start.get(prefix.len()..).unwrap_or_default().to_vec());
+                piece.partition.view().rows(Span::BODY).try_for_each(|row| self.offer(&row, &mut list))?;
+            }
+            Terms::Range(range) => {
+                let (mut rest, mut passed) = (Some(range.clone()).filter(|range| !range.span().is_empty()), 0);
+                while let Some(range) = rest {
+                    let piece = self.read(range, usize::MAX, pace).await?;
+                    piece.partition.view().rows(Span::BODY).try_for_each(|row| self.offer(&row, &mut list))?;
+                    passed += piece.partition.view().row_count();
+                    if passed > MAX_PASS && self.batches == 1 {
+                        return Ok(Batch::TooMany);
+                    }
+                    rest = piece.rest;
+                }
+            }
+        }
+        self.positions.start = list.cut.map_or_else(|| self.positions.end.clone(), Into::into);
+        let candidate = |(position, entries): (Vec<u8>, _)| {
+            self.entries.target(&position).map(|(key, rows)| Candidate { key, rows, entries })
+        };
+        list.found.into_iter().map(candidate).collect::<Result<_>>().map(Batch::Candidates)
+    }
+
+    /// Looks at what was read of a candidate, `window`, for entries that will never be needed again.
+    pub fn note_obsolete(&mut self, candidate: &Candidate, piece: &Piece, window: Span<'_>) {
+        let seen = piece.rest.as_ref().map_or(window, |rest| Span { end: &rest.start, ..window });
+        if seen != window && !self.entries.points_to_partitions() {
+            return;
+        }
+        for Found { clustering, path, timestamp } in &candidate.entries {
+            if self.cleared < MAX_CLEARED && self.entries.is_obsolete(path, *timestamp, piece.partition.view(), seen) {
+                let deletion = Deletion { timestamp: *timestamp, at: self.cx.now_micros.div_euclid(1_000_000) };
+                self.obsolete.row(clustering).cell(Cell::tombstone(ENTRY, deletion).at(path));
+                self.cleared += 1;
+            }
+        }
+    }
+
+    /// Deletes those, in the background.
+    pub fn clear_obsolete(self) {
+        if self.cleared > 0 {
+            let mut mutation = Mutation::new();
+            mutation.add(self.entries.index.id, self.partition.bytes(), &self.obsolete);
+            self.cx.engine.indexes().tidy(mutation);
+        }
+    }
+
+    async fn read(&self, range: ClusteringRange, rows: usize, pace: &mut Pace<'_>) -> Result<Piece> {
+        let (slice, key) = (Slice { range, rows, ..Slice::default() }, self.partition.clone());
+        let bypass_cache = matches!(self.terms, Terms::Range(_));
+        let piece = self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }).await?;
+        pace.after(piece.partition.size()).await?;
+        Ok(piece)
+    }
+
+    fn offer(&self, row: &Row<'_>, list: &mut Shortlist) -> Result<()> {
+        let position = self.entries.position_in(row.clustering())?;
+        if self.positions.span().contains(position) && list.cut.as_ref().is_none_or(|cut| position < cut) {
+            for cell in row.live_cells(self.cx.now_seconds) {
+                let (clustering, path) = (row.clustering().to_vec(), cell.path.to_vec());
+                list.add(position, Found { clustering, path, timestamp: cell.timestamp });
+            }
+            list.trim();
+        }
+        Ok(())
+    }
+}
+
+impl Found {
+    fn bytes(&self) -> usize {
+        2 * (size_of::<Self>() + self.clustering.len()) + self.path.len()
+    }
+}
+
+impl Shortlist {
+    /// A position's entries beyond the first few matter only to clearing, which can wait.
+    const MAX_ENTRIES: usize = 256;
+
+    fn add(&mut self, position: &[u8], found: Found) {
+        let entries = self.found.entry(position.to_vec()).or_default();
+        if entries.len() < Self::MAX_ENTRIES {
+            self.bytes += found.bytes();
+            entries.push(found);
+        }
+    }
+
+    fn trim(&mut self) {
+        while self.bytes > MAX_BATCH_BYTES
+            && self.found.len() > 1
+            && let Some((position, entries)) = self.found.pop_last()
+        {
+            self.bytes -= entries.iter().map(Found::bytes).sum::<usize>();
+            self.cut = Some(position);
+        }
+    }
+}

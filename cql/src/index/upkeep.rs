@@ -1,0 +1,148 @@
+//! Keeps indexes in step with writes and with the schema.
+//!
+//! Every write holds the gate from the moment that it looks for indexes until it is applied. A build passes through
+//! the gate alone before it starts, so each row is either seen by the build or written with its entries.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use terrace_storage::{KeyRef, Mutation, PartitionBuilder, Row, Span, TableId};
+use tokio::sync::{RwLock, Semaphore};
+
+use super::build::{self, Progress};
+use super::entry::{Entries, Source};
+use super::{check_vector, similarity_of};
+use crate::engine::Context;
+use crate::schema::{Catalog, Index, IndexKind, Table};
+use crate::{Result, Store, ensure};
+
+/// The state of all indexes.
+pub(crate) struct Indexes {
+    store: Arc<dyn Store>,
+    /// The tables that have an index.
+    tables: ArcSwap<HashMap<TableId, Arc<Table>>>,
+    built: ArcSwap<HashSet<TableId>>,
+    building: Mutex<HashSet<TableId>>,
+    gate: RwLock<()>,
+    /// One permit: tidying that finds it taken is left to a later search.
+    tidying: Arc<Semaphore>,
+}
+
+impl Indexes {
+    pub fn open(store: Arc<dyn Store>) -> Result<Arc<Self>> {
+        let progress = build::load(&*store)?;
+        let built = progress.into_iter().filter(|entry| entry.1 == Progress::Built).map(|entry| entry.0).collect();
+        Ok(Arc::new(Self {
+            store,
+            tables: ArcSwap::default(),
+            built: ArcSwap::from_pointee(built),
+            building: Mutex::default(),
+            gate: RwLock::new(()),
+            tidying: Arc::new(Semaphore::new(1)),
+        }))
+    }
+
+    /// Whether an index has entries for every row.
+    pub fn is_built(&self, index: &Index) -> bool {
+        self.built.load().contains(&index.id)
+    }
+
+    /// Takes up the current schema: writes keep its indexes from now on, and those that are not built start building.
+    pub async fn follow(self: &Arc<Self>, catalog: &Catalog) -> Result<()> {
+        let recorded = build::load(&*self.store)?;
+        let existing: HashSet<TableId> = {
+            let mut building = self.building.lock();
+            let schema = catalog.current();
+            let tables = || schema.tables().filter(|table| !table.indexes.is_empty());
+            self.tables.store(Arc::new(tables().map(|table| (table.id, table.clone())).collect()));
+            let indexes = || tables().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
+            for (table, index) in indexes().filter(|(_, index)| !self.is_built(index) && building.insert(index.id)) {
+                tokio::spawn(self.clone().build(table.clone(), index.clone()));
+            }
+            indexes().map(|(_, index)| index.id).collect()
+        };
+        build::forget(&*self.store, recorded.into_keys().filter(|id| !existing.contains(id))).await
+    }
+
+    async fn build(self: Arc<Self>, table: Arc<Table>, index: Index) {
+        drop(self.gate.write().await);
+        let is_wanted =
+            || self.tables.load().get(&table.id).is_some_and(|now| now.indexes.iter().any(|it| it.id == index.id));
+        match build::run(&*self.store, &table, &index, is_wanted).await {
+            Ok(()) => drop(self.built.rcu(|built| built.iter().copied().chain([index.id]).collect::<HashSet<_>>())),
+            Err(error) if is_wanted() => tracing::warn!(
+                "building the index {}.{} failed, so its queries scan the table until the next start: {error}",
+                table.keyspace,
+                index.name
+            ),
+            Err(_) => {}
+        }
+        self.building.lock().remove(&index.id);
+    }
+
+    /// Writes a client's mutation, after adding the entries that it calls for.
+    pub async fn write(&self, mut mutation: Mutation, latch: Option<Box<dyn Send>>, cx: &Context<'_>) -> Result<()> {
+        let _inside = self.gate.read().await;
+        for (index, partition, edits) in self.entries_for(&mutation, cx)? {
+            mutation.add(index, &partition, &edits);
+        }
+        self.store.write(mutation, latch).await
+    }
+
+    fn entries_for(&self, mutation: &Mutation, cx: &Context<'_>) -> Result<Vec<Edit>> {
+        let (tables, mut edits) = (self.tables.load(), Vec::new());
+        for update in mutation.updates().take_while(|_| !tables.is_empty()) {
+            let Some(table) = tables.get(&update.table) else { continue };
+            for entries in table.indexes.iter().map(|index| Entries::of(table, index)) {
+                for row in update.partition.rows(Span::ALL) {
+                    let sources = entries.sources(update.key, &row)?;
+                    sources.iter().try_for_each(|source| check(&entries, source, cx))?;
+                    edits.extend(edits_for(&entries, &sources, KeyRef::new(update.key), &row));
+                }
+            }
+        }
+        Ok(edits)
+    }
+
+    /// Applies a mutation that only deletes obsolete entries, in the background or not at all.
+    pub(super) fn tidy(&self, mutation: Mutation) {
+        if let Ok(permit) = self.tidying.clone().try_acquire_owned() {
+            let store = self.store.clone();
+            tokio::spawn(async move { store.write(mutation, Some(Box::new(permit))).await });
+        }
+    }
+}
+
+/// One entry: the table of its index, its partition key, and its row.
+pub(super) type Edit = (TableId, Vec<u8>, PartitionBuilder);
+
+pub(super) fn edits_for(entries: &Entries<'_>, sources: &[Source<'_>], key: KeyRef<'_>, row: &Row<'_>) -> Vec<Edit> {
+    let edit = |source: &Source<'_>| {
+        let ((partition, clustering), mut edits) =
+            (entries.locate(source, key, row.clustering()), PartitionBuilder::new());
+        edits.row(&clustering).cell(source.cell);
+        (entries.index.id, partition, edits)
+    };
+    sources.iter().filter(|_| !entries.is_vector()).map(edit).collect()
+}
+
+/// Holds a value that is being written to Cassandra's limits on what is indexed.
+fn check(entries: &Entries<'_>, source: &Source<'_>, cx: &Context<'_>) -> Result<()> {
+    let (column, index) = (&entries.column.name, &entries.index.name);
+    let (advised, most) = match entries.index.kind {
+        IndexKind::Legacy => (usize::MAX, usize::from(u16::MAX) - 1),
+        IndexKind::Sai if entries.is_vector() => (16 << 10, 32 << 10),
+        IndexKind::Sai => (1 << 10, 8 << 10),
+    };
+    let size = source.key.as_ref().map_or(0, |key| key.len() + 6) + source.value.len();
+    ensure!(size <= most, "a value of {column} has {size} bytes, over the limit of {most} for the index {index}");
+    if size > advised {
+        cx.warn(format!("A value of {column} has {size} bytes; the index {index} works best with up to {advised}"));
+    }
+    if entries.is_vector() && entries.index.kind == IndexKind::Sai && !source.value.is_empty() {
+        check_vector(similarity_of(entries.table, entries.column), &source.value)?;
+    }
+    Ok(())
+}

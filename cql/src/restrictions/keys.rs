@@ -1,0 +1,102 @@
+//! Primary keys, between their CQL values and the bytes that storage sorts.
+//!
+//! ```text
+//! partition key = value                              with one column
+//!               | (length:u16 value 0x00)+           with several, as in Cassandra, so that tokens agree
+//! clustering    = the ordered form of each value
+//! spelling      = (length:i32 value)*                only if the ordered forms do not give the values back
+//! ```
+
+use std::borrow::Cow;
+
+use crate::schema::Table;
+use crate::types::{ordered, packed};
+use crate::{Result, ensure};
+
+/// The most bytes in a partition key, and in the values of a clustering key.
+pub const MAX_KEY_LENGTH: usize = u16::MAX as usize;
+
+/// The partition key that has these values, one for each of its columns.
+pub fn partition_key<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
+    if let [only] = values {
+        ensure!(!only.is_empty(), "a partition key may not be empty");
+        check_length("partition", only.len())?;
+        return Ok(only.clone());
+    }
+    let length = values.iter().map(|value| value.len() + 3).sum();
+    check_length("partition", length)?;
+    let mut key = Vec::with_capacity(length);
+    for value in values {
+        key.extend_from_slice(&(value.len() as u16).to_be_bytes());
+        key.extend_from_slice(value);
+        key.push(0);
+    }
+    Ok(Cow::Owned(key))
+}
+
+/// The value that a partition key has for its column at `position`.
+#[inline]
+pub fn partition_value<'a>(table: &Table, key: &'a [u8], position: usize) -> Option<&'a [u8]> {
+    if table.partition_key().len() == 1 {
+        return Some(key);
+    }
+    let mut rest = key;
+    let mut values = std::iter::from_fn(|| {
+        let (length, tail) = rest.split_first_chunk()?;
+        let (value, tail) = tail.split_at_checked(u16::from_be_bytes(*length).into())?;
+        rest = tail.get(1..)?;
+        Some(value)
+    });
+    values.nth(position)
+}
+
+/// A clustering key as it is written. The default names the head row.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ClusteringKey {
+    /// What storage sorts rows by.
+    pub key: Vec<u8>,
+    /// What to attach to the row, so that its values read back as they were written; usually nothing.
+    pub spelling: Vec<u8>,
+}
+
+impl ClusteringKey {
+    /// The key that has these values for the clustering columns of `table`.
+    pub fn new(table: &Table, values: &[impl AsRef<[u8]>]) -> Result<Self> {
+        check_length("clustering", values.iter().map(|value| value.as_ref().len()).sum())?;
+        let (mut this, mut exact) = (Self::default(), true);
+        for (column, value) in table.clustering().iter().zip(values) {
+            exact &= ordered::encode(&column.ty, column.order, value.as_ref(), &mut this.key);
+        }
+        if !exact {
+            values.iter().for_each(|value| packed::put(&mut this.spelling, Some(value.as_ref())));
+        }
+        Ok(this)
+    }
+}
+
+/// Appends the values of a stored clustering key, packed like the components of a tuple.
+pub fn clustering_values(table: &Table, mut key: &[u8], spelling: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    if !spelling.is_empty() || key.is_empty() {
+        out.extend_from_slice(spelling);
+        return Ok(());
+    }
+    for column in table.clustering() {
+        key = packed::put_with(out, |out| ordered::decode(&column.ty, column.order, key, out))?;
+    }
+    Ok(())
+}
+
+/// The part of a stored clustering key that its first `columns` make. That of the head row is empty.
+pub fn clustering_prefix<'a>(table: &Table, key: &'a [u8], columns: usize) -> Result<&'a [u8]> {
+    if key.is_empty() || columns >= table.clustering().len() {
+        return Ok(key);
+    }
+    let mut leading = table.clustering()[..columns].iter();
+    let rest = leading.try_fold(key, |rest, column| ordered::skip(&column.ty, column.order, rest))?;
+    Ok(&key[..key.len() - rest.len()])
+}
+
+fn check_length(kind: &str, length: usize) -> Result<()> {
+    ensure!(length <= MAX_KEY_LENGTH, "a {kind} key of {length} bytes is over the limit of {MAX_KEY_LENGTH} bytes");
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! Which rows of a partition a `WHERE` clause names, as ranges of clustering keys.
+//!
+//! A tuple inequality compares values, whatever the clustering order. So `(a, b) > (1, 2)` is `a > 1`, or `a = 1 AND
+//! b > 2`; each of those is one range, on the side that its column's order gives it; and ranges that touch are joined.
+
+use smallvec::SmallVec;
+use terrace_storage::{Clustering, ClusteringRange, Span};
+
+use super::Restrictions;
+use super::keys::ClusteringKey;
+use super::restriction::{Bound, Bounds, Operand, Restriction, Test, combinations};
+use crate::Result;
+use crate::schema::Column;
+use crate::term::Env;
+use crate::types::ordered;
+
+/// Ranges that are in order, and neither empty nor overlapping.
+pub type Ranges = SmallVec<[ClusteringRange; 1]>;
+
+impl Restrictions {
+    /// The rows named, each once and in order, when [`Restrictions::names_rows`]. Without restrictions on clustering
+    /// columns, that is the head row.
+    pub fn clustering_keys(&self, env: Env<'_>) -> Result<SmallVec<[ClusteringKey; 1]>> {
+        let all = combinations(&self.clustering, &self.table, env)?;
+        let mut keys: SmallVec<[_; 1]> =
+            all.iter().map(|values| ClusteringKey::new(&self.table, values)).collect::<Result<_>>()?;
+        keys.sort_by(|a, b| a.key.cmp(&b.key));
+        keys.dedup_by(|a, b| a.key == b.key);
+        Ok(keys)
+    }
+
+    /// The ranges outside which no row passes. They hold the head row only if no clustering column narrows them.
+    pub fn clustering_ranges(&self, env: Env<'_>) -> Result<Ranges> {
+        if self.clustering.is_empty() {
+            return Ok(Ranges::from_buf([Span::ALL.into()]));
+        }
+        let (equalities, slice) = self.clustering_bounds();
+        let within = match slice {
+            Some((restriction, bounds)) => {
+                slice_ranges(&self.table.columns()[restriction.columns.clone()], bounds, env)?
+            }
+            None => Ranges::from_buf([Span::ALL.into()]),
+        };
+        let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
+        for values in combinations(equalities, &self.table, env)? {
+            prefix.clear();
+            for (column, value) in self.table.clustering().iter().zip(&values) {
+                ordered::encode(&column.ty, column.order, value, &mut prefix);
+            }
+            ranges.extend(
+                (within.iter()).map(|range| ClusteringRange {
+                    start: join(&prefix, &range.start),
+                    end: join(&prefix, &range.end),
+                }),
+            );
+        }
+        Ok(normalize(ranges))
+    }
+
+    /// The restrictions that ranges can express: `=` or `IN` on the leading columns, and a slice on the next.
+    pub(super) fn clustering_bounds(&self) -> (&[Restriction], Option<(&Restriction, &Bounds<Operand>)>) {
+        let mut next = self.table.partition_key().len();
+        for (at, restriction) in self.clustering.iter().enumerate() {
+            match &restriction.test {
+                _ if restriction.columns.start != next => return (&self.clustering[..at], None),
+                Test::Contains(_) => return (&self.clustering[..at], None),
+                Test::Slice(bounds) => return (&self.clustering[..at], Some((restriction, bounds))),
+                Test::Equal(_) | Test::In(_) | Test::InList(_) => next = restriction.columns.end,
+            }
+        }
+        (&self.clustering, None)
+    }
+}
+
+/// The ranges within both bounds, as if `columns` were the first of the key.
+fn slice_ranges(columns: &[Column], bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
+    let (above, below) = (beyond(columns, &bounds.lower, true, env)?, beyond(columns, &bounds.upper, false, env)?);
+    let both = above.iter().flat_map(|a| below.iter().map(|b| a.span().intersect(b.span())));
+    Ok(both.filter(|span| !span.is_empty()).map(ClusteringRange::from).collect())
+}
+
+/// The ranges whose values are greater than the bound, or less.
+fn beyond(columns: &[Column], bound: &Option<Bound<Operand>>, greater: bool, env: Env<'_>) -> Result<Ranges> {
+    let Some(bound) = bound else { return Ok(Ranges::from_buf([Span::BODY.into()])) };
+    let (mut ranges, mut equal, mut key) = (Ranges::new(), ClusteringRange::from(Span::BODY), Vec::new());
+    for (column, value) in columns.iter().zip(bound.value.eval(columns, env)?) {
+        ordered::encode(&column.ty, column.order, &value, &mut key);
+        let outer = std::mem::replace(&mut equal, ClusteringRange::prefix(&key));
+        ranges.push(match greater != column.is_descending() {
+            true => ClusteringRange { start: equal.end.clone(), end: outer.end },
+            false => ClusteringRange { start: outer.start, end: equal.start.clone() },
+        });
+    }
+    ranges.extend(bound.inclusive.then_some(equal));
+    Ok(normalize(ranges))
+}
+
+fn join(prefix: &[u8], suffix: &[u8]) -> Clustering {
+    let mut key = Clustering::from_slice(prefix);
+    key.extend_from_slice(suffix);
+    key
+}
+
+/// Sorts ranges, and joins those that touch.
+fn normalize(mut ranges: Ranges) -> Ranges {
+    ranges.sort_by(|a, b| a.start.cmp(&b.start));
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches && next.end > kept.end {
+            std::mem::swap(&mut next.end, &mut kept.end);
+        }
+        touches
+    });
+    ranges
+}

@@ -1,0 +1,228 @@
+//! What a `WHERE` clause asks of one column, or of a run of clustering columns.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::schema::{Column, Index, Table};
+use crate::term::{Env, Term};
+use crate::types::packed;
+use crate::{Result, ensure, index, invalid};
+
+/// The most combinations that the `IN` lists of a key may make.
+const MAX_COMBINATIONS: usize = 100_000;
+/// The most bytes that those may take.
+const MAX_COMBINED_BYTES: usize = 64 << 20;
+
+/// Values for consecutive columns.
+pub(super) type Values<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
+
+/// All the relations on some columns, merged.
+#[derive(Debug)]
+pub(super) struct Restriction {
+    /// Which of [`Table::columns`].
+    pub columns: Range<usize>,
+    /// Whether the columns were written in parentheses, even if there is only one.
+    pub is_tuple: bool,
+    pub test: Test,
+}
+
+#[derive(Debug)]
+pub(super) enum Test {
+    Equal(Operand),
+    In(Vec<Operand>),
+    /// `IN ?`: a list of values, or of tuples.
+    InList(Term),
+    Slice(Bounds<Operand>),
+    Contains(Vec<Member>),
+}
+
+/// The right side of a relation.
+#[derive(Debug)]
+pub(super) enum Operand {
+    /// One term for each column.
+    Terms(Vec<Term>),
+    /// A marker for a whole tuple.
+    Tuple(Term),
+}
+
+/// Something that a collection must hold.
+#[derive(Debug)]
+pub(super) enum Member {
+    Value(Term),
+    Key(Term),
+    Entry(Term, Term),
+}
+
+/// The ends of a slice, in the order of values, whatever the clustering order.
+#[derive(Debug)]
+pub(super) struct Bounds<T> {
+    pub lower: Option<Bound<T>>,
+    pub upper: Option<Bound<T>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Bound<T> {
+    pub value: T,
+    pub inclusive: bool,
+}
+
+/// The kinds of question that an index may be able to answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operator {
+    Equal,
+    In,
+    Range,
+    Contains,
+    ContainsKey,
+    Entry,
+}
+
+impl<T> Bounds<T> {
+    /// Takes the end that `other` has. `name` is what they restrict.
+    pub fn merge(&mut self, other: Self, name: &str) -> Result<()> {
+        for (ours, theirs, end) in [(&mut self.lower, other.lower, "lower"), (&mut self.upper, other.upper, "upper")] {
+            if theirs.is_some() {
+                ensure!(ours.is_none(), "{name} has more than one {end} bound; keep one");
+                *ours = theirs;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Restriction {
+    pub fn is_slice(&self) -> bool {
+        matches!(self.test, Test::Slice(_))
+    }
+
+    pub fn is_in(&self) -> bool {
+        matches!(self.test, Test::In(_) | Test::InList(_))
+    }
+
+    pub fn is_contains(&self) -> bool {
+        matches!(self.test, Test::Contains(_))
+    }
+
+    /// Adds a relation that shares a column with this one.
+    pub fn merge(&mut self, other: Restriction, table: &Table) -> Result<()> {
+        let name = &table.columns()[self.columns.start.max(other.columns.start)].name;
+        match (&mut self.test, other.test) {
+            (Test::Slice(ours), Test::Slice(theirs)) => {
+                ensure!(
+                    self.columns.start == other.columns.start,
+                    "{name} is in two inequalities that start with different columns; start both with the same one"
+                );
+                self.columns.end = self.columns.end.max(other.columns.end);
+                self.is_tuple |= other.is_tuple;
+                ours.merge(theirs, name)
+            }
+            (Test::Contains(ours), Test::Contains(theirs)) => {
+                ours.extend(theirs);
+                Ok(())
+            }
+            _ => Err(invalid!(
+                "{name} is restricted by more than one relation; only two bounds, or several CONTAINS, can be combined"
+            )),
+        }
+    }
+
+    /// Whether `index` can find rows by the column at `position` for this restriction.
+    pub fn is_served_at(&self, position: usize, index: &Index, table: &Table) -> bool {
+        let serves = |operator| index::serves(index, &table.columns()[position], operator);
+        match &self.test {
+            Test::Equal(_) => serves(Operator::Equal),
+            Test::In(_) | Test::InList(_) => serves(Operator::In),
+            Test::Slice(_) => serves(Operator::Range),
+            Test::Contains(members) => members.iter().any(|member| match member {
+                Member::Value(_) => serves(Operator::Contains),
+                Member::Key(_) => serves(Operator::ContainsKey),
+                Member::Entry(..) => serves(Operator::Entry),
+            }),
+        }
+    }
+
+    /// Whether any index can find rows by any of its columns.
+    pub fn is_indexed(&self, table: &Table) -> bool {
+        table.indexes.iter().any(|index| self.columns.clone().any(|at| self.is_served_at(at, index, table)))
+    }
+
+    /// The values that `=` or `IN` allows; none for other tests.
+    pub fn choices<'a>(&'a self, table: &Table, env: Env<'a>) -> Result<SmallVec<[Values<'a>; 1]>> {
+        let columns = &table.columns()[self.columns.clone()];
+        let choices: SmallVec<[Values<'a>; 1]> = match &self.test {
+            Test::Equal(operand) => SmallVec::from_buf([operand.eval(columns, env)?]),
+            Test::In(operands) => operands.iter().map(|operand| operand.eval(columns, env)).collect::<Result<_>>()?,
+            Test::InList(list) => packed::elements(&list.eval(env)?.required(&columns[0].name)?)
+                .map(|element| match self.is_tuple {
+                    true => split_tuple(element, columns),
+                    false => Ok(Values::from_iter([Cow::Owned(element.to_vec())])),
+                })
+                .collect::<Result<_>>()?,
+            Test::Slice(_) | Test::Contains(_) => SmallVec::new(),
+        };
+        ensure!(
+            choices.iter().all(|values| values.len() == columns.len()),
+            "the tuple bound for {} needs {} values",
+            columns[0].name,
+            columns.len()
+        );
+        Ok(choices)
+    }
+}
+
+impl Operand {
+    /// Its values for `columns`. The bound of a slice may have fewer.
+    pub fn eval<'a>(&'a self, columns: &[Column], env: Env<'a>) -> Result<Values<'a>> {
+        match self {
+            Operand::Terms(terms) => {
+                terms.iter().zip(columns).map(|(term, column)| term.eval(env)?.required(&column.name)).collect()
+            }
+            Operand::Tuple(term) => split_tuple(&term.eval(env)?.required(&columns[0].name)?, columns),
+        }
+    }
+}
+
+fn split_tuple<'a>(tuple: &[u8], columns: &[Column]) -> Result<Values<'a>> {
+    ensure!(!tuple.is_empty(), "the tuple bound for {} is empty; give a value for each column", columns[0].name);
+    let values = packed::components(tuple).zip(columns);
+    values
+        .map(|(value, column)| {
+            Ok(Cow::Owned(
+                value.ok_or_else(|| invalid!("Invalid null value for {}; give a value", column.name))?.to_vec(),
+            ))
+        })
+        .collect()
+}
+
+/// Every way to take one choice of each restriction, in the order written.
+pub(super) fn combinations<'a>(
+    restrictions: &'a [Restriction],
+    table: &Table,
+    env: Env<'a>,
+) -> Result<SmallVec<[Values<'a>; 1]>> {
+    let bytes = |all: &[Values<'_>]| all.iter().flatten().map(|value| value.len()).sum::<usize>();
+    let mut all = SmallVec::from_buf([Values::new()]);
+    for restriction in restrictions {
+        let mut choices = restriction.choices(table, env)?;
+        if let ([only], [choice]) = (&mut all[..], &mut choices[..]) {
+            only.append(choice);
+            continue;
+        }
+        ensure!(
+            all.len() * choices.len() <= MAX_COMBINATIONS
+                && bytes(&all) * choices.len() + bytes(&choices) * all.len() <= MAX_COMBINED_BYTES,
+            "the IN lists make more than {MAX_COMBINATIONS} keys or {} MiB of them; split the statement",
+            MAX_COMBINED_BYTES >> 20
+        );
+        all = all
+            .iter()
+            .flat_map(|start| choices.iter().map(move |choice| start.iter().chain(choice).cloned().collect()))
+            .collect();
+        if all.is_empty() {
+            break;
+        }
+    }
+    Ok(all)
+}

@@ -1,0 +1,143 @@
+//! The live schema, and the one way to change it.
+//!
+//! Readers take a snapshot without a lock. Changes go one at a time: each is logged as one command,
+//! which storage applies whole or not at all, and only then is the new snapshot published.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arc_swap::ArcSwap;
+use terrace_storage::{Command, TableId};
+use tokio::sync::{Mutex, MutexGuard};
+use uuid::Uuid;
+
+use super::records::{self, Head};
+use super::{Keyspace, Schema, command};
+use crate::{Error, Result, Store, system};
+
+/// Holds the current [`Schema`].
+pub struct Catalog {
+    current: ArcSwap<Schema>,
+    /// That of `current`, stored after it.
+    generation: AtomicU64,
+    host_id: Uuid,
+    /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change fails or is
+    /// abandoned, the next one finds out from the store what became of it.
+    head: Mutex<Option<Head>>,
+}
+
+/// One keyspace while a statement changes it.
+pub(crate) struct Draft<'a> {
+    /// The schema before the change.
+    pub schema: &'a Schema,
+    /// A copy of the keyspace; `None` if it does not exist, or is to be dropped.
+    pub keyspace: Option<Keyspace>,
+    next_table_id: u64,
+}
+
+impl Draft<'_> {
+    /// An id that no table or index has ever had.
+    pub fn new_table_id(&mut self) -> TableId {
+        self.next_table_id += 1;
+        TableId(self.next_table_id - 1)
+    }
+}
+
+impl Catalog {
+    /// Loads the schema from `store`. A new store is given a host id.
+    pub async fn open(store: &dyn Store) -> Result<Catalog> {
+        let (mut schema, head) = load(store)?;
+        let head = match head {
+            Some(head) => head,
+            None => {
+                let head = Head { host_id: Uuid::new_v4(), version: Uuid::new_v4(), next_table_id: 1 };
+                store.command(Command(vec![records::put_head(&head)])).await?;
+                head
+            }
+        };
+        schema.version = head.version;
+        let (current, generation) = (ArcSwap::from_pointee(schema), AtomicU64::new(0));
+        Ok(Catalog { current, generation, host_id: head.host_id, head: Mutex::new(Some(head)) })
+    }
+
+    /// The schema now.
+    pub fn current(&self) -> Arc<Schema> {
+        self.current.load_full()
+    }
+
+    /// The [`Schema::generation`] now, for the cost of one load.
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    /// Names this node, for as long as its data exists.
+    pub fn host_id(&self) -> Uuid {
+        self.host_id
+    }
+
+    /// Lets `edit` change the keyspace with this name, and makes that durable. Gives `None` if nothing changed.
+    pub(crate) async fn change<T>(
+        &self,
+        store: &dyn Store,
+        name: &str,
+        edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let (mut guard, head) = self.lock(store).await?;
+        let schema = self.current();
+        let before = schema.keyspaces.get(name).map(Arc::as_ref);
+        let mut draft = Draft { schema: &schema, keyspace: before.cloned(), next_table_id: head.next_table_id };
+        let result = edit(&mut draft)?;
+        let mut changes = command::difference(before, draft.keyspace.as_ref());
+        if changes.is_empty() {
+            return Ok(None);
+        }
+        let head = Head { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
+        changes.push(records::put_head(&head));
+        *guard = None;
+        store.command(Command(changes)).await?;
+        *guard = Some(head);
+
+        let mut next = Schema::clone(&schema);
+        match draft.keyspace {
+            Some(keyspace) => next.keyspaces.insert(name.to_owned(), Arc::new(keyspace)),
+            None => next.keyspaces.remove(name),
+        };
+        self.publish(next, &head);
+        Ok(Some(result))
+    }
+
+    /// Empties a stored table and its indexes.
+    pub(crate) async fn truncate(&self, store: &dyn Store, keyspace: &str, table: &str) -> Result<()> {
+        let _no_new_indexes = self.lock(store).await?;
+        let changes = command::truncation(self.current().keyspace(keyspace)?.table(table)?);
+        store.command(Command(changes)).await
+    }
+
+    async fn lock(&self, store: &dyn Store) -> Result<(MutexGuard<'_, Option<Head>>, Head)> {
+        let mut guard = self.head.lock().await;
+        if let Some(head) = *guard {
+            return Ok((guard, head));
+        }
+        // Commands apply in order, so once an empty one has, the doubtful one has too, or never will.
+        store.command(Command::default()).await?;
+        let (schema, head) = load(store)?;
+        let head = head.ok_or_else(|| Error::Server("the schema has vanished from the store".into()))?;
+        self.publish(schema, &head);
+        *guard = Some(head);
+        Ok((guard, head))
+    }
+
+    fn publish(&self, schema: Schema, head: &Head) {
+        let generation = self.generation() + 1;
+        self.current.store(Arc::new(Schema { generation, version: head.version, ..schema }));
+        self.generation.store(generation, Ordering::Release);
+    }
+}
+
+fn load(store: &dyn Store) -> Result<(Schema, Option<Head>)> {
+    let mut keyspaces = system::keyspaces()?;
+    let head = records::load(&store.metadata(), &mut keyspaces)?;
+    let keyspaces = keyspaces.into_iter().map(|(name, keyspace)| (name, Arc::new(keyspace))).collect();
+    Ok((Schema { keyspaces, ..Schema::default() }, head))
+}

@@ -1,0 +1,271 @@
+//! Turns pieces of partitions into the rows of one page.
+//!
+//! This is the part of a `SELECT` that never waits, and it is the same whatever the pieces come from: it filters rows,
+//! groups them, counts them against the limits, and writes their cells straight into the caller's buffer.
+
+use terrace_storage::{Partition, Span};
+
+use super::grouping::Grouping;
+use super::ordering::{Sort, Sorter};
+use super::paging::{PagingState, Place};
+use super::query::Query;
+use super::row::{RowView, is_live};
+use super::selection::Folds;
+use super::selector::Input;
+use crate::restrictions::Condition;
+use crate::schema::ColumnKind;
+use crate::{Result, ensure};
+
+/// A page ends early once it has this many bytes.
+const MAX_PAGE_BYTES: usize = 16 << 20;
+/// A result that is not paged fails once it has this many.
+const MAX_RESULT_BYTES: usize = 128 << 20;
+
+/// What the collector wants next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flow {
+    /// The rest of this partition, if there is any.
+    More,
+    NextPartition,
+    Stop,
+}
+
+pub(super) struct Collector<'a> {
+    query: &'a Query<'a>,
+    out: &'a mut Vec<u8>,
+    /// Where the page starts in `out`.
+    start: usize,
+    count: usize,
+    /// What is left of `LIMIT`.
+    remaining: usize,
+    /// How many rows of the result the current partition has given, on this page and before.
+    taken: usize,
+    /// Whether a row of the current partition has been accepted.
+    has_rows: bool,
+    group: Option<Box<Group>>,
+    /// Scratch space for the label of a row's group.
+    label: Vec<u8>,
+    sorter: Option<Box<Sorter<'a>>>,
+    /// The last row, once the page is full.
+    pause: Option<Place>,
+}
+
+/// The rows of a group so far.
+struct Group {
+    label: Vec<u8>,
+    last: Place,
+    sort_key: Vec<u8>,
+    folds: Folds,
+}
+
+/// What a collector has written.
+pub(super) struct Page {
+    pub count: usize,
+    pub state: Option<PagingState>,
+}
+
+impl<'a> Collector<'a> {
+    #[inline]
+    pub fn new(query: &'a Query<'a>, out: &'a mut Vec<u8>) -> Result<Self> {
+        let ordering = &query.select.ordering;
+        let sorter = match &ordering.sort {
+            Some(sort) => Some(Box::new(Sorter::new(sort, ordering.reversed, query.limit, query.env)?)),
+            None => None,
+        };
+        let remaining = query.resume.as_ref().map_or(query.limit, |state| state.remaining.min(query.limit));
+        let (start, label) = (out.len(), Vec::new());
+        Ok(Self {
+            query,
+            out,
+            start,
+            count: 0,
+            remaining,
+            taken: 0,
+            has_rows: false,
+            group: None,
+            label,
+            sorter,
+            pause: None,
+        })
+    }
+
+    /// Says that the next pieces are of another partition.
+    pub fn start_partition(&mut self) {
+        (self.taken, self.has_rows) = (0, false);
+    }
+
+    /// Says that the next pieces are of the partition in which the previous page ended.
+    pub fn resume_partition(&mut self, place: &Place) {
+        (self.taken, self.has_rows) = (place.taken, true);
+    }
+
+    /// About how many rows it needs, if they all pass: for the page, and from the current partition.
+    pub fn appetite(&self) -> (usize, usize) {
+        let of_partition = self.query.per_partition_limit.saturating_sub(self.taken);
+        match (&self.query.select.grouping, &self.sorter) {
+            (Some(_), _) => (usize::MAX, if self.query.select.distinct { 1 } else { usize::MAX }),
+            (None, Some(_)) => (usize::MAX, of_partition),
+            (None, None) => (self.remaining.min(self.query.page_rows - self.count), of_partition),
+        }
+    }
+
+    /// Takes the rows of a piece that lie in `window`. `is_last` says that the partition has no more after it.
+    pub fn feed(&mut self, key: &[u8], piece: Partition<'_>, window: Span<'_>, is_last: bool) -> Result<Flow> {
+        let (query, select) = (self.query, self.query.select);
+        let table = &*select.table;
+        let statics = if table.static_columns().is_empty() { None } else { piece.head() };
+        let mut view = RowView::new(table, &select.layout, key, statics, query.now);
+        if !self.passes(&view, true)? {
+            return Ok(Flow::NextPartition);
+        }
+        let (reversed, has_body) = (select.ordering.reversed, !table.clustering().is_empty());
+        let mut ranges = query.ranges_within(window).iter();
+        while let Some(range) = if reversed { ranges.next_back() } else { ranges.next() } {
+            let mut rows = piece.rows(if window.is_all() { range.span() } else { range.span().intersect(window) });
+            while let Some(row) = if reversed { rows.next_back() } else { rows.next() } {
+                if (has_body && row.clustering().is_empty()) || !is_live(table, &row, query.now) {
+                    continue;
+                }
+                view.show(row)?;
+                if self.passes(&view, false)? {
+                    self.has_rows = true;
+                    match self.accept(key, &view)? {
+                        Flow::More if select.distinct => return Ok(Flow::NextPartition),
+                        Flow::More => {}
+                        flow => return Ok(flow),
+                    }
+                }
+            }
+        }
+        let shows_statics = is_last && !self.has_rows && select.shows_lone_statics;
+        if shows_statics && statics.is_some_and(|row| is_live(table, &row, query.now)) {
+            return self.accept(key, &view);
+        }
+        Ok(Flow::More)
+    }
+
+    /// Writes what is still open.
+    #[inline]
+    pub fn finish(mut self) -> Result<Page> {
+        let select = self.query.select;
+        if let Some(group) = self.group.take() {
+            self.close(*group)?;
+            self.pause = None;
+        } else if matches!(select.grouping, Some(Grouping::Everything)) {
+            let values = select.selection.start_folds().finish()?;
+            self.emit(Input::Group(&values), Vec::new())?;
+        }
+        if let Some(sorter) = self.sorter {
+            self.count = sorter.finish(self.out);
+        }
+        let state = self.pause.map(|place| PagingState { place, remaining: self.remaining });
+        Ok(Page { count: self.count, state })
+    }
+
+    /// Checks either the conditions that hold for a whole partition, or the others.
+    #[inline]
+    fn passes(&self, view: &RowView<'_>, of_partition: bool) -> Result<bool> {
+        for condition @ Condition { column: position, .. } in &self.query.conditions {
+            let column = &view.table().columns()[*position];
+            if matches!(column.kind, ColumnKind::PartitionKey | ColumnKind::Static) == of_partition
+                && !view.value(*position)?.is_some_and(|value| condition.accepts(&column.ty, &value))
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn accept(&mut self, key: &[u8], view: &RowView<'_>) -> Result<Flow> {
+        if let Some(grouping) = &self.query.select.grouping {
+            return self.accept_into_group(grouping, key, view);
+        }
+        let Some(sort_key) = self.sort_key(view)? else { return Ok(Flow::More) };
+        self.taken = self.taken.saturating_add(1);
+        let is_last = self.taken >= self.query.per_partition_limit;
+        let is_full = self.emit(Input::Row(view), sort_key)?;
+        if is_full && self.remaining > 0 {
+            let clustering = if is_last { Vec::new() } else { view.clustering_key().to_vec() };
+            self.pause = Some(Place { key: key.to_vec(), clustering, taken: self.taken });
+        }
+        Ok(match (is_full, is_last) {
+            (true, _) => Flow::Stop,
+            (false, true) => Flow::NextPartition,
+            (false, false) => Flow::More,
+        })
+    }
+
+    fn accept_into_group(&mut self, grouping: &Grouping, key: &[u8], view: &RowView<'_>) -> Result<Flow> {
+        let (select, env) = (self.query.select, self.query.env);
+        let by_key = !matches!(grouping, Grouping::Everything);
+        grouping.label(view, env, &mut self.label)?;
+        if let Some(ended) = self.group.take_if(|group| by_key && (group.label != self.label || group.last.key != key))
+            && self.close(*ended)?
+        {
+            return Ok(Flow::Stop);
+        }
+        let group = match &mut self.group {
+            Some(group) => group,
+            None if by_key && self.taken >= self.query.per_partition_limit => return Ok(Flow::NextPartition),
+            None => {
+                self.taken += 1;
+                let last = Place { key: key.to_vec(), clustering: Vec::new(), taken: self.taken };
+                let (sort_key, folds) = (self.sort_key(view)?.unwrap_or_default(), select.selection.start_folds());
+                self.group.insert(Box::new(Group { label: self.label.clone(), last, sort_key, folds }))
+            }
+        };
+        select.selection.fold(&mut group.folds, view, env)?;
+        if grouping.splits_partitions() {
+            view.clustering_key().clone_into(&mut group.last.clustering);
+        } else if !select.selection.is_aggregate() {
+            return Ok(Flow::NextPartition);
+        }
+        Ok(Flow::More)
+    }
+
+    /// Writes a group's row, and says whether the page is then full.
+    fn close(&mut self, group: Group) -> Result<bool> {
+        let is_full = self.emit(Input::Group(&group.folds.finish()?), group.sort_key)?;
+        if is_full && self.remaining > 0 {
+            self.pause = Some(group.last);
+        }
+        Ok(is_full)
+    }
+
+    #[inline]
+    fn sort_key(&self, view: &RowView<'_>) -> Result<Option<Vec<u8>>> {
+        self.sorter.as_ref().map_or(Ok(Some(Vec::new())), |sorter| sorter.key(view))
+    }
+
+    /// Writes a row of the result, and says whether the page is then full.
+    #[inline]
+    fn emit(&mut self, input: Input<'_, '_>, sort_key: Vec<u8>) -> Result<bool> {
+        let (query, row_start) = (self.query, self.out.len());
+        query.select.selection.write(input, query.env, self.out)?;
+        if let Some(sorter) = &mut self.sorter {
+            sorter.push(sort_key, self.out.split_off(row_start));
+            check_size(sorter.bytes(), matches!(query.select.ordering.sort, Some(Sort::Clustering(_))))?;
+            return Ok(false);
+        }
+        self.count += 1;
+        if self.remaining != usize::MAX {
+            self.remaining -= 1;
+        }
+        let bytes = self.out.len() - self.start;
+        check_size(bytes, false)?;
+        let is_paged = query.page_rows != usize::MAX;
+        Ok(self.remaining == 0 || self.count >= query.page_rows || (is_paged && bytes >= MAX_PAGE_BYTES))
+    }
+}
+
+#[inline]
+fn check_size(bytes: usize, is_sorted: bool) -> Result<()> {
+    ensure!(
+        bytes <= MAX_RESULT_BYTES,
+        "the result is over the limit of {} MiB; {} or add a LIMIT",
+        MAX_RESULT_BYTES >> 20,
+        if is_sorted { "query each partition apart" } else { "set a page size" }
+    );
+    Ok(())
+}

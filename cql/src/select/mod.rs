@@ -1,0 +1,241 @@
+//! `SELECT`.
+//!
+//! All analysis happens once, when a statement is prepared: what is selected (`expression`, `typing`, `selection`), how rows
+//! are grouped (`grouping`) and ordered (`ordering`). An execution binds values (`query`); then a `reader` fetches
+//! pieces of partitions and a `collector` turns them into one page, which `paging` knows how to continue.
+
+mod collector;
+mod expression;
+mod grouping;
+mod metadata;
+mod ordering;
+mod paging;
+mod query;
+mod reader;
+mod row;
+mod selection;
+mod selector;
+mod typing;
+
+use std::sync::Arc;
+
+use terrace_storage::{KeyRef, Seconds, Span};
+
+use collector::Collector;
+use grouping::Grouping;
+use ordering::{Ordering, Sort};
+use query::Query;
+use reader::Reader;
+pub use row::{Layout, RowView, is_live};
+use selection::Selection;
+
+use crate::engine::{Context, Options, ResultColumns, Reuse, Rows};
+use crate::index::Search;
+use crate::restrictions::{Binder, Reading, Restrictions};
+use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
+use crate::syntax::ast;
+use crate::term::{Env, Term, Variables};
+use crate::types::Type;
+use crate::{Result, Store, ensure};
+
+/// A `SELECT` that is ready to run.
+#[derive(Debug)]
+pub(crate) struct Select {
+    table: Arc<Table>,
+    restrictions: Restrictions,
+    selection: Selection,
+    columns: Arc<ResultColumns>,
+    layout: Layout,
+    grouping: Option<Grouping>,
+    ordering: Ordering,
+    limit: Option<Term>,
+    per_partition_limit: Option<Term>,
+    distinct: bool,
+    bypass_cache: bool,
+    /// Whether a partition that has static values and no rows makes a row of the result.
+    shows_lone_statics: bool,
+    /// Whether it reads one stored partition, in a way that the cache can serve.
+    is_peekable: bool,
+}
+
+impl Select {
+    pub fn prepare(
+        select: &ast::Select,
+        schema: &Schema,
+        keyspace: Option<&str>,
+        variables: &mut Variables,
+    ) -> Result<Self> {
+        let table = schema.table(&select.table, keyspace)?;
+        let binder = &mut Binder { table, schema, variables };
+        let (mut selection, specs) = Selection::prepare(select, binder)?;
+        let selected = selection.columns();
+        let kinds = || selected.iter().map(|&position| table.columns()[position].kind);
+        let reading = Reading {
+            allow_filtering: select.allow_filtering || schema.keyspace(&table.keyspace)?.kind == KeyspaceKind::Virtual,
+            only_static: kinds().any(|kind| kind == ColumnKind::Static)
+                && kinds().all(|kind| matches!(kind, ColumnKind::Static | ColumnKind::PartitionKey)),
+            nearest: ordering::nearest_column(&select.order_by, table)?,
+        };
+        let restrictions = Restrictions::prepare_read(table, &select.relations, reading, binder)?;
+        let ordering = Ordering::prepare(&select.order_by, &restrictions, binder)?;
+        let grouping = match select.group_by.is_empty() {
+            true => selection.is_aggregate().then_some(Grouping::Everything),
+            false => Some(Grouping::prepare(&select.group_by, &restrictions, binder)?),
+        };
+        if grouping.is_some() {
+            selection.prepare_folds();
+        }
+        let mut limit = |term: &Option<ast::Term>, name| {
+            term.as_ref().map(|term| binder.term(term, &binder.spec(name, Type::Int))).transpose()
+        };
+
+        let grouped = grouping.iter().filter_map(Grouping::function).flat_map(|function| function.columns());
+        let read =
+            selected.iter().copied().chain(grouped).chain(restrictions.filtered_columns()).chain(reading.nearest);
+        let reuse = if table.is_altered { Reuse::ById } else { Reuse::Always };
+        let this = Self {
+            table: table.clone(),
+            columns: Arc::new(ResultColumns { reuse, ..ResultColumns::new(specs) }),
+            layout: Layout::new(table, read),
+            limit: limit(&select.limit, "[limit]")?,
+            per_partition_limit: limit(&select.per_partition_limit, "[per_partition_limit]")?,
+            distinct: select.distinct,
+            bypass_cache: select.bypass_cache,
+            shows_lone_statics: !restrictions.has_clustering() && !restrictions.has_regular(),
+            is_peekable: !(table.is_virtual || select.bypass_cache || ordering.sort.is_some())
+                && !(restrictions.is_scan() || restrictions.has_partition_in()),
+            restrictions,
+            selection,
+            grouping,
+            ordering,
+        };
+        this.check_distinct(&selected)?;
+        ensure!(
+            !(matches!(this.grouping, Some(Grouping::Everything)) && this.per_partition_limit.is_some()),
+            "PER PARTITION LIMIT cannot be combined with aggregates, unless with GROUP BY"
+        );
+        Ok(this)
+    }
+
+    fn check_distinct(&self, selected: &[usize]) -> Result<()> {
+        if !self.distinct {
+            return Ok(());
+        }
+        ensure!(self.per_partition_limit.is_none(), "SELECT DISTINCT cannot have a PER PARTITION LIMIT");
+        let ordered = matches!(self.ordering.sort, Some(Sort::Clustering(_))).then(|| self.table.partition_key().len());
+        for position in selected.iter().copied().chain(self.restrictions.columns()).chain(ordered) {
+            let column = &self.table.columns()[position];
+            ensure!(
+                matches!(column.kind, ColumnKind::PartitionKey | ColumnKind::Static),
+                "SELECT DISTINCT can use only the partition key and static columns, not {}",
+                column.name
+            );
+        }
+        for column in self.table.partition_key().iter().filter(|_| self.restrictions.is_scan()) {
+            ensure!(
+                selected.contains(&column.position),
+                "SELECT DISTINCT must select the whole partition key; add {}",
+                column.name
+            );
+        }
+        ensure!(
+            !self.grouping.as_ref().is_some_and(Grouping::splits_partitions),
+            "SELECT DISTINCT cannot group by clustering columns"
+        );
+        Ok(())
+    }
+
+    pub fn columns(&self) -> &Arc<ResultColumns> {
+        &self.columns
+    }
+
+    pub fn set_reuse(&mut self, reuse: Reuse) {
+        Arc::make_mut(&mut self.columns).reuse = reuse;
+    }
+
+    pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
+        self.restrictions.partition_key_markers()
+    }
+
+    /// Whether [`Select::peek`] can ever answer it.
+    pub fn is_peekable(&self) -> bool {
+        self.is_peekable
+    }
+
+    /// Appends the whole result and counts its rows, if that takes no waiting and fits one page. Otherwise, and after
+    /// any error, it may have appended a part: [`Select::execute`] has the answer.
+    #[inline]
+    pub fn peek(
+        &self,
+        store: &dyn Store,
+        options: &Options<'_>,
+        env: Env<'_>,
+        now: Seconds,
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
+        let query = Query::bind(self, options, env, now).ok()?;
+        let keys = self.restrictions.partition_keys(env).ok()?;
+        let (key, span) = (keys.first()?, query.narrow(Span::ALL)?);
+        let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
+        store.peek(self.table.id, KeyRef::new(key), span, &mut |partition| {
+            is_fed = collector.feed(key, partition, Span::ALL, true).is_ok();
+        });
+        is_fed.then_some(())?;
+        let page = collector.finish().ok()?;
+        page.state.is_none().then_some(page.count)
+    }
+
+    /// Reads one page.
+    pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
+        let query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        let mut rows = Rows::new(self.columns.clone());
+        let mut collector = Collector::new(&query, &mut rows.cells)?;
+        self.read(&query, Reader::new(cx, &query, &mut collector), cx).await?;
+        let page = collector.finish()?;
+        rows.count = page.count;
+        rows.paging_state = page.state.map(|state| state.encode(self.table.id));
+        self.warn(&query, cx);
+        Ok(rows)
+    }
+
+    async fn read(&self, query: &Query<'_>, mut reader: Reader<'_, '_>, cx: &Context<'_>) -> Result<()> {
+        if self.restrictions.is_scan() {
+            let Some(tokens) = self.restrictions.token_range(query.env)? else { return Ok(()) };
+            if let Some(search) = Search::among(&self.table, &query.conditions, &tokens, cx)
+                && Box::pin(reader.search(search)).await?
+            {
+                return Ok(());
+            }
+            return reader.tokens(tokens).await;
+        }
+        let keys = self.restrictions.partition_keys(query.env)?;
+        if keys.is_empty() || query.ranges.is_empty() {
+            return Ok(());
+        }
+        ensure!(
+            !matches!(self.ordering.sort, Some(Sort::Clustering(_)))
+                || query.page_rows >= if self.grouping.is_some() { usize::MAX } else { i32::MAX as usize },
+            "Cannot page queries with both ORDER BY and a IN restriction on the partition key; turn paging off for \
+             this query, or sort in the client"
+        );
+        if let [key] = &keys[..]
+            && !self.restrictions.names_rows()
+            && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)
+            && Box::pin(reader.search(search)).await?
+        {
+            return Ok(());
+        }
+        reader.keys(&keys).await
+    }
+
+    fn warn(&self, query: &Query<'_>, cx: &Context<'_>) {
+        if self.grouping.is_some() && !self.restrictions.has_partition() {
+            cx.warn("Aggregation query used without partition key".into());
+        } else if self.grouping.is_some() && self.restrictions.has_partition_in() {
+            cx.warn("Aggregation query used on multiple partition keys (IN restriction)".into());
+        }
+        if matches!(self.ordering.sort, Some(Sort::Nearest { .. })) && query.page_rows < query.limit {
+            cx.warn(format!("A search by ANN OF is not paged, so this page may hold up to {} rows", query.limit));
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! A stored row, seen as CQL sees it: one value for each column of the table.
+//!
+//! Simple values are borrowed from the stored bytes. Collections and user types that are not frozen are put together
+//! from their cells when they are asked for. Cells of dropped columns do not exist here.
+
+use std::borrow::Cow;
+
+use smallvec::{SmallVec, smallvec};
+use terrace_storage::{Cell, ColumnId, Row, Seconds, Timestamp};
+
+use crate::Result;
+use crate::restrictions::keys;
+use crate::schema::{Column, ColumnKind, Table};
+use crate::types::{cells, packed};
+
+/// Which columns of a table a statement looks at.
+#[derive(Debug, Default)]
+pub struct Layout {
+    /// The columns that are one cell each, by id, as cells are stored.
+    statics: Vec<Slot>,
+    regulars: Vec<Slot>,
+    decodes_clustering: bool,
+}
+
+#[derive(Debug)]
+struct Slot {
+    id: ColumnId,
+    dropped_at: Option<Timestamp>,
+    position: usize,
+}
+
+impl Layout {
+    /// The layout for the columns at these positions of [`Table::columns`].
+    pub fn new(table: &Table, positions: impl IntoIterator<Item = usize>) -> Self {
+        let mut layout = Self::default();
+        for position in positions {
+            let column = &table.columns()[position];
+            let slot = Slot { id: column.id, dropped_at: column.dropped_at, position };
+            match column.kind {
+                ColumnKind::Clustering => layout.decodes_clustering = true,
+                ColumnKind::Static if !column.ty.is_multi_cell() => layout.statics.push(slot),
+                ColumnKind::Regular if !column.ty.is_multi_cell() => layout.regulars.push(slot),
+                _ => {}
+            }
+        }
+        for slots in [&mut layout.statics, &mut layout.regulars] {
+            slots.sort_by_key(|slot| slot.id);
+            slots.dedup_by_key(|slot| slot.id);
+        }
+        layout
+    }
+}
+
+/// The rows of one partition, one at a time. Columns go by their position in [`Table::columns`].
+pub struct RowView<'a> {
+    table: &'a Table,
+    layout: &'a Layout,
+    now: Seconds,
+    statics: Option<Row<'a>>,
+    row: Option<Row<'a>>,
+    /// The values that can be borrowed: those of the partition key, and of the layout's slots.
+    values: SmallVec<[Option<&'a [u8]>; 16]>,
+    /// The row's clustering values, packed.
+    clustering: Vec<u8>,
+}
+
+impl<'a> RowView<'a> {
+    /// A view of the partition with this key and this static row. Until [`RowView::show`], other columns are null.
+    #[inline]
+    pub fn new(table: &'a Table, layout: &'a Layout, key: &'a [u8], statics: Option<Row<'a>>, now: Seconds) -> Self {
+        let mut values = smallvec![None; table.columns().len()];
+        for (position, value) in values[..table.partition_key().len()].iter_mut().enumerate() {
+            *value = keys::partition_value(table, key, position);
+        }
+        if let Some(statics) = &statics {
+            fill(&mut values, &layout.statics, statics, now);
+        }
+        Self { table, layout, now, statics, row: None, values, clustering: Vec::new() }
+    }
+
+    /// Moves to a row of the partition.
+    #[inline]
+    pub fn show(&mut self, row: Row<'a>) -> Result<()> {
+        fill(&mut self.values, &self.layout.regulars, &row, self.now);
+        self.row = Some(row);
+        if self.layout.decodes_clustering {
+            self.clustering.clear();
+            keys::clustering_values(self.table, row.clustering(), row.spelling(), &mut self.clustering)?;
+        }
+        Ok(())
+    }
+
+    /// The clustering key of the row shown; empty if there is none.
+    pub fn clustering_key(&self) -> &'a [u8] {
+        self.row.map_or(&[], |row| row.clustering())
+    }
+
+    /// The table of the partition.
+    pub fn table(&self) -> &'a Table {
+        self.table
+    }
+
+    /// The time at which the rows are read.
+    pub fn now(&self) -> Seconds {
+        self.now
+    }
+
+    /// The value of a column of the layout.
+    pub fn value(&self, position: usize) -> Result<Option<Cow<'_, [u8]>>> {
+        let column = &self.table.columns()[position];
+        Ok(match column.kind {
+            ColumnKind::Clustering => {
+                packed::components(&self.clustering).nth(column.position).flatten().map(Cow::from)
+            }
+            _ if column.ty.is_multi_cell() => {
+                let mut value = Vec::new();
+                self.assemble(position, &mut value)?.then_some(Cow::Owned(value))
+            }
+            _ => self.values[position].map(Cow::Borrowed),
+        })
+    }
+
+    /// Appends the value of a column of the layout, after its length.
+    #[inline]
+    pub fn append(&self, position: usize, out: &mut Vec<u8>) -> Result<()> {
+        match self.values[position] {
+            Some(value) => packed::put(out, Some(value)),
+            None if self.table.columns()[position].ty.is_multi_cell() => {
+                packed::put(out, None);
+                let start = out.len();
+                if self.assemble(position, out)? {
+                    let length = (out.len() - start) as u32;
+                    out[start - 4..start].copy_from_slice(&length.to_be_bytes());
+                }
+            }
+            None => packed::put(out, self.value(position)?.as_deref()),
+        }
+        Ok(())
+    }
+
+    /// The live cells of a static or regular column, in the order of their paths.
+    pub fn cells(&self, position: usize) -> impl Iterator<Item = Cell<'a>> + Clone + use<'a> {
+        let (column, now) = (&self.table.columns()[position], self.now);
+        let row = if column.kind == ColumnKind::Static { self.statics } else { self.row };
+        (row.into_iter().flat_map(|row| row.cells()))
+            .take_while(move |cell| cell.column <= column.id)
+            .filter(move |cell| belongs(cell, column) && cell.is_live(now))
+    }
+
+    fn assemble(&self, position: usize, out: &mut Vec<u8>) -> Result<bool> {
+        let elements = self.cells(position).map(|cell| (cell.path, cell.value));
+        cells::append_value(&self.table.columns()[position].ty, elements, out)
+    }
+}
+
+/// Whether a stored row exists for a reader of `table` at the time `now`.
+#[inline]
+pub fn is_live(table: &Table, row: &Row<'_>, now: Seconds) -> bool {
+    let exists = |cell: Cell<'_>| {
+        table.dropped_columns.is_empty() || table.columns().iter().any(|column| belongs(&cell, column))
+    };
+    row.marker().is_some_and(|marker| marker.is_live(now)) || row.live_cells(now).any(exists)
+}
+
+fn belongs(cell: &Cell<'_>, column: &Column) -> bool {
+    cell.column == column.id && column.dropped_at < Some(cell.timestamp)
+}
+
+/// Walks the slots and the row's cells side by side.
+#[inline]
+fn fill<'a>(values: &mut [Option<&'a [u8]>], slots: &[Slot], row: &Row<'a>, now: Seconds) {
+    let mut slots = slots;
+    let mut cells = row.cells();
+    while !slots.is_empty()
+        && let Some(cell) = cells.next()
+    {
+        while let [slot, rest @ ..] = slots
+            && slot.id <= cell.column
+        {
+            let is_seen = slot.id == cell.column && cell.is_live(now) && slot.dropped_at < Some(cell.timestamp);
+            values[slot.position] = is_seen.then_some(cell.value);
+            slots = rest;
+        }
+    }
+    slots.iter().for_each(|slot| values[slot.position] = None);
+}

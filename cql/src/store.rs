@@ -1,0 +1,108 @@
+//! The one way from CQL to data.
+//!
+//! [`Store`] speaks of table ids, byte keys and timestamped cells. A single node's database implements it here, and
+//! anything else that keeps the same promises can take its place.
+
+use std::pin::Pin;
+
+use terrace_storage::{
+    Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
+};
+
+use crate::{Error, Result, invalid};
+
+/// The future of a [`Store`] operation.
+pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
+
+/// How much a table holds, roughly.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SizeEstimate {
+    /// The number of partitions.
+    pub partitions: u64,
+    /// Their size before compression.
+    pub bytes: u64,
+}
+
+/// Where tables are kept.
+pub trait Store: Send + Sync {
+    /// The time in microseconds since 1970. It may step back.
+    fn now(&self) -> Timestamp;
+
+    /// Every metadata entry.
+    fn metadata(&self) -> Metadata;
+
+    /// Applies a command, after all earlier writes. It is durable and visible when the future ends.
+    fn command(&self, command: Command) -> Pending<'_, ()>;
+
+    /// Applies a mutation. It is durable and visible when the future ends. Its updates become visible in order.
+    ///
+    /// `guard` is dropped only once the write has been applied or has failed, even if the future is dropped first.
+    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()>;
+
+    /// Shows `visit` a partition, if that takes no waiting; otherwise does nothing.
+    ///
+    /// The partition holds its head row and every row of `span`, and perhaps others. `visit` must be quick, and must
+    /// not use the store.
+    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>));
+
+    /// Reads the next piece of one partition.
+    fn read(&self, read: Read) -> Pending<'_, Piece>;
+
+    /// Reads the first piece of each of the next partitions, in token order.
+    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage>;
+
+    /// The size of a table; zero if there is no such table.
+    fn estimate(&self, table: TableId) -> SizeEstimate;
+}
+
+impl From<terrace_storage::Error> for Error {
+    fn from(error: terrace_storage::Error) -> Self {
+        match error {
+            terrace_storage::Error::UnknownTable(_) => invalid!("the table was dropped while the statement ran"),
+            terrace_storage::Error::TooLarge { .. } => Error::Invalid(error.to_string()),
+            _ => Error::Server(error.to_string()),
+        }
+    }
+}
+
+impl Store for Database {
+    fn now(&self) -> Timestamp {
+        self.env().clock.now()
+    }
+
+    fn metadata(&self) -> Metadata {
+        Database::metadata(self)
+    }
+
+    fn command(&self, command: Command) -> Pending<'_, ()> {
+        Box::pin(async { Ok(Database::command(self, command).await?) })
+    }
+
+    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        Box::pin(async {
+            match guard {
+                Some(guard) => Ok(self.write_holding(mutation, guard).await?),
+                None => Ok(Database::write(self, mutation).await?),
+            }
+        })
+    }
+
+    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
+        Database::peek(self, table, key, span, visit);
+    }
+
+    fn read(&self, read: Read) -> Pending<'_, Piece> {
+        Box::pin(async { Ok(Database::read(self, read).await?) })
+    }
+
+    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
+        Box::pin(async { Ok(Database::scan(self, scan).await?) })
+    }
+
+    fn estimate(&self, table: TableId) -> SizeEstimate {
+        self.table_status(table).map_or_else(SizeEstimate::default, |status| SizeEstimate {
+            partitions: status.partitions,
+            bytes: status.data_bytes + status.memtable_bytes as u64,
+        })
+    }
+}

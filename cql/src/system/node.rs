@@ -1,0 +1,97 @@
+//! The system tables that show the state of this node.
+
+use super::ring::{self, PARTITIONER};
+use super::sheet::{Datum, Sheet, row};
+use crate::Result;
+use crate::engine::{Context, PreparedStatement};
+use crate::schema::{IndexKind, Keyspace, Schema};
+
+/// The release that Terrace stands in for. cqlsh warns of any other.
+const RELEASE_VERSION: &str = "5.0.0";
+const CQL_VERSION: &str = "3.4.7";
+
+/// Every address is the one that the client connected to: it is the only one that is sure to reach this node.
+pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+    let node = cx.engine.node();
+    let (address, port) = (cx.session.local_address.ip(), i32::from(cx.session.local_address.port()));
+    row!(sheet, ["local"], {
+        bootstrapped: "COMPLETED",
+        broadcast_address: address,
+        broadcast_port: port,
+        cluster_name: &node.cluster_name,
+        cql_version: CQL_VERSION,
+        data_center: &node.datacenter,
+        gossip_generation: 0,
+        host_id: cx.engine.catalog().host_id(),
+        listen_address: address,
+        listen_port: port,
+        native_protocol_version: "5",
+        partitioner: PARTITIONER,
+        rack: &node.rack,
+        release_version: RELEASE_VERSION,
+        rpc_address: address,
+        rpc_port: port,
+        schema_version: schema.version,
+        tokens: Datum::texts(ring::tokens()),
+    })
+}
+
+/// The role that every Cassandra has. It has no password.
+pub(super) fn roles(sheet: &mut Sheet<'_>) -> Result<()> {
+    row!(sheet, ["cassandra"], { can_login: true, is_superuser: true })
+}
+
+pub(super) fn prepared_statements(sheet: &mut Sheet<'_>, cx: &Context<'_>) -> Result<()> {
+    for PreparedStatement { id, keyspace, text } in cx.engine.prepared_statements() {
+        row!(sheet, [id.to_vec()], { logged_keyspace: keyspace, query_string: text })?;
+    }
+    Ok(())
+}
+
+pub(super) fn built_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
+    let indexes = keyspace.tables.values().flat_map(|table| &table.indexes);
+    indexes
+        .filter(|index| cx.engine.is_index_built(index))
+        .try_for_each(|index| row!(sheet, [&keyspace.name, &index.name], {}))
+}
+
+pub(super) fn sai_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
+    for table in keyspace.tables.values() {
+        for index in table.indexes.iter().filter(|index| index.kind == IndexKind::Sai) {
+            let (column, is_built) = (index.column_of(table), cx.engine.is_index_built(index));
+            let is_string = matches!(index.value_types(table)[..], [ty] if ty.is_text());
+            let is_analyzed = is_string && index.options.len() > 1;
+            row!(sheet, [&keyspace.name, &index.name], {
+                analyzer: if is_analyzed { "NonTokenizingAnalyzer" } else { "NoOpAnalyzer" },
+                column_name: &column.name,
+                is_building: !is_built,
+                is_queryable: is_built,
+                is_string: is_string,
+                table_name: &table.name,
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Tokens are hashes, so each range is taken to hold an equal share. `range_type` is that column, if the table has it.
+pub(super) fn estimates(
+    sheet: &mut Sheet<'_>,
+    keyspace: &Keyspace,
+    range_type: &[&str],
+    cx: &Context<'_>,
+) -> Result<()> {
+    for table in keyspace.tables.values().filter(|table| !table.is_virtual) {
+        let size = cx.store().estimate(table.id);
+        let mean = size.bytes.checked_div(size.partitions).unwrap_or(0);
+        for ((start, end), nth) in ring::ranges().zip(0..) {
+            let (start, end) = (start.to_string(), end.to_string());
+            let clustering = [&[table.name.as_str()], range_type, &[&start, &end]].concat();
+            let clustering: Vec<Datum> = clustering.into_iter().map(Datum::from).collect();
+            let share = (size.partitions + nth) / ring::RANGES;
+            let values = [("mean_partition_size", mean), ("partitions_count", share)];
+            sheet.add((&keyspace.name).into(), &clustering, &values.map(|(name, n)| (name, n.cast_signed().into())))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,48 @@
+//! Which code fills which system table.
+
+use super::sheet::{Partition, Sheet};
+use super::{node, schema_tables};
+use crate::Result;
+use crate::engine::Context;
+use crate::schema::{Keyspace, KeyspaceKind, Table};
+
+/// The partitions of a system table, in no order. Those whose keys fail `is_wanted` may be left out.
+pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &Context<'_>) -> Result<Vec<Partition>> {
+    let schema = cx.engine.catalog().current();
+    let mut sheet = Sheet::new(table, cx.now_micros, is_wanted);
+    let is_virtual = table.keyspace == "system_virtual_schema";
+    // The tables that describe the schema have a partition for each keyspace.
+    let mut by_keyspace = |fill: &dyn Fn(&mut Sheet<'_>, &Keyspace) -> Result<()>| {
+        let listed =
+            schema.keyspaces.values().filter(|keyspace| (keyspace.kind == KeyspaceKind::Virtual) == is_virtual);
+        listed
+            .filter(|keyspace| is_wanted(keyspace.name.as_bytes()))
+            .try_for_each(|keyspace| fill(&mut sheet, keyspace))
+    };
+    match (table.keyspace.as_str(), table.name.as_str()) {
+        ("system_schema", "keyspaces") => by_keyspace(&schema_tables::keyspaces),
+        ("system_schema", "tables") => by_keyspace(&schema_tables::tables),
+        ("system_schema" | "system_virtual_schema", "columns") => by_keyspace(&schema_tables::columns),
+        ("system_schema", "dropped_columns") => by_keyspace(&schema_tables::dropped_columns),
+        ("system_schema", "types") => by_keyspace(&schema_tables::types),
+        ("system_schema", "indexes") => by_keyspace(&schema_tables::indexes),
+        ("system_virtual_schema", "keyspaces") => by_keyspace(&schema_tables::virtual_keyspaces),
+        ("system_virtual_schema", "tables") => by_keyspace(&schema_tables::virtual_tables),
+        ("system", "IndexInfo") => by_keyspace(&|sheet, keyspace| node::built_indexes(sheet, keyspace, cx)),
+        ("system", "size_estimates") => by_keyspace(&|sheet, keyspace| node::estimates(sheet, keyspace, &[], cx)),
+        ("system", "table_estimates") => by_keyspace(&|sheet, keyspace| {
+            node::estimates(sheet, keyspace, &["local_primary"], cx)?;
+            node::estimates(sheet, keyspace, &["primary"], cx)
+        }),
+        ("system_views", "sai_column_indexes") => {
+            by_keyspace(&|sheet, keyspace| node::sai_indexes(sheet, keyspace, cx))
+        }
+        ("system", "local") => node::local(&mut sheet, &schema, cx),
+        ("system", "prepared_statements") => node::prepared_statements(&mut sheet, cx),
+        ("system_auth", "roles") => node::roles(&mut sheet),
+        ("system_traces", "sessions") => cx.engine.traces().sessions(&mut sheet),
+        ("system_traces", "events") => cx.engine.traces().events(&mut sheet),
+        _ => Ok(()),
+    }?;
+    Ok(sheet.finish())
+}

@@ -1,0 +1,114 @@
+//! The latest traced requests, which `system_traces` shows.
+//!
+//! A trace is recorded whole before its request is answered, so a client that asks for it finds it complete.
+//! Traces are kept in memory, within fixed bounds: the oldest makes room for the next.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+
+use parking_lot::Mutex;
+use terrace_storage::Timestamp;
+use uuid::Uuid;
+
+use super::sheet::{Sheet, row};
+use crate::Result;
+use crate::schema::OptionMap;
+use crate::types::timeuuid;
+
+const MAX_TRACES: usize = 1024;
+/// The most parameters, and the most events, that are kept of a trace.
+const MAX_ITEMS: usize = 32;
+/// The most bytes that are kept of all the parameters of a trace, and likewise of its events.
+const MAX_TEXT: usize = 4096;
+
+/// What happened to one request.
+#[derive(Clone, Debug)]
+pub struct Trace {
+    /// The kind of request, such as `Execute CQL3 query`.
+    pub request: &'static str,
+    /// Its `query`, `consistency_level` and so on.
+    pub parameters: Vec<(String, String)>,
+    /// Where it came from.
+    pub client: IpAddr,
+    /// Where it was sent.
+    pub coordinator: SocketAddr,
+    /// When it began.
+    pub started_at: Timestamp,
+    /// How many microseconds it took.
+    pub duration: i32,
+    /// Its steps, each with the microseconds that had passed by then.
+    pub events: Vec<(i32, String)>,
+}
+
+/// The latest traces, oldest first.
+#[derive(Debug, Default)]
+pub struct Traces(Mutex<VecDeque<(Uuid, Trace)>>);
+
+impl Traces {
+    /// Keeps a trace, and gives the id of its session.
+    pub fn record(&self, mut trace: Trace) -> Uuid {
+        trace.parameters.truncate(MAX_ITEMS);
+        trace.events.truncate(MAX_ITEMS);
+        // The longest go last, so that one long statement does not crowd out the rest.
+        trace.parameters.sort_by_key(|(_, value)| value.len());
+        shorten(trace.parameters.iter_mut().flat_map(|(name, value)| [name, value]));
+        shorten(trace.events.iter_mut().map(|(_, activity)| activity));
+
+        let id = time_id(trace.started_at, 0, Uuid::new_v4());
+        let mut traces = self.0.lock();
+        if traces.len() == MAX_TRACES {
+            traces.pop_front();
+        }
+        traces.push_back((id, trace));
+        id
+    }
+
+    pub(super) fn sessions(&self, sheet: &mut Sheet<'_>) -> Result<()> {
+        self.wanted(sheet).into_iter().try_for_each(|(id, trace)| {
+            row!(sheet, [id], {
+                client: trace.client,
+                command: "QUERY",
+                coordinator: trace.coordinator.ip(),
+                coordinator_port: i32::from(trace.coordinator.port()),
+                duration: trace.duration,
+                parameters: &OptionMap::from_iter(trace.parameters),
+                request: trace.request,
+                started_at: trace.started_at / 1000,
+            })
+        })
+    }
+
+    pub(super) fn events(&self, sheet: &mut Sheet<'_>) -> Result<()> {
+        for (id, trace) in self.wanted(sheet) {
+            for ((elapsed, activity), nth) in trace.events.into_iter().zip(0..) {
+                row!(sheet, [id, time_id(trace.started_at + i64::from(elapsed), nth, id)], {
+                    activity: activity,
+                    source: trace.coordinator.ip(),
+                    source_elapsed: elapsed,
+                    source_port: i32::from(trace.coordinator.port()),
+                    thread: "request",
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wanted(&self, sheet: &Sheet<'_>) -> Vec<(Uuid, Trace)> {
+        self.0.lock().iter().filter(|(id, _)| sheet.wants(id)).cloned().collect()
+    }
+}
+
+/// A `timeuuid` that is `ticks` tenths of a microsecond after `micros`, and has the second half of `other`.
+fn time_id(micros: Timestamp, ticks: i64, other: Uuid) -> Uuid {
+    Uuid::from_bytes(timeuuid::at_ticks(micros * 10 + ticks, other.as_u64_pair().1))
+}
+
+/// Cuts texts so that together they take no more than [`MAX_TEXT`].
+fn shorten<'a>(texts: impl Iterator<Item = &'a mut String>) {
+    let mut room = MAX_TEXT;
+    for text in texts {
+        text.truncate(text.floor_char_boundary(room));
+        text.shrink_to_fit();
+        room -= text.len();
+    }
+}
