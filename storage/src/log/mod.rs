@@ -6,8 +6,6 @@
 
 mod frame;
 mod reader;
-#[cfg(test)]
-mod tests;
 mod writer;
 
 pub(crate) use frame::Frame;

@@ -48,6 +48,17 @@ impl Expiry {
         (ttl > 0).then(|| Self { ttl, at: now.saturating_add(ttl.into()) })
     }
 
+    /// Whether it is yet to come.
+    #[inline]
+    fn is_ahead(self, now: Seconds) -> bool {
+        now < self.at && self.ttl > 0
+    }
+
+    /// The expiry of a cell whose value has been thrown away. It has passed even if the clock steps back.
+    pub(super) fn spent(self) -> Self {
+        Self { ttl: 0, ..self }
+    }
+
     /// The later expiry wins; of equal ones, the more recent write.
     fn rank(self) -> (Seconds, Reverse<u32>) {
         (self.at, Reverse(self.ttl))
@@ -75,7 +86,7 @@ pub struct Marker {
 impl Marker {
     /// Whether it has not expired by `now`.
     pub fn is_live(self, now: Seconds) -> bool {
-        self.expiry.is_none_or(|expiry| now < expiry.at)
+        self.expiry.is_none_or(|expiry| expiry.is_ahead(now))
     }
 
     /// Of two markers, the one of greater rank wins.
@@ -140,7 +151,7 @@ impl<'a> Cell<'a> {
     pub fn is_live(&self, now: Seconds) -> bool {
         match self.life {
             Life::Forever => true,
-            Life::Until(expiry) => now < expiry.at,
+            Life::Until(expiry) => expiry.is_ahead(now),
             Life::Deleted(_) => false,
         }
     }

@@ -28,17 +28,20 @@ impl Purge<'_> {
         marker.expiry.is_none_or(|expiry| self.keeps(Deletion { timestamp: marker.timestamp, at: expiry.at }))
     }
 
-    /// What is left of a cell. An expired one becomes a tombstone that dates from its write.
+    /// What is left of a cell. An expired one loses its value. It does not become a tombstone, which would win ties
+    /// that it had lost, and so let compaction change an answer.
     pub fn cell<'c>(&self, cell: Cell<'c>) -> Option<Cell<'c>> {
         if self.dropped_columns.get(&cell.column).is_some_and(|&dropped| cell.timestamp <= dropped) {
             return None;
         }
-        let at = match cell.life {
-            Life::Deleted(at) => at,
-            Life::Until(expiry) if expiry.at <= self.now => expiry.at.saturating_sub(expiry.ttl.into()),
+        let (at, remains) = match cell.life {
+            Life::Deleted(at) => (at, cell),
+            Life::Until(expiry) if expiry.at <= self.now => {
+                let written = expiry.at.saturating_sub(expiry.ttl.into());
+                (written, Cell { life: Life::Until(expiry.spent()), value: &[], ..cell })
+            }
             Life::Until(_) | Life::Forever => return Some(cell),
         };
-        let deletion = Deletion { timestamp: cell.timestamp, at };
-        self.keeps(deletion).then(|| Cell::tombstone(cell.column, deletion).at(cell.path))
+        self.keeps(Deletion { timestamp: cell.timestamp, at }).then_some(remains)
     }
 }

@@ -1,1 +1,76 @@
-//! Laws of the merge function.
+//! The laws of the merge function, and Cassandra's tie-breaks.
+
+use proptest::prelude::*;
+
+use super::*;
+
+fn merged(inputs: &[&PartitionBuf]) -> PartitionBuf {
+    let mut out = Vec::new();
+    merge(&inputs.iter().map(|input| input.view()).collect::<Vec<_>>(), Span::ALL, None, &mut out);
+    PartitionBuf(out)
+}
+
+/// Few rows, columns and timestamps, so that edits collide.
+fn partition() -> impl Strategy<Value = PartitionBuf> {
+    prop::collection::vec((0..12u8, 0..5u8, 1..6u8, 0..4i64, 0..3u32), 0..12).prop_map(|edits| {
+        let mut partition = PartitionBuilder::new();
+        for (kind, row, other, timestamp, ttl) in edits {
+            let (deletion, expiry) = (Deletion { timestamp, at: ttl.into() }, Expiry::after(ttl, (other % 2).into()));
+            let (row, other) = (&[row][..usize::from(row > 0)], &[other][..]);
+            match kind {
+                0 => partition.delete(deletion),
+                1 | 2 => partition.delete_range(Span { start: row, end: other }, deletion),
+                3 => _ = partition.row(row).delete(deletion),
+                4 => _ = partition.row(row).mark(Marker { timestamp, expiry }),
+                5 => _ = partition.row(row).cell(Cell::tombstone(ColumnId(ttl % 2), deletion)),
+                6 => _ = partition.row(row).cell(Cell::tombstone(ColumnId(1), deletion).at(other)),
+                7 | 8 => _ = partition.row(row).cell(Cell::new(ColumnId(1), b"", timestamp, expiry).at(other)),
+                _ => _ = partition.row(row).cell(Cell::new(ColumnId(0), other, timestamp, expiry)),
+            }
+        }
+        partition.build()
+    })
+}
+
+proptest! {
+    #[test]
+    fn merging_is_commutative_associative_and_idempotent(a in partition(), b in partition(), c in partition()) {
+        prop_assert_eq!(merged(&[&a, &b]), merged(&[&b, &a]));
+        prop_assert_eq!(merged(&[&merged(&[&a, &b]), &c]), merged(&[&a, &b, &c]));
+        prop_assert_eq!(merged(&[&a, &a]), a);
+    }
+
+    #[test]
+    fn pieces_join_into_what_they_were_cut_from(whole in partition(), size in 1..100usize) {
+        let pieces: Vec<_> = cut(whole.view(), Span::ALL, size).map(|(_, piece)| piece).collect();
+        prop_assert_eq!(join(pieces.iter().map(PartitionBuf::view)), whole);
+    }
+
+    #[test]
+    fn what_passes_the_check_can_be_merged(whole in partition(), at: prop::sample::Index, byte: u8) {
+        prop_assert!(Partition::check(&whole.0).is_some());
+        let mut damaged = whole.clone();
+        *at.get_mut(&mut damaged.0) = byte;
+        if Partition::check(&damaged.0).is_some() {
+            prop_assert!(Partition::check(&merged(&[&damaged, &whole]).0).is_some());
+        }
+    }
+}
+
+#[test]
+fn at_equal_timestamps_cells_rank_as_in_cassandra() {
+    let cell = |value, expiry| Cell::new(ColumnId(0), value, 1, expiry);
+    let weakest_first = [
+        cell(&[0x7F], None),
+        cell(&[0x80], None),
+        cell(&[2], Expiry::after(10, 0)),
+        cell(&[1], Expiry::after(20, 0)),
+        cell(&[0], Expiry::after(5, 15)),
+        Cell::tombstone(ColumnId(0), Deletion { timestamp: 1, at: 0 }),
+    ];
+    for pair in weakest_first.windows(2) {
+        let mut partition = PartitionBuilder::new();
+        partition.row(&[]).cell(pair[1]).cell(pair[0]);
+        assert!(partition.build().view().head().unwrap().cells().eq([pair[1]]));
+    }
+}

@@ -1,0 +1,253 @@
+//! Random writes, reads, upkeep, I/O errors and power cuts, compared with the model. A seed fixes the whole run.
+//!
+//! `TERRACE_SEEDS=100..2000` chooses other seeds.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use pollster::block_on;
+use terrace_storage::*;
+
+use crate::model::{Edit, SeenRows, expected, observed};
+use crate::rig::{Rig, noise};
+
+const TABLES: [TableId; 2] = [TableId(1), TableId(2)];
+const GRACE: u32 = 20;
+
+type Model = BTreeMap<(TableId, PartitionKey), Vec<Edit>>;
+
+#[test]
+fn the_engine_agrees_with_the_model() {
+    let seeds = std::env::var("TERRACE_SEEDS").unwrap_or("0..48".into());
+    let (first, last) = seeds.split_once("..").unwrap();
+    for seed in first.parse().unwrap()..last.parse().unwrap() {
+        println!("seed {seed}");
+        let mut simulation = Simulation::new(seed);
+        (0..400).for_each(|_| simulation.step());
+        simulation.restart(None);
+    }
+}
+
+struct Simulation {
+    rng: Rng,
+    rig: Rig,
+    model: Model,
+    keys: u32,
+}
+
+impl Simulation {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut one_of = |sizes: &[usize]| sizes[rng.usize(..sizes.len())];
+        let options = Options {
+            memtable_size: one_of(&[4 << 10, 32 << 10, 1 << 20]),
+            block_size: one_of(&[32, 300, 8 << 10]),
+            log_segment_size: one_of(&[1 << 10, 1 << 20]),
+            index_cache_size: one_of(&[0, 1 << 20]),
+            ram_cache_size: one_of(&[0, 64 << 10, 8 << 20]),
+            ssd_cache_size: one_of(&[0, 16 << 10, 1 << 20]) as u64,
+            ..crate::rig::options()
+        };
+        let keys = one_of(&[2, 8, 40]) as u32;
+        let rig = Rig::open(options, MemoryFs::default(), Arc::default()).expect("an empty directory opens");
+        for table in TABLES {
+            rig.command(Change::PutTable(table, TableOptions { gc_grace_seconds: GRACE, ..TableOptions::default() }));
+        }
+        Self { rng, rig, model: Model::new(), keys }
+    }
+
+    fn step(&mut self) {
+        let table = TABLES[self.rng.usize(..2)];
+        let db = self.rig.db.clone();
+        let mut attempted = None;
+        let result = match self.rng.u32(..200) {
+            0..90 => {
+                let (mutation, model) = self.mutation();
+                attempted = Some(model);
+                block_on(db.write(mutation))
+            }
+            90..140 => self.check_read(table),
+            140..146 => self.check_scan(table),
+            146..166 => db.step().map(drop),
+            166..178 => db.flush(&[table]),
+            178..181 => db.compact(&[table]),
+            181..194 => return self.rig.clock.advance(self.rng.i64(1..6)),
+            194 => {
+                attempted = Some(self.model.clone().into_iter().filter(|((of, _), _)| *of != table).collect());
+                block_on(db.command(Command(vec![Change::TruncateTable(table)])))
+            }
+            195..198 => return self.rig.fs.fail("", self.rng.u64(..40), if self.rng.bool() { 1 } else { u64::MAX }),
+            _ => return self.restart(None),
+        };
+        match result {
+            Ok(()) => self.model = attempted.unwrap_or_else(|| std::mem::take(&mut self.model)),
+            Err(error) => {
+                assert!(error.to_string().contains("injected failure"), "{error}");
+                // After a failed write only a restart settles whether it was made.
+                if attempted.is_some() || self.rng.bool() {
+                    self.restart(attempted);
+                }
+            }
+        }
+    }
+
+    /// Cuts the power, perhaps again during recovery. A write in doubt must then be there whole, or not at all.
+    fn restart(&mut self, in_doubt: Option<Model>) {
+        let mut fs = self.rig.fs.power_cut(|| self.rng.bool());
+        let open = |fs: &MemoryFs| Rig::open(self.rig.options.clone(), fs.clone(), self.rig.clock.clone());
+        while self.rng.bool() {
+            fs.fail("", self.rng.u64(..60), u64::MAX);
+            drop(open(&fs));
+            fs.fail("", 0, 0);
+            if self.rng.bool() {
+                fs = fs.power_cut(|| self.rng.bool());
+            }
+        }
+        self.rig = open(&fs).expect("recovery succeeds");
+
+        let now = self.now();
+        let everything = |model: &Model| TABLES.map(|table| Self::expected_table(model, table, Span::ALL, now));
+        let found = TABLES.map(|table| self.scan(table, &Slice::default()).expect("no failure is set"));
+        match in_doubt {
+            Some(made) if found != everything(&self.model) => {
+                assert_eq!(found, everything(&made));
+                self.model = made;
+            }
+            // If both look alike, the difference is in what they shadow. A truncation makes the models agree again.
+            Some(made) if found == everything(&made) => {
+                TABLES.into_iter().for_each(|table| self.rig.command(Change::TruncateTable(table)));
+                self.model.clear();
+            }
+            _ => assert_eq!(found, everything(&self.model)),
+        }
+    }
+
+    fn now(&self) -> Seconds {
+        self.rig.clock.seconds()
+    }
+
+    fn key(&mut self) -> PartitionKey {
+        PartitionKey::new(&self.rng.u32(..self.keys).to_be_bytes())
+    }
+
+    fn clustering(&mut self) -> Vec<u8> {
+        if self.rng.u8(..8) == 0 { Vec::new() } else { vec![self.rng.u8(1..12), self.rng.u8(1..8)] }
+    }
+
+    fn bound(&mut self) -> Vec<u8> {
+        let mut bound = self.clustering();
+        bound.truncate(self.rng.usize(1..3));
+        bound.extend([&[][..], &[0], &[0xFF]][self.rng.usize(..3)]);
+        bound
+    }
+
+    /// Timestamps collide and run out of order, but never lag by a grace period.
+    fn edit(&mut self) -> Edit {
+        let (now, row) = (self.now(), self.clustering());
+        let timestamp = now + self.rng.i64(-4..5);
+        let deletion = Deletion { timestamp, at: now };
+        let expiry = Expiry::after(if self.rng.u8(..4) == 0 { self.rng.u32(1..9) } else { 0 }, now);
+        // Columns from 3 up hold elements.
+        let column = self.rng.u32(..5);
+        let path = if column < 3 { Vec::new() } else { vec![self.rng.u8(1..4)] };
+        let tombstone =
+            |path| Edit::Cell { row: row.clone(), column, path, timestamp, life: Life::Deleted(now), value: vec![] };
+        match self.rng.u8(..200) {
+            0 => Edit::DeletePartition(deletion),
+            1..6 => Edit::DeleteRange(self.bound(), self.bound(), deletion),
+            6..16 => Edit::DeleteRow(row, deletion),
+            16..26 => tombstone(Vec::new()),
+            26..36 => tombstone(path),
+            36..66 => Edit::Mark(row, Marker { timestamp, expiry }),
+            _ => {
+                let value = noise(self.rng.u32(..), [0, 2, 200][self.rng.usize(..3)]);
+                Edit::Cell { row, column, path, timestamp, life: expiry.into(), value }
+            }
+        }
+    }
+
+    /// A mutation, and the model after it.
+    fn mutation(&mut self) -> (Mutation, Model) {
+        let (mut mutation, mut model) = (Mutation::new(), self.model.clone());
+        for _ in 0..self.rng.u8(1..3) {
+            let (table, key, mut partition) = (TABLES[self.rng.usize(..2)], self.key(), PartitionBuilder::new());
+            let edits: Vec<_> = (0..[1, 3, 12][self.rng.usize(..3)]).map(|_| self.edit()).collect();
+            edits.iter().for_each(|edit| edit.add_to(&mut partition));
+            mutation.add(table, key.bytes(), &partition);
+            model.entry((table, key)).or_default().extend(edits);
+        }
+        (mutation, model)
+    }
+
+    fn slice(&mut self) -> Slice {
+        let (start, end) = (self.bound(), self.bound());
+        let range = if self.rng.bool() { Span::ALL.into() } else { Span { start: &start, end: &end }.into() };
+        Slice { range, reversed: self.rng.bool(), with_head: false, rows: [1, 5, usize::MAX][self.rng.usize(..3)] }
+    }
+
+    fn check_read(&mut self, table: TableId) -> Result<()> {
+        let (key, now) = (self.key(), self.now());
+        let slice = Slice { with_head: self.rng.bool(), ..self.slice() };
+        let all = expected(self.model.get(&(table, key.clone())).map_or(&[], |edits| edits), now);
+        let within = |head: bool| -> SeenRows {
+            all.clone()
+                .into_iter()
+                .filter(|(row, _)| slice.range.span().contains(row) || head && row.is_empty())
+                .collect()
+        };
+
+        let read = Read { table, key: key.clone(), slice: slice.clone(), bypass_cache: self.rng.u8(..8) == 0 };
+        let first = block_on(self.rig.db.read(read))?;
+        assert_eq!(self.read_on(table, &key, &slice, first)?, within(slice.with_head), "{key:?} {slice:?}");
+
+        self.rig.db.peek(table, key.as_ref(), slice.range.span(), |partition| {
+            let mut seen = observed(partition.rows(slice.range.span()), now);
+            seen.extend(observed(partition.rows(Span::HEAD), now));
+            assert_eq!(seen, within(true), "{key:?} {slice:?}");
+        });
+        Ok(())
+    }
+
+    /// The rows of a piece and of all that follow it. None but the head row may come twice.
+    fn read_on(&self, table: TableId, key: &PartitionKey, slice: &Slice, mut piece: Piece) -> Result<SeenRows> {
+        let mut rows = SeenRows::new();
+        loop {
+            for (row, seen) in observed(piece.partition.view().rows(Span::ALL), self.now()) {
+                assert!(rows.insert(row.clone(), seen).is_none() || slice.with_head && row.is_empty());
+            }
+            let Some(range) = piece.rest else { return Ok(rows) };
+            let read = Read { table, key: key.clone(), slice: Slice { range, ..slice.clone() }, bypass_cache: false };
+            piece = block_on(self.rig.db.read(read))?;
+        }
+    }
+
+    fn check_scan(&mut self, table: TableId) -> Result<()> {
+        let slice = self.slice();
+        assert_eq!(self.scan(table, &slice)?, Self::expected_table(&self.model, table, slice.range.span(), self.now()));
+        Ok(())
+    }
+
+    fn scan(&self, table: TableId, slice: &Slice) -> Result<Vec<(PartitionKey, SeenRows)>> {
+        let (mut found, mut from) = (Vec::new(), PartitionKey::before(Token::MIN));
+        loop {
+            let scan = Scan { table, from: from.clone(), last_token: Token::MAX, slice: slice.clone() };
+            let page = block_on(self.rig.db.scan(scan))?;
+            for (key, piece) in page.partitions {
+                from = key.after();
+                let rows = self.read_on(table, &key, slice, piece)?;
+                found.extend((!rows.is_empty()).then_some((key, rows)));
+            }
+            if page.done {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn expected_table(model: &Model, table: TableId, span: Span<'_>, now: Seconds) -> Vec<(PartitionKey, SeenRows)> {
+        let rows = |edits| expected(edits, now).into_iter().filter(|(row, _)| span.contains(row)).collect::<SeenRows>();
+        let partitions =
+            model.iter().filter(|((of, _), _)| *of == table).map(|((_, key), edits)| (key.clone(), rows(edits)));
+        partitions.filter(|(_, rows)| !rows.is_empty()).collect()
+    }
+}
