@@ -5,8 +5,11 @@
 //! - [`harness`] starts and stops the real `terrace` binary.
 //! - [`client`] speaks the native protocol, and [`value`] turns its values into text and back.
 //! - [`golden`] records scripts from Cassandra and replays them.
+//! - [`generate`] makes schemas and statements from a seed, and [`compare`] runs them on two servers.
 
 pub mod client;
+pub mod compare;
+pub mod generate;
 pub mod golden;
 pub mod harness;
 pub mod value;

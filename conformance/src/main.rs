@@ -1,4 +1,4 @@
-//! `terrace-check`: records golden scripts from Cassandra and replays them on Terrace.
+//! `terrace-check`: records golden scripts from Cassandra, replays them on Terrace, and compares the two.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, Parser};
 use terrace_conformance::client::ErrorCode;
+use terrace_conformance::compare::{Comparison, Report};
 use terrace_conformance::golden::{self, Mode, Script};
 use terrace_conformance::harness::{Admin, Server};
 
@@ -18,6 +19,8 @@ enum Cli {
     Record(Record),
     /// Runs scripts, and lists every statement whose answer is not the recorded one
     Replay(Replay),
+    /// Runs generated schemas and statements on both servers, and prints a short script for each kind of difference
+    Compare(Compare),
 }
 
 #[derive(Args)]
@@ -49,6 +52,30 @@ struct Replay {
     scripts: Vec<PathBuf>,
 }
 
+#[derive(Args)]
+struct Compare {
+    /// Cassandra's CQL address
+    #[arg(long, value_name = "IP:PORT")]
+    cassandra: SocketAddr,
+    #[command(flatten)]
+    terrace: Terrace,
+    /// The seed of the first schema; each further one takes the next
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// The number of schemas
+    #[arg(long, default_value_t = 200)]
+    schemas: u64,
+    /// The number of statements for each
+    #[arg(long, default_value_t = 1000)]
+    statements: usize,
+    /// The number of scripts printed for each kind of difference
+    #[arg(long, default_value_t = 2)]
+    examples: usize,
+    /// Also prints the differences that have a known reason
+    #[arg(long)]
+    show_known: bool,
+}
+
 /// The server under test.
 #[derive(Args)]
 struct Terrace {
@@ -78,6 +105,7 @@ fn main() -> Result<ExitCode> {
     let passed = match Cli::parse() {
         Cli::Record(arguments) => record(&arguments)?,
         Cli::Replay(arguments) => arguments.terrace.with(|address, admin| replay(&arguments, address, admin))?,
+        Cli::Compare(arguments) => arguments.terrace.with(|address, admin| compare(&arguments, address, admin))?,
     };
     Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -119,4 +147,15 @@ fn replay(arguments: &Replay, address: SocketAddr, admin: Option<Admin>) -> Resu
     }
     println!("{differing} of {statements} statements differ");
     Ok(differing == 0)
+}
+
+fn compare(arguments: &Compare, tested: SocketAddr, admin: Option<Admin>) -> Result<bool> {
+    let &Compare { cassandra, seed, schemas, statements, examples, show_known, .. } = arguments;
+    anyhow::ensure!(cassandra != tested, "--cassandra and --address name the same server");
+    let comparison = Comparison { reference: cassandra, tested, admin, statements, examples, show_known };
+    let mut report = Report::default();
+    let result = (seed..seed.saturating_add(schemas))
+        .try_for_each(|seed| comparison.run(seed, &mut report, |script| println!("{script}\n")));
+    println!("{report}");
+    result.map(|()| report.is_clean())
 }

@@ -101,18 +101,21 @@ impl Connection {
 
     /// Waits for the next frame.
     pub fn receive(&mut self) -> Result<Frame> {
-        let header = self.read(HEADER_LENGTH).context("no answer from the server")?;
-        let mut header = Reader(&header);
-        let [version, flags] = header.array()?;
-        let stream = header.short()? as i16;
-        let [opcode] = header.array()?;
-        let body = self.read(header.int()?.try_into()?)?;
+        let ([version, flags, stream_high, stream_low, opcode, ..], body) = self.receive_raw()?;
+        let stream = i16::from_be_bytes([stream_high, stream_low]);
         let mut body = Reader(&body);
         if flags & TRACING != 0 {
             body.take(16)?;
         }
         let warnings = if flags & WARNINGS != 0 { body.strings()? } else { Vec::new() };
         Ok(Frame { version, stream, warnings, response: Response::decode(version & 0x7F, opcode, &mut body)? })
+    }
+
+    /// Waits for the next frame, and returns its header and its body.
+    pub fn receive_raw(&mut self) -> Result<([u8; HEADER_LENGTH], Vec<u8>)> {
+        let header: [u8; HEADER_LENGTH] =
+            Reader(&self.read(HEADER_LENGTH).context("no answer from the server")?).array()?;
+        Ok((header, self.read(Reader(&header[5..]).int()?.try_into()?)?))
     }
 
     /// Waits until the server closes the connection, and returns what it sent until then.

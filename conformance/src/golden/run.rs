@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 
+use super::script::RULE;
 use super::{Command, Mode, Outcome, Script, Session, Step, View};
 
 /// The most lines shown of each side of a difference.
@@ -23,27 +24,38 @@ pub struct Difference {
     pub actual: String,
 }
 
-impl fmt::Display for Difference {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.place, self.command)?;
+impl Difference {
+    /// Both answers, without the lines that they share at their start and end.
+    pub fn sides(&self) -> String {
         let lines = |text: &str| -> Vec<String> {
-            let text = if text.is_empty() { "(success)" } else { text };
-            text.lines().map(|line| line.split(" | ").map(str::trim).collect::<Vec<_>>().join(" | ")).collect()
+            let lines = if text.is_empty() { "(success)" } else { text }.lines().filter(|line| *line != RULE);
+            lines.map(|line| line.split(" | ").map(str::trim).collect::<Vec<_>>().join(" | ")).collect()
         };
-        let (expected, actual) = (lines(&self.expected), lines(&self.actual));
-        let same = expected.iter().zip(&actual).take_while(|(expected, actual)| expected == actual).count();
-        for (label, lines) in [("want", &expected[same..]), ("got ", &actual[same..])] {
-            let shown: Vec<_> = lines.iter().filter(|line| *line != super::script::RULE).collect();
-            for line in shown.iter().take(LINES_SHOWN) {
-                write!(f, "\n    {label} {line}")?;
-            }
-            match shown.len() {
-                0 => write!(f, "\n    {label} (no more rows)")?,
-                1..=LINES_SHOWN => {}
-                count => write!(f, "\n    {label} (and {} more)", count - LINES_SHOWN)?,
+        let (mut expected, mut actual) = (lines(&self.expected), lines(&self.actual));
+        let common = |ours: &[String], theirs: &[String]| ours.iter().zip(theirs).take_while(|(a, b)| a == b).count();
+        for _from_each_end in 0..2 {
+            let same = common(&expected, &actual);
+            for lines in [&mut expected, &mut actual] {
+                lines.drain(..same);
+                lines.reverse();
             }
         }
-        Ok(())
+        let mut text = String::new();
+        for (label, mut lines) in [("want", expected), ("got ", actual)] {
+            match lines.len() {
+                0 => lines.push("(no such rows)".to_owned()),
+                1..=LINES_SHOWN => {}
+                count => drop(lines.splice(LINES_SHOWN.., [format!("(and {} more)", count - LINES_SHOWN)])),
+            }
+            text.extend(lines.iter().map(|line| format!("\n    {label} {line}")));
+        }
+        text
+    }
+}
+
+impl fmt::Display for Difference {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}{}", self.place, self.command, self.sides())
     }
 }
 

@@ -1,0 +1,114 @@
+//! A session on each of the two servers.
+
+use anyhow::{Context, Result};
+
+use super::Comparison;
+use super::excuse::{self, Excuse};
+use crate::generate::{Effect, Statement, Step};
+use crate::golden::{Action, Command, Mode, Outcome, Session};
+use crate::harness::Admin;
+
+/// How the two answers to a statement compare.
+pub(super) enum Verdict {
+    /// They are the same.
+    Same(Outcome),
+    /// They differ for a known reason.
+    Excused(Excuse, Answers),
+    /// They differ.
+    Different(Answers),
+}
+
+/// The two answers to one command.
+pub(super) struct Answers {
+    pub command: Command,
+    pub expected: Outcome,
+    pub actual: Outcome,
+}
+
+pub(super) struct Pair<'a> {
+    reference: Session,
+    tested: Session,
+    admin: Option<Admin>,
+    tables: &'a [String],
+}
+
+impl<'a> Pair<'a> {
+    pub fn start(servers: &Comparison, tables: &'a [String]) -> Result<Self> {
+        let reference = Session::start(servers.reference, Mode::default())?;
+        Ok(Self { reference, tested: Session::start(servers.tested, Mode::default())?, admin: servers.admin, tables })
+    }
+
+    /// Takes a step, and judges it if it is a statement.
+    pub fn step(&mut self, step: &Step) -> Result<Option<Verdict>> {
+        match (step, self.admin) {
+            (Step::Statement(statement), _) => return self.statement(statement).map(Some),
+            (Step::Advance(command), _) => drop(self.both(command)?),
+            (Step::Flush, Some(admin)) => admin.flush()?,
+            (Step::Compact, Some(admin)) => admin.compact()?,
+            (Step::Flush | Step::Compact, None) => {}
+        }
+        Ok(None)
+    }
+
+    pub fn statement(&mut self, statement: &Statement) -> Result<Verdict> {
+        let mut last = Outcome::default();
+        for command in &statement.commands {
+            self.set_page_size(statement.page_size);
+            let expected = self.reference.run(command).with_context(|| format!("the reference, at {command}"))?;
+            // A write that Cassandra could not carry out has no right answer, and would set the data apart.
+            let skip = statement.effect != Effect::Read && excuse::broke_down(&expected);
+            let actual = match skip {
+                true => Outcome::default(),
+                false => self.tested.run(command).with_context(|| format!("the server under test, at {command}"))?,
+            };
+            if actual.text != expected.text || excuse::broke_down(&actual) {
+                return self.judge(statement, Answers { command: command.clone(), expected, actual });
+            }
+            last = expected;
+            if last.error.is_some() {
+                break;
+            }
+        }
+        Ok(Verdict::Same(last))
+    }
+
+    fn judge(&mut self, statement: &Statement, answers: Answers) -> Result<Verdict> {
+        if let Some(excuse) = Excuse::find(statement, &answers) {
+            return Ok(Verdict::Excused(excuse, answers));
+        }
+        self.set_page_size(None);
+        let paged = statement.page_size.is_some() && answers.command.action != Action::Prepare;
+        if paged && answers.expected.error.is_none() && self.reference.run(&answers.command)?.text == answers.actual.text {
+            return Ok(Verdict::Excused(Excuse::Paging, answers));
+        }
+        Ok(Verdict::Different(answers))
+    }
+
+    /// Whether both servers show the same rows in every table.
+    pub fn in_step(&mut self) -> Result<bool> {
+        self.set_page_size(None);
+        for table in self.tables {
+            if !self.both(&Command::new(Action::Query, format!("SELECT * FROM {table}")))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Empties every table.
+    pub fn clear(&mut self) -> Result<()> {
+        for table in self.tables {
+            self.both(&Command::new(Action::Query, format!("TRUNCATE {table}")))?;
+        }
+        Ok(())
+    }
+
+    fn both(&mut self, command: &Command) -> Result<bool> {
+        Ok(self.reference.run(command)?.text == self.tested.run(command)?.text)
+    }
+
+    fn set_page_size(&mut self, page_size: Option<i32>) {
+        self.reference.mode.page_size = page_size;
+        self.tested.mode.page_size = page_size;
+    }
+}

@@ -1,0 +1,49 @@
+//! Schema changes in the middle of a case.
+
+use super::Generator;
+use super::schema::{Clock, Role, spell};
+
+impl Generator {
+    /// Changes the table at `index`, or something that it uses.
+    pub(super) fn alter(&mut self, index: usize) -> String {
+        let table = &self.tables[index];
+        let name = table.name.clone();
+        let column = self.dice.below(table.columns.len());
+        let chosen = &table.columns[column];
+        match self.dice.below(12) {
+            0 | 1 => {
+                let has_rows = table.columns.iter().any(|column| column.role == Role::Clustering);
+                let role = if has_rows && self.dice.chance(30) { Role::Static } else { Role::Regular };
+                let added = self.column(format!("a_{}", self.count), role, table.clock);
+                let statement = format!("ALTER TABLE {name} ADD {}", added.declaration());
+                self.tables[index].columns.push(added);
+                statement
+            }
+            2 | 3 => {
+                let statement = format!("ALTER TABLE {name} DROP {}", chosen.name);
+                if chosen.indexed || table.non_key().len() == 1 {
+                    return format!("DESCRIBE TABLE {name}");
+                }
+                if matches!(chosen.role, Role::Static | Role::Regular) {
+                    self.tables[index].columns.remove(column);
+                }
+                statement
+            }
+            4 if !self.user_types.is_empty() => {
+                let kind = spell(&self.dice.pick(&self.user_types), true);
+                format!("ALTER TYPE {kind} ADD a_{} {}", self.count, self.scalar())
+            }
+            5 if table.clock != Clock::Counters => {
+                format!("ALTER TABLE {name} WITH default_time_to_live = {}", self.dice.word("0 100 5000"))
+            }
+            6 => format!("DROP INDEX i{column}_{}", self.dice.below(3)),
+            7 => format!("TRUNCATE {name}"),
+            8 => "DESCRIBE KEYSPACE".to_owned(),
+            _ => {
+                let statement = self.create_index(table, column);
+                self.tables[index].columns[column].indexed = true;
+                statement
+            }
+        }
+    }
+}

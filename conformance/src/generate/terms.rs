@@ -1,0 +1,105 @@
+//! Terms: the many ways to write a value in a statement, and some ways to get it wrong.
+//!
+//! A bound value stays in the text between two marks, until the whole statement is there to put its markers in order.
+
+use super::Generator;
+use super::schema::{contains, spell};
+use super::values::quote;
+use crate::value::{Scalar, Type};
+
+const MARK: char = '\u{1}';
+
+pub(super) const NUMBERS: [Scalar; 9] = [
+    Scalar::Tinyint,
+    Scalar::Smallint,
+    Scalar::Int,
+    Scalar::Bigint,
+    Scalar::Counter,
+    Scalar::Varint,
+    Scalar::Float,
+    Scalar::Double,
+    Scalar::Decimal,
+];
+
+/// The statement with `?` for each bound value, and the values.
+pub(super) fn extract_bound(text: &str) -> (String, Vec<&str>) {
+    let parts = text.split(MARK);
+    (parts.clone().step_by(2).collect::<Vec<_>>().join("?"), parts.skip(1).step_by(2).collect())
+}
+
+impl Generator {
+    /// `value` as it is, or bound to a marker if the statement has them.
+    pub(super) fn bind(&self, value: impl Into<String>) -> String {
+        let value = value.into();
+        match self.dice.below(300) {
+            _ if !self.binding.get() || self.dice.chance(25) => value,
+            0..4 => format!("{MARK}unset{MARK}"),
+            4..6 => format!("{MARK}null{MARK}"),
+            6 => format!("{MARK}{}{MARK}", self.dice.word("0x 0x 0xffffff")),
+            _ => format!("{MARK}{value}{MARK}"),
+        }
+    }
+
+    /// A term for a key column, which nearly always names a usual value.
+    pub(super) fn key_term(&self, kind: &Type) -> String {
+        if self.dice.chance(97) { self.bind(self.usual(kind)) } else { self.term(kind) }
+    }
+
+    /// A term of the type; now and then null, or wrong.
+    pub(super) fn term(&self, kind: &Type) -> String {
+        match (self.dice.below(100), kind) {
+            (0..3, _) => self.bind("null"),
+            (3, _) => self.wrong(kind),
+            (4 | 5, _) => format!("({}) {}", spell(kind, self.dice.chance(50)), self.bind(self.value(kind))),
+            (6 | 7, _) => format!("{}({})", self.dice.word("fromJson from_json"), self.bind(quote(&self.json(kind)))),
+            (8..18, Type::Scalar(scalar)) => self.computed(*scalar),
+            (8..18, _) => self.composite(kind, &|part| self.term(part)),
+            _ => self.bind(self.value(kind)),
+        }
+    }
+
+    /// A literal that is unlikely to be of the type.
+    fn wrong(&self, kind: &Type) -> String {
+        // Cassandra would look a string up as a host name.
+        if !contains(kind, Scalar::Inet) && self.dice.chance(30) {
+            return self.dice.word("'x' '' '1'").to_owned();
+        }
+        self.dice.word("1 -1.5 true 0x01 0x 1d [] [1] {} {1} {1:1} (1,1) 99999999999999999999").to_owned()
+    }
+
+    /// A scalar in another spelling, or as the result of a function or an operator.
+    fn computed(&self, scalar: Scalar) -> String {
+        let of = |scalar| self.bind(self.value(&Type::Scalar(scalar)));
+        let either = self.dice.chance(50);
+        match scalar {
+            _ if scalar != Scalar::Blob && self.dice.chance(15) => {
+                format!("blob_as_{scalar}({})", if either { format!("{scalar}AsBlob({})", of(scalar)) } else { "0x".into() })
+            }
+            _ if NUMBERS.contains(&scalar) && self.dice.chance(25) => {
+                let from = self.dice.pick(&NUMBERS);
+                format!("CAST(({from}) {} AS {scalar})", of(from))
+            }
+            _ if NUMBERS.contains(&scalar) => format!("{} {} {}", of(scalar), self.dice.word("+ - * / %"), of(scalar)),
+            Scalar::Text | Scalar::Ascii if either => format!("{} + {}", of(scalar), of(scalar)),
+            Scalar::Text | Scalar::Ascii => self.dice.word("$$a$$ $$it's$$ $$$$").to_owned(),
+            Scalar::Blob => {
+                let from = self.scalar();
+                format!("{from}_as_blob({})", of(from))
+            }
+            Scalar::Timestamp | Scalar::Date if self.dice.chance(30) => {
+                format!("'2024-01-31' {} {}", self.dice.word("+ -"), of(Scalar::Duration))
+            }
+            Scalar::Timestamp if either => format!("toTimestamp((timeuuid) {})", of(Scalar::Timeuuid)),
+            Scalar::Timestamp => {
+                let time = self.dice.pick(&["", " 12:34", "T12:34:56", " 12:34:56.789"]);
+                format!("'2024-02-29{time}{}'", self.dice.pick(&["", "Z", "+0530", "-08:00", " UTC"]))
+            }
+            Scalar::Date if either => format!("toDate((timestamp) {})", of(Scalar::Timestamp)),
+            Scalar::Date => self.dice.word("'1970-01-01' '2024-02-29' '1969-12-31' '2023-02-29'").to_owned(),
+            Scalar::Time => self.dice.word("'00:00:00' '12:34:56.789' '23:59:59.999999999' '24:00:00'").to_owned(),
+            Scalar::Duration => self.dice.word("1mo 30d 1h 1y2mo3d1us1ns P1M PT1H -P2W P0001-02-03T04:05:06").to_owned(),
+            Scalar::Timeuuid => format!("{}Timeuuid((timestamp) {})", self.dice.word("min max"), of(Scalar::Timestamp)),
+            _ => of(scalar),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Settings, and `terrace admin`.
+
+use std::fs;
+use std::process::Output;
+
+use anyhow::{Context, Result};
+use terrace_conformance::harness::{Server, terrace};
+
+use crate::support::{connect, lines, noise, start};
+
+fn admin(server: &Server, arguments: &[&str]) -> Result<Output> {
+    Ok(terrace()?.args(["admin", "--addr", &server.admin().0.to_string()]).args(arguments).output()?)
+}
+
+#[test]
+fn set_beats_the_environment_which_beats_the_file() -> Result<()> {
+    let files = tempfile::tempdir()?;
+    let toml = "data_dir = 'data-file'\n[commitlog]\ndir = 'log-file'\n[catalogue]\ndir = 'catalogue-file'\n";
+    let yaml = "data_dir: data-file\ncommitlog:\n  dir: log-file\ncatalogue:\n  dir: catalogue-file\n";
+    for (name, text) in [("terrace.toml", toml), ("terrace.yaml", yaml)] {
+        let file = files.path().join(name);
+        fs::write(&file, text)?;
+        let mut command = terrace()?;
+        command.arg("serve").arg("--config").arg(file).args(["--set", "data_dir=data-set"]);
+        command.env("TERRACE_DATA_DIR", "data-env").env("TERRACE_COMMITLOG__DIR", "log-env");
+        let server = Server::start_with(command)?;
+        let mut made =
+            fs::read_dir(server.folder())?.map(|entry| Ok(entry?.file_name())).collect::<Result<Vec<_>>>()?;
+        made.sort();
+        assert_eq!(made, ["catalogue-file", "data-set", "log-env", "terrace.log"]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_bad_setting_stops_the_start_and_is_named() -> Result<()> {
+    let refusal = |result: Result<Server>| anyhow::Ok(result.err().context("the server started")?.to_string());
+    for setting in
+        ["colour=red", "cache.colour=red", "memtable.size=large", "cache.ram_size=-1MiB", "commitlog.sync=never"]
+    {
+        let message = refusal(Server::start(&[setting]))?;
+        let key = setting.split('=').next().unwrap_or_default();
+        assert!(message.contains(key) && !message.contains("panicked"), "{setting}: {message}");
+    }
+
+    let mut command = terrace()?;
+    command.env("TERRACE_MEMTABLE__SIZE", "large");
+    assert!(refusal(Server::start_with(command))?.contains("memtable.size"));
+    let mut command = terrace()?;
+    command.args(["--config", "missing.toml"]);
+    assert!(refusal(Server::start_with(command))?.contains("missing.toml"));
+    Ok(())
+}
+
+#[test]
+fn two_servers_cannot_share_a_data_folder() -> Result<()> {
+    let first = Server::start(&[])?;
+    let setting = format!("data_dir={}", first.folder().join("data").display());
+    assert!(Server::start(&[&setting]).is_err());
+    first.admin().request("GET", "/health").map(drop)
+}
+
+#[test]
+fn admin_reports_flushes_and_compacts() -> Result<()> {
+    let server = start(&[], &["CREATE TABLE t (k int PRIMARY KEY, v text)"])?;
+    let status = admin(&server, &["status"])?;
+    assert!(status.status.success() && String::from_utf8(status.stdout)?.contains(&server.address().to_string()));
+
+    let bytes = || server.admin().metrics()?.sum("terrace_sstable_bytes");
+    let mut connection = connect(&server)?;
+    let mut flushed = 0.0;
+    for (seed, scope) in (0..).zip([&["flush"][..], &["flush", "shop"], &["flush", "shop", "t"]]) {
+        connection.run(&format!("INSERT INTO t (k, v) VALUES (1, '{}')", noise(seed, 50_000)))?;
+        assert!(admin(&server, scope)?.status.success());
+        assert!(bytes()? > flushed + 30_000.0, "{scope:?} wrote nothing");
+        flushed = bytes()?;
+    }
+    assert!(admin(&server, &["compact", "shop", "t"])?.status.success());
+    assert!(bytes()? < flushed / 2.0, "overwritten values are still on disk");
+    assert_eq!(lines(&connection.run("SELECT v FROM t")?), [format!("'{}'", noise(2, 50_000))]);
+    Ok(())
+}
+
+#[test]
+fn admin_fails_and_says_why() -> Result<()> {
+    let mut server = start(&[], &[])?;
+    for arguments in [&["flush", "missing"][..], &["compact", "shop", "missing"]] {
+        let output = admin(&server, arguments)?;
+        assert!(!output.status.success() && String::from_utf8(output.stderr)?.contains("missing"), "{arguments:?}");
+    }
+    server.stop()?;
+    let output = admin(&server, &["status"])?;
+    assert!(!output.status.success() && String::from_utf8(output.stderr)?.contains(&server.admin().0.to_string()));
+    Ok(())
+}

@@ -1,0 +1,52 @@
+//! What the tests share.
+
+use anyhow::Result;
+use scylla::client::session::Session;
+use scylla::client::session_builder::SessionBuilder;
+use terrace_conformance::client::{Connection, Rows};
+use terrace_conformance::harness::Server;
+use terrace_conformance::value::render;
+
+/// Starts a server with `settings`, creates the keyspace `shop`, and runs `statements` in it.
+pub fn start(settings: &[&str], statements: &[&str]) -> Result<Server> {
+    let server = Server::start(settings)?;
+    Connection::start(server.address(), 4)?
+        .run("CREATE KEYSPACE shop WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}")?;
+    let mut connection = connect(&server)?;
+    for statement in statements {
+        connection.run(statement)?;
+    }
+    Ok(server)
+}
+
+/// A plain v4 connection that uses `shop`.
+pub fn connect(server: &Server) -> Result<Connection> {
+    let mut connection = Connection::start(server.address(), 4)?;
+    connection.run("USE shop")?;
+    Ok(connection)
+}
+
+/// The `scylla` driver's default settings, using `shop`.
+pub fn scylla_builder(server: &Server) -> SessionBuilder {
+    SessionBuilder::new().known_node_addr(server.address()).use_keyspace("shop", false)
+}
+
+/// A `scylla` session with default settings.
+pub async fn scylla(server: &Server) -> Result<Session> {
+    Ok(scylla_builder(server).build().await?)
+}
+
+/// Each row as its values, separated by commas.
+pub fn lines(rows: &Rows) -> Vec<String> {
+    let line = |row: &Vec<Option<Vec<u8>>>| {
+        let values = rows.columns.iter().zip(row).map(|(column, value)| render(&column.kind, value.as_deref()));
+        values.collect::<Vec<_>>().join(", ")
+    };
+    rows.rows.iter().map(line).collect()
+}
+
+/// Letters that follow from `seed` and hardly compress.
+pub fn noise(seed: u64, length: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..length).map(|_| random.alphanumeric()).collect()
+}
