@@ -26,7 +26,10 @@ impl Generator {
         for _ in 0..self.dice.pick(if by_key || distinct { &[0, 0, 0, 0, 1] } else { &[0, 1, 1, 1, 2] }) {
             let indexed = self.dice.any(table.columns.iter().filter(|column| column.indexed && self.dice.chance(70)));
             let candidates = if by_key { table.non_key() } else { table.columns.iter().collect() };
-            relations.extend(self.filter(indexed.unwrap_or_else(|| self.dice.pick(&candidates))));
+            let column = indexed.unwrap_or_else(|| self.dice.pick(&candidates));
+            if relations.iter().all(|relation| !relation.contains(&column.name)) || self.dice.chance(15) {
+                relations.extend(self.filter(column));
+            }
             needs_filtering |= indexed.is_none() || self.dice.chance(40);
         }
 
@@ -45,7 +48,7 @@ impl Generator {
             self.dice.maybe(if by_key { 30 } else { 2 }, || self.order_by(table)),
             self.dice.maybe(12, || format!(" PER PARTITION LIMIT {}", limit())),
             self.dice.maybe(25, || format!(" LIMIT {}", limit())),
-            self.dice.maybe(if needs_filtering { 92 } else { 8 }, || " ALLOW FILTERING"),
+            self.dice.maybe(if needs_filtering { 95 } else { 20 }, || " ALLOW FILTERING"),
         ]
         .concat()
     }
