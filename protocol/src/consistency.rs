@@ -27,13 +27,15 @@ pub enum Consistency {
     LocalSerial = 9,
     /// One replica in the local datacenter.
     LocalOne = 10,
+    /// The node that is asked, whether or not it is a replica.
+    NodeLocal = 11,
 }
 
 impl Consistency {
     pub(crate) fn from_code(code: u16) -> Result<Self, Malformed> {
         use Consistency::*;
-        const BY_CODE: [Consistency; 11] =
-            [Any, One, Two, Three, Quorum, All, LocalQuorum, EachQuorum, Serial, LocalSerial, LocalOne];
+        const BY_CODE: [Consistency; 12] =
+            [Any, One, Two, Three, Quorum, All, LocalQuorum, EachQuorum, Serial, LocalSerial, LocalOne, NodeLocal];
         BY_CODE.get(usize::from(code)).copied().ok_or(Malformed::Consistency(code))
     }
 }

@@ -1,6 +1,7 @@
 //! The ways in which a client can break the protocol. Each displays as the message that the client is sent.
 
 use crate::Version;
+use crate::response::ErrorKind;
 
 /// A frame that could not be delivered.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,7 +18,7 @@ pub enum FrameError {
         stream: i16,
     },
     /// The body is over the size limit, as sent or once decompressed. It is discarded.
-    #[error("Request is too big: its {length} bytes exceed the limit of {limit}; split it, or raise max_frame_size")]
+    #[error("Request is too big: its {length} bytes exceed limits.max_frame_size, which is {limit}; split it")]
     TooLarge {
         /// The request's stream.
         stream: i16,
@@ -45,6 +46,11 @@ pub enum FrameError {
 }
 
 impl FrameError {
+    /// The kind of error that the client is sent.
+    pub fn kind(&self) -> ErrorKind<'static> {
+        if matches!(self, Self::TooLarge { .. }) { ErrorKind::Invalid } else { ErrorKind::Protocol }
+    }
+
     /// Whether the connection must be closed once the client has been told.
     pub fn is_fatal(&self) -> bool {
         matches!(self, Self::UnsupportedVersion { .. } | Self::Broken { .. })

@@ -201,7 +201,7 @@ impl<'a> Search<'a> {
 
     fn offer(&self, row: &Row<'_>, list: &mut Shortlist) -> Result<()> {
         let position = self.entries.position_in(row.clustering())?;
-        if self.positions.span().contains(position) && list.cut.as_ref().is_none_or(|cut| position < cut) {
+        if self.positions.span().contains(position) && list.cut.as_ref().is_none_or(|cut| position < cut.as_slice()) {
             for cell in row.live_cells(self.cx.now_seconds) {
                 let (clustering, path) = (row.clustering().to_vec(), cell.path.to_vec());
                 list.add(position, Found { clustering, path, timestamp: cell.timestamp });

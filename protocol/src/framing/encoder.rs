@@ -6,7 +6,7 @@
 use super::header::{self, Opcode};
 use super::segment::{Format, MAX_PAYLOAD};
 use super::{Compression, recycle, segment_format};
-use crate::response::{Error, ErrorKind, Extras, Response};
+use crate::response::{Error, Extras, Response};
 use crate::{FrameError, Version};
 
 /// Shorter bodies are not worth compressing.
@@ -103,8 +103,7 @@ impl Encoder {
 
     /// Queues the error that tells a client why its frame was not delivered.
     pub fn refuse(&mut self, error: &FrameError) {
-        let message = &error.to_string();
-        let response = Error { kind: ErrorKind::Protocol, message };
+        let response = Error { kind: error.kind(), message: &error.to_string() };
         match *error {
             FrameError::UnsupportedVersion { number, stream }
                 if header::has_short_header(number) && self.segments.is_none() =>
@@ -115,8 +114,8 @@ impl Encoder {
                 self.out.extend_from_slice(&(body.len() as u32).to_be_bytes());
                 self.out.extend_from_slice(&body);
             }
-            FrameError::TooLarge { stream, .. } => self.send(stream, &Error { kind: ErrorKind::Invalid, message }),
             FrameError::UnsupportedVersion { stream, .. }
+            | FrameError::TooLarge { stream, .. }
             | FrameError::Bad { stream, .. }
             | FrameError::Broken { stream, .. } => self.send(stream, &response),
         }

@@ -1,0 +1,83 @@
+//! Accepts connections, and winds them down when the server stops.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_cql::Session;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::{Service, connection};
+
+/// How long requests that are under way have to finish when the server stops.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// The pause after a failed accept, which usually means that the process is out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Serves connections until `stop` ends, then lets the requests that are under way finish.
+pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Output = ()>) {
+    let max_connections = service.limits.max_connections;
+    let service = Arc::new(service);
+    let mut stop = pin!(stop);
+    let mut tasks = JoinSet::new();
+    // Dropping a connection's sender tells it to stop.
+    let mut stoppers = HashMap::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = &mut stop => break,
+            Some(ended) = tasks.join_next_with_id() => {
+                stoppers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+            }
+            accepted = listener.accept() => match accepted {
+                Ok(_) if tasks.len() >= max_connections => {
+                    service.metrics.refused_connections.increment(1);
+                }
+                Ok((socket, client)) => {
+                    let (stopper, stopped) = oneshot::channel();
+                    let service = service.clone();
+                    let task = tasks.spawn(async move {
+                        if let Err(error) = serve_socket(socket, client, &service, stopped).await {
+                            debug!(%client, "the connection failed: {error}");
+                        }
+                    });
+                    stoppers.insert(task.id(), stopper);
+                    if tasks.len() == max_connections {
+                        warn!("limits.max_connections is reached; further connections will be closed");
+                    }
+                }
+                Err(error) => {
+                    warn!("cannot accept a connection: {error}");
+                    sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+        service.metrics.connections.set(tasks.len() as f64);
+    }
+
+    drop((listener, stoppers));
+    if timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await.is_err() {
+        warn!("closing {} connections that are still busy", tasks.len());
+    }
+}
+
+async fn serve_socket(
+    socket: TcpStream,
+    client: SocketAddr,
+    service: &Service,
+    stopped: oneshot::Receiver<()>,
+) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
+    let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    let session = Session { keyspace: None, local_address: plain(socket.local_addr()?), client_address: plain(client) };
+    connection::serve(socket, service, session, stopped).await
+}

@@ -1,0 +1,169 @@
+//! Describes the engine's results, errors and events to the protocol.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use terrace_cql::types::Type;
+use terrace_cql::{
+    ChangeKind, ChangeTarget, ColumnSpec, Error, Outcome, Prepared, Response, ResultColumns, Reuse, SchemaChange,
+};
+use terrace_protocol::response::{
+    self, Change, Column, DataType, EVENT_STREAM, ErrorKind, Event, Extras, Native, Replicas, Rows, RowsMetadata,
+    SetKeyspace, Target, TypeEncoder, Void, WriteType,
+};
+use terrace_protocol::{Consistency, Encoder};
+
+/// What a client says that it already knows of a result's columns.
+#[derive(Clone, Copy)]
+pub struct KnownColumns {
+    /// It asks not to be sent them.
+    skip: bool,
+    /// Which ones it holds, in an EXECUTE of v5.
+    id: Option<[u8; 16]>,
+}
+
+impl KnownColumns {
+    #[inline]
+    pub fn new(skip: bool, id: Option<&[u8]>) -> Self {
+        // An id of another length is not one of ours, and neither are sixteen zeros.
+        Self { skip, id: id.map(|id| id.try_into().unwrap_or_default()) }
+    }
+}
+
+/// Sends the result of a statement.
+pub fn response(encoder: &mut Encoder, stream: i16, response: &Response, known: KnownColumns) {
+    let tracing_id = response.trace_id.map(|id| id.into_bytes());
+    let extras = &Extras { tracing_id, warnings: &response.warnings, custom_payload: &[] };
+    match &response.outcome {
+        Outcome::Void => encoder.send_with(stream, extras, &Void),
+        Outcome::Rows(rows) => {
+            let metadata = rows_metadata(&rows.columns, known, rows.paging_state.as_deref());
+            encoder.send_with(stream, extras, &Rows { metadata, count: rows.count, cells: &rows.cells });
+        }
+        Outcome::SetKeyspace(keyspace) => encoder.send_with(stream, extras, &SetKeyspace(keyspace)),
+        Outcome::SchemaChange(change) => encoder.send_with(stream, extras, &schema_change(change)),
+    }
+}
+
+/// Sends the result of PREPARE.
+pub fn prepared(encoder: &mut Encoder, stream: i16, prepared: &Prepared) {
+    let response = response::Prepared {
+        id: &prepared.id,
+        result_metadata_id: &prepared.result.id,
+        markers: columns(&prepared.variables),
+        partition_key: &prepared.partition_key_markers,
+        columns: columns(&prepared.result.columns),
+    };
+    encoder.send(stream, &response);
+}
+
+/// Sends a change of schema to a client that has registered for those.
+pub fn event(encoder: &mut Encoder, change: &SchemaChange) {
+    encoder.send(EVENT_STREAM, &Event::Schema(schema_change(change)));
+}
+
+/// Sends an error. Where the protocol counts replicas, this node is the one that did not answer.
+pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Consistency) {
+    const THIS_NODE_FAILED: &[(IpAddr, u16)] = &[(IpAddr::V4(Ipv4Addr::LOCALHOST), 0)];
+    let replicas = Replicas { consistency, received: 0, required: 1 };
+    let kind = match error {
+        Error::Server(_) => ErrorKind::Server,
+        Error::Protocol(_) => ErrorKind::Protocol,
+        Error::Overloaded(_) => ErrorKind::Overloaded,
+        Error::WriteTimeout(_) => ErrorKind::WriteTimeout { replicas, write_type: WriteType::Simple, contentions: 0 },
+        Error::ReadTimeout(_) => ErrorKind::ReadTimeout { replicas, data_present: false },
+        Error::ReadFailure(_) => ErrorKind::ReadFailure { replicas, failures: THIS_NODE_FAILED, data_present: false },
+        Error::FunctionFailure(failure) => ErrorKind::FunctionFailure {
+            keyspace: &failure.keyspace,
+            function: &failure.function,
+            arguments: &failure.argument_types,
+        },
+        Error::Syntax(_) => ErrorKind::Syntax,
+        Error::Unauthorized(_) => ErrorKind::Unauthorized,
+        Error::Invalid(_) => ErrorKind::Invalid,
+        Error::Config(_) => ErrorKind::Config,
+        Error::AlreadyExists { keyspace, table } => ErrorKind::AlreadyExists { keyspace, table },
+        Error::Unprepared(id) => ErrorKind::Unprepared(id),
+    };
+    encoder.send(stream, &response::Error { kind, message: &error.to_string() });
+}
+
+/// What precedes rows. Their columns are left out only if the client asks for that and its copy is surely right.
+#[inline]
+pub fn rows_metadata<'a>(
+    result: &'a ResultColumns,
+    known: KnownColumns,
+    paging_state: Option<&'a [u8]>,
+) -> RowsMetadata<'a, impl ExactSizeIterator<Item = Column<'a, WireType<'a>>> + Clone> {
+    let (is_known, new_id) = match (result.reuse, known.id) {
+        (Reuse::Never, _) => (false, None),
+        (_, Some(id)) if id != result.id => (false, Some(&result.id[..])),
+        (Reuse::ById, None) => (false, None),
+        _ => (true, None),
+    };
+    RowsMetadata { columns: columns(&result.columns), skip_columns: known.skip && is_known, new_id, paging_state }
+}
+
+fn columns(specs: &[ColumnSpec]) -> impl ExactSizeIterator<Item = Column<'_, WireType<'_>>> + Clone {
+    specs.iter().map(|spec| Column {
+        keyspace: &spec.keyspace,
+        table: &spec.table,
+        name: &spec.name,
+        data_type: WireType(&spec.ty),
+    })
+}
+
+fn schema_change(change: &SchemaChange) -> response::SchemaChange<'_> {
+    response::SchemaChange {
+        change: match change.kind {
+            ChangeKind::Created => Change::Created,
+            ChangeKind::Updated => Change::Updated,
+            ChangeKind::Dropped => Change::Dropped,
+        },
+        keyspace: &change.keyspace,
+        target: match &change.target {
+            ChangeTarget::Keyspace => Target::Keyspace,
+            ChangeTarget::Table(name) => Target::Table(name),
+            ChangeTarget::Type(name) => Target::Type(name),
+        },
+    }
+}
+
+/// A CQL type, as metadata spells it.
+pub struct WireType<'a>(&'a Type);
+
+impl DataType for WireType<'_> {
+    fn encode(&self, encoder: TypeEncoder<'_>) {
+        let native = match self.0 {
+            Type::Ascii => Native::Ascii,
+            Type::BigInt => Native::Bigint,
+            Type::Blob => Native::Blob,
+            Type::Boolean => Native::Boolean,
+            Type::Counter => Native::Counter,
+            Type::Date => Native::Date,
+            Type::Decimal => Native::Decimal,
+            Type::Double => Native::Double,
+            Type::Duration => Native::Duration,
+            Type::Float => Native::Float,
+            Type::Inet => Native::Inet,
+            Type::Int => Native::Int,
+            Type::SmallInt => Native::Smallint,
+            Type::Text => Native::Text,
+            Type::Time => Native::Time,
+            Type::Timestamp => Native::Timestamp,
+            Type::TimeUuid => Native::Timeuuid,
+            Type::TinyInt => Native::Tinyint,
+            Type::Uuid => Native::Uuid,
+            Type::VarInt => Native::Varint,
+            Type::List { element, .. } => return encoder.list(Self(element)),
+            Type::Set { element, .. } => return encoder.set(Self(element)),
+            Type::Map { key, value, .. } => return encoder.map(Self(key), Self(value)),
+            Type::Tuple(elements) => return encoder.tuple(elements.iter().map(Self)),
+            Type::Udt { definition, .. } => {
+                let fields = definition.fields.iter().map(|field| (&*field.name, Self(&field.ty)));
+                return encoder.user_defined(&definition.keyspace, &definition.name, fields);
+            }
+            Type::Vector { .. } => return encoder.custom(&self.0.class_name()),
+        };
+        native.encode(encoder);
+    }
+}

@@ -1,0 +1,106 @@
+//! The life of the server: start, serve, stop.
+//!
+//! Both ports are claimed before the data is opened, so that a clash fails at once. While the log is replayed, the
+//! admin port answers that the server is starting and the CQL port refuses connections.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use bytesize::ByteSize;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use terrace_cql::Engine;
+use terrace_storage::{Database, Env};
+use tokio::net::TcpSocket;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::block_in_place;
+use tracing::{info, warn};
+
+use crate::admin::{Admin, Node};
+use crate::native;
+use crate::settings::Settings;
+use crate::telemetry::{self, Exporter};
+
+/// Room for the deepest nesting that CQL allows. Only the part that is used takes memory.
+const STACK_SIZE: usize = 8 << 20;
+const BACKLOG: u32 = 4096;
+
+/// Serves until SIGTERM or SIGINT, then stops cleanly.
+pub fn run(settings: Settings) -> Result<()> {
+    telemetry::start_log(settings.log_level);
+    for name in &settings.ignored_variables {
+        warn!("the variable {name:?} is not a setting, and is ignored");
+    }
+    raise_open_file_limit();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(settings.threads)
+        .thread_name("terrace-cql")
+        .thread_stack_size(STACK_SIZE)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(serve(settings));
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(settings: Settings) -> Result<()> {
+    let stop = stop_signal()?;
+    let exporter = Exporter::install()?;
+    let requests = exporter.requests();
+
+    let cql_socket = bind("listen", settings.listen)?;
+    let admin_listener = bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
+    let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
+    let admin = Admin::spawn(admin_listener, exporter);
+
+    let options = settings.storage;
+    info!(
+        data_dir = ?options.data_dir,
+        memtables = %ByteSize(options.memtable_size as u64),
+        ram_cache = %ByteSize(options.ram_cache_size as u64),
+        ssd_cache = %ByteSize(options.ssd_cache_size),
+        "Terrace {} is starting",
+        env!("CARGO_PKG_VERSION")
+    );
+    let database = block_in_place(|| Database::open(options, Env::system())).context("cannot open the data")?;
+    let engine = Engine::open(Arc::new(database.clone()), settings.node).await.context("cannot load the schema")?;
+    let listener = cql_socket.listen(BACKLOG).with_context(|| format!("cannot listen on {cql}"))?;
+    admin.set_ready(Node { database: database.clone(), engine: engine.clone(), address: cql });
+    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {} {}`", cql.ip(), cql.port());
+
+    native::serve(listener, native::Service::new(engine, settings.limits, requests), stop).await;
+    block_in_place(|| database.close()).context("cannot close the data")?;
+    info!("stopped");
+    Ok(())
+}
+
+/// Ends at the first SIGTERM or SIGINT after this call.
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => info!("stopping on SIGTERM"),
+            _ = interrupt.recv() => info!("stopping on SIGINT"),
+        }
+    })
+}
+
+fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address).with_context(|| format!("cannot listen on {address}; free it, or change `{setting}`"))?;
+    if !address.ip().is_loopback() {
+        warn!("{setting} is {address} and there are no logins: whoever can reach it has full access");
+    }
+    Ok(socket)
+}
+
+/// Each connection and each SSTable is an open file, and the usual soft limit is only 1,024.
+fn raise_open_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        warn!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,203 @@
+//! Every setting, with its key and its default. `docs/configuration.md` describes them.
+//!
+//! `layers` merges the three sources into text by key, `values` parses that text, and `memory` finds the figure that
+//! the budgets default from.
+
+mod layers;
+mod memory;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use terrace_cql::NodeInfo;
+use terrace_storage::{Options, SyncMode};
+use tracing::level_filters::LevelFilter;
+
+use crate::native::Limits;
+use layers::Layers;
+use values::{address, count, duration, one_of, path, size, text};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+const GIB: usize = 1 << 30;
+
+/// Where the admin port is unless `admin_listen` says otherwise.
+pub const ADMIN_ADDRESS: SocketAddr = loopback(9180);
+
+/// What the server has been asked to be.
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub admin_listen: SocketAddr,
+    pub threads: usize,
+    pub log_level: LevelFilter,
+    pub node: NodeInfo,
+    pub limits: Limits,
+    pub storage: Options,
+    /// Environment variables that look like settings, and are not.
+    pub ignored_variables: Vec<String>,
+}
+
+impl Settings {
+    /// Reads the file, the environment and the `KEY=VALUE` overrides, each of which beats the one before.
+    pub fn load(file: Option<&Path>, overrides: &[String]) -> Result<Self> {
+        let text = |text: std::ffi::OsString| text.into_string().ok();
+        let environment = std::env::vars_os().filter_map(|(name, value)| text(name).zip(text(value)));
+        Self::from_layers(Layers::merge(file, environment.collect(), overrides)?, memory::available())
+    }
+
+    fn from_layers(mut layers: Layers, memory: usize) -> Result<Self> {
+        refuse_missing_features(&mut layers)?;
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let levels = [
+            ("error", LevelFilter::ERROR),
+            ("warn", LevelFilter::WARN),
+            ("info", LevelFilter::INFO),
+            ("debug", LevelFilter::DEBUG),
+        ];
+        Ok(Self {
+            listen: layers.take("listen", address, loopback(9042))?,
+            admin_listen: layers.take("admin_listen", address, ADMIN_ADDRESS)?,
+            threads: layers.take("threads", count(1..=1024), cores)?,
+            log_level: layers.take("log_level", one_of(levels), LevelFilter::INFO)?,
+            node: NodeInfo {
+                cluster_name: layers.take("cluster_name", text, "Terrace".into())?,
+                datacenter: layers.take("datacenter", text, "datacenter1".into())?,
+                rack: layers.take("rack", text, "rack1".into())?,
+            },
+            limits: limits(&mut layers, memory)?,
+            storage: storage(&mut layers, memory)?,
+            ignored_variables: layers.finish()?,
+        })
+    }
+}
+
+const fn loopback(port: u16) -> SocketAddr {
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), port)
+}
+
+fn limits(layers: &mut Layers, memory: usize) -> Result<Limits> {
+    let in_flight = (memory / 32).clamp(4 * MIB, 64 * MIB);
+    Ok(Limits {
+        max_connections: layers.take("limits.max_connections", count(1..=1 << 20), 10_000)?,
+        max_frame_size: layers.take("limits.max_frame_size", size(64 * KIB..=256 * MIB), 16 * MIB)?,
+        requests_per_connection: layers.take("limits.requests_per_connection", count(1..=32_768), 1024)?,
+        in_flight_size: layers.take("limits.in_flight_size", size(64 * KIB..=usize::MAX), in_flight)?,
+        unread_size: layers.take("limits.unread_size", size(MIB..=usize::MAX), 64 * MIB)?,
+    })
+}
+
+fn storage(layers: &mut Layers, memory: usize) -> Result<Options> {
+    let defaults = Options::new(layers.take("data_dir", path, PathBuf::from("data"))?);
+    let period = layers.take("commitlog.sync_period", duration, Duration::from_secs(10))?;
+    let modes = [("group", SyncMode::Group), ("periodic", SyncMode::Periodic(period))];
+    let memtables = (memory / 8).clamp(8 * MIB, GIB);
+    let indexes = (memory / 32).clamp(8 * MIB, 256 * MIB);
+    Ok(Options {
+        log_dir: layers.take("commitlog.dir", path, defaults.log_dir)?,
+        sync: layers.take("commitlog.sync", one_of(modes), defaults.sync)?,
+        log_segment_size: layers.take("commitlog.segment_size", size(64 * KIB..=GIB), defaults.log_segment_size)?,
+        max_mutation_size: layers.take("limits.max_mutation_size", size(KIB..=GIB), defaults.max_mutation_size)?,
+        memtable_size: layers.take("memtable.size", size(64 * KIB..=usize::MAX), memtables)?,
+        ram_cache_size: layers.take("cache.ram_size", size(0..=usize::MAX), memory / 4)?,
+        ssd_cache_dir: layers.take("cache.ssd_dir", path, defaults.ssd_cache_dir)?,
+        ssd_cache_size: layers.take("cache.ssd_size", size(0..=usize::MAX), defaults.ssd_cache_size as usize)? as u64,
+        catalogue_dir: layers.take("catalogue.dir", path, defaults.catalogue_dir)?,
+        block_size: layers.take("sstable.block_size", size(256..=MIB), defaults.block_size)?,
+        index_cache_size: layers.take("sstable.index_cache_size", size(64 * KIB..=usize::MAX), indexes)?,
+        read_threads: layers.take("sstable.read_threads", count(1..=1024), defaults.read_threads)?,
+        ..defaults
+    })
+}
+
+/// Someone who asks for logins, TLS or a cluster must not be left thinking that they have them.
+fn refuse_missing_features(layers: &mut Layers) -> Result<()> {
+    if layers.take("auth.enabled", one_of([("true", true), ("false", false)]), false)? {
+        bail!("auth.enabled: this release has no logins; remove the setting");
+    }
+    for (section, feature) in [("auth.", "logins"), ("tls.", "TLS"), ("cluster.", "clusters")] {
+        if let Some(key) = layers.keys().find(|key| key.starts_with(section)) {
+            bail!("{key}: this release has no {feature}; remove the setting");
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(file: Option<&Path>, environment: &[(&str, &str)], overrides: &[&str]) -> Result<Settings> {
+        let environment = environment.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        let overrides: Vec<_> = overrides.iter().map(|&text| text.to_owned()).collect();
+        Settings::from_layers(Layers::merge(file, environment, &overrides)?, 512 * MIB)
+    }
+
+    #[test]
+    fn defaults_follow_the_memory_and_the_data_directory() {
+        let settings = load(None, &[], &["data_dir=/d", "auth.enabled=false"]).unwrap();
+        assert_eq!(settings.listen.to_string(), "127.0.0.1:9042");
+        assert_eq!((settings.storage.memtable_size, settings.storage.ram_cache_size), (64 * MIB, 128 * MIB));
+        assert!(settings.storage.log_dir.starts_with("/d"));
+    }
+
+    #[test]
+    fn overrides_beat_variables_which_beat_the_file() {
+        let folder = tempfile::tempdir().unwrap();
+        for (name, text) in [
+            ("a.toml", "rack = 'file'\ndatacenter = 'file'\n[cache]\nram_size = 0\nssd_size = '1GiB'"),
+            ("a.yaml", "rack: file\ndatacenter: file\ncache: {ram_size: 0, ssd_size: 1GiB}\nmemtable:"),
+        ] {
+            let file = folder.path().join(name);
+            std::fs::write(&file, text).unwrap();
+            let environment = [("TERRACE_CACHE__SSD_SIZE", "1.5 MiB"), ("TERRACE_RACK", "variable"), ("HOME", "/")];
+            let settings = load(Some(&file), &environment, &["rack=a=b"]).unwrap();
+            assert_eq!((&*settings.node.datacenter, &*settings.node.rack), ("file", "a=b"));
+            assert_eq!((settings.storage.ram_cache_size, settings.storage.ssd_cache_size), (0, 3 << 19));
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_refused_by_name() {
+        for setting in [
+            "cache.ramsize=1GiB",
+            "cache=1",
+            "cache.ram_size=big",
+            "cache.ram_size=512",
+            "cache.ram_size=-1MiB",
+            "memtable.size=0",
+            "commitlog.sync=never",
+            "commitlog.sync_period=0s",
+            "listen=9042",
+            "threads=0",
+            "data_dir=",
+            "data_dir",
+            "auth.enabled=true",
+            "auth.superuser_password=secret",
+            "tls.cert=a.pem",
+            "cluster.seeds=127.0.0.1:7000",
+        ] {
+            let message = format!("{:#}", load(None, &[], &[setting]).err().unwrap());
+            assert!(message.contains(setting.split('=').next().unwrap()) && !message.contains("secret"), "{message}");
+        }
+    }
+
+    #[test]
+    fn only_a_variable_with_a_section_must_be_a_setting() {
+        assert_eq!(load(None, &[("TERRACE_PORT", "tcp://")], &[]).unwrap().ignored_variables, ["TERRACE_PORT"]);
+        let message = load(None, &[("TERRACE_CACHE__SIZE", "1GiB")], &[]).err().unwrap().to_string();
+        assert!(message.contains("TERRACE_CACHE__SIZE"), "{message}");
+    }
+
+    #[test]
+    fn the_manual_lists_every_setting() {
+        let manual = include_str!("../../../docs/configuration.md");
+        let source = include_str!("mod.rs");
+        for key in source.split(concat!("layers.take(", '"')).skip(1).filter_map(|rest| rest.split('"').next()) {
+            assert!(manual.contains(&format!("`{key}`")), "{key}");
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The log and the metrics.
+//!
+//! Most metrics go through the `metrics` facade to its Prometheus exporter. Those that every request updates are kept
+//! by `requests`, because the exporter's histograms queue each sample in memory that all threads share.
+
+mod requests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tracing::level_filters::LevelFilter;
+
+pub use requests::{RequestKind, RequestMetrics};
+
+/// For the exporter's histograms, which time syncs, flushes and compactions.
+const BUCKET_SECONDS: [f64; 14] =
+    [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0];
+
+/// How often queued samples are folded into their buckets, whether or not anyone scrapes.
+const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
+
+/// Sends the log to standard error.
+pub fn start_log(level: LevelFilter) {
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false)
+        .init();
+}
+
+/// Renders every metric of the process.
+pub struct Exporter {
+    handle: PrometheusHandle,
+    requests: Arc<RequestMetrics>,
+}
+
+impl Exporter {
+    /// Becomes the process's recorder. Metrics that were registered earlier are lost.
+    pub fn install() -> Result<Self> {
+        let handle = PrometheusBuilder::new().set_buckets(&BUCKET_SECONDS)?.install_recorder()?;
+        let upkept = handle.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(UPKEEP_PERIOD).await;
+                upkept.run_upkeep();
+            }
+        });
+        Ok(Self { handle, requests: Arc::default() })
+    }
+
+    /// Where connections record their requests.
+    pub fn requests(&self) -> Arc<RequestMetrics> {
+        self.requests.clone()
+    }
+
+    /// The metrics in Prometheus's text format.
+    pub fn render(&self) -> String {
+        format!("{}{}", self.handle.render(), self.requests)
+    }
+}

@@ -1,0 +1,161 @@
+//! The metrics of the CQL port.
+//!
+//! Recording a request is two additions to counters that belong to the calling thread, so cores do not contend and
+//! memory is fixed. A scrape adds the threads' counters up.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+
+/// The upper bounds of the latency buckets. One more bucket has no bound.
+const BOUND_MICROS: [u64; 19] = [
+    10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+    2_500_000, 5_000_000, 10_000_000,
+];
+
+/// Threads beyond this many share counters, which is slower but no less right.
+const SHARDS: usize = 64;
+
+/// The protocol's error codes that a standalone node sends, with their labels.
+const ERRORS: [(i32, &str); 13] = [
+    (0x0000, "server"),
+    (0x000A, "protocol"),
+    (0x1001, "overloaded"),
+    (0x1100, "write_timeout"),
+    (0x1200, "read_timeout"),
+    (0x1300, "read_failure"),
+    (0x1400, "function_failure"),
+    (0x2000, "syntax"),
+    (0x2100, "unauthorized"),
+    (0x2200, "invalid"),
+    (0x2300, "config"),
+    (0x2400, "already_exists"),
+    (0x2500, "unprepared"),
+];
+
+/// What requests are counted by.
+#[derive(Clone, Copy, Debug)]
+pub enum RequestKind {
+    Query,
+    Prepare,
+    Execute,
+    /// An EXECUTE that was answered from RAM, straight into the output buffer.
+    ExecuteCached,
+    Batch,
+    /// OPTIONS, STARTUP, REGISTER, and whatever could not be decoded.
+    Other,
+}
+
+/// In the order of [`RequestKind`].
+const KINDS: [&str; 6] = ["query", "prepare", "execute", "execute_cached", "batch", "other"];
+
+#[derive(Default)]
+struct Histogram {
+    buckets: [AtomicU64; BOUND_MICROS.len() + 1],
+    nanos: AtomicU64,
+}
+
+/// Aligned so that no two shards share a cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Shard([Histogram; KINDS.len()]);
+
+/// Counts connections, requests and errors. It displays as the Prometheus text of its own histograms.
+pub struct RequestMetrics {
+    shards: Vec<Shard>,
+    errors: [(i32, Counter); ERRORS.len()],
+    pub connections: Gauge,
+    pub refused_connections: Counter,
+}
+
+impl Default for RequestMetrics {
+    fn default() -> Self {
+        describe_counter!("terrace_request_errors_total", "Requests answered with an error, by the protocol's code.");
+        describe_gauge!("terrace_connections", "Open CQL connections.");
+        describe_counter!("terrace_connections_refused_total", "Connections closed for limits.max_connections.");
+        Self {
+            shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+            errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
+            connections: gauge!("terrace_connections"),
+            refused_connections: counter!("terrace_connections_refused_total"),
+        }
+    }
+}
+
+impl RequestMetrics {
+    /// Counts a request that has been answered, with an error or not.
+    #[inline]
+    pub fn record(&self, kind: RequestKind, latency: Duration) {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+
+        let nanos = latency.as_nanos() as u64;
+        let histogram = &self.shards[SHARD.with(|shard| *shard)].0[kind as usize];
+        let bucket = BOUND_MICROS.partition_point(|bound| bound * 1000 < nanos);
+        histogram.buckets[bucket].fetch_add(1, Relaxed);
+        histogram.nanos.fetch_add(nanos, Relaxed);
+    }
+
+    /// Counts an error with this code of the protocol.
+    pub fn record_error(&self, code: i32) {
+        if let Some((_, counter)) = self.errors.iter().find(|(known, _)| *known == code) {
+            counter.increment(1);
+        }
+    }
+}
+
+impl fmt::Display for RequestMetrics {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const DURATION: &str = "terrace_request_duration_seconds";
+        const TOTAL: &str = "terrace_requests_total";
+
+        writeln!(out, "# HELP {DURATION} Time from reading a request to queueing its response.")?;
+        writeln!(out, "# TYPE {DURATION} histogram")?;
+        let mut counts = [0; KINDS.len()];
+        for (index, (kind, count)) in KINDS.iter().zip(&mut counts).enumerate() {
+            let histograms = || self.shards.iter().map(|shard| &shard.0[index]);
+            let bounds = BOUND_MICROS.iter().map(|&micros| (micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
+            for (bucket, bound) in bounds.enumerate() {
+                *count += histograms().map(|histogram| histogram.buckets[bucket].load(Relaxed)).sum::<u64>();
+                writeln!(out, "{DURATION}_bucket{{kind=\"{kind}\",le=\"{bound}\"}} {count}")?;
+            }
+            let nanos: f64 = histograms().map(|histogram| histogram.nanos.load(Relaxed) as f64).sum();
+            writeln!(out, "{DURATION}_sum{{kind=\"{kind}\"}} {}", nanos / 1e9)?;
+            writeln!(out, "{DURATION}_count{{kind=\"{kind}\"}} {count}")?;
+        }
+
+        writeln!(out, "\n# HELP {TOTAL} Requests answered, errors included.")?;
+        writeln!(out, "# TYPE {TOTAL} counter")?;
+        KINDS.iter().zip(counts).try_for_each(|(kind, count)| writeln!(out, "{TOTAL}{{kind=\"{kind}\"}} {count}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buckets_are_cumulative_inclusive_and_summed_over_threads() {
+        let metrics = RequestMetrics::default();
+        std::thread::scope(|scope| {
+            for micros in [1_000, 1_001, 60_000_000] {
+                let metrics = &metrics;
+                scope.spawn(move || metrics.record(RequestKind::Batch, Duration::from_micros(micros)));
+            }
+        });
+        let text = metrics.to_string();
+        for line in [
+            r#"terrace_request_duration_seconds_bucket{kind="batch",le="0.0005"} 0"#,
+            r#"terrace_request_duration_seconds_bucket{kind="batch",le="0.001"} 1"#,
+            r#"terrace_request_duration_seconds_bucket{kind="batch",le="10"} 2"#,
+            r#"terrace_request_duration_seconds_bucket{kind="batch",le="+Inf"} 3"#,
+            r#"terrace_request_duration_seconds_sum{kind="batch"} 60.002001"#,
+            r#"terrace_requests_total{kind="batch"} 3"#,
+            r#"terrace_requests_total{kind="query"} 0"#,
+        ] {
+            assert!(text.lines().any(|found| found == line), "{line}");
+        }
+    }
+}
