@@ -29,6 +29,7 @@ pub use request::{BatchEntry, Consistency, Options, Session, StatementRef};
 use crate::index::Indexes;
 use crate::schema::{Catalog, Index, Table};
 use crate::system::Traces;
+use crate::write::Latches;
 use crate::{Result, Store};
 
 /// About how much memory prepared statements may take.
@@ -61,6 +62,7 @@ pub struct Engine {
     catalog: Catalog,
     indexes: Arc<Indexes>,
     prepared: Cache,
+    latches: Latches,
     traces: Traces,
     events: broadcast::Sender<SchemaChange>,
     last_timestamp: AtomicI64,
@@ -78,6 +80,7 @@ impl Engine {
             catalog,
             indexes,
             prepared: Cache::new(PREPARED_BYTES),
+            latches: Latches::default(),
             traces: Traces::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             last_timestamp: AtomicI64::new(Timestamp::MIN),
@@ -118,6 +121,10 @@ impl Engine {
 
     pub(crate) fn indexes(&self) -> &Indexes {
         &self.indexes
+    }
+
+    pub(crate) fn latches(&self) -> &Latches {
+        &self.latches
     }
 
     pub(crate) fn traces(&self) -> &Traces {

@@ -5,7 +5,7 @@ use std::ops::{Add, Div, Mul, Rem, Sub};
 
 use bigdecimal::{BigDecimal, Zero};
 
-use super::catalogue::Catalogue;
+use super::catalogue::{self, Catalogue};
 use super::function::native_name;
 use super::numeric::{Computed, DIVISION_BY_ZERO, NUMERIC_TYPES, Number};
 use super::{Function, decimal, time};
@@ -37,6 +37,12 @@ pub fn operator_name(op: ArithmeticOp) -> QualifiedName {
 /// The function behind a minus sign before an expression.
 pub fn negate_name() -> QualifiedName {
     native_name(NEGATE)
+}
+
+/// The operator `+` on two values of type `ty`, if it has one.
+pub fn addition(ty: &Type) -> Option<Function> {
+    let mut overloads = catalogue::overloads(name(ArithmeticOp::Add)).iter();
+    overloads.find(|function| function.parameters().iter().all(|parameter| parameter == ty)).cloned()
 }
 
 pub(super) fn operator_of(function: &str) -> Option<ArithmeticOp> {

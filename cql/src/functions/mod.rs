@@ -19,7 +19,7 @@ mod token;
 mod vector;
 
 pub use aggregate::Accumulator;
-pub use arithmetic::{negate_name, operator_name};
+pub use arithmetic::{addition, negate_name, operator_name};
 pub use convert::cast_name;
 pub use function::Function;
 pub use resolve::resolve;

@@ -26,7 +26,7 @@ use grouping::Grouping;
 use ordering::{Ordering, Sort};
 use query::Query;
 use reader::Reader;
-pub use row::{Layout, RowView, is_live};
+pub use row::{Layout, RowView, belongs, is_live};
 use selection::Selection;
 
 use crate::engine::{Context, Options, ResultColumns, Reuse, Rows};

@@ -162,7 +162,8 @@ pub fn is_live(table: &Table, row: &Row<'_>, now: Seconds) -> bool {
     row.marker().is_some_and(|marker| marker.is_live(now)) || row.live_cells(now).any(exists)
 }
 
-fn belongs(cell: &Cell<'_>, column: &Column) -> bool {
+/// Whether a stored cell is part of `column`, and was written since any drop of it.
+pub fn belongs(cell: &Cell<'_>, column: &Column) -> bool {
     cell.column == column.id && column.dropped_at < Some(cell.timestamp)
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::schema::{Column, Table};
 use crate::syntax::ast::Marker;
 use crate::types::Type;
+use crate::{Result, invalid};
 
 /// A result column, a bind marker, or whatever else receives a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,6 +66,13 @@ impl ColumnSpec {
             _ => format!("{}[{position}]", self.name),
         };
         Some(self.with(name, self.ty.component(position)?.clone()))
+    }
+
+    /// The position and the spec of the field of this user type that is called `name`.
+    pub fn field(&self, name: &str) -> Result<(usize, ColumnSpec)> {
+        let position = if let Type::Udt { definition, .. } = &self.ty { definition.position(name) } else { None };
+        let field = position.and_then(|position| Some((position, self.component_spec(position)?)));
+        field.ok_or_else(|| invalid!("{} has type {}, which has no field {name}", self.name, self.ty))
     }
 
     /// The list that `IN ?` takes after this.

@@ -35,6 +35,12 @@ pub fn elements(collection: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     components(collection.get(4..).unwrap_or_default()).map(Option::unwrap_or_default)
 }
 
+/// The elements of a list that has not been validated and may hold nulls; `None` if it is malformed.
+pub fn nullable_elements(list: &[u8]) -> Option<Vec<Option<&[u8]>>> {
+    let mut rest = list.get(4..)?;
+    (0..count(list)).map(|_| take_item(&mut rest)).collect::<Option<_>>().filter(|_| rest.is_empty())
+}
+
 /// The keys and values of a map.
 pub fn entries(map: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
     let mut items = elements(map);

@@ -1,46 +1,24 @@
-//! `INSERT`, `UPDATE`, `DELETE` and batches of them. None is supported yet.
+//! `INSERT`, `UPDATE`, `DELETE` and `BATCH`.
+//!
+//! A [`Write`] is one prepared `statement`: its keys, its `operation`s on columns, its `using` clause and its
+//! `condition`. To `run` some, their keys are `bound`, and each partition's `edits` become part of one mutation in
+//! which nothing is left to decide. Conditions, counters and list edits depend on what is `stored`: they take the
+//! partition's `latch`, read, and keep the latch until their mutation is visible. Other writes read nothing.
 
-use crate::engine::{Context, Outcome};
-use crate::schema::Schema;
-use crate::syntax::ast::{self, BatchKind};
-use crate::term::{Value, Variables};
-use crate::{Error, Result, invalid};
+mod batch;
+mod bound;
+mod condition;
+mod edits;
+mod json;
+mod latch;
+mod operation;
+mod run;
+mod statement;
+mod stored;
+mod using;
+mod verdict;
 
-pub(crate) enum Write {}
-pub(crate) enum Batch {}
-
-fn unsupported() -> Error {
-    invalid!("writes are not supported yet")
-}
-
-impl Write {
-    pub fn prepare(_: &ast::Modification, _: &Schema, _: Option<&str>, _: &mut Variables) -> Result<Self> {
-        Err(unsupported())
-    }
-
-    pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
-        match *self {}
-    }
-}
-
-impl Batch {
-    pub fn prepare(_: &ast::Batch, _: &Schema, _: Option<&str>, _: &mut Variables) -> Result<Self> {
-        Err(unsupported())
-    }
-
-    pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
-        match *self {}
-    }
-
-    pub async fn execute(&self, _: &Context<'_>) -> Result<Outcome> {
-        match *self {}
-    }
-}
-
-pub(crate) async fn execute(write: &Write, _: &Context<'_>) -> Result<Outcome> {
-    match *write {}
-}
-
-pub(crate) async fn execute_batch(_: BatchKind, _: &[(&Write, &[Value<'_>])], _: &Context<'_>) -> Result<Outcome> {
-    Err(unsupported())
-}
+pub(crate) use batch::{Batch, execute_batch};
+pub(crate) use latch::Latches;
+pub(crate) use run::execute;
+pub(crate) use statement::Write;

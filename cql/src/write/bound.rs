@@ -1,0 +1,114 @@
+//! A statement with its values bound: the partitions and rows that it names, and what it does to each.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+use terrace_storage::Timestamp;
+
+use super::edits::{Edits, RowEdits, Stamp};
+use super::operation::Operation;
+use super::statement::{Verb, Write};
+use super::stored::Stored;
+use crate::restrictions::Ranges;
+use crate::restrictions::keys::ClusteringKey;
+use crate::term::{Env, Value};
+use crate::{Result, ensure};
+
+/// The most bytes of edits to gather. `IN` lists multiply a statement; storage has the exact limit, which is lower.
+const MAX_BYTES: usize = 64 << 20;
+
+/// Refuses edits of this size if no mutation could hold them.
+pub(super) fn check_size(bytes: usize) -> Result<()> {
+    ensure!(bytes <= MAX_BYTES, "the write makes over {} MiB of changes; split it", MAX_BYTES >> 20);
+    Ok(())
+}
+
+/// One execution of a [`Write`].
+pub(super) struct Bound<'a> {
+    pub write: &'a Write,
+    pub env: Env<'a>,
+    pub partitions: Vec<Cow<'a, [u8]>>,
+    /// The rows that it names in each partition; the head row, if it restricts no clustering column.
+    pub rows: SmallVec<[ClusteringKey; 1]>,
+    /// The ranges that it deletes instead.
+    ranges: Ranges,
+    /// What `USING` says.
+    pub timestamp: Option<Timestamp>,
+    pub ttl: u32,
+}
+
+impl<'a> Bound<'a> {
+    /// `members` are the values in the document of an `INSERT JSON`.
+    pub fn new(write: &'a Write, env: Env<'a>, members: &'a [Value<'a>]) -> Result<Bound<'a>> {
+        let (timestamp, ttl) = (write.using.timestamp(env)?, write.using.ttl(&write.table, env)?);
+        let env = if write.json.is_some() { Env { values: members, ..env } } else { env };
+        let restrictions = &write.restrictions;
+        let partitions = restrictions.partition_keys(env)?.into_vec();
+        let (rows, ranges) = match restrictions.has_clustering() {
+            false => ([ClusteringKey::default()].into(), Ranges::new()),
+            true if restrictions.names_rows() => (restrictions.clustering_keys(env)?, Ranges::new()),
+            true => (SmallVec::new(), restrictions.clustering_ranges(env)?),
+        };
+        Ok(Bound { write, env, partitions, rows, ranges, timestamp, ttl })
+    }
+
+    /// Whether it names no row and no range, as with an empty `IN` list.
+    pub fn is_void(&self) -> bool {
+        self.rows.is_empty() && self.ranges.is_empty()
+    }
+
+    /// About how much memory its keys take.
+    pub fn key_bytes(&self) -> usize {
+        let ranges = self.ranges.iter().map(|range| range.start.len() + range.end.len());
+        let keys = self.partitions.iter().map(|key| key.len()).chain(self.rows.iter().map(|row| row.key.len()));
+        keys.chain(ranges).map(|length| length + size_of::<ClusteringKey>()).sum()
+    }
+
+    /// About how many cells it writes to a row, and how many bytes.
+    pub fn size_hint(&self) -> (usize, usize) {
+        let length = |value: &Value<'_>| if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
+        (self.write.regular.len() + self.write.statics.len(), self.env.values.iter().take(64).map(length).sum())
+    }
+
+    /// Adds its edits to one of its partitions, which has been read if the statement needs that.
+    pub fn apply(&self, stamp: Stamp, stored: Option<&Stored<'_>>, edits: &mut Edits) -> Result<()> {
+        let write = self.write;
+        let deletes_rows = write.verb == Verb::Delete && write.regular.is_empty() && write.statics.is_empty();
+        if deletes_rows && !write.restrictions.has_clustering() {
+            edits.delete_partition(stamp);
+            return Ok(());
+        }
+        self.ranges.iter().for_each(|range| edits.delete_range(range.span(), stamp));
+        for clustering in self.rows.iter().filter(|_| write.has_rows()) {
+            let mut row = edits.row(clustering, stamp);
+            match write.verb {
+                Verb::Insert => row.mark(),
+                Verb::Delete if deletes_rows => row.delete(),
+                _ => {}
+            }
+            self.operate(&write.regular, stored, &clustering.key, &mut row)?;
+            check_size(edits.size)?;
+        }
+        if !write.statics.is_empty() {
+            self.operate(&write.statics, stored, &[], &mut edits.row(&ClusteringKey::default(), stamp))?;
+        }
+        Ok(())
+    }
+
+    fn operate(
+        &self,
+        operations: &[Operation],
+        stored: Option<&Stored<'_>>,
+        clustering: &[u8],
+        row: &mut RowEdits<'_>,
+    ) -> Result<()> {
+        let columns = self.write.table.columns();
+        if let Some(stored) = stored.filter(|_| self.write.reads) {
+            let view = stored.view(clustering)?;
+            for operation in operations.iter().filter(|it| it.reads(&columns[it.position])) {
+                row.learn(&columns[operation.position], view.cells(operation.position));
+            }
+        }
+        operations.iter().try_for_each(|operation| operation.apply(&columns[operation.position], self.env, row))
+    }
+}

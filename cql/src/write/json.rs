@@ -1,0 +1,52 @@
+//! `INSERT JSON`, which runs as an insert of every column from a marker of its own.
+
+use crate::Result;
+use crate::schema::Table;
+use crate::syntax::ast;
+use crate::term::{Env, Term, Value};
+use crate::types::json::Object;
+
+/// The document of an `INSERT JSON`.
+#[derive(Debug)]
+pub(super) struct Json {
+    pub document: Term,
+    /// Whether columns that the document leaves out are left alone, not set to null.
+    pub default_unset: bool,
+}
+
+/// What a document says of each column: nothing, null or a value.
+#[derive(Default)]
+pub(super) struct Members(Vec<Option<Option<Vec<u8>>>>);
+
+impl Json {
+    /// The columns and values of the insert that it runs as.
+    pub fn as_insert(table: &Table) -> (Vec<String>, Vec<ast::Term>) {
+        let marker = |index| ast::Term::Marker(ast::Marker { index, name: None });
+        table.columns().iter().enumerate().map(|(index, column)| (column.name.clone(), marker(index))).unzip()
+    }
+
+    pub fn read(&self, table: &Table, env: Env<'_>) -> Result<Members> {
+        let document = self.document.eval(env)?.required("the JSON of an INSERT")?;
+        let document = String::from_utf8_lossy(&document);
+        let mut object = Object::parse(&document)?;
+        let omitted = (!self.default_unset).then_some(None);
+        let members =
+            table.columns().iter().map(|column| Ok(object.take(&column.name, &column.ty)?.or(omitted.clone())));
+        let members = members.collect::<Result<_>>()?;
+        object.finish(&format!("the table {}", table.name))?;
+        Ok(Members(members))
+    }
+}
+
+impl Members {
+    /// What to bind to the markers of [`Json::as_insert`].
+    pub fn values(&self) -> Vec<Value<'_>> {
+        (self.0.iter())
+            .map(|member| match member {
+                None => Value::Unset,
+                Some(None) => Value::Null,
+                Some(Some(value)) => Value::Bytes(value),
+            })
+            .collect()
+    }
+}

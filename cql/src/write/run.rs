@@ -1,0 +1,171 @@
+//! Runs one statement, or the statements of a batch, as one mutation.
+
+use smallvec::SmallVec;
+use terrace_storage::{Expiry, Mutation, TableId, Timestamp};
+
+use super::Write;
+use super::batch::{self, Options};
+use super::bound::{Bound, check_size};
+use super::edits::{Edits, Stamp};
+use super::json::Members;
+use super::stored::Stored;
+use super::verdict::{Conditions, verdict};
+use crate::engine::{Context, Outcome, Pace};
+use crate::term::{Env, Value};
+use crate::{Result, ensure};
+
+/// Runs a statement by itself.
+pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> {
+    run(&[(write, cx.values)], None, cx).await
+}
+
+/// One statement in one of its partitions.
+pub(super) struct Visit<'a> {
+    pub statement: &'a Bound<'a>,
+    pub key: &'a [u8],
+}
+
+impl<'a> Visit<'a> {
+    fn partition(&self) -> (TableId, &'a [u8]) {
+        (self.statement.write.table.id, self.key)
+    }
+
+    fn reads(&self) -> bool {
+        self.statement.write.reads || self.statement.write.condition.is_some()
+    }
+}
+
+pub(super) async fn run(
+    writes: &[(&Write, &[Value<'_>])],
+    batch: Option<Options>,
+    cx: &Context<'_>,
+) -> Result<Outcome> {
+    let conditional = writes.iter().map(|(write, _)| write).find(|write| write.condition.is_some());
+    cx.options.check_write(writes.iter().any(|(write, _)| write.table.is_counter()), conditional.is_some())?;
+    let env = |values| Env { values, now_micros: cx.now_micros };
+
+    let mut documents = SmallVec::<[Members; 1]>::new();
+    for (write, values) in writes {
+        documents
+            .push(write.json.as_ref().map_or(Ok(Members::default()), |json| json.read(&write.table, env(values)))?);
+    }
+    let members: SmallVec<[_; 1]> = documents.iter().map(Members::values).collect();
+    let (mut statements, mut keys) = (Vec::with_capacity(writes.len()), 0);
+    for ((write, values), members) in writes.iter().zip(&members) {
+        let statement = statements.push_mut(Bound::new(write, env(values), members)?);
+        keys += statement.key_bytes();
+        check_size(keys)?;
+    }
+    let conditions = conditional.map(|write| Conditions::new(&write.table, &statements)).transpose()?;
+
+    // The sort is stable, so the statements on a partition stay in their order.
+    let mut visits = Vec::with_capacity(statements.len());
+    for statement in statements.iter().filter(|statement| !statement.is_void()) {
+        visits.extend(statement.partitions.iter().map(|key| Visit { statement, key }));
+    }
+    visits.sort_by_key(Visit::partition);
+
+    let mut builder = Builder { cx, batch, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0 };
+    if visits.iter().any(Visit::reads) {
+        return Box::pin(builder.read_and_write(&visits)).await;
+    }
+    let timestamp = builder.timestamp();
+    partitions(&visits).try_for_each(|partition| builder.add(partition, None, timestamp))?;
+    builder.write(&visits, None).await
+}
+
+fn partitions<'v, 'a>(visits: &'v [Visit<'a>]) -> impl Iterator<Item = &'v [Visit<'a>]> {
+    visits.chunk_by(|a, b| a.partition() == b.partition())
+}
+
+/// Puts a request's mutation together, partition by partition.
+struct Builder<'a> {
+    cx: &'a Context<'a>,
+    batch: Option<Options>,
+    conditions: Option<&'a Conditions<'a>>,
+    mutation: Mutation,
+    size: usize,
+}
+
+impl Builder<'_> {
+    /// The timestamp of the statements that have none of their own.
+    fn timestamp(&self) -> Timestamp {
+        match self.conditions {
+            Some(_) => self.cx.engine.next_timestamp(self.cx.store().now()),
+            None => self.batch.and_then(|batch| batch.timestamp).unwrap_or_else(|| self.cx.write_timestamp()),
+        }
+    }
+
+    async fn read_and_write(mut self, visits: &[Visit<'_>]) -> Result<Outcome> {
+        let cx = self.cx;
+        let latched: Vec<_> = visits.iter().filter(|visit| visit.reads()).map(Visit::partition).collect();
+        let latches = cx.engine.latches().acquire(&latched).await;
+        let (timestamp, mut pace) = (self.timestamp(), Pace::of_request(cx));
+        let is_chosen = cx.options.timestamp.is_some() || self.batch.is_some_and(|batch| batch.timestamp.is_some());
+        for partition in partitions(visits) {
+            if !partition.iter().any(Visit::reads) {
+                self.add(partition, None, timestamp)?;
+                continue;
+            }
+            let mut stored = self.read(partition, &mut pace).await?;
+            if let Some(conditions) = self.conditions
+                && !conditions.hold(&stored)?
+            {
+                return conditions.refusal(self.batch.is_some(), &mut stored, cx).await.map(Outcome::Rows);
+            }
+            // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
+            let must_win = !is_chosen || self.conditions.is_some() || stored.table.is_counter();
+            let timestamp = if must_win { timestamp.max(stored.newest.saturating_add(1)) } else { timestamp };
+            self.add(partition, Some(&stored), timestamp)?;
+        }
+        self.write(visits, Some(Box::new(latches))).await
+    }
+
+    /// Reads the rows that these statements need of their partition; under a condition, all that they name.
+    async fn read<'v>(&self, partition: &[Visit<'v>], pace: &mut Pace<'_>) -> Result<Stored<'v>> {
+        let table = &partition[0].statement.write.table;
+        let mut stored = Stored::new(table, partition[0].key, self.cx.now_seconds);
+        if !table.static_columns().is_empty() {
+            stored.load(&[], pace, self.cx).await?;
+        }
+        for visit in partition {
+            let rows = if visit.reads() || self.conditions.is_some() { &visit.statement.rows[..] } else { &[] };
+            for row in rows {
+                stored.load(&row.key, pace, self.cx).await?;
+            }
+        }
+        Ok(stored)
+    }
+
+    fn add(&mut self, partition: &[Visit<'_>], stored: Option<&Stored<'_>>, timestamp: Timestamp) -> Result<()> {
+        let (cells, bytes) = partition[0].statement.size_hint();
+        let mut edits = Edits::with_capacity(cells, bytes);
+        let (now_seconds, now_micros) = (self.cx.now_seconds, self.cx.now_micros);
+        for Visit { statement, .. } in partition {
+            let timestamp = statement.timestamp.filter(|_| self.conditions.is_none()).unwrap_or(timestamp);
+            ensure!(timestamp != Timestamp::MIN, "a timestamp must be greater than {timestamp}");
+            let stamp = Stamp { timestamp, expiry: Expiry::after(statement.ttl, now_seconds), now_seconds, now_micros };
+            statement.apply(stamp, stored, &mut edits)?;
+            check_size(self.size + edits.size)?;
+        }
+        self.size += edits.size;
+        let (table, key) = partition[0].partition();
+        self.mutation.add(table, key, edits.finish());
+        Ok(())
+    }
+
+    async fn write(self, visits: &[Visit<'_>], latches: Option<Box<dyn Send>>) -> Result<Outcome> {
+        if let Some(batch) = self.batch.filter(|_| self.conditions.is_none()) {
+            batch::check_extent(batch.kind, visits, self.size, self.cx)?;
+        }
+        match latches {
+            _ if self.mutation.is_empty() => {}
+            Some(latches) => self.cx.apply_holding(self.mutation, latches).await?,
+            None => self.cx.apply(self.mutation).await?,
+        }
+        Ok(match (self.conditions, visits.first()) {
+            (Some(_), Some(visit)) => Outcome::Rows(verdict(&visit.statement.write.table, true)),
+            _ => Outcome::Void,
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! The rows of one partition that a write has read under its latch.
+
+use std::collections::BTreeMap;
+
+use terrace_storage::{ClusteringRange, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp};
+
+use crate::Result;
+use crate::engine::{Context, Pace};
+use crate::schema::Table;
+use crate::select::{Layout, RowView};
+
+/// Some rows of a partition, as they are stored.
+pub(super) struct Stored<'a> {
+    pub table: &'a Table,
+    key: &'a [u8],
+    layout: Layout,
+    pub now: Seconds,
+    /// For each row that has been asked for, the piece of the partition that would hold it.
+    pieces: BTreeMap<Vec<u8>, PartitionBuf>,
+    /// The greatest timestamp in those rows, and of the tombstones over them.
+    pub newest: Timestamp,
+}
+
+impl<'a> Stored<'a> {
+    /// A partition of which nothing has been read yet.
+    pub fn new(table: &'a Table, key: &'a [u8], now: Seconds) -> Stored<'a> {
+        let layout = Layout::new(table, 0..table.columns().len());
+        Stored { table, key, layout, now, pieces: BTreeMap::new(), newest: Timestamp::MIN }
+    }
+
+    /// Reads the row with this clustering key, unless it has been read.
+    pub async fn load(&mut self, clustering: &[u8], pace: &mut Pace<'_>, cx: &Context<'_>) -> Result<()> {
+        let range = if clustering.is_empty() { Span::HEAD.into() } else { ClusteringRange::prefix(clustering) };
+        if !self.pieces.contains_key(clustering) {
+            let piece = self.find(range, |_| true, pace, cx).await?.1;
+            self.pieces.insert(clustering.to_vec(), piece);
+        }
+        Ok(())
+    }
+
+    /// Reads the first row after the head row that passes `test`, and returns its clustering key.
+    pub async fn load_first(
+        &mut self,
+        test: impl Fn(&Row<'_>) -> bool,
+        pace: &mut Pace<'_>,
+        cx: &Context<'_>,
+    ) -> Result<Option<Vec<u8>>> {
+        let (clustering, piece) = self.find(Span::BODY.into(), test, pace, cx).await?;
+        self.pieces.extend(clustering.clone().map(|clustering| (clustering, piece)));
+        Ok(clustering)
+    }
+
+    /// Reads `range` up to the first row that passes `test`. Returns its key, and the last piece read.
+    async fn find(
+        &mut self,
+        mut range: ClusteringRange,
+        test: impl Fn(&Row<'_>) -> bool,
+        pace: &mut Pace<'_>,
+        cx: &Context<'_>,
+    ) -> Result<(Option<Vec<u8>>, PartitionBuf)> {
+        let mut rows = 1_usize;
+        loop {
+            let (table, key) = (self.table.id, PartitionKey::new(self.key));
+            let slice = Slice { range, rows, ..Slice::default() };
+            let piece = cx.store().read(Read { table, key, slice, bypass_cache: false }).await?;
+            pace.after(piece.partition.size()).await?;
+            let found = piece.partition.view().rows(Span::ALL).find(&test).map(|row| row.clustering().to_vec());
+            self.newest = self.newest.max(newest(&piece.partition));
+            match piece.rest {
+                Some(rest) if found.is_none() => (range, rows) = (rest, rows.saturating_mul(4)),
+                _ => return Ok((found, piece.partition)),
+            }
+        }
+    }
+
+    /// A row that has been read, if it is stored, live or not.
+    pub fn row(&self, clustering: &[u8]) -> Option<Row<'_>> {
+        self.pieces.get(clustering)?.view().row(clustering)
+    }
+
+    /// The values of a row that has been read, with the static ones if the head row has been too.
+    pub fn view(&self, clustering: &[u8]) -> Result<RowView<'_>> {
+        let mut view = RowView::new(self.table, &self.layout, self.key, self.row(&[]), self.now);
+        if let Some(row) = self.row(clustering) {
+            view.show(row)?;
+        }
+        Ok(view)
+    }
+}
+
+fn newest(partition: &PartitionBuf) -> Timestamp {
+    let partition = partition.view();
+    let of_row = |row: Row<'_>| {
+        let cells = row.cells().map(|cell| cell.timestamp).max();
+        cells.max(row.marker().map(|marker| marker.timestamp)).max(row.deletion().map(|deletion| deletion.timestamp))
+    };
+    let deletions = partition.range_tombstones().map(|range| range.deletion).chain(partition.deletion());
+    let timestamps = partition.rows(Span::ALL).filter_map(of_row).chain(deletions.map(|deletion| deletion.timestamp));
+    timestamps.max().unwrap_or(Timestamp::MIN)
+}
