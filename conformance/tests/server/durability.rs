@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use terrace_conformance::client::{Connection, ErrorCode, Parameters, Response};
 use terrace_conformance::harness::{Server, wait_for};
 
@@ -29,7 +29,10 @@ fn kill_in_mid_load(server: &mut Server, round: u64, count: u64, statement: fn(u
             let connection = connect(server)?;
             writers.push(scope.spawn(move || write(connection, writer * STRIDE..(writer + 1) * STRIDE)));
         }
-        let loaded = wait_for("the load", || Ok((acknowledged.load(Relaxed) >= count).then_some(())));
+        let loaded = wait_for("the load", || {
+            ensure!(!writers.iter().any(|writer| writer.is_finished()), "a write failed before the kill");
+            Ok((acknowledged.load(Relaxed) >= count).then_some(()))
+        });
         server.kill().and(loaded)?;
         writers
             .into_iter()
