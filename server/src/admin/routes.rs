@@ -140,3 +140,22 @@ async fn flush(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> R
 async fn compact(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
     admin.act(scope, Database::compact).await
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn only_requests_that_no_page_made_get_through() {
+        for (name, value, allowed) in [
+            ("user-agent", "curl", true),
+            ("sec-fetch-site", "none", true),
+            ("sec-fetch-site", "cross-site", false),
+            ("origin", "https://example.com", false),
+            ("origin", "null", false),
+        ] {
+            let request = Request::post("/flush").header(name, value).body(axum::body::Body::empty()).unwrap();
+            assert_eq!(refuse_web_pages(request).await.is_ok(), allowed, "{name}: {value}");
+        }
+    }
+}

@@ -1,1 +1,231 @@
+//! What a connection does when storage is slow or panics, or its client does not keep up. No real socket can arrange
+//! these; the rest is tested from outside, in `conformance`.
+//!
+//! The runtime's clock is paused, and moves only when no task can: a sleep waits for exactly that.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use terrace_cql::{NodeInfo, Options, Pending, Session, SizeEstimate, Store};
+use terrace_storage::{
+    Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
+};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::sync::{RwLock, oneshot};
+
+use super::*;
+
+const LIMITS: Limits = Limits {
+    max_connections: 1,
+    max_frame_size: 1 << 20,
+    requests_per_connection: 1000,
+    in_flight_size: 1 << 30,
+    unread_size: 1 << 30,
+};
+const WRITE: &str = "INSERT INTO k.t (k) VALUES (1)";
+const SCAN: &str = "SELECT * FROM k.t";
+const NONE: [u32; 0] = [];
+const SERVER_ERROR: u32 = 0x0000;
+const OVERLOADED: u32 = 0x1001;
+
+/// A database whose writes and scans are counted as they start, and then wait while `gate` is held.
+struct Gated {
+    database: Database,
+    gate: RwLock<()>,
+    started: AtomicUsize,
+    finished: AtomicUsize,
+    panics: AtomicBool,
+}
+
+impl Gated {
+    fn gated<'a, T>(&'a self, start: impl FnOnce() -> Pending<'a, T> + Send + 'a) -> Pending<'a, T> {
+        Box::pin(async move {
+            self.started.fetch_add(1, Relaxed);
+            drop(self.gate.read().await);
+            assert!(!self.panics.load(Relaxed));
+            self.finished.fetch_add(1, Relaxed);
+            start().await
+        })
+    }
+}
+
+impl Store for Gated {
+    fn now(&self) -> Timestamp {
+        Store::now(&self.database)
+    }
+
+    fn metadata(&self) -> Metadata {
+        self.database.metadata()
+    }
+
+    fn command(&self, command: Command) -> Pending<'_, ()> {
+        Store::command(&self.database, command)
+    }
+
+    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        self.gated(|| Store::write(&self.database, mutation, guard))
+    }
+
+    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
+        Store::peek(&self.database, table, key, span, visit);
+    }
+
+    fn read(&self, read: Read) -> Pending<'_, Piece> {
+        Store::read(&self.database, read)
+    }
+
+    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
+        self.gated(|| Store::scan(&self.database, scan))
+    }
+
+    fn estimate(&self, table: TableId) -> SizeEstimate {
+        self.database.estimate(table)
+    }
+}
+
+/// One connection, to a server whose table `k.t` holds a row of 100 kB.
+struct Client {
+    socket: DuplexStream,
+    store: Arc<Gated>,
+    service: Arc<Service>,
+    stop: Option<oneshot::Sender<()>>,
+}
+
+impl Client {
+    async fn connect(limits: Limits) -> Self {
+        let (gate, started, finished, panics) = Default::default();
+        let store = Arc::new(Gated { database: Database::in_memory().unwrap(), gate, started, finished, panics });
+        let engine = Engine::open(store.clone(), NodeInfo::default()).await.unwrap();
+        let address = "127.0.0.1:9042".parse().unwrap();
+        let session = Session { keyspace: None, local_address: address, client_address: address };
+        for statement in [
+            "CREATE KEYSPACE k WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
+            "CREATE TABLE k.t (k int PRIMARY KEY, v text)",
+            &format!("INSERT INTO k.t (k, v) VALUES (0, '{}')", "v".repeat(100_000)),
+        ] {
+            engine.query(&session, statement, &Options::default()).await.unwrap();
+        }
+        store.started.store(0, Relaxed);
+        store.finished.store(0, Relaxed);
+
+        let service = Arc::new(Service::new(engine, limits, Arc::default()));
+        let ((socket, served), (stop, stopped)) = (tokio::io::duplex(16 << 10), oneshot::channel());
+        let shared = service.clone();
+        tokio::spawn(async move { connection::serve(served, &shared, session, stopped).await });
+        let mut client = Self { socket, store, service, stop: Some(stop) };
+        client.send(0x01, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0").await;
+        assert_eq!(client.errors(1).await, NONE);
+        client
+    }
+
+    async fn send(&mut self, opcode: u8, body: &[u8]) {
+        let frame = [&[4, 0, 0, 1, opcode][..], &(body.len() as u32).to_be_bytes(), body].concat();
+        self.socket.write_all(&frame).await.unwrap();
+    }
+
+    /// Sends a statement `times` times, and returns once the server has done all that it can.
+    async fn query(&mut self, text: &str, times: usize) {
+        for _ in 0..times {
+            self.send(0x07, &[&(text.len() as u32).to_be_bytes(), text.as_bytes(), &[0, 1, 0]].concat()).await;
+        }
+        settle().await;
+    }
+
+    /// Reads `count` responses, and returns the codes of those that are errors.
+    async fn errors(&mut self, count: usize) -> Vec<u32> {
+        let mut codes = Vec::new();
+        for _ in 0..count {
+            let mut header = [0; 5];
+            self.socket.read_exact(&mut header).await.unwrap();
+            let mut body = vec![0; self.socket.read_u32().await.unwrap() as usize];
+            self.socket.read_exact(&mut body).await.unwrap();
+            codes.extend(body.first_chunk().filter(|_| header[4] == 0).map(|code| u32::from_be_bytes(*code)));
+        }
+        codes
+    }
+}
+
+async fn settle() {
+    tokio::time::sleep(Duration::from_millis(1)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_at_its_limits_waits_and_loses_nothing() {
+    let cases = [(Limits { requests_per_connection: 7, ..LIMITS }, 7), (Limits { in_flight_size: 1, ..LIMITS }, 1)];
+    for (limits, admitted) in cases {
+        let mut client = Client::connect(limits).await;
+        let store = client.store.clone();
+        let gate = store.gate.write().await;
+        client.query(WRITE, 50).await;
+        assert_eq!(store.started.load(Relaxed), admitted);
+        drop(gate);
+        assert_eq!(client.errors(50).await, NONE);
+        assert_eq!(client.service.in_flight.load(Relaxed), 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_parked_request_does_not_hold_up_later_ones() {
+    let mut client = Client::connect(LIMITS).await;
+    let store = client.store.clone();
+    let _gate = store.gate.write().await;
+    client.query(WRITE, 1).await;
+    client.query("SELECT key FROM system.local", 1).await;
+    assert_eq!((client.errors(1).await, store.finished.load(Relaxed)), (vec![], 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_does_not_read_is_not_served() {
+    let mut client = Client::connect(LIMITS).await;
+    client.query(SCAN, 50).await;
+    assert!(client.store.started.load(Relaxed) < 10);
+    assert_eq!(client.errors(50).await, NONE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn rows_that_pile_up_unread_become_errors() {
+    let mut client = Client::connect(Limits { unread_size: 950_000, ..LIMITS }).await;
+    let store = client.store.clone();
+    let gate = store.gate.write().await;
+    client.query(SCAN, 50).await;
+    drop(gate);
+    settle().await;
+    assert_eq!(client.errors(50).await, [OVERLOADED; 40]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_fails_only_its_request() {
+    let mut client = Client::connect(LIMITS).await;
+    client.store.panics.store(true, Relaxed);
+    client.query(WRITE, 1).await;
+    client.store.panics.store(false, Relaxed);
+    client.query(WRITE, 1).await;
+    assert_eq!(client.errors(2).await, [SERVER_ERROR]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_run_to_their_end_after_the_client_leaves() {
+    let mut client = Client::connect(LIMITS).await;
+    let store = client.store.clone();
+    let gate = store.gate.write().await;
+    client.query(WRITE, 3).await;
+    client.send(0x05, &[]).await;
+    drop(client);
+    settle().await;
+    drop(gate);
+    settle().await;
+    assert_eq!(store.finished.load(Relaxed), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_answers_the_requests_under_way_and_takes_no_more() {
+    let mut client = Client::connect(LIMITS).await;
+    let store = client.store.clone();
+    let gate = store.gate.write().await;
+    client.query(WRITE, 3).await;
+    client.stop = None;
+    client.query(WRITE, 3).await;
+    drop(gate);
+    assert_eq!(client.errors(3).await, NONE);
+    assert_eq!(client.socket.read(&mut [0]).await.unwrap(), 0);
+}

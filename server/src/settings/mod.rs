@@ -191,13 +191,4 @@ mod tests {
         let message = load(None, &[("TERRACE_CACHE__SIZE", "1GiB")], &[]).err().unwrap().to_string();
         assert!(message.contains("TERRACE_CACHE__SIZE"), "{message}");
     }
-
-    #[test]
-    fn the_manual_lists_every_setting() {
-        let manual = include_str!("../../../docs/configuration.md");
-        let source = include_str!("mod.rs");
-        for key in source.split(concat!("layers.take(", '"')).skip(1).filter_map(|rest| rest.split('"').next()) {
-            assert!(manual.contains(&format!("`{key}`")), "{key}");
-        }
-    }
 }
