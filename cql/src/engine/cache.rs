@@ -32,7 +32,7 @@ impl Entry {
         let columns = plan.variables.len() + plan.result().map_or(0, |result| result.columns.len());
         // A short token of the text can become a term many times its size.
         let weight = 1024 + 16 * plan.text.len() + 192 * columns;
-        Self { id, plan: ArcSwap::from_pointee(plan), used: AtomicBool::new(true), weight }
+        Self { id, plan: ArcSwap::from_pointee(plan), used: AtomicBool::new(false), weight }
     }
 }
 

@@ -1,7 +1,8 @@
-//! What a storage-attached index does to a value before it compares it: the options `case_sensitive`, `normalize` and
-//! `ascii` for text, and one form for both kinds of address.
+//! How an index compares values. A storage-attached one first folds them: text by the options `case_sensitive`,
+//! `normalize` and `ascii`, and both kinds of address into one form. A legacy one tells the decimals 1.0 and 1.00 apart.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::net::Ipv4Addr;
 
 use unicode_normalization::UnicodeNormalization;
@@ -17,6 +18,7 @@ pub(crate) struct Folding {
     normalize: bool,
     ascii: bool,
     widen_address: bool,
+    by_bytes: bool,
 }
 
 impl Folding {
@@ -30,12 +32,19 @@ impl Folding {
             normalize: is("normalize", "true"),
             ascii: is("ascii", "true"),
             widen_address: index.kind == IndexKind::Sai && *term == Type::Inet,
+            by_bytes: index.kind == IndexKind::Legacy && *term == Type::Decimal,
         }
+    }
+
+    /// Compares a value of type `ty` with an operand that has been folded.
+    #[inline]
+    pub fn compare(self, ty: &Type, value: &[u8], operand: &[u8]) -> Ordering {
+        if self.by_bytes { value.cmp(operand) } else { ty.compare(&self.apply(value), operand) }
     }
 
     #[inline]
     pub fn apply(self, value: &[u8]) -> Cow<'_, [u8]> {
-        if self == Self::default() {
+        if self.by_bytes || self == Self::default() {
             return value.into();
         }
         if self.widen_address {

@@ -77,7 +77,7 @@ impl Condition<'_> {
 
     /// Whether `value`, which is of the column's type, satisfies it.
     pub fn accepts(&self, ty: &Type, value: &[u8]) -> bool {
-        let compare = |ty: &Type, value: &[u8], operand: &[u8]| ty.compare(&self.folding.apply(value), operand);
+        let compare = |ty: &Type, value: &[u8], operand: &[u8]| self.folding.compare(ty, value, operand);
         match (&self.check, ty) {
             (Check::Equal(operand), _) => compare(ty, value, operand).is_eq(),
             (Check::In(operands), _) => operands.binary_search_by(|operand| ty.compare(operand, value)).is_ok(),

@@ -45,6 +45,8 @@ pub struct Restrictions {
     partition: Vec<Restriction>,
     clustering: Vec<Restriction>,
     others: Vec<Restriction>,
+    /// Whether it belongs to a `SELECT`.
+    is_read: bool,
     /// Whether partitions are searched for rather than named.
     is_scan: bool,
     /// Whether Cassandra would read through an index. Several of its rules turn on that.
@@ -78,6 +80,7 @@ impl Restrictions {
     ) -> Result<Self> {
         let may_filter = |restriction: &Restriction| reading.allow_filtering || restriction.is_indexed(table);
         let mut this = Self::collect(table, relations, binder, may_filter)?;
+        this.is_read = true;
         this.check_read(reading)?;
         Ok(this)
     }
@@ -94,6 +97,7 @@ impl Restrictions {
             partition: Vec::new(),
             clustering: Vec::new(),
             others: Vec::new(),
+            is_read: false,
             is_scan: false,
             uses_index: false,
             filters_partition: false,

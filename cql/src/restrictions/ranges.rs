@@ -11,7 +11,7 @@ use super::keys::ClusteringKey;
 use super::restriction::{Bound, Bounds, Operand, Restriction, Test, combinations};
 use crate::Result;
 use crate::schema::Column;
-use crate::term::Env;
+use crate::term::{Env, Evaluated};
 use crate::types::ordered;
 
 /// Ranges that are in order, and neither empty nor overlapping.
@@ -36,9 +36,7 @@ impl Restrictions {
         }
         let (equalities, slice) = self.clustering_bounds();
         let within = match slice {
-            Some((restriction, bounds)) => {
-                slice_ranges(&self.table.columns()[restriction.columns.clone()], bounds, env)?
-            }
+            Some((restriction, bounds)) => self.slice_ranges(restriction, bounds, env)?,
             None => Ranges::from_buf([Span::ALL.into()]),
         };
         let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
@@ -70,18 +68,28 @@ impl Restrictions {
         }
         (&self.clustering, None)
     }
-}
 
-/// The ranges within both bounds, as if `columns` were the first of the key.
-fn slice_ranges(columns: &[Column], bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
-    let (above, below) = (beyond(columns, &bounds.lower, true, env)?, beyond(columns, &bounds.upper, false, env)?);
-    let both = above.iter().flat_map(|a| below.iter().map(|b| a.span().intersect(b.span())));
-    Ok(both.filter(|span| !span.is_empty()).map(ClusteringRange::from).collect())
+    /// The ranges within both bounds, as if the columns restricted were the first of the key.
+    fn slice_ranges(&self, slice: &Restriction, bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
+        let columns = &self.table.columns()[slice.columns.clone()];
+        let side = |bound: &Option<Bound<Operand>>, greater: bool| match bound {
+            None => Ok(Ranges::from_buf([Span::BODY.into()])),
+            // Cassandra reads as if null came before every row.
+            Some(Bound { value: Operand::Terms(terms), .. })
+                if self.is_read && !slice.is_tuple && terms[0].eval(env)? == Evaluated::Null =>
+            {
+                Ok((greater != columns[0].is_descending()).then(|| Span::BODY.into()).into_iter().collect())
+            }
+            Some(bound) => beyond(columns, bound, greater, env),
+        };
+        let (above, below) = (side(&bounds.lower, true)?, side(&bounds.upper, false)?);
+        let both = above.iter().flat_map(|a| below.iter().map(|b| a.span().intersect(b.span())));
+        Ok(both.filter(|span| !span.is_empty()).map(ClusteringRange::from).collect())
+    }
 }
 
 /// The ranges whose values are greater than the bound, or less.
-fn beyond(columns: &[Column], bound: &Option<Bound<Operand>>, greater: bool, env: Env<'_>) -> Result<Ranges> {
-    let Some(bound) = bound else { return Ok(Ranges::from_buf([Span::BODY.into()])) };
+fn beyond(columns: &[Column], bound: &Bound<Operand>, greater: bool, env: Env<'_>) -> Result<Ranges> {
     let (mut ranges, mut equal, mut key) = (Ranges::new(), ClusteringRange::from(Span::BODY), Vec::new());
     for (column, value) in columns.iter().zip(bound.value.eval(columns, env)?) {
         ordered::encode(&column.ty, column.order, &value, &mut key);

@@ -165,7 +165,7 @@ impl Restrictions {
         );
         let lacks_index =
             |it: &Restriction| !self.table.columns()[it.columns.clone()].iter().all(|c| self.has_index(c));
-        let slices_partition = !self.is_scan && !self.clustering_needs_filtering();
+        let slices_partition = self.has_partition() && !self.clustering_needs_filtering();
         ensure!(
             !self.partition_needs_filtering()
                 && !self.others.iter().any(lacks_index)

@@ -41,7 +41,6 @@ pub(super) enum Node<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Notation {
     Named,
-    CountRows,
     Prefix(char),
     Infix(char),
 }
@@ -61,7 +60,7 @@ impl<'a> Expression<'a> {
                 call(name, all(args)?, Notation::Named, binder)?
             }
             Selectable::CountRows | Selectable::Call(..) => {
-                (Node::Call(Function::count_rows(), Notation::CountRows), Vec::new())
+                (Node::Call(Function::count_rows(), Notation::Named), Vec::new())
             }
             Selectable::Negate(arg) => call(&functions::negate_name(), one(arg)?, Notation::Prefix('-'), binder)?,
             Selectable::Arithmetic(left, op, right) => {

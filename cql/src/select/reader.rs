@@ -132,7 +132,7 @@ impl<'a, 'c> Reader<'a, 'c> {
             let Some((last, _)) = page.partitions.last().filter(|_| !page.done) else { return Ok(()) };
             from = last.after();
             self.shortfalls += u32::from(flow == Flow::More);
-            self.pace.after(page.partitions.iter().map(|(_, piece)| piece.partition.size()).sum()).await?;
+            self.pace.after(page.partitions.iter().map(|it| size_of_val(it) + it.1.partition.size()).sum()).await?;
         }
     }
 

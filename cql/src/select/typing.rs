@@ -5,7 +5,7 @@ use super::metadata;
 use super::selector::{Op, Selector};
 use crate::functions::{self, Function};
 use crate::restrictions::Binder;
-use crate::syntax::ast::{self, NativeType};
+use crate::syntax::ast::{self, NativeType, QualifiedName, TypeName};
 use crate::term::{Assignable, Fit};
 use crate::types::{Type, UserType};
 use crate::{Result, ensure, invalid};
@@ -54,7 +54,7 @@ impl Expression<'_> {
                 let fits = self.args[0].fit(&binder.spec("", ty.clone()), binder.schema) != Fit::None;
                 ensure!(fits, "the value after ({name}) is not of that type; use CAST to convert it");
                 let inner = self.args[0].build(Some(&ty), binder)?;
-                Ok(Typed { name: format!("({name}){}", inner.name), ty, ..inner })
+                Ok(Typed { name: format!("({}){}", qualified(name, &binder.table.keyspace), inner.name), ty, ..inner })
             }
             Node::Field(field) => self.field(field, binder),
             Node::Element(key) => self.elements(&[Some(key)], None, binder),
@@ -75,8 +75,8 @@ impl Expression<'_> {
             function.name()
         );
         let name = match notation {
+            Notation::Named if function.name() == Function::count_rows().name() => "count".to_owned(),
             Notation::Named => format!("system.{}({})", function.name(), join(&args, ", ")),
-            Notation::CountRows => "count".to_owned(),
             Notation::Prefix(symbol) => format!("{symbol}{}", join(&args, "")),
             Notation::Infix(symbol) => join(&args, &format!(" {symbol} ")),
         };
@@ -86,7 +86,13 @@ impl Expression<'_> {
     fn cast(&self, to: NativeType, binder: &mut Binder<'_>) -> Result<Typed> {
         let arg = self.args[0].build(None, binder)?;
         if Some(&arg.ty) == self.ty.as_ref() {
-            return Ok(arg);
+            // Cassandra leaves the cast out of the name, unless it is of a descending column.
+            let is_descending = matches!(arg.selector.op, Op::Column(at) if binder.table.columns()[at].is_descending());
+            return Ok(if is_descending {
+                Typed { name: format!("cast({} as {})", arg.name, arg.ty), ..arg }
+            } else {
+                arg
+            });
         }
         let function = resolve_function(&functions::cast_name(to), &self.args, binder)
             .map_err(|_| invalid!("{}, of type {}, cannot be cast to {}", arg.name, arg.ty, to.name()))?;
@@ -170,6 +176,21 @@ impl Expression<'_> {
         }
         let selector = Selector { op: Op::Compose(ty.clone()), args: fields };
         Ok(Typed { selector, name: format!("{{{}}}", written.join(", ")), ty: ty.clone() })
+    }
+}
+
+/// The same type name, with the keyspace before each user type.
+fn qualified(name: &TypeName, keyspace: &str) -> TypeName {
+    let inner = |name: &TypeName| Box::new(qualified(name, keyspace));
+    match name {
+        TypeName::User(user) => TypeName::User(QualifiedName { keyspace: Some(keyspace.to_owned()), ..user.clone() }),
+        TypeName::List(element) => TypeName::List(inner(element)),
+        TypeName::Set(element) => TypeName::Set(inner(element)),
+        TypeName::Map(key, value) => TypeName::Map(inner(key), inner(value)),
+        TypeName::Tuple(components) => TypeName::Tuple(components.iter().map(|name| *inner(name)).collect()),
+        TypeName::Vector(element, dimension) => TypeName::Vector(inner(element), *dimension),
+        TypeName::Frozen(name) => TypeName::Frozen(inner(name)),
+        TypeName::Native(_) | TypeName::Custom(_) => name.clone(),
     }
 }
 

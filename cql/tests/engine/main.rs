@@ -1,0 +1,9 @@
+//! The engine over an in-memory database: what golden scripts cannot show, such as large data, restarts and limits.
+
+#![cfg(test)]
+
+mod indexes;
+mod limits;
+mod node;
+mod paging;
+mod prepared;

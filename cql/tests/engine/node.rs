@@ -1,0 +1,157 @@
+//! An engine for tests, over a store that counts its reads and whose clock and writes the test controls.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+
+use terrace_cql::types::packed;
+use terrace_cql::{Engine, Error, NodeInfo, Options, Outcome, Pending, Result, Rows, Session, SizeEstimate, Store};
+use terrace_storage::{
+    Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
+};
+
+/// A row of `int` columns.
+pub type Ints = Vec<Option<i32>>;
+
+pub struct Node {
+    pub engine: Arc<Engine>,
+    pub store: Arc<Probe>,
+    pub session: Session,
+}
+
+pub struct Probe {
+    pub database: Database,
+    pub reads: AtomicUsize,
+    pub scans: AtomicUsize,
+    /// Writes fail once this many more have been made.
+    pub writes_left: AtomicUsize,
+    /// How many microseconds pass with each look at the clock.
+    pub tick: AtomicI64,
+    now: AtomicI64,
+}
+
+impl Node {
+    /// A new node whose session is in the keyspace `ks`, after these statements.
+    pub async fn with(statements: &[&str]) -> Self {
+        let node = Self::over(Database::in_memory().unwrap()).await;
+        node.run("CREATE KEYSPACE ks WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}").await;
+        for statement in statements {
+            node.run(statement).await;
+        }
+        node
+    }
+
+    /// A node that knows only what this one has stored.
+    pub async fn restart(&self) -> Self {
+        let node = Self::over(self.store.database.clone()).await;
+        node.store.now.store(self.store.now() + 1_000_000, Relaxed);
+        node
+    }
+
+    async fn over(database: Database) -> Self {
+        let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
+        let (reads, scans, tick) = Default::default();
+        let store = Arc::new(Probe { database, reads, scans, writes_left, tick, now });
+        let address = "127.0.0.1:9042".parse().unwrap();
+        let session = Session { keyspace: Some("ks".into()), local_address: address, client_address: address };
+        Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
+    }
+
+    pub async fn try_run(&self, text: &str, options: &Options<'_>) -> Result<Outcome> {
+        self.engine.query(&self.session, text, options).await.map(|response| response.outcome)
+    }
+
+    pub async fn run(&self, text: &str) -> Outcome {
+        self.try_run(text, &Options::default()).await.unwrap_or_else(|error| panic!("{text}: {error}"))
+    }
+
+    /// Runs a statement that has only `int` markers, once for each row of values.
+    pub async fn load<const N: usize>(&self, text: &str, rows: impl IntoIterator<Item = [i32; N]>) {
+        let id = self.engine.prepare(&self.session, text, None).unwrap().id;
+        for row in rows {
+            let bytes = row.map(i32::to_be_bytes);
+            let values = bytes.each_ref().map(|bytes| terrace_cql::Value::Bytes(bytes));
+            self.engine.execute(&self.session, &id, &Options { values: &values, ..Options::default() }).await.unwrap();
+        }
+    }
+
+    /// All pages of a result. Each but the last must be full.
+    pub async fn select(&self, text: &str, page_size: Option<i32>) -> Vec<Ints> {
+        let (mut all, mut state) = (Vec::new(), None);
+        loop {
+            let options = Options { page_size, paging_state: state.as_deref(), ..Options::default() };
+            let page = rows(self.try_run(text, &options).await.unwrap_or_else(|error| panic!("{text}: {error}")));
+            all.extend(ints(&page));
+            assert!(page_size.is_none_or(|size| page.count <= size as usize), "{text}");
+            state = page.paging_state;
+            if state.is_none() {
+                return all;
+            }
+            assert_eq!(Some(page.count as i32), page_size, "{text}");
+        }
+    }
+
+    pub fn flush(&self) {
+        self.store.database.flush(&self.engine.table_ids(None, None).unwrap()).unwrap();
+    }
+
+    /// Lets the background tasks run until they have nothing more to do.
+    pub async fn settle(&self) {
+        while tokio::runtime::Handle::current().metrics().num_alive_tasks() > 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+pub fn rows(outcome: Outcome) -> Rows {
+    match outcome {
+        Outcome::Rows(rows) => rows,
+        other => panic!("not rows: {other:?}"),
+    }
+}
+
+/// The rows of a page. Of a `bigint`, the low half.
+pub fn ints(rows: &Rows) -> Vec<Ints> {
+    let int = |cell: Option<&[u8]>| cell.map(|bytes| i32::from_be_bytes(*bytes.last_chunk().unwrap()));
+    let cells: Ints = packed::components(&rows.cells).map(int).collect();
+    assert_eq!(cells.len(), rows.count * rows.columns.columns.len());
+    cells.chunks(rows.columns.columns.len()).map(<[_]>::to_vec).collect()
+}
+
+impl Store for Probe {
+    fn now(&self) -> Timestamp {
+        self.now.fetch_add(self.tick.load(Relaxed), Relaxed)
+    }
+
+    fn metadata(&self) -> Metadata {
+        self.database.metadata()
+    }
+
+    fn command(&self, command: Command) -> Pending<'_, ()> {
+        Store::command(&self.database, command)
+    }
+
+    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        match self.writes_left.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)) {
+            Ok(_) => Store::write(&self.database, mutation, guard),
+            Err(_) => Box::pin(async { Err(Error::Server("the test has stopped writes".into())) }),
+        }
+    }
+
+    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
+        Store::peek(&self.database, table, key, span, visit);
+    }
+
+    fn read(&self, read: Read) -> Pending<'_, Piece> {
+        self.reads.fetch_add(1, Relaxed);
+        Store::read(&self.database, read)
+    }
+
+    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
+        self.scans.fetch_add(1, Relaxed);
+        Store::scan(&self.database, scan)
+    }
+
+    fn estimate(&self, table: TableId) -> SizeEstimate {
+        self.database.estimate(table)
+    }
+}
