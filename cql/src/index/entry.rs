@@ -149,7 +149,11 @@ impl<'a> Entries<'a> {
             || Error::Server(format!("the index {} is damaged; drop it and create it again", self.index.name));
         let mut key = Vec::new();
         let row = ordered::decode(&Type::Blob, Order::Ascending, position.get(9..).ok_or_else(damaged)?, &mut key)?;
-        Ok((PartitionKey::new(&key), ClusteringRange::prefix(row)))
+        let rows = match self.points_to_partitions() {
+            true => Span::ALL.into(),
+            false => Span { start: row, end: &[row, &[0]].concat() }.into(),
+        };
+        Ok((PartitionKey::new(&key), rows))
     }
 
     /// Whether no write that the table would still take could need the entry with this path and timestamp.

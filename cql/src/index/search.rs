@@ -170,7 +170,7 @@ impl<'a> Search<'a> {
     /// Looks at what was read of a candidate, `window`, for entries that will never be needed again.
     pub fn note_obsolete(&mut self, candidate: &Candidate, piece: &Piece, window: Span<'_>) {
         let seen = piece.rest.as_ref().map_or(window, |rest| Span { end: &rest.start, ..window });
-        if seen != window && !self.entries.points_to_partitions() {
+        if seen != candidate.rows.span() && !self.entries.points_to_partitions() {
             return;
         }
         for Found { clustering, path, timestamp } in &candidate.entries {

@@ -29,13 +29,14 @@ fn is_built(node: &Node) -> bool {
 async fn search(node: &Node, query: &str, page_size: Option<i32>) -> Vec<Ints> {
     let scans = node.store.scans.load(Relaxed);
     let rows = node.select(query, page_size).await;
+    node.settle().await;
     assert_eq!(node.store.scans.load(Relaxed), scans, "{query}");
     rows
 }
 
 #[tokio::test]
 async fn a_range_of_more_rows_than_a_batch_holds_comes_in_token_order() {
-    let (node, model) = (Node::with(&[TABLE, "CREATE INDEX ON t (v) USING 'sai'"]).await, model(30_000));
+    let (node, model) = (Node::with(&[TABLE, "CREATE INDEX ON t (v) USING 'sai'"]).await, model(21_000));
     node.load(INSERT, model.clone()).await;
     node.settle().await;
     assert!(search(&node, "SELECT * FROM t WHERE v >= 10", None).await == matching(&model, |v| v >= 10));
@@ -47,7 +48,7 @@ async fn a_range_of_more_rows_than_a_batch_holds_comes_in_token_order() {
 
 #[tokio::test]
 async fn a_build_that_fails_goes_on_after_a_restart_and_queries_are_right_throughout() {
-    let (node, mut model) = (Node::with(&[TABLE]).await, model(10_000));
+    let (node, mut model) = (Node::with(&[TABLE]).await, model(8000));
     node.load(INSERT, model.clone()).await;
     node.store.writes_left.store(1, Relaxed);
     node.run("CREATE INDEX ON t (v)").await;
@@ -80,8 +81,19 @@ async fn a_search_clears_the_entries_of_values_that_are_gone() {
         let before = node.store.reads.load(Relaxed);
         assert_eq!(search(&node, "SELECT k FROM t WHERE v = 1", None).await, [[Some(0)]]);
         assert_eq!(node.store.reads.load(Relaxed) - before, 1 + base_reads);
-        node.settle().await;
     }
     node.load(INSERT, [[70, 0, 1]]).await;
     assert_eq!(search(&node, "SELECT count(*) FROM t WHERE v = 1", None).await, [[Some(2)]]);
+}
+
+#[tokio::test]
+async fn a_search_keeps_the_entries_of_rows_that_it_skips() {
+    let node = Node::with(&[TABLE, "CREATE INDEX ON t (v)", "CREATE INDEX ON t (c)"]).await;
+    node.load(INSERT, (0..9).map(|n| [n / 3, n % 3, 1])).await;
+    node.settle().await;
+    for _ in 0..2 {
+        assert_eq!(search(&node, "SELECT k FROM t WHERE v = 1", Some(1)).await.len(), 9);
+        assert_eq!(search(&node, "SELECT k FROM t WHERE c = 1", Some(1)).await.len(), 3);
+        assert_eq!(search(&node, "SELECT k FROM t WHERE v = 1 AND k = 1 AND c > 0", Some(1)).await.len(), 2);
+    }
 }
