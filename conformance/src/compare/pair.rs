@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 
 use super::Comparison;
 use super::excuse::{self, Excuse};
+use crate::client::ErrorCode;
 use crate::generate::{Effect, Statement, Step};
 use crate::golden::{Action, Command, Mode, Outcome, Session};
 use crate::harness::Admin;
@@ -78,7 +79,10 @@ impl<'a> Pair<'a> {
         }
         self.set_page_size(None);
         let paged = statement.page_size.is_some() && answers.command.action != Action::Prepare;
-        if paged && answers.expected.error.is_none() && self.reference.run(&answers.command)?.text == answers.actual.text {
+        if paged
+            && answers.expected.code() != Some(ErrorCode::INVALID)
+            && self.reference.run(&answers.command)?.text == answers.actual.text
+        {
             return Ok(Verdict::Excused(Excuse::Paging, answers));
         }
         Ok(Verdict::Different(answers))

@@ -57,7 +57,10 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { schemas, statements, refused, with_rows, abandoned, .. } = self;
         writeln!(f, "{statements} statements over {schemas} schemas ({abandoned} cut short)")?;
-        writeln!(f, "{with_rows:>7} returned the same rows, at least one\n{refused:>7} were refused with the same code")?;
+        writeln!(
+            f,
+            "{with_rows:>7} returned the same rows, at least one\n{refused:>7} were refused with the same code"
+        )?;
         for (excuse, count) in &self.excused {
             writeln!(f, "{count:>7} known: {}", excuse.reason())?;
         }

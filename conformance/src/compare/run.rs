@@ -10,7 +10,7 @@ use super::pair::{Answers, Pair, Verdict};
 use super::report::{self, Report};
 use super::shrink::shrink;
 use crate::generate::{Case, Effect, Statement, Step};
-use crate::golden::Difference;
+use crate::golden::{Action, Difference};
 use crate::harness::Admin;
 
 /// Two servers, and how to compare them.
@@ -72,7 +72,8 @@ impl Comparison {
                     let kind = report::kind(&statement.commands[0].text, &answers);
                     let count = report.differences.entry(kind.clone()).or_default();
                     *count += 1;
-                    let schemas_differ = statement.effect == Effect::Schema && answers.expected.code() != answers.actual.code();
+                    let schemas_differ =
+                        statement.effect == Effect::Schema && answers.expected.code() != answers.actual.code();
                     if *count <= self.examples {
                         show(&format!("# {kind}\n{}", history.example(&mut pair, statement, &place, answers)?));
                     }
@@ -106,7 +107,7 @@ impl History {
 
     /// A short script that shows the difference.
     fn example(&mut self, pair: &mut Pair, statement: &Statement, place: &str, answers: Answers) -> Result<String> {
-        if statement.effect == Effect::Schema {
+        if statement.effect == Effect::Schema || answers.command.action == Action::Prepare {
             return Ok(script(&self.schema, statement, place, answers));
         }
         let shrunk = shrink(pair, &self.writes, statement)?;

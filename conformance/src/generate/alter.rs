@@ -1,7 +1,7 @@
 //! Schema changes in the middle of a case.
 
 use super::Generator;
-use super::schema::{Clock, Role, spell};
+use super::schema::{Role, spell};
 
 impl Generator {
     /// Changes the table at `index`, or something that it uses.
@@ -33,7 +33,7 @@ impl Generator {
                 let kind = spell(&self.dice.pick(&self.user_types), true);
                 format!("ALTER TYPE {kind} ADD a_{} {}", self.count, self.scalar())
             }
-            5 if table.clock != Clock::Counters => {
+            5 if table.expiring => {
                 format!("ALTER TABLE {name} WITH default_time_to_live = {}", self.dice.word("0 100 5000"))
             }
             6 => format!("DROP INDEX i{column}_{}", self.dice.below(3)),

@@ -9,7 +9,11 @@ impl Generator {
     /// `=` on each column, or `IN` with the given chance.
     pub(super) fn exact(&self, columns: &[&Column], in_percent: usize) -> Vec<String> {
         let relation = |column: &&Column| match self.dice.chance(in_percent) {
-            true => format!("{} IN {}", column.name, self.choices(|| self.usual(&column.kind), || self.key_term(&column.kind))),
+            true => format!(
+                "{} IN {}",
+                column.name,
+                self.choices(|| self.usual(&column.kind), || self.key_term(&column.kind))
+            ),
             false => format!("{} = {}", column.name, self.key_term(&column.kind)),
         };
         columns.iter().map(relation).collect()
@@ -67,7 +71,11 @@ impl Generator {
                 }
             }
             7 => relations.push(format!("({}) = {}", names(columns), terms(columns))),
-            8 => relations.push(format!("({}) IN {}", names(columns), self.choices(|| values(columns), || terms(columns)))),
+            8 => relations.push(format!(
+                "({}) IN {}",
+                names(columns),
+                self.choices(|| values(columns), || terms(columns))
+            )),
             _ => {}
         }
         relations
@@ -82,9 +90,15 @@ impl Generator {
                 format!("{name} CONTAINS {}", self.key_term(element))
             }
             (Type::Map(key, _), 10..20) if by_element => format!("{name} CONTAINS KEY {}", self.key_term(key)),
-            (Type::Map(key, value), _) if by_element => format!("{name}[{}] = {}", self.key_term(key), self.key_term(value)),
+            (Type::Map(key, value), _) if by_element => {
+                format!("{name}[{}] = {}", self.key_term(key), self.key_term(value))
+            }
             (_, 0..9) => return self.slice(name, || self.key_term(kind)),
-            (_, 9) => format!("{name} {} {}", self.dice.pick(&["!=", "CONTAINS", "LIKE", "CONTAINS KEY"]), self.key_term(kind)),
+            (_, 9) => format!(
+                "{name} {} {}",
+                self.dice.pick(&["!=", "CONTAINS", "LIKE", "CONTAINS KEY"]),
+                self.key_term(kind)
+            ),
             _ => return self.exact(&[column], 15),
         };
         vec![relation]

@@ -38,6 +38,9 @@ pub(super) struct Table {
     pub name: String,
     pub columns: Vec<Column>,
     pub clock: Clock,
+    /// Whether its writes have TTLs. If so its key columns get only storage-attached indexes: Cassandra expires the
+    /// entries of the other kind by the real clock, which is not the session's.
+    pub expiring: bool,
     /// The column that has a nearest-neighbour index.
     pub embedding: Option<Column>,
 }
@@ -98,7 +101,8 @@ impl Generator {
     pub(super) fn create_schema(&mut self) -> Vec<String> {
         let mut statements = Vec::new();
         for number in 0..self.dice.below(3) {
-            let fields: Vec<_> = (0..self.dice.within(1..=3)).map(|field| (format!("f{field}"), self.kind(1))).collect();
+            let fields: Vec<_> =
+                (0..self.dice.within(1..=3)).map(|field| (format!("f{field}"), self.kind(1))).collect();
             let declarations = commas(fields.iter().map(|(name, kind)| format!("{name} {}", spell(kind, false))));
             statements.push(format!("CREATE TYPE u{number} ({declarations})"));
             self.user_types.push(Type::User(format!("u{number}"), fields));
@@ -121,7 +125,11 @@ impl Generator {
     }
 
     fn table(&self, name: String) -> Table {
-        let clock = if self.dice.chance(8) { Clock::Counters } else { self.dice.pick(&[Clock::Client, Clock::Server, Clock::Server]) };
+        let clock = if self.dice.chance(8) {
+            Clock::Counters
+        } else {
+            self.dice.pick(&[Clock::Client, Clock::Server, Clock::Server])
+        };
         let clustering = self.dice.pick(&[0, 1, 1, 2, 2, 3]);
         let statics = if clustering > 0 { self.dice.pick(&[0, 0, 1, 2]) } else { 0 };
         let shape = [
@@ -133,7 +141,8 @@ impl Generator {
         let mut columns = Vec::new();
         for (role, letter, count) in shape {
             for number in 0..count {
-                let name = if self.dice.chance(10) { format!("\"{letter} X{number}\"") } else { format!("{letter}_{number}") };
+                let name =
+                    if self.dice.chance(10) { format!("\"{letter} X{number}\"") } else { format!("{letter}_{number}") };
                 columns.push(self.column(name, role, clock));
             }
         }
@@ -141,7 +150,7 @@ impl Generator {
             let kind = Type::Vector(Type::Scalar(Scalar::Float).into(), 2);
             Column { name: "e".into(), kind, role: Role::Regular, open: false, descending: false, indexed: false }
         });
-        Table { name, columns, clock, embedding }
+        Table { name, columns, clock, expiring: clock != Clock::Counters && self.dice.chance(60), embedding }
     }
 
     pub(super) fn column(&self, name: String, role: Role, clock: Clock) -> Column {
@@ -195,10 +204,11 @@ impl Generator {
         let key = commas([&partition].into_iter().chain(clustering.iter().map(|column| &column.name)));
         let mut options = Vec::new();
         if clustering.iter().any(|column| column.descending) {
-            let order = |column: &&Column| format!("{} {}", column.name, if column.descending { "DESC" } else { "ASC" });
+            let order =
+                |column: &&Column| format!("{} {}", column.name, if column.descending { "DESC" } else { "ASC" });
             options.push(format!("CLUSTERING ORDER BY ({})", commas(clustering.iter().map(order))));
         }
-        if table.clock != Clock::Counters && self.dice.chance(10) {
+        if table.expiring && self.dice.chance(15) {
             options.push("default_time_to_live = 1000".to_owned());
         }
         let with = if options.is_empty() { "" } else { " WITH " };
@@ -206,7 +216,7 @@ impl Generator {
     }
 
     pub(super) fn create_index(&self, table: &Table, column: usize) -> String {
-        let Column { name, kind, open, .. } = &table.columns[column];
+        let Column { name, kind, open, role, .. } = &table.columns[column];
         let target = match kind {
             _ if self.dice.chance(3) => format!("{}({name})", self.dice.word("keys values entries full")),
             Type::Map(..) if *open => format!("{}({name})", self.dice.word("keys values entries")),
@@ -214,8 +224,10 @@ impl Generator {
             _ => name.clone(),
         };
         let using = match kind {
-            _ if self.dice.chance(50) => "",
-            Type::Scalar(Scalar::Text) if self.dice.chance(30) => " USING 'sai' WITH OPTIONS = {'case_sensitive': 'false'}",
+            _ if self.dice.chance(50) && !(table.expiring && matches!(role, Role::Partition | Role::Clustering)) => "",
+            Type::Scalar(Scalar::Text) if self.dice.chance(30) => {
+                " USING 'sai' WITH OPTIONS = {'case_sensitive': 'false'}"
+            }
             _ => " USING 'sai'",
         };
         format!("CREATE INDEX i{}_{} ON {} ({target}){using}", column, self.dice.below(3), table.name)

@@ -91,7 +91,8 @@ impl Generator {
 
     fn nearest(&self, table: &Table, Column { name, .. }: &Column) -> String {
         let point = self.point();
-        let relations = if self.dice.chance(30) { self.exact(&table.with_role(&[Role::Partition]), 0) } else { Vec::new() };
+        let relations =
+            if self.dice.chance(30) { self.exact(&table.with_role(&[Role::Partition]), 0) } else { Vec::new() };
         format!(
             "SELECT similarity_euclidean({name}, {point}) FROM {}{} ORDER BY {name} ANN OF {} LIMIT {}",
             table.name,

@@ -18,7 +18,11 @@ impl Generator {
             51..53 => format!("({}) {}", spell(&column.kind, false), self.bind(self.value(&column.kind))),
             53..56 => {
                 let (name, other) = (&column.name, self.dice.pick(&table.columns).name);
-                self.dice.pick(&[format!("[{name}, {name}]"), format!("({name}, {other})"), format!("{{{name}: {other}}}")])
+                self.dice.pick(&[
+                    format!("[{name}, {name}]"),
+                    format!("({name}, {other})"),
+                    format!("{{{name}: {other}}}"),
+                ])
             }
             _ => {
                 let (text, kind) = if self.dice.chance(50) { self.part(&column) } else { (column.name, column.kind) };
@@ -33,7 +37,9 @@ impl Generator {
         let (text, kind) = if self.dice.chance(20) { self.part(&column) } else { (column.name, column.kind) };
         match kind {
             _ if self.dice.chance(20) => self.dice.word("count(*) count(1)").to_owned(),
-            _ if is_number(&kind) || self.dice.chance(2) => format!("{}({text})", self.dice.word("sum avg sum avg min max")),
+            _ if is_number(&kind) || self.dice.chance(2) => {
+                format!("{}({text})", self.dice.word("sum avg sum avg min max"))
+            }
             _ => format!("{}({text})", self.dice.word("min max count")),
         }
     }

@@ -73,7 +73,10 @@ impl Generator {
         let either = self.dice.chance(50);
         match scalar {
             _ if scalar != Scalar::Blob && self.dice.chance(15) => {
-                format!("blob_as_{scalar}({})", if either { format!("{scalar}AsBlob({})", of(scalar)) } else { "0x".into() })
+                format!(
+                    "blob_as_{scalar}({})",
+                    if either { format!("{scalar}AsBlob({})", of(scalar)) } else { "0x".into() }
+                )
             }
             _ if NUMBERS.contains(&scalar) && self.dice.chance(25) => {
                 let from = self.dice.pick(&NUMBERS);
@@ -97,7 +100,9 @@ impl Generator {
             Scalar::Date if either => format!("toDate((timestamp) {})", of(Scalar::Timestamp)),
             Scalar::Date => self.dice.word("'1970-01-01' '2024-02-29' '1969-12-31' '2023-02-29'").to_owned(),
             Scalar::Time => self.dice.word("'00:00:00' '12:34:56.789' '23:59:59.999999999' '24:00:00'").to_owned(),
-            Scalar::Duration => self.dice.word("1mo 30d 1h 1y2mo3d1us1ns P1M PT1H -P2W P0001-02-03T04:05:06").to_owned(),
+            Scalar::Duration => {
+                self.dice.word("1mo 30d 1h 1y2mo3d1us1ns P1M PT1H -P2W P0001-02-03T04:05:06").to_owned()
+            }
             Scalar::Timeuuid => format!("{}Timeuuid((timestamp) {})", self.dice.word("min max"), of(Scalar::Timestamp)),
             _ => of(scalar),
         }

@@ -70,7 +70,9 @@ impl Generator {
         match kind {
             Type::List(element) => format!("[{}]", self.dice.list(size, || part(element))),
             Type::Set(element) => format!("{{{}}}", self.dice.list(size, || part(element))),
-            Type::Map(key, value) => format!("{{{}}}", self.dice.list(size, || format!("{}: {}", part(key), part(value)))),
+            Type::Map(key, value) => {
+                format!("{{{}}}", self.dice.list(size, || format!("{}: {}", part(key), part(value))))
+            }
             Type::Tuple(elements) => format!("({})", commas(elements.iter().map(field))),
             Type::User(_, fields) => {
                 format!("{{{}}}", commas(fields.iter().map(|(name, kind)| format!("{name}: {}", field(kind)))))

@@ -36,7 +36,8 @@ impl Generator {
             let other = &self.tables[self.dice.below(self.tables.len())];
             let strays = self.dice.chance(if conditional { 3 } else { 40 });
             // A write into a table with its own clock must not get the server's time.
-            let table = if strays && (other.clock == table.clock || other.clock == Clock::Counters) { other } else { table };
+            let table =
+                if strays && (other.clock == table.clock || other.clock == Clock::Counters) { other } else { table };
             self.modification(Setting {
                 table,
                 conditional: conditional && (number == 0 || self.dice.chance(50)),
@@ -72,10 +73,11 @@ impl Generator {
             Clock::Client if self.dice.chance(70) => (100 + self.count / 3).to_string(),
             _ => (100 + self.count / 3 - self.dice.below(30)).to_string(),
         };
-        let (ttl_percent, timestamp_percent) = match setting.table.clock {
-            Clock::Client => (ttl_percent, 100),
-            Clock::Server => (ttl_percent, 4),
-            Clock::Counters => (ttl_percent.min(1), 1),
+        let ttl_percent = if setting.table.expiring { ttl_percent } else { 0 };
+        let timestamp_percent = match setting.table.clock {
+            Clock::Client => 100,
+            Clock::Server => 4,
+            Clock::Counters => 1,
         };
         let mut options = Vec::new();
         if setting.timed && self.dice.chance(timestamp_percent) {
@@ -123,14 +125,15 @@ impl Generator {
             let value = if self.dice.chance(3) { "null".to_owned() } else { self.json(&column.kind) };
             format!("\"{}\": {value}", column.name.replace('"', "\\\""))
         };
-        let members = commas([setting.table.with_role(&[Role::Partition]), clustering, columns].concat().iter().map(member));
+        let members =
+            commas([setting.table.with_role(&[Role::Partition]), clustering, columns].concat().iter().map(member));
         let document = self.bind(quote(&format!("{{{members}}}")));
         let default = self.dice.pick(&["", " DEFAULT NULL", " DEFAULT UNSET"]);
         format!("INSERT INTO {} JSON {document}{default}{}", setting.table.name, self.insert_tail(setting))
     }
 
     fn insert_tail(&self, setting: Setting) -> String {
-        format!("{}{}", if setting.conditional { " IF NOT EXISTS" } else { "" }, self.using(setting, 20))
+        format!("{}{}", if setting.conditional { " IF NOT EXISTS" } else { "" }, self.using(setting, 30))
     }
 
     fn update(&self, setting: Setting) -> String {
@@ -140,7 +143,7 @@ impl Generator {
             assignments.push(self.assignment(columns[0]));
         }
         let rest = self.where_and_if(setting, self.exact(&clustering, in_percent(setting)));
-        format!("UPDATE {}{} SET {}{rest}", setting.table.name, self.using(setting, 20), commas(assignments))
+        format!("UPDATE {}{} SET {}{rest}", setting.table.name, self.using(setting, 30), commas(assignments))
     }
 
     fn assignment(&self, Column { name, kind, open, .. }: &Column) -> String {
@@ -187,7 +190,9 @@ impl Generator {
         let table = setting.table;
         let key = table.with_role(&[Role::Partition]);
         let partition = match setting.partition {
-            Some(values) => key.iter().zip(values).map(|(column, value)| format!("{} = {value}", column.name)).collect(),
+            Some(values) => {
+                key.iter().zip(values).map(|(column, value)| format!("{} = {value}", column.name)).collect()
+            }
             None => self.exact(&key, in_percent(setting)),
         };
         let statics = table.with_role(&[Role::Static]);

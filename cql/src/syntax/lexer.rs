@@ -5,7 +5,7 @@
 
 use nom::branch::alt;
 use nom::bytes::complete::{is_not, tag, tag_no_case, take_till, take_until, take_while, take_while_m_n};
-use nom::character::complete::{char, digit0, digit1, hex_digit0, multispace1, one_of};
+use nom::character::complete::{char, digit1, hex_digit1, multispace1, one_of};
 use nom::combinator::{not, opt, peek, recognize, verify};
 use nom::multi::{many0_count, many1_count};
 use nom::{IResult, Parser};
@@ -72,7 +72,7 @@ fn word_or_constant(text: &str) -> (Kind, usize) {
             offer(constant(ConstantKind::Integer), integer(text));
             offer(constant(ConstantKind::Float), float(text));
             offer(constant(ConstantKind::Duration), duration_with_units(text));
-            offer(constant(ConstantKind::Hex), recognize((tag_no_case("0x"), hex_digit0)).parse(text));
+            offer(constant(ConstantKind::Hex), recognize((tag_no_case("0x"), opt(hex_digit1))).parse(text));
         }
         Some(b'P') => offer(constant(ConstantKind::Duration), iso_duration(text)),
         Some(b'n' | b'N' | b'i' | b'I') => offer(constant(ConstantKind::Float), special_float(text)),
@@ -110,7 +110,8 @@ fn integer(text: &str) -> Lexed<'_> {
 /// A dot that starts the `..` of a slice is not part of the number: `1..2` is 1 to 2, and `1...2` is 1. to 2.
 fn float(text: &str) -> Lexed<'_> {
     let starts_slice = (tag(".."), not(char('.')));
-    let fraction = (not(starts_slice), char('.'), digit0);
+    // Not `digit0`: at the end of the input it leaves a rest from which `recognize` takes the wrong length.
+    let fraction = (not(starts_slice), char('.'), opt(digit1));
     let exponent = (one_of("eE"), opt(one_of("+-")), digit1);
     recognize((integer, opt(fraction), opt(exponent))).parse(text)
 }
