@@ -81,6 +81,9 @@ pub enum Malformed {
     /// A statement in a BATCH is neither text nor an id.
     #[error("Unknown kind {0} of statement in a batch: use 0 (text) or 1 (prepared)")]
     BatchStatement(u8),
+    /// The page size is 0.
+    #[error("The page size cannot be 0: leave it out to get every row at once")]
+    PageSize,
     /// The default timestamp is the one value that is reserved.
     #[error("The default timestamp must be greater than {}", i64::MIN)]
     Timestamp,

@@ -29,7 +29,7 @@ pub struct Parameters<'a> {
     pub values: Values<'a>,
     /// Whether the client already knows the result's columns.
     pub skip_metadata: bool,
-    /// The most rows to return. A size that is not positive means no paging, and is given as `None`.
+    /// The most rows to return. A negative size means no paging, and is given as `None`.
     pub page_size: Option<u32>,
     /// Where the previous page ended.
     pub paging_state: Option<&'a [u8]>,
@@ -46,6 +46,10 @@ pub struct Parameters<'a> {
 impl<'a> Parameters<'a> {
     pub(super) fn decode(body: &mut Reader<'a>, version: Version) -> Result<Self, Malformed> {
         let consistency = |body: &mut Reader<'a>| Consistency::from_code(body.short()?);
+        let page_size = |body: &mut Reader<'a>| match body.int()? {
+            0 => Err(Malformed::PageSize),
+            size => Ok(u32::try_from(size).ok()),
+        };
         let timestamp = |body: &mut Reader<'a>| match body.long()? {
             i64::MIN => Err(Malformed::Timestamp),
             timestamp => Ok(timestamp),
@@ -58,7 +62,7 @@ impl<'a> Parameters<'a> {
             consistency: level,
             values: if has(VALUES) { Values::decode(body, version, has(NAMED_VALUES))? } else { Values::none(version) },
             skip_metadata: has(SKIP_METADATA),
-            page_size: body.optional(has(PAGE_SIZE), Reader::int)?.filter(|&size| size > 0).map(i32::cast_unsigned),
+            page_size: body.optional(has(PAGE_SIZE), page_size)?.flatten(),
             paging_state: body.optional(has(PAGING_STATE), Reader::bytes)?.flatten(),
             serial_consistency: body.optional(has(SERIAL_CONSISTENCY), consistency)?,
             timestamp: body.optional(has(TIMESTAMP), timestamp)?,

@@ -98,6 +98,7 @@ fn malformed_bodies() {
         (4, 0x07, "00000001 'q 0001 01 0001 fffffffd", Malformed::Length(-3)),
         (4, 0x07, "00000001 'q 0001 01 ffff", Malformed::Truncated),
         (4, 0x07, "00000001 'q 0001 20 8000000000000000", Malformed::Timestamp),
+        (4, 0x07, "00000001 'q 0001 04 00000000", Malformed::PageSize),
         (4, 0x0D, "03", Malformed::BatchType(3)),
         (4, 0x0D, "00 0001 02", Malformed::BatchStatement(2)),
         (4, 0x0B, "0001 0001 'X", Malformed::EventType),
