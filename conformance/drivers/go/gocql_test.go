@@ -208,6 +208,21 @@ func TestCompression(t *testing.T) {
 	expect(t, true, read == written)
 }
 
+func TestAPreparedStatementFollowsAlterTable(t *testing.T) {
+	session := connect(t)
+	expectRow := func(expected map[string]any) {
+		rows, err := session.Query("SELECT * FROM altered WHERE k = ?", 1).Iter().SliceMap()
+		check(t, err)
+		expect(t, []map[string]any{expected}, rows)
+	}
+	check(t, session.Query("CREATE TABLE altered (k int PRIMARY KEY, z int)").Exec())
+	check(t, session.Query("INSERT INTO altered (k, z) VALUES (1, 3)").Exec())
+	expectRow(map[string]any{"k": 1, "z": 3})
+	check(t, session.Query("ALTER TABLE altered ADD a text").Exec())
+	check(t, session.Query("UPDATE altered SET a = 'two' WHERE k = 1").Exec())
+	expectRow(map[string]any{"k": 1, "a": "two", "z": 3})
+}
+
 func TestReconnectingAfterARestart(t *testing.T) {
 	session := connect(t, func(cluster *gocql.ClusterConfig) {
 		cluster.ReconnectInterval = time.Second // The default is a minute.

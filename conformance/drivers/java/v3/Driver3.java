@@ -138,9 +138,18 @@ final class Driver3 {
 
   private static void schemaChange() throws Exception {
     try (Cluster other = builder().build()) {
-      ResultSet created = other.connect().execute("CREATE TABLE matrix.created (k int PRIMARY KEY)");
+      Session changer = other.connect("matrix");
+      ResultSet created = changer.execute("CREATE TABLE altered (k int PRIMARY KEY, z int)");
       Suite.expect(true, created.getExecutionInfo().isSchemaInAgreement());
-      Suite.eventually(true, () -> keyspace().getTable("created") != null);
+      Suite.eventually(true, () -> keyspace().getTable("altered") != null);
+
+      // This driver keeps the columns that it was first given, so it must be sent the new ones with each result.
+      PreparedStatement read = session.prepare("SELECT * FROM altered WHERE k = 1");
+      changer.execute("ALTER TABLE altered ADD a text");
+      changer.execute("INSERT INTO altered (k, a, z) VALUES (1, 'two', 3)");
+      for (int attempt = 0; attempt < 2; attempt++) {
+        Suite.expect("Row[1, two, 3]", session.execute(read.bind()).one().toString());
+      }
     }
   }
 }
