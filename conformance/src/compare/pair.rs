@@ -4,10 +4,12 @@ use anyhow::{Context, Result};
 
 use super::Comparison;
 use super::excuse::{self, Excuse};
-use crate::client::ErrorCode;
-use crate::generate::{Effect, Statement, Step};
-use crate::golden::{Action, Command, Mode, Outcome, Session};
+use crate::client::{Connection, ErrorCode};
+use crate::generate::{Case, Effect, Statement, Step};
+use crate::golden::{Action, Command, KEYSPACE, Mode, Outcome, Session};
 use crate::harness::Admin;
+
+const FILTERING: &str = " ALLOW FILTERING";
 
 /// How the two answers to a statement compare.
 pub(super) enum Verdict {
@@ -30,13 +32,21 @@ pub(super) struct Pair<'a> {
     reference: Session,
     tested: Session,
     admin: Option<Admin>,
-    tables: &'a [String],
+    case: &'a Case,
+    /// A second connection to the reference, for its indexes.
+    side: Connection,
 }
 
 impl<'a> Pair<'a> {
-    pub fn start(servers: &Comparison, tables: &'a [String]) -> Result<Self> {
+    pub fn start(servers: &Comparison, case: &'a Case) -> Result<Self> {
         let reference = Session::start(servers.reference, Mode::default())?;
-        Ok(Self { reference, tested: Session::start(servers.tested, Mode::default())?, admin: servers.admin, tables })
+        Ok(Self {
+            reference,
+            tested: Session::start(servers.tested, Mode::default())?,
+            admin: servers.admin,
+            case,
+            side: Connection::start(servers.reference, 5)?,
+        })
     }
 
     /// Takes a step, and judges it if it is a statement.
@@ -74,37 +84,63 @@ impl<'a> Pair<'a> {
     }
 
     fn judge(&mut self, statement: &Statement, answers: Answers) -> Result<Verdict> {
-        if let Some(excuse) = Excuse::find(statement, &answers) {
+        if let Some(excuse) = Excuse::find(self.case, statement, &answers) {
             return Ok(Verdict::Excused(excuse, answers));
         }
-        self.set_page_size(None);
-        let paged = statement.page_size.is_some() && answers.command.action != Action::Prepare;
-        if paged
-            && answers.expected.code() != Some(ErrorCode::INVALID)
-            && self.reference.run(&answers.command)?.text == answers.actual.text
-        {
-            return Ok(Verdict::Excused(Excuse::Paging, answers));
+        let is_read = statement.effect == Effect::Read && answers.command.action != Action::Prepare;
+        if is_read && answers.actual.error.is_none() && answers.expected.code() != Some(ErrorCode::INVALID) {
+            self.set_page_size(None);
+            if statement.page_size.is_some() && self.reference.run(&answers.command)?.text == answers.actual.text {
+                return Ok(Verdict::Excused(Excuse::PAGING, answers));
+            }
+            if self.without_indexes(statement)?.is_some_and(|outcome| outcome.text == answers.actual.text) {
+                return Ok(Verdict::Excused(Excuse::INDEX, answers));
+            }
         }
         Ok(Verdict::Different(answers))
+    }
+
+    /// The reference's answer to a read by filtering, with its indexes dropped for the moment. None if it has none.
+    fn without_indexes(&mut self, statement: &Statement) -> Result<Option<Outcome>> {
+        let mut indexes = Vec::new();
+        for row in self.side.run(&format!("DESCRIBE KEYSPACE {KEYSPACE}"))?.rows {
+            let row: Vec<_> = row.iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()).collect();
+            if let [_keyspace, kind, name, definition] = row.as_slice()
+                && kind == "index"
+            {
+                self.side.run(&format!("DROP INDEX {KEYSPACE}.{name}"))?;
+                indexes.push(definition.clone());
+            }
+        }
+        let mut commands = if indexes.is_empty() { Vec::new() } else { statement.commands.clone() };
+        if let Some(first) = commands.first_mut().filter(|first| !first.text.ends_with(FILTERING)) {
+            first.text.push_str(FILTERING);
+        }
+        let mut outcomes = commands.iter().map(|command| self.reference.run(command)).collect::<Result<Vec<_>>>()?;
+        for definition in indexes {
+            self.side.run(&definition)?;
+        }
+        Ok(outcomes.pop())
     }
 
     /// Whether both servers show the same rows in every table.
     pub fn in_step(&mut self) -> Result<bool> {
         self.set_page_size(None);
-        for table in self.tables {
-            if !self.both(&Command::new(Action::Query, format!("SELECT * FROM {table}")))? {
+        self.agree_on_every_table("SELECT * FROM")
+    }
+
+    /// Empties every table, and says whether both servers did.
+    pub fn clear(&mut self) -> Result<bool> {
+        self.agree_on_every_table("TRUNCATE")
+    }
+
+    fn agree_on_every_table(&mut self, verb: &str) -> Result<bool> {
+        for table in &self.case.tables {
+            if !self.both(&Command::new(Action::Query, format!("{verb} {table}")))? {
                 return Ok(false);
             }
         }
         Ok(true)
-    }
-
-    /// Empties every table.
-    pub fn clear(&mut self) -> Result<()> {
-        for table in self.tables {
-            self.both(&Command::new(Action::Query, format!("TRUNCATE {table}")))?;
-        }
-        Ok(())
     }
 
     fn both(&mut self, command: &Command) -> Result<bool> {

@@ -16,7 +16,7 @@ pub struct Report {
     pub(super) refused: usize,
     /// Statements for which both returned the same rows, and at least one.
     pub(super) with_rows: usize,
-    /// Cases given up because their schemas came apart.
+    /// Cases given up because the servers could not be brought back in step.
     pub(super) abandoned: usize,
     pub(super) excused: BTreeMap<Excuse, usize>,
     /// The number of differences of each kind.
@@ -62,7 +62,7 @@ impl fmt::Display for Report {
             "{with_rows:>7} returned the same rows, at least one\n{refused:>7} were refused with the same code"
         )?;
         for (excuse, count) in &self.excused {
-            writeln!(f, "{count:>7} known: {}", excuse.reason())?;
+            writeln!(f, "{count:>7} known: {}", excuse.0)?;
         }
         for (kind, count) in &self.differences {
             writeln!(f, "{count:>7} DIFFERENT: {kind}")?;

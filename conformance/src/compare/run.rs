@@ -42,7 +42,7 @@ impl Comparison {
     /// Runs the case of `seed` and adds it to `report`. Gives `show` a script for each example of a difference.
     pub fn run(&self, seed: u64, report: &mut Report, mut show: impl FnMut(&str)) -> Result<()> {
         let case = Case::new(seed, self.statements);
-        let mut pair = Pair::start(self, &case.tables)?;
+        let mut pair = Pair::start(self, &case)?;
         let mut history = History::default();
         report.schemas += 1;
         for (number, step) in case.steps.iter().enumerate() {
@@ -65,7 +65,7 @@ impl Comparison {
                 Verdict::Excused(excuse, answers) => {
                     *report.excused.entry(excuse).or_default() += 1;
                     if self.show_known {
-                        show(&format!("# Known: {}\n{}", excuse.reason(), script(&[], statement, &place, answers)));
+                        show(&format!("# Known: {}\n{}", excuse.0, script(&[], statement, &place, answers)));
                     }
                 }
                 Verdict::Different(answers) => {
@@ -83,8 +83,9 @@ impl Comparison {
                     }
                 }
             }
-            if !pair.in_step()? {
-                history.clear(&mut pair)?;
+            if !pair.in_step()? && !history.clear(&mut pair)? {
+                report.abandoned += 1;
+                break;
             }
         }
         Ok(())
@@ -100,7 +101,7 @@ impl History {
         }
     }
 
-    fn clear(&mut self, pair: &mut Pair) -> Result<()> {
+    fn clear(&mut self, pair: &mut Pair) -> Result<bool> {
         self.writes.clear();
         pair.clear()
     }

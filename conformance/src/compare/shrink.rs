@@ -12,7 +12,9 @@ const MOST_TRIALS: usize = 80;
 /// Returns nothing if it does not differ again. Leaves the tables with any rows.
 pub(super) fn shrink(pair: &mut Pair, writes: &[Step], statement: &Statement) -> Result<Option<(Vec<Step>, Answers)>> {
     let mut trial = |steps: &[Step]| -> Result<Option<Answers>> {
-        pair.clear()?;
+        if !pair.clear()? {
+            return Ok(None);
+        }
         for step in steps {
             pair.step(step)?;
         }

@@ -40,6 +40,7 @@ impl Generator {
             7 => format!("TRUNCATE {name}"),
             8 => "DESCRIBE KEYSPACE".to_owned(),
             _ => {
+                let column = self.indexable(table);
                 let statement = self.create_index(table, column);
                 self.tables[index].columns[column].indexed = true;
                 statement

@@ -67,6 +67,8 @@ pub struct Statement {
 pub struct Case {
     /// The names of its tables.
     pub tables: Vec<String>,
+    /// The names of their clustering columns that are in descending order.
+    pub descending: Vec<String>,
     /// The steps, starting with those that create the schema.
     pub steps: Vec<Step>,
 }
@@ -106,7 +108,9 @@ impl Case {
             steps.extend(generator.interlude());
             steps.push(generator.next_statement());
         }
-        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), steps }
+        let columns = generator.tables.iter().flat_map(|table| &table.columns);
+        let descending = columns.filter(|column| column.descending).map(|column| column.name.clone()).collect();
+        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), descending, steps }
     }
 }
 

@@ -38,8 +38,8 @@ pub(super) struct Table {
     pub name: String,
     pub columns: Vec<Column>,
     pub clock: Clock,
-    /// Whether its writes have TTLs. If so its key columns get only storage-attached indexes: Cassandra expires the
-    /// entries of the other kind by the real clock, which is not the session's.
+    /// Whether its TTLs are short enough to run out. If so it gets no storage-attached index and none on a key column:
+    /// in those Cassandra goes by the real clock, which is not the session's.
     pub expiring: bool,
     /// The column that has a nearest-neighbour index.
     pub embedding: Option<Column>,
@@ -115,7 +115,7 @@ impl Generator {
                 statements.push(format!("CREATE INDEX ON {} ({}) USING 'sai' {options}", table.name, column.name));
             }
             for _ in 0..self.dice.pick(&[0, 0, 1, 2, 4]) {
-                let column = self.dice.below(table.columns.len());
+                let column = self.indexable(&table);
                 statements.push(self.create_index(&table, column));
                 table.columns[column].indexed = true;
             }
@@ -146,11 +146,12 @@ impl Generator {
                 columns.push(self.column(name, role, clock));
             }
         }
-        let embedding = (clock != Clock::Counters && self.dice.chance(6)).then(|| {
+        let expiring = clock != Clock::Counters && self.dice.chance(45);
+        let embedding = (clock != Clock::Counters && !expiring && self.dice.chance(10)).then(|| {
             let kind = Type::Vector(Type::Scalar(Scalar::Float).into(), 2);
             Column { name: "e".into(), kind, role: Role::Regular, open: false, descending: false, indexed: false }
         });
-        Table { name, columns, clock, expiring: clock != Clock::Counters && self.dice.chance(60), embedding }
+        Table { name, columns, clock, expiring, embedding }
     }
 
     pub(super) fn column(&self, name: String, role: Role, clock: Clock) -> Column {
@@ -215,8 +216,13 @@ impl Generator {
         format!("CREATE TABLE {} ({columns}, PRIMARY KEY ({key})){with}{}", table.name, options.join(" AND "))
     }
 
+    /// The position of a column that may get an index.
+    pub(super) fn indexable(&self, table: &Table) -> usize {
+        self.dice.within(if table.expiring { table.key().len() } else { 0 }..=table.columns.len() - 1)
+    }
+
     pub(super) fn create_index(&self, table: &Table, column: usize) -> String {
-        let Column { name, kind, open, role, .. } = &table.columns[column];
+        let Column { name, kind, open, .. } = &table.columns[column];
         let target = match kind {
             _ if self.dice.chance(3) => format!("{}({name})", self.dice.word("keys values entries full")),
             Type::Map(..) if *open => format!("{}({name})", self.dice.word("keys values entries")),
@@ -224,7 +230,7 @@ impl Generator {
             _ => name.clone(),
         };
         let using = match kind {
-            _ if self.dice.chance(50) && !(table.expiring && matches!(role, Role::Partition | Role::Clustering)) => "",
+            _ if table.expiring || self.dice.chance(35) => "",
             Type::Scalar(Scalar::Text) if self.dice.chance(30) => {
                 " USING 'sai' WITH OPTIONS = {'case_sensitive': 'false'}"
             }

@@ -60,6 +60,10 @@ impl Generator {
 
     /// A literal that is unlikely to be of the type.
     fn wrong(&self, kind: &Type) -> String {
+        // Cassandra stores any constant in a tuple column unchecked, and then fails to read the table.
+        if matches!(kind, Type::Tuple(_)) {
+            return self.dice.word("[] [1] {} {1} (1,1) (1,1,1,1)").to_owned();
+        }
         // Cassandra would look a string up as a host name.
         if !contains(kind, Scalar::Inet) && self.dice.chance(30) {
             return self.dice.word("'x' '' '1'").to_owned();

@@ -1,7 +1,11 @@
 //! Values, in the spelling that serves both as a CQL literal and as a script's bound value, and as JSON.
 
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+
 use super::Generator;
 use super::dice::commas;
+use super::schema::contains;
 use crate::value::{Scalar, Type};
 
 /// The values in a pool: few enough for keys to repeat.
@@ -69,9 +73,13 @@ impl Generator {
         let field = |kind| if self.dice.chance(15) { "null".to_owned() } else { part(kind) };
         match kind {
             Type::List(element) => format!("[{}]", self.dice.list(size, || part(element))),
+            Type::Set(element) if contains(element, Scalar::Decimal) => {
+                format!("{{{}}}", commas(self.distinct_keys(size, || self.value(element))))
+            }
             Type::Set(element) => format!("{{{}}}", self.dice.list(size, || part(element))),
             Type::Map(key, value) => {
-                format!("{{{}}}", self.dice.list(size, || format!("{}: {}", part(key), part(value))))
+                let keys = self.distinct_keys(size, || self.value(key));
+                format!("{{{}}}", commas(keys.iter().map(|key| format!("{key}: {}", part(value)))))
             }
             Type::Tuple(elements) => format!("({})", commas(elements.iter().map(field))),
             Type::User(_, fields) => {
@@ -80,6 +88,19 @@ impl Generator {
             Type::Vector(element, size) => format!("[{}]", self.dice.list(*size..=*size, || part(element))),
             Type::Scalar(_) | Type::Custom(_) => self.value(kind),
         }
+    }
+
+    /// Keys for one literal, no two equal: which of two equal keys Cassandra keeps is left to chance.
+    fn distinct_keys(&self, count: RangeInclusive<usize>, make: impl Fn() -> String) -> Vec<String> {
+        // Equal values have the same scalars in them, however they are spelled and ordered.
+        let scalars = |text: &str| -> BTreeSet<String> {
+            let words = text
+                .split(|letter| "[]{}(),: \"\\".contains(letter))
+                .filter(|word| !["", "null", "f0", "f1", "f2"].contains(word));
+            words.map(|word| word.parse::<f64>().map_or(word.to_owned(), |number| number.to_string())).collect()
+        };
+        let mut seen = BTreeSet::new();
+        (0..self.dice.within(count)).map(|_| make()).filter(|key| seen.insert(scalars(key))).collect()
     }
 
     fn scalar_value(&self, scalar: Scalar) -> String {
@@ -105,13 +126,15 @@ impl Generator {
     pub(super) fn json(&self, kind: &Type) -> String {
         let string = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
         match kind {
-            Type::List(element) | Type::Set(element) => format!("[{}]", self.dice.list(0..=3, || self.json(element))),
+            Type::List(element) => format!("[{}]", self.dice.list(0..=3, || self.json(element))),
+            Type::Set(element) => format!("[{}]", commas(self.distinct_keys(0..=3, || self.json(element)))),
             Type::Vector(element, size) => format!("[{}]", self.dice.list(*size..=*size, || self.json(element))),
             Type::Tuple(elements) => format!("[{}]", commas(elements.iter().map(|kind| self.json(kind)))),
             Type::Map(key, value) => {
-                let key = || Some(self.json(key)).map(|key| if key.starts_with('"') { key } else { string(&key) });
-                let entry = || format!("{}: {}", key().unwrap_or_default(), self.json(value));
-                format!("{{{}}}", self.dice.list(0..=3, entry))
+                let entry = |key: String| {
+                    format!("{}: {}", if key.starts_with('"') { key } else { string(&key) }, self.json(value))
+                };
+                format!("{{{}}}", commas(self.distinct_keys(0..=3, || self.json(key)).into_iter().map(entry)))
             }
             Type::User(_, fields) => {
                 let given = self.dice.some(0..=4, fields);

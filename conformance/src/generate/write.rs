@@ -73,7 +73,10 @@ impl Generator {
             Clock::Client if self.dice.chance(70) => (100 + self.count / 3).to_string(),
             _ => (100 + self.count / 3 - self.dice.below(30)).to_string(),
         };
-        let ttl_percent = if setting.table.expiring { ttl_percent } else { 0 };
+        let (ttl_percent, ttls) = match setting.table.expiring {
+            true => (ttl_percent, "0 1 10 10 100 100 1000 5000"),
+            false => (ttl_percent / 10, "0 1000000 630720000"),
+        };
         let timestamp_percent = match setting.table.clock {
             Clock::Client => 100,
             Clock::Server => 4,
@@ -85,7 +88,7 @@ impl Generator {
             options.push(format!("TIMESTAMP {}", timestamp()));
         }
         if self.dice.chance(ttl_percent) {
-            options.push(format!("TTL {}", self.bind(self.dice.word("0 1 10 10 100 100 1000 5000 630720000"))));
+            options.push(format!("TTL {}", self.bind(self.dice.word(ttls))));
         }
         if options.is_empty() { String::new() } else { format!(" USING {}", options.join(" AND ")) }
     }
