@@ -27,7 +27,8 @@ pub(super) fn alter(
             let timestamp = timestamp.unwrap_or_else(|| cx.engine.next_timestamp(cx.now_micros));
             drop(&mut table, columns.iter().collect(), *guarded, timestamp)?;
         }
-        AlterTable::Rename(renames, guarded) => rename(&mut table, renames, *guarded)?,
+        // Cassandra takes IF EXISTS here, but refuses a missing column all the same.
+        AlterTable::Rename(renames, _) => rename(&mut table, renames)?,
         AlterTable::With(properties) => {
             table.options = options::for_altered_table(properties, &table.options)?;
             options::check_fit(&table)?;
@@ -114,13 +115,10 @@ fn drop(table: &mut Table, names: BTreeSet<&String>, guarded: bool, dropped_at: 
     Ok(())
 }
 
-fn rename(table: &mut Table, renames: &[(String, String)], guarded: bool) -> Result<()> {
+fn rename(table: &mut Table, renames: &[(String, String)]) -> Result<()> {
     let mut new_names = BTreeMap::new();
     for (old, new) in renames {
-        let Some(column) = table.find_column(old) else {
-            absent::<()>("column", old, guarded)?;
-            continue;
-        };
+        let column = table.column(old)?;
         check_name(new)?;
         ensure!(column.is_primary_key(), "only columns of the PRIMARY KEY can be renamed, and {old} is not one");
         ensure!(table.find_column(new).is_none(), "{old} cannot be renamed to {new}: another column has that name");

@@ -7,7 +7,7 @@ use crate::types::Type;
 
 /// Whether a column of type `new` can read the cells of one of type `old`, which has no user-defined types.
 pub(super) fn can_read(new: &Type, old: &Type) -> bool {
-    new.is_multi_cell() == old.is_multi_cell() && stores_like(&expand_user_types(new), old)
+    new.is_multi_cell() == old.is_multi_cell() && stores_like(new, old)
 }
 
 fn stores_like(new: &Type, old: &Type) -> bool {
@@ -31,6 +31,7 @@ fn has_values_of(new: &Type, old: &Type) -> bool {
         | (Timestamp | Time, BigInt)
         | (Date, Int)
         | (Uuid, TimeUuid) => true,
+        (Udt { .. }, _) => false,
         (Tuple(_), Tuple(_)) | (List { .. }, List { .. }) => part_by_part(new, old, has_values_of),
         (Map { key, value, .. }, Map { key: old_key, value: old_value, .. }) => {
             sorts_like(key, old_key) && has_values_of(value, old_value)
@@ -44,10 +45,11 @@ fn sorts_like(new: &Type, old: &Type) -> bool {
     use Type::*;
     match (new, old) {
         (Blob, Ascii | Text) | (Text, Ascii) => true,
-        (Tuple(_), Tuple(_)) | (List { .. }, List { .. }) | (Set { .. }, Set { .. }) | (Map { .. }, Map { .. }) => {
-            part_by_part(new, old, sorts_like)
-        }
-        _ => new == old,
+        (Tuple(_) | Udt { .. }, Tuple(_))
+        | (List { .. }, List { .. })
+        | (Set { .. }, Set { .. })
+        | (Map { .. }, Map { .. }) => part_by_part(new, old, sorts_like),
+        _ => expand_user_types(new) == *old,
     }
 }
 

@@ -12,7 +12,10 @@ pub(super) fn protect_system(change: &Change, keyspace: &str, schema: &Schema) -
     let message = format!("the system keyspace {keyspace} is not user-modifiable");
     match (kind, change) {
         (KeyspaceKind::User, _)
-        | (KeyspaceKind::Replicated, Change::CreateKeyspace(..) | Change::AlterKeyspace(..)) => Ok(()),
+        | (
+            KeyspaceKind::Replicated,
+            Change::CreateKeyspace(..) | Change::AlterKeyspace(..) | Change::Drop(ObjectKind::Index, _),
+        ) => Ok(()),
         (
             _,
             Change::CreateKeyspace(..)

@@ -1,13 +1,14 @@
 //! The rules that statements on different objects share: on names, and on what must exist.
 
+use crate::restrictions::keys::MAX_KEY_LENGTH;
 use crate::schema::Keyspace;
 use crate::{Result, ensure, invalid, misconfigured};
 
 pub(super) const MAX_KEYSPACE_NAME: usize = 48;
 /// Cassandra's limit, which comes from the length of a file's name.
 const MAX_TABLE_NAME: usize = 222;
-/// The protocol counts a name's bytes in 16 bits.
-const MAX_NAME: usize = u16::MAX as usize;
+/// With its table's, a name must fit in a clustering key of `system_schema`.
+const MAX_NAME: usize = MAX_KEY_LENGTH - MAX_TABLE_NAME;
 
 /// Whether `name` has only ASCII letters, digits and underscores, and from one to `limit` of them.
 pub(super) fn is_plain_name(name: &str, limit: usize) -> bool {

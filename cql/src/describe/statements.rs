@@ -2,7 +2,7 @@
 
 use super::elements::Element;
 use crate::ddl::STRATEGY_PACKAGE;
-use crate::schema::{Column, ColumnKind, Index, IndexKind, Keyspace, KeyspaceKind, Table, TableOptions};
+use crate::schema::{Column, ColumnKind, DroppedColumn, Index, IndexKind, Keyspace, KeyspaceKind, Table, TableOptions};
 use crate::syntax::{quote_name, quote_string, quote_type_name};
 use crate::types::number::format_floating;
 use crate::types::{Type, UserType};
@@ -74,7 +74,7 @@ fn table_body(table: &Table, internals: bool, options: Vec<String>) -> String {
     columns.retain(|column| !internals || column.dropped_at.is_none());
     let mut definitions: Vec<_> = columns.into_iter().map(|c| column(&c.name, &c.ty, c.kind)).collect();
     if internals {
-        definitions.extend(table.dropped_columns.iter().map(|c| column(&c.name, &c.ty, c.kind)));
+        definitions.extend(dropped_columns(table).map(|c| column(&c.name, &c.ty, c.kind)));
     }
     match table.primary_key() {
         [_] => definitions[0].push_str(" PRIMARY KEY"),
@@ -105,13 +105,18 @@ fn primary_key(table: &Table) -> String {
 fn drops(table: &Table) -> String {
     let alter = format!("\nALTER TABLE {}", table_name(table));
     let mut text = String::new();
-    for dropped in &table.dropped_columns {
+    for dropped in dropped_columns(table) {
         text += &format!("{alter} DROP {} USING TIMESTAMP {};", quote_name(&dropped.name), dropped.dropped_at);
         if let Some(live) = table.column_by_id(dropped.id) {
             text += &format!("{alter} ADD {};", column(&live.name, &live.ty, live.kind));
         }
     }
     text
+}
+
+/// The dropped columns, but for any whose name a key column has taken since: no `CREATE TABLE` can have both.
+fn dropped_columns(table: &Table) -> impl Iterator<Item = &DroppedColumn> {
+    table.dropped_columns.iter().filter(|dropped| table.find_column(&dropped.name).is_none_or(|c| c.id == dropped.id))
 }
 
 fn options(options: &TableOptions) -> Vec<String> {

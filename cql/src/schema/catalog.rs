@@ -21,8 +21,8 @@ pub struct Catalog {
     /// That of `current`, stored after it.
     generation: AtomicU64,
     host_id: Uuid,
-    /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change fails or is
-    /// abandoned, the next one finds out from the store what became of it.
+    /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change
+    /// fails, the next one finds out from the store what became of it.
     head: Mutex<Option<Head>>,
 }
 

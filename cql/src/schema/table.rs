@@ -34,6 +34,8 @@ pub struct Table {
     columns: Vec<Column>,
     /// Where the clustering, the static and the regular columns start in `columns`.
     starts: [usize; 3],
+    /// Places in `columns`, in the order of their names.
+    by_name: Vec<usize>,
 }
 
 /// A column.
@@ -128,6 +130,7 @@ impl Table {
             dropped_columns: Vec::new(),
             columns,
             starts: [0; 3],
+            by_name: Vec::new(),
         };
         table.edit_columns(|_| ());
         table
@@ -136,7 +139,9 @@ impl Table {
     /// Changes the columns, and puts them in order again.
     pub fn edit_columns<T>(&mut self, edit: impl FnOnce(&mut Vec<Column>) -> T) -> T {
         let result = edit(&mut self.columns);
-        self.columns.sort_by(|a, b| (a.kind, a.position, &a.name).cmp(&(b.kind, b.position, &b.name)));
+        self.columns = in_select_order(std::mem::take(&mut self.columns));
+        self.by_name = (0..self.columns.len()).collect();
+        self.by_name.sort_by_key(|&at| &self.columns[at].name);
         self.starts = [ColumnKind::Clustering, ColumnKind::Static, ColumnKind::Regular]
             .map(|kind| self.columns.partition_point(|column| column.kind < kind));
         result
@@ -174,24 +179,23 @@ impl Table {
 
     /// The column with this name, if there is one.
     pub fn find_column(&self, name: &str) -> Option<&Column> {
-        self.primary_key().iter().find(|column| column.name == name).or_else(|| {
-            [self.regular_columns(), self.static_columns()].into_iter().find_map(|sorted| {
-                sorted.binary_search_by(|column| column.name.as_str().cmp(name)).ok().map(|at| &sorted[at])
-            })
-        })
+        self.find_position(name).map(|at| &self.columns[at])
     }
 
     /// The column with this name.
     pub fn column(&self, name: &str) -> Result<&Column> {
-        self.find_column(name)
+        self.position(name).map(|at| &self.columns[at])
+    }
+
+    /// Where the column with this name is among [`Table::columns`].
+    pub fn position(&self, name: &str) -> Result<usize> {
+        self.find_position(name)
             .ok_or_else(|| invalid!("Undefined column name {name} in table {}.{}", self.keyspace, self.name))
     }
 
-    /// Where the column with this name is in [`Table::columns`].
-    pub fn position(&self, name: &str) -> Result<usize> {
-        let column = self.column(name)?;
-        let place = |column: &Column| (column.kind, column.position);
-        Ok(self.columns.partition_point(|other| (place(other), &other.name) < (place(column), &column.name)))
+    fn find_position(&self, name: &str) -> Option<usize> {
+        let found = self.by_name.binary_search_by(|&at| self.columns[at].name.as_str().cmp(name));
+        found.ok().map(|nth| self.by_name[nth])
     }
 
     /// The column with this id, unless it is dropped. This searches every column.
@@ -211,4 +215,24 @@ impl Table {
         let live = self.columns.last().filter(|column| !column.is_primary_key()).map(|column| &column.ty);
         live.or(self.dropped_columns.first().map(|column| &column.ty)) == Some(&Type::Counter)
     }
+}
+
+/// By kind, then by position or name.
+///
+/// Names that start outside ASCII go where Cassandra has them: it sorts them first, does so apart for the columns
+/// that have a cell for each element, and then merges the two lists as if they were in plain order.
+fn in_select_order(mut columns: Vec<Column>) -> Vec<Column> {
+    fn key(column: &Column, first_outside_ascii: bool) -> (ColumnKind, usize, bool, &str) {
+        let later = first_outside_ascii && column.name.starts_with(|c: char| c.is_ascii());
+        (column.kind, column.position, later, &column.name)
+    }
+    columns.sort_by(|a, b| key(a, true).cmp(&key(b, true)));
+    let (complex, simple): (Vec<_>, Vec<_>) = columns.into_iter().partition(|column| column.ty.is_multi_cell());
+    let (mut complex, mut merged) = (complex.into_iter().peekable(), Vec::new());
+    for column in simple {
+        merged.extend(std::iter::from_fn(|| complex.next_if(|other| key(other, false) < key(&column, false))));
+        merged.push(column);
+    }
+    merged.extend(complex);
+    merged
 }

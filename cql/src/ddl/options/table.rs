@@ -19,18 +19,15 @@ const KNOWN: &[&str] = &[
 const MEMTABLES: [&str; 3] = ["default", "skiplist", "trie"];
 /// Twenty years, in seconds.
 const MAX_TTL: i32 = 20 * 365 * 24 * 60 * 60;
+/// As `bloom_filter_fp_chance`, this asks for the default of the compaction strategy.
+const UNSET_CHANCE: f64 = -1.0;
 /// No Bloom filter of Cassandra's does as well as this.
 const BEST_FALSE_POSITIVE_CHANCE: f64 = 6.71e-5;
 
 /// The options of a new table, and its id if that was chosen.
 pub(in crate::ddl) fn for_new_table(properties: &Properties) -> Result<(TableOptions, Option<Uuid>)> {
     let written = Reader::new(properties, KNOWN)?;
-    let mut options = resolve(&written, TableOptions::default())?;
-    if compaction::has_class(&options.compaction, compaction::LEVELED)
-        && !properties.contains_key("bloom_filter_fp_chance")
-    {
-        options.bloom_filter_fp_chance = 0.1;
-    }
+    let options = resolve(&written, TableOptions { bloom_filter_fp_chance: UNSET_CHANCE, ..TableOptions::default() })?;
     let parse = |id: String| id.parse().map_err(|_| misconfigured!("a table's id is a UUID, not '{id}'"));
     Ok((options, written.get("id")?.map(parse).transpose()?))
 }
@@ -88,6 +85,10 @@ fn resolve(written: &Reader<'_>, mut options: TableOptions) -> Result<TableOptio
     options.caching = written.map("caching")?.map_or(Ok(options.caching), caching::resolve)?;
     options.compaction = written.map("compaction")?.map_or(Ok(options.compaction), compaction::resolve)?;
     options.compression = written.map("compression")?.map_or(Ok(options.compression), compression::resolve)?;
+    if options.bloom_filter_fp_chance == UNSET_CHANCE {
+        let is_leveled = compaction::has_class(&options.compaction, compaction::LEVELED);
+        options.bloom_filter_fp_chance = if is_leveled { 0.1 } else { 0.01 };
+    }
     check_ranges(&options)?;
     Ok(options)
 }

@@ -36,6 +36,8 @@ fn the_longest_spelling_of_a_constant_wins() {
     for (written, kind, text) in [
         ("-12", Integer, "-12"),
         ("1e5", Float, "1e5"),
+        ("0.25", Float, "0.25"),
+        ("0xCAFE", Hex, "0xCAFE"),
         ("1.", Float, "1."),
         ("-nan", Float, "-NaN"),
         ("INFINITY", Float, "Infinity"),
@@ -51,7 +53,10 @@ fn the_longest_spelling_of_a_constant_wins() {
         ("$$it's $ here$$", String, "it's $ here"),
         ("/* a */ '' // b\n", String, ""),
     ] {
-        assert_eq!(term(written), Term::Constant(Constant { kind, text: text.into() }), "{written}");
+        let constant = Term::Constant(Constant { kind, text: text.into() });
+        assert_eq!(term(written), constant, "{written}");
+        let at_the_end = select(&format!("SELECT * FROM t WHERE c = {written}")).relations;
+        assert_eq!(at_the_end, [Relation::Column("c".into(), Predicate::Compare(Comparison::Eq, constant))]);
     }
 }
 
