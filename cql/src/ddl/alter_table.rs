@@ -7,7 +7,7 @@ use super::create_table::{build_column, check_static};
 use super::rules::{absent, check_name, present};
 use super::{options, refusals};
 use crate::engine::Context;
-use crate::schema::{Column, DroppedColumn, Keyspace, Table, expand_user_types};
+use crate::schema::{Column, DroppedColumn, Keyspace, Table, check_table_size, expand_user_types};
 use crate::syntax::ast::{AlterTable, ColumnDefinition};
 use crate::types::Type;
 use crate::{Result, ensure, invalid, misconfigured};
@@ -71,6 +71,7 @@ fn add(keyspace: &Keyspace, table: &mut Table, definitions: &[ColumnDefinition],
     let misfit = added.values().any(|column| (column.ty == Type::Counter) != is_counter);
     table.edit_columns(|columns| columns.extend(added.into_values()));
     check_static(table)?;
+    check_table_size(table)?;
     if misfit {
         return Err(misconfigured!("counters can be added only to a table of counters, and nothing else can"));
     }

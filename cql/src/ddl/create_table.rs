@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::rules::{check_name, check_table_name};
 use super::{options, refusals};
 use crate::engine::Context;
-use crate::schema::{Column, ColumnKind, Keyspace, Schema, Table};
+use crate::schema::{Column, ColumnKind, Keyspace, Schema, Table, check_table_size};
 use crate::syntax::ast::{ColumnDefinition, CreateTable, PrimaryKey};
 use crate::types::Type;
 use crate::{Error, Result, ensure, invalid};
@@ -61,6 +61,7 @@ pub(crate) fn build_table(keyspace: &Keyspace, id: TableId, statement: &CreateTa
     );
     options::check_fit(&table)?;
     check_table_name(&table.name)?;
+    check_table_size(&table)?;
     Ok(table)
 }
 

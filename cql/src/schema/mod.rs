@@ -19,7 +19,7 @@ pub(crate) use catalog::Draft;
 pub use index::{Index, IndexKind, IndexTarget};
 pub use keyspace::{Keyspace, KeyspaceKind};
 pub use options::{OptionMap, TableOptions};
-pub(crate) use resolve::check_size;
+pub(crate) use resolve::{check_size, check_table_size};
 pub use snapshot::{Schema, keyspace_of};
 pub use table::{Column, ColumnKind, DroppedColumn, Table};
 pub(crate) use user_types::{expand_user_types, mentions};

@@ -219,18 +219,17 @@ impl Table {
 
 /// By kind, then by position or name.
 ///
-/// Names that start outside ASCII go where Cassandra has them: it sorts them first, does so apart for the columns
-/// that have a cell for each element, and then merges the two lists as if they were in plain order.
+/// Names outside ASCII go where Cassandra has them. It sorts the columns that have a cell for each element apart from
+/// the others, with such names first in each list, and then merges the two lists by signed bytes.
 fn in_select_order(mut columns: Vec<Column>) -> Vec<Column> {
-    fn key(column: &Column, first_outside_ascii: bool) -> (ColumnKind, usize, bool, &str) {
-        let later = first_outside_ascii && column.name.starts_with(|c: char| c.is_ascii());
-        (column.kind, column.position, later, &column.name)
-    }
-    columns.sort_by(|a, b| key(a, true).cmp(&key(b, true)));
-    let (complex, simple): (Vec<_>, Vec<_>) = columns.into_iter().partition(|column| column.ty.is_multi_cell());
+    let starts_in_ascii = |column: &Column| column.name.starts_with(|c: char| c.is_ascii());
+    columns.sort_by_cached_key(|c| (c.kind, c.position, c.ty.is_multi_cell(), starts_in_ascii(c), c.name.clone()));
+    let signed = |column: &Column| (column.kind, column.name.bytes().map(u8::cast_signed).collect::<Vec<_>>());
+    let (complex, simple): (Vec<_>, Vec<_>) =
+        columns.into_iter().partition(|c| c.ty.is_multi_cell() && starts_in_ascii(c));
     let (mut complex, mut merged) = (complex.into_iter().peekable(), Vec::new());
     for column in simple {
-        merged.extend(std::iter::from_fn(|| complex.next_if(|other| key(other, false) < key(&column, false))));
+        merged.extend(std::iter::from_fn(|| complex.next_if(|other| signed(other) < signed(&column))));
         merged.push(column);
     }
     merged.extend(complex);

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::{Keyspace, Table, check_size};
+use super::{Keyspace, Table, check_size, check_table_size};
 use crate::Result;
 use crate::types::{Type, UserType};
 
@@ -51,6 +51,7 @@ impl Keyspace {
                     check_size(&column.ty)
                 })
             })?;
+            check_table_size(&table)?;
             self.put_table(table);
         }
         Ok(())

@@ -45,6 +45,12 @@ pub(super) fn next_token(text: &str) -> (Token<'_>, &str) {
     (Token { kind, text }, rest)
 }
 
+/// The tokens of `text`, as far as it has any.
+pub(super) fn tokens(text: &str) -> impl Iterator<Item = Token<'_>> {
+    let all = std::iter::successors(Some(next_token(text)), |(_, rest)| Some(next_token(rest)));
+    all.map(|(token, _)| token).take_while(|token| !matches!(token.kind, Kind::End | Kind::Unclosed))
+}
+
 /// The kind and the length of the token at the very start of `text`.
 fn classify(text: &str) -> (Kind, usize) {
     let closed = |kind, lexed: Lexed<'_>| lexed.map_or((Kind::Unclosed, 1), |(_, token)| (kind, token.len()));

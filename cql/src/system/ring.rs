@@ -9,8 +9,10 @@ pub(super) const RANGES: u64 = 16;
 
 /// Each range as its exclusive start and its inclusive end, in order.
 pub(super) fn ranges() -> impl Iterator<Item = (i64, i64)> {
-    let bound = |i: u64| i64::MIN.saturating_add_unsigned((u64::MAX / RANGES + 1).saturating_mul(i));
-    (0..RANGES).map(move |i| (bound(i), bound(i + 1)))
+    // No token is 0, which some tools take for "no bound".
+    let width = u64::MAX / RANGES + 1;
+    let end = move |i: u64| i64::MIN.wrapping_add_unsigned(i * width + (width - 1));
+    (0..RANGES).map(move |i| (i.checked_sub(1).map_or(i64::MIN, end), end(i)))
 }
 
 /// The end of each range in decimal, sorted as text.

@@ -7,3 +7,4 @@ mod limits;
 mod node;
 mod paging;
 mod prepared;
+mod schema;

@@ -1,7 +1,7 @@
 //! An engine for tests, over a store that counts its reads and whose clock and writes the test controls.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 use terrace_cql::types::packed;
 use terrace_cql::{Engine, Error, NodeInfo, Options, Outcome, Pending, Result, Rows, Session, SizeEstimate, Store};
@@ -24,6 +24,8 @@ pub struct Probe {
     pub scans: AtomicUsize,
     /// Writes fail once this many more have been made.
     pub writes_left: AtomicUsize,
+    /// The next command is applied, but reported as failed.
+    pub lose_next_answer: AtomicBool,
     /// How many microseconds pass with each look at the clock.
     pub tick: AtomicI64,
     now: AtomicI64,
@@ -49,8 +51,8 @@ impl Node {
 
     async fn over(database: Database) -> Self {
         let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
-        let (reads, scans, tick) = Default::default();
-        let store = Arc::new(Probe { database, reads, scans, writes_left, tick, now });
+        let (reads, scans, lose_next_answer, tick) = Default::default();
+        let store = Arc::new(Probe { database, reads, scans, writes_left, lose_next_answer, tick, now });
         let address = "127.0.0.1:9042".parse().unwrap();
         let session = Session { keyspace: Some("ks".into()), local_address: address, client_address: address };
         Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
@@ -127,7 +129,11 @@ impl Store for Probe {
     }
 
     fn command(&self, command: Command) -> Pending<'_, ()> {
-        Store::command(&self.database, command)
+        Box::pin(async {
+            Store::command(&self.database, command).await?;
+            let is_lost = self.lose_next_answer.swap(false, Relaxed);
+            if is_lost { Err(Error::Server("the test has lost the answer".into())) } else { Ok(()) }
+        })
     }
 
     fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {

@@ -19,7 +19,7 @@ pub(super) fn access(input: Input<'_>) -> Parse<'_, Access> {
         grant("REVOKE", "FROM"),
         skip((tag("LIST"), list)),
         skip((tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
-        skip((choice(&[("DROP ROLE", ()), ("DROP USER", ()), ("DROP IDENTITY", ())]), flag("IF EXISTS"), role)),
+        skip((tag("DROP"), choice(&[("ROLE", ()), ("USER", ()), ("IDENTITY", ())]), flag("IF EXISTS"), role)),
     ));
     alt((define("ROLE", role_options), define("USER", user_options), value(Access::Other, others))).parse(input)
 }

@@ -29,14 +29,20 @@ use nom::sequence::{preceded, terminated};
 use self::combinators::{repeated, tag};
 use self::input::{Input, Parse, Source};
 use super::ast::{Parsed, Statement, TypeName};
-use super::lexer::Kind;
+use super::lexer::{Kind, tokens};
 use crate::{Result, ensure};
 
 /// The protocol counts bound values in 16 bits.
 const MAX_MARKERS: usize = u16::MAX as usize;
+/// A tree takes some fifty bytes for each token, far more than the text does.
+const MAX_TOKENS: usize = 1 << 20;
 
 /// Parses one statement, which any number of semicolons may follow.
 pub fn parse(text: &str) -> Result<Parsed> {
+    ensure!(
+        text.len() <= MAX_TOKENS || tokens(text).nth(MAX_TOKENS).is_none(),
+        "a statement can have {MAX_TOKENS} words, constants and symbols; bind large collections as values"
+    );
     let source = Source::new(text);
     let whole = terminated(statement, (repeated(tag(";")), end)).parse(source.start());
     let (rest, statement) = whole.map_err(|_| source.error())?;

@@ -147,6 +147,14 @@ fn nesting_is_bounded_and_parsed_once() {
 }
 
 #[test]
+fn a_statement_may_be_long_but_not_have_endless_tokens() {
+    let insert = |value: String| parse(&format!("INSERT INTO t (k) VALUES ({value})"));
+    assert!(insert(format!("'{}'", "a,".repeat(600_000))).is_ok());
+    assert!(matches!(insert(format!("[{}]", "?,".repeat(600_000))), Err(Error::Invalid(_))));
+    assert!(matches!(insert(format!("[{}?]", "?,".repeat(65_535))), Err(Error::Invalid(_))));
+}
+
+#[test]
 fn every_kind_of_statement_parses_and_no_prefix_of_one_panics() {
     for text in [
         "SELECT writetime(u.f), count(*) FROM t WHERE token(a) > 1 AND m['k'] = 1 AND (c IN ()) AND d LIKE 'x' \
