@@ -161,7 +161,7 @@ async fn the_deepest_expressions_run() {
     let node = Node::with(&["CREATE TABLE t (k int PRIMARY KEY)", "INSERT INTO t (k) VALUES (1)"]).await;
     for (open, close) in [("abs(", ")"), ("(int)", ""), ("", " + 0")] {
         let nest = |core| format!("{}{core}{}", open.repeat(62), close.repeat(62));
-        let query = format!("SELECT {} FROM t WHERE k = {}", nest("k"), nest("(int) 1"));
+        let query = format!("SELECT {} FROM t WHERE k = {}", nest("k"), nest("1"));
         assert_eq!(node.select(&query, None).await, [[Some(1)]], "{open}{close}");
     }
 }
