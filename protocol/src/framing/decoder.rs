@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use super::header::{self, Frame, Header};
 use super::segment::Format;
-use super::{Compression, recycle};
+use super::{Compression, KEPT_CAPACITY, recycle};
 use crate::{FrameError, Version};
 
-/// The least room that is offered to a read.
-const READ_SIZE: usize = 32 << 10;
+/// The room that is made for reads, whenever less than half as much is left.
+const READ_SIZE: usize = KEPT_CAPACITY;
 
 /// The receiving half of a connection.
 #[derive(Debug)]

@@ -12,6 +12,9 @@ use crate::{FrameError, Version};
 /// Shorter bodies are not worth compressing.
 const MIN_COMPRESSED_BODY: usize = 128;
 
+/// One huge response says little about the next.
+const MAX_EXPECTED: usize = 256 << 10;
+
 /// The sending half of a connection.
 #[derive(Debug)]
 pub struct Encoder {
@@ -22,6 +25,8 @@ pub struct Encoder {
     out: Vec<u8>,
     /// How much of `out` the socket has taken.
     sent: usize,
+    /// The room to start a new `out` with: about what the last one needed, so that it seldom has to grow.
+    expected: usize,
     /// Where in `out` the segment that is being filled starts. It is never empty between calls.
     open_segment: Option<usize>,
     scratch: Vec<u8>,
@@ -35,6 +40,7 @@ impl Default for Encoder {
             segments: None,
             out: Vec::new(),
             sent: 0,
+            expected: 0,
             open_segment: None,
             scratch: Vec::new(),
         }
@@ -76,6 +82,9 @@ impl Encoder {
         extras: &Extras<'_>,
         write: impl FnOnce(Version, &mut Vec<u8>) -> bool,
     ) -> bool {
+        if self.out.capacity() == 0 {
+            self.out.reserve(self.expected);
+        }
         let before = (self.out.len(), self.open_segment);
         if let (Some(format), None) = (self.segments, self.open_segment) {
             self.open_segment = Some(format.open(&mut self.out));
@@ -136,6 +145,7 @@ impl Encoder {
     pub fn advance(&mut self, written: usize) {
         self.sent += written;
         if self.queued() == 0 {
+            self.expected = self.out.len().next_power_of_two().min(MAX_EXPECTED);
             recycle(&mut self.out);
             recycle(&mut self.scratch);
             self.sent = 0;

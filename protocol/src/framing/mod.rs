@@ -18,8 +18,8 @@ pub use header::{Frame, Header, Opcode};
 use crate::Version;
 use segment::Format;
 
-/// A buffer that one large message has grown beyond this is given back once it is empty.
-const KEPT_CAPACITY: usize = 256 << 10;
+/// A larger buffer is given back once it is empty, so that thousands of idle connections hold little.
+const KEPT_CAPACITY: usize = 32 << 10;
 
 /// Empties a buffer for reuse.
 fn recycle(buffer: &mut Vec<u8>) {
