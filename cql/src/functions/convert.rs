@@ -11,7 +11,7 @@ use crate::{Result, invalid};
 
 /// The function behind `CAST(... AS ty)`.
 pub fn cast_name(ty: NativeType) -> QualifiedName {
-    native_name(format!("cast_as_{}", if ty == NativeType::Varchar { "text" } else { ty.name() }))
+    native_name(format!("cast_as_{}", ty.name()))
 }
 
 pub(super) fn add_to(catalogue: &mut Catalogue) {

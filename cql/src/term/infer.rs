@@ -166,8 +166,7 @@ fn constant_fit(constant: &Constant, receiver: &Type) -> Fit {
         ConstantKind::Boolean => *receiver == Boolean,
         ConstantKind::Duration => *receiver == Duration,
         ConstantKind::Uuid => matches!(receiver, Uuid | TimeUuid),
-        // Cassandra has a hex constant prefer `tinyint`, so that one byte is accepted there.
-        ConstantKind::Hex => matches!(receiver, Blob | TinyInt),
+        ConstantKind::Hex => *receiver == Blob || *receiver == preferred_type(constant),
     };
     let is_exact = can_be_read && preferred_type(constant) == *receiver;
     if is_exact { Fit::Exact } else { Fit::weak_if(can_be_read || matches!(receiver, Tuple(_))) }
@@ -187,7 +186,9 @@ fn preferred_type(Constant { kind, text }: &Constant) -> Type {
         ConstantKind::Duration => Type::Duration,
         ConstantKind::Uuid if Type::Uuid.parse(text).is_ok_and(|uuid| timeuuid::version(&uuid) == 1) => Type::TimeUuid,
         ConstantKind::Uuid => Type::Uuid,
-        ConstantKind::Hex => Type::TinyInt,
+        // Cassandra takes any hex constant for a `tinyint`. One that cannot be is a blob here.
+        ConstantKind::Hex if text.len() == "0x00".len() => Type::TinyInt,
+        ConstantKind::Hex => Type::Blob,
     }
 }
 

@@ -154,6 +154,10 @@ fn constant_value(constant: &Constant, ty: &Type) -> Result<Vec<u8>> {
     if constant.kind == ConstantKind::Hex {
         return Ok(ty.normalize(&Type::Blob.parse(&constant.text)?)?.into_owned());
     }
+    let is_number = constant.kind == ConstantKind::Float && constant.text.ends_with(|c: char| c.is_ascii_digit());
+    if is_number && constant.text.parse().is_ok_and(f64::is_infinite) {
+        return Err(Error::Syntax(format!("{} is beyond the range of a double; bind it to a marker", constant.text)));
+    }
     ty.parse(&constant.text)
 }
 

@@ -83,7 +83,7 @@ fn parse_floating<T: FromStr>(text: &str) -> Option<T> {
 fn parse_inet(text: &str) -> Option<Vec<u8>> {
     if text.contains(':') {
         let text = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
-        let address: Ipv6Addr = text.parse().ok()?;
+        let address: Ipv6Addr = text.split_once('%').map_or(text, |(address, _scope)| address).parse().ok()?;
         return Some(address.to_ipv4_mapped().map_or_else(|| address.octets().into(), |v4| v4.octets().into()));
     }
     // The last of up to four numbers fills the bytes that are left: 127.1 is 127.0.0.1.

@@ -9,7 +9,7 @@ use super::calendar::{self, DAY_MILLIS, DAY_NANOS, Day};
 /// Zones that go by the abbreviations and names of their standard and summer times. As in Cassandra, either name
 /// stands for the zone, and the date decides which time applies.
 const NAMED_ZONES: [(&str, &[&str]); 17] = [
-    ("UTC", &["Coordinated Universal Time", "Greenwich Mean Time"]),
+    ("UTC", &["GMT0", "Coordinated Universal Time", "Greenwich Mean Time"]),
     ("America/New_York", &["EST", "EDT", "Eastern Standard Time", "Eastern Daylight Time"]),
     ("America/Chicago", &["CST", "CDT", "Central Standard Time", "Central Daylight Time"]),
     ("America/Denver", &["MST", "MDT", "Mountain Standard Time", "Mountain Daylight Time"]),
@@ -17,9 +17,12 @@ const NAMED_ZONES: [(&str, &[&str]); 17] = [
     ("America/Anchorage", &["AKST", "AKDT", "Alaska Standard Time", "Alaska Daylight Time"]),
     ("Pacific/Honolulu", &["HST"]),
     ("America/Sao_Paulo", &["BRT", "BRST"]),
-    ("Europe/London", &["BST", "British Summer Time"]),
+    ("Europe/London", &["British Summer Time"]),
     ("Atlantic/Canary", &["WET", "WEST", "Western European Standard Time", "Western European Summer Time"]),
-    ("Europe/Paris", &["CET", "CEST", "Central European Standard Time", "Central European Summer Time"]),
+    (
+        "Europe/Paris",
+        &["CET", "CEST", "Central European Time", "Central European Standard Time", "Central European Summer Time"],
+    ),
     ("Europe/Bucharest", &["EET", "EEST", "Eastern European Standard Time", "Eastern European Summer Time"]),
     ("Europe/Moscow", &["MSK", "Moscow Standard Time"]),
     ("Asia/Kolkata", &["India Standard Time"]),
@@ -102,21 +105,23 @@ pub(super) fn parse_timestamp(text: &str) -> Option<i64> {
     let offset = match cursor.0.strip_prefix(' ') {
         _ if cursor.0.is_empty() => 0,
         Some(zone) => parse_offset(zone).or_else(|| zone_offset(zone, local))?,
+        None if cursor.0 == "z" && !has_clock => 0,
         None => parse_offset(cursor.0)?,
     };
     local.checked_sub(offset * 1000)
 }
 
-/// `Z`, `+hh`, `+hhmm` or `+hh:mm` as seconds.
+/// `Z`, `+hh`, `+hhmm`, `+hh:mm` or `+hh:mm:ss` as seconds.
 fn parse_offset(text: &str) -> Option<i64> {
-    let (sign, hours, minutes) = match *text.as_bytes() {
+    let (sign, pairs) = match *text.as_bytes() {
         [b'Z'] => return Some(0),
-        [sign, a, b] => (sign, [a, b], *b"00"),
-        [sign, a, b, c, d] | [sign, a, b, b':', c, d] => (sign, [a, b], [c, d]),
+        [sign, a, b] => (sign, [[a, b], *b"00", *b"00"]),
+        [sign, a, b, c, d] | [sign, a, b, b':', c, d] => (sign, [[a, b], [c, d], *b"00"]),
+        [sign, a, b, b':', c, d, b':', e, f] => (sign, [[a, b], [c, d], [e, f]]),
         _ => return None,
     };
-    let pair = |pair: [u8; 2]| Some(char::from(pair[0]).to_digit(10)? * 10 + char::from(pair[1]).to_digit(10)?);
-    let seconds = i64::from(pair(hours)? * 60 + pair(minutes).filter(|&minutes| minutes < 60)?) * 60;
+    let below_sixty = |[tens, ones]: [u8; 2]| Some(char::from(tens).to_digit(6)? * 10 + char::from(ones).to_digit(10)?);
+    let seconds = pairs.into_iter().try_fold(0, |sum, pair| Some(sum * 60 + i64::from(below_sixty(pair)?)))?;
     match sign {
         _ if seconds > 18 * 3600 => None,
         b'+' => Some(seconds),
@@ -127,8 +132,10 @@ fn parse_offset(text: &str) -> Option<i64> {
 
 /// The offset in seconds of the named zone at a local time.
 fn zone_offset(name: &str, local_millis: i64) -> Option<i64> {
-    if let Some(offset) = ["UTC", "GMT", "UT"].iter().find_map(|prefix| name.strip_prefix(prefix)) {
-        return if offset.is_empty() { Some(0) } else { parse_offset(offset).filter(|_| offset.contains(':')) };
+    match ["UTC", "GMT", "UT"].iter().find_map(|prefix| name.strip_prefix(prefix)) {
+        Some("") => return Some(0),
+        Some(offset) if offset.contains(':') => return parse_offset(offset),
+        _ => {}
     }
     let id = NAMED_ZONES.iter().find(|(_, names)| names.contains(&name)).map_or(name, |(id, _)| id);
     let zone = TimeZone::get(id).ok().filter(|zone| zone.iana_name() == Some(id))?;

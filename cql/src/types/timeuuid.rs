@@ -8,6 +8,7 @@
 
 /// The ticks from 15 October 1582 to the Unix epoch.
 const EPOCH_TICKS: i64 = 122_192_928_000_000_000;
+const MAX_TICKS: i64 = (1 << 60) - 1;
 const TICKS_PER_MILLI: i64 = 10_000;
 /// The sign bit of each byte of the second half, which `timeuuid` compares as signed bytes.
 const SIGN_BITS: u64 = 0x8080_8080_8080_8080;
@@ -62,22 +63,23 @@ pub(super) fn timeuuid_of_rank(rank: u128) -> [u8; 16] {
 
 /// The time in a version 1 UUID, in milliseconds since the Unix epoch.
 pub fn millis(uuid: &[u8]) -> i64 {
-    let ticks = (time_first(halves(uuid).0) & (u64::MAX >> 4)) as i64;
-    (ticks - EPOCH_TICKS).div_euclid(TICKS_PER_MILLI)
+    let ticks = time_first(halves(uuid).0) as i64 & MAX_TICKS;
+    (ticks - EPOCH_TICKS) / TICKS_PER_MILLI
 }
 
 /// The version 1 UUID with this time, in ticks since the Unix epoch, and this second half.
+/// A time outside the years 1582 to 5236 becomes the nearest one inside.
 pub fn at_ticks(ticks: i64, clock_and_node: u64) -> [u8; 16] {
-    let time = ticks.wrapping_add(EPOCH_TICKS) as u64 & (u64::MAX >> 4);
+    let time = ticks.saturating_add(EPOCH_TICKS).clamp(0, MAX_TICKS) as u64;
     join(time_last(1 << 60 | time), clock_and_node).to_be_bytes()
 }
 
 /// The least `timeuuid` of a millisecond.
 pub fn first_at(millis: i64) -> [u8; 16] {
-    at_ticks(millis.wrapping_mul(TICKS_PER_MILLI), SIGN_BITS)
+    at_ticks(millis.saturating_mul(TICKS_PER_MILLI), SIGN_BITS)
 }
 
 /// The greatest `timeuuid` of a millisecond.
 pub fn last_at(millis: i64) -> [u8; 16] {
-    at_ticks(millis.wrapping_mul(TICKS_PER_MILLI).wrapping_add(TICKS_PER_MILLI - 1), !SIGN_BITS)
+    at_ticks(millis.saturating_mul(TICKS_PER_MILLI).saturating_add(TICKS_PER_MILLI - 1), !SIGN_BITS)
 }

@@ -78,7 +78,7 @@ impl Type {
 
     #[cold]
     fn malformed(&self, value: &[u8]) -> Error {
-        invalid!("these {} bytes are not a value of type {self}; check the type of what is bound", value.len())
+        invalid!("these {} bytes are not a value of type {self}; serialize the value as that type", value.len())
     }
 
     fn sorted<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {

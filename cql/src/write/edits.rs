@@ -20,6 +20,8 @@ const ROW_OVERHEAD: usize = 21;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stamp {
     pub timestamp: Timestamp,
+    /// The timestamp that partitions and ranges are deleted with.
+    pub range_timestamp: Timestamp,
     pub expiry: Option<Expiry>,
     pub now_seconds: Seconds,
     pub now_micros: Timestamp,
@@ -28,6 +30,10 @@ pub(super) struct Stamp {
 impl Stamp {
     fn deletion(self) -> Deletion {
         Deletion { timestamp: self.timestamp, at: self.now_seconds }
+    }
+
+    fn range_deletion(self) -> Deletion {
+        Deletion { timestamp: self.range_timestamp, at: self.now_seconds }
     }
 }
 
@@ -48,12 +54,12 @@ impl Edits {
 
     pub fn delete_partition(&mut self, stamp: Stamp) {
         self.size += ROW_OVERHEAD;
-        self.builder.delete(stamp.deletion());
+        self.builder.delete(stamp.range_deletion());
     }
 
     pub fn delete_range(&mut self, span: Span<'_>, stamp: Stamp) {
         self.size += ROW_OVERHEAD + span.start.len() + span.end.len();
-        self.builder.delete_range(span, stamp.deletion());
+        self.builder.delete_range(span, stamp.range_deletion());
     }
 
     /// Starts one statement's edits to a row.

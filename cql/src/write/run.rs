@@ -144,7 +144,10 @@ impl Builder<'_> {
         for Visit { statement, .. } in partition {
             let timestamp = statement.timestamp.filter(|_| self.conditions.is_none()).unwrap_or(timestamp);
             ensure!(timestamp != Timestamp::MIN, "a timestamp must be greater than {timestamp}");
-            let stamp = Stamp { timestamp, expiry: Expiry::after(statement.ttl, now_seconds), now_seconds, now_micros };
+            // As in Cassandra, a conditional batch can delete a partition or a range and fill it again.
+            let range_timestamp = timestamp - i64::from(self.conditions.is_some());
+            let expiry = Expiry::after(statement.ttl, now_seconds);
+            let stamp = Stamp { timestamp, range_timestamp, expiry, now_seconds, now_micros };
             statement.apply(stamp, stored, &mut edits)?;
             check_size(self.size + edits.size)?;
         }

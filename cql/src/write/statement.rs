@@ -66,9 +66,6 @@ impl Write {
         variables: &mut Variables,
     ) -> Result<Write> {
         let table = schema.table(&statement.table, keyspace)?;
-        if table.is_virtual {
-            return Err(ddl::refuse_write(schema, table));
-        }
         let json_spec = ColumnSpec::new(table, "[json]", Type::Text);
         let using = Using::prepare(&statement.using, &json_spec, schema, variables)?;
         let mut scope = Scope { table, schema, variables };
@@ -94,7 +91,7 @@ impl Write {
         };
         write.using = using;
         write.check()?;
-        Ok(write)
+        if table.is_virtual { Err(ddl::refuse_write(schema, table)) } else { Ok(write) }
     }
 
     /// An insert is an update that sets the columns outside the primary key, where the others equal their values.
