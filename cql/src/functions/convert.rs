@@ -60,7 +60,7 @@ fn reinterpret(name: &str, from: Type, to: Type) -> Function {
 pub(super) fn to_json(call: &Generic<'_>) -> Result<Function> {
     Ok(Function::scalar(call.name, &[call.only_type()?], Type::Text, |call| {
         let mut text = String::new();
-        call.function.parameters()[0].write_json(call.argument(0), &mut text);
+        call.function.parameters()[0].write_json(call.argument(0), &mut text)?;
         Ok(Some(text.into()))
     }))
 }

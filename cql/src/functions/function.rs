@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::aggregate::{Accumulator, Aggregate};
 use crate::syntax::ast::QualifiedName;
 use crate::term::{ColumnSpec, Env};
-use crate::types::Type;
+use crate::types::{Type, check_value_size};
 use crate::{Error, FunctionFailure, Result};
 
 /// The keyspace of the native functions.
@@ -184,7 +184,10 @@ impl Function {
     /// Calls a scalar function on valid values of its parameter types.
     pub fn call(&self, arguments: &[Option<&[u8]>], env: Env<'_>) -> Result<Option<Vec<u8>>> {
         match &self.0.body {
-            Body::Scalar(body) => body(&Call { function: self, arguments, now_micros: env.now_micros }),
+            Body::Scalar(body) => {
+                let result = body(&Call { function: self, arguments, now_micros: env.now_micros })?;
+                check_value_size(result.as_ref().map_or(0, Vec::len)).map(|()| result)
+            }
             Body::Aggregate(_) => Err(Error::Server(format!("the aggregate {self:?} was called on one row"))),
         }
     }

@@ -4,17 +4,16 @@ use sha2::Digest;
 
 use super::Function;
 use super::resolve::Generic;
-use crate::types::{Type, calendar, number, packed, timeuuid};
+use crate::types::{Type, calendar, check_value_size, number, packed, timeuuid};
 use crate::{Result, ensure, invalid};
-
-/// The most bytes in a default value. Vectors of vectors could otherwise ask for any amount.
-const MAX_DEFAULT_BYTES: usize = 16 << 20;
 
 /// `mask_null` and `mask_default`.
 pub(super) fn constant(call: &Generic<'_>) -> Result<Function> {
     let ty = call.only_type()?;
-    let value = (call.name == "mask_default").then(|| default_value(&ty)).transpose()?;
-    Ok(Function::scalar(call.name, &[ty.clone()], ty, move |_| Ok(value.clone())))
+    let is_default = call.name == "mask_default";
+    Ok(Function::scalar(call.name, &[ty.clone()], ty, move |call| {
+        is_default.then(|| default_value(call.function.returns())).transpose()
+    }))
 }
 
 fn default_value(ty: &Type) -> Result<Vec<u8>> {
@@ -34,13 +33,13 @@ fn default_value(ty: &Type) -> Result<Vec<u8>> {
             let mut value = Vec::new();
             for component in ty.children() {
                 packed::put(&mut value, Some(&default_value(component)?));
-                ensure!(value.len() <= MAX_DEFAULT_BYTES, "the default {ty} is too large; use mask_null");
+                check_value_size(value.len())?;
             }
             value
         }
         Type::Vector { element, dimension } => {
             let one = packed::pack_vector(element, [default_value(element)?]);
-            ensure!(one.len() * dimension <= MAX_DEFAULT_BYTES, "the default {ty} is too large; use mask_null");
+            check_value_size(one.len() * dimension)?;
             one.repeat(*dimension)
         }
     })

@@ -111,7 +111,7 @@ impl Selection {
             object.push_str(if object.is_empty() { "{" } else { ", " });
             json::write_name(&spec.name, &mut object);
             object.push_str(": ");
-            spec.ty.write_json(output.eval(input, env)?.as_deref(), &mut object);
+            spec.ty.write_json(output.eval(input, env)?.as_deref(), &mut object)?;
         }
         object.push('}');
         packed::put(out, Some(object.as_bytes()));

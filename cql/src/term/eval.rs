@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::ColumnSpec;
 use crate::functions::Function;
-use crate::types::Type;
+use crate::types::{Type, collect_parts};
 use crate::{Error, Result, invalid};
 
 /// A value that the client bound to a marker.
@@ -116,7 +116,7 @@ fn bad_value(receiver: &ColumnSpec, error: &Error) -> Error {
 
 fn call(function: &Function, arguments: &[Term], env: Env<'_>) -> Result<Option<Vec<u8>>> {
     let value = |argument| Term::eval(argument, env)?.nullable(format_args!("an argument of {}", function.name()));
-    let values = arguments.iter().map(value).collect::<Result<Vec<_>>>()?;
+    let values = collect_parts(arguments.iter().map(value))?;
     function.call(&values.iter().map(Option::as_deref).collect::<Vec<_>>(), env)
 }
 
@@ -126,5 +126,5 @@ fn compound(receiver: &ColumnSpec, parts: &[Term], env: Env<'_>) -> Result<Vec<u
         Evaluated::Unset if matches!(receiver.ty, Type::Udt { frozen: false, .. }) => Ok(None),
         value => value.nullable(format_args!("a part of {}", receiver.name)),
     };
-    receiver.ty.assemble(parts.iter().map(part).collect::<Result<_>>()?)
+    receiver.ty.assemble(collect_parts(parts.iter().map(part))?)
 }

@@ -5,7 +5,7 @@ use super::infer::{Typing, as_call};
 use super::{ColumnSpec, Env, Fit, Term, Variables};
 use crate::schema::Schema;
 use crate::syntax::ast::{self, Constant, ConstantKind, TypeName};
-use crate::types::{Type, UserType};
+use crate::types::{Type, UserType, check_value_size};
 use crate::{Error, Result, ensure, invalid};
 
 impl Term {
@@ -16,7 +16,7 @@ impl Term {
         schema: &Schema,
         variables: &mut Variables,
     ) -> Result<Term> {
-        Preparer { schema, variables, typing: Typing::default(), markers: 0 }.term(term, receiver)
+        Preparer { schema, variables, typing: Typing::default(), markers: 0, calls: 0 }.term(term, receiver)
     }
 
     /// A marker that stands for a value of `receiver`.
@@ -29,18 +29,15 @@ impl Term {
     pub fn from_value(value: Option<Vec<u8>>) -> Term {
         Term(Node::Constant(value.map(Vec::into_boxed_slice)))
     }
-
-    fn folded(&self) -> Result<Term> {
-        Ok(Term::from_value(self.eval(Env::default())?.nullable("a constant")?.map(Vec::from)))
-    }
 }
 
 struct Preparer<'a> {
     schema: &'a Schema,
     variables: &'a mut Variables,
     typing: Typing,
-    /// How many markers have been met.
+    /// How many markers and calls have been met.
     markers: usize,
+    calls: usize,
 }
 
 impl Preparer<'_> {
@@ -96,7 +93,7 @@ impl Preparer<'_> {
         receiver: &ColumnSpec,
         parts: impl IntoIterator<Item = (&'t ast::Term, ColumnSpec)>,
     ) -> Result<Term> {
-        let markers_before = self.markers;
+        let (markers_before, calls_before) = (self.markers, self.calls);
         let parts = parts.into_iter().map(|(term, spec)| self.term(term, &spec)).collect::<Result<Vec<_>>>()?;
         ensure!(
             !receiver.ty.is_collection() || self.markers == markers_before,
@@ -105,7 +102,17 @@ impl Preparer<'_> {
         );
         let is_constant = parts.iter().all(Term::is_constant);
         let term = Term(Node::Compound(receiver.clone(), parts));
-        if is_constant { term.folded() } else { Ok(term) }
+        if is_constant { self.fold(term, self.calls > calls_before) } else { Ok(term) }
+    }
+
+    /// Computes a constant term. As in Cassandra, one with a call in it fails only when the statement is executed.
+    fn fold(&mut self, term: Term, has_call: bool) -> Result<Term> {
+        let value = match term.eval(Env::default()).and_then(|value| Ok(value.nullable("a constant")?.map(Vec::from))) {
+            Err(_) if has_call => return Ok(term),
+            value => value?,
+        };
+        self.variables.folded_bytes += value.as_ref().map_or(0, Vec::len);
+        check_value_size(self.variables.folded_bytes).map(|()| Term::from_value(value))
     }
 
     fn user_type(&mut self, fields: &[(String, ast::Term)], ty: &UserType, receiver: &ColumnSpec) -> Result<Term> {
@@ -145,8 +152,8 @@ impl Preparer<'_> {
         let arguments = arguments.into_iter().enumerate().map(argument).collect::<Result<Vec<_>>>()?;
         let is_constant = function.is_pure() && arguments.iter().all(Term::is_constant);
         let term = Term(Node::Call(function, arguments));
-        // A call that fails is kept, to fail when the statement is executed.
-        Ok(if is_constant { term.folded().unwrap_or(term) } else { term })
+        self.calls += 1;
+        if is_constant { self.fold(term, true) } else { Ok(term) }
     }
 }
 

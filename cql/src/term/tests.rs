@@ -36,7 +36,7 @@ fn only_what_is_the_same_in_every_execution_is_folded() {
 
 #[test]
 fn a_long_sum_is_typed_without_trying_every_combination_of_overloads() {
-    assert_eq!(prepare(&["1"; 30].join(" + "), Type::VarInt).unwrap().constant(), Some(&[30][..]));
+    assert_eq!(prepare(&["1"; 30].join(" + "), Type::Int).unwrap().constant(), Some(&30_i32.to_be_bytes()[..]));
 }
 
 #[test]
@@ -54,6 +54,13 @@ fn a_huge_exponent_is_never_written_out() {
     {
         assert!(matches!(eval(text, Type::Decimal, "1e2000000000"), Err(Error::FunctionFailure(_))), "{text}");
     }
+}
+
+#[test]
+fn a_small_expression_cannot_make_a_huge_value() {
+    let term = prepare(&format!("{}textAsBlob(?){}", "toJson(".repeat(50), ")".repeat(50)), Type::Text).unwrap();
+    let result = term.eval(Env { values: &[Value::Bytes(b"a")], now_micros: 0 });
+    assert!(matches!(result, Err(Error::Invalid(message)) if message.contains("64 MiB")));
 }
 
 #[test]

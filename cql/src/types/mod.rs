@@ -16,6 +16,7 @@ pub mod number;
 pub mod ordered;
 pub mod packed;
 mod parse;
+mod size;
 #[cfg(test)]
 mod tests;
 mod timestamp;
@@ -24,3 +25,4 @@ mod validate;
 
 pub use duration::Duration;
 pub use model::{Field, NATIVE_TYPES, Type, UserType};
+pub use size::{check_value_size, collect_parts};

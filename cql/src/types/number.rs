@@ -136,7 +136,7 @@ pub fn parse_decimal(text: &str) -> Option<BigDecimal> {
     if fraction.starts_with(['+', '-']) {
         return None;
     }
-    let scale = i32::try_from(fraction.len() as i64 - i64::from(exponent.parse::<i32>().ok()?)).ok()?;
+    let scale = i32::try_from((fraction.len() as i64).checked_sub(exponent.parse().ok()?)?).ok()?;
     Some(BigDecimal::new(parse_varint(&[whole, fraction].concat())?, scale.into()))
 }
 

@@ -60,7 +60,9 @@ fn values(ty: &Type) -> BoxedStrategy<Vec<u8>> {
         Type::VarInt => prop_oneof![bytes(1..3), bytes(7..12)].boxed(),
         Type::Decimal => {
             let scale = prop_oneof![9 => -3..4, 1 => select(&[i32::MIN, -41, 300, i32::MAX])];
-            (scale, values(&Type::VarInt)).prop_map(|(scale, n)| [&scale.to_be_bytes()[..], &n].concat()).boxed()
+            (scale, values(&Type::VarInt))
+                .prop_map(|(scale, n): (i32, _)| [&scale.to_be_bytes()[..], &n].concat())
+                .boxed()
         }
         Type::Duration => (select(&[-1, 1]), 0..3, 0..i32::MAX, 0..i64::MAX)
             .prop_map(|(sign, months, days, nanos)| {
@@ -174,7 +176,7 @@ proptest! {
             value.splice(at..value.len().min(at + 1), patch.iter().copied());
             if let Ok(value) = ty.normalize(&value) {
                 let mut json = String::new();
-                ty.write_json(Some(&value), &mut json);
+                ty.write_json(Some(&value), &mut json)?;
                 prop_assert!(serde_json::from_str::<&serde_json::value::RawValue>(&json).is_ok(), "{json}");
             }
         }

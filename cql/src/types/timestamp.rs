@@ -106,6 +106,7 @@ pub(super) fn parse_timestamp(text: &str) -> Option<i64> {
         _ if cursor.0.is_empty() => 0,
         Some(zone) => parse_offset(zone).or_else(|| zone_offset(zone, local))?,
         None if cursor.0 == "z" && !has_clock => 0,
+        None if has_clock && cursor.0.len() > "+hh:mm".len() => return None,
         None => parse_offset(cursor.0)?,
     };
     local.checked_sub(offset * 1000)

@@ -69,9 +69,10 @@ impl Batch {
         Ok(Batch { kind: batch.kind, using, writes })
     }
 
-    /// The markers that give a partition key of the batch, if all its statements are on one table.
+    /// The markers that give a partition key of the batch, if all its statements and markers are on one table.
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
-        let is_one_table = self.writes.iter().all(|write| write.table.id == self.writes[0].table.id);
+        let is_one_table =
+            !self.using.has_marker() && self.writes.iter().all(|write| write.table.id == self.writes[0].table.id);
         self.writes.iter().rev().find_map(Write::partition_key_markers).filter(|_| is_one_table)
     }
 

@@ -109,6 +109,10 @@ impl<'a> Bound<'a> {
                 row.learn(&columns[operation.position], view.cells(operation.position));
             }
         }
-        operations.iter().try_for_each(|operation| operation.apply(&columns[operation.position], self.env, row))
+        for operation in operations {
+            operation.apply(&columns[operation.position], self.env, row)?;
+            check_size(*row.size)?;
+        }
+        Ok(())
     }
 }

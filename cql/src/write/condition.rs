@@ -104,51 +104,50 @@ impl Test {
         Ok(Test { position, column, tested, part, check })
     }
 
-    /// Whether the test passes when the column has this value.
-    pub fn passes(&self, column: Option<&[u8]>, env: Env<'_>) -> Result<bool> {
-        let (stored, ty) = (self.select(column, env)?, &self.tested.ty);
-        let what = format_args!("the condition on {}", self.tested.name);
-        let equals = |value: Option<&[u8]>| self.compare(stored, Comparison::Eq, value);
-        match &self.check {
-            Check::Compare(op, value) => self.compare(stored, *op, value.eval(env)?.nullable(what)?.as_deref()),
-            Check::In(values) => values.iter().try_fold(false, |found, value| match value.eval(env)? {
-                Evaluated::Unset => Ok(found),
-                value => Ok(found | equals(value.nullable(what)?.as_deref())?),
-            }),
+    /// Evaluates its terms.
+    pub fn bind<'a>(&'a self, env: Env<'a>) -> Result<BoundTest<'a>> {
+        let key = if let Selected::Element(key) = &self.part { key.eval(env)? } else { Evaluated::Null };
+        let mut values = match &self.check {
+            Check::Compare(_, value) | Check::Contains(value) | Check::ContainsKey(value) => vec![value.eval(env)?],
+            Check::In(values) => values.iter().map(|value| value.eval(env)).collect::<Result<_>>()?,
             Check::InMarker(index) => {
-                let Some(Value::Bytes(list)) = env.values.get(*index) else {
-                    return Err(invalid!("{what} needs a list after IN, not null or unset"));
-                };
-                let values = packed::nullable_elements(list).ok_or_else(|| invalid!("{what} needs a list after IN"))?;
-                values.into_iter().try_fold(false, |found, value| {
-                    Ok(found | equals(value.map(|value| ty.normalize(value)).transpose()?.as_deref())?)
-                })
+                let list = if let Some(Value::Bytes(list)) = env.values.get(*index) { *list } else { &[] };
+                let values = packed::nullable_elements(list);
+                let values = values.ok_or_else(|| invalid!("bind a list to the IN on {}", self.tested.name))?;
+                let valid = |value: Option<_>| value.map(|value| self.tested.ty.normalize(value)).transpose();
+                values.into_iter().map(|value| valid(value).map(Evaluated::from)).collect::<Result<_>>()?
             }
-            Check::Contains(wanted) | Check::ContainsKey(wanted) => {
-                let (wanted, types) = (wanted.eval(env)?.required(what)?, ty.children());
-                let first = if matches!(self.check, Check::Contains(_)) { types.len() - 1 } else { 0 };
-                let mut items = packed::elements(stored.unwrap_or_default()).skip(first).step_by(types.len());
-                Ok(items.any(|item| types[first].compare(item, &wanted).is_eq()))
-            }
+        };
+        if let Check::In(_) = self.check {
+            values.retain(|value| *value != Evaluated::Unset);
         }
+        Ok(BoundTest { test: self, key, values })
     }
 
     /// The part of a column's value that is tested.
-    fn select<'v>(&self, column: Option<&'v [u8]>, env: Env<'_>) -> Result<Option<&'v [u8]>> {
+    fn select<'v>(&self, column: Option<&'v [u8]>, key: Evaluated<'_>) -> Result<Option<&'v [u8]>> {
         let whole = column.unwrap_or_default();
-        Ok(match &self.part {
-            Selected::Whole => column,
-            Selected::Field(position) => packed::components(whole).nth(*position).flatten(),
-            Selected::Element(key) => {
-                let key = key.eval(env)?.required(format_args!("{}[...]", self.column.name))?;
-                if let Type::Map { key: ty, .. } = &self.column.ty {
-                    packed::entries(whole).find(|entry| ty.compare(entry.0, &key).is_eq()).map(|entry| entry.1)
-                } else {
-                    let index = usize::try_from(number::integer(&key)).ok().filter(|_| !key.is_empty());
-                    packed::elements(whole).nth(index.ok_or_else(|| invalid!("a list index starts from 0"))?)
-                }
+        let key = || key.required(format_args!("{}[...]", self.column.name));
+        Ok(match (&self.part, &self.column.ty) {
+            (Selected::Whole, _) => column,
+            (Selected::Field(position), _) => packed::components(whole).nth(*position).flatten(),
+            (Selected::Element(_), Type::Map { key: ty, .. }) => {
+                let key = key()?;
+                packed::entries(whole).find(|entry| ty.compare(entry.0, &key).is_eq()).map(|entry| entry.1)
+            }
+            (Selected::Element(_), _) => {
+                let index = usize::try_from(number::integer(&key()?));
+                packed::elements(whole).nth(index.map_err(|_| invalid!("a list index cannot be negative"))?)
             }
         })
+    }
+
+    /// Looks among a collection's elements, or a map's values or keys.
+    fn contains(&self, collection: Option<&[u8]>, wanted: &[u8]) -> bool {
+        let types = self.tested.ty.children();
+        let first = if let Check::Contains(_) = self.check { types.len() - 1 } else { 0 };
+        let mut items = packed::elements(collection.unwrap_or_default()).skip(first).step_by(types.len());
+        items.any(|item| types[first].compare(item, wanted).is_eq())
     }
 
     fn compare(&self, stored: Option<&[u8]>, op: Comparison, value: Option<&[u8]>) -> Result<bool> {
@@ -171,6 +170,31 @@ impl Test {
             Comparison::Le => order.is_le(),
             Comparison::Gt => order.is_gt(),
             Comparison::Ge => order.is_ge(),
+        })
+    }
+}
+
+/// A [`Test`] in one execution.
+pub(super) struct BoundTest<'a> {
+    pub test: &'a Test,
+    /// The key or the index in brackets, if there is one.
+    key: Evaluated<'a>,
+    /// The right side, or each value after `IN`.
+    values: Vec<Evaluated<'a>>,
+}
+
+impl BoundTest<'_> {
+    /// Whether the test passes when the column has this value.
+    pub fn passes(self, column: Option<&[u8]>) -> Result<bool> {
+        let test = self.test;
+        let stored = test.select(column, self.key)?;
+        let what = format_args!("the condition on {}", test.tested.name);
+        self.values.into_iter().try_fold(false, |found, value| match test.check {
+            Check::Compare(op, _) => test.compare(stored, op, value.nullable(what)?.as_deref()),
+            Check::In(_) | Check::InMarker(_) => {
+                Ok(found || test.compare(stored, Comparison::Eq, value.nullable(what)?.as_deref())?)
+            }
+            Check::Contains(_) | Check::ContainsKey(_) => Ok(test.contains(stored, &value.required(what)?)),
         })
     }
 }

@@ -90,7 +90,8 @@ pub(super) struct RowEdits<'e> {
     /// The columns that the statement reads, as they are after its edits so far.
     known: Vec<(ColumnId, Known)>,
     counters: &'e mut BTreeMap<(Vec<u8>, ColumnId), (i64, Timestamp)>,
-    size: &'e mut usize,
+    /// That of the whole partition's edits.
+    pub size: &'e mut usize,
 }
 
 impl RowEdits<'_> {

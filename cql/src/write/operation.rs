@@ -67,7 +67,7 @@ impl Operation {
                 None => return Err(unfit(column, "be added to", "a counter, or a collection")),
             },
             (Written::Subtract(keys), Type::Map { key, .. }) if has_elements => {
-                (Change::Remove, keys, whole.with(whole.name.clone(), Type::set(Type::clone(key))))
+                (Change::Remove, keys, whole.with(whole.name.clone(), Type::set(Type::clone(key)).freeze()))
             }
             (Written::Subtract(value), _) if has_elements => (Change::Remove, value, whole),
             (Written::Subtract(_), _) => return Err(unfit(column, "be subtracted from", "a counter, or a collection")),

@@ -39,6 +39,10 @@ impl Using {
         self.timestamp.is_some()
     }
 
+    pub fn has_marker(&self) -> bool {
+        self.timestamp.iter().chain(&self.ttl).any(|term| term.marker_index().is_some())
+    }
+
     pub fn has_ttl(&self) -> bool {
         self.ttl.is_some()
     }

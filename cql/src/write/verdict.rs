@@ -66,17 +66,29 @@ impl<'a> Conditions<'a> {
         self.statements.iter().filter_map(|statement| Some((statement, statement.write.condition.as_ref()?)))
     }
 
-    /// Whether they all hold. Every row that a statement names has been read.
+    /// Whether they all hold. Every row that a statement names has been read. Rows are tested in their order, and a
+    /// test that cannot be made, such as `v < null`, is an error only if it is reached.
     pub fn hold(&self, stored: &Stored<'_>) -> Result<bool> {
-        let exists = |row| stored.row(row).is_some_and(|row| select::is_live(self.table, &row, stored.now));
-        let mut hold = self.rows.iter().all(|(row, wanted)| wanted.is_none_or(|wanted| wanted == exists(row)));
+        let mut tests = BTreeMap::<&[u8], Vec<_>>::new();
         for (statement, condition) in self.conditions() {
-            let view = stored.view(named_row(statement))?;
             for test in condition.tests() {
-                hold &= test.passes(view.value(test.position)?.as_deref(), statement.env)?;
+                tests.entry(row_of(statement, test.position)).or_default().push(test.bind(statement.env)?);
             }
         }
-        Ok(hold)
+        for (&row, must_exist) in &self.rows {
+            let exists = stored.row(row).is_some_and(|row| select::is_live(self.table, &row, stored.now));
+            if *must_exist == Some(!exists) {
+                return Ok(false);
+            }
+            let view = stored.view(row)?;
+            for bound in tests.remove(row).unwrap_or_default() {
+                let value = view.value(bound.test.position)?;
+                if !bound.passes(value.as_deref())? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// The result when they do not.

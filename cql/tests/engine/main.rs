@@ -8,3 +8,4 @@ mod node;
 mod paging;
 mod prepared;
 mod schema;
+mod writes;

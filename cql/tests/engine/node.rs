@@ -26,6 +26,8 @@ pub struct Probe {
     pub writes_left: AtomicUsize,
     /// The next command is applied, but reported as failed.
     pub lose_next_answer: AtomicBool,
+    /// How many turns other tasks get while a write is on its way. It arrives even if its future is dropped.
+    pub write_lag: AtomicUsize,
     /// How many microseconds pass with each look at the clock.
     pub tick: AtomicI64,
     now: AtomicI64,
@@ -51,8 +53,8 @@ impl Node {
 
     async fn over(database: Database) -> Self {
         let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
-        let (reads, scans, lose_next_answer, tick) = Default::default();
-        let store = Arc::new(Probe { database, reads, scans, writes_left, lose_next_answer, tick, now });
+        let (reads, scans, lose_next_answer, write_lag, tick) = Default::default();
+        let store = Arc::new(Probe { database, reads, scans, writes_left, lose_next_answer, write_lag, tick, now });
         let address = "127.0.0.1:9042".parse().unwrap();
         let session = Session { keyspace: Some("ks".into()), local_address: address, client_address: address };
         Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
@@ -138,6 +140,16 @@ impl Store for Probe {
 
     fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
         match self.writes_left.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)) {
+            Ok(_) if self.write_lag.load(Relaxed) > 0 => {
+                let (database, lag) = (self.database.clone(), self.write_lag.load(Relaxed));
+                let arrival = tokio::spawn(async move {
+                    for _ in 0..lag {
+                        tokio::task::yield_now().await;
+                    }
+                    Store::write(&database, mutation, guard).await
+                });
+                Box::pin(async { arrival.await.unwrap() })
+            }
             Ok(_) => Store::write(&self.database, mutation, guard),
             Err(_) => Box::pin(async { Err(Error::Server("the test has stopped writes".into())) }),
         }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::types::{Type, number};
+use crate::types::{Type, collect_parts, number};
 use crate::{Error, Result, ensure, invalid};
 
 /// The value of type `ty` that a JSON document stands for; `None` for `null`.
@@ -93,23 +93,23 @@ fn from_bare_word(ty: &Type, text: &str) -> Result<Vec<u8>> {
 
 fn from_structure(ty: &Type, text: &str) -> Result<Vec<u8>> {
     let array = || first_value::<Vec<&RawValue>>(text);
-    let parts: Result<Vec<_>> = match ty {
+    let parts = match ty {
         Type::List { element, .. } | Type::Set { element, .. } | Type::Vector { element, .. } => {
-            array()?.into_iter().map(|json| nullable(element, json)).collect()
+            collect_parts(array()?.into_iter().map(|json| nullable(element, json)))
         }
         Type::Map { key, value, .. } => {
             let members: BTreeMap<String, &RawValue> = first_value(text)?;
-            members.iter().flat_map(|(k, v)| [from_string(key, k).map(Some), nullable(value, v)]).collect()
+            collect_parts(members.iter().flat_map(|(k, v)| [from_string(key, k).map(Some), nullable(value, v)]))
         }
         Type::Tuple(types) => {
             let items = array()?;
             ensure!(items.len() == types.len(), "a {ty} takes {} values, not {}", types.len(), items.len());
-            types.iter().zip(items).map(|(ty, json)| nullable(ty, json)).collect()
+            collect_parts(types.iter().zip(items).map(|(ty, json)| nullable(ty, json)))
         }
         Type::Udt { definition, .. } => {
             let mut object = Object::parse(text)?;
             let fields = definition.fields.iter().map(|field| Ok(object.take(&field.name, &field.ty)?.flatten()));
-            let fields = fields.collect::<Result<_>>()?;
+            let fields = collect_parts(fields)?;
             object.finish(&definition.name).map(|()| fields)
         }
         _ => Err(mismatch(ty, text)),

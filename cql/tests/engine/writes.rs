@@ -1,0 +1,122 @@
+//! Writes that read: under concurrency, dropped requests, failures and clocks that disagree.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Waker};
+
+use terrace_cql::{Error, Options, Outcome, Value};
+use tokio::task::JoinSet;
+
+use crate::node::{Node, rows};
+
+const COUNTERS: &str = "CREATE TABLE n (k int PRIMARY KEY, n counter)";
+const TABLE: &str = "CREATE TABLE t (k int, c int, v int, l list<int>, b blob, PRIMARY KEY (k, c))";
+
+/// A node whose writes take long enough for others to start meanwhile.
+async fn slow_node() -> Arc<Node> {
+    let node = Node::with(&[COUNTERS, TABLE]).await;
+    node.store.write_lag.store(5, Relaxed);
+    Arc::new(node)
+}
+
+async fn all_at_once(node: &Arc<Node>, statements: impl IntoIterator<Item = String>) -> Vec<Outcome> {
+    let start = |(node, text): (Arc<Node>, String)| async move { node.run(&text).await };
+    std::iter::repeat(node.clone()).zip(statements).map(start).collect::<JoinSet<_>>().join_all().await
+}
+
+fn was_applied(outcome: Outcome) -> bool {
+    rows(outcome).cells[4] == 1
+}
+
+#[tokio::test]
+async fn counter_batches_in_opposite_orders_neither_deadlock_nor_lose_increments() {
+    let node = slow_node().await;
+    let add = |k| format!("UPDATE n SET n = n + 1 WHERE k = {k};");
+    let batch = |turn: i32| format!("BEGIN COUNTER BATCH {} {} APPLY BATCH", add(turn % 2), add(1 - turn % 2));
+    all_at_once(&node, (0..100).map(batch)).await;
+    assert_eq!(node.select("SELECT n FROM n", None).await, [[Some(100)], [Some(100)]]);
+}
+
+#[tokio::test]
+async fn one_of_many_competing_conditions_wins() {
+    let node = slow_node().await;
+    let insert = |v| format!("INSERT INTO t (k, c, v) VALUES (0, 0, {v}) IF NOT EXISTS");
+    let outcomes = all_at_once(&node, (0..50).map(insert)).await;
+    assert_eq!(outcomes.into_iter().map(was_applied).filter(|&applied| applied).count(), 1);
+}
+
+#[tokio::test]
+async fn concurrent_list_edits_each_see_the_one_before() {
+    let node = slow_node().await;
+    node.run("INSERT INTO t (k, c, l) VALUES (0, 0, [1, 2, 3, 4, 5, 6])").await;
+    all_at_once(&node, vec!["DELETE l[0] FROM t WHERE k = 0 AND c = 0".to_owned(); 5]).await;
+    assert_eq!(node.select("SELECT collection_sum(l) FROM t", None).await, [[Some(6)]]);
+}
+
+#[tokio::test]
+async fn an_abandoned_increment_keeps_its_latch_until_it_is_applied() {
+    let (node, add) = (slow_node().await, "UPDATE n SET n = n + 1 WHERE k = 0");
+    let mut abandoned = Box::pin(node.run(add));
+    assert!(abandoned.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    drop(abandoned);
+    node.run(add).await;
+    node.settle().await;
+    assert_eq!(node.select("SELECT n FROM n", None).await, [[Some(2)]]);
+}
+
+#[tokio::test]
+async fn a_failed_write_gives_its_latch_back() {
+    let (node, add) = (slow_node().await, "UPDATE n SET n = n + 1 WHERE k = 0");
+    node.store.writes_left.store(0, Relaxed);
+    assert!(matches!(node.try_run(add, &Options::default()).await, Err(Error::Server(_))));
+    node.store.writes_left.store(1, Relaxed);
+    node.run(add).await;
+    assert_eq!(node.select("SELECT n FROM n", None).await, [[Some(1)]]);
+}
+
+#[tokio::test]
+async fn what_was_read_is_replaced_whatever_the_clocks_say() {
+    let node = Node::with(&[COUNTERS, TABLE]).await;
+    let at = |timestamp| Options { timestamp: Some(timestamp), ..Options::default() };
+    for (timestamp, amount) in [(i64::MAX / 2, 5), (1, -2)] {
+        node.try_run(&format!("UPDATE n SET n = n + {amount} WHERE k = 0"), &at(timestamp)).await.unwrap();
+    }
+    assert_eq!(node.select("SELECT n FROM n", None).await, [[Some(3)]]);
+
+    node.try_run("DELETE FROM t WHERE k = 0 AND c < 9", &at(i64::MAX / 2)).await.unwrap();
+    assert!(was_applied(node.run("INSERT INTO t (k, c, v) VALUES (0, 0, 2) IF NOT EXISTS").await));
+    assert!(was_applied(node.run("UPDATE t SET v = 1 WHERE k = 0 AND c = 0 IF v = 2").await));
+    assert_eq!(node.select("SELECT v FROM t", None).await, [[Some(1)]]);
+}
+
+#[tokio::test]
+async fn plain_writes_read_nothing() {
+    let node = Node::with(&[TABLE]).await;
+    node.run("INSERT INTO t (k, c, l) VALUES (0, 0, [1])").await;
+    node.run("UPDATE t SET l = [0] + l, l = l + [2], v = 1 WHERE k = 0 AND c = 0").await;
+    node.run("DELETE FROM t WHERE k = 0").await;
+    assert_eq!(node.store.reads.load(Relaxed), 0);
+}
+
+#[tokio::test]
+async fn a_batch_is_limited_in_size_only_if_it_spans_partitions() {
+    let node = Node::with(&[TABLE]).await;
+    let warnings = async |second_key: i32, bytes| {
+        let insert = |k, c| format!("INSERT INTO t (k, c, b) VALUES ({k}, {c}, 0x{});", "00".repeat(bytes));
+        let text = format!("BEGIN BATCH {} {} APPLY BATCH", insert(0, 0), insert(second_key, 1));
+        node.engine.query(&node.session, &text, &Options::default()).await.map(|response| response.warnings.len())
+    };
+    assert_eq!(warnings(0, 30_000).await, Ok(0));
+    assert_eq!(warnings(1, 2_000).await, Ok(0));
+    assert_eq!(warnings(1, 3_000).await, Ok(1));
+    assert!(matches!(warnings(1, 30_000).await, Err(Error::Invalid(_))));
+}
+
+#[tokio::test]
+async fn in_lists_cannot_multiply_a_value_without_bound() {
+    let node = Node::with(&[TABLE]).await;
+    let (list, value) = ((0..1000).map(|n| n.to_string()).collect::<Vec<_>>().join(", "), vec![0; 1 << 20]);
+    let text = format!("UPDATE t SET b = ? WHERE k IN ({list}) AND c IN ({list})");
+    let result = node.try_run(&text, &Options { values: &[Value::Bytes(&value)], ..Options::default() }).await;
+    assert!(matches!(result, Err(Error::Invalid(_))));
+}
