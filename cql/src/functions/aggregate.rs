@@ -4,6 +4,7 @@
 //! loses its fraction. Of no values, both are zero.
 
 use std::cmp::Ordering;
+use std::slice;
 
 use bigdecimal::{BigDecimal, Zero};
 use num_bigint::BigInt;
@@ -45,7 +46,7 @@ pub(super) fn over(name: &str, ty: Type) -> Function {
         "sum" => Aggregate::Sum,
         _ => Aggregate::Average,
     };
-    Function::aggregate(name, &[ty.clone()], ty, aggregate)
+    Function::aggregate(name, slice::from_ref(&ty), ty.clone(), aggregate)
 }
 
 pub(super) fn extreme(call: &Generic<'_>) -> Result<Function> {
@@ -112,7 +113,8 @@ impl Accumulator {
         match (self.aggregate, value) {
             (Aggregate::CountRows, _) | (Aggregate::Count, Some(_)) => self.count += 1,
             (Aggregate::Extreme(wanted), Some(value)) => {
-                if self.extreme.as_ref().is_none_or(|best| self.function.returns().compare(value, best) == wanted) {
+                let beats = |best: &Vec<u8>| self.function.returns().compare(value, best) == wanted;
+                if self.extreme.as_ref().is_none_or(beats) {
                     value.clone_into(self.extreme.get_or_insert_default());
                 }
             }

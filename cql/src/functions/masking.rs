@@ -11,7 +11,7 @@ use crate::{Result, ensure, invalid};
 pub(super) fn constant(call: &Generic<'_>) -> Result<Function> {
     let ty = call.only_type()?;
     let is_default = call.name == "mask_default";
-    Ok(Function::scalar(call.name, &[ty.clone()], ty, move |call| {
+    Ok(Function::scalar(call.name, std::slice::from_ref(&ty), ty.clone(), move |call| {
         is_default.then(|| default_value(call.function.returns())).transpose()
     }))
 }

@@ -25,7 +25,7 @@ pub(super) fn add_to(catalogue: &mut Catalogue) {
 
 /// A function from a numeric type to itself.
 pub(super) fn unary(name: &str, ty: Type, compute: fn(Number) -> Computed<Number>) -> Function {
-    Function::strict(name, &[ty.clone()], ty, move |function, arguments| {
+    Function::strict(name, std::slice::from_ref(&ty), ty.clone(), move |function, arguments| {
         let ty = function.returns();
         compute(Number::read(ty, arguments[0])).and_then(|n| n.write(ty)).map_err(|why| function.failure(why))
     })

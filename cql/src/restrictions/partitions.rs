@@ -57,18 +57,23 @@ impl Restrictions {
 
     /// For each column of the partition key, the bind marker that gives its value, if each has one.
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
+        let markers: Vec<u16> = self.partition_markers().collect::<Option<_>>()?;
+        (markers.len() == self.table.partition_key().len()).then_some(markers)
+    }
+
+    /// For each restricted column of the partition key, its last bind marker.
+    pub fn partition_markers(&self) -> impl Iterator<Item = Option<u16>> {
         let marker = |operand: &Operand| match operand {
             Operand::Terms(terms) => terms.first()?.marker_index(),
             Operand::Tuple(_) => None,
         };
-        let markers = self.partition.iter().map(|restriction| match &restriction.test {
+        let markers = self.partition.iter().map(move |restriction| match &restriction.test {
             Test::Equal(operand) => marker(operand),
             Test::In(operands) => operands.iter().filter_map(marker).max(),
             Test::Slice(bounds) => bounds.lower.iter().chain(&bounds.upper).filter_map(|end| marker(&end.value)).max(),
             Test::InList(_) | Test::Contains(_) => None,
         });
-        let markers: Vec<u16> = markers.map(|index| u16::try_from(index?).ok()).collect::<Option<_>>()?;
-        (markers.len() == self.table.partition_key().len()).then_some(markers)
+        markers.map(|index| u16::try_from(index?).ok())
     }
 
     fn token_bounds(&self, env: Env<'_>) -> Result<TokenBounds> {

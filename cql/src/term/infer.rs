@@ -16,9 +16,12 @@ use crate::types::{Type, number, timeuuid};
 /// What has been found out about the parts of one expression.
 #[derive(Default)]
 pub(super) struct Typing {
-    /// The function that a call, known by its address, resolves to when a type is or is not expected of it.
-    calls: RefCell<HashMap<(*const Term, Option<Type>), Result<Function>>>,
+    /// The function that each call resolves to.
+    calls: RefCell<HashMap<CallSite, Result<Function>>>,
 }
+
+/// A call, known by its address, and the type that is expected of it, if any.
+type CallSite = (*const Term, Option<Type>);
 
 /// The name and the arguments of a call, an operator or a cast.
 pub(super) fn as_call(term: &Term) -> Option<(QualifiedName, Vec<&Term>)> {

@@ -17,6 +17,9 @@ use super::{Type, ordered, packed};
 use crate::syntax::ast::Order;
 use crate::{Error, Result};
 
+/// A key and a value, both serialized.
+pub type Entry<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
+
 /// The path of the cell that holds a set's element or a map's key.
 pub fn element_path(collection: &Type, key: &[u8]) -> Vec<u8> {
     keyed_cell(collection, key, &[]).0
@@ -51,7 +54,7 @@ pub fn keyed_cell<'a>(collection: &Type, key: &'a [u8], value: &'a [u8]) -> (Vec
 }
 
 /// The key and the value in one cell. Both are the element for a set; the key is the path for a list or a user type.
-pub fn element<'a>(ty: &Type, path: &'a [u8], cell: &'a [u8]) -> Result<(Cow<'a, [u8]>, Cow<'a, [u8]>)> {
+pub fn element<'a>(ty: &Type, path: &'a [u8], cell: &'a [u8]) -> Result<Entry<'a>> {
     if !matches!(ty, Type::Set { .. } | Type::Map { .. }) {
         return Ok((path.into(), cell.into()));
     }

@@ -69,11 +69,16 @@ impl Batch {
         Ok(Batch { kind: batch.kind, using, writes })
     }
 
-    /// The markers that give a partition key of the batch, if all its statements and markers are on one table.
+    /// The last marker for each column of the partition key, if all its statements and markers are on one table.
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
-        let is_one_table =
-            !self.using.has_marker() && self.writes.iter().all(|write| write.table.id == self.writes[0].table.id);
-        self.writes.iter().rev().find_map(Write::partition_key_markers).filter(|_| is_one_table)
+        let table = &self.writes.first()?.table;
+        if self.using.has_marker() || self.writes.iter().any(|write| write.table.id != table.id) {
+            return None;
+        }
+        let plain = self.writes.iter().filter(|write| write.json.is_none());
+        let last_marker =
+            |position| plain.clone().filter_map(|it| it.restrictions.partition_markers().nth(position)?).max();
+        (0..table.partition_key().len()).map(last_marker).collect()
     }
 
     /// Runs the batch with the request's values.

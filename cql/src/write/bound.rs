@@ -32,15 +32,15 @@ pub(super) struct Bound<'a> {
     pub rows: SmallVec<[ClusteringKey; 1]>,
     /// The ranges that it deletes instead.
     ranges: Ranges,
-    /// What `USING` says.
+    /// What `USING` says. As in Cassandra, a bad TTL is an error only if something is written with it.
     pub timestamp: Option<Timestamp>,
-    pub ttl: u32,
+    pub ttl: Result<u32>,
 }
 
 impl<'a> Bound<'a> {
     /// `members` are the values in the document of an `INSERT JSON`.
     pub fn new(write: &'a Write, env: Env<'a>, members: &'a [Value<'a>]) -> Result<Bound<'a>> {
-        let (timestamp, ttl) = (write.using.timestamp(env)?, write.using.ttl(&write.table, env)?);
+        let (timestamp, ttl) = (write.using.timestamp(env)?, write.using.ttl(&write.table, env));
         let env = if write.json.is_some() { Env { values: members, ..env } } else { env };
         let restrictions = &write.restrictions;
         let partitions = restrictions.partition_keys(env)?.into_vec();
@@ -78,6 +78,8 @@ impl<'a> Bound<'a> {
             edits.delete_partition(stamp);
             return Ok(());
         }
+        let names_its_rows = write.regular.is_empty() || (self.ranges.is_empty() && write.has_rows());
+        ensure!(names_its_rows, "to delete columns, restrict every PRIMARY KEY column by = or IN");
         self.ranges.iter().for_each(|range| edits.delete_range(range.span(), stamp));
         for clustering in self.rows.iter().filter(|_| write.has_rows()) {
             let mut row = edits.row(clustering, stamp);

@@ -116,8 +116,8 @@ impl Operation {
         let place = match &self.change {
             Change::SetElement(key) | Change::DeleteElement(key) => {
                 let key = key.eval(env)?;
-                let is_list = matches!(column.ty, Type::List { .. });
-                if is_list && key == Evaluated::Unset && matches!(self.change, Change::DeleteElement(_)) {
+                let (is_list, is_map) = (matches!(column.ty, Type::List { .. }), matches!(column.ty, Type::Map { .. }));
+                if !is_map && key == Evaluated::Unset && matches!(self.change, Change::DeleteElement(_)) {
                     return Ok(());
                 }
                 let key = key.required(format_args!("the element of {} to change", column.name))?;
@@ -152,13 +152,13 @@ impl Operation {
                 let amount = number::integer(amount).checked_mul(*sign);
                 row.count(column, amount.ok_or_else(|| invalid!("{} cannot be subtracted from a counter", i64::MIN))?);
             }
-            (Change::Add(addition), Some(amount)) => {
+            (Change::Add(addition), amount) => {
                 let stored = row.current(column).next().map(|(_, stored)| stored);
-                if let Some(sum) = addition.call(&[stored, Some(amount)], env)? {
+                if let Some(sum) = addition.call(&[stored, amount], env)? {
                     row.write(column, &[], Some(&sum));
                 }
             }
-            (Change::Count(_) | Change::Add(_), _) => return Err(invalid!("null cannot be added to {}", column.name)),
+            (Change::Count(_), _) => return Err(invalid!("null cannot be added to {}", column.name)),
         }
         Ok(())
     }

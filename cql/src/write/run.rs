@@ -146,7 +146,7 @@ impl Builder<'_> {
             ensure!(timestamp != Timestamp::MIN, "a timestamp must be greater than {timestamp}");
             // As in Cassandra, a conditional batch can delete a partition or a range and fill it again.
             let range_timestamp = timestamp - i64::from(self.conditions.is_some());
-            let expiry = Expiry::after(statement.ttl, now_seconds);
+            let expiry = Expiry::after(statement.ttl.clone()?, now_seconds);
             let stamp = Stamp { timestamp, range_timestamp, expiry, now_seconds, now_micros };
             statement.apply(stamp, stored, &mut edits)?;
             check_size(self.size + edits.size)?;

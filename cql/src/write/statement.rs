@@ -141,10 +141,8 @@ impl Write {
             && (!statics.is_empty() || tests(ColumnKind::Static));
         let kind = if verb == Verb::Delete { StatementKind::Delete } else { StatementKind::Update };
         let restrictions = Restrictions::prepare(table, relations, kind, only_static, scope.schema, scope.variables)?;
-        if verb == Verb::Delete && !only_static && !restrictions.names_rows() {
-            ensure!(regular.is_empty(), "to delete columns, restrict every PRIMARY KEY column by = or IN");
-            ensure!(condition.is_none(), "a DELETE with IF must restrict every PRIMARY KEY column by =");
-        }
+        let names_its_rows = only_static || restrictions.names_rows();
+        ensure!(names_its_rows || condition.is_none(), "a DELETE with IF must restrict every PRIMARY KEY column by =");
         let (table, using) = (table.clone(), Using::default());
         Ok(Write { table, verb, restrictions, regular, statics, using, condition, json: None, reads })
     }
