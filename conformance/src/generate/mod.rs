@@ -19,10 +19,10 @@ mod values;
 mod write;
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use dice::Dice;
-use schema::Table;
+use schema::{Column, Table};
 
 use crate::golden::{Action, Command, View};
 use crate::value::Type;
@@ -68,7 +68,9 @@ pub struct Case {
     /// The names of its tables.
     pub tables: Vec<String>,
     /// The names of their clustering columns that are in descending order.
-    pub descending: Vec<String>,
+    pub descending: BTreeSet<String>,
+    /// The names of their map columns, dropped ones included.
+    pub maps: BTreeSet<String>,
     /// The steps, starting with those that create the schema.
     pub steps: Vec<Step>,
 }
@@ -102,19 +104,25 @@ impl Case {
         };
         let schema = generator.create_schema();
         let mut steps: Vec<_> = schema.iter().map(|text| generator.statement(Effect::Schema, text)).collect();
+        let mut maps = BTreeSet::new();
         for count in 0..statements {
+            maps.extend(generator.column_names(|column| matches!(column.kind, Type::Map(..))));
             generator.count = count;
             generator.winding_down = count > statements * 9 / 10;
             steps.extend(generator.interlude());
             steps.push(generator.next_statement());
         }
-        let columns = generator.tables.iter().flat_map(|table| &table.columns);
-        let descending = columns.filter(|column| column.descending).map(|column| column.name.clone()).collect();
-        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), descending, steps }
+        let descending = generator.column_names(|column| column.descending);
+        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), descending, maps, steps }
     }
 }
 
 impl Generator {
+    fn column_names(&self, wanted: impl Fn(&Column) -> bool) -> BTreeSet<String> {
+        let columns = self.tables.iter().flat_map(|table| &table.columns);
+        columns.filter(|column| wanted(column)).map(|column| column.name.clone()).collect()
+    }
+
     fn interlude(&self) -> Option<Step> {
         match self.dice.below(200) {
             0..4 => Some(Step::Flush),

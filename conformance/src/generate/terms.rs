@@ -27,12 +27,28 @@ pub(super) fn extract_bound(text: &str) -> (String, Vec<&str>) {
     (parts.clone().step_by(2).collect::<Vec<_>>().join("?"), parts.skip(1).step_by(2).collect())
 }
 
+/// Whether the value has a set or map of several elements inside at least `depth` brackets.
+///
+/// Such a value is not bound: Cassandra sorts only an outermost collection, and none in a descending column.
+fn may_be_unsorted(value: &str, depth: usize) -> bool {
+    let mut open = Vec::new();
+    !value.starts_with('\'')
+        && value.char_indices().any(|(at, letter)| {
+            match letter {
+                '[' | '(' | '{' => open.push(letter == '{' && !value[at..].starts_with("{f0:")),
+                ']' | ')' | '}' => drop(open.pop()),
+                _ => {}
+            }
+            letter == ',' && open.len() > depth && open.last() == Some(&true)
+        })
+}
+
 impl Generator {
     /// `value` as it is, or bound to a marker if the statement has them.
     pub(super) fn bind(&self, value: impl Into<String>) -> String {
         let value = value.into();
         match self.dice.below(300) {
-            _ if !self.binding.get() || self.dice.chance(25) => value,
+            _ if !self.binding.get() || self.dice.chance(25) || may_be_unsorted(&value, 1) => value,
             0..4 => format!("{MARK}unset{MARK}"),
             4..6 => format!("{MARK}null{MARK}"),
             6 => format!("{MARK}{}{MARK}", self.dice.word("0x 0x 0xffffff")),
@@ -42,7 +58,11 @@ impl Generator {
 
     /// A term for a key column, which nearly always names a usual value.
     pub(super) fn key_term(&self, kind: &Type) -> String {
-        if self.dice.chance(97) { self.bind(self.usual(kind)) } else { self.term(kind) }
+        match self.usual(kind) {
+            value if may_be_unsorted(&value, 0) => value,
+            value if self.dice.chance(97) => self.bind(value),
+            _ => self.term(kind),
+        }
     }
 
     /// A term of the type; now and then null, or wrong.
