@@ -4,6 +4,7 @@ mod excuse;
 mod pair;
 mod report;
 mod run;
+mod second_opinion;
 mod shrink;
 
 pub use report::Report;

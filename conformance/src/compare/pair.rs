@@ -4,12 +4,11 @@ use anyhow::{Context, Result};
 
 use super::Comparison;
 use super::excuse::{self, Excuse};
+use super::second_opinion::Read;
 use crate::client::{Connection, ErrorCode};
 use crate::generate::{Case, Effect, Statement, Step};
-use crate::golden::{Action, Command, KEYSPACE, Mode, Outcome, Session};
+use crate::golden::{Action, Command, Mode, Outcome, Session};
 use crate::harness::Admin;
-
-const FILTERING: &str = " ALLOW FILTERING";
 
 /// How the two answers to a statement compare.
 pub(super) enum Verdict {
@@ -33,7 +32,7 @@ pub(super) struct Pair<'a> {
     tested: Session,
     admin: Option<Admin>,
     case: &'a Case,
-    /// A second connection to the reference, for its indexes.
+    /// A second connection to the reference, for its schema.
     side: Connection,
 }
 
@@ -84,43 +83,18 @@ impl<'a> Pair<'a> {
     }
 
     fn judge(&mut self, statement: &Statement, answers: Answers) -> Result<Verdict> {
-        if let Some(excuse) = Excuse::find(self.case, statement, &answers) {
-            return Ok(Verdict::Excused(excuse, answers));
+        let mut excuse = excuse::find(self.case, statement, &answers);
+        let gave_rows = statement.effect == Effect::Read
+            && answers.command.action != Action::Prepare
+            && answers.actual.error.is_none();
+        if excuse.is_none() && gave_rows && answers.expected.code() != Some(ErrorCode::INVALID) {
+            let Self { reference, side, .. } = self;
+            excuse = Read { reference, side, statement, actual: &answers.actual }.contradiction()?;
         }
-        let is_read = statement.effect == Effect::Read && answers.command.action != Action::Prepare;
-        if is_read && answers.actual.error.is_none() && answers.expected.code() != Some(ErrorCode::INVALID) {
-            self.set_page_size(None);
-            if statement.page_size.is_some() && self.reference.run(&answers.command)?.text == answers.actual.text {
-                return Ok(Verdict::Excused(Excuse::PAGING, answers));
-            }
-            if self.without_indexes(statement)?.is_some_and(|outcome| outcome.text == answers.actual.text) {
-                return Ok(Verdict::Excused(Excuse::INDEX, answers));
-            }
-        }
-        Ok(Verdict::Different(answers))
-    }
-
-    /// The reference's answer to a read by filtering, with its indexes dropped for the moment. None if it has none.
-    fn without_indexes(&mut self, statement: &Statement) -> Result<Option<Outcome>> {
-        let mut indexes = Vec::new();
-        for row in self.side.run(&format!("DESCRIBE KEYSPACE {KEYSPACE}"))?.rows {
-            let row: Vec<_> = row.iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()).collect();
-            if let [_keyspace, kind, name, definition] = row.as_slice()
-                && kind == "index"
-            {
-                self.side.run(&format!("DROP INDEX {KEYSPACE}.{name}"))?;
-                indexes.push(definition.clone());
-            }
-        }
-        let mut commands = if indexes.is_empty() { Vec::new() } else { statement.commands.clone() };
-        if let Some(first) = commands.first_mut().filter(|first| !first.text.ends_with(FILTERING)) {
-            first.text.push_str(FILTERING);
-        }
-        let mut outcomes = commands.iter().map(|command| self.reference.run(command)).collect::<Result<Vec<_>>>()?;
-        for definition in indexes {
-            self.side.run(&definition)?;
-        }
-        Ok(outcomes.pop())
+        Ok(match excuse {
+            Some(excuse) => Verdict::Excused(excuse, answers),
+            None => Verdict::Different(answers),
+        })
     }
 
     /// Whether both servers show the same rows in every table.

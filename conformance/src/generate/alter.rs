@@ -25,7 +25,7 @@ impl Generator {
                     return format!("DESCRIBE TABLE {name}");
                 }
                 if matches!(chosen.role, Role::Static | Role::Regular) {
-                    self.tables[index].columns.remove(column);
+                    self.dropped.push(self.tables[index].columns.remove(column));
                 }
                 statement
             }

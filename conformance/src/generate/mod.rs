@@ -19,10 +19,11 @@ mod values;
 mod write;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use dice::Dice;
-use schema::{Column, Table};
+use schema::Table;
+pub use schema::{Column, contains};
 
 use crate::golden::{Action, Command, View};
 use crate::value::Type;
@@ -67,10 +68,8 @@ pub struct Statement {
 pub struct Case {
     /// The names of its tables.
     pub tables: Vec<String>,
-    /// The names of their clustering columns that are in descending order.
-    pub descending: BTreeSet<String>,
-    /// The names of their map columns, dropped ones included.
-    pub maps: BTreeSet<String>,
+    /// Their columns, dropped ones included.
+    pub columns: Vec<Column>,
     /// The steps, starting with those that create the schema.
     pub steps: Vec<Step>,
 }
@@ -80,6 +79,7 @@ struct Generator {
     /// User types, each using only those before it.
     user_types: Vec<Type>,
     tables: Vec<Table>,
+    dropped: Vec<Column>,
     /// The usual values of each type, by its name.
     pools: RefCell<HashMap<String, Vec<String>>>,
     /// Whether the statement being made may have bind markers.
@@ -97,6 +97,7 @@ impl Case {
             dice: Dice::new(seed),
             user_types: Vec::new(),
             tables: Vec::new(),
+            dropped: Vec::new(),
             pools: RefCell::default(),
             binding: Cell::new(false),
             count: 0,
@@ -104,25 +105,19 @@ impl Case {
         };
         let schema = generator.create_schema();
         let mut steps: Vec<_> = schema.iter().map(|text| generator.statement(Effect::Schema, text)).collect();
-        let mut maps = BTreeSet::new();
         for count in 0..statements {
-            maps.extend(generator.column_names(|column| matches!(column.kind, Type::Map(..))));
             generator.count = count;
             generator.winding_down = count > statements * 9 / 10;
             steps.extend(generator.interlude());
             steps.push(generator.next_statement());
         }
-        let descending = generator.column_names(|column| column.descending);
-        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), descending, maps, steps }
+        let columns =
+            generator.tables.iter().flat_map(|table| &table.columns).chain(&generator.dropped).cloned().collect();
+        Self { tables: generator.tables.into_iter().map(|table| table.name).collect(), columns, steps }
     }
 }
 
 impl Generator {
-    fn column_names(&self, wanted: impl Fn(&Column) -> bool) -> BTreeSet<String> {
-        let columns = self.tables.iter().flat_map(|table| &table.columns);
-        columns.filter(|column| wanted(column)).map(|column| column.name.clone()).collect()
-    }
-
     fn interlude(&self) -> Option<Step> {
         match self.dice.below(200) {
             0..4 => Some(Step::Flush),

@@ -4,7 +4,7 @@ use super::Generator;
 use super::dice::commas;
 use crate::value::{Scalar, Type};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Role {
     Partition,
     Clustering,
@@ -12,15 +12,19 @@ pub(super) enum Role {
     Regular,
 }
 
-#[derive(Clone)]
-pub(super) struct Column {
+/// A column of a generated table.
+#[derive(Clone, Debug)]
+pub struct Column {
+    /// Its name, quoted if need be.
     pub name: String,
+    /// Its type.
     pub kind: Type,
-    pub role: Role,
+    pub(super) role: Role,
     /// Whether it is a collection or user type that is not frozen.
     pub open: bool,
+    /// Whether it is a clustering column in descending order.
     pub descending: bool,
-    pub indexed: bool,
+    pub(super) indexed: bool,
 }
 
 /// Where a table's write times come from.
@@ -60,7 +64,7 @@ impl Table {
 }
 
 impl Column {
-    pub fn declaration(&self) -> String {
+    pub(super) fn declaration(&self) -> String {
         let suffix = if self.role == Role::Static { " STATIC" } else { "" };
         format!("{} {}{suffix}", self.name, spell(&self.kind, self.open))
     }
@@ -85,7 +89,8 @@ pub(super) fn spell(kind: &Type, open: bool) -> String {
     if open { name } else { format!("frozen<{name}>") }
 }
 
-pub(super) fn contains(kind: &Type, scalar: Scalar) -> bool {
+/// Whether `scalar` is the type or any part of it.
+pub fn contains(kind: &Type, scalar: Scalar) -> bool {
     match kind {
         Type::Scalar(own) => *own == scalar,
         Type::List(element) | Type::Set(element) | Type::Vector(element, _) => contains(element, scalar),

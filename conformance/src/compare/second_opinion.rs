@@ -1,0 +1,78 @@
+//! Finds the reads on which Cassandra contradicts itself: asked for the same rows in another way, it gives Terrace's
+//! answer.
+
+use anyhow::Result;
+
+use super::excuse::{Excuse, lines, same_words};
+use crate::client::Connection;
+use crate::generate::Statement;
+use crate::golden::{KEYSPACE, Outcome, Session};
+
+const FILTERING: &str = " ALLOW FILTERING";
+
+/// A read that differs.
+pub(super) struct Read<'a> {
+    pub reference: &'a mut Session,
+    /// Another connection to the reference, for its schema.
+    pub side: &'a mut Connection,
+    pub statement: &'a Statement,
+    /// The answer under test.
+    pub actual: &'a Outcome,
+}
+
+impl Read<'_> {
+    /// How the reference contradicts itself, if it does.
+    pub fn contradiction(&mut self) -> Result<Option<Excuse>> {
+        self.reference.mode.page_size = None;
+        let text = &self.statement.commands[0].text;
+        let reason = if self.statement.page_size.is_some() && same_words(&self.ask(text)?, self.actual) {
+            "Cassandra's pages disagree with its unpaged answer, which Terrace gave"
+        } else if self.agrees_with_all_columns_selected(text)? {
+            "Cassandra overlooks a row that lives only through cells that are not selected"
+        } else if text.contains(" WHERE ") && self.agrees_without_indexes(text)? {
+            "Cassandra's index disagrees with its answer by filtering, which Terrace gave"
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Excuse(reason)))
+    }
+
+    /// The reference's answer to `text`, with the statement's bound values.
+    fn ask(&mut self, text: &str) -> Result<Outcome> {
+        let mut commands = self.statement.commands.clone();
+        text.clone_into(&mut commands[0].text);
+        commands.iter().try_fold(Outcome::default(), |_, command| self.reference.run(command))
+    }
+
+    fn agrees_with_all_columns_selected(&mut self, text: &str) -> Result<bool> {
+        let Some(table) = text.split_once(" FROM ").and_then(|(_, rest)| rest.split(' ').next()) else {
+            return Ok(false);
+        };
+        let Ok(all) = self.side.run(&format!("SELECT * FROM {KEYSPACE}.{table} LIMIT 1")) else { return Ok(false) };
+        let names: String = all.columns.iter().map(|column| format!("\"{0}\" AS \"all {0}\", ", column.name)).collect();
+        let opening = if text.starts_with("SELECT JSON ") { "SELECT JSON " } else { "SELECT " };
+        let wide = lines(&self.ask(&text.replacen(opening, &format!("{opening}{names}"), 1))?);
+        let narrow = lines(self.actual);
+        let ends_alike = |(wide, narrow): (&String, &String)| wide.ends_with(narrow.trim_start_matches("'{"));
+        Ok(wide.len() == narrow.len() && wide.iter().zip(&narrow).all(ends_alike))
+    }
+
+    /// Drops the reference's indexes, asks again, and creates them anew.
+    fn agrees_without_indexes(&mut self, text: &str) -> Result<bool> {
+        let mut indexes = Vec::new();
+        for row in self.side.run(&format!("DESCRIBE KEYSPACE {KEYSPACE}"))?.rows {
+            let row: Vec<_> = row.iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()).collect();
+            if let [_keyspace, kind, name, definition] = row.as_slice()
+                && kind == "index"
+            {
+                self.side.run(&format!("DROP INDEX {KEYSPACE}.{name}"))?;
+                indexes.push(definition.clone());
+            }
+        }
+        let filtered = self.ask(&format!("{}{FILTERING}", text.trim_end_matches(FILTERING)))?;
+        for definition in &indexes {
+            self.side.run(definition)?;
+        }
+        Ok(!indexes.is_empty() && same_words(&filtered, self.actual))
+    }
+}
