@@ -171,7 +171,8 @@ fn constant_fit(constant: &Constant, receiver: &Type) -> Fit {
         ConstantKind::Uuid => matches!(receiver, Uuid | TimeUuid),
         ConstantKind::Hex => *receiver == Blob || *receiver == preferred_type(constant),
     };
-    let is_exact = can_be_read && preferred_type(constant) == *receiver;
+    // No constant prefers `float`, and for the elements of a long vector it would be slow to find that out.
+    let is_exact = can_be_read && *receiver != Float && preferred_type(constant) == *receiver;
     if is_exact { Fit::Exact } else { Fit::weak_if(can_be_read || matches!(receiver, Tuple(_))) }
 }
 

@@ -183,14 +183,32 @@ proptest! {
     }
 }
 
+/// Stored keys have these forms, which follow the table in `ordered`. They can never change.
 #[test]
-fn usual_keys_are_short() {
-    let length = |ty: Type, text| encoded(&ty, Order::Ascending, &ty.parse(text).unwrap()).0.len();
-    assert_eq!(length(Type::BigInt, "200"), 1);
-    assert_eq!(length(Type::Text, "name"), 5);
-    assert_eq!(length(Type::Date, "2024-01-31"), 3);
-    assert_eq!(length(Type::Timestamp, "2024-01-31 13:30"), 7);
-    assert_eq!(length(Type::TimeUuid, "50554d6e-29bb-11e5-b345-feff819cdc9f"), 16);
+fn ordered_forms_are_as_documented() {
+    let cases = [
+        (Type::Int, r#""""#, "03"),
+        (Type::Int, "-16", "0d"),
+        (Type::BigInt, "216", "f5"),
+        (Type::SmallInt, "-17", "0cef"),
+        (Type::Boolean, "true", "1e"),
+        (Type::Date, r#""1971-01-01""#, "f7016d"),
+        (Type::Timestamp, "1099511627776", "fb010000000000"),
+        (Type::VarInt, "18446744073709551616", "fe26010000000000000000"),
+        (Type::Text, r#""ab""#, "616200"),
+        (Type::Blob, r#""0x0001ff""#, "0401010102ff00"),
+        (Type::Float, "1", "04bf800000"),
+        (Type::Decimal, "12.5", "071f0d3300"),
+        (Type::Decimal, "-12.5", "05e0f2ccff"),
+        (Type::TimeUuid, r#""50554d6e-29bb-11e5-b345-feff819cdc9f""#, "11e529bb50554d6e33c57e7f011c5c1f"),
+        (Type::Uuid, r#""50554d6e-29bb-41e5-b345-feff819cdc9f""#, "1450554d6e29bb41e5b345feff819cdc9f"),
+        (Type::map(Type::Int, Type::Text), r#"{"0": "a"}"#, "041d610001"),
+        (Type::tuple([Type::Int, Type::Int, Type::Int]), "[null, 0, null]", "04021d01"),
+    ];
+    for (ty, document, expected) in cases {
+        let value = json::parse_document(&ty, document).unwrap().unwrap();
+        assert_eq!(hex::encode(encoded(&ty, Order::Ascending, &value).0), expected, "{ty} {document}");
+    }
 }
 
 #[test]

@@ -81,18 +81,21 @@ impl<'a> Bound<'a> {
         let names_its_rows = write.regular.is_empty() || (self.ranges.is_empty() && write.has_rows());
         ensure!(names_its_rows, "to delete columns, restrict every PRIMARY KEY column by = or IN");
         self.ranges.iter().for_each(|range| edits.delete_range(range.span(), stamp));
-        for clustering in self.rows.iter().filter(|_| write.has_rows()) {
-            let mut row = edits.row(clustering, stamp);
-            match write.verb {
-                Verb::Insert => row.mark(),
-                Verb::Delete if deletes_rows => row.delete(),
-                _ => {}
+        for clustering in &self.rows {
+            if write.has_rows() {
+                let mut row = edits.row(clustering, stamp);
+                match write.verb {
+                    Verb::Insert => row.mark(),
+                    Verb::Delete if deletes_rows => row.delete(),
+                    _ => {}
+                }
+                self.operate(&write.regular, stored, &clustering.key, &mut row)?;
             }
-            self.operate(&write.regular, stored, &clustering.key, &mut row)?;
+            // As in Cassandra, a static counter or list is added to once for each row that is named.
+            if !write.statics.is_empty() {
+                self.operate(&write.statics, stored, &[], &mut edits.row(&ClusteringKey::default(), stamp))?;
+            }
             check_size(edits.size)?;
-        }
-        if !write.statics.is_empty() {
-            self.operate(&write.statics, stored, &[], &mut edits.row(&ClusteringKey::default(), stamp))?;
         }
         Ok(())
     }

@@ -13,7 +13,10 @@ use crate::{Error, Result, ensure, invalid};
 
 /// The value of type `ty` that a JSON document stands for; `None` for `null`.
 pub fn parse_document(ty: &Type, document: &str) -> Result<Option<Vec<u8>>> {
-    nullable(ty, first_value(document)?)
+    let value: &RawValue = first_value(document)?;
+    let is_whole_word = document.split_whitespace().next() == Some(value.get());
+    ensure!(is_whole_word || value.get().starts_with(['"', '[', '{']), "unusable JSON: text follows {value}");
+    nullable(ty, value)
 }
 
 /// A JSON object whose keys are the names of columns or fields.
