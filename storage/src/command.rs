@@ -10,6 +10,7 @@ use crate::codec::{Put, Reader};
 use crate::model::{ColumnId, TableId, Timestamp};
 
 const VERSION: u8 = 1;
+const NO_THRESHOLD: u8 = u8::MAX;
 
 /// Small named values that storage keeps for the layers above, without reading them. The schema lives here.
 pub type Metadata = BTreeMap<String, Vec<u8>>;
@@ -40,6 +41,10 @@ pub struct TableOptions {
     pub name: String,
     /// Whether reads go through the row cache.
     pub cached: bool,
+    /// Its own [`Admission::read_threshold`](crate::Admission::read_threshold), if any.
+    pub read_threshold: Option<u8>,
+    /// Its own [`Admission::write_threshold`](crate::Admission::write_threshold), if any.
+    pub write_threshold: Option<u8>,
     /// For how long compaction keeps a tombstone.
     pub gc_grace_seconds: u32,
     /// The length of each column's name, from which the catalogue's savings are worked out.
@@ -54,6 +59,8 @@ impl Default for TableOptions {
         Self {
             name: String::new(),
             cached: true,
+            read_threshold: None,
+            write_threshold: None,
             gc_grace_seconds: 864_000,
             name_lengths: BTreeMap::new(),
             dropped_columns: BTreeMap::new(),
@@ -65,6 +72,7 @@ impl TableOptions {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_bytes(self.name.as_bytes());
         out.push(self.cached.into());
+        out.extend([self.read_threshold, self.write_threshold].map(|threshold| threshold.unwrap_or(NO_THRESHOLD)));
         out.put_varint(self.gc_grace_seconds.into());
         out.put_varint(self.name_lengths.len() as u64);
         for (column, &length) in &self.name_lengths {
@@ -79,9 +87,12 @@ impl TableOptions {
     }
 
     pub(crate) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let threshold = |byte| (byte != NO_THRESHOLD).then_some(byte);
         Some(Self {
             name: reader.string()?,
             cached: reader.u8()? != 0,
+            read_threshold: threshold(reader.u8()?),
+            write_threshold: threshold(reader.u8()?),
             gc_grace_seconds: reader.number()?,
             name_lengths: reader.list(|reader| Some((ColumnId(reader.number()?), reader.number()?)))?,
             dropped_columns: reader.list(|reader| Some((ColumnId(reader.number()?), reader.signed()?)))?,

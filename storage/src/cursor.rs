@@ -44,12 +44,26 @@ impl Want<'_> {
     }
 }
 
-/// A cursor on one partition that is already in memory, whole.
-pub(crate) struct Single(pub Option<PartitionKey>, pub PartitionBuf);
+/// All that is known of a partition within a range.
+#[derive(Clone)]
+pub(crate) struct Covered {
+    pub range: ClusteringRange,
+    pub partition: PartitionBuf,
+}
 
-impl Cursor for Single {
+impl Covered {
+    /// A partition that has nothing in it.
+    pub fn absent() -> Self {
+        Self { range: Span::ALL.into(), partition: PartitionBuf::default() }
+    }
+}
+
+/// A cursor on one partition, of which one range is at hand and no other is asked for.
+pub(crate) struct Single<'a>(pub Option<&'a PartitionKey>, pub &'a Covered);
+
+impl Cursor for Single<'_> {
     fn key(&self) -> Option<&PartitionKey> {
-        self.0.as_ref()
+        self.0
     }
 
     fn load(&mut self, _: Want<'_>) -> Result<()> {
@@ -57,7 +71,7 @@ impl Cursor for Single {
     }
 
     fn piece(&self) -> (Partition<'_>, Span<'_>) {
-        (self.1.view(), Span::ALL)
+        (self.1.partition.view(), self.1.range.span())
     }
 
     fn advance(&mut self) -> Result<()> {
@@ -97,10 +111,14 @@ impl<'a> Merger<'a> {
         Ok(())
     }
 
-    /// Each source's piece in which `want` begins, and the leading part of `want` that all of them cover.
-    pub fn step<'s>(&'s mut self, want: Want<'s>) -> Result<(SmallVec<[Partition<'s>; 4]>, Span<'s>)> {
+    /// Each source's piece in which `want` begins, and the part of `window` that all of them cover.
+    pub fn step<'s>(
+        &'s mut self,
+        want: Want<'_>,
+        window: Span<'s>,
+    ) -> Result<(SmallVec<[Partition<'s>; 4]>, Span<'s>)> {
         self.current.iter().try_for_each(|&i| self.cursors[i].load(want))?;
-        let (mut pieces, mut covered) = (SmallVec::new(), want.span);
+        let (mut pieces, mut covered) = (SmallVec::new(), window);
         for &i in &self.current {
             let (piece, cover) = self.cursors[i].piece();
             pieces.push(piece);
@@ -109,38 +127,52 @@ impl<'a> Merger<'a> {
         Ok((pieces, covered))
     }
 
-    /// Merges the leading part of `slice` of the current partition, within the budget of a read.
-    pub fn gather(&mut self, slice: &Slice, rows: usize) -> Result<Piece> {
-        let mut parts = SmallVec::<[PartitionBuf; 2]>::new();
-        let mut rest = Some(slice.range.clone()).filter(|range| !range.span().is_empty());
-        let (mut rows, mut budget, mut lacks_head) = (rows.max(1), READ_BUDGET, slice.with_head);
-        while let Some(range) = rest.take_if(|_| rows > 0 && budget > 0) {
-            let (pieces, covered) = self.step(Want { span: range.span(), reversed: slice.reversed, rows })?;
-            lacks_head &= !covered.start.is_empty();
-            let part = PartitionBuf::merged(&pieces, covered);
-            rows = rows.saturating_sub(part.view().row_count());
+    /// Merges the leading part of `want`, within the budget of a read, and whatever else of `window` is at hand with it.
+    pub fn collect(&mut self, want: Want<'_>, window: Span<'_>) -> Result<Covered> {
+        let mut parts = SmallVec::<[Covered; 2]>::new();
+        let (mut rows, mut budget) = (want.rows.max(1), READ_BUDGET);
+        while rows > 0 && budget > 0 {
+            let done = parts.last().map(|last| last.range.clone());
+            let after = |span| done.as_ref().map_or(span, |done| beyond(span, done.span(), want.reversed));
+            if after(want.span).is_empty() {
+                break;
+            }
+            let (pieces, covered) = self.step(Want { span: after(want.span), rows, ..want }, after(window))?;
+            let partition = PartitionBuf::merged(&pieces, covered);
+            rows = rows.saturating_sub(partition.view().rows(want.span).len());
             // Rows that a tombstone hides cost time, though they take no room.
-            budget = budget.saturating_sub(part.size().max(READ_BUDGET / 64));
-            parts.push(part);
-            rest = remainder(range.span(), covered, slice.reversed);
+            budget = budget.saturating_sub(partition.size().max(READ_BUDGET / 64));
+            parts.push(Covered { range: covered.into(), partition });
         }
-        if slice.reversed {
+        if parts.len() == 1 {
+            return Ok(parts.remove(0));
+        } else if want.reversed {
             parts.reverse();
         }
-        if lacks_head {
-            let (pieces, _) = self.step(Want { span: Span::HEAD, reversed: false, rows: 1 })?;
-            parts.insert(0, PartitionBuf::merged(&pieces, Span::HEAD));
+        let range =
+            ClusteringRange { start: parts[0].range.start.clone(), end: parts[parts.len() - 1].range.end.clone() };
+        Ok(Covered { range, partition: join(parts.iter().map(|part| part.partition.view())) })
+    }
+
+    /// Merges the leading part of `slice` of the current partition, but nothing outside `known`.
+    pub fn gather(&mut self, slice: &Slice, rows: usize, known: Span<'_>) -> Result<Piece> {
+        let (span, mut piece) = (slice.range.span().intersect(known), Piece::default());
+        let mut lacks_head = slice.with_head && known.start.is_empty();
+        if !span.is_empty() {
+            let covered = self.collect(Want { span, reversed: slice.reversed, rows }, span)?;
+            let rest = beyond(slice.range.span(), covered.range.span(), slice.reversed);
+            lacks_head &= !covered.range.start.is_empty();
+            piece = Piece { rest: (!rest.is_empty()).then(|| rest.into()), partition: covered.partition };
         }
-        let partition = match parts.len() {
-            0 | 1 => parts.pop().unwrap_or_default(),
-            _ => join(parts.iter().map(PartitionBuf::view)),
-        };
-        Ok(Piece { partition, rest })
+        if lacks_head {
+            let head = self.collect(Want { span: Span::HEAD, reversed: false, rows: 1 }, Span::HEAD)?;
+            piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
+        }
+        Ok(piece)
     }
 }
 
-/// What is left of `span` after its leading part, `covered`.
-pub(crate) fn remainder(span: Span<'_>, covered: Span<'_>, reversed: bool) -> Option<ClusteringRange> {
-    let rest = if reversed { Span { end: covered.start, ..span } } else { Span { start: covered.end, ..span } };
-    (!rest.is_empty()).then(|| rest.into())
+/// What is left of `span` after a leading part that reaches as far as `covered`; perhaps nothing.
+pub(crate) fn beyond<'a>(span: Span<'a>, covered: Span<'a>, reversed: bool) -> Span<'a> {
+    if reversed { Span { end: covered.start, ..span } } else { Span { start: covered.end, ..span } }
 }

@@ -22,6 +22,7 @@ pub(crate) const MANIFEST: Format = Format { magic: b"TRCmanif", version: 1, ext
 pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 1, extension: "sst" };
 pub(crate) const COMMIT_LOG: Format = Format { magic: b"TRCcolog", version: 1, extension: "log" };
 pub(crate) const CATALOGUE: Format = Format { magic: b"TRCcatal", version: 1, extension: "cat" };
+pub(crate) const CACHE_JOURNAL: Format = Format { magic: b"TRCindex", version: 1, extension: "idx" };
 pub(crate) const CACHE_SEGMENT: Format = Format { magic: b"TRCcache", version: 1, extension: "seg" };
 
 impl Format {

@@ -28,7 +28,7 @@ mod request;
 mod signal;
 mod sstable;
 
-pub use cache::CacheStatus;
+pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
 pub use command::{Change, Command, Metadata, TableOptions};
 pub use db::{Database, Status, TableStatus};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, Env, FileHandle, FileSystem, MemoryFs};

@@ -2,6 +2,16 @@
 
 use metrics::{Counter, Gauge, Histogram};
 
+/// Counts things and their bytes.
+pub(crate) struct Volume(Counter, Counter);
+
+impl Volume {
+    pub fn add(&self, bytes: usize) {
+        self.0.increment(1);
+        self.1.increment(bytes as u64);
+    }
+}
+
 macro_rules! metrics {
     ($($field:ident: $kind:ident $name:literal $({$label:literal: $value:literal})? $help:literal,)*) => {
         pub(crate) struct Metrics {
@@ -17,6 +27,14 @@ macro_rules! metrics {
     (@Counter $name:literal $help:literal $($label:literal $value:literal)?) => {{
         ::metrics::describe_counter!($name, $help);
         ::metrics::counter!($name $(, $label => $value)?)
+    }};
+    (@Volume $name:literal $help:literal $label:literal $value:literal) => {{
+        ::metrics::describe_counter!(concat!($name, "_total"), concat!("Entries ", $help));
+        ::metrics::describe_counter!(concat!($name, "_bytes_total"), concat!("Bytes of entries ", $help));
+        Volume(
+            ::metrics::counter!(concat!($name, "_total"), $label => $value),
+            ::metrics::counter!(concat!($name, "_bytes_total"), $label => $value),
+        )
     }};
     (@Gauge $name:literal $help:literal) => {{
         ::metrics::describe_gauge!($name, $help);
@@ -49,6 +67,7 @@ metrics! {
 
     sstables: Gauge "terrace_sstables" "Live SSTables.",
     sstable_bytes: Gauge "terrace_sstable_bytes" "Size of live SSTables on disk.",
+    write_back_bytes: Gauge "terrace_write_back_bytes" "Size of the SSTables that lie only on the fast device.",
     sstable_reads: Counter "terrace_sstable_reads_total" "Reads of SSTable data blocks for queries.",
     index_reads: Counter "terrace_sstable_index_reads_total" "Reads of SSTable index pages.",
     index_bytes: Gauge "terrace_sstable_index_bytes" "Memory taken by SSTable index pages and Bloom filters.",
@@ -60,21 +79,48 @@ metrics! {
     ram_hits: Counter "terrace_row_cache_hits_total" {"tier": "ram"} "Reads served by each tier of the row cache.",
     ssd_hits: Counter "terrace_row_cache_hits_total" {"tier": "ssd"} "Reads served by each tier of the row cache.",
     cache_misses: Counter "terrace_row_cache_misses_total" "Reads that went on to the SSTables.",
+    ram_hit_bytes: Counter "terrace_row_cache_hit_bytes_total" {"tier": "ram"} "Bytes of the entries that served reads.",
+    ssd_hit_bytes: Counter "terrace_row_cache_hit_bytes_total" {"tier": "ssd"} "Bytes of the entries that served reads.",
+    miss_bytes: Counter "terrace_row_cache_miss_bytes_total" "Bytes of rows that misses got from the SSTables.",
+    partial_misses: Counter "terrace_row_cache_partial_misses_total" "Misses in partitions that had other ranges cached.",
+    shared_reads: Counter "terrace_row_cache_shared_reads_total" "Reads that waited for another's I/O and did none.",
+    hit_ratio: Gauge "terrace_row_cache_hit_ratio" "Share of reads that either tier served, in the last minute or two.",
     ram_entries: Gauge "terrace_ram_cache_entries" "Entries in the RAM tier.",
     ram_bytes: Gauge "terrace_ram_cache_bytes" "Memory taken by the RAM tier.",
     ram_evictions: Counter "terrace_ram_cache_evictions_total" "Entries evicted from the RAM tier.",
 
+    ssd_up: Gauge "terrace_ssd_cache_up" "1 if the SSD tier is on and its device works.",
+    thrashing: Gauge "terrace_ssd_cache_thrashing_ratio"
+        "Entries evicted from the SSD tier for each read, in the last minute or two. Near 1, it is thrashing.",
+    ssd_capacity: Gauge "terrace_ssd_cache_capacity_bytes" "Space that the SSD tier may use.",
+    ssd_live: Gauge "terrace_ssd_cache_live_bytes" "Bytes of the SSD tier's segments that entries use.",
+    ssd_allowance: Gauge "terrace_ssd_cache_write_allowance_bytes" "What the daily write budget allows at once.",
+    invalidations: Counter "terrace_ssd_cache_invalidations_total" "Entries that a flush put out of date.",
+    ssd_refresh_reads: Counter "terrace_ssd_cache_refresh_reads_total" "Reads of such entries, to bring them up to date.",
     ssd_entries: Gauge "terrace_ssd_cache_entries" "Entries in the SSD tier.",
     ssd_bytes: Gauge "terrace_ssd_cache_bytes" "Size of the SSD tier's segments.",
     ssd_garbage: Gauge "terrace_ssd_cache_garbage_bytes" "Bytes of full segments that no entry uses.",
     ssd_index_bytes: Gauge "terrace_ssd_cache_index_bytes" "Memory taken by the SSD tier's index.",
     ssd_reads: Counter "terrace_ssd_cache_reads_total" "Reads of the cache device for queries.",
     ssd_written: Counter "terrace_ssd_cache_written_bytes_total" "Bytes written to the cache device.",
-    ssd_admitted: Counter "terrace_ssd_cache_admitted_bytes_total" "Bytes of entries taken over from the RAM tier.",
-    ssd_skipped: Counter "terrace_ssd_cache_skipped_total" "Entries not taken because the device was behind.",
-    ssd_evictions: Counter "terrace_ssd_cache_evictions_total" "Entries dropped to free a segment.",
+    populated_on_read: Volume "terrace_ssd_cache_admitted" {"cause": "read"} "that the SSD tier took in.",
+    populated_on_write: Volume "terrace_ssd_cache_admitted" {"cause": "write"} "that the SSD tier took in.",
+    ssd_skipped: Counter "terrace_ssd_cache_skipped_total" "Entries not taken because the device was behind, down or over budget.",
+    ssd_evictions: Counter "terrace_ssd_cache_evictions_total" "Entries dropped to make room.",
     ssd_collections: Counter "terrace_ssd_cache_collections_total" "Segments freed.",
     ssd_collection_read: Counter "terrace_ssd_cache_collection_read_bytes_total" "Bytes read to free segments.",
     ssd_copied: Counter "terrace_ssd_cache_copied_bytes_total" "Bytes of live entries copied to free segments.",
     ssd_errors: Counter "terrace_ssd_cache_errors_total" "Failed I/O and damaged entries on the cache device.",
+}
+
+impl Metrics {
+    /// The predicted hit ratio and mean wait, with one tier at `scale` times its size.
+    pub fn prediction(&self, tier: &'static str, scale: f64) -> (Gauge, Gauge) {
+        const HIT_RATIO: &str = "terrace_row_cache_predicted_hit_ratio";
+        const WAIT: &str = "terrace_row_cache_predicted_wait_seconds";
+        ::metrics::describe_gauge!(HIT_RATIO, "Hit ratio of recent reads, had one tier been scale times its size.");
+        ::metrics::describe_gauge!(WAIT, "Their mean wait for a device, likewise.");
+        let labels = [("tier", tier.to_owned()), ("scale", scale.to_string())];
+        (::metrics::gauge!(HIT_RATIO, &labels), ::metrics::gauge!(WAIT, &labels))
+    }
 }

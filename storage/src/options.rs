@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::cache::{Admission, Collection};
+
 const MIB: usize = 1 << 20;
 
 /// When a write is acknowledged.
@@ -39,6 +41,15 @@ pub struct Options {
     pub ram_cache_size: usize,
     /// The budget for the SSD tier of the row cache. Zero turns the tier off.
     pub ssd_cache_size: u64,
+    /// When a row goes to the SSD tier, for the tables that do not say.
+    pub admission: Admission,
+    /// How the SSD tier frees a segment.
+    pub collection: Collection,
+    /// The most bytes that the SSD tier may write in a day.
+    pub ssd_daily_writes: Option<u64>,
+    /// The most bytes of fresh SSTables that may lie on the fast device, which then must not be lost. With zero, or
+    /// beyond it, flushes go to the data directory.
+    pub write_back_size: u64,
     /// The size of an SSTable block before compression. A wide partition is cut into pieces of about this size.
     pub block_size: usize,
     /// The most reads that are in flight on each device.
@@ -64,6 +75,10 @@ impl Options {
             index_cache_size: 32 * MIB,
             ram_cache_size: 64 * MIB,
             ssd_cache_size: 1 << 30,
+            admission: Admission::default(),
+            collection: Collection::default(),
+            ssd_daily_writes: None,
+            write_back_size: 0,
             block_size: 8 << 10,
             read_threads: 32,
             background: true,

@@ -1,67 +1,140 @@
 //! A cache entry and its key. Both tiers hold the same bytes.
 //!
 //! ```text
-//! entry = space:varint key:bytes partition
+//! entry = table:varint born:varint key:bytes part:bytes ranges:bytes partition
+//! range = start:bytes end:bytes version:varint
 //! ```
+//!
+//! A partition's *main* entry has an empty `part`. With no ranges it holds the whole partition. Otherwise it holds the
+//! first of its ranges, and lists others that have entries of their own, whose `part` is that range.
+//!
+//! Such a part is the state of its range at a log position, its `version`, so it never goes out of date; only the
+//! list does. Removing the main entry is therefore enough to forget a partition, however many parts it has.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::Space;
 use crate::codec::{Put, Reader};
-use crate::model::Partition;
+use crate::model::{LogPosition, Partition, Span};
 
-/// A larger partition is not cached.
+/// No entry is larger.
 pub(super) const MAX_ENTRY_LEN: usize = 250 << 10;
+/// No entry of several rows is larger. A read of more is a stream, which would push out many rows for one use.
+pub(super) const MAX_RANGE_LEN: usize = 64 << 10;
 
-/// Names a partition in the cache.
+/// Whether a partition, or a range of one, is small enough to cache.
+pub(super) fn is_cacheable(partition: Partition<'_>) -> bool {
+    partition.row_count() <= 1 || partition.encoded().len() <= MAX_RANGE_LEN
+}
+
+/// Names an entry.
 #[derive(Clone, Copy)]
 pub(crate) struct CacheKey<'a> {
-    space: u64,
+    space: Space,
     key: &'a [u8],
+    part: &'a [u8],
     /// Seeded, unlike the token, so that clients cannot choose keys that collide.
-    pub(super) hash: u64,
+    pub hash: u64,
 }
 
 impl<'a> CacheKey<'a> {
+    /// The key of a partition's main entry.
     #[inline]
-    pub(super) fn new(space: u64, key: &'a [u8], seed: u64) -> Self {
-        Self { space, key, hash: xxh3_64_with_seed(key, seed ^ space.wrapping_mul(0x9E37_79B9_7F4A_7C15)) }
+    pub(super) fn new(space: Space, key: &'a [u8], seed: u64) -> Self {
+        let salt = (space.table.0.rotate_left(40) ^ space.born.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        Self { space, key, part: &[], hash: xxh3_64_with_seed(key, seed ^ salt) }
+    }
+
+    /// The key of one of its parts.
+    pub(super) fn part(self, part: &'a [u8]) -> Self {
+        Self { part, hash: xxh3_64_with_seed(part, self.hash), ..self }
     }
 }
 
-pub(crate) struct Entry(Box<[u8]>);
+/// A cached range of a wide partition.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Range<'a> {
+    pub span: Span<'a>,
+    pub version: LogPosition,
+}
+
+impl<'a> Range<'a> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.span.start.len() + self.span.end.len() + 12);
+        out.put_bytes(self.span.start);
+        out.put_bytes(self.span.end);
+        out.put_varint(self.version.0);
+        out
+    }
+
+    fn decode(reader: &mut Reader<'a>) -> Option<Self> {
+        Some(Self {
+            span: Span { start: reader.bytes()?, end: reader.bytes()? },
+            version: LogPosition(reader.varint()?),
+        })
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Entry(Box<[u8]>);
+
+/// What an entry holds.
+#[derive(Clone, Copy)]
+pub(super) struct Contents<'a> {
+    ranges: &'a [u8],
+    pub partition: Partition<'a>,
+}
 
 impl Entry {
     /// `None` if it would be too large.
-    pub(super) fn new(key: CacheKey<'_>, partition: Partition<'_>) -> Option<Self> {
+    pub fn new(key: CacheKey<'_>, ranges: &[Range<'_>], partition: Partition<'_>) -> Option<Self> {
+        let ranges = if ranges.first().is_some_and(|first| first.span.is_all()) { &[] } else { ranges };
         let mut head = Vec::with_capacity(key.key.len() + 16);
-        head.put_varint(key.space);
+        head.put_varint(key.space.table.0);
+        head.put_varint(key.space.born.0);
         head.put_bytes(key.key);
+        head.put_bytes(key.part);
+        head.put_bytes(&ranges.iter().flat_map(Range::encode).collect::<Vec<_>>());
         let parts = [&head, partition.encoded()];
-        (head.len() + parts[1].len() <= MAX_ENTRY_LEN).then(|| Self(parts.concat().into()))
+        (is_cacheable(partition) && head.len() + parts[1].len() <= MAX_ENTRY_LEN).then(|| Self(parts.concat().into()))
     }
 
     /// From bytes that were an entry's, by their checksum.
-    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
+    pub fn from_bytes(bytes: &[u8]) -> Self {
         Self(bytes.into())
     }
 
-    pub(super) fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
+    /// What it holds, if it is the entry of this key.
     #[inline]
-    fn parts(&self) -> Option<(u64, &[u8], &[u8])> {
+    pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
         let mut reader = Reader::new(&self.0);
-        Some((reader.varint()?, reader.bytes()?, reader.rest()))
+        let is_ours = reader.varint()? == key.space.table.0
+            && reader.varint()? == key.space.born.0
+            && reader.bytes()? == key.key
+            && reader.bytes()? == key.part;
+        is_ours.then_some(())?;
+        Some(Contents { ranges: reader.bytes()?, partition: Partition::trusted(reader.rest()) })
+    }
+}
+
+impl<'a> Contents<'a> {
+    #[inline]
+    pub fn is_whole(&self) -> bool {
+        self.ranges.is_empty()
     }
 
-    #[inline]
-    pub(super) fn is_for(&self, key: CacheKey<'_>) -> bool {
-        self.parts().is_some_and(|(space, bytes, _)| space == key.space && bytes == key.key)
+    /// The range that it holds.
+    pub fn own(&self) -> Range<'a> {
+        Range::decode(&mut Reader::new(self.ranges)).unwrap_or(Range { span: Span::ALL, version: LogPosition(0) })
     }
 
-    #[inline]
-    pub(super) fn partition(&self) -> Partition<'_> {
-        self.parts().map(|(.., partition)| Partition::trusted(partition)).unwrap_or_default()
+    /// The ranges that have entries of their own, the oldest first.
+    pub fn parts(&self) -> impl Iterator<Item = Range<'a>> + use<'a> {
+        let mut reader = Reader::new(self.ranges);
+        std::iter::from_fn(move || Range::decode(&mut reader)).skip(1)
     }
 }

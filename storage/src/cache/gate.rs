@@ -13,50 +13,48 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-/// One table's share of the cache, from its creation or truncation to the next.
-pub(crate) struct Gate {
-    /// Part of every cache key. No two gates have the same, so a truncated table's entries just age out.
-    space: u64,
-    count: AtomicU64,
-}
+use crate::model::{LogPosition, TableId};
 
-impl Gate {
-    /// The first pass of a new gate.
-    pub fn open(space: u64) -> Pass {
-        Pass { gate: Arc::new(Self { space, count: AtomicU64::new(0) }), count: 0 }
-    }
+/// One table from its creation or truncation to the next. It is part of every cache key, so that the entries of a
+/// truncated or dropped table just age out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Space {
+    pub table: TableId,
+    pub born: LogPosition,
 }
 
 /// What one view of a table may do with the cache.
 #[derive(Clone)]
 pub(crate) struct Pass {
-    gate: Arc<Gate>,
+    pub space: Space,
+    /// The view's SSTables hold the table's writes up to here.
+    pub flushed: LogPosition,
+    gate: Arc<AtomicU64>,
     count: u64,
 }
 
 impl Pass {
-    /// Equal for two passes unless the table was truncated between them.
-    #[inline]
-    pub fn space(&self) -> u64 {
-        self.gate.space
+    /// The first pass of a new gate.
+    pub fn new(space: Space, flushed: LogPosition) -> Self {
+        Self { space, flushed, gate: Arc::default(), count: 0 }
     }
 
     #[inline]
     pub(super) fn may_read(&self) -> bool {
-        self.gate.count.load(SeqCst) <= self.count + 1
+        self.gate.load(SeqCst) <= self.count + 1
     }
 
-    pub(super) fn may_fill(&self) -> bool {
-        self.gate.count.load(SeqCst) == self.count
+    pub fn may_fill(&self) -> bool {
+        self.gate.load(SeqCst) == self.count
     }
 
     pub(super) fn close(&self) {
-        self.gate.count.store(self.count + 1, SeqCst);
+        self.gate.store(self.count + 1, SeqCst);
     }
 
     /// Ends this pass, and returns the next.
-    pub(super) fn successor(&self) -> Self {
-        self.gate.count.store(self.count + 2, SeqCst);
-        Self { gate: self.gate.clone(), count: self.count + 2 }
+    pub(super) fn successor(&self, flushed: LogPosition) -> Self {
+        self.gate.store(self.count + 2, SeqCst);
+        Self { flushed, count: self.count + 2, ..self.clone() }
     }
 }

@@ -1,136 +1,131 @@
 //! The row cache: RAM, then SSD.
 //!
-//! An entry is the merged SSTable state of one partition, timestamps and tombstones included. A read merges the
-//! memtables over it. So a write never touches the cache, and compaction, which changes no answer, does not either.
-//! Only a flush puts entries out of date: [`RowCache::absorb`] mends them, and the [`Gate`] keeps stale fills out.
+//! An `entry` is the merged SSTable state of one partition, or of a clustering range of a wide one, timestamps and
+//! tombstones included. A read merges the memtables over it. So a write never touches the cache, and compaction, which
+//! changes no answer, does not either. Only a flush puts entries out of date: `absorb` mends them, and the `gate`
+//! keeps stale fills out.
 //!
-//! Every change to a key's entry, in either tier, happens under the write lock of its RAM shard.
+//! `lookup` and `fill` are the two halves of a read. The tiers are `ram` and `ssd`; `policy` says what passes from one
+//! to the other, and `forecast` what other sizes would give.
+//!
+//! A key's entry is put in either tier under the lock of its RAM shard, and mended under the write lock.
 
+mod absorb;
 mod entry;
+mod fill;
+mod forecast;
 mod gate;
+mod lookup;
+mod policy;
 mod ram;
+mod sketch;
 mod ssd;
+mod status;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use entry::{CacheKey, Entry};
-pub(crate) use gate::{Gate, Pass};
-use ram::RamTier;
-pub(crate) use ssd::{Location, SsdTier};
+pub(crate) use absorb::{Refill, Refills};
+use entry::CacheKey;
+use forecast::Forecaster;
+pub use forecast::{Forecast, Outcomes, Prediction, Tier};
+pub(crate) use gate::{Pass, Space};
+pub(crate) use lookup::Lookup;
+use parking_lot::Mutex;
+use policy::Heat;
+pub use policy::{Admission, Collection};
+use ram::{RamTier, Shard, Slot};
+use sketch::Sketch;
+pub(crate) use ssd::{Proof, SsdTier};
+pub use status::CacheStatus;
+use status::Tally;
 
-use crate::memtable::Memtable;
+use crate::command::TableOptions;
 use crate::metrics::Metrics;
-use crate::model::{Partition, PartitionBuf, PartitionKey, Span};
+use crate::options::Options;
 
 pub(crate) struct RowCache {
     ram: RamTier,
     ssd: Option<SsdTier>,
+    /// For the tables that do not set their own.
+    admission: Mutex<Admission>,
+    recent_misses: Mutex<Sketch>,
+    forecaster: Forecaster,
+    tally: Tally,
+    /// The same after a restart, since the SSD tier's index is.
     seed: u64,
     metrics: Arc<Metrics>,
 }
 
-/// How full the row cache is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct CacheStatus {
-    /// Entries in the RAM tier.
-    pub ram_entries: usize,
-    /// The memory that they take.
-    pub ram_bytes: usize,
-    /// Entries in the SSD tier.
-    pub ssd_entries: usize,
-    /// The size of its segments.
-    pub ssd_bytes: u64,
-    /// How much of its full segments no entry uses.
-    pub ssd_garbage_bytes: u64,
-    /// The memory that its index takes.
-    pub ssd_index_bytes: usize,
-}
-
 impl RowCache {
-    pub fn new(ram_size: usize, ssd: Option<SsdTier>, seed: u64, metrics: Arc<Metrics>) -> Self {
-        Self { ram: RamTier::new(ram_size), ssd, seed, metrics }
+    pub fn new(options: &Options, ssd: Option<SsdTier>, seed: u64, metrics: Arc<Metrics>) -> Self {
+        let ssd_size = ssd.as_ref().map_or(0, |_| options.ssd_cache_size);
+        Self {
+            ram: RamTier::new(options.ram_cache_size),
+            ssd,
+            admission: Mutex::new(options.admission),
+            recent_misses: Mutex::new(Sketch::new(ssd_size)),
+            forecaster: Forecaster::new(options.ram_cache_size as u64, ssd_size),
+            tally: Tally::default(),
+            seed,
+            metrics,
+        }
     }
 
     pub fn ssd(&self) -> Option<&SsdTier> {
         self.ssd.as_ref()
     }
 
-    #[inline]
-    pub fn key<'a>(&self, pass: &Pass, key: &'a [u8]) -> CacheKey<'a> {
-        CacheKey::new(pass.space(), key, self.seed)
+    pub fn set_admission(&self, admission: Admission) {
+        *self.admission.lock() = admission;
     }
 
-    /// Shows `visit` the partition if the RAM tier has it, and counts a hit if that gives an answer.
-    #[inline]
-    pub fn peek<R>(&self, pass: &Pass, key: CacheKey<'_>, visit: impl FnOnce(Partition<'_>) -> Option<R>) -> Option<R> {
-        let shard = self.ram.shard(key.hash).read();
-        let answer = shard.get(key).filter(|_| pass.may_read()).and_then(|entry| visit(entry.partition()))?;
-        self.metrics.ram_hits.increment(1);
-        Some(answer)
-    }
-
-    /// Where the SSD tier probably has the key.
-    pub fn locate(&self, key: CacheKey<'_>) -> Option<Location> {
-        self.ssd.as_ref()?.locate(key.hash)
-    }
-
-    /// Reads a partition from the SSD tier, and promotes it to RAM. Blocks.
-    pub fn fetch(&self, pass: &Pass, key: CacheKey<'_>, location: Location) -> Option<PartitionBuf> {
-        let entry = self.ssd.as_ref()?.read(key.hash, location).filter(|entry| entry.is_for(key) && pass.may_read())?;
-        self.metrics.ssd_hits.increment(1);
-        let partition = entry.partition().into();
-        self.admit(pass, key.hash, entry);
-        Some(partition)
-    }
-
-    /// Offers what the SSTables of the pass's view hold for the key.
-    pub fn fill(&self, pass: &Pass, key: CacheKey<'_>, partition: Partition<'_>) {
-        if let Some(entry) = Entry::new(key, partition) {
-            self.admit(pass, key.hash, entry);
+    /// The thresholds that hold for a table.
+    pub fn admission(&self, table: &TableOptions) -> Admission {
+        let default = *self.admission.lock();
+        Admission {
+            read_threshold: table.read_threshold.unwrap_or(default.read_threshold),
+            write_threshold: table.write_threshold.unwrap_or(default.write_threshold),
         }
     }
 
-    fn admit(&self, pass: &Pass, hash: u64, entry: Entry) {
+    #[inline]
+    fn key<'a>(&self, pass: &Pass, key: &'a [u8]) -> CacheKey<'a> {
+        CacheKey::new(pass.space, key, self.seed)
+    }
+
+    /// Puts an entry in RAM. Those that it pushes out cascade to the SSD.
+    fn insert(&self, shard: &mut Shard, slot: Slot) {
+        shard.insert(slot, |evicted| {
+            self.metrics.ram_evictions.increment(1);
+            self.save(evicted);
+        });
+    }
+
+    /// Offers an entry to the SSD, if it has been read often enough.
+    fn save(&self, slot: &Slot) {
+        if let Some(ssd) = self.ssd.as_ref().filter(|_| slot.reads_needed.load(Relaxed) == 0)
+            && let Some(segment) = ssd.offer(slot.hash, &slot.entry, Heat::READ, &self.metrics.populated_on_read)
+        {
+            slot.saved_in.store(segment as u32, Relaxed);
+        }
+    }
+
+    /// Keeps a copy of an entry in RAM on the SSD as well, so that the hottest rows are not those that a crash loses.
+    #[inline]
+    fn shadow(&self, shard: &Shard, slot: &Slot) {
+        if let Some(ssd) = &self.ssd
+            && slot.saved_in.load(Relaxed) < ssd.oldest_segment() as u32
+            && policy::shadows_ram(shard.tier_size(), ssd.size())
+        {
+            self.save(slot);
+        }
+    }
+
+    /// Removes an entry from both tiers.
+    fn remove(&self, hash: u64) {
         let mut shard = self.ram.shard(hash).write();
-        if pass.may_fill() {
-            shard.insert(hash, entry, |hash, evicted| self.cascade(hash, evicted));
-        }
-    }
-
-    fn cascade(&self, hash: u64, evicted: &Entry) {
-        self.metrics.ram_evictions.increment(1);
-        if let Some(ssd) = &self.ssd {
-            ssd.offer(hash, evicted);
-        }
-    }
-
-    /// Brings the cache up to date with a memtable that has been written out, and returns the pass for the view
-    /// that will have the SSTable in its place. Entries in RAM are updated, so that a hot row survives writes; those
-    /// on the SSD are forgotten.
-    ///
-    /// Meanwhile readers still merge the memtable over whichever they find, and merging it twice changes nothing.
-    pub fn absorb(&self, pass: &Pass, memtable: &Memtable) -> Pass {
-        pass.close();
-        memtable.for_each(|key, stored| self.update(pass, key, stored.whole()));
-        pass.successor()
-    }
-
-    fn update(&self, pass: &Pass, key: &PartitionKey, update: Option<Partition<'_>>) {
-        let key = self.key(pass, key.bytes());
-        let mut shard = self.ram.shard(key.hash).write();
-        if let Some(ssd) = &self.ssd {
-            ssd.forget(key.hash);
-        }
-        let Some(old) = shard.get_quietly(key) else { return };
-        let merged = update.map(|update| PartitionBuf::merged(&[old.partition(), update], Span::ALL));
-        match merged.and_then(|merged| Entry::new(key, merged.view())) {
-            Some(entry) => shard.insert(key.hash, entry, |hash, evicted| self.cascade(hash, evicted)),
-            None => shard.remove(key.hash),
-        }
-    }
-
-    pub fn status(&self) -> CacheStatus {
-        let (ram_entries, ram_bytes) = self.ram.usage();
-        CacheStatus { ram_entries, ram_bytes, ..self.ssd.as_ref().map(SsdTier::status).unwrap_or_default() }
+        shard.remove(hash);
+        self.ssd.as_ref().and_then(|ssd| ssd.forget(hash));
     }
 }

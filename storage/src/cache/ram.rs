@@ -3,13 +3,13 @@
 //! CLOCK comes close to LRU, and a hit moves nothing: it takes a read lock and at most sets a flag.
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use hashbrown::HashTable;
 use parking_lot::RwLock;
 
-use super::{CacheKey, Entry};
+use super::entry::Entry;
 
 const SHARDS: usize = 64;
 /// What an entry takes in the table and the queue, both of which have spare room.
@@ -21,7 +21,11 @@ pub(super) struct RamTier(Box<[Aligned]>);
 #[repr(align(64))]
 struct Aligned(RwLock<Shard>);
 
+#[repr(C)]
 pub(super) struct Shard {
+    /// Counted here, beside the lock that a hit has written anyway.
+    hits: AtomicU64,
+    hit_bytes: AtomicU64,
     /// At most one for each hash.
     slots: HashTable<Slot>,
     /// Hashes, the next to be looked at first. Some may have been removed from `slots`.
@@ -30,16 +34,48 @@ pub(super) struct Shard {
     budget: usize,
 }
 
-struct Slot {
-    hash: u64,
+pub(super) struct Slot {
+    pub hash: u64,
+    pub entry: Entry,
     used: AtomicBool,
-    entry: Entry,
+    /// How many more reads it needs to be admitted to the SSD, or [`Slot::NEVER`].
+    pub reads_needed: AtomicU8,
+    /// The number of the SSD segment that it was last known to be in, or zero.
+    pub saved_in: AtomicU32,
+}
+
+impl Slot {
+    pub const NEVER: u8 = u8::MAX;
+
+    pub fn new(hash: u64, entry: Entry, reads_needed: u8) -> Self {
+        Self { hash, entry, used: false.into(), reads_needed: reads_needed.into(), saved_in: 0.into() }
+    }
+
+    /// Notes a use, which spares it from the next pass of the hand.
+    #[inline]
+    pub fn touch(&self) {
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+    }
+}
+
+/// Sums over the shards.
+#[derive(Default)]
+pub(super) struct Usage {
+    pub entries: usize,
+    pub bytes: usize,
+    pub hits: u64,
+    pub hit_bytes: u64,
 }
 
 impl RamTier {
     pub fn new(budget: usize) -> Self {
-        let shard = |_| Shard { slots: HashTable::new(), queue: VecDeque::new(), size: 0, budget: budget / SHARDS };
-        Self((0..SHARDS).map(shard).map(|shard| Aligned(RwLock::new(shard))).collect())
+        let shard = |_| {
+            let (hits, hit_bytes, slots, queue) = Default::default();
+            Aligned(RwLock::new(Shard { hits, hit_bytes, slots, queue, size: 0, budget: budget / SHARDS }))
+        };
+        Self((0..SHARDS).map(shard).collect())
     }
 
     #[inline]
@@ -48,44 +84,47 @@ impl RamTier {
         &self.0[(hash >> 32) as usize % SHARDS].0
     }
 
-    /// The number of entries, and the memory that they take.
-    pub fn usage(&self) -> (usize, usize) {
-        let shards = self.0.iter().map(|shard| shard.0.read());
-        shards.fold((0, 0), |(entries, size), shard| (entries + shard.slots.len(), size + shard.size))
+    pub fn usage(&self) -> Usage {
+        self.0.iter().map(|shard| shard.0.read()).fold(Usage::default(), |sum, shard| Usage {
+            entries: sum.entries + shard.slots.len(),
+            bytes: sum.bytes + shard.size,
+            hits: sum.hits + shard.hits.load(Relaxed),
+            hit_bytes: sum.hit_bytes + shard.hit_bytes.load(Relaxed),
+        })
     }
 }
 
 impl Shard {
     #[inline]
-    fn slot(&self, key: CacheKey<'_>) -> Option<&Slot> {
-        self.slots.find(key.hash, |slot| slot.hash == key.hash).filter(|slot| slot.entry.is_for(key))
+    pub fn get(&self, hash: u64) -> Option<&Slot> {
+        self.slots.find(hash, |slot| slot.hash == hash)
     }
 
     #[inline]
-    pub fn get(&self, key: CacheKey<'_>) -> Option<&Entry> {
-        let slot = self.slot(key)?;
-        if !slot.used.load(Relaxed) {
-            slot.used.store(true, Relaxed);
-        }
-        Some(&slot.entry)
+    pub fn count_hit(&self, bytes: usize) {
+        self.hits.fetch_add(1, Relaxed);
+        self.hit_bytes.fetch_add(bytes as u64, Relaxed);
     }
 
-    /// Like [`Shard::get`], but it does not count as a use.
-    pub fn get_quietly(&self, key: CacheKey<'_>) -> Option<&Entry> {
-        self.slot(key).map(|slot| &slot.entry)
+    /// What the whole tier holds, going by this shard.
+    pub fn tier_size(&self) -> usize {
+        self.size * SHARDS
     }
 
-    /// Adds or replaces an entry, and shows `evicted` those that make room for it. One that cannot fit is the first.
-    pub fn insert(&mut self, hash: u64, entry: Entry, mut evicted: impl FnMut(u64, &Entry)) {
-        if weight(&entry) > self.budget {
+    /// Adds or replaces a slot, and shows `evicted` those that make room for it. One that cannot fit is the first.
+    pub fn insert(&mut self, new: Slot, mut evicted: impl FnMut(&Slot)) {
+        let hash = new.hash;
+        if new.weight() > self.budget {
             self.remove(hash);
-            return evicted(hash, &entry);
+            return evicted(&new);
         }
-        self.size += weight(&entry);
+        self.size += new.weight();
         if let Some(slot) = self.slots.find_mut(hash, |slot| slot.hash == hash) {
-            self.size -= weight(&std::mem::replace(&mut slot.entry, entry));
+            let old = std::mem::replace(slot, new);
+            self.size -= old.weight();
+            slot.used = old.used;
         } else {
-            self.slots.insert_unique(hash, Slot { hash, used: AtomicBool::new(false), entry }, |slot| slot.hash);
+            self.slots.insert_unique(hash, new, |slot| slot.hash);
             self.queue.push_back(hash);
         }
 
@@ -96,15 +135,15 @@ impl Shard {
                 self.queue.push_back(hash);
             } else {
                 let (slot, _) = slot.remove();
-                self.size -= weight(&slot.entry);
-                evicted(hash, &slot.entry);
+                self.size -= slot.weight();
+                evicted(&slot);
             }
         }
     }
 
     pub fn remove(&mut self, hash: u64) {
         if let Ok(slot) = self.slots.find_entry(hash, |slot| slot.hash == hash) {
-            self.size -= weight(&slot.remove().0.entry);
+            self.size -= slot.remove().0.weight();
         }
         if self.queue.len() > 2 * self.slots.len() {
             self.queue = self.slots.iter().map(|slot| slot.hash).collect();
@@ -112,7 +151,13 @@ impl Shard {
     }
 }
 
-/// Allocators round a size up, by about an eighth.
-fn weight(entry: &Entry) -> usize {
-    entry.bytes().len() + entry.bytes().len() / 8 + ENTRY_OVERHEAD
+impl Slot {
+    fn weight(&self) -> usize {
+        weight(self.entry.bytes().len())
+    }
+}
+
+/// The memory that an entry of this length takes. Allocators round a size up, by about an eighth.
+pub(super) fn weight(len: usize) -> usize {
+    len + len / 8 + ENTRY_OVERHEAD
 }

@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::pick::pick;
+use super::rewrite::Job;
 use super::shared::Shared;
 use super::version::{Tree, Version};
 use crate::cursor::Cursor;
 use crate::error::{Error, Result};
 use crate::model::{PartitionKey, TableId, Token};
-use crate::sstable::{Codec, Purpose, SsTable, SsTableCursor};
+use crate::sstable::{Purpose, SsTable, SsTableCursor};
 
 /// Back-pressure: a table with this many SSTables is not flushed until compaction has caught up.
 const MAX_SSTABLES: usize = 48;
@@ -21,8 +22,8 @@ const POLL: Duration = Duration::from_millis(100);
 /// The numbers of the SSTables that are being compacted.
 pub(super) type Claims = Mutex<BTreeSet<u64>>;
 
-/// A compaction's hold on its inputs.
-struct Claim<'a> {
+/// A hold on SSTables, which keeps other compactions off them.
+pub(super) struct Claim<'a> {
     shared: &'a Shared,
     tree: Tree,
     inputs: Vec<Arc<SsTable>>,
@@ -30,7 +31,7 @@ struct Claim<'a> {
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.shared.claims.lock().retain(|&number| self.inputs.iter().all(|input| input.number() != number));
+        self.shared.claims.lock().retain(|&number| self.inputs.iter().all(|input| input.id().number != number));
         self.shared.progress.ring();
     }
 }
@@ -40,7 +41,8 @@ impl Shared {
     pub fn compact_what_is_due(&self) -> Result<bool> {
         self.health.check()?;
         let claim = self.claim(|version, claimed| {
-            let idle = |tree: &Tree| tree.sstables.iter().filter(|s| !claimed.contains(&s.number())).cloned().collect();
+            let idle =
+                |tree: &Tree| tree.sstables.iter().filter(|s| !claimed.contains(&s.id().number)).cloned().collect();
             let due = version
                 .trees
                 .values()
@@ -50,15 +52,16 @@ impl Shared {
         claim.map_or(Ok(false), |claim| self.compact(claim).map(|()| true))
     }
 
-    /// Merges all of a table's SSTables into one, after the compactions of it that are running.
-    pub fn compact_fully(&self, table: TableId) -> Result<()> {
+    /// Merges those of a table's SSTables that are `wanted` into one, after the compactions of them that are running.
+    pub fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
         loop {
             self.health.check()?;
             let (seen, mut is_busy) = (self.progress.rings(), false);
             let claim = self.claim(|version, claimed| {
-                let tree = version.trees.get(&table).filter(|tree| !tree.sstables.is_empty())?;
-                is_busy = tree.sstables.iter().any(|sstable| claimed.contains(&sstable.number()));
-                (!is_busy).then(|| (tree.clone(), tree.sstables.clone()))
+                let tree = version.trees.get(&table)?;
+                let inputs: Vec<_> = tree.sstables.iter().filter(|sstable| wanted(sstable)).cloned().collect();
+                is_busy = inputs.iter().any(|sstable| claimed.contains(&sstable.id().number));
+                (!is_busy && !inputs.is_empty()).then(|| (tree.clone(), inputs))
             });
             if !is_busy {
                 return claim.map_or(Ok(()), |claim| self.compact(claim));
@@ -67,22 +70,22 @@ impl Shared {
         }
     }
 
-    fn claim(
+    pub fn claim(
         &self,
         choose: impl FnOnce(&Version, &BTreeSet<u64>) -> Option<(Arc<Tree>, Vec<Arc<SsTable>>)>,
     ) -> Option<Claim<'_>> {
         let mut claimed = self.claims.lock();
         let (tree, inputs) = choose(&self.forest.version(), &claimed)?;
-        claimed.extend(inputs.iter().map(|input| input.number()));
+        claimed.extend(inputs.iter().map(|input| input.id().number));
         Some(Claim { shared: self, tree: self.forest.outline(&tree), inputs })
     }
 
     fn compact(&self, claim: Claim<'_>) -> Result<()> {
         let (start, Claim { tree, inputs, .. }) = (Instant::now(), &claim);
         let first = PartitionKey::before(Token::MIN);
-        let open = |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Compaction)?) as Box<dyn Cursor>);
+        let open = |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Upkeep)?) as Box<dyn Cursor>);
         let sources = inputs.iter().map(|input| open(input)).collect::<Result<_>>()?;
-        let output = self.write_sstable(tree, sources, Codec::Zstd, Some(inputs))?;
+        let output = self.write_sstable(tree, sources, Job::Compaction(inputs))?;
         self.metrics.compaction_read.increment(inputs.iter().map(|input| input.size()).sum());
         self.metrics.compaction_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
 

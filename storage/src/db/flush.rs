@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use super::compaction::Claim;
+use super::refill::RefillJob;
+use super::rewrite::Job;
 use super::shared::Shared;
 use super::version::Tree;
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
 use crate::model::{PartitionKey, TableId, Token};
-use crate::sstable::Codec;
 
 impl Shared {
     /// Flushing starts at half the budget, so that writes have the other half meanwhile.
@@ -37,7 +39,7 @@ impl Shared {
                 self.with_log(|log| log.start_segment())?;
                 self.checkpoint()?;
             }
-            None if self.forest.has_retired() => self.checkpoint()?,
+            None if self.needs_checkpoint() => self.checkpoint()?,
             None => return Ok(false),
         }
         Ok(true)
@@ -63,7 +65,9 @@ impl Shared {
         let left_by_a_failure = self.forest.version().trees.get(&table).is_some_and(|tree| tree.flushing.is_some());
         for _ in 0..=u8::from(left_by_a_failure) {
             if let Some(tree) = self.forest.freeze(table) {
-                self.flush_frozen(tree)?;
+                // Until a manifest has the new SSTable, a crash would bring its rows back from the log. If compaction
+                // purged them with their tombstones before that, a cache filled meanwhile would let them show.
+                let _claim = self.flush_frozen(tree)?;
                 self.progress.ring();
                 self.checkpoint()?;
             }
@@ -71,23 +75,45 @@ impl Shared {
         Ok(())
     }
 
-    fn flush_frozen(&self, tree: Arc<Tree>) -> Result<()> {
-        let Some((memtable, up_to)) = &tree.flushing else { return Ok(()) };
+    fn flush_frozen(&self, tree: Arc<Tree>) -> Result<Option<Claim<'_>>> {
+        let Some((memtable, up_to)) = &tree.flushing else { return Ok(None) };
         let start = Instant::now();
-        let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN));
-        let output = self.write_sstable(&tree, vec![Box::new(cursor)], Codec::Lz4, None)?;
+        let write = |is_fast| {
+            let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN));
+            self.write_sstable(&tree, vec![Box::new(cursor)], Job::Flush { is_fast })
+        };
+        let output = match self.has_room_to_write_back(memtable.size()) {
+            true => write(true).or_else(|error| {
+                tracing::warn!(%error, "cannot flush to the fast device; flushing to the data directory");
+                write(false)
+            }),
+            false => write(false),
+        }?;
         self.metrics.flush_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
 
-        let pass = self.cache.absorb(&tree.pass, memtable);
+        // The SSD tier outlives a power cut, so it may hold only writes that do too.
+        self.with_log(|log| self.sync_log(log))?;
+        let mut admission = self.cache.admission(&tree.options);
+        admission.write_threshold *= u8::from(tree.options.cached);
+        let (pass, refills) = self.cache.absorb(&tree.pass, memtable, *up_to, admission);
+        let claim = self.claim(|_, _| Some((tree.clone(), output.iter().cloned().collect())));
         self.forest.edit(|version, retired| match version.successor_mut(&tree) {
             Some(tree) => {
-                tree.sstables.extend(output);
-                (tree.flushing, tree.flushed, tree.pass) = (None, *up_to, pass);
+                tree.sstables.extend(output.clone());
+                (tree.flushing, tree.pass) = (None, pass.clone());
             }
-            None => retired.extend(output),
+            None => retired.extend(output.clone()),
         });
+        if let Some(flushed) = output.filter(|_| !refills.is_empty()) {
+            self.queue_refill(RefillJob { pass, flushed, refills });
+        }
         self.metrics.flushes.increment(1);
         self.metrics.flush_time.record(start.elapsed());
-        Ok(())
+        Ok(claim)
+    }
+
+    fn has_room_to_write_back(&self, bytes: usize) -> bool {
+        let used: u64 = self.forest.version().trees.values().map(|tree| tree.written_back_bytes()).sum();
+        self.shelf.fast_dir.is_some() && used + bytes as u64 <= self.options.write_back_size
     }
 }

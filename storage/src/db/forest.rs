@@ -4,15 +4,15 @@
 //! flushed. Applying reads neither clock nor disk and cannot fail, so recovery repeats it exactly.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 
 use super::record::Record;
 use super::version::{Tree, Version};
-use crate::cache::Gate;
+use crate::cache::{Pass, Space};
 use crate::command::{Change, Command, TableOptions};
 use crate::memtable::Memtable;
 use crate::model::{LogPosition, PartitionKey, TableId};
@@ -29,7 +29,6 @@ pub(super) struct Forest {
     /// SSTables that have left the version. Their files go once a manifest without them is durable.
     retired: Mutex<Vec<Arc<SsTable>>>,
     memtable_bytes: Arc<AtomicUsize>,
-    next_space: AtomicU64,
 }
 
 impl Forest {
@@ -62,15 +61,15 @@ impl Forest {
         !self.retired.lock().is_empty()
     }
 
-    /// An empty tree that ignores writes up to `flushed`.
-    pub fn plant(&self, id: TableId, options: Arc<TableOptions>, flushed: LogPosition) -> Tree {
-        let (active, pass) = (Memtable::new(&self.memtable_bytes), Gate::open(self.next_space.fetch_add(1, Relaxed)));
-        Tree { id, options, active, flushing: None, sstables: Vec::new(), flushed, pass }
+    /// An empty tree, which ignores the writes that `pass` says are flushed.
+    pub fn plant(&self, pass: Pass, options: Arc<TableOptions>) -> Tree {
+        let active = Memtable::new(&self.memtable_bytes);
+        Tree { id: pass.space.table, options, active, flushing: None, sstables: Vec::new(), pass }
     }
 
     /// What long work keeps of a tree: enough to find its successor, and nothing that would pin memory or files.
     pub fn outline(&self, tree: &Tree) -> Tree {
-        Tree { active: Memtable::new(&self.memtable_bytes), flushing: None, sstables: Vec::new(), ..tree.clone() }
+        self.plant(tree.pass.clone(), tree.options.clone())
     }
 
     /// Applies consecutive records, the first of which is at `first`. Those already in the version are skipped.
@@ -89,7 +88,7 @@ impl Forest {
     fn mutate(&self, position: LogPosition, mutation: &Mutation) {
         let version = self.version();
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
-            if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.flushed) {
+            if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.pass.flushed) {
                 tree.active.apply(position, PartitionKey::new(update.key), update.partition);
             }
         }
@@ -106,18 +105,18 @@ impl Forest {
     }
 
     fn change(&self, position: LogPosition, change: &Change, version: &mut Version, retired: &mut Vec<Arc<SsTable>>) {
+        let new = |table| Pass::new(Space { table, born: position }, position);
         match change {
             Change::PutTable(id, options) => {
                 let options = Arc::new(options.clone());
-                let tree =
-                    version.trees.entry(*id).or_insert_with(|| self.plant(*id, options.clone(), position).into());
+                let tree = version.trees.entry(*id).or_insert_with(|| self.plant(new(*id), options.clone()).into());
                 Arc::make_mut(tree).options = options;
             }
             Change::TruncateTable(id) | Change::DropTable(id) => {
                 let Some(old) = version.trees.remove(id) else { return };
                 retired.extend(old.sstables.iter().cloned());
                 if matches!(change, Change::TruncateTable(_)) {
-                    version.trees.insert(*id, self.plant(*id, old.options.clone(), position).into());
+                    version.trees.insert(*id, self.plant(new(*id), old.options.clone()).into());
                 }
             }
             Change::PutMetadata(name, value) => {

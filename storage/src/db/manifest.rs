@@ -3,18 +3,21 @@
 //! ```text
 //! manifest = header body crc:u32
 //! body     = next file:varint log start:varint catalogue start:varint commanded:varint
+//!            cache journal:u64 its position:varint
 //!            count:varint (name:bytes value:bytes)* count:varint table*
-//! table    = id:varint options flushed:varint count:varint sstable number:varint*
+//! table    = id:varint options born:varint flushed:varint count:varint (sstable number << 1 | on the fast device):varint*
 //! ```
 
 use std::sync::Arc;
 
+use crate::cache::Proof;
 use crate::codec::{Put, Reader};
 use crate::command::{Metadata, TableOptions};
-use crate::env::Dir;
+use crate::env::{Access, Dir};
 use crate::error::Result;
 use crate::format::{self, HEADER_LEN, checksum};
 use crate::model::{LogPosition, TableId};
+use crate::sstable::FileId;
 
 pub(super) const NAME: &str = "MANIFEST";
 
@@ -28,6 +31,8 @@ pub(super) struct Manifest {
     /// Likewise for the catalogue.
     pub catalogue_start: Option<LogPosition>,
     pub commanded: LogPosition,
+    /// That the SSD tier is current for these SSTables.
+    pub cache: Option<Proof>,
     pub metadata: Arc<Metadata>,
     pub tables: Vec<TableEntry>,
 }
@@ -35,8 +40,10 @@ pub(super) struct Manifest {
 pub(super) struct TableEntry {
     pub id: TableId,
     pub options: Arc<TableOptions>,
+    /// Where it was created or last truncated.
+    pub born: LogPosition,
     pub flushed: LogPosition,
-    pub sstables: Vec<u64>,
+    pub sstables: Vec<FileId>,
 }
 
 impl Manifest {
@@ -46,6 +53,8 @@ impl Manifest {
         for position in [self.log_start, self.catalogue_start, Some(self.commanded)] {
             out.put_varint(position.unwrap_or_default().0);
         }
+        out.put_u64(self.cache.map_or(0, |proof| proof.journal));
+        out.put_varint(self.cache.map_or(0, |proof| proof.reaches.0));
         out.put_varint(self.metadata.len() as u64);
         for (name, value) in &*self.metadata {
             out.put_bytes(name.as_bytes());
@@ -55,9 +64,10 @@ impl Manifest {
         for table in &self.tables {
             out.put_varint(table.id.0);
             table.options.encode(&mut out);
+            out.put_varint(table.born.0);
             out.put_varint(table.flushed.0);
             out.put_varint(table.sstables.len() as u64);
-            table.sstables.iter().for_each(|&number| out.put_varint(number));
+            table.sstables.iter().for_each(|id| out.put_varint(id.number << 1 | u64::from(id.is_fast)));
         }
         out.put_u32(checksum(self.database, 0, &out));
         dir.replace(NAME, &out).map(drop)
@@ -65,7 +75,7 @@ impl Manifest {
 
     /// `None` if there is none.
     pub fn read(dir: &Dir) -> Result<Option<Self>> {
-        let Some(file) = dir.open_named(NAME)? else { return Ok(None) };
+        let Some(file) = dir.open_named(NAME, Access::Buffered)? else { return Ok(None) };
         let bytes = file.read_all()?;
         let database = format::MANIFEST.owner(&file, &bytes)?;
         let checked = bytes.split_last_chunk().filter(|(body, crc)| checksum(database, 0, body).to_le_bytes() == **crc);
@@ -82,13 +92,17 @@ impl Manifest {
             log_start: start(reader.varint()?),
             catalogue_start: start(reader.varint()?),
             commanded: LogPosition(reader.varint()?),
+            cache: Some((reader.u64()?, reader.varint()?))
+                .and_then(|(journal, reaches)| Some(Proof { journal, reaches: start(reaches)? })),
             metadata: Arc::new(reader.list(|reader| Some((reader.string()?, reader.bytes()?.to_vec())))?),
             tables: reader.list(|reader| {
                 Some(TableEntry {
                     id: TableId(reader.varint()?),
                     options: Arc::new(TableOptions::decode(reader)?),
+                    born: LogPosition(reader.varint()?),
                     flushed: LogPosition(reader.varint()?),
-                    sstables: reader.list(Reader::varint)?,
+                    sstables: reader
+                        .list(|reader| reader.varint().map(|n| FileId { number: n >> 1, is_fast: n & 1 != 0 }))?,
                 })
             })?,
         })

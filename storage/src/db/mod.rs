@@ -2,11 +2,13 @@
 //!
 //! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
 //! - Writes: `queue`, then `commit`.
-//! - Reads: `read`.
-//! - Upkeep: `flush` and `compaction`, which both `rewrite`; `workers` runs them, and `health` holds their failures.
+//! - Reads: `read`, whose misses share `flights`.
+//! - Upkeep: `flush` and `compaction`, which both `rewrite`, and `refill`. `workers` runs them, and `health` holds
+//!   their failures.
 
 mod commit;
 mod compaction;
+mod flights;
 mod flush;
 mod forest;
 mod health;
@@ -16,6 +18,7 @@ mod pick;
 mod queue;
 mod read;
 mod record;
+mod refill;
 mod rewrite;
 mod shared;
 mod status;
@@ -23,6 +26,7 @@ mod version;
 mod workers;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
@@ -30,6 +34,7 @@ use record::Record;
 use shared::Shared;
 pub use status::{Status, TableStatus};
 
+use crate::cache::Admission;
 use crate::command::{Command, Metadata};
 use crate::env::Env;
 use crate::error::{Error, Result};
@@ -128,15 +133,26 @@ impl Database {
 
     /// Merges the SSTables of each of these tables into one. Blocks until it is done. Unknown tables are skipped.
     pub fn compact(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().compact_fully(table))
+        tables.iter().try_for_each(|&table| self.shared().compact_all(table, |_| true))
+    }
+
+    /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
+    pub fn destage(&self, tables: &[TableId]) -> Result<()> {
+        tables.iter().try_for_each(|&table| self.shared().compact_all(table, |sstable| sstable.id().is_fast))
+    }
+
+    /// Changes the thresholds of the tables that do not set their own, until the database is closed.
+    pub fn set_admission(&self, admission: Admission) {
+        self.shared().cache.set_admission(admission);
     }
 
     /// Does one piece of the work of the background threads, for a database that has none. Returns whether any was due.
     pub fn step(&self) -> Result<bool> {
         let shared = self.shared();
         // A failure of the cache device is counted, and concerns no caller.
-        let tended = shared.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(true));
-        Ok(shared.flush_what_is_due()? || shared.compact_what_is_due()? || tended)
+        let tended = shared.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(false));
+        shared.cache.tick(shared.env.clock.seconds());
+        Ok(shared.flush_what_is_due()? || shared.refill()? || shared.compact_what_is_due()? || tended)
     }
 
     /// Refuses further writes, ends the background threads, and flushes every table, so that the next start has no
@@ -144,6 +160,9 @@ impl Database {
     pub fn close(&self) -> Result<()> {
         self.0.stop_workers();
         self.flush(&self.tables())?;
+        if let Some(Err(error)) = self.shared().cache.ssd().map(|ssd| ssd.close()) {
+            tracing::warn!(%error, "the SSD tier will start empty");
+        }
         self.shared().with_log(|log| log.start_segment())?;
         self.shared().checkpoint()
     }
@@ -157,6 +176,7 @@ impl Handle {
         shared.progress.ring();
         shared.cache.ssd().inspect(|ssd| ssd.signal.ring());
         self.workers.lock().drain(..).for_each(|worker| drop(worker.join()));
+        shared.is_tended.store(false, Relaxed);
     }
 }
 

@@ -10,11 +10,11 @@ use super::manifest::{self, Manifest};
 use super::queue::Queue;
 use super::record::Record;
 use super::shared::Shared;
-use crate::cache::{RowCache, SsdTier};
+use crate::cache::{Pass, RowCache, Space, SsdTier};
 use crate::catalogue::Catalogue;
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
-use crate::format::{CACHE_SEGMENT, CATALOGUE, COMMIT_LOG, SSTABLE};
+use crate::format::{CATALOGUE, COMMIT_LOG, SSTABLE};
 use crate::log::{Log, LogFiles};
 use crate::metrics::Metrics;
 use crate::options::Options;
@@ -25,7 +25,6 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
     let log_dir = Dir::lock(&env.fs, &options.log_dir, COMMIT_LOG.extension)?;
     let catalogue_dir = Dir::lock(&env.fs, &options.catalogue_dir, CATALOGUE.extension)?;
     let metrics = Arc::new(Metrics::register());
-    let ssd = open_ssd_tier(&options, &env, &metrics)?;
 
     let manifest = match Manifest::read(&data_dir)? {
         Some(manifest) => manifest,
@@ -34,19 +33,21 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
     // After a crash of the process alone, the manifest's name may not be durable yet.
     data_dir.sync()?;
     let id = manifest.database;
-    let catalogue = LogFiles { dir: catalogue_dir, format: CATALOGUE, database: id };
+    let catalogue = LogFiles { dir: catalogue_dir, format: CATALOGUE, owner: id };
     let shelf = Shelf {
         dir: data_dir,
+        fast_dir: lock_fast_dir(&options, &env, &manifest)?,
         catalogue: Catalogue::open(catalogue, manifest.catalogue_start)?,
         pages: Arc::new(PageCache::new(options.index_cache_size)),
         metrics: metrics.clone(),
     };
     let forest = open_trees(&shelf, &manifest)?;
-    let next_file = sweep(&shelf.dir, &manifest)?;
+    let next_file = sweep(&shelf, &manifest)?;
+    let ssd = SsdTier::open(&options, &env, manifest.cache, metrics.clone())?;
 
     let shared = Shared {
         id,
-        cache: RowCache::new(options.ram_cache_size, ssd, env.seed, metrics.clone()),
+        cache: RowCache::new(&options, ssd, id, metrics.clone()),
         queue: Queue::new(options.queue_capacity()),
         next_file: next_file.into(),
         options,
@@ -61,26 +62,27 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         flushing: Default::default(),
         checkpointing: Default::default(),
         claims: Default::default(),
+        flights: Default::default(),
+        refills: Default::default(),
+        proven_journal: Default::default(),
+        is_tended: Default::default(),
         progress: Default::default(),
     };
-    replay(&shared, LogFiles { dir: log_dir, format: COMMIT_LOG, database: id }, &manifest)?;
+    replay(&shared, LogFiles { dir: log_dir, format: COMMIT_LOG, owner: id }, &manifest)?;
     shared.checkpoint()?;
     Ok(shared)
 }
 
-/// A cache directory that cannot be used costs only speed, unless the reason is another Terrace.
-fn open_ssd_tier(options: &Options, env: &Env, metrics: &Arc<Metrics>) -> Result<Option<SsdTier>> {
-    if options.ssd_cache_size == 0 {
-        return Ok(None);
-    }
-    let dir = Dir::lock(&env.fs, &options.ssd_cache_dir, CACHE_SEGMENT.extension);
-    match dir.and_then(|dir| SsdTier::open(dir, options.ssd_cache_size, metrics.clone())) {
-        Err(error) if !matches!(error, Error::Locked(_)) => {
-            tracing::error!(%error, "the SSD tier of the row cache is off");
-            metrics.ssd_errors.increment(1);
+/// Write-back's directory is named after the database, so that no other can take its files for leftovers.
+fn lock_fast_dir(options: &Options, env: &Env, manifest: &Manifest) -> Result<Option<Dir>> {
+    let is_needed = manifest.tables.iter().flat_map(|table| &table.sstables).any(|id| id.is_fast);
+    let path = options.ssd_cache_dir.join(format!("write-back-{:016x}", manifest.database));
+    match (is_needed || options.write_back_size > 0).then(|| Dir::lock(&env.fs, &path, SSTABLE.extension)).transpose() {
+        Err(error) if !is_needed => {
+            tracing::error!(%error, "write-back is off until the next start");
             Ok(None)
         }
-        tier => tier,
+        dir => dir,
     }
 }
 
@@ -102,9 +104,10 @@ fn open_trees(shelf: &Shelf, manifest: &Manifest) -> Result<Forest> {
     forest.edit(|version, _| {
         (version.metadata, version.commanded) = (manifest.metadata.clone(), manifest.commanded);
         for table in &manifest.tables {
-            let mut tree = forest.plant(table.id, table.options.clone(), table.flushed);
-            for &number in &table.sstables {
-                tree.sstables.push(Arc::new(SsTable::open(shelf, table.id, number)?));
+            let pass = Pass::new(Space { table: table.id, born: table.born }, table.flushed);
+            let mut tree = forest.plant(pass, table.options.clone());
+            for &id in &table.sstables {
+                tree.sstables.push(Arc::new(SsTable::open(shelf, table.id, id)?));
             }
             version.trees.insert(table.id, Arc::new(tree));
         }
@@ -114,11 +117,18 @@ fn open_trees(shelf: &Shelf, manifest: &Manifest) -> Result<Forest> {
 }
 
 /// Removes the SSTables that a crash left unfinished or replaced. Returns a number above all that were there.
-fn sweep(dir: &Dir, manifest: &Manifest) -> Result<u64> {
-    let live: BTreeSet<_> = manifest.tables.iter().flat_map(|table| &table.sstables).collect();
-    let found = dir.numbers()?;
-    found.iter().filter(|number| !live.contains(number)).for_each(|&number| dir.discard(number));
-    Ok(found.last().map_or(0, |last| last + 1).max(manifest.next_file))
+fn sweep(shelf: &Shelf, manifest: &Manifest) -> Result<u64> {
+    let live: BTreeSet<_> = manifest.tables.iter().flat_map(|table| &table.sstables).map(|id| id.number).collect();
+    let mut next_file = manifest.next_file;
+    for dir in [&shelf.dir].into_iter().chain(&shelf.fast_dir) {
+        for number in dir.numbers()? {
+            next_file = next_file.max(number + 1);
+            if !live.contains(&number) {
+                dir.discard(number);
+            }
+        }
+    }
+    Ok(next_file)
 }
 
 /// Applies the log, flushing on the way if the memtables now have a smaller budget than they had.
@@ -141,6 +151,7 @@ fn replay(shared: &Shared, files: LogFiles, manifest: &Manifest) -> Result<()> {
         let problem = format!("it ends before record {}, which the manifest knows of", reached.0);
         return Err(Error::corrupt(&shared.options.log_dir, problem));
     }
+    shared.cache.ssd().inspect(|ssd| ssd.check_against_log(log.next_position()));
     shared.forest.apply(log.next_position(), std::iter::empty());
     *shared.log.lock() = Some(log);
     Ok(())

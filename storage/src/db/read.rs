@@ -4,17 +4,19 @@
 //! hits on the SSD.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use smallvec::SmallVec;
 
 use super::Database;
-use super::shared::Shared;
+use super::flights::Flight;
 use super::version::Tree;
-use crate::cursor::{Cursor, Merger, READ_BUDGET, Single, Want};
+use crate::cache::Lookup;
+use crate::cursor::{Covered, Cursor, Merger, READ_BUDGET, Single, Want};
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
-use crate::model::{KeyRef, Partition, PartitionBuf, PartitionKey, Span, TableId};
-use crate::request::{Piece, Read, Scan, ScanPage};
+use crate::model::{KeyRef, Partition, PartitionBuf, PartitionKey, Span, TableId, join};
+use crate::request::{Piece, Read, Scan, ScanPage, Slice};
 use crate::sstable::{Purpose, SsTableCursor};
 
 /// What a partition in a scan's page takes beyond its rows.
@@ -40,7 +42,7 @@ impl Database {
         let mut visit = Some(visit);
         let mut over = |stored: Partition<'_>| peek_over(tree, &owned, stored, span, visit.take()?);
         if tree.options.cached
-            && let Some(answer) = shared.cache.peek(&tree.pass, shared.cache.key(&tree.pass, key.bytes), &mut over)
+            && let Some(answer) = shared.cache.peek(&tree.pass, key.bytes, &mut over)
         {
             return Some(answer);
         }
@@ -49,27 +51,67 @@ impl Database {
 
     /// Reads the next piece of a partition.
     pub async fn read(&self, read: Read) -> Result<Piece> {
-        let shared = self.shared();
-        let tree = shared.forest.version().tree(read.table)?.clone();
-        let cached = tree.options.cached && !read.bypass_cache;
-        let key = shared.cache.key(&tree.pass, read.key.bytes());
-
-        if cached && let Some(stored) = shared.cache.peek(&tree.pass, key, |stored| Some(stored.into())) {
-            return finish(&tree, &read, vec![single(&read, stored)]);
+        let tree = self.shared().forest.version().tree(read.table)?.clone();
+        let stored = self.stored(&tree, &read).await?;
+        let mut piece = finish(&tree, &read, &stored)?;
+        if read.slice.with_head && !stored.range.start.is_empty() {
+            let read = Read { slice: Slice { range: Span::HEAD.into(), ..Slice::default() }, ..read };
+            let head = finish(&tree, &read, &*self.stored(&tree, &read).await?)?;
+            piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
         }
-        if cached && let Some(location) = shared.cache.locate(key) {
-            let (shared, pass, key) = (shared.clone(), tree.pass.clone(), read.key.clone());
-            let fetch = move || shared.cache.fetch(&pass, shared.cache.key(&pass, key.bytes()), location);
-            if let Some(stored) = self.0.ssd_reads.run(fetch).await {
-                return finish(&tree, &read, vec![single(&read, stored)]);
+        Ok(piece)
+    }
+
+    /// What the SSTables hold in a range in which the read begins.
+    async fn stored(&self, tree: &Arc<Tree>, read: &Read) -> Result<Arc<Covered>> {
+        let shared = self.shared();
+        let cached = tree.options.cached && !read.bypass_cache;
+        let mut lookup = Lookup::Miss { partial: false };
+        if cached {
+            lookup = shared.cache.lookup(&tree.pass, read.key.bytes(), want(read), false);
+        }
+        match lookup {
+            Lookup::Hit(stored) => Ok(stored.into()),
+            Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(&read.key) => Ok(Covered::absent().into()),
+            _ if !cached => {
+                let (tree, read) = (tree.clone(), read.clone());
+                self.0
+                    .disk_reads
+                    .run(move || tree.read_sstables(&read.key, want(&read), Purpose::Query))
+                    .await
+                    .map(Arc::new)
+            }
+            _ => {
+                let flight = Flight::new(&tree.pass, &read.key, want(read));
+                let (stored, was_shared) = shared.flights.share(flight, self.fetch(tree, read, lookup)).await?;
+                shared.metrics.shared_reads.increment(was_shared.into());
+                Ok(stored)
             }
         }
-        if tree.is_known_to_lack_on_disk(&read.key) {
-            return finish(&tree, &read, Vec::new());
+    }
+
+    /// Goes on from a `lookup` in RAM: to the SSD tier, then to the SSTables.
+    async fn fetch(&self, tree: &Arc<Tree>, read: &Read, mut lookup: Lookup) -> Result<Covered> {
+        let job = || (self.shared().clone(), tree.clone(), read.clone(), Instant::now());
+        if matches!(lookup, Lookup::WouldBlock) {
+            let (shared, tree, read, start) = job();
+            let find = move || shared.cache.lookup(&tree.pass, read.key.bytes(), want(&read), true);
+            lookup = self.0.ssd_reads.run(find).await;
+            self.shared().cache.waited_for_ssd(start.elapsed());
         }
-        shared.metrics.cache_misses.increment(cached.into());
-        let shared = shared.clone();
-        self.0.disk_reads.run(move || read_sstables(&shared, &tree, &read, cached)).await
+        match lookup {
+            Lookup::Hit(stored) => return Ok(stored),
+            Lookup::Miss { partial } => self.shared().metrics.partial_misses.increment(partial.into()),
+            Lookup::WouldBlock => {}
+        }
+        let (shared, tree, read, start) = job();
+        let read_and_fill = move || {
+            let stored = tree.read_sstables(&read.key, want(&read), Purpose::Query)?;
+            shared.cache.fill(&tree.pass, read.key.bytes(), shared.cache.admission(&tree.options), &stored);
+            shared.cache.waited_for_disk(start.elapsed());
+            Ok(stored)
+        };
+        self.0.disk_reads.run(read_and_fill).await
     }
 
     /// Reads the next partitions of a table.
@@ -86,6 +128,23 @@ impl Tree {
     fn is_known_to_lack_on_disk(&self, key: &PartitionKey) -> bool {
         self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
     }
+
+    /// Merges the leading part of `want` from the SSTables, with all else that the blocks read hold of it. Blocks.
+    pub fn read_sstables(&self, key: &PartitionKey, want: Want<'_>, purpose: Purpose) -> Result<Covered> {
+        let mut sources = Vec::<Box<dyn Cursor>>::new();
+        for sstable in &self.sstables {
+            sources.extend(
+                SsTableCursor::find(sstable, key, want, purpose)?.map(|found| Box::new(found) as Box<dyn Cursor>),
+            );
+        }
+        Merger::new(sources).collect(want, Span::ALL)
+    }
+}
+
+/// A read of no rows may still be after the head row.
+fn want(read: &Read) -> Want<'_> {
+    let span = Some(read.slice.range.span()).filter(|span| !span.is_empty()).unwrap_or(Span::HEAD);
+    Want { span, reversed: read.slice.reversed, rows: read.slice.rows }
 }
 
 /// Merges the memtables over `stored`. `None` if one of them holds the partition in pieces.
@@ -113,35 +172,12 @@ fn peek_over<R>(
     })
 }
 
-fn single<'a>(read: &Read, stored: PartitionBuf) -> Box<dyn Cursor + 'a> {
-    Box::new(Single(Some(read.key.clone()), stored))
-}
-
-/// Merges the memtables over the `sources` that stand for the SSTables.
-fn finish<'a>(tree: &'a Tree, read: &Read, mut sources: Vec<Box<dyn Cursor + 'a>>) -> Result<Piece> {
+/// Merges the memtables over what is `stored`, as far as that reaches.
+fn finish(tree: &Tree, read: &Read, stored: &Covered) -> Result<Piece> {
+    let mut sources: Vec<Box<dyn Cursor>> = vec![Box::new(Single(Some(&read.key), stored))];
     let recent = tree.memtables().filter_map(|memtable| MemtableCursor::find(memtable, &read.key));
     sources.extend(recent.map(|cursor| Box::new(cursor) as Box<dyn Cursor>));
-    Merger::new(sources).gather(&read.slice, read.slice.rows)
-}
-
-/// Blocks. A partition that no SSTable has cut into pieces is offered to the cache.
-fn read_sstables(shared: &Arc<Shared>, tree: &Tree, read: &Read, cached: bool) -> Result<Piece> {
-    let span = Some(read.slice.range.span()).filter(|span| !span.is_empty()).unwrap_or(Span::HEAD);
-    let want = Want { span, reversed: read.slice.reversed, rows: read.slice.rows };
-    let (mut sources, mut whole) = (Vec::<Box<dyn Cursor>>::new(), true);
-    for sstable in &tree.sstables {
-        if let Some(cursor) = SsTableCursor::find(sstable, &read.key, want)? {
-            whole &= cursor.is_whole();
-            sources.push(Box::new(cursor));
-        }
-    }
-    if cached && whole {
-        let mut merger = Merger::new(sources);
-        let stored = PartitionBuf::merged(&merger.step(Want { span: Span::ALL, ..want })?.0, Span::ALL);
-        shared.cache.fill(&tree.pass, shared.cache.key(&tree.pass, read.key.bytes()), stored.view());
-        sources = vec![single(read, stored)];
-    }
-    finish(tree, read, sources)
+    Merger::new(sources).gather(&read.slice, read.slice.rows, stored.range.span())
 }
 
 /// Blocks, unless the tree has no SSTables.
@@ -157,7 +193,7 @@ fn scan_tree(tree: &Tree, scan: &Scan) -> Result<ScanPage> {
     let mut merger = Merger::new(sources);
     let (mut partitions, mut rows, mut bytes) = (Vec::new(), 0, 0);
     while let Some(key) = merger.key().filter(|key| key.token() <= scan.last_token).cloned() {
-        let piece = merger.gather(&scan.slice, scan.slice.rows - rows)?;
+        let piece = merger.gather(&scan.slice, scan.slice.rows - rows, Span::ALL)?;
         rows += piece.partition.view().row_count();
         bytes += piece.partition.size() + key.bytes().len() + SCANNED_OVERHEAD;
         let is_full = piece.rest.is_some() || rows >= scan.slice.rows || bytes >= READ_BUDGET;

@@ -6,25 +6,36 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::shared::Shared;
 use super::version::Tree;
-use crate::cursor::{Cursor, Merger, Want, remainder};
+use crate::cursor::{Cursor, Merger, Want, beyond};
 use crate::error::{Error, Result};
 use crate::model::{ClusteringRange, Partition, PartitionKey, Purge, Seconds, Span, Timestamp, merge};
-use crate::sstable::{Codec, SsTable, SsTableWriter};
+use crate::sstable::{Codec, FileId, SsTable, SsTableWriter};
+
+/// Why an SSTable is written.
+#[derive(Clone, Copy)]
+pub(super) enum Job<'a> {
+    /// Quickly, since it will soon be compacted; perhaps on the fast device.
+    Flush { is_fast: bool },
+    /// To replace these, in the data directory. It purges what it can, and gives up when the database closes or the
+    /// table goes.
+    Compaction(&'a [Arc<SsTable>]),
+}
 
 impl Shared {
-    /// Returns `None` if nothing is left to write. A compaction passes the SSTables that the `sources` read: it purges
-    /// what it can, and gives up when the database closes or the table goes.
+    /// Returns `None` if nothing is left to write.
     pub fn write_sstable(
         &self,
         tree: &Tree,
         sources: Vec<Box<dyn Cursor + '_>>,
-        codec: Codec,
-        compacting: Option<&[Arc<SsTable>]>,
+        job: Job<'_>,
     ) -> Result<Option<Arc<SsTable>>> {
         let (options, now) = (&*tree.options, self.env.clock.seconds());
-        let number = self.next_file.fetch_add(1, Relaxed);
-        let mut writer =
-            SsTableWriter::create(&self.shelf, (tree.id, options), number, self.options.block_size, codec)?;
+        let (codec, is_fast, compacting) = match job {
+            Job::Flush { is_fast } => (Codec::Lz4, is_fast, None),
+            Job::Compaction(inputs) => (Codec::Zstd, false, Some(inputs)),
+        };
+        let id = FileId { number: self.next_file.fetch_add(1, Relaxed), is_fast };
+        let mut writer = SsTableWriter::create(&self.shelf, (tree.id, options), id, self.options.block_size, codec)?;
         let purging = compacting
             .filter(|inputs| !options.dropped_columns.is_empty() || inputs.iter().any(|input| input.stats().mortal));
 
@@ -39,14 +50,15 @@ impl Shared {
                 oldest_elsewhere: &oldest,
             });
 
-            let mut rest: Option<ClusteringRange> = Some(Span::ALL.into());
-            while let Some(range) = rest {
+            let mut rest = ClusteringRange::from(Span::ALL);
+            while !rest.span().is_empty() {
                 if compacting.is_some() && self.health.is_closing() {
                     return Err(Error::closed());
                 } else if compacting.is_some() && self.forest.version().successor(tree).is_none() {
                     return Ok(None);
                 }
-                let (pieces, covered) = merger.step(Want { span: range.span(), reversed: false, rows: usize::MAX })?;
+                let (pieces, covered) =
+                    merger.step(Want { span: rest.span(), reversed: false, rows: usize::MAX }, rest.span())?;
                 if let ([only], None, true) = (&pieces[..], &purge, covered.is_all()) {
                     writer.add(&key, covered, *only)?;
                 } else {
@@ -54,7 +66,9 @@ impl Shared {
                     merge(&pieces, covered, purge.as_ref(), &mut merged);
                     writer.add(&key, covered, Partition::trusted(&merged))?;
                 }
-                rest = remainder(range.span(), covered, false);
+                let beyond = beyond(rest.span(), covered, false).into();
+                drop(pieces);
+                rest = beyond;
             }
             merger.advance()?;
         }

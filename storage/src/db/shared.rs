@@ -2,18 +2,21 @@
 //!
 //! Locks are taken in this order: `committing` or `flushing`, `checkpointing`, `log`, then those of the [`Forest`].
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::compaction::Claims;
+use super::flights::Flights;
 use super::forest::Forest;
 use super::health::Health;
 use super::manifest::{Manifest, TableEntry};
 use super::queue::Queue;
+use super::refill::RefillJob;
 use super::version::Tree;
 use crate::cache::RowCache;
 use crate::env::Env;
@@ -44,6 +47,12 @@ pub(super) struct Shared {
     pub flushing: Mutex<()>,
     pub checkpointing: Mutex<()>,
     pub claims: Claims,
+    pub flights: Flights,
+    pub refills: Mutex<VecDeque<RefillJob>>,
+    /// The journal of the SSD tier that the manifest names.
+    pub proven_journal: Mutex<Option<u64>>,
+    /// Whether the background threads are running.
+    pub is_tended: AtomicBool,
     /// Rung when a flush or a compaction may be due, and when one has ended.
     pub progress: Signal,
 }
@@ -77,6 +86,12 @@ impl Shared {
         self.write_manifest().inspect_err(|error| self.health.stop(error))
     }
 
+    /// Whether a new manifest would free files, or let a restart trust the SSD tier.
+    pub fn needs_checkpoint(&self) -> bool {
+        let journal = self.cache.ssd().and_then(|ssd| ssd.journal());
+        self.forest.has_retired() || journal.is_some() && journal != *self.proven_journal.lock()
+    }
+
     fn write_manifest(&self) -> Result<()> {
         let (version, applied, retired) = self.forest.snapshot();
         let unflushed = version.trees.values().filter_map(|tree| tree.first_unflushed());
@@ -91,12 +106,14 @@ impl Shared {
             log_start: Some(log_start),
             catalogue_start: Some(catalogue_start),
             commanded: version.commanded,
+            cache: self.cache.ssd().and_then(|ssd| ssd.prove(self.is_tended.load(Relaxed))),
             metadata: version.metadata.clone(),
             tables: version.trees.values().map(|tree| table_entry(tree)).collect(),
         };
         manifest.write(&self.shelf.dir)?;
+        *self.proven_journal.lock() = manifest.cache.map(|proof| proof.journal);
 
-        retired.into_iter().for_each(|sstable| self.shelf.dir.discard(sstable.number()));
+        retired.into_iter().map(|sstable| sstable.id()).for_each(|id| self.shelf.dir_of(id.is_fast).discard(id.number));
         self.with_log(|log| {
             log.trim(log_start);
             Ok(())
@@ -106,6 +123,12 @@ impl Shared {
 }
 
 fn table_entry(tree: &Tree) -> TableEntry {
-    let sstables = tree.sstables.iter().map(|sstable| sstable.number()).collect();
-    TableEntry { id: tree.id, options: tree.options.clone(), flushed: tree.flushed, sstables }
+    let sstables = tree.sstables.iter().map(|sstable| sstable.id()).collect();
+    TableEntry {
+        id: tree.id,
+        options: tree.options.clone(),
+        born: tree.pass.space.born,
+        flushed: tree.pass.flushed,
+        sstables,
+    }
 }

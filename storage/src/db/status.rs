@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::model::TableId;
 
 /// The state of a database.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Status {
     /// Its tables, by id.
     pub tables: Vec<TableStatus>,
@@ -36,6 +36,8 @@ pub struct TableStatus {
     pub sstables: usize,
     /// Their size on disk.
     pub sstable_bytes: u64,
+    /// How much of that lies on the fast device, and nowhere else.
+    pub write_back_bytes: u64,
     /// The memory that its memtables take.
     pub memtable_bytes: usize,
     /// The partitions in its SSTables. One that is in several counts for each.
@@ -54,6 +56,7 @@ impl TableStatus {
             name: tree.options.name.clone(),
             sstables: tree.sstables.len(),
             sstable_bytes: tree.sstables.iter().map(|sstable| sstable.size()).sum(),
+            write_back_bytes: tree.written_back_bytes(),
             memtable_bytes: tree.memtable_bytes(),
             partitions: stats().map(|stats| stats.partitions).sum(),
             data_bytes: stats().map(|stats| stats.data_bytes).sum(),
@@ -89,7 +92,7 @@ impl Database {
         }
     }
 
-    /// Brings the gauges up to date. Call it before metrics are rendered.
+    /// Brings the gauges, and the counts of the row cache, up to date. Call it before metrics are rendered.
     pub fn report_gauges(&self) {
         let (status, metrics) = (self.status(), &self.shared().metrics);
         let total = |of: fn(&TableStatus) -> f64| status.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
@@ -101,11 +104,7 @@ impl Database {
         metrics.index_bytes.set(self.shared().shelf.pages.size() as f64);
         metrics.catalogue_entries.set(status.catalogue_entries as f64);
         metrics.catalogue_saved.set(total(|table| table.catalogue_saved_bytes as f64));
-        metrics.ram_entries.set(status.cache.ram_entries as f64);
-        metrics.ram_bytes.set(status.cache.ram_bytes as f64);
-        metrics.ssd_entries.set(status.cache.ssd_entries as f64);
-        metrics.ssd_bytes.set(status.cache.ssd_bytes as f64);
-        metrics.ssd_garbage.set(status.cache.ssd_garbage_bytes as f64);
-        metrics.ssd_index_bytes.set(status.cache.ssd_index_bytes as f64);
+        metrics.write_back_bytes.set(total(|table| table.write_back_bytes as f64));
+        self.shared().cache.report(&status.cache);
     }
 }

@@ -31,8 +31,7 @@ pub(super) struct Tree {
     pub flushing: Option<(Arc<Memtable>, LogPosition)>,
     /// In no order: timestamps alone decide what wins.
     pub sstables: Vec<Arc<SsTable>>,
-    /// The SSTables hold the table's writes up to here; or it was created or truncated here.
-    pub flushed: LogPosition,
+    /// Says since when the table has been this one, and up to where its SSTables hold its writes.
     pub pass: Pass,
 }
 
@@ -43,7 +42,7 @@ impl Version {
 
     /// The later state of `tree`, unless the table has been truncated or dropped.
     pub fn successor(&self, tree: &Tree) -> Option<&Arc<Tree>> {
-        self.trees.get(&tree.id).filter(|now| now.pass.space() == tree.pass.space())
+        self.trees.get(&tree.id).filter(|now| now.pass.space == tree.pass.space)
     }
 
     /// Like [`Version::successor`], to change it.
@@ -61,6 +60,11 @@ impl Tree {
 
     pub fn memtable_bytes(&self) -> usize {
         self.memtables().map(Memtable::size).sum()
+    }
+
+    /// The size of its SSTables on the fast device.
+    pub fn written_back_bytes(&self) -> u64 {
+        self.sstables.iter().filter(|sstable| sstable.id().is_fast).map(|sstable| sstable.size()).sum()
     }
 
     /// The position of its first write that is in no SSTable.

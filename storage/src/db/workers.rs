@@ -1,9 +1,10 @@
-//! The background threads: one commits, one flushes, two compact, and one tends the SSD tier.
+//! The background threads: one commits, one flushes, two compact, one tends the SSD tier and one refills it.
 //!
 //! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -16,7 +17,7 @@ use crate::options::SyncMode;
 use crate::signal::Signal;
 
 /// How long an idle thread sleeps if nothing wakes it.
-const IDLE: Duration = Duration::from_secs(1);
+const IDLE: Duration = Duration::from_millis(500);
 /// The pause after a failure, which doubles with each further one.
 const RETRY: std::ops::Range<Duration> = Duration::from_millis(250)..Duration::from_secs(30);
 
@@ -40,7 +41,10 @@ pub(super) fn start(shared: &Arc<Shared>, threads: &mut Vec<JoinHandle<()>>) -> 
     spawn("flush", flush)?;
     spawn("compact", compact)?;
     spawn("compact", compact)?;
-    spawn("ssd-cache", tend_ssd)
+    spawn("ssd-cache", tend_ssd)?;
+    spawn("ssd-refill", refill)?;
+    shared.is_tended.store(true, Relaxed);
+    Ok(())
 }
 
 fn commit(shared: &Shared) {
@@ -74,6 +78,13 @@ fn tend_ssd(shared: &Shared) {
     if let Some(ssd) = shared.cache.ssd() {
         repeat(shared, "write to the SSD cache", &ssd.signal, || ssd.maintain());
     }
+}
+
+fn refill(shared: &Shared) {
+    repeat(shared, "refill of the SSD cache", &shared.progress, || {
+        shared.cache.tick(shared.env.clock.seconds());
+        shared.refill()
+    });
 }
 
 /// Does one piece of work, and keeps its failure where writers can see it.

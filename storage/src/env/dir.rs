@@ -54,14 +54,14 @@ impl Dir {
     }
 
     /// Opens a file that must exist.
-    pub fn open(&self, number: u64) -> Result<File> {
+    pub fn open(&self, number: u64, access: Access) -> Result<File> {
         let path = self.path_of(number);
-        self.open_named(&self.name_of(number))?.ok_or_else(|| Error::corrupt(&path, "it is missing"))
+        self.open_named(&self.name_of(number), access)?.ok_or_else(|| Error::corrupt(&path, "it is missing"))
     }
 
-    pub fn open_named(&self, name: &str) -> Result<Option<File>> {
+    pub fn open_named(&self, name: &str, access: Access) -> Result<Option<File>> {
         let path = self.path.join(name);
-        match self.fs.open(&path) {
+        match self.fs.open(&path, access) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             handle => Ok(Some(File { handle: handle.at(&path)?, path })),
         }

@@ -26,7 +26,7 @@ pub trait FileSystem: Send + Sync {
     /// Creates a file, or empties the one that is there.
     fn create(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>>;
     /// Opens a file for reading and writing.
-    fn open(&self, path: &Path) -> io::Result<Box<dyn FileHandle>>;
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>>;
     /// Renames a file, replacing any other of that name.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Removes a file's name.

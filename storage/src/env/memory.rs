@@ -25,6 +25,7 @@ struct State {
     calls: u64,
     failing: Range<u64>,
     failing_under: PathBuf,
+    quota: Option<(PathBuf, usize)>,
 }
 
 type Inode = Arc<Mutex<Contents>>;
@@ -40,6 +41,11 @@ impl MemoryFs {
     pub fn fail(&self, under: impl Into<PathBuf>, after: u64, count: u64) {
         let mut state = self.0.lock();
         (state.calls, state.failing, state.failing_under) = (0, after..after.saturating_add(count), under.into());
+    }
+
+    /// Makes the files below `under` behave as on a device of this size.
+    pub fn limit(&self, under: impl Into<PathBuf>, size: usize) {
+        self.0.lock().quota = Some((under.into(), size));
     }
 
     /// What a power cut might leave. For each unsynced name, size and sector, `survives` says whether it does.
@@ -109,7 +115,7 @@ impl FileSystem for MemoryFs {
         Ok(self.handle(path, inode))
     }
 
-    fn open(&self, path: &Path) -> io::Result<Box<dyn FileHandle>> {
+    fn open(&self, path: &Path, _: Access) -> io::Result<Box<dyn FileHandle>> {
         Ok(self.handle(path, self.call(path)?.names.get(path).ok_or(ErrorKind::NotFound)?))
     }
 
@@ -187,7 +193,14 @@ impl FileHandle for MemoryFile {
     }
 
     fn allocate(&self, size: u64) -> io::Result<()> {
-        let current = &mut self.call()?.current;
+        let state = self.fs.call(&self.path)?;
+        if let Some((under, quota)) = state.quota.as_ref().filter(|(under, _)| self.path.starts_with(under)) {
+            let others = state.names.iter().filter(|(path, _)| path.starts_with(under) && **path != self.path);
+            if size as usize + others.map(|(_, inode)| inode.lock().current.len()).sum::<usize>() > *quota {
+                return Err(ErrorKind::StorageFull.into());
+            }
+        }
+        let current = &mut self.inode.lock().current;
         current.extend_from_slice(&vec![0; (size as usize).saturating_sub(current.len())]);
         Ok(())
     }

@@ -25,15 +25,11 @@ pub(super) struct OsFs;
 
 impl FileSystem for OsFs {
     fn create(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>> {
-        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path)?;
-        if access == Access::Direct {
-            bypass_page_cache(&file);
-        }
-        Ok(Box::new(file))
+        open(OpenOptions::new().create(true).truncate(true), path, access)
     }
 
-    fn open(&self, path: &Path) -> io::Result<Box<dyn FileHandle>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(true).open(path)?))
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>> {
+        open(&mut OpenOptions::new(), path, access)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -74,6 +70,14 @@ impl FileSystem for OsFs {
             Err(TryLockError::Error(error)) => Err(error),
         }
     }
+}
+
+fn open(options: &mut OpenOptions, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>> {
+    let file = options.read(true).write(true).open(path)?;
+    if access == Access::Direct {
+        bypass_page_cache(&file);
+    }
+    Ok(Box::new(file))
 }
 
 /// A file system without direct I/O refuses the flag, and the file stays buffered.

@@ -1,4 +1,5 @@
-//! An append-only log of numbered records, in checksummed segments. The commit log is one, and the catalogue another.
+//! An append-only log of numbered records, in checksummed segments. The commit log, the catalogue and the SSD
+//! tier's journal are each one.
 //!
 //! A segment is named by the position of its first record, so a gap or a shortened segment shows in the numbering.
 //! A segment is synced before its successor exists, and sealed after, so only the newest can be torn and its loss
@@ -19,6 +20,6 @@ use crate::format::Format;
 pub(crate) struct LogFiles {
     pub dir: Dir,
     pub format: Format,
-    /// The id of the database, which every segment names.
-    pub database: u64,
+    /// What every segment names: the id of the database, or that of the journal.
+    pub owner: u64,
 }

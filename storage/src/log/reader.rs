@@ -2,7 +2,7 @@
 
 use super::LogFiles;
 use super::frame::{self, Header};
-use crate::env::File;
+use crate::env::{Access, File};
 use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
 use crate::model::LogPosition;
@@ -47,11 +47,11 @@ pub(super) fn recover(files: &LogFiles, from: Option<LogPosition>, visit: Visit<
 }
 
 fn read_segment(files: &LogFiles, number: u64, visit: Visit<'_>) -> Result<Recovered> {
-    let file = files.dir.open(number)?;
+    let file = files.dir.open(number, Access::Buffered)?;
     // After a crash of the process alone, what is read here may be only in the page cache.
     file.sync()?;
     let bytes = file.read_all()?;
-    if files.format.owner(&file, &bytes)? != files.database {
+    if files.format.owner(&file, &bytes)? != files.owner {
         return Err(file.corrupt("it belongs to another data directory"));
     }
 

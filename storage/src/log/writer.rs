@@ -30,7 +30,7 @@ struct Segment {
 
 impl Segment {
     fn create(files: &LogFiles, first: LogPosition) -> Result<Self> {
-        let file = files.dir.create_whole(first.0, &files.format.header(files.database))?;
+        let file = files.dir.create_whole(first.0, &files.format.header(files.owner))?;
         Ok(Self { file, first, end: HEADER_LEN as u64, synced: HEADER_LEN as u64 })
     }
 

@@ -3,14 +3,14 @@
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::{Memtable, shard_of};
-use crate::cursor::{Cursor, Want};
+use crate::cursor::{Covered, Cursor, Want};
 use crate::error::Result;
-use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, Span};
+use crate::model::{Partition, PartitionKey, Span};
 
 pub(crate) struct MemtableCursor<'a> {
     memtable: &'a Memtable,
     key: Option<PartitionKey>,
-    piece: Option<(PartitionBuf, ClusteringRange)>,
+    piece: Option<Covered>,
 }
 
 impl<'a> MemtableCursor<'a> {
@@ -37,14 +37,16 @@ impl Cursor for MemtableCursor<'_> {
     }
 
     fn load(&mut self, want: Want<'_>) -> Result<()> {
-        if !self.piece.as_ref().is_some_and(|(_, cover)| want.begins_in(cover.span())) {
+        if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span())) {
             self.piece = self.key.as_ref().and_then(|key| Some(self.memtable.get(key)?.copy(want)));
         }
         Ok(())
     }
 
     fn piece(&self) -> (Partition<'_>, Span<'_>) {
-        self.piece.as_ref().map_or((Partition::default(), Span::ALL), |(piece, cover)| (piece.view(), cover.span()))
+        self.piece
+            .as_ref()
+            .map_or((Partition::default(), Span::ALL), |piece| (piece.partition.view(), piece.range.span()))
     }
 
     fn advance(&mut self) -> Result<()> {

@@ -22,9 +22,10 @@ use crate::model::{LogPosition, Partition, PartitionKey, Token};
 /// Each shard holds an equal range of tokens.
 const SHARD_BITS: u32 = 4;
 /// What a partition takes in its shard's tree, whose nodes are about two thirds full.
-const ENTRY_OVERHEAD: usize = 3 * size_of::<(PartitionKey, Stored)>() / 2;
+const ENTRY_OVERHEAD: usize = 3 * size_of::<(PartitionKey, Stored, u8)>() / 2;
 
-type Shard = RwLock<BTreeMap<PartitionKey, Stored>>;
+/// Each partition, and how many writes it has had.
+type Shard = RwLock<BTreeMap<PartitionKey, (Stored, u8)>>;
 
 pub(crate) struct Memtable {
     shards: [Shard; 1 << SHARD_BITS],
@@ -56,10 +57,14 @@ impl Memtable {
             self.first_position.store(position.0, Release);
         }
         let growth = match self.shards[shard_of(key.token())].write().entry(key) {
-            Entry::Occupied(entry) => entry.into_mut().apply(update),
+            Entry::Occupied(entry) => {
+                let (stored, writes) = entry.into_mut();
+                *writes = writes.saturating_add(1);
+                stored.apply(update)
+            }
             Entry::Vacant(entry) => {
                 let overhead = ENTRY_OVERHEAD + entry.key().bytes().len();
-                overhead as isize + entry.insert(Stored::default()).apply(update)
+                overhead as isize + entry.insert((Stored::default(), 1)).0.apply(update)
             }
         };
         // Adding a negative number's two's complement subtracts it.
@@ -71,13 +76,13 @@ impl Memtable {
     #[inline]
     pub fn get(&self, key: &PartitionKey) -> Option<MappedRwLockReadGuard<'_, Stored>> {
         self.first_position()?;
-        RwLockReadGuard::try_map(self.shards[shard_of(key.token())].read(), |shard| shard.get(key)).ok()
+        RwLockReadGuard::try_map(self.shards[shard_of(key.token())].read(), |shard| Some(&shard.get(key)?.0)).ok()
     }
 
-    /// Visits every partition, in order.
-    pub fn for_each(&self, mut visit: impl FnMut(&PartitionKey, &Stored)) {
+    /// Visits every partition, in order, with its number of writes.
+    pub fn for_each(&self, mut visit: impl FnMut(&PartitionKey, &Stored, u8)) {
         for shard in &self.shards {
-            shard.read().iter().for_each(|(key, stored)| visit(key, stored));
+            shard.read().iter().for_each(|(key, (stored, writes))| visit(key, stored, *writes));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 
-use crate::cursor::{READ_BUDGET, Want};
+use crate::cursor::{Covered, READ_BUDGET, Want};
 use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Span, Timestamp, cut, join};
 
 /// A piece is cut to this size once it has twice as much.
@@ -72,10 +72,12 @@ impl Stored {
         }
     }
 
-    /// A copy of as much as a read will use, from where `want` begins, and the range that it covers.
-    pub(super) fn copy(&self, want: Want<'_>) -> (PartitionBuf, ClusteringRange) {
+    /// A copy of as much as a read will use, from where `want` begins.
+    pub fn copy(&self, want: Want<'_>) -> Covered {
         let pieces = match self {
-            Self::Whole(bytes) => return (Partition::trusted(bytes).into(), Span::ALL.into()),
+            Self::Whole(bytes) => {
+                return Covered { range: Span::ALL.into(), partition: Partition::trusted(bytes).into() };
+            }
             Self::Pieces(pieces) => pieces,
         };
         let mut cover = cover_of(pieces, want.span);
@@ -83,7 +85,6 @@ impl Stored {
         let (mut taken, mut rows, mut bytes) = (Vec::new(), 0, 0);
         while rows <= want.rows && bytes < READ_BUDGET {
             let Some((start, piece)) = (if want.reversed { wanted.next_back() } else { wanted.next() }) else { break };
-            // The first piece may lie almost wholly outside what is wanted.
             rows += Partition::trusted(piece).rows(want.span).len();
             bytes += piece.len();
             taken.push((start, Partition::trusted(piece)));
@@ -94,7 +95,7 @@ impl Stored {
         } else if let Some((next, _)) = wanted.next() {
             cover.end = next.clone();
         }
-        (join(taken.iter().map(|&(_, piece)| piece)), cover)
+        Covered { partition: join(taken.iter().map(|&(_, piece)| piece)), range: cover }
     }
 
     /// The least timestamp of its markers and cells.

@@ -17,7 +17,8 @@ const MAX_READ_AHEAD: u64 = 256 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Query,
-    Compaction,
+    /// Compaction, or refilling the cache.
+    Upkeep,
 }
 
 pub(crate) struct SsTableCursor<'a> {
@@ -49,18 +50,13 @@ impl<'a> SsTableCursor<'a> {
     }
 
     /// On the partition with this key, if there is one, and on the piece in which `want` begins.
-    pub fn find(table: &'a SsTable, key: &PartitionKey, want: Want<'_>) -> Result<Option<Self>> {
+    pub fn find(table: &'a SsTable, key: &PartitionKey, want: Want<'_>, purpose: Purpose) -> Result<Option<Self>> {
         if !table.may_hold(key)? {
             return Ok(None);
         }
-        let mut cursor = Self::new(table, Purpose::Query);
+        let mut cursor = Self::new(table, purpose);
         cursor.key = Some(key.clone());
         Ok(cursor.find_piece(key, want)?.then_some(cursor))
-    }
-
-    /// Whether the partition that it is on was stored in one piece.
-    pub fn is_whole(&self) -> bool {
-        self.entry.cover(&self.block).is_all()
     }
 
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {

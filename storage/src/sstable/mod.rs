@@ -32,7 +32,7 @@ use summary::Summary;
 pub(crate) use writer::SsTableWriter;
 
 use crate::catalogue::Catalogue;
-use crate::env::{Dir, File};
+use crate::env::{Access, Dir, File};
 use crate::error::Result;
 use crate::format::{self, HEADER_LEN};
 use crate::metrics::Metrics;
@@ -40,14 +40,33 @@ use crate::model::{PartitionKey, TableId};
 
 /// What all SSTables of a database share.
 pub(crate) struct Shelf {
+    /// The data directory.
     pub dir: Dir,
+    /// Where write-back puts fresh SSTables, on the fast device.
+    pub fast_dir: Option<Dir>,
     pub catalogue: Catalogue,
     pub pages: Arc<PageCache>,
     pub metrics: Arc<Metrics>,
 }
 
+impl Shelf {
+    /// The directory on the fast device, or the data directory.
+    pub fn dir_of(&self, is_fast: bool) -> &Dir {
+        self.fast_dir.as_ref().filter(|_| is_fast).unwrap_or(&self.dir)
+    }
+}
+
+/// Which file an SSTable is. Numbers are unique across both devices.
+#[derive(Clone, Copy)]
+pub(crate) struct FileId {
+    pub number: u64,
+    /// Whether it lies on the fast device.
+    pub is_fast: bool,
+}
+
 pub(crate) struct SsTable {
     number: u64,
+    is_fast: bool,
     size: u64,
     file: File,
     summary: Summary,
@@ -58,19 +77,28 @@ pub(crate) struct SsTable {
 }
 
 impl SsTable {
-    pub fn open(shelf: &Shelf, table: TableId, number: u64) -> Result<Self> {
-        let file = shelf.dir.open(number)?;
+    pub fn open(shelf: &Shelf, table: TableId, FileId { number, is_fast }: FileId) -> Result<Self> {
+        let file = shelf.dir_of(is_fast).open(number, Access::Buffered)?;
         if format::SSTABLE.owner(&file, &file.read(0, HEADER_LEN)?)? != number {
             return Err(file.corrupt("it was written under another name"));
         }
         let size = file.size()?;
         let summary = Summary::read(&file, number, size, table, &shelf.catalogue)?;
         let slots = summary.pages.iter().map(|_| Arc::default()).collect();
-        Ok(Self { number, size, file, summary, slots, pages: shelf.pages.clone(), metrics: shelf.metrics.clone() })
+        Ok(Self {
+            number,
+            is_fast,
+            size,
+            file,
+            summary,
+            slots,
+            pages: shelf.pages.clone(),
+            metrics: shelf.metrics.clone(),
+        })
     }
 
-    pub fn number(&self) -> u64 {
-        self.number
+    pub fn id(&self) -> FileId {
+        FileId { number: self.number, is_fast: self.is_fast }
     }
 
     /// Its size on disk.

@@ -6,10 +6,10 @@ use super::columns::Namer;
 use super::index::{Boundary, Page, Run};
 use super::rows::RowEncoder;
 use super::summary::Summary;
-use super::{Shelf, SsTable, entry};
+use super::{FileId, Shelf, SsTable, entry};
 use crate::codec::Put;
 use crate::command::TableOptions;
-use crate::env::{Access, File};
+use crate::env::{Access, Dir, File};
 use crate::error::Result;
 use crate::format;
 use crate::model::{Clustering, Partition, PartitionBuf, PartitionKey, Span, TableId, Timestamp, Token, cut, join};
@@ -43,25 +43,18 @@ impl<'a> SsTableWriter<'a> {
     pub fn create(
         shelf: &'a Shelf,
         (table, options): (TableId, &'a TableOptions),
-        number: u64,
+        id: FileId,
         block_size: usize,
         codec: Codec,
     ) -> Result<Self> {
-        let file = shelf.dir.create(number, Access::Buffered)?;
+        let dir = shelf.dir_of(id.is_fast);
+        let file = dir.create(id.number, Access::Buffered)?;
         Ok(Self {
             shelf,
             table,
             block_size,
             encoder: RowEncoder::new(Namer::new(&shelf.catalogue, table, options)),
-            output: Output {
-                shelf,
-                file,
-                number,
-                codec,
-                buffer: format::SSTABLE.header(number),
-                written: 0,
-                keep: false,
-            },
+            output: Output { dir, file, id, codec, buffer: format::SSTABLE.header(id.number), written: 0, keep: false },
             parts: Vec::new(),
             parts_start: Clustering::new(),
             block: Vec::new(),
@@ -153,9 +146,9 @@ impl<'a> SsTableWriter<'a> {
         self.output.buffer.put_u64(extent.start);
         self.output.write()?;
         self.output.file.sync()?;
-        self.shelf.dir.sync()?;
+        self.output.dir.sync()?;
 
-        let sstable = SsTable::open(self.shelf, self.table, self.output.number)?;
+        let sstable = SsTable::open(self.shelf, self.table, self.output.id)?;
         sstable.warm_index()?;
         self.output.keep = true;
         Ok(Some(sstable))
@@ -164,9 +157,9 @@ impl<'a> SsTableWriter<'a> {
 
 /// The file, behind a buffer.
 struct Output<'a> {
-    shelf: &'a Shelf,
+    dir: &'a Dir,
     file: File,
-    number: u64,
+    id: FileId,
     codec: Codec,
     buffer: Vec<u8>,
     written: u64,
@@ -180,7 +173,7 @@ impl Output<'_> {
             self.write()?;
         }
         let start = self.written + self.buffer.len() as u64;
-        block::seal(plain, codec, self.number, start, &mut self.buffer);
+        block::seal(plain, codec, self.id.number, start, &mut self.buffer);
         Ok(start..self.written + self.buffer.len() as u64)
     }
 
@@ -196,7 +189,7 @@ impl Output<'_> {
 impl Drop for Output<'_> {
     fn drop(&mut self) {
         if !self.keep {
-            self.shelf.dir.discard(self.number);
+            self.dir.discard(self.id.number);
         }
     }
 }

@@ -4,10 +4,10 @@ use terrace_storage::*;
 
 use crate::rig::{Rig, TABLE, noise, options};
 
-const ROWS: u32 = 2_000;
+pub const ROWS: u32 = 2_000;
 
 /// A table on disk that is several times the RAM tier, with every row read once.
-fn warmed(options: Options) -> Rig {
+pub fn warmed(options: Options) -> Rig {
     let rig = Rig::new(Options { ram_cache_size: 256 << 10, ..options });
     (0..ROWS).for_each(|key| rig.put(key, &noise(key, 500), 1));
     rig.flush();
@@ -15,11 +15,18 @@ fn warmed(options: Options) -> Rig {
     rig
 }
 
-fn read_all(rig: &Rig, version: u32) {
+pub fn read_all(rig: &Rig, version: u32) {
     for key in 0..ROWS {
         assert_eq!(rig.get(key), Some(noise(key + version * ROWS, 500)), "row {key}");
         rig.settle();
     }
+}
+
+/// How many of the rows a pass over all of them gets from the SSTables.
+pub fn misses_in_a_pass(rig: &Rig, version: u32) -> u64 {
+    let before = rig.count("row_cache_misses");
+    read_all(rig, version);
+    rig.count("row_cache_misses") - before
 }
 
 #[test]
@@ -53,32 +60,31 @@ fn a_hot_row_survives_writes_and_flushes() {
 fn what_ram_evicts_is_served_from_the_ssd_by_one_read_and_is_not_written_twice() {
     let rig = warmed(options());
     read_all(&rig, 0);
-    let (hits, admitted) = (rig.count("row_cache_hits:ssd"), rig.count("ssd_cache_admitted_bytes"));
+    let (hits, admitted) = (rig.count("row_cache_hits:ssd"), rig.count("ssd_cache_admitted_bytes:read"));
     assert_eq!(rig.count("row_cache_misses"), u64::from(ROWS));
     assert!(hits > u64::from(ROWS) * 3 / 4);
     assert!((hits * 3 / 4..=hits).contains(&rig.count("ssd_cache_reads")));
     assert_eq!(rig.db.status().cache.ssd_entries, ROWS as usize);
 
     read_all(&rig, 0);
-    assert_eq!(rig.count("ssd_cache_admitted_bytes"), admitted);
+    assert_eq!(rig.count("ssd_cache_admitted_bytes:read"), admitted);
 }
 
 #[test]
-fn a_flush_leaves_nothing_stale_on_the_ssd_and_its_garbage_is_collected() {
+fn a_flush_refreshes_the_rows_on_the_ssd_for_as_long_as_they_are_read() {
     let rig = warmed(options());
-    let before = rig.db.status().cache;
-    (0..ROWS).filter(|key| key % 8 != 0).for_each(|key| rig.put(key, &noise(key + ROWS, 500), 2));
-    rig.flush();
-    assert!(rig.db.status().cache.ssd_garbage_bytes > before.ssd_bytes * 3 / 4);
+    let overwrite = |version: u32| {
+        (0..ROWS).for_each(|key| rig.put(key, &noise(key + version * ROWS, 500), 1 + i64::from(version)));
+        rig.flush();
+        rig.settle();
+    };
+    overwrite(1);
+    assert_eq!(misses_in_a_pass(&rig, 1), 0);
+    assert!(rig.db.status().cache.ssd_garbage_bytes > u64::from(ROWS) * 450, "the stale entries are garbage");
 
-    rig.settle();
-    assert!(rig.db.status().cache.ssd_bytes < before.ssd_bytes / 2);
-    assert!(rig.count("ssd_cache_copied_bytes") > 0);
-    assert_eq!(rig.count("ssd_cache_evictions"), 0);
-    let misses = rig.count("row_cache_misses");
-    (0..ROWS).step_by(8).for_each(|key| assert_eq!(rig.get(key), Some(noise(key, 500))));
-    assert_eq!(rig.count("row_cache_misses"), misses, "the entries that were moved are still found");
-    (1..ROWS).step_by(8).for_each(|key| assert_eq!(rig.get(key), Some(noise(key + ROWS, 500))));
+    (2..6).for_each(overwrite);
+    assert_eq!(rig.db.status().cache.ssd_entries, 0);
+    read_all(&rig, 5);
 }
 
 #[test]
@@ -110,9 +116,70 @@ fn a_failing_cache_device_costs_only_speed_and_is_used_again_when_it_works() {
 
     rig.fs.fail("", 0, 0);
     (0..2).for_each(|_| read_all(&rig, 0));
-    let misses = rig.count("row_cache_misses");
+    assert_eq!(misses_in_a_pass(&rig, 0), 0);
+}
+
+#[test]
+fn a_device_that_is_missing_at_the_start_is_used_once_it_appears() {
+    let rig = warmed(options()).reopen(|fs| fs.fail("data/cache", 0, u64::MAX)).unwrap();
     read_all(&rig, 0);
-    assert_eq!(rig.count("row_cache_misses"), misses);
+    assert!(rig.db.status().cache.ssd_failure.is_some());
+    rig.fs.fail("", 0, 0);
+    rig.settle();
+    read_all(&rig, 0);
+    assert_eq!((rig.db.status().cache.ssd_failure, misses_in_a_pass(&rig, 0)), (None, 0));
+}
+
+#[test]
+fn on_a_full_device_the_tier_makes_do_with_the_room_that_there_is() {
+    let rig = Rig::new(Options { ram_cache_size: 0, ..options() });
+    rig.fs.limit("data/cache", 800 << 10);
+    (0..ROWS).for_each(|key| rig.put(key, &noise(key, 500), 1));
+    rig.flush();
+    read_all(&rig, 0);
+    let cache = rig.db.status().cache;
+    assert!(cache.ssd_failure.is_none() && cache.ssd_entries > 800, "{cache:?}");
+
+    rig.fs.limit("data/cache", usize::MAX);
+    rig.clock.advance(100);
+    read_all(&rig, 0);
+    assert_eq!(misses_in_a_pass(&rig, 0), 0);
+}
+
+#[test]
+fn an_absent_key_is_cached() {
+    let rig = warmed(Options { index_cache_size: 0, ..options() });
+    (0..3).for_each(|_| assert_eq!(rig.get(ROWS), None));
+    assert_eq!(rig.count("row_cache_misses"), u64::from(ROWS) + 1);
+}
+
+#[test]
+fn scans_and_compaction_leave_the_cache_alone() {
+    let rig = warmed(Options { ssd_cache_size: 256 << 10, ..options() });
+    let before = rig.db.status().cache;
+    let mut scan =
+        Scan { table: TABLE, from: PartitionKey::before(Token::MIN), last_token: Token::MAX, slice: Slice::default() };
+    while let Some((last, _)) = pollster::block_on(rig.db.scan(scan.clone())).unwrap().partitions.last() {
+        scan.from = last.after();
+    }
+    rig.compact();
+    assert_eq!(rig.db.status().cache, before);
+}
+
+/// Copies by each collection, for the same skewed reads.
+#[test]
+fn silent_eviction_keeps_hot_rows_and_copies_far_less_than_copying_everything() {
+    let churn = |collection| {
+        let rig = warmed(Options { ssd_cache_size: 512 << 10, collection, ..options() });
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..12_000 {
+            rig.get((rng.f64().powi(2) * f64::from(ROWS)) as u32);
+            rig.settle();
+        }
+        rig.count("ssd_cache_copied_bytes") as f64 / rig.count("ssd_cache_admitted_bytes:read") as f64
+    };
+    let (silent, copy_all) = (churn(Collection::Silent), churn(Collection::CopyAll));
+    assert!(silent > 0.0 && silent < 0.1 && copy_all > 0.5, "{silent} and {copy_all}");
 }
 
 #[test]

@@ -1,11 +1,15 @@
 //! Tests of the engine through its public interface, on the in-memory file system.
 
+mod admission;
 mod cache;
 mod catalogue;
 mod compaction;
 mod concurrency;
 mod damage;
+mod forecast;
 mod model;
 mod rig;
 mod simulation;
+mod warm;
 mod wide;
+mod write_back;

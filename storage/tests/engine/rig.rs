@@ -84,6 +84,7 @@ impl Rig {
 
     /// A counter, by its name between `terrace_` and `_total`, with any label's value after a colon.
     pub fn count(&self, name: &str) -> u64 {
+        self.db.report_gauges();
         let (name, label) = name.split_at(name.find(':').unwrap_or(name.len()));
         self.counters.0.lock().expect("no test panics here")[&format!("terrace_{name}_total{label}")].load(Relaxed)
     }

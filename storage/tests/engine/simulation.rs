@@ -42,11 +42,14 @@ impl Simulation {
         let mut one_of = |sizes: &[usize]| sizes[rng.usize(..sizes.len())];
         let options = Options {
             memtable_size: one_of(&[4 << 10, 32 << 10, 1 << 20]),
-            block_size: one_of(&[32, 300, 8 << 10]),
+            block_size: one_of(&[32, 300, 8 << 10, 8 << 10]),
             log_segment_size: one_of(&[1 << 10, 1 << 20]),
             index_cache_size: one_of(&[0, 1 << 20]),
             ram_cache_size: one_of(&[0, 64 << 10, 8 << 20]),
-            ssd_cache_size: one_of(&[0, 16 << 10, 1 << 20]) as u64,
+            ssd_cache_size: one_of(&[0, 32 << 10, 1 << 20]) as u64,
+            admission: Admission::PRESETS[one_of(&[0, 1, 2, 3])].1,
+            collection: [Collection::Silent, Collection::CopyAll][one_of(&[0, 1])],
+            write_back_size: one_of(&[0, 0, 16 << 10]) as u64,
             ..crate::rig::options()
         };
         let keys = one_of(&[2, 8, 40]) as u32;
@@ -77,7 +80,10 @@ impl Simulation {
                 attempted = Some(self.model.clone().into_iter().filter(|((of, _), _)| *of != table).collect());
                 block_on(db.command(Command(vec![Change::TruncateTable(table)])))
             }
-            195..198 => return self.rig.fs.fail("", self.rng.u64(..40), if self.rng.bool() { 1 } else { u64::MAX }),
+            195..198 => {
+                let under = ["", "data/cache"][self.rng.usize(..2)];
+                return self.rig.fs.fail(under, self.rng.u64(..40), if self.rng.bool() { 1 } else { u64::MAX });
+            }
             _ => return self.restart(None),
         };
         match result {
@@ -97,7 +103,7 @@ impl Simulation {
         let mut fs = self.rig.fs.power_cut(|| self.rng.bool());
         let open = |fs: &MemoryFs| Rig::open(self.rig.options.clone(), fs.clone(), self.rig.clock.clone());
         while self.rng.bool() {
-            fs.fail("", self.rng.u64(..60), u64::MAX);
+            fs.fail("", self.rng.u64(..90), u64::MAX);
             drop(open(&fs));
             fs.fail("", 0, 0);
             if self.rng.bool() {
@@ -121,6 +127,8 @@ impl Simulation {
             }
             _ => assert_eq!(found, everything(&self.model)),
         }
+        // Scans go around the cache, which may be warm.
+        (0..self.keys).for_each(|n| self.check_read(TABLES[n as usize % 2]).expect("no failure is set"));
     }
 
     fn now(&self) -> Seconds {

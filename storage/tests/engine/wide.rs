@@ -79,3 +79,54 @@ fn deleting_a_wide_partition_gives_its_space_back() {
     rig.compact();
     assert!(before > 600_000 && rig.table().sstable_bytes < 1_000, "{:?}", rig.table());
 }
+
+/// The newest ten rows, and what reading them cost the SSTables.
+fn newest(rig: &Rig) -> (Vec<Vec<u8>>, u64) {
+    let before = rig.count("sstable_reads");
+    let (mut keys, mut rest) = (Vec::new(), Some(Span::ALL.into()));
+    while let Some(range) = rest.filter(|_| keys.len() < 10) {
+        let piece = rig.read(1, Slice { range, reversed: true, with_head: true, rows: 10 }).expect("reads succeed");
+        keys.extend(piece.partition.view().rows(Span::BODY).rev().map(|row| row.clustering().to_vec()));
+        rest = piece.rest;
+    }
+    keys.truncate(10);
+    (keys, rig.count("sstable_reads") - before)
+}
+
+#[test]
+fn the_newest_rows_of_a_growing_partition_stay_a_hit_through_flushes_and_a_crash() {
+    let mut rig = wide(64 << 20);
+    rig.flush();
+    assert!(newest(&rig).1 > 0);
+    for end in (1..=8).map(|round| ROWS + 300 * round) {
+        for row in end - 300..end {
+            rig.edit(1, |partition| {
+                _ = partition.row(&clustering(row)).cell(Cell::new(ColumnId(0), &noise(row, 100), 1, None))
+            });
+        }
+        rig.flush();
+        assert_eq!(newest(&rig), ((end - 10..end).rev().map(clustering).collect(), 0));
+    }
+    rig.clock.advance(1);
+    rig.settle();
+    rig = rig.reopen(|_| ()).unwrap();
+    assert_eq!(newest(&rig).1, 0);
+}
+
+#[test]
+fn several_ranges_of_a_partition_are_cached_and_a_read_of_all_of_it_is_not() {
+    let rig = wide(64 << 20);
+    rig.flush();
+    let read_some = || {
+        for row in (0..ROWS).step_by(500) {
+            let range = ClusteringRange::prefix(&clustering(row));
+            assert_eq!(rig.read(1, Slice { range, ..Slice::default() }).unwrap().partition.view().row_count(), 1);
+        }
+        rig.count("sstable_reads")
+    };
+    assert_eq!((read_some(), read_some()), (12, 12));
+
+    let before = rig.db.status().cache.ram_bytes;
+    page_through(&rig, false);
+    assert!(rig.db.status().cache.ram_bytes < before + 600_000 / 4);
+}

@@ -1,98 +1,130 @@
-//! The background work of the SSD tier: writing full buffers, and freeing segments. One thread does it.
-//!
-//! The segment with the most garbage is freed by copying its live entries to the tail. When the tier is full and no
-//! segment has enough garbage to repay that, the oldest is freed by dropping its entries.
+//! Freeing segments. The `policy` says which, and which of its entries are copied to the tail; the rest are dropped.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::segment::Segment;
-use super::{Location, SsdTier};
+use super::{Device, Location, SsdTier, Tail};
+use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, RESERVE};
+use crate::cache::{Collection, Heat};
 use crate::error::Result;
 
-/// Free segments to keep: one for new entries, and one for copies.
-const RESERVE: usize = 2;
-
 impl SsdTier {
-    /// Does what work there is. Returns whether there was any.
-    pub fn maintain(&self) -> Result<bool> {
-        let wrote = self.write_buffers()?;
-        let is_short = self.tail.lock().free.len() < RESERVE;
-        let full = || self.all_segments().filter(|segment| segment.is_full());
-        // The zeros at the ends of buffers count as garbage, and copying makes them again. They stay under a half.
-        let enough = self.geometry.segment_size / 8 * if is_short { 5 } else { 6 };
-
-        if let Some(victim) = full().max_by_key(|segment| segment.garbage()).filter(|most| most.garbage() >= enough) {
-            self.copy_live_entries(&victim)?;
-            self.free(&victim);
-        } else if let Some(oldest) = full().min_by_key(|segment| segment.number).filter(|_| is_short) {
-            self.free(&oldest);
-        } else {
-            return Ok(wrote);
+    /// Frees one segment, if the tier is short of free ones. Returns whether it did.
+    ///
+    /// Even one that is all garbage stays until then, since a refill may yet read its stale entries.
+    pub(super) fn collect(&self, device: &mut Device) -> Result<bool> {
+        let mut full: Vec<_> = self.all_segments().filter(|segment| segment.is_full()).collect();
+        if full.is_empty() || self.tail.lock().free.len() >= RESERVE {
+            return Ok(false);
         }
+
+        let size = self.geometry.segment_size as f64;
+        let (victim, survivors) = match self.collection {
+            Collection::Silent => {
+                full.sort_by_key(|segment| segment.number);
+                let victim = &full[policy::victim(full.iter().map(|segment| segment.garbage() as f64 / size))];
+                let mut entries = self.entries_of(victim);
+                policy::keep_survivors(&mut entries, size * COPY_SHARE, |(location, _)| {
+                    (location.heat(), location.len())
+                });
+                entries.iter_mut().for_each(|(location, _)| *location = location.with_heat(Heat::READ));
+                (victim, entries)
+            }
+            Collection::CopyAll => {
+                self.evict_down_to(device, (full.len() as f64 * size * COPY_ALL_FILL) as u64);
+                full.sort_by_key(|segment| segment.live.load(Relaxed));
+                (&full[0], self.entries_of(&full[0]))
+            }
+        };
+        self.copy(device, victim, survivors)?;
+        self.free(device, victim);
         Ok(true)
     }
 
-    /// A segment that cannot be written is given up, with its entries.
-    fn write_buffers(&self) -> Result<bool> {
-        let waiting = self.tail.lock().unwritten.len();
-        for _ in 0..waiting {
-            let Some(segment) = self.tail.lock().unwritten.front().cloned() else { break };
-            segment.write_buffer(&self.dir).inspect_err(|_| {
-                self.metrics.ssd_errors.increment(1);
-                self.free(&segment);
-            })?;
-            self.metrics.ssd_written.increment(self.geometry.buffer_size as u64);
-            self.tail.lock().unwritten.pop_front();
-        }
-        Ok(waiting > 0)
+    /// Each entry of a segment, with as much of its hash as the index keeps.
+    fn entries_of(&self, segment: &Segment) -> Vec<(Location, u64)> {
+        let addresses = self.geometry.addresses(segment.slot);
+        self.index.select(|location| addresses.contains(&location.address()))
     }
 
-    /// An entry that cannot be read, or finds no room, stays behind and is dropped with the segment.
-    fn copy_live_entries(&self, segment: &Segment) -> Result<()> {
+    /// Evicts entries one by one, by the CLOCK rule, wherever they lie.
+    fn evict_down_to(&self, device: &mut Device, live_bytes: u64) {
+        let shards_to_cool_all = (usize::from(u8::MAX) + 1) * (usize::from(Heat::MAX.0) + 1);
+        for _ in (0..shards_to_cool_all).take_while(|_| self.live_bytes() > live_bytes) {
+            let evicted =
+                self.drop_entries(device.hand, |location| Some(location.with_heat(location.heat().cooler()?)));
+            self.evictions.fetch_add(evicted, Relaxed);
+            device.hand = device.hand.wrapping_add(1);
+        }
+    }
+
+    /// Drops the entries of a shard of the index for which `keep` gives nothing, and returns how many.
+    pub(super) fn drop_entries(&self, shard: u8, keep: impl FnMut(Location) -> Option<Location>) -> u64 {
+        let mut tail = self.tail.lock();
+        let dropped = self.index.retain(shard, keep);
+        for &(location, hash) in &dropped {
+            tail.journal.remove(hash);
+            self.count_as_garbage(location);
+        }
+        dropped.len() as u64
+    }
+
+    /// Copies entries to the tail, with the heat given. One that cannot be read, or finds no room, stays behind.
+    fn copy(&self, device: &mut Device, segment: &Segment, mut entries: Vec<(Location, u64)>) -> Result<()> {
         let geometry = self.geometry;
-        let mut live = self.index.select(|location| geometry.slot_of(location) == segment.slot);
-        live.sort_unstable();
-        let buffer_of = |location: Location| geometry.offset_of(location) / geometry.buffer_size;
-        for entries in live.chunk_by(|a, b| buffer_of(a.0) == buffer_of(b.0)) {
-            self.metrics.ssd_collection_read.increment(geometry.buffer_size as u64);
-            let Some(window) =
-                segment.read_window(buffer_of(entries[0].0) * geometry.buffer_size, geometry.buffer_size)
-            else {
+        entries.sort_unstable();
+        let stretch_of = |location: Location| geometry.offset_of(location) / geometry.buffer_size;
+        for entries in entries.chunk_by(|a, b| stretch_of(a.0) == stretch_of(b.0)) {
+            let (first, last) = (entries[0].0, entries[entries.len() - 1].0);
+            let len = (last.address() - first.address()) as usize + last.len();
+            self.metrics.ssd_collection_read.increment(len as u64);
+            let Some(window) = segment.read_window(geometry.offset_of(first), len) else {
                 self.metrics.ssd_errors.increment(1);
                 continue;
             };
             for &(old, hash) in entries {
-                if let Some(entry) = window.entry(segment.number, geometry.offset_of(old)) {
-                    self.copy(entry, hash, old);
+                let Some(entry) = window.entry(segment.number, geometry.offset_of(old)) else { continue };
+                let mut tail = self.tail.lock();
+                // A flush may have put the entry out of date meanwhile.
+                if self.index.get(hash).is_some_and(|current| current.address() == old.address())
+                    && let Some(new) = self.append(&mut tail, entry, 0)
+                {
+                    self.relocate(&mut tail, hash, old, Some(new.with_heat(old.heat())));
+                    self.metrics.ssd_copied.increment(new.len() as u64);
                 }
             }
-            self.write_buffers()?;
+            self.write_buffers(device)?;
         }
         Ok(())
     }
 
-    fn copy(&self, entry: &[u8], hash: u64, old: Location) {
-        let mut tail = self.tail.lock();
-        let Some(new) = self.append(&mut tail, entry) else { return };
-        self.metrics.ssd_copied.increment(new.len() as u64);
-        // A flush may have put the entry out of date meanwhile.
-        if !self.index.replace(hash, old, Some(new)) {
-            self.count_as_garbage(new);
-        }
-    }
-
-    /// Drops a segment's entries and removes its file. Reads in flight keep the file open.
-    fn free(&self, segment: &Arc<Segment>) {
+    /// Drops a segment's entries and removes its file, which gives its blocks back. Reads in flight keep it open.
+    pub(super) fn free(&self, device: &mut Device, segment: &Arc<Segment>) {
         let mut tail = self.tail.lock();
         tail.open.take_if(|open| Arc::ptr_eq(open, segment));
         tail.unwritten.retain(|other| !Arc::ptr_eq(other, segment));
         drop(tail);
 
-        let dropped = self.index.purge(|location| self.geometry.slot_of(location) == segment.slot);
-        self.metrics.ssd_evictions.increment(dropped as u64);
+        let addresses = self.geometry.addresses(segment.slot);
+        for shard in (0..=u8::MAX).take_while(|_| segment.live.load(Relaxed) != 0) {
+            let evicted =
+                self.drop_entries(shard, |location| Some(location).filter(|l| !addresses.contains(&l.address())));
+            self.evictions.fetch_add(evicted, Relaxed);
+        }
         self.metrics.ssd_collections.increment(1);
+        device.unsynced.retain(|other| !Arc::ptr_eq(other, segment));
+        device.dir.discard(segment.number);
+
+        let mut tail = self.tail.lock();
         *self.segments[segment.slot].write() = None;
-        self.dir.discard(segment.number);
-        self.tail.lock().free.push(segment.slot);
+        tail.journal.segment(segment.slot, None);
+        tail.free.push(segment.slot);
+        self.note_oldest(&tail);
+    }
+
+    pub(super) fn note_oldest(&self, tail: &Tail) {
+        let oldest = self.all_segments().map(|segment| segment.number).min();
+        self.oldest_segment.store(oldest.unwrap_or(tail.next_number), Relaxed);
     }
 }

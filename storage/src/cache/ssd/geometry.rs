@@ -1,8 +1,9 @@
 //! How the tier's space is divided: into segments, and each segment into write buffers.
 
-use super::index::{Location, MAX_ADDRESS};
+use std::ops::Range;
+
+use super::location::{Location, MAX_ADDRESS};
 use crate::env::DIRECT_ALIGNMENT;
-use crate::format::HEADER_LEN;
 
 const MAX_BUFFER_SIZE: u64 = 256 << 10;
 const MAX_SEGMENT_SIZE: u64 = 1 << 30;
@@ -12,11 +13,10 @@ const SEGMENTS: u64 = 64;
 const MIN_SEGMENTS: usize = 4;
 
 #[derive(Clone, Copy)]
-pub(super) struct Geometry {
+pub(in crate::cache) struct Geometry {
     pub segments: usize,
-    /// A multiple of `buffer_size`.
+    /// A multiple of the alignment for direct I/O, like `buffer_size`.
     pub segment_size: usize,
-    /// A multiple of the alignment for direct I/O.
     pub buffer_size: usize,
 }
 
@@ -25,8 +25,8 @@ impl Geometry {
     pub fn of(size: u64) -> Option<Self> {
         let size = size.min(MAX_ADDRESS);
         let share = (size / SEGMENTS).clamp(DIRECT_ALIGNMENT as u64, MAX_SEGMENT_SIZE);
-        let buffer_size = 1 << share.min(MAX_BUFFER_SIZE).ilog2();
-        let segment_size = share - share % buffer_size;
+        let segment_size = share - share % DIRECT_ALIGNMENT as u64;
+        let buffer_size = segment_size.min(MAX_BUFFER_SIZE);
         let geometry = Self {
             segments: (size / segment_size) as usize,
             segment_size: segment_size as usize,
@@ -37,11 +37,20 @@ impl Geometry {
 
     /// An entry never straddles two buffers.
     pub fn max_framed_len(self) -> usize {
-        self.buffer_size - HEADER_LEN
+        self.buffer_size - super::segment::FIRST_ENTRY
+    }
+
+    #[inline]
+    pub fn size(self) -> u64 {
+        self.segments as u64 * self.segment_size as u64
+    }
+
+    pub fn addresses(self, slot: usize) -> Range<u64> {
+        slot as u64 * self.segment_size as u64..(slot as u64 + 1) * self.segment_size as u64
     }
 
     pub fn location(self, slot: usize, offset: usize, len: usize) -> Location {
-        Location::new(slot as u64 * self.segment_size as u64 + offset as u64, len)
+        Location::new(self.addresses(slot).start + offset as u64, len)
     }
 
     pub fn slot_of(self, location: Location) -> usize {

@@ -9,39 +9,9 @@
 
 use parking_lot::RwLock;
 
-const SHARDS: usize = 256;
+use super::Location;
 
-/// Entries start at multiples of this.
-pub(super) const UNIT: usize = 8;
-const LENGTH_BITS: u32 = 10;
-/// The size of the address space.
-pub(super) const MAX_ADDRESS: u64 = (UNIT as u64) << (48 - LENGTH_BITS);
-/// Lengths up to this are exact; longer ones are rounded up to a multiple of `COARSE_UNIT`.
-const EXACT_UP_TO: usize = 4096;
-const COARSE_UNIT: usize = 512;
-
-/// Where an entry lies, in 48 bits. Never zero, since no entry is empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Location(u64);
-
-impl Location {
-    pub(super) fn new(address: u64, len: usize) -> Self {
-        let code = len.min(EXACT_UP_TO).div_ceil(UNIT) + len.saturating_sub(EXACT_UP_TO).div_ceil(COARSE_UNIT);
-        assert!(code > 0 && code < 1 << LENGTH_BITS && address < MAX_ADDRESS, "entries and segments are bounded");
-        Self((address / UNIT as u64) << LENGTH_BITS | code as u64)
-    }
-
-    pub(super) fn address(self) -> u64 {
-        (self.0 >> LENGTH_BITS) * UNIT as u64
-    }
-
-    /// At least the entry's length.
-    pub(super) fn len(self) -> usize {
-        let code = self.0 as usize % (1 << LENGTH_BITS);
-        let exact = code.min(EXACT_UP_TO / UNIT);
-        exact * UNIT + (code - exact) * COARSE_UNIT
-    }
-}
+pub(super) const SLOT_LEN: usize = size_of::<Slot>();
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(2))]
@@ -53,14 +23,12 @@ struct Slot {
 
 impl Slot {
     fn new(fingerprint: u32, location: Location) -> Self {
-        let [low @ .., _, _] = location.0.to_le_bytes();
-        Self { fingerprint, location: low }
+        Self { fingerprint, location: location.to_bytes() }
     }
 
+    #[inline]
     fn location(self) -> Option<Location> {
-        let mut bytes = [0; 8];
-        bytes[..6].copy_from_slice(&self.location);
-        Some(Location(u64::from_le_bytes(bytes))).filter(|location| location.0 != 0)
+        Location::from_bytes(self.location)
     }
 }
 
@@ -86,8 +54,8 @@ impl Shard {
     }
 
     fn insert(&mut self, fingerprint: u32, location: Location) -> Option<Location> {
-        if self.len * 100 >= self.homes * 93 {
-            self.rebuild(|_| true);
+        if self.len * 100 >= self.homes * 94 {
+            *self = Self::of(&self.entries().collect::<Vec<_>>());
         }
         let (at, old) = self.search(fingerprint);
         if old.is_none() {
@@ -109,18 +77,20 @@ impl Shard {
         self.len -= 1;
     }
 
-    /// Lays out anew the slots whose locations `keep` accepts, with 86% of the homes in use.
-    fn rebuild(&mut self, mut keep: impl FnMut(Location) -> bool) {
-        let mut kept = std::mem::take(&mut self.slots);
-        kept.retain(|slot| slot.location().is_some_and(&mut keep));
-        (self.len, self.homes) = (kept.len(), kept.len() * 100 / 86 + 8);
-        self.slots = vec![Slot::default(); self.homes];
-        let mut next = 0;
-        for slot in kept {
-            let at = self.home(slot.fingerprint).max(next);
-            self.reach(at);
-            (self.slots[at], next) = (slot, at + 1);
+    /// Lays out entries that are in order, with 88% of the homes in use.
+    fn of(entries: &[(u32, Location)]) -> Self {
+        let homes = entries.len() * 100 / 88 + 8;
+        let (mut shard, mut next) = (Self { slots: vec![Slot::default(); homes], homes, len: entries.len() }, 0);
+        for &(fingerprint, location) in entries {
+            let at = shard.home(fingerprint).max(next);
+            shard.reach(at);
+            (shard.slots[at], next) = (Slot::new(fingerprint, location), at + 1);
         }
+        shard
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (u32, Location)> {
+        self.slots.iter().filter_map(|slot| Some((slot.fingerprint, slot.location()?)))
     }
 
     /// Makes sure that there is a slot at `at`, which is at most one past the end.
@@ -136,12 +106,12 @@ pub(super) struct Index(Box<[RwLock<Shard>]>);
 
 impl Index {
     pub fn new() -> Self {
-        Self((0..SHARDS).map(|_| RwLock::default()).collect())
+        Self((0..=u8::MAX).map(|_| RwLock::default()).collect())
     }
 
     /// The low 32 bits of a hash are its fingerprint, and the next 8 pick its shard.
     fn shard(&self, hash: u64) -> &RwLock<Shard> {
-        &self.0[(hash >> 32) as usize % SHARDS]
+        &self.0[usize::from((hash >> 32) as u8)]
     }
 
     pub fn get(&self, hash: u64) -> Option<Location> {
@@ -153,18 +123,12 @@ impl Index {
         self.shard(hash).write().insert(hash as u32, location)
     }
 
-    pub fn remove(&self, hash: u64) -> Option<Location> {
-        let mut shard = self.shard(hash).write();
-        let (at, location) = shard.search(hash as u32);
-        location.inspect(|_| shard.remove_at(at))
-    }
-
-    /// Moves or removes an entry, if it is still at `old`.
+    /// Changes or removes an entry, if it is still at the address of `old`.
     pub fn replace(&self, hash: u64, old: Location, new: Option<Location>) -> bool {
         let mut shard = self.shard(hash).write();
         let (at, current) = shard.search(hash as u32);
         match new {
-            _ if current != Some(old) => return false,
+            _ if current.map(Location::address) != Some(old.address()) => return false,
             Some(new) => shard.slots[at] = Slot::new(hash as u32, new),
             None => shard.remove_at(at),
         }
@@ -174,32 +138,56 @@ impl Index {
     /// The entries whose locations `wanted` accepts, each with as much of its hash as the index uses.
     pub fn select(&self, wanted: impl Fn(Location) -> bool) -> Vec<(Location, u64)> {
         let mut selected = Vec::new();
-        for (number, shard) in (0u64..).zip(&self.0) {
-            for slot in &shard.read().slots {
-                let location = slot.location().filter(|&location| wanted(location));
-                selected.extend(location.map(|location| (location, number << 32 | u64::from(slot.fingerprint))));
-            }
+        for (number, shard) in (0..=u8::MAX).zip(&self.0) {
+            let shard = shard.read();
+            let entries = shard.entries().filter(|&(_, location)| wanted(location));
+            selected.extend(entries.map(|(fingerprint, location)| (location, hash(number, fingerprint))));
         }
         selected
     }
 
-    /// Removes the entries whose locations `unwanted` accepts, and returns how many there were.
-    pub fn purge(&self, unwanted: impl Fn(Location) -> bool) -> usize {
-        let purge = |shard: &RwLock<Shard>| {
-            let mut shard = shard.write();
-            let before = shard.len;
-            if shard.slots.iter().any(|slot| slot.location().is_some_and(&unwanted)) {
-                shard.rebuild(|location| !unwanted(location));
+    /// Gives each entry of a shard the location that `keep` returns for it. Removes and returns those that get none.
+    pub fn retain(&self, number: u8, mut keep: impl FnMut(Location) -> Option<Location>) -> Vec<(Location, u64)> {
+        let (mut shard, mut removed) = (self.0[usize::from(number)].write(), Vec::new());
+        for slot in &mut shard.slots {
+            let Some(location) = slot.location() else { continue };
+            match keep(location) {
+                Some(kept) => slot.location = kept.to_bytes(),
+                None => removed.push((location, hash(number, slot.fingerprint))),
             }
-            before - shard.len
-        };
-        self.0.iter().map(purge).sum()
+        }
+        for &(_, hash) in removed.iter().rev() {
+            let (at, _) = shard.search(hash as u32);
+            shard.remove_at(at);
+        }
+        if shard.len * 100 < shard.homes.saturating_sub(16) * 84 {
+            *shard = Shard::of(&shard.entries().collect::<Vec<_>>());
+        }
+        removed
+    }
+
+    /// All of a shard, by fingerprint.
+    pub fn entries(&self, shard: u8) -> Vec<(u32, Location)> {
+        self.0[usize::from(shard)].read().entries().collect()
+    }
+
+    /// Replaces all of a shard.
+    pub fn restore(&self, shard: u8, entries: Vec<(u32, Location)>) {
+        *self.0[usize::from(shard)].write() = Shard::of(&entries);
+    }
+
+    pub fn clear(&self) {
+        self.0.iter().for_each(|shard| *shard.write() = Shard::default());
     }
 
     /// The number of entries, and the memory that the index takes.
     pub fn usage(&self) -> (usize, usize) {
         self.0.iter().map(|shard| shard.read()).fold((0, size_of_val(&*self.0)), |(entries, size), shard| {
-            (entries + shard.len, size + shard.slots.capacity() * size_of::<Slot>())
+            (entries + shard.len, size + shard.slots.capacity() * SLOT_LEN)
         })
     }
+}
+
+fn hash(shard: u8, fingerprint: u32) -> u64 {
+    u64::from(shard) << 32 | u64::from(fingerprint)
 }

@@ -1,77 +1,103 @@
 //! The SSD tier: append-only segments on the fast device, and a hash index in memory.
 //!
-//! Entries are appended to a write buffer, which also serves reads until a background thread has written it. A hit
-//! on the device is one direct read, and readers never wait for one another. Forgetting an entry only removes it from
-//! the `index`; each `segment` counts what that leaves as garbage, and `collect` frees segments.
+//! The store picks each entry's address: the end of the open `segment`'s write buffer, which also serves reads until a
+//! background thread has written it. A hit on the device is one direct read, and readers never wait for one another.
+//! Forgetting an entry only removes it from the `index`; `collect` frees segments, and tells the index what it moved.
+//! Every change to the index goes in the `journal`, from which a restart is warm.
 //!
-//! The tier holds only copies. When the device is slow, full or failing, entries are skipped or dropped.
-//! It starts empty, since nothing proves that old segments are current.
+//! The tier holds only copies. When the `device` is slow, full or failing, or its write `budget` is spent, entries are
+//! skipped or dropped.
 
+mod budget;
 mod collect;
+mod device;
 mod geometry;
 mod index;
+mod journal;
+mod location;
+mod recover;
 mod segment;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use geometry::Geometry;
+use budget::Budget;
+pub(crate) use device::Proof;
+use device::{Device, Proofs};
+pub(super) use geometry::Geometry;
 use index::Index;
-pub(crate) use index::Location;
+use journal::Journal;
+pub(crate) use location::Location;
 use parking_lot::{Mutex, RwLock};
 use segment::Segment;
+pub(super) use segment::framed_len;
 
-use super::{CacheStatus, Entry};
-use crate::env::Dir;
-use crate::error::Result;
-use crate::metrics::Metrics;
+use super::entry::Entry;
+use super::{CacheStatus, Collection, Heat};
+use crate::env::Env;
+use crate::error::Error;
+use crate::metrics::{Metrics, Volume};
 use crate::signal::Signal;
 
-/// With this many full buffers waiting for the device, new entries are skipped.
-const MAX_UNWRITTEN: usize = 8;
+/// With this many bytes of full buffers waiting for the device, new entries are skipped.
+const MAX_UNWRITTEN: usize = 4 << 20;
 
 pub(crate) struct SsdTier {
-    dir: Dir,
+    env: Env,
+    path: PathBuf,
     geometry: Geometry,
+    collection: Collection,
     index: Index,
     /// By the part of the address space that each occupies.
     segments: Box<[RwLock<Option<Arc<Segment>>>]>,
     tail: Mutex<Tail>,
+    /// `None` while it cannot be used. Locked for as long as background work lasts, and before the tail.
+    device: Mutex<Option<Device>>,
+    failure: Mutex<Option<Error>>,
+    proofs: Proofs,
+    budget: Budget,
+    /// False while the device is down or the budget is spent, so that offers fail without a lock.
+    is_accepting: AtomicBool,
+    oldest_segment: AtomicU64,
+    evictions: AtomicU64,
     /// Rung when there is work for [`SsdTier::maintain`].
     pub signal: Signal,
     metrics: Arc<Metrics>,
 }
 
-/// Where entries are appended.
+/// Where entries are appended. The index changes only under this lock, so the journal has the changes in order.
+#[derive(Default)]
 struct Tail {
     open: Option<Arc<Segment>>,
     free: Vec<usize>,
+    /// Free slots that are left alone because the device was full.
+    withheld: Vec<usize>,
     next_number: u64,
     /// A segment for each of its buffers that is full, oldest first.
     unwritten: VecDeque<Arc<Segment>>,
+    journal: Journal,
 }
 
 impl SsdTier {
-    /// `None` if `size` is too small for a tier.
-    pub fn open(dir: Dir, size: u64, metrics: Arc<Metrics>) -> Result<Option<Self>> {
-        let old = dir.numbers()?;
-        old.iter().for_each(|&number| dir.discard(number));
-        let next_number = old.last().map_or(1, |last| last + 1);
-        Ok(Geometry::of(size).map(|geometry| {
-            let free = (0..geometry.segments).rev().collect();
-            Self {
-                dir,
-                geometry,
-                index: Index::new(),
-                segments: (0..geometry.segments).map(|_| RwLock::default()).collect(),
-                tail: Mutex::new(Tail { open: None, free, next_number, unwritten: VecDeque::new() }),
-                signal: Signal::default(),
-                metrics,
-            }
-        }))
+    #[inline]
+    pub(super) fn size(&self) -> u64 {
+        self.geometry.size()
+    }
+
+    /// An entry that was put in a segment with a smaller number has been dropped or moved since.
+    #[inline]
+    pub(super) fn oldest_segment(&self) -> u64 {
+        self.oldest_segment.load(Relaxed)
+    }
+
+    /// How many entries were dropped to make room.
+    pub(super) fn evictions(&self) -> u64 {
+        self.evictions.load(Relaxed)
     }
 
     pub(super) fn locate(&self, hash: u64) -> Option<Location> {
@@ -82,57 +108,112 @@ impl SsdTier {
     pub(super) fn read(&self, hash: u64, location: Location) -> Option<Entry> {
         let segment = self.segment_of(location)?;
         let entry = segment.read(self.geometry.offset_of(location), location.len(), &self.metrics.ssd_reads);
-        // If the index has moved on, the segment was freed under the read, and nothing is wrong.
-        if entry.is_none() && self.index.replace(hash, location, None) {
-            self.metrics.ssd_errors.increment(1);
-            self.count_as_garbage(location);
+        if entry.is_none() {
+            // If the index has moved on, the segment was freed under the read, and nothing is wrong.
+            let was_current = self.relocate(&mut self.tail.lock(), hash, location, None);
+            self.metrics.ssd_errors.increment(was_current.into());
+        } else if location.heat() < Heat::MAX {
+            self.index.replace(hash, location, Some(location.with_heat(location.heat().warmer())));
         }
         entry
     }
 
-    /// Takes an entry that the RAM tier has evicted, unless it is here already. Does no I/O.
-    pub(super) fn offer(&self, hash: u64, entry: &Entry) {
-        if self.index.get(hash).is_some() {
-            return;
-        }
-        let mut tail = self.tail.lock();
-        let room = tail.unwritten.len() < MAX_UNWRITTEN;
-        match room.then(|| self.append(&mut tail, entry.bytes())).flatten() {
-            Some(location) => {
-                self.metrics.ssd_admitted.increment(location.len() as u64);
-                if let Some(collided) = self.index.insert(hash, location) {
-                    self.count_as_garbage(collided);
+    /// Reads an entry that has been forgotten, if its segment is still there. Blocks.
+    pub(super) fn read_stale(&self, location: Location) -> Option<Entry> {
+        self.segment_of(location)?.read(
+            self.geometry.offset_of(location),
+            location.len(),
+            &self.metrics.ssd_refresh_reads,
+        )
+    }
+
+    /// Takes an entry unless it is here already, and returns the number of the segment that has it. Does no I/O.
+    pub(super) fn offer(&self, hash: u64, entry: &Entry, heat: Heat, admitted: &Volume) -> Option<u64> {
+        let location = match self.index.get(hash) {
+            Some(location) => location,
+            None => {
+                let location = self.is_accepting.load(Relaxed).then(|| self.admit(hash, entry, heat)).flatten();
+                match location {
+                    Some(location) => admitted.add(location.len()),
+                    None => self.metrics.ssd_skipped.increment(1),
                 }
+                location?
             }
-            None => self.metrics.ssd_skipped.increment(1),
-        }
+        };
+        self.segment_of(location).map(|segment| segment.number)
     }
 
-    pub(super) fn forget(&self, hash: u64) {
-        if let Some(location) = self.index.remove(hash) {
-            self.count_as_garbage(location);
+    fn admit(&self, hash: u64, entry: &Entry, heat: Heat) -> Option<Location> {
+        let mut tail = self.tail.lock();
+        (self.is_accepting.load(Relaxed) && !self.is_behind(&tail)).then_some(())?;
+        let location = self.append(&mut tail, entry.bytes(), 1)?.with_heat(heat);
+        tail.journal.put(hash, location);
+        if let Some(collided) = self.index.insert(hash, location) {
+            self.count_as_garbage(collided);
         }
+        Some(location)
     }
 
-    /// Copies an entry into the write buffer, and returns the place that it was given.
-    fn append(&self, tail: &mut Tail, entry: &[u8]) -> Option<Location> {
-        let len = segment::framed_len(entry);
-        if len > self.geometry.max_framed_len() {
+    fn is_behind(&self, tail: &Tail) -> bool {
+        tail.unwritten.len() * self.geometry.buffer_size >= MAX_UNWRITTEN
+    }
+
+    /// Whether it would take an entry now; `None` if waiting would not help.
+    pub fn has_room(&self) -> Option<bool> {
+        let tail = self.tail.lock();
+        self.is_accepting.load(Relaxed).then(|| !self.is_behind(&tail) && tail.free.len() > 1)
+    }
+
+    /// Removes an entry, and returns where it was.
+    pub(super) fn forget(&self, hash: u64) -> Option<Location> {
+        // Only its RAM shard's holder puts an entry here, and that is the caller.
+        self.index.get(hash)?;
+        let mut tail = self.tail.lock();
+        let location = self.index.get(hash)?;
+        self.relocate(&mut tail, hash, location, None).then_some(location)
+    }
+
+    /// Moves or removes an entry, if it is still at `old`.
+    fn relocate(&self, tail: &mut Tail, hash: u64, old: Location, new: Option<Location>) -> bool {
+        let was_there = self.index.replace(hash, old, new);
+        if was_there {
+            self.count_as_garbage(old);
+            match new {
+                Some(new) => tail.journal.put(hash, new),
+                None => tail.journal.remove(hash),
+            }
+        }
+        was_there
+    }
+
+    /// Copies an entry into the write buffer, and returns the place that it was given. It leaves `spare` slots free.
+    fn append(&self, tail: &mut Tail, entry: &[u8], spare: usize) -> Option<Location> {
+        let len = framed_len(entry.len());
+        if len > self.geometry.max_framed_len() || !self.budget.allows(len) {
             return None;
         }
         loop {
             let segment = match &tail.open {
                 Some(segment) => segment.clone(),
-                None => self.start_segment(tail)?,
+                None if tail.free.len() > spare => self.start_segment(tail)?,
+                None => return None,
             };
             if let Some(offset) = segment.append(entry) {
                 let location = self.geometry.location(segment.slot, offset, len);
                 segment.live.fetch_add(location.len() as i64, Relaxed);
+                self.budget.spend(len);
                 return Some(location);
             }
-            if !segment.start_buffer() {
-                tail.open = None;
-            }
+            self.close_buffer(tail, len);
+        }
+    }
+
+    /// Queues the open buffer for writing. The segment ends unless `room` bytes are left in it.
+    fn close_buffer(&self, tail: &mut Tail, room: usize) {
+        if let Some(segment) = tail.open.take() {
+            let (padding, goes_on) = segment.close_buffer(room);
+            self.budget.spend(padding);
+            tail.open = goes_on.then(|| segment.clone());
             tail.unwritten.push_back(segment);
             self.signal.ring();
         }
@@ -141,12 +222,13 @@ impl SsdTier {
     fn start_segment(&self, tail: &mut Tail) -> Option<Arc<Segment>> {
         let segment = Arc::new(Segment::new(tail.free.pop()?, tail.next_number, self.geometry));
         tail.next_number += 1;
+        tail.journal.segment(segment.slot, Some(segment.number));
         *self.segments[segment.slot].write() = Some(segment.clone());
         Some(tail.open.insert(segment).clone())
     }
 
     fn segment_of(&self, location: Location) -> Option<Arc<Segment>> {
-        self.segments[self.geometry.slot_of(location)].read().clone()
+        self.segments.get(self.geometry.slot_of(location))?.read().clone()
     }
 
     fn all_segments(&self) -> impl Iterator<Item = Arc<Segment>> {
@@ -159,13 +241,21 @@ impl SsdTier {
         }
     }
 
+    fn live_bytes(&self) -> u64 {
+        self.all_segments().map(|segment| segment.live.load(Relaxed).max(0) as u64).sum()
+    }
+
     pub(super) fn status(&self) -> CacheStatus {
         let (ssd_entries, ssd_index_bytes) = self.index.usage();
         CacheStatus {
             ssd_entries,
             ssd_index_bytes,
+            ssd_capacity: self.size(),
             ssd_bytes: self.all_segments().count() as u64 * self.geometry.segment_size as u64,
+            ssd_live_bytes: self.live_bytes(),
             ssd_garbage_bytes: self.all_segments().filter(|s| s.is_full()).map(|s| s.garbage() as u64).sum(),
+            ssd_failure: self.failure.lock().as_ref().map(Error::to_string),
+            ssd_write_allowance: self.budget.left(),
             ..CacheStatus::default()
         }
     }

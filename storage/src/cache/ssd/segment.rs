@@ -1,11 +1,11 @@
 //! One segment of the SSD tier: a preallocated file, and the buffers of it that are not written yet.
 //!
 //! ```text
-//! segment = header framed entry*
-//! framed  = length:u32 crc:u32 entry zeros to a multiple of 8
+//! segment = header zeros:[u8; 8] framed entry*
+//! framed  = length:u32 crc:u32 entry zeros to a multiple of 16
 //! ```
 //!
-//! Entries are packed, with zeros only at the end of each buffer. Writes are whole buffers, aligned and in order.
+//! Entries are packed. Buffers are written in order, each with zeros up to the alignment for direct I/O.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicI64;
@@ -16,18 +16,19 @@ use metrics::Counter;
 use parking_lot::RwLock;
 
 use super::geometry::Geometry;
-use super::index::UNIT;
-use crate::cache::Entry;
+use super::location::UNIT;
+use crate::cache::entry::Entry;
 use crate::codec::Reader;
 use crate::env::{Access, DIRECT_ALIGNMENT, Dir, File};
 use crate::error::Result;
 use crate::format::{self, checksum};
 
 const FRAME_LEN: usize = 8;
+pub(super) const FIRST_ENTRY: usize = format::HEADER_LEN.next_multiple_of(UNIT);
 
-/// What an entry takes in a segment.
-pub(super) fn framed_len(entry: &[u8]) -> usize {
-    (FRAME_LEN + entry.len()).next_multiple_of(UNIT)
+/// What an entry of this length takes in a segment.
+pub(in crate::cache) fn framed_len(len: usize) -> usize {
+    (FRAME_LEN + len).next_multiple_of(UNIT)
 }
 
 pub(super) struct Segment {
@@ -75,8 +76,18 @@ impl Segment {
     pub fn new(slot: usize, number: u64, geometry: Geometry) -> Self {
         let mut first = Window::new(0, geometry.buffer_size, 0);
         first.push(&format::CACHE_SEGMENT.header(number));
+        first.len = FIRST_ENTRY;
         let buffers = RwLock::new([Arc::new(first)].into());
         Self { slot, number, live: 0.into(), geometry, file: OnceLock::new(), buffers }
+    }
+
+    /// A segment from before a restart. Nothing more is appended to it.
+    pub fn open(dir: &Dir, slot: usize, number: u64, geometry: Geometry) -> Result<Self> {
+        let file = dir.open(number, Access::Direct)?;
+        let mut first = Window::new(0, DIRECT_ALIGNMENT, DIRECT_ALIGNMENT);
+        file.read_at(&mut first.memory[first.start..][..first.len], 0)?;
+        format::CACHE_SEGMENT.owner(&file, &first.memory[first.start..])?;
+        Ok(Self { slot, number, live: 0.into(), geometry, file: file.into(), buffers: RwLock::default() })
     }
 
     /// Whether all of it is on the device.
@@ -93,7 +104,9 @@ impl Segment {
     pub fn append(&self, entry: &[u8]) -> Option<usize> {
         let mut buffers = self.buffers.write();
         let buffer = Arc::get_mut(buffers.back_mut()?)?;
-        (buffer.len + framed_len(entry) <= self.geometry.buffer_size).then_some(())?;
+        (buffer.len + framed_len(entry.len())
+            <= self.geometry.buffer_size.min(self.geometry.segment_size - buffer.offset))
+        .then_some(())?;
         let offset = buffer.offset + buffer.len;
         buffer.push(&(entry.len() as u32).to_le_bytes());
         buffer.push(&checksum(self.number, offset as u64, entry).to_le_bytes());
@@ -102,28 +115,40 @@ impl Segment {
         Some(offset)
     }
 
-    /// Adds an empty buffer after the last. False if the segment has no more room.
-    pub fn start_buffer(&self) -> bool {
-        let (mut buffers, size) = (self.buffers.write(), self.geometry.buffer_size);
-        let next = buffers.back().map(|last| last.offset + size).filter(|&next| next < self.geometry.segment_size);
-        buffers.extend(next.map(|offset| Arc::new(Window::new(offset, size, 0))));
-        next.is_some()
+    pub fn has_buffered_entries(&self) -> bool {
+        self.buffers.read().back().is_some_and(|buffer| buffer.len > 0)
     }
 
-    /// Writes the oldest buffer, which must be full. Reads are served from it until then.
-    pub fn write_buffer(&self, dir: &Dir) -> Result<()> {
-        let Some(buffer) = self.buffers.read().front().cloned() else { return Ok(()) };
+    /// Ends the last buffer, and adds an empty one if `room` bytes are left. Returns the padding, and whether it did.
+    pub fn close_buffer(&self, room: usize) -> (usize, bool) {
+        let mut buffers = self.buffers.write();
+        let end = buffers.back().map_or(self.geometry.segment_size, |last| last.offset + last.len);
+        let next = end.next_multiple_of(DIRECT_ALIGNMENT);
+        let goes_on = next + room <= self.geometry.segment_size;
+        buffers.extend(goes_on.then(|| Arc::new(Window::new(next, self.geometry.buffer_size, 0))));
+        (next - end, goes_on)
+    }
+
+    /// Writes the oldest buffer, which must be closed, and returns its size. Reads are served from it until then.
+    pub fn write_buffer(&self, dir: &Dir) -> Result<usize> {
+        let Some(buffer) = self.buffers.read().front().cloned() else { return Ok(0) };
         let file = match self.file.get() {
             Some(file) => file,
             None => {
                 let file = dir.create(self.number, Access::Direct)?;
                 file.allocate(self.geometry.segment_size as u64)?;
+                dir.sync()?;
                 self.file.get_or_init(|| file)
             }
         };
-        file.write_at(&buffer.memory[buffer.start..][..self.geometry.buffer_size], buffer.offset as u64)?;
+        let len = buffer.len.next_multiple_of(DIRECT_ALIGNMENT);
+        file.write_at(&buffer.memory[buffer.start..][..len], buffer.offset as u64)?;
         self.buffers.write().pop_front();
-        Ok(())
+        Ok(len)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.file.get().map_or(Ok(()), File::sync)
     }
 
     /// The entry of at most `len` bytes at `offset`: from a buffer, or by one read of the device.

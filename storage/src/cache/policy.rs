@@ -1,0 +1,105 @@
+//! What the SSD tier takes in, and what it keeps when it frees a segment. The tier and its forecasts share these rules.
+
+/// How often a row must be read or written before it goes to the SSD tier. Zero means never.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Admission {
+    /// Reads, of late. Rows below the threshold are still cached in RAM.
+    pub read_threshold: u8,
+    /// Writes since the table's last flush.
+    pub write_threshold: u8,
+}
+
+impl Admission {
+    /// The largest threshold.
+    pub const MAX_THRESHOLD: u8 = 15;
+
+    /// Thresholds by the name of the workload that they suit. The first is the default.
+    pub const PRESETS: [(&'static str, Self); 4] = [
+        // A miss is dear, so take every row that is read.
+        ("general", Self { read_threshold: 1, write_threshold: 0 }),
+        // Many rows are read only once.
+        ("long_tail", Self { read_threshold: 2, write_threshold: 0 }),
+        // What is written is read soon after.
+        ("recent", Self { read_threshold: 1, write_threshold: 1 }),
+        // Rows that are used again and again, by reads or by writes.
+        ("mixed", Self { read_threshold: 2, write_threshold: 2 }),
+    ];
+
+    /// The preset of this name.
+    pub fn preset(name: &str) -> Option<Self> {
+        Self::PRESETS.iter().find(|(preset, _)| *preset == name).map(|&(_, admission)| admission)
+    }
+}
+
+impl Default for Admission {
+    fn default() -> Self {
+        Self::PRESETS[0].1
+    }
+}
+
+/// How the SSD tier frees a segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Collection {
+    /// Drops the oldest segment's entries, but for a few of the hottest.
+    #[default]
+    Silent,
+    /// Copies every live entry of the segment with the most garbage. Cold entries are evicted one by one to make some.
+    CopyAll,
+}
+
+/// How much an entry on the SSD is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Heat(pub(super) u8);
+
+impl Heat {
+    /// Of an entry that came in by a write.
+    pub const UNREAD: Self = Self(0);
+    /// Of an entry that came in by a read, or has just been copied.
+    pub const READ: Self = Self(1);
+    pub const MAX: Self = Self(3);
+
+    /// After a hit.
+    pub fn warmer(self) -> Self {
+        Self(self.0 + 1).min(Self::MAX)
+    }
+
+    /// After a flush has changed the row, or the hand of an eviction has passed. `None` says to let the entry go, so
+    /// that writes alone keep no row cached.
+    pub fn cooler(self) -> Option<Self> {
+        self.0.checked_sub(1).map(Self)
+    }
+}
+
+/// Segments that are kept free: one for new entries, and one for copies.
+pub(super) const RESERVE: usize = 2;
+
+/// Silent eviction copies at most this share of a segment, which bounds write amplification.
+pub(super) const COPY_SHARE: f64 = 1.0 / 14.0;
+
+/// [`Collection::CopyAll`] keeps live entries within this share of the tier, so that there is garbage to collect.
+pub(super) const COPY_ALL_FILL: f64 = 0.8;
+
+/// Which of the full segments, given oldest first with their shares of garbage, silent eviction frees.
+pub(super) fn victim(garbage: impl Iterator<Item = f64>) -> usize {
+    let most = garbage.enumerate().max_by(|a, b| a.1.total_cmp(&b.1));
+    most.filter(|&(_, share)| share >= 0.75).map_or(0, |(index, _)| index)
+}
+
+/// Keeps those of a freed segment's entries that silent eviction copies: the hottest of those that had a hit, within
+/// `budget` bytes. Returns what is left of the budget.
+pub(super) fn keep_survivors<T>(entries: &mut Vec<T>, mut budget: f64, of: impl Fn(&T) -> (Heat, usize)) -> f64 {
+    entries.retain(|entry| of(entry).0 > Heat::READ);
+    entries.sort_by_key(|entry| std::cmp::Reverse(of(entry).0));
+    entries.retain(|entry| {
+        let fits = of(entry).1 as f64 <= budget;
+        budget -= if fits { of(entry).1 as f64 } else { 0.0 };
+        fits
+    });
+    budget
+}
+
+/// Whether rows in RAM are also kept on the SSD, so that a restart finds them. If they would take over half of it,
+/// they would only push one another out.
+pub(super) fn shadows_ram(ram_used: usize, ssd_size: u64) -> bool {
+    ram_used as u64 <= ssd_size / 2
+}
