@@ -46,9 +46,12 @@ fn same_table<'a>(keyspace: Option<&'a Keyspace>, table: &Table) -> Option<&'a A
 fn table_options(table: &Table) -> StorageOptions {
     let name_length = |name: &str| u16::try_from(name.len()).unwrap_or(u16::MAX);
     let cell_columns = table.columns().iter().filter(|column| !column.is_primary_key());
+    let (read_threshold, write_threshold) = table.options.thresholds();
     StorageOptions {
         name: format!("{}.{}", table.keyspace, table.name),
         cached: table.options.is_cached(),
+        read_threshold,
+        write_threshold,
         gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs(),
         name_lengths: cell_columns.map(|column| (column.id, name_length(&column.name))).collect(),
         dropped_columns: table.dropped_columns.iter().map(|column| (column.id, column.dropped_at)).collect(),

@@ -70,4 +70,14 @@ impl TableOptions {
     pub fn is_cached(&self) -> bool {
         self.caching.get("enabled").is_none_or(|enabled| enabled != "false")
     }
+
+    /// The read and write thresholds of the SSD tier that `caching` sets, by number or else by preset.
+    pub fn thresholds(&self) -> (Option<u8>, Option<u8>) {
+        let preset = self.caching.get("admission").and_then(|name| terrace_storage::Admission::preset(name));
+        let number = |name| self.caching.get(name).and_then(|text| text.parse().ok());
+        (
+            number("read_threshold").or(preset.map(|preset| preset.read_threshold)),
+            number("write_threshold").or(preset.map(|preset| preset.write_threshold)),
+        )
+    }
 }

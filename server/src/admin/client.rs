@@ -5,6 +5,7 @@ use std::io::Write;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 
+use super::cache::Thresholds;
 use super::status::Status;
 use crate::settings::ADMIN_ADDRESS;
 
@@ -22,10 +23,16 @@ pub struct Arguments {
 enum Action {
     /// Show the sizes of the log, the caches and each table
     Status,
+    /// Show the row cache's hits, and what other sizes would give
+    Cache,
+    /// Change when rows go to the SSD tier, until the next start
+    Admission(Thresholds),
     /// Write memtables to SSTables, and return when that is done
     Flush(Scope),
     /// Merge each table's SSTables, and return when that is done
     Compact(Scope),
+    /// Move write-back's SSTables from the fast device to data_dir, and return when that is done
+    Destage(Scope),
 }
 
 #[derive(Args)]
@@ -49,17 +56,25 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         request
     };
     let request = match &arguments.action {
-        Action::Status => minreq::get(format!("http://{address}/status")).with_timeout(30),
+        Action::Status | Action::Cache => minreq::get(format!("http://{address}/status")).with_timeout(30),
         Action::Flush(scope) => post("flush", scope),
         Action::Compact(scope) => post("compact", scope),
+        Action::Destage(scope) => post("destage", scope),
+        Action::Admission(thresholds) => {
+            let post = minreq::post(format!("http://{address}/admission"));
+            thresholds.parameters().fold(post, |post, (name, value)| post.with_param(name, &value))
+        }
     };
 
     let unreachable = || format!("no answer from {address}; is Terrace running, and is that its admin_listen?");
     let response = request.send().with_context(unreachable)?;
     let mut text = response.as_str().with_context(unreachable)?.to_owned();
     ensure!(response.status_code == 200, "{} (HTTP {})", text.trim_end(), response.status_code);
-    if let Action::Status = arguments.action {
-        text = serde_json::from_str::<Status>(&text).with_context(unreachable)?.to_string();
+    let status = |json: &str| serde_json::from_str::<Status>(json).with_context(unreachable);
+    match arguments.action {
+        Action::Status => text = status(&text)?.to_string(),
+        Action::Cache => text = status(&text)?.cache.to_string(),
+        _ => {}
     }
     Ok(std::io::stdout().write_all(text.as_bytes())?)
 }

@@ -1,6 +1,10 @@
-//! The admin port: `routes` serves it, `client` is `terrace admin`, and `status` is the report that they share.
+//! The admin port: `routes` serves it, `client` is `terrace admin`, and `status` and `cache` are the reports that
+//! they share. `page` shows those in a browser, with a `chart`.
 
+mod cache;
+mod chart;
 mod client;
+mod page;
 mod routes;
 mod status;
 

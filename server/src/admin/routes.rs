@@ -4,8 +4,9 @@
 //! |---|---|
 //! | `GET /health` | 200 once CQL is served |
 //! | `GET /metrics` | Prometheus text |
-//! | `GET /`, `GET /status` | The status, as text and as JSON |
-//! | `POST /flush`, `POST /compact` | 200 when done; `?keyspace=K&table=T` narrows them |
+//! | `GET /`, `GET /status` | The status, as a page and as JSON |
+//! | `POST /flush`, `/compact`, `/destage` | 200 when done; `?keyspace=K&table=T` narrows them |
+//! | `POST /admission` | The thresholds, after `?preset=P&read_threshold=R&write_threshold=W` has changed them |
 //!
 //! An error is a status code with a line of text.
 
@@ -15,7 +16,7 @@ use std::time::Instant;
 
 use axum::extract::{Query, Request, State};
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{Html, IntoResponse};
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 use serde::Deserialize;
@@ -23,6 +24,8 @@ use terrace_cql::Engine;
 use terrace_storage::{Database, TableId};
 use tokio::net::TcpListener;
 
+use super::cache::Thresholds;
+use super::page;
 use super::status::Status;
 use crate::telemetry::Exporter;
 
@@ -58,6 +61,8 @@ impl Admin {
             .route("/status", get(status))
             .route("/flush", post(flush))
             .route("/compact", post(compact))
+            .route("/destage", post(destage))
+            .route("/admission", post(admission))
             .route_layer(middleware::map_request(refuse_web_pages))
             .route("/", get(status_page))
             .route("/health", get(health))
@@ -129,8 +134,9 @@ async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>> {
     admin.status().map(Json)
 }
 
-async fn status_page(State(admin): State<Arc<Admin>>) -> Result<String> {
-    admin.status().map(|status| status.to_string())
+async fn status_page(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse> {
+    let policy = [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'")];
+    Ok((policy, Html(page::render(&admin.status()?).into_string())))
 }
 
 async fn flush(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
@@ -139,6 +145,18 @@ async fn flush(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> R
 
 async fn compact(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
     admin.act(scope, Database::compact).await
+}
+
+async fn destage(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
+    admin.act(scope, Database::destage).await
+}
+
+async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
+    let database = &admin.node()?.database;
+    let admission = thresholds.over(database.status().cache.admission);
+    let admission = admission.map_err(|problem| (StatusCode::BAD_REQUEST, format!("{problem}\n")))?;
+    database.set_admission(admission);
+    Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
 }
 
 #[cfg(test)]

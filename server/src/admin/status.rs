@@ -1,4 +1,4 @@
-//! What a server says of itself. It travels as JSON, and displays as the page that people read.
+//! What a server says of itself. It travels as JSON, and displays as the text of `terrace admin status`.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -7,36 +7,37 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
+use super::cache::Cache;
+
 /// The state of a running server.
 #[derive(Deserialize, Serialize)]
 pub struct Status {
-    version: String,
-    cql_address: SocketAddr,
-    uptime_seconds: u64,
+    pub version: String,
+    pub cql_address: SocketAddr,
+    pub uptime_seconds: u64,
     /// Why writes are refused, if they are.
-    writes_stopped: Option<String>,
-    commitlog_bytes: u64,
-    memtable_bytes: u64,
-    catalogue_entries: usize,
-    ram_cache: Tier,
-    ssd_cache: Tier,
-    tables: Vec<Table>,
+    pub writes_stopped: Option<String>,
+    pub commitlog_bytes: u64,
+    pub memtable_bytes: u64,
+    pub catalogue_entries: usize,
+    pub cache: Cache,
+    pub tables: Vec<Table>,
 }
 
 #[derive(Deserialize, Serialize)]
-struct Tier {
-    entries: usize,
-    bytes: u64,
-}
-
-#[derive(Deserialize, Serialize)]
-struct Table {
-    name: String,
-    sstables: usize,
-    sstable_bytes: u64,
-    memtable_bytes: u64,
+pub struct Table {
+    pub name: String,
+    pub sstables: usize,
+    pub sstable_bytes: u64,
+    pub memtable_bytes: u64,
+    /// The size of the SSTables' data before compression.
+    pub data_bytes: u64,
+    /// What naming the columns in each row would add to that.
+    pub catalogue_saved_bytes: i64,
+    /// How much of the SSTables lies only on the fast device.
+    pub write_back_bytes: u64,
     /// An estimate.
-    partitions: u64,
+    pub partitions: u64,
 }
 
 impl Status {
@@ -46,6 +47,9 @@ impl Status {
             sstables: table.sstables,
             sstable_bytes: table.sstable_bytes,
             memtable_bytes: table.memtable_bytes as u64,
+            data_bytes: table.data_bytes,
+            catalogue_saved_bytes: table.catalogue_saved_bytes,
+            write_back_bytes: table.write_back_bytes,
             partitions: table.partitions,
         };
         let mut tables: Vec<_> = storage.tables.into_iter().map(table).collect();
@@ -58,30 +62,37 @@ impl Status {
             commitlog_bytes: storage.log_bytes,
             memtable_bytes: storage.memtable_bytes as u64,
             catalogue_entries: storage.catalogue_entries,
-            ram_cache: Tier { entries: storage.cache.ram_entries, bytes: storage.cache.ram_bytes as u64 },
-            ssd_cache: Tier { entries: storage.cache.ssd_entries, bytes: storage.cache.ssd_bytes },
+            cache: storage.cache.into(),
             tables,
         }
+    }
+
+    /// The version, the address and the uptime.
+    pub fn headline(&self) -> String {
+        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
+        format!("{}, serving CQL on {}, up {uptime}", self.version, self.cql_address)
     }
 }
 
 impl fmt::Display for Status {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
-        writeln!(out, "Terrace {}, serving CQL on {}, up {uptime}\n", self.version, self.cql_address)?;
+        writeln!(out, "Terrace {}\n", self.headline())?;
         if let Some(reason) = &self.writes_stopped {
             writeln!(out, "WRITES HAVE STOPPED: {reason}\n")?;
         }
         writeln!(out, "commit log  {}", ByteSize(self.commitlog_bytes))?;
         writeln!(out, "memtables   {}", ByteSize(self.memtable_bytes))?;
-        for (name, tier) in [("RAM", &self.ram_cache), ("SSD", &self.ssd_cache)] {
+        for (name, tier) in [("RAM", &self.cache.ram), ("SSD", &self.cache.ssd)] {
             writeln!(out, "{name} cache   {} in {} entries", ByteSize(tier.bytes), tier.entries)?;
+        }
+        if let written_back @ 1.. = self.tables.iter().map(|table| table.write_back_bytes).sum() {
+            writeln!(out, "write-back  {} only on the fast device", ByteSize(written_back))?;
         }
         writeln!(out, "catalogue   {} column sets\n", self.catalogue_entries)?;
 
         let width = self.tables.iter().map(|table| table.name.len()).fold("table".len(), usize::max);
         writeln!(out, "{:width$}  SSTables     on disk   in memory  partitions", "table")?;
-        for Table { name, sstables, sstable_bytes, memtable_bytes, partitions } in &self.tables {
+        for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &self.tables {
             let [disk, memory] = [sstable_bytes, memtable_bytes].map(|&bytes| ByteSize(bytes).to_string());
             writeln!(out, "{name:width$}  {sstables:>8}  {disk:>10}  {memory:>10}  {partitions:>10}")?;
         }

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use terrace_cql::NodeInfo;
-use terrace_storage::{Options, SyncMode};
+use terrace_storage::{Admission, Collection, Options, SyncMode};
 use tracing::level_filters::LevelFilter;
 
 use crate::native::Limits;
@@ -96,6 +96,8 @@ fn storage(layers: &mut Layers, memory: usize) -> Result<Options> {
     let modes = [("group", SyncMode::Group), ("periodic", SyncMode::Periodic(period))];
     let memtables = (memory / 8).clamp(8 * MIB, GIB);
     let indexes = (memory / 32).clamp(8 * MIB, 256 * MIB);
+    let collections = [("silent", Collection::Silent), ("copy_all", Collection::CopyAll)];
+    let daily_writes = layers.take("cache.ssd_daily_writes", size(0..=usize::MAX), 0)?;
     Ok(Options {
         log_dir: layers.take("commitlog.dir", path, defaults.log_dir)?,
         sync: layers.take("commitlog.sync", one_of(modes), defaults.sync)?,
@@ -105,11 +107,27 @@ fn storage(layers: &mut Layers, memory: usize) -> Result<Options> {
         ram_cache_size: layers.take("cache.ram_size", size(0..=usize::MAX), memory / 4)?,
         ssd_cache_dir: layers.take("cache.ssd_dir", path, defaults.ssd_cache_dir)?,
         ssd_cache_size: layers.take("cache.ssd_size", size(0..=usize::MAX), defaults.ssd_cache_size as usize)? as u64,
+        admission: admission(layers)?,
+        collection: layers.take("cache.collection", one_of(collections), defaults.collection)?,
+        ssd_daily_writes: (daily_writes > 0).then_some(daily_writes as u64),
+        write_back_size: layers.take("cache.write_back_size", size(0..=usize::MAX), 0)? as u64,
         catalogue_dir: layers.take("catalogue.dir", path, defaults.catalogue_dir)?,
         block_size: layers.take("sstable.block_size", size(256..=MIB), defaults.block_size)?,
         index_cache_size: layers.take("sstable.index_cache_size", size(64 * KIB..=usize::MAX), indexes)?,
         read_threads: layers.take("sstable.read_threads", count(1..=1024), defaults.read_threads)?,
         ..defaults
+    })
+}
+
+fn admission(layers: &mut Layers) -> Result<Admission> {
+    let presets: [_; 4] = std::array::from_fn(|index| (Admission::PRESET_NAMES[index], Admission::PRESETS[index]));
+    let preset = layers.take("cache.admission", one_of(presets), Admission::default())?;
+    let mut threshold = |key, default: u8| {
+        layers.take(key, count(0..=Admission::MAX_THRESHOLD.into()), default.into()).map(|threshold| threshold as u8)
+    };
+    Ok(Admission {
+        read_threshold: threshold("cache.read_threshold", preset.read_threshold)?,
+        write_threshold: threshold("cache.write_threshold", preset.write_threshold)?,
     })
 }
 
@@ -168,6 +186,8 @@ mod tests {
             "cache.ram_size=big",
             "cache.ram_size=512",
             "cache.ram_size=-1MiB",
+            "cache.admission=all",
+            "cache.read_threshold=16",
             "memtable.size=0",
             "commitlog.sync=never",
             "commitlog.sync_period=0s",

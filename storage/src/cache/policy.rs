@@ -13,27 +13,30 @@ impl Admission {
     /// The largest threshold.
     pub const MAX_THRESHOLD: u8 = 15;
 
-    /// Thresholds by the name of the workload that they suit. The first is the default.
-    pub const PRESETS: [(&'static str, Self); 4] = [
+    /// The workloads that have presets. The first is the default.
+    pub const PRESET_NAMES: [&'static str; 4] = ["general", "long_tail", "recent", "mixed"];
+
+    /// Their thresholds, in the same order.
+    pub const PRESETS: [Self; 4] = [
         // A miss is dear, so take every row that is read.
-        ("general", Self { read_threshold: 1, write_threshold: 0 }),
+        Self { read_threshold: 1, write_threshold: 0 },
         // Many rows are read only once.
-        ("long_tail", Self { read_threshold: 2, write_threshold: 0 }),
+        Self { read_threshold: 2, write_threshold: 0 },
         // What is written is read soon after.
-        ("recent", Self { read_threshold: 1, write_threshold: 1 }),
+        Self { read_threshold: 1, write_threshold: 1 },
         // Rows that are used again and again, by reads or by writes.
-        ("mixed", Self { read_threshold: 2, write_threshold: 2 }),
+        Self { read_threshold: 2, write_threshold: 2 },
     ];
 
     /// The preset of this name.
     pub fn preset(name: &str) -> Option<Self> {
-        Self::PRESETS.iter().find(|(preset, _)| *preset == name).map(|&(_, admission)| admission)
+        Self::PRESET_NAMES.iter().position(|preset| *preset == name).map(|index| Self::PRESETS[index])
     }
 }
 
 impl Default for Admission {
     fn default() -> Self {
-        Self::PRESETS[0].1
+        Self::PRESETS[0]
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::forecast::Observed;
-use super::{Admission, Forecast, Outcomes, RowCache, SsdTier, Tier};
+use super::{Admission, Forecast, Outcomes, RowCache, SsdTier};
 use crate::model::Seconds;
 
 /// The state of the row cache.
@@ -113,11 +113,7 @@ impl RowCache {
         metrics.ssd_index_bytes.set(status.ssd_index_bytes as f64);
         metrics.ssd_allowance.set(status.ssd_write_allowance.map_or(f64::INFINITY, |bytes| bytes as f64));
         for prediction in &status.forecast.predictions {
-            let tier = match prediction.tier {
-                Tier::Ram => "ram",
-                Tier::Ssd => "ssd",
-            };
-            let (hit_ratio, wait) = metrics.prediction(tier, prediction.scale);
+            let (hit_ratio, wait) = metrics.prediction(prediction.tier.name(), prediction.scale);
             hit_ratio.set(prediction.recent.hit_ratio());
             wait.set(prediction.mean_wait.as_secs_f64());
         }

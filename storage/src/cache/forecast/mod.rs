@@ -78,6 +78,16 @@ pub enum Tier {
     Ssd,
 }
 
+impl Tier {
+    /// Its name in metrics and reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ram => "ram",
+            Self::Ssd => "ssd",
+        }
+    }
+}
+
 /// What the cache would have done with one tier at another size, and the other as it is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prediction {

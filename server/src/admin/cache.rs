@@ -1,0 +1,195 @@
+//! The row cache's part of the status, which displays as the text of `terrace admin cache`; and the thresholds that
+//! `terrace admin admission` sends.
+
+use std::fmt;
+
+use bytesize::ByteSize;
+use clap::Args;
+use serde::{Deserialize, Serialize};
+use terrace_storage::{Admission, CacheStatus, Outcomes};
+
+/// Above this many evictions for each read, rows leave the SSD tier before most are read again.
+const THRASHING: f64 = 0.5;
+
+/// The state of the row cache. "Recent" is the last minute or two.
+#[derive(Deserialize, Serialize)]
+pub struct Cache {
+    pub ram: Tier,
+    pub ssd: Tier,
+    /// Why the SSD tier's device is not in use, if it is not.
+    pub ssd_failure: Option<String>,
+    pub ssd_write_allowance_bytes: Option<u64>,
+    pub read_threshold: u8,
+    pub write_threshold: u8,
+    pub total: Reads,
+    pub recent: Reads,
+    pub mean_wait_seconds: f64,
+    pub evictions_per_read: f64,
+    pub sampled_share: f64,
+    pub prediction_memory_bytes: usize,
+    pub predictions: Vec<Prediction>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Tier {
+    pub entries: usize,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Reads {
+    pub ram_hits: u64,
+    pub ssd_hits: u64,
+    pub misses: u64,
+}
+
+/// What recent reads would have seen with one tier at `scale` times its size.
+#[derive(Deserialize, Serialize)]
+pub struct Prediction {
+    pub tier: String,
+    pub scale: f64,
+    pub size_bytes: u64,
+    pub hit_ratio: f64,
+    /// For all reads since the start.
+    pub total_hit_ratio: f64,
+    pub mean_wait_seconds: f64,
+}
+
+impl From<CacheStatus> for Cache {
+    fn from(status: CacheStatus) -> Self {
+        let forecast = status.forecast;
+        let prediction = |prediction: terrace_storage::Prediction| Prediction {
+            tier: prediction.tier.name().into(),
+            scale: prediction.scale,
+            size_bytes: prediction.size,
+            hit_ratio: prediction.recent.hit_ratio(),
+            total_hit_ratio: prediction.total.hit_ratio(),
+            mean_wait_seconds: prediction.mean_wait.as_secs_f64(),
+        };
+        Self {
+            ram: Tier { entries: status.ram_entries, bytes: status.ram_bytes as u64 },
+            ssd: Tier { entries: status.ssd_entries, bytes: status.ssd_live_bytes },
+            ssd_failure: status.ssd_failure,
+            ssd_write_allowance_bytes: status.ssd_write_allowance,
+            read_threshold: status.admission.read_threshold,
+            write_threshold: status.admission.write_threshold,
+            total: status.reads.into(),
+            recent: forecast.measured.into(),
+            mean_wait_seconds: forecast.mean_wait.as_secs_f64(),
+            evictions_per_read: forecast.thrashing,
+            sampled_share: forecast.sampled,
+            prediction_memory_bytes: forecast.memory,
+            predictions: forecast.predictions.into_iter().map(prediction).collect(),
+        }
+    }
+}
+
+impl From<Outcomes> for Reads {
+    fn from(reads: Outcomes) -> Self {
+        Self { ram_hits: reads.ram_hits as u64, ssd_hits: reads.ssd_hits as u64, misses: reads.misses as u64 }
+    }
+}
+
+impl Reads {
+    pub fn count(self) -> u64 {
+        self.ram_hits + self.ssd_hits + self.misses
+    }
+
+    /// What served them: its name, how many, and their share.
+    pub fn by_source(self) -> [(&'static str, u64, f64); 3] {
+        [("RAM", self.ram_hits), ("SSD", self.ssd_hits), ("SSTables", self.misses)]
+            .map(|(name, reads)| (name, reads, reads as f64 / self.count().max(1) as f64))
+    }
+}
+
+impl Cache {
+    /// What an operator should know first.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let failure = self.ssd_failure.as_ref().map(|cause| format!("The SSD tier is not in use: {cause}"));
+        let thrashing = (self.evictions_per_read > THRASHING).then(|| {
+            let rate = self.evictions_per_read;
+            format!(
+                "The SSD tier is thrashing, with {rate:.2} evictions a read: enlarge it, or raise the read threshold."
+            )
+        });
+        failure.into_iter().chain(thrashing)
+    }
+
+    /// The predictions for each tier that is on, under its name.
+    pub fn predictions_by_tier(&self) -> impl Iterator<Item = (String, &[Prediction])> {
+        self.predictions.chunk_by(|a, b| a.tier == b.tier).map(|tier| (tier[0].tier.to_uppercase(), tier))
+    }
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+pub fn wait(seconds: f64) -> String {
+    if seconds < 1e-3 { format!("{:.0} µs", seconds * 1e6) } else { format!("{:.1} ms", seconds * 1e3) }
+}
+
+impl fmt::Display for Cache {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.warnings().try_for_each(|warning| writeln!(out, "{warning}\n"))?;
+        writeln!(out, "served by      recent reads   share   since the start")?;
+        for ((name, recent, share), (_, total, _)) in self.recent.by_source().into_iter().zip(self.total.by_source()) {
+            writeln!(out, "{name:10} {recent:>16} {:>7} {total:>17}", percent(share))?;
+        }
+        writeln!(out, "\nmean wait for a device  {}", wait(self.mean_wait_seconds))?;
+        writeln!(
+            out,
+            "admission to the SSD    read threshold {}, write threshold {}",
+            self.read_threshold, self.write_threshold
+        )?;
+        if let Some(allowance) = self.ssd_write_allowance_bytes {
+            writeln!(out, "write budget in hand    {}", ByteSize(allowance))?;
+        }
+        for (tier, predictions) in self.predictions_by_tier().filter(|_| self.recent.count() > 0) {
+            writeln!(out, "\n{tier} tier of   hit ratio   mean wait   (predicted)")?;
+            for Prediction { scale, size_bytes, hit_ratio, mean_wait_seconds, .. } in predictions {
+                let (size, note) =
+                    (ByteSize(*size_bytes).to_string(), if *scale == 1.0 { "   its size now" } else { "" });
+                writeln!(out, "{size:>11} {:>11} {:>11}{note}", percent(*hit_ratio), wait(*mean_wait_seconds))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A change to the thresholds. What it leaves out stays as it is.
+#[derive(Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Thresholds {
+    /// Both thresholds, by the workload that they suit
+    #[arg(value_parser = Admission::PRESET_NAMES)]
+    preset: Option<String>,
+    /// How often a row must be read; 0 for never
+    #[arg(long, value_name = "READS")]
+    read_threshold: Option<u8>,
+    /// How often a row must be written between two flushes; 0 for never
+    #[arg(long, value_name = "WRITES")]
+    write_threshold: Option<u8>,
+}
+
+impl Thresholds {
+    /// Its form in a URL.
+    pub fn parameters(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let number = |threshold: Option<u8>| threshold.map(|threshold| threshold.to_string());
+        let (read, write) = (number(self.read_threshold), number(self.write_threshold));
+        let all = [("preset", self.preset.clone()), ("read_threshold", read), ("write_threshold", write)];
+        all.into_iter().filter_map(|(name, value)| Some((name, value?)))
+    }
+
+    /// The thresholds after the change.
+    pub fn over(&self, current: Admission) -> Result<Admission, String> {
+        let base = self.preset.as_deref().map_or(Some(current), Admission::preset);
+        let base = base.ok_or_else(|| format!("the preset must be one of {}", Admission::PRESET_NAMES.join(", ")))?;
+        let read_threshold = self.read_threshold.unwrap_or(base.read_threshold);
+        let write_threshold = self.write_threshold.unwrap_or(base.write_threshold);
+        if read_threshold.max(write_threshold) > Admission::MAX_THRESHOLD {
+            return Err(format!("a threshold must be from 0 to {}", Admission::MAX_THRESHOLD));
+        }
+        Ok(Admission { read_threshold, write_threshold })
+    }
+}

@@ -1,0 +1,111 @@
+//! The status page. It has no script and loads nothing, and `maud` escapes all text that goes in.
+
+use bytesize::ByteSize;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::cache::{Cache, Prediction, percent, wait};
+use super::chart::{self, Bar};
+use super::status::{Status, Table};
+
+pub fn render(status: &Status) -> Markup {
+    let stopped = status.writes_stopped.as_ref().map(|cause| format!("Writes have stopped: {cause}"));
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content="10";
+                title { "Terrace" }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body {
+                header { h1 { "Terrace" } p.note { (status.headline()) } }
+                @for warning in stopped.into_iter().chain(status.cache.warnings()) {
+                    p.warning role="alert" { (warning) }
+                }
+                (hits(&status.cache))
+                (predictions(&status.cache))
+                (space(status))
+            }
+        }
+    }
+}
+
+fn hits(cache: &Cache) -> Markup {
+    let recent = cache.recent.by_source();
+    let holds = [Some(&cache.ram), Some(&cache.ssd), None];
+    html! {
+        section #hits {
+            h2 { "Where reads are served" }
+            .split { @for (name, _, share) in recent { div class=(name) style={ "width:" (percent(share)) } {} } }
+            table {
+                tr { th { "Tier" } th { "Share" } th { "Recent reads" } th { "Since the start" } th { "Entries" } th { "Size" } }
+                @for (((name, reads, share), (_, total, _)), tier) in recent.into_iter().zip(cache.total.by_source()).zip(holds) {
+                    tr {
+                        td { span class={ "swatch " (name) } {} (name) }
+                        td { (percent(share)) } td { (reads) } td { (total) }
+                        td { @if let Some(tier) = tier { (tier.entries) } }
+                        td { @if let Some(tier) = tier { (ByteSize(tier.bytes)) } }
+                    }
+                }
+            }
+            p.note { "Recent reads are those of the last minute or two. They waited " (wait(cache.mean_wait_seconds)) " for a device on average." }
+        }
+    }
+}
+
+fn predictions(cache: &Cache) -> Markup {
+    let bars = |predictions: &[Prediction], value: fn(&Prediction) -> f64, text: fn(f64) -> String| {
+        let bar = |p: &Prediction| Bar {
+            label: ByteSize(p.size_bytes).to_string(),
+            value: value(p),
+            text: text(value(p)),
+            is_current: p.scale == 1.0,
+        };
+        predictions.iter().map(bar).collect::<Vec<_>>()
+    };
+    let longest_wait = cache.predictions.iter().map(|prediction| prediction.mean_wait_seconds).fold(0.0, f64::max);
+    html! {
+        section #predictions {
+            h2 { "What other sizes would give" }
+            @if cache.recent.count() == 0 || cache.predictions.is_empty() {
+                p.note { "Predictions appear once reads have gone through the row cache." }
+            } @else {
+                .charts {
+                    @for (tier, predictions) in cache.predictions_by_tier() {
+                        (chart::render(&format!("Hit ratio, by size of the {tier} tier"), &bars(predictions, |p| p.hit_ratio, percent), 1.0))
+                        (chart::render(&format!("Mean wait, by size of the {tier} tier"), &bars(predictions, |p| p.mean_wait_seconds, wait), longest_wait))
+                    }
+                }
+                p.note { "The bold bar is the present size. Simulated on 1 key in " (1.0 / cache.sampled_share) ", from a cold cache at the last start." }
+            }
+        }
+    }
+}
+
+fn space(status: &Status) -> Markup {
+    // Against rows that name their columns, uncompressed.
+    let plain = |table: &Table| table.data_bytes.saturating_add_signed(table.catalogue_saved_bytes);
+    let size = |bytes: i64| format!("{}{}", if bytes < 0 { "−" } else { "" }, ByteSize(bytes.unsigned_abs()));
+    html! {
+        section #space {
+            h2 { "Space" }
+            table {
+                tr { th { "Table" } th { "SSTables" } th { "On disk" } th { "Saved by the catalogue" } th { "Saved in all" } th { "In memtables" } }
+                @for table in &status.tables {
+                    tr {
+                        td { (table.name) } td { (table.sstables) } td { (ByteSize(table.sstable_bytes)) }
+                        td { (size(table.catalogue_saved_bytes)) }
+                        td { (size(plain(table) as i64 - table.sstable_bytes as i64)) }
+                        td { (ByteSize(table.memtable_bytes)) }
+                    }
+                }
+            }
+            p.note {
+                "Savings are against uncompressed rows that name their columns. The catalogue has "
+                (status.catalogue_entries) " column sets, and the commit log takes " (ByteSize(status.commitlog_bytes)) "."
+            }
+        }
+    }
+}
