@@ -1,5 +1,6 @@
 //! `INSERT JSON`, which runs as an insert of every column from a marker of its own.
 
+use super::bound::check_size;
 use crate::Result;
 use crate::schema::Table;
 use crate::syntax::ast;
@@ -14,9 +15,14 @@ pub(super) struct Json {
     pub default_unset: bool,
 }
 
-/// What a document says of each column: nothing, null or a value.
+/// The values in a document.
 #[derive(Default)]
-pub(super) struct Members(Vec<Option<Option<Vec<u8>>>>);
+pub(super) struct Members {
+    /// What it says of each column: nothing, null or a value.
+    columns: Vec<Option<Option<Vec<u8>>>>,
+    /// The bytes that they take.
+    pub size: usize,
+}
 
 impl Json {
     /// The columns and values of the insert that it runs as.
@@ -29,19 +35,22 @@ impl Json {
         let document = self.document.eval(env)?.required("the JSON of an INSERT")?;
         let document = String::from_utf8_lossy(&document);
         let mut object = Object::parse(&document)?;
-        let omitted = (!self.default_unset).then_some(None);
-        let members =
-            table.columns().iter().map(|column| Ok(object.take(&column.name, &column.ty)?.or(omitted.clone())));
-        let members = members.collect::<Result<_>>()?;
+        let (omitted, mut members) = ((!self.default_unset).then_some(None), Members::default());
+        for column in table.columns() {
+            let member = object.take(&column.name, &column.ty)?.or(omitted.clone());
+            members.size += size_of_val(&member) + member.iter().flatten().map(Vec::len).sum::<usize>();
+            check_size(members.size)?;
+            members.columns.push(member);
+        }
         object.finish(&format!("the table {}", table.name))?;
-        Ok(Members(members))
+        Ok(members)
     }
 }
 
 impl Members {
     /// What to bind to the markers of [`Json::as_insert`].
     pub fn values(&self) -> Vec<Value<'_>> {
-        (self.0.iter())
+        (self.columns.iter())
             .map(|member| match member {
                 None => Value::Unset,
                 Some(None) => Value::Null,

@@ -112,38 +112,20 @@ impl Operation {
     /// Makes the change to `column` in one row.
     pub fn apply(&self, column: &Column, env: Env<'_>, row: &mut RowEdits<'_>) -> Result<()> {
         let evaluated = self.value.eval(env)?;
-        // The key of a set or a map; for a list or a user type, the path of the cell.
-        let place = match &self.change {
-            Change::SetElement(key) | Change::DeleteElement(key) => {
-                let key = key.eval(env)?;
-                let (is_list, is_map) = (matches!(column.ty, Type::List { .. }), matches!(column.ty, Type::Map { .. }));
-                if !is_map && key == Evaluated::Unset && matches!(self.change, Change::DeleteElement(_)) {
-                    return Ok(());
-                }
-                let key = key.required(format_args!("the element of {} to change", column.name))?;
-                if is_list { list_path(column, &key, row)? } else { key.into_owned() }
-            }
-            Change::SetField(position) => cells::field_path(*position).into(),
-            _ => Vec::new(),
-        };
-        let value = match &evaluated {
-            Evaluated::Unset => return Ok(()),
-            Evaluated::Null => None,
-            Evaluated::Bytes(value) => Some(&**value),
-        };
+        let value = if let Evaluated::Bytes(value) = &evaluated { Some(&**value) } else { None };
         match (&self.change, value) {
+            (Change::SetElement(key), _) => set_element(column, key.eval(env)?, &evaluated, row)?,
+            (Change::DeleteElement(key), _) => match key.eval(env)? {
+                Evaluated::Unset if !matches!(column.ty, Type::Map { .. }) => {}
+                key => set_element(column, key, &Evaluated::Null, row)?,
+            },
+            _ if evaluated == Evaluated::Unset => {}
             (Change::Set, _) if column.ty.is_multi_cell() => {
                 row.clear_before(column);
                 add_parts(column, value.unwrap_or_default(), false, row);
             }
-            (Change::SetElement(_) | Change::DeleteElement(_), _) if !matches!(column.ty, Type::List { .. }) => {
-                let (path, cell) = cells::keyed_cell(&column.ty, &place, value.unwrap_or_default());
-                row.write(column, &path, value.and(Some(&cell)));
-            }
-            (
-                Change::Set | Change::Delete | Change::SetElement(_) | Change::DeleteElement(_) | Change::SetField(_),
-                _,
-            ) => row.write(column, &place, value),
+            (Change::Set | Change::Delete, _) => row.write(column, &[], value),
+            (Change::SetField(position), _) => row.write(column, &cells::field_path(*position), value),
             (Change::Append | Change::Prepend | Change::Remove, None) => {}
             (Change::Append, Some(value)) => add_parts(column, value, false, row),
             (Change::Prepend, Some(value)) => add_parts(column, value, true, row),
@@ -175,6 +157,22 @@ fn cell_field(column: &Column, whole: &ColumnSpec, name: &str) -> Result<(usize,
     } else {
         Err(unfit(column, "have one field changed", "a user type"))
     }
+}
+
+/// Sets or deletes one element of a collection. The key must be valid even if the value is unset.
+fn set_element(column: &Column, key: Evaluated<'_>, value: &Evaluated<'_>, row: &mut RowEdits<'_>) -> Result<()> {
+    let key = key.required(format_args!("the element of {} to change", column.name))?;
+    let bytes = if let Evaluated::Bytes(bytes) = value { &**bytes } else { &[] };
+    let (path, cell) = match column.ty {
+        Type::List { .. } => (list_path(column, &key, row)?, bytes.into()),
+        _ => cells::keyed_cell(&column.ty, &key, bytes),
+    };
+    match value {
+        Evaluated::Unset => {}
+        Evaluated::Null => row.write(column, &path, None),
+        Evaluated::Bytes(_) => row.write(column, &path, Some(&cell)),
+    }
+    Ok(())
 }
 
 /// The path of the element that is now at `index` of a list.

@@ -44,17 +44,20 @@ pub(super) async fn run(
     cx.options.check_write(writes.iter().any(|(write, _)| write.table.is_counter()), conditional.is_some())?;
     let env = |values| Env { values, now_micros: cx.now_micros };
 
-    let mut documents = SmallVec::<[Members; 1]>::new();
+    let (mut documents, mut bytes) = (SmallVec::<[Members; 1]>::new(), 0);
     for (write, values) in writes {
-        documents
-            .push(write.json.as_ref().map_or(Ok(Members::default()), |json| json.read(&write.table, env(values)))?);
+        let read = write.json.as_ref().map(|json| json.read(&write.table, env(values)));
+        let document = read.transpose()?.unwrap_or_default();
+        bytes += document.size;
+        check_size(bytes)?;
+        documents.push(document);
     }
     let members: SmallVec<[_; 1]> = documents.iter().map(Members::values).collect();
-    let (mut statements, mut keys) = (Vec::with_capacity(writes.len()), 0);
+    let mut statements = Vec::with_capacity(writes.len());
     for ((write, values), members) in writes.iter().zip(&members) {
         let statement = statements.push_mut(Bound::new(write, env(values), members)?);
-        keys += statement.key_bytes();
-        check_size(keys)?;
+        bytes += statement.key_bytes();
+        check_size(bytes)?;
     }
     let conditions = conditional.map(|write| Conditions::new(&write.table, &statements)).transpose()?;
 

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use terrace_storage::{ClusteringRange, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp};
 
-use crate::Result;
 use crate::engine::{Context, Pace};
 use crate::schema::Table;
 use crate::select::{Layout, RowView};
+use crate::{Result, ensure};
+
+/// No further row is read once those held take this many bytes.
+const MAX_BYTES: usize = 64 << 20;
 
 /// Some rows of a partition, as they are stored.
 pub(super) struct Stored<'a> {
@@ -17,6 +20,8 @@ pub(super) struct Stored<'a> {
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
     pieces: BTreeMap<Vec<u8>, PartitionBuf>,
+    /// The bytes of the pieces of named rows.
+    size: usize,
     /// The greatest timestamp in those rows, and of the tombstones over them.
     pub newest: Timestamp,
 }
@@ -25,7 +30,7 @@ impl<'a> Stored<'a> {
     /// A partition of which nothing has been read yet.
     pub fn new(table: &'a Table, key: &'a [u8], now: Seconds) -> Stored<'a> {
         let layout = Layout::new(table, 0..table.columns().len());
-        Stored { table, key, layout, now, pieces: BTreeMap::new(), newest: Timestamp::MIN }
+        Stored { table, key, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
     }
 
     /// Reads the row with this clustering key, unless it has been read.
@@ -33,6 +38,8 @@ impl<'a> Stored<'a> {
         let range = if clustering.is_empty() { Span::HEAD.into() } else { ClusteringRange::prefix(clustering) };
         if !self.pieces.contains_key(clustering) {
             let piece = self.find(range, |_| true, pace, cx).await?.1;
+            ensure!(self.size <= MAX_BYTES, "the write reads over {} MiB of rows; name fewer", MAX_BYTES >> 20);
+            self.size += piece.size();
             self.pieces.insert(clustering.to_vec(), piece);
         }
         Ok(())

@@ -113,6 +113,18 @@ async fn a_batch_is_limited_in_size_only_if_it_spans_partitions() {
 }
 
 #[tokio::test]
+async fn a_write_reads_a_bounded_amount() {
+    let (node, value) = (Node::with(&[TABLE]).await, vec![0; 10 << 20]);
+    let options = Options { values: &[Value::Bytes(&value)], ..Options::default() };
+    for c in 0..8 {
+        node.try_run(&format!("INSERT INTO t (k, c, b) VALUES (0, {c}, ?)"), &options).await.unwrap();
+    }
+    node.run("UPDATE t SET l = l - [1] WHERE k = 0 AND c IN (0, 1)").await;
+    let all = "UPDATE t SET l = l - [1] WHERE k = 0 AND c IN (0, 1, 2, 3, 4, 5, 6, 7)";
+    assert!(matches!(node.try_run(all, &Options::default()).await, Err(Error::Invalid(_))));
+}
+
+#[tokio::test]
 async fn in_lists_cannot_multiply_a_value_without_bound() {
     let node = Node::with(&[TABLE]).await;
     let (list, value) = ((0..1000).map(|n| n.to_string()).collect::<Vec<_>>().join(", "), vec![0; 1 << 20]);
