@@ -135,6 +135,7 @@ impl Test {
                 let key = key()?;
                 packed::entries(whole).find(|entry| ty.compare(entry.0, &key).is_eq()).map(|entry| entry.1)
             }
+            (Selected::Element(_), Type::List { frozen: true, .. }) if column.is_none() => key().and(Ok(None))?,
             (Selected::Element(_), _) => {
                 let index = usize::try_from(number::integer(&key()?));
                 packed::elements(whole).nth(index.map_err(|_| invalid!("a list index cannot be negative"))?)
