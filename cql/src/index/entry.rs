@@ -23,7 +23,7 @@ use terrace_storage::{
     Cell, ClusteringRange, ColumnId, KeyRef, Life, Partition, PartitionKey, Row, Span, Timestamp, Token,
 };
 
-use super::{Folding, is_ordered};
+use super::{Folding, is_for_vectors, is_ordered};
 use crate::restrictions::{Check, keys};
 use crate::schema::{Column, ColumnKind, Index, IndexKind, IndexTarget, Table};
 use crate::syntax::ast::Order;
@@ -65,7 +65,7 @@ impl<'a> Entries<'a> {
     }
 
     pub fn is_vector(&self) -> bool {
-        matches!(self.column.ty, Type::Vector { .. })
+        is_for_vectors(self.index, self.column)
     }
 
     /// Whether its entries point to partitions rather than to rows.

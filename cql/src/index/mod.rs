@@ -28,7 +28,7 @@ use entry::Entries;
 /// Whether `index` can find the rows whose `column` satisfies `operator`.
 pub(crate) fn serves(index: &Index, column: &Column, operator: Operator) -> bool {
     index.column == column.id
-        && !matches!(column.ty, Type::Vector { .. })
+        && !is_for_vectors(index, column)
         && match index.target {
             IndexTarget::Simple | IndexTarget::Full => {
                 operator == Operator::Equal || (operator == Operator::Range && is_ordered(index, column))
@@ -49,6 +49,11 @@ pub(crate) fn adapt(table: &Table, conditions: &mut [Condition<'_>]) -> Result<(
         }
     }
     Ok(())
+}
+
+/// Whether an index is there for `ANN OF`, and so has no entries.
+fn is_for_vectors(index: &Index, column: &Column) -> bool {
+    index.kind == IndexKind::Sai && matches!(column.ty, Type::Vector { .. })
 }
 
 /// Whether an index keeps its terms in order, for ranges.

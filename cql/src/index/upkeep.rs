@@ -141,7 +141,7 @@ fn check(entries: &Entries<'_>, source: &Source<'_>, cx: &Context<'_>) -> Result
     if size > advised {
         cx.warn(format!("A value of {column} has {size} bytes; the index {index} works best with up to {advised}"));
     }
-    if entries.is_vector() && entries.index.kind == IndexKind::Sai && !source.value.is_empty() {
+    if entries.is_vector() && !source.value.is_empty() {
         check_vector(similarity_of(entries.table, entries.column), &source.value)?;
     }
     Ok(())

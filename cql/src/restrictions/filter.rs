@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 
 use super::Restrictions;
-use super::restriction::{Member, Operator, Restriction, Test};
+use super::restriction::{Member, Operand, Operator, Restriction, Test};
 use crate::index::Folding;
-use crate::term::Env;
+use crate::term::{Env, Evaluated};
 use crate::types::{Type, packed};
 use crate::{Result, ensure};
 
@@ -147,7 +147,18 @@ impl Restrictions {
                     columns.len() == 1,
                     "rows cannot be filtered by IN on a tuple; restrict the columns before {name}"
                 );
-                let mut values: Vec<_> = restriction.choices(&self.table, env)?.into_iter().flatten().collect();
+                let mut values = Vec::new();
+                match &restriction.test {
+                    // A filter passes over what is null or unset in the list, which a key refuses.
+                    Test::In(operands) if !restriction.is_tuple => {
+                        for term in operands.iter().flat_map(Operand::terms) {
+                            if let Evaluated::Bytes(value) = term.eval(env)? {
+                                values.push(value);
+                            }
+                        }
+                    }
+                    _ => values.extend(restriction.choices(&self.table, env)?.into_iter().flatten()),
+                }
                 values.sort_by(|a, b| ty.compare(a, b));
                 add(first, Check::In(values));
             }

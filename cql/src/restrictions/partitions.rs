@@ -46,6 +46,11 @@ impl Restrictions {
         Ok(keys)
     }
 
+    /// Refuses values that could name no partition, such as null, without making keys of the others.
+    pub(crate) fn check_partition_values(&self, env: Env<'_>) -> Result<()> {
+        combinations(&self.partition, &self.table, env).map(drop)
+    }
+
     /// The tokens to search; perhaps none. As the upper bound, the least token stands for the end of the ring.
     pub(crate) fn token_range(&self, env: Env<'_>) -> Result<Option<RangeInclusive<Token>>> {
         let [lower, upper] = self.token_bounds(env)?;
@@ -63,10 +68,7 @@ impl Restrictions {
 
     /// For each restricted column of the partition key, its last bind marker.
     pub fn partition_markers(&self) -> impl Iterator<Item = Option<u16>> {
-        let marker = |operand: &Operand| match operand {
-            Operand::Terms(terms) => terms.first()?.marker_index(),
-            Operand::Tuple(_) => None,
-        };
+        let marker = |operand: &Operand| operand.terms().first()?.marker_index();
         let markers = self.partition.iter().map(move |restriction| match &restriction.test {
             Test::Equal(operand) => marker(operand),
             Test::In(operands) => operands.iter().filter_map(marker).max(),

@@ -173,6 +173,14 @@ impl Restriction {
 }
 
 impl Operand {
+    /// Its terms, if it has one for each column.
+    pub fn terms(&self) -> &[Term] {
+        match self {
+            Operand::Terms(terms) => terms,
+            Operand::Tuple(_) => &[],
+        }
+    }
+
     /// Its values for `columns`. The bound of a slice may have fewer.
     pub fn eval<'a>(&'a self, columns: &[Column], env: Env<'a>) -> Result<Values<'a>> {
         match self {

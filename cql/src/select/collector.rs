@@ -6,20 +6,16 @@
 use terrace_storage::{Partition, Span};
 
 use super::grouping::Grouping;
-use super::ordering::{Sort, Sorter};
+use super::ordering::Sorter;
 use super::paging::{PagingState, Place};
 use super::query::Query;
 use super::row::{RowView, is_live};
 use super::selection::Folds;
 use super::selector::Input;
+use super::size::{FULL_PAGE_BYTES, check_size};
+use crate::Result;
 use crate::restrictions::Condition;
 use crate::schema::ColumnKind;
-use crate::{Result, ensure};
-
-/// A page ends early once it has this many bytes.
-const MAX_PAGE_BYTES: usize = 16 << 20;
-/// A result that is not paged fails once it has this many.
-const MAX_RESULT_BYTES: usize = 128 << 20;
 
 /// What the collector wants next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +102,13 @@ impl<'a> Collector<'a> {
             (Some(_), _) => (usize::MAX, if self.query.select.distinct { 1 } else { usize::MAX }),
             (None, Some(_)) => (usize::MAX, of_partition),
             (None, None) => (self.remaining.min(self.query.page_rows - self.count), of_partition),
+        }
+    }
+
+    /// Makes room for rows that take this many bytes as they are stored, unless most may not be written.
+    pub fn make_room(&mut self, bytes: usize) {
+        if self.query.conditions.is_empty() && self.query.select.grouping.is_none() {
+            self.out.reserve(bytes);
         }
     }
 
@@ -245,7 +248,7 @@ impl<'a> Collector<'a> {
         query.select.selection.write(input, query.env, self.out)?;
         if let Some(sorter) = &mut self.sorter {
             sorter.push(sort_key, self.out.split_off(row_start));
-            check_size(sorter.bytes(), matches!(query.select.ordering.sort, Some(Sort::Clustering(_))))?;
+            check_size(sorter.bytes())?;
             return Ok(false);
         }
         self.count += 1;
@@ -253,19 +256,8 @@ impl<'a> Collector<'a> {
             self.remaining -= 1;
         }
         let bytes = self.out.len() - self.start;
-        check_size(bytes, false)?;
+        check_size(bytes)?;
         let is_paged = query.page_rows != usize::MAX;
-        Ok(self.remaining == 0 || self.count >= query.page_rows || (is_paged && bytes >= MAX_PAGE_BYTES))
+        Ok(self.remaining == 0 || self.count >= query.page_rows || (is_paged && bytes >= FULL_PAGE_BYTES))
     }
-}
-
-#[inline]
-fn check_size(bytes: usize, is_sorted: bool) -> Result<()> {
-    ensure!(
-        bytes <= MAX_RESULT_BYTES,
-        "the result is over the limit of {} MiB; {} or add a LIMIT",
-        MAX_RESULT_BYTES >> 20,
-        if is_sorted { "query each partition apart" } else { "set a page size" }
-    );
-    Ok(())
 }

@@ -15,6 +15,7 @@ mod reader;
 mod row;
 mod selection;
 mod selector;
+mod size;
 mod typing;
 
 use std::sync::Arc;
@@ -31,7 +32,7 @@ use selection::Selection;
 
 use crate::engine::{Context, Options, ResultColumns, Reuse, Rows};
 use crate::index::Search;
-use crate::restrictions::{Binder, Reading, Restrictions};
+use crate::restrictions::{Binder, PartitionKeys, Reading, Restrictions};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
 use crate::term::{Env, Term, Variables};
@@ -73,6 +74,7 @@ impl Select {
         let reading = Reading {
             allow_filtering: select.allow_filtering || schema.keyspace(&table.keyspace)?.kind == KeyspaceKind::Virtual,
             only_static: kinds().any(|kind| kind == ColumnKind::Static)
+                && !selection.has_keyed_literal()
                 && kinds().all(|kind| matches!(kind, ColumnKind::Static | ColumnKind::PartitionKey)),
             nearest: ordering::nearest_column(&select.order_by, table)?,
         };
@@ -208,16 +210,18 @@ impl Select {
             }
             return reader.tokens(tokens).await;
         }
-        let keys = self.restrictions.partition_keys(query.env)?;
-        if keys.is_empty() || query.ranges.is_empty() {
-            return Ok(());
+        let keys = match query.ranges.is_empty() {
+            true => self.restrictions.check_partition_values(query.env).map(|()| PartitionKeys::new())?,
+            false => self.restrictions.partition_keys(query.env)?,
+        };
+        if matches!(self.ordering.sort, Some(Sort::Clustering(_))) {
+            let fits_one_page = self.grouping.is_none() && (keys.is_empty() || query.page_rows >= i32::MAX as usize);
+            ensure!(
+                fits_one_page || query.page_rows == usize::MAX,
+                "Cannot page queries with both ORDER BY and a IN restriction on the partition key; turn paging off \
+                 for this query, or sort in the client"
+            );
         }
-        ensure!(
-            !matches!(self.ordering.sort, Some(Sort::Clustering(_)))
-                || query.page_rows >= if self.grouping.is_some() { usize::MAX } else { i32::MAX as usize },
-            "Cannot page queries with both ORDER BY and a IN restriction on the partition key; turn paging off for \
-             this query, or sort in the client"
-        );
         if let [key] = &keys[..]
             && !self.restrictions.names_rows()
             && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)

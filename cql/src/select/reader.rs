@@ -118,6 +118,8 @@ impl<'a, 'c> Reader<'a, 'c> {
             let (of_page, of_partition) = self.collector.appetite();
             let slice = self.slice(range.into(), of_page.min(of_partition.saturating_mul(64)));
             let page = self.cx.store().scan(Scan { table: self.table.id, from, last_token, slice }).await?;
+            let bytes = page.partitions.iter().map(|it| size_of_val(it) + it.1.partition.size()).sum();
+            self.collector.make_room(bytes);
             let mut flow = Flow::More;
             for (key, piece) in &page.partitions {
                 self.collector.start_partition();
@@ -132,7 +134,7 @@ impl<'a, 'c> Reader<'a, 'c> {
             let Some((last, _)) = page.partitions.last().filter(|_| !page.done) else { return Ok(()) };
             from = last.after();
             self.shortfalls += u32::from(flow == Flow::More);
-            self.pace.after(page.partitions.iter().map(|it| size_of_val(it) + it.1.partition.size()).sum()).await?;
+            self.pace.after(bytes).await?;
         }
     }
 

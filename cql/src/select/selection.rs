@@ -8,12 +8,15 @@ use std::borrow::Cow;
 use super::expression::Expression;
 use super::row::RowView;
 use super::selector::{Input, Op, Selector};
-use crate::Result;
+use super::size::check_size;
 use crate::functions::Accumulator;
 use crate::restrictions::Binder;
 use crate::syntax::ast;
 use crate::term::{ColumnSpec, Env};
 use crate::types::{Type, json, packed};
+use crate::{Result, ensure};
+
+const MAX_SELECTORS: usize = u16::MAX as usize;
 
 #[derive(Debug)]
 pub(super) struct Selection {
@@ -41,6 +44,7 @@ enum Fold {
 impl Selection {
     /// The selection of a statement, and the columns of its result.
     pub fn prepare(select: &ast::Select, binder: &mut Binder<'_>) -> Result<(Self, Vec<ColumnSpec>)> {
+        ensure!(select.selectors.len() <= MAX_SELECTORS, "a statement can select at most {MAX_SELECTORS} values");
         let (mut outputs, mut specs) = (Vec::new(), Vec::new());
         let table = binder.spec("[json]", Type::Text);
         for (position, column) in binder.table.columns().iter().enumerate().filter(|_| select.selectors.is_empty()) {
@@ -77,6 +81,13 @@ impl Selection {
         self.is_aggregate
     }
 
+    /// Whether it holds the literal of a map or a user type. Cassandra takes those to read columns of every kind.
+    pub fn has_keyed_literal(&self) -> bool {
+        self.outputs
+            .iter()
+            .any(|output| output.any(&|it| matches!(it.op, Op::Compose(Type::Map { .. } | Type::Udt { .. }))))
+    }
+
     /// The positions of the columns that it reads.
     pub fn columns(&self) -> Vec<usize> {
         self.outputs.iter().chain(&self.folds).flat_map(Selector::columns).collect()
@@ -96,7 +107,9 @@ impl Selection {
         if let Some(specs) = &self.json {
             return self.write_json(specs, input, env, out);
         }
+        let start = out.len();
         for output in &self.outputs {
+            check_size(out.len() - start)?;
             match (&output.op, input) {
                 (Op::Column(position), Input::Row(row)) => row.append(*position, out)?,
                 _ => packed::put(out, output.eval(input, env)?.as_deref()),
@@ -108,6 +121,7 @@ impl Selection {
     fn write_json(&self, specs: &[ColumnSpec], input: Input<'_, '_>, env: Env<'_>, out: &mut Vec<u8>) -> Result<()> {
         let mut object = String::new();
         for (output, spec) in self.outputs.iter().zip(specs) {
+            check_size(object.len())?;
             object.push_str(if object.is_empty() { "{" } else { ", " });
             json::write_name(&spec.name, &mut object);
             object.push_str(": ");
@@ -129,12 +143,19 @@ impl Selection {
 
     /// Adds a row to a group.
     pub fn fold(&self, folds: &mut Folds, row: &RowView<'_>, env: Env<'_>) -> Result<()> {
+        let mut bytes = 0;
         for (fold, state) in self.folds.iter().zip(&mut folds.states) {
-            match (state, fold.args.first()) {
-                (Fold::First(_), _) if folds.has_rows => {}
-                (Fold::First(value), _) => *value = fold.eval(Input::Row(row), env)?.map(Cow::into_owned),
-                (Fold::Aggregate(total), Some(arg)) => total.add(arg.eval(Input::Row(row), env)?.as_deref())?,
-                (Fold::Aggregate(total), None) => total.add(None)?,
+            let value = match (&state, fold.args.first()) {
+                (Fold::First(_), _) if folds.has_rows => continue,
+                (Fold::First(_), _) => fold.eval(Input::Row(row), env)?,
+                (Fold::Aggregate(_), Some(arg)) => arg.eval(Input::Row(row), env)?,
+                (Fold::Aggregate(_), None) => None,
+            };
+            bytes += value.as_ref().map_or(0, |value| value.len());
+            check_size(bytes)?;
+            match state {
+                Fold::First(first) => *first = value.map(Cow::into_owned),
+                Fold::Aggregate(total) => total.add(value.as_deref())?,
             }
         }
         folds.has_rows = true;

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::metadata;
 use super::row::RowView;
+use super::size::check_size;
 use crate::functions::Function;
 use crate::syntax::ast::CellMetadata;
 use crate::term::{Env, Evaluated, Term};
@@ -60,7 +61,17 @@ impl Selector {
     }
 
     pub fn has_aggregate(&self) -> bool {
-        self.is_aggregate() || self.args.iter().any(Selector::has_aggregate)
+        self.any(&Selector::is_aggregate)
+    }
+
+    /// Whether it depends on no row.
+    fn is_constant(&self) -> bool {
+        !self.any(&|it| it.is_aggregate() || matches!(it.op, Op::Column(_) | Op::Folded(_)))
+    }
+
+    /// Whether it, or any selector inside it, passes `test`.
+    pub fn any(&self, test: &impl Fn(&Selector) -> bool) -> bool {
+        test(self) || self.args.iter().any(|arg| arg.any(test))
     }
 
     /// The positions of the columns that it reads.
@@ -73,7 +84,7 @@ impl Selector {
 
     /// Whether it never falls as the column that it reads rises.
     pub fn is_monotonic(&self) -> bool {
-        let constant: Vec<bool> = self.args.iter().map(|arg| arg.columns().is_empty()).collect();
+        let constant: Vec<bool> = self.args.iter().map(Selector::is_constant).collect();
         match &self.op {
             Op::Column(_) => true,
             _ if !constant.contains(&false) => true,
@@ -87,7 +98,7 @@ impl Selector {
         match &self.op {
             Op::Element(_, key) => drop(key.eval(env)?.required("the element selected")?),
             Op::Slice(_, ends) => drop(slice_ends(ends, env)?),
-            Op::Term(_) => drop(self.eval(Input::Group(&[]), env)?),
+            _ if self.is_constant() => return self.eval(Input::Group(&[]), env).map(drop),
             _ => {}
         }
         self.args.iter().try_for_each(|arg| arg.check_values(env))
@@ -150,7 +161,13 @@ impl Selector {
     }
 
     fn eval_args<'a>(&'a self, input: Input<'a, '_>, env: Env<'a>) -> Result<Vec<Nullable<'a>>> {
-        self.args.iter().map(|arg| arg.eval(input, env)).collect()
+        let mut bytes = 0;
+        let eval = |arg: &'a Selector| {
+            let value = arg.eval(input, env)?;
+            bytes += value.as_ref().map_or(0, |value| value.len());
+            check_size(bytes).map(|()| value)
+        };
+        self.args.iter().map(eval).collect()
     }
 }
 
