@@ -19,6 +19,7 @@ pub(crate) struct Folding {
     ascii: bool,
     widen_address: bool,
     by_bytes: bool,
+    skips_empty: bool,
 }
 
 impl Folding {
@@ -32,8 +33,14 @@ impl Folding {
             normalize: is("normalize", "true"),
             ascii: is("ascii", "true"),
             widen_address: index.kind == IndexKind::Sai && *term == Type::Inet,
+            skips_empty: index.kind == IndexKind::Sai && term.empty_is_null(),
             by_bytes: index.kind == IndexKind::Legacy && *term == Type::Decimal,
         }
+    }
+
+    /// Whether the index acts as if a column with this value were null.
+    pub fn skips(self, value: &[u8]) -> bool {
+        self.skips_empty && value.is_empty()
     }
 
     /// Compares a value of type `ty` with an operand that has been folded.
@@ -44,12 +51,12 @@ impl Folding {
 
     #[inline]
     pub fn apply(self, value: &[u8]) -> Cow<'_, [u8]> {
-        if self.by_bytes || self == Self::default() {
-            return value.into();
-        }
         if self.widen_address {
             let widen = |octets: [u8; 4]| Ipv4Addr::from(octets).to_ipv6_mapped().octets().to_vec().into();
             return value.try_into().map_or(value.into(), widen);
+        }
+        if !(self.lowercase || self.normalize || self.ascii) {
+            return value.into();
         }
         let mut text = String::from_utf8_lossy(value).into_owned();
         if self.lowercase {

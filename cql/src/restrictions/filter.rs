@@ -79,6 +79,7 @@ impl Condition<'_> {
     pub fn accepts(&self, ty: &Type, value: &[u8]) -> bool {
         let compare = |ty: &Type, value: &[u8], operand: &[u8]| self.folding.compare(ty, value, operand);
         match (&self.check, ty) {
+            _ if self.folding.skips(value) => false,
             (Check::Equal(operand), _) => compare(ty, value, operand).is_eq(),
             (Check::In(operands), _) => operands.binary_search_by(|operand| ty.compare(operand, value)).is_ok(),
             (Check::Bound { side, inclusive, operand }, _) => {

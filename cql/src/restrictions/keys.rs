@@ -18,8 +18,20 @@ pub const MAX_KEY_LENGTH: usize = u16::MAX as usize;
 
 /// The partition key that has these values, one for each of its columns.
 pub fn partition_key<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
+    let key = compose(values)?;
+    check_not_empty(&key).map(|()| key)
+}
+
+/// Refuses the one key that no partition can have.
+#[inline]
+pub(crate) fn check_not_empty(key: &[u8]) -> Result<()> {
+    ensure!(!key.is_empty(), "a partition key may not be empty");
+    Ok(())
+}
+
+#[inline]
+pub(super) fn compose<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
     if let [only] = values {
-        ensure!(!only.is_empty(), "a partition key may not be empty");
         check_length("partition", only.len())?;
         return Ok(only.clone());
     }

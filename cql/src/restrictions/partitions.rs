@@ -22,11 +22,18 @@ type TokenBounds = [Option<Bound<i64>>; 2];
 impl Restrictions {
     /// The partitions named, each once, in the order of their values.
     pub fn partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
+        let keys = self.unchecked_partition_keys(env)?;
+        keys.iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| keys)
+    }
+
+    /// The same, but one may be empty.
+    #[inline]
+    pub(crate) fn unchecked_partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
         if let [Restriction { test: Test::Equal(Operand::Terms(terms)), .. }] = &self.partition[..]
             && self.token.is_none()
         {
             let value = terms[0].eval(env)?.required(&self.table.columns()[0].name)?;
-            return Ok(SmallVec::from_buf([keys::partition_key(&[value])?]));
+            return Ok(SmallVec::from_buf([keys::compose(&[value])?]));
         }
         let compare = |a: &Values<'_>, b: &Values<'_>| {
             let columns = self.table.partition_key().iter().zip(a.iter().zip(b));
@@ -38,17 +45,12 @@ impl Restrictions {
         let mut all = combinations(&self.partition, &self.table, env)?;
         all.sort_by(compare);
         all.dedup_by(|a, b| compare(a, b).is_eq());
-        let mut keys = all.iter().map(|values| keys::partition_key(values)).collect::<Result<PartitionKeys<'a>>>()?;
+        let mut keys = all.iter().map(|values| keys::compose(values)).collect::<Result<PartitionKeys<'a>>>()?;
         if self.token.is_some() {
             let bounds = self.token_bounds(env)?;
             keys.retain(|key| is_on_arc(&bounds, Token::of(key).0));
         }
         Ok(keys)
-    }
-
-    /// Refuses values that could name no partition, such as null, without making keys of the others.
-    pub(crate) fn check_partition_values(&self, env: Env<'_>) -> Result<()> {
-        combinations(&self.partition, &self.table, env).map(drop)
     }
 
     /// The tokens to search; perhaps none. As the upper bound, the least token stands for the end of the ring.

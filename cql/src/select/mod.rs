@@ -18,6 +18,7 @@ mod selector;
 mod size;
 mod typing;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use terrace_storage::{KeyRef, Seconds, Span};
@@ -32,7 +33,7 @@ use selection::Selection;
 
 use crate::engine::{Context, Options, ResultColumns, Reuse, Rows};
 use crate::index::Search;
-use crate::restrictions::{Binder, PartitionKeys, Reading, Restrictions};
+use crate::restrictions::{Binder, Reading, Restrictions};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
 use crate::term::{Env, Term, Variables};
@@ -175,8 +176,8 @@ impl Select {
         now: Seconds,
         out: &mut Vec<u8>,
     ) -> Option<usize> {
-        let query = Query::bind(self, options, env, now).ok()?;
-        let keys = self.restrictions.partition_keys(env).ok()?;
+        let mut query = Query::bind(self, options, env, now).ok()?;
+        let keys = query.locate().ok()?;
         let (key, span) = (keys.first()?, query.narrow(Span::ALL)?);
         let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
         store.peek(self.table.id, KeyRef::new(key), span, &mut |partition| {
@@ -189,10 +190,11 @@ impl Select {
 
     /// Reads one page.
     pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
-        let query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        let keys = query.locate()?;
         let mut rows = Rows::new(self.columns.clone());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
-        self.read(&query, Reader::new(cx, &query, &mut collector), cx).await?;
+        self.read(&query, &keys, Reader::new(cx, &query, &mut collector), cx).await?;
         let page = collector.finish()?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));
@@ -200,7 +202,13 @@ impl Select {
         Ok(rows)
     }
 
-    async fn read(&self, query: &Query<'_>, mut reader: Reader<'_, '_>, cx: &Context<'_>) -> Result<()> {
+    async fn read(
+        &self,
+        query: &Query<'_>,
+        keys: &[Cow<'_, [u8]>],
+        mut reader: Reader<'_, '_>,
+        cx: &Context<'_>,
+    ) -> Result<()> {
         if self.restrictions.is_scan() {
             let Some(tokens) = self.restrictions.token_range(query.env)? else { return Ok(()) };
             if let Some(search) = Search::among(&self.table, &query.conditions, &tokens, cx)
@@ -210,10 +218,6 @@ impl Select {
             }
             return reader.tokens(tokens).await;
         }
-        let keys = match query.ranges.is_empty() {
-            true => self.restrictions.check_partition_values(query.env).map(|()| PartitionKeys::new())?,
-            false => self.restrictions.partition_keys(query.env)?,
-        };
         if matches!(self.ordering.sort, Some(Sort::Clustering(_))) {
             let fits_one_page = self.grouping.is_none() && (keys.is_empty() || query.page_rows >= i32::MAX as usize);
             ensure!(
@@ -222,14 +226,14 @@ impl Select {
                  for this query, or sort in the client"
             );
         }
-        if let [key] = &keys[..]
+        if let [key] = keys
             && !self.restrictions.names_rows()
             && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)
             && Box::pin(reader.search(search)).await?
         {
             return Ok(());
         }
-        reader.keys(&keys).await
+        reader.keys(keys).await
     }
 
     fn warn(&self, query: &Query<'_>, cx: &Context<'_>) {

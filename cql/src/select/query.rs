@@ -6,7 +6,7 @@ use super::Select;
 use super::ordering::{MAX_NEAREST, Sort};
 use super::paging::PagingState;
 use crate::engine::Options;
-use crate::restrictions::{Condition, Ranges};
+use crate::restrictions::{Condition, PartitionKeys, Ranges, keys};
 use crate::term::{Env, Evaluated, Term};
 use crate::{Result, ensure, index, invalid};
 
@@ -15,6 +15,7 @@ pub(super) struct Query<'a> {
     pub select: &'a Select,
     pub env: Env<'a>,
     pub now: Seconds,
+    /// None until [`Query::locate`].
     pub ranges: Ranges,
     pub conditions: Vec<Condition<'a>>,
     pub limit: usize,
@@ -36,7 +37,7 @@ impl<'a> Query<'a> {
             select,
             env,
             now,
-            ranges: select.restrictions.clustering_ranges(env)?,
+            ranges: Ranges::new(),
             conditions,
             limit: count(&select.limit, "LIMIT", env)?,
             per_partition_limit: count(&select.per_partition_limit, "PER PARTITION LIMIT", env)?,
@@ -57,6 +58,24 @@ impl<'a> Query<'a> {
             query.per_partition_limit = 1;
         }
         Ok(query)
+    }
+
+    /// Works out the ranges, and gives the partitions named: none for a scan, or if no row is within the ranges.
+    ///
+    /// As in Cassandra, once one part of the key rules out every row, the values of the other are not questioned.
+    #[inline]
+    pub fn locate(&mut self) -> Result<PartitionKeys<'a>> {
+        let (restrictions, mut named) = (&self.select.restrictions, PartitionKeys::new());
+        if !restrictions.is_scan() {
+            named = restrictions.unchecked_partition_keys(self.env)?;
+        }
+        if restrictions.is_scan() || !named.is_empty() {
+            self.ranges = restrictions.clustering_ranges(self.env)?;
+        }
+        if self.ranges.is_empty() {
+            named.clear();
+        }
+        named.iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| named)
     }
 
     fn check_nearest(&self, options: &Options<'_>) -> Result<()> {
