@@ -68,7 +68,7 @@ pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_want
         Some(Progress::Before(token)) => *token,
         None => Token::MIN,
     };
-    // A command also waits for earlier writes whose requests were abandoned, which the gate does not.
+    // A command also waits for earlier writes whose requests were abandoned, and so have left their epoch.
     record(store, index, Progress::Before(first)).await?;
     let entries = Entries::of(table, index);
     if !entries.is_vector() {

@@ -9,6 +9,7 @@
 
 mod build;
 mod entry;
+mod epoch;
 mod folding;
 mod search;
 mod similarity;

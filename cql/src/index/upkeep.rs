@@ -1,7 +1,7 @@
 //! Keeps indexes in step with writes and with the schema.
 //!
-//! Every write holds the gate from the moment that it looks for indexes until it is applied. A build passes through
-//! the gate alone before it starts, so each row is either seen by the build or written with its entries.
+//! A write enters an epoch before it looks for indexes, and a build lets the current epoch end before it starts. So
+//! each row is either seen by the build or written with its entries.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -9,10 +9,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use terrace_storage::{KeyRef, Mutation, PartitionBuilder, Row, Span, TableId};
-use tokio::sync::{RwLock, Semaphore};
+use tokio::sync::Semaphore;
 
 use super::build::{self, Progress};
 use super::entry::{Entries, Source};
+use super::epoch::Epochs;
 use super::{check_vector, similarity_of};
 use crate::engine::Context;
 use crate::schema::{Catalog, Index, IndexKind, Table};
@@ -25,7 +26,7 @@ pub(crate) struct Indexes {
     tables: ArcSwap<HashMap<TableId, Arc<Table>>>,
     built: ArcSwap<HashSet<TableId>>,
     building: Mutex<HashSet<TableId>>,
-    gate: RwLock<()>,
+    epochs: Epochs,
     /// One permit: tidying that finds it taken is left to a later search.
     tidying: Arc<Semaphore>,
 }
@@ -39,7 +40,7 @@ impl Indexes {
             tables: ArcSwap::default(),
             built: ArcSwap::from_pointee(built),
             building: Mutex::default(),
-            gate: RwLock::new(()),
+            epochs: Epochs::new(),
             tidying: Arc::new(Semaphore::new(1)),
         }))
     }
@@ -67,7 +68,7 @@ impl Indexes {
     }
 
     async fn build(self: Arc<Self>, table: Arc<Table>, index: Index) {
-        drop(self.gate.write().await);
+        self.epochs.advance().await;
         let is_wanted =
             || self.tables.load().get(&table.id).is_some_and(|now| now.indexes.iter().any(|it| it.id == index.id));
         match build::run(&*self.store, &table, &index, is_wanted).await {
@@ -84,7 +85,7 @@ impl Indexes {
 
     /// Writes a client's mutation, after adding the entries that it calls for.
     pub async fn write(&self, mut mutation: Mutation, latch: Option<Box<dyn Send>>, cx: &Context<'_>) -> Result<()> {
-        let _inside = self.gate.read().await;
+        let _epoch = self.epochs.enter();
         for (index, partition, edits) in self.entries_for(&mutation, cx)? {
             mutation.add(index, &partition, &edits);
         }

@@ -17,7 +17,7 @@ pub(super) enum Grouping {
     /// Aggregates without `GROUP BY`: all rows make one, even if there are none.
     Everything,
     /// By the partition key and this many clustering columns; and by a function of the next one, if there is one.
-    Key { clustering: usize, function: Option<Selector> },
+    Key { clustering: usize, function: Option<Box<Selector>> },
 }
 
 impl Grouping {
@@ -50,13 +50,13 @@ impl Grouping {
         }
         let clustering = next.checked_sub(table.partition_key().len());
         let clustering = clustering.ok_or_else(|| invalid!("GROUP BY must take in the whole partition key"))?;
-        Ok(Self::Key { clustering: clustering - usize::from(function.is_some()), function })
+        Ok(Self::Key { clustering: clustering - usize::from(function.is_some()), function: function.map(Box::new) })
     }
 
     pub fn function(&self) -> Option<&Selector> {
         match self {
             Self::Everything => None,
-            Self::Key { function, .. } => function.as_ref(),
+            Self::Key { function, .. } => function.as_deref(),
         }
     }
 

@@ -105,8 +105,11 @@ impl Select {
             distinct: select.distinct,
             bypass_cache: select.bypass_cache,
             shows_lone_statics: !restrictions.has_clustering() && !restrictions.has_regular(),
-            is_peekable: !(table.is_virtual || select.bypass_cache || ordering.sort.is_some())
-                && !(restrictions.is_scan() || restrictions.has_partition_in()),
+            is_peekable: !(table.is_virtual
+                || select.bypass_cache
+                || ordering.sort.is_some()
+                || restrictions.is_scan()
+                || restrictions.has_partition_in()),
             restrictions,
             selection,
             grouping,

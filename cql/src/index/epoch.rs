@@ -1,0 +1,56 @@
+//! Lets a build wait for the writes that began before it, without holding up any that begin later.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio::sync::{Mutex, oneshot};
+
+/// An epoch ends when the last write that began in it drops it.
+pub(super) type Epoch = oneshot::Sender<()>;
+
+pub(super) struct Epochs {
+    current: ArcSwap<Epoch>,
+    /// The end of the current epoch. Whoever waits holds the lock, so earlier epochs have all ended.
+    end: Mutex<oneshot::Receiver<()>>,
+}
+
+impl Epochs {
+    pub fn new() -> Self {
+        let (epoch, end) = oneshot::channel();
+        Self { current: ArcSwap::from_pointee(epoch), end: Mutex::new(end) }
+    }
+
+    /// What a write holds while it runs.
+    pub fn enter(&self) -> Arc<Epoch> {
+        self.current.load_full()
+    }
+
+    /// Waits until all that has been entered so far is dropped.
+    pub async fn advance(&self) {
+        let (mut end, (epoch, next_end)) = (self.end.lock().await, oneshot::channel());
+        self.current.store(Arc::new(epoch));
+        // Nothing is ever sent: the error says that the sender is gone.
+        let _ = std::mem::replace(&mut *end, next_end).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+    use std::task::{Context, Waker};
+
+    use super::*;
+
+    #[test]
+    fn every_waiter_waits_for_earlier_writes_and_the_first_for_no_later_one() {
+        let (epochs, cx) = (Epochs::new(), &mut Context::from_waker(Waker::noop()));
+        let earlier = epochs.enter();
+        let (mut first, mut second) = (pin!(epochs.advance()), pin!(epochs.advance()));
+        assert!(first.as_mut().poll(cx).is_pending() && second.as_mut().poll(cx).is_pending());
+        let later = epochs.enter();
+        drop(earlier);
+        assert!(first.poll(cx).is_ready() && second.as_mut().poll(cx).is_pending());
+        drop(later);
+        assert!(second.poll(cx).is_ready());
+    }
+}
