@@ -22,7 +22,8 @@ use crate::schema::Table;
 
 /// The most bytes of entries in a batch.
 const MAX_BATCH_BYTES: usize = 4 << 20;
-/// The most entries that a pass over a range may read before the search gives way to a scan.
+/// A pass over a range gives way to a scan after no fewer entries than this, and no more than the next.
+const MIN_PASS: usize = 1000;
 const MAX_PASS: usize = 500_000;
 /// The most obsolete entries that one search clears.
 const MAX_CLEARED: usize = 4096;
@@ -148,12 +149,15 @@ impl<'a> Search<'a> {
                 piece.partition.view().rows(Span::BODY).try_for_each(|row| self.offer(&row, &mut list))?;
             }
             Terms::Range(range) => {
-                let (mut rest, mut passed) = (Some(range.clone()).filter(|range| !range.span().is_empty()), 0);
+                let mut rest = Some(range.clone()).filter(|range| !range.span().is_empty());
+                let (table_bytes, mut passed, mut bytes) =
+                    (self.cx.store().estimate(self.entries.table.id).bytes, 0, 0);
                 while let Some(range) = rest {
                     let piece = self.read(range, usize::MAX, pace).await?;
                     piece.partition.view().rows(Span::BODY).try_for_each(|row| self.offer(&row, &mut list))?;
                     passed += piece.partition.view().row_count();
-                    if passed > MAX_PASS && self.batches == 1 {
+                    bytes += piece.partition.size();
+                    if self.batches == 1 && is_scan_cheaper(passed, bytes, wanted, table_bytes) {
                         return Ok(Batch::TooMany);
                     }
                     rest = piece.rest;
@@ -210,6 +214,14 @@ impl<'a> Search<'a> {
         }
         Ok(())
     }
+}
+
+/// Whether, for a page of `wanted` rows, a scan of the table beats a pass that has come to `entries` and `bytes`.
+fn is_scan_cheaper(entries: usize, bytes: usize, wanted: usize, table_bytes: u64) -> bool {
+    // If matches are spread evenly, a scan finds its page within this share of the table. They may not be, so a short
+    // page does not count as one.
+    let share = (wanted.max(MIN_PASS) as f64 / entries as f64).min(1.0);
+    entries > MAX_PASS || (entries > MIN_PASS && bytes as f64 > share * table_bytes as f64)
 }
 
 impl Found {

@@ -7,11 +7,10 @@ use smallvec::SmallVec;
 
 use super::metadata;
 use super::row::RowView;
-use super::size::check_size;
 use crate::functions::Function;
 use crate::syntax::ast::CellMetadata;
 use crate::term::{Env, Evaluated, Term};
-use crate::types::{Type, packed};
+use crate::types::{Type, collect_parts, packed};
 use crate::{Error, Result, ensure, invalid};
 
 /// A value, or null.
@@ -161,13 +160,7 @@ impl Selector {
     }
 
     fn eval_args<'a>(&'a self, input: Input<'a, '_>, env: Env<'a>) -> Result<Vec<Nullable<'a>>> {
-        let mut bytes = 0;
-        let eval = |arg: &'a Selector| {
-            let value = arg.eval(input, env)?;
-            bytes += value.as_ref().map_or(0, |value| value.len());
-            check_size(bytes).map(|()| value)
-        };
-        self.args.iter().map(eval).collect()
+        collect_parts(self.args.iter().map(|arg| arg.eval(input, env)))
     }
 }
 

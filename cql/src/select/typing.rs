@@ -76,6 +76,7 @@ impl Expression<'_> {
         );
         let name = match notation {
             Notation::Named if function.name() == Function::count_rows().name() => "count".to_owned(),
+            Notation::Named if function.name().starts_with("cast") => cast_text(&join(&args, ""), function.returns()),
             Notation::Named => format!("system.{}({})", function.name(), join(&args, ", ")),
             Notation::Prefix(symbol) => format!("{symbol}{}", join(&args, "")),
             Notation::Infix(symbol) => join(&args, &format!(" {symbol} ")),
@@ -88,15 +89,11 @@ impl Expression<'_> {
         if Some(&arg.ty) == self.ty.as_ref() {
             // Cassandra leaves the cast out of the name, unless it is of a descending column.
             let is_descending = matches!(arg.selector.op, Op::Column(at) if binder.table.columns()[at].is_descending());
-            return Ok(if is_descending {
-                Typed { name: format!("cast({} as {})", arg.name, arg.ty), ..arg }
-            } else {
-                arg
-            });
+            return Ok(if is_descending { Typed { name: cast_text(&arg.name, &arg.ty), ..arg } } else { arg });
         }
         let function = resolve_function(&functions::cast_name(to), &self.args, binder)
             .map_err(|_| invalid!("{}, of type {}, cannot be cast to {}", arg.name, arg.ty, to.name()))?;
-        let (name, ty) = (format!("cast({} as {})", arg.name, function.returns()), function.returns().clone());
+        let (name, ty) = (cast_text(&arg.name, function.returns()), function.returns().clone());
         Ok(Typed::new(Op::Call(function), [arg], name, ty))
     }
 
@@ -122,7 +119,7 @@ impl Expression<'_> {
             Type::Map { value, .. } => (whole.key_spec(), Type::clone(value)),
             _ => return Err(invalid!("[] selects from a set or a map, but {} is of type {ty}", of.name)),
         };
-        let written: Vec<String> = keys.iter().map(|key| key.map(ToString::to_string).unwrap_or_default()).collect();
+        let written: Vec<String> = keys.iter().map(|key| key.map(key_text).unwrap_or_default()).collect();
         let name = format!("{}[{}]", of.name, written.join(".."));
         let mut key = |at: usize| keys.get(at).copied().flatten().map(|key| binder.term(key, &receiver)).transpose();
         Ok(match [key(0)?, key(1)?] {
@@ -176,6 +173,22 @@ impl Expression<'_> {
         }
         let selector = Selector { op: Op::Compose(ty.clone()), args: fields };
         Ok(Typed { selector, name: format!("{{{}}}", written.join(", ")), ty: ty.clone() })
+    }
+}
+
+fn cast_text(arg: &str, to: &Type) -> String {
+    format!("cast({arg} as {to})")
+}
+
+/// A key in brackets, where Cassandra writes operators as the functions behind them.
+fn key_text(key: &ast::Term) -> String {
+    let call = |function: QualifiedName, args: &[String]| format!("system.\"{}\"({})", function.name, args.join(", "));
+    match key {
+        ast::Term::Arithmetic(left, op, right) => {
+            call(functions::operator_name(*op), &[key_text(left), key_text(right)])
+        }
+        ast::Term::Negate(term) => call(functions::negate_name(), &[key_text(term)]),
+        other => other.to_string(),
     }
 }
 

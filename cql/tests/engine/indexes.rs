@@ -6,7 +6,7 @@ use terrace_storage::Token;
 
 use crate::node::{Ints, Node};
 
-const TABLE: &str = "CREATE TABLE t (k int, c int, v int, PRIMARY KEY (k, c))";
+const TABLE: &str = "CREATE TABLE t (k int, c int, v int, pad text, PRIMARY KEY (k, c))";
 const INSERT: &str = "INSERT INTO t (k, c, v) VALUES (?, ?, ?)";
 
 /// Ten rows to a partition, in the order of a scan.
@@ -37,13 +37,17 @@ async fn search(node: &Node, query: &str, page_size: Option<i32>) -> Vec<Ints> {
 #[tokio::test]
 async fn a_range_of_more_rows_than_a_batch_holds_comes_in_token_order() {
     let (node, model) = (Node::with(&[TABLE, "CREATE INDEX ON t (v) USING 'sai'"]).await, model(21_000));
-    node.load(INSERT, model.clone()).await;
+    let padded = format!("INSERT INTO t (k, c, v, pad) VALUES (?, ?, ?, '{}')", "x".repeat(100));
+    node.load(&padded, model.clone()).await;
     node.settle().await;
-    assert!(search(&node, "SELECT * FROM t WHERE v >= 10", None).await == matching(&model, |v| v >= 10));
+    assert!(search(&node, "SELECT k, c, v FROM t WHERE v >= 10", None).await == matching(&model, |v| v >= 10));
     node.flush();
+    let (scans, first) = (node.store.scans.load(Relaxed), &matching(&model, |v| v >= 10)[..5]);
+    assert_eq!(node.select("SELECT k, c, v FROM t WHERE v >= 10 LIMIT 5", None).await, first);
+    assert!(node.store.scans.load(Relaxed) > scans, "a few rows of so many are found sooner by a scan");
     let narrow = matching(&model, |v| v > 3 && v <= 9);
-    assert_eq!(search(&node, "SELECT * FROM t WHERE v > 3 AND v <= 9", Some(7)).await, narrow);
-    assert_eq!(search(&node, "SELECT * FROM t WHERE v = 5", Some(1)).await, matching(&model, |v| v == 5));
+    assert_eq!(search(&node, "SELECT k, c, v FROM t WHERE v > 3 AND v <= 9", Some(7)).await, narrow);
+    assert_eq!(search(&node, "SELECT k, c, v FROM t WHERE v = 5", Some(1)).await, matching(&model, |v| v == 5));
 }
 
 #[tokio::test]
@@ -54,7 +58,7 @@ async fn a_build_that_fails_goes_on_after_a_restart_and_queries_are_right_throug
     node.run("CREATE INDEX ON t (v)").await;
     node.settle().await;
     assert!(!is_built(&node));
-    assert_eq!(node.select("SELECT * FROM t WHERE v = 5", Some(3)).await, matching(&model, |v| v == 5));
+    assert_eq!(node.select("SELECT k, c, v FROM t WHERE v = 5", Some(3)).await, matching(&model, |v| v == 5));
 
     let node = node.restart().await;
     for row in model.iter_mut().step_by(500) {
@@ -63,7 +67,7 @@ async fn a_build_that_fails_goes_on_after_a_restart_and_queries_are_right_throug
         tokio::task::yield_now().await;
     }
     node.settle().await;
-    assert_eq!(search(&node, "SELECT * FROM t WHERE v = 5", Some(3)).await, matching(&model, |v| v == 5));
+    assert_eq!(search(&node, "SELECT k, c, v FROM t WHERE v = 5", Some(3)).await, matching(&model, |v| v == 5));
     assert!(is_built(&node.restart().await));
 
     node.run("DROP INDEX t_v_idx").await;
