@@ -16,6 +16,8 @@ pub(super) struct Excuse(pub &'static str);
 struct Evidence<'a> {
     case: &'a Case,
     text: &'a str,
+    /// The bound values.
+    values: &'a str,
     expected: &'a Outcome,
     actual: &'a Outcome,
 }
@@ -30,12 +32,27 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra tests conditions in no fixed order, and stops at the first that fails", order_of_conditions),
     ("Cassandra's CONTAINS tells 1.0 from 1.00 in a frozen collection", decimal_in_frozen_collection),
     ("Cassandra takes a map literal in a selection for a regular column", map_literal_beside_statics),
+    ("Cassandra refuses a JSON number as a timestamp if it fits in 32 bits", |it| {
+        says(it.expected, &["timestamp value, but got a Integer"])
+    }),
+    ("Cassandra does not sort SELECT JSON * across partitions", unsorted_json),
+    ("Cassandra's min_timeuuid and max_timeuuid overflow outside the years 1582 to 5236", overflowed_timeuuid),
+    ("Cassandra's CONTAINS on a static collection finds deleted elements", deleted_static_element),
+    ("Cassandra names a column after a literal's fields in no fixed order", shuffled_fields),
+    ("Cassandra does not check a null or unset value that no row needs", unneeded_null),
+    ("Cassandra's filtering IN stops at a null, and takes unset for the empty value", null_in_filter),
+    ("Cassandra's nearest-neighbour search missed a nearer vector", missed_neighbour),
 ];
 
 /// The reason for a difference, if the answers alone show one.
 pub(super) fn find(case: &Case, statement: &Statement, answers: &Answers) -> Option<Excuse> {
-    let evidence =
-        Evidence { case, text: &statement.commands[0].text, expected: &answers.expected, actual: &answers.actual };
+    let evidence = Evidence {
+        case,
+        text: &statement.commands[0].text,
+        values: statement.commands.get(1).map_or("", |execute| &execute.text),
+        expected: &answers.expected,
+        actual: &answers.actual,
+    };
     KNOWN.iter().find(|(_, applies)| !broke_down(&answers.actual) && applies(&evidence)).map(|known| Excuse(known.0))
 }
 
@@ -65,6 +82,15 @@ impl Evidence<'_> {
         self.case.columns.iter().any(|column| wanted(column) && text.contains(&format!("{}{suffix}", column.name)))
     }
 
+    fn both_answered(&self) -> bool {
+        self.expected.error.is_none() && self.actual.error.is_none()
+    }
+
+    /// What stands before FROM.
+    fn selection(&self) -> &str {
+        self.text.split(" FROM ").next().unwrap_or_default()
+    }
+
     /// The IF clauses.
     fn conditions(&self) -> Vec<&str> {
         self.text.split(" IF ").skip(1).filter_map(|rest| rest.split(';').next()).collect()
@@ -80,6 +106,7 @@ fn descending_argument(it: &Evidence) -> bool {
         "Ambiguous",
         "but found argument",
         "Cannot use CONTAINS",
+        "Undefined column name f",
     ];
     says(it.expected, &phrases) && it.names(it.text, "", |column| column.descending)
 }
@@ -101,10 +128,70 @@ fn order_of_conditions(it: &Evidence) -> bool {
 
 fn decimal_in_frozen_collection(it: &Evidence) -> bool {
     let has_decimals = |column: &Column| !column.open && contains(&column.kind, Scalar::Decimal);
-    it.expected.error.is_none() && it.actual.error.is_none() && it.names(it.text, " CONTAINS", has_decimals)
+    it.both_answered() && it.names(it.text, " CONTAINS", has_decimals)
 }
 
 fn map_literal_beside_statics(it: &Evidence) -> bool {
-    let selection = it.text.split(" FROM ").next().unwrap_or_default();
-    it.expected.error.is_none() && says(it.actual, &["selects only static columns"]) && selection.contains(": ")
+    it.expected.error.is_none() && says(it.actual, &["selects only static columns"]) && it.selection().contains(": ")
+}
+
+fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items: Vec<_> = items.into_iter().collect();
+    items.sort();
+    items
+}
+
+fn unsorted_json(it: &Evidence) -> bool {
+    let (expected, actual) = (sorted(lines(it.expected)), sorted(lines(it.actual)));
+    it.selection() == "SELECT JSON *"
+        && [" IN ", " ORDER BY "].iter().all(|clause| it.text.contains(clause))
+        && (expected == actual || it.text.contains(" LIMIT ") && expected.len() == actual.len())
+}
+
+fn overflowed_timeuuid(it: &Evidence) -> bool {
+    let is_clamped = |line: &str| ["00000000-0000-1000-", "-1fff-"].iter().any(|limit| line.contains(limit));
+    let (expected, actual) = (lines(it.expected), lines(it.actual));
+    it.selection().contains("imeuuid(")
+        && expected.len() == actual.len()
+        && expected.iter().zip(&actual).all(|(expected, actual)| expected == actual || is_clamped(actual))
+}
+
+fn deleted_static_element(it: &Evidence) -> bool {
+    it.both_answered()
+        && it.text.starts_with("SELECT")
+        && it.names(it.text, " CONTAINS", |column| column.is_static() && column.open)
+        && lines(it.expected).len() >= lines(it.actual).len()
+}
+
+fn shuffled_fields(it: &Evidence) -> bool {
+    let letters = |outcome| lines(outcome).iter().map(|line| sorted(line.chars())).collect::<Vec<_>>();
+    it.selection().contains("{f0: ") && letters(it.expected) == letters(it.actual)
+}
+
+fn unneeded_null(it: &Evidence) -> bool {
+    it.expected.error.is_none()
+        && lines(it.expected).len() <= 2
+        && says(it.actual, &["Invalid null value", "Invalid unset value"])
+}
+
+fn null_in_filter(it: &Evidence) -> bool {
+    let is_missing = |value: &str| ["null", "unset"].contains(&value);
+    let mut lists =
+        it.text.split(" IN (").skip(1).filter_map(|rest| rest.split(") AND ").next()?.split(") ALLOW").next());
+    it.both_answered()
+        && it.text.ends_with("ALLOW FILTERING")
+        && lists.any(|list| {
+            list.split([',', ')']).map(str::trim).any(is_missing)
+                || list.contains('?') && it.values.split(", ").any(is_missing)
+        })
+}
+
+/// Such a search selects one similarity, so the exact answer is at least as long and at least as high in each row.
+fn missed_neighbour(it: &Evidence) -> bool {
+    let similarities = |outcome| lines(outcome).iter().filter_map(|line| line.parse::<f32>().ok()).collect::<Vec<_>>();
+    let (expected, actual) = (similarities(it.expected), similarities(it.actual));
+    it.both_answered()
+        && it.text.contains(" ANN OF ")
+        && expected.len() <= actual.len()
+        && expected.iter().zip(&actual).all(|(expected, actual)| expected <= actual)
 }

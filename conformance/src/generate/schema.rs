@@ -64,8 +64,13 @@ impl Table {
 }
 
 impl Column {
+    /// Whether it is static.
+    pub fn is_static(&self) -> bool {
+        self.role == Role::Static
+    }
+
     pub(super) fn declaration(&self) -> String {
-        let suffix = if self.role == Role::Static { " STATIC" } else { "" };
+        let suffix = if self.is_static() { " STATIC" } else { "" };
         format!("{} {}{suffix}", self.name, spell(&self.kind, self.open))
     }
 }

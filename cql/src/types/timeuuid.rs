@@ -64,7 +64,8 @@ pub(super) fn timeuuid_of_rank(rank: u128) -> [u8; 16] {
 /// The time in a version 1 UUID, in milliseconds since the Unix epoch.
 pub fn millis(uuid: &[u8]) -> i64 {
     let ticks = time_first(halves(uuid).0) as i64 & MAX_TICKS;
-    (ticks - EPOCH_TICKS) / TICKS_PER_MILLI
+    // As in Cassandra: down to the microsecond, then toward the Unix epoch.
+    (ticks - ticks % 10 - EPOCH_TICKS) / TICKS_PER_MILLI
 }
 
 /// The version 1 UUID with this time, in ticks since the Unix epoch, and this second half.
