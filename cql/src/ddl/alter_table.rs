@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::compatibility::can_read;
-use super::create_table::{build_column, check_static};
+use super::create_table::{build_column, check_fields, check_static};
 use super::rules::{absent, check_name, present};
 use super::{options, refusals};
 use crate::engine::Context;
@@ -61,6 +61,7 @@ fn add(keyspace: &Keyspace, table: &mut Table, definitions: &[ColumnDefinition],
             present("column", name, guarded)?;
             continue;
         }
+        check_fields(&column)?;
         match table.dropped_columns.iter().find(|dropped| dropped.name == name) {
             Some(dropped) => restore(table, &mut column, dropped)?,
             None => next_id.0 += 1,

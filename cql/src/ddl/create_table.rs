@@ -48,6 +48,7 @@ pub(crate) fn build_table(keyspace: &Keyspace, id: TableId, statement: &CreateTa
     let (options, uuid) = options::for_new_table(&statement.properties)?;
     let columns = (0..).zip(&statement.columns).map(|(id, column)| build_column(keyspace, ColumnId(id), column));
     let mut columns = columns.collect::<Result<Vec<_>>>()?;
+    columns.iter().try_for_each(check_fields)?;
     place_key(&mut columns, key)?;
 
     let mut table = Table::new(id, uuid.unwrap_or_else(Uuid::new_v4), &keyspace.name, &statement.name.name, columns);
@@ -74,11 +75,16 @@ pub(super) fn build_column(keyspace: &Keyspace, id: ColumnId, definition: &Colum
         return Err(refusals::no_masks());
     }
     let ty = keyspace.resolve_type(&definition.type_name)?;
+    Ok(Column::new(id, name, ty, if definition.is_static { ColumnKind::Static } else { ColumnKind::Regular }))
+}
+
+/// A cell holds a whole field, so the fields of a user type that is not frozen cannot need cells of their own.
+pub(super) fn check_fields(Column { name, ty, .. }: &Column) -> Result<()> {
     ensure!(
         !(ty.is_multi_cell() && ty.children().into_iter().any(Type::is_multi_cell)),
         "the type {ty} has a collection that is not frozen, so the column {name} must be frozen<{ty}>"
     );
-    Ok(Column::new(id, name, ty, if definition.is_static { ColumnKind::Static } else { ColumnKind::Regular }))
+    Ok(())
 }
 
 pub(super) fn check_static(table: &Table) -> Result<()> {

@@ -4,7 +4,7 @@ use super::rules::{absent, check_keyspace_name, existing};
 use super::{alter_table, create_table, index, keyspace, refusals, user_type};
 use crate::Result;
 use crate::engine::{ChangeKind, ChangeTarget, Context, Outcome, SchemaChange};
-use crate::schema::{Draft, keyspace_of};
+use crate::schema::{Draft, Schema, keyspace_of};
 use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
 
 /// Runs a statement that changes the schema, with `current` as the keyspace in use.
@@ -21,14 +21,27 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
     })
 }
 
-/// Runs `TRUNCATE`.
+/// All that drivers are told of a change: itself and, when a type was altered, an update of everything that uses it.
+pub(crate) fn events(change: &SchemaChange, schema: &Schema) -> Vec<SchemaChange> {
+    let mut targets = vec![change.target.clone()];
+    if let (ChangeKind::Updated, ChangeTarget::Type(name)) = (change.kind, &change.target)
+        && let Some(keyspace) = schema.keyspaces.get(&change.keyspace)
+    {
+        targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
+        targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
+    }
+    targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
+}
+
+/// Runs `TRUNCATE`. On either table of `system_traces`, it forgets every trace.
 pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
     let schema = cx.engine.catalog().current();
     let table = schema.table(name, current)?;
-    if table.is_virtual {
-        return Err(refusals::refuse_write(&schema, table));
+    match (table.is_virtual, table.keyspace.as_str()) {
+        (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name).await?,
+        (true, "system_traces") => cx.engine.traces().clear(),
+        (true, _) => return Err(refusals::refuse_write(&schema, table)),
     }
-    cx.engine.catalog().truncate(cx.store(), &table.keyspace, &table.name).await?;
     Ok(Outcome::Void)
 }
 

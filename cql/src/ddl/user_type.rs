@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::rules::{absent, check_name, present};
 use crate::schema::{Keyspace, check_size, mentions};
-use crate::syntax::ast::{AlterType, TypeName};
+use crate::syntax::ast::{AlterType, NativeType, TypeName};
 use crate::types::{Field, Type, UserType};
 use crate::{Result, ensure, invalid};
 
@@ -26,7 +26,10 @@ pub(super) fn alter(keyspace: &mut Keyspace, name: &str, how: &AlterType, guarde
     let Some(before) = keyspace.types.get(name) else { return absent("type", name, guarded) };
     let mut definition = UserType::clone(before);
     match how {
-        AlterType::Add(field, _, guarded) if before.position(field).is_some() => present("field", field, *guarded)?,
+        AlterType::Add(field, ty, guarded) if before.position(field).is_some() => {
+            check_field_type(ty)?;
+            present("field", field, *guarded)?;
+        }
         AlterType::Add(field, ty, _) => {
             let field = build_field(keyspace, field, ty)?;
             ensure!(!mentions(&field.ty, name), "the type {name} cannot contain itself, as it would in {}", field.ty);
@@ -58,10 +61,10 @@ pub(super) fn drop(keyspace: &mut Keyspace, name: &str, guarded: bool) -> Result
     if keyspace.types.remove(name).is_none() {
         return absent("type", name, guarded);
     }
-    if let Some(user) = keyspace.types.values().find(|user| user.fields.iter().any(|field| mentions(&field.ty, name))) {
+    if let Some(user) = keyspace.types_using(name).next() {
         return Err(invalid!("the type {name} is still used by the type {}; drop that first", user.name));
     }
-    if let Some(user) = keyspace.tables.values().find(|user| user.columns().iter().any(|c| mentions(&c.ty, name))) {
+    if let Some(user) = keyspace.tables_using(name).next() {
         return Err(invalid!("the type {name} is still used by the table {}; drop that first", user.name));
     }
     Ok(())
@@ -69,13 +72,14 @@ pub(super) fn drop(keyspace: &mut Keyspace, name: &str, guarded: bool) -> Result
 
 fn build_field(keyspace: &Keyspace, name: &str, ty: &TypeName) -> Result<Field> {
     check_name(name)?;
-    let ty = keyspace.resolve_type(ty)?;
-    ensure!(ty != Type::Counter, "a counter cannot be a field of a user type");
-    ensure!(
-        !matches!(ty, Type::Udt { frozen: false, .. }),
-        "a user type inside another must be frozen: write frozen<{ty}>"
-    );
-    Ok(Field { name: name.to_owned(), ty })
+    check_field_type(ty)?;
+    Ok(Field { name: name.to_owned(), ty: keyspace.resolve_type(ty)? })
+}
+
+fn check_field_type(ty: &TypeName) -> Result<()> {
+    ensure!(*ty != TypeName::Native(NativeType::Counter), "a counter cannot be a field of a user type");
+    ensure!(!matches!(ty, TypeName::User(_)), "a user type inside another must be frozen: write frozen<{ty}>");
+    Ok(())
 }
 
 fn check_distinct(definition: &UserType) -> Result<()> {

@@ -89,8 +89,10 @@ impl Engine {
             let cx = Context::new(&engine, &session, &options, &[]);
             let outcome = ddl::execute(&ddl, keyspace.as_deref(), &cx).await?;
             if let Outcome::SchemaChange(change) = &outcome {
-                // Sending fails only if nobody is listening.
-                let _ = engine.events.send(change.clone());
+                for event in ddl::events(change, &engine.catalog.current()) {
+                    // Sending fails only if nobody is listening.
+                    let _ = engine.events.send(event);
+                }
                 engine.indexes.follow(&engine.catalog).await?;
             }
             Ok::<_, Error>((outcome, cx.into_warnings()))

@@ -31,10 +31,20 @@ impl Keyspace {
         sorted
     }
 
+    /// The types that have the one with this name in them, at any depth; each after those that it uses.
+    pub(crate) fn types_using(&self, name: &str) -> impl Iterator<Item = &Arc<UserType>> {
+        self.sorted_types().into_iter().filter(move |user| user.fields.iter().any(|field| mentions(&field.ty, name)))
+    }
+
+    /// The tables that have the type with this name in a column, at any depth.
+    pub(crate) fn tables_using(&self, name: &str) -> impl Iterator<Item = &Arc<Table>> {
+        self.tables.values().filter(move |table| table.columns().iter().any(|column| mentions(&column.ty, name)))
+    }
+
     /// Gives a type a new definition, in every type and column that uses it.
     pub(crate) fn redefine_type(&mut self, definition: UserType) -> Result<()> {
         let name = definition.name.clone();
-        let users = self.sorted_types().into_iter().filter(|user| user.fields.iter().any(|f| mentions(&f.ty, &name)));
+        let users = self.types_using(&name);
         let definitions: Vec<UserType> = [definition].into_iter().chain(users.map(|user| (**user).clone())).collect();
         for mut definition in definitions {
             definition.fields.iter_mut().for_each(|field| field.ty = self.with_current_definitions(&field.ty));
@@ -42,8 +52,7 @@ impl Keyspace {
             check_size(&Type::udt(definition.clone()))?;
             self.types.insert(definition.name.clone(), definition);
         }
-        let users = self.tables.values().filter(|table| table.columns().iter().any(|c| mentions(&c.ty, &name)));
-        for mut table in users.map(|table| Table::clone(table)).collect::<Vec<_>>() {
+        for mut table in self.tables_using(&name).map(|table| Table::clone(table)).collect::<Vec<_>>() {
             table.is_altered = true;
             table.edit_columns(|columns| {
                 columns.iter_mut().try_for_each(|column| {

@@ -63,6 +63,11 @@ impl Traces {
         id
     }
 
+    /// Forgets every trace.
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
     pub(super) fn sessions(&self, sheet: &mut Sheet<'_>) -> Result<()> {
         self.wanted(sheet).into_iter().try_for_each(|(id, trace)| {
             row!(sheet, [id], {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use terrace_cql::types::packed;
-use terrace_cql::{Error, Options, Rows, Store};
+use terrace_cql::{ChangeTarget, Error, Options, Rows, Store};
 use terrace_storage::{Change, Command};
 
 use crate::node::{Node, rows};
@@ -116,6 +116,16 @@ async fn describe_pages_until_the_schema_changes() {
 }
 
 #[tokio::test]
+async fn altering_a_type_announces_everything_that_uses_it() {
+    let node = Node::with(RICH).await;
+    let mut events = node.engine.subscribe();
+    node.run(r#"ALTER TYPE "int" RENAME later TO sooner"#).await;
+    let targets: Vec<_> = std::iter::from_fn(|| events.try_recv().ok()).map(|event| event.target).collect();
+    let user_type = |name: &str| ChangeTarget::Type(name.into());
+    assert_eq!(targets, [user_type("int"), user_type("about"), ChangeTarget::Table("Wide".into())]);
+}
+
+#[tokio::test]
 async fn types_that_double_or_deepen_with_each_statement_are_stopped() {
     for fields in ["(a frozen<inner>, b frozen<inner>)", "(a frozen<inner>)"] {
         let node = Node::with(&["CREATE TYPE t0 (a int)"]).await;
@@ -179,6 +189,8 @@ async fn only_the_latest_traces_are_kept_and_each_is_short() {
     assert_eq!(texts(&node, &text(ids[0])).await, [""; 0]);
     let kept = texts(&node, &text(ids[1099])).await.remove(0);
     assert!(query.starts_with(&kept) && (4000..=4096).contains(&kept.len()));
+    node.run("TRUNCATE system_traces.sessions").await;
+    assert_eq!(node.select("SELECT count(*) FROM system_traces.sessions", None).await, [[Some(0)]]);
 }
 
 #[tokio::test]
