@@ -4,7 +4,7 @@
 
 use super::pair::Answers;
 use crate::client::ErrorCode;
-use crate::generate::{Case, Column, Statement, contains};
+use crate::generate::{Case, Column, Role, Statement, contains};
 use crate::golden::Outcome;
 use crate::value::{Scalar, Type};
 
@@ -42,6 +42,13 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra does not check a null or unset value that no row needs", unneeded_null),
     ("Cassandra's filtering IN stops at a null, and takes unset for the empty value", null_in_filter),
     ("Cassandra's nearest-neighbour search missed a nearer vector", missed_neighbour),
+    ("Cassandra keeps either spelling of a decimal clustering key that was written in two", respelled_key),
+    ("Cassandra adds months by the Julian calendar before 1582", julian_months),
+    ("Cassandra takes an empty value for a tuple of clustering columns", |it| {
+        it.expected.error.is_none()
+            && says(it.actual, &["the tuple bound for"])
+            && it.values.split(", ").any(|value| value == "0x")
+    }),
 ];
 
 /// The reason for a difference, if the answers alone show one.
@@ -84,6 +91,14 @@ impl Evidence<'_> {
 
     fn both_answered(&self) -> bool {
         self.expected.error.is_none() && self.actual.error.is_none()
+    }
+
+    /// Whether the answers are as long, and each of Terrace's rows that differs has one of `marks`.
+    fn differs_only_in_rows_with(&self, marks: &[&str]) -> bool {
+        let (expected, actual) = (lines(self.expected), lines(self.actual));
+        let is_marked = |line: &str| marks.iter().any(|mark| line.contains(mark));
+        expected.len() == actual.len()
+            && expected.iter().zip(&actual).all(|(expected, actual)| expected == actual || is_marked(actual))
     }
 
     /// What stands before FROM.
@@ -149,17 +164,28 @@ fn unsorted_json(it: &Evidence) -> bool {
 }
 
 fn overflowed_timeuuid(it: &Evidence) -> bool {
-    let is_clamped = |line: &str| ["00000000-0000-1000-", "-1fff-"].iter().any(|limit| line.contains(limit));
-    let (expected, actual) = (lines(it.expected), lines(it.actual));
-    it.selection().contains("imeuuid(")
-        && expected.len() == actual.len()
-        && expected.iter().zip(&actual).all(|(expected, actual)| expected == actual || is_clamped(actual))
+    it.selection().contains("imeuuid(") && it.differs_only_in_rows_with(&["00000000-0000-1000-", "-1fff-"])
+}
+
+fn julian_months(it: &Evidence) -> bool {
+    [" + ", " - ", "floor("].iter().any(|operator| it.selection().contains(operator))
+        && it.differs_only_in_rows_with(&["-58776", "0000-", "0001-", "0002-", "1581-", "1582-"])
+}
+
+fn respelled_key(it: &Evidence) -> bool {
+    let by_value = |outcome| -> Vec<String> {
+        let text = lines(outcome).join(" ");
+        let words = text.split(|letter: char| " ,:'\"[](){}".contains(letter));
+        words.map(|word| word.parse::<f64>().map_or(word.to_owned(), |number| number.to_string())).collect()
+    };
+    it.case.columns.iter().any(|column| column.role == Role::Clustering && contains(&column.kind, Scalar::Decimal))
+        && by_value(it.expected) == by_value(it.actual)
 }
 
 fn deleted_static_element(it: &Evidence) -> bool {
     it.both_answered()
         && it.text.starts_with("SELECT")
-        && it.names(it.text, " CONTAINS", |column| column.is_static() && column.open)
+        && it.names(it.text, " CONTAINS", |column| column.role == Role::Static && column.open)
         && lines(it.expected).len() >= lines(it.actual).len()
 }
 

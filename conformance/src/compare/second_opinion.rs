@@ -31,6 +31,8 @@ impl Read<'_> {
             "Cassandra overlooks a row that lives only through cells that are not selected"
         } else if text.contains(" WHERE ") && self.agrees_without_indexes(text)? {
             "Cassandra's index disagrees with its answer by filtering, which Terrace gave"
+        } else if text.contains(" WHERE ") && same_words(&self.ask(text)?, self.actual) {
+            "Cassandra gives Terrace's answer once its indexes have been built anew"
         } else {
             return Ok(None);
         };

@@ -23,7 +23,7 @@ use std::collections::HashMap;
 
 use dice::Dice;
 use schema::Table;
-pub use schema::{Column, contains};
+pub use schema::{Column, Role, contains};
 
 use crate::golden::{Action, Command, View};
 use crate::value::Type;

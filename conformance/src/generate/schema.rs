@@ -4,11 +4,16 @@ use super::Generator;
 use super::dice::commas;
 use crate::value::{Scalar, Type};
 
+/// A column's place in its table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
+pub enum Role {
+    /// In the partition key.
     Partition,
+    /// In the clustering key.
     Clustering,
+    /// Shared by a partition's rows.
     Static,
+    /// Any other.
     Regular,
 }
 
@@ -19,7 +24,8 @@ pub struct Column {
     pub name: String,
     /// Its type.
     pub kind: Type,
-    pub(super) role: Role,
+    /// Its place in the table.
+    pub role: Role,
     /// Whether it is a collection or user type that is not frozen.
     pub open: bool,
     /// Whether it is a clustering column in descending order.
@@ -64,13 +70,8 @@ impl Table {
 }
 
 impl Column {
-    /// Whether it is static.
-    pub fn is_static(&self) -> bool {
-        self.role == Role::Static
-    }
-
     pub(super) fn declaration(&self) -> String {
-        let suffix = if self.is_static() { " STATIC" } else { "" };
+        let suffix = if self.role == Role::Static { " STATIC" } else { "" };
         format!("{} {}{suffix}", self.name, spell(&self.kind, self.open))
     }
 }
