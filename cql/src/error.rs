@@ -24,7 +24,7 @@ pub enum Error {
     /// A read did not finish in time.
     #[error("{0}")]
     ReadTimeout(String),
-    /// A read could not be served, for example because its index is still being built.
+    /// A read could not be served.
     #[error("{0}")]
     ReadFailure(String),
     /// A function failed on its arguments.
