@@ -31,7 +31,7 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra compares a map's value in a condition as if it had the key's type", condition_on_map_value),
     ("Cassandra tests conditions in no fixed order, and stops at the first that fails", order_of_conditions),
     ("Cassandra's CONTAINS tells 1.0 from 1.00 in a frozen collection", decimal_in_frozen_collection),
-    ("Cassandra takes a map literal in a selection for a regular column", map_literal_beside_statics),
+    ("Cassandra misjudges whether a selection with a map literal has only static columns", map_literal_beside_statics),
     ("Cassandra refuses a JSON number as a timestamp if it fits in 32 bits", |it| {
         says(it.expected, &["timestamp value, but got a Integer"])
     }),
@@ -44,6 +44,7 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra's nearest-neighbour search missed a nearer vector", missed_neighbour),
     ("Cassandra keeps either spelling of a decimal clustering key that was written in two", respelled_key),
     ("Cassandra adds months by the Julian calendar before 1582", julian_months),
+    ("The statement has two faults, and each server reports another", two_faults),
     ("Cassandra takes an empty value for a tuple of clustering columns", |it| {
         it.expected.error.is_none()
             && says(it.actual, &["the tuple bound for"])
@@ -147,7 +148,8 @@ fn decimal_in_frozen_collection(it: &Evidence) -> bool {
 }
 
 fn map_literal_beside_statics(it: &Evidence) -> bool {
-    it.expected.error.is_none() && says(it.actual, &["selects only static columns"]) && it.selection().contains(": ")
+    let is_refused = |outcome| says(outcome, &["only static columns"]);
+    is_refused(it.expected) != is_refused(it.actual) && it.selection().contains(": ")
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -220,4 +222,13 @@ fn missed_neighbour(it: &Evidence) -> bool {
         && it.text.contains(" ANN OF ")
         && expected.len() <= actual.len()
         && expected.iter().zip(&actual).all(|(expected, actual)| expected <= actual)
+}
+
+/// Which of a failing function and an invalid value comes to light first is not defined.
+fn two_faults(it: &Evidence) -> bool {
+    let codes = [it.expected.code(), it.actual.code()];
+    codes.contains(&Some(ErrorCode::FUNCTION_FAILURE))
+        && [it.expected, it.actual]
+            .iter()
+            .any(|outcome| outcome.code() == Some(ErrorCode::INVALID) && says(outcome, &["null", "unset", "empty"]))
 }

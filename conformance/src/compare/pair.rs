@@ -84,10 +84,10 @@ impl<'a> Pair<'a> {
 
     fn judge(&mut self, statement: &Statement, answers: Answers) -> Result<Verdict> {
         let mut excuse = excuse::find(self.case, statement, &answers);
-        let gave_rows = statement.effect == Effect::Read
+        let was_run = statement.effect == Effect::Read
             && answers.command.action != Action::Prepare
-            && answers.actual.error.is_none();
-        if excuse.is_none() && gave_rows && answers.expected.code() != Some(ErrorCode::INVALID) {
+            && answers.actual.code().is_none_or(|code| code == ErrorCode::FUNCTION_FAILURE);
+        if excuse.is_none() && was_run && answers.expected.code() != Some(ErrorCode::INVALID) {
             let Self { reference, side, .. } = self;
             excuse = Read { reference, side, statement, actual: &answers.actual }.contradiction()?;
         }

@@ -53,6 +53,15 @@ impl Read<'_> {
         let Ok(all) = self.side.run(&format!("SELECT * FROM {KEYSPACE}.{table} LIMIT 1")) else { return Ok(false) };
         let names: String = all.columns.iter().map(|column| format!("\"{0}\" AS \"all {0}\", ", column.name)).collect();
         let opening = if text.starts_with("SELECT JSON ") { "SELECT JSON " } else { "SELECT " };
+        // Without DISTINCT, the first row of each partition stands for it.
+        let text = match text.split_once("DISTINCT ") {
+            Some((start, rest)) => {
+                let (clauses, limit) =
+                    rest.split_at(rest.find(" LIMIT ").or(rest.find(FILTERING)).unwrap_or(rest.len()));
+                format!("{start}{clauses} PER PARTITION LIMIT 1{limit}")
+            }
+            None => text.to_owned(),
+        };
         let wide = lines(&self.ask(&text.replacen(opening, &format!("{opening}{names}"), 1))?);
         let narrow = lines(self.actual);
         let ends_alike = |(wide, narrow): (&String, &String)| wide.ends_with(narrow.trim_start_matches("'{"));

@@ -73,6 +73,10 @@ impl Generator {
             (4 | 5, _) => format!("({}) {}", spell(kind, self.dice.chance(50)), self.bind(self.value(kind))),
             (6 | 7, _) => format!("{}({})", self.dice.word("fromJson from_json"), self.bind(quote(&self.json(kind)))),
             (8..18, Type::Scalar(scalar)) => self.computed(*scalar),
+            // Cassandra stores an unset field as the empty value, which would set the data apart.
+            (8..18, Type::User(..)) => {
+                self.composite(kind, &|part| self.term(part).replace(&format!("{MARK}unset"), &format!("{MARK}null")))
+            }
             (8..18, _) => self.composite(kind, &|part| self.term(part)),
             _ => self.bind(self.value(kind)),
         }
