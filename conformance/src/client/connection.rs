@@ -127,6 +127,11 @@ impl Connection {
         }
     }
 
+    /// Gives up the socket, on which no answer may be outstanding.
+    pub fn into_socket(self) -> TcpStream {
+        self.socket.into_inner()
+    }
+
     fn read(&mut self, length: usize) -> Result<Vec<u8>> {
         if !self.segmented {
             let mut bytes = vec![0; length];

@@ -9,6 +9,6 @@ mod response;
 pub mod segment;
 
 pub use connection::{Connection, Frame};
-pub(crate) use reader::Reader;
+pub use reader::Reader;
 pub use request::{Bound, Parameters};
 pub use response::{Column, ErrorCode, Prepared, Response, Rows};

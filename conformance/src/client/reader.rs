@@ -3,38 +3,46 @@
 use anyhow::{Context, Result};
 
 /// The bytes not yet read.
-pub(crate) struct Reader<'a>(pub &'a [u8]);
+pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
+    /// Whether all have been read.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// The next `length` bytes.
     pub fn take(&mut self, length: usize) -> Result<&'a [u8]> {
         self.0.split_off(..length).context("the bytes end too early")
     }
 
+    /// The next `N` bytes.
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         Ok(self.take(N)?.try_into()?)
     }
 
+    /// Two bytes, unsigned.
     pub fn short(&mut self) -> Result<u16> {
         self.array().map(u16::from_be_bytes)
     }
 
+    /// Four bytes, signed.
     pub fn int(&mut self) -> Result<i32> {
         self.array().map(i32::from_be_bytes)
     }
 
+    /// Bytes after their length, which is a short.
     pub fn short_bytes(&mut self) -> Result<&'a [u8]> {
         let length = self.short()?;
         self.take(length.into())
     }
 
+    /// UTF-8 after its length, which is a short.
     pub fn string(&mut self) -> Result<String> {
         Ok(str::from_utf8(self.short_bytes()?)?.to_owned())
     }
 
+    /// Strings after their count.
     pub fn strings(&mut self) -> Result<Vec<String>> {
         (0..self.short()?).map(|_| self.string()).collect()
     }

@@ -40,6 +40,7 @@ impl ErrorCode {
     pub const SERVER: Self = Self(0x0000);
     pub const PROTOCOL: Self = Self(0x000A);
     pub const UNAVAILABLE: Self = Self(0x1000);
+    pub const OVERLOADED: Self = Self(0x1001);
     pub const WRITE_TIMEOUT: Self = Self(0x1100);
     pub const READ_TIMEOUT: Self = Self(0x1200);
     pub const READ_FAILURE: Self = Self(0x1300);
@@ -64,6 +65,7 @@ impl fmt::Display for ErrorCode {
             Self::SERVER => "ServerError",
             Self::PROTOCOL => "ProtocolError",
             Self::UNAVAILABLE => "Unavailable",
+            Self::OVERLOADED => "Overloaded",
             Self::WRITE_TIMEOUT => "WriteTimeout",
             Self::READ_TIMEOUT => "ReadTimeout",
             Self::READ_FAILURE => "ReadFailure",

@@ -1,7 +1,7 @@
 //! Finds the `terrace` binary: the one that `CONFORMANCE_BINARY` names, or else one built from this workspace.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
@@ -12,7 +12,12 @@ static BINARY: LazyLock<Result<PathBuf>> =
 
 /// A command that runs `terrace`, free of any `TERRACE_` settings in this process's environment.
 pub fn terrace() -> Result<Command> {
-    let mut command = Command::new(BINARY.as_ref().map_err(|error| anyhow!("{error:#}"))?);
+    terrace_at(BINARY.as_ref().map_err(|error| anyhow!("{error:#}"))?)
+}
+
+/// The same for a given binary.
+pub fn terrace_at(binary: &Path) -> Result<Command> {
+    let mut command = Command::new(std::path::absolute(binary)?);
     remove_variables(&mut command, &["TERRACE_"]);
     Ok(command)
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 pub use admin::{Admin, Metrics};
 use anyhow::{Result, ensure};
-pub use binary::terrace;
+pub use binary::{terrace, terrace_at};
 pub use server::Server;
 
 /// Long enough for anything that is going to happen, even on a busy machine.

@@ -41,8 +41,13 @@ impl Server {
     }
 
     /// Starts `command`, made by [`terrace`], on free loopback ports and in a new working directory.
-    pub fn start_with(mut command: Command) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("terrace-").tempdir()?;
+    pub fn start_with(command: Command) -> Result<Self> {
+        Self::start_in(command, &std::env::temp_dir())
+    }
+
+    /// The same, with the working directory in `parent`.
+    pub fn start_in(mut command: Command, parent: &Path) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("terrace-").tempdir_in(parent)?;
         command.args(["--set", "listen=127.0.0.1:0", "--set", "admin_listen=127.0.0.1:0"]).current_dir(&folder);
         let (process, address, admin) = launch(&mut command, folder.path())?;
         Ok(Self { process, command, address, admin, folder })
@@ -81,9 +86,14 @@ impl Server {
         wait_for("the server to stop", || Ok(self.process.0.try_wait()?))
     }
 
+    /// Changes a setting, given as `KEY=VALUE`, from the next start on.
+    pub fn set(&mut self, setting: &str) {
+        self.command.args(["--set", setting]);
+    }
+
     /// Starts it again after [`kill`](Self::kill) or [`stop`](Self::stop), on the same data and CQL port.
     pub fn restart(&mut self) -> Result<()> {
-        self.command.args(["--set", &format!("listen={}", self.address)]);
+        self.set(&format!("listen={}", self.address));
         (self.process, self.address, self.admin) = launch(&mut self.command, self.folder.path())?;
         Ok(())
     }
