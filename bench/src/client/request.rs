@@ -1,0 +1,101 @@
+//! Encodes EXECUTE and BATCH in place.
+
+use terrace_conformance::client::Prepared;
+use terrace_conformance::client::request::opcode;
+
+use super::{HEADER_LEN, VERSION};
+
+const CONSISTENCY_ONE: [u8; 2] = [0, 1];
+const WITH_VALUES: u8 = 0x01;
+const SKIP_METADATA: u8 = 0x02;
+const UNLOGGED: u8 = 1;
+const BY_ID: u8 = 1;
+const UNSET: i32 = -2;
+
+/// The send buffer, with the request that is being written at its end.
+#[derive(Default)]
+pub struct Request {
+    bytes: Vec<u8>,
+    opcode: u8,
+}
+
+impl Request {
+    /// Starts an EXECUTE. A value for each of the statement's markers must follow.
+    pub fn execute(&mut self, statement: &Prepared) -> &mut Self {
+        self.opcode = opcode::EXECUTE;
+        self.id(statement);
+        self.bytes.extend(CONSISTENCY_ONE);
+        self.bytes.push(WITH_VALUES | SKIP_METADATA);
+        self.short(statement.variables.len());
+        self
+    }
+
+    /// Writes an unlogged batch that runs `statement` once for each item, with the values that `bind` gives it.
+    pub fn batch<T>(
+        &mut self,
+        statement: &Prepared,
+        items: impl ExactSizeIterator<Item = T>,
+        mut bind: impl FnMut(&mut Self, T),
+    ) {
+        self.opcode = opcode::BATCH;
+        self.bytes.push(UNLOGGED);
+        self.short(items.len());
+        for item in items {
+            self.bytes.push(BY_ID);
+            self.id(statement);
+            self.short(statement.variables.len());
+            bind(self, item);
+        }
+        self.bytes.extend(CONSISTENCY_ONE);
+        self.bytes.push(0);
+    }
+
+    /// Binds the next marker.
+    pub fn value(&mut self, value: &[u8]) -> &mut Self {
+        self.bytes.extend((value.len() as u32).to_be_bytes());
+        self.bytes.extend_from_slice(value);
+        self
+    }
+
+    /// Binds the next marker to an `int`.
+    pub fn int(&mut self, value: u32) -> &mut Self {
+        self.value(&value.to_be_bytes())
+    }
+
+    /// Leaves the next marker's column as it is.
+    pub fn unset(&mut self) -> &mut Self {
+        self.bytes.extend(UNSET.to_be_bytes());
+        self
+    }
+
+    /// Puts a header before what `write` writes, unless that gives nothing.
+    pub(super) fn frame<T>(&mut self, stream: u16, write: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        let start = self.bytes.len();
+        self.bytes.extend([0; HEADER_LEN]);
+        let Some(sent) = write(self) else {
+            self.bytes.truncate(start);
+            return None;
+        };
+        let [high, low] = stream.to_be_bytes();
+        let [a, b, c, d] = ((self.bytes.len() - start - HEADER_LEN) as u32).to_be_bytes();
+        self.bytes[start..][..HEADER_LEN].copy_from_slice(&[VERSION, 0, high, low, self.opcode, a, b, c, d]);
+        Some(sent)
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+    }
+
+    fn id(&mut self, statement: &Prepared) {
+        self.short(statement.id.len());
+        self.bytes.extend_from_slice(&statement.id);
+    }
+
+    fn short(&mut self, number: usize) {
+        self.bytes.extend((number as u16).to_be_bytes());
+    }
+}

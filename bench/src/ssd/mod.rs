@@ -1,0 +1,9 @@
+//! Experiments on the SSD tier. Each starts a `terrace` of its own, and sees it only through CQL and the admin port.
+
+pub mod churn;
+pub mod crashes;
+pub mod forecast;
+pub mod index;
+pub mod restart;
+mod setup;
+mod steady;

@@ -1,0 +1,62 @@
+//! Starting the server under test.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use terrace_conformance::harness::{Server, terrace_at};
+
+use crate::load::{Shape, Table};
+
+/// The metric that counts the SSD tier's entries.
+pub const ENTRIES: &str = "terrace_ssd_cache_entries";
+/// The SSD tier's folder, in the server's working directory.
+const CACHE: &str = "cache";
+
+/// The server to start.
+#[derive(Args)]
+pub struct Setup {
+    /// The terrace binary
+    binary: PathBuf,
+    /// A folder on the device to measure. The server's files go in a new folder there, which is removed afterwards
+    scratch: PathBuf,
+    /// A setting for the server, over those that the experiment starts with
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+}
+
+impl Setup {
+    /// Starts a server with no data.
+    pub fn start(&self, settings: &[&str]) -> Result<Server> {
+        let mut command = terrace_at(&self.binary)?;
+        command.args(["--set", &format!("cache.ssd_dir={CACHE}")]);
+        for setting in settings.iter().copied().chain(self.settings.iter().map(String::as_str)) {
+            command.args(["--set", setting]);
+        }
+        fs::create_dir_all(&self.scratch).with_context(|| format!("cannot create {}", self.scratch.display()))?;
+        Server::start_in(command, &self.scratch).with_context(|| format!("cannot start {}", self.binary.display()))
+    }
+}
+
+/// Creates a table and loads `rows` rows, which are then all in SSTables.
+pub fn load(server: &Server, shape: Shape, rows: u32, in_flight: u16) -> Result<Table> {
+    let table = Table { address: server.address(), shape, in_flight, tolerates_timeouts: false };
+    table.create()?;
+    table.load(rows)?;
+    server.admin().flush()?;
+    Ok(table)
+}
+
+/// Kills the server, and starts it again on the same data with both tiers empty and some settings changed.
+pub fn restart_cold(server: &mut Server, settings: &[&str]) -> Result<()> {
+    server.kill()?;
+    fs::remove_dir_all(server.folder().join(CACHE)).context("cannot remove the SSD tier's folder")?;
+    settings.iter().for_each(|setting| server.set(setting));
+    server.restart()
+}
+
+/// The current value of a metric.
+pub fn metric(server: &Server, selector: &str) -> Result<f64> {
+    server.admin().metrics()?.sum(selector)
+}
