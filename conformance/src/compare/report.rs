@@ -28,6 +28,11 @@ impl Report {
     pub fn is_clean(&self) -> bool {
         self.differences.is_empty()
     }
+
+    /// Whether there was no difference at all.
+    pub fn is_identical(&self) -> bool {
+        self.is_clean() && self.excused.is_empty()
+    }
 }
 
 /// Names the kind of a difference, so that many with one cause are shown once.

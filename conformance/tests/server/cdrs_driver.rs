@@ -67,7 +67,9 @@ async fn writes_batches_and_pages_at_each_version_and_compression() -> Result<()
         for size in [20, 20, 10] {
             let page = pages.next().await?;
             assert_eq!(page.len(), size);
-            found.extend(page.iter().map(|row| row.get_r_by_name("v")).collect::<Result<Vec<String>, _>>()?);
+            for row in page {
+                found.push(row.get_r_by_name("v")?);
+            }
         }
         assert!(!pages.has_more());
         assert!(found == (0..50).map(value).collect::<Vec<_>>(), "{version} with {compression}");

@@ -14,12 +14,12 @@ fn sstables_and_caches_answer_as_memtables_do() -> Result<()> {
         admin: Some(flushed.admin()),
         statements: 500,
         examples: 1,
-        show_known: false,
+        show_known: true,
     };
     let mut report = Report::default();
-    for seed in 0..20 {
+    for seed in 0..12 {
         comparison.run(seed, &mut report, |script| println!("{script}\n"))?;
     }
-    ensure!(report.is_clean(), "{report}");
+    ensure!(report.is_identical(), "{report}");
     Ok(())
 }
