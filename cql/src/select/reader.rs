@@ -24,11 +24,13 @@ pub(super) struct Reader<'a, 'c> {
     pace: Pace<'a>,
     /// How often storage gave too little, because rows were dead or did not pass. Each time it is asked for more.
     shortfalls: u32,
+    bypass_cache: bool,
 }
 
 impl<'a, 'c> Reader<'a, 'c> {
     pub fn new(cx: &'a Context<'a>, query: &'a Query<'a>, collector: &'a mut Collector<'c>) -> Self {
-        Self { cx, query, table: &query.select.table, collector, pace: Pace::of_request(cx), shortfalls: 0 }
+        let (table, bypass_cache) = (&query.select.table, query.select.bypass_cache);
+        Self { cx, query, table, collector, pace: Pace::of_request(cx), shortfalls: 0, bypass_cache }
     }
 
     /// Reads the partitions with these keys, in this order.
@@ -105,6 +107,8 @@ impl<'a, 'c> Reader<'a, 'c> {
 
     async fn scan(&mut self, mut from: PartitionKey, last_token: Token) -> Result<()> {
         let Some(range) = self.query.narrow(Span::ALL) else { return Ok(()) };
+        // A scan finishes wide partitions with reads, which would push out rows that are hot.
+        self.bypass_cache = true;
         if self.place().is_some_and(|place| place.key == from.bytes()) {
             if let Some(window) = self.enter(&from)
                 && self.partition(&from, window).await? == Flow::Stop
@@ -193,7 +197,7 @@ impl<'a, 'c> Reader<'a, 'c> {
             // Reading on from one range to the next is only worth it if they are close.
             rows = rows.min(128);
         }
-        let (slice, bypass_cache) = (self.slice(range, rows), self.query.select.bypass_cache);
+        let (slice, bypass_cache) = (self.slice(range, rows), self.bypass_cache);
         let piece = self.cx.store().read(Read { table: self.table.id, key: key.clone(), slice, bypass_cache }).await?;
         self.pace.after(piece.partition.size()).await?;
         Ok(piece)

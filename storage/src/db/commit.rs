@@ -45,7 +45,9 @@ impl Shared {
         self.metrics.log_written.increment(group.size as u64);
 
         self.forest.apply(first, group.records.iter());
-        if self.memtables_need_flush() || self.log_needs_trim() || self.forest.has_retired() {
+        // The flusher looks again after each flush, so there is no need to wake everyone meanwhile.
+        let is_due = self.memtables_need_flush() || self.log_needs_trim() || self.forest.has_retired();
+        if is_due && !self.flushing.is_locked() {
             self.progress.ring();
         }
         Ok(())

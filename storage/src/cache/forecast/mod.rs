@@ -22,8 +22,10 @@ use crate::model::Seconds;
 const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 /// The most keys that the miniatures hold between them.
 const MAX_KEYS: usize = 100_000;
-/// The first sample is one that would fit if entries had this size.
+/// The first sample is one that would fit if entries had this size...
 const LARGE_ENTRY: u64 = 1 << 10;
+/// ...but has at least one key in two to this power, since the data may be far smaller than the cache.
+const MAX_FIRST_SHIFT: u32 = 6;
 /// "Of late" is the last one or two windows. A window lasts this long, and until it has this many sampled reads.
 const WINDOW: (Seconds, u64) = (60, 2_000);
 
@@ -165,7 +167,7 @@ impl Forecaster {
         let mut cases: Vec<_> = ssd.into_iter().chain(ram).filter(|&(_, _, size, _)| size > 0).collect();
 
         let keys = cases.iter().map(|(.., miniature)| miniature.capacity() / LARGE_ENTRY).sum::<u64>();
-        let shift = (keys / MAX_KEYS as u64).max(1).next_power_of_two().ilog2();
+        let shift = (keys / MAX_KEYS as u64).max(1).next_power_of_two().ilog2().min(MAX_FIRST_SHIFT);
         cases.iter_mut().for_each(|(.., miniature)| (0..shift).for_each(|_| miniature.halve(|_| true)));
         let state = State { cases, sampled_reads: 0, marks: Default::default() };
         Self { shift: shift.into(), uncacheable: 0.into(), state: Mutex::new(state) }
