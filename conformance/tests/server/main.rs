@@ -1,5 +1,6 @@
 //! Tests of the real `terrace` binary. Each starts a server of its own.
 
+mod cache_admin;
 mod cdrs_driver;
 mod command_line;
 mod durability;
