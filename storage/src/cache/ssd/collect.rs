@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::segment::Segment;
-use super::{Device, Location, SsdTier, Tail};
+use super::{Device, Location, MAX_UNWRITTEN, SsdTier, Tail};
 use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, RESERVE};
 use crate::cache::{Collection, Heat};
 use crate::error::Result;
@@ -14,8 +14,9 @@ impl SsdTier {
     ///
     /// Even one that is all garbage stays until then, since a refill may yet read its stale entries.
     pub(super) fn collect(&self, device: &mut Device) -> Result<bool> {
-        let mut full: Vec<_> = self.all_segments().filter(|segment| segment.is_full()).collect();
-        if full.is_empty() || self.tail.lock().free.len() >= RESERVE {
+        let is_short = self.tail.lock().free.len() < RESERVE + self.geometry.overdraft();
+        let mut full: Vec<_> = self.all_segments().filter(|segment| is_short && segment.is_full()).collect();
+        if full.is_empty() {
             return Ok(false);
         }
 
@@ -32,7 +33,7 @@ impl SsdTier {
                 (victim, entries)
             }
             Collection::CopyAll => {
-                self.evict_down_to(device, (full.len() as f64 * size * COPY_ALL_FILL) as u64);
+                self.evict_down_to(device, ((self.all_segments().count() - 1) as f64 * size * COPY_ALL_FILL) as u64);
                 full.sort_by_key(|segment| segment.live.load(Relaxed));
                 (&full[0], self.entries_of(&full[0]))
             }
@@ -94,7 +95,9 @@ impl SsdTier {
                     self.metrics.ssd_copied.increment(new.len() as u64);
                 }
             }
-            self.write_buffers(device)?;
+            if self.tail.lock().unwritten.len() * geometry.buffer_size >= MAX_UNWRITTEN / 2 {
+                self.write_buffers(device)?;
+            }
         }
         Ok(())
     }

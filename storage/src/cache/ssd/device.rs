@@ -65,7 +65,14 @@ impl SsdTier {
                 let tail = &mut *self.tail.lock();
                 tail.free.append(&mut tail.withheld);
             }
-            let worked = self.write_buffers(device)? | self.collect(device)?;
+            let mut worked = false;
+            for _ in 0..=self.geometry.overdraft() {
+                if !self.collect(device)? {
+                    break;
+                }
+                worked = true;
+            }
+            worked |= self.write_buffers(device)?;
             if device.log.size() > 3 * self.checkpoint_size() + MIN_JOURNAL {
                 self.checkpoint(device)?;
             } else if now != device.persisted_at || self.is_proof_due() {
@@ -106,7 +113,7 @@ impl SsdTier {
         self.index.clear();
         self.segments.iter().for_each(|segment| *segment.write() = None);
         let (next_number, flushes) = (tail.next_number, tail.journal.flushes);
-        *tail = Tail { free: (0..self.geometry.segments).rev().collect(), next_number, ..Tail::default() };
+        *tail = Tail { free: (0..self.geometry.slots()).rev().collect(), next_number, ..Tail::default() };
         tail.journal.flushes = flushes;
         self.oldest_segment.store(next_number, Relaxed);
         *self.proofs.latest.lock() = None;
@@ -126,7 +133,7 @@ impl SsdTier {
                     self.metrics.ssd_errors.increment(1);
                     self.free(device, &segment);
                     let tail = &mut *self.tail.lock();
-                    tail.withheld.append(&mut tail.free);
+                    tail.withheld.extend(tail.free.drain(self.geometry.overdraft().min(tail.free.len())..));
                     device.full_at = self.env.clock.seconds();
                     continue;
                 }
@@ -150,7 +157,10 @@ impl SsdTier {
         drop(tail);
 
         self.write_buffers(device)?;
-        device.unsynced.drain(..).try_for_each(|segment| segment.sync())?;
+        if !device.unsynced.is_empty() {
+            device.unsynced.drain(..).try_for_each(|segment| segment.sync())?;
+            device.dir.sync()?;
+        }
         self.write_journal(device, &changes)?;
         device.log.sync()?;
         device.persisted_at = self.env.clock.seconds();

@@ -35,6 +35,17 @@ impl Geometry {
         (geometry.segments >= MIN_SEGMENTS).then_some(geometry)
     }
 
+    /// Slots beyond `segments`, for small segments that fill faster than a thread can wake to free others. They are
+    /// used only by buffers: segments are freed before those are written.
+    pub fn overdraft(self) -> usize {
+        (super::MAX_UNWRITTEN / self.segment_size).min(self.segments / 2)
+    }
+
+    /// The parts of the address space, each of which a segment can take.
+    pub fn slots(self) -> usize {
+        self.segments + self.overdraft()
+    }
+
     /// An entry never straddles two buffers.
     pub fn max_framed_len(self) -> usize {
         self.buffer_size - super::segment::FIRST_ENTRY

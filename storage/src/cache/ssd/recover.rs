@@ -35,7 +35,7 @@ impl SsdTier {
             geometry,
             collection: options.collection,
             index: Index::new(),
-            segments: (0..geometry.segments).map(|_| RwLock::default()).collect(),
+            segments: (0..geometry.slots()).map(|_| RwLock::default()).collect(),
             budget: Budget::new(options.ssd_daily_writes, env.clock.seconds()),
             tail: Default::default(),
             device: Default::default(),
@@ -105,7 +105,7 @@ impl SsdTier {
     }
 
     fn recover(&self, dirs: Dirs, proof: Proof) -> Result<Device> {
-        let (mut numbers, mut geometry) = (vec![None; self.geometry.segments], None);
+        let (mut numbers, mut geometry) = (vec![None; self.geometry.slots()], None);
         let mut replay = |change| {
             match change {
                 Change::Put(hash, location) => _ = self.index.insert(hash, location),

@@ -137,7 +137,6 @@ impl Segment {
             None => {
                 let file = dir.create(self.number, Access::Direct)?;
                 file.allocate(self.geometry.segment_size as u64)?;
-                dir.sync()?;
                 self.file.get_or_init(|| file)
             }
         };
