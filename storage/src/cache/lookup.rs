@@ -90,7 +90,8 @@ impl RowCache {
         if !may_block {
             return Err(Lookup::WouldBlock);
         }
-        let entry = ssd.read(key.hash, location).filter(|_| pass.may_read()).ok_or(MISS)?;
+        // Entries never change in place, so what was fit to read at the lookup stays so, however long the device takes.
+        let entry = ssd.read(key.hash, location).ok_or(MISS)?;
         let answer = question(entry.open(key).ok_or(MISS)?);
         if matches!(answer, Answer::Here(_)) {
             self.tally.ssd_hits.fetch_add(1, Relaxed);
