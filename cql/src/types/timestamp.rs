@@ -6,30 +6,10 @@ use jiff::tz::TimeZone;
 
 use super::calendar::{self, DAY_MILLIS, DAY_NANOS, Day};
 
-/// Zones that go by the abbreviations and names of their standard and summer times. As in Cassandra, either name
-/// stands for the zone, and the date decides which time applies.
-const NAMED_ZONES: [(&str, &[&str]); 17] = [
-    ("UTC", &["GMT0", "Coordinated Universal Time", "Greenwich Mean Time"]),
-    ("America/New_York", &["EST", "EDT", "Eastern Standard Time", "Eastern Daylight Time"]),
-    ("America/Chicago", &["CST", "CDT", "Central Standard Time", "Central Daylight Time"]),
-    ("America/Denver", &["MST", "MDT", "Mountain Standard Time", "Mountain Daylight Time"]),
-    ("America/Los_Angeles", &["PST", "PDT", "Pacific Standard Time", "Pacific Daylight Time"]),
-    ("America/Anchorage", &["AKST", "AKDT", "Alaska Standard Time", "Alaska Daylight Time"]),
-    ("Pacific/Honolulu", &["HST"]),
-    ("America/Sao_Paulo", &["BRT", "BRST"]),
-    ("Europe/London", &["British Summer Time"]),
-    ("Atlantic/Canary", &["WET", "WEST", "Western European Standard Time", "Western European Summer Time"]),
-    (
-        "Europe/Paris",
-        &["CET", "CEST", "Central European Time", "Central European Standard Time", "Central European Summer Time"],
-    ),
-    ("Europe/Bucharest", &["EET", "EEST", "Eastern European Standard Time", "Eastern European Summer Time"]),
-    ("Europe/Moscow", &["MSK", "Moscow Standard Time"]),
-    ("Asia/Kolkata", &["India Standard Time"]),
-    ("Asia/Tokyo", &["JST", "Japan Standard Time"]),
-    ("Australia/Sydney", &["AEST", "AEDT"]),
-    ("Pacific/Auckland", &["NZST", "NZDT"]),
-];
+/// Each line has a zone, then the abbreviations and names that stand for it. As in Cassandra, the date and not the
+/// name decides between standard and summer time, and an abbreviation that several zones use goes to the one that Java
+/// picks: `BST` is Bougainville's.
+const NAMED_ZONES: &str = include_str!("zones.txt");
 
 /// The unread part of a text.
 struct Cursor<'a>(&'a str);
@@ -138,7 +118,8 @@ fn zone_offset(name: &str, local_millis: i64) -> Option<i64> {
         Some(offset) if offset.contains(':') => return parse_offset(offset),
         _ => {}
     }
-    let id = NAMED_ZONES.iter().find(|(_, names)| names.contains(&name)).map_or(name, |(id, _)| id);
+    let mut named = NAMED_ZONES.lines().filter_map(|line| line.split_once(", "));
+    let id = named.find(|(_, names)| names.split(", ").any(|known| known == name)).map_or(name, |(id, _)| id);
     let zone = TimeZone::get(id).ok().filter(|zone| zone.iana_name() == Some(id))?;
     let local = TimeZone::UTC.to_datetime(jiff::Timestamp::from_millisecond(local_millis).ok()?);
     let instant = zone.to_timestamp(local).ok()?;
