@@ -5,8 +5,9 @@
 
 use super::{Keyspace, Schema, Table};
 use crate::syntax::ast::{NativeType, QualifiedName, TypeName};
+use crate::syntax::type_of_class;
 use crate::types::Type;
-use crate::{Error, Result, ensure, invalid};
+use crate::{Error, Result, ensure, invalid, misconfigured};
 
 /// How deep a type may nest, counting the fields of its user-defined types.
 const MAX_TYPE_DEPTH: usize = 32;
@@ -38,9 +39,15 @@ impl Keyspace {
             TypeName::Native(native) => {
                 Type::native(native.name()).expect("the grammar's native types all have a Type")
             }
-            TypeName::Custom(class) => Type::native_of_class(class.trim()).ok_or_else(|| {
-                Error::Syntax(format!("'{class}' is not the class of a native type; write the type's CQL name"))
-            })?,
+            TypeName::Custom(class) => {
+                let unknown =
+                    || Error::Syntax(format!("'{class}' is not the class of a CQL type; write a type's name"));
+                let ty = self.resolve(&type_of_class(class).ok_or_else(unknown)?, frozen)?;
+                if ty == Type::Counter {
+                    return Err(misconfigured!("a counter cannot be given by its class; write counter"));
+                }
+                ty
+            }
             TypeName::List(element) => Type::list(self.element(element, frozen)?),
             TypeName::Set(element) => Type::set(self.key(element, frozen)?),
             TypeName::Map(key, value) => Type::map(self.key(key, frozen)?, self.element(value, frozen)?),

@@ -24,5 +24,5 @@ pub mod timeuuid;
 mod validate;
 
 pub use duration::Duration;
-pub use model::{Field, NATIVE_TYPES, Type, UserType};
+pub use model::{CLASS_PACKAGE, Field, NATIVE_TYPES, Type, UserType};
 pub use size::{check_value_size, collect_parts};

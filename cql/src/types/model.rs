@@ -1,6 +1,6 @@
 //! The types of CQL, and how they are spelled.
 //!
-//! Everything inside a frozen type, a tuple or a vector is itself frozen.
+//! Everything inside a frozen type or a tuple is itself frozen, but for the elements of a vector.
 //! [`Type::freeze`] establishes that, so that equal types compare equal.
 
 use std::fmt;
@@ -146,7 +146,8 @@ pub const NATIVE_TYPES: [(Type, &str, &str); 20] = [
     (Type::VarInt, "varint", "IntegerType"),
 ];
 
-const CLASS_PACKAGE: &str = "org.apache.cassandra.db.marshal.";
+/// The package of those classes.
+pub const CLASS_PACKAGE: &str = "org.apache.cassandra.db.marshal.";
 
 impl Type {
     /// The native type with this lower-case name.
@@ -155,9 +156,8 @@ impl Type {
         NATIVE_TYPES.into_iter().find(|native| native.1 == name).map(|native| native.0)
     }
 
-    /// The native type that Cassandra implements with this class, with or without its package.
+    /// The native type that Cassandra implements with this class, which is named without its package.
     pub fn native_of_class(class: &str) -> Option<Type> {
-        let class = class.strip_prefix(CLASS_PACKAGE).unwrap_or(class);
         NATIVE_TYPES.into_iter().find(|native| native.2 == class).map(|native| native.0)
     }
 
@@ -186,9 +186,9 @@ impl Type {
         Type::Udt { definition, frozen: false }
     }
 
-    /// A vector. Its elements are frozen.
+    /// A vector. Each element is one value, but as in Cassandra its type is frozen only if it was written so.
     pub fn vector(element: Type, dimension: usize) -> Type {
-        Type::Vector { element: Arc::new(element.freeze()), dimension }
+        Type::Vector { element: Arc::new(element), dimension }
     }
 
     /// The frozen form of this type, with the collections and user types inside it frozen too.
