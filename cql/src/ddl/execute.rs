@@ -21,14 +21,20 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
     })
 }
 
-/// All that drivers are told of a change: itself and, when a type was altered, an update of everything that uses it.
-pub(crate) fn events(change: &SchemaChange, schema: &Schema) -> Vec<SchemaChange> {
+/// All that drivers are told of a change to the schema `before`: itself, an update of everything that uses an altered
+/// type, and the drop of everything in a dropped keyspace.
+pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange> {
     let mut targets = vec![change.target.clone()];
-    if let (ChangeKind::Updated, ChangeTarget::Type(name)) = (change.kind, &change.target)
-        && let Some(keyspace) = schema.keyspaces.get(&change.keyspace)
-    {
-        targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
-        targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
+    match (change.kind, &change.target, before.keyspaces.get(&change.keyspace)) {
+        (ChangeKind::Updated, ChangeTarget::Type(name), Some(keyspace)) => {
+            targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
+            targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
+        }
+        (ChangeKind::Dropped, ChangeTarget::Keyspace, Some(keyspace)) => {
+            let tables = keyspace.tables.keys().cloned().map(ChangeTarget::Table);
+            targets.splice(..0, tables.chain(keyspace.types.keys().cloned().map(ChangeTarget::Type)));
+        }
+        _ => {}
     }
     targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
 }

@@ -87,9 +87,10 @@ impl Engine {
         let task = tokio::spawn(async move {
             let options = Options { timestamp, ..Options::default() };
             let cx = Context::new(&engine, &session, &options, &[]);
+            let before = engine.catalog.current();
             let outcome = ddl::execute(&ddl, keyspace.as_deref(), &cx).await?;
             if let Outcome::SchemaChange(change) = &outcome {
-                for event in ddl::events(change, &engine.catalog.current()) {
+                for event in ddl::events(change, &before) {
                     // Sending fails only if nobody is listening.
                     let _ = engine.events.send(event);
                 }

@@ -126,6 +126,20 @@ async fn altering_a_type_announces_everything_that_uses_it() {
 }
 
 #[tokio::test]
+async fn dropping_a_keyspace_announces_its_tables_and_types_first() {
+    let node = Node::with(&[
+        "CREATE KEYSPACE gone WITH replication = {'class': 'SimpleStrategy'}",
+        "CREATE TYPE gone.pair (a int)",
+        "CREATE TABLE gone.t (k int PRIMARY KEY)",
+    ])
+    .await;
+    let mut events = node.engine.subscribe();
+    node.run("DROP KEYSPACE gone").await;
+    let targets: Vec<_> = std::iter::from_fn(|| events.try_recv().ok()).map(|event| event.target).collect();
+    assert_eq!(targets, [ChangeTarget::Table("t".into()), ChangeTarget::Type("pair".into()), ChangeTarget::Keyspace]);
+}
+
+#[tokio::test]
 async fn types_that_double_or_deepen_with_each_statement_are_stopped() {
     for fields in ["(a frozen<inner>, b frozen<inner>)", "(a frozen<inner>)"] {
         let node = Node::with(&["CREATE TYPE t0 (a int)"]).await;
