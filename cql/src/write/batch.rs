@@ -109,7 +109,7 @@ fn check_members<'a>(kind: BatchKind, writes: impl Iterator<Item = &'a Write> + 
     Ok(())
 }
 
-/// Warns of a batch that spreads wide, or refuses it. `size` is that of its edits.
+/// Warns of a batch that spreads wide, or refuses it. `size` is the weight of its edits.
 pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, cx: &Context<'_>) -> Result<()> {
     let tables = || visits.iter().map(|visit| &visit.statement.write.table);
     if kind == BatchKind::Logged

@@ -115,6 +115,10 @@ impl<'a> Bound<'a> {
             }
         }
         for operation in operations {
+            // As in Cassandra, a counter that was deleted by name stays so for as long as its tombstone is kept.
+            if stored.is_some_and(|stored| stored.is_deleted_counter(clustering, &columns[operation.position])) {
+                continue;
+            }
             operation.apply(&columns[operation.position], self.env, row)?;
             check_size(*row.size)?;
         }

@@ -2,6 +2,8 @@
 //!
 //! Null equals only null, and has no order. A collection that is not frozen is null when it is empty.
 
+use std::borrow::Cow;
+
 use super::statement::Scope;
 use crate::syntax::ast::{self, Comparison, Part, Predicate, Target};
 use crate::term::{ColumnSpec, Env, Evaluated, Term, Value};
@@ -106,7 +108,7 @@ impl Test {
 
     /// Evaluates its terms.
     pub fn bind<'a>(&'a self, env: Env<'a>) -> Result<BoundTest<'a>> {
-        let key = if let Selected::Element(key) = &self.part { key.eval(env)? } else { Evaluated::Null };
+        let mut key = if let Selected::Element(key) = &self.part { key.eval(env)? } else { Evaluated::Null };
         let mut values = match &self.check {
             Check::Compare(_, value) | Check::Contains(value) | Check::ContainsKey(value) => vec![value.eval(env)?],
             Check::In(values) => values.iter().map(|value| value.eval(env)).collect::<Result<_>>()?,
@@ -120,6 +122,18 @@ impl Test {
         };
         if let Check::In(_) = self.check {
             values.retain(|value| *value != Evaluated::Unset);
+        }
+        // As in Cassandra, an unset key of a map, or an unset element to look for, is the empty value.
+        let empty_if_unset = |value: &mut Evaluated<'a>| {
+            if *value == Evaluated::Unset {
+                *value = Evaluated::Bytes(Cow::default());
+            }
+        };
+        if let Type::Map { .. } = self.column.ty {
+            empty_if_unset(&mut key);
+        }
+        if let Check::Contains(_) | Check::ContainsKey(_) = self.check {
+            values.iter_mut().for_each(empty_if_unset);
         }
         Ok(BoundTest { test: self, key, values })
     }

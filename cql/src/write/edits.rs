@@ -12,7 +12,7 @@ use crate::restrictions::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::types::number;
 
-/// What Cassandra counts for a cell and for a row, besides their bytes, when it limits the size of a batch.
+/// About what a cell and a row take besides their bytes.
 const CELL_OVERHEAD: usize = 20;
 const ROW_OVERHEAD: usize = 21;
 

@@ -17,6 +17,7 @@ mod statement;
 mod stored;
 mod using;
 mod verdict;
+mod weight;
 
 pub(crate) use batch::{Batch, execute_batch};
 pub(crate) use latch::Latches;

@@ -10,6 +10,7 @@ use super::edits::{Edits, Stamp};
 use super::json::Members;
 use super::stored::Stored;
 use super::verdict::{Conditions, verdict};
+use super::weight::weigh;
 use crate::engine::{Context, Outcome, Pace};
 use crate::term::{Env, Value};
 use crate::{Result, ensure};
@@ -68,7 +69,10 @@ pub(super) async fn run(
     }
     visits.sort_by_key(Visit::partition);
 
-    let mut builder = Builder { cx, batch, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0 };
+    let weight =
+        (batch.is_some() && visits.first().map(Visit::partition) != visits.last().map(Visit::partition)).then_some(0);
+    let mut builder =
+        Builder { cx, batch, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0, weight };
     if visits.iter().any(Visit::reads) {
         return Box::pin(builder.read_and_write(&visits)).await;
     }
@@ -88,6 +92,8 @@ struct Builder<'a> {
     conditions: Option<&'a Conditions<'a>>,
     mutation: Mutation,
     size: usize,
+    /// What counts towards the limit on a batch, if it is one over several partitions.
+    weight: Option<usize>,
 }
 
 impl Builder<'_> {
@@ -156,13 +162,17 @@ impl Builder<'_> {
         }
         self.size += edits.size;
         let (table, key) = partition[0].partition();
-        self.mutation.add(table, key, edits.finish());
+        let edits = edits.finish();
+        if let Some(weight) = &mut self.weight {
+            *weight += weigh(&partition[0].statement.write.table, edits.build().view())?;
+        }
+        self.mutation.add(table, key, edits);
         Ok(())
     }
 
     async fn write(self, visits: &[Visit<'_>], latches: Option<Box<dyn Send>>) -> Result<Outcome> {
         if let Some(batch) = self.batch.filter(|_| self.conditions.is_none()) {
-            batch::check_extent(batch.kind, visits, self.size, self.cx)?;
+            batch::check_extent(batch.kind, visits, self.weight.unwrap_or(0), self.cx)?;
         }
         match latches {
             _ if self.mutation.is_empty() => {}

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use terrace_storage::{ClusteringRange, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp};
 
 use crate::engine::{Context, Pace};
-use crate::schema::Table;
+use crate::schema::{Column, Table};
 use crate::select::{Layout, RowView};
+use crate::types::Type;
 use crate::{Result, ensure};
 
 /// No further row is read once those held take this many bytes.
@@ -83,6 +84,12 @@ impl<'a> Stored<'a> {
     /// A row that has been read, if it is stored, live or not.
     pub fn row(&self, clustering: &[u8]) -> Option<Row<'_>> {
         self.pieces.get(clustering)?.view().row(clustering)
+    }
+
+    /// Whether `column` is a counter that has a tombstone of its own in a row that has been read.
+    pub fn is_deleted_counter(&self, clustering: &[u8], column: &Column) -> bool {
+        let is_deleted = |row: Row<'_>| row.cells().any(|cell| cell.column == column.id && !cell.is_live(self.now));
+        column.ty == Type::Counter && self.row(clustering).is_some_and(is_deleted)
     }
 
     /// The values of a row that has been read, with the static ones if the head row has been too.

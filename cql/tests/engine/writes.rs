@@ -112,6 +112,38 @@ async fn a_batch_is_limited_in_size_only_if_it_spans_partitions() {
     assert!(matches!(warnings(1, 30_000).await, Err(Error::Invalid(_))));
 }
 
+/// Each number is how far under 50 KiB a text must be for Cassandra 5.0 to take it in a batch with that statement.
+#[tokio::test]
+async fn a_batch_is_refused_at_the_same_byte_as_by_cassandra() {
+    let node = Node::with(&[
+        "CREATE TYPE pair (a int, b text)",
+        "CREATE TABLE flat (k int PRIMARY KEY, v text)",
+        "CREATE TABLE wide (k int, c int, d text, l list<int>, s set<int>, m map<text, int>, u pair, st text STATIC,
+         PRIMARY KEY (k, c, d)) WITH CLUSTERING ORDER BY (c ASC, d DESC)",
+    ])
+    .await;
+    for (other, room) in [
+        ("INSERT INTO flat (k) VALUES (2)", 120),
+        ("INSERT INTO flat (k, v) VALUES (2, 'abc'); INSERT INTO flat (k, v) VALUES (2, 'abc')", 143),
+        ("DELETE FROM flat WHERE k = 2", 99),
+        ("UPDATE wide SET st = 'a' WHERE k = 2", 120),
+        ("DELETE FROM wide WHERE k = 2 AND c > 1", 119),
+        ("DELETE FROM wide WHERE k = 2 AND c = 1 AND d > ''", 123),
+        ("DELETE s, m['a'] FROM wide WHERE k = 2 AND c = 1 AND d = 'ab'", 171),
+        ("UPDATE wide SET l = l + [1, 2] WHERE k = 2 AND c = 1 AND d = 'ab'", 218),
+        ("UPDATE wide SET s = {1} WHERE k = 2 AND c = 1 AND d = 'ab'", 162),
+        ("UPDATE wide SET m = {'abc': 1} WHERE k = 2 AND c = 1 AND d = 'ab'", 165),
+        ("UPDATE wide SET u = {a: 1} WHERE k = 2 AND c = 1 AND d = 'ab'", 164),
+    ] {
+        for excess in [0, 1] {
+            let filler = "x".repeat((50 << 10) - room + excess);
+            let text = format!("BEGIN BATCH INSERT INTO flat (k, v) VALUES (1, '{filler}'); {other} APPLY BATCH");
+            let answer = node.engine.query(&node.session, &text, &Options::default()).await;
+            assert_eq!(answer.is_ok(), excess == 0, "{other}");
+        }
+    }
+}
+
 #[tokio::test]
 async fn a_write_reads_a_bounded_amount() {
     let (node, value) = (Node::with(&[TABLE]).await, vec![0; 10 << 20]);
