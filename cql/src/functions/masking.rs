@@ -68,8 +68,9 @@ pub(super) fn partial(call: &Generic<'_>) -> Result<Function> {
         let inside = begin..text.len() as i64 - end;
         let masked =
             (0..).zip(text).map(|(at, unit)| if inside.contains(&at) == hides_inside { padding } else { unit });
-        let masked: String = char::decode_utf16(masked).map(|c| c.unwrap_or('?')).collect();
-        call.function.returns().parse(&masked).map(Some)
+        let fits = |c: &char| c.is_ascii() || *call.function.returns() != Type::Ascii;
+        let masked: String = char::decode_utf16(masked).map(|c| c.ok().filter(fits).unwrap_or('?')).collect();
+        Ok(Some(masked.into()))
     }))
 }
 
