@@ -79,8 +79,9 @@ impl Edits {
     }
 }
 
-/// A column's live cells: their values by their paths.
-type Known = BTreeMap<Vec<u8>, Vec<u8>>;
+/// A column's live cells by their paths: whether this statement wrote each, and its value. Of two for one path the
+/// greater is kept, as storage keeps the greater of two values with one timestamp.
+type Known = BTreeMap<Vec<u8>, (bool, Vec<u8>)>;
 
 /// One statement's edits to one row.
 pub(super) struct RowEdits<'e> {
@@ -98,14 +99,15 @@ impl RowEdits<'_> {
     /// Makes the stored cells of a column known to [`RowEdits::current`].
     pub fn learn<'c>(&mut self, column: &Column, cells: impl Iterator<Item = Cell<'c>>) {
         if self.known.iter().all(|(id, _)| *id != column.id) {
-            self.known.push((column.id, cells.map(|cell| (cell.path.to_vec(), cell.value.to_vec())).collect()));
+            self.known
+                .push((column.id, cells.map(|cell| (cell.path.to_vec(), (false, cell.value.to_vec()))).collect()));
         }
     }
 
     /// The paths and values of a column that has been learnt.
     pub fn current(&self, column: &Column) -> impl Iterator<Item = (&[u8], &[u8])> {
         let known = self.known.iter().find(|(id, _)| *id == column.id);
-        known.into_iter().flat_map(|(_, cells)| cells).map(|(path, value)| (path.as_slice(), value.as_slice()))
+        known.into_iter().flat_map(|(_, cells)| cells).map(|(path, (_, value))| (path.as_slice(), value.as_slice()))
     }
 
     /// Keeps the row alive even without cells.
@@ -126,9 +128,12 @@ impl RowEdits<'_> {
         });
         if let Some((_, cells)) = self.known.iter_mut().find(|(id, _)| *id == column.id) {
             match value {
-                Some(value) => cells.insert(path.to_vec(), value.to_vec()),
-                None => cells.remove(path),
-            };
+                Some(value) => {
+                    let known = cells.entry(path.to_vec()).or_default();
+                    *known = std::mem::take(known).max((true, value.to_vec()));
+                }
+                None => drop(cells.remove(path)),
+            }
         }
     }
 
