@@ -32,9 +32,6 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra tests conditions in no fixed order, and stops at the first that fails", order_of_conditions),
     ("Cassandra's CONTAINS tells 1.0 from 1.00 in a frozen collection", decimal_in_frozen_collection),
     ("Cassandra misjudges whether a selection with a map literal has only static columns", map_literal_beside_statics),
-    ("Cassandra refuses a JSON number as a timestamp if it fits in 32 bits", |it| {
-        says(it.expected, &["timestamp value, but got a Integer"])
-    }),
     ("Cassandra does not sort SELECT JSON * across partitions", unsorted_json),
     ("Cassandra's min_timeuuid and max_timeuuid overflow outside the years 1582 to 5236", overflowed_timeuuid),
     ("Cassandra's CONTAINS on a static collection finds deleted elements", deleted_static_element),
@@ -45,6 +42,20 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra keeps either spelling of a decimal clustering key that was written in two", respelled_key),
     ("Cassandra adds months by the Julian calendar before 1582", julian_months),
     ("The statement has two faults, and each server reports another", two_faults),
+    ("Cassandra drops rows from an indexed range of IPv4 and IPv6 addresses", mixed_addresses),
+    ("Cassandra's conditional writes do not see the lists of rows that no condition reads", |it| {
+        !it.conditions().is_empty() && says(it.expected, &["list which is null"]) && it.actual.text.contains("\ntrue")
+    }),
+    ("Cassandra selects an unset marker as the empty value", |it| {
+        it.expected.error.is_none() && says(it.actual, &["unset value for a term in the selection"])
+    }),
+    ("Cassandra returns rows outside a slice whose tuples differ in length", uneven_slice),
+    ("Cassandra gives log10 of a decimal with another number of zeros", |it| {
+        it.selection().contains("log10(") && same_numbers(it)
+    }),
+    ("Cassandra takes a blob of any length for a tinyint", |it| {
+        it.expected.error.is_none() && says(it.actual, &["0x cannot be assigned"]) && says(it.actual, &["type tinyint"])
+    }),
     ("Cassandra takes an empty value for a tuple of clustering columns", |it| {
         it.expected.error.is_none()
             && says(it.actual, &["the tuple bound for"])
@@ -138,7 +149,15 @@ fn order_of_conditions(it: &Evidence) -> bool {
         if it.expected.error.is_some() { (it.expected, it.actual) } else { (it.actual, it.expected) };
     let count: usize = it.conditions().iter().map(|clause| clause.split(" AND ").count()).sum();
     count > 1
-        && says(refused, &["Invalid comparison with", "cannot be compared with null"])
+        && says(
+            refused,
+            &[
+                "Invalid comparison with",
+                "cannot be compared with null",
+                "negative list index",
+                "index cannot be negative",
+            ],
+        )
         && answered.text.contains("\nfalse")
 }
 
@@ -174,14 +193,22 @@ fn julian_months(it: &Evidence) -> bool {
         && it.differs_only_in_rows_with(&["-58776", "0000-", "0001-", "0002-", "1581-", "1582-"])
 }
 
-fn respelled_key(it: &Evidence) -> bool {
+/// Whether the answers are the same if numbers are compared by value.
+fn same_numbers(it: &Evidence) -> bool {
     let by_value = |outcome| -> Vec<String> {
         let text = lines(outcome).join(" ");
         let words = text.split(|letter: char| " ,:'\"[](){}".contains(letter));
         words.map(|word| word.parse::<f64>().map_or(word.to_owned(), |number| number.to_string())).collect()
     };
-    it.case.columns.iter().any(|column| column.role == Role::Clustering && contains(&column.kind, Scalar::Decimal))
-        && by_value(it.expected) == by_value(it.actual)
+    by_value(it.expected) == by_value(it.actual)
+}
+
+fn respelled_key(it: &Evidence) -> bool {
+    let is_key = |column: &Column| column.role == Role::Clustering && contains(&column.kind, Scalar::Decimal);
+    // A secondary index finds a decimal only by its spelling.
+    let is_looked_up =
+        [" = ", " IN "].iter().any(|operator| it.names(it.text, operator, |column| is_key(column) && column.indexed));
+    it.case.columns.iter().any(is_key) && same_numbers(it) || is_looked_up && it.both_answered()
 }
 
 fn deleted_static_element(it: &Evidence) -> bool {
@@ -198,7 +225,7 @@ fn shuffled_fields(it: &Evidence) -> bool {
 
 fn unneeded_null(it: &Evidence) -> bool {
     it.expected.error.is_none()
-        && lines(it.expected).len() <= 2
+        && (lines(it.expected).len() <= 2 || it.expected.text.contains("\nfalse"))
         && says(it.actual, &["Invalid null value", "Invalid unset value"])
 }
 
@@ -231,4 +258,22 @@ fn two_faults(it: &Evidence) -> bool {
         && [it.expected, it.actual]
             .iter()
             .any(|outcome| outcome.code() == Some(ErrorCode::INVALID) && says(outcome, &["null", "unset", "empty"]))
+}
+
+fn uneven_slice(it: &Evidence) -> bool {
+    let relations = it.text.split(" WHERE ").skip(1).flat_map(|clause| clause.split(" AND "));
+    let tuples = relations.filter_map(|relation| {
+        relation.strip_prefix('(')?.split_once(") <").or(relation.strip_prefix('(')?.split_once(") >"))
+    });
+    matches!(tuples.map(|(columns, _)| columns).collect::<Vec<_>>()[..], [one, other] if one != other
+    ) && it.both_answered()
+        && lines(it.actual).len() < lines(it.expected).len()
+        && lines(it.actual).iter().all(|line| lines(it.expected).contains(line))
+}
+
+fn mixed_addresses(it: &Evidence) -> bool {
+    let is_address = |column: &Column| column.indexed && column.kind == Type::Scalar(Scalar::Inet);
+    it.both_answered()
+        && [" <", " >"].iter().any(|operator| it.names(it.text, operator, is_address))
+        && lines(it.expected).len() <= lines(it.actual).len()
 }

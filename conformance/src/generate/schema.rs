@@ -30,7 +30,8 @@ pub struct Column {
     pub open: bool,
     /// Whether it is a clustering column in descending order.
     pub descending: bool,
-    pub(super) indexed: bool,
+    /// Whether an index on it was asked for.
+    pub indexed: bool,
 }
 
 /// Where a table's write times come from.

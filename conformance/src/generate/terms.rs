@@ -61,6 +61,7 @@ impl Generator {
         match self.usual(kind) {
             value if may_be_unsorted(&value, 0) => value,
             value if self.dice.chance(97) => self.bind(value),
+            _ if matches!(kind, Type::Set(_) | Type::Map(..)) => self.value(kind),
             _ => self.term(kind),
         }
     }

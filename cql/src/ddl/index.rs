@@ -97,7 +97,7 @@ fn kind_of(options: &OptionMap) -> Result<IndexKind> {
 
 fn target_of(table: &Table, column: &Column, part: Option<IndexedPart>) -> Result<IndexTarget> {
     let Column { name, ty, .. } = column;
-    ensure!(!ty.contains_duration(), "durations have no order, so the column {name} cannot be indexed");
+    ensure!(!ty.lacks_order(), "durations have no order, so the column {name} cannot be indexed");
     ensure!(
         column.kind != ColumnKind::PartitionKey || table.partition_key().len() > 1,
         "the column {name} is the whole partition key, so it needs no index"

@@ -74,7 +74,7 @@ impl Binder<'_> {
                 Err(invalid!("{name} is not frozen, so it cannot be compared as a whole; use CONTAINS"))
             }
             _ if ty.is_multi_cell() => Err(invalid!("{name} is not frozen, so it cannot be restricted")),
-            Predicate::Compare(op, _) if *op != Comparison::Eq && lacks_order(ty) => {
+            Predicate::Compare(op, _) if *op != Comparison::Eq && ty.lacks_order() => {
                 Err(invalid!("durations have no order, so {name} can only be compared with = or IN"))
             }
             _ => self.test(predicate, &spec, name, |this, term| Ok(Operand::Terms(vec![this.term(term, &spec)?]))),
@@ -161,11 +161,6 @@ impl Binder<'_> {
         let term = self.term(value, &self.spec("partition key token", Type::BigInt))?;
         Ok(if op == Comparison::Eq { TokenTest::Equal(term) } else { TokenTest::Slice(bounds(op, term)?) })
     }
-}
-
-/// Whether a duration is in this type. Cassandra does not look inside vectors.
-fn lacks_order(ty: &Type) -> bool {
-    *ty == Type::Duration || (!matches!(ty, Type::Vector { .. }) && ty.children().into_iter().any(lacks_order))
 }
 
 /// The slice that an inequality makes.

@@ -252,6 +252,12 @@ impl Type {
         self.contains(&|ty| *ty == Type::Duration)
     }
 
+    /// Whether `<` and `>` are refused, as they are where there is a duration. Cassandra does not look inside vectors.
+    pub fn lacks_order(&self) -> bool {
+        *self == Type::Duration
+            || (!matches!(self, Type::Vector { .. }) && self.children().into_iter().any(Type::lacks_order))
+    }
+
     /// The type of a tuple's component or a user type's field.
     pub fn component(&self, position: usize) -> Option<&Type> {
         match self {

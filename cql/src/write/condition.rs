@@ -83,10 +83,7 @@ impl Test {
         let (name, ty) = (&tested.name, &tested.ty);
         let check = match predicate {
             Predicate::Compare(op, value) => {
-                ensure!(
-                    is_equality(*op) || !ty.contains_duration(),
-                    "durations have no order; test {name} with = or !="
-                );
+                ensure!(is_equality(*op) || !ty.lacks_order(), "durations have no order; test {name} with = or !=");
                 Check::Compare(*op, scope.term(value, &tested)?)
             }
             Predicate::In(values) => Check::In(values.iter().map(|it| scope.term(it, &tested)).collect::<Result<_>>()?),

@@ -10,7 +10,7 @@ use super::using::Using;
 use crate::restrictions::{Restrictions, StatementKind};
 use crate::schema::{Column, ColumnKind, Schema, Table};
 use crate::syntax::ast::{self, Action, Comparison, Modification, Predicate, Relation};
-use crate::term::{ColumnSpec, Term, Variables};
+use crate::term::{ColumnSpec, Env, Term, Variables};
 use crate::types::Type;
 use crate::{Result, ddl, ensure};
 
@@ -75,6 +75,10 @@ impl Write {
             Action::Insert { columns, values } => Write::insert(columns, values, condition, &mut scope)?,
             Action::InsertJson { value, default_unset } => {
                 let json = Json { document: scope.term(value, &json_spec)?, default_unset: *default_unset };
+                if !matches!(value, ast::Term::Marker(_)) {
+                    // A document written in the statement is checked by PREPARE already.
+                    json.read(table, Env { values: &[], now_micros: 0 })?;
+                }
                 let (columns, values) = Json::as_insert(table);
                 let mut inner = Scope { table, schema, variables: &mut Variables::new(values.len()) };
                 Write { json: Some(json), ..Write::insert(&columns, &values, condition, &mut inner)? }
