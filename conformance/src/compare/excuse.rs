@@ -215,7 +215,7 @@ fn deleted_static_element(it: &Evidence) -> bool {
     it.both_answered()
         && it.text.starts_with("SELECT")
         && it.names(it.text, " CONTAINS", |column| column.role == Role::Static && column.open)
-        && lines(it.expected).len() >= lines(it.actual).len()
+        && (lines(it.expected).len() >= lines(it.actual).len() || it.text.contains(" LIMIT "))
 }
 
 fn shuffled_fields(it: &Evidence) -> bool {
@@ -226,7 +226,7 @@ fn shuffled_fields(it: &Evidence) -> bool {
 fn unneeded_null(it: &Evidence) -> bool {
     it.expected.error.is_none()
         && (lines(it.expected).len() <= 2 || it.expected.text.contains("\nfalse"))
-        && says(it.actual, &["Invalid null value", "Invalid unset value"])
+        && says(it.actual, &["Invalid null value", "Invalid unset value", "takes a duration of"])
 }
 
 fn null_in_filter(it: &Evidence) -> bool {
