@@ -94,7 +94,7 @@ impl<'a> Search<'a> {
     pub fn within(table: &'a Table, conditions: &[Condition<'_>], key: &[u8], cx: &'a Context<'a>) -> Option<Self> {
         let mut search = Self::new(table, conditions, Span::ALL.into(), cx)?;
         search.positions = ClusteringRange::prefix(&search.entries.position(KeyRef::new(key), &[]));
-        (matches!(search.terms, Terms::One(_)) && !search.entries.points_to_partitions()).then_some(search)
+        (matches!(search.terms, Terms::One(_)) && search.finds_rows()).then_some(search)
     }
 
     fn new(
@@ -123,6 +123,11 @@ impl<'a> Search<'a> {
         let terms = if matches!(chosen.check, Check::Bound { .. }) { Terms::Range(range) } else { Terms::One(prefix) };
         let (partition, obsolete) = (PartitionKey::new(&partition), PartitionBuilder::new());
         Some(Self { cx, entries, partition, terms, positions, batches: 0, obsolete, cleared: 0 })
+    }
+
+    /// Whether its candidates are single rows, and not whole partitions.
+    pub fn finds_rows(&self) -> bool {
+        !self.entries.points_to_partitions()
     }
 
     /// Skips what lies before this row.
@@ -174,7 +179,7 @@ impl<'a> Search<'a> {
     /// Looks at what was read of a candidate, `window`, for entries that will never be needed again.
     pub fn note_obsolete(&mut self, candidate: &Candidate, piece: &Piece, window: Span<'_>) {
         let seen = piece.rest.as_ref().map_or(window, |rest| Span { end: &rest.start, ..window });
-        if seen != candidate.rows.span() && !self.entries.points_to_partitions() {
+        if seen != candidate.rows.span() && self.finds_rows() {
             return;
         }
         for Found { clustering, path, timestamp } in &candidate.entries {

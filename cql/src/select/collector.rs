@@ -97,7 +97,12 @@ impl<'a> Collector<'a> {
 
     /// About how many rows it needs, if they all pass: for the page, and from the current partition.
     pub fn appetite(&self) -> (usize, usize) {
-        let of_partition = self.query.per_partition_limit.saturating_sub(self.taken);
+        self.appetite_after(self.taken)
+    }
+
+    /// The same for a partition that has given `taken` rows.
+    pub fn appetite_after(&self, taken: usize) -> (usize, usize) {
+        let of_partition = self.query.per_partition_limit.saturating_sub(taken);
         match (&self.query.select.grouping, &self.sorter) {
             (Some(_), _) => (usize::MAX, if self.query.select.distinct { 1 } else { usize::MAX }),
             (None, Some(_)) => (usize::MAX, of_partition),

@@ -1,11 +1,13 @@
 //! Fetches the pieces that a `SELECT` needs, and feeds them to its collector.
 //!
-//! Partitions are named by key, found by a scan or an index, or made up by a system table. Only one piece, or one
-//! page of a scan, is in memory at a time.
+//! Partitions are named by key, found by a scan or an index, or made up by a system table. The first pieces of a
+//! few keys, or of an index's candidates, are read together, so that their waits for the disk overlap. No more than
+//! those, or one page of a scan, is in memory at a time.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
+use futures_util::future::try_join_all;
 use terrace_storage::{ClusteringRange, PartitionKey, Piece, Read, Scan, Slice, Span, Token};
 
 use super::collector::{Collector, Flow};
@@ -14,7 +16,14 @@ use super::query::Query;
 use crate::engine::{Context, Pace};
 use crate::index::{Batch, Candidate, Search};
 use crate::schema::Table;
+use crate::store::Pending;
 use crate::{Result, system};
+
+/// The most reads that one request has in flight.
+const MAX_IN_FLIGHT: usize = 16;
+
+/// A partition, and the rows of it to read.
+type Target = (PartitionKey, ClusteringRange);
 
 pub(super) struct Reader<'a, 'c> {
     cx: &'a Context<'a>,
@@ -24,13 +33,15 @@ pub(super) struct Reader<'a, 'c> {
     pace: Pace<'a>,
     /// How often storage gave too little, because rows were dead or did not pass. Each time it is asked for more.
     shortfalls: u32,
+    /// How many targets to read together next, if the first might fill the page. It grows as they fail to.
+    caution: usize,
     bypass_cache: bool,
 }
 
 impl<'a, 'c> Reader<'a, 'c> {
     pub fn new(cx: &'a Context<'a>, query: &'a Query<'a>, collector: &'a mut Collector<'c>) -> Self {
         let (table, bypass_cache) = (&query.select.table, query.select.bypass_cache);
-        Self { cx, query, table, collector, pace: Pace::of_request(cx), shortfalls: 0, bypass_cache }
+        Self { cx, query, table, collector, pace: Pace::of_request(cx), shortfalls: 0, caution: 2, bypass_cache }
     }
 
     /// Reads the partitions with these keys, in this order.
@@ -42,11 +53,20 @@ impl<'a, 'c> Reader<'a, 'c> {
             let find = |wanted: &[u8]| partitions.iter().find(|(key, _)| key.bytes() == wanted);
             return self.made_up(keys[done..].iter().filter_map(|key| find(key.as_ref())));
         }
-        for key in &keys[done..] {
-            let key = PartitionKey::new(key.as_ref());
-            let Some(window) = self.enter(&key) else { continue };
-            if self.partition(&key, window).await? == Flow::Stop {
-                break;
+        let mut rest = &keys[done..];
+        if let [only] = rest {
+            return self.partition(&PartitionKey::new(only.as_ref())).await.map(drop);
+        }
+        while !rest.is_empty() {
+            let next;
+            (next, rest) = rest.split_at(self.width(self.query.select.restrictions.names_rows()).min(rest.len()));
+            let targets: Vec<Target> =
+                next.iter().filter_map(|key| self.target(&PartitionKey::new(key.as_ref()), Span::ALL)).collect();
+            for ((key, window), piece) in targets.iter().zip(self.read_together(&targets).await?) {
+                self.enter(key);
+                if self.drain(key, &piece, window.span()).await? == Flow::Stop {
+                    return Ok(());
+                }
             }
         }
         Ok(())
@@ -76,28 +96,37 @@ impl<'a, 'c> Reader<'a, 'c> {
         if let Some(place) = self.place() {
             search.start_at(&PartitionKey::new(&place.key), &place.clustering);
         }
-        // The partition that the collector is in, and what it still wants of it.
-        let mut current: Option<(PartitionKey, Option<ClusteringRange>)> = None;
+        // The partition that the collector is in, and the last one that it wants no more of.
+        let (mut current, mut finished): (Option<PartitionKey>, Option<PartitionKey>) = (None, None);
         'batches: loop {
-            let candidates = match search.next_batch(self.collector.appetite().0, &mut self.pace).await? {
-                Batch::Candidates(candidates) => candidates,
+            let mut candidates = match search.next_batch(self.collector.appetite().0, &mut self.pace).await? {
+                Batch::Candidates(candidates) => candidates.into_iter(),
                 Batch::End => break,
                 Batch::TooMany => return Ok(false),
             };
-            for candidate in candidates {
-                let Candidate { key, rows, .. } = &candidate;
-                let (_, wanted) = match &mut current {
-                    Some(current) if current.0 == *key => current,
-                    _ => current.insert((key.clone(), self.enter(key))),
-                };
-                let window = wanted.as_ref().and_then(|wanted| self.query.narrow(rows.span().intersect(wanted.span())));
-                let Some(window) = window.map(ClusteringRange::from) else { continue };
-                let piece = self.read(key, window.clone()).await?;
-                search.note_obsolete(&candidate, &piece, window.span());
-                match self.drain(key, &piece, window.span()).await? {
-                    Flow::More => {}
-                    Flow::NextPartition => *wanted = None,
-                    Flow::Stop => break 'batches,
+            while candidates.len() > 0 {
+                let width = self.width(search.finds_rows());
+                let (next, targets): (Vec<Candidate>, Vec<Target>) = (candidates.by_ref())
+                    .filter(|candidate| finished.as_ref() != Some(&candidate.key))
+                    .filter_map(|candidate| {
+                        self.target(&candidate.key, candidate.rows.span()).map(|it| (candidate, it))
+                    })
+                    .take(width)
+                    .unzip();
+                let pieces = self.read_together(&targets).await?;
+                for ((candidate, (key, window)), piece) in next.iter().zip(&targets).zip(pieces) {
+                    search.note_obsolete(candidate, &piece, window.span());
+                    if finished.as_ref() == Some(key) {
+                        continue;
+                    }
+                    if current.as_ref() != Some(key) {
+                        self.enter(current.insert(key.clone()));
+                    }
+                    match self.drain(key, &piece, window.span()).await? {
+                        Flow::More => {}
+                        Flow::NextPartition => finished = Some(key.clone()),
+                        Flow::Stop => break 'batches,
+                    }
                 }
             }
         }
@@ -109,10 +138,8 @@ impl<'a, 'c> Reader<'a, 'c> {
         let Some(range) = self.query.narrow(Span::ALL) else { return Ok(()) };
         // A scan finishes wide partitions with reads, which would push out rows that are hot.
         self.bypass_cache = true;
-        if self.place().is_some_and(|place| place.key == from.bytes()) {
-            if let Some(window) = self.enter(&from)
-                && self.partition(&from, window).await? == Flow::Stop
-            {
+        if self.place_in(&from).is_some() {
+            if self.partition(&from).await? == Flow::Stop {
                 return Ok(());
             }
             from = from.after();
@@ -144,7 +171,8 @@ impl<'a, 'c> Reader<'a, 'c> {
 
     fn made_up<'p>(&mut self, partitions: impl Iterator<Item = &'p system::Partition>) -> Result<()> {
         for (key, partition) in partitions {
-            if let Some(window) = self.enter(key)
+            self.enter(key);
+            if let Some((_, window)) = self.target(key, Span::ALL)
                 && self.collector.feed(key.bytes(), partition.view(), window.span(), true)? == Flow::Stop
             {
                 break;
@@ -158,24 +186,35 @@ impl<'a, 'c> Reader<'a, 'c> {
         self.query.resume.as_ref().map(|state| &state.place)
     }
 
-    /// Moves the collector to a partition, and gives the rows of it that earlier pages have not had.
-    fn enter(&mut self, key: &PartitionKey) -> Option<ClusteringRange> {
-        match self.place().filter(|place| place.key == key.bytes()) {
+    /// Where the previous page ended, if that was in this partition.
+    fn place_in(&self, key: &PartitionKey) -> Option<&'a Place> {
+        self.place().filter(|place| place.key == key.bytes())
+    }
+
+    /// Those of a partition's `rows` that the query wants and earlier pages have not had, if there are any.
+    fn target(&self, key: &PartitionKey, rows: Span<'_>) -> Option<Target> {
+        let window = match self.place_in(key) {
             Some(place) => {
-                self.collector.resume_partition(place);
-                place.rest(self.query.select.ordering.reversed)
+                self.query.narrow(rows.intersect(place.rest(self.query.select.ordering.reversed)?.span()))?.into()
             }
-            None => {
-                self.collector.start_partition();
-                Some(Span::ALL.into())
-            }
+            None => self.query.narrow(rows)?.into(),
+        };
+        Some((key.clone(), window))
+    }
+
+    /// Moves the collector to a partition.
+    fn enter(&mut self, key: &PartitionKey) {
+        match self.place_in(key) {
+            Some(place) => self.collector.resume_partition(place),
+            None => self.collector.start_partition(),
         }
     }
 
-    async fn partition(&mut self, key: &PartitionKey, window: ClusteringRange) -> Result<Flow> {
-        let Some(window) = self.query.narrow(window.span()) else { return Ok(Flow::More) };
-        let piece = self.read(key, window.into()).await?;
-        self.drain(key, &piece, window).await
+    async fn partition(&mut self, key: &PartitionKey) -> Result<Flow> {
+        let Some((key, window)) = self.target(key, Span::ALL) else { return Ok(Flow::More) };
+        self.enter(&key);
+        let piece = self.read(&key, window.clone()).await?;
+        self.drain(&key, &piece, window.span()).await
     }
 
     /// Feeds the first piece of `window`, and then as many more as the collector wants.
@@ -190,17 +229,40 @@ impl<'a, 'c> Reader<'a, 'c> {
         }
     }
 
+    /// How many targets to read together next. Those past the end of the page are read in vain, so the number
+    /// starts low, unless they `are_small` and the page has room for them.
+    fn width(&mut self, are_small: bool) -> usize {
+        let width = if are_small { self.collector.appetite().0.max(self.caution) } else { self.caution };
+        self.caution = (self.caution * 2).min(MAX_IN_FLIGHT);
+        width.min(MAX_IN_FLIGHT)
+    }
+
+    /// The first piece of each target. All reads end before any piece is fed, so none waits without being polled.
+    async fn read_together(&mut self, targets: &[Target]) -> Result<Vec<Piece>> {
+        let appetite = self.collector.appetite_after(0);
+        let reads: Vec<_> = targets.iter().map(|(key, range)| self.start_read(key, range.clone(), appetite)).collect();
+        let pieces = try_join_all(reads).await?;
+        for piece in &pieces {
+            self.pace.after(piece.partition.size()).await?;
+        }
+        Ok(pieces)
+    }
+
+    /// The next piece of the partition that the collector is in.
     async fn read(&mut self, key: &PartitionKey, range: ClusteringRange) -> Result<Piece> {
-        let (of_page, of_partition) = self.collector.appetite();
-        let mut rows = of_page.min(of_partition);
+        let piece = self.start_read(key, range, self.collector.appetite()).await?;
+        self.pace.after(piece.partition.size()).await?;
+        Ok(piece)
+    }
+
+    fn start_read(&self, key: &PartitionKey, range: ClusteringRange, appetite: (usize, usize)) -> Pending<'a, Piece> {
+        let mut rows = appetite.0.min(appetite.1);
         if self.query.ranges.len() > 1 {
             // Reading on from one range to the next is only worth it if they are close.
             rows = rows.min(128);
         }
         let (slice, bypass_cache) = (self.slice(range, rows), self.bypass_cache);
-        let piece = self.cx.store().read(Read { table: self.table.id, key: key.clone(), slice, bypass_cache }).await?;
-        self.pace.after(piece.partition.size()).await?;
-        Ok(piece)
+        self.cx.store().read(Read { table: self.table.id, key: key.clone(), slice, bypass_cache })
     }
 
     fn slice(&self, range: ClusteringRange, rows: usize) -> Slice {
