@@ -132,7 +132,6 @@ fn descending_argument(it: &Evidence) -> bool {
         "operation is not supported between",
         "Ambiguous",
         "but found argument",
-        "Cannot use CONTAINS",
         "Undefined column name f",
     ];
     says(it.expected, &phrases) && it.names(it.text, "", |column| column.descending)

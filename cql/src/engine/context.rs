@@ -60,13 +60,13 @@ impl<'a> Context<'a> {
 
     /// Writes a mutation, together with the index entries that it calls for.
     pub async fn apply(&self, mutation: Mutation) -> Result<()> {
-        self.engine.indexes.write(mutation, None, self).await
+        self.engine.indexes.write(mutation, None).await
     }
 
     /// Like [`Context::apply`], but keeps `latch` until the write is visible or has failed, even if the request is
     /// abandoned first.
     pub async fn apply_holding(&self, mutation: Mutation, latch: Box<dyn Send>) -> Result<()> {
-        self.engine.indexes.write(mutation, Some(latch), self).await
+        self.engine.indexes.write(mutation, Some(latch)).await
     }
 
     pub(super) fn into_warnings(self) -> Vec<String> {

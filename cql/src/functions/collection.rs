@@ -34,7 +34,8 @@ pub(super) fn aggregate(call: &Generic<'_>) -> Result<Function> {
     Ok(Function::scalar(call.name, &[ty], element, move |call| {
         let Some(collection) = call.argument(0) else { return Ok(None) };
         let mut accumulator = start.clone();
-        packed::elements(collection).try_for_each(|element| accumulator.add(Some(element)))?;
+        // The lists that `ttl` and `writetime` make may hold nulls.
+        packed::components(collection.get(4..).unwrap_or_default()).try_for_each(|element| accumulator.add(element))?;
         accumulator.finish()
     }))
 }

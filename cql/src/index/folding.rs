@@ -33,7 +33,7 @@ impl Folding {
             normalize: is("normalize", "true"),
             ascii: is("ascii", "true"),
             widen_address: index.kind == IndexKind::Sai && *term == Type::Inet,
-            skips_empty: index.kind == IndexKind::Sai && term.empty_is_null(),
+            skips_empty: index.kind == IndexKind::Sai && term.empty_is_null() && *term != Type::Boolean,
             by_bytes: index.kind == IndexKind::Legacy && *term == Type::Decimal,
         }
     }

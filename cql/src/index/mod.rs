@@ -59,7 +59,12 @@ fn is_for_vectors(index: &Index, column: &Column) -> bool {
 
 /// Whether an index keeps its terms in order, for ranges.
 fn is_ordered(index: &Index, column: &Column) -> bool {
-    let is_literal = matches!(column.ty, Type::Ascii | Type::Text | Type::Boolean | Type::Uuid);
+    let is_literal = match column.ty {
+        Type::Ascii | Type::Text | Type::Boolean => true,
+        // Cassandra refuses ranges of these, but not in a descending column.
+        Type::Uuid => !column.is_descending(),
+        _ => false,
+    };
     index.kind == IndexKind::Sai && !is_literal && column.ty.children().is_empty()
 }
 

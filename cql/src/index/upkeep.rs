@@ -15,7 +15,7 @@ use super::build::{self, Progress};
 use super::entry::{Entries, Source};
 use super::epoch::Epochs;
 use super::{check_vector, similarity_of};
-use crate::engine::Context;
+use crate::restrictions::keys;
 use crate::schema::{Catalog, Index, IndexKind, Table};
 use crate::{Result, Store, ensure};
 
@@ -84,22 +84,22 @@ impl Indexes {
     }
 
     /// Writes a client's mutation, after adding the entries that it calls for.
-    pub async fn write(&self, mut mutation: Mutation, latch: Option<Box<dyn Send>>, cx: &Context<'_>) -> Result<()> {
+    pub async fn write(&self, mut mutation: Mutation, latch: Option<Box<dyn Send>>) -> Result<()> {
         let _epoch = self.epochs.enter();
-        for (index, partition, edits) in self.entries_for(&mutation, cx)? {
+        for (index, partition, edits) in self.entries_for(&mutation)? {
             mutation.add(index, &partition, &edits);
         }
         self.store.write(mutation, latch).await
     }
 
-    fn entries_for(&self, mutation: &Mutation, cx: &Context<'_>) -> Result<Vec<Edit>> {
+    fn entries_for(&self, mutation: &Mutation) -> Result<Vec<Edit>> {
         let (tables, mut edits) = (self.tables.load(), Vec::new());
         for update in mutation.updates().take_while(|_| !tables.is_empty()) {
             let Some(table) = tables.get(&update.table) else { continue };
             for entries in table.indexes.iter().map(|index| Entries::of(table, index)) {
                 for row in update.partition.rows(Span::ALL) {
                     let sources = entries.sources(update.key, &row)?;
-                    sources.iter().try_for_each(|source| check(&entries, source, cx))?;
+                    sources.iter().try_for_each(|source| check(&entries, source))?;
                     edits.extend(edits_for(&entries, &sources, KeyRef::new(update.key), &row));
                 }
             }
@@ -129,19 +129,14 @@ pub(super) fn edits_for(entries: &Entries<'_>, sources: &[Source<'_>], key: KeyR
     sources.iter().filter(|_| !entries.is_vector()).map(edit).collect()
 }
 
-/// Holds a value that is being written to Cassandra's limits on what is indexed.
-fn check(entries: &Entries<'_>, source: &Source<'_>, cx: &Context<'_>) -> Result<()> {
+/// Refuses a value that Cassandra would not let into the index. Only a legacy index limits its size.
+fn check(entries: &Entries<'_>, source: &Source<'_>) -> Result<()> {
     let (column, index) = (&entries.column.name, &entries.index.name);
-    let (advised, most) = match entries.index.kind {
-        IndexKind::Legacy => (usize::MAX, usize::from(u16::MAX) - 1),
-        IndexKind::Sai if entries.is_vector() => (16 << 10, 32 << 10),
-        IndexKind::Sai => (1 << 10, 8 << 10),
-    };
     let size = source.key.as_ref().map_or(0, |key| key.len() + 6) + source.value.len();
-    ensure!(size <= most, "a value of {column} has {size} bytes, over the limit of {most} for the index {index}");
-    if size > advised {
-        cx.warn(format!("A value of {column} has {size} bytes; the index {index} works best with up to {advised}"));
-    }
+    ensure!(
+        entries.index.kind == IndexKind::Sai || size < keys::MAX_KEY_LENGTH,
+        "a value of {column} has {size} bytes, and the index {index} takes less than 64 KiB; shorten the value"
+    );
     if entries.is_vector() && !source.value.is_empty() {
         check_vector(similarity_of(entries.table, entries.column), &source.value)?;
     }

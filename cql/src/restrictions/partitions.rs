@@ -42,7 +42,7 @@ impl Restrictions {
                 .find(|order| order.is_ne())
                 .unwrap_or(Ordering::Equal)
         };
-        let mut all = combinations(&self.partition, &self.table, env)?;
+        let mut all = combinations(&self.partition, false, &self.table, env)?;
         all.sort_by(compare);
         all.dedup_by(|a, b| compare(a, b).is_eq());
         let mut keys = all.iter().map(|values| keys::compose(values)).collect::<Result<PartitionKeys<'a>>>()?;

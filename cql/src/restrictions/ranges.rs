@@ -21,7 +21,7 @@ impl Restrictions {
     /// The rows named, each once and in order, when [`Restrictions::names_rows`]. Without restrictions on clustering
     /// columns, that is the head row.
     pub fn clustering_keys(&self, env: Env<'_>) -> Result<SmallVec<[ClusteringKey; 1]>> {
-        let all = combinations(&self.clustering, &self.table, env)?;
+        let all = combinations(&self.clustering, false, &self.table, env)?;
         let mut keys: SmallVec<[_; 1]> =
             all.iter().map(|values| ClusteringKey::new(&self.table, values)).collect::<Result<_>>()?;
         keys.sort_by(|a, b| a.key.cmp(&b.key));
@@ -40,7 +40,11 @@ impl Restrictions {
             None => Ranges::from_buf([Span::ALL.into()]),
         };
         let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
-        for values in combinations(equalities, &self.table, env)? {
+        let all = combinations(equalities, self.is_read && slice.is_none(), &self.table, env)?;
+        // Where rows are named, a bound tuple that ends early names none.
+        for values in
+            all.into_iter().filter(|values| values.len() == self.table.clustering().len() || !self.names_rows())
+        {
             prefix.clear();
             for (column, value) in self.table.clustering().iter().zip(&values) {
                 ordered::encode(&column.ty, column.order, value, &mut prefix);

@@ -62,6 +62,9 @@ impl Binder<'_> {
         let (name, ty) = (&column.name, &column.ty);
         let spec = self.spec(name, ty.clone());
         match predicate {
+            Predicate::Contains(_) | Predicate::ContainsKey(_) if column.is_descending() => {
+                Err(invalid!("CONTAINS cannot be used on {name}, which is in descending order; compare it as a whole"))
+            }
             Predicate::Contains(value) => {
                 ensure!(ty.is_collection(), "CONTAINS needs a list, a set or a map, but {name} is of type {ty}");
                 Ok(Test::Contains(vec![Member::Value(self.term(value, &spec.value_spec())?)]))

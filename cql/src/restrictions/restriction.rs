@@ -148,10 +148,10 @@ impl Restriction {
         table.indexes.iter().any(|index| self.columns.clone().any(|at| self.is_served_at(at, index, table)))
     }
 
-    /// The values that `=` or `IN` allows; none for other tests.
+    /// The values that `=` or `IN` allows; none for other tests. A bound tuple may have too few.
     pub fn choices<'a>(&'a self, table: &Table, env: Env<'a>) -> Result<SmallVec<[Values<'a>; 1]>> {
         let columns = &table.columns()[self.columns.clone()];
-        let choices: SmallVec<[Values<'a>; 1]> = match &self.test {
+        Ok(match &self.test {
             Test::Equal(operand) => SmallVec::from_buf([operand.eval(columns, env)?]),
             Test::In(operands) => operands.iter().map(|operand| operand.eval(columns, env)).collect::<Result<_>>()?,
             Test::InList(list) => packed::elements(&list.eval(env)?.required(&columns[0].name)?)
@@ -161,14 +161,7 @@ impl Restriction {
                 })
                 .collect::<Result<_>>()?,
             Test::Slice(_) | Test::Contains(_) => SmallVec::new(),
-        };
-        ensure!(
-            choices.iter().all(|values| values.len() == columns.len()),
-            "the tuple bound for {} needs {} values",
-            columns[0].name,
-            columns.len()
-        );
-        Ok(choices)
+        })
     }
 }
 
@@ -204,16 +197,23 @@ fn split_tuple<'a>(tuple: &[u8], columns: &[Column]) -> Result<Values<'a>> {
         .collect()
 }
 
-/// Every way to take one choice of each restriction, in the order written.
+/// Every way to take one choice of each restriction, in the order written. With `as_prefixes`, a tuple that is bound
+/// for the last restriction may leave out columns at its end.
 pub(super) fn combinations<'a>(
     restrictions: &'a [Restriction],
+    as_prefixes: bool,
     table: &Table,
     env: Env<'a>,
 ) -> Result<SmallVec<[Values<'a>; 1]>> {
     let bytes = |all: &[Values<'_>]| all.iter().flatten().map(|value| value.len()).sum::<usize>();
     let mut all = SmallVec::from_buf([Values::new()]);
-    for restriction in restrictions {
-        let mut choices = restriction.choices(table, env)?;
+    for (at, restriction) in restrictions.iter().enumerate() {
+        let (mut choices, width) = (restriction.choices(table, env)?, restriction.columns.len());
+        ensure!(
+            (as_prefixes && at + 1 == restrictions.len()) || choices.iter().all(|values| values.len() == width),
+            "the tuple bound for {} needs {width} values",
+            table.columns()[restriction.columns.start].name
+        );
         if let ([only], [choice]) = (&mut all[..], &mut choices[..]) {
             only.append(choice);
             continue;

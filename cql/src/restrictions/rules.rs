@@ -181,7 +181,8 @@ impl Restrictions {
     }
 
     fn check_vectors(&self) -> Result<()> {
-        let mut columns = self.others.iter().map(|other| self.first_column(other));
+        let clustering = self.clustering.iter().filter(|_| self.is_scan || self.filters_clustering);
+        let mut columns = clustering.chain(&self.others).map(|it| self.first_column(it));
         match columns.find(|column| matches!(column.ty, Type::Vector { .. })) {
             Some(column) if self.has_index(column) => {
                 Err(invalid!("{0} has a vector index, which serves only ORDER BY {0} ANN OF", column.name))

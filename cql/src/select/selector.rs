@@ -97,10 +97,16 @@ impl Selector {
         match &self.op {
             Op::Element(_, key) => drop(key.eval(env)?.required("the element selected")?),
             Op::Slice(_, ends) => drop(slice_ends(ends, env)?),
-            _ if self.is_constant() => return self.eval(Input::Group(&[]), env).map(drop),
             _ => {}
         }
-        self.args.iter().try_for_each(|arg| arg.check_values(env))
+        for arg in &self.args {
+            match (&self.op, &arg.op) {
+                // Elsewhere an unset value is the empty one.
+                (Op::Call(_), Op::Term(term)) => drop(term.eval(env)?.nullable("an argument in the selection")?),
+                _ => arg.check_values(env)?,
+            }
+        }
+        if self.is_constant() { self.eval(Input::Group(&[]), env).map(drop) } else { Ok(()) }
     }
 
     pub fn eval<'a>(&'a self, input: Input<'a, '_>, env: Env<'a>) -> Result<Nullable<'a>> {
@@ -114,7 +120,11 @@ impl Selector {
                 Err(Error::Server("a selector was evaluated over the wrong kind of input".into()))
             }
             (Op::Null, _) => Ok(None),
-            (Op::Term(term), _) => term.eval(env)?.nullable("a term in the selection"),
+            (Op::Term(term), _) => Ok(match term.eval(env)? {
+                Evaluated::Bytes(value) => Some(value),
+                Evaluated::Null => None,
+                Evaluated::Unset => Some(Cow::default()),
+            }),
             (Op::Call(function), _) => {
                 let args = self.eval_args(input, env)?;
                 let args: SmallVec<[Option<&[u8]>; 3]> = args.iter().map(Option::as_deref).collect();

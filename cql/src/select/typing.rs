@@ -54,7 +54,11 @@ impl Expression<'_> {
                 let fits = self.args[0].fit(&binder.spec("", ty.clone()), binder.schema) != Fit::None;
                 ensure!(fits, "the value after ({name}) is not of that type; use CAST to convert it");
                 let inner = self.args[0].build(Some(&ty), binder)?;
-                Ok(Typed { name: format!("({}){}", qualified(name, &binder.table.keyspace), inner.name), ty, ..inner })
+                Ok(Typed {
+                    name: format!("({}){}", spelled(name, false, &binder.table.keyspace), inner.name),
+                    ty,
+                    ..inner
+                })
             }
             Node::Field(field) => self.field(field, binder),
             Node::Element(key) => self.elements(&[Some(key)], None, binder),
@@ -75,7 +79,7 @@ impl Expression<'_> {
             function.name()
         );
         let name = match notation {
-            Notation::Named if function.name() == Function::count_rows().name() => "count".to_owned(),
+            Notation::Named if function.is_aggregate() && args.is_empty() => "count".to_owned(),
             Notation::Named if function.name().starts_with("cast") => cast_text(&join(&args, ""), function.returns()),
             Notation::Named => format!("system.{}({})", function.name(), join(&args, ", ")),
             Notation::Prefix(symbol) => format!("{symbol}{}", join(&args, "")),
@@ -192,19 +196,21 @@ fn key_text(key: &ast::Term) -> String {
     }
 }
 
-/// The same type name, with the keyspace before each user type.
-fn qualified(name: &TypeName, keyspace: &str) -> TypeName {
-    let inner = |name: &TypeName| Box::new(qualified(name, keyspace));
-    match name {
+/// A type name as Cassandra writes it: with the keyspace before each user type, and `frozen` around every collection
+/// and user type that is, but around no tuple.
+fn spelled(name: &TypeName, is_frozen: bool, keyspace: &str) -> TypeName {
+    let inner = |name: &TypeName| Box::new(spelled(name, is_frozen, keyspace));
+    let open = match name {
         TypeName::User(user) => TypeName::User(QualifiedName { keyspace: Some(keyspace.to_owned()), ..user.clone() }),
         TypeName::List(element) => TypeName::List(inner(element)),
         TypeName::Set(element) => TypeName::Set(inner(element)),
         TypeName::Map(key, value) => TypeName::Map(inner(key), inner(value)),
-        TypeName::Tuple(components) => TypeName::Tuple(components.iter().map(|name| *inner(name)).collect()),
-        TypeName::Vector(element, dimension) => TypeName::Vector(inner(element), *dimension),
-        TypeName::Frozen(name) => TypeName::Frozen(inner(name)),
-        TypeName::Native(_) | TypeName::Custom(_) => name.clone(),
-    }
+        TypeName::Tuple(parts) => return TypeName::Tuple(parts.iter().map(|it| spelled(it, true, keyspace)).collect()),
+        TypeName::Vector(element, dimension) => return TypeName::Vector(inner(element), *dimension),
+        TypeName::Frozen(name) => return spelled(name, true, keyspace),
+        TypeName::Native(_) | TypeName::Custom(_) => return name.clone(),
+    };
+    if is_frozen { TypeName::Frozen(Box::new(open)) } else { open }
 }
 
 fn field_position(definition: &UserType, field: &str) -> Result<usize> {
