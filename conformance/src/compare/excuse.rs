@@ -46,9 +46,6 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra's conditional writes do not see the lists of rows that no condition reads", |it| {
         !it.conditions().is_empty() && says(it.expected, &["list which is null"]) && it.actual.text.contains("\ntrue")
     }),
-    ("Cassandra selects an unset marker as the empty value", |it| {
-        it.expected.error.is_none() && says(it.actual, &["unset value for a term in the selection"])
-    }),
     ("Cassandra returns rows outside a slice whose tuples differ in length", uneven_slice),
     ("Cassandra gives log10 of a decimal with another number of zeros", |it| {
         it.selection().contains("log10(") && same_numbers(it)
