@@ -17,6 +17,13 @@ pub struct Session {
     pub client_address: SocketAddr,
 }
 
+impl Session {
+    /// That of a new connection.
+    pub fn new(local_address: SocketAddr, client_address: SocketAddr) -> Self {
+        Self { keyspace: None, local_address, client_address }
+    }
+}
+
 /// The options of one request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options<'a> {

@@ -56,7 +56,7 @@ impl Node {
         let (reads, scans, lose_next_answer, write_lag, tick) = Default::default();
         let store = Arc::new(Probe { database, reads, scans, writes_left, lose_next_answer, write_lag, tick, now });
         let address = "127.0.0.1:9042".parse().unwrap();
-        let session = Session { keyspace: Some("ks".into()), local_address: address, client_address: address };
+        let session = Session { keyspace: Some("ks".into()), ..Session::new(address, address) };
         Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
     }
 

@@ -78,6 +78,6 @@ async fn serve_socket(
     socket.set_nodelay(true)?;
     // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    let session = Session { keyspace: None, local_address: plain(socket.local_addr()?), client_address: plain(client) };
+    let session = Session::new(plain(socket.local_addr()?), plain(client));
     connection::serve(socket, service, session, stopped).await
 }

@@ -97,7 +97,7 @@ impl Client {
         let store = Arc::new(Gated { database: Database::in_memory().unwrap(), gate, started, finished, panics });
         let engine = Engine::open(store.clone(), NodeInfo::default()).await.unwrap();
         let address = "127.0.0.1:9042".parse().unwrap();
-        let session = Session { keyspace: None, local_address: address, client_address: address };
+        let session = Session::new(address, address);
         for statement in [
             "CREATE KEYSPACE k WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
             "CREATE TABLE k.t (k int PRIMARY KEY, v text)",
