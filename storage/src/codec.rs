@@ -26,7 +26,7 @@ impl Put for Vec<u8> {
 
     #[inline]
     fn put_signed(&mut self, value: i64) {
-        self.put_varint(((value << 1) ^ (value >> 63)) as u64);
+        self.put_varint(zigzag(value));
     }
 
     #[inline]
@@ -122,7 +122,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn signed(&mut self) -> Option<i64> {
-        self.varint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
+        self.varint().map(unzigzag)
     }
 
     #[inline]
@@ -145,6 +145,17 @@ impl<'a> Reader<'a> {
     pub fn list<T, C: FromIterator<T>>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<C> {
         (0..self.varint()?).map(|_| item(self)).collect()
     }
+}
+
+/// Interleaves negative numbers with positive ones: 0, -1, 1, -2.
+#[inline]
+pub fn zigzag(value: i64) -> u64 {
+    ((value << 1) ^ (value >> 63)) as u64
+}
+
+#[inline]
+pub fn unzigzag(value: u64) -> i64 {
+    (value >> 1) as i64 ^ -((value & 1) as i64)
 }
 
 /// `bit` if `set`, else zero: for building a flags byte.

@@ -5,6 +5,7 @@
 //! ```
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 
 use crate::codec::{Put, Reader};
 use crate::model::{ColumnId, TableId, Timestamp};
@@ -47,6 +48,8 @@ pub struct TableOptions {
     pub write_threshold: Option<u8>,
     /// For how long compaction keeps a tombstone.
     pub gc_grace_seconds: u32,
+    /// The width of its time windows, in the unit of its timestamps. SSTables of two windows are never merged.
+    pub time_window: Option<NonZeroU64>,
     /// The length of each column's name, from which the catalogue's savings are worked out.
     pub name_lengths: BTreeMap<ColumnId, u16>,
     /// When each dropped column was dropped. Compaction throws away its cells up to that timestamp; until it has,
@@ -62,6 +65,7 @@ impl Default for TableOptions {
             read_threshold: None,
             write_threshold: None,
             gc_grace_seconds: 864_000,
+            time_window: None,
             name_lengths: BTreeMap::new(),
             dropped_columns: BTreeMap::new(),
         }
@@ -69,11 +73,16 @@ impl Default for TableOptions {
 }
 
 impl TableOptions {
+    pub(crate) fn window_of(&self, timestamp: Timestamp) -> i64 {
+        self.time_window.map_or(0, |width| timestamp.div_euclid(width.get().try_into().unwrap_or(i64::MAX)))
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_bytes(self.name.as_bytes());
         out.push(self.cached.into());
         out.extend([self.read_threshold, self.write_threshold].map(|threshold| threshold.unwrap_or(NO_THRESHOLD)));
         out.put_varint(self.gc_grace_seconds.into());
+        out.put_varint(self.time_window.map_or(0, NonZeroU64::get));
         out.put_varint(self.name_lengths.len() as u64);
         for (column, &length) in &self.name_lengths {
             out.put_varint(column.0.into());
@@ -94,6 +103,7 @@ impl TableOptions {
             read_threshold: threshold(reader.u8()?),
             write_threshold: threshold(reader.u8()?),
             gc_grace_seconds: reader.number()?,
+            time_window: NonZeroU64::new(reader.varint()?),
             name_lengths: reader.list(|reader| Some((ColumnId(reader.number()?), reader.number()?)))?,
             dropped_columns: reader.list(|reader| Some((ColumnId(reader.number()?), reader.signed()?)))?,
         })

@@ -63,6 +63,7 @@ metrics! {
     compactions: Counter "terrace_compactions_total" "Compactions finished.",
     compaction_read: Counter "terrace_compaction_read_bytes_total" "Bytes of SSTables replaced by compactions.",
     compaction_written: Counter "terrace_compaction_written_bytes_total" "Bytes of SSTables written by compactions.",
+    expired_sstables: Counter "terrace_sstables_expired_total" "SSTables dropped unread, as all in them had expired.",
     compaction_time: Histogram "terrace_compaction_duration_seconds" "Time taken by a compaction.",
 
     sstables: Gauge "terrace_sstables" "Live SSTables.",

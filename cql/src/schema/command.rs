@@ -53,6 +53,7 @@ fn table_options(table: &Table) -> StorageOptions {
         read_threshold,
         write_threshold,
         gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs(),
+        time_window: table.options.time_window(),
         name_lengths: cell_columns.map(|column| (column.id, name_length(&column.name))).collect(),
         dropped_columns: table.dropped_columns.iter().map(|column| (column.id, column.dropped_at)).collect(),
     }

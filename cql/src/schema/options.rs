@@ -1,13 +1,15 @@
 //! The options of a table, as `system_schema.tables` and DESCRIBE show them.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
 /// The value of an option that is a map.
 pub type OptionMap = BTreeMap<String, String>;
 
-/// The options of a table. `caching`, `default_time_to_live` and `gc_grace_seconds` act; the others are only kept.
+/// The options of a table. `caching`, `default_time_to_live`, `gc_grace_seconds` and the time windows of `compaction`
+/// act; the others are only kept.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[expect(missing_docs, reason = "each field is the CQL option of its name")]
@@ -71,6 +73,25 @@ impl TableOptions {
         self.caching.get("enabled").is_none_or(|enabled| enabled != "false")
     }
 
+    /// The width of the windows of `TimeWindowCompactionStrategy`, in the unit of the table's timestamps.
+    pub fn time_window(&self) -> Option<NonZeroU64> {
+        let option = |name| self.compaction.get(name).map(String::as_str);
+        option("class").filter(|class| class.ends_with(".TimeWindowCompactionStrategy"))?;
+        let units: u64 = option("compaction_window_size").map_or(Some(1), |size| size.parse().ok())?;
+        let seconds: u64 = match option("compaction_window_unit") {
+            Some("MINUTES") => 60,
+            Some("HOURS") => 60 * 60,
+            _ => 24 * 60 * 60,
+        };
+        let ticks = match option("timestamp_resolution") {
+            Some("SECONDS") => 1,
+            Some("MILLISECONDS") => 1_000,
+            Some("NANOSECONDS") => 1_000_000_000,
+            _ => 1_000_000,
+        };
+        NonZeroU64::new(units.saturating_mul(seconds * ticks))
+    }
+
     /// The read and write thresholds of the SSD tier that `caching` sets, by number or else by preset.
     pub fn thresholds(&self) -> (Option<u8>, Option<u8>) {
         let preset = self.caching.get("admission").and_then(|name| terrace_storage::Admission::preset(name));
@@ -79,5 +100,25 @@ impl TableOptions {
             number("read_threshold").or(preset.map(|preset| preset.read_threshold)),
             number("write_threshold").or(preset.map(|preset| preset.write_threshold)),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_window_is_a_day_of_microseconds_unless_it_says_otherwise() {
+        let mut options = TableOptions::default();
+        assert_eq!(options.time_window(), None);
+        let mut window_with = |name: &str, value: &str| {
+            options.compaction.insert(name.into(), value.into());
+            options.time_window().unwrap().get()
+        };
+        let class = "org.apache.cassandra.db.compaction.TimeWindowCompactionStrategy";
+        assert_eq!(window_with("class", class), 86_400_000_000);
+        assert_eq!(window_with("compaction_window_unit", "HOURS"), 3_600_000_000);
+        assert_eq!(window_with("compaction_window_size", "2"), 7_200_000_000);
+        assert_eq!(window_with("timestamp_resolution", "SECONDS"), 7_200);
     }
 }

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::model::{PartitionKey, TableId, Token};
 use crate::sstable::{Purpose, SsTable, SsTableCursor};
 
-/// Back-pressure: a table with this many SSTables is not flushed until compaction has caught up.
+/// Back-pressure: a table with this many SSTables in one window is not flushed until compaction has caught up.
 const MAX_SSTABLES: usize = 48;
 const POLL: Duration = Duration::from_millis(100);
 
@@ -26,7 +26,7 @@ pub(super) type Claims = Mutex<BTreeSet<u64>>;
 pub(super) struct Claim<'a> {
     shared: &'a Shared,
     tree: Tree,
-    inputs: Vec<Arc<SsTable>>,
+    pub inputs: Vec<Arc<SsTable>>,
 }
 
 impl Drop for Claim<'_> {
@@ -40,20 +40,35 @@ impl Shared {
     /// Does one compaction, if one is due. The table with the most files goes first.
     pub fn compact_what_is_due(&self) -> Result<bool> {
         self.health.check()?;
+        if self.drop_expired()? {
+            return Ok(true);
+        }
         let claim = self.claim(|version, claimed| {
-            let idle =
-                |tree: &Tree| tree.sstables.iter().filter(|s| !claimed.contains(&s.id().number)).cloned().collect();
-            let due = version
-                .trees
-                .values()
-                .filter_map(|tree| Some((tree.clone(), pick(idle(tree), |sstable| sstable.size())?)));
+            let due = version.trees.values().filter_map(|tree| {
+                let mut windows = tree.windows().into_values().rev().enumerate();
+                let inputs = windows.find_map(|(age, mut files)| {
+                    files.retain(|sstable| !claimed.contains(&sstable.id().number));
+                    pick(files, age > 0, |sstable| sstable.size())
+                });
+                Some((tree.clone(), inputs?))
+            });
             due.max_by_key(|(tree, _)| tree.sstables.len())
         });
         claim.map_or(Ok(false), |claim| self.compact(claim).map(|()| true))
     }
 
+    /// Merges those of a table's SSTables that are `wanted` into one for each window.
+    pub fn compact_windows(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
+        let tree = self.forest.version().trees.get(&table).map(|tree| (tree.options.clone(), tree.windows()));
+        let Some((options, windows)) = tree else { return Ok(()) };
+        let windows: Vec<_> = windows.into_keys().collect();
+        windows.into_iter().try_for_each(|window| {
+            self.compact_all(table, |sstable| options.window_of(sstable.stats().newest) == window && wanted(sstable))
+        })
+    }
+
     /// Merges those of a table's SSTables that are `wanted` into one, after the compactions of them that are running.
-    pub fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
+    fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
         loop {
             self.health.check()?;
             let (seen, mut is_busy) = (self.progress.rings(), false);
@@ -88,7 +103,14 @@ impl Shared {
         let output = self.write_sstable(tree, sources, Job::Compaction(inputs))?;
         self.metrics.compaction_read.increment(inputs.iter().map(|input| input.size()).sum());
         self.metrics.compaction_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
+        self.metrics.compactions.increment(1);
+        self.metrics.compaction_time.record(start.elapsed());
+        self.replace(claim, output)
+    }
 
+    /// Swaps claimed SSTables for what is left of them.
+    pub fn replace(&self, claim: Claim<'_>, output: Option<Arc<SsTable>>) -> Result<()> {
+        let Claim { tree, inputs, .. } = &claim;
         self.forest.edit(|version, retired| match version.successor_mut(tree) {
             Some(tree) => {
                 retired.extend(tree.sstables.extract_if(.., |old| inputs.iter().any(|input| Arc::ptr_eq(input, old))));
@@ -96,15 +118,14 @@ impl Shared {
             }
             None => retired.extend(output),
         });
-        self.metrics.compactions.increment(1);
-        self.metrics.compaction_time.record(start.elapsed());
         drop(claim);
         self.checkpoint()
     }
 
     /// Holds a flush while its table has too many SSTables. That in turn holds writes, once the memtables fill.
     pub fn wait_for_compaction(&self, table: TableId) -> Result<()> {
-        let is_behind = || self.forest.version().trees.get(&table).is_some_and(|t| t.sstables.len() >= MAX_SSTABLES);
+        let is_crowded = |tree: &Arc<Tree>| tree.windows().values().any(|files| files.len() >= MAX_SSTABLES);
+        let is_behind = || self.forest.version().trees.get(&table).is_some_and(is_crowded);
         loop {
             let seen = self.progress.rings();
             if !is_behind() {

@@ -3,11 +3,12 @@
 //! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
 //! - Writes: `queue`, then `commit`.
 //! - Reads: `read`, whose misses share `flights`.
-//! - Upkeep: `flush` and `compaction`, which both `rewrite`, and `refill`. `workers` runs them, and `health` holds
-//!   their failures.
+//! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
+//!   `health` holds their failures.
 
 mod commit;
 mod compaction;
+mod expiry;
 mod flights;
 mod flush;
 mod forest;
@@ -131,14 +132,15 @@ impl Database {
         tables.iter().try_for_each(|&table| self.shared().flush(table))
     }
 
-    /// Merges the SSTables of each of these tables into one. Blocks until it is done. Unknown tables are skipped.
+    /// Merges the SSTables of each of these tables into one, or one for each of its time windows. Blocks until it is
+    /// done. Unknown tables are skipped.
     pub fn compact(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().compact_all(table, |_| true))
+        tables.iter().try_for_each(|&table| self.shared().compact_windows(table, |_| true))
     }
 
     /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
     pub fn destage(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().compact_all(table, |sstable| sstable.id().is_fast))
+        tables.iter().try_for_each(|&table| self.shared().compact_windows(table, |sstable| sstable.id().is_fast))
     }
 
     /// Changes the thresholds of the tables that do not set their own, until the database is closed.

@@ -62,6 +62,15 @@ impl Tree {
         self.memtables().map(Memtable::size).sum()
     }
 
+    /// Its SSTables, by the time window of their newest timestamps. Most tables have only one window.
+    pub fn windows(&self) -> BTreeMap<i64, Vec<Arc<SsTable>>> {
+        let mut windows = BTreeMap::<_, Vec<_>>::new();
+        for sstable in &self.sstables {
+            windows.entry(self.options.window_of(sstable.stats().newest)).or_default().push(sstable.clone());
+        }
+        windows
+    }
+
     /// The size of its SSTables on the fast device.
     pub fn written_back_bytes(&self) -> u64 {
         self.sstables.iter().filter(|sstable| sstable.id().is_fast).map(|sstable| sstable.size()).sum()

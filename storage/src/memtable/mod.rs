@@ -17,7 +17,7 @@ use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 pub(crate) use cursor::MemtableCursor;
 pub(crate) use stored::Stored;
 
-use crate::model::{LogPosition, Partition, PartitionKey, Token};
+use crate::model::{LogPosition, Partition, PartitionKey, Row, Seconds, Timestamp, Token};
 
 /// Each shard holds an equal range of tokens.
 const SHARD_BITS: u32 = 4;
@@ -77,6 +77,15 @@ impl Memtable {
     pub fn get(&self, key: &PartitionKey) -> Option<MappedRwLockReadGuard<'_, Stored>> {
         self.first_position()?;
         RwLockReadGuard::try_map(self.shards[shard_of(key.token())].read(), |shard| Some(&shard.get(key)?.0)).ok()
+    }
+
+    /// Whether it holds anything live with a timestamp up to this.
+    pub fn shows_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
+        let shows = |row: Row<'_>| {
+            row.marker().is_some_and(|marker| marker.timestamp <= timestamp && marker.is_live(now))
+                || row.live_cells(now).any(|cell| cell.timestamp <= timestamp)
+        };
+        self.shards.iter().any(|shard| shard.read().values().any(|(stored, _)| stored.rows().any(shows)))
     }
 
     /// Visits every partition, in order, with its number of writes.

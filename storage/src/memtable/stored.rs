@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 
 use crate::cursor::{Covered, READ_BUDGET, Want};
-use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Span, Timestamp, cut, join};
+use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Row, Span, Timestamp, cut, join};
 
 /// A piece is cut to this size once it has twice as much.
 const PIECE_SIZE: usize = 2 << 10;
@@ -98,14 +98,20 @@ impl Stored {
         Covered { partition: join(taken.iter().map(|&(_, piece)| piece)), range: cover }
     }
 
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
+        let (whole, pieces) = match self {
+            Self::Whole(bytes) => (Some(bytes), None),
+            Self::Pieces(pieces) => (None, Some(pieces.values())),
+        };
+        whole
+            .into_iter()
+            .chain(pieces.into_iter().flatten())
+            .flat_map(|bytes| Partition::trusted(bytes).rows(Span::ALL))
+    }
+
     /// The least timestamp of its markers and cells.
     pub fn oldest_timestamp(&self) -> Option<Timestamp> {
-        let oldest =
-            |bytes: &[u8]| Partition::trusted(bytes).rows(Span::ALL).flat_map(|row| row.oldest_timestamp()).min();
-        match self {
-            Self::Whole(bytes) => oldest(bytes),
-            Self::Pieces(pieces) => pieces.values().filter_map(|bytes| oldest(bytes)).min(),
-        }
+        self.rows().filter_map(|row| row.oldest_timestamp()).min()
     }
 }
 

@@ -110,7 +110,7 @@ impl<'a> Cell<'a> {
         life | flag(Self::OWN_TIMESTAMP, self.timestamp != stamp.timestamp) | flag(Self::PATH, !self.path.is_empty())
     }
 
-    /// Writes the fields that `flags` announces, then the value.
+    /// Writes the fields that `flags` announces.
     #[inline]
     pub(crate) fn encode_detail(&self, flags: u8, stamp: Stamp, out: &mut Vec<u8>) {
         if flags & Self::OWN_TIMESTAMP != 0 {
@@ -124,9 +124,9 @@ impl<'a> Cell<'a> {
         if flags & Self::PATH != 0 {
             out.put_bytes(self.path);
         }
-        out.put_bytes(self.value);
     }
 
+    /// Reads those fields. The cell has no value yet.
     #[inline]
     pub(crate) fn decode_detail(column: ColumnId, flags: u8, stamp: Stamp, reader: &mut Reader<'a>) -> Option<Self> {
         let mut cell = Cell::new(column, &[], stamp.timestamp, stamp.expiry);
@@ -144,7 +144,6 @@ impl<'a> Cell<'a> {
                 cell.path = reader.bytes()?;
             }
         }
-        cell.value = reader.bytes()?;
         Some(cell)
     }
 
@@ -154,8 +153,9 @@ impl<'a> Cell<'a> {
         out.put_varint(u64::from(self.column.0) << 1 | u64::from(flags != 0));
         if flags != 0 {
             out.push(flags);
+            self.encode_detail(flags, stamp, out);
         }
-        self.encode_detail(flags, stamp, out);
+        out.put_bytes(self.value);
     }
 }
 
@@ -246,6 +246,7 @@ impl<'a> Iterator for Cells<'a> {
     fn next(&mut self) -> Option<Cell<'a>> {
         let tag = self.reader.varint()?;
         let flags = if tag & 1 == 0 { 0 } else { self.reader.u8()? };
-        Cell::decode_detail(ColumnId((tag >> 1) as u32), flags, self.stamp, &mut self.reader)
+        let cell = Cell::decode_detail(ColumnId((tag >> 1) as u32), flags, self.stamp, &mut self.reader)?;
+        Some(Cell { value: self.reader.bytes()?, ..cell })
     }
 }

@@ -1,8 +1,10 @@
 //! The envelope of everything in an SSTable: compression and a checksum.
 //!
 //! ```text
-//! block = codec:u8 plain length:varint payload crc:u32
+//! block = lanes:bytes codec:u8 text's length:varint text crc:u32
 //! ```
+//!
+//! Only the text is compressed. Only a data block has lanes, which are packed already.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -33,54 +35,67 @@ thread_local! {
     static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
 }
 
+/// What a block holds.
+#[derive(Clone, Copy)]
+pub(super) struct Contents<'a> {
+    pub lanes: &'a [u8],
+    pub text: &'a [u8],
+}
+
 /// Appends the block that will lie at `offset` of file `number`. It stays plain unless compression saves a sixteenth.
-pub(super) fn seal(plain: &[u8], codec: Codec, number: u64, offset: u64, out: &mut Vec<u8>) {
+pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, number: u64, offset: u64, out: &mut Vec<u8>) {
     let compressed = match codec {
         Codec::Plain => None,
-        Codec::Lz4 => Some(lz4_flex::block::compress(plain)),
-        Codec::Zstd => COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(plain)).ok(),
+        Codec::Lz4 => Some(lz4_flex::block::compress(text)),
+        Codec::Zstd => COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(text)).ok(),
     };
     let (codec, payload) = match &compressed {
-        Some(compressed) if compressed.len() < plain.len() - plain.len() / 16 => (codec, &compressed[..]),
-        _ => (Codec::Plain, plain),
+        Some(compressed) if compressed.len() < text.len() - text.len() / 16 => (codec, &compressed[..]),
+        _ => (Codec::Plain, text),
     };
     let start = out.len();
+    out.put_bytes(lanes);
     out.push(codec as u8);
-    out.put_varint(plain.len() as u64);
+    out.put_varint(text.len() as u64);
     out.extend_from_slice(payload);
     out.put_u32(checksum(number, offset, &out[start..]));
 }
 
-/// Checks a block that was read from `offset` of `file`, and puts its contents in `plain`.
-pub(super) fn unseal(sealed: &[u8], file: &File, number: u64, offset: u64, plain: &mut Vec<u8>) -> Result<()> {
+/// Checks a block that was read from `offset` of `file`. Its text is decompressed into `scratch`, if it needs that.
+pub(super) fn unseal<'a>(
+    sealed: &'a [u8],
+    file: &File,
+    (number, offset): (u64, u64),
+    scratch: &'a mut Vec<u8>,
+) -> Result<Contents<'a>> {
     let checked = sealed.split_last_chunk().filter(|(body, crc)| checksum(number, offset, body).to_le_bytes() == **crc);
     let (body, _) = checked.ok_or_else(|| file.corrupt(format!("the block at offset {offset} fails its checksum")))?;
-    decompress(body, plain).ok_or_else(|| file.corrupt(format!("the block at offset {offset} does not decompress")))
+    decompress(body, scratch).ok_or_else(|| file.corrupt(format!("the block at offset {offset} does not decompress")))
 }
 
-/// Reads and unseals one block.
+/// Reads the text of one block.
 pub(super) fn read(file: &File, number: u64, extent: Range<u64>) -> Result<Vec<u8>> {
-    let mut plain = Vec::new();
-    unseal(&file.read(extent.start, (extent.end - extent.start) as usize)?, file, number, extent.start, &mut plain)?;
-    Ok(plain)
+    let sealed = file.read(extent.start, (extent.end - extent.start) as usize)?;
+    Ok(unseal(&sealed, file, (number, extent.start), &mut Vec::new())?.text.to_vec())
 }
 
-fn decompress(body: &[u8], plain: &mut Vec<u8>) -> Option<()> {
+fn decompress<'a>(body: &'a [u8], scratch: &'a mut Vec<u8>) -> Option<Contents<'a>> {
     let mut reader = Reader::new(body);
-    let (codec, len) = (reader.u8()?, reader.number().filter(|&len| len <= MAX_PLAIN_LEN)?);
-    plain.clear();
-    match codec {
-        0 => plain.extend_from_slice(reader.rest()),
+    let (lanes, codec, len) = (reader.bytes()?, reader.u8()?, reader.number().filter(|&len| len <= MAX_PLAIN_LEN)?);
+    scratch.clear();
+    let text = match codec {
+        0 => reader.rest(),
         1 => {
-            plain.resize(len, 0);
-            let written = lz4_flex::block::decompress_into(reader.rest(), plain).ok()?;
-            plain.truncate(written);
+            scratch.resize(len, 0);
+            let written = lz4_flex::block::decompress_into(reader.rest(), scratch).ok()?;
+            &scratch[..written]
         }
         2 => {
-            plain.reserve(len);
-            DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(reader.rest(), plain)).ok()?;
+            scratch.reserve(len);
+            DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(reader.rest(), scratch)).ok()?;
+            scratch
         }
         _ => return None,
-    }
-    (plain.len() == len).then_some(())
+    };
+    (text.len() == len).then_some(Contents { lanes, text })
 }

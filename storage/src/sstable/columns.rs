@@ -1,7 +1,7 @@
-//! How a row in an SSTable names its columns: by a catalogue id or, failing that, by a bitmap.
+//! How a row in an SSTable names its columns: by a catalogue id or, failing that, by id 0 and a bitmap.
 //!
 //! ```text
-//! columns = set id:varint | 0 first column:varint bitmap:bytes
+//! bitmap = first column:varint bits:bytes
 //! ```
 
 use std::collections::HashMap;
@@ -29,21 +29,21 @@ impl<'a> Namer<'a> {
         Self { catalogue, table, options, used: Vec::new(), by_columns: HashMap::new(), last: 0 }
     }
 
-    /// Writes a row's columns. Returns how many bytes fewer that took than a length and a name for each.
-    pub fn encode(&mut self, columns: &[ColumnId], out: &mut Vec<u8>) -> i64 {
+    /// Returns the id of a row's columns, after writing their bitmap if that is 0; and how many bytes fewer the two
+    /// take, with the id as a varint, than a length and a name for each column.
+    pub fn name(&mut self, columns: &[ColumnId], out: &mut Vec<u8>) -> (u32, i64) {
         let start = out.len();
-        let named = match self.find(columns) {
+        let (id, named) = match self.find(columns) {
             Some(index) => {
                 self.last = index;
-                out.put_varint(self.used[index].0.id.into());
-                self.used[index].1
+                (self.used[index].0.id, self.used[index].1)
             }
             None => {
                 encode_bitmap(columns, out);
-                self.named_size(columns)
+                (0, self.named_size(columns))
             }
         };
-        named as i64 - (out.len() - start) as i64
+        (id, named as i64 - i64::from(id.max(1).ilog2() / 7 + 1) - (out.len() - start) as i64)
     }
 
     fn find(&mut self, columns: &[ColumnId]) -> Option<usize> {
@@ -78,18 +78,18 @@ fn encode_bitmap(columns: &[ColumnId], out: &mut Vec<u8>) {
         bitmap.resize(bit / 8 + 1, 0);
         bitmap[bit / 8] |= 1 << (bit % 8);
     }
-    out.put_varint(0);
     out.put_varint(first.into());
     out.put_bytes(&bitmap);
 }
 
-/// Reads a row's columns: one of `sets`, or a bitmap, which is unpacked into `scratch`.
-pub(super) fn decode<'a>(
+/// The columns that `id` names: one of `sets`, or the next bitmap, which is unpacked into `scratch`.
+#[inline]
+pub(super) fn resolve<'a>(
+    id: u32,
     reader: &mut Reader<'_>,
     sets: &'a [Arc<ColumnSet>],
     scratch: &'a mut Vec<ColumnId>,
 ) -> Option<&'a [ColumnId]> {
-    let id = reader.number()?;
     if id != 0 {
         return Some(&sets[sets.binary_search_by_key(&id, |set| set.id).ok()?].columns);
     }

@@ -3,13 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::entry::{Entry, FIRST_ENTRY};
+use super::data::Entries;
 use super::index::{Page, Target};
-use super::{SsTable, block, rows};
-use crate::codec::Reader;
+use super::{SsTable, block};
 use crate::cursor::{Cursor, Want};
 use crate::error::{Error, Result};
-use crate::model::{KeyRef, Partition, PartitionKey, Span, Timestamp};
+use crate::model::{KeyRef, Partition, PartitionKey, Span};
 
 const MAX_READ_AHEAD: u64 = 256 << 10;
 
@@ -29,17 +28,17 @@ pub(crate) struct SsTableCursor<'a> {
     /// Bytes of the file as they were read, and where they lie.
     sealed: Vec<u8>,
     sealed_at: Range<u64>,
-    block: Vec<u8>,
-    entry: Entry,
+    text: Vec<u8>,
+    block: Entries,
+    /// The entry at hand, and its key.
+    entry: usize,
     key: Option<PartitionKey>,
-    /// The entry in its in-memory form; empty until it is asked for.
-    piece: Vec<u8>,
 }
 
 impl<'a> SsTableCursor<'a> {
     fn new(table: &'a SsTable, purpose: Purpose) -> Self {
-        let (sealed, block, piece) = Default::default();
-        Self { table, purpose, place: None, sealed, sealed_at: 0..0, block, entry: Entry::default(), key: None, piece }
+        let (sealed, text, block) = Default::default();
+        Self { table, purpose, place: None, sealed, sealed_at: 0..0, text, block, entry: 0, key: None }
     }
 
     /// On the first partition at or after `from`.
@@ -62,7 +61,7 @@ impl<'a> SsTableCursor<'a> {
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {
         self.key = None;
         if self.locate(Target::start_of(from))? {
-            self.enter(FIRST_ENTRY)?;
+            self.enter(0);
             while self.key.as_ref().is_some_and(|key| key < from) {
                 self.next_entry()?;
             }
@@ -75,20 +74,15 @@ impl<'a> SsTableCursor<'a> {
         if !self.locate(Target { key, clustering, before: want.reversed })? {
             return Ok(false);
         }
-        let mut offset = FIRST_ENTRY;
-        while offset < self.block.len() {
-            self.read_entry(offset)?;
-            if self.block[self.entry.key.clone()] == *key.bytes() {
-                return Ok(true);
-            }
-            offset = self.entry.body.end;
-        }
-        Ok(false)
+        let found = (0..self.block.len()).find(|&entry| self.block.key(entry) == key.bytes());
+        self.entry = found.unwrap_or(0);
+        Ok(found.is_some())
     }
 
     fn next_entry(&mut self) -> Result<()> {
-        if self.entry.body.end < self.block.len() {
-            return self.enter(self.entry.body.end);
+        if self.entry + 1 < self.block.len() {
+            self.enter(self.entry + 1);
+            return Ok(());
         }
         match &self.place {
             Some((index, page, block)) if block + 1 < page.blocks.len() => {
@@ -102,20 +96,12 @@ impl<'a> SsTableCursor<'a> {
                 return Ok(());
             }
         }
-        self.enter(FIRST_ENTRY)
-    }
-
-    /// Moves to the partition of the entry at `offset`.
-    fn enter(&mut self, offset: usize) -> Result<()> {
-        self.read_entry(offset)?;
-        self.key = Some(KeyRef::new(&self.block[self.entry.key.clone()]).into());
+        self.enter(0);
         Ok(())
     }
 
-    fn read_entry(&mut self, offset: usize) -> Result<()> {
-        self.piece.clear();
-        self.entry = Entry::at(&self.block, offset).ok_or_else(|| self.undecodable())?;
-        Ok(())
+    fn enter(&mut self, entry: usize) {
+        (self.entry, self.key) = (entry, Some(KeyRef::new(self.block.key(entry)).into()));
     }
 
     /// Fetches the block that the index gives for `target`. False if that lies beyond the last.
@@ -142,16 +128,9 @@ impl<'a> SsTableCursor<'a> {
         }
         let sealed =
             &self.sealed[(extent.start - self.sealed_at.start) as usize..][..(extent.end - extent.start) as usize];
-        self.entry = Entry::default();
         self.place = Some((index, page, block));
-        block::unseal(sealed, &self.table.file, self.table.number, extent.start, &mut self.block)
-    }
-
-    fn decode_piece(&mut self) -> Option<()> {
-        let base = Reader::new(&self.block).u64()? as Timestamp;
-        let body = &self.block[self.entry.body.clone()];
-        self.piece.reserve(body.len() + body.len() / 4 + 16);
-        rows::decode(body, base, &self.table.summary.sets, &mut self.piece)
+        let contents = block::unseal(sealed, &self.table.file, (self.table.number, extent.start), &mut self.text)?;
+        self.block.unpack(contents.lanes, contents.text, &self.table.summary.sets).ok_or_else(|| self.undecodable())
     }
 
     fn undecodable(&self) -> Error {
@@ -166,25 +145,22 @@ impl Cursor for SsTableCursor<'_> {
     }
 
     fn load(&mut self, want: Want<'_>) -> Result<()> {
-        if !want.begins_in(self.entry.cover(&self.block))
+        if !want.begins_in(self.block.cover(self.entry))
             && let Some(key) = self.key.clone()
-            && !(self.find_piece(&key, want)? && want.begins_in(self.entry.cover(&self.block)))
+            && !(self.find_piece(&key, want)? && want.begins_in(self.block.cover(self.entry)))
         {
             return Err(self.undecodable());
-        }
-        if self.piece.is_empty() {
-            self.decode_piece().ok_or_else(|| self.undecodable())?;
         }
         Ok(())
     }
 
     fn piece(&self) -> (Partition<'_>, Span<'_>) {
-        (Partition::trusted(&self.piece), self.entry.cover(&self.block))
+        (self.block.piece(self.entry), self.block.cover(self.entry))
     }
 
     fn advance(&mut self) -> Result<()> {
         match &self.key {
-            Some(key) if self.entry.cover(&self.block).end != Span::ALL.end => self.move_to(&key.after()),
+            Some(key) if self.block.cover(self.entry).end != Span::ALL.end => self.move_to(&key.after()),
             Some(_) => self.next_entry(),
             None => Ok(()),
         }

@@ -6,17 +6,17 @@
 //!
 //! The `summary` stays in memory and locates the `index` pages. Those are held within a budget by the `page_cache`;
 //! each locates some data blocks and has a `bloom` filter of their keys. So a point read costs one data read if the
-//! file has the key, and seldom any if not. A data `block` is compressed and checksummed, and holds a run of `entry`s:
-//! whole partitions, or pieces of wide ones, whose `rows` name their columns through the catalogue.
+//! file has the key, and seldom any if not. A `block` is compressed and checksummed. One of `data` holds whole
+//! partitions, or pieces of wide ones, whose rows name their `columns` through the catalogue.
 
 mod block;
 mod bloom;
 mod columns;
 mod cursor;
-mod entry;
+mod data;
 mod index;
 mod page_cache;
-mod rows;
+mod stats;
 mod summary;
 mod writer;
 
@@ -27,7 +27,7 @@ pub(crate) use cursor::{Purpose, SsTableCursor};
 use index::{Page, Target};
 pub(crate) use page_cache::PageCache;
 use page_cache::Slot;
-pub(crate) use summary::Stats;
+pub(crate) use stats::Stats;
 use summary::Summary;
 pub(crate) use writer::SsTableWriter;
 

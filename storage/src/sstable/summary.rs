@@ -9,34 +9,14 @@ use std::sync::Arc;
 
 use super::block;
 use super::index::Run;
+use super::stats::Stats;
 use crate::catalogue::{Catalogue, ColumnSet};
 use crate::codec::{Put, Reader};
 use crate::env::File;
 use crate::error::Result;
-use crate::model::{TableId, Timestamp};
+use crate::model::TableId;
 
 const FOOTER_LEN: u64 = 8;
-
-/// Figures about an SSTable's contents.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Stats {
-    pub partitions: u64,
-    pub rows: u64,
-    /// The size of its data blocks before compression.
-    pub data_bytes: u64,
-    /// What naming the columns in each row would add to `data_bytes`.
-    pub saved_bytes: i64,
-    /// No marker or cell has a smaller timestamp.
-    pub oldest: Timestamp,
-    /// Whether it has tombstones or values that expire: anything for compaction to purge.
-    pub mortal: bool,
-}
-
-impl Default for Stats {
-    fn default() -> Self {
-        Self { partitions: 0, rows: 0, data_bytes: 0, saved_bytes: 0, oldest: Timestamp::MAX, mortal: false }
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Summary {
@@ -48,11 +28,9 @@ pub(super) struct Summary {
 
 impl Summary {
     pub fn encode(&self, table: TableId) -> Vec<u8> {
-        let (mut out, stats) = (Vec::new(), &self.stats);
-        [table.0, stats.partitions, stats.rows, stats.data_bytes].into_iter().for_each(|n| out.put_varint(n));
-        out.put_signed(stats.saved_bytes);
-        out.put_signed(stats.oldest);
-        out.push(stats.mortal.into());
+        let mut out = Vec::new();
+        out.put_varint(table.0);
+        self.stats.encode(&mut out);
         out.put_varint(self.sets.len() as u64);
         self.sets.iter().for_each(|set| out.put_varint(set.id.into()));
         out.put_u32(fingerprint(&self.sets));
@@ -70,14 +48,7 @@ impl Summary {
 
         let decode = |mut reader: Reader<'_>| {
             (reader.varint()? == table.0).then_some(())?;
-            let stats = Stats {
-                partitions: reader.varint()?,
-                rows: reader.varint()?,
-                data_bytes: reader.varint()?,
-                saved_bytes: reader.signed()?,
-                oldest: reader.signed()?,
-                mortal: reader.u8()? != 0,
-            };
+            let stats = Stats::decode(&mut reader)?;
             Some((stats, reader.list::<_, Vec<_>>(Reader::number)?, reader.u32()?, Run::decode(&mut reader, start)?))
         };
         let (stats, ids, crc, pages) =

@@ -1,18 +1,20 @@
 //! Writes an SSTable from partitions in order, within fixed memory. An unfinished file is removed.
 
-use super::block::{self, Codec};
+use std::ops::Range;
+
+use super::block::{self, Codec, Contents};
 use super::bloom::Bloom;
 use super::columns::Namer;
+use super::data::{Entries, Packer};
 use super::index::{Boundary, Page, Run};
-use super::rows::RowEncoder;
 use super::summary::Summary;
-use super::{FileId, Shelf, SsTable, entry};
+use super::{FileId, Shelf, SsTable};
 use crate::codec::Put;
 use crate::command::TableOptions;
 use crate::env::{Access, Dir, File};
 use crate::error::Result;
 use crate::format;
-use crate::model::{Clustering, Partition, PartitionBuf, PartitionKey, Span, TableId, Timestamp, Token, cut, join};
+use crate::model::{Clustering, Partition, PartitionBuf, PartitionKey, Span, TableId, Token, cut, join};
 
 const BLOCKS_PER_PAGE: usize = 128;
 /// The file is written in calls of this size.
@@ -24,19 +26,17 @@ pub(crate) struct SsTableWriter<'a> {
     shelf: &'a Shelf,
     table: TableId,
     block_size: usize,
-    encoder: RowEncoder<'a>,
+    packer: Packer<'a>,
     output: Output<'a>,
     /// Parts of the current partition that do not yet make a piece, and where the first starts.
     parts: Vec<PartitionBuf>,
     parts_start: Clustering,
-    block: Vec<u8>,
-    base: Timestamp,
-    /// The key of the block's last entry, and the end of its span.
-    last: Option<(PartitionKey, Clustering)>,
+    block: Entries,
     blocks: Run,
     tokens: Vec<Token>,
     pages: Run,
-    body: Vec<u8>,
+    lanes: Vec<u8>,
+    text: Vec<u8>,
 }
 
 impl<'a> SsTableWriter<'a> {
@@ -53,17 +53,16 @@ impl<'a> SsTableWriter<'a> {
             shelf,
             table,
             block_size,
-            encoder: RowEncoder::new(Namer::new(&shelf.catalogue, table, options)),
+            packer: Packer::new(Namer::new(&shelf.catalogue, table, options)),
             output: Output { dir, file, id, codec, buffer: format::SSTABLE.header(id.number), written: 0, keep: false },
             parts: Vec::new(),
             parts_start: Clustering::new(),
-            block: Vec::new(),
-            base: 0,
-            last: None,
+            block: Entries::default(),
             blocks: Run::default(),
             tokens: Vec::new(),
             pages: Run::default(),
-            body: Vec::new(),
+            lanes: Vec::new(),
+            text: Vec::new(),
         })
     }
 
@@ -97,40 +96,35 @@ impl<'a> SsTableWriter<'a> {
             return Ok(());
         }
         let continues = !cover.start.is_empty();
-        if continues || self.block.len() + piece.encoded().len() / 2 > self.block_size {
+        if continues || self.block.size() + piece.encoded().len() / 2 > self.block_size {
             self.end_block(Some(key.token()))?;
         }
-        if self.block.is_empty() {
-            self.base = piece.rows(Span::ALL).next().map_or(self.base, |row| row.stamp.timestamp);
-            self.block.put_u64(self.base as u64);
-        }
-        self.body.clear();
-        self.encoder.encode(piece, self.base, &mut self.body);
-        self.encoder.stats.partitions += u64::from(!continues);
-        entry::encode(key.bytes(), cover, &self.body, &mut self.block);
+        self.block.push(key.bytes(), cover, |out| out.extend_from_slice(piece.encoded()));
         if self.tokens.last() != Some(&key.token()) {
             self.tokens.push(key.token());
         }
-        self.last = Some((key.clone(), cover.end.into()));
         Ok(())
     }
 
     /// Writes the data block, and its index page if that is full or no `next` token follows.
     fn end_block(&mut self, next: Option<Token>) -> Result<()> {
-        let Some((key, end)) = self.last.take() else { return Ok(()) };
-        if self.block.len() > block::MAX_PLAIN_LEN {
-            return Err(crate::Error::TooLarge { size: self.block.len(), limit: block::MAX_PLAIN_LEN });
+        let (Some(last), Some(&token)) = (self.block.len().checked_sub(1), self.tokens.last()) else { return Ok(()) };
+        if self.block.size() > block::MAX_PLAIN_LEN {
+            return Err(crate::Error::TooLarge { size: self.block.size(), limit: block::MAX_PLAIN_LEN });
         }
-        let tie = (next == Some(key.token())).then(|| Box::new((key.bytes().into(), end)));
-        let boundary = Boundary { token: key.token(), tie };
-        self.encoder.stats.data_bytes += self.block.len() as u64;
-        self.blocks.push(boundary.clone(), self.output.block(&self.block, self.output.codec)?);
+        let tie = || Box::new((self.block.key(last).into(), self.block.cover(last).end.into()));
+        let boundary = Boundary { token, tie: (next == Some(token)).then(tie) };
+        self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
+        let contents = Contents { lanes: &self.lanes, text: &self.text };
+        self.blocks.push(boundary.clone(), self.output.block(contents, self.output.codec)?);
         self.block.clear();
+        self.lanes.clear();
+        self.text.clear();
 
         if self.blocks.len() == BLOCKS_PER_PAGE || next.is_none() {
             let page = Page { blocks: std::mem::take(&mut self.blocks), filter: Bloom::of(&self.tokens) };
             self.tokens.clear();
-            self.pages.push(boundary, self.output.block(&page.encode(), Codec::Lz4)?);
+            self.pages.push(boundary, self.output.text(&page.encode())?);
         }
         Ok(())
     }
@@ -141,8 +135,8 @@ impl<'a> SsTableWriter<'a> {
         if self.pages.len() == 0 {
             return Ok(None);
         }
-        let summary = Summary { stats: self.encoder.stats, sets: self.encoder.namer.sets(), pages: self.pages };
-        let extent = self.output.block(&summary.encode(self.table), Codec::Lz4)?;
+        let summary = Summary { stats: self.packer.stats, sets: self.packer.namer.sets(), pages: self.pages };
+        let extent = self.output.text(&summary.encode(self.table))?;
         self.output.buffer.put_u64(extent.start);
         self.output.write()?;
         self.output.file.sync()?;
@@ -167,13 +161,17 @@ struct Output<'a> {
 }
 
 impl Output<'_> {
-    /// Appends a block, and returns where it lies.
-    fn block(&mut self, plain: &[u8], codec: Codec) -> Result<std::ops::Range<u64>> {
+    /// Appends a block with no lanes, and returns where it lies.
+    fn text(&mut self, text: &[u8]) -> Result<Range<u64>> {
+        self.block(Contents { lanes: &[], text }, Codec::Lz4)
+    }
+
+    fn block(&mut self, contents: Contents<'_>, codec: Codec) -> Result<Range<u64>> {
         if self.buffer.len() >= WRITE_SIZE {
             self.write()?;
         }
         let start = self.written + self.buffer.len() as u64;
-        block::seal(plain, codec, self.id.number, start, &mut self.buffer);
+        block::seal(contents, codec, self.id.number, start, &mut self.buffer);
         Ok(start..self.written + self.buffer.len() as u64)
     }
 

@@ -122,3 +122,54 @@ fn compacting_an_expired_cell_does_not_change_a_tie() {
     put(b"long", 100);
     assert_eq!(rig.get(1).unwrap(), b"long");
 }
+
+const HOUR: Seconds = 3600;
+
+fn hourly() -> Rig {
+    let rig = Rig::new(Options { ram_cache_size: 0, ssd_cache_size: 0, ..options() });
+    let time_window = std::num::NonZero::new(HOUR as u64 * 1_000_000);
+    rig.configure(TableOptions { gc_grace_seconds: 0, time_window, ..TableOptions::default() });
+    rig
+}
+
+fn put_for(rig: &Rig, key: u32, ttl: Seconds, timestamp: Timestamp) {
+    let cell = Cell::new(ColumnId(0), b"brief", timestamp, Expiry::after(ttl as u32, rig.clock.seconds()));
+    rig.edit(key, |partition| _ = partition.row(&[]).cell(cell));
+}
+
+#[test]
+fn time_windows_are_compacted_apart_and_expire_whole() {
+    let rig = hourly();
+    for third in 0..18 {
+        // Each file overlaps the one before, as the timestamps of concurrent clients do.
+        put_for(&rig, 100 + third, 24 * HOUR, rig.clock.now() - 1201 * 1_000_000);
+        put_for(&rig, third, 24 * HOUR, rig.clock.now());
+        rig.flush();
+        rig.clock.advance(HOUR / 3);
+        rig.settle();
+    }
+    assert_eq!(rig.table().sstables, 5 + 3, "one for each past window, and those of the last");
+    rig.compact();
+    assert_eq!(rig.table().sstables, 6);
+
+    let read = rig.count("compaction_read_bytes");
+    rig.clock.advance(20 * HOUR + 1);
+    rig.settle();
+    assert_eq!((rig.files("sst").len(), rig.count("sstables_expired")), (4, 2));
+    assert_eq!((rig.count("compaction_read_bytes"), rig.get(5), rig.get(7).is_some()), (read, None, true));
+}
+
+#[test]
+fn an_expired_sstable_stays_while_it_hides_a_value_that_lives_longer() {
+    for (is_flushed, ttl) in [(false, 0), (true, 0), (true, 100 * HOUR)] {
+        let rig = hourly();
+        rig.clock.advance(2 * HOUR);
+        put_for(&rig, 1, HOUR, rig.clock.now());
+        rig.flush();
+        put_for(&rig, 1, ttl, 1);
+        is_flushed.then(|| rig.flush());
+        rig.clock.advance(10 * HOUR);
+        rig.settle();
+        assert_eq!((rig.get(1), rig.count("sstables_expired")), (None, 0));
+    }
+}

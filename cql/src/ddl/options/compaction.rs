@@ -1,4 +1,4 @@
-//! The `compaction` option. Terrace compacts in its own way; this is checked so that the schema stays one that
+//! The `compaction` option. Only its time windows act. The rest is checked so that the schema stays one that
 //! Cassandra takes.
 
 use super::sub_options::{Rule, Rules, check, class_of};
