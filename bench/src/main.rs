@@ -1,10 +1,17 @@
 //! Benchmarks for Terrace and any other CQL server.
 
+mod cassandra;
 mod client;
+mod disk;
+mod figures;
+mod files;
+mod generator;
 mod load;
 mod options;
 mod paper;
+mod process;
 mod report;
+mod setup;
 mod ssd;
 mod ycsb;
 
@@ -16,6 +23,10 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Run pipelined workloads against a running server, and check every answer
+    Load(generator::Arguments),
+    /// Measure the bytes that a row takes on disk after a full compaction, in Terrace and in Cassandra
+    Disk(disk::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
@@ -34,6 +45,8 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Load(arguments) => generator::run(&arguments),
+        Command::Disk(arguments) => disk::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::run(&arguments),
         Command::SsdIndex(arguments) => ssd::index::run(&arguments),

@@ -124,7 +124,7 @@ fn measure(arguments: &Arguments, table: Table, distribution: Distribution, read
     let before = admin.map(Admin::metrics).transpose()?;
     let (label, time) =
         (format!("{distribution}, {read_percent}% reads"), Duration::from_secs(arguments.seconds.into()));
-    let mut tally = table.run_for(&label, time, Mix::new(arguments.rows, distribution, read_percent))?;
+    let tally = table.run_for(&label, time, Mix::new(arguments.rows, distribution, read_percent))?;
     let [ram, ssd, misses] = match before.zip(admin) {
         Some((before, admin)) => Window::since(&before, admin)?.reads()?.shares(),
         None => Default::default(),

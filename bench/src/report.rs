@@ -21,6 +21,21 @@ pub fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }
 
+/// A figure with its thousands set off, or with three significant digits if it is small.
+pub fn number(value: f64) -> String {
+    if value < 99.95 {
+        return format!("{value:.*}", if value < 9.995 { 2 } else { 1 });
+    }
+    let mut digits = format!("{value:.0}");
+    (1..digits.len()).rev().skip(2).step_by(3).for_each(|at| digits.insert(at, ','));
+    digits
+}
+
+/// A size in MiB.
+pub fn mebibytes(bytes: u64) -> String {
+    format!("{} MiB", number(bytes as f64 / f64::from(1 << 20)))
+}
+
 /// A difference between shares, in percentage points.
 pub fn points(difference: f64) -> String {
     format!("{:+.2}", 100.0 * difference)
@@ -85,5 +100,16 @@ impl Reads {
     /// The percentages that RAM, the SSD and the SSTables served.
     pub fn shares(self) -> [String; 3] {
         [self.ram, self.ssd, self.misses].map(|reads| percent(reads / self.count()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_rounded_and_grouped() {
+        let shown = [0.5, 9.999, 12.34, 99.99, 999.5, 12_345.0, 1_234_567.0].map(number);
+        assert_eq!(shown, ["0.50", "10.0", "12.3", "100", "1,000", "12,345", "1,234,567"]);
     }
 }

@@ -8,20 +8,27 @@ mod answer;
 mod request;
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use terrace_conformance::client::{Connection, Prepared, Response};
 
 pub use answer::{Answer, Rows};
 pub use request::Request;
 
-const VERSION: u8 = 4;
-const HEADER_LEN: usize = 9;
+/// The protocol's version.
+pub const VERSION: u8 = 4;
+/// The length of a frame's header.
+pub const HEADER_LEN: usize = 9;
 /// No answer to a benchmark's request is larger.
 const RECEIVE_BUFFER: usize = 4 << 20;
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
+/// Requests go out after each such part of those in flight is answered, so that the server works while the rest are read.
+const TURNS: u16 = 2;
+const POLLED: Duration = Duration::from_millis(1);
 
 /// A source of requests, and the judge of their answers.
 pub trait Load {
@@ -31,8 +38,13 @@ pub trait Load {
     /// Writes one request, or none. The run ends when there is none and all have been answered.
     fn next(&mut self, request: &mut Request, now: Instant) -> Option<Self::Sent>;
 
+    /// When the next request is due, if it is being held back. The run goes on while there is such a time.
+    fn due(&self) -> Option<Instant> {
+        None
+    }
+
     /// Takes an answer. An error ends the run.
-    fn answer(&mut self, sent: Self::Sent, answer: Answer<'_>, waited: Duration) -> Result<()>;
+    fn answer(&mut self, sent: Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()>;
 }
 
 /// Opens a connection for statements that are run one at a time.
@@ -60,44 +72,68 @@ pub fn prepare(connection: &mut Connection, statement: &str) -> Result<Prepared>
 /// Runs `load` to its end, showing progress under `label`. A lost connection is an [`io::Error`].
 pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load: &mut L) -> Result<()> {
     let mut socket = connection.into_socket();
-    let mut streams: Vec<Option<(L::Sent, Instant)>> = (0..in_flight).map(|_| None).collect();
+    let mut streams: Vec<Option<L::Sent>> = (0..in_flight).map(|_| None).collect();
     let mut free: Vec<u16> = (0..in_flight).collect();
     let mut requests = Request::default();
-    let (mut received, mut filled) = (vec![0; RECEIVE_BUFFER], 0);
+    let (mut received, mut unread) = (vec![0; RECEIVE_BUFFER], 0..0);
     let (mut answers, mut shown) = (0_u64, Instant::now());
+    let turn = in_flight.div_ceil(TURNS);
     loop {
         let now = Instant::now();
         while let Some(&stream) = free.last()
             && let Some(sent) = requests.frame(stream, |request| load.next(request, now))
         {
-            streams[usize::from(stream)] = Some((sent, now));
+            streams[usize::from(stream)] = Some(sent);
             free.pop();
         }
-        if free.len() == streams.len() {
+        let due = load.due().filter(|_| !free.is_empty());
+        if free.len() == streams.len() && due.is_none() {
             return Ok(());
         }
         socket.write_all(requests.bytes())?;
         requests.clear();
 
-        filled += match socket.read(&mut received[filled..]).context("no answer from the server")? {
-            0 => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the server closed the connection").into()),
-            len => len,
-        };
-        let (now, mut rest) = (Instant::now(), &received[..filled]);
-        while let Some((stream, answer)) = Answer::split_off(&mut rest)? {
-            let slot = streams.get_mut(usize::from(stream)).and_then(Option::take);
-            let (sent, at) = slot.context("an answer came on a stream with no request")?;
-            load.answer(sent, answer, now - at)?;
+        if !Answer::has_come(&received[unread.clone()])? {
+            if let Some(due) = due
+                && !is_readable_before(&socket, due)?
+            {
+                continue;
+            }
+            if unread.start > 0 {
+                received.copy_within(unread.clone(), 0);
+                unread = 0..unread.len();
+            }
+            unread.end += match socket.read(&mut received[unread.end..]).context("no answer from the server")? {
+                0 => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the server closed the connection").into()),
+                len => len,
+            };
+        }
+        let (now, mut rest) = (Instant::now(), &received[unread.clone()]);
+        for _ in 0..turn {
+            let Some((stream, answer)) = Answer::split_off(&mut rest)? else { break };
+            let sent = streams.get_mut(usize::from(stream)).and_then(Option::take);
+            load.answer(sent.context("an answer came on a stream with no request")?, answer, now)?;
             free.push(stream);
             answers += 1;
         }
-        let unread = filled - rest.len()..filled;
-        filled = unread.len();
-        received.copy_within(unread, 0);
+        unread.start = unread.end - rest.len();
 
         if now - shown >= PROGRESS_EVERY {
             eprintln!("{label}: {answers} requests answered");
             shown = now;
+        }
+    }
+}
+
+/// Waits for bytes until `due`. The last stretch is spent polling, since a sleep ends tens of microseconds late.
+fn is_readable_before(socket: &TcpStream, due: Instant) -> Result<bool> {
+    loop {
+        let left = due.saturating_duration_since(Instant::now());
+        let sleep = Timespec::try_from(left.saturating_sub(POLLED))?;
+        match poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&sleep)) {
+            Ok(0) if left.is_zero() => return Ok(false),
+            Ok(0) | Err(Errno::INTR) => {}
+            ready => return Ok(ready? > 0),
         }
     }
 }

@@ -62,6 +62,11 @@ impl Request {
         self.value(&value.to_be_bytes())
     }
 
+    /// Binds the next marker to a `bigint` or a `timestamp`.
+    pub fn long(&mut self, value: u64) -> &mut Self {
+        self.value(&value.to_be_bytes())
+    }
+
     /// Leaves the next marker's column as it is.
     pub fn unset(&mut self) -> &mut Self {
         self.bytes.extend(UNSET.to_be_bytes());

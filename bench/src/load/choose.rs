@@ -7,12 +7,14 @@ use fastrand::Rng;
 
 /// YCSB's zipfian constant.
 const THETA: f64 = 0.99;
+/// 1 / (1 - `THETA`). A whole power takes a few multiplications.
+const ALPHA: i32 = 100;
 /// YCSB draws scrambled ranks from this many items, whatever the number of rows.
 const SCRAMBLED_ITEMS: u64 = 10_000_000_000;
 /// Terms of the zeta function that are added one by one. The rest are integrated.
 const EXACT_TERMS: u64 = 10_000;
 
-/// One request.
+/// One operation on a table.
 #[derive(Clone, Copy)]
 pub enum Operation {
     /// Reads a row.
@@ -21,6 +23,16 @@ pub enum Operation {
     Update(u32),
     /// Inserts this many rows from a first one on, in one batch.
     Insert(u32, u32),
+    /// Rewrites one of a row's columns, as YCSB's updates do.
+    UpdateOne(u32),
+    /// Reads a row, and then rewrites one of its columns.
+    ReadThenUpdate(u32),
+    /// Reads this many rows in token order, from a first one on.
+    Scan(u32, u32),
+    /// Inserts the row that is this far after those loaded. A run counts these from 0.
+    Add(u32),
+    /// Reads a row, moved on by as many as this run has added.
+    ReadLatest(u32),
 }
 
 /// How rows are chosen.
@@ -105,7 +117,7 @@ impl Zipf {
         if uniform * self.zeta < self.zeta_of_two {
             return u64::from(uniform * self.zeta >= 1.0);
         }
-        let share = (self.eta * uniform - self.eta + 1.0).powf(1.0 / (1.0 - THETA));
+        let share = (self.eta * uniform - self.eta + 1.0).powi(ALPHA);
         ((self.items as f64 * share) as u64).min(self.items - 1)
     }
 }

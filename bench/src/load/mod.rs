@@ -1,11 +1,25 @@
-//! Loads in the manner of YCSB, on a table whose values follow from their keys, so that every read is checked.
+//! Loads whose values follow from their keys, so that every answer is checked.
 //!
-//! `shape` says what a row holds, `choose` which rows are used, and `table` runs the operations.
+//! - `pace` runs a script against the clock, and `tally` holds what it measured.
+//! - The scripts: `rows` on a `table` of one `shape`, with operations from `choose` and scans checked on the `ring`;
+//!   `series` on wide partitions; and `conditional`.
+//! - `workload` names the mixes, one of which runs against the `responder`.
 
 mod choose;
+mod conditional;
+mod pace;
+mod responder;
+mod ring;
+mod rows;
+pub mod series;
 mod shape;
 mod table;
+mod tally;
+mod workload;
 
 pub use choose::{Distribution, Mix, Operation};
-pub use shape::Shape;
+pub use pace::{Pace, Script};
+pub use shape::{Key, Shape, dice};
 pub use table::Table;
+pub use tally::{Latency, Tally};
+pub use workload::{Target, Workload};

@@ -1,15 +1,14 @@
 //! The keys and values of numbered rows.
 
-use std::io::Write;
-
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use terrace_conformance::client::Reader;
 
 use super::choose::scramble;
 
 /// Room for the longest value, in whole words.
-const MAX_VALUE_LEN: usize = 80;
+const MAX_VALUE_LEN: usize = 104;
+const PREFIX: &[u8] = b"user";
 
 /// A table of text columns of one length, named `field0` and so on.
 #[derive(Clone, Copy)]
@@ -23,6 +22,8 @@ pub struct Shape {
 
 /// `user` and a number of up to 19 digits, as YCSB has it.
 pub struct Key {
+    /// The number, from which the row's values follow.
+    pub id: u64,
     bytes: [u8; 24],
     len: usize,
 }
@@ -30,11 +31,22 @@ pub struct Key {
 impl Key {
     /// The key of a row.
     pub fn of(row: u32) -> Self {
-        let mut bytes = [0; 24];
-        let mut rest = &mut bytes[..];
-        write!(rest, "user{}", scramble(row.into())).expect("a number has at most 20 digits");
-        let unused = rest.len();
-        Self { bytes, len: bytes.len() - unused }
+        Self::with_id(scramble(row.into()))
+    }
+
+    /// Reads a key's text.
+    pub fn parse(text: &[u8]) -> Result<Self> {
+        let id = text.strip_prefix(PREFIX).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+        id.map(Self::with_id).with_context(|| format!("{:?} is not a key", String::from_utf8_lossy(text)))
+    }
+
+    fn with_id(id: u64) -> Self {
+        let (mut bytes, mut digits) = ([0; 24], itoa::Buffer::new());
+        let digits = digits.format(id).as_bytes();
+        let len = PREFIX.len() + digits.len();
+        bytes[..PREFIX.len()].copy_from_slice(PREFIX);
+        bytes[PREFIX.len()..len].copy_from_slice(digits);
+        Self { id, bytes, len }
     }
 
     /// Its text.
@@ -51,33 +63,58 @@ impl Key {
 impl Shape {
     /// The rows of the paper's experiment.
     pub const PAPER: Self = Self { name: "paper", columns: 5, value_len: 75 };
+    /// YCSB's rows.
+    pub const YCSB: Self = Self { name: "ycsb", columns: 10, value_len: 100 };
+    /// Rows of short values.
+    pub const NARROW: Self = Self { name: "narrow", columns: 10, value_len: 10 };
     /// Rows of which many fit in little space.
     pub const TINY: Self = Self { name: "tiny", columns: 1, value_len: 4 };
+
+    /// The bytes of a row's values.
+    pub fn row_len(self) -> usize {
+        self.columns * self.value_len
+    }
 
     /// Its columns besides the key, each followed by `suffix`, with commas between them.
     pub fn fields(self, suffix: &str) -> String {
         (0..self.columns).map(|column| format!("field{column}{suffix}")).collect::<Vec<_>>().join(", ")
     }
 
-    /// Shows `visit` a column's value, which is drawn evenly from 64 characters.
-    pub fn value<R>(self, row: u32, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
-        let mut random = Rng::with_seed(scramble(u64::from(row) << 8 | column as u64));
+    /// Shows `visit` a column's value in the row with this [`Key::id`]. It is drawn evenly from 64 characters.
+    pub fn value<R>(self, id: u64, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
+        let mut random = dice(id, column);
         let mut text = [0; MAX_VALUE_LEN];
-        for word in text.as_chunks_mut().0 {
-            *word = ((random.u64(..) & 0x3F3F_3F3F_3F3F_3F3F) + 0x3030_3030_3030_3030).to_le_bytes();
+        for word in &mut text.as_chunks_mut().0[..self.value_len.div_ceil(8)] {
+            *word = characters(&mut random).to_le_bytes();
         }
         visit(&text[..self.value_len])
     }
 
-    /// Fails unless the next `values` are the columns of this row.
-    pub fn check(self, row: u32, values: &mut Reader<'_>) -> Result<()> {
+    /// Fails unless the next `values` are the columns of the row with this [`Key::id`].
+    pub fn check(self, id: u64, values: &mut Reader<'_>) -> Result<()> {
         for column in 0..self.columns {
             let found = values.bytes()?;
-            let is_right = self.value(row, column, |value| found == Some(value));
-            ensure!(is_right, "field{column} of row {row} is wrong: {:?}", found.map(String::from_utf8_lossy));
+            let is_right = found.is_some_and(|text| text.len() == self.value_len && follows(text, dice(id, column)));
+            ensure!(is_right, "field{column} of user{id} is wrong: {:?}", found.map(String::from_utf8_lossy));
         }
         Ok(())
     }
+}
+
+/// The source of whatever is random in one column of one row.
+pub fn dice(id: u64, column: usize) -> Rng {
+    Rng::with_seed(id.wrapping_add((column as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)))
+}
+
+fn characters(random: &mut Rng) -> u64 {
+    (random.u64(..) & 0x3F3F_3F3F_3F3F_3F3F) + 0x3030_3030_3030_3030
+}
+
+/// Whether every byte of `text` is the one that `random` gives. It compares words, and stores nothing.
+fn follows(text: &[u8], mut random: Rng) -> bool {
+    let (words, rest) = text.as_chunks();
+    let differing = words.iter().fold(0, |bits, &word| bits | (u64::from_le_bytes(word) ^ characters(&mut random)));
+    differing == 0 && rest.iter().zip(characters(&mut random).to_le_bytes()).all(|(&found, right)| found == right)
 }
 
 #[cfg(test)]
@@ -97,5 +134,17 @@ mod tests {
         assert!(Shape::TINY.check(7, &mut Reader(&row)).is_ok());
         assert!(Shape::TINY.check(8, &mut Reader(&row)).is_err());
         assert!(Shape::TINY.check(7, &mut Reader(&(-1_i32).to_be_bytes())).is_err());
+    }
+
+    #[test]
+    fn a_check_sees_every_byte() {
+        let cell = |column| Shape::YCSB.value(7, column, |value| [&100_i32.to_be_bytes(), value].concat());
+        let row: Vec<u8> = (0..10).flat_map(cell).collect();
+        assert!(Shape::YCSB.check(7, &mut Reader(&row)).is_ok());
+        for at in 0..row.len() {
+            let mut wrong = row.clone();
+            wrong[at] ^= 1;
+            assert!(Shape::YCSB.check(7, &mut Reader(&wrong)).is_err(), "byte {at}");
+        }
     }
 }

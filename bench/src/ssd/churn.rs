@@ -4,10 +4,10 @@ use anyhow::Result;
 use bytesize::ByteSize;
 use clap::Args;
 
-use super::setup::{self, Setup};
 use super::steady::{ADMITTED, Steady};
 use crate::options;
 use crate::report::{self, Window, percent};
+use crate::setup::{self, Setup};
 
 const DATA_TIMES_THE_TIER: u64 = 4;
 

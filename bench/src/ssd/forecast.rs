@@ -14,11 +14,11 @@ use clap::Args;
 use serde_json::Value;
 use terrace_conformance::harness::Server;
 
-use super::setup::{self, Setup};
 use super::steady::ROW_BYTES;
 use crate::load::{Distribution, Mix, Operation, Shape, Table};
 use crate::options;
 use crate::report::{self, Window, percent, points};
+use crate::setup::{self, Setup};
 
 const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 /// So that the largest size still does not hold every row.

@@ -8,10 +8,10 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use terrace_conformance::harness::{Server, wait_for};
 
-use super::setup::{self, ENTRIES, Setup, metric};
 use crate::load::{Operation, Shape, Table};
 use crate::options;
 use crate::report::{self, Window};
+use crate::setup::{self, ENTRIES, Setup, metric};
 
 /// Twice what a tiny row takes on the SSD, so that nothing is evicted.
 const SPACE_PER_ENTRY: u64 = 160;

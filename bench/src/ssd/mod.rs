@@ -5,5 +5,4 @@ pub mod crashes;
 pub mod forecast;
 pub mod index;
 pub mod restart;
-mod setup;
 mod steady;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use super::setup::{self, Setup};
 use super::steady::Steady;
 use crate::options;
 use crate::report::{self, Reads, Window, percent};
+use crate::setup::{self, Setup};
 
 const DATA_TIMES_THE_TIER: u64 = 2;
 const FIRST: Duration = Duration::from_secs(1);

@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use terrace_conformance::harness::Server;
 
-use super::setup::{self, Setup, metric};
 use crate::load::{Distribution, Mix, Shape, Table};
+use crate::setup::{self, Setup, metric};
 
 /// About what a row of the paper's shape takes in either tier.
 pub const ROW_BYTES: u64 = 450;

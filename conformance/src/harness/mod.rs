@@ -23,6 +23,6 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
             return Ok(value);
         }
         ensure!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        sleep(Duration::from_millis(20));
+        sleep((start.elapsed() / 10).clamp(Duration::from_millis(1), Duration::from_millis(20)));
     }
 }

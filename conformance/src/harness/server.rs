@@ -58,6 +58,11 @@ impl Server {
         self.address
     }
 
+    /// The id of its process.
+    pub fn pid(&self) -> u32 {
+        self.process.0.id()
+    }
+
     /// Its admin API.
     pub fn admin(&self) -> Admin {
         self.admin

@@ -15,9 +15,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use terrace_conformance::harness::{Metrics, Server};
 
-use super::setup::{ENTRIES, Setup, metric};
 use crate::options;
 use crate::report::{self, SSD_HITS};
+use crate::setup::{ENTRIES, Setup, metric};
 use table::Layout;
 use traffic::{Plan, Traffic};
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, bail};
 use fastrand::{u32 as draw, usize as pick};
@@ -146,7 +146,7 @@ impl Load for Session<'_> {
         Some((layout, now, sent))
     }
 
-    fn answer(&mut self, (layout, at, sent): Self::Sent, answer: Answer<'_>, _: Duration) -> Result<()> {
+    fn answer(&mut self, (layout, at, sent): Self::Sent, answer: Answer<'_>, _: Instant) -> Result<()> {
         let Traffic { tables, clock, counts } = &mut *self.traffic;
         let (table, now) = (&mut tables[layout as usize], clock.tick());
         match (sent, answer) {

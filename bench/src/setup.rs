@@ -1,7 +1,8 @@
-//! Starting the server under test.
+//! Starting the Terrace under test.
 
 use std::fs;
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -12,15 +13,15 @@ use crate::load::{Shape, Table};
 /// The metric that counts the SSD tier's entries.
 pub const ENTRIES: &str = "terrace_ssd_cache_entries";
 /// The SSD tier's folder, in the server's working directory.
-const CACHE: &str = "cache";
+pub const CACHE: &str = "cache";
 
 /// The server to start.
 #[derive(Args)]
 pub struct Setup {
     /// The terrace binary
-    binary: PathBuf,
+    pub binary: PathBuf,
     /// A folder on the device to measure. The server's files go in a new folder there, which is removed afterwards
-    scratch: PathBuf,
+    pub scratch: PathBuf,
     /// A setting for the server, over those that the experiment starts with
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
@@ -29,7 +30,11 @@ pub struct Setup {
 impl Setup {
     /// Starts a server with no data.
     pub fn start(&self, settings: &[&str]) -> Result<Server> {
-        let mut command = terrace_at(&self.binary)?;
+        self.launch(terrace_at(&self.binary)?, settings)
+    }
+
+    /// The same with a command that runs the binary, such as under a profiler.
+    pub fn launch(&self, mut command: Command, settings: &[&str]) -> Result<Server> {
         command.args(["--set", &format!("cache.ssd_dir={CACHE}")]);
         for setting in settings.iter().copied().chain(self.settings.iter().map(String::as_str)) {
             command.args(["--set", setting]);

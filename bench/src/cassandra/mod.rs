@@ -1,0 +1,182 @@
+//! One node of Apache Cassandra on free loopback ports. Dropping it kills the process and removes its folder.
+
+mod jars;
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use jars::Jars;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use terrace_conformance::harness::wait_for;
+
+use crate::{client, files};
+
+const LOG: &str = "cassandra.log";
+const LOGGING: &str = r#"<configuration>
+  <appender name="console" class="ch.qos.logback.core.ConsoleAppender">
+    <encoder><pattern>%date %level %logger{0}: %msg%n</pattern></encoder>
+  </appender>
+  <root level="WARN"><appender-ref ref="console"/></root>
+</configuration>"#;
+
+/// Where Cassandra comes from, and its memory.
+#[derive(Args)]
+pub struct Launcher {
+    /// The folder of Cassandra's jars, which Maven fills if it is missing [default: ~/.cache/cassandra-VERSION]
+    #[arg(long, value_name = "FOLDER")]
+    jars: Option<PathBuf>,
+    /// Cassandra's Java heap, in MiB
+    #[arg(long, default_value_t = 2048, value_name = "MIB")]
+    heap: u32,
+}
+
+/// How it is set up.
+#[derive(Clone, Copy, Default)]
+pub struct Settings {
+    /// Whether to use the faster options that 5.0 offers to new clusters, and not the defaults.
+    pub tuned: bool,
+    /// Whether a write is synced before it is acknowledged, and not every ten seconds.
+    pub synced: bool,
+}
+
+/// A running node.
+pub struct Cassandra {
+    process: Child,
+    jars: Jars,
+    address: SocketAddr,
+    jmx_port: u16,
+    folder: TempDir,
+}
+
+impl Launcher {
+    /// Starts a node with no data, in a new folder under `scratch`.
+    pub fn start(&self, scratch: &Path, settings: Settings) -> Result<Cassandra> {
+        let (jars, folder) = (Jars::fetch(self.jars.as_deref())?, files::scratch(scratch, "cassandra-")?);
+        let [cql_port, storage_port, jmx_port] = free_ports()?;
+        let home = folder.path();
+        // JSON is YAML too.
+        fs::write(home.join("cassandra.yaml"), settings.json(cql_port, storage_port).to_string())?;
+        fs::write(home.join("logback.xml"), LOGGING)?;
+        fs::create_dir(home.join("triggers"))?;
+
+        let mut java = jars.java();
+        java.arg(format!("-javaagent:{}", jars.agent()?.display()));
+        java.args([format!("-Xms{}m", self.heap), format!("-Xmx{}m", self.heap)]);
+        java.args(["-Xss256k", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=300", "-XX:+PerfDisableSharedMem"]);
+        java.args(["-Djdk.attach.allowAttachSelf=true", "-Dio.netty.tryReflectionSetAccessible=true"]);
+        java.args(["-Dcassandra.config=file:cassandra.yaml", "-Dlogback.configurationFile=logback.xml"]);
+        java.args(["-Dcassandra.triggers_dir=triggers", "-Dcassandra-foreground=yes"]);
+        java.arg(format!("-Dcassandra.storagedir={}", home.display()));
+        java.arg(format!("-Dcassandra.jmx.local.port={jmx_port}"));
+        java.args(["-Dcassandra.skip_wait_for_gossip_to_settle=0", "org.apache.cassandra.service.CassandraDaemon"]);
+        let log = File::create(home.join(LOG))?;
+        java.current_dir(home).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+
+        let process = java.spawn().context("cannot run java; install JDK 17 and put it on the PATH")?;
+        let mut node = Cassandra { process, jars, address: (Ipv4Addr::LOCALHOST, cql_port).into(), jmx_port, folder };
+        wait_for("Cassandra to start", || {
+            if let Some(status) = node.process.try_wait()? {
+                bail!("Cassandra ended with {status}:\n{}", fs::read_to_string(node.folder.path().join(LOG))?);
+            }
+            Ok(client::connect(node.address).ok())
+        })?;
+        Ok(node)
+    }
+}
+
+impl Settings {
+    fn json(self, cql_port: u16, storage_port: u16) -> Value {
+        let mut settings = json!({
+            "listen_address": "127.0.0.1",
+            "rpc_address": "127.0.0.1",
+            "native_transport_port": cql_port,
+            "storage_port": storage_port,
+            "seed_provider": [{
+                "class_name": "org.apache.cassandra.locator.SimpleSeedProvider",
+                "parameters": [{"seeds": format!("127.0.0.1:{storage_port}")}],
+            }],
+            "partitioner": "org.apache.cassandra.dht.Murmur3Partitioner",
+            "endpoint_snitch": "SimpleSnitch",
+            "num_tokens": 16,
+            "storage_compatibility_mode": "NONE",
+            "auto_snapshot": false,
+            "commitlog_sync": if self.synced { "batch" } else { "periodic" },
+            // Otherwise it would spend time on a warning for each batch.
+            "batch_size_warn_threshold": "64KiB",
+            "batch_size_fail_threshold": "640KiB",
+            "unlogged_batch_across_partitions_warn_threshold": 100,
+        });
+        if !self.synced {
+            settings["commitlog_sync_period"] = json!("10s");
+        }
+        if self.tuned {
+            settings["memtable"] = json!({"configurations": {"default": {"class_name": "TrieMemtable"}}});
+            settings["memtable_allocation_type"] = json!("offheap_objects");
+            settings["sstable"] = json!({"selected_format": "bti"});
+            settings["key_cache_size"] = json!("0MiB");
+            settings["default_compaction"] =
+                json!({"class_name": "UnifiedCompactionStrategy", "parameters": {"scaling_parameters": "T4"}});
+            settings["trickle_fsync"] = json!(true);
+            settings["paxos_variant"] = json!("v2");
+        }
+        if self.tuned && self.synced {
+            // A write holds its thread until it is synced, so this is how many can share a sync.
+            settings["concurrent_writes"] = json!(128);
+        }
+        settings
+    }
+}
+
+impl Cassandra {
+    /// Where it serves CQL.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Flushes the keyspace `bench` or one of its tables, and merges each table's SSTables.
+    pub fn compact(&self, table: Option<&str>) -> Result<()> {
+        let subject: Vec<_> = std::iter::once("bench").chain(table).collect();
+        ["flush", "compact"].into_iter().try_for_each(|command| self.nodetool(&[&[command], &subject[..]].concat()))
+    }
+
+    /// Runs a `nodetool` command to its end.
+    pub fn nodetool(&self, arguments: &[&str]) -> Result<()> {
+        let mut java = self.jars.java();
+        java.args(["-XX:TieredStopAtLevel=1", "-Dlogback.configurationFile=logback.xml"]).current_dir(&self.folder);
+        java.args(["org.apache.cassandra.tools.NodeTool", "--host", "127.0.0.1", "--port", &self.jmx_port.to_string()]);
+        let output = java.args(arguments).output().context("cannot run nodetool")?;
+        let printed = [output.stdout, output.stderr].concat();
+        ensure!(output.status.success(), "nodetool {arguments:?} failed:\n{}", String::from_utf8_lossy(&printed));
+        Ok(())
+    }
+
+    /// The files of the tables in `bench` whose folders begin with `prefix`, with their lengths.
+    pub fn files(&self, prefix: &str) -> Result<Vec<(PathBuf, u64)>> {
+        let keyspace = self.folder.path().join("data/bench");
+        let mut files = files::under(&keyspace)?;
+        files.retain(|(path, _)| {
+            path.strip_prefix(&keyspace).is_ok_and(|path| path.to_string_lossy().starts_with(prefix))
+        });
+        Ok(files)
+    }
+}
+
+impl Drop for Cassandra {
+    fn drop(&mut self) {
+        // Either fails only if the process is gone already.
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+/// All are held at once, so that they differ.
+fn free_ports() -> Result<[u16; 3]> {
+    let listen = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    let [a, b, c] = [listen()?, listen()?, listen()?];
+    Ok([a.local_addr()?.port(), b.local_addr()?.port(), c.local_addr()?.port()])
+}

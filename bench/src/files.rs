@@ -1,0 +1,34 @@
+//! Files on disk: scratch folders, and sizes.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+/// A new folder in `parent`, which is removed when it is dropped.
+pub fn scratch(parent: &Path, prefix: &str) -> Result<TempDir> {
+    let folder = fs::create_dir_all(parent).and_then(|()| tempfile::Builder::new().prefix(prefix).tempdir_in(parent));
+    folder.with_context(|| format!("cannot create a folder in {}", parent.display()))
+}
+
+/// Every file under a folder, with its length. One that a server removes meanwhile is left out.
+pub fn under(folder: &Path) -> Result<Vec<(PathBuf, u64)>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))? {
+        let path = entry?.path();
+        match path.symlink_metadata() {
+            Ok(metadata) if metadata.is_dir() => files.extend(under(&path)?),
+            Ok(metadata) => files.push((path, metadata.len())),
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(files)
+}
+
+/// The sum of their lengths.
+pub fn size(folder: &Path) -> Result<u64> {
+    Ok(under(folder)?.iter().map(|(_, len)| len).sum())
+}

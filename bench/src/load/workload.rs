@@ -1,0 +1,156 @@
+//! The named workloads, and the tables that they need.
+
+use std::fmt;
+use std::iter::repeat_with;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+
+use anyhow::{Result, anyhow};
+use clap::ValueEnum;
+use fastrand::Rng;
+
+use super::conditional::{self, Conditional};
+use super::ring::Ring;
+use super::rows::RowScript;
+use super::series::{self, Series};
+use super::{Distribution, Mix, Operation, Pace, Shape, Table, Tally, responder};
+use crate::{client, process};
+
+/// YCSB's longest scan.
+const SHORT_SCAN_ROWS: u32 = 100;
+const LONG_SCAN_ROWS: u32 = 200;
+const BATCH_ROWS: u32 = 10;
+
+/// A mix of operations. They are listed so that those which change a table most come last.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Workload {
+    /// YCSB C: reads, zipfian
+    C,
+    /// Workload C against a responder that returns one canned row
+    Limit,
+    /// YCSB B: 95% reads, 5% updates of one column
+    B,
+    /// YCSB A: half reads, half updates of one column
+    A,
+    /// YCSB F: half reads, half reads followed by an update
+    F,
+    /// Scans of 200 rows in token order
+    Scans,
+    /// YCSB E: 95% scans of 1 to 100 rows, 5% inserts
+    E,
+    /// YCSB D: 95% reads of the latest rows, 5% inserts
+    D,
+    /// Time series: 95% reads of a partition's newest ten rows, 5% appends
+    Newest,
+    /// Time series: appends to each partition in turn
+    Append,
+    /// Conditional writes, of which a tenth are refused
+    Conditional,
+    /// Unlogged batches that rewrite ten whole rows
+    Batches,
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+impl Workload {
+    /// Whether it runs on the table of YCSB's rows.
+    pub fn uses_rows(self) -> bool {
+        !matches!(self, Self::Limit | Self::Newest | Self::Append | Self::Conditional)
+    }
+
+    fn operations(self, rows: u32) -> impl Iterator<Item = Operation> {
+        let distribution = if self == Self::D { Distribution::Latest } else { Distribution::Zipfian };
+        let (mut mix, mut random, mut added) = (Mix::new(rows, distribution, 100), Rng::new(), 0);
+        repeat_with(move || match (self, random.u8(..100)) {
+            (Self::A, ..50) | (Self::B, ..5) => Operation::UpdateOne(mix.row()),
+            (Self::F, ..50) => Operation::ReadThenUpdate(mix.row()),
+            (Self::D | Self::E, ..5) => {
+                added += 1;
+                Operation::Add(added - 1)
+            }
+            (Self::D, _) => Operation::ReadLatest(mix.row()),
+            (Self::E, _) => Operation::Scan(mix.row(), random.u32(1..=SHORT_SCAN_ROWS)),
+            (Self::Scans, _) => Operation::Scan(random.u32(..rows), LONG_SCAN_ROWS),
+            (Self::Batches, _) => Operation::Insert(random.u32(..=rows.saturating_sub(BATCH_ROWS)), BATCH_ROWS),
+            _ => Operation::Read(mix.row()),
+        })
+    }
+}
+
+/// A server to run workloads on.
+#[derive(Clone, Copy)]
+pub struct Target {
+    /// Where it serves CQL.
+    pub address: SocketAddr,
+    /// The rows to load in each table.
+    pub rows: u32,
+    /// The core for the responder.
+    pub core: usize,
+}
+
+impl Target {
+    /// The table of YCSB's rows.
+    pub fn table(self) -> Table {
+        Table { address: self.address, shape: Shape::YCSB, in_flight: 128, tolerates_timeouts: true }
+    }
+
+    /// Creates and loads the tables that these workloads use.
+    pub fn load(self, workloads: &[Workload]) -> Result<()> {
+        let table = self.table();
+        if workloads.iter().any(|workload| workload.uses_rows()) {
+            table.create()?;
+            table.load(self.rows)?;
+        }
+        if workloads.contains(&Workload::Newest) || workloads.contains(&Workload::Append) {
+            series::load(self.address, self.rows, Pace::unlimited(table.in_flight, true))?;
+        }
+        if workloads.contains(&Workload::Conditional) {
+            conditional::create(self.address)?;
+        }
+        Ok(())
+    }
+
+    /// Runs a workload. `starting` is called once all is prepared, just before the first request.
+    pub fn run(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<Tally> {
+        if workload != Workload::Limit {
+            return self.drive(workload, pace, starting);
+        }
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+        let address = listener.local_addr()?;
+        let serve = move || responder::serve(&listener, Shape::YCSB);
+        let responder = process::on_cores(&[self.core], || Ok(std::thread::spawn(serve)))?;
+        let tally = Self { address, ..self }.drive(workload, pace, starting)?;
+        responder.join().map_err(|_| anyhow!("the responder panicked"))??;
+        Ok(tally)
+    }
+
+    fn drive(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<Tally> {
+        let (mut connection, label) = (client::connect(self.address)?, workload.to_string());
+        match workload {
+            Workload::Newest | Workload::Append => {
+                let read_percent = if workload == Workload::Newest { 95 } else { 0 };
+                let script = Series::prepare(&mut connection, self.rows, read_percent)?;
+                starting()?;
+                pace.run(connection, &label, script)
+            }
+            Workload::Conditional => {
+                let script = Conditional::prepare(&mut connection)?;
+                starting()?;
+                pace.run(connection, &label, script)
+            }
+            _ => {
+                let mut script = RowScript::prepare(&mut connection, Shape::YCSB, workload.operations(self.rows))?;
+                script.loaded = self.rows;
+                script.canned = (workload == Workload::Limit).then_some(responder::ROW);
+                if matches!(workload, Workload::E | Workload::Scans) {
+                    script.ring = Ring::new(self.rows);
+                }
+                starting()?;
+                pace.run(connection, &label, script)
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What Linux knows of a process, and the cores that it may use.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+/// The places of user and system time in `stat`, counted from the state, which follows the name.
+const OWN_TIME: usize = 11;
+
+/// Which core does what.
+#[derive(Args, Clone, Copy)]
+pub struct Cores {
+    /// The core for the responder, and for any server that this command starts
+    #[arg(long = "server-core", default_value_t = 0, value_name = "CORE")]
+    pub server: usize,
+    /// The core for the client
+    #[arg(long = "client-core", default_value_t = 1, value_name = "CORE")]
+    pub client: usize,
+}
+
+/// Runs `work` on these cores alone. The threads and processes that it starts stay there.
+pub fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (before, mut set) = (sched_getaffinity(None)?, CpuSet::new());
+    for &core in cores {
+        ensure!(core < CpuSet::MAX_CPU, "there is no core {core}");
+        set.set(core);
+    }
+    sched_setaffinity(None, &set).with_context(|| format!("cannot run on cores {cores:?}; choose others"))?;
+    let result = work();
+    sched_setaffinity(None, &before)?;
+    result
+}
+
+/// A process or a thread, by its folder in `/proc`.
+pub struct Process(PathBuf);
+
+impl Process {
+    /// The process with this id.
+    pub fn with_id(id: u32) -> Self {
+        Self(format!("/proc/{id}").into())
+    }
+
+    /// The calling thread.
+    pub fn this_thread() -> Self {
+        Self("/proc/thread-self".into())
+    }
+
+    /// The user and system time that it has used, to the nearest tick.
+    pub fn cpu(&self) -> Result<Duration> {
+        self.time(OWN_TIME)
+    }
+
+    /// The most resident bytes that it has had.
+    pub fn peak_resident(&self) -> Result<u64> {
+        self.memory("VmHWM:")
+    }
+
+    fn time(&self, place: usize) -> Result<Duration> {
+        let stat = self.read("stat")?;
+        let fields = stat.rsplit_once(") ").context("a process has no name")?.1.split(' ');
+        let ticks = fields.skip(place).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
+    }
+
+    fn memory(&self, name: &str) -> Result<u64> {
+        let status = self.read("status")?;
+        let size = status.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
+        Ok(size.context("the process has ended")?.trim().parse::<u64>()? << 10)
+    }
+
+    fn read(&self, name: &str) -> Result<String> {
+        let path = self.0.join(name);
+        fs::read_to_string(&path).with_context(|| format!("cannot read {}; is the process running?", path.display()))
+    }
+}
