@@ -9,7 +9,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// A failed request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// The server is at fault: an I/O error or damaged data.
+    /// The server is at fault.
     #[error("{0}")]
     Server(String),
     /// The request breaks the protocol, for example with a paging state that this server did not make.
@@ -24,9 +24,12 @@ pub enum Error {
     /// A read did not finish in time.
     #[error("{0}")]
     ReadTimeout(String),
-    /// A read could not be served.
+    /// A read could not be served, for example because a file is damaged.
     #[error("{0}")]
     ReadFailure(String),
+    /// A write failed in storage. It may still take effect.
+    #[error("{0}")]
+    WriteFailure(String),
     /// A function failed on its arguments.
     #[error("{}", .0.message)]
     FunctionFailure(Box<FunctionFailure>),
@@ -79,6 +82,7 @@ impl Error {
             Error::ReadTimeout(_) => 0x1200,
             Error::ReadFailure(_) => 0x1300,
             Error::FunctionFailure(_) => 0x1400,
+            Error::WriteFailure(_) => 0x1500,
             Error::Syntax(_) => 0x2000,
             Error::Unauthorized(_) => 0x2100,
             Error::Invalid(_) => 0x2200,

@@ -55,14 +55,22 @@ pub trait Store: Send + Sync {
     fn estimate(&self, table: TableId) -> SizeEstimate;
 }
 
-impl From<terrace_storage::Error> for Error {
-    fn from(error: terrace_storage::Error) -> Self {
-        match error {
-            terrace_storage::Error::UnknownTable(_) => invalid!("the table was dropped while the statement ran"),
-            terrace_storage::Error::TooLarge { .. } => Error::Invalid(error.to_string()),
-            _ => Error::Server(error.to_string()),
-        }
+/// Classes an error of storage. `failure` is the class for a fault of a device or a file.
+fn classify(error: terrace_storage::Error, failure: fn(String) -> Error) -> Error {
+    match error {
+        terrace_storage::Error::UnknownTable(_) => invalid!("the table was dropped while the statement ran"),
+        terrace_storage::Error::TooLarge { .. } => Error::Invalid(error.to_string()),
+        terrace_storage::Error::Full(_) => Error::Overloaded(error.to_string()),
+        _ => failure(error.to_string()),
     }
+}
+
+fn failed_read(error: terrace_storage::Error) -> Error {
+    classify(error, Error::ReadFailure)
+}
+
+fn failed_write(error: terrace_storage::Error) -> Error {
+    classify(error, Error::WriteFailure)
 }
 
 impl Store for Database {
@@ -75,14 +83,14 @@ impl Store for Database {
     }
 
     fn command(&self, command: Command) -> Pending<'_, ()> {
-        Box::pin(async { Ok(Database::command(self, command).await?) })
+        Box::pin(async { Database::command(self, command).await.map_err(failed_write) })
     }
 
     fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
         Box::pin(async {
             match guard {
-                Some(guard) => Ok(self.write_holding(mutation, guard).await?),
-                None => Ok(Database::write(self, mutation).await?),
+                Some(guard) => self.write_holding(mutation, guard).await.map_err(failed_write),
+                None => Database::write(self, mutation).await.map_err(failed_write),
             }
         })
     }
@@ -92,11 +100,11 @@ impl Store for Database {
     }
 
     fn read(&self, read: Read) -> Pending<'_, Piece> {
-        Box::pin(async { Ok(Database::read(self, read).await?) })
+        Box::pin(async { Database::read(self, read).await.map_err(failed_read) })
     }
 
     fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
-        Box::pin(async { Ok(Database::scan(self, scan).await?) })
+        Box::pin(async { Database::scan(self, scan).await.map_err(failed_read) })
     }
 
     fn estimate(&self, table: TableId) -> SizeEstimate {

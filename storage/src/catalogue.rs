@@ -16,7 +16,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::codec::{Put, Reader};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::log::{Frame, Log, LogFiles};
 use crate::model::{ColumnId, LogPosition, TableId};
 
@@ -70,7 +70,7 @@ impl Catalogue {
     /// Reads the catalogue from the position that the manifest recorded.
     pub fn open(files: LogFiles, start: Option<LogPosition>) -> Result<Self> {
         let mut tables = BTreeMap::<TableId, Sets>::new();
-        let log = Log::open(files, SEGMENT_SIZE, start, &mut |_, record| {
+        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| {
             Ok(decode(record).map(|(table, set)| tables.entry(table).or_default().insert(set)).is_some())
         })?;
         let start = start.unwrap_or(LogPosition(1));
@@ -98,10 +98,12 @@ impl Catalogue {
 
     /// Makes every entry durable. Returns the position for the manifest to record.
     pub fn sync(&self) -> Result<LogPosition> {
-        let mut inner = self.0.lock();
+        let inner = &mut *self.0.lock();
+        inner.log.make_room(&inner.unwritten)?;
         let unwritten = std::mem::replace(&mut inner.unwritten, Frame::with_capacity(0));
         inner.log.append(unwritten)?;
         inner.log.sync()?;
+        inner.log.prove_synced()?;
         Ok(inner.start)
     }
 
@@ -117,7 +119,10 @@ impl Catalogue {
         inner.tables.retain(|_, sets| !sets.by_id.is_empty());
 
         if inner.log.next_position().0 - inner.start.0 > 2 * inner.len() as u64 + SLACK {
-            inner.log.start_segment()?;
+            match inner.log.start_segment() {
+                Err(Error::Full(_)) => return Ok(()),
+                started => started?,
+            }
             inner.start = inner.log.next_position();
             inner.unwritten = Frame::with_capacity(0);
             for (&table, sets) in &inner.tables {

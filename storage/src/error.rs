@@ -26,6 +26,9 @@ pub enum Error {
     /// The write was not made, because the database is closing or an earlier failure stopped writes. Reads go on.
     #[error("writes have stopped: {0}")]
     Stopped(Arc<str>),
+    /// A disk is full, or nearly. Nothing was changed, and the same call will succeed once there is room.
+    #[error("the disk of {} is full; free some space on it, or drop or truncate a table", .0.display())]
+    Full(PathBuf),
     /// The operating system failed. A read may be retried. A write may or may not have been made.
     #[error("{}: {source}", path.display())]
     Io {
@@ -60,6 +63,22 @@ impl Error {
         Self::Corrupt { path: path.to_owned(), problem: problem.into() }
     }
 
+    /// The same failure, where it may have changed something.
+    pub(crate) fn in_doubt(self) -> Self {
+        match self {
+            Self::Full(path) => Self::Io { path, source: Arc::new(io::ErrorKind::StorageFull.into()) },
+            other => other,
+        }
+    }
+
+    /// The file that could not be read or written, if that is what failed.
+    pub(crate) fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Io { path, .. } | Self::Corrupt { path, .. } => Some(path),
+            _ => None,
+        }
+    }
+
     pub(crate) fn closed() -> Self {
         Self::Stopped("the database is closed".into())
     }
@@ -72,6 +91,9 @@ pub(crate) trait AtPath<T> {
 
 impl<T> AtPath<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T> {
-        self.map_err(|source| Error::Io { path: path.to_owned(), source: Arc::new(source) })
+        self.map_err(|source| match source.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::Full(path.to_owned()),
+            _ => Error::Io { path: path.to_owned(), source: Arc::new(source) },
+        })
     }
 }

@@ -31,7 +31,7 @@ mod sstable;
 pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
 pub use command::{Change, Command, Metadata, TableOptions};
 pub use db::{Database, Status, TableStatus};
-pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, Env, FileHandle, FileSystem, MemoryFs};
+pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 pub use model::{
     Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Partition,

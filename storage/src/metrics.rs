@@ -51,9 +51,11 @@ metrics! {
     log_written: Counter "terrace_commitlog_written_bytes_total" "Bytes appended to the commit log.",
     log_syncs: Counter "terrace_commitlog_syncs_total" "Syncs of the commit log.",
     log_sync_time: Histogram "terrace_commitlog_sync_duration_seconds" "Time taken by a sync of the commit log.",
-    log_bytes: Gauge "terrace_commitlog_bytes" "Size of the commit log on disk.",
+    log_bytes: Gauge "terrace_commitlog_bytes" "Bytes written to the segments of the commit log that are still needed.",
     write_stalls: Counter "terrace_write_stalls_total" "Times that writes waited for a flush.",
-    writes_stopped: Gauge "terrace_writes_stopped" "1 if a failure has stopped writes.",
+    writes_stopped: Gauge "terrace_writes_stopped" "1 while writes are refused, after a failure or for a full disk.",
+    disk_free: Gauge "terrace_data_disk_free_bytes" "Free space on the device of the data directory.",
+    damaged_sstables: Gauge "terrace_damaged_sstables" "SSTables that compaction could not read.",
     background_errors: Counter "terrace_background_errors_total" "Flushes and compactions that failed.",
 
     memtable_bytes: Gauge "terrace_memtable_bytes" "Memory taken by memtables.",

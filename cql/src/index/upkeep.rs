@@ -17,7 +17,7 @@ use super::epoch::Epochs;
 use super::{check_vector, similarity_of};
 use crate::restrictions::keys;
 use crate::schema::{Catalog, Index, IndexKind, Table};
-use crate::{Result, Store, ensure};
+use crate::{Error, Result, Store, ensure};
 
 /// The state of all indexes.
 pub(crate) struct Indexes {
@@ -64,7 +64,11 @@ impl Indexes {
             }
             indexes().map(|(_, index)| index.id).collect()
         };
-        build::forget(&*self.store, recorded.into_keys().filter(|id| !existing.contains(id))).await
+        match build::forget(&*self.store, recorded.into_keys().filter(|id| !existing.contains(id))).await {
+            // A full disk must not stop a start or a DROP. The next call forgets them.
+            Err(Error::Overloaded(_)) => Ok(()),
+            result => result,
+        }
     }
 
     async fn build(self: Arc<Self>, table: Arc<Table>, index: Index) {

@@ -21,7 +21,7 @@ pub fn render(status: &Status) -> Markup {
             }
             body {
                 header { h1 { "Terrace" } p.note { (status.headline()) } }
-                @for warning in stopped.into_iter().chain(status.cache.warnings()) {
+                @for warning in stopped.into_iter().chain(status.damaged.clone()).chain(status.cache.warnings()) {
                     p.warning role="alert" { (warning) }
                 }
                 (hits(&status.cache))

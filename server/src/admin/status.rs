@@ -17,6 +17,8 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// Why writes are refused, if they are.
     pub writes_stopped: Option<String>,
+    /// What is wrong with each SSTable that compaction could not read.
+    pub damaged: Vec<String>,
     pub commitlog_bytes: u64,
     pub memtable_bytes: u64,
     pub catalogue_entries: usize,
@@ -59,6 +61,7 @@ impl Status {
             cql_address,
             uptime_seconds: uptime.as_secs(),
             writes_stopped: storage.stopped,
+            damaged: storage.damaged,
             commitlog_bytes: storage.log_bytes,
             memtable_bytes: storage.memtable_bytes as u64,
             catalogue_entries: storage.catalogue_entries,
@@ -80,6 +83,7 @@ impl fmt::Display for Status {
         if let Some(reason) = &self.writes_stopped {
             writeln!(out, "WRITES HAVE STOPPED: {reason}\n")?;
         }
+        self.damaged.iter().try_for_each(|damage| writeln!(out, "DAMAGE: {damage}\n"))?;
         writeln!(out, "commit log  {}", ByteSize(self.commitlog_bytes))?;
         writeln!(out, "memtables   {}", ByteSize(self.memtable_bytes))?;
         for (name, tier) in [("RAM", &self.cache.ram), ("SSD", &self.cache.ssd)] {

@@ -246,7 +246,7 @@ impl<'a> Handler<'a> {
     }
 
     fn send_error(&mut self, ticket: Ticket, error: &Error, consistency: Consistency) {
-        if let Error::Server(message) = error {
+        if let Error::Server(message) | Error::ReadFailure(message) = error {
             tracing::error!(client = %self.session.client_address, "a request failed: {message:?}");
         }
         self.service.metrics.record_error(error.code() as i32);

@@ -72,6 +72,9 @@ pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Con
         Error::WriteTimeout(_) => ErrorKind::WriteTimeout { replicas, write_type: WriteType::Simple, contentions: 0 },
         Error::ReadTimeout(_) => ErrorKind::ReadTimeout { replicas, data_present: false },
         Error::ReadFailure(_) => ErrorKind::ReadFailure { replicas, failures: THIS_NODE_FAILED, data_present: false },
+        Error::WriteFailure(_) => {
+            ErrorKind::WriteFailure { replicas, failures: THIS_NODE_FAILED, write_type: WriteType::Simple }
+        }
         Error::FunctionFailure(failure) => ErrorKind::FunctionFailure {
             keyspace: &failure.keyspace,
             function: &failure.function,

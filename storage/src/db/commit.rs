@@ -84,5 +84,8 @@ impl Shared {
 }
 
 fn cannot_flush(cause: &Error) -> Error {
-    Error::Stopped(format!("the memtables are full and cannot be flushed: {cause}").into())
+    match cause {
+        Error::Full(_) => cause.clone(),
+        _ => Error::Stopped(format!("the memtables are full and cannot be flushed: {cause}").into()),
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -13,7 +14,7 @@ use super::version::{Tree, Version};
 use crate::cursor::Cursor;
 use crate::error::{Error, Result};
 use crate::model::{PartitionKey, TableId, Token};
-use crate::sstable::{Purpose, SsTable, SsTableCursor};
+use crate::sstable::{FileId, Purpose, SsTable, SsTableCursor};
 
 /// Back-pressure: a table with this many SSTables in one window is not flushed until compaction has caught up.
 const MAX_SSTABLES: usize = 48;
@@ -40,15 +41,20 @@ impl Shared {
     /// Does one compaction, if one is due. The table with the most files goes first.
     pub fn compact_what_is_due(&self) -> Result<bool> {
         self.health.check()?;
-        if self.drop_expired()? {
+        if self.health.owes_checkpoint.load(Relaxed) {
+            return Ok(false);
+        } else if self.drop_expired()? {
             return Ok(true);
         }
+        let now = self.env.clock.seconds();
         let claim = self.claim(|version, claimed| {
+            let is_idle = |number| !claimed.contains(&number) && !self.health.is_quarantined(number, now);
             let due = version.trees.values().filter_map(|tree| {
                 let mut windows = tree.windows().into_values().rev().enumerate();
                 let inputs = windows.find_map(|(age, mut files)| {
-                    files.retain(|sstable| !claimed.contains(&sstable.id().number));
-                    pick(files, age > 0, |sstable| sstable.size())
+                    files.retain(|sstable| is_idle(sstable.id().number));
+                    let inputs = pick(files, age > 0, |sstable| sstable.size())?;
+                    self.check_room_to_compact(version, claimed, &inputs).is_ok().then_some(inputs)
                 });
                 Some((tree.clone(), inputs?))
             });
@@ -71,15 +77,17 @@ impl Shared {
     fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
         loop {
             self.health.check()?;
-            let (seen, mut is_busy) = (self.progress.rings(), false);
+            let (seen, mut is_busy, mut room) = (self.progress.rings(), false, Ok(()));
             let claim = self.claim(|version, claimed| {
                 let tree = version.trees.get(&table)?;
                 let inputs: Vec<_> = tree.sstables.iter().filter(|sstable| wanted(sstable)).cloned().collect();
                 is_busy = inputs.iter().any(|sstable| claimed.contains(&sstable.id().number));
-                (!is_busy && !inputs.is_empty()).then(|| (tree.clone(), inputs))
+                (!is_busy && !inputs.is_empty()).then_some(())?;
+                room = self.check_room_to_compact(version, claimed, &inputs);
+                Some((tree.clone(), inputs))
             });
             if !is_busy {
-                return claim.map_or(Ok(()), |claim| self.compact(claim));
+                return room.and_then(|()| claim.map_or(Ok(()), |claim| self.compact(claim)));
             }
             self.progress.wait(seen, POLL);
         }
@@ -96,6 +104,16 @@ impl Shared {
     }
 
     fn compact(&self, claim: Claim<'_>) -> Result<()> {
+        let files: Vec<_> = claim.inputs.iter().map(|input| input.id()).collect();
+        self.merge(claim).inspect_err(|error| {
+            let is_cause = |id: &&FileId| error.file() == Some(&self.shelf.dir_of(id.is_fast).path_of(id.number));
+            if let Some(id) = files.iter().find(is_cause) {
+                self.health.quarantine(id.number, self.env.clock.seconds(), error);
+            }
+        })
+    }
+
+    fn merge(&self, claim: Claim<'_>) -> Result<()> {
         let (start, Claim { tree, inputs, .. }) = (Instant::now(), &claim);
         let first = PartitionKey::before(Token::MIN);
         let open = |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Upkeep)?) as Box<dyn Cursor>);

@@ -25,13 +25,16 @@ impl Shared {
     }
 
     pub fn log_needs_trim(&self) -> bool {
-        self.log_bytes.load(Relaxed) > self.log_limit()
+        self.log_bytes.load(Relaxed) > self.log_limit() || self.log_is_in_the_way()
     }
 
     /// Does one flush or checkpoint, if one is due.
     pub fn flush_what_is_due(&self) -> Result<bool> {
         match self.pick_flush() {
-            Some(table) => {
+            // Only a manifest frees the files of a dropped table, and a flush may need their room.
+            _ if self.is_checkpoint_urgent() => self.checkpoint()?,
+            Some((table, size)) => {
+                self.check_room_for(size as u64)?;
                 self.wait_for_compaction(table)?;
                 self.flush(table)?;
             }
@@ -45,7 +48,8 @@ impl Shared {
         Ok(true)
     }
 
-    fn pick_flush(&self) -> Option<TableId> {
+    /// A table, and the size of its memtables.
+    fn pick_flush(&self) -> Option<(TableId, usize)> {
         let version = self.forest.version();
         let dirty = || version.trees.values().filter(|tree| tree.first_unflushed().is_some());
         let tree = if dirty().map(|tree| tree.memtable_bytes()).sum::<usize>() > self.options.memtable_size / 2 {
@@ -55,7 +59,7 @@ impl Shared {
         } else {
             None
         };
-        tree.map(|tree| tree.id)
+        tree.map(|tree| (tree.id, tree.memtable_bytes()))
     }
 
     /// Flushes all that a table holds in memory now.

@@ -51,10 +51,15 @@ impl Forest {
         result
     }
 
-    /// The current version, the position up to which it has applied the log, and the SSTables retired before it.
-    pub fn snapshot(&self) -> (Arc<Version>, LogPosition, Vec<Arc<SsTable>>) {
+    /// The current version, the position up to which it has applied the log, and how many SSTables retired before it.
+    pub fn snapshot(&self) -> (Arc<Version>, LogPosition, usize) {
         let (applied, _editing) = (self.applied.lock(), self.editing.lock());
-        (self.version.load_full(), *applied, std::mem::take(&mut self.retired.lock()))
+        (self.version.load_full(), *applied, self.retired.lock().len())
+    }
+
+    /// The SSTables that retired first, once a manifest without them is durable.
+    pub fn take_retired(&self, count: usize) -> Vec<Arc<SsTable>> {
+        self.retired.lock().drain(..count).collect()
     }
 
     pub fn has_retired(&self) -> bool {

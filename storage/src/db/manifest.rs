@@ -47,7 +47,8 @@ pub(super) struct TableEntry {
 }
 
 impl Manifest {
-    pub fn write(&self, dir: &Dir) -> Result<()> {
+    /// Returns its size.
+    pub fn write(&self, dir: &Dir) -> Result<u64> {
         let mut out = format::MANIFEST.header(self.database);
         out.put_varint(self.next_file);
         for position in [self.log_start, self.catalogue_start, Some(self.commanded)] {
@@ -70,7 +71,7 @@ impl Manifest {
             table.sstables.iter().for_each(|id| out.put_varint(id.number << 1 | u64::from(id.is_fast)));
         }
         out.put_u32(checksum(self.database, 0, &out));
-        dir.replace(NAME, &out).map(drop)
+        dir.replace(NAME, &out).map(|_| out.len() as u64)
     }
 
     /// `None` if there is none.

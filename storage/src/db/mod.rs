@@ -4,7 +4,7 @@
 //! - Writes: `queue`, then `commit`.
 //! - Reads: `read`, whose misses share `flights`.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
-//!   `health` holds their failures.
+//!   `health` holds their failures. `space` keeps room on the disks for them.
 
 mod commit;
 mod compaction;
@@ -22,6 +22,7 @@ mod record;
 mod refill;
 mod rewrite;
 mod shared;
+mod space;
 mod status;
 mod version;
 mod workers;
@@ -112,8 +113,10 @@ impl Database {
             match (mutation.encoded().len(), shared.options.max_mutation_size) {
                 (0, _) => return Ok(()),
                 (size, limit) if size > limit => return Err(Error::TooLarge { size, limit }),
-                _ => {}
+                _ => shared.check_room()?,
             }
+        } else {
+            shared.make_way();
         }
         let outcome = shared.queue.push(record, guard).await?;
         if !shared.options.background {
@@ -129,7 +132,8 @@ impl Database {
 
     /// Writes out the memtables of these tables. Blocks until it is done. Unknown tables are skipped.
     pub fn flush(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().flush(table))
+        tables.iter().try_for_each(|&table| self.shared().flush(table))?;
+        self.shared().shrink_log()
     }
 
     /// Merges the SSTables of each of these tables into one, or one for each of its time windows. Blocks until it is
@@ -154,13 +158,27 @@ impl Database {
         // A failure of the cache device is counted, and concerns no caller.
         let tended = shared.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(false));
         shared.cache.tick(shared.env.clock.seconds());
+        let tended = shared.tend_disks()? || tended;
         Ok(shared.flush_what_is_due()? || shared.refill()? || shared.compact_what_is_due()? || tended)
     }
 
     /// Refuses further writes, ends the background threads, and flushes every table, so that the next start has no
-    /// log to replay. Blocks until it is done.
+    /// log to replay. Blocks until it is done. What a full disk has no room for stays in the log.
     pub fn close(&self) -> Result<()> {
         self.0.stop_workers();
+        let shared = self.shared();
+        shared.with_log(|log| log.sync().and_then(|()| log.prove_synced()))?;
+        shared.room.spares.release(true);
+        let emptied = self.empty_log();
+        shared.room.spares.release(true);
+        match emptied {
+            Err(error @ Error::Full(_)) => tracing::warn!(%error, "the next start will replay the commit log"),
+            emptied => emptied?,
+        }
+        Ok(())
+    }
+
+    fn empty_log(&self) -> Result<()> {
         self.flush(&self.tables())?;
         if let Some(Err(error)) = self.shared().cache.ssd().map(|ssd| ssd.close()) {
             tracing::warn!(%error, "the SSD tier will start empty");
@@ -176,6 +194,7 @@ impl Handle {
         shared.health.begin_closing();
         shared.queue.close();
         shared.progress.ring();
+        shared.room.spares.signal.ring();
         shared.cache.ssd().inspect(|ssd| ssd.signal.ring());
         self.workers.lock().drain(..).for_each(|worker| drop(worker.join()));
         shared.is_tended.store(false, Relaxed);

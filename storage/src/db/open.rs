@@ -10,14 +10,15 @@ use super::manifest::{self, Manifest};
 use super::queue::Queue;
 use super::record::Record;
 use super::shared::Shared;
+use super::space::Room;
 use crate::cache::{Pass, RowCache, Space, SsdTier};
 use crate::catalogue::Catalogue;
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
 use crate::format::{CATALOGUE, COMMIT_LOG, SSTABLE};
-use crate::log::{Log, LogFiles};
+use crate::log::{Log, LogFiles, Spares};
 use crate::metrics::Metrics;
-use crate::options::Options;
+use crate::options::{Options, SyncMode};
 use crate::sstable::{PageCache, Shelf, SsTable};
 
 pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
@@ -33,6 +34,9 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
     // After a crash of the process alone, the manifest's name may not be durable yet.
     data_dir.sync()?;
     let id = manifest.database;
+    let log = LogFiles { dir: log_dir.clone(), format: COMMIT_LOG, owner: id };
+    let spares = Arc::new(Spares::new(log.clone(), options.sync == SyncMode::Group)?);
+    let room = Room::new([data_dir.clone(), log_dir, catalogue_dir.clone()], spares);
     let catalogue = LogFiles { dir: catalogue_dir, format: CATALOGUE, owner: id };
     let shelf = Shelf {
         dir: data_dir,
@@ -55,6 +59,7 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         metrics,
         forest,
         shelf,
+        room,
         health: Default::default(),
         log: Default::default(),
         log_bytes: Default::default(),
@@ -68,9 +73,18 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         is_tended: Default::default(),
         progress: Default::default(),
     };
-    replay(&shared, LogFiles { dir: log_dir, format: COMMIT_LOG, owner: id }, &manifest)?;
-    shared.checkpoint()?;
+    replay(&shared, log, &manifest)?;
+    unless_full(shared.checkpoint())?;
+    shared.tend_disks()?;
     Ok(shared)
+}
+
+/// What a full disk has no room for is done later.
+fn unless_full<T>(result: Result<T>) -> Result<()> {
+    match result {
+        Ok(_) | Err(Error::Full(_)) => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
 /// Write-back's directory is named after the database, so that no other can take its files for leftovers.
@@ -133,18 +147,25 @@ fn sweep(shelf: &Shelf, manifest: &Manifest) -> Result<u64> {
 
 /// Applies the log, flushing on the way if the memtables now have a smaller budget than they had.
 fn replay(shared: &Shared, files: LogFiles, manifest: &Manifest) -> Result<()> {
-    let segment_size = shared.options.log_segment_size as u64;
-    let log = Log::open(files, segment_size, manifest.log_start, &mut |position, bytes| {
-        if Some(position) < manifest.log_start {
-            return Ok(true);
-        }
-        let Some(record) = Record::decode(bytes) else { return Ok(false) };
-        shared.forest.apply(position, [&record].into_iter());
-        if shared.forest.memtable_bytes() > shared.options.memtable_size {
-            shared.flush_what_is_due()?;
-        }
-        Ok(true)
-    })?;
+    // The active segment and a spare fit in the margin of a small disk.
+    let segment_size = (shared.options.log_segment_size as u64).min((files.dir.space().total / 64).max(4 << 10));
+    let log = Log::open(
+        files,
+        segment_size,
+        Some(shared.room.spares.clone()),
+        manifest.log_start,
+        &mut |position, bytes| {
+            if Some(position) < manifest.log_start {
+                return Ok(true);
+            }
+            let Some(record) = Record::decode(bytes) else { return Ok(false) };
+            shared.forest.apply(position, [&record].into_iter());
+            if shared.forest.memtable_bytes() > shared.options.memtable_size {
+                unless_full(shared.flush_what_is_due())?;
+            }
+            Ok(true)
+        },
+    )?;
 
     let reached = manifest.tables.iter().map(|table| table.flushed).fold(manifest.commanded, Ord::max);
     if log.next_position() <= reached {

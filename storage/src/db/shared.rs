@@ -17,10 +17,11 @@ use super::health::Health;
 use super::manifest::{Manifest, TableEntry};
 use super::queue::Queue;
 use super::refill::RefillJob;
+use super::space::Room;
 use super::version::Tree;
 use crate::cache::RowCache;
 use crate::env::Env;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::options::Options;
@@ -36,6 +37,7 @@ pub(super) struct Shared {
     pub shelf: Shelf,
     pub cache: RowCache,
     pub health: Health,
+    pub room: Room,
     pub queue: Queue,
     /// `None` only while it is being replayed.
     pub log: Mutex<Option<Log>>,
@@ -58,13 +60,20 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// Uses the commit log. A failure stops writes.
+    /// Uses the commit log. A failure stops writes, unless it is only that the disk is full.
     pub fn with_log<R: Default>(&self, act: impl FnOnce(&mut Log) -> Result<R>) -> Result<R> {
         let mut log = self.log.lock();
         let Some(log) = log.as_mut() else { return Ok(R::default()) };
-        let result = act(log).inspect_err(|error| self.health.stop(error));
-        self.log_bytes.store(log.size(), Relaxed);
+        let result = act(log).inspect_err(|error| self.stop_unless_full(error));
+        self.watch_log(self.log_bytes.swap(log.size(), Relaxed), log.size());
         result
+    }
+
+    fn stop_unless_full(&self, error: &Error) {
+        match error {
+            Error::Full(_) => drop(self.look_at_disks()),
+            _ => self.health.stop(error),
+        }
     }
 
     pub fn sync_log(&self, log: &mut Log) -> Result<()> {
@@ -79,17 +88,29 @@ impl Shared {
 
     /// Writes the current version as the manifest, then removes the files that it no longer needs.
     ///
-    /// If that fails, either manifest may be the one on disk. So nothing is removed, and writes stop.
+    /// If that fails, either manifest may be the one on disk. So nothing is removed, and writes stop. A full disk
+    /// is the exception: the old manifest is then known to stand, and the checkpoint is owed.
     pub fn checkpoint(&self) -> Result<()> {
         let _checkpointing = self.checkpointing.lock();
         self.health.check()?;
-        self.write_manifest().inspect_err(|error| self.health.stop(error))
+        let mut result = self.write_manifest();
+        if let Err(Error::Full(_)) = result {
+            self.room.release();
+            result = self.write_manifest();
+        }
+        self.health.owes_checkpoint.store(result.is_err(), Relaxed);
+        result.inspect_err(|error| self.stop_unless_full(error))
     }
 
     /// Whether a new manifest would free files, or let a restart trust the SSD tier.
     pub fn needs_checkpoint(&self) -> bool {
         let journal = self.cache.ssd().and_then(|ssd| ssd.journal());
-        self.forest.has_retired() || journal.is_some() && journal != *self.proven_journal.lock()
+        self.is_checkpoint_urgent() || journal.is_some() && journal != *self.proven_journal.lock()
+    }
+
+    /// Whether files wait to be freed, or the last checkpoint found no room.
+    pub fn is_checkpoint_urgent(&self) -> bool {
+        self.forest.has_retired() || self.health.owes_checkpoint.load(Relaxed)
     }
 
     fn write_manifest(&self) -> Result<()> {
@@ -110,10 +131,11 @@ impl Shared {
             metadata: version.metadata.clone(),
             tables: version.trees.values().map(|tree| table_entry(tree)).collect(),
         };
-        manifest.write(&self.shelf.dir)?;
+        self.room.manifest_size.store(manifest.write(&self.shelf.dir)?, Relaxed);
         *self.proven_journal.lock() = manifest.cache.map(|proof| proof.journal);
 
-        retired.into_iter().map(|sstable| sstable.id()).for_each(|id| self.shelf.dir_of(id.is_fast).discard(id.number));
+        let retired = self.forest.take_retired(retired).into_iter().map(|sstable| sstable.id());
+        retired.for_each(|id| self.shelf.dir_of(id.is_fast).discard(id.number));
         self.with_log(|log| {
             log.trim(log_start);
             Ok(())

@@ -13,8 +13,10 @@ use crate::model::TableId;
 pub struct Status {
     /// Its tables, by id.
     pub tables: Vec<TableStatus>,
-    /// Why writes have stopped, if they have.
+    /// Why writes are refused, if they are: a failure has stopped them, or a disk is full.
     pub stopped: Option<String>,
+    /// What is wrong with each SSTable that compaction could not read.
+    pub damaged: Vec<String>,
     /// The size of the commit log.
     pub log_bytes: u64,
     /// The memory that all memtables take.
@@ -79,12 +81,17 @@ impl Database {
     /// The state of the database.
     pub fn status(&self) -> Status {
         let shared = self.shared();
+        let version = shared.forest.version();
+        let sstables = version.trees.values().flat_map(|tree| &tree.sstables);
         Status {
-            tables: shared.forest.version().trees.values().map(|tree| TableStatus::of(tree)).collect(),
-            stopped: match shared.health.check() {
+            tables: version.trees.values().map(|tree| TableStatus::of(tree)).collect(),
+            stopped: match shared.health.check().and_then(|()| shared.check_room()) {
                 Err(Error::Stopped(cause)) => Some(cause.to_string()),
-                _ => None,
+                result => result.err().map(|full| full.to_string()),
             },
+            damaged: sstables
+                .filter_map(|sstable| Some(shared.health.damage(sstable.id().number)?.to_string()))
+                .collect(),
             log_bytes: shared.log_bytes.load(Relaxed),
             memtable_bytes: shared.forest.memtable_bytes(),
             catalogue_entries: shared.shelf.catalogue.len(),
@@ -97,6 +104,8 @@ impl Database {
         let (status, metrics) = (self.status(), &self.shared().metrics);
         let total = |of: fn(&TableStatus) -> f64| status.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
         metrics.writes_stopped.set(u8::from(status.stopped.is_some()));
+        metrics.damaged_sstables.set(status.damaged.len() as f64);
+        metrics.disk_free.set(self.shared().shelf.dir.space().free as f64);
         metrics.log_bytes.set(status.log_bytes as f64);
         metrics.memtable_bytes.set(status.memtable_bytes as f64);
         metrics.sstables.set(total(|table| table.sstables as f64));

@@ -1,4 +1,5 @@
-//! The background threads: one commits, one flushes, two compact, one tends the SSD tier and one refills it.
+//! The background threads: one commits, one flushes, two compact, one tends the disks, one the SSD tier, and one
+//! refills that.
 //!
 //! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
 
@@ -41,6 +42,7 @@ pub(super) fn start(shared: &Arc<Shared>, threads: &mut Vec<JoinHandle<()>>) -> 
     spawn("flush", flush)?;
     spawn("compact", compact)?;
     spawn("compact", compact)?;
+    spawn("disks", tend_disks)?;
     spawn("ssd-cache", tend_ssd)?;
     spawn("ssd-refill", refill)?;
     shared.is_tended.store(true, Relaxed);
@@ -72,6 +74,10 @@ fn flush(shared: &Shared) {
 fn compact(shared: &Shared) {
     let failure = &shared.health.compaction_failure;
     repeat(shared, "compaction", &shared.progress, || record(shared, failure, Shared::compact_what_is_due));
+}
+
+fn tend_disks(shared: &Shared) {
+    repeat(shared, "preparation of a log segment", &shared.room.spares.signal, || shared.tend_disks());
 }
 
 fn tend_ssd(shared: &Shared) {
@@ -108,12 +114,16 @@ fn repeat(shared: &Shared, what: &str, signal: &Signal, work: impl Fn() -> Resul
             Ok(false) => signal.wait(seen, IDLE),
             Err(Error::Stopped(_)) => return,
             Err(error) => {
-                tracing::error!(%error, "a {what} failed, and will be tried again");
+                // Room may come at any moment, and looking for it costs nothing.
+                let is_full = matches!(error, Error::Full(_));
+                if !is_full || pause == RETRY.start {
+                    tracing::error!(%error, "a {what} failed, and will be tried again");
+                }
                 let until = Instant::now() + pause;
                 while Instant::now() < until && !shared.health.is_closing() {
                     signal.wait(signal.rings(), RETRY.start);
                 }
-                pause = RETRY.end.min(2 * pause);
+                pause = if is_full { IDLE } else { RETRY.end.min(2 * pause) };
             }
         }
     }

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Access, DirLock, FileHandle, FileSystem};
+use super::{Access, DirLock, DiskSpace, FileHandle, FileSystem};
 use crate::error::{AtPath, Error, Result};
 
 /// The files with one extension in one directory. Others are ignored, so kinds of file can share a directory.
@@ -25,6 +25,11 @@ impl Dir {
         Ok(Self { fs: fs.clone(), path: path.to_owned(), extension, _lock: Arc::new(lock) })
     }
 
+    /// The files with another extension in the same directory, under the same lock.
+    pub fn with_extension(&self, extension: &'static str) -> Self {
+        Self { extension, ..self.clone() }
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -33,7 +38,7 @@ impl Dir {
         self.path.join(self.name_of(number))
     }
 
-    fn name_of(&self, number: u64) -> String {
+    pub fn name_of(&self, number: u64) -> String {
         format!("{number:012}.{}", self.extension)
     }
 
@@ -67,33 +72,63 @@ impl Dir {
         }
     }
 
-    /// Creates a numbered file that a crash leaves whole or absent.
-    pub fn create_whole(&self, number: u64, contents: &[u8]) -> Result<File> {
-        self.replace(&self.name_of(number), contents)
+    /// Gives a name new contents, atomically and durably. After [`Error::Full`] it has the old ones, and after any
+    /// other failure either.
+    pub fn replace(&self, name: &str, contents: &[u8]) -> Result<File> {
+        self.publish(self.draft(|file| file.write_at(contents, 0))?, name)
     }
 
-    /// Gives a name new contents, atomically and durably. After a failure it may have either.
-    pub fn replace(&self, name: &str, contents: &[u8]) -> Result<File> {
-        let file = self.create_at(self.path.join(format!("{}.tmp", self.extension)), Access::Buffered)?;
-        file.write_at(contents, 0)?;
-        file.sync()?;
+    /// Makes a durable file under a temporary name, of which there is one. A failure leaves none.
+    pub fn draft(&self, fill: impl FnOnce(&File) -> Result<()>) -> Result<File> {
+        let file = self.create_at(self.own_path("tmp"), Access::Buffered)?;
+        fill(&file).and_then(|()| file.sync()).inspect_err(|_| self.remove(&file.path))?;
+        Ok(file)
+    }
+
+    /// Gives a file a name in this directory, durably.
+    pub fn publish(&self, file: File, name: &str) -> Result<File> {
+        let file = self.rename(file, name)?;
+        self.sync().map(|()| file)
+    }
+
+    pub fn rename(&self, file: File, name: &str) -> Result<File> {
         let path = self.path.join(name);
         self.fs.rename(&file.path, &path).at(&path)?;
-        self.sync()?;
         Ok(File { path, ..file })
     }
 
     /// Removes a file that nothing refers to. A failure only wastes space until the next start.
     pub fn discard(&self, number: u64) {
-        let path = self.path_of(number);
-        match self.fs.remove(&path) {
+        self.remove(&self.path_of(number));
+    }
+
+    fn remove(&self, path: &Path) {
+        match self.fs.remove(path) {
             Err(error) if error.kind() != ErrorKind::NotFound => tracing::warn!(?path, %error, "cannot remove a file"),
             _ => {}
         }
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).at(&self.path)
+        self.fs.sync_dir(&self.path).at(&self.path).map_err(Error::in_doubt)
+    }
+
+    /// The room on its device. One that will not say is found full only by writing to it.
+    pub fn space(&self) -> DiskSpace {
+        self.fs.space(&self.path).unwrap_or(DiskSpace::UNLIMITED)
+    }
+
+    /// Takes up room, to be given up when the disk is full.
+    pub fn reserve(&self, size: u64) -> Result<()> {
+        self.create_at(self.own_path("reserve"), Access::Buffered)?.allocate(size)
+    }
+
+    pub fn release_reserve(&self) {
+        self.remove(&self.own_path("reserve"));
+    }
+
+    fn own_path(&self, suffix: &str) -> PathBuf {
+        self.path.join(format!("{}.{suffix}", self.extension))
     }
 }
 
@@ -139,7 +174,7 @@ impl File {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.handle.sync().at(&self.path)
+        self.handle.sync().at(&self.path).map_err(Error::in_doubt)
     }
 
     pub fn size(&self) -> Result<u64> {

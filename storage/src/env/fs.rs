@@ -18,6 +18,27 @@ pub enum Access {
     Direct,
 }
 
+/// The device that a directory is on. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DiskSpace {
+    /// Tells it from other devices.
+    pub device: u64,
+    /// Its size.
+    pub total: u64,
+    /// What may still be written to it.
+    pub free: u64,
+}
+
+impl DiskSpace {
+    /// A device that does not say how large it is.
+    pub const UNLIMITED: Self = Self { device: 0, total: u64::MAX, free: u64::MAX };
+
+    /// What writes leave free, for the log, the manifest and compaction.
+    pub(crate) fn margin(self) -> u64 {
+        (self.total / 16).min(64 << 20)
+    }
+}
+
 /// Holds a lock until it is dropped.
 pub type DirLock = Box<dyn Send + Sync>;
 
@@ -37,6 +58,8 @@ pub trait FileSystem: Send + Sync {
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
     /// Makes the names in a directory durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// The room on a directory's device.
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace>;
     /// Takes an exclusive lock, which ends with the process. `None` if it is held, even by this process.
     fn lock(&self, path: &Path) -> io::Result<Option<DirLock>>;
 }

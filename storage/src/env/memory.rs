@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Access, DirLock, FileHandle, FileSystem};
+use super::{Access, DirLock, DiskSpace, FileHandle, FileSystem};
 
 /// The unit in which unsynced data reaches the disk, or does not.
 const SECTOR: usize = 512;
@@ -26,6 +26,21 @@ struct State {
     failing: Range<u64>,
     failing_under: PathBuf,
     quota: Option<(PathBuf, usize)>,
+    /// How many more calls pass before something else takes all the room.
+    fills_after: Option<u64>,
+}
+
+impl State {
+    /// The size of the device that holds `path`, and how much of it is used; `None` if it has no limit.
+    fn device(&self, path: &Path) -> Option<(usize, usize)> {
+        let (under, size) = self.quota.as_ref().filter(|(under, _)| path.starts_with(under))?;
+        Some((*size, self.used(under)))
+    }
+
+    fn used(&self, under: &Path) -> usize {
+        let inside = self.names.iter().filter(|(path, _)| path.starts_with(under));
+        inside.map(|(_, inode)| inode.lock().current.len()).sum()
+    }
 }
 
 type Inode = Arc<Mutex<Contents>>;
@@ -34,6 +49,8 @@ type Inode = Arc<Mutex<Contents>>;
 struct Contents {
     current: Vec<u8>,
     durable: Vec<u8>,
+    /// What the next sync writes. A failed one forgets it, as Linux does.
+    dirty: Vec<Range<usize>>,
 }
 
 impl MemoryFs {
@@ -45,7 +62,13 @@ impl MemoryFs {
 
     /// Makes the files below `under` behave as on a device of this size.
     pub fn limit(&self, under: impl Into<PathBuf>, size: usize) {
-        self.0.lock().quota = Some((under.into(), size));
+        let mut state = self.0.lock();
+        (state.quota, state.fills_after) = (Some((under.into(), size)), None);
+    }
+
+    /// Lets `after` more calls pass, and then leaves no free space anywhere, until the next [`MemoryFs::limit`].
+    pub fn fill(&self, after: u64) {
+        self.0.lock().fills_after = Some(after);
     }
 
     /// What a power cut might leave. For each unsynced name, size and sector, `survives` says whether it does.
@@ -55,7 +78,8 @@ impl MemoryFs {
         for path in state.names.keys().chain(state.durable_names.keys()).collect::<BTreeSet<_>>() {
             if let Some(inode) = if survives() { &state.names } else { &state.durable_names }.get(path) {
                 let current = inode.lock().after_power_cut(&mut survives);
-                names.insert(path.clone(), Arc::new(Mutex::new(Contents { durable: current.clone(), current })));
+                let contents = Contents { durable: current.clone(), current, dirty: Vec::new() };
+                names.insert(path.clone(), Arc::new(Mutex::new(contents)));
             }
         }
         Self(Arc::new(Mutex::new(State { durable_names: names.clone(), names, ..State::default() })))
@@ -77,6 +101,10 @@ impl MemoryFs {
 
     fn call(&self, path: &Path) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.0.lock();
+        if state.fills_after == Some(0) {
+            state.quota = Some((PathBuf::new(), state.used(Path::new(""))));
+        }
+        state.fills_after = state.fills_after.and_then(|calls| calls.checked_sub(1));
         if path.starts_with(&state.failing_under) {
             state.calls += 1;
             if state.failing.contains(&(state.calls - 1)) {
@@ -148,6 +176,14 @@ impl FileSystem for MemoryFs {
         Ok(())
     }
 
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace> {
+        Ok(self.0.lock().device(dir).map_or(DiskSpace::UNLIMITED, |(size, used)| DiskSpace {
+            device: 1,
+            total: size as u64,
+            free: size.saturating_sub(used) as u64,
+        }))
+    }
+
     fn lock(&self, path: &Path) -> io::Result<Option<DirLock>> {
         let taken = self.call(path)?.locks.insert(path.to_owned());
         Ok(taken.then(|| Box::new(MemoryLock { fs: self.clone(), path: path.to_owned() }) as DirLock))
@@ -187,27 +223,37 @@ impl FileHandle for MemoryFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.allocate(offset + bytes.len() as u64)?;
-        self.inode.lock().current[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        let range = offset as usize..offset as usize + bytes.len();
+        self.allocate(range.end as u64)?;
+        let mut contents = self.inode.lock();
+        contents.current[range.clone()].copy_from_slice(bytes);
+        contents.dirty.push(range);
         Ok(())
     }
 
     fn allocate(&self, size: u64) -> io::Result<()> {
         let state = self.fs.call(&self.path)?;
-        if let Some((under, quota)) = state.quota.as_ref().filter(|(under, _)| self.path.starts_with(under)) {
-            let others = state.names.iter().filter(|(path, _)| path.starts_with(under) && **path != self.path);
-            if size as usize + others.map(|(_, inode)| inode.lock().current.len()).sum::<usize>() > *quota {
+        let old = self.inode.lock().current.len();
+        if size as usize > old {
+            if state.device(&self.path).is_some_and(|(quota, used)| used + (size as usize - old) > quota) {
                 return Err(ErrorKind::StorageFull.into());
             }
+            let mut contents = self.inode.lock();
+            contents.current.extend_from_slice(&vec![0; size as usize - old]);
+            contents.dirty.push(old..size as usize);
         }
-        let current = &mut self.inode.lock().current;
-        current.extend_from_slice(&vec![0; (size as usize).saturating_sub(current.len())]);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let contents = &mut *self.call()?;
-        contents.durable.clone_from(&contents.current);
+        let called = self.fs.call(&self.path).map(drop);
+        let Contents { current, durable, dirty } = &mut *self.inode.lock();
+        let dirty = std::mem::take(dirty);
+        called?;
+        durable.resize(current.len(), 0);
+        for range in dirty.into_iter().filter(|range| range.end <= current.len()) {
+            durable[range.clone()].copy_from_slice(&current[range]);
+        }
         Ok(())
     }
 

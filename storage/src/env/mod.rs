@@ -12,7 +12,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 pub(crate) use dir::{Dir, File};
-pub use fs::{Access, DIRECT_ALIGNMENT, DirLock, FileHandle, FileSystem};
+pub use fs::{Access, DIRECT_ALIGNMENT, DirLock, DiskSpace, FileHandle, FileSystem};
 pub use memory::MemoryFs;
 
 use crate::model::{Seconds, Timestamp};

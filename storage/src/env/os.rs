@@ -3,14 +3,14 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::time::SystemTime;
 
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::{Access, Clock, DirLock, FileHandle, FileSystem};
+use super::{Access, Clock, DirLock, DiskSpace, FileHandle, FileSystem};
 use crate::model::Timestamp;
 
 pub(super) struct OsClock;
@@ -60,6 +60,12 @@ impl FileSystem for OsFs {
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         File::open(dir)?.sync_all()
+    }
+
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace> {
+        let stats = rustix::fs::statvfs(dir)?;
+        let [total, free] = [stats.f_blocks, stats.f_bavail].map(|blocks| blocks.saturating_mul(stats.f_frsize));
+        Ok(if total == 0 { DiskSpace::UNLIMITED } else { DiskSpace { device: fs::metadata(dir)?.dev(), total, free } })
     }
 
     fn lock(&self, path: &Path) -> io::Result<Option<DirLock>> {

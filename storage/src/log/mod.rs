@@ -4,12 +4,18 @@
 //! A segment is named by the position of its first record, so a gap or a shortened segment shows in the numbering.
 //! A segment is synced before its successor exists, and sealed after, so only the newest can be torn and its loss
 //! shows too. Recovery never appends to an old segment.
+//!
+//! A segment has its full size before it has its name, and is written in place. So an append never meets a full disk,
+//! and a sync has no size to record. The commit log also keeps `spares`, whose blocks have been written before.
 
 mod frame;
 mod reader;
+mod segment;
+mod spares;
 mod writer;
 
 pub(crate) use frame::Frame;
+pub(crate) use spares::Spares;
 pub(crate) use writer::Log;
 
 use crate::env::Dir;
@@ -22,4 +28,12 @@ pub(crate) struct LogFiles {
     pub format: Format,
     /// What every segment names: the id of the database, or that of the journal.
     pub owner: u64,
+}
+
+impl LogFiles {
+    /// What binds checksums to a segment. A reused file is full of old frames and of values that clients chose, and
+    /// with the random owner in the key, neither can pass for a new frame.
+    fn key(&self, segment: u64) -> u64 {
+        self.owner ^ segment
+    }
 }

@@ -2,20 +2,18 @@
 
 use super::LogFiles;
 use super::frame::{self, Header};
-use crate::env::{Access, File};
+use super::segment::Segment;
+use crate::env::Access;
 use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
 use crate::model::LogPosition;
 
 /// A segment that has been read.
 pub(super) struct Recovered {
-    pub file: File,
-    pub first: LogPosition,
+    pub segment: Segment,
     /// The position after its last record.
     pub next: LogPosition,
-    /// Where its last valid frame of records ends.
-    pub end: u64,
-    sealed: bool,
+    pub is_sealed: bool,
 }
 
 /// What to do with each record. `Ok(false)` says that it does not decode.
@@ -24,55 +22,105 @@ pub(super) type Visit<'v> = &'v mut dyn FnMut(LogPosition, &[u8]) -> Result<bool
 /// Visits the records of the segments that hold `from` and all after it. With no `from`, there need be none.
 pub(super) fn recover(files: &LogFiles, from: Option<LogPosition>, visit: Visit<'_>) -> Result<Vec<Recovered>> {
     let mut numbers = files.dir.numbers()?;
-    if let Some(from) = from {
-        let Some(first_needed) = numbers.iter().rposition(|&number| number <= from.0) else {
-            return Err(Error::corrupt(files.dir.path(), format!("the segment with record {} is missing", from.0)));
-        };
-        numbers.drain(..first_needed).for_each(|number| files.dir.discard(number));
+    let spent: Vec<_> = numbers.drain(..first_needed(files, &numbers, from)?).collect();
+    // After a crash of the process alone, the name of the newest may not be durable yet.
+    files.dir.sync()?;
+    let mut segments: Vec<Recovered> = Vec::new();
+    for &number in &numbers {
+        segments.last().map_or(Ok(()), |last| last.check_successor(files, number))?;
+        let (segment, bytes) = load(files, number)?;
+        if Some(&number) == numbers.last() {
+            make_durable(&segment, &bytes)?;
+        }
+        segments.push(read(files, segment, &bytes, visit)?);
+    }
+    segments.last().map_or(Ok(()), |last| last.check_newest(files, from))?;
+    spent.into_iter().for_each(|number| files.dir.discard(number));
+    Ok(segments)
+}
+
+/// After a crash of the process alone, the newest frames may be only in the page cache. After a failed sync the kernel
+/// even takes them for clean, so they are written again.
+fn make_durable(segment: &Segment, bytes: &[u8]) -> Result<()> {
+    let header_at = |offset| Header::at(bytes, segment.key, offset).filter(|header| header.end() <= bytes.len());
+    if let Some(last) = std::iter::successors(header_at(HEADER_LEN), |header| header_at(header.end())).last() {
+        match segment.file.write_at(&bytes[last.synced as usize..last.end()], last.synced) {
+            // A file system that copies on write may have no room for that.
+            Ok(()) | Err(Error::Full(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    segment.file.sync()
+}
+
+/// The index in `numbers` of the segment that holds `from`.
+pub(super) fn first_needed(files: &LogFiles, numbers: &[u64], from: Option<LogPosition>) -> Result<usize> {
+    let Some(from) = from else { return Ok(0) };
+    let missing = || Error::corrupt(files.dir.path(), format!("the segment with record {} is missing", from.0));
+    numbers.iter().rposition(|&number| number <= from.0).ok_or_else(missing)
+}
+
+impl Recovered {
+    pub fn check_successor(&self, files: &LogFiles, number: u64) -> Result<()> {
+        match self.next.0 {
+            next if next == number => Ok(()),
+            next if self.is_sealed => Err(Error::corrupt(&files.dir.path_of(next), "it is missing")),
+            next => {
+                let problem = format!("it ends before record {next}, but the next segment starts at {number}");
+                Err(self.segment.file.corrupt(problem))
+            }
+        }
     }
 
-    let mut segments: Vec<Recovered> = Vec::new();
-    for number in numbers {
-        if let Some(last) = segments.last().filter(|last| last.next.0 != number) {
-            let problem = format!("it ends before record {}, but the next segment starts at {number}", last.next.0);
-            return Err(last.file.corrupt(problem));
+    pub fn check_newest(&self, files: &LogFiles, from: Option<LogPosition>) -> Result<()> {
+        if self.is_sealed {
+            Err(Error::corrupt(&files.dir.path_of(self.next.0), "it is missing"))
+        } else if Some(self.next) < from {
+            Err(self.segment.file.corrupt("it ends before records that were flushed"))
+        } else {
+            Ok(())
         }
-        segments.push(read_segment(files, number, visit)?);
-    }
-    match segments.last() {
-        Some(last) if last.sealed => Err(Error::corrupt(&files.dir.path_of(last.next.0), "it is missing")),
-        Some(last) if Some(last.next) < from => Err(last.file.corrupt("it ends before records that were flushed")),
-        _ => Ok(segments),
     }
 }
 
-fn read_segment(files: &LogFiles, number: u64, visit: Visit<'_>) -> Result<Recovered> {
+/// A segment of which nothing has been read yet, and its bytes.
+pub(super) fn load(files: &LogFiles, number: u64) -> Result<(Segment, Vec<u8>)> {
     let file = files.dir.open(number, Access::Buffered)?;
-    // After a crash of the process alone, what is read here may be only in the page cache.
-    file.sync()?;
-    let bytes = file.read_all()?;
-    if files.format.owner(&file, &bytes)? != files.owner {
+    let (bytes, start) = (file.read_all()?, HEADER_LEN as u64);
+    let (key, first, capacity) = (files.key(number), LogPosition(number), bytes.len() as u64);
+    Ok((Segment { file, key, first, capacity, end: start, synced: start }, bytes))
+}
+
+pub(super) fn read(files: &LogFiles, mut segment: Segment, bytes: &[u8], visit: Visit<'_>) -> Result<Recovered> {
+    let (file, key) = (&segment.file, segment.key);
+    if files.format.owner(file, bytes)? != files.owner {
         return Err(file.corrupt("it belongs to another data directory"));
     }
 
-    let (mut offset, mut position, mut sealed) = (HEADER_LEN, LogPosition(number), false);
-    while let Some((mut records, next)) = frame::read(&bytes, number, offset) {
-        if records.is_empty() {
-            sealed = true;
+    let (mut offset, mut next, mut is_sealed) = (HEADER_LEN, segment.first, false);
+    while let Some(header) = Header::at(bytes, key, offset) {
+        is_sealed = header.first == frame::SEAL;
+        if is_sealed {
             break;
+        } else if header.end() + frame::HEADER_LEN > bytes.len() {
+            return Err(file.corrupt("it has been cut short"));
         }
+        let Some(mut records) = header.records(bytes, key).filter(|_| header.first == next) else { break };
         while !records.is_empty() {
-            if !records.bytes().map_or(Ok(false), |record| visit(position, record))? {
-                return Err(file.corrupt(format!("record {} does not decode", position.0)));
+            if !records.bytes().map_or(Ok(false), |record| visit(next, record))? {
+                return Err(file.corrupt(format!("record {} does not decode", next.0)));
             }
-            position = position.next();
+            next = next.next();
         }
-        offset = next;
+        offset = header.end();
     }
 
-    let was_synced = |at| Header::at(&bytes, number, at).is_some_and(|later| later.synced > offset as u64);
-    if (offset..bytes.len()).step_by(frame::ALIGNMENT).any(was_synced) {
+    let was_synced = |at| Header::at(bytes, key, at).is_some_and(|later| later.synced > offset as u64);
+    if offset + frame::HEADER_LEN > bytes.len() {
+        return Err(file.corrupt("it has been cut short"));
+    } else if !is_sealed && (offset..bytes.len()).step_by(frame::ALIGNMENT).any(was_synced) {
         return Err(file.corrupt(format!("the frame at offset {offset} was synced, but fails its checksum")));
     }
-    Ok(Recovered { file, first: LogPosition(number), next: position, end: offset as u64, sealed })
+    (segment.end, segment.synced) = (offset as u64, offset as u64);
+    Ok(Recovered { segment, next, is_sealed })
 }

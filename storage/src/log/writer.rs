@@ -1,60 +1,78 @@
 //! Appends to a log, starts new segments and removes old ones.
+//!
+//! A log starts with a small segment, and each that fills is followed by one of twice the size, up to a limit.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::reader::{self, Visit};
-use super::{Frame, LogFiles};
-use crate::env::File;
+use super::segment::Segment;
+use super::{Frame, LogFiles, Spares};
 use crate::error::{Error, Result};
-use crate::format::HEADER_LEN;
 use crate::model::LogPosition;
 
-/// An open log. After one failure it fails every call: the state of its tail is unknown, and a second sync would
-/// report success for pages that the kernel has thrown away.
+/// The size of a first segment, in a log that has no spares and in one that has.
+const FIRST_SIZE: (u64, u64) = (1 << 10, 256 << 10);
+
+/// An open log. [`Error::Full`] leaves it as it was. After any other failure it fails every call: the state of its
+/// tail is unknown, and a second sync would report success for pages that the kernel has thrown away.
 pub(crate) struct Log {
     files: LogFiles,
     segment_size: u64,
-    /// The first position and the size of each segment before the active one.
-    sealed: VecDeque<(LogPosition, u64)>,
+    spares: Option<Arc<Spares>>,
+    sealed: VecDeque<Sealed>,
+    /// The sum of their `end`s.
+    sealed_size: u64,
     active: Segment,
+    tail: Tail,
     next: LogPosition,
     failure: Option<Error>,
 }
 
-struct Segment {
-    file: File,
+/// A segment before the active one.
+struct Sealed {
     first: LogPosition,
     end: u64,
-    synced: u64,
+    capacity: u64,
 }
 
-impl Segment {
-    fn create(files: &LogFiles, first: LogPosition) -> Result<Self> {
-        let file = files.dir.create_whole(first.0, &files.format.header(files.owner))?;
-        Ok(Self { file, first, end: HEADER_LEN as u64, synced: HEADER_LEN as u64 })
-    }
-
-    fn append(&mut self, frame: Frame) -> Result<()> {
-        let bytes = frame.finish(self.first.0, self.end, self.synced);
-        self.file.write_at(&bytes, self.end)?;
-        self.end += bytes.len() as u64;
-        Ok(())
-    }
+/// The state of the last records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tail {
+    Unsynced,
+    Synced,
+    /// A later frame says that they were synced, or there are none.
+    Proven,
+    /// They were recovered, and nothing may follow them in their segment. This lasts only while the disk is full.
+    Recovered,
 }
 
 impl Log {
     /// Recovers a log, giving `visit` every record from `from` on and perhaps some before, and starts a new segment.
-    pub fn open(files: LogFiles, segment_size: u64, from: Option<LogPosition>, visit: Visit<'_>) -> Result<Self> {
+    /// A log that exists opens on a full disk too.
+    pub fn open(
+        files: LogFiles,
+        segment_size: u64,
+        spares: Option<Arc<Spares>>,
+        from: Option<LogPosition>,
+        visit: Visit<'_>,
+    ) -> Result<Self> {
         let mut old = reader::recover(&files, from, visit)?;
-        let next = old.last().map_or(LogPosition(1), |last| last.next);
-        // A segment with no records has the name of the new one, which replaces it.
-        old.pop_if(|last| last.first == next);
-        let sealed = old.iter().map(|segment| (segment.first, segment.end)).collect();
-        let active = Segment::create(&files, next)?;
-        if let Some(last) = old.pop() {
-            Segment { file: last.file, first: last.first, end: last.end, synced: last.end }.append(seal())?;
+        let (active, next, tail) = match old.pop() {
+            Some(newest) => (newest.segment, newest.next, Tail::Recovered),
+            None => {
+                let (size, first) = (first_size(spares.as_deref(), segment_size), LogPosition(1));
+                let draft = Segment::draft(&files, size, spares.is_some())?;
+                (Segment::publish(&files, draft, size, first)?, first, Tail::Proven)
+            }
+        };
+        let (sealed, sealed_size, failure) = Default::default();
+        let mut log = Self { files, segment_size, spares, sealed, sealed_size, active, tail, next, failure };
+        old.iter().for_each(|old| log.note_sealed(&old.segment));
+        match log.start_segment() {
+            Ok(()) | Err(Error::Full(_)) => Ok(log),
+            Err(error) => Err(error),
         }
-        Ok(Self { files, segment_size, sealed, active, next, failure: None })
     }
 
     /// The position that the next record will get.
@@ -62,9 +80,14 @@ impl Log {
         self.next
     }
 
-    /// Its size on disk.
+    /// How much has been written to its segments.
     pub fn size(&self) -> u64 {
-        self.sealed.iter().map(|(_, size)| size).sum::<u64>() + self.active.end
+        self.sealed_size + self.active.end
+    }
+
+    /// What its segments take on disk.
+    pub fn capacity(&self) -> u64 {
+        self.sealed.iter().map(|sealed| sealed.capacity).sum::<u64>() + self.active.capacity
     }
 
     /// Hands a frame to the operating system.
@@ -73,59 +96,113 @@ impl Log {
         if records == 0 {
             return Ok(());
         }
-        if self.active.end >= self.segment_size {
-            self.start_segment()?;
+        self.make_room(&frame)?;
+        self.attempt(|log| log.active.append(frame, log.next))?;
+        (self.next, self.tail) = (LogPosition(self.next.0 + records), Tail::Unsynced);
+        if let Some(spares) = self.spares.as_ref().filter(|_| self.active.end > self.active.capacity / 4) {
+            spares.want(self.next_size());
         }
-        self.attempt(|log| log.active.append(frame))?;
-        self.next.0 += records;
         Ok(())
+    }
+
+    /// Sees to it that appending this frame next will not fail with [`Error::Full`].
+    pub fn make_room(&mut self, frame: &Frame) -> Result<()> {
+        if frame.records() == 0 || self.tail != Tail::Recovered && self.active.has_room(frame) {
+            return Ok(());
+        }
+        self.switch(Segment::capacity_for(frame), self.next_size())
     }
 
     /// Whether all that was appended is durable.
     pub fn is_synced(&self) -> bool {
-        self.active.synced == self.active.end
+        self.tail != Tail::Unsynced
     }
 
     pub fn sync(&mut self) -> Result<()> {
         if !self.is_synced() {
             self.attempt(|log| log.active.file.sync())?;
-            self.active.synced = self.active.end;
+            (self.active.synced, self.tail) = (self.active.end, Tail::Synced);
+        }
+        Ok(())
+    }
+
+    /// Writes down that the last frame was synced, if it was, so that damage to it will not pass for a torn write.
+    /// The next frame would do the same, so this is for a log that has gone quiet.
+    pub fn prove_synced(&mut self) -> Result<()> {
+        if self.tail == Tail::Synced {
+            self.attempt(|log| log.active.append(Frame::with_capacity(0), log.next))?;
+            self.tail = Tail::Proven;
         }
         Ok(())
     }
 
     /// Seals the active segment, unless it is empty, so that [`Log::trim`] can remove it.
     pub fn start_segment(&mut self) -> Result<()> {
-        if self.active.first == self.next {
+        if self.active.first == self.next && self.tail != Tail::Recovered {
             return Ok(());
         }
-        self.sync()?;
-        self.attempt(|log| {
-            let mut old = std::mem::replace(&mut log.active, Segment::create(&log.files, log.next)?);
-            log.sealed.push_back((old.first, old.end));
-            old.append(seal())
-        })
+        self.switch(0, first_size(self.spares.as_deref(), self.segment_size))
     }
 
-    /// Removes the segments that hold only records before `needed`.
+    fn next_size(&self) -> u64 {
+        self.segment_size.min(2 * self.active.capacity).max(first_size(self.spares.as_deref(), self.segment_size))
+    }
+
+    /// Goes on in a spare, or else in a new segment of the `wanted` size, or else in one of the `least`.
+    fn switch(&mut self, least: u64, wanted: u64) -> Result<()> {
+        self.sync()?;
+        self.failure.clone().map_or(Ok(()), Err)?;
+        let first_size = first_size(self.spares.as_deref(), self.segment_size);
+        let is_zeroed = self.spares.as_ref().is_some_and(|spares| spares.are_zeroed);
+        let draft = |size| Segment::draft(&self.files, size, is_zeroed && size <= first_size).map(|file| (file, size));
+        let file = match self.spares.as_ref().and_then(|spares| spares.take(least)) {
+            Some(spare) => Ok(spare),
+            None => match draft(wanted.max(least)) {
+                Err(Error::Full(_)) => draft(least.max(FIRST_SIZE.0)),
+                result => result,
+            },
+        };
+        let new = match file.and_then(|(file, size)| Segment::publish(&self.files, file, size, self.next)) {
+            Err(full @ Error::Full(_)) => return Err(full),
+            new => self.attempt(|_| new)?,
+        };
+
+        let mut old = std::mem::replace(&mut self.active, new);
+        self.tail = Tail::Proven;
+        self.spares.iter().for_each(|spares| spares.want(0));
+        // A segment with no records had the name of the new one, which has replaced it.
+        if old.first == self.next {
+            return Ok(());
+        }
+        self.note_sealed(&old);
+        self.attempt(|_| old.seal())
+    }
+
+    fn note_sealed(&mut self, segment: &Segment) {
+        self.sealed.push_back(Sealed { first: segment.first, end: segment.end, capacity: segment.capacity });
+        self.sealed_size += segment.end;
+    }
+
+    /// Removes the segments that hold only records before `needed`. Those of full size become spares.
     pub fn trim(&mut self, needed: LogPosition) {
-        while let Some(&(first, _)) = self.sealed.front() {
-            if self.sealed.get(1).map_or(self.active.first, |&(next, _)| next) > needed {
-                break;
+        while self.sealed.get(1).map_or(self.active.first, |next| next.first) <= needed {
+            let Some(Sealed { first, end, capacity }) = self.sealed.pop_front() else { break };
+            self.sealed_size -= end;
+            let spares = self.spares.as_ref().filter(|_| capacity == self.segment_size && end > capacity / 2);
+            if spares.is_none_or(|spares| spares.recycle(first.0, capacity).is_err()) {
+                self.files.dir.discard(first.0);
             }
-            self.files.dir.discard(first.0);
-            self.sealed.pop_front();
         }
     }
 
-    fn attempt(&mut self, io: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+    fn attempt<T>(&mut self, io: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         match &self.failure {
             Some(failure) => Err(failure.clone()),
-            None => io(self).inspect_err(|error| self.failure = Some(error.clone())),
+            None => io(self).map_err(Error::in_doubt).inspect_err(|error| self.failure = Some(error.clone())),
         }
     }
 }
 
-fn seal() -> Frame {
-    Frame::with_capacity(0)
+fn first_size(spares: Option<&Spares>, segment_size: u64) -> u64 {
+    segment_size.min(if spares.is_some() { FIRST_SIZE.1 } else { FIRST_SIZE.0 })
 }

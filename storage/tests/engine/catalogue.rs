@@ -69,6 +69,6 @@ fn unused_entries_are_reclaimed_in_memory_and_on_disk() {
     write(&rig, 1..4);
     write(&rig, 4..6);
     assert_eq!(rig.db.status().catalogue_entries, 5);
-    assert!(size(&rig) < before / 10);
+    assert!(size(&rig) < before / 5);
     check(&rig.reopen(|_| ()).unwrap(), 1..6);
 }

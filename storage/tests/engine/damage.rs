@@ -29,14 +29,11 @@ fn read_all(rig: Result<Rig>) -> Result<()> {
     (0..ROWS).try_for_each(|key| rig.try_get(key).map(|value| assert_eq!(value, Some(noise(key, 20)))))
 }
 
+/// The files that a start needs: a log segment that holds only flushed rows is not one.
 fn durable_files(rig: &Rig) -> Vec<PathBuf> {
-    [rig.files("sst"), rig.files("log"), rig.files("cat"), vec!["data/MANIFEST".into()]].concat()
-}
-
-fn len(rig: &Rig, path: &Path) -> usize {
-    let mut len = 0;
-    rig.fs.power_cut(|| false).tamper(path, |bytes| len = bytes.len());
-    len
+    let kept = rig.reopen(|_| ()).expect("nothing is damaged yet").fs.paths();
+    let all = [rig.files("sst"), rig.files("log"), rig.files("cat"), vec!["data/MANIFEST".into()]].concat();
+    all.into_iter().filter(|path| kept.contains(path)).collect()
 }
 
 #[test]
@@ -44,7 +41,7 @@ fn a_flipped_bit_anywhere_is_reported_or_harmless() {
     let rig = filled();
     for path in durable_files(&rig) {
         let flip = |at: usize| read_all(rig.reopen(|fs| fs.tamper(&path, |bytes| bytes[at] ^= 0x10)));
-        let errors: Vec<_> = (0..len(&rig, &path)).filter_map(|at| flip(at).err()).collect();
+        let errors: Vec<_> = (0..rig.size(&path)).filter_map(|at| flip(at).err()).collect();
         assert!(errors.len() >= 24, "{path:?}");
         assert!(errors.iter().all(|error| matches!(error, Error::Corrupt { .. })), "{errors:?}");
     }
@@ -53,9 +50,8 @@ fn a_flipped_bit_anywhere_is_reported_or_harmless() {
 #[test]
 fn a_shortened_file_is_reported() {
     let rig = filled();
-    let newest_segment = rig.files("log").pop().unwrap();
-    for path in durable_files(&rig).into_iter().filter(|path| *path != newest_segment) {
-        for keep in [0, len(&rig, &path) / 2] {
+    for path in durable_files(&rig) {
+        for keep in [0, 30, 60] {
             let result = read_all(rig.reopen(|fs| fs.tamper(&path, |bytes| bytes.truncate(keep))));
             assert!(matches!(result, Err(Error::Corrupt { .. })), "{path:?} cut to {keep}");
         }

@@ -7,6 +7,8 @@ mod compaction;
 mod concurrency;
 mod damage;
 mod forecast;
+mod full_disk;
+mod log;
 mod model;
 mod rig;
 mod simulation;

@@ -1,7 +1,7 @@
 //! A database without threads, with a clock that tests set and metrics that they can read.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -91,6 +91,10 @@ impl Rig {
 
     pub fn files(&self, extension: &str) -> Vec<PathBuf> {
         self.fs.paths().into_iter().filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
+    }
+
+    pub fn size(&self, path: &Path) -> usize {
+        self.fs.open(path, Access::Buffered).and_then(|file| file.size()).expect("the file exists") as usize
     }
 
     pub fn command(&self, change: Change) {

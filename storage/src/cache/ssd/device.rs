@@ -5,7 +5,6 @@
 //! the manifest names, and only if it reaches that far. If the device is slow or failing, the manifest goes ahead
 //! without a proof, and a restart is cold.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -125,11 +124,9 @@ impl SsdTier {
         let waiting = self.tail.lock().unwritten.len();
         for _ in 0..waiting {
             let Some(segment) = self.tail.lock().unwritten.front().cloned() else { break };
-            match segment.write_buffer(&device.dir) {
+            match self.check_room(device, &segment).and_then(|()| segment.write_buffer(&device.dir)) {
                 Ok(written) => self.metrics.ssd_written.increment(written as u64),
-                Err(Error::Io { source, .. })
-                    if matches!(source.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) =>
-                {
+                Err(Error::Full(_)) => {
                     self.metrics.ssd_errors.increment(1);
                     self.free(device, &segment);
                     let tail = &mut *self.tail.lock();
@@ -145,6 +142,17 @@ impl SsdTier {
             }
         }
         Ok(waiting > 0)
+    }
+
+    /// Copies must not be what makes the database refuse writes.
+    fn check_room(&self, device: &Device, segment: &Segment) -> Result<()> {
+        if segment.has_file() {
+            return Ok(());
+        }
+        let space = device.dir.space();
+        let is_shared = self.env.fs.space(&self.data_dir).is_ok_and(|data| data.device == space.device);
+        let needed = self.geometry.segment_size as u64 + 2 * space.margin() + self.memtable_size.min(space.total / 4);
+        if is_shared && space.free < needed { Err(Error::Full(self.path.clone())) } else { Ok(()) }
     }
 
     /// Makes durable every entry so far, and then the changes that point to them.

@@ -50,6 +50,9 @@ const MAX_UNWRITTEN: usize = 4 << 20;
 pub(crate) struct SsdTier {
     env: Env,
     path: PathBuf,
+    /// If it shares a device with this directory, it leaves room for flushing this much.
+    data_dir: PathBuf,
+    memtable_size: u64,
     geometry: Geometry,
     collection: Collection,
     index: Index,

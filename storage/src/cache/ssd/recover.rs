@@ -32,6 +32,8 @@ impl SsdTier {
         let tier = Self {
             env: env.clone(),
             path: options.ssd_cache_dir.clone(),
+            data_dir: options.data_dir.clone(),
+            memtable_size: options.memtable_size as u64,
             geometry,
             collection: options.collection,
             index: Index::new(),
@@ -100,7 +102,7 @@ impl SsdTier {
 
     fn device(&self, dirs: Dirs, id: u64, replay: &mut dyn FnMut(&[u8]) -> bool) -> Result<Device> {
         let files = LogFiles { dir: dirs.journal, format: CACHE_JOURNAL, owner: id };
-        let log = Log::open(files, JOURNAL_SEGMENT_SIZE, None, &mut |_, record| Ok(replay(record)))?;
+        let log = Log::open(files, JOURNAL_SEGMENT_SIZE, None, None, &mut |_, record| Ok(replay(record)))?;
         Ok(Device { dir: dirs.segments, id, log, unsynced: Vec::new(), persisted_at: 0, full_at: 0, hand: 0 })
     }
 

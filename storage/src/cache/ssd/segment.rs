@@ -73,6 +73,11 @@ impl Window {
 }
 
 impl Segment {
+    /// Whether its file has been created.
+    pub fn has_file(&self) -> bool {
+        self.file.get().is_some()
+    }
+
     pub fn new(slot: usize, number: u64, geometry: Geometry) -> Self {
         let mut first = Window::new(0, geometry.buffer_size, 0);
         first.push(&format::CACHE_SEGMENT.header(number));

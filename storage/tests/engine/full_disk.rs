@@ -1,0 +1,142 @@
+//! A full disk: writes are refused early and cleanly, reads go on, and nothing needs a restart.
+
+use std::sync::Arc;
+
+use terrace_storage::*;
+
+use crate::rig::{Rig, TABLE, noise, options};
+
+const DISK: usize = 2 << 20;
+
+fn free(rig: &Rig) -> u64 {
+    rig.fs.space("data".as_ref()).expect("the disk says").free
+}
+
+fn small_disk() -> Rig {
+    let fs = MemoryFs::default();
+    fs.limit("", DISK);
+    let rig = Rig::open(Options { memtable_size: 256 << 10, ..options() }, fs, Arc::default()).expect("it opens");
+    rig.configure(TableOptions::default());
+    rig
+}
+
+/// Writes until background work no longer makes room. Returns how many rows were taken.
+fn fill(rig: &Rig) -> u32 {
+    let mut rows = 0;
+    loop {
+        let before = rows;
+        while rig.try_put(rows, &noise(rows, 2_000), 1).inspect_err(|e| assert!(matches!(e, Error::Full(_)))).is_ok() {
+            rows += 1;
+        }
+        rig.settle();
+        if rows == before {
+            return rows;
+        }
+    }
+}
+
+fn check(rig: &Rig, rows: u32) {
+    assert!((0..rows).all(|key| rig.get(key) == Some(noise(key, 2_000))));
+    assert_eq!(rig.get(rows), None, "a refused write is not made");
+}
+
+/// Restarts on a disk that something else has filled to the last byte.
+fn restart_with_no_room(rig: &Rig) -> Rig {
+    let fs = rig.fs.power_cut(|| false);
+    fs.fill(0);
+    Rig::open(rig.options.clone(), fs, rig.clock.clone()).expect("a full disk opens")
+}
+
+#[test]
+fn writes_are_refused_while_there_is_room_to_flush_and_taken_again_when_there_is_more() {
+    let rig = small_disk();
+    let rows = fill(&rig);
+    assert!(rows as usize * 2_000 > DISK * 3 / 4, "most of the disk holds rows, not {rows}");
+    assert!(free(&rig) > 64 << 10 && rig.table().memtable_bytes == 0);
+    assert!(rig.db.status().stopped.unwrap().contains("full"));
+    check(&rig, rows);
+
+    rig.fs.limit("", 2 * DISK);
+    rig.put(rows, &noise(rows, 2_000), 1);
+    assert_eq!(rig.db.status().stopped, None);
+    check(&rig.reopen(|_| ()).unwrap(), rows + 1);
+}
+
+#[test]
+fn a_compaction_that_does_not_fit_is_not_started() {
+    let rig = small_disk();
+    let rows = fill(&rig);
+    let (files, written) = (rig.files("sst"), rig.count("compaction_written_bytes"));
+    assert!(matches!(rig.db.compact(&[TABLE]), Err(Error::Full(_))));
+    assert_eq!((rig.files("sst"), rig.count("compaction_written_bytes")), (files, written));
+    rig.fs.limit("", 3 * DISK);
+    rig.compact();
+    assert_eq!(rig.table().sstables, 1);
+    check(&rig, rows);
+}
+
+#[test]
+fn with_not_a_byte_free_it_restarts_reads_and_drops_or_truncates_a_table() {
+    for change in [Change::DropTable(TABLE), Change::TruncateTable(TABLE)] {
+        let rig = small_disk();
+        (0..300).for_each(|key| rig.put(key, &noise(key, 2_000), 1));
+        let rig = restart_with_no_room(&rig);
+        check(&rig, 300);
+        assert!(matches!(rig.try_put(300, b"refused", 1), Err(Error::Full(_))));
+
+        rig.command(change);
+        rig.settle();
+        rig.configure(TableOptions::default());
+        rig.put(0, &noise(0, 2_000), 1);
+        check(&rig.reopen(|_| ()).unwrap(), 1);
+    }
+}
+
+#[test]
+fn it_restarts_and_stops_even_when_the_reserves_are_gone() {
+    let mut rig = small_disk();
+    (0..100).for_each(|key| rig.put(key, &noise(key, 2_000), 1));
+    for _ in 0..4 {
+        rig = restart_with_no_room(&rig);
+        check(&rig, 100);
+    }
+    assert!(rig.files("reserve").is_empty());
+    restart_with_no_room(&rig).db.close().unwrap();
+    rig.fs.limit("", DISK);
+    rig.put(100, &noise(100, 2_000), 1);
+    rig.settle();
+    assert_eq!(rig.files("reserve").len(), 3);
+    check(&rig.reopen(|_| ()).unwrap(), 101);
+}
+
+#[test]
+fn the_disk_may_fill_at_any_call_of_a_flush_or_a_compaction() {
+    for call in 0..90 {
+        let rig = Rig::new(Options { ssd_cache_size: 0, ..options() });
+        rig.put(0, &noise(0, 2_000), 1);
+        rig.flush();
+        rig.put(1, &noise(1, 2_000), 1);
+        rig.fs.fill(call);
+        let result = rig.db.flush(&[TABLE]).and_then(|()| rig.db.compact(&[TABLE]));
+        assert!(matches!(result, Ok(()) | Err(Error::Full(_))), "call {call}: {result:?}");
+        check(&rig.reopen(|_| ()).unwrap(), 2);
+
+        rig.fs.limit("", usize::MAX);
+        rig.put(2, &noise(2, 2_000), 1);
+        rig.settle();
+        assert_eq!((rig.files("sst").len(), rig.files("tmp").len()), (rig.table().sstables, 0), "call {call}");
+        check(&rig.reopen(|_| ()).unwrap(), 3);
+    }
+}
+
+#[test]
+fn the_ssd_tier_leaves_room_for_writes_on_a_disk_that_it_shares() {
+    let rig = small_disk();
+    (0..500).for_each(|key| rig.put(key, &noise(key, 2_000), 1));
+    rig.flush();
+    for key in (0..500).chain(0..500) {
+        rig.get(key);
+        rig.settle();
+    }
+    assert!(rig.db.status().cache.ssd_entries > 0 && free(&rig) > 400 << 10);
+}
