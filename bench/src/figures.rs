@@ -67,18 +67,18 @@ impl Figures {
         })
     }
 
-    /// Prints the head of a table of figures, whose first column is `subject`.
-    pub fn print_heading(subject: &str) {
+    /// The head of a table of figures, whose first column is `subject`.
+    pub fn heading(subject: &str) -> String {
         let speed = [subject, "Operations/s", "p50, µs", "p99, µs", "p99.9, µs", "Server CPU an operation, µs"];
-        report::heading(&[&speed[..], &["Peak memory", "Client's core", "Timeouts"]].concat());
+        report::heading_text(&[&speed[..], &["Peak memory", "Client's core", "Timeouts"]].concat())
     }
 
-    /// Prints a row of it.
-    pub fn print(&self, subject: &str) {
-        let Latency { p50, p99, p999, .. } = self.latency;
-        let [throughput, p50, p99, p999] = [self.throughput, p50, p99, p999].map(number);
+    /// A row of it.
+    pub fn row(&self, subject: &str) -> String {
+        let speed = [self.throughput, self.latency.p50, self.latency.p99, self.latency.p999].map(number);
         let (cpu, memory) = (self.cpu.map(number).unwrap_or_default(), self.memory.map(mebibytes).unwrap_or_default());
-        report::row(&[&subject, &throughput, &p50, &p99, &p999, &cpu, &memory, &percent(self.client), &self.timeouts]);
+        let rest = [cpu, memory, percent(self.client), self.timeouts.to_string()];
+        report::row_text([subject.to_owned()].into_iter().chain(speed).chain(rest))
     }
 }
 

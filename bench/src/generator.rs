@@ -62,12 +62,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         if arguments.read_all {
             target.table().run("reading every row", Table::reads_in_token_order(rows))?;
         }
-        Figures::print_heading("Workload");
+        print!("{}", Figures::heading("Workload"));
         for &workload in &arguments.workloads {
             let measure = |seconds| Figures::measure(target, server.as_ref(), workload, pace.lasting(seconds));
             arguments.warm_seconds.map(measure).transpose()?;
             let runs: Vec<_> = (0..arguments.runs).map(|_| measure(arguments.seconds)).collect::<Result<_>>()?;
-            Figures::median(&runs).inspect(|figures| figures.print(&workload.to_string()));
+            Figures::median(&runs).inspect(|figures| print!("{}", figures.row(&workload.to_string())));
         }
         Ok(())
     })

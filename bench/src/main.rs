@@ -2,10 +2,13 @@
 
 mod cassandra;
 mod client;
+mod compare;
 mod disk;
+mod engine;
 mod figures;
 mod files;
 mod generator;
+mod instructions;
 mod load;
 mod options;
 mod paper;
@@ -13,6 +16,7 @@ mod process;
 mod report;
 mod setup;
 mod ssd;
+mod sustained;
 mod ycsb;
 
 use std::process::ExitCode;
@@ -23,16 +27,28 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Start Terrace and Apache Cassandra in turn, run the same workloads on each, and write tables and charts
+    Compare(compare::Arguments),
+    /// Make a comparison's tables and charts again from its saved results
+    Report(compare::ReportArguments),
     /// Run pipelined workloads against a running server, and check every answer
     Load(generator::Arguments),
     /// Measure the bytes that a row takes on disk after a full compaction, in Terrace and in Cassandra
     Disk(disk::Arguments),
+    /// Count the server's instructions for a cached prepared read, with callgrind
+    Instructions(instructions::Arguments),
+    /// Measure the storage engine's throughput on one core and on two, in this process
+    Engine(engine::Arguments),
+    /// Write for minutes, and show each second's latency, and write and space amplification
+    Sustained(sustained::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
     Paper(paper::Arguments),
     /// Measure the SSD tier's memory for each entry, device reads for each hit, and time to restart
     SsdIndex(ssd::index::Arguments),
+    /// Compare SSD hits a second with the reads that fio gets from the same device
+    SsdHits(ssd::hits::Arguments),
     /// Compare the hit ratio after kill -9 with that before it, and with an empty cache's
     SsdRestart(ssd::restart::Arguments),
     /// Kill the server again and again under writes, deletes, TTLs and truncations, and check every read
@@ -45,11 +61,17 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Compare(arguments) => compare::run(&arguments),
+        Command::Report(arguments) => compare::report(&arguments),
         Command::Load(arguments) => generator::run(&arguments),
         Command::Disk(arguments) => disk::run(&arguments),
+        Command::Instructions(arguments) => instructions::run(&arguments),
+        Command::Engine(arguments) => engine::run(&arguments),
+        Command::Sustained(arguments) => sustained::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::run(&arguments),
         Command::SsdIndex(arguments) => ssd::index::run(&arguments),
+        Command::SsdHits(arguments) => ssd::hits::run(&arguments),
         Command::SsdRestart(arguments) => ssd::restart::run(&arguments),
         Command::SsdCrashes(arguments) => ssd::crashes::run(&arguments),
         Command::SsdChurn(arguments) => ssd::churn::run(&arguments),

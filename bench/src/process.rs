@@ -10,6 +10,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// The places of user and system time in `stat`, counted from the state, which follows the name.
 const OWN_TIME: usize = 11;
+const CHILDRENS_TIME: usize = 13;
 
 /// Which core does what.
 #[derive(Args, Clone, Copy)]
@@ -54,9 +55,24 @@ impl Process {
         self.time(OWN_TIME)
     }
 
+    /// The same for its children that have ended.
+    pub fn childrens_cpu(&self) -> Result<Duration> {
+        self.time(CHILDRENS_TIME)
+    }
+
+    /// Its resident bytes.
+    pub fn resident(&self) -> Result<u64> {
+        Ok(self.field("status", "VmRSS:")? << 10)
+    }
+
     /// The most resident bytes that it has had.
     pub fn peak_resident(&self) -> Result<u64> {
-        self.memory("VmHWM:")
+        Ok(self.field("status", "VmHWM:")? << 10)
+    }
+
+    /// The bytes that it has read from devices, as opposed to the page cache.
+    pub fn device_read_bytes(&self) -> Result<u64> {
+        self.field("io", "read_bytes:")
     }
 
     fn time(&self, place: usize) -> Result<Duration> {
@@ -66,10 +82,11 @@ impl Process {
         Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
     }
 
-    fn memory(&self, name: &str) -> Result<u64> {
-        let status = self.read("status")?;
-        let size = status.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
-        Ok(size.context("the process has ended")?.trim().parse::<u64>()? << 10)
+    /// The number after `name` in a file that has one to a line.
+    fn field(&self, file: &str, name: &str) -> Result<u64> {
+        let lines = self.read(file)?;
+        let number = lines.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
+        Ok(number.context("the process has ended")?.parse()?)
     }
 
     fn read(&self, name: &str) -> Result<String> {

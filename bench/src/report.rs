@@ -8,12 +8,22 @@ pub const SSD_HITS: &str = r#"terrace_row_cache_hits_total{tier="ssd"}"#;
 
 /// Prints the head of a Markdown table, after an empty line.
 pub fn heading(columns: &[&str]) {
-    println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+    print!("{}", heading_text(columns));
+}
+
+/// The same as text.
+pub fn heading_text(columns: &[&str]) -> String {
+    format!("\n{}|{}\n", row_text(columns.iter().map(ToString::to_string)), "---|".repeat(columns.len()))
 }
 
 /// Prints a row of it.
 pub fn row(cells: &[&dyn ToString]) {
-    println!("| {} |", cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>().join(" | "));
+    print!("{}", row_text(cells.iter().map(|cell| cell.to_string())));
+}
+
+/// The same as text.
+pub fn row_text(cells: impl IntoIterator<Item = String>) -> String {
+    format!("| {} |\n", Vec::from_iter(cells).join(" | "))
 }
 
 /// A share, as a percentage.

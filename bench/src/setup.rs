@@ -13,7 +13,7 @@ use crate::load::{Shape, Table};
 /// The metric that counts the SSD tier's entries.
 pub const ENTRIES: &str = "terrace_ssd_cache_entries";
 /// The SSD tier's folder, in the server's working directory.
-pub const CACHE: &str = "cache";
+const CACHE: &str = "cache";
 
 /// The server to start.
 #[derive(Args)]

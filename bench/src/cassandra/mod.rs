@@ -10,6 +10,7 @@ use std::process::{Child, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use jars::Jars;
+pub use jars::VERSION;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use terrace_conformance::harness::wait_for;
@@ -106,6 +107,9 @@ impl Settings {
             "storage_compatibility_mode": "NONE",
             "auto_snapshot": false,
             "commitlog_sync": if self.synced { "batch" } else { "periodic" },
+            // A long pause should show in the latency, and not fail stock YCSB's run.
+            "read_request_timeout": "10s",
+            "write_request_timeout": "10s",
             // Otherwise it would spend time on a warning for each batch.
             "batch_size_warn_threshold": "64KiB",
             "batch_size_fail_threshold": "640KiB",
@@ -136,6 +140,11 @@ impl Cassandra {
     /// Where it serves CQL.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The id of its process.
+    pub fn pid(&self) -> u32 {
+        self.process.id()
     }
 
     /// Flushes the keyspace `bench` or one of its tables, and merges each table's SSTables.

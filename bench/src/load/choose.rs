@@ -21,7 +21,7 @@ pub enum Operation {
     Read(u32),
     /// Rewrites from one to all of a row's columns.
     Update(u32),
-    /// Inserts this many rows from a first one on, in one batch.
+    /// Inserts this many rows from a first one on. Several go in one batch.
     Insert(u32, u32),
     /// Rewrites one of a row's columns, as YCSB's updates do.
     UpdateOne(u32),
@@ -72,6 +72,11 @@ impl Mix {
         Self { rows, distribution, read_percent, ranks: Zipf::new(items), random: Rng::new() }
     }
 
+    /// Another stream like it, with a seed of its own.
+    pub fn reseeded(&self) -> Self {
+        Self { random: Rng::new(), ..*self }
+    }
+
     /// Draws a row.
     pub fn row(&mut self) -> u32 {
         let rank = self.ranks.rank(self.random.f64());
@@ -98,6 +103,7 @@ pub fn scramble(number: u64) -> u64 {
 }
 
 /// Zipfian ranks from zero, by the method of Gray and others that YCSB uses.
+#[derive(Clone, Copy)]
 struct Zipf {
     items: u64,
     zeta: f64,

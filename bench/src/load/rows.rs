@@ -106,6 +106,7 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
                 self.shape.value(key.id, column, |value| request.value(value)).value(key.bytes());
             }
             Operation::Add(number) => self.bind(request.execute(&self.insert), self.added_from + number, 0, columns),
+            Operation::Insert(row, 1) => self.bind(request.execute(&self.insert), row, 0, columns),
             Operation::Insert(first, count) => {
                 request.batch(&self.insert, first..first + count, |request, row| self.bind(request, row, 0, columns));
             }

@@ -59,7 +59,16 @@ impl Table {
 
     /// Runs `operations` until they end or the time is up.
     pub fn run_for(self, label: &str, time: Duration, operations: impl Iterator<Item = Operation>) -> Result<Tally> {
-        let pace = Pace { time, ..Pace::unlimited(self.in_flight, self.tolerates_timeouts) };
+        self.run_at(Pace { time, ..self.pace() }, label, operations)
+    }
+
+    /// As fast as the server answers, with no end.
+    pub fn pace(self) -> Pace {
+        Pace::unlimited(self.in_flight, self.tolerates_timeouts)
+    }
+
+    /// Runs `operations` at some other pace.
+    pub fn run_at(self, pace: Pace, label: &str, operations: impl Iterator<Item = Operation>) -> Result<Tally> {
         let mut connection = client::connect(self.address)?;
         let script = RowScript::prepare(&mut connection, self.shape, operations)?;
         pace.run(connection, label, script)

@@ -56,6 +56,24 @@ impl fmt::Display for Workload {
 }
 
 impl Workload {
+    /// What reports and charts call it.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::C => "C: reads",
+            Self::Limit => "C on the responder",
+            Self::B => "B: 95% reads",
+            Self::A => "A: half updates",
+            Self::F => "F: read, then update",
+            Self::Scans => "Scans of 200 rows",
+            Self::E => "E: short scans",
+            Self::D => "D: latest rows",
+            Self::Newest => "Time series: newest rows",
+            Self::Append => "Time series: appends",
+            Self::Conditional => "Conditional writes",
+            Self::Batches => "Batches of 10 rows",
+        }
+    }
+
     /// Whether it runs on the table of YCSB's rows.
     pub fn uses_rows(self) -> bool {
         !matches!(self, Self::Limit | Self::Newest | Self::Append | Self::Conditional)
@@ -105,7 +123,7 @@ impl Target {
             table.load(self.rows)?;
         }
         if workloads.contains(&Workload::Newest) || workloads.contains(&Workload::Append) {
-            series::load(self.address, self.rows, Pace::unlimited(table.in_flight, true))?;
+            series::load(self.address, self.rows, table.pace())?;
         }
         if workloads.contains(&Workload::Conditional) {
             conditional::create(self.address)?;

@@ -65,7 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 /// Waits for the flushed rows to reach the tier. If too many were skipped, reads rows until it has `wanted` entries.
-fn top_up(server: &Server, table: Table, rows: u32, wanted: f64) -> Result<()> {
+pub(super) fn top_up(server: &Server, table: Table, rows: u32, wanted: f64) -> Result<()> {
     let mut admitted = metric(server, ENTRIES)?;
     wait_for("the tier to take the flushed rows", || {
         sleep(Duration::from_secs(2));

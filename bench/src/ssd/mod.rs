@@ -3,6 +3,7 @@
 pub mod churn;
 pub mod crashes;
 pub mod forecast;
+pub mod hits;
 pub mod index;
 pub mod restart;
 mod steady;

@@ -1,11 +1,12 @@
 //! Runs stock YCSB against a CQL server.
 //!
 //! YCSB exits with 0 whatever happens to its operations, so success is decided here: `release` starts its Java
-//! client, `report` reads the counts that it prints, and `log` reads what its driver had to say.
+//! client, `report` reads the counts that it prints, and `log` reads what its driver had to say. `timed` serves comparisons.
 
 mod log;
 mod release;
 mod report;
+mod timed;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -14,7 +15,14 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 
 use release::Release;
+pub use release::check as check_release;
 use report::Report;
+pub use timed::Timed;
+
+const THREADS: u64 = 32;
+/// YCSB needs a count of operations even for a timed run, and widens its key space with it. No core gets this many a
+/// second from its client.
+const UNREACHED_RATE: u64 = 200_000;
 
 /// What to run, and against what.
 #[derive(Args)]
@@ -35,7 +43,7 @@ pub struct Arguments {
     #[arg(long, default_value_t = 100_000, value_parser = count())]
     operations: u64,
     /// Client threads
-    #[arg(long, default_value_t = 32, value_parser = count())]
+    #[arg(long, default_value_t = THREADS, value_parser = count())]
     threads: u64,
     /// The consistency level of reads and writes
     #[arg(long, default_value = "ONE", value_parser = ["ONE", "QUORUM", "ALL", "LOCAL_ONE", "LOCAL_QUORUM"])]
@@ -59,8 +67,9 @@ fn count() -> clap::builder::RangedU64ValueParser {
     clap::value_parser!(u64).range(1..=i32::MAX as u64)
 }
 
+/// One of YCSB's core workloads.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-enum Workload {
+pub enum Workload {
     /// Half reads, half updates
     A,
     /// 95% reads, 5% updates
@@ -85,14 +94,24 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let release = Release::open(&arguments.folder, &arguments.logs)?;
     release.execute(arguments.address, &schema()).context("cannot create YCSB's keyspace and table")?;
 
+    let mut properties = vec![
+        format!("threadcount={}", arguments.threads),
+        format!("cassandra.readconsistencylevel={}", arguments.consistency),
+        format!("cassandra.writeconsistencylevel={}", arguments.consistency),
+    ];
+    properties.extend_from_slice(&arguments.properties);
+    let client = Client { release, address: arguments.address, data_integrity: arguments.data_integrity, properties };
+
     println!("{}", report::HEADING);
     let mut records = arguments.records;
     if !arguments.skip_load {
-        run_phase(&release, arguments, None, records)?;
+        print!("{}", client.run(None, records, Length::Operations(records))?.table("load"));
     }
     for &workload in &arguments.workloads {
+        let report = client.run(Some(workload), records, Length::Operations(arguments.operations))?;
+        print!("{}", report.table(&format!("{workload:?}")));
         // Counting what D and E insert keeps the next one's inserts from overwriting those records.
-        records += run_phase(&release, arguments, Some(workload), records)?.succeeded("INSERT");
+        records += report.succeeded("INSERT");
     }
     Ok(())
 }
@@ -107,31 +126,47 @@ fn schema() -> [String; 2] {
     ]
 }
 
-/// Runs a workload on a table of `records` records or, without a workload, loads them.
-fn run_phase(release: &Release, arguments: &Arguments, workload: Option<Workload>, records: u64) -> Result<Report> {
-    let (name, mode, operations) = match workload {
-        Some(workload) => (format!("{workload:?}"), "-t", arguments.operations),
-        None => ("load".to_owned(), "-load", records),
-    };
-    // The workloads all load the same records.
-    let file = format!("workload{:?}", workload.unwrap_or(Workload::A)).to_lowercase();
-    let mut properties = vec![
-        format!("hosts={}", arguments.address.ip()),
-        format!("port={}", arguments.address.port()),
-        format!("recordcount={records}"),
-        format!("operationcount={operations}"),
-        format!("threadcount={}", arguments.threads),
-        format!("cassandra.readconsistencylevel={}", arguments.consistency),
-        format!("cassandra.writeconsistencylevel={}", arguments.consistency),
-        format!("dataintegrity={}", arguments.data_integrity),
-    ];
-    properties.extend_from_slice(&arguments.properties);
+/// YCSB's client, set up for one server.
+struct Client {
+    release: Release,
+    address: SocketAddr,
+    data_integrity: bool,
+    properties: Vec<String>,
+}
 
-    let output = release.client(&name, mode, &file, &properties)?;
-    let report = Report::parse(&output);
-    print!("{}", report.table(&name));
-    report
-        .check(operations, arguments.data_integrity)
-        .with_context(|| format!("{name} failed; see {}", release.log_path(&name).display()))?;
-    Ok(report)
+/// When a run ends.
+#[derive(Clone, Copy)]
+enum Length {
+    Operations(u64),
+    Seconds(u32),
+}
+
+impl Client {
+    /// Runs a workload on a table of `records` records or, without a workload, loads them.
+    fn run(&self, workload: Option<Workload>, records: u64, length: Length) -> Result<Report> {
+        let (name, mode) = workload.map_or(("load".to_owned(), "-load"), |workload| (format!("{workload:?}"), "-t"));
+        // The workloads all load the same records.
+        let file = format!("workload{:?}", workload.unwrap_or(Workload::A)).to_lowercase();
+        // To YCSB, 0 seconds means no limit.
+        let (operations, seconds) = match length {
+            Length::Operations(operations) => (operations, 0),
+            Length::Seconds(seconds) => (u64::from(seconds) * UNREACHED_RATE, seconds),
+        };
+        let mut properties = vec![
+            format!("hosts={}", self.address.ip()),
+            format!("port={}", self.address.port()),
+            format!("recordcount={records}"),
+            format!("operationcount={operations}"),
+            format!("maxexecutiontime={seconds}"),
+            format!("dataintegrity={}", self.data_integrity),
+        ];
+        properties.extend_from_slice(&self.properties);
+
+        let report = Report::parse(&self.release.client(&name, mode, &file, &properties)?);
+        let expected = if seconds > 0 { report.done().max(1) } else { operations };
+        report
+            .check(expected, self.data_integrity)
+            .with_context(|| format!("{name} failed; see {}", self.release.log_path(&name).display()))?;
+        Ok(report)
+    }
 }

@@ -18,6 +18,16 @@ const SOURCES: [(&str, &str); 2] = [
     ("StaticLoggerBinder.java", include_str!("../../java/org/slf4j/impl/StaticLoggerBinder.java")),
 ];
 
+/// Fails unless the folder holds a release.
+pub fn check(folder: &Path) -> Result<()> {
+    ensure!(
+        folder.join("lib/core-0.17.0.jar").is_file(),
+        "{} is not the folder of a YCSB 0.17.0 release: it has no lib/core-0.17.0.jar",
+        folder.display()
+    );
+    Ok(())
+}
+
 /// A release that is ready to run.
 pub struct Release {
     workloads: PathBuf,
@@ -28,11 +38,7 @@ pub struct Release {
 impl Release {
     /// Opens the full release or that of the Cassandra binding alone, which keeps all its jars in `lib`.
     pub fn open(folder: &Path, logs: &Path) -> Result<Self> {
-        ensure!(
-            folder.join("lib/core-0.17.0.jar").is_file(),
-            "{} is not the folder of a YCSB 0.17.0 release: it has no lib/core-0.17.0.jar",
-            folder.display()
-        );
+        check(folder)?;
         let classes = logs.join("classes");
         fs::create_dir_all(&classes).with_context(|| format!("cannot create {}", classes.display()))?;
         let class_path = [classes.clone(), folder.join("lib/*"), folder.join("cassandra-binding/lib/*")];

@@ -1,8 +1,11 @@
 //! The figures that YCSB prints when it ends, as lines of `[OPERATION], measure, value`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+
+use crate::load::Latency;
 
 /// The heading of the lines that [`Report::table`] makes.
 pub const HEADING: &str = "workload  total ops/s  operation               count   mean µs    p95 µs    p99 µs";
@@ -30,6 +33,29 @@ impl Report {
         self.figure(operation, "Return=OK") as u64
     }
 
+    /// How many operations of any kind succeeded.
+    pub fn done(&self) -> u64 {
+        let requests: u64 = REQUESTS.map(|operation| self.succeeded(operation)).iter().sum();
+        requests.saturating_sub(self.figure(READ_MODIFY_WRITE, "Operations") as u64)
+    }
+
+    /// Operations a second.
+    pub fn throughput(&self) -> f64 {
+        self.figure("OVERALL", "Throughput(ops/sec)")
+    }
+
+    /// The latency of this kind of operation, if these percentiles were asked for.
+    pub fn latency(&self, operation: &str) -> Latency {
+        let [p50, p99, p999, max] = ["50thPercentile", "99thPercentile", "99.9Percentile", "Max"]
+            .map(|measure| self.figure(operation, &format!("{measure}Latency(us)")));
+        Latency { p50, p99, p999, max }
+    }
+
+    /// How long the driver took to close, most of which it sleeps.
+    pub fn closing(&self) -> Duration {
+        Duration::from_micros(self.figure("CLEANUP", "MaxLatency(us)") as u64)
+    }
+
     /// Fails unless exactly `operations` operations ran, all succeeded and, if asked, every read was verified.
     pub fn check(&self, operations: u64, verified: bool) -> Result<()> {
         for ((operation, measure), count) in &self.0 {
@@ -37,8 +63,7 @@ impl Report {
                 bail!("{count} of the {operation} operations returned {status}");
             }
         }
-        let requests: u64 = REQUESTS.map(|operation| self.succeeded(operation)).iter().sum();
-        let done = requests.saturating_sub(self.figure(READ_MODIFY_WRITE, "Operations") as u64);
+        let done = self.done();
         ensure!(done == operations, "{done} of {operations} operations were done");
         let (checks, reads) = (self.succeeded("VERIFY"), self.succeeded("READ"));
         ensure!(!verified || checks == reads, "{checks} of {reads} reads were verified");
@@ -47,7 +72,7 @@ impl Report {
 
     /// A line for each kind of operation that ran.
     pub fn table(&self, workload: &str) -> String {
-        let mut lead = format!("{workload:<8}  {:>11.0}", self.figure("OVERALL", "Throughput(ops/sec)"));
+        let mut lead = format!("{workload:<8}  {:>11.0}", self.throughput());
         let mut table = String::new();
         for operation in REQUESTS.into_iter().chain([READ_MODIFY_WRITE]) {
             let [count, mean, p95, p99] =

@@ -1,0 +1,163 @@
+//! One server's turn, from its start to its end.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::Arguments;
+use super::node::Node;
+use super::results::{Contender, Entry, Part, Results, Start, THROUGHPUT};
+use crate::client;
+use crate::figures::Figures;
+use crate::load::{Pace, Table, Target, Workload};
+use crate::report::number;
+use crate::ycsb::Timed;
+
+/// How long a server is left alone before its idle memory is read.
+const IDLE: Duration = Duration::from_secs(1);
+/// A server has settled when it uses under a tenth of its core for this long.
+const QUIET: Duration = Duration::from_millis(300);
+const MAX_SETTLING: Duration = Duration::from_secs(20);
+
+/// Starts Terrace with no data, and measures how soon it serves and what it then holds.
+pub fn idle(arguments: &Arguments) -> Result<Start> {
+    let start = Instant::now();
+    let node = Node::start(arguments, Contender::Terrace, false)?;
+    client::connect(node.address())?.run("SELECT release_version FROM system.local")?;
+    let seconds = start.elapsed().as_secs_f64();
+    sleep(IDLE);
+    Ok(Start { seconds, memory: node.process().resident()? })
+}
+
+/// A server that is loaded and warm.
+pub struct Bout<'a> {
+    arguments: &'a Arguments,
+    results: &'a mut Results,
+    server: Contender,
+    node: Node,
+    target: Target,
+}
+
+impl<'a> Bout<'a> {
+    /// Starts the server, loads YCSB's rows, warms the JIT, compacts, and reads every row.
+    pub fn begin(arguments: &'a Arguments, results: &'a mut Results, server: Contender, synced: bool) -> Result<Self> {
+        eprintln!("{}: starting, loading and warming", server.name());
+        let node = Node::start(arguments, server, synced)?;
+        let target = Target { address: node.address(), rows: arguments.rows, core: arguments.cores.server };
+        let bout = Self { arguments, results, server, node, target };
+        target.load(&[Workload::A])?;
+        if server != Contender::Terrace {
+            bout.measure(Workload::A, arguments.jit_seconds, None)?;
+        }
+        bout.node.compact()?;
+        target.table().run("reading every row", Table::reads_in_token_order(arguments.rows))?;
+        bout.settle()?;
+        bout.results.disk.insert(server, bout.node.disk_bytes()?);
+        Ok(bout)
+    }
+
+    /// Runs the parts in which logs are synced periodically.
+    pub fn periodic(&mut self) -> Result<()> {
+        let arguments = self.arguments;
+        for &workload in &arguments.workloads {
+            let pipelined = arguments.has(Part::Pipelined) && (workload != Workload::Limit || self.is_terrace());
+            let latency = arguments.has(Part::Latency) && arguments.latency_workloads.contains(&workload);
+            if !(pipelined || latency) {
+                continue;
+            }
+            if !workload.uses_rows() {
+                self.target.load(&[workload])?;
+            }
+            self.warm(workload)?;
+            if pipelined {
+                self.record(Part::Pipelined, workload, None)?;
+            }
+            if latency {
+                let rate = self.half_rate(workload)?;
+                self.settle()?;
+                self.record(Part::Latency, workload, Some(rate))?;
+            }
+        }
+        if arguments.has(Part::Ycsb) { self.stock_ycsb() } else { Ok(()) }
+    }
+
+    /// Runs the part in which every write is synced.
+    pub fn synced(&mut self) -> Result<()> {
+        self.warm(Workload::A)?;
+        self.record(Part::Synced, Workload::A, None)
+    }
+
+    fn is_terrace(&self) -> bool {
+        self.server == Contender::Terrace
+    }
+
+    /// Cassandra runs at half of its own top rate, and Terrace at half of the higher of Cassandra's two.
+    fn half_rate(&self, workload: Workload) -> Result<u32> {
+        let name = workload.to_string();
+        let top = if self.is_terrace() {
+            self.results.pair(Part::Pipelined, &name, THROUGHPUT).cassandra
+        } else {
+            self.results.median(Part::Pipelined, &name, self.server).map(|figures| figures.throughput)
+        };
+        let top = top.with_context(|| {
+            format!(
+                "latency needs Cassandra's top rate on workload {name}; run its pipelined part, or leave out latency"
+            )
+        })?;
+        Ok((top / 2.0).ceil() as u32)
+    }
+
+    fn stock_ycsb(&mut self) -> Result<()> {
+        let arguments = self.arguments;
+        let Some(folder) = &arguments.ycsb else { return Ok(()) };
+        eprintln!("{}: stock YCSB's load", self.server.name());
+        let logs = arguments.out.join(format!("ycsb-{:?}", self.server).to_lowercase());
+        let (seconds, process) = (arguments.ycsb_seconds, self.node.process());
+        let mut ycsb = Timed::load(folder, &logs, self.node.address(), arguments.rows, seconds)?;
+        for &workload in &arguments.ycsb_workloads {
+            self.settle()?;
+            let runs = (0..arguments.ycsb_runs).map(|_| ycsb.run(workload, &process)).collect::<Result<_>>()?;
+            let workload = format!("{workload:?}").to_lowercase();
+            self.keep(Entry { part: Part::Ycsb, workload, server: self.server, seconds, runs })?;
+        }
+        Ok(())
+    }
+
+    fn warm(&self, workload: Workload) -> Result<()> {
+        self.settle()?;
+        self.measure(workload, self.arguments.warm_seconds, None).map(drop)
+    }
+
+    fn record(&mut self, part: Part, workload: Workload, rate: Option<u32>) -> Result<()> {
+        let seconds = self.arguments.seconds;
+        let runs = (0..self.arguments.runs).map(|_| self.measure(workload, seconds, rate)).collect::<Result<_>>()?;
+        self.keep(Entry { part, workload: workload.to_string(), server: self.server, seconds, runs })
+    }
+
+    fn measure(&self, workload: Workload, seconds: u32, rate: Option<u32>) -> Result<Figures> {
+        let pace = Pace { rate, ..Pace::unlimited(self.arguments.in_flight, true).lasting(seconds) };
+        Figures::measure(self.target, Some(&self.node.process()), workload, pace)
+            .with_context(|| format!("workload {workload}"))
+    }
+
+    fn keep(&mut self, entry: Entry) -> Result<()> {
+        let runs: Vec<_> = entry.runs.iter().map(|run| number(run.throughput)).collect();
+        eprintln!("{}: {:?} {}: {} a second", self.server.name(), entry.part, entry.workload, runs.join(" / "));
+        self.results.put(entry);
+        self.results.write(&self.arguments.out)
+    }
+
+    /// Waits for what an earlier workload left to do, so that the next is not charged with it.
+    fn settle(&self) -> Result<()> {
+        let (start, process) = (Instant::now(), self.node.process());
+        while start.elapsed() < MAX_SETTLING {
+            let before = process.cpu()?;
+            sleep(QUIET);
+            if process.cpu()? - before < QUIET / 10 {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! Pairs of bars as SVG, on a background of their own so that they read on light and dark pages alike.
+
+use super::results::Pair;
+use crate::cassandra;
+use crate::report::number;
+
+const WIDTH: f64 = 860.0;
+const MARGIN: f64 = 24.0;
+const BARS_LEFT: f64 = 240.0;
+const LONGEST_BAR: f64 = 440.0;
+const BARS_TOP: f64 = 108.0;
+const BAR_HEIGHT: f64 = 17.0;
+const PAIR_HEIGHT: f64 = 50.0;
+const COLOURS: [&str; 2] = ["#0b7a5f", "#9aa4b1"];
+const MUTED: &str = r##"fill="#57606a""##;
+
+/// A chart. Bars start at zero, on a linear scale.
+pub struct Chart {
+    /// What is measured, and which way is better.
+    pub title: &'static str,
+    /// Under which conditions.
+    pub note: String,
+    /// Whether all pairs share a scale. Otherwise the longer bar of each fills the width.
+    pub one_scale: bool,
+    /// The pairs with their labels. One that lacks a figure is left out.
+    pub pairs: Vec<(String, Pair)>,
+}
+
+impl Chart {
+    /// The image, if there is anything to show.
+    pub fn svg(&self) -> Option<String> {
+        let whole = self
+            .pairs
+            .iter()
+            .filter_map(|(label, pair)| Some((label, [pair.terrace?, pair.cassandra?], pair.advantage()?)));
+        let pairs: Vec<_> = whole.collect();
+        let largest = pairs.iter().flat_map(|(_, values, _)| *values).reduce(f64::max)?;
+        let height = BARS_TOP + PAIR_HEIGHT * pairs.len() as f64 + 6.0;
+        let mut parts = vec![
+            format!(
+                r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="13" fill="#1f2328">"##
+            ),
+            format!("<title>{}</title>", escape(self.title)),
+            format!(r##"<rect width="{WIDTH}" height="{height}" rx="8" fill="#fff"/>"##),
+            text(MARGIN, 36.0, r#"font-size="19" font-weight="bold""#, self.title),
+            text(MARGIN, 58.0, MUTED, &self.note),
+            text(WIDTH - MARGIN, 90.0, &format!(r#"text-anchor="end" {MUTED}"#), "Times better"),
+        ];
+        let theirs = format!("Apache Cassandra {}, the better of default and tuned", cassandra::VERSION);
+        for ((name, x), colour) in [("Terrace", BARS_LEFT), (&theirs, BARS_LEFT + 90.0)].into_iter().zip(COLOURS) {
+            parts.extend([bar(x, 79.0, 12.0, 12.0, colour), text(x + 18.0, 90.0, "", name)]);
+        }
+        for (index, (label, values, advantage)) in pairs.into_iter().enumerate() {
+            let top = BARS_TOP + PAIR_HEIGHT * index as f64;
+            let scale = LONGEST_BAR / if self.one_scale { largest } else { values[0].max(values[1]) };
+            parts.push(text(BARS_LEFT - 12.0, top + 22.0, r#"text-anchor="end" font-size="14""#, label));
+            for ((value, colour), y) in values.into_iter().zip(COLOURS).zip([top, top + BAR_HEIGHT + 2.0]) {
+                let length = value * scale;
+                parts.push(bar(BARS_LEFT, y, length, BAR_HEIGHT, colour));
+                parts.push(text(BARS_LEFT + length + 6.0, y + 13.0, "", &number(value)));
+            }
+            let style = r#"text-anchor="end" font-size="18" font-weight="bold""#;
+            parts.push(text(WIDTH - MARGIN, top + 24.0, style, &format!("{}×", number(advantage))));
+        }
+        Some(parts.join("\n") + "\n</svg>\n")
+    }
+}
+
+fn bar(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
+    format!(r#"<rect x="{x}" y="{y}" width="{width:.1}" height="{height}" fill="{colour}"/>"#)
+}
+
+fn text(x: f64, y: f64, style: &str, words: &str) -> String {
+    format!(r#"<text x="{x:.1}" y="{y}" {style}>{}</text>"#, escape(words))
+}
+
+fn escape(words: &str) -> String {
+    words.replace('&', "&amp;").replace('<', "&lt;")
+}
