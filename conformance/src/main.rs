@@ -110,16 +110,18 @@ fn main() -> Result<ExitCode> {
     Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn load(paths: &[PathBuf]) -> Result<Vec<Script>> {
+/// The scripts at `paths`, or else those of the project's that suit the server, by whether it has logins on.
+fn load(paths: &[PathBuf], server: SocketAddr) -> Result<Vec<Script>> {
     if paths.is_empty() {
-        return Script::load(&Script::folder());
+        let has_logins = golden::asks_for_login(server)?;
+        return Ok(Script::load(&Script::folder())?.into_iter().filter(|it| it.logs_in() == has_logins).collect());
     }
     Ok(paths.iter().map(|path| Script::load(path)).collect::<Result<Vec<_>>>()?.concat())
 }
 
 fn record(arguments: &Record) -> Result<bool> {
     let mut sound = true;
-    for mut script in load(&arguments.scripts)? {
+    for mut script in load(&arguments.scripts, arguments.cassandra)? {
         let path = script.path.clone();
         golden::record(&mut script, arguments.cassandra, |step, outcome| {
             let faulty = outcome.is_fault() || outcome.code().is_some_and(ErrorCode::blames_server);
@@ -139,7 +141,7 @@ fn replay(arguments: &Replay, address: SocketAddr, admin: Option<Admin>) -> Resu
     let flush = admin.filter(|_| arguments.flush);
     let mode = Mode { page_size: arguments.page_size, prepare: arguments.prepare, flush };
     let (mut statements, mut differing) = (0, 0);
-    for script in load(&arguments.scripts)? {
+    for script in load(&arguments.scripts, address)? {
         let differences = golden::replay(&script, address, mode)?;
         differences.iter().for_each(|difference| println!("{difference}"));
         statements += script.steps.len();

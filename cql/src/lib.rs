@@ -1,9 +1,10 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
 //!
 //! A server holds one [`Engine`] and gives it statements. Each is parsed (`syntax`), planned against a snapshot of the
-//! `schema`, and run by the module for its kind: `select`, `write`, `ddl` or `describe`. Values stay in their
-//! serialized form throughout (`types`), and data is reached only through a [`Store`].
+//! `schema`, and run by the module for its kind: `select`, `write`, `ddl`, `describe` or `access`. Values stay in
+//! their serialized form throughout (`types`), and data is reached only through a [`Store`].
 
+pub mod access;
 mod ddl;
 mod describe;
 pub mod engine;

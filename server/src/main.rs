@@ -4,8 +4,10 @@
 //! - `serve`: start-up and the clean stop.
 //! - `native`: the CQL port. It joins `terrace_protocol` to the engine of `terrace_cql`.
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
+//! - `access`: passwords, TLS and the admin token, for both ports.
 //! - `telemetry`: the log and the metrics.
 
+mod access;
 mod admin;
 mod native;
 mod serve;

@@ -17,7 +17,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::admin::{Admin, Node};
+use crate::access::{self, Door, Tls, token};
+use crate::admin::{Admin, Guard, Node};
 use crate::native;
 use crate::settings::Settings;
 use crate::telemetry::{self, Exporter};
@@ -31,6 +32,9 @@ pub fn run(settings: Settings) -> Result<()> {
     telemetry::start_log(settings.log_level);
     for name in &settings.ignored_variables {
         warn!("the variable {name:?} is not a setting, and is ignored");
+    }
+    if settings.access.logins.is_some() {
+        access::keep_files_private();
     }
     raise_open_file_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -49,12 +53,16 @@ async fn serve(settings: Settings) -> Result<()> {
     let exporter = Exporter::install()?;
     let requests = exporter.requests();
 
+    settings.access.exposures(settings.listen, settings.admin_listen).for_each(|exposure| warn!("{exposure}"));
+    let needs_token = settings.access.needs_token(settings.admin_listen);
+    let tls = settings.access.tls.map(Tls::start).transpose()?;
     let cql_socket = bind("listen", settings.listen)?;
     let admin_listener = bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
     let admin = Admin::spawn(admin_listener, exporter);
 
     let options = settings.storage;
+    let token_file = token::path(&options.data_dir);
     info!(
         data_dir = ?options.data_dir,
         memtables = %ByteSize(options.memtable_size as u64),
@@ -65,11 +73,19 @@ async fn serve(settings: Settings) -> Result<()> {
     );
     let database = block_in_place(|| Database::open(options, Env::system())).context("cannot open the data")?;
     let engine = Engine::open(Arc::new(database.clone()), settings.node).await.context("cannot load the schema")?;
+    let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
+    let token = match settings.access.admin_token {
+        None if needs_token => Some(token::read_or_create(&token_file)?),
+        token => token,
+    };
+    let guard = Guard { token, logins: logins.clone() };
     let listener = cql_socket.listen(BACKLOG).with_context(|| format!("cannot listen on {cql}"))?;
-    admin.set_ready(Node { database: database.clone(), engine: engine.clone(), address: cql });
-    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {} {}`", cql.ip(), cql.port());
+    admin.set_ready(Node { database: database.clone(), engine: engine.clone(), address: cql, guard });
+    let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
+    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {} {}{flags}`", cql.ip(), cql.port());
 
-    native::serve(listener, native::Service::new(engine, settings.limits, requests), stop).await;
+    native::serve(listener, native::Service::new(engine, settings.limits, requests).behind(Door { tls, logins }), stop)
+        .await;
     block_in_place(|| database.close()).context("cannot close the data")?;
     info!("stopped");
     Ok(())
@@ -90,9 +106,6 @@ fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address).with_context(|| format!("cannot listen on {address}; free it, or change `{setting}`"))?;
-    if !address.ip().is_loopback() {
-        warn!("{setting} is {address} and there are no logins: whoever can reach it has full access");
-    }
     Ok(socket)
 }
 

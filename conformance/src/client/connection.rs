@@ -50,11 +50,30 @@ impl Connection {
 
     /// Opens a socket and completes STARTUP.
     pub fn start(address: SocketAddr, version: u8) -> Result<Self> {
+        let (connection, response) = Self::greet(address, version)?;
+        ensure!(response == Response::Ready, "STARTUP was answered with {response:?}");
+        Ok(connection)
+    }
+
+    /// Opens a socket, sends STARTUP, and returns its answer too.
+    pub fn greet(address: SocketAddr, version: u8) -> Result<(Self, Response)> {
         let mut connection = Self::open(address, version)?;
         let response = connection.call(opcode::STARTUP, &request::startup(&[("CQL_VERSION", "3.0.0")]))?;
-        ensure!(response == Response::Ready, "STARTUP was answered with {response:?}");
         connection.segmented = version == 5;
+        Ok((connection, response))
+    }
+
+    /// Opens a socket and logs in, which must succeed.
+    pub fn start_as(address: SocketAddr, version: u8, role: &str, password: &str) -> Result<Self> {
+        let (mut connection, _) = Self::greet(address, version)?;
+        let response = connection.log_in(role, password)?;
+        ensure!(response == Response::AuthSuccess, "the login of {role} was answered with {response:?}");
         Ok(connection)
+    }
+
+    /// Answers AUTHENTICATE.
+    pub fn log_in(&mut self, role: &str, password: &str) -> Result<Response> {
+        self.call(opcode::AUTH_RESPONSE, &request::credentials(role, password))
     }
 
     /// Runs a statement.

@@ -12,6 +12,7 @@ pub mod opcode {
     pub const EXECUTE: u8 = 0x0A;
     pub const REGISTER: u8 = 0x0B;
     pub const BATCH: u8 = 0x0D;
+    pub const AUTH_RESPONSE: u8 = 0x0F;
 }
 
 const CONSISTENCY_ONE: u16 = 1;
@@ -94,6 +95,13 @@ pub fn startup(options: &[(&str, &str)]) -> Vec<u8> {
         put_short_bytes(&mut out, key.as_bytes());
         put_short_bytes(&mut out, value.as_bytes());
     }
+    out
+}
+
+/// The body of AUTH_RESPONSE, with a token of SASL PLAIN.
+pub fn credentials(role: &str, password: &str) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_bytes(&mut out, format!("\0{role}\0{password}").as_bytes());
     out
 }
 

@@ -15,6 +15,10 @@ pub enum Response {
     Error(ErrorCode, String),
     /// The answer to STARTUP and REGISTER.
     Ready,
+    /// The answer to STARTUP when a login is needed, with the authenticator's class.
+    Authenticate(String),
+    /// The login has succeeded.
+    AuthSuccess,
     /// The answer to OPTIONS.
     Supported(BTreeMap<String, Vec<String>>),
     /// The statement succeeded and has no result.
@@ -39,6 +43,7 @@ pub struct ErrorCode(pub i32);
 impl ErrorCode {
     pub const SERVER: Self = Self(0x0000);
     pub const PROTOCOL: Self = Self(0x000A);
+    pub const BAD_CREDENTIALS: Self = Self(0x0100);
     pub const UNAVAILABLE: Self = Self(0x1000);
     pub const OVERLOADED: Self = Self(0x1001);
     pub const WRITE_TIMEOUT: Self = Self(0x1100);
@@ -64,6 +69,7 @@ impl fmt::Display for ErrorCode {
         f.write_str(match *self {
             Self::SERVER => "ServerError",
             Self::PROTOCOL => "ProtocolError",
+            Self::BAD_CREDENTIALS => "BadCredentials",
             Self::UNAVAILABLE => "Unavailable",
             Self::OVERLOADED => "Overloaded",
             Self::WRITE_TIMEOUT => "WriteTimeout",
@@ -128,6 +134,8 @@ impl Response {
             // The fields after an error's message depend on its code, and are left unread.
             0x00 => return Ok(Self::Error(ErrorCode(body.int()?), body.string()?)),
             0x02 => Self::Ready,
+            0x03 => Self::Authenticate(body.string()?),
+            0x10 => body.bytes().map(|_| Self::AuthSuccess)?,
             0x06 => Self::Supported(
                 (0..body.short()?).map(|_| Ok((body.string()?, body.strings()?))).collect::<Result<_>>()?,
             ),

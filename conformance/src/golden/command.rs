@@ -15,6 +15,10 @@ pub enum Action {
     Execute,
     /// Moves the clock that decides expiry forward by that many seconds.
     Advance,
+    /// Opens another connection, with a role's name and its password, and goes on there.
+    Login,
+    /// Goes back to the connection on which this role logged in last.
+    As,
 }
 
 /// How rows are fetched and shown.
@@ -30,8 +34,13 @@ pub enum View {
     Shape,
 }
 
-const ACTIONS: [(Action, &str); 3] =
-    [(Action::Prepare, "prepare"), (Action::Execute, "execute"), (Action::Advance, "advance")];
+const ACTIONS: [(Action, &str); 5] = [
+    (Action::Prepare, "prepare"),
+    (Action::Execute, "execute"),
+    (Action::Advance, "advance"),
+    (Action::Login, "login"),
+    (Action::As, "as"),
+];
 const VIEWS: [(View, &str); 3] = [(View::Unpaged, "unpaged"), (View::Paged, "paged"), (View::Shape, "shape")];
 
 /// A statement, or values, and what to do with it.
@@ -58,7 +67,7 @@ impl Command {
             match (ACTIONS.iter().find(|entry| entry.1 == word), VIEWS.iter().find(|entry| entry.1 == word)) {
                 (Some(&(action, _)), _) => command.action = action,
                 (_, Some(&(view, _))) => command.view = view,
-                _ => bail!("`{word}` is not one of prepare, execute, advance, unpaged, paged and shape"),
+                _ => bail!("`{word}` is not one of prepare, execute, advance, login, as, unpaged, paged and shape"),
             }
         }
         Ok(command)

@@ -4,12 +4,14 @@
 //! recorded and compared.
 
 mod command;
+mod logins;
 mod outcome;
 mod run;
 mod script;
 mod session;
 
 pub use command::{Action, Command, View};
+pub use logins::asks_for_login;
 pub use outcome::Outcome;
 pub use run::{Difference, record, replay};
 pub use script::{Script, Step};

@@ -29,7 +29,7 @@ impl Outcome {
             Response::Error(code, message) => {
                 return Ok(Self { text: format!("! {code}"), error: Some((code, message)) });
             }
-            Response::Void => String::new(),
+            Response::Void | Response::AuthSuccess => String::new(),
             Response::Keyspace(name) => format!("= USING {name}"),
             Response::SchemaChange(change) => format!("= {change}"),
             Response::Prepared(prepared) => signature(&prepared),

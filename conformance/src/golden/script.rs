@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::Command;
+use super::{Action, Command};
 
 /// The line that opens an answer of several lines. A blank line closes it.
 pub(super) const RULE: &str = "---";
@@ -50,6 +50,11 @@ impl Script {
         let mut paths = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
         paths.sort();
         Ok(paths.iter().map(|path| Self::load(path)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Whether it is for a server with logins on. Any other is for one with logins off.
+    pub fn logs_in(&self) -> bool {
+        self.steps.iter().any(|step| step.command.action == Action::Login)
     }
 
     /// Parses the text of the file at `path`.

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 
+use super::logins::{self, Logins};
 use super::{Action, Command, Outcome, View};
 use crate::client::{Connection, ErrorCode, Parameters, Prepared, Response, Rows};
 use crate::harness::Admin;
@@ -59,6 +60,7 @@ pub struct Session {
     /// How commands are sent.
     pub mode: Mode,
     connection: Connection,
+    logins: Logins,
     now: i32,
     /// The statement of the last `prepare>`, if that succeeded.
     current: Option<Statement>,
@@ -67,14 +69,14 @@ pub struct Session {
 impl Session {
     /// Connects, and replaces the keyspace [`KEYSPACE`] with an empty one.
     pub fn start(address: SocketAddr, mode: Mode) -> Result<Self> {
-        let mut connection = Connection::start(address, 5)?;
+        let mut connection = logins::start(address)?;
         connection.run(&format!("DROP KEYSPACE IF EXISTS {KEYSPACE}"))?;
         connection.run(&format!(
             "CREATE KEYSPACE {KEYSPACE} WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': 1}}"
         ))?;
         connection.run(&format!("USE {KEYSPACE}"))?;
         let now = (SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() + DAY).try_into()?;
-        Ok(Self { mode, connection, now, current: None })
+        Ok(Self { mode, connection, logins: Logins::new(address), now, current: None })
     }
 
     /// Runs a command. An error means that the session is lost; what the server refuses is an [`Outcome`].
@@ -84,6 +86,13 @@ impl Session {
         match command.action {
             Action::Advance => {
                 self.now += command.text.parse::<i32>().context("advance> takes a number of seconds")?;
+                return Ok(Outcome::default());
+            }
+            Action::Login => {
+                return Outcome::new(self.logins.log_in(&command.text, &mut self.connection)?, command.view, &[]);
+            }
+            Action::As => {
+                self.logins.go_back(&command.text, &mut self.connection)?;
                 return Ok(Outcome::default());
             }
             Action::Prepare => {
@@ -118,7 +127,7 @@ impl Session {
         match command.action {
             Action::Query => Statement { text: command.text.clone(), prepared: None }.reads(),
             Action::Execute => self.current.as_ref().is_some_and(Statement::reads),
-            Action::Prepare | Action::Advance => false,
+            Action::Prepare | Action::Advance | Action::Login | Action::As => false,
         }
     }
 

@@ -1,15 +1,18 @@
 //! Tests of the real `terrace` binary. Each starts a server of its own.
 
+mod admin_access;
 mod cache_admin;
 mod cdrs_driver;
 mod command_line;
 mod durability;
 mod generated;
 mod golden;
+mod logins;
 mod malformed;
 mod protocol;
 mod scylla_driver;
 mod scylla_schema;
 mod storage_chain;
 mod support;
+mod tls;
 mod ycsb;

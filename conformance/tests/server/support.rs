@@ -7,6 +7,11 @@ use terrace_conformance::client::{Connection, Rows};
 use terrace_conformance::harness::Server;
 use terrace_conformance::value::render;
 
+/// The password of the role `cassandra` under [`LOGINS`].
+pub const SUPERUSER_PASSWORD: &str = "open-sesame";
+/// The settings that turn logins on, with hashes that are quick to check.
+pub const LOGINS: [&str; 3] = ["auth.enabled=true", "auth.superuser_password=open-sesame", "auth.hash_cost=4"];
+
 /// Starts a server with `settings`, creates the keyspace `shop`, and runs `statements` in it.
 pub fn start(settings: &[&str], statements: &[&str]) -> Result<Server> {
     let server = Server::start(settings)?;

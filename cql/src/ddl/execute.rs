@@ -2,15 +2,19 @@
 
 use super::rules::{absent, check_keyspace_name, existing};
 use super::{alter_table, create_table, index, keyspace, refusals, user_type};
-use crate::Result;
 use crate::engine::{ChangeKind, ChangeTarget, Context, Outcome, SchemaChange};
 use crate::schema::{Draft, Schema, keyspace_of};
 use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
+use crate::{Result, access};
 
 /// Runs a statement that changes the schema, with `current` as the keyspace in use.
 pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
     let keyspace = keyspace_changed(&ddl.change, current)?;
     let edit = |draft: &mut Draft<'_>| {
+        if let Some(rights) = cx.engine.rights(cx.session, draft.schema)? {
+            access::check_ddl(&ddl.change, keyspace, &rights, draft.schema)?;
+            draft.author = Some(rights.role.clone());
+        }
         refusals::protect_system(&ddl.change, keyspace, draft.schema)?;
         check_keyspace_name(keyspace)?;
         apply(ddl, keyspace, draft, cx)
@@ -42,6 +46,9 @@ pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange
 /// Runs `TRUNCATE`. On either table of `system_traces`, it forgets every trace.
 pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
     let schema = cx.engine.catalog().current();
+    if let Some(rights) = cx.engine.rights(cx.session, &schema)? {
+        access::check_truncate(name, current, &rights, &schema)?;
+    }
     let table = schema.table(name, current)?;
     match (table.is_virtual, table.keyspace.as_str()) {
         (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name).await?,

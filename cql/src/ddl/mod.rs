@@ -18,5 +18,5 @@ mod user_type;
 
 pub(crate) use create_table::build_table;
 pub(crate) use execute::{events, execute, truncate};
-pub(crate) use refusals::{refuse_access, refuse_write};
+pub(crate) use refusals::refuse_write;
 pub(crate) use replication::STRATEGY_PACKAGE;

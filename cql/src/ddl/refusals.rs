@@ -3,7 +3,7 @@
 //! Each refusal has the error code that Cassandra gives when the feature is off, as most are by default.
 
 use crate::schema::{KeyspaceKind, Schema, Table};
-use crate::syntax::ast::{Access, Change, ObjectKind};
+use crate::syntax::ast::{Change, ObjectKind};
 use crate::{Error, Result, invalid};
 
 /// Refuses a change to a system keyspace, other than to the replication of one that is replicated.
@@ -32,16 +32,6 @@ pub(crate) fn refuse_write(schema: &Schema, table: &Table) -> Error {
     match schema.keyspaces.get(&table.keyspace) {
         Some(keyspace) if keyspace.kind == KeyspaceKind::Virtual => Error::Invalid(message),
         _ => Error::Unauthorized(message),
-    }
-}
-
-/// The error for a statement about roles or permissions.
-pub(crate) fn refuse_access(statement: Access) -> Error {
-    match statement {
-        Access::SetsCredentials => invalid!("logins are off, so a role cannot have a password or options"),
-        Access::Other => {
-            Error::Unauthorized("logins are off, and an anonymous client cannot manage roles or permissions".into())
-        }
     }
 }
 

@@ -26,6 +26,7 @@ pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;
 pub use request::{BatchEntry, Consistency, Options, Session, StatementRef};
 
+use crate::access::Gate;
 use crate::index::Indexes;
 use crate::schema::{Catalog, Index, Table};
 use crate::system::Traces;
@@ -62,6 +63,7 @@ pub struct Engine {
     catalog: Catalog,
     indexes: Arc<Indexes>,
     prepared: Cache,
+    gate: Gate,
     latches: Latches,
     traces: Traces,
     events: broadcast::Sender<SchemaChange>,
@@ -80,6 +82,7 @@ impl Engine {
             catalog,
             indexes,
             prepared: Cache::new(PREPARED_BYTES),
+            gate: Gate::default(),
             latches: Latches::default(),
             traces: Traces::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
@@ -117,6 +120,15 @@ impl Engine {
     /// Whether an index covers all the rows of its table. Until it does, its queries scan the table.
     pub fn is_index_built(&self, index: &Index) -> bool {
         self.indexes.is_built(index)
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    #[inline]
+    pub(crate) fn gate(&self) -> &Gate {
+        &self.gate
     }
 
     pub(crate) fn indexes(&self) -> &Indexes {

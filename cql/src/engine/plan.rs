@@ -27,7 +27,7 @@ pub(super) enum Action {
     Truncate(ast::QualifiedName),
     Ddl(Arc<ast::Ddl>),
     Describe(ast::Describe),
-    Access(ast::Access),
+    Access(Arc<ast::Access>),
 }
 
 impl Plan {
@@ -54,10 +54,15 @@ impl Plan {
             Statement::Truncate(name) => Action::Truncate(name),
             Statement::Ddl(ddl) => Action::Ddl(ddl.into()),
             Statement::Describe(what) => Action::Describe(what),
-            Statement::Access(kind) => Action::Access(kind),
+            Statement::Access(access) => Action::Access(access.into()),
         };
         let (text, keyspace) = (text.to_owned(), keyspace.map(str::to_owned));
         Ok(Self { text, keyspace, generation: schema.generation, variables: variables.finish().into(), action })
+    }
+
+    /// Its text, unless that has a password in it. Only this may be shown to anyone.
+    pub fn public_text(&self) -> Option<&str> {
+        Some(self.text.as_str()).filter(|_| !matches!(&self.action, Action::Access(access) if access.has_secret()))
     }
 
     /// The columns of its result, if they are known before it runs.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::cache::{Entry, id_of};
 use super::plan::{Action, Plan};
 use super::{Engine, Options, Prepared, ResultColumns, Session};
+use crate::syntax::ast::Permissions;
 use crate::term::Env;
 use crate::{Error, Result};
 
@@ -26,6 +27,7 @@ pub struct PreparedStatement {
 impl Engine {
     /// Prepares a statement. `keyspace` stands in for the session's.
     pub fn prepare(&self, session: &Session, text: &str, keyspace: Option<&str>) -> Result<Prepared> {
+        self.check_login(session)?;
         let mut plan = Plan::new(text, keyspace.or(session.keyspace.as_deref()), &self.catalog.current())?;
         let id = id_of(&plan);
         self.prepared.with(&id, |earlier| plan.succeed(&earlier.plan.load()));
@@ -47,6 +49,7 @@ impl Engine {
     #[inline]
     pub fn execute_cached(
         &self,
+        session: &Session,
         id: &[u8],
         options: &Options<'_>,
         out: &mut Vec<u8>,
@@ -65,6 +68,9 @@ impl Engine {
             if !select.is_peekable() || !self.is_current(&plan) || options.values.len() != plan.variables.len() {
                 return None;
             }
+            if !self.surely_allows(session, select.table(), Permissions::SELECT) {
+                return None;
+            }
             let (start, (now_micros, now)) = (out.len(), self.time_of(options));
             header(select.columns(), out);
             let count = select.peek(&*self.store, options, Env { values: options.values, now_micros }, now, out);
@@ -75,13 +81,13 @@ impl Engine {
         })?
     }
 
-    /// The statements that are prepared now.
+    /// The statements that are prepared now, but for those with a password, of which even the id is a digest.
     pub fn prepared_statements(&self) -> Vec<PreparedStatement> {
         let describe = |entry: Arc<Entry>| {
             let plan = entry.plan.load();
-            PreparedStatement { id: entry.id, keyspace: plan.keyspace.clone(), text: plan.text.clone() }
+            Some(PreparedStatement { id: entry.id, keyspace: plan.keyspace.clone(), text: plan.public_text()?.into() })
         };
-        self.prepared.entries().into_iter().map(describe).collect()
+        self.prepared.entries().into_iter().filter_map(describe).collect()
     }
 
     /// The plan of a prepared statement, for the current schema.

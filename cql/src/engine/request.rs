@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use crate::access::Login;
 use crate::term::Value;
 use crate::{Result, ensure};
 
@@ -15,12 +16,14 @@ pub struct Session {
     pub local_address: SocketAddr,
     /// The address that the client connected from.
     pub client_address: SocketAddr,
+    /// Who the client is, once it has logged in.
+    pub login: Option<Arc<Login>>,
 }
 
 impl Session {
     /// That of a new connection.
     pub fn new(local_address: SocketAddr, client_address: SocketAddr) -> Self {
-        Self { keyspace: None, local_address, client_address }
+        Self { keyspace: None, local_address, client_address, login: None }
     }
 }
 

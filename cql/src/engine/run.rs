@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::plan::{Action, Plan};
 use super::{BatchEntry, Context, Engine, Options, Outcome, Response, Session, StatementRef};
-use crate::syntax::ast::{BatchKind, Ddl};
+use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions};
 use crate::system::Trace;
 use crate::term::Value;
-use crate::{Error, Result, ddl, describe, ensure, invalid, write};
+use crate::{Error, Pending, Result, access, ddl, describe, ensure, invalid, write};
 
 impl Engine {
     /// Runs a statement from its text.
@@ -42,6 +42,7 @@ impl Engine {
             let Action::Write(write) = &plan.action else {
                 return Err(invalid!("a batch can hold only INSERT, UPDATE and DELETE statements"));
             };
+            self.authorize(session, write.table(), write.needs())?;
             writes.push((&**write, entry.values));
         }
         let cx = Context::new(self, session, options, &[]);
@@ -63,6 +64,7 @@ impl Engine {
         if options.page_size == Some(0) {
             return Err(Error::Protocol("the page size cannot be 0; leave it out to turn paging off".into()));
         }
+        self.authorize_plan(plan, session)?;
         let values = by_position(plan, options)?;
         let (cx, keyspace) = (Context::new(self, session, options, &values), plan.keyspace.as_deref());
         let outcome = match &plan.action {
@@ -73,29 +75,61 @@ impl Engine {
             Action::Truncate(name) => Box::pin(ddl::truncate(name, keyspace, &cx)).await?,
             Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
             Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
-            Action::Access(kind) => return Err(ddl::refuse_access(*kind)),
+            Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
         };
-        Ok(self.respond(outcome, cx, request, Some(&plan.text)))
+        Ok(self.respond(outcome, cx, request, Some(plan)))
     }
 
-    /// Runs in a task of its own: a change that has been logged must be announced and indexed even if its client goes.
+    /// Checks reads and writes. A statement of another kind checks what it needs against the schema that it acts on.
+    #[inline]
+    fn authorize_plan(&self, plan: &Plan, session: &Session) -> Result<()> {
+        let authorize_write = |write: &write::Write| self.authorize(session, write.table(), write.needs());
+        match &plan.action {
+            Action::Select(select) => self.authorize(session, select.table(), Permissions::SELECT),
+            Action::Write(write) => authorize_write(write),
+            Action::Batch(batch) => batch.writes().iter().try_for_each(authorize_write),
+            _ => self.check_login(session),
+        }
+    }
+
     async fn change_schema(&self, ddl: &Arc<Ddl>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-        let stopped = || Error::Server("the server stopped before the schema change was done".into());
+        self.detach(ddl.clone(), keyspace, cx, |ddl, keyspace, cx| {
+            Box::pin(async move {
+                let before = cx.engine.catalog.current();
+                let outcome = ddl::execute(ddl, keyspace, cx).await?;
+                if let Outcome::SchemaChange(change) = &outcome {
+                    for event in ddl::events(change, &before) {
+                        // Sending fails only if nobody is listening.
+                        let _ = cx.engine.events.send(event);
+                    }
+                    cx.engine.indexes.follow(&cx.engine.catalog).await?;
+                }
+                Ok(outcome)
+            })
+        })
+        .await
+    }
+
+    async fn manage_access(&self, it: &Arc<Access>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+        self.detach(it.clone(), keyspace, cx, |it, keyspace, cx| Box::pin(access::execute(it, keyspace, cx))).await
+    }
+
+    /// Runs a statement in a task of its own: a change that has been logged must be published, announced and indexed
+    /// even if its client goes.
+    async fn detach<S: Send + Sync + 'static>(
+        &self,
+        statement: Arc<S>,
+        keyspace: Option<&str>,
+        cx: &Context<'_>,
+        run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> Pending<'a, Outcome>,
+    ) -> Result<Outcome> {
+        let stopped = || Error::Server("the server stopped before the change was done".into());
         let engine = self.this.upgrade().ok_or_else(stopped)?;
-        let (ddl, keyspace, session) = (ddl.clone(), keyspace.map(str::to_owned), cx.session.clone());
-        let timestamp = cx.options.timestamp;
+        let (keyspace, session, timestamp) = (keyspace.map(str::to_owned), cx.session.clone(), cx.options.timestamp);
         let task = tokio::spawn(async move {
             let options = Options { timestamp, ..Options::default() };
             let cx = Context::new(&engine, &session, &options, &[]);
-            let before = engine.catalog.current();
-            let outcome = ddl::execute(&ddl, keyspace.as_deref(), &cx).await?;
-            if let Outcome::SchemaChange(change) = &outcome {
-                for event in ddl::events(change, &before) {
-                    // Sending fails only if nobody is listening.
-                    let _ = engine.events.send(event);
-                }
-                engine.indexes.follow(&engine.catalog).await?;
-            }
+            let outcome = run(&statement, keyspace.as_deref(), &cx).await?;
             Ok::<_, Error>((outcome, cx.into_warnings()))
         });
         let (outcome, warnings) = task.await.map_err(|_| stopped())??;
@@ -103,8 +137,8 @@ impl Engine {
         Ok(outcome)
     }
 
-    fn respond(&self, outcome: Outcome, cx: Context<'_>, request: &'static str, text: Option<&str>) -> Response {
-        let trace_id = cx.options.tracing.then(|| self.traces.record(trace(&cx, &outcome, request, text)));
+    fn respond(&self, outcome: Outcome, cx: Context<'_>, request: &'static str, plan: Option<&Plan>) -> Response {
+        let trace_id = cx.options.tracing.then(|| self.traces.record(trace(&cx, &outcome, request, plan)));
         Response { outcome, warnings: cx.into_warnings(), trace_id }
     }
 }
@@ -128,9 +162,9 @@ fn check_count(plan: &Plan, values: &[Value<'_>]) -> Result<()> {
 }
 
 /// What `system_traces` is to say of a request that has just been done.
-fn trace(cx: &Context<'_>, outcome: &Outcome, request: &'static str, text: Option<&str>) -> Trace {
+fn trace(cx: &Context<'_>, outcome: &Outcome, request: &'static str, plan: Option<&Plan>) -> Trace {
     let parameters = [
-        ("query", text.map(str::to_owned)),
+        ("query", plan.map(|plan| plan.public_text().unwrap_or("(a statement with a password)").to_owned())),
         ("consistency_level", Some(cx.options.consistency.name().to_owned())),
         ("serial_consistency_level", cx.options.serial_consistency.map(|level| level.name().to_owned())),
         ("page_size", cx.options.page_rows().map(|rows| rows.to_string())),
@@ -143,6 +177,7 @@ fn trace(cx: &Context<'_>, outcome: &Outcome, request: &'static str, text: Optio
     Trace {
         request,
         parameters: parameters.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect(),
+        role: cx.session.login.as_ref().map(|login| login.role_id()),
         client: cx.session.client_address.ip(),
         coordinator: cx.session.local_address,
         started_at: cx.now_micros,

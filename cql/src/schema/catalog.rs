@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use terrace_storage::{Command, TableId};
+use terrace_storage::{Change, Command, TableId};
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
 use super::records::{self, Head};
 use super::{Keyspace, Schema, command};
+use crate::access::Roles;
 use crate::{Error, Result, Store, system};
 
 /// Holds the current [`Schema`].
@@ -32,6 +33,8 @@ pub(crate) struct Draft<'a> {
     pub schema: &'a Schema,
     /// A copy of the keyspace; `None` if it does not exist, or is to be dropped.
     pub keyspace: Option<Keyspace>,
+    /// The role that makes the change, and is granted every permission on what it creates.
+    pub author: Option<String>,
     next_table_id: u64,
 }
 
@@ -83,10 +86,11 @@ impl Catalog {
         name: &str,
         edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
-        let (mut guard, head) = self.lock(store).await?;
+        let (guard, head) = self.lock(store).await?;
         let schema = self.current();
         let before = schema.keyspaces.get(name).map(Arc::as_ref);
-        let mut draft = Draft { schema: &schema, keyspace: before.cloned(), next_table_id: head.next_table_id };
+        let mut draft =
+            Draft { schema: &schema, keyspace: before.cloned(), author: None, next_table_id: head.next_table_id };
         let result = edit(&mut draft)?;
         let mut changes = command::difference(before, draft.keyspace.as_ref());
         if changes.is_empty() {
@@ -94,17 +98,46 @@ impl Catalog {
         }
         let head = Head { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
         changes.push(records::put_head(&head));
-        *guard = None;
-        store.command(Command(changes)).await?;
-        *guard = Some(head);
 
         let mut next = Schema::clone(&schema);
+        next.roles.follow(before, draft.keyspace.as_ref(), draft.author.as_deref());
+        changes.extend(next.roles.changes_since(&schema.roles));
         match draft.keyspace {
             Some(keyspace) => next.keyspaces.insert(name.to_owned(), Arc::new(keyspace)),
             None => next.keyspaces.remove(name),
         };
-        self.publish(next, &head);
+        self.commit(store, guard, changes, next, head).await?;
         Ok(Some(result))
+    }
+
+    /// Lets `edit` change a copy of the roles, and makes that durable.
+    pub(crate) async fn change_roles(
+        &self,
+        store: &dyn Store,
+        edit: impl FnOnce(&Schema, &mut Roles) -> Result<()>,
+    ) -> Result<()> {
+        let (guard, head) = self.lock(store).await?;
+        let schema = self.current();
+        let mut next = Schema::clone(&schema);
+        edit(&schema, &mut next.roles)?;
+        let changes = next.roles.changes_since(&schema.roles);
+        if changes.is_empty() { Ok(()) } else { self.commit(store, guard, changes, next, head).await }
+    }
+
+    /// Logs `changes`, and then publishes the schema that they lead to.
+    async fn commit(
+        &self,
+        store: &dyn Store,
+        mut guard: MutexGuard<'_, Option<Head>>,
+        changes: Vec<Change>,
+        next: Schema,
+        head: Head,
+    ) -> Result<()> {
+        *guard = None;
+        store.command(Command(changes)).await?;
+        *guard = Some(head);
+        self.publish(next, &head);
+        Ok(())
     }
 
     /// Empties a stored table and its indexes.
@@ -137,7 +170,8 @@ impl Catalog {
 
 fn load(store: &dyn Store) -> Result<(Schema, Option<Head>)> {
     let mut keyspaces = system::keyspaces()?;
-    let head = records::load(&store.metadata(), &mut keyspaces)?;
+    let metadata = store.metadata();
+    let head = records::load(&metadata, &mut keyspaces)?;
     let keyspaces = keyspaces.into_iter().map(|(name, keyspace)| (name, Arc::new(keyspace))).collect();
-    Ok((Schema { keyspaces, ..Schema::default() }, head))
+    Ok((Schema { keyspaces, roles: Roles::load(&metadata)?, ..Schema::default() }, head))
 }

@@ -8,7 +8,7 @@ mod command;
 mod index;
 mod keyspace;
 mod options;
-mod records;
+pub(crate) mod records;
 mod resolve;
 mod snapshot;
 mod table;

@@ -92,7 +92,7 @@ struct IndexRecord {
     options: OptionMap,
 }
 
-fn put(key: String, record: &impl Serialize) -> Change {
+pub(crate) fn put(key: String, record: &impl Serialize) -> Change {
     let mut entry = vec![FORMAT];
     serde_json::to_writer(&mut entry, record).expect("records are plain data with text for keys");
     Change::PutMetadata(key, entry)
@@ -172,7 +172,7 @@ pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspac
     Ok(head)
 }
 
-fn decode<T: DeserializeOwned>(entry: &[u8]) -> Result<T> {
+pub(crate) fn decode<T: DeserializeOwned>(entry: &[u8]) -> Result<T> {
     match entry {
         [FORMAT, json @ ..] => serde_json::from_slice(json).map_err(|error| invalid!("{error}")),
         [format, ..] => Err(invalid!("it has format {format}, and this release of Terrace reads format {FORMAT}")),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::{Keyspace, Table};
+use crate::access::Roles;
 use crate::syntax::ast::QualifiedName;
 use crate::{Result, invalid};
 
@@ -18,6 +19,8 @@ pub struct Schema {
     pub version: Uuid,
     /// Every keyspace by name, the system's included.
     pub keyspaces: BTreeMap<String, Arc<Keyspace>>,
+    /// Every role, with its grants. A change to them makes a new generation, but no new version.
+    pub roles: Roles,
 }
 
 impl Schema {

@@ -123,6 +123,12 @@ impl Select {
         Ok(this)
     }
 
+    /// The table that it reads.
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
     fn check_distinct(&self, selected: &[usize]) -> Result<()> {
         if !self.distinct {
             return Ok(());

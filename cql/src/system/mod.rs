@@ -3,6 +3,7 @@
 //! None is stored. Reading one makes its partitions on the spot, from the schema and the state of the node, and the
 //! ordinary `SELECT` machinery takes it from there. A table that nothing here fills is empty.
 
+mod auth;
 mod definitions;
 mod node;
 mod ring;

@@ -36,11 +36,6 @@ pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
     })
 }
 
-/// The role that every Cassandra has. It has no password.
-pub(super) fn roles(sheet: &mut Sheet<'_>) -> Result<()> {
-    row!(sheet, ["cassandra"], { can_login: true, is_superuser: true })
-}
-
 pub(super) fn prepared_statements(sheet: &mut Sheet<'_>, cx: &Context<'_>) -> Result<()> {
     for PreparedStatement { id, keyspace, text } in cx.engine.prepared_statements() {
         row!(sheet, [id.to_vec()], { logged_keyspace: keyspace, query_string: text })?;

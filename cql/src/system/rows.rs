@@ -1,7 +1,7 @@
 //! Which code fills which system table.
 
 use super::sheet::{Partition, Sheet};
-use super::{node, schema_tables};
+use super::{auth, node, schema_tables};
 use crate::Result;
 use crate::engine::Context;
 use crate::schema::{Keyspace, KeyspaceKind, Table};
@@ -18,6 +18,11 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         listed
             .filter(|keyspace| is_wanted(keyspace.name.as_bytes()))
             .try_for_each(|keyspace| fill(&mut sheet, keyspace))
+    };
+    // Everyone may read the traces, but those of other roles take a grant: their statements have data in them.
+    let only_role = || {
+        let rights = cx.engine.rights(cx.session, &schema);
+        rights.map(|it| it.filter(|rights| !rights.was_granted_select(table, &schema)).map(|rights| rights.role_id))
     };
     match (table.keyspace.as_str(), table.name.as_str()) {
         ("system_schema", "keyspaces") => by_keyspace(&schema_tables::keyspaces),
@@ -39,9 +44,12 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         }
         ("system", "local") => node::local(&mut sheet, &schema, cx),
         ("system", "prepared_statements") => node::prepared_statements(&mut sheet, cx),
-        ("system_auth", "roles") => node::roles(&mut sheet),
-        ("system_traces", "sessions") => cx.engine.traces().sessions(&mut sheet),
-        ("system_traces", "events") => cx.engine.traces().events(&mut sheet),
+        ("system_auth", "roles") => auth::roles(&mut sheet, &schema.roles, cx.engine.gate().is_on()),
+        ("system_auth", "role_members") => auth::members(&mut sheet, &schema.roles),
+        ("system_auth", "role_permissions") => auth::permissions(&mut sheet, &schema.roles),
+        ("system_auth", "resource_role_permissons_index") => auth::grantees(&mut sheet, &schema.roles),
+        ("system_traces", "sessions") => cx.engine.traces().sessions(&mut sheet, only_role()?),
+        ("system_traces", "events") => cx.engine.traces().events(&mut sheet, only_role()?),
         _ => Ok(()),
     }?;
     Ok(sheet.finish())

@@ -160,6 +160,27 @@ CREATE TABLE system_auth.role_permissions (
     PRIMARY KEY (role, resource)
 ) WITH comment = 'what each role may do';
 
+CREATE TABLE system_auth.resource_role_permissons_index (
+    resource text, role text,
+    PRIMARY KEY (resource, role)
+) WITH comment = 'the roles that have permissions on each resource';
+
+CREATE TABLE system_auth.network_permissions (
+    role text PRIMARY KEY, dcs frozen<set<text>>
+) WITH comment = 'empty: no role is kept from a datacenter';
+
+CREATE TABLE system_auth.cidr_permissions (
+    role text PRIMARY KEY, cidr_groups frozen<set<text>>
+) WITH comment = 'empty: no role is kept to some addresses';
+
+CREATE TABLE system_auth.cidr_groups (
+    cidr_group text PRIMARY KEY, cidrs frozen<set<frozen<tuple<inet, smallint>>>>
+) WITH comment = 'empty: there are no groups of addresses';
+
+CREATE TABLE system_auth.identity_to_role (
+    identity text PRIMARY KEY, role text
+) WITH comment = 'empty: no certificate stands for a role';
+
 CREATE TABLE system_distributed.view_build_status (
     keyspace_name text, view_name text, host_id uuid, status text,
     PRIMARY KEY ((keyspace_name, view_name), host_id)

@@ -28,6 +28,8 @@ pub struct Trace {
     pub request: &'static str,
     /// Its `query`, `consistency_level` and so on.
     pub parameters: Vec<(String, String)>,
+    /// The id of the role that sent it, if logins are on.
+    pub role: Option<Uuid>,
     /// Where it came from.
     pub client: IpAddr,
     /// Where it was sent.
@@ -68,8 +70,8 @@ impl Traces {
         self.0.lock().clear();
     }
 
-    pub(super) fn sessions(&self, sheet: &mut Sheet<'_>) -> Result<()> {
-        self.wanted(sheet).into_iter().try_for_each(|(id, trace)| {
+    pub(super) fn sessions(&self, sheet: &mut Sheet<'_>, only_role: Option<Uuid>) -> Result<()> {
+        self.wanted(sheet, only_role).into_iter().try_for_each(|(id, trace)| {
             row!(sheet, [id], {
                 client: trace.client,
                 command: "QUERY",
@@ -83,8 +85,8 @@ impl Traces {
         })
     }
 
-    pub(super) fn events(&self, sheet: &mut Sheet<'_>) -> Result<()> {
-        for (id, trace) in self.wanted(sheet) {
+    pub(super) fn events(&self, sheet: &mut Sheet<'_>, only_role: Option<Uuid>) -> Result<()> {
+        for (id, trace) in self.wanted(sheet, only_role) {
             for ((elapsed, activity), nth) in trace.events.into_iter().zip(0..) {
                 row!(sheet, [id, time_id(trace.started_at + i64::from(elapsed), nth, id)], {
                     activity: activity,
@@ -98,8 +100,9 @@ impl Traces {
         Ok(())
     }
 
-    fn wanted(&self, sheet: &Sheet<'_>) -> Vec<(Uuid, Trace)> {
-        self.0.lock().iter().filter(|(id, _)| sheet.wants(id)).cloned().collect()
+    fn wanted(&self, sheet: &Sheet<'_>, only_role: Option<Uuid>) -> Vec<(Uuid, Trace)> {
+        let is_shown = |trace: &Trace| only_role.is_none() || trace.role == only_role;
+        self.0.lock().iter().filter(|(id, trace)| sheet.wants(id) && is_shown(trace)).cloned().collect()
     }
 }
 

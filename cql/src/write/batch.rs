@@ -69,6 +69,11 @@ impl Batch {
         Ok(Batch { kind: batch.kind, using, writes })
     }
 
+    /// Its statements.
+    pub fn writes(&self) -> &[Write] {
+        &self.writes
+    }
+
     /// The last marker for each column of the partition key, if all its statements and markers are on one table.
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
         let table = &self.writes.first()?.table;

@@ -9,7 +9,7 @@ use super::operation::Operation;
 use super::using::Using;
 use crate::restrictions::{Restrictions, StatementKind};
 use crate::schema::{Column, ColumnKind, Schema, Table};
-use crate::syntax::ast::{self, Action, Comparison, Modification, Predicate, Relation};
+use crate::syntax::ast::{self, Action, Comparison, Modification, Permissions, Predicate, Relation};
 use crate::term::{ColumnSpec, Env, Term, Variables};
 use crate::types::Type;
 use crate::{Result, ddl, ensure};
@@ -96,6 +96,18 @@ impl Write {
         write.using = using;
         write.check()?;
         if table.is_virtual { Err(ddl::refuse_write(schema, table)) } else { Ok(write) }
+    }
+
+    /// The table that it writes to.
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// The permissions that it needs there. The result of a condition shows what is stored.
+    #[inline]
+    pub fn needs(&self) -> Permissions {
+        if self.condition.is_some() { Permissions::MODIFY | Permissions::SELECT } else { Permissions::MODIFY }
     }
 
     /// An insert is an update that sets the columns outside the primary key, where the others equal their values.

@@ -91,7 +91,8 @@ async fn the_cached_path_answers_like_the_other_or_leaves_the_buffer_alone() {
     let prepared = prepare(&node, "SELECT c, v FROM t WHERE k = ? ORDER BY c DESC");
     let cached = |options: Options<'_>| {
         let mut out = b"before".to_vec();
-        let count = node.engine.execute_cached(&prepared.id, &options, &mut out, |_, out| out.push(b'+'));
+        let count =
+            node.engine.execute_cached(&node.session, &prepared.id, &options, &mut out, |_, out| out.push(b'+'));
         (count, out)
     };
     let options = Options { values: &[ONE], page_size: Some(100), ..Options::default() };

@@ -51,6 +51,11 @@ impl Decoder {
         }
     }
 
+    /// Changes the limit, from the next frame on.
+    pub fn set_max_frame_size(&mut self, max_frame_size: usize) {
+        self.max_frame_size = max_frame_size;
+    }
+
     /// Switches to what STARTUP chose, from the byte that follows it.
     pub fn start(&mut self, version: Version, compression: Option<Compression>) {
         self.version = Some(version);

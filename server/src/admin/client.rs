@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 
 use super::cache::Thresholds;
+use super::credential::Credential;
 use super::status::Status;
 use crate::settings::ADMIN_ADDRESS;
 
@@ -15,6 +16,8 @@ pub struct Arguments {
     /// The server's admin_listen
     #[arg(long, global = true, value_name = "HOST:PORT", default_value_t = ADMIN_ADDRESS.to_string())]
     addr: String,
+    #[command(flatten)]
+    credential: Credential,
     #[command(subcommand)]
     action: Action,
 }
@@ -67,7 +70,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
 
     let unreachable = || format!("no answer from {address}; is Terrace running, and is that its admin_listen?");
-    let response = request.send().with_context(unreachable)?;
+    let mut response = request.clone().send().with_context(unreachable)?;
+    if response.status_code == 401 {
+        let authorized = request.with_header("Authorization", arguments.credential.header(address)?);
+        response = authorized.with_max_redirects(0).send().with_context(unreachable)?;
+    }
     let mut text = response.as_str().with_context(unreachable)?.to_owned();
     ensure!(response.status_code == 200, "{} (HTTP {})", text.trim_end(), response.status_code);
     let status = |json: &str| serde_json::from_str::<Status>(json).with_context(unreachable);

@@ -8,15 +8,15 @@
 //! | `POST /flush`, `/compact`, `/destage` | 200 when done; `?keyspace=K&table=T` narrows them |
 //! | `POST /admission` | The thresholds, after `?preset=P&read_threshold=R&write_threshold=W` has changed them |
 //!
-//! An error is a status code with a line of text.
+//! The POSTs are the actions, which have to pass the `guard`. An error is a status code with a line of text.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use axum::extract::{Query, Request, State};
+use axum::extract::{ConnectInfo, Query, Request, State};
 use axum::http::{StatusCode, header};
-use axum::response::{Html, IntoResponse};
+use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 use serde::Deserialize;
@@ -25,11 +25,12 @@ use terrace_storage::{Database, TableId};
 use tokio::net::TcpListener;
 
 use super::cache::Thresholds;
+use super::guard::{Guard, refuse_web_pages};
 use super::page;
 use super::status::Status;
 use crate::telemetry::Exporter;
 
-type Result<T> = std::result::Result<T, (StatusCode, String)>;
+pub(super) type Result<T> = std::result::Result<T, (StatusCode, String)>;
 
 /// The running admin port.
 pub struct Admin {
@@ -43,6 +44,7 @@ pub struct Node {
     pub database: Database,
     pub engine: Arc<Engine>,
     pub address: SocketAddr,
+    pub guard: Guard,
 }
 
 /// The tables that an action is for: all of them, those of a keyspace, or one.
@@ -58,17 +60,19 @@ impl Admin {
     pub fn spawn(listener: TcpListener, exporter: Exporter) -> Arc<Self> {
         let admin = Arc::new(Self { exporter, started: Instant::now(), node: OnceLock::new() });
         let routes = Router::new()
-            .route("/status", get(status))
             .route("/flush", post(flush))
             .route("/compact", post(compact))
             .route("/destage", post(destage))
             .route("/admission", post(admission))
-            .route_layer(middleware::map_request(refuse_web_pages))
+            // Each layer covers the routes above it.
+            .route_layer(middleware::map_request_with_state(admin.clone(), guard))
+            .route("/status", get(status))
+            .route_layer(middleware::map_request(no_web_pages))
             .route("/", get(status_page))
             .route("/health", get(health))
             .route("/metrics", get(metrics))
             .with_state(admin.clone());
-        tokio::spawn(axum::serve(listener, routes).into_future());
+        tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
         admin
     }
 
@@ -109,13 +113,18 @@ fn server_error(error: impl std::fmt::Display) -> (StatusCode, String) {
     (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))
 }
 
-/// Any page that the operator has open can send requests to loopback. Browsers name its origin on each POST, and
-/// Terrace has no page that posts, so every origin is refused: a rebound DNS name could pass for our own.
-async fn refuse_web_pages(request: Request) -> Result<Request> {
-    let headers = request.headers();
-    if headers.contains_key(header::ORIGIN) || headers.get("sec-fetch-site").is_some_and(|site| site != "none") {
-        return Err((StatusCode::FORBIDDEN, "web pages may not use the admin API\n".into()));
-    }
+async fn no_web_pages(request: Request) -> Result<Request> {
+    refuse_web_pages(request.headers()).map(|()| request)
+}
+
+async fn guard(
+    State(admin): State<Arc<Admin>>,
+    ConnectInfo(client): ConnectInfo<SocketAddr>,
+    request: Request,
+) -> std::result::Result<Request, Response> {
+    let guard = &admin.node().map_err(IntoResponse::into_response)?.guard;
+    let refusal = |refusal: (StatusCode, String)| (refusal.0, [(header::WWW_AUTHENTICATE, "Bearer")], refusal.1);
+    guard.check(request.headers(), client.ip()).await.map_err(|it| refusal(it).into_response())?;
     Ok(request)
 }
 
@@ -157,23 +166,4 @@ async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thr
     let admission = admission.map_err(|problem| (StatusCode::BAD_REQUEST, format!("{problem}\n")))?;
     database.set_admission(admission);
     Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn only_requests_that_no_page_made_get_through() {
-        for (name, value, allowed) in [
-            ("user-agent", "curl", true),
-            ("sec-fetch-site", "none", true),
-            ("sec-fetch-site", "cross-site", false),
-            ("origin", "https://example.com", false),
-            ("origin", "null", false),
-        ] {
-            let request = Request::post("/flush").header(name, value).body(axum::body::Body::empty()).unwrap();
-            assert_eq!(refuse_web_pages(request).await.is_ok(), allowed, "{name}: {value}");
-        }
-    }
 }

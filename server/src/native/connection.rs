@@ -20,6 +20,7 @@ use tokio::sync::oneshot;
 
 use super::Service;
 use super::handler::{Flow, Handler};
+use super::login::Lobby;
 
 /// How long a client that broke the protocol has to read its error. Closing a socket with unread input resets it,
 /// which can destroy what was sent last.
@@ -32,6 +33,7 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     session: Session,
     stop: oneshot::Receiver<()>,
 ) -> io::Result<()> {
+    let client = session.client_address.ip();
     let mut connection = Connection {
         socket,
         decoder: Decoder::new(service.limits.max_frame_size),
@@ -40,6 +42,19 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         state: State::Open,
         received: Instant::now(),
     };
+    if let Some(logins) = &service.door.logins {
+        let Connection { socket, decoder, handler, stop, state, received, .. } = &mut connection;
+        let lobby = Lobby { socket, decoder, encoder: handler.encoder(), service };
+        let login = tokio::select! {
+            login = Box::pin(lobby.admit(logins, client)) => login?,
+            _ = stop => return Ok(()),
+        };
+        match login {
+            Some(login) => handler.admit(login),
+            None => *state = State::Refused,
+        }
+        *received = Instant::now();
+    }
     let result = poll_fn(|cx| connection.poll(cx)).await;
     connection.handler.abandon().await;
     result?;
@@ -131,6 +146,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     fn write(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
         let encoder = self.handler.encoder();
         if encoder.queued() == 0 {
+            // TLS may still hold bytes that it has taken. If they have to wait, the socket wakes this task.
+            let _ = Pin::new(&mut self.socket).poll_flush(cx)?;
             return Ok(false);
         }
         match Pin::new(&mut self.socket).poll_write(cx, encoder.output())? {

@@ -3,12 +3,14 @@
 //! A statement takes the cheapest of three paths. A prepared read of cached data is written straight into the output
 //! buffer. Any other is polled once, here, and is often done. Only one that must wait is parked.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
+use terrace_cql::access::Login;
 use terrace_cql::{Error, Outcome, Response, Reuse, SchemaChange, Session};
 use terrace_protocol::request::{EventType, Request};
 use terrace_protocol::response::{Ready, Supported};
@@ -21,6 +23,7 @@ use crate::telemetry::RequestKind;
 
 /// The first is the one served. Scripts pin the others, and cqlsh insists on finding what they pin.
 const CQL_VERSIONS: [&str; 9] = ["3.4.7", "3.4.6", "3.4.5", "3.4.4", "3.4.2", "3.4.0", "3.3.1", "3.2.1", "3.0.0"];
+pub const SUPPORTED: Supported<'_> = Supported { cql_versions: &CQL_VERSIONS };
 
 /// No request is taken while this much output waits for the socket.
 const OUTPUT_PAUSE: usize = 128 << 10;
@@ -67,6 +70,11 @@ impl<'a> Handler<'a> {
         Self { service, session, started: false, encoder, parked, schema_changes: None }
     }
 
+    /// Takes over from the login, which has had the STARTUP.
+    pub fn admit(&mut self, login: Arc<Login>) {
+        (self.started, self.session.login) = (true, Some(login));
+    }
+
     pub fn encoder(&mut self) -> &mut Encoder {
         &mut self.encoder
     }
@@ -92,13 +100,19 @@ impl<'a> Handler<'a> {
         let ticket = |kind| Ticket { stream, kind, received };
         let other = ticket(RequestKind::Other);
         self.encoder.set_version(frame.header.version);
+        if let Err(lost) = self.service.engine.refresh(&mut self.session) {
+            // A driver would keep a useless connection for ever, even once its role is back.
+            self.send_error(other, &lost, Consistency::One);
+            self.count(other);
+            return Flow::Close;
+        }
         let request = match frame.request() {
             Ok(request) => request,
             Err(malformed) => return self.reject(other, &malformed.to_string()),
         };
         match (&request, self.started) {
             (Request::Options, _) => {
-                self.encoder.send(stream, &Supported { cql_versions: &CQL_VERSIONS });
+                self.encoder.send(stream, &SUPPORTED);
                 self.count(other);
             }
             (Request::Startup(startup), false) => {
@@ -110,7 +124,7 @@ impl<'a> Handler<'a> {
             }
             (_, false) => return self.reject(other, "Send STARTUP before any request but OPTIONS"),
             (Request::Startup(_), true) => return self.reject(other, "The connection has had its STARTUP already"),
-            (Request::AuthResponse(_), true) => return self.reject(other, "The server did not ask for a login"),
+            (Request::AuthResponse(_), true) => return self.reject(other, "The server has not asked for a login"),
             (Request::Register(events), true) => {
                 self.register(events);
                 self.encoder.send(stream, &Ready);
@@ -121,7 +135,7 @@ impl<'a> Handler<'a> {
                 let known = KnownColumns::new(parameters.skip_metadata, *result_metadata_id);
                 let engine = &self.service.engine;
                 if !frame.header.tracing()
-                    && statement::run_cached(engine, id, parameters, known, stream, &mut self.encoder)
+                    && statement::run_cached(engine, &self.session, id, parameters, known, stream, &mut self.encoder)
                 {
                     self.count(ticket(RequestKind::ExecuteCached));
                 } else {
@@ -165,7 +179,7 @@ impl<'a> Handler<'a> {
             && let Some(changes) = &mut self.schema_changes
             && let Poll::Ready(change) = changes.poll_next_unpin(cx)
         {
-            let Some(change) = change else {
+            let Some(change) = change.filter(|_| self.service.engine.refresh(&mut self.session).is_ok()) else {
                 self.schema_changes = None;
                 return Flow::Close;
             };

@@ -73,11 +73,16 @@ async fn serve_socket(
     socket: TcpStream,
     client: SocketAddr,
     service: &Service,
-    stopped: oneshot::Receiver<()>,
+    mut stopped: oneshot::Receiver<()>,
 ) -> io::Result<()> {
     socket.set_nodelay(true)?;
     // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));
-    connection::serve(socket, service, session, stopped).await
+    let Some(tls) = &service.door.tls else { return connection::serve(socket, service, session, stopped).await };
+    let socket = tokio::select! {
+        socket = Box::pin(tls.accept(socket)) => socket?,
+        _ = &mut stopped => return Ok(()),
+    };
+    Box::pin(connection::serve(socket, service, session, stopped)).await
 }

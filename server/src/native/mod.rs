@@ -2,12 +2,14 @@
 //!
 //! - `listener` accepts connections and gives each a task.
 //! - `connection` is that task: it moves bytes, and decides when to stop reading.
+//! - `login` has the connection first, if logins are on.
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
 
 mod connection;
 mod handler;
 mod listener;
+mod login;
 mod parked;
 mod reply;
 mod statement;
@@ -19,6 +21,7 @@ use std::sync::atomic::AtomicUsize;
 
 use terrace_cql::Engine;
 
+use crate::access::Door;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
 
@@ -40,6 +43,7 @@ pub struct Limits {
 /// What every connection shares.
 pub struct Service {
     engine: Arc<Engine>,
+    door: Door,
     limits: Limits,
     metrics: Arc<RequestMetrics>,
     /// The weight of all parked requests.
@@ -48,6 +52,11 @@ pub struct Service {
 
 impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
-        Self { engine, limits, metrics, in_flight: AtomicUsize::new(0) }
+        Self { engine, door: Door::default(), limits, metrics, in_flight: AtomicUsize::new(0) }
+    }
+
+    /// Makes new connections get past `door`.
+    pub fn behind(self, door: Door) -> Self {
+        Self { door, ..self }
     }
 }

@@ -21,6 +21,7 @@ use super::reply::{self, KnownColumns};
 #[inline]
 pub fn run_cached(
     engine: &Engine,
+    session: &Session,
     id: &[u8],
     parameters: &Parameters<'_>,
     known: KnownColumns,
@@ -33,7 +34,7 @@ pub fn run_cached(
     encoder.try_send(stream, Opcode::Result, &Extras::default(), |version, out| {
         let mut slot = None;
         let count = catch_unwind(AssertUnwindSafe(|| {
-            engine.execute_cached(id, &options, out, |columns, out| {
+            engine.execute_cached(session, id, &options, out, |columns, out| {
                 slot = Some(reply::rows_metadata(columns, known, None).begin_rows(version, out));
             })
         }));

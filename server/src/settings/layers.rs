@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use config::{Environment, File, Map, Source, Value, ValueKind};
 
 /// The merged sources.
@@ -35,7 +35,12 @@ impl Layers {
     pub fn merge(file: Option<&Path>, environment: Map<String, String>, overrides: &[String]) -> Result<Self> {
         let mut layers = Self::default();
         if let Some(path) = file {
-            let values = File::from(path).collect().with_context(|| format!("cannot read {}", path.display()))?;
+            let values = File::from(path).collect().map_err(|error| {
+                // The parser quotes the line at fault, which could hold a password.
+                let problem = error.to_string();
+                let lines: Vec<_> = problem.lines().filter(|line| !line.contains(" |")).collect();
+                anyhow!("cannot read {}: {}", path.display(), lines.join(": "))
+            })?;
             for (key, value) in values {
                 layers.insert(key, value, &Origin::File(path.to_owned()))?;
             }
@@ -46,7 +51,9 @@ impl Layers {
             layers.insert(key, value, &origin)?;
         }
         for setting in overrides {
-            let (key, value) = setting.split_once('=').ok_or_else(|| anyhow!("--set {setting}: write KEY=VALUE"))?;
+            // Only what can be a key is repeated, since the rest could be a password.
+            let (key, rest) = setting.split_at(setting.find(|c| !is_in_key(c)).unwrap_or(setting.len()));
+            let value = rest.strip_prefix('=').ok_or_else(|| anyhow!("--set {key}: write KEY=VALUE"))?;
             layers.insert(key.to_owned(), value.into(), &Origin::CommandLine)?;
         }
         Ok(layers)
@@ -77,6 +84,12 @@ impl Layers {
         parse(&text).map_err(|expected| anyhow!("{key} (from {origin}) is {text:?}; it must be {expected}"))
     }
 
+    /// Takes out a setting whose text must never be shown.
+    pub fn take_secret<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<Option<T>> {
+        let Some((text, origin)) = self.0.remove(key) else { return Ok(None) };
+        parse(&text).map(Some).map_err(|expected| anyhow!("{key} (from {origin}) must be {expected}"))
+    }
+
     /// Fails on any key that is left, except for variables with no section, which it returns. Others make those:
     /// Kubernetes sets `TERRACE_PORT` in every pod once a service is named terrace.
     pub fn finish(self) -> Result<Vec<String>> {
@@ -86,4 +99,8 @@ impl Layers {
         };
         self.0.into_iter().map(leftover).collect()
     }
+}
+
+fn is_in_key(c: char) -> bool {
+    c.is_alphanumeric() || "._-".contains(c)
 }

@@ -3,6 +3,7 @@
 //! `layers` merges the three sources into text by key, `values` parses that text, and `memory` finds the figure that
 //! the budgets default from.
 
+mod access;
 mod layers;
 mod memory;
 mod values;
@@ -17,6 +18,7 @@ use terrace_cql::NodeInfo;
 use terrace_storage::{Admission, Collection, Options, SyncMode};
 use tracing::level_filters::LevelFilter;
 
+use crate::access::AccessSettings;
 use crate::native::Limits;
 use layers::Layers;
 use values::{address, count, duration, one_of, path, size, text};
@@ -35,6 +37,7 @@ pub struct Settings {
     pub threads: usize,
     pub log_level: LevelFilter,
     pub node: NodeInfo,
+    pub access: AccessSettings,
     pub limits: Limits,
     pub storage: Options,
     /// Environment variables that look like settings, and are not.
@@ -50,7 +53,7 @@ impl Settings {
     }
 
     fn from_layers(mut layers: Layers, memory: usize) -> Result<Self> {
-        refuse_missing_features(&mut layers)?;
+        refuse_missing_features(&layers)?;
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let levels = [
             ("error", LevelFilter::ERROR),
@@ -68,6 +71,7 @@ impl Settings {
                 datacenter: layers.take("datacenter", text, "datacenter1".into())?,
                 rack: layers.take("rack", text, "rack1".into())?,
             },
+            access: access::take(&mut layers)?,
             limits: limits(&mut layers, memory)?,
             storage: storage(&mut layers, memory)?,
             ignored_variables: layers.finish()?,
@@ -131,15 +135,10 @@ fn admission(layers: &mut Layers) -> Result<Admission> {
     })
 }
 
-/// Someone who asks for logins, TLS or a cluster must not be left thinking that they have them.
-fn refuse_missing_features(layers: &mut Layers) -> Result<()> {
-    if layers.take("auth.enabled", one_of([("true", true), ("false", false)]), false)? {
-        bail!("auth.enabled: this release has no logins; remove the setting");
-    }
-    for (section, feature) in [("auth.", "logins"), ("tls.", "TLS"), ("cluster.", "clusters")] {
-        if let Some(key) = layers.keys().find(|key| key.starts_with(section)) {
-            bail!("{key}: this release has no {feature}; remove the setting");
-        }
+/// Someone who asks for a cluster must not be left thinking that they have one.
+fn refuse_missing_features(layers: &Layers) -> Result<()> {
+    if let Some(key) = layers.keys().find(|key| key.starts_with("cluster.")) {
+        bail!("{key}: this release has no clusters; remove the setting");
     }
     Ok(())
 }
@@ -195,13 +194,30 @@ mod tests {
             "threads=0",
             "data_dir=",
             "data_dir",
-            "auth.enabled=true",
+            "auth.enabled=yes",
+            "auth.hash_cost=31",
+            "auth.reset_superuser=true",
+            "auth.admin_token=secret",
             "auth.superuser_password=secret",
             "tls.cert=a.pem",
+            "tls.client_ca=a.pem",
             "cluster.seeds=127.0.0.1:7000",
         ] {
             let message = format!("{:#}", load(None, &[], &[setting]).err().unwrap());
             assert!(message.contains(setting.split('=').next().unwrap()) && !message.contains("secret"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_badly_written_secret_is_not_repeated() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("a.toml");
+        std::fs::write(&file, "[auth]\nsuperuser_password = hunter2").unwrap();
+        for (outcome, place) in
+            [(load(Some(&file), &[], &[]), "line 2"), (load(None, &[], &["auth.x:hunter2"]), "auth.x")]
+        {
+            let message = format!("{:#}", outcome.err().unwrap());
+            assert!(message.contains(place) && !message.contains("hunter2"), "{message}");
         }
     }
 

@@ -19,9 +19,10 @@ const BOUND_MICROS: [u64; 19] = [
 const SHARDS: usize = 64;
 
 /// The protocol's error codes that a standalone node sends, with their labels.
-const ERRORS: [(i32, &str); 13] = [
+const ERRORS: [(i32, &str); 14] = [
     (0x0000, "server"),
     (0x000A, "protocol"),
+    (0x0100, "bad_credentials"),
     (0x1001, "overloaded"),
     (0x1100, "write_timeout"),
     (0x1200, "read_timeout"),

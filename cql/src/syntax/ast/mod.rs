@@ -3,6 +3,7 @@
 //! Names are normalised: an unquoted one is in lower case, a quoted one has lost its quotes. The
 //! parser bounds the depth of every tree, operator chains included, so code may recurse over one.
 
+mod access;
 mod ddl;
 mod describe;
 mod relation;
@@ -10,6 +11,7 @@ mod select;
 mod term;
 mod write;
 
+pub use access::*;
 pub use ddl::*;
 pub use describe::*;
 pub use relation::*;
@@ -44,7 +46,7 @@ pub enum Statement {
     /// `DESCRIBE`.
     Describe(Describe),
     /// A statement about roles, users, identities or permissions.
-    Access(Access),
+    Access(Box<Access>),
 }
 
 /// The name of a table, type, index or function, with its keyspace if that was written.
@@ -63,13 +65,4 @@ impl std::fmt::Display for QualifiedName {
             None => f.write_str(&self.name),
         }
     }
-}
-
-/// An access-control statement. Logins are off, so all that is kept is what decides how it is refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// It gives a role a password or custom options.
-    SetsCredentials,
-    /// Any other: `CREATE ROLE`, `GRANT`, `LIST USERS`, `ADD IDENTITY` and so on.
-    Other,
 }

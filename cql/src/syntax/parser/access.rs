@@ -1,91 +1,178 @@
-//! Roles, users, identities and permissions. Logins are off, so these are parsed only to be refused.
+//! Roles, users, identities and permissions.
 
 use nom::Parser;
 use nom::branch::alt;
 use nom::combinator::{opt, value};
+use nom::sequence::{preceded, terminated};
 
-use super::combinators::{Rule, choice, clause, flag, list_of, separated, tag};
+use super::combinators::{Rule, choice, clause, flag, separated, tag};
 use super::input::{Input, Parse};
 use super::names::{function_name, name, qualified_name};
-use super::properties::map;
+use super::properties::{map, without_repeats};
 use super::table::table_keyword;
 use super::term::string;
 use super::unsupported::argument_types;
-use crate::syntax::ast::Access;
+use crate::syntax::ast::{Access, Direction, Listing, Password, Permissions, Resource, ResourceName, RoleOptions};
+use crate::syntax::keywords::{is_reserved, is_unreserved_keyword};
+use crate::syntax::lexer::Kind;
 
 pub(super) fn access(input: Input<'_>) -> Parse<'_, Access> {
-    let others = alt((
-        grant("GRANT", "TO"),
-        grant("REVOKE", "FROM"),
-        skip((tag("LIST"), list)),
-        skip((tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
-        skip((tag("DROP"), choice(&[("ROLE", ()), ("USER", ()), ("IDENTITY", ())]), flag("IF EXISTS"), role)),
-    ));
-    alt((define("ROLE", role_options), define("USER", user_options), value(Access::Other, others))).parse(input)
+    alt((
+        preceded(tag("CREATE"), create),
+        preceded(tag("ALTER"), alter),
+        preceded(tag("DROP"), drop),
+        preceded(tag("GRANT"), grant(Direction::Grant, "TO")),
+        preceded(tag("REVOKE"), grant(Direction::Revoke, "FROM")),
+        preceded(tag("LIST"), list),
+        value(Access::AddIdentity, (tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
+    ))
+    .parse(input)
 }
 
-fn skip<'a, T>(rule: impl Rule<'a, T>) -> impl Rule<'a, ()> {
-    rule.map(|_| ())
+fn create(input: Input<'_>) -> Parse<'_, Access> {
+    let user_options = user_options.map(|options| RoleOptions { login: Some(true), ..options });
+    alt((
+        (tag("ROLE"), flag("IF NOT EXISTS"), role, role_options),
+        (tag("USER"), flag("IF NOT EXISTS"), user, user_options),
+    ))
+    .map(|((), guarded, name, options)| Access::CreateRole(name, options, guarded))
+    .parse(input)
 }
 
-/// `CREATE` or `ALTER` of a role or a user. `options` tells whether there are credentials among them.
-fn define<'a>(object: &'static str, options: fn(Input<'a>) -> Parse<'a, bool>) -> impl Rule<'a, Access> {
-    let verb =
-        alt(((tag("CREATE"), tag(object), flag("IF NOT EXISTS")), (tag("ALTER"), tag(object), flag("IF EXISTS"))));
-    (verb, role, options).map(|(_, _, credentials)| if credentials { Access::SetsCredentials } else { Access::Other })
-}
-
-fn user_options(input: Input<'_>) -> Parse<'_, bool> {
-    let password = clause("WITH", (flag("HASHED"), tag("PASSWORD"), string));
-    (password, opt(choice(&[("SUPERUSER", ()), ("NOSUPERUSER", ())])))
-        .map(|(password, _)| password.is_some())
+fn alter(input: Input<'_>) -> Parse<'_, Access> {
+    alt(((tag("ROLE"), flag("IF EXISTS"), role, role_options), (tag("USER"), flag("IF EXISTS"), user, user_options)))
+        .map(|((), guarded, name, options)| Access::AlterRole(name, options, guarded))
         .parse(input)
 }
 
-fn role_options(input: Input<'_>) -> Parse<'_, bool> {
-    let credentials = alt((skip((flag("HASHED"), tag("PASSWORD ="), string)), skip((tag("OPTIONS ="), map))));
-    let rights = alt((
-        skip((choice(&[("SUPERUSER =", ()), ("LOGIN =", ())]), choice(&[("TRUE", ()), ("FALSE", ())]))),
-        choice(&[("ACCESS TO ALL DATACENTERS", ()), ("ACCESS FROM ALL CIDRS", ())]),
-        skip((choice(&[("ACCESS TO DATACENTERS", ()), ("ACCESS FROM CIDRS", ())]), list_of("{", string, "}"))),
-    ));
-    clause("WITH", separated("AND", alt((value(true, credentials), value(false, rights)))))
-        .map(|options| options.unwrap_or_default().contains(&true))
-        .parse(input)
+fn drop(input: Input<'_>) -> Parse<'_, Access> {
+    let of_role = alt(((tag("ROLE"), flag("IF EXISTS"), role), (tag("USER"), flag("IF EXISTS"), user)));
+    alt((
+        of_role.map(|((), guarded, name)| Access::DropRole(name, guarded)),
+        (tag("IDENTITY"), flag("IF EXISTS"), role).map(|((), guarded, _)| Access::DropIdentity(guarded)),
+    ))
+    .parse(input)
 }
 
 fn role(input: Input<'_>) -> Parse<'_, String> {
     alt((name, string)).parse(input)
 }
 
-fn grant<'a>(verb: &'static str, preposition: &'static str) -> impl Rule<'a, ()> {
-    skip((tag(verb), alt((skip((permissions, tag("ON"), resource)), skip(role))), tag(preposition), role))
+/// Unlike any other name, a user's keeps its case without quotes, and can be no keyword.
+fn user(input: Input<'_>) -> Parse<'_, String> {
+    let is_keyword = |word| is_reserved(word) || is_unreserved_keyword(word);
+    string(input).or_else(|_| {
+        input.take("a word that is no keyword", |token| {
+            (token.kind == Kind::Word && !is_keyword(token.text)).then(|| token.text.to_owned())
+        })
+    })
 }
 
-fn list(input: Input<'_>) -> Parse<'_, ()> {
-    let listed = alt((tag("ROLES"), skip((permissions, clause("ON", resource)))));
-    alt((tag("USERS"), skip((listed, clause("OF", role), flag("NORECURSIVE"))))).parse(input)
+fn password<'a>(phrase: &'static str) -> impl Rule<'a, Password> {
+    (flag("HASHED"), tag(phrase), string)
+        .map(|(hashed, (), text)| if hashed { Password::Hashed(text) } else { Password::Plain(text) })
 }
 
-fn permissions(input: Input<'_>) -> Parse<'_, ()> {
-    const NAMES: [&str; 10] =
-        ["CREATE", "ALTER", "DROP", "SELECT", "MODIFY", "AUTHORIZE", "DESCRIBE", "EXECUTE", "UNMASK", "SELECT_MASKED"];
-    fn permission(input: Input<'_>) -> Parse<'_, ()> {
-        input.take("a permission", |_| NAMES.iter().any(|name| input.at(name)).then_some(()))
+fn user_options(input: Input<'_>) -> Parse<'_, RoleOptions> {
+    (clause("WITH", password("PASSWORD")), opt(choice(&[("SUPERUSER", true), ("NOSUPERUSER", false)])))
+        .map(|(password, superuser)| RoleOptions { password, superuser, ..RoleOptions::default() })
+        .parse(input)
+}
+
+enum RoleOption {
+    Password(Password),
+    Login(bool),
+    Superuser(bool),
+    Custom,
+    Datacenters(Vec<String>),
+    CidrGroups(Vec<String>),
+}
+
+fn role_options(input: Input<'_>) -> Parse<'_, RoleOptions> {
+    let boolean = || choice(&[("TRUE", true), ("FALSE", false)]);
+    let places = |all, some| {
+        alt((value(Vec::new(), tag(all)), preceded(tag(some), terminated(separated(",", string), tag("}")))))
+    };
+    let option = alt((
+        password("PASSWORD =").map(|password| ("PASSWORD", RoleOption::Password(password))),
+        preceded(tag("OPTIONS ="), map).map(|_| ("OPTIONS", RoleOption::Custom)),
+        preceded(tag("SUPERUSER ="), boolean()).map(|is| ("SUPERUSER", RoleOption::Superuser(is))),
+        preceded(tag("LOGIN ="), boolean()).map(|can| ("LOGIN", RoleOption::Login(can))),
+        preceded(tag("ACCESS TO"), places("ALL DATACENTERS", "DATACENTERS {"))
+            .map(|names| ("ACCESS TO", RoleOption::Datacenters(names))),
+        preceded(tag("ACCESS FROM"), places("ALL CIDRS", "CIDRS {"))
+            .map(|names| ("ACCESS FROM", RoleOption::CidrGroups(names))),
+    ));
+    let (rest, written) = clause("WITH", separated("AND", option)).parse(input)?;
+    let written = written.into_iter().flatten().map(|(name, option)| (name.to_owned(), option)).collect();
+    let mut options = RoleOptions::default();
+    for option in without_repeats(input, written)?.into_values() {
+        match option {
+            RoleOption::Password(password) => options.password = Some(password),
+            RoleOption::Login(can) => options.login = Some(can),
+            RoleOption::Superuser(is) => options.superuser = Some(is),
+            RoleOption::Custom => options.has_custom = true,
+            RoleOption::Datacenters(names) => options.datacenters = Some(names),
+            RoleOption::CidrGroups(names) => options.cidr_groups = Some(names),
+        }
     }
-    let named = separated(",", (permission, flag("PERMISSION")));
-    alt((skip((tag("ALL"), flag("PERMISSIONS"))), skip(named))).parse(input)
+    Ok((rest, options))
 }
 
-fn resource(input: Input<'_>) -> Parse<'_, ()> {
+/// What follows `GRANT` or `REVOKE`. Permissions that the resource does not have are left out, unless that is all.
+fn grant<'a>(direction: Direction, preposition: &'static str) -> impl Rule<'a, Access> {
+    let of_permissions = move |input: Input<'a>| {
+        let (rest, (asked, (), resource, (), grantee)) =
+            (permissions, tag("ON"), resource, tag(preposition), role).parse(input)?;
+        let possible = resource.permissions();
+        if asked & possible == Permissions::NONE {
+            return Err(input.refuse(format!("the permissions of that kind of resource are {possible}")));
+        }
+        Ok((rest, Access::Grant(direction, asked & possible, resource, grantee)))
+    };
+    let of_role = (role, tag(preposition), role);
+    alt((of_permissions, of_role.map(move |(role, (), member)| Access::Membership(direction, role, member))))
+}
+
+fn list(input: Input<'_>) -> Parse<'_, Access> {
+    let listing = || (clause("OF", role), flag("NORECURSIVE")).map(|(role, flat)| Listing { role, recursive: !flat });
     alt((
-        skip((choice(&[("ALL TABLES IN", ()), ("ALL FUNCTIONS IN", ())]), tag("KEYSPACE"), name)),
-        choice(&[("ALL KEYSPACES", ()), ("ALL ROLES", ()), ("ALL FUNCTIONS", ()), ("ALL MBEANS", ())]),
-        skip((tag("KEYSPACE"), name)),
-        skip((tag("ROLE"), role)),
-        skip((tag("FUNCTION"), function_name, argument_types)),
-        skip((choice(&[("MBEAN", ()), ("MBEANS", ())]), string)),
-        skip((opt(table_keyword), qualified_name)),
+        value(Access::ListUsers, tag("USERS")),
+        preceded(tag("ROLES"), listing()).map(Access::ListRoles),
+        (permissions, clause("ON", resource), listing())
+            .map(|(permissions, resource, listing)| Access::ListPermissions(permissions, resource, listing)),
+    ))
+    .parse(input)
+}
+
+fn permissions(input: Input<'_>) -> Parse<'_, Permissions> {
+    fn permission(input: Input<'_>) -> Parse<'_, Permissions> {
+        input.take("a permission", |token| Permissions::named(token.text))
+    }
+    let named = separated(",", terminated(permission, flag("PERMISSION")));
+    alt((
+        value(Permissions::ALL, (tag("ALL"), flag("PERMISSIONS"))),
+        named.map(|named| named.into_iter().fold(Permissions::NONE, |all, one| all | one)),
+    ))
+    .parse(input)
+}
+
+fn resource(input: Input<'_>) -> Parse<'_, ResourceName> {
+    let other = alt((
+        preceded(tag("ALL TABLES IN KEYSPACE"), name).map(Resource::TablesIn),
+        preceded(tag("ALL FUNCTIONS IN KEYSPACE"), name).map(Resource::FunctionsIn),
+        value(Resource::AllKeyspaces, tag("ALL KEYSPACES")),
+        value(Resource::AllRoles, tag("ALL ROLES")),
+        value(Resource::AllFunctions, tag("ALL FUNCTIONS")),
+        value(Resource::AllMbeans, tag("ALL MBEANS")),
+        preceded(tag("KEYSPACE"), name).map(Resource::Keyspace),
+        preceded(tag("ROLE"), role).map(Resource::Role),
+        preceded(choice(&[("MBEAN", ()), ("MBEANS", ())]), string).map(Resource::Mbean),
+    ));
+    alt((
+        other.map(ResourceName::Other),
+        preceded(tag("FUNCTION"), terminated(function_name, argument_types)).map(ResourceName::Function),
+        preceded(opt(table_keyword), qualified_name).map(ResourceName::Table),
     ))
     .parse(input)
 }

@@ -11,7 +11,7 @@ use nom::IResult;
 use crate::Error;
 use crate::syntax::ast::ConstantKind;
 use crate::syntax::keywords::is_reserved;
-use crate::syntax::lexer::{Kind, Token, next_token};
+use crate::syntax::lexer::{Kind, Token, next_token, tokens};
 
 /// How many levels a syntax tree may have. Each operator of a chain is a level.
 pub(super) const MAX_DEPTH: u8 = 64;
@@ -61,11 +61,12 @@ impl<'a> Source<'a> {
         let (before, after) = self.text.split_at(self.text.len() - self.remaining.get());
         let line = before.matches('\n').count() + 1;
         let column = before.rsplit('\n').next().map_or(0, |start| start.chars().count());
-        let message = self.refusal.take().unwrap_or_else(|| self.mismatch(next_token(after).0));
+        let message =
+            self.refusal.take().unwrap_or_else(|| self.mismatch(next_token(after).0, is_among_role_options(before)));
         Error::Syntax(format!("line {line}:{column} {message}"))
     }
 
-    fn mismatch(&self, token: Token<'_>) -> String {
+    fn mismatch(&self, token: Token<'_>, is_secret: bool) -> String {
         let found = match (token.kind, token.text) {
             (Kind::Unclosed, "--" | "//") => return "this comment needs a line break after it".into(),
             (Kind::Unclosed, "/*") => return "this comment is never closed".into(),
@@ -73,6 +74,7 @@ impl<'a> Source<'a> {
             (Kind::End, _) => "the end of the statement".into(),
             // It could be a password.
             (Kind::Constant(ConstantKind::String), _) => "a string".into(),
+            _ if is_secret => "something else".into(),
             (_, text) => format!("'{text:.40}'"),
         };
         let mut choices: Vec<String> = Vec::new();
@@ -84,11 +86,22 @@ impl<'a> Source<'a> {
             }
         }
         let wanted_name = choices.iter().any(|choice| choice.ends_with("name"));
-        let hint = if wanted_name && is_reserved(token.text) { ", which as a name needs double quotes" } else { "" };
+        let hint = if wanted_name && !is_secret && is_reserved(token.text) {
+            ", which as a name needs double quotes"
+        } else {
+            ""
+        };
         let last = choices.pop().unwrap_or_default();
         let others = if choices.is_empty() { String::new() } else { choices.join(", ") + " or " };
         format!("expected {others}{last}, but found {found}{hint}")
     }
+}
+
+/// Whether what follows `text` comes after the name of a role or a user, where it could be a badly quoted password.
+fn is_among_role_options(text: &str) -> bool {
+    let mut rest = tokens(text).skip(1).map(|token| token.text);
+    rest.next().is_some_and(|object| ["ROLE", "USER"].iter().any(|it| it.eq_ignore_ascii_case(object)))
+        && rest.next().is_some()
 }
 
 impl<'a> Input<'a> {

@@ -67,7 +67,7 @@ fn statement(input: Input<'_>) -> Parse<'_, Statement> {
         preceded((tag("TRUNCATE"), opt(table::table_keyword)), names::qualified_name).map(Statement::Truncate),
         ddl::ddl.map(|ddl| Statement::Ddl(Box::new(ddl))),
         describe::describe.map(Statement::Describe),
-        access::access.map(Statement::Access),
+        access::access.map(|access| Statement::Access(Box::new(access))),
     ))
     .parse(input)
 }

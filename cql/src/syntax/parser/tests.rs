@@ -118,7 +118,11 @@ fn errors_say_where_and_what() {
     assert_eq!(syntax_error("INSERT INTO t (a b)"), "line 1:17 expected ',' or ')', but found 'b'");
     assert_eq!(syntax_error("USE 'ks"), "line 1:4 this quote is never closed");
     assert!(syntax_error("CREATE TABLE t (order int)").ends_with("which as a name needs double quotes"));
-    assert!(!syntax_error("CREATE ROLE r WITH PASSWORD 'secret'").contains("secret"));
+    for options in ["PASSWORD 'secret'", "PASSWORD = secret", "PASSWORD = \"secret\"", "PASSWORD = 'my'secret'"] {
+        assert!(!syntax_error(&format!("CREATE ROLE r WITH {options}")).contains("secret"));
+        assert!(!syntax_error(&format!("ALTER USER r WITH HASHED {options} x")).contains("secret"));
+    }
+    assert!(!format!("{:?}", parse("CREATE USER u WITH PASSWORD 'secret'")).contains("secret"));
 }
 
 /// A parser that tried alternatives at each level would not finish these, nor their unclosed halves.
