@@ -74,9 +74,7 @@ impl<'a> Bout<'a> {
                 self.record(Part::Pipelined, workload, None)?;
             }
             if latency {
-                let rate = self.half_rate(workload)?;
-                self.settle()?;
-                self.record(Part::Latency, workload, Some(rate))?;
+                self.latency(workload)?;
             }
         }
         if arguments.has(Part::Ycsb) { self.stock_ycsb() } else { Ok(()) }
@@ -93,19 +91,19 @@ impl<'a> Bout<'a> {
     }
 
     /// Cassandra runs at half of its own top rate, and Terrace at half of the higher of Cassandra's two.
-    fn half_rate(&self, workload: Workload) -> Result<u32> {
+    fn latency(&mut self, workload: Workload) -> Result<()> {
         let name = workload.to_string();
         let top = if self.is_terrace() {
             self.results.pair(Part::Pipelined, &name, THROUGHPUT).cassandra
         } else {
             self.results.median(Part::Pipelined, &name, self.server).map(|figures| figures.throughput)
         };
-        let top = top.with_context(|| {
-            format!(
-                "latency needs Cassandra's top rate on workload {name}; run its pipelined part, or leave out latency"
-            )
-        })?;
-        Ok((top / 2.0).ceil() as u32)
+        let Some(top) = top else {
+            eprintln!("leaving out latency on workload {name}: Cassandra's pipelined part must set its rate first");
+            return Ok(());
+        };
+        self.settle()?;
+        self.record(Part::Latency, workload, Some((top / 2.0).ceil() as u32))
     }
 
     fn stock_ycsb(&mut self) -> Result<()> {

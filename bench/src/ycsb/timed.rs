@@ -41,7 +41,8 @@ impl Timed {
             latency: report.latency(if workload == Workload::E { "SCAN" } else { "READ" }),
             cpu: Some((server.cpu()? - server_before).as_secs_f64() * 1e6 / report.done() as f64),
             memory: Some(server.peak_resident()?),
-            client: (own.childrens_cpu()? - client_before).div_duration_f64(busy),
+            // The JIT compiler may work on while the driver closes.
+            client: (own.childrens_cpu()? - client_before).div_duration_f64(busy).min(1.0),
             timeouts: 0,
         })
     }
