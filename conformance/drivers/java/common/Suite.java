@@ -1,7 +1,11 @@
+import java.io.FileInputStream;
+import java.io.InputStream;
 import java.math.BigDecimal;
 import java.math.BigInteger;
 import java.net.InetSocketAddress;
 import java.nio.ByteBuffer;
+import java.security.KeyStore;
+import java.security.cert.CertificateFactory;
 import java.util.LinkedHashMap;
 import java.util.List;
 import java.util.Map;
@@ -12,6 +16,8 @@ import java.util.concurrent.Callable;
 import java.util.concurrent.CopyOnWriteArrayList;
 import java.util.logging.Level;
 import java.util.logging.Logger;
+import javax.net.ssl.SSLContext;
+import javax.net.ssl.TrustManagerFactory;
 
 /** What the Java suites share: the server, and steps that fail when the driver logs a warning or an error. */
 final class Suite {
@@ -72,6 +78,20 @@ final class Suite {
   static void restart() throws Exception {
     Logger.getLogger("").setLevel(Level.OFF);
     expect(0, new ProcessBuilder(System.getenv("CQL_SERVER"), "restart").inheritIO().start().waitFor());
+  }
+
+  /** TLS that trusts only the certificate in $SSL_CERTFILE. */
+  static SSLContext tls() throws Exception {
+    KeyStore store = KeyStore.getInstance(KeyStore.getDefaultType());
+    store.load(null);
+    try (InputStream file = new FileInputStream(System.getenv("SSL_CERTFILE"))) {
+      store.setCertificateEntry("server", CertificateFactory.getInstance("X.509").generateCertificate(file));
+    }
+    TrustManagerFactory trust = TrustManagerFactory.getInstance(TrustManagerFactory.getDefaultAlgorithm());
+    trust.init(store);
+    SSLContext context = SSLContext.getInstance("TLS");
+    context.init(null, trust.getTrustManagers(), null);
+    return context;
   }
 
   /** The columns of row 1 of every_type that all versions of the driver give the same Java type. */
