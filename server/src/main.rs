@@ -6,6 +6,7 @@
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
 //! - `access`: passwords, TLS and the admin token, for both ports.
 //! - `telemetry`: the log and the metrics.
+//! - `verify`: the check and the salvage of a stopped server's files.
 
 mod access;
 mod admin;
@@ -13,6 +14,7 @@ mod native;
 mod serve;
 mod settings;
 mod telemetry;
+mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -40,6 +42,10 @@ enum Command {
     Serve(ServeArguments),
     /// Inspect or instruct a running server
     Admin(admin::Arguments),
+    /// Check every file of a stopped server, and change nothing
+    Verify(ServeArguments),
+    /// Replace the damaged files of a stopped server by what can be read of them, and keep the originals
+    Salvage(ServeArguments),
 }
 
 #[derive(Args)]
@@ -52,10 +58,18 @@ struct ServeArguments {
     set: Vec<String>,
 }
 
+impl ServeArguments {
+    fn settings(&self) -> anyhow::Result<Settings> {
+        Settings::load(self.config.as_deref(), &self.set)
+    }
+}
+
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let result = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
-        Command::Serve(arguments) => Settings::load(arguments.config.as_deref(), &arguments.set).and_then(serve::run),
+        Command::Serve(arguments) => arguments.settings().and_then(serve::run),
+        Command::Verify(arguments) => arguments.settings().and_then(|settings| verify::verify(&settings)),
+        Command::Salvage(arguments) => arguments.settings().and_then(|settings| verify::salvage(&settings)),
         Command::Admin(arguments) => admin::run(&arguments),
     };
     if let Err(error) = result {

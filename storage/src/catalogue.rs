@@ -70,15 +70,23 @@ impl Catalogue {
     /// Reads the catalogue from the position that the manifest recorded.
     pub fn open(files: LogFiles, start: Option<LogPosition>) -> Result<Self> {
         let mut tables = BTreeMap::<TableId, Sets>::new();
-        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| {
-            Ok(decode(record).map(|(table, set)| tables.entry(table).or_default().insert(set)).is_some())
-        })?;
+        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| Ok(adopt(&mut tables, record)))?;
         let start = start.unwrap_or(LogPosition(1));
         Ok(Self(Mutex::new(Inner { log, start, tables, unwritten: Frame::with_capacity(0) })))
     }
 
     pub fn get(&self, table: TableId, id: SetId) -> Option<Arc<ColumnSet>> {
         self.0.lock().tables.get(&table)?.by_id.get(&id).cloned()
+    }
+
+    /// All the sets of a table, in the order of their ids.
+    pub fn sets_of(&self, table: TableId) -> Vec<Arc<ColumnSet>> {
+        self.0.lock().tables.get(&table).map_or_else(Vec::new, |sets| sets.by_id.values().cloned().collect())
+    }
+
+    /// Takes in a record of another catalogue, without logging it. Returns whether it decodes.
+    pub fn adopt(&self, record: &[u8]) -> bool {
+        adopt(&mut self.0.lock().tables, record)
     }
 
     /// The entry for these columns, made if need be. `None` if the table has too many.
@@ -150,6 +158,10 @@ impl ColumnSet {
         out.put_varint(self.columns.len() as u64);
         self.columns.iter().for_each(|column| out.put_varint(column.0.into()));
     }
+}
+
+fn adopt(tables: &mut BTreeMap<TableId, Sets>, record: &[u8]) -> bool {
+    decode(record).map(|(table, set)| tables.entry(table).or_default().insert(set)).is_some()
 }
 
 fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {

@@ -54,8 +54,15 @@ impl Format {
 /// The checksum of bytes at an offset of a numbered file. The same bytes anywhere else do not match it, which
 /// catches misdirected writes and the leftovers of an older file.
 pub(crate) fn checksum(file: u64, offset: u64, bytes: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&(u128::from(offset) << 64 | u128::from(file)).to_le_bytes());
+    let mut hasher = hasher(file, offset);
     hasher.update(bytes);
     hasher.finalize()
+}
+
+/// The start of a [`checksum`].
+#[inline]
+pub(crate) fn hasher(file: u64, offset: u64) -> crc32fast::Hasher {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&(u128::from(offset) << 64 | u128::from(file)).to_le_bytes());
+    hasher
 }

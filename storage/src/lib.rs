@@ -30,7 +30,7 @@ mod sstable;
 
 pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use db::{Database, Status, TableStatus};
+pub use db::{Damage, Database, Loss, Report, Status, TableStatus, salvage, verify};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 pub use model::{

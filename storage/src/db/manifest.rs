@@ -47,6 +47,11 @@ pub(super) struct TableEntry {
 }
 
 impl Manifest {
+    /// The last position of the commit log that it knows of.
+    pub fn reached(&self) -> LogPosition {
+        self.tables.iter().map(|table| table.flushed).fold(self.commanded, Ord::max)
+    }
+
     /// Returns its size.
     pub fn write(&self, dir: &Dir) -> Result<u64> {
         let mut out = format::MANIFEST.header(self.database);

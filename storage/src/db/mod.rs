@@ -5,6 +5,7 @@
 //! - Reads: `read`, whose misses share `flights`.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
+//! - Offline: `verify` and `salvage`.
 
 mod commit;
 mod compaction;
@@ -21,9 +22,11 @@ mod read;
 mod record;
 mod refill;
 mod rewrite;
+mod salvage;
 mod shared;
 mod space;
 mod status;
+mod verify;
 mod version;
 mod workers;
 
@@ -33,8 +36,10 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use record::Record;
+pub use salvage::salvage;
 use shared::Shared;
 pub use status::{Status, TableStatus};
+pub use verify::{Damage, Loss, Report, verify};
 
 use crate::cache::Admission;
 use crate::command::{Command, Metadata};

@@ -88,7 +88,7 @@ fn unless_full<T>(result: Result<T>) -> Result<()> {
 }
 
 /// Write-back's directory is named after the database, so that no other can take its files for leftovers.
-fn lock_fast_dir(options: &Options, env: &Env, manifest: &Manifest) -> Result<Option<Dir>> {
+pub(super) fn lock_fast_dir(options: &Options, env: &Env, manifest: &Manifest) -> Result<Option<Dir>> {
     let is_needed = manifest.tables.iter().flat_map(|table| &table.sstables).any(|id| id.is_fast);
     let path = options.ssd_cache_dir.join(format!("write-back-{:016x}", manifest.database));
     match (is_needed || options.write_back_size > 0).then(|| Dir::lock(&env.fs, &path, SSTABLE.extension)).transpose() {
@@ -167,7 +167,7 @@ fn replay(shared: &Shared, files: LogFiles, manifest: &Manifest) -> Result<()> {
         },
     )?;
 
-    let reached = manifest.tables.iter().map(|table| table.flushed).fold(manifest.commanded, Ord::max);
+    let reached = manifest.reached();
     if log.next_position() <= reached {
         let problem = format!("it ends before record {}, which the manifest knows of", reached.0);
         return Err(Error::corrupt(&shared.options.log_dir, problem));

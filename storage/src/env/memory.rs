@@ -26,9 +26,11 @@ struct State {
     failing: Range<u64>,
     failing_under: PathBuf,
     quota: Option<(PathBuf, usize)>,
-    /// How many more calls pass before something else takes all the room.
-    fills_after: Option<u64>,
+    /// How many more calls pass before the next interruption, and what it is.
+    interruption: Option<(u64, Interruption)>,
 }
+
+type Interruption = Box<dyn FnOnce(&MemoryFs) + Send>;
 
 impl State {
     /// The size of the device that holds `path`, and how much of it is used; `None` if it has no limit.
@@ -63,12 +65,25 @@ impl MemoryFs {
     /// Makes the files below `under` behave as on a device of this size.
     pub fn limit(&self, under: impl Into<PathBuf>, size: usize) {
         let mut state = self.0.lock();
-        (state.quota, state.fills_after) = (Some((under.into(), size)), None);
+        (state.quota, state.interruption) = (Some((under.into(), size)), None);
     }
 
     /// Lets `after` more calls pass, and then leaves no free space anywhere, until the next [`MemoryFs::limit`].
     pub fn fill(&self, after: u64) {
-        self.0.lock().fills_after = Some(after);
+        self.interrupt(after, |fs| {
+            let mut state = fs.0.lock();
+            state.quota = Some((PathBuf::new(), state.used(Path::new(""))));
+        });
+    }
+
+    /// Lets `after` more calls pass, and does `work` on the thread that makes the next, before that call.
+    pub fn interrupt(&self, after: u64, work: impl FnOnce(&Self) + Send + 'static) {
+        self.0.lock().interruption = Some((after, Box::new(work)));
+    }
+
+    /// How many calls have counted since [`MemoryFs::fail`].
+    pub fn calls(&self) -> u64 {
+        self.0.lock().calls
     }
 
     /// What a power cut might leave. For each unsynced name, size and sector, `survives` says whether it does.
@@ -101,10 +116,10 @@ impl MemoryFs {
 
     fn call(&self, path: &Path) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.0.lock();
-        if state.fills_after == Some(0) {
-            state.quota = Some((PathBuf::new(), state.used(Path::new(""))));
+        match state.interruption.take() {
+            Some((0, work)) => MutexGuard::unlocked(&mut state, || work(self)),
+            later => state.interruption = later.map(|(calls, work)| (calls - 1, work)),
         }
-        state.fills_after = state.fills_after.and_then(|calls| calls.checked_sub(1));
         if path.starts_with(&state.failing_under) {
             state.calls += 1;
             if state.failing.contains(&(state.calls - 1)) {

@@ -12,10 +12,12 @@ mod frame;
 mod reader;
 mod segment;
 mod spares;
+mod survey;
 mod writer;
 
 pub(crate) use frame::Frame;
 pub(crate) use spares::Spares;
+pub(crate) use survey::{Damaged, survey};
 pub(crate) use writer::Log;
 
 use crate::env::Dir;

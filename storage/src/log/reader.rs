@@ -86,9 +86,8 @@ impl Recovered {
 /// A segment of which nothing has been read yet, and its bytes.
 pub(super) fn load(files: &LogFiles, number: u64) -> Result<(Segment, Vec<u8>)> {
     let file = files.dir.open(number, Access::Buffered)?;
-    let (bytes, start) = (file.read_all()?, HEADER_LEN as u64);
-    let (key, first, capacity) = (files.key(number), LogPosition(number), bytes.len() as u64);
-    Ok((Segment { file, key, first, capacity, end: start, synced: start }, bytes))
+    let bytes = file.read_all()?;
+    Ok((Segment::new(files, file, bytes.len() as u64, LogPosition(number)), bytes))
 }
 
 pub(super) fn read(files: &LogFiles, mut segment: Segment, bytes: &[u8], visit: Visit<'_>) -> Result<Recovered> {
@@ -107,7 +106,12 @@ pub(super) fn read(files: &LogFiles, mut segment: Segment, bytes: &[u8], visit: 
         }
         let Some(mut records) = header.records(bytes, key).filter(|_| header.first == next) else { break };
         while !records.is_empty() {
-            if !records.bytes().map_or(Ok(false), |record| visit(next, record))? {
+            // An empty record stands for one that salvage could not read.
+            let decodes = match records.bytes() {
+                Some(record) => record.is_empty() || visit(next, record)?,
+                None => false,
+            };
+            if !decodes {
                 return Err(file.corrupt(format!("record {} does not decode", next.0)));
             }
             next = next.next();

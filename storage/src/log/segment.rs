@@ -26,6 +26,11 @@ pub(super) struct Segment {
 }
 
 impl Segment {
+    /// One with no frames, or whose frames have not been read yet.
+    pub fn new(files: &LogFiles, file: File, capacity: u64, first: LogPosition) -> Self {
+        Self { file, key: files.key(first.0), first, capacity, end: HEADER_LEN as u64, synced: HEADER_LEN as u64 }
+    }
+
     /// The least capacity that holds this frame.
     pub fn capacity_for(frame: &Frame) -> u64 {
         HEADER_LEN as u64 + frame.size() + TRAILER
@@ -38,8 +43,7 @@ impl Segment {
 
     /// Makes a draft or a spare the segment that starts at `first`.
     pub fn publish(files: &LogFiles, file: File, capacity: u64, first: LogPosition) -> Result<Self> {
-        let file = files.dir.publish(file, &files.dir.name_of(first.0))?;
-        Ok(Self { file, key: files.key(first.0), first, capacity, end: HEADER_LEN as u64, synced: HEADER_LEN as u64 })
+        Ok(Self::new(files, files.dir.publish(file, &files.dir.name_of(first.0))?, capacity, first))
     }
 
     pub fn has_room(&self, frame: &Frame) -> bool {

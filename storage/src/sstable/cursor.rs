@@ -36,7 +36,7 @@ pub(crate) struct SsTableCursor<'a> {
 }
 
 impl<'a> SsTableCursor<'a> {
-    fn new(table: &'a SsTable, purpose: Purpose) -> Self {
+    pub(super) fn new(table: &'a SsTable, purpose: Purpose) -> Self {
         let (sealed, text, block) = Default::default();
         Self { table, purpose, place: None, sealed, sealed_at: 0..0, text, block, entry: 0, key: None }
     }
@@ -56,6 +56,11 @@ impl<'a> SsTableCursor<'a> {
         let mut cursor = Self::new(table, purpose);
         cursor.key = Some(key.clone());
         Ok(cursor.find_piece(key, want)?.then_some(cursor))
+    }
+
+    /// All the entries of one block of the page with this index.
+    pub(super) fn whole_block(&mut self, index: usize, page: &Arc<Page>, block: usize) -> Result<&Entries> {
+        self.fetch(index, page.clone(), block).map(|()| &self.block)
     }
 
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {

@@ -18,6 +18,7 @@ mod index;
 mod page_cache;
 mod stats;
 mod summary;
+mod survey;
 mod writer;
 
 use std::sync::Arc;
@@ -29,6 +30,7 @@ pub(crate) use page_cache::PageCache;
 use page_cache::Slot;
 pub(crate) use stats::Stats;
 use summary::Summary;
+pub(crate) use survey::{Finding, survey};
 pub(crate) use writer::SsTableWriter;
 
 use crate::catalogue::Catalogue;

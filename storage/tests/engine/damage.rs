@@ -8,10 +8,10 @@ use terrace_storage::*;
 
 use crate::rig::{Rig, TABLE, noise, options};
 
-const ROWS: u32 = 12;
+pub const ROWS: u32 = 12;
 
 /// Half of the rows are in an SSTable, and half only in the log, which has several segments.
-fn filled() -> Rig {
+pub fn filled() -> Rig {
     let rig = Rig::new(Options { log_segment_size: 200, block_size: 100, ..options() });
     for key in 0..ROWS {
         rig.put(key, &noise(key, 20), 1);
@@ -24,13 +24,13 @@ fn filled() -> Rig {
     rig
 }
 
-fn read_all(rig: Result<Rig>) -> Result<()> {
+pub fn read_all(rig: Result<Rig>) -> Result<()> {
     let rig = rig?;
     (0..ROWS).try_for_each(|key| rig.try_get(key).map(|value| assert_eq!(value, Some(noise(key, 20)))))
 }
 
 /// The files that a start needs: a log segment that holds only flushed rows is not one.
-fn durable_files(rig: &Rig) -> Vec<PathBuf> {
+pub fn durable_files(rig: &Rig) -> Vec<PathBuf> {
     let kept = rig.reopen(|_| ()).expect("nothing is damaged yet").fs.paths();
     let all = [rig.files("sst"), rig.files("log"), rig.files("cat"), vec!["data/MANIFEST".into()]].concat();
     all.into_iter().filter(|path| kept.contains(path)).collect()
@@ -85,6 +85,19 @@ fn an_sstable_under_another_name_is_refused() {
 }
 
 #[test]
+fn blocks_that_were_written_to_the_wrong_file_fail_their_checksums() {
+    let rig = Rig::new(options());
+    for value in [b"old", b"new"] {
+        rig.put(1, value, 1 + i64::from(value == b"new"));
+        rig.flush();
+    }
+    let (files, mut old) = (rig.files("sst"), Vec::new());
+    rig.fs.tamper(&files[0], |bytes| old.clone_from(bytes));
+    let rig = rig.reopen(|fs| fs.tamper(&files[1], |bytes| drop(bytes.splice(24.., old.drain(24..)))));
+    assert!(matches!(rig.and_then(|rig| rig.try_get(1)), Err(Error::Corrupt { path, .. }) if path == files[1]));
+}
+
+#[test]
 fn a_newer_format_is_refused_by_name_and_stray_files_are_ignored() {
     let rig = filled();
     for path in durable_files(&rig) {
@@ -112,6 +125,9 @@ fn after_a_failed_sync_writes_stop_and_reads_go_on() {
     assert!(matches!(rig.try_put(3, b"refused", 1), Err(Error::Stopped(_))));
     assert_eq!((rig.get(1).unwrap(), rig.get(2)), (b"safe".to_vec(), None));
     assert!(rig.db.status().stopped.is_some());
+    rig.fs.fail("data/commitlog", 0, 0);
+    assert!(rig.db.close().is_err());
+    assert_eq!(rig.fs.calls(), 0, "the sync is not tried again");
 }
 
 #[test]

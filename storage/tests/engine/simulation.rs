@@ -1,4 +1,4 @@
-//! Random writes, reads, upkeep, I/O errors and power cuts, compared with the model. A seed fixes the whole run.
+//! Random writes, reads, upkeep, I/O errors, full disks and power cuts, compared with the model. A seed fixes the whole run.
 //!
 //! `TERRACE_SEEDS=100..2000` chooses other seeds.
 
@@ -55,7 +55,9 @@ impl Simulation {
         let keys = one_of(&[2, 8, 40]) as u32;
         let rig = Rig::open(options, MemoryFs::default(), Arc::default()).expect("an empty directory opens");
         for table in TABLES {
-            rig.command(Change::PutTable(table, TableOptions { gc_grace_seconds: GRACE, ..TableOptions::default() }));
+            let time_window = std::num::NonZero::new([0, 0, 8][rng.usize(..3)]);
+            let options = TableOptions { gc_grace_seconds: GRACE, time_window, ..TableOptions::default() };
+            rig.command(Change::PutTable(table, options));
         }
         Self { rng, rig, model: Model::new(), keys }
     }
@@ -75,7 +77,9 @@ impl Simulation {
             146..166 => db.step().map(drop),
             166..178 => db.flush(&[table]),
             178..181 => db.compact(&[table]),
-            181..194 => return self.rig.clock.advance(self.rng.i64(1..6)),
+            181 => return self.rig.fs.fill(self.rng.u64(..40)),
+            182..186 => return self.rig.fs.limit("", usize::MAX),
+            186..194 => return self.rig.clock.advance(self.rng.i64(1..9)),
             194 => {
                 attempted = Some(self.model.clone().into_iter().filter(|((of, _), _)| *of != table).collect());
                 block_on(db.command(Command(vec![Change::TruncateTable(table)])))
@@ -88,6 +92,8 @@ impl Simulation {
         };
         match result {
             Ok(()) => self.model = attempted.unwrap_or_else(|| std::mem::take(&mut self.model)),
+            // Nothing was changed, and no restart is needed.
+            Err(Error::Full(_)) => {}
             Err(error) => {
                 assert!(error.to_string().contains("injected failure"), "{error}");
                 // After a failed write only a restart settles whether it was made.
@@ -110,7 +116,11 @@ impl Simulation {
                 fs = fs.power_cut(|| self.rng.bool());
             }
         }
+        if self.rng.u8(..4) == 0 {
+            fs.fill(self.rng.u64(..90));
+        }
         self.rig = open(&fs).expect("recovery succeeds");
+        fs.limit("", usize::MAX);
 
         let now = self.now();
         let everything = |model: &Model| TABLES.map(|table| Self::expected_table(model, table, Span::ALL, now));

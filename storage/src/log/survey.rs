@@ -1,0 +1,116 @@
+//! Reads all of a log that may be damaged, and writes its damaged segments anew.
+//!
+//! A frame names the position of its first record, so those beyond a damaged one keep their numbers. In a mended
+//! segment an empty record stands for each that was lost.
+
+use std::ops::Range;
+
+use super::frame::{self, Frame, Header};
+use super::segment::Segment;
+use super::{LogFiles, reader};
+use crate::error::{Error, Result};
+use crate::format::HEADER_LEN;
+use crate::model::LogPosition;
+
+/// A segment that is damaged, missing or not followed by the right one.
+pub(crate) struct Damaged {
+    pub number: u64,
+    pub problem: Error,
+    /// The needed records that are lost. One that ends at `u64::MAX` stands for any that were there.
+    pub lost: Vec<Range<u64>>,
+    /// All that the segment should hold.
+    mended: Frame,
+}
+
+/// Checks the segments that a start needs, and shows `decodes` their records. The log must hold the positions before
+/// `needed.end`. Returns how many segments it has, too.
+pub(crate) fn survey(
+    files: &LogFiles,
+    needed: Range<LogPosition>,
+    decodes: &mut dyn FnMut(&[u8]) -> bool,
+) -> Result<(usize, Vec<Damaged>)> {
+    let (mut numbers, mut found) = (files.dir.numbers()?, Vec::new());
+    let mend = |number, bytes: &[u8], end: Option<u64>, problem, decodes: &mut dyn FnMut(&[u8]) -> bool| {
+        let mut damaged = Damaged { number, problem, lost: Vec::new(), mended: Frame::with_capacity(bytes.len()) };
+        damaged.gather(files.key(number), bytes, end.unwrap_or(u64::MAX), decodes);
+        let next = damaged.next();
+        damaged.skip_to(end.unwrap_or(needed.end.0));
+        if end.is_none() && !is_proven_whole(files.key(number), bytes, next) {
+            damaged.lost.pop_if(|last| last.start == next);
+            damaged.lost.push(next..u64::MAX);
+        }
+        damaged.lost.iter_mut().for_each(|lost| lost.start = lost.start.max(needed.start.0));
+        damaged.lost.retain(|lost| !lost.is_empty());
+        damaged
+    };
+    match reader::first_needed(files, &numbers, Some(needed.start)) {
+        Ok(first) => drop(numbers.drain(..first)),
+        Err(missing) => found.push(mend(needed.start.0, &[], numbers.first().copied(), missing, decodes)),
+    }
+    for (index, &number) in numbers.iter().enumerate() {
+        let (successor, (segment, bytes)) = (numbers.get(index + 1).copied(), reader::load(files, number)?);
+        let read = reader::read(files, segment, &bytes, &mut |_, record| Ok(decodes(record)));
+        let checked = read.and_then(|read| match successor {
+            Some(successor) => read.check_successor(files, successor),
+            None => read.check_newest(files, Some(needed.end)),
+        });
+        match checked {
+            Ok(()) => {}
+            Err(problem @ Error::Corrupt { .. }) => found.push(mend(number, &bytes, successor, problem, decodes)),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((numbers.len(), found))
+}
+
+/// The valid frame headers of a segment, wherever they lie.
+fn headers(key: u64, bytes: &[u8]) -> impl Iterator<Item = Header> {
+    (HEADER_LEN..bytes.len()).step_by(frame::ALIGNMENT).filter_map(move |offset| Header::at(bytes, key, offset))
+}
+
+/// Whether the last frame is one that was written when the log went quiet, just before `next`.
+fn is_proven_whole(key: u64, bytes: &[u8], next: u64) -> bool {
+    let last = headers(key, bytes).last().filter(|last| last.end() + frame::HEADER_LEN <= bytes.len());
+    last.is_some_and(|last| last.first.0 == next && last.records(bytes, key).is_some_and(|none| none.is_empty()))
+}
+
+impl Damaged {
+    fn next(&self) -> u64 {
+        self.number + self.mended.records()
+    }
+
+    /// Takes the records before `end` from every valid frame.
+    fn gather(&mut self, key: u64, bytes: &[u8], end: u64, decodes: &mut dyn FnMut(&[u8]) -> bool) {
+        for header in headers(key, bytes) {
+            let is_wanted = (self.next()..end).contains(&header.first.0);
+            let Some(mut records) = header.records(bytes, key).filter(|_| is_wanted) else { continue };
+            self.skip_to(header.first.0);
+            while let Some(record) = records.bytes().filter(|_| self.next() < end) {
+                match record.is_empty() || decodes(record) {
+                    true => self.mended.push(&[record]),
+                    false => self.skip_to(self.next() + 1),
+                }
+            }
+        }
+    }
+
+    fn skip_to(&mut self, position: u64) {
+        let lost = self.next()..position;
+        lost.clone().for_each(|_| self.mended.push(&[]));
+        self.lost.extend((!lost.is_empty()).then_some(lost));
+    }
+
+    /// Replaces the segment by what could be read of it.
+    pub fn mend(self, files: &LogFiles) -> Result<()> {
+        let (capacity, first) = (Segment::capacity_for(&self.mended), LogPosition(self.number));
+        let (next, mut segment) =
+            (self.next(), Segment::new(files, Segment::draft(files, capacity, false)?, capacity, first));
+        if next > self.number {
+            segment.append(self.mended, first)?;
+            segment.synced = segment.end;
+            segment.append(Frame::with_capacity(0), LogPosition(next))?;
+            segment.file.sync()?;
+        }
+        files.dir.publish(segment.file, &files.dir.name_of(self.number)).map(drop)
+    }
+}
