@@ -11,13 +11,13 @@ use terrace_conformance::harness::{Server, wait_for};
 
 use crate::support::{connect, lines, noise, start};
 
-const WRITERS: u64 = 8;
+pub const WRITERS: u64 = 8;
 /// Each writer counts up from a multiple of this, and stops by itself before the next.
-const STRIDE: u64 = 100_000;
+pub const STRIDE: u64 = 100_000;
 
 /// Sends `statement(n)` from several connections, and kills the server once `count` have been acknowledged.
 /// Restarts it, and returns the numbers that were acknowledged.
-fn kill_in_mid_load(server: &mut Server, round: u64, count: u64, statement: fn(u64) -> String) -> Result<Vec<u64>> {
+pub fn kill_in_mid_load(server: &mut Server, round: u64, count: u64, statement: fn(u64) -> String) -> Result<Vec<u64>> {
     let acknowledged = AtomicU64::new(0);
     let write = |mut connection: Connection, numbers: Range<u64>| -> Vec<u64> {
         let done = numbers.take_while(|&number| connection.run(&statement(number)).is_ok());
@@ -43,7 +43,7 @@ fn kill_in_mid_load(server: &mut Server, round: u64, count: u64, statement: fn(u
     Ok(numbers.concat())
 }
 
-fn set(connection: &mut Connection, statement: &str) -> Result<BTreeSet<String>> {
+pub fn set(connection: &mut Connection, statement: &str) -> Result<BTreeSet<String>> {
     Ok(lines(&connection.run(statement)?).into_iter().collect())
 }
 

@@ -8,4 +8,5 @@ mod node;
 mod paging;
 mod prepared;
 mod schema;
+mod simulation;
 mod writes;

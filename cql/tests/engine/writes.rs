@@ -164,3 +164,25 @@ async fn in_lists_cannot_multiply_a_value_without_bound() {
     let result = node.try_run(&text, &Options { values: &[Value::Bytes(&value)], ..Options::default() }).await;
     assert!(matches!(result, Err(Error::Invalid(_))));
 }
+
+#[tokio::test]
+async fn a_later_write_wins_though_the_clock_steps_back() {
+    let node = Node::with(&["CREATE TABLE t (k int PRIMARY KEY, v int)"]).await;
+    node.store.tick.store(-1_000_000, Relaxed);
+    for v in [3, 2, 1] {
+        node.run(&format!("UPDATE t SET v = {v} WHERE k = 0")).await;
+        assert_eq!(node.select("SELECT v FROM t", None).await, [[Some(v)]]);
+    }
+}
+
+#[tokio::test]
+async fn a_value_may_expire_after_2038() {
+    let node = Node::with(&["CREATE TABLE t (k int PRIMARY KEY, v int)"]).await;
+    node.run("INSERT INTO t (k, v) VALUES (0, 0) USING TTL 630720000").await;
+    node.flush();
+    let end = 1_700_000_000 + 630_720_000;
+    for (now, count) in [(end - 1, 1), (end, 0)] {
+        let options = Options { now_in_seconds: Some(now), ..Options::default() };
+        assert_eq!(crate::node::rows(node.try_run("SELECT * FROM t", &options).await.unwrap()).count, count);
+    }
+}

@@ -138,3 +138,25 @@ impl<'a> Contents<'a> {
         std::iter::from_fn(move || Range::decode(&mut reader)).skip(1)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::TableId;
+
+    #[test]
+    fn an_entry_opens_only_under_its_own_key_whatever_the_hash() {
+        let space = Space { table: TableId(1), born: LogPosition(1) };
+        let key = CacheKey::new(space, b"key", 0);
+        let entry = Entry::new(key, &[], Partition::default()).unwrap();
+        assert!(entry.open(key).is_some());
+        for other in [
+            CacheKey { key: b"other", ..key },
+            CacheKey { part: b"part", ..key },
+            CacheKey { space: Space { table: TableId(2), ..space }, ..key },
+            CacheKey { space: Space { born: LogPosition(2), ..space }, ..key },
+        ] {
+            assert!(entry.open(other).is_none());
+        }
+    }
+}

@@ -138,6 +138,7 @@ fn sweep(shelf: &Shelf, manifest: &Manifest) -> Result<u64> {
         for number in dir.numbers()? {
             next_file = next_file.max(number + 1);
             if !live.contains(&number) {
+                tracing::info!(path = ?dir.path_of(number), "removing an SSTable that was unfinished or replaced");
                 dir.discard(number);
             }
         }

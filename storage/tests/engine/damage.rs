@@ -51,7 +51,7 @@ fn a_flipped_bit_anywhere_is_reported_or_harmless() {
 fn a_shortened_file_is_reported() {
     let rig = filled();
     for path in durable_files(&rig) {
-        for keep in [0, 30, 60] {
+        for keep in [0, 30, rig.size(&path) / 4] {
             let result = read_all(rig.reopen(|fs| fs.tamper(&path, |bytes| bytes.truncate(keep))));
             assert!(matches!(result, Err(Error::Corrupt { .. })), "{path:?} cut to {keep}");
         }

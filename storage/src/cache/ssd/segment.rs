@@ -10,7 +10,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 
 use metrics::Counter;
 use parking_lot::RwLock;
@@ -42,6 +42,8 @@ pub(super) struct Segment {
     file: OnceLock<File>,
     /// Oldest first. Entries are appended to the last.
     buffers: RwLock<VecDeque<Arc<Window>>>,
+    /// Damage is logged once for each file.
+    warned: Once,
 }
 
 /// Bytes of a segment, in memory that is aligned for direct I/O.
@@ -83,7 +85,7 @@ impl Segment {
         first.push(&format::CACHE_SEGMENT.header(number));
         first.len = FIRST_ENTRY;
         let buffers = RwLock::new([Arc::new(first)].into());
-        Self { slot, number, live: 0.into(), geometry, file: OnceLock::new(), buffers }
+        Self { slot, number, live: 0.into(), geometry, file: OnceLock::new(), buffers, warned: Once::new() }
     }
 
     /// A segment from before a restart. Nothing more is appended to it.
@@ -92,7 +94,15 @@ impl Segment {
         let mut first = Window::new(0, DIRECT_ALIGNMENT, DIRECT_ALIGNMENT);
         file.read_at(&mut first.memory[first.start..][..first.len], 0)?;
         format::CACHE_SEGMENT.owner(&file, &first.memory[first.start..])?;
-        Ok(Self { slot, number, live: 0.into(), geometry, file: file.into(), buffers: RwLock::default() })
+        Ok(Self {
+            slot,
+            number,
+            live: 0.into(),
+            geometry,
+            file: file.into(),
+            buffers: RwLock::default(),
+            warned: Once::new(),
+        })
     }
 
     /// Whether all of it is on the device.
@@ -161,7 +171,12 @@ impl Segment {
             return buffer.entry(self.number, offset).map(Entry::from_bytes);
         }
         device_reads.increment(1);
-        self.read_window(offset, len)?.entry(self.number, offset).map(Entry::from_bytes)
+        let window = self.read_window(offset, len);
+        let entry = window.and_then(|window| window.entry(self.number, offset).map(Entry::from_bytes));
+        if let (None, Some(file)) = (&entry, self.file.get()) {
+            self.warned.call_once(|| tracing::warn!(path = ?file.path(), "a cached row is damaged, and is dropped"));
+        }
+        entry
     }
 
     /// Reads the aligned part of the file around these bytes.
