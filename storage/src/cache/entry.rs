@@ -14,7 +14,7 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Space;
-use crate::codec::{Put, Reader};
+use crate::codec::{EMPTY, Put, Reader, prefetch};
 use crate::model::{LogPosition, Partition, Span};
 
 /// No entry is larger.
@@ -42,7 +42,7 @@ impl<'a> CacheKey<'a> {
     #[inline]
     pub(super) fn new(space: Space, key: &'a [u8], seed: u64) -> Self {
         let salt = (space.table.0.rotate_left(40) ^ space.born.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        Self { space, key, part: &[], hash: xxh3_64_with_seed(key, seed ^ salt) }
+        Self { space, key, part: EMPTY, hash: xxh3_64_with_seed(key, seed ^ salt) }
     }
 
     /// The key of one of its parts.
@@ -111,6 +111,7 @@ impl Entry {
     /// What it holds, if it is the entry of this key.
     #[inline]
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
+        prefetch(&self.0);
         let mut reader = Reader::new(&self.0);
         let is_ours = reader.varint()? == key.space.table.0
             && reader.varint()? == key.space.born.0

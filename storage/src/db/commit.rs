@@ -1,43 +1,93 @@
 //! Group commit. A group of writes is logged with one call and one sync, then applied, then acknowledged.
 //!
 //! So no reader sees a write that a crash could take back, and the trees see records in the order of the log.
+//!
+//! The commit thread does this whenever it means waiting. With periodic syncs it seldom does, and then a writer commits
+//! the group on its own thread, which saves two thread hops.
 
+use std::future::poll_fn;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Duration;
 
-use super::queue::Group;
+use parking_lot::MutexGuard;
+
+use super::queue::{Group, Outcome, Queue};
 use super::shared::Shared;
 use super::workers::guarded;
 use crate::error::{Error, Result};
-use crate::log::Frame;
+use crate::log::{Frame, Log};
 use crate::options::SyncMode;
 
 /// Memory that readers hold is freed without a signal, so a stalled committer also looks this often.
 const STALL_POLL: Duration = Duration::from_millis(5);
+/// A larger group would keep a writer's thread from its other work for too long.
+const MAX_OWN_COMMIT: usize = 256 << 10;
+
+/// Leaves a write to the commit thread, if its writer goes before seeing to it.
+struct Handover<'a>(&'a Queue);
+
+impl Drop for Handover<'_> {
+    fn drop(&mut self) {
+        self.0.ring();
+    }
+}
 
 impl Shared {
+    /// Sees a queued write through.
+    pub async fn complete(&self, outcome: Outcome) -> Result<()> {
+        if self.options.background {
+            let handover = Handover(&self.queue);
+            // Pipelined writes are all queued before any is polled again, so they make one group.
+            yield_once().await;
+            if outcome.initialized() || self.try_commit() && outcome.initialized() {
+                std::mem::forget(handover);
+            }
+        } else {
+            self.commit();
+        }
+        match outcome.get() {
+            Some(result) => result.clone(),
+            None => outcome.wait().await.clone(),
+        }
+    }
+
     /// Commits the writes that are waiting.
     pub fn commit(&self) {
         let _committing = self.committing.lock();
-        if let Some(group) = self.queue.take() {
-            let result = guarded(&self.health, || self.commit_group(&group));
+        if let Some(group) = self.queue.take(|_| true) {
+            // Commands take no memory, and dropping a table must be possible when the disk is full.
+            let room = || if group.size > 0 { self.wait_for_room() } else { Ok(()) };
+            let result = guarded(&self.health, || room().and_then(|()| self.commit_group(&group, self.log.lock())));
             self.queue.finish(group, result);
         }
     }
 
-    fn commit_group(&self, group: &Group) -> Result<()> {
+    /// Does the same, if that takes no waiting for memory, a lock or the device.
+    fn try_commit(&self) -> bool {
+        let attempt = || {
+            (self.options.sync != SyncMode::Group && !self.is_full()).then_some(())?;
+            let (_committing, log) = (self.committing.try_lock()?, self.log.try_lock()?);
+            let room = MAX_OWN_COMMIT.min(log.as_ref()?.room() as usize);
+            let group = self.queue.take(|group| group.size <= room && !group.has_commands)?;
+            let result = guarded(&self.health, || self.commit_group(&group, log));
+            self.queue.finish(group, result);
+            Some(())
+        };
+        attempt().is_some()
+    }
+
+    fn commit_group(&self, group: &Group, log: MutexGuard<'_, Option<Log>>) -> Result<()> {
         self.health.check()?;
-        // Commands take no memory, and dropping a table must be possible when the disk is full.
-        if group.size > 0 {
-            self.wait_for_room()?;
-        }
         let mut frame = Frame::with_capacity(group.size);
         group.records.iter().for_each(|record| record.add_to(&mut frame));
-        let first = self.with_log(|log| {
+        let first = self.with_locked_log(log, |log| {
             let first = log.next_position();
             log.append(frame)?;
-            if self.options.sync == SyncMode::Group {
-                self.sync_log(log)?;
+            match self.options.sync {
+                SyncMode::Group => self.sync_log(log)?,
+                SyncMode::Periodic(_) if log.has_passed_a_mark() => self.log_grew.ring(),
+                SyncMode::Periodic(_) => {}
             }
             Ok(first)
         })?;
@@ -53,13 +103,13 @@ impl Shared {
         Ok(())
     }
 
+    fn is_full(&self) -> bool {
+        self.forest.memtable_bytes() > self.options.memtable_size || self.log_bytes.load(Relaxed) > 2 * self.log_limit()
+    }
+
     /// Back-pressure: holds writes while the memtables or the log are at their limit.
     fn wait_for_room(&self) -> Result<()> {
-        let is_full = || {
-            self.forest.memtable_bytes() > self.options.memtable_size
-                || self.log_bytes.load(Relaxed) > 2 * self.log_limit()
-        };
-        if !is_full() {
+        if !self.is_full() {
             return Ok(());
         }
         self.metrics.write_stalls.increment(1);
@@ -70,7 +120,7 @@ impl Shared {
         self.progress.ring();
         loop {
             let seen = self.progress.rings();
-            if !is_full() {
+            if !self.is_full() {
                 return Ok(());
             } else if self.health.is_closing() {
                 return Err(Error::closed());
@@ -81,6 +131,19 @@ impl Shared {
             self.progress.wait(seen, STALL_POLL);
         }
     }
+}
+
+/// Lets the caller's other futures run. Unlike a runtime's own yield, it does not send the task to the back of a queue.
+async fn yield_once() {
+    let mut has_yielded = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 fn cannot_flush(cause: &Error) -> Error {

@@ -15,7 +15,7 @@ use super::version::{Tree, Version};
 use crate::cache::{Pass, Space};
 use crate::command::{Change, Command, TableOptions};
 use crate::memtable::Memtable;
-use crate::model::{LogPosition, PartitionKey, TableId};
+use crate::model::{KeyRef, LogPosition, TableId};
 use crate::mutation::Mutation;
 use crate::sstable::SsTable;
 
@@ -94,7 +94,7 @@ impl Forest {
         let version = self.version();
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
             if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.pass.flushed) {
-                tree.active.apply(position, PartitionKey::new(update.key), update.partition);
+                tree.active.apply(position, KeyRef::new(update.key), update.partition);
             }
         }
     }

@@ -123,11 +123,7 @@ impl Database {
         } else {
             shared.make_way();
         }
-        let outcome = shared.queue.push(record, guard).await?;
-        if !shared.options.background {
-            shared.commit();
-        }
-        outcome.wait().await.clone()
+        shared.complete(shared.queue.push(record, guard).await?).await
     }
 
     /// The metadata that commands have left.
@@ -199,6 +195,7 @@ impl Handle {
         shared.health.begin_closing();
         shared.queue.close();
         shared.progress.ring();
+        shared.log_grew.ring();
         shared.room.spares.signal.ring();
         shared.cache.ssd().inspect(|ssd| ssd.signal.ring());
         self.workers.lock().drain(..).for_each(|worker| drop(worker.join()));

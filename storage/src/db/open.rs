@@ -72,6 +72,7 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         proven_journal: Default::default(),
         is_tended: Default::default(),
         progress: Default::default(),
+        log_grew: Default::default(),
     };
     replay(&shared, log, &manifest)?;
     unless_full(shared.checkpoint())?;

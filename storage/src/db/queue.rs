@@ -1,4 +1,4 @@
-//! Writes that wait for the committer. Those that arrive while it is busy form the next group.
+//! Writes that wait for the committer. Those that arrive together, or while it is busy, form the next group.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +20,7 @@ pub(super) struct Group {
     pub records: Vec<Record>,
     /// The sum of the records' sizes.
     pub size: usize,
+    pub has_commands: bool,
     guards: Vec<Box<dyn Send>>,
     permits: usize,
     outcome: Outcome,
@@ -47,20 +48,27 @@ impl Queue {
     /// Waits for room, and joins the next group. From then on the write goes ahead, whatever becomes of its caller.
     pub async fn push(&self, record: Record, guard: Option<Box<dyn Send>>) -> Result<Outcome> {
         let permits = (record.size() + WRITE_OVERHEAD).min(self.capacity);
-        self.room.acquire_many(permits as u32).await.map_err(|_| Error::closed())?.forget();
+        match self.room.try_acquire_many(permits as u32) {
+            Ok(permit) => permit.forget(),
+            Err(_) => {
+                self.ring();
+                self.room.acquire_many(permits as u32).await.map_err(|_| Error::closed())?.forget();
+            }
+        }
 
         let mut forming = self.forming.lock();
         let group = forming.as_mut().ok_or_else(Error::closed)?;
         group.size += record.size();
+        group.has_commands |= matches!(record, Record::Command(_));
         group.permits += permits;
         group.records.push(record);
         group.guards.extend(guard);
-        let (outcome, is_first) = (group.outcome.clone(), group.records.len() == 1);
-        drop(forming);
-        if is_first {
-            self.arrival.notify_one();
-        }
-        Ok(outcome)
+        Ok(group.outcome.clone())
+    }
+
+    /// Tells the commit thread that writes are waiting.
+    pub fn ring(&self) {
+        self.arrival.notify_one();
     }
 
     /// Returns when there is a write, after `at_most`, or when the queue closes.
@@ -69,9 +77,9 @@ impl Queue {
         self.arrival.wait_while_for(&mut self.forming.lock(), is_idle, at_most);
     }
 
-    /// The writes that are waiting, if any.
-    pub fn take(&self) -> Option<Group> {
-        self.forming.lock().as_mut().filter(|group| !group.records.is_empty()).map(std::mem::take)
+    /// The writes that are waiting, if there are any and they are `wanted`.
+    pub fn take(&self, wanted: impl FnOnce(&Group) -> bool) -> Option<Group> {
+        self.forming.lock().as_mut().filter(|group| !group.records.is_empty() && wanted(group)).map(std::mem::take)
     }
 
     /// Tells a group's writers how it went.

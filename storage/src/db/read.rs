@@ -38,15 +38,15 @@ impl Database {
     ) -> Option<R> {
         let shared = self.shared();
         let version = shared.forest.version();
-        let (tree, owned) = (version.trees.get(&table)?, PartitionKey::from(key));
+        let tree = version.trees.get(&table)?;
         let mut visit = Some(visit);
-        let mut over = |stored: Partition<'_>| peek_over(tree, &owned, stored, span, visit.take()?);
+        let mut over = |stored: Partition<'_>| peek_over(tree, key, stored, span, visit.take()?);
         if tree.options.cached
             && let Some(answer) = shared.cache.peek(&tree.pass, key.bytes, &mut over)
         {
             return Some(answer);
         }
-        tree.is_known_to_lack_on_disk(&owned).then(|| over(Partition::default()))?
+        tree.is_known_to_lack_on_disk(key).then(|| over(Partition::default()))?
     }
 
     /// Reads the next piece of a partition.
@@ -72,7 +72,7 @@ impl Database {
         }
         match lookup {
             Lookup::Hit(stored) => Ok(stored.into()),
-            Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(&read.key) => Ok(Covered::absent().into()),
+            Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(read.key.as_ref()) => Ok(Covered::absent().into()),
             _ if !cached => {
                 let (tree, read) = (tree.clone(), read.clone());
                 self.0
@@ -125,7 +125,7 @@ impl Database {
 }
 
 impl Tree {
-    fn is_known_to_lack_on_disk(&self, key: &PartitionKey) -> bool {
+    fn is_known_to_lack_on_disk(&self, key: KeyRef<'_>) -> bool {
         self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
     }
 
@@ -151,18 +151,20 @@ fn want(read: &Read) -> Want<'_> {
 #[inline]
 fn peek_over<R>(
     tree: &Tree,
-    key: &PartitionKey,
+    key: KeyRef<'_>,
     stored: Partition<'_>,
     span: Span<'_>,
     visit: impl FnOnce(Partition<'_>) -> R,
 ) -> Option<R> {
     let (flushing, active) = (tree.flushing.as_ref().and_then(|(memtable, _)| memtable.get(key)), tree.active.get(key));
+    if flushing.is_none() && active.is_none() {
+        return Some(visit(stored));
+    }
     let mut inputs = SmallVec::<[Partition<'_>; 3]>::new();
     for recent in [&flushing, &active].into_iter().flatten() {
         inputs.push(recent.whole()?);
     }
     Some(match inputs[..] {
-        [] => visit(stored),
         [only] if stored.is_empty() => visit(only),
         _ => {
             inputs.push(stored);

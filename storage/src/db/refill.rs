@@ -61,7 +61,7 @@ impl Shared {
         let Some(tree) = version.trees.get(&pass.space.table).filter(|tree| tree.pass.space == pass.space) else {
             return Ok(());
         };
-        if tree.sstables.iter().all(|other| Arc::ptr_eq(other, flushed) || other.is_known_to_lack(key)) {
+        if tree.sstables.iter().all(|other| Arc::ptr_eq(other, flushed) || other.is_known_to_lack(key.as_ref())) {
             self.cache.admit_written(pass, key.bytes(), new);
             return Ok(());
         }

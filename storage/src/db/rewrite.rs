@@ -82,6 +82,6 @@ impl Shared {
         let others = tree.sstables.iter().filter(|other| !inputs.iter().any(|input| Arc::ptr_eq(input, other)));
         // A file whose index cannot be read may hold anything.
         let on_disk = others.filter(|other| other.may_hold(key).unwrap_or(true)).map(|other| other.stats().oldest);
-        on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key)?.oldest_timestamp())).min()
+        on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key.as_ref())?.oldest_timestamp())).min()
     }
 }

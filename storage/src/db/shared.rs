@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::compaction::Claims;
 use super::flights::Flights;
@@ -57,12 +57,21 @@ pub(super) struct Shared {
     pub is_tended: AtomicBool,
     /// Rung when a flush or a compaction may be due, and when one has ended.
     pub progress: Signal,
+    /// Rung when enough of the log is unsynced to be worth writing out.
+    pub log_grew: Signal,
 }
 
 impl Shared {
     /// Uses the commit log. A failure stops writes, unless it is only that the disk is full.
     pub fn with_log<R: Default>(&self, act: impl FnOnce(&mut Log) -> Result<R>) -> Result<R> {
-        let mut log = self.log.lock();
+        self.with_locked_log(self.log.lock(), act)
+    }
+
+    pub fn with_locked_log<R: Default>(
+        &self,
+        mut log: MutexGuard<'_, Option<Log>>,
+        act: impl FnOnce(&mut Log) -> Result<R>,
+    ) -> Result<R> {
         let Some(log) = log.as_mut() else { return Ok(R::default()) };
         let result = act(log).inspect_err(|error| self.stop_unless_full(error));
         self.watch_log(self.log_bytes.swap(log.size(), Relaxed), log.size());

@@ -1,5 +1,5 @@
-//! The background threads: one commits, one flushes, two compact, one tends the disks, one the SSD tier, and one
-//! refills that.
+//! The background threads: one commits, one writes the log out, one flushes, two compact, one tends the disks, one the
+//! SSD tier, and one refills that.
 //!
 //! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
 
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::health::Health;
 use super::shared::Shared;
 use crate::error::{AtPath, Error, Result};
+use crate::log::Log;
 use crate::options::SyncMode;
 use crate::signal::Signal;
 
@@ -39,6 +40,7 @@ pub(super) fn start(shared: &Arc<Shared>, threads: &mut Vec<JoinHandle<()>>) -> 
         thread.map(|thread| threads.push(thread)).at(shared.shelf.dir.path())
     };
     spawn("commit", commit)?;
+    spawn("log-write-out", write_out_log)?;
     spawn("flush", flush)?;
     spawn("compact", compact)?;
     spawn("compact", compact)?;
@@ -62,6 +64,18 @@ fn commit(shared: &Shared) {
             // A failure has stopped writes, and the next one is told.
             let _ = shared.with_log(|log| shared.sync_log(log));
             synced = Instant::now();
+        }
+    }
+}
+
+/// Keeps what is unsynced small, so that a sync, during which writes wait, is brief.
+fn write_out_log(shared: &Shared) {
+    let mut seen = 0;
+    while shared.options.sync != SyncMode::Group && !shared.health.is_closing() {
+        shared.log_grew.wait(seen, IDLE);
+        if std::mem::replace(&mut seen, shared.log_grew.rings()) != seen {
+            let write_out = shared.log.lock().as_ref().map(Log::write_out);
+            write_out.into_iter().for_each(|write_out| write_out());
         }
     }
 }

@@ -46,6 +46,11 @@ impl Segment {
         Ok(Self::new(files, files.dir.publish(file, &files.dir.name_of(first.0))?, capacity, first))
     }
 
+    /// The most bytes of records that one more frame can have.
+    pub fn room(&self) -> u64 {
+        self.capacity.saturating_sub(self.end + (frame::HEADER_LEN + frame::ALIGNMENT) as u64 + TRAILER)
+    }
+
     pub fn has_room(&self, frame: &Frame) -> bool {
         self.end + frame.size() + TRAILER <= self.capacity
     }

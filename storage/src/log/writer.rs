@@ -8,11 +8,13 @@ use std::sync::Arc;
 use super::reader::{self, Visit};
 use super::segment::Segment;
 use super::{Frame, LogFiles, Spares};
+use crate::env::Access;
 use crate::error::{Error, Result};
 use crate::model::LogPosition;
 
 /// The size of a first segment, in a log that has no spares and in one that has.
 const FIRST_SIZE: (u64, u64) = (1 << 10, 256 << 10);
+const MARK_SIZE: u64 = 1 << 20;
 
 /// An open log. [`Error::Full`] leaves it as it was. After any other failure it fails every call: the state of its
 /// tail is unknown, and a second sync would report success for pages that the kernel has thrown away.
@@ -26,6 +28,7 @@ pub(crate) struct Log {
     active: Segment,
     tail: Tail,
     next: LogPosition,
+    marks: u64,
     failure: Option<Error>,
 }
 
@@ -67,7 +70,7 @@ impl Log {
             }
         };
         let (sealed, sealed_size, failure) = Default::default();
-        let mut log = Self { files, segment_size, spares, sealed, sealed_size, active, tail, next, failure };
+        let mut log = Self { files, segment_size, spares, sealed, sealed_size, active, tail, next, marks: 0, failure };
         old.iter().for_each(|old| log.note_sealed(&old.segment));
         match log.start_segment() {
             Ok(()) | Err(Error::Full(_)) => Ok(log),
@@ -111,6 +114,24 @@ impl Log {
             return Ok(());
         }
         self.switch(Segment::capacity_for(frame), self.next_size())
+    }
+
+    /// How many bytes of records can be appended without starting a segment.
+    pub fn room(&self) -> u64 {
+        if self.tail == Tail::Recovered { 0 } else { self.active.room() }
+    }
+
+    /// True once for each [`MARK_SIZE`] bytes appended.
+    pub fn has_passed_a_mark(&mut self) -> bool {
+        let marks = self.active.end / MARK_SIZE;
+        std::mem::replace(&mut self.marks, marks) < marks
+    }
+
+    /// Work that moves what has been appended to the device, and needs no access to the log. It promises nothing: it
+    /// opens the file anew, so that the kernel reports any failure to the next [`Log::sync`] as well.
+    pub fn write_out(&self) -> impl FnOnce() + use<> {
+        let (dir, first) = (self.files.dir.clone(), self.active.first);
+        move || drop(dir.open(first.0, Access::Buffered).and_then(|file| file.sync()))
     }
 
     /// Whether all that was appended is durable.

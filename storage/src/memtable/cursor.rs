@@ -1,8 +1,8 @@
 //! Walks a memtable that may be taking writes. It holds no lock between calls: it copies the piece at hand.
 
-use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::ops::Bound::{Excluded, Included};
 
-use super::{Memtable, shard_of};
+use super::Memtable;
 use crate::cursor::{Covered, Cursor, Want};
 use crate::error::Result;
 use crate::model::{Partition, PartitionKey, Span};
@@ -16,18 +16,12 @@ pub(crate) struct MemtableCursor<'a> {
 impl<'a> MemtableCursor<'a> {
     /// On the first partition at or after `from`.
     pub fn seek(memtable: &'a Memtable, from: &PartitionKey) -> Self {
-        Self::first(memtable, from, Included(from))
+        Self { memtable, key: memtable.first(from.token(), Included(from)), piece: None }
     }
 
     /// On the partition with this key, if there is one.
     pub fn find(memtable: &'a Memtable, key: &PartitionKey) -> Option<Self> {
-        memtable.get(key).map(|_| Self { memtable, key: Some(key.clone()), piece: None })
-    }
-
-    fn first(memtable: &'a Memtable, near: &PartitionKey, from: Bound<&PartitionKey>) -> Self {
-        let mut shards = memtable.shards[shard_of(near.token())..].iter();
-        let key = shards.find_map(|shard| Some(shard.read().range((from, Unbounded)).next()?.0.clone()));
-        Self { memtable, key, piece: None }
+        memtable.get(key.as_ref()).map(|_| Self { memtable, key: Some(key.clone()), piece: None })
     }
 }
 
@@ -38,7 +32,7 @@ impl Cursor for MemtableCursor<'_> {
 
     fn load(&mut self, want: Want<'_>) -> Result<()> {
         if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span())) {
-            self.piece = self.key.as_ref().and_then(|key| Some(self.memtable.get(key)?.copy(want)));
+            self.piece = self.key.as_ref().and_then(|key| Some(self.memtable.get(key.as_ref())?.copy(want)));
         }
         Ok(())
     }
@@ -50,9 +44,8 @@ impl Cursor for MemtableCursor<'_> {
     }
 
     fn advance(&mut self) -> Result<()> {
-        if let Some(key) = self.key.take() {
-            *self = Self::first(self.memtable, &key, Excluded(&key));
-        }
+        self.key = self.key.as_ref().and_then(|key| self.memtable.first(key.token(), Excluded(key)));
+        self.piece = None;
         Ok(())
     }
 }

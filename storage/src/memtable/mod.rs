@@ -1,34 +1,34 @@
-//! A table's recent writes, in memory and in token order.
+//! A table's recent writes, in memory.
 //!
 //! A write is merged into what is there, so overwriting a hot row does not grow the memtable, and a read finds one
 //! version. Only the committer writes. Readers take one shard's read lock, and see each update whole or not at all.
 
 mod cursor;
+mod shard;
 mod stored;
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
+use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use cursor::MemtableCursor;
+use shard::{ENTRY_OVERHEAD, Shard};
 pub(crate) use stored::Stored;
 
-use crate::model::{LogPosition, Partition, PartitionKey, Row, Seconds, Timestamp, Token};
+use crate::model::{KeyRef, LogPosition, Partition, PartitionKey, Row, Seconds, Timestamp, Token};
 
 /// Each shard holds an equal range of tokens.
-const SHARD_BITS: u32 = 4;
-/// What a partition takes in its shard's tree, whose nodes are about two thirds full.
-const ENTRY_OVERHEAD: usize = 3 * size_of::<(PartitionKey, Stored, u8)>() / 2;
-
-/// Each partition, and how many writes it has had.
-type Shard = RwLock<BTreeMap<PartitionKey, (Stored, u8)>>;
+const SHARD_BITS: u32 = 5;
 
 pub(crate) struct Memtable {
-    shards: [Shard; 1 << SHARD_BITS],
+    shards: [RwLock<Shard>; 1 << SHARD_BITS],
+    /// Clients can make tokens collide, but not hashes with this. It has no effect that can be seen.
+    seed: u64,
     /// The position of its first write; zero while it is empty.
     first_position: AtomicU64,
     size: AtomicUsize,
@@ -38,7 +38,8 @@ pub(crate) struct Memtable {
 
 impl Memtable {
     pub fn new(total: &Arc<AtomicUsize>) -> Arc<Self> {
-        Arc::new(Self { shards: Default::default(), first_position: 0.into(), size: 0.into(), total: total.clone() })
+        let (shards, first_position, size) = Default::default();
+        Arc::new(Self { shards, seed: RandomState::new().hash_one(()), first_position, size, total: total.clone() })
     }
 
     /// The memory that it takes.
@@ -52,21 +53,15 @@ impl Memtable {
         Some(LogPosition(self.first_position.load(Acquire))).filter(|position| position.0 > 0)
     }
 
-    pub fn apply(&self, position: LogPosition, key: PartitionKey, update: Partition<'_>) {
+    pub fn apply(&self, position: LogPosition, key: KeyRef<'_>, update: Partition<'_>) {
         if self.first_position().is_none() {
             self.first_position.store(position.0, Release);
         }
-        let growth = match self.shards[shard_of(key.token())].write().entry(key) {
-            Entry::Occupied(entry) => {
-                let (stored, writes) = entry.into_mut();
-                *writes = writes.saturating_add(1);
-                stored.apply(update)
-            }
-            Entry::Vacant(entry) => {
-                let overhead = ENTRY_OVERHEAD + entry.key().bytes().len();
-                overhead as isize + entry.insert((Stored::default(), 1)).0.apply(update)
-            }
-        };
+        let mut shard = self.shards[shard_of(key.token)].write();
+        let entry = shard.entry(key, |key| self.hash(key));
+        let overhead = if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
+        entry.writes = entry.writes.saturating_add(1);
+        let growth = overhead as isize + entry.stored.apply(update);
         // Adding a negative number's two's complement subtracts it.
         self.size.fetch_add(growth as usize, Relaxed);
         self.total.fetch_add(growth as usize, Relaxed);
@@ -74,9 +69,28 @@ impl Memtable {
 
     /// The partition with this key, under its shard's read lock.
     #[inline]
-    pub fn get(&self, key: &PartitionKey) -> Option<MappedRwLockReadGuard<'_, Stored>> {
+    pub fn get(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Stored>> {
         self.first_position()?;
-        RwLockReadGuard::try_map(self.shards[shard_of(key.token())].read(), |shard| Some(&shard.get(key)?.0)).ok()
+        let (hash, shard) = (self.hash(key.bytes), self.shards[shard_of(key.token)].read());
+        RwLockReadGuard::try_map(shard, |shard| Some(&shard.get(hash, key.bytes)?.stored)).ok()
+    }
+
+    #[inline]
+    fn hash(&self, key: &[u8]) -> u64 {
+        xxh3_64_with_seed(key, self.seed)
+    }
+
+    /// The first key from a bound on, which has this token.
+    fn first(&self, token: Token, from: Bound<&PartitionKey>) -> Option<PartitionKey> {
+        self.first_position()?;
+        self.shards[shard_of(token)..].iter().find_map(|shard| {
+            let sorted = Some(shard.read()).filter(|shard| shard.is_sorted()).unwrap_or_else(|| {
+                let mut shard = shard.write();
+                shard.sort();
+                RwLockWriteGuard::downgrade(shard)
+            });
+            sorted.first(from).cloned()
+        })
     }
 
     /// Whether it holds anything live with a timestamp up to this.
@@ -85,13 +99,13 @@ impl Memtable {
             row.marker().is_some_and(|marker| marker.timestamp <= timestamp && marker.is_live(now))
                 || row.live_cells(now).any(|cell| cell.timestamp <= timestamp)
         };
-        self.shards.iter().any(|shard| shard.read().values().any(|(stored, _)| stored.rows().any(shows)))
+        self.shards.iter().any(|shard| shard.read().entries().iter().any(|entry| entry.stored.rows().any(shows)))
     }
 
-    /// Visits every partition, in order, with its number of writes.
+    /// Visits every partition, in no order, with its number of writes.
     pub fn for_each(&self, mut visit: impl FnMut(&PartitionKey, &Stored, u8)) {
         for shard in &self.shards {
-            shard.read().iter().for_each(|(key, (stored, writes))| visit(key, stored, *writes));
+            shard.read().entries().iter().for_each(|entry| visit(&entry.key, &entry.stored, entry.writes));
         }
     }
 }

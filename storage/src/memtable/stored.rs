@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 
+use crate::codec::prefetch;
 use crate::cursor::{Covered, READ_BUDGET, Want};
 use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Row, Span, Timestamp, cut, join};
 
@@ -28,7 +29,10 @@ impl Stored {
     #[inline]
     pub fn whole(&self) -> Option<Partition<'_>> {
         match self {
-            Self::Whole(bytes) => Some(Partition::trusted(bytes)),
+            Self::Whole(bytes) => {
+                prefetch(bytes);
+                Some(Partition::trusted(bytes))
+            }
             Self::Pieces(_) => None,
         }
     }
@@ -37,6 +41,7 @@ impl Stored {
     pub(super) fn apply(&mut self, update: Partition<'_>) -> isize {
         match self {
             Self::Whole(bytes) => {
+                prefetch(bytes);
                 let merged = match bytes.is_empty() {
                     true => update.into(),
                     false => PartitionBuf::merged(&[Partition::trusted(bytes), update], Span::ALL),

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use super::merge::reconcile_row;
 use super::tombstones::{self, Cover};
 use super::{Cell, Deletion, Marker, PartitionBuf, PartitionWriter, RangeTombstone, RowHead, Span};
+use crate::codec::EMPTY;
 
 /// A place in the builder's copy of the bytes that it was given.
 type Bytes = Range<usize>;
@@ -118,7 +119,7 @@ impl PartitionBuilder {
     }
 
     fn kept(&self, bytes: &Bytes) -> &[u8] {
-        &self.bytes[bytes.clone()]
+        if bytes.is_empty() { EMPTY } else { &self.bytes[bytes.clone()] }
     }
 }
 

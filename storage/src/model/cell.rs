@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 
 use super::ColumnId;
-use crate::codec::{Put, Reader};
+use crate::codec::{EMPTY, Put, Reader};
 
 /// When a write happened, as its client says; by convention in microseconds since 1970.
 pub type Timestamp = i64;
@@ -133,12 +133,12 @@ pub struct Cell<'a> {
 impl<'a> Cell<'a> {
     /// A value for a whole column.
     pub fn new(column: ColumnId, value: &'a [u8], timestamp: Timestamp, expiry: Option<Expiry>) -> Self {
-        Self { column, path: &[], timestamp, life: expiry.into(), value }
+        Self { column, path: EMPTY, timestamp, life: expiry.into(), value }
     }
 
     /// A tombstone for a whole column, elements included.
     pub fn tombstone(column: ColumnId, deletion: Deletion) -> Self {
-        Self { column, path: &[], timestamp: deletion.timestamp, life: Life::Deleted(deletion.at), value: &[] }
+        Self { column, path: EMPTY, timestamp: deletion.timestamp, life: Life::Deleted(deletion.at), value: EMPTY }
     }
 
     /// The same cell, for one element.

@@ -7,6 +7,8 @@
 
 use smallvec::SmallVec;
 
+use crate::codec::EMPTY;
+
 /// An owned clustering key, or a bound between keys.
 pub type Clustering = SmallVec<[u8; 24]>;
 
@@ -21,9 +23,9 @@ pub struct Span<'a> {
 
 impl<'a> Span<'a> {
     /// The whole partition.
-    pub const ALL: Span<'static> = Span { start: &[], end: &[0xFF] };
+    pub const ALL: Span<'static> = Span { start: EMPTY, end: &[0xFF] };
     /// The head row alone.
-    pub const HEAD: Span<'static> = Span { start: &[], end: &[0x00] };
+    pub const HEAD: Span<'static> = Span { start: EMPTY, end: &[0x00] };
     /// Every row but the head row.
     pub const BODY: Span<'static> = Span { start: &[0x00], end: &[0xFF] };
 

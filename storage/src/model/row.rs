@@ -10,18 +10,24 @@
 //! it shares both and has no path, so a row written by one statement spends two bytes on each short cell.
 
 use super::{Cell, ColumnId, Deletion, Expiry, Life, Marker, Seconds, Timestamp};
-use crate::codec::{Put, Reader, flag};
+use crate::codec::{EMPTY, Put, Reader, flag};
 
 /// The timestamp and expiry that a row's cells have unless they say otherwise.
 type Stamp = Marker;
 
 /// All of a row but its cells.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RowHead<'a> {
     pub clustering: &'a [u8],
     pub marker: Option<Marker>,
     pub deletion: Option<Deletion>,
     pub spelling: &'a [u8],
+}
+
+impl Default for RowHead<'_> {
+    fn default() -> Self {
+        Self { clustering: EMPTY, marker: None, deletion: None, spelling: EMPTY }
+    }
 }
 
 impl<'a> RowHead<'a> {
@@ -76,7 +82,7 @@ impl<'a> RowHead<'a> {
             clustering,
             marker: (flags & Self::MARKER != 0).then_some(stamp),
             deletion: reader.when(flags & Self::DELETION != 0, Deletion::decode)?,
-            spelling: reader.when(flags & Self::SPELLING != 0, Reader::bytes)?.unwrap_or_default(),
+            spelling: reader.when(flags & Self::SPELLING != 0, Reader::bytes)?.unwrap_or(EMPTY),
         };
         Some((head, stamp))
     }

@@ -65,7 +65,7 @@ impl<'a> SsTableCursor<'a> {
 
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {
         self.key = None;
-        if self.locate(Target::start_of(from))? {
+        if self.locate(Target::start_of(from.as_ref()))? {
             self.enter(0);
             while self.key.as_ref().is_some_and(|key| key < from) {
                 self.next_entry()?;
@@ -76,7 +76,7 @@ impl<'a> SsTableCursor<'a> {
 
     fn find_piece(&mut self, key: &PartitionKey, want: Want<'_>) -> Result<bool> {
         let clustering = if want.reversed { want.span.end } else { want.span.start };
-        if !self.locate(Target { key, clustering, before: want.reversed })? {
+        if !self.locate(Target { key: key.as_ref(), clustering, before: want.reversed })? {
             return Ok(false);
         }
         let found = (0..self.block.len()).find(|&entry| self.block.key(entry) == key.bytes());

@@ -13,7 +13,7 @@ use std::ops::Range;
 
 use super::bloom::Bloom;
 use crate::codec::{Put, Reader};
-use crate::model::{Clustering, PartitionKey, Span, Token};
+use crate::model::{Clustering, KeyRef, Span, Token};
 
 /// Where a block ends. The token says enough unless the next block starts with the same one.
 #[derive(Clone, Debug)]
@@ -26,25 +26,25 @@ pub(super) struct Boundary {
 /// A place to look for.
 #[derive(Clone, Copy)]
 pub(super) struct Target<'a> {
-    pub key: &'a PartitionKey,
+    pub key: KeyRef<'a>,
     pub clustering: &'a [u8],
     /// Whether the place is just before `clustering` rather than at it.
     pub before: bool,
 }
 
 impl<'a> Target<'a> {
-    pub fn start_of(key: &'a PartitionKey) -> Self {
+    pub fn start_of(key: KeyRef<'a>) -> Self {
         Self { key, clustering: Span::ALL.start, before: false }
     }
 
     /// Whether it lies beyond the block that ends at `boundary`.
     fn is_beyond(&self, boundary: &Boundary) -> bool {
         match &boundary.tie {
-            Some(tie) if boundary.token == self.key.token() => {
-                let (here, end) = ((self.key.bytes(), self.clustering), (&*tie.0, &*tie.1));
+            Some(tie) if boundary.token == self.key.token => {
+                let (here, end) = ((self.key.bytes, self.clustering), (&*tie.0, &*tie.1));
                 if self.before { here > end } else { here >= end }
             }
-            _ => self.key.token() > boundary.token,
+            _ => self.key.token > boundary.token,
         }
     }
 }

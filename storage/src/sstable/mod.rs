@@ -38,7 +38,7 @@ use crate::env::{Access, Dir, File};
 use crate::error::Result;
 use crate::format::{self, HEADER_LEN};
 use crate::metrics::Metrics;
-use crate::model::{PartitionKey, TableId};
+use crate::model::{KeyRef, PartitionKey, TableId};
 
 /// What all SSTables of a database share.
 pub(crate) struct Shelf {
@@ -114,16 +114,16 @@ impl SsTable {
 
     /// False if it certainly lacks the key. May read an index page.
     pub fn may_hold(&self, key: &PartitionKey) -> Result<bool> {
-        match self.summary.pages.find(Target::start_of(key)) {
+        match self.summary.pages.find(Target::start_of(key.as_ref())) {
             Some(page) => Ok(self.page(page)?.filter.may_hold(key.token())),
             None => Ok(false),
         }
     }
 
     /// Whether what is in memory proves that it lacks the key.
-    pub fn is_known_to_lack(&self, key: &PartitionKey) -> bool {
+    pub fn is_known_to_lack(&self, key: KeyRef<'_>) -> bool {
         let page = self.summary.pages.find(Target::start_of(key));
-        page.is_none_or(|page| self.slots[page].peek(|page| !page.filter.may_hold(key.token())).unwrap_or(false))
+        page.is_none_or(|page| self.slots[page].peek(|page| !page.filter.may_hold(key.token)).unwrap_or(false))
     }
 
     /// Reads its index pages while there is room for them, so that a new file does not start cold.

@@ -6,7 +6,7 @@ use std::vec::IntoIter;
 use super::strings::{self, Strings};
 use super::{CLUSTERING, CUT, DELETION, EXPIRY, Entries, LANE_COLUMNS, RANGES, SAME_COLUMN_NEXT, UNIFORM, numbers};
 use crate::catalogue::ColumnSet;
-use crate::codec::Reader;
+use crate::codec::{EMPTY, Reader};
 use crate::model::{Cell, ColumnId, Deletion, Expiry, Life, PartitionWriter, RangeTombstone, RowHead, Span};
 use crate::sstable::{block, columns};
 
@@ -99,7 +99,7 @@ impl<'a> Rows<'a> {
     /// Writes the next row, and returns its clustering key.
     fn row(&mut self, writer: &mut PartitionWriter<'_>) -> Option<&'a [u8]> {
         let flags = self.flags.next()? as u8;
-        let clustering = if flags & CLUSTERING != 0 { self.clusterings.next()? } else { &[] };
+        let clustering = if flags & CLUSTERING != 0 { self.clusterings.next()? } else { EMPTY };
         let (mut head, mut stamp) =
             RowHead::decode_optional(clustering, flags, self.timestamps.next()?, &mut self.details)?;
         if flags & EXPIRY != 0 {

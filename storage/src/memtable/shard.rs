@@ -1,0 +1,86 @@
+//! The partitions of one range of tokens. They are found by hash, and put in order only when someone walks them.
+
+use std::ops::Bound;
+
+use hashbrown::HashTable;
+
+use super::Stored;
+use crate::model::{KeyRef, PartitionKey, Token};
+
+/// With more new partitions than this, sorting everything is quicker than inserting each.
+const FEW: usize = 32;
+
+/// What a partition takes in the three collections, each of which has spare room.
+pub(super) const ENTRY_OVERHEAD: usize = 3 * (size_of::<Entry>() + size_of::<(Token, u32)>() + 8) / 2;
+
+#[derive(Default)]
+pub(super) struct Shard {
+    /// In the order of their first writes.
+    entries: Vec<Entry>,
+    by_hash: HashTable<u32>,
+    /// The first of `entries`, sorted by key.
+    order: Vec<(Token, u32)>,
+}
+
+pub(super) struct Entry {
+    pub key: PartitionKey,
+    pub stored: Stored,
+    /// How many it has had.
+    pub writes: u8,
+}
+
+impl Shard {
+    #[inline]
+    pub fn get(&self, hash: u64, key: &[u8]) -> Option<&Entry> {
+        self.find(hash, key).map(|index| &self.entries[index])
+    }
+
+    #[inline]
+    fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
+        self.by_hash.find(hash, |&index| self.entries[index as usize].key.bytes() == key).map(|&index| index as usize)
+    }
+
+    /// The entry of a key, which has had no writes if it is new.
+    pub fn entry(&mut self, key: KeyRef<'_>, hash_of: impl Fn(&[u8]) -> u64) -> &mut Entry {
+        let hash = hash_of(key.bytes);
+        if let Some(index) = self.find(hash, key.bytes) {
+            return &mut self.entries[index];
+        }
+        let rehash = |&index: &u32| hash_of(self.entries[index as usize].key.bytes());
+        self.by_hash.insert_unique(hash, self.entries.len() as u32, rehash);
+        self.entries.push_mut(Entry { key: key.into(), stored: Stored::default(), writes: 0 })
+    }
+
+    /// In no order.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub fn is_sorted(&self) -> bool {
+        self.order.len() == self.entries.len()
+    }
+
+    pub fn sort(&mut self) {
+        let Self { entries, order, .. } = self;
+        let key_of = |index: u32| &entries[index as usize].key;
+        let compare = |a: &(Token, u32), b: &(Token, u32)| a.0.cmp(&b.0).then_with(|| key_of(a.1).cmp(key_of(b.1)));
+        let new = (order.len() as u32..entries.len() as u32).map(|index| (key_of(index).token(), index));
+        if new.len() > FEW {
+            order.extend(new);
+            order.sort_by(compare);
+        } else {
+            new.for_each(|new| order.insert(order.partition_point(|old| compare(old, &new).is_lt()), new));
+        }
+    }
+
+    /// The first key from a bound on. It must be sorted.
+    pub fn first(&self, from: Bound<&PartitionKey>) -> Option<&PartitionKey> {
+        let key_of = |index: u32| &self.entries[index as usize].key;
+        let is_before = |&(token, index): &(Token, u32)| match from {
+            Bound::Included(from) => token < from.token() || token == from.token() && key_of(index) < from,
+            Bound::Excluded(from) => token < from.token() || token == from.token() && key_of(index) <= from,
+            Bound::Unbounded => false,
+        };
+        self.order.get(self.order.partition_point(is_before)).map(|&(_, index)| key_of(index))
+    }
+}
