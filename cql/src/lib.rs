@@ -22,8 +22,8 @@ pub mod types;
 mod write;
 
 pub use engine::{
-    BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, NodeInfo, Options, Outcome, Prepared, Response,
-    ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
+    BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, FORESIGHT, NodeInfo, Options, Outcome, Prepared,
+    Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
 };
 pub use error::{Error, FunctionFailure, Result};
 pub use store::{Pending, SizeEstimate, Store};

@@ -6,7 +6,8 @@
 use std::pin::Pin;
 
 use terrace_storage::{
-    Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
+    Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
+    Timestamp,
 };
 
 use crate::{Error, Result, invalid};
@@ -44,6 +45,9 @@ pub trait Store: Send + Sync {
     /// The partition holds its head row and every row of `span`, and perhaps others. `visit` must be quick, and must
     /// not use the store.
     fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>));
+
+    /// Says that these partitions are about to be used. A store need not do anything about it.
+    fn foresee(&self, _intents: &[Intent<'_>]) {}
 
     /// Reads the next piece of one partition.
     fn read(&self, read: Read) -> Pending<'_, Piece>;
@@ -97,6 +101,10 @@ impl Store for Database {
 
     fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
         Database::peek(self, table, key, span, visit);
+    }
+
+    fn foresee(&self, intents: &[Intent<'_>]) {
+        Database::foresee(self, intents);
     }
 
     fn read(&self, read: Read) -> Pending<'_, Piece> {

@@ -6,13 +6,6 @@
 /// copies on AVX-512 take a hundred times as long.
 pub const EMPTY: &[u8] = [0].split_at(0).0;
 
-/// Starts to bring the first of these bytes into the processor's cache, all at once. Reading a row would otherwise
-/// wait for memory at each cell, since only one cell's length tells where the next starts.
-#[inline]
-pub fn prefetch(bytes: &[u8]) {
-    std::hint::black_box(bytes.iter().step_by(64).take(32).fold(0, |sum, byte| sum ^ byte));
-}
-
 /// Appends primitives to a buffer.
 pub trait Put {
     /// Seven bits a byte, lowest first.

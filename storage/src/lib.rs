@@ -24,6 +24,7 @@ mod model;
 mod mutation;
 mod options;
 mod pool;
+mod prefetch;
 mod request;
 mod signal;
 mod sstable;
@@ -40,4 +41,4 @@ pub use model::{
 };
 pub use mutation::{Mutation, Update};
 pub use options::{Options, SyncMode};
-pub use request::{Piece, Read, Scan, ScanPage, Slice};
+pub use request::{Intent, Piece, Read, Scan, ScanPage, Slice};

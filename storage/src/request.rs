@@ -3,6 +3,8 @@
 //! Reads keep no state and return a bounded amount: a *piece* of a partition, with the range that is left to ask for.
 //! That is how a partition or a table larger than memory is read.
 
+use std::borrow::Cow;
+
 use crate::model::{ClusteringRange, PartitionBuf, PartitionKey, Span, TableId, Token};
 
 /// Which rows of a partition are wanted.
@@ -68,4 +70,15 @@ pub struct ScanPage {
     pub partitions: Vec<(PartitionKey, Piece)>,
     /// Whether no partition is left. If one may be, the page is not empty: go on after its last key.
     pub done: bool,
+}
+
+/// Says that a partition is about to be used.
+#[derive(Clone, Debug)]
+pub struct Intent<'a> {
+    /// The table.
+    pub table: TableId,
+    /// The serialized partition key.
+    pub key: Cow<'a, [u8]>,
+    /// Whether it will be read, and not only written.
+    pub reads: bool,
 }

@@ -6,6 +6,7 @@
 
 mod cache;
 mod context;
+mod foresight;
 mod outcome;
 mod pace;
 mod plan;
@@ -21,6 +22,7 @@ use tokio::sync::broadcast;
 
 use cache::Cache;
 pub use context::Context;
+pub use foresight::FORESIGHT;
 pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultColumns, Reuse, Rows, SchemaChange};
 pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;

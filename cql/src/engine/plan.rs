@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::foresight::Aim;
 use super::{ResultColumns, Reuse};
 use crate::schema::Schema;
 use crate::select::Select;
@@ -17,6 +18,7 @@ pub(super) struct Plan {
     pub generation: u64,
     pub variables: Arc<[ColumnSpec]>,
     pub action: Action,
+    pub aim: Option<Aim>,
 }
 
 pub(super) enum Action {
@@ -57,7 +59,14 @@ impl Plan {
             Statement::Access(access) => Action::Access(access.into()),
         };
         let (text, keyspace) = (text.to_owned(), keyspace.map(str::to_owned));
-        Ok(Self { text, keyspace, generation: schema.generation, variables: variables.finish().into(), action })
+        Ok(Self {
+            text,
+            keyspace,
+            generation: schema.generation,
+            variables: variables.finish().into(),
+            aim: Aim::of(&action),
+            action,
+        })
     }
 
     /// Its text, unless that has a password in it. Only this may be shown to anyone.

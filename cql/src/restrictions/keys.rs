@@ -30,7 +30,7 @@ pub(crate) fn check_not_empty(key: &[u8]) -> Result<()> {
 }
 
 #[inline]
-pub(super) fn compose<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
+pub(crate) fn compose<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
     if let [only] = values {
         check_length("partition", only.len())?;
         return Ok(only.clone());

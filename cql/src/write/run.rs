@@ -32,7 +32,7 @@ impl<'a> Visit<'a> {
     }
 
     fn reads(&self) -> bool {
-        self.statement.write.reads || self.statement.write.condition.is_some()
+        self.statement.write.reads_first()
     }
 }
 

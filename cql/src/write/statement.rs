@@ -173,6 +173,11 @@ impl Write {
         Ok(())
     }
 
+    /// Whether it reads its partition before it writes.
+    pub fn reads_first(&self) -> bool {
+        self.reads || self.condition.is_some()
+    }
+
     /// For each column of the partition key, the bind marker that gives its value, if each has one.
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
         self.restrictions.partition_key_markers().filter(|_| self.json.is_none())

@@ -119,6 +119,18 @@ impl Decoder {
         Ok(Some(Frame { header, body: &self.plain }))
     }
 
+    /// A look at the next frames, for as long as they are at hand, complete and not compressed.
+    #[inline]
+    pub fn upcoming(&self) -> impl Iterator<Item = Frame<'_>> {
+        let mut rest = self.frames.unread().get(self.discard..).unwrap_or_default();
+        std::iter::from_fn(move || {
+            let (header, length) = Header::parse(rest).ok()??;
+            let body;
+            (body, rest) = rest.get(header::LENGTH..)?.split_at_checked(length)?;
+            (header.flags & header::COMPRESSED == 0 || self.segments.is_some()).then_some(Frame { header, body })
+        })
+    }
+
     /// Takes a complete frame off the queue, and says where its body lies.
     fn take_frame(&mut self) -> Result<Option<(Header, Range<usize>)>, FrameError> {
         self.discard -= self.frames.take(self.discard).len();

@@ -86,7 +86,14 @@ impl EventType {
     }
 }
 
+const EXECUTE: u8 = 0x0A;
+
 impl<'a> Frame<'a> {
+    /// Whether it is an EXECUTE, without decoding it.
+    pub fn is_execute(&self) -> bool {
+        self.header.opcode == EXECUTE
+    }
+
     /// Decodes the request in this frame.
     pub fn request(&self) -> Result<Request<'a>, Malformed> {
         const PREPARE_WITH_KEYSPACE: i32 = 0x01;
@@ -103,7 +110,7 @@ impl<'a> Frame<'a> {
                 let flags = if version >= Version::V5 { body.int()? } else { 0 };
                 Request::Prepare { text, keyspace: body.optional(flags & PREPARE_WITH_KEYSPACE != 0, Reader::string)? }
             }
-            0x0A => Request::Execute {
+            EXECUTE => Request::Execute {
                 id: body.short_bytes()?,
                 result_metadata_id: body.optional(version >= Version::V5, Reader::short_bytes)?,
                 parameters: Parameters::decode(body, version)?,

@@ -118,6 +118,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     /// Handles requests while there is room for them. True if it stopped for want of input.
     fn handle_requests(&mut self) -> bool {
         while self.state == State::Open && self.handler.has_room() {
+            self.handler.look_ahead(&self.decoder);
             let flow = match self.decoder.next_frame() {
                 Ok(Some(frame)) => self.handler.handle(frame, self.received),
                 Ok(None) => return true,

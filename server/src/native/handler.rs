@@ -14,7 +14,7 @@ use terrace_cql::access::Login;
 use terrace_cql::{Error, Outcome, Response, Reuse, SchemaChange, Session};
 use terrace_protocol::request::{EventType, Request};
 use terrace_protocol::response::{Ready, Supported};
-use terrace_protocol::{Compression, Consistency, Encoder, Frame, FrameError, Version};
+use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameError, Version};
 
 use super::parked::Parked;
 use super::reply::{self, KnownColumns};
@@ -59,6 +59,8 @@ pub struct Handler<'a> {
     session: Session,
     started: bool,
     encoder: Encoder,
+    /// How many of the next requests the engine has been told of.
+    foreseen: usize,
     parked: FuturesUnordered<Parked<'a, Finished>>,
     /// Present once the client has registered for them. It ends if the client falls behind.
     schema_changes: Option<BoxStream<'static, SchemaChange>>,
@@ -67,7 +69,7 @@ pub struct Handler<'a> {
 impl<'a> Handler<'a> {
     pub fn new(service: &'a Service, session: Session) -> Self {
         let (encoder, parked) = Default::default();
-        Self { service, session, started: false, encoder, parked, schema_changes: None }
+        Self { service, session, started: false, encoder, parked, foreseen: 0, schema_changes: None }
     }
 
     /// Takes over from the login, which has had the STARTUP.
@@ -92,6 +94,15 @@ impl<'a> Handler<'a> {
             && (self.parked.is_empty()
                 || self.parked.len() < limits.requests_per_connection
                     && self.service.in_flight.load(Relaxed) < limits.in_flight_size)
+    }
+
+    /// To be called before each request is taken.
+    #[inline]
+    pub fn look_ahead(&mut self, decoder: &Decoder) {
+        if self.foreseen == 0 {
+            self.foreseen = statement::foresee(&self.service.engine, decoder);
+        }
+        self.foreseen = self.foreseen.saturating_sub(1);
     }
 
     /// Answers a request, or parks it.

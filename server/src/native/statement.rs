@@ -9,11 +9,11 @@ use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use terrace_cql::{
-    BatchEntry, BatchKind, Engine, Error, Options, Prepared, Response, Result, Session, StatementRef, Value,
+    BatchEntry, BatchKind, Engine, Error, FORESIGHT, Options, Prepared, Response, Result, Session, StatementRef, Value,
 };
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
 use terrace_protocol::response::Extras;
-use terrace_protocol::{Consistency, Encoder, Frame, Opcode};
+use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Opcode};
 
 use super::reply::{self, KnownColumns};
 
@@ -40,6 +40,21 @@ pub fn run_cached(
         }));
         slot.zip(count.ok().flatten()).map(|(slot, count)| slot.set(count, out)).is_some()
     })
+}
+
+/// Tells the engine of the next few requests, and returns how many it looked at.
+#[inline]
+pub fn foresee(engine: &Engine, decoder: &Decoder) -> usize {
+    if decoder.upcoming().nth(1).is_none() {
+        return 0;
+    }
+    let mut count = 0;
+    let frames = decoder.upcoming().take(FORESIGHT).inspect(|_| count += 1);
+    engine.foresee(frames.filter(Frame::is_execute).filter_map(|frame| match frame.request() {
+        Ok(Request::Execute { id, parameters, .. }) => Some((id, parameters.values.map(|(_, bound)| value(bound)))),
+        _ => None,
+    }));
+    count
 }
 
 /// Prepares a statement.
@@ -95,6 +110,15 @@ fn panicked<T>(_: Box<dyn Any + Send>) -> Result<T> {
     Err(Error::Server("the request ran into a bug in Terrace; the server's log has the details".into()))
 }
 
+#[inline]
+fn value(bound: request::Value<'_>) -> Value<'_> {
+    match bound {
+        request::Value::Bytes(bytes) => Value::Bytes(bytes),
+        request::Value::Null => Value::Null,
+        request::Value::Unset => Value::Unset,
+    }
+}
+
 /// Bound values as the engine takes them. A statement of ordinary size needs no allocation.
 #[derive(Default)]
 struct Bound<'a> {
@@ -105,13 +129,9 @@ struct Bound<'a> {
 impl<'a> Bound<'a> {
     #[inline]
     fn extend(&mut self, values: &Values<'a>) {
-        for (name, value) in values.clone() {
+        for (name, bound) in values.clone() {
             self.names.extend(name);
-            self.values.push(match value {
-                request::Value::Bytes(bytes) => Value::Bytes(bytes),
-                request::Value::Null => Value::Null,
-                request::Value::Unset => Value::Unset,
-            });
+            self.values.push(value(bound));
         }
     }
 

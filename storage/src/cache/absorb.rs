@@ -2,6 +2,7 @@
 //!
 //! Entries in RAM are updated on the spot, so that a hot row survives writes. Those on the SSD are forgotten, since
 //! the flush must not wait for the device; the ones worth it are listed as [`Refills`], to be put back afterwards.
+//! A new partition that was read from the memtable gets its first entry, or its next read would be a miss.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,8 +11,8 @@ use super::entry::{CacheKey, Contents, Entry, MAX_RANGE_LEN, Range, is_cacheable
 use super::ssd::Location;
 use super::{Admission, Heat, Pass, RowCache, Slot};
 use crate::cursor::{Covered, Want};
-use crate::memtable::{Memtable, Stored};
-use crate::model::{LogPosition, Partition, PartitionBuf, Span, cut};
+use crate::memtable::{self, Memtable, Stored};
+use crate::model::{KeyRef, LogPosition, Partition, PartitionBuf, Span, cut};
 
 /// The flushed partitions that belong on the SSD, by the hash of their cache keys.
 pub(crate) type Refills = HashMap<u64, Refill>;
@@ -27,7 +28,7 @@ pub(crate) enum Refill {
 
 impl RowCache {
     /// Mends the cache for a memtable that has been written out, which holds the table's writes `up_to` a position.
-    /// Returns the pass for the view that will have the SSTable in its place.
+    /// Returns the pass for the view that will have the SSTable in its place. A key `is_new` if no other SSTable has it.
     ///
     /// Meanwhile readers still merge the memtable over whichever entry they find, and merging twice changes nothing.
     pub fn absorb(
@@ -36,16 +37,20 @@ impl RowCache {
         memtable: &Memtable,
         up_to: LogPosition,
         admission: Admission,
+        is_new: impl Fn(KeyRef<'_>) -> bool,
     ) -> (Pass, Refills) {
         pass.close();
         self.ssd().inspect(|ssd| ssd.begin_flush(up_to));
         let mut refills = Refills::new();
-        memtable.for_each(|key, stored, writes| {
-            let key = self.key(pass, key.bytes());
-            let is_admitted = self.ssd.is_some() && (1..=writes).contains(&admission.write_threshold);
+        memtable.for_each(|memtable::Entry { key: partition, stored, writes, was_read }| {
+            let key = self.key(pass, partition.bytes());
+            let is_admitted = self.ssd.is_some() && (1..=*writes).contains(&admission.write_threshold);
             self.forecaster.write(key.hash, stored.whole().filter(|_| is_admitted).map(|new| new.encoded().len()));
             let refill = self.mend(key, stored, up_to).or(is_admitted.then_some(Refill::Written));
             refills.extend(refill.map(|refill| (key.hash, refill)));
+            if was_read.load(Relaxed) && is_new(partition.as_ref()) {
+                self.adopt(key, stored, admission);
+            }
         });
         self.ssd().inspect(|ssd| ssd.end_flush());
         (pass.successor(up_to), refills)
@@ -70,6 +75,17 @@ impl RowCache {
                 shard.remove(key.hash);
                 stale.filter(|stale| stale.heat().cooler().is_some()).map(Refill::Stale)
             }
+        }
+    }
+
+    fn adopt(&self, key: CacheKey<'_>, new: &Stored, admission: Admission) {
+        let mut shard = self.ram.shard(key.hash).write();
+        if let Some(entry) =
+            new.whole().filter(|_| shard.get(key.hash).is_none()).and_then(|new| Entry::new(key, &[], new))
+        {
+            let reads_needed = self.reads_needed(key.hash, admission);
+            self.forecaster.adopt(key.hash, entry.bytes().len(), reads_needed);
+            self.insert(&mut shard, Slot::new(key.hash, entry, reads_needed));
         }
     }
 

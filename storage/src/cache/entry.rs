@@ -14,7 +14,7 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Space;
-use crate::codec::{EMPTY, Put, Reader, prefetch};
+use crate::codec::{EMPTY, Put, Reader};
 use crate::model::{LogPosition, Partition, Span};
 
 /// No entry is larger.
@@ -111,7 +111,6 @@ impl Entry {
     /// What it holds, if it is the entry of this key.
     #[inline]
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
-        prefetch(&self.0);
         let mut reader = Reader::new(&self.0);
         let is_ours = reader.varint()? == key.space.table.0
             && reader.varint()? == key.space.born.0

@@ -53,7 +53,7 @@ impl RowCache {
         self.insert(shard, slot);
     }
 
-    fn reads_needed(&self, hash: u64, admission: Admission) -> u8 {
+    pub(super) fn reads_needed(&self, hash: u64, admission: Admission) -> u8 {
         match admission.read_threshold {
             0 => Slot::NEVER,
             threshold if threshold == 1 || self.ssd.is_none() => 0,

@@ -6,6 +6,7 @@ use super::entry::{CacheKey, Contents};
 use super::{Pass, RowCache, Shard, Slot};
 use crate::cursor::{Covered, Want};
 use crate::model::{ClusteringRange, Partition, Span};
+use crate::prefetch::{Round, prefetch};
 
 pub(crate) enum Lookup {
     Hit(Covered),
@@ -32,10 +33,22 @@ impl RowCache {
         let key = self.key(pass, key);
         let shard = self.ram.shard(key.hash).read();
         let slot = shard.get(key.hash).filter(|_| pass.may_read())?;
+        prefetch(slot.entry.bytes());
         let answer = visit(slot.entry.open(key).filter(Contents::is_whole)?.partition)?;
         self.note_use(&shard, slot);
         self.count_ram_hit(&shard, slot);
         Some(answer)
+    }
+
+    /// What [`RowCache::prefetch`] knows a partition by.
+    #[inline]
+    pub fn hash(&self, pass: &Pass, key: &[u8]) -> u64 {
+        self.key(pass, key).hash
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u64, round: Round) {
+        self.ram.shard(hash).read().prefetch(hash, round);
     }
 
     /// Looks for the range in which `want` begins. If `may_block`, that includes the SSD.

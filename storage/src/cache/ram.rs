@@ -10,6 +10,7 @@ use hashbrown::HashTable;
 use parking_lot::RwLock;
 
 use super::entry::Entry;
+use crate::prefetch::{Round, prefetch};
 
 const SHARDS: usize = 64;
 /// What an entry takes in the table and the queue, both of which have spare room.
@@ -98,6 +99,16 @@ impl Shard {
     #[inline]
     pub fn get(&self, hash: u64) -> Option<&Slot> {
         self.slots.find(hash, |slot| slot.hash == hash)
+    }
+
+    /// Takes the first candidate for the right one, since comparing would wait for it.
+    #[inline]
+    pub fn prefetch(&self, hash: u64, round: Round) {
+        match (self.slots.find(hash, |_| true), round) {
+            (Some(slot), Round::Slot) => prefetch(slot),
+            (Some(slot), Round::Contents) => prefetch(slot.entry.bytes()),
+            (None, _) => {}
+        }
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use super::shared::Shared;
 use super::version::Tree;
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
-use crate::model::{PartitionKey, TableId, Token};
+use crate::model::{KeyRef, PartitionKey, TableId, Token};
 
 impl Shared {
     /// Flushing starts at half the budget, so that writes have the other half meanwhile.
@@ -99,7 +99,8 @@ impl Shared {
         self.with_log(|log| self.sync_log(log))?;
         let mut admission = self.cache.admission(&tree.options);
         admission.write_threshold *= u8::from(tree.options.cached);
-        let (pass, refills) = self.cache.absorb(&tree.pass, memtable, *up_to, admission);
+        let is_new = |key: KeyRef<'_>| tree.options.cached && tree.is_known_to_lack_on_disk(key);
+        let (pass, refills) = self.cache.absorb(&tree.pass, memtable, *up_to, admission, is_new);
         let claim = self.claim(|_, _| Some((tree.clone(), output.iter().cloned().collect())));
         self.forest.edit(|version, retired| match version.successor_mut(&tree) {
             Some(tree) => {

@@ -2,16 +2,18 @@
 //!
 //! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
 //! - Writes: `queue`, then `commit`.
-//! - Reads: `read`, whose misses share `flights`.
+//! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
 //! - Offline: `verify` and `salvage`.
 
 mod commit;
 mod compaction;
+mod disk;
 mod expiry;
 mod flights;
 mod flush;
+mod foresight;
 mod forest;
 mod health;
 mod manifest;
@@ -34,6 +36,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
+use disk::Disk;
 use parking_lot::Mutex;
 use record::Record;
 pub use salvage::salvage;
@@ -60,7 +63,7 @@ struct Handle {
     shared: Arc<Shared>,
     workers: Mutex<Vec<JoinHandle<()>>>,
     ssd_reads: Pool,
-    disk_reads: Pool,
+    disk: Disk,
 }
 
 impl Database {
@@ -71,7 +74,7 @@ impl Database {
             shared: Arc::new(open::open(options, env)?),
             workers: Mutex::default(),
             ssd_reads: Pool::new("ssd-read", read_threads),
-            disk_reads: Pool::new("disk-read", read_threads),
+            disk: Disk::new(read_threads),
         };
         if handle.shared.options.background {
             workers::start(&handle.shared, &mut handle.workers.lock())?;

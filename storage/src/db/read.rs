@@ -72,14 +72,14 @@ impl Database {
         }
         match lookup {
             Lookup::Hit(stored) => Ok(stored.into()),
-            Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(read.key.as_ref()) => Ok(Covered::absent().into()),
+            Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(read.key.as_ref()) => {
+                tree.memtables().filter(|_| cached).for_each(|memtable| drop(memtable.read(read.key.as_ref())));
+                Ok(Covered::absent().into())
+            }
             _ if !cached => {
                 let (tree, read) = (tree.clone(), read.clone());
-                self.0
-                    .disk_reads
-                    .run(move || tree.read_sstables(&read.key, want(&read), Purpose::Query))
-                    .await
-                    .map(Arc::new)
+                let read = move |purpose| tree.read_sstables(&read.key, want(&read), purpose);
+                self.0.disk.read(None, read).await.map(Arc::new)
             }
             _ => {
                 let flight = Flight::new(&tree.pass, &read.key, want(read));
@@ -105,27 +105,27 @@ impl Database {
             Lookup::WouldBlock => {}
         }
         let (shared, tree, read, start) = job();
-        let read_and_fill = move || {
-            let stored = tree.read_sstables(&read.key, want(&read), Purpose::Query)?;
+        let read_and_fill = move |purpose| {
+            let stored = tree.read_sstables(&read.key, want(&read), purpose)?;
             shared.cache.fill(&tree.pass, read.key.bytes(), shared.cache.admission(&tree.options), &stored);
             shared.cache.waited_for_disk(start.elapsed());
             Ok(stored)
         };
-        self.0.disk_reads.run(read_and_fill).await
+        self.0.disk.read(None, read_and_fill).await
     }
 
     /// Reads the next partitions of a table.
     pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
         let tree = self.shared().forest.version().tree(scan.table)?.clone();
         if tree.sstables.is_empty() {
-            return scan_tree(&tree, &scan);
+            return scan_tree(&tree, &scan, Purpose::Query);
         }
-        self.0.disk_reads.run(move || scan_tree(&tree, &scan)).await
+        self.0.disk.read(Some(scan.slice.rows), move |purpose| scan_tree(&tree, &scan, purpose)).await
     }
 }
 
 impl Tree {
-    fn is_known_to_lack_on_disk(&self, key: KeyRef<'_>) -> bool {
+    pub fn is_known_to_lack_on_disk(&self, key: KeyRef<'_>) -> bool {
         self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
     }
 
@@ -156,7 +156,8 @@ fn peek_over<R>(
     span: Span<'_>,
     visit: impl FnOnce(Partition<'_>) -> R,
 ) -> Option<R> {
-    let (flushing, active) = (tree.flushing.as_ref().and_then(|(memtable, _)| memtable.get(key)), tree.active.get(key));
+    let (flushing, active) =
+        (tree.flushing.as_ref().and_then(|(memtable, _)| memtable.read(key)), tree.active.read(key));
     if flushing.is_none() && active.is_none() {
         return Some(visit(stored));
     }
@@ -183,10 +184,10 @@ fn finish(tree: &Tree, read: &Read, stored: &Covered) -> Result<Piece> {
 }
 
 /// Blocks, unless the tree has no SSTables.
-fn scan_tree(tree: &Tree, scan: &Scan) -> Result<ScanPage> {
+fn scan_tree(tree: &Tree, scan: &Scan, purpose: Purpose) -> Result<ScanPage> {
     let mut sources = Vec::<Box<dyn Cursor>>::new();
     for sstable in &tree.sstables {
-        sources.push(Box::new(SsTableCursor::seek(sstable, &scan.from, Purpose::Query)?));
+        sources.push(Box::new(SsTableCursor::seek(sstable, &scan.from, purpose)?));
     }
     for memtable in tree.memtables() {
         sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from)));

@@ -9,7 +9,7 @@ use super::version::Tree;
 use crate::cursor::{Cursor, Merger, Want, beyond};
 use crate::error::{Error, Result};
 use crate::model::{ClusteringRange, Partition, PartitionKey, Purge, Seconds, Span, Timestamp, merge};
-use crate::sstable::{Codec, FileId, SsTable, SsTableWriter};
+use crate::sstable::{Codec, FileId, Purpose, SsTable, SsTableWriter};
 
 /// Why an SSTable is written.
 #[derive(Clone, Copy)]
@@ -81,7 +81,9 @@ impl Shared {
         let tree = version.successor(tree)?;
         let others = tree.sstables.iter().filter(|other| !inputs.iter().any(|input| Arc::ptr_eq(input, other)));
         // A file whose index cannot be read may hold anything.
-        let on_disk = others.filter(|other| other.may_hold(key).unwrap_or(true)).map(|other| other.stats().oldest);
+        let on_disk = others
+            .filter(|other| other.may_hold(key, Purpose::Upkeep).unwrap_or(true))
+            .map(|other| other.stats().oldest);
         on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key.as_ref())?.oldest_timestamp())).min()
     }
 }

@@ -155,6 +155,11 @@ impl File {
         }
     }
 
+    /// Fails rather than wait for the device.
+    pub fn read_at_once(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.handle.read_at_once(buffer, offset).at(&self.path)
+    }
+
     pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         self.read_at(&mut bytes, offset)?;

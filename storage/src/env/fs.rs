@@ -68,6 +68,10 @@ pub trait FileSystem: Send + Sync {
 pub trait FileHandle: Send + Sync {
     /// Fills all of `buffer`, or fails.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// The same, but it also fails if it would have to wait for the device.
+    fn read_at_once(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<()> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
     /// Writes all of `bytes`, or fails.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     /// Reserves space, and grows the file with zeros to this size.

@@ -17,10 +17,12 @@ use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGua
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use cursor::MemtableCursor;
+pub(crate) use shard::Entry;
 use shard::{ENTRY_OVERHEAD, Shard};
 pub(crate) use stored::Stored;
 
 use crate::model::{KeyRef, LogPosition, Partition, PartitionKey, Row, Seconds, Timestamp, Token};
+use crate::prefetch::Round;
 
 /// Each shard holds an equal range of tokens.
 const SHARD_BITS: u32 = 5;
@@ -70,9 +72,36 @@ impl Memtable {
     /// The partition with this key, under its shard's read lock.
     #[inline]
     pub fn get(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Stored>> {
-        self.first_position()?;
-        let (hash, shard) = (self.hash(key.bytes), self.shards[shard_of(key.token)].read());
-        RwLockReadGuard::try_map(shard, |shard| Some(&shard.get(hash, key.bytes)?.stored)).ok()
+        self.entry(key).map(|entry| MappedRwLockReadGuard::map(entry, |entry| &entry.stored))
+    }
+
+    /// The same, for a read that may use the cache. The flush will then put the partition there.
+    #[inline]
+    pub fn read(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Stored>> {
+        let entry = self.entry(key)?;
+        if !entry.was_read.load(Relaxed) {
+            entry.was_read.store(true, Relaxed);
+        }
+        Some(MappedRwLockReadGuard::map(entry, |entry| &entry.stored))
+    }
+
+    #[inline]
+    fn entry(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
+        let (shard, hash) = self.place(key)?;
+        let entry = RwLockReadGuard::try_map(self.shards[shard].read(), |shard| shard.get(hash, key.bytes)).ok()?;
+        entry.stored.prefetch();
+        Some(entry)
+    }
+
+    /// The shard and the hash of a key. `None` while the memtable is empty.
+    #[inline]
+    pub fn place(&self, key: KeyRef<'_>) -> Option<(usize, u64)> {
+        self.first_position().map(|_| (shard_of(key.token), self.hash(key.bytes)))
+    }
+
+    #[inline]
+    pub fn prefetch(&self, (shard, hash): (usize, u64), round: Round) {
+        self.shards[shard].read().prefetch(hash, round);
     }
 
     #[inline]
@@ -102,11 +131,9 @@ impl Memtable {
         self.shards.iter().any(|shard| shard.read().entries().iter().any(|entry| entry.stored.rows().any(shows)))
     }
 
-    /// Visits every partition, in no order, with its number of writes.
-    pub fn for_each(&self, mut visit: impl FnMut(&PartitionKey, &Stored, u8)) {
-        for shard in &self.shards {
-            shard.read().entries().iter().for_each(|entry| visit(&entry.key, &entry.stored, entry.writes));
-        }
+    /// Visits every partition, in no order.
+    pub fn for_each(&self, mut visit: impl FnMut(&Entry)) {
+        self.shards.iter().for_each(|shard| shard.read().entries().iter().for_each(&mut visit));
     }
 }
 

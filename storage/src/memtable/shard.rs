@@ -1,11 +1,13 @@
 //! The partitions of one range of tokens. They are found by hash, and put in order only when someone walks them.
 
 use std::ops::Bound;
+use std::sync::atomic::AtomicBool;
 
 use hashbrown::HashTable;
 
 use super::Stored;
 use crate::model::{KeyRef, PartitionKey, Token};
+use crate::prefetch::{Round, prefetch};
 
 /// With more new partitions than this, sorting everything is quicker than inserting each.
 const FEW: usize = 32;
@@ -22,11 +24,13 @@ pub(super) struct Shard {
     order: Vec<(Token, u32)>,
 }
 
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub key: PartitionKey,
     pub stored: Stored,
     /// How many it has had.
     pub writes: u8,
+    /// Whether a read that may use the cache has seen it.
+    pub was_read: AtomicBool,
 }
 
 impl Shard {
@@ -40,6 +44,16 @@ impl Shard {
         self.by_hash.find(hash, |&index| self.entries[index as usize].key.bytes() == key).map(|&index| index as usize)
     }
 
+    /// Takes the first candidate for the right one, since comparing would wait for it.
+    #[inline]
+    pub fn prefetch(&self, hash: u64, round: Round) {
+        match (self.by_hash.find(hash, |_| true).map(|&index| &self.entries[index as usize]), round) {
+            (Some(entry), Round::Slot) => prefetch(entry),
+            (Some(entry), Round::Contents) => entry.stored.prefetch(),
+            (None, _) => {}
+        }
+    }
+
     /// The entry of a key, which has had no writes if it is new.
     pub fn entry(&mut self, key: KeyRef<'_>, hash_of: impl Fn(&[u8]) -> u64) -> &mut Entry {
         let hash = hash_of(key.bytes);
@@ -48,7 +62,7 @@ impl Shard {
         }
         let rehash = |&index: &u32| hash_of(self.entries[index as usize].key.bytes());
         self.by_hash.insert_unique(hash, self.entries.len() as u32, rehash);
-        self.entries.push_mut(Entry { key: key.into(), stored: Stored::default(), writes: 0 })
+        self.entries.push_mut(Entry { key: key.into(), stored: Stored::default(), writes: 0, was_read: false.into() })
     }
 
     /// In no order.

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 
-use crate::codec::prefetch;
 use crate::cursor::{Covered, READ_BUDGET, Want};
 use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Row, Span, Timestamp, cut, join};
+use crate::prefetch::prefetch;
 
 /// A piece is cut to this size once it has twice as much.
 const PIECE_SIZE: usize = 2 << 10;
@@ -29,11 +29,15 @@ impl Stored {
     #[inline]
     pub fn whole(&self) -> Option<Partition<'_>> {
         match self {
-            Self::Whole(bytes) => {
-                prefetch(bytes);
-                Some(Partition::trusted(bytes))
-            }
+            Self::Whole(bytes) => Some(Partition::trusted(bytes)),
             Self::Pieces(_) => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        if let Self::Whole(bytes) = self {
+            prefetch::<[u8]>(bytes);
         }
     }
 
@@ -41,7 +45,6 @@ impl Stored {
     pub(super) fn apply(&mut self, update: Partition<'_>) -> isize {
         match self {
             Self::Whole(bytes) => {
-                prefetch(bytes);
                 let merged = match bytes.is_empty() {
                     true => update.into(),
                     false => PartitionBuf::merged(&[Partition::trusted(bytes), update], Span::ALL),

@@ -16,6 +16,8 @@ const MAX_READ_AHEAD: u64 = 256 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Query,
+    /// A query that fails rather than wait for the device.
+    Attempt,
     /// Compaction, or refilling the cache.
     Upkeep,
 }
@@ -50,7 +52,7 @@ impl<'a> SsTableCursor<'a> {
 
     /// On the partition with this key, if there is one, and on the piece in which `want` begins.
     pub fn find(table: &'a SsTable, key: &PartitionKey, want: Want<'_>, purpose: Purpose) -> Result<Option<Self>> {
-        if !table.may_hold(key)? {
+        if !table.may_hold(key, purpose)? {
             return Ok(None);
         }
         let mut cursor = Self::new(table, purpose);
@@ -94,7 +96,7 @@ impl<'a> SsTableCursor<'a> {
                 self.fetch(*index, page.clone(), block + 1)?
             }
             Some((index, ..)) if index + 1 < self.table.slots.len() => {
-                self.fetch(index + 1, self.table.page(index + 1)?, 0)?;
+                self.fetch(index + 1, self.table.page(index + 1, self.purpose)?, 0)?;
             }
             _ => {
                 self.key = None;
@@ -114,7 +116,7 @@ impl<'a> SsTableCursor<'a> {
         let Some(index) = self.table.summary.pages.find(target) else { return Ok(false) };
         let page = match &self.place {
             Some((at_hand, page, _)) if *at_hand == index => page.clone(),
-            _ => self.table.page(index)?,
+            _ => self.table.page(index, self.purpose)?,
         };
         let Some(block) = page.blocks.find(target) else { return Ok(false) };
         self.fetch(index, page, block).map(|()| true)
@@ -127,8 +129,11 @@ impl<'a> SsTableCursor<'a> {
             let ahead = if reading_on { MAX_READ_AHEAD.min(2 * self.sealed.len() as u64) } else { 0 };
             let end = extent.end.max(self.table.size.min(extent.start + ahead));
             self.sealed.resize((end - extent.start) as usize, 0);
-            self.table.metrics.sstable_reads.increment((self.purpose == Purpose::Query).into());
-            self.table.file.read_at(&mut self.sealed, extent.start)?;
+            match self.purpose {
+                Purpose::Attempt => self.table.file.read_at_once(&mut self.sealed, extent.start)?,
+                Purpose::Query | Purpose::Upkeep => self.table.file.read_at(&mut self.sealed, extent.start)?,
+            }
+            self.table.metrics.sstable_reads.increment((self.purpose != Purpose::Upkeep).into());
             self.sealed_at = extent.start..end;
         }
         let sealed =

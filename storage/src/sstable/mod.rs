@@ -21,6 +21,7 @@ mod summary;
 mod survey;
 mod writer;
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 pub(crate) use block::Codec;
@@ -35,7 +36,7 @@ pub(crate) use writer::SsTableWriter;
 
 use crate::catalogue::Catalogue;
 use crate::env::{Access, Dir, File};
-use crate::error::Result;
+use crate::error::{AtPath, Result};
 use crate::format::{self, HEADER_LEN};
 use crate::metrics::Metrics;
 use crate::model::{KeyRef, PartitionKey, TableId};
@@ -113,9 +114,9 @@ impl SsTable {
     }
 
     /// False if it certainly lacks the key. May read an index page.
-    pub fn may_hold(&self, key: &PartitionKey) -> Result<bool> {
+    pub fn may_hold(&self, key: &PartitionKey, purpose: Purpose) -> Result<bool> {
         match self.summary.pages.find(Target::start_of(key.as_ref())) {
-            Some(page) => Ok(self.page(page)?.filter.may_hold(key.token())),
+            Some(page) => Ok(self.page(page, purpose)?.filter.may_hold(key.token())),
             None => Ok(false),
         }
     }
@@ -128,12 +129,16 @@ impl SsTable {
 
     /// Reads its index pages while there is room for them, so that a new file does not start cold.
     pub fn warm_index(&self) -> Result<()> {
-        (0..self.slots.len()).take_while(|_| self.pages.has_room()).try_for_each(|page| self.page(page).map(drop))
+        (0..self.slots.len())
+            .take_while(|_| self.pages.has_room())
+            .try_for_each(|page| self.page(page, Purpose::Upkeep).map(drop))
     }
 
-    fn page(&self, index: usize) -> Result<Arc<Page>> {
+    fn page(&self, index: usize, purpose: Purpose) -> Result<Arc<Page>> {
         if let Some(page) = self.slots[index].peek(Arc::clone) {
             return Ok(page);
+        } else if purpose == Purpose::Attempt {
+            return Err(ErrorKind::WouldBlock.into()).at(self.file.path());
         }
         let extent = self.summary.pages.extent(index);
         self.metrics.index_reads.increment(1);

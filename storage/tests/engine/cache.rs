@@ -198,3 +198,29 @@ fn a_table_can_stay_out_of_the_cache() {
     (0..3).for_each(|_| assert_eq!(rig.get(1).unwrap(), b"value"));
     assert_eq!((rig.count("sstable_reads"), rig.db.status().cache.ram_entries), (3, 0));
 }
+
+#[test]
+fn a_new_row_that_was_read_from_the_memtable_is_a_hit_after_the_flush() {
+    let rig = Rig::new(options());
+    rig.put(1, b"read", 1);
+    rig.put(2, b"unread", 1);
+    rig.get(1);
+    rig.flush();
+    assert_eq!((rig.get(1).unwrap(), rig.count("row_cache_misses")), (b"read".to_vec(), 0));
+    assert_eq!((rig.get(2).unwrap(), rig.count("row_cache_misses")), (b"unread".to_vec(), 1));
+}
+
+#[test]
+fn a_flush_does_not_take_a_memtables_part_of_a_row_for_all_of_it() {
+    let rig = Rig::new(Options { ssd_cache_size: 0, ram_cache_size: 64 << 10, ..options() });
+    rig.put(1, b"newer", 2);
+    (2..2000).for_each(|key| rig.put(key, b"filler", 1));
+    rig.flush();
+    rig.put(1, b"older", 1);
+    let is_read = || rig.db.peek(TABLE, KeyRef::new(&1u32.to_be_bytes()), Span::ALL, |_| ()).is_some();
+    assert!(rig.get(1).is_some() && is_read());
+    (2..2000).chain(2..2000).for_each(|key| drop(rig.get(key)));
+    assert!(!is_read(), "it has been pushed out of the cache");
+    rig.flush();
+    assert_eq!(rig.get(1).unwrap(), b"newer");
+}

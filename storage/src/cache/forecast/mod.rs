@@ -188,6 +188,17 @@ impl Forecaster {
         }
     }
 
+    /// Notes that an entry came into RAM with no read to count.
+    pub fn adopt(&self, hash: u64, len: usize, reads_needed: u8) {
+        if let Some(key) = self.sample(hash) {
+            self.simulate(false, |miniature| {
+                let outcomes = miniature.outcomes;
+                miniature.read(key, len, reads_needed);
+                miniature.outcomes = outcomes;
+            });
+        }
+    }
+
     pub fn read_uncacheable(&self) {
         self.uncacheable.fetch_add(1, Relaxed);
     }

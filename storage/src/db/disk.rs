@@ -1,0 +1,42 @@
+//! Where reads of SSTables run. The operating system often has the blocks, and then a hop to another thread would cost
+//! more than the read. So a small read is first tried where it is, in a way that cannot wait for the device.
+
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::error::Result;
+use crate::pool::Pool;
+use crate::sstable::Purpose;
+
+/// A read that wants more rows takes too long for a thread that serves connections.
+const SMALL_READ_ROWS: usize = 512;
+/// After a failed attempt, this many reads go straight to the pool.
+const PAUSE: u8 = 8;
+
+pub(super) struct Disk {
+    pool: Pool,
+    pause: AtomicU8,
+}
+
+impl Disk {
+    pub fn new(threads: usize) -> Self {
+        Self { pool: Pool::new("disk-read", threads), pause: 0.into() }
+    }
+
+    /// Runs a read of one partition, or a scan that wants `rows`. It must do nothing but read, unless it succeeds.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        rows: Option<usize>,
+        read: impl Fn(Purpose) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if rows.is_none_or(|rows| rows <= SMALL_READ_ROWS)
+            && self.pause.try_update(Relaxed, Relaxed, |pause| pause.checked_sub(1)).is_err()
+        {
+            match read(Purpose::Attempt) {
+                Ok(result) => return Ok(result),
+                Err(_) => self.pause.store(PAUSE, Relaxed),
+            }
+        }
+        self.pool.run(move || read(Purpose::Query)).await
+    }
+}
