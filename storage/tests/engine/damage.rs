@@ -52,7 +52,7 @@ fn a_shortened_file_is_reported() {
     let rig = filled();
     for path in durable_files(&rig) {
         for keep in [0, 30, rig.size(&path) / 4] {
-            let result = read_all(rig.reopen(|fs| fs.tamper(&path, |bytes| bytes.truncate(keep))));
+            let result = read_all(rig.reopen(|fs| fs.tamper(&path, |bytes| bytes.truncate(keep.min(bytes.len() - 1)))));
             assert!(matches!(result, Err(Error::Corrupt { .. })), "{path:?} cut to {keep}");
         }
     }
