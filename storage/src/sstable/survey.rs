@@ -61,7 +61,7 @@ pub(crate) fn survey(
 
 impl Survey<'_> {
     fn page(&mut self, sstable: &SsTable, index: usize) -> Result<()> {
-        let page = match sstable.page(index) {
+        let page = match sstable.page(index, Purpose::Upkeep) {
             Ok(page) => page,
             Err(error) => {
                 let pages = &sstable.summary.pages;
