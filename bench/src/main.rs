@@ -1,5 +1,6 @@
 //! Benchmarks for Terrace and any other CQL server.
 
+mod capacity;
 mod cassandra;
 mod client;
 mod compare;
@@ -41,6 +42,8 @@ enum Command {
     Engine(engine::Arguments),
     /// Write for minutes, and show each second's latency, and write and space amplification
     Sustained(sustained::Arguments),
+    /// Load more than fits in memory, page through a huge partition, open thousands of connections, and pass each limit
+    Capacity(capacity::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
         Command::Instructions(arguments) => instructions::run(&arguments),
         Command::Engine(arguments) => engine::run(&arguments),
         Command::Sustained(arguments) => sustained::run(&arguments),
+        Command::Capacity(arguments) => capacity::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::run(&arguments),
         Command::SsdIndex(arguments) => ssd::index::run(&arguments),

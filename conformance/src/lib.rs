@@ -6,10 +6,12 @@
 //! - [`client`] speaks the native protocol, and [`value`] turns its values into text and back.
 //! - [`golden`] records scripts from Cassandra and replays them.
 //! - [`generate`] makes schemas and statements from a seed, and [`compare`] runs them on two servers.
+//! - [`limits`] sends a request past each limit.
 
 pub mod client;
 pub mod compare;
 pub mod generate;
 pub mod golden;
 pub mod harness;
+pub mod limits;
 pub mod value;

@@ -25,6 +25,7 @@ pub use engine::{
     BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, FORESIGHT, NodeInfo, Options, Outcome, Prepared,
     Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
 };
+pub use engine::{Budget, Limits, Share};
 pub use error::{Error, FunctionFailure, Result};
 pub use store::{Pending, SizeEstimate, Store};
 pub use syntax::ast::BatchKind;

@@ -63,7 +63,7 @@ pub trait Store: Send + Sync {
 fn classify(error: terrace_storage::Error, failure: fn(String) -> Error) -> Error {
     match error {
         terrace_storage::Error::UnknownTable(_) => invalid!("the table was dropped while the statement ran"),
-        terrace_storage::Error::TooLarge { .. } => Error::Invalid(error.to_string()),
+        terrace_storage::Error::TooLarge { .. } => invalid!("{error}, or raise limits.max_mutation_size"),
         terrace_storage::Error::Full(_) => Error::Overloaded(error.to_string()),
         _ => failure(error.to_string()),
     }

@@ -27,6 +27,12 @@ pub enum FrameError {
         /// The largest size allowed.
         limit: usize,
     },
+    /// The server had no room for a large frame. It is discarded.
+    #[error("Other large requests take up limits.in_flight_size; send fewer at once, and try again")]
+    NoRoom {
+        /// The request's stream.
+        stream: i16,
+    },
     /// One frame is bad, and those after it can still be read.
     #[error("{reason}")]
     Bad {
@@ -48,7 +54,11 @@ pub enum FrameError {
 impl FrameError {
     /// The kind of error that the client is sent.
     pub fn kind(&self) -> ErrorKind<'static> {
-        if matches!(self, Self::TooLarge { .. }) { ErrorKind::Invalid } else { ErrorKind::Protocol }
+        match self {
+            Self::TooLarge { .. } => ErrorKind::Invalid,
+            Self::NoRoom { .. } => ErrorKind::Overloaded,
+            _ => ErrorKind::Protocol,
+        }
     }
 
     /// Whether the connection must be closed once the client has been told.

@@ -72,7 +72,8 @@ async fn serve(settings: Settings) -> Result<()> {
         env!("CARGO_PKG_VERSION")
     );
     let database = block_in_place(|| Database::open(options, Env::system())).context("cannot open the data")?;
-    let engine = Engine::open(Arc::new(database.clone()), settings.node).await.context("cannot load the schema")?;
+    let engine = Engine::open_within(Arc::new(database.clone()), settings.node, settings.statement_limits);
+    let engine = engine.await.context("cannot load the schema")?;
     let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
         None if needs_token => Some(token::read_or_create(&token_file)?),
@@ -84,8 +85,12 @@ async fn serve(settings: Settings) -> Result<()> {
     let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
     info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {} {}{flags}`", cql.ip(), cql.port());
 
-    native::serve(listener, native::Service::new(engine, settings.limits, requests).behind(Door { tls, logins }), stop)
-        .await;
+    native::serve(
+        listener,
+        native::Service::new(engine, settings.limits, requests).behind(Door { tls, logins, ..Door::default() }),
+        stop,
+    )
+    .await;
     block_in_place(|| database.close()).context("cannot close the data")?;
     info!("stopped");
     Ok(())
@@ -105,6 +110,8 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
+    // Connections inherit it, so that those of a machine that has vanished are closed in the end.
+    socket.set_keepalive(true)?;
     socket.bind(address).with_context(|| format!("cannot listen on {address}; free it, or change `{setting}`"))?;
     Ok(socket)
 }

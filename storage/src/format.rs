@@ -4,6 +4,8 @@
 //! header = magic:[u8; 8] version:u32 owner:u64 crc:u32
 //! ```
 
+use std::cell::Cell;
+
 use crate::codec::{Put, Reader};
 use crate::env::File;
 use crate::error::{Error, Result};
@@ -54,6 +56,9 @@ impl Format {
 /// The checksum of bytes at an offset of a numbered file. The same bytes anywhere else do not match it, which
 /// catches misdirected writes and the leftovers of an older file.
 pub(crate) fn checksum(file: u64, offset: u64, bytes: &[u8]) -> u32 {
+    if cfg!(debug_assertions) && IS_BLIND.get() {
+        return u32::MAX;
+    }
     let mut hasher = hasher(file, offset);
     hasher.update(bytes);
     hasher.finalize()
@@ -65,4 +70,12 @@ pub(crate) fn hasher(file: u64, offset: u64) -> crc32fast::Hasher {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&(u128::from(offset) << 64 | u128::from(file)).to_le_bytes());
     hasher
+}
+
+thread_local!(static IS_BLIND: Cell<bool> = const { Cell::new(false) });
+
+/// For fuzzing: from now on this thread writes and expects one constant in place of every checksum, so that changed
+/// bytes reach the code that reads them. It has no effect in a build without debug assertions.
+pub fn ignore_checksums_on_this_thread() {
+    IS_BLIND.set(true);
 }

@@ -34,6 +34,8 @@ pub use command::{Change, Command, Metadata, TableOptions};
 pub use db::{Damage, Database, Loss, Report, Status, TableStatus, salvage, verify};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
+#[doc(hidden)]
+pub use format::ignore_checksums_on_this_thread;
 pub use model::{
     Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Partition,
     PartitionBuf, PartitionBuilder, PartitionKey, RangeTombstone, Row, RowBuilder, Rows, Seconds, Span, TableId,

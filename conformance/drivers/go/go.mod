@@ -3,6 +3,7 @@ module terrace/drivers
 go 1.22
 
 require (
+	github.com/anishathalye/porcupine v1.3.1
 	github.com/gocql/gocql v1.7.0
 	gopkg.in/inf.v0 v0.9.1
 )

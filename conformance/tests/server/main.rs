@@ -9,6 +9,7 @@ mod faults;
 mod generated;
 mod golden;
 mod kills;
+mod limits;
 mod logins;
 mod malformed;
 mod protocol;

@@ -92,7 +92,7 @@ impl Cache {
     pub fn insert(&self, entry: Entry) -> Result<()> {
         ensure!(
             entry.weight <= self.budget / 2,
-            "the statement is too long to prepare; use bind markers in place of its literals, or split it"
+            "the statement would take over half of limits.prepared_size; use bind markers in place of its literals, or split it"
         );
         let mut queue = self.queue.lock();
         if let Some(known) = self.with(&entry.id, Arc::clone) {

@@ -1,11 +1,16 @@
 //! One execution of one statement.
 
+use std::time::Duration;
+
 use parking_lot::Mutex;
 use terrace_storage::{Mutation, Seconds, Timestamp};
 
-use super::{Engine, Options, Session};
+use super::{Engine, Options, Session, Share};
 use crate::term::{Env, Value};
-use crate::{Result, Store};
+use crate::{Error, Result, Store};
+
+/// A mutation of up to this many bytes needs no room in the budget.
+const SMALL_MUTATION: usize = 64 << 10;
 
 /// Everything that a statement needs while it runs.
 pub struct Context<'a> {
@@ -40,6 +45,11 @@ impl<'a> Context<'a> {
         &*self.engine.store
     }
 
+    /// Whether the statement has run for longer than this.
+    pub(crate) fn has_taken(&self, time: Duration) -> bool {
+        i128::from(self.store().now()) - i128::from(self.now_micros) > time.as_micros() as i128
+    }
+
     /// What terms are evaluated against.
     pub fn env(&self) -> Env<'a> {
         Env { values: self.values, now_micros: self.now_micros }
@@ -60,13 +70,27 @@ impl<'a> Context<'a> {
 
     /// Writes a mutation, together with the index entries that it calls for.
     pub async fn apply(&self, mutation: Mutation) -> Result<()> {
+        let _room = self.room_for(&mutation)?;
         self.engine.indexes.write(mutation, None).await
     }
 
     /// Like [`Context::apply`], but keeps `latch` until the write is visible or has failed, even if the request is
     /// abandoned first.
     pub async fn apply_holding(&self, mutation: Mutation, latch: Box<dyn Send>) -> Result<()> {
+        let _room = self.room_for(&mutation)?;
         self.engine.indexes.write(mutation, Some(latch)).await
+    }
+
+    /// It does not wait, since the mutation has been built.
+    #[inline]
+    fn room_for(&self, mutation: &Mutation) -> Result<Share> {
+        let (size, mut room) = (mutation.encoded().len(), Share::default());
+        if size > SMALL_MUTATION && !self.engine.mutations.try_grow(&mut room, size) {
+            return Err(Error::Overloaded(
+                "other large writes take up twice limits.in_flight_size; send fewer at once, and try again".into(),
+            ));
+        }
+        Ok(room)
     }
 
     pub(super) fn into_warnings(self) -> Vec<String> {

@@ -4,9 +4,11 @@
 //! prepared statements (`cache`), and runs a plan (`run`) in a [`Context`]. It is shared by all connections. Its
 //! futures need a Tokio runtime, and may be dropped at any point.
 
+mod budget;
 mod cache;
 mod context;
 mod foresight;
+mod limits;
 mod outcome;
 mod pace;
 mod plan;
@@ -20,9 +22,11 @@ use std::sync::{Arc, Weak};
 use terrace_storage::{Seconds, TableId, Timestamp};
 use tokio::sync::broadcast;
 
+pub use budget::{Budget, Share};
 use cache::Cache;
 pub use context::Context;
 pub use foresight::FORESIGHT;
+pub use limits::Limits;
 pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultColumns, Reuse, Rows, SchemaChange};
 pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;
@@ -35,8 +39,6 @@ use crate::system::Traces;
 use crate::write::Latches;
 use crate::{Result, Store};
 
-/// About how much memory prepared statements may take.
-const PREPARED_BYTES: usize = 64 << 20;
 /// How many schema changes a subscriber may fall behind by.
 const EVENT_BACKLOG: usize = 1024;
 
@@ -64,8 +66,11 @@ pub struct Engine {
     node: NodeInfo,
     catalog: Catalog,
     indexes: Arc<Indexes>,
+    limits: Limits,
     prepared: Cache,
     gate: Gate,
+    results: Budget,
+    mutations: Budget,
     latches: Latches,
     traces: Traces,
     events: broadcast::Sender<SchemaChange>,
@@ -75,6 +80,11 @@ pub struct Engine {
 impl Engine {
     /// Loads the schema from `store`, and goes on with any index builds that were interrupted.
     pub async fn open(store: Arc<dyn Store>, node: NodeInfo) -> Result<Arc<Self>> {
+        Self::open_within(store, node, Limits::default()).await
+    }
+
+    /// The same, with other limits than the default ones.
+    pub async fn open_within(store: Arc<dyn Store>, node: NodeInfo, limits: Limits) -> Result<Arc<Self>> {
         let (catalog, indexes) = (Catalog::open(&*store).await?, Indexes::open(store.clone())?);
         indexes.follow(&catalog).await?;
         Ok(Arc::new_cyclic(|this| Self {
@@ -83,8 +93,11 @@ impl Engine {
             node,
             catalog,
             indexes,
-            prepared: Cache::new(PREPARED_BYTES),
             gate: Gate::default(),
+            limits,
+            prepared: Cache::new(limits.prepared_size),
+            results: Budget::new(limits.result_size),
+            mutations: Budget::new(limits.mutations_size),
             latches: Latches::default(),
             traces: Traces::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
@@ -135,6 +148,10 @@ impl Engine {
 
     pub(crate) fn indexes(&self) -> &Indexes {
         &self.indexes
+    }
+
+    pub(crate) fn results(&self) -> &Budget {
+        &self.results
     }
 
     pub(crate) fn latches(&self) -> &Latches {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use md5::{Digest, Md5};
 use uuid::Uuid;
 
+use super::Share;
 use crate::term::ColumnSpec;
 
 /// The answer to a request that succeeded.
@@ -42,12 +43,14 @@ pub struct Rows {
     pub cells: Vec<u8>,
     /// What to send with the same statement to get the next page, if there may be one.
     pub paging_state: Option<Vec<u8>>,
+    /// If they are large, their part of the budget for results. Keep it until their bytes are gone.
+    pub room: Option<Arc<Share>>,
 }
 
 impl Rows {
     /// No rows yet.
     pub fn new(columns: Arc<ResultColumns>) -> Self {
-        Self { columns, count: 0, cells: Vec::new(), paging_state: None }
+        Self { columns, count: 0, cells: Vec::new(), paging_state: None, room: None }
     }
 
     /// Adds a row, which has a value for each column.

@@ -31,6 +31,8 @@ pub(super) struct Collector<'a> {
     out: &'a mut Vec<u8>,
     /// Where the page starts in `out`.
     start: usize,
+    /// The page ends once it has this many bytes.
+    full_bytes: usize,
     count: usize,
     /// What is left of `LIMIT`.
     remaining: usize,
@@ -57,6 +59,7 @@ struct Group {
 /// What a collector has written.
 pub(super) struct Page {
     pub count: usize,
+    pub bytes: usize,
     pub state: Option<PagingState>,
 }
 
@@ -74,6 +77,7 @@ impl<'a> Collector<'a> {
             query,
             out,
             start,
+            full_bytes: if query.page_rows == usize::MAX { usize::MAX } else { FULL_PAGE_BYTES },
             count: 0,
             remaining,
             taken: 0,
@@ -83,6 +87,17 @@ impl<'a> Collector<'a> {
             sorter,
             pause: None,
         })
+    }
+
+    /// Ends the page once it has this many bytes, even if the result is not paged.
+    #[inline]
+    pub fn end_page_at(&mut self, bytes: usize) {
+        self.full_bytes = bytes;
+    }
+
+    /// About how much memory the rows so far take.
+    pub fn bytes(&self) -> usize {
+        self.out.len() - self.start + self.sorter.as_ref().map_or(0, |sorter| sorter.bytes())
     }
 
     /// Says that the next pieces are of another partition.
@@ -167,7 +182,7 @@ impl<'a> Collector<'a> {
             self.count = sorter.finish(self.out);
         }
         let state = self.pause.map(|place| PagingState { place, remaining: self.remaining });
-        Ok(Page { count: self.count, state })
+        Ok(Page { count: self.count, bytes: self.out.len() - self.start, state })
     }
 
     /// Checks either the conditions that hold for a whole partition, or the others.
@@ -262,7 +277,6 @@ impl<'a> Collector<'a> {
         }
         let bytes = self.out.len() - self.start;
         check_size(bytes)?;
-        let is_paged = query.page_rows != usize::MAX;
-        Ok(self.remaining == 0 || self.count >= query.page_rows || (is_paged && bytes >= FULL_PAGE_BYTES))
+        Ok(self.remaining == 0 || self.count >= query.page_rows || bytes >= self.full_bytes)
     }
 }

@@ -12,6 +12,7 @@ mod ordering;
 mod paging;
 mod query;
 mod reader;
+mod room;
 mod row;
 mod selection;
 mod selector;
@@ -28,6 +29,7 @@ use grouping::Grouping;
 use ordering::{Ordering, Sort};
 use query::Query;
 use reader::Reader;
+use room::Room;
 pub use row::{Layout, RowView, belongs, is_live};
 use selection::Selection;
 
@@ -189,24 +191,38 @@ impl Select {
         let keys = query.locate().ok()?;
         let (key, span) = (keys.first()?, query.narrow(Span::ALL)?);
         let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
+        collector.end_page_at(size::PEEKED_BYTES);
         store.peek(self.table.id, KeyRef::new(key), span, &mut |partition| {
             is_fed = collector.feed(key, partition, Span::ALL, true).is_ok();
         });
         is_fed.then_some(())?;
         let page = collector.finish().ok()?;
-        page.state.is_none().then_some(page.count)
+        (page.state.is_none() && page.bytes < size::PEEKED_BYTES).then_some(page.count)
     }
 
     /// Reads one page.
     pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
+        let mut room = Room::new(cx);
+        loop {
+            let page = self.page(&mut room, cx).await;
+            if !room.wait().await {
+                return page;
+            }
+        }
+    }
+
+    async fn page<'a>(&self, room: &mut Room<'a>, cx: &Context<'a>) -> Result<Rows> {
         let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
         let keys = query.locate()?;
+        let key_bytes: usize = keys.iter().map(|key| size_of_val(key) + key.len()).sum();
+        room.start(key_bytes + size_of_val(&query.ranges[..]))?;
         let mut rows = Rows::new(self.columns.clone());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
-        self.read(&query, &keys, Reader::new(cx, &query, &mut collector), cx).await?;
+        self.read(&query, &keys, Reader::new(cx, &query, &mut collector, room), cx).await?;
         let page = collector.finish()?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));
+        rows.room = room.keep(page.bytes)?;
         self.warn(&query, cx);
         Ok(rows)
     }
@@ -215,7 +231,7 @@ impl Select {
         &self,
         query: &Query<'_>,
         keys: &[Cow<'_, [u8]>],
-        mut reader: Reader<'_, '_>,
+        mut reader: Reader<'_, '_, '_>,
         cx: &Context<'_>,
     ) -> Result<()> {
         if self.restrictions.is_scan() {

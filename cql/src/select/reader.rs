@@ -13,6 +13,7 @@ use terrace_storage::{ClusteringRange, PartitionKey, Piece, Read, Scan, Slice, S
 use super::collector::{Collector, Flow};
 use super::paging::Place;
 use super::query::Query;
+use super::room::Room;
 use crate::engine::{Context, Pace};
 use crate::index::{Batch, Candidate, Search};
 use crate::schema::Table;
@@ -25,11 +26,12 @@ const MAX_IN_FLIGHT: usize = 16;
 /// A partition, and the rows of it to read.
 type Target = (PartitionKey, ClusteringRange);
 
-pub(super) struct Reader<'a, 'c> {
+pub(super) struct Reader<'a, 'c, 'r> {
     cx: &'a Context<'a>,
     query: &'a Query<'a>,
     table: &'a Table,
     collector: &'a mut Collector<'c>,
+    room: &'a mut Room<'r>,
     pace: Pace<'a>,
     /// How often storage gave too little, because rows were dead or did not pass. Each time it is asked for more.
     shortfalls: u32,
@@ -38,10 +40,15 @@ pub(super) struct Reader<'a, 'c> {
     bypass_cache: bool,
 }
 
-impl<'a, 'c> Reader<'a, 'c> {
-    pub fn new(cx: &'a Context<'a>, query: &'a Query<'a>, collector: &'a mut Collector<'c>) -> Self {
+impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
+    pub fn new(
+        cx: &'a Context<'a>,
+        query: &'a Query<'a>,
+        collector: &'a mut Collector<'c>,
+        room: &'a mut Room<'r>,
+    ) -> Self {
         let (table, bypass_cache) = (&query.select.table, query.select.bypass_cache);
-        Self { cx, query, table, collector, pace: Pace::of_request(cx), shortfalls: 0, caution: 2, bypass_cache }
+        Self { cx, query, table, collector, room, pace: Pace::of_request(cx), shortfalls: 0, caution: 2, bypass_cache }
     }
 
     /// Reads the partitions with these keys, in this order.
@@ -165,7 +172,8 @@ impl<'a, 'c> Reader<'a, 'c> {
             let Some((last, _)) = page.partitions.last().filter(|_| !page.done) else { return Ok(()) };
             from = last.after();
             self.shortfalls += u32::from(flow == Flow::More);
-            self.pace.after(bytes).await?;
+            drop(page);
+            self.pause(bytes).await?;
         }
     }
 
@@ -225,6 +233,7 @@ impl<'a, 'c> Reader<'a, 'c> {
             let flow = self.collector.feed(key.bytes(), piece.partition.view(), window, rest.is_none())?;
             let Some(rest) = rest.filter(|_| flow == Flow::More) else { return Ok(flow) };
             self.shortfalls += u32::from(self.query.ranges.len() == 1);
+            self.pause(first.partition.size() + piece.partition.size()).await?;
             piece = later.insert(self.read(key, rest).await?);
         }
     }
@@ -242,6 +251,7 @@ impl<'a, 'c> Reader<'a, 'c> {
         let appetite = self.collector.appetite_after(0);
         let reads: Vec<_> = targets.iter().map(|(key, range)| self.start_read(key, range.clone(), appetite)).collect();
         let pieces = try_join_all(reads).await?;
+        self.room.hold(self.collector.bytes(), pieces.iter().map(|piece| piece.partition.size()).sum())?;
         for piece in &pieces {
             self.pace.after(piece.partition.size()).await?;
         }
@@ -249,10 +259,14 @@ impl<'a, 'c> Reader<'a, 'c> {
     }
 
     /// The next piece of the partition that the collector is in.
-    async fn read(&mut self, key: &PartitionKey, range: ClusteringRange) -> Result<Piece> {
-        let piece = self.start_read(key, range, self.collector.appetite()).await?;
-        self.pace.after(piece.partition.size()).await?;
-        Ok(piece)
+    fn read(&self, key: &PartitionKey, range: ClusteringRange) -> Pending<'a, Piece> {
+        self.start_read(key, range, self.collector.appetite())
+    }
+
+    /// Comes between two steps that each hold about this many bytes of pieces. A read of one step never waits here.
+    async fn pause(&mut self, bytes: usize) -> Result<()> {
+        self.room.hold(self.collector.bytes(), bytes)?;
+        self.pace.after(bytes).await
     }
 
     fn start_read(&self, key: &PartitionKey, range: ClusteringRange, appetite: (usize, usize)) -> Pending<'a, Piece> {

@@ -45,6 +45,11 @@ pub(super) fn next_token(text: &str) -> (Token<'_>, &str) {
     (Token { kind, text }, rest)
 }
 
+/// Whether the first token of `text` is this keyword.
+pub(crate) fn starts_with(text: &str, keyword: &str) -> bool {
+    next_token(text).0.text.eq_ignore_ascii_case(keyword)
+}
+
 /// The tokens of `text`, as far as it has any.
 pub(super) fn tokens(text: &str) -> impl Iterator<Item = Token<'_>> {
     let all = std::iter::successors(Some(next_token(text)), |(_, rest)| Some(next_token(rest)));

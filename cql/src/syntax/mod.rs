@@ -9,5 +9,6 @@ mod parser;
 mod quote;
 
 pub use class::type_of_class;
+pub(crate) use lexer::starts_with;
 pub use parser::{parse, parse_type};
 pub use quote::{quote_name, quote_string, quote_type_name};

@@ -109,6 +109,10 @@ impl Builder<'_> {
         let cx = self.cx;
         let latched: Vec<_> = visits.iter().filter(|visit| visit.reads()).map(Visit::partition).collect();
         let latches = cx.engine.latches().acquire(&latched).await;
+        // Its client has been told so. Going on would only make those behind it late too.
+        if cx.has_taken(cx.engine.limits().write_timeout) {
+            return Err(cx.engine.limits().write_timed_out());
+        }
         let (timestamp, mut pace) = (self.timestamp(), Pace::of_request(cx));
         let is_chosen = cx.options.timestamp.is_some() || self.batch.is_some_and(|batch| batch.timestamp.is_some());
         for partition in partitions(visits) {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_cql::{Consistency, Error, Options};
+use terrace_cql::{Consistency, Engine, Error, Limits, NodeInfo, Options};
 
 use crate::node::{Node, ints, rows};
 
@@ -83,4 +83,17 @@ async fn consistency_levels_must_suit_the_statement() {
         let result = node.try_run(text, &Options { consistency, serial_consistency, ..Options::default() }).await;
         assert_eq!(result.err().map(|error| error.code()), (!is_accepted).then_some(0x2200), "{text}");
     }
+}
+
+#[tokio::test]
+async fn large_mutations_share_a_budget_while_they_wait() {
+    let node = Node::with(&[TABLE]).await;
+    let limits = Limits { mutations_size: 100_000, ..Limits::default() };
+    let engine = Engine::open_within(node.store.clone(), NodeInfo::default(), limits).await.unwrap();
+    node.store.write_lag.store(1, Relaxed);
+    let text = format!("UPDATE t SET v = 0x{} WHERE a IN (1, 2, 3) AND b = 0 AND c = 0 AND d = 0", "00".repeat(30_000));
+    let options = Options::default();
+    let write = || engine.query(&node.session, &text, &options);
+    assert!(matches!(tokio::join!(write(), write()), (Ok(_), Err(Error::Overloaded(_)))));
+    write().await.unwrap();
 }

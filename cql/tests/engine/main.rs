@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod access;
 mod indexes;
 mod limits;
 mod node;

@@ -1,7 +1,7 @@
 //! Cuts the bytes that a client sends into frames.
 //!
 //! Buffers grow only with bytes that have arrived, or to a decompressed size that is within the limit. The body of a
-//! frame over the limit is discarded as it arrives.
+//! frame over the limit is discarded as it arrives. A large frame can be held back until its reader has room for it.
 
 use std::ops::Range;
 
@@ -28,6 +28,17 @@ pub struct Decoder {
     discard: usize,
     /// The body of the last frame, if it was compressed.
     plain: Vec<u8>,
+    /// A frame that is larger than this, as sent or once decompressed, is held back until it is admitted.
+    small_frame_size: usize,
+    gate: Gate,
+}
+
+/// The standing of the first frame of the queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Gate {
+    Open,
+    Holding { stream: i16, length: usize, size: usize },
+    Admitted,
 }
 
 #[derive(Debug)]
@@ -48,6 +59,51 @@ impl Decoder {
             segments: None,
             discard: 0,
             plain: Vec::new(),
+            small_frame_size: usize::MAX,
+            gate: Gate::Open,
+        }
+    }
+
+    /// Holds back each frame of more than `size` bytes, once that many of it or all have arrived.
+    pub fn holding_back_over(self, size: usize) -> Self {
+        Self { small_frame_size: size, ..self }
+    }
+
+    /// The size of the frame that is being held back, if there is one. More input is then of no use.
+    #[inline]
+    pub fn held_back(&self) -> Option<usize> {
+        if let Gate::Holding { size, .. } = self.gate { Some(size) } else { None }
+    }
+
+    /// Goes on with the frame that is being held back.
+    pub fn admit(&mut self) {
+        if self.held_back().is_some() {
+            self.gate = Gate::Admitted;
+        }
+    }
+
+    /// Discards the frame that is being held back, and returns what its client is to be told.
+    pub fn turn_away(&mut self) -> Option<FrameError> {
+        let Gate::Holding { stream, length, .. } = self.gate else { return None };
+        (self.gate, self.discard) = (Gate::Open, header::LENGTH + length);
+        Some(FrameError::NoRoom { stream })
+    }
+
+    /// How many bytes have been received and not yet delivered.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.frames.unread().len() + self.segments.as_ref().map_or(0, |segments| segments.input.unread().len())
+    }
+
+    /// Gives back the memory of frames that are done with. With `all`, also what is kept for the next read.
+    #[inline]
+    pub fn release(&mut self, all: bool) {
+        recycle(&mut self.plain);
+        let keep = if all { 0 } else { KEPT_CAPACITY };
+        self.plain.shrink_to(keep);
+        self.frames.release(keep);
+        if let Some(segments) = &mut self.segments {
+            segments.input.release(keep);
         }
     }
 
@@ -88,7 +144,7 @@ impl Decoder {
             if let Some(frame) = self.take_frame()? {
                 break frame;
             }
-            if !self.unpack_segment()? {
+            if self.held_back().is_some() || !self.unpack_segment()? {
                 return Ok(None);
             }
         };
@@ -139,9 +195,20 @@ impl Decoder {
             self.discard = header::LENGTH + length;
             return Err(FrameError::TooLarge { stream: header.stream, length, limit: self.max_frame_size });
         }
-        if self.frames.unread().len() < header::LENGTH + length {
+        let arrived = &self.frames.unread()[header::LENGTH..];
+        let body = &arrived[..length.min(arrived.len())];
+        let compression = self.compression.filter(|_| header.flags & header::COMPRESSED != 0);
+        let plain_length = compression.and_then(|compression| compression.plain_length(body));
+        let size = plain_length.filter(|&plain| plain <= self.max_frame_size).unwrap_or(0).max(length);
+        if size > self.small_frame_size && self.gate != Gate::Admitted {
+            if body.len() >= length.min(self.small_frame_size) {
+                self.gate = Gate::Holding { stream: header.stream, length, size };
+            }
+            return Ok(None);
+        } else if body.len() < length {
             return Ok(None);
         }
+        self.gate = Gate::Open;
         self.frames.take(header::LENGTH);
         Ok(Some((header, self.frames.take(length))))
     }
@@ -183,6 +250,14 @@ impl Queue {
         let start = self.start;
         self.start += length.min(self.unread().len());
         start..self.start
+    }
+
+    /// Shrinks a buffer that is mostly unused, unless it is no larger than `keep`.
+    #[inline]
+    fn release(&mut self, keep: usize) {
+        if self.bytes.capacity() > keep.max(4 * self.unread().len()) + keep {
+            (self.bytes, self.start) = (self.unread().to_vec(), 0);
+        }
     }
 
     /// Forgets what has been taken, and returns the buffer to append to.

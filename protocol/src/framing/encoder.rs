@@ -125,6 +125,7 @@ impl Encoder {
             }
             FrameError::UnsupportedVersion { stream, .. }
             | FrameError::TooLarge { stream, .. }
+            | FrameError::NoRoom { stream }
             | FrameError::Bad { stream, .. }
             | FrameError::Broken { stream, .. } => self.send(stream, &response),
         }
@@ -152,7 +153,16 @@ impl Encoder {
         } else if self.sent >= self.queued() && self.open_segment.is_none() {
             // A client that never quite catches up must not make the buffer grow for ever.
             self.out.drain(..self.sent);
+            self.out.shrink_to(MAX_EXPECTED.max(4 * self.out.len()));
+            recycle(&mut self.scratch);
             self.sent = 0;
+        }
+    }
+
+    /// Gives back the memory of an empty buffer.
+    pub fn release(&mut self) {
+        if self.out.is_empty() {
+            (self.out, self.scratch) = Default::default();
         }
     }
 

@@ -173,3 +173,21 @@ fn compressed_responses_decompress() {
     assert_eq!(segment[..5], (payload.len() as u64 | 1009 << 17 | 1 << 34).to_le_bytes()[..5]);
     assert_eq!(lz4_flex::decompress(payload, 1009).unwrap(), frame);
 }
+
+#[test]
+fn a_large_frame_is_held_back_by_its_plain_size_until_it_is_admitted_or_turned_away() {
+    let compressed = [&500_u32.to_be_bytes()[..], &lz4_flex::block::compress(&[0; 500])].concat();
+    for large in [frame(4, 0, 7, &[0; 500]), frame(4, 1, 7, &compressed)] {
+        let mut decoder = decoder(V4, Some(Lz4)).holding_back_over(100);
+        decoder.input().extend(&large[..15]);
+        assert_eq!((decoder.next_frame().unwrap().is_some(), decoder.held_back()), (false, None));
+        decoder.input().extend([&large[15..], &large, &frame(4, 0, 5, &[])].concat());
+        assert_eq!((decoder.next_frame().unwrap().is_some(), decoder.held_back()), (false, Some(500)));
+        decoder.admit();
+        assert_eq!(decoder.next_frame().unwrap().unwrap().body, [0; 500]);
+        assert_eq!(decoder.next_frame(), Ok(None));
+        assert_eq!(decoder.turn_away(), Some(FrameError::NoRoom { stream: 7 }));
+        decoder.release(true);
+        assert_eq!(decoder.next_frame().unwrap().unwrap().body, []);
+    }
+}

@@ -2,9 +2,11 @@
 //!
 //! - `logins` checks passwords for both ports, and slows down those who guess.
 //! - `tls` loads the certificates of the CQL port.
+//! - `strangers` bounds the connections that have yet to get past those.
 //! - `token` is the admin port's credential.
 
 mod logins;
+mod strangers;
 mod tls;
 pub mod token;
 
@@ -20,6 +22,7 @@ use terrace_cql::access::LoginOptions;
 use tracing::{info, warn};
 
 pub use logins::Logins;
+use strangers::Strangers;
 pub use tls::{Tls, TlsFiles};
 
 /// The settings under `auth` and `tls`. It has no `Debug`, because of the secrets.
@@ -60,6 +63,7 @@ impl AccessSettings {
 pub struct Door {
     pub tls: Option<Arc<Tls>>,
     pub logins: Option<Arc<Logins>>,
+    pub strangers: Strangers,
 }
 
 /// Turns logins on, if `options` are there to ask for that.

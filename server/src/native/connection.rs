@@ -4,27 +4,32 @@
 //! finished, and sends all the responses with one write. No task is spawned for a request.
 //!
 //! Back-pressure is not reading: a client that sends too much, or reads too little, fills its own TCP window.
-//! A request that has started always runs to its end, whatever the client does, because it may hold a latch that
-//! other clients wait for, or be half way through a change of schema.
+//! One that stalls is left alone, until it holds memory that others need.
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use terrace_cql::Session;
+use terrace_cql::{Session, Share};
 use terrace_protocol::Decoder;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
 
 use super::Service;
 use super::handler::{Flow, Handler};
+use super::intake::{Intake, SMALL_REQUEST};
 use super::login::Lobby;
+use super::watch::{Turn, Watch};
 
 /// How long a client that broke the protocol has to read its error. Closing a socket with unread input resets it,
 /// which can destroy what was sent last.
 const LINGER: Duration = Duration::from_secs(1);
+
+/// With more connections than this, none keeps an empty buffer while it waits.
+const FEW_CONNECTIONS: usize = 256;
 
 /// Serves a client until it leaves or breaks the protocol, or `stop` is dropped.
 pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
@@ -36,7 +41,10 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     let client = session.client_address.ip();
     let mut connection = Connection {
         socket,
+        service,
         decoder: Decoder::new(service.limits.max_frame_size),
+        intake: Intake::default(),
+        watch: Watch::new(service),
         handler: Handler::new(service, session),
         stop,
         state: State::Open,
@@ -55,7 +63,9 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         }
         *received = Instant::now();
     }
+    connection.decoder = connection.decoder.holding_back_over(SMALL_REQUEST);
     let result = poll_fn(|cx| connection.poll(cx)).await;
+    drop((connection.decoder, connection.intake));
     connection.handler.abandon().await;
     result?;
 
@@ -80,7 +90,10 @@ enum State {
 
 struct Connection<'a, S> {
     socket: S,
+    service: &'a Service,
     decoder: Decoder,
+    intake: Intake<'a>,
+    watch: Watch,
     handler: Handler<'a>,
     stop: oneshot::Receiver<()>,
     state: State,
@@ -94,11 +107,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         if self.state == State::Open && Pin::new(&mut self.stop).poll(cx).is_ready() {
             self.state = State::Ending;
         }
+        let mut turn = Turn::default();
         loop {
-            let mut moved = false;
-            if self.handle_requests() && self.read(cx)? {
+            let (wants_input, mut moved) = (self.handle_requests(&mut turn, cx), false);
+            if wants_input && self.read(cx)? {
                 moved = true;
-                self.handle_requests();
+                self.handle_requests(&mut turn, cx);
             }
             moved |= self.handler.collect_finished(cx);
             if self.handler.forward_events(cx) == Flow::Close {
@@ -109,21 +123,63 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             if self.state != State::Open && self.handler.is_idle() {
                 return Poll::Ready(Ok(()));
             }
-            if !moved {
+            if (!moved || turn.is_over) && self.may_sleep(wants_input, cx)? {
                 return Poll::Pending;
             }
         }
     }
 
+    /// Accounts for what the connection holds, and looks at the time. False if that has left something to do.
+    fn may_sleep(&mut self, wants_input: bool, cx: &mut Context<'_>) -> io::Result<bool> {
+        let is_crowded = self.service.connections.load(Relaxed) > FEW_CONNECTIONS;
+        self.decoder.release(is_crowded);
+        if is_crowded {
+            self.handler.encoder().release();
+        }
+        let (input, output) = (self.decoder.buffered(), self.handler.encoder().queued());
+        self.handler.holdings.count(input, output);
+        if !(self.handler.needs_watching() || self.intake.is_waiting()) || !self.watch.has_ticked(cx) {
+            return Ok(true);
+        }
+
+        let period = self.watch.period;
+        self.handler.age(period);
+        if let Some(error) = self.intake.age(&mut self.decoder, period, self.service.engine.limits().write_timeout) {
+            self.handler.refuse(&error, self.received);
+        }
+        if self.watch.has_stalled(output > 0 || wants_input && input > 0)
+            && let Some(limit) = self.handler.holdings.is_in_the_way_of()
+        {
+            self.service.metrics.stalled_connections.increment(1);
+            let reason = format!("the client stalled beyond limits.stall_timeout while others needed {limit}");
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, reason));
+        }
+        Ok(false)
+    }
+
     /// Handles requests while there is room for them. True if it stopped for want of input.
-    fn handle_requests(&mut self) -> bool {
-        while self.state == State::Open && self.handler.has_room() {
+    fn handle_requests(&mut self, turn: &mut Turn, cx: &mut Context<'_>) -> bool {
+        while self.state == State::Open && !turn.is_over {
+            // Room that was granted is always taken up, so that it is seen to be held.
+            if let Some(size) = self.decoder.held_back() {
+                let Some(room) = self.intake.admit(self.service, &mut self.decoder, size, cx) else { break };
+                self.handler.holdings.request = room;
+            }
+            // A request that has room goes on, whatever is parked: others may be waiting for that room.
+            if !self.handler.has_room() && self.handler.holdings.request.bytes() == 0 {
+                break;
+            }
             self.handler.look_ahead(&self.decoder);
             let flow = match self.decoder.next_frame() {
                 Ok(Some(frame)) => self.handler.handle(frame, self.received),
-                Ok(None) => return true,
+                Ok(None) => match self.decoder.held_back() {
+                    Some(_) => continue,
+                    None => return true,
+                },
                 Err(error) => self.handler.refuse(&error, self.received),
             };
+            self.handler.holdings.request = Share::default();
+            turn.count(cx);
             match flow {
                 Flow::Continue => {}
                 Flow::Start(version, compression) => self.decoder.start(version, compression),
@@ -138,7 +194,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         match pin!(self.socket.read_buf(self.decoder.input())).poll(cx)? {
             Poll::Pending => return Ok(false),
             Poll::Ready(0) => self.state = State::Ending,
-            Poll::Ready(_) => self.received = Instant::now(),
+            Poll::Ready(count) => {
+                self.received = Instant::now();
+                self.watch.note_progress(count);
+            }
         }
         Ok(true)
     }
@@ -151,11 +210,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             let _ = Pin::new(&mut self.socket).poll_flush(cx)?;
             return Ok(false);
         }
-        match Pin::new(&mut self.socket).poll_write(cx, encoder.output())? {
+        let written = match Pin::new(&mut self.socket).poll_write(cx, encoder.output())? {
             Poll::Pending => return Ok(false),
             Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
-            Poll::Ready(written) => encoder.advance(written),
-        }
+            Poll::Ready(written) => written,
+        };
+        encoder.advance(written);
+        let queued = encoder.queued();
+        self.handler.holdings.advance(written, queued);
+        self.watch.note_progress(written);
         Ok(true)
     }
 }

@@ -6,17 +6,18 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use terrace_cql::access::Login;
-use terrace_cql::{Error, Outcome, Response, Reuse, SchemaChange, Session};
+use terrace_cql::{Error, Outcome, Response, Reuse, Rows, SchemaChange, Session, StatementRef};
 use terrace_protocol::request::{EventType, Request};
 use terrace_protocol::response::{Ready, Supported};
 use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameError, Version};
 
-use super::parked::Parked;
+use super::holdings::Holdings;
+use super::parked::{self, Parked};
 use super::reply::{self, KnownColumns};
 use super::{Service, statement};
 use crate::telemetry::RequestKind;
@@ -61,7 +62,8 @@ pub struct Handler<'a> {
     encoder: Encoder,
     /// How many of the next requests the engine has been told of.
     foreseen: usize,
-    parked: FuturesUnordered<Parked<'a, Finished>>,
+    parked: FuturesUnordered<Parked<'a, (Ticket, Consistency), Finished>>,
+    pub holdings: Holdings<'a>,
     /// Present once the client has registered for them. It ends if the client falls behind.
     schema_changes: Option<BoxStream<'static, SchemaChange>>,
 }
@@ -69,7 +71,16 @@ pub struct Handler<'a> {
 impl<'a> Handler<'a> {
     pub fn new(service: &'a Service, session: Session) -> Self {
         let (encoder, parked) = Default::default();
-        Self { service, session, started: false, encoder, parked, foreseen: 0, schema_changes: None }
+        Self {
+            service,
+            session,
+            started: false,
+            encoder,
+            parked,
+            foreseen: 0,
+            holdings: Holdings::new(service),
+            schema_changes: None,
+        }
     }
 
     /// Takes over from the login, which has had the STARTUP.
@@ -84,6 +95,20 @@ impl<'a> Handler<'a> {
     /// Whether every request has been answered, and every answer sent.
     pub fn is_idle(&self) -> bool {
         self.parked.is_empty() && self.encoder.queued() == 0
+    }
+
+    /// Whether there is anything that could time out, or be in the way of others.
+    #[inline]
+    pub fn needs_watching(&self) -> bool {
+        !(self.parked.is_empty() && self.holdings.is_empty())
+    }
+
+    /// Says that another `period` has ended, and answers the parked requests that are overdue.
+    pub fn age(&mut self, period: Duration) {
+        for ((ticket, consistency), error) in parked::age(&mut self.parked, period, self.service.engine.limits()) {
+            self.send_error(ticket, &error, consistency);
+            self.count(ticket);
+        }
     }
 
     /// Whether another request may be taken. When it may not, this connection has a write or a parked request of its
@@ -150,16 +175,28 @@ impl<'a> Handler<'a> {
                 {
                     self.count(ticket(RequestKind::ExecuteCached));
                 } else {
-                    self.run(ticket(RequestKind::Execute), frame, parameters.consistency, known);
+                    self.run(
+                        ticket(RequestKind::Execute),
+                        frame,
+                        Some(StatementRef::Prepared(id)),
+                        parameters.consistency,
+                        known,
+                    );
                 }
             }
-            (Request::Query { parameters, .. }, true) => {
+            (Request::Query { text, parameters }, true) => {
                 let known = KnownColumns::new(parameters.skip_metadata, None);
-                self.run(ticket(RequestKind::Query), frame, parameters.consistency, known);
+                self.run(
+                    ticket(RequestKind::Query),
+                    frame,
+                    Some(StatementRef::Text(text)),
+                    parameters.consistency,
+                    known,
+                );
             }
             (Request::Batch(batch), true) => {
                 let known = KnownColumns::new(false, None);
-                self.run(ticket(RequestKind::Batch), frame, batch.parameters.consistency, known);
+                self.run(ticket(RequestKind::Batch), frame, None, batch.parameters.consistency, known);
             }
         }
         Flow::Continue
@@ -179,7 +216,7 @@ impl<'a> Handler<'a> {
         while !self.parked.is_empty()
             && let Poll::Ready(Some(finished)) = self.parked.poll_next_unpin(cx)
         {
-            self.answer(finished);
+            finished.into_iter().for_each(|finished| self.answer(finished));
         }
         self.parked.len() < before
     }
@@ -199,8 +236,11 @@ impl<'a> Handler<'a> {
         Flow::Continue
     }
 
-    /// Runs the parked requests to their ends, for a client that is gone.
+    /// Runs the parked writes to their ends, for a client that is gone.
     pub async fn abandon(&mut self) {
+        self.encoder = Encoder::default();
+        self.holdings.clear();
+        parked::drop_reads(&mut self.parked);
         while self.parked.next().await.is_some() {}
     }
 
@@ -222,7 +262,14 @@ impl<'a> Handler<'a> {
         self.count(ticket);
     }
 
-    fn run(&mut self, ticket: Ticket, frame: Frame<'_>, consistency: Consistency, known: KnownColumns) {
+    fn run(
+        &mut self,
+        ticket: Ticket,
+        frame: Frame<'_>,
+        single: Option<StatementRef<'_>>,
+        consistency: Consistency,
+        known: KnownColumns,
+    ) {
         let (engine, session) = (&*self.service.engine, self.session.clone());
         // The statement may outlive the read buffer, so it takes a copy of the body.
         let (header, body) = (frame.header, frame.body.to_vec());
@@ -234,7 +281,18 @@ impl<'a> Handler<'a> {
         // No waker is needed yet: `collect_finished` polls a parked statement again before the task sleeps.
         match statement.poll_unpin(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(finished) => self.answer(finished),
-            Poll::Pending => self.parked.push(Parked::new(statement, frame.body.len(), &self.service.in_flight)),
+            Poll::Pending => {
+                let is_read = single.is_some_and(|statement| engine.is_read(statement));
+                let (room, in_flight) = (std::mem::take(&mut self.holdings.request), &self.service.in_flight);
+                self.parked.push(Parked::new(
+                    statement,
+                    (ticket, consistency),
+                    is_read,
+                    frame.body.len(),
+                    room,
+                    in_flight,
+                ));
+            }
         }
     }
 
@@ -245,6 +303,9 @@ impl<'a> Handler<'a> {
                     self.session.keyspace = Some(keyspace.clone());
                 }
                 reply::response(&mut self.encoder, ticket.stream, &response, known);
+                if let Outcome::Rows(Rows { room: Some(room), .. }) = response.outcome {
+                    self.holdings.keep(room, self.encoder.queued());
+                }
             }
             Err(error) => self.send_error(ticket, &error, consistency),
         }
@@ -255,10 +316,11 @@ impl<'a> Handler<'a> {
     /// a conditional write is always kept: it cannot be asked for again.
     fn check_backlog(&self, response: Response) -> terrace_cql::Result<Response> {
         let is_read = matches!(&response.outcome, Outcome::Rows(rows) if rows.columns.reuse != Reuse::Never);
-        if is_read && self.encoder.queued() > self.service.limits.unread_size {
+        let queued = self.encoder.queued();
+        if is_read && queued > OUTPUT_PAUSE && self.holdings.is_over_limit(queued) {
             let advice = "read them faster, or ask for less at once";
             return Err(Error::Overloaded(format!(
-                "this connection's unread responses exceed limits.unread_size; {advice}"
+                "the responses that clients have not read exceed limits.unread_size; {advice}"
             )));
         }
         Ok(response)

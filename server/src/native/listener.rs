@@ -5,6 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use terrace_cql::Session;
@@ -14,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::{Service, connection};
+use super::{Service, connection, refusal};
 
 /// How long requests that are under way have to finish when the server stops.
 const GRACE: Duration = Duration::from_secs(5);
@@ -27,7 +28,7 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
     let max_connections = service.limits.max_connections;
     let service = Arc::new(service);
     let mut stop = pin!(stop);
-    let mut tasks = JoinSet::new();
+    let (mut tasks, mut refusals) = (JoinSet::new(), JoinSet::new());
     // Dropping a connection's sender tells it to stop.
     let mut stoppers = HashMap::new();
     loop {
@@ -37,21 +38,27 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
             Some(ended) = tasks.join_next_with_id() => {
                 stoppers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
             }
+            Some(_) = refusals.join_next() => {}
             accepted = listener.accept() => match accepted {
-                Ok(_) if tasks.len() >= max_connections => {
+                Ok((socket, _)) if tasks.len() >= max_connections => {
                     service.metrics.refused_connections.increment(1);
+                    if refusals.len() < refusal::MAX_REFUSALS {
+                        refusals.spawn(timeout(refusal::PATIENCE, refusal::refuse(socket, service.clone())));
+                    }
                 }
                 Ok((socket, client)) => {
                     let (stopper, stopped) = oneshot::channel();
                     let service = service.clone();
                     let task = tasks.spawn(async move {
-                        if let Err(error) = serve_socket(socket, client, &service, stopped).await {
-                            debug!(%client, "the connection failed: {error}");
+                        match serve_socket(socket, client, &service, stopped).await {
+                            Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => warn!(%client, "closed: {error}"),
+                            Err(error) => debug!(%client, "the connection failed: {error}"),
+                            Ok(()) => {}
                         }
                     });
                     stoppers.insert(task.id(), stopper);
                     if tasks.len() == max_connections {
-                        warn!("limits.max_connections is reached; further connections will be closed");
+                        warn!("limits.max_connections is reached; further connections will be refused");
                     }
                 }
                 Err(error) => {
@@ -60,6 +67,7 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
                 }
             }
         }
+        service.connections.store(tasks.len(), Relaxed);
         service.metrics.connections.set(tasks.len() as f64);
     }
 
@@ -80,9 +88,11 @@ async fn serve_socket(
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));
     let Some(tls) = &service.door.tls else { return connection::serve(socket, service, session, stopped).await };
+    let stranger = service.door.strangers.enter(client.ip(), service.limits.max_connections)?;
     let socket = tokio::select! {
         socket = Box::pin(tls.accept(socket)) => socket?,
         _ = &mut stopped => return Ok(()),
     };
+    drop(stranger);
     Box::pin(connection::serve(socket, service, session, stopped)).await
 }

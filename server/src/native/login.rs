@@ -34,6 +34,7 @@ pub struct Lobby<'a, S> {
 impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
     /// Answers the client until it has logged in, which leaves AUTH_SUCCESS queued. `None` if it is to be closed.
     pub async fn admit(mut self, logins: &Logins, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+        let _stranger = self.service.door.strangers.enter(client, self.service.limits.max_connections)?;
         self.decoder.set_max_frame_size(MAX_FRAME_SIZE);
         let login = tokio::time::timeout(logins.timeout, self.converse(logins, client)).await;
         self.decoder.set_max_frame_size(self.service.limits.max_frame_size);

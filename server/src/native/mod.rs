@@ -5,21 +5,27 @@
 //! - `login` has the connection first, if logins are on.
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
+//! - `intake`, `holdings` and `watch` bound the memory and time that clients take, and `refusal` their number.
 
 mod connection;
 mod handler;
+mod holdings;
+mod intake;
 mod listener;
 mod login;
 mod parked;
+mod refusal;
 mod reply;
 mod statement;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
-use terrace_cql::Engine;
+use terrace_cql::{Budget, Engine};
 
 use crate::access::Door;
 use crate::telemetry::RequestMetrics;
@@ -28,16 +34,19 @@ pub use listener::serve;
 /// What clients may take of the server. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Further connections are closed at once.
+    /// Further connections are refused.
     pub max_connections: usize,
     /// The largest request, once decompressed.
     pub max_frame_size: usize,
     /// A connection with this many parked requests is not read.
     pub requests_per_connection: usize,
-    /// When all parked requests weigh this much, only connections that have none are read.
+    /// When all parked requests weigh this much, only connections that have none are read. Large requests
+    /// also wait until they fit in as much again, from their first bytes to their answers.
     pub in_flight_size: usize,
-    /// When a client has left this much unread, the rows of its parked reads are dropped for an Overloaded error.
+    /// When all clients have left this much in their buffers, those that are behind get Overloaded errors for rows.
     pub unread_size: usize,
+    /// A client that has stalled for this long is closed, if it holds memory that others need.
+    pub stall_timeout: Duration,
 }
 
 /// What every connection shares.
@@ -48,11 +57,17 @@ pub struct Service {
     metrics: Arc<RequestMetrics>,
     /// The weight of all parked requests.
     in_flight: AtomicUsize,
+    large_requests: Budget,
+    /// What the buffers of waiting connections hold outside any budget.
+    unread: AtomicUsize,
+    connections: AtomicUsize,
 }
 
 impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
-        Self { engine, door: Door::default(), limits, metrics, in_flight: AtomicUsize::new(0) }
+        let (door, in_flight, unread, connections) = Default::default();
+        let large_requests = Budget::new(limits.in_flight_size);
+        Self { engine, door, limits, metrics, in_flight, large_requests, unread, connections }
     }
 
     /// Makes new connections get past `door`.

@@ -21,12 +21,15 @@ const LIMITS: Limits = Limits {
     requests_per_connection: 1000,
     in_flight_size: 1 << 30,
     unread_size: 1 << 30,
+    stall_timeout: Duration::from_secs(2),
 };
 const WRITE: &str = "INSERT INTO k.t (k) VALUES (1)";
 const SCAN: &str = "SELECT * FROM k.t";
 const NONE: [u32; 0] = [];
 const SERVER_ERROR: u32 = 0x0000;
 const OVERLOADED: u32 = 0x1001;
+const WRITE_TIMEOUT: u32 = 0x1100;
+const READ_TIMEOUT: u32 = 0x1200;
 
 /// A database whose writes and scans are counted as they start, and then wait while `gate` is held.
 struct Gated {
@@ -83,7 +86,7 @@ impl Store for Gated {
     }
 }
 
-/// One connection, to a server whose table `k.t` holds a row of 100 kB.
+/// One connection, to a server whose table `k.t` holds a row of 30 kB, which is too small to need room in a budget.
 struct Client {
     socket: DuplexStream,
     store: Arc<Gated>,
@@ -101,7 +104,7 @@ impl Client {
         for statement in [
             "CREATE KEYSPACE k WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
             "CREATE TABLE k.t (k int PRIMARY KEY, v text)",
-            &format!("INSERT INTO k.t (k, v) VALUES (0, '{}')", "v".repeat(100_000)),
+            &format!("INSERT INTO k.t (k, v) VALUES (0, '{}')", "v".repeat(30_000)),
         ] {
             engine.query(&session, statement, &Options::default()).await.unwrap();
         }
@@ -111,6 +114,8 @@ impl Client {
         let service = Arc::new(Service::new(engine, limits, Arc::default()));
         let ((socket, served), (stop, stopped)) = (tokio::io::duplex(16 << 10), oneshot::channel());
         let shared = service.clone();
+        // Like TLS, this holds the last bytes until it is flushed.
+        let served = tokio::io::BufWriter::with_capacity(64, served);
         tokio::spawn(async move { connection::serve(served, &shared, session, stopped).await });
         let mut client = Self { socket, store, service, stop: Some(stop) };
         client.send(0x01, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0").await;
@@ -184,7 +189,7 @@ async fn a_client_that_does_not_read_is_not_served() {
 
 #[tokio::test(start_paused = true)]
 async fn rows_that_pile_up_unread_become_errors() {
-    let mut client = Client::connect(Limits { unread_size: 950_000, ..LIMITS }).await;
+    let mut client = Client::connect(Limits { unread_size: 285_000, ..LIMITS }).await;
     let store = client.store.clone();
     let gate = store.gate.write().await;
     client.query(SCAN, 50).await;
@@ -228,4 +233,46 @@ async fn a_stop_answers_the_requests_under_way_and_takes_no_more() {
     drop(gate);
     assert_eq!(client.errors(3).await, NONE);
     assert_eq!(client.socket.read(&mut [0]).await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_wait_too_long_are_answered_once_and_only_writes_go_on() {
+    let mut client = Client::connect(LIMITS).await;
+    let (store, limits) = (client.store.clone(), *client.service.engine.limits());
+    let gate = store.gate.write().await;
+    let start = tokio::time::Instant::now();
+    // The second waits for the latch that the first holds.
+    client.query("UPDATE k.t SET v = 'a' WHERE k = 0 IF EXISTS", 2).await;
+    client.query(SCAN, 1).await;
+    for (codes, timeout) in [(&[WRITE_TIMEOUT; 2][..], limits.write_timeout), (&[READ_TIMEOUT], limits.read_timeout)] {
+        assert_eq!(client.errors(codes.len()).await, codes);
+        assert!((timeout..timeout + LIMITS.stall_timeout).contains(&start.elapsed()));
+    }
+    drop(gate);
+    settle().await;
+    assert_eq!((store.finished.load(Relaxed), client.service.in_flight.load(Relaxed)), (2, 0));
+    client.query("no statement", 1).await;
+    assert_eq!(client.errors(1).await, [0x2000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_request_that_finds_no_room_in_time_is_turned_away_and_the_next_is_served() {
+    let mut client = Client::connect(LIMITS).await;
+    let service = client.service.clone();
+    let (_all, large) = (service.large_requests.take(usize::MAX).await, format!("{WRITE}{:60000}", ""));
+    client.query(&large, 1).await;
+    client.query(WRITE, 1).await;
+    assert_eq!((client.errors(2).await, client.store.finished.load(Relaxed)), (vec![OVERLOADED], 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_stalls_is_closed_only_if_too_much_is_unread() {
+    for (unread_size, is_closed) in [(1 << 20, false), (64 << 10, true)] {
+        let mut client = Client::connect(Limits { unread_size, ..LIMITS }).await;
+        client.query(SCAN, 50).await;
+        assert!(client.service.unread.load(Relaxed) > 64 << 10);
+        tokio::time::sleep(3 * LIMITS.stall_timeout).await;
+        assert_eq!(client.stop.as_ref().unwrap().is_closed(), is_closed);
+        assert_eq!(client.service.unread.load(Relaxed) == 0, is_closed);
+    }
 }

@@ -39,6 +39,7 @@ pub struct Settings {
     pub node: NodeInfo,
     pub access: AccessSettings,
     pub limits: Limits,
+    pub statement_limits: terrace_cql::Limits,
     pub storage: Options,
     /// Environment variables that look like settings, and are not.
     pub ignored_variables: Vec<String>,
@@ -61,6 +62,7 @@ impl Settings {
             ("info", LevelFilter::INFO),
             ("debug", LevelFilter::DEBUG),
         ];
+        let limits = limits(&mut layers, memory)?;
         Ok(Self {
             listen: layers.take("listen", address, loopback(9042))?,
             admin_listen: layers.take("admin_listen", address, ADMIN_ADDRESS)?,
@@ -72,7 +74,8 @@ impl Settings {
                 rack: layers.take("rack", text, "rack1".into())?,
             },
             access: access::take(&mut layers)?,
-            limits: limits(&mut layers, memory)?,
+            statement_limits: statement_limits(&mut layers, memory, &limits)?,
+            limits,
             storage: storage(&mut layers, memory)?,
             ignored_variables: layers.finish()?,
         })
@@ -90,7 +93,23 @@ fn limits(layers: &mut Layers, memory: usize) -> Result<Limits> {
         max_frame_size: layers.take("limits.max_frame_size", size(64 * KIB..=256 * MIB), 16 * MIB)?,
         requests_per_connection: layers.take("limits.requests_per_connection", count(1..=32_768), 1024)?,
         in_flight_size: layers.take("limits.in_flight_size", size(64 * KIB..=usize::MAX), in_flight)?,
-        unread_size: layers.take("limits.unread_size", size(MIB..=usize::MAX), 64 * MIB)?,
+        unread_size: layers.take("limits.unread_size", size(MIB..=usize::MAX), 2 * in_flight)?,
+        stall_timeout: layers.take("limits.stall_timeout", duration, Duration::from_secs(2))?,
+    })
+}
+
+fn statement_limits(layers: &mut Layers, memory: usize, limits: &Limits) -> Result<terrace_cql::Limits> {
+    let (defaults, share) = (terrace_cql::Limits::default(), (memory / 16).clamp(32 * MIB, GIB));
+    Ok(terrace_cql::Limits {
+        read_timeout: layers.take("limits.read_timeout", duration, defaults.read_timeout)?,
+        write_timeout: layers.take("limits.write_timeout", duration, defaults.write_timeout)?,
+        result_size: layers.take("limits.result_size", size(MIB..=usize::MAX), share)?,
+        mutations_size: limits.in_flight_size.saturating_mul(2),
+        prepared_size: layers.take(
+            "limits.prepared_size",
+            size(MIB..=usize::MAX),
+            share.min(defaults.prepared_size),
+        )?,
     })
 }
 

@@ -69,6 +69,7 @@ pub struct RequestMetrics {
     errors: [(i32, Counter); ERRORS.len()],
     pub connections: Gauge,
     pub refused_connections: Counter,
+    pub stalled_connections: Counter,
 }
 
 impl Default for RequestMetrics {
@@ -76,11 +77,13 @@ impl Default for RequestMetrics {
         describe_counter!("terrace_request_errors_total", "Requests answered with an error, by the protocol's code.");
         describe_gauge!("terrace_connections", "Open CQL connections.");
         describe_counter!("terrace_connections_refused_total", "Connections closed for limits.max_connections.");
+        describe_counter!("terrace_connections_stalled_total", "Connections closed for limits.stall_timeout.");
         Self {
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
             errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
             connections: gauge!("terrace_connections"),
             refused_connections: counter!("terrace_connections_refused_total"),
+            stalled_connections: counter!("terrace_connections_stalled_total"),
         }
     }
 }

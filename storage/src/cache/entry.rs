@@ -99,9 +99,12 @@ impl Entry {
         (is_cacheable(partition) && head.len() + parts[1].len() <= MAX_ENTRY_LEN).then(|| Self(parts.concat().into()))
     }
 
-    /// From bytes that were an entry's, by their checksum.
-    pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self(bytes.into())
+    /// From bytes that a device gave, if they hold a well-formed partition.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let (_table, _born) = (reader.varint()?, reader.varint()?);
+        let (_key, _part, _ranges) = (reader.bytes()?, reader.bytes()?, reader.bytes()?);
+        (reader.is_empty() || Partition::check(reader.rest()).is_some()).then(|| Self(bytes.into()))
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -168,11 +168,11 @@ impl Segment {
     /// The entry of at most `len` bytes at `offset`: from a buffer, or by one read of the device.
     pub fn read(&self, offset: usize, len: usize, device_reads: &Counter) -> Option<Entry> {
         if let Some(buffer) = self.buffers.read().iter().rev().find(|buffer| buffer.offset <= offset) {
-            return buffer.entry(self.number, offset).map(Entry::from_bytes);
+            return buffer.entry(self.number, offset).and_then(Entry::from_bytes);
         }
         device_reads.increment(1);
         let window = self.read_window(offset, len);
-        let entry = window.and_then(|window| window.entry(self.number, offset).map(Entry::from_bytes));
+        let entry = window.and_then(|window| window.entry(self.number, offset).and_then(Entry::from_bytes));
         if let (None, Some(file)) = (&entry, self.file.get()) {
             self.warned.call_once(|| tracing::warn!(path = ?file.path(), "a cached row is damaged, and is dropped"));
         }

@@ -1,0 +1,84 @@
+//! The readers of storage's files, through the public `Database`.
+//!
+//! An input takes the place of one file of a small database (`image`), which is then opened and used (`exercise`).
+//! Checksums are off, since a fuzzer cannot forge them. So any answer is allowed, but no panic, hang or huge allocation.
+//!
+//! ```text
+//! input = which file of the kind:u8 contents
+//! ```
+
+mod exercise;
+mod image;
+
+use std::path::PathBuf;
+
+use exercise::exercise;
+use image::{Image, KEYS, TABLES};
+use pollster::block_on;
+use terrace_storage::Mutation;
+
+/// The files whose names end so.
+pub struct Kind(&'static str);
+
+pub const MANIFEST: Kind = Kind("MANIFEST");
+pub const COMMIT_LOG: Kind = Kind(".log");
+pub const CATALOGUE: Kind = Kind(".cat");
+pub const SSTABLE: Kind = Kind(".sst");
+pub const CACHE_JOURNAL: Kind = Kind(".idx");
+pub const CACHE_SEGMENT: Kind = Kind(".seg");
+
+impl Kind {
+    fn paths(&self, image: &Image) -> Vec<PathBuf> {
+        image.fs.paths().into_iter().filter(|path| path.to_string_lossy().ends_with(self.0)).collect()
+    }
+
+    /// Only the cache's own targets use the SSD tier, so that the others' reads reach the SSTables.
+    fn is_of_cache(&self) -> bool {
+        [CACHE_JOURNAL.0, CACHE_SEGMENT.0].contains(&self.0)
+    }
+
+    pub fn run(&self, input: &[u8]) -> bool {
+        let Some((&which, contents)) = input.split_first() else { return false };
+        let image = Image::copy(self.is_of_cache());
+        let paths = self.paths(&image);
+        image.fs.tamper(&paths[usize::from(which) % paths.len()], |file| {
+            // The zeros of a preallocated file are left out of its seed.
+            let length = if trimmed(file).len() < file.len() { file.len() } else { 0 };
+            *file = contents.to_vec();
+            file.resize(contents.len().max(length), 0);
+        });
+        image.open().is_ok_and(|database| exercise(&database))
+    }
+
+    pub fn seeds(&self) -> Vec<Vec<u8>> {
+        let image = Image::copy(self.is_of_cache());
+        let seed = |(which, path): (usize, &PathBuf)| {
+            let mut seed = vec![which as u8];
+            image.fs.tamper(path, |file| seed.extend_from_slice(trimmed(file)));
+            seed
+        };
+        self.paths(&image).iter().enumerate().map(seed).collect()
+    }
+}
+
+/// Without a long run of zeros at the end.
+fn trimmed(file: &[u8]) -> &[u8] {
+    let used = file.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+    &file[..file.len().min(used + 64)]
+}
+
+/// A mutation that decodes is valid: the database must work with it, and again after a restart.
+pub fn run_mutation(input: &[u8]) -> bool {
+    let Some(mutation) = Mutation::decode(input) else { return false };
+    let image = Image::copy(false);
+    let database = image.open().expect("the image is whole");
+    block_on(database.write(mutation)).expect("a mutation cannot be refused");
+    assert!(exercise(&database));
+    drop(database);
+    assert!(exercise(&image.open().expect("what was written can be read")));
+    true
+}
+
+pub fn mutation_seeds() -> Vec<Vec<u8>> {
+    KEYS.map(|key| image::mutation(TABLES[usize::from(key) % 2], key, 9).encoded().to_vec()).collect()
+}

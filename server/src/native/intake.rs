@@ -1,0 +1,52 @@
+//! Holds a large request back until there is room for it.
+//!
+//! Meanwhile its connection is not read, so it takes only what has arrived: about one read, or one segment of v5.
+
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use terrace_cql::Share;
+use terrace_protocol::{Decoder, FrameError};
+
+use super::Service;
+
+/// A request of up to this many bytes needs no room.
+pub const SMALL_REQUEST: usize = 32 << 10;
+
+/// The wait for room, if there is one, and how long it has taken.
+#[derive(Default)]
+pub struct Intake<'a>(Option<(BoxFuture<'a, Share>, Duration)>);
+
+impl<'a> Intake<'a> {
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Lets in the request of `size` bytes that `decoder` is holding, once there is room.
+    pub fn admit(
+        &mut self,
+        service: &'a Service,
+        decoder: &mut Decoder,
+        size: usize,
+        cx: &mut Context<'_>,
+    ) -> Option<Share> {
+        let (wait, _) = self.0.get_or_insert_with(|| (service.large_requests.take(size).boxed(), Duration::ZERO));
+        let Poll::Ready(room) = wait.poll_unpin(cx) else { return None };
+        self.0 = None;
+        decoder.admit();
+        Some(room)
+    }
+
+    /// Says that another `period` has ended, and turns the request away if it has waited for `timeout`.
+    pub fn age(&mut self, decoder: &mut Decoder, period: Duration, timeout: Duration) -> Option<FrameError> {
+        let (_, waited) = self.0.as_mut()?;
+        if std::mem::replace(waited, *waited + period) < timeout {
+            return None;
+        }
+        self.0 = None;
+        decoder.turn_away()
+    }
+}
