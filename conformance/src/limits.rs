@@ -13,7 +13,7 @@ const SCHEMA: [&str; 4] = [
     "CREATE KEYSPACE IF NOT EXISTS limits WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
     "USE limits",
     "CREATE TABLE IF NOT EXISTS t (k blob, c blob, v blob, n varint, d decimal, l list<int>, PRIMARY KEY (k, c))",
-    "CREATE TABLE IF NOT EXISTS pairs (a int, b int, PRIMARY KEY (a, b))",
+    "CREATE TABLE IF NOT EXISTS pairs (a int, b int, PRIMARY KEY ((a, b)))",
 ];
 
 /// Tries each limit in the keyspace `limits`, and tells `report` its name and how long its refusal took.
@@ -85,7 +85,7 @@ fn beyond() -> [(&'static str, &'static str, Vec<u8>); 18] {
         ("IN product", "100000", text(format!("SELECT a FROM pairs WHERE a IN ({keys}) AND b IN ({keys})"))),
         ("Bound varint", "65536", insert("n", vec![1; (64 << 10) + 1])),
         ("Bound decimal", "65536", insert("d", vec![1; (64 << 10) + 1])),
-        ("Literal varint", "65536", text(format!("INSERT INTO t (k, c, n) VALUES (0x04, 0x, {})", "9".repeat(MIB)))),
+        ("Literal varint", "64 KiB", text(format!("INSERT INTO t (k, c, n) VALUES (0x04, 0x, {})", "9".repeat(MIB)))),
         ("Computed value", "64 MiB", text("SELECT [v, v, v, v, v] FROM t WHERE k = 0x01".into())),
         ("Unpaged result", "the result is over", text(format!("SELECT {} FROM t WHERE k = 0x01", list(10, |_| "v")))),
         (

@@ -68,7 +68,7 @@ impl<'a> SsTableCursor<'a> {
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {
         self.key = None;
         if self.locate(Target::start_of(from.as_ref()))? {
-            self.enter(0);
+            self.enter(0)?;
             while self.key.as_ref().is_some_and(|key| key < from) {
                 self.next_entry()?;
             }
@@ -88,8 +88,7 @@ impl<'a> SsTableCursor<'a> {
 
     fn next_entry(&mut self) -> Result<()> {
         if self.entry + 1 < self.block.len() {
-            self.enter(self.entry + 1);
-            return Ok(());
+            return self.enter(self.entry + 1);
         }
         match &self.place {
             Some((index, page, block)) if block + 1 < page.blocks.len() => {
@@ -103,12 +102,17 @@ impl<'a> SsTableCursor<'a> {
                 return Ok(());
             }
         }
-        self.enter(0);
-        Ok(())
+        self.enter(0)
     }
 
-    fn enter(&mut self, entry: usize) {
-        (self.entry, self.key) = (entry, Some(KeyRef::new(self.block.key(entry)).into()));
+    /// A key out of order would send a scan round in circles.
+    fn enter(&mut self, entry: usize) -> Result<()> {
+        let key = Some(KeyRef::new(self.block.key(entry)).into());
+        if key < self.key {
+            return Err(self.undecodable());
+        }
+        (self.entry, self.key) = (entry, key);
+        Ok(())
     }
 
     /// Fetches the block that the index gives for `target`. False if that lies beyond the last.
