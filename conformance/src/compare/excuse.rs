@@ -26,6 +26,10 @@ type Test = fn(&Evidence) -> bool;
 
 const KNOWN: &[(&str, Test)] = &[
     ("Cassandra failed with an internal error", |it| broke_down(it.expected)),
+    ("Cassandra refuses a paging state of its own", |it| says(it.expected, &["Invalid value for the paging state"])),
+    ("Cassandra refuses to page an IN with ORDER BY that selects no row", |it| {
+        says(it.expected, &["Cannot page queries with"]) && it.text.contains(" IN ()") && lines(it.actual).len() <= 2
+    }),
     ("Cassandra names a JSON function as it first saw it spelled", |it| same_words(it.expected, it.actual)),
     ("Cassandra cannot resolve a function or operator on a descending column", descending_argument),
     ("Cassandra compares a map's value in a condition as if it had the key's type", condition_on_map_value),
@@ -150,6 +154,7 @@ fn order_of_conditions(it: &Evidence) -> bool {
             &[
                 "Invalid comparison with",
                 "cannot be compared with null",
+                "Invalid null value for map element access",
                 "negative list index",
                 "index cannot be negative",
             ],

@@ -2,6 +2,7 @@
 
 use super::Generator;
 use super::schema::{Role, spell};
+use crate::value::Type;
 
 impl Generator {
     /// Changes the table at `index`, or something that it uses.
@@ -29,7 +30,8 @@ impl Generator {
                 }
                 statement
             }
-            4 if !self.user_types.is_empty() => {
+            // Cassandra leaves a user type inside a vector as it was.
+            4 if !self.user_types.is_empty() && !self.has_user_type_in_vector() => {
                 let kind = spell(&self.dice.pick(&self.user_types), true);
                 format!("ALTER TYPE {kind} ADD a_{} {}", self.count, self.scalar())
             }
@@ -46,5 +48,23 @@ impl Generator {
                 statement
             }
         }
+    }
+
+    fn has_user_type_in_vector(&self) -> bool {
+        let columns = self.tables.iter().flat_map(|table| &table.columns).chain(&self.dropped);
+        columns.map(|column| &column.kind).chain(&self.user_types).any(|kind| has_user_type(kind, false))
+    }
+}
+
+/// Whether there is a user type inside a vector, which `kind` itself may be in.
+fn has_user_type(kind: &Type, is_in_vector: bool) -> bool {
+    let within = |kind| has_user_type(kind, is_in_vector);
+    match kind {
+        Type::Scalar(_) | Type::Custom(_) => false,
+        Type::Vector(element, _) => has_user_type(element, true),
+        Type::List(element) | Type::Set(element) => within(element),
+        Type::Map(key, value) => within(key) || within(value),
+        Type::Tuple(elements) => elements.iter().any(within),
+        Type::User(_, fields) => is_in_vector || fields.iter().any(|(_, kind)| within(kind)),
     }
 }

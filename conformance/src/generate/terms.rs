@@ -111,6 +111,11 @@ impl Generator {
                 let from = self.dice.pick(&NUMBERS);
                 format!("CAST(({from}) {} AS {scalar})", of(from))
             }
+            // Never a NaN, whose bits Cassandra leaves to the processor.
+            Scalar::Float | Scalar::Double => {
+                let operand = |choices| self.dice.word(choices);
+                format!("{} {} {}", operand("0.0 -0.0 0.1 -1.5 3e38"), operand("+ - * / %"), operand("0.1 -1.5 7 3e38"))
+            }
             _ if NUMBERS.contains(&scalar) => format!("{} {} {}", of(scalar), self.dice.word("+ - * / %"), of(scalar)),
             Scalar::Text | Scalar::Ascii if either => format!("{} + {}", of(scalar), of(scalar)),
             Scalar::Text | Scalar::Ascii => self.dice.word("$$a$$ $$it's$$ $$$$").to_owned(),

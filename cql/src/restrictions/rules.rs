@@ -182,6 +182,13 @@ impl Restrictions {
 
     fn check_vectors(&self) -> Result<()> {
         let clustering = self.clustering.iter().filter(|_| self.is_scan || self.filters_clustering);
+        // A legacy index on a clustering column serves equality, as for any other type.
+        let clustering = clustering.filter(|it| {
+            self.table
+                .indexes
+                .iter()
+                .any(|index| index.column == self.first_column(it).id && index.kind == IndexKind::Sai)
+        });
         let mut columns = clustering.chain(&self.others).map(|it| self.first_column(it));
         match columns.find(|column| matches!(column.ty, Type::Vector { .. })) {
             Some(column) if self.has_index(column) => {
