@@ -1,0 +1,85 @@
+groups:
+  - name: terrace
+    rules:
+      - alert: TerraceDown
+        expr: up{job="terrace"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus cannot reach the admin port.
+
+      - alert: TerraceWritesStopped
+        expr: terrace_writes_stopped == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Writes are refused. `terrace admin status` says why.
+
+      - alert: TerraceDamagedSSTable
+        expr: terrace_damaged_sstables > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An SSTable cannot be read. Restore a snapshot, or salvage it.
+
+      - alert: TerraceDiskFilling
+        expr: terrace_data_disk_free_bytes / terrace_data_disk_size_bytes < 0.15
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The data disk is over 85% full. Clear snapshots, or add space.
+
+      - alert: TerraceUpkeepFailing
+        expr: increase(terrace_background_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A flush or a compaction has failed. The log says why.
+
+      - alert: TerraceCompactionBehind
+        expr: terrace_compactions_pending > 0 and terrace_compactions_running == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Compactions are due and none starts. The disk may lack room for them.
+
+      - alert: TerraceWritesStalling
+        expr: rate(terrace_write_stalls_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Writes keep waiting for flushes. The data disk is not keeping up.
+
+      - alert: TerraceRequestsFailing
+        expr: |
+          sum without (code) (rate(terrace_request_errors_total{code=~"server|overloaded|unavailable|.*_timeout|(read|write)_failure"}[5m]))
+          / sum without (kind) (rate(terrace_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of requests fail through no fault of their own.
+
+      - alert: TerraceSlowRequests
+        expr: histogram_quantile(0.99, sum without (kind) (rate(terrace_request_duration_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: One request in a hundred takes over half a second. See the slow-query log.
+
+      - alert: TerraceSsdTierFailing
+        expr: increase(terrace_ssd_cache_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The cache device fails or returns damaged entries. Reads are slower, and still right.
+
+      - alert: TerraceSsdTierThrashing
+        expr: terrace_ssd_cache_thrashing_ratio > 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Rows leave the SSD tier before they are read again. See `terrace admin cache`.
+
+      - alert: TerraceOpenFilesNearLimit
+        expr: process_open_fds{job="terrace"} / process_max_fds > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 80% of the allowed files are open. Raise the limit.

@@ -1,0 +1,164 @@
+# promtool test rules alerts_test.yml
+#
+# Each alert is quiet while its series are healthy, and fires once they have not been for long enough.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - input_series:
+      - series: 'up{job="terrace"}'
+        values: 1+0x9 0+0x20
+    alert_rule_test:
+      - {alertname: TerraceDown, eval_time: 9m}
+      - alertname: TerraceDown
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: critical}
+            exp_annotations:
+              summary: Prometheus cannot reach the admin port.
+
+  - input_series:
+      - series: 'terrace_writes_stopped{job="terrace"}'
+        values: 0+0x9 1+0x20
+    alert_rule_test:
+      - {alertname: TerraceWritesStopped, eval_time: 9m}
+      - alertname: TerraceWritesStopped
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: critical}
+            exp_annotations:
+              summary: Writes are refused. `terrace admin status` says why.
+
+  - input_series:
+      - series: 'terrace_damaged_sstables{job="terrace"}'
+        values: 0+0x9 1+0x20
+    alert_rule_test:
+      - {alertname: TerraceDamagedSSTable, eval_time: 9m}
+      - alertname: TerraceDamagedSSTable
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: critical}
+            exp_annotations:
+              summary: An SSTable cannot be read. Restore a snapshot, or salvage it.
+
+  - input_series:
+      - series: 'terrace_data_disk_free_bytes{job="terrace"}'
+        values: 16+0x19 14+0x20
+      - series: 'terrace_data_disk_size_bytes{job="terrace"}'
+        values: 100+0x40
+    alert_rule_test:
+      - {alertname: TerraceDiskFilling, eval_time: 25m}
+      - alertname: TerraceDiskFilling
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: The data disk is over 85% full. Clear snapshots, or add space.
+
+  - input_series:
+      - series: 'terrace_background_errors_total{job="terrace"}'
+        values: 3+0x19 4+0x20
+    alert_rule_test:
+      - {alertname: TerraceUpkeepFailing, eval_time: 19m}
+      - alertname: TerraceUpkeepFailing
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: A flush or a compaction has failed. The log says why.
+
+  - input_series:
+      - series: 'terrace_compactions_pending{job="terrace"}'
+        values: 2+0x90
+      - series: 'terrace_compactions_running{job="terrace"}'
+        values: 1+0x39 0+0x50
+    alert_rule_test:
+      - {alertname: TerraceCompactionBehind, eval_time: 60m}
+      - alertname: TerraceCompactionBehind
+        eval_time: 71m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: Compactions are due and none starts. The disk may lack room for them.
+
+  - input_series:
+      - series: 'terrace_write_stalls_total{job="terrace"}'
+        values: 0 1+0x28 1+5x30
+    alert_rule_test:
+      - {alertname: TerraceWritesStalling, eval_time: 25m}
+      - alertname: TerraceWritesStalling
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: Writes keep waiting for flushes. The data disk is not keeping up.
+
+  - input_series:
+      - series: 'terrace_requests_total{job="terrace",kind="execute"}'
+        values: 0+1000x40
+      - series: 'terrace_request_errors_total{job="terrace",code="invalid"}'
+        values: 0+500x40
+      - series: 'terrace_request_errors_total{job="terrace",code="write_timeout"}'
+        values: 0+0x19 0+50x20
+    alert_rule_test:
+      - {alertname: TerraceRequestsFailing, eval_time: 19m}
+      - alertname: TerraceRequestsFailing
+        eval_time: 32m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: critical}
+            exp_annotations:
+              summary: Over 1% of requests fail through no fault of their own.
+
+  - input_series:
+      - series: 'terrace_request_duration_seconds_bucket{job="terrace",kind="execute",le="0.5"}'
+        values: 0+1000x19 20000+900x30
+      - series: 'terrace_request_duration_seconds_bucket{job="terrace",kind="execute",le="1"}'
+        values: 0+1000x50
+      - series: 'terrace_request_duration_seconds_bucket{job="terrace",kind="execute",le="+Inf"}'
+        values: 0+1000x50
+    alert_rule_test:
+      - {alertname: TerraceSlowRequests, eval_time: 19m}
+      - alertname: TerraceSlowRequests
+        eval_time: 38m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: One request in a hundred takes over half a second. See the slow-query log.
+
+  - input_series:
+      - series: 'terrace_ssd_cache_errors_total{job="terrace"}'
+        values: 0+0x19 9+0x20
+    alert_rule_test:
+      - {alertname: TerraceSsdTierFailing, eval_time: 19m}
+      - alertname: TerraceSsdTierFailing
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: The cache device fails or returns damaged entries. Reads are slower, and still right.
+
+  - input_series:
+      - series: 'terrace_ssd_cache_thrashing_ratio{job="terrace"}'
+        values: 0.2+0x39 0.9+0x40
+    alert_rule_test:
+      - {alertname: TerraceSsdTierThrashing, eval_time: 60m}
+      - alertname: TerraceSsdTierThrashing
+        eval_time: 71m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: Rows leave the SSD tier before they are read again. See `terrace admin cache`.
+
+  - input_series:
+      - series: 'process_open_fds{job="terrace"}'
+        values: 700+0x19 900+0x20
+      - series: 'process_max_fds{job="terrace"}'
+        values: 1000+0x40
+    alert_rule_test:
+      - {alertname: TerraceOpenFilesNearLimit, eval_time: 22m}
+      - alertname: TerraceOpenFilesNearLimit
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: Over 80% of the allowed files are open. Raise the limit.
