@@ -35,6 +35,12 @@ pub trait Store: Send + Sync {
     /// Applies a command, after all earlier writes. It is durable and visible when the future ends.
     fn command(&self, command: Command) -> Pending<'_, ()>;
 
+    /// Is told of tables before they are dropped or emptied, and may keep a copy that is named after the `cause`.
+    /// If it fails, so does the statement. It may give a warning for the client.
+    fn safeguard(&self, _cause: String, _tables: Vec<TableId>) -> Pending<'_, Option<String>> {
+        Box::pin(async { Ok(None) })
+    }
+
     /// Applies a mutation. It is durable and visible when the future ends. Its updates become visible in order.
     ///
     /// `guard` is dropped only once the write has been applied or has failed, even if the future is dropped first.
@@ -88,6 +94,25 @@ impl Store for Database {
 
     fn command(&self, command: Command) -> Pending<'_, ()> {
         Box::pin(async { Database::command(self, command).await.map_err(failed_write) })
+    }
+
+    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> Pending<'_, Option<String>> {
+        let database = self.clone();
+        Box::pin(async move {
+            if !database.needs_safeguard(&tables) {
+                return Ok(None);
+            }
+            let snapshot = tokio::task::spawn_blocking(move || Database::safeguard(&database, &cause, &tables)).await;
+            match snapshot.map_err(|error| Error::Server(error.to_string()))? {
+                Ok(_) => Ok(None),
+                // Dropping a table is how an operator makes room, and a snapshot would hold on to it.
+                Err(terrace_storage::Error::Full(_)) => {
+                    tracing::warn!("a table is dropped or truncated with no snapshot, as the disk is full");
+                    Ok(Some("No snapshot was taken first, as the disk is full".into()))
+                }
+                Err(error) => Err(Error::WriteFailure(format!("nothing was removed, as its snapshot failed: {error}"))),
+            }
+        })
     }
 
     fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {

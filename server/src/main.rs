@@ -1,25 +1,32 @@
 //! The `terrace` binary: a database server that speaks Cassandra's protocol and CQL.
 //!
 //! - `settings`: what the file, the environment and the command line ask for.
-//! - `serve`: start-up and the clean stop.
+//! - `serve`: start-up and the clean stop. `host` has what that needs of the machine.
 //! - `native`: the CQL port. It joins `terrace_protocol` to the engine of `terrace_cql`.
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
 //! - `access`: passwords, TLS and the admin token, for both ports.
 //! - `telemetry`: the log and the metrics.
-//! - `verify`: the check and the salvage of a stopped server's files.
+//! - `offline`: the check, the salvage and the restore of a stopped server's files.
+//! - `import`: the copy of a live Cassandra.
+//! - `grid` and `progress`: what the commands show in a terminal.
 
 mod access;
 mod admin;
+mod grid;
+mod host;
+mod import;
 mod native;
+mod offline;
+mod progress;
 mod serve;
 mod settings;
 mod telemetry;
-mod verify;
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use settings::Settings;
 
@@ -42,15 +49,28 @@ enum Command {
     Serve(ServeArguments),
     /// Inspect or instruct a running server
     Admin(admin::Arguments),
+    /// Print the settings that the server would have, each with a comment, as TOML
+    Config(ServeArguments),
+    /// Copy keyspaces from a live Cassandra to a running server
+    Import(Box<import::Arguments>),
+    /// Make a database of a snapshot, in empty directories
+    Restore {
+        /// The snapshot's folder
+        snapshot: PathBuf,
+        #[command(flatten)]
+        server: ServeArguments,
+    },
     /// Check every file of a stopped server, and change nothing
     Verify(ServeArguments),
     /// Replace the damaged files of a stopped server by what can be read of them, and keep the originals
     Salvage(ServeArguments),
+    /// Print a shell's script for completing these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
 struct ServeArguments {
-    /// A TOML or YAML file of settings
+    /// A TOML or YAML file of settings, or a cassandra.yaml
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// A setting, such as cache.ram_size=1GiB. Beats TERRACE_SECTION__KEY variables, which beat the file
@@ -68,13 +88,29 @@ fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let result = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
         Command::Serve(arguments) => arguments.settings().and_then(serve::run),
-        Command::Verify(arguments) => arguments.settings().and_then(|settings| verify::verify(&settings)),
-        Command::Salvage(arguments) => arguments.settings().and_then(|settings| verify::salvage(&settings)),
+        Command::Verify(arguments) => arguments.settings().and_then(|settings| offline::verify(&settings)),
+        Command::Salvage(arguments) => arguments.settings().and_then(|settings| offline::salvage(&settings)),
         Command::Admin(arguments) => admin::run(&arguments),
+        Command::Config(arguments) => arguments.settings().and_then(|it| print(it.effective.to_string().as_bytes())),
+        Command::Import(arguments) => import::run(&arguments),
+        Command::Restore { snapshot, server } => server.settings().and_then(|it| offline::restore(&snapshot, &it)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "terrace", &mut script);
+            print(&script)
+        }
     };
     if let Err(error) = result {
         eprintln!("terrace: {error:#}");
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
+}
+
+/// A reader that has had enough, such as `head`, is no failure.
+fn print(text: &[u8]) -> anyhow::Result<()> {
+    match io::stdout().write_all(text) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
 }

@@ -1,42 +1,43 @@
 //! The life of the server: start, serve, stop.
 //!
 //! Both ports are claimed before the data is opened, so that a clash fails at once. While the log is replayed, the
-//! admin port answers that the server is starting and the CQL port refuses connections.
+//! admin port answers that the server is starting and the CQL port refuses connections. A drain is a stop that leaves
+//! the process and its admin port.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use rustix::process::{Resource, getrlimit, setrlimit};
+use futures_util::FutureExt;
+use futures_util::future::FusedFuture;
 use terrace_cql::Engine;
 use terrace_storage::{Database, Env};
-use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
 use crate::access::{self, Door, Tls, token};
-use crate::admin::{Admin, Guard, Node};
-use crate::native;
+use crate::admin::{Admin, Guard, Node, Phase};
 use crate::settings::Settings;
 use crate::telemetry::{self, Exporter};
+use crate::{host, native};
 
 /// Room for the deepest nesting that CQL allows. Only the part that is used takes memory.
 const STACK_SIZE: usize = 8 << 20;
 const BACKLOG: u32 = 4096;
 
 /// Serves until SIGTERM or SIGINT, then stops cleanly.
-pub fn run(settings: Settings) -> Result<()> {
-    telemetry::start_log(settings.log_level);
-    for name in &settings.ignored_variables {
-        warn!("the variable {name:?} is not a setting, and is ignored");
-    }
+pub fn run(mut settings: Settings) -> Result<()> {
+    telemetry::start_log(settings.log_level, settings.log_format);
+    settings.effective.notes.iter().for_each(|note| warn!("{note}"));
     if settings.access.logins.is_some() {
         access::keep_files_private();
     }
-    raise_open_file_limit();
+    settings.limits.max_connections = host::claim_open_files(settings.limits.max_connections)?;
+    host::warn_of_cassandras_files(&settings.storage.data_dir);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.threads)
         .thread_name("terrace-cql")
@@ -49,15 +50,15 @@ pub fn run(settings: Settings) -> Result<()> {
 }
 
 async fn serve(settings: Settings) -> Result<()> {
-    let stop = stop_signal()?;
+    let mut stop = pin!(stop_signal()?.fuse());
     let exporter = Exporter::install()?;
     let requests = exporter.requests();
 
     settings.access.exposures(settings.listen, settings.admin_listen).for_each(|exposure| warn!("{exposure}"));
     let needs_token = settings.access.needs_token(settings.admin_listen);
     let tls = settings.access.tls.map(Tls::start).transpose()?;
-    let cql_socket = bind("listen", settings.listen)?;
-    let admin_listener = bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
+    let cql_socket = host::bind("listen", settings.listen)?;
+    let admin_listener = host::bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
     let admin = Admin::spawn(admin_listener, exporter);
 
@@ -71,7 +72,7 @@ async fn serve(settings: Settings) -> Result<()> {
         "Terrace {} is starting",
         env!("CARGO_PKG_VERSION")
     );
-    let database = block_in_place(|| Database::open(options, Env::system())).context("cannot open the data")?;
+    let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
     let engine = Engine::open_within(Arc::new(database.clone()), settings.node, settings.statement_limits);
     let engine = engine.await.context("cannot load the schema")?;
     let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
@@ -80,18 +81,30 @@ async fn serve(settings: Settings) -> Result<()> {
         token => token,
     };
     let guard = Guard { token, logins: logins.clone() };
-    let listener = cql_socket.listen(BACKLOG).with_context(|| format!("cannot listen on {cql}"))?;
+    let listener = cql_socket.listen(BACKLOG).map_err(|error| host::cannot_listen("listen", cql, &error))?;
     admin.set_ready(Node { database: database.clone(), engine: engine.clone(), address: cql, guard });
     let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
-    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {} {}{flags}`", cql.ip(), cql.port());
+    let (host, port) = (reachable(cql).ip(), cql.port());
+    let page = reachable(admin_address);
+    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {host} {port}{flags}`, and see http://{page}");
 
-    native::serve(
-        listener,
-        native::Service::new(engine, settings.limits, requests).behind(Door { tls, logins, ..Door::default() }),
-        stop,
-    )
+    let service = native::Service::new(engine, settings.limits, requests)
+        .behind(Door { tls, logins, ..Door::default() })
+        .logging_slower_than(settings.slow_query_threshold);
+    let mut phase = admin.phase.subscribe();
+    native::serve(listener, service, async {
+        tokio::select! {
+            () = &mut stop => drop(admin.phase.send_replace(Phase::Draining)),
+            _ = phase.changed() => info!("draining"),
+        }
+    })
     .await;
     block_in_place(|| database.close()).context("cannot close the data")?;
+    admin.phase.send_replace(Phase::Drained);
+    if !stop.is_terminated() {
+        info!("drained; stop the process, or start it again to serve");
+        stop.await;
+    }
     info!("stopped");
     Ok(())
 }
@@ -107,20 +120,7 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    // Connections inherit it, so that those of a machine that has vanished are closed in the end.
-    socket.set_keepalive(true)?;
-    socket.bind(address).with_context(|| format!("cannot listen on {address}; free it, or change `{setting}`"))?;
-    Ok(socket)
-}
-
-/// Each connection and each SSTable is an open file, and the usual soft limit is only 1,024.
-fn raise_open_file_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, limit) {
-        warn!("cannot raise the limit on open files: {error}");
-    }
+/// An address at which this machine's own clients find a socket.
+fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
 }

@@ -84,6 +84,18 @@ impl Catalogue {
         self.0.lock().tables.get(&table).map_or_else(Vec::new, |sets| sets.by_id.values().cloned().collect())
     }
 
+    /// The same, as records for another catalogue.
+    pub fn entries_of(&self, table: TableId) -> Vec<Vec<u8>> {
+        self.sets_of(table).iter().map(|set| encode(table, set)).collect()
+    }
+
+    /// Takes in a record of another catalogue, and logs it. Returns whether it decodes.
+    pub fn enter(&self, record: &[u8]) -> bool {
+        let inner = &mut *self.0.lock();
+        inner.unwritten.push(&[record]);
+        adopt(&mut inner.tables, record)
+    }
+
     /// Takes in a record of another catalogue, without logging it. Returns whether it decodes.
     pub fn adopt(&self, record: &[u8]) -> bool {
         adopt(&mut self.0.lock().tables, record)

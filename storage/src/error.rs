@@ -53,6 +53,9 @@ pub enum Error {
         /// The version that it names.
         version: u32,
     },
+    /// An operator's request makes no sense as it is, and nothing was changed. The text says what to do instead.
+    #[error("{0}")]
+    Refused(String),
     /// Another database has this directory open. Stop it, or choose another directory.
     #[error("{} is in use by another Terrace", .0.display())]
     Locked(PathBuf),

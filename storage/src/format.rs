@@ -21,6 +21,7 @@ pub(crate) struct Format {
 }
 
 pub(crate) const MANIFEST: Format = Format { magic: b"TRCmanif", version: 1, extension: "" };
+pub(crate) const SNAPSHOT: Format = Format { magic: b"TRCsnaps", version: 1, extension: "" };
 pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 1, extension: "sst" };
 pub(crate) const COMMIT_LOG: Format = Format { magic: b"TRCcolog", version: 1, extension: "log" };
 pub(crate) const CATALOGUE: Format = Format { magic: b"TRCcatal", version: 1, extension: "cat" };
@@ -50,6 +51,16 @@ impl Format {
             }
             Some((_, owner)) => Ok(owner),
         }
+    }
+
+    /// Reads a file that is a header, a body and the checksum of both. `decode` is given the owner and the body.
+    pub fn read_whole<T>(self, file: &File, decode: fn(u64, Reader<'_>) -> Option<T>) -> Result<T> {
+        let bytes = file.read_all()?;
+        let owner = self.owner(file, &bytes)?;
+        let checked = bytes.split_last_chunk().filter(|(body, crc)| checksum(owner, 0, body).to_le_bytes() == **crc);
+        let (body, _) = checked.ok_or_else(|| file.corrupt("it fails its checksum"))?;
+        let decoded = body.get(HEADER_LEN..).and_then(|body| decode(owner, Reader::new(body)));
+        decoded.ok_or_else(|| file.corrupt("it does not decode"))
     }
 }
 

@@ -31,7 +31,7 @@ mod sstable;
 
 pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use db::{Damage, Database, Loss, Report, Status, TableStatus, salvage, verify};
+pub use db::{Damage, Database, Loss, Report, Snapshot, Status, TableStatus, Task, restore, salvage, verify};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 #[doc(hidden)]

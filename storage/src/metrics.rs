@@ -55,6 +55,9 @@ metrics! {
     write_stalls: Counter "terrace_write_stalls_total" "Times that writes waited for a flush.",
     writes_stopped: Gauge "terrace_writes_stopped" "1 while writes are refused, after a failure or for a full disk.",
     disk_free: Gauge "terrace_data_disk_free_bytes" "Free space on the device of the data directory.",
+    disk_size: Gauge "terrace_data_disk_size_bytes" "Size of the device of the data directory.",
+    snapshots: Gauge "terrace_snapshots" "Snapshots in the data directory.",
+    snapshot_bytes: Gauge "terrace_snapshot_bytes" "Space that only snapshots hold.",
     damaged_sstables: Gauge "terrace_damaged_sstables" "SSTables that compaction could not read.",
     background_errors: Counter "terrace_background_errors_total" "Flushes and compactions that failed.",
 
@@ -63,6 +66,8 @@ metrics! {
     flush_written: Counter "terrace_flush_written_bytes_total" "Bytes of SSTables written by flushes.",
     flush_time: Histogram "terrace_flush_duration_seconds" "Time taken by a flush.",
     compactions: Counter "terrace_compactions_total" "Compactions finished.",
+    pending_compactions: Gauge "terrace_compactions_pending" "Compactions that are due and have not started.",
+    running_compactions: Gauge "terrace_compactions_running" "Compactions that are running.",
     compaction_read: Counter "terrace_compaction_read_bytes_total" "Bytes of SSTables replaced by compactions.",
     compaction_written: Counter "terrace_compaction_written_bytes_total" "Bytes of SSTables written by compactions.",
     expired_sstables: Counter "terrace_sstables_expired_total" "SSTables dropped unread, as all in them had expired.",
@@ -70,6 +75,7 @@ metrics! {
 
     sstables: Gauge "terrace_sstables" "Live SSTables.",
     sstable_bytes: Gauge "terrace_sstable_bytes" "Size of live SSTables on disk.",
+    data_bytes: Gauge "terrace_sstable_uncompressed_bytes" "Size of the rows of live SSTables before compression.",
     write_back_bytes: Gauge "terrace_write_back_bytes" "Size of the SSTables that lie only on the fast device.",
     sstable_reads: Counter "terrace_sstable_reads_total" "Reads of SSTable data blocks for queries.",
     index_reads: Counter "terrace_sstable_index_reads_total" "Reads of SSTable index pages.",

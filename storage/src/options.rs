@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::cache::{Admission, Collection};
+use crate::model::Seconds;
 
 const MIB: usize = 1 << 20;
 
@@ -54,6 +55,10 @@ pub struct Options {
     pub block_size: usize,
     /// The most reads that are in flight on each device.
     pub read_threads: usize,
+    /// Whether [`Database::safeguard`](crate::Database::safeguard) takes snapshots.
+    pub auto_snapshot: bool,
+    /// For how long those are kept; for ever if `None`.
+    pub auto_snapshot_ttl: Option<Seconds>,
     /// Whether threads commit, flush, compact and read. Without them every call does its own work before it
     /// returns, and [`Database::step`](crate::Database::step) does the rest, so that a test is deterministic.
     pub background: bool,
@@ -81,6 +86,8 @@ impl Options {
             write_back_size: 0,
             block_size: 8 << 10,
             read_threads: 32,
+            auto_snapshot: false,
+            auto_snapshot_ttl: None,
             background: true,
         }
     }

@@ -124,8 +124,10 @@ fn launch(command: &mut Command, folder: &Path) -> Result<(Process, SocketAddr, 
             bail!("the server ended with {status}:\n{log}");
         }
         let whole_lines = log.rsplit_once('\n').unwrap_or_default().0;
-        let address = |key| whole_lines.split_whitespace().find_map(|word| word.strip_prefix(key)?.parse().ok());
-        Ok(address("cql=").zip(address("admin=")))
+        // In text or in JSON.
+        let words: Vec<_> = whole_lines.split([' ', '\n', '=', '"']).filter(|&word| word != ":").collect();
+        let address = |key| words.windows(2).find_map(|pair| pair[1].parse().ok().filter(|_| pair[0] == key));
+        Ok(address("cql").zip(address("admin")))
     })?;
     Ok((process, address, Admin(admin)))
 }

@@ -9,7 +9,7 @@ use terrace_conformance::harness::{Server, terrace};
 use crate::support::{connect, lines, noise, start};
 
 fn admin(server: &Server, arguments: &[&str]) -> Result<Output> {
-    Ok(terrace()?.args(["admin", "--addr", &server.admin().0.to_string()]).args(arguments).output()?)
+    Ok(crate::support::admin(server)?.args(arguments).output()?)
 }
 
 #[test]

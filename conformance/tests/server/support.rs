@@ -1,10 +1,12 @@
 //! What the tests share.
 
-use anyhow::Result;
+use std::process::{Command, Output};
+
+use anyhow::{Result, ensure};
 use scylla::client::session::Session;
 use scylla::client::session_builder::SessionBuilder;
 use terrace_conformance::client::{Connection, Rows};
-use terrace_conformance::harness::Server;
+use terrace_conformance::harness::{Server, terrace};
 use terrace_conformance::value::render;
 
 /// The password of the role `cassandra` under [`LOGINS`].
@@ -29,6 +31,26 @@ pub fn connect(server: &Server) -> Result<Connection> {
     let mut connection = Connection::start(server.address(), 4)?;
     connection.run("USE shop")?;
     Ok(connection)
+}
+
+/// `terrace admin`, aimed at a server.
+pub fn admin(server: &Server) -> Result<Command> {
+    let mut command = terrace()?;
+    command.args(["admin", "--addr", &server.admin().0.to_string()]);
+    Ok(command)
+}
+
+/// What `terrace admin --json` prints.
+pub fn admin_json(server: &Server, arguments: &[&str]) -> Result<serde_json::Value> {
+    Ok(serde_json::from_str(&stdout_of(admin(server)?.arg("--json").args(arguments))?)?)
+}
+
+/// Runs a command. If it fails, the error has all that it printed.
+pub fn stdout_of(command: &mut Command) -> Result<String> {
+    let Output { status, stdout, stderr } = command.output()?;
+    let stdout = String::from_utf8(stdout)?;
+    ensure!(status.success(), "{status}: {stdout}{}", String::from_utf8_lossy(&stderr));
+    Ok(stdout)
 }
 
 /// The `scylla` driver's default settings, using `shop`.

@@ -16,7 +16,8 @@ use terrace_conformance::client::request::{self, opcode};
 use terrace_conformance::client::{Connection, Parameters};
 use terrace_conformance::harness::{Server, wait_for};
 
-use crate::support::{LOGINS, SUPERUSER_PASSWORD, noise};
+use crate::import::import;
+use crate::support::{self, LOGINS, SUPERUSER_PASSWORD, lines, noise, stdout_of};
 
 const READY: u8 = 0x02;
 const AUTHENTICATE: u8 = 0x03;
@@ -177,5 +178,53 @@ fn a_bad_file_stops_the_start_and_is_named() -> Result<()> {
         let message = start(folder.path(), files, &[]).err().context("the server started")?.to_string();
         assert!(expected.iter().all(|part| message.contains(part)), "{message}");
     }
+    Ok(())
+}
+
+#[test]
+fn an_import_logs_in_over_tls_and_trusts_only_what_it_is_told_to() -> Result<()> {
+    let (authority, folder, other) = (Authority::new("ours")?, tempfile::tempdir()?, tempfile::tempdir()?);
+    authority.issue(folder.path())?;
+    Authority::new("theirs")?.issue(other.path())?;
+    let path = |name: &str| folder.path().join(name).display().to_string();
+    fs::write(path("both.pem"), [fs::read(path("cert.pem"))?, fs::read(path("key.pem"))?].concat())?;
+    fs::write(path("right"), format!("{SUPERUSER_PASSWORD}\r\n"))?;
+    fs::write(path("wrong"), "hunter2")?;
+    fs::copy(other.path().join("ca.pem"), path("other.pem"))?;
+
+    let mut source = support::start(&[], &["CREATE TABLE t (k int PRIMARY KEY)", "INSERT INTO t (k) VALUES (1)"])?;
+    source.stop()?;
+    let files = [("cert", "cert.pem"), ("key", "key.pem"), ("client_ca", "ca.pem")];
+    files.into_iter().for_each(|(key, name)| source.set(&format!("tls.{key}={}", path(name))));
+    LOGINS.into_iter().for_each(|setting| source.set(setting));
+    source.restart()?;
+
+    let server = Server::start(&[])?;
+    let attempt = |host: &str, ca: &str, password: &str, more: &[&str]| {
+        let mut command = import(format!("{host}:{}", source.address().port()), &server)?;
+        command.args([
+            "--from-tls-ca",
+            &path(ca),
+            "--from-tls-identity",
+            &path("both.pem"),
+            "--from-user",
+            "cassandra",
+        ]);
+        stdout_of(command.args(["--from-password-file", &path(password)]).args(more))
+    };
+    let any_name = &["--from-tls-any-name"];
+    for (outcome, words) in [
+        (attempt("localhost", "ca.pem", "wrong", &[]), "cannot log in"),
+        (attempt("127.0.0.1", "ca.pem", "right", &[]), "not valid for name"),
+        (attempt("127.0.0.1", "other.pem", "right", any_name), "UnknownIssuer"),
+        (stdout_of(&mut import(source.address(), &server)?), "--from-tls-ca"),
+    ] {
+        let message = outcome.err().context(words)?.to_string();
+        assert!(message.contains(words) && !message.contains("hunter2"), "{message}");
+    }
+    attempt("localhost", "ca.pem", "right", &[])?;
+    attempt("127.0.0.1", "ca.pem", "right", any_name)?;
+    attempt("127.0.0.1", "cert.pem", "right", &[])?;
+    assert_eq!(lines(&support::connect(&server)?.run("SELECT k FROM t")?), ["1"]);
     Ok(())
 }

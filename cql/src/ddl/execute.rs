@@ -19,7 +19,7 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
         check_keyspace_name(keyspace)?;
         apply(ddl, keyspace, draft, cx)
     };
-    Ok(match cx.engine.catalog().change(cx.store(), keyspace, edit).await?.flatten() {
+    Ok(match cx.engine.catalog().change(cx.store(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
         Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
         None => Outcome::Void,
     })
@@ -51,7 +51,7 @@ pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &C
     }
     let table = schema.table(name, current)?;
     match (table.is_virtual, table.keyspace.as_str()) {
-        (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name).await?,
+        (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name, |it| cx.warn(it)).await?,
         (true, "system_traces") => cx.engine.traces().clear(),
         (true, _) => return Err(refusals::refuse_write(&schema, table)),
     }

@@ -119,7 +119,7 @@ impl Engine {
             (Some(keyspace), Some(table)) => vec![schema.keyspace(keyspace)?.table(table)?],
         };
         let stored = tables.into_iter().filter(|table| !table.is_virtual);
-        Ok(stored.flat_map(|table| [table.id].into_iter().chain(table.indexes.iter().map(|index| index.id))).collect())
+        Ok(stored.flat_map(|table| table.stored_ids()).collect())
     }
 
     /// What this node says of itself.

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::cache::{Entry, id_of};
 use super::plan::{Action, Plan};
-use super::{Engine, Options, Prepared, ResultColumns, Session};
+use super::{Engine, Options, Prepared, ResultColumns, Session, StatementRef};
 use crate::syntax::ast::Permissions;
 use crate::term::Env;
-use crate::{Error, Result};
+use crate::{Error, Result, syntax};
 
 /// A row of `system.prepared_statements`.
 #[derive(Clone, Debug)]
@@ -88,6 +88,18 @@ impl Engine {
             Some(PreparedStatement { id: entry.id, keyspace: plan.keyspace.clone(), text: plan.public_text()?.into() })
         };
         self.prepared.entries().into_iter().filter_map(describe).collect()
+    }
+
+    /// The text of a statement, if it reads or writes rows. Those of other kinds may have a password in them.
+    pub fn text_of_query(&self, statement: StatementRef<'_>) -> Option<String> {
+        let of_query = |text: &str| {
+            let kinds = ["SELECT", "INSERT", "UPDATE", "DELETE", "BEGIN"];
+            kinds.into_iter().any(|kind| syntax::starts_with(text, kind)).then(|| text.to_owned())
+        };
+        match statement {
+            StatementRef::Text(text) => of_query(text),
+            StatementRef::Prepared(id) => self.prepared.with(id, |entry| of_query(&entry.plan.load().text))?,
+        }
     }
 
     /// The plan of a prepared statement, for the current schema.

@@ -85,6 +85,7 @@ impl Catalog {
         store: &dyn Store,
         name: &str,
         edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
+        warn: impl FnOnce(String),
     ) -> Result<Option<T>> {
         let (guard, head) = self.lock(store).await?;
         let schema = self.current();
@@ -95,6 +96,9 @@ impl Catalog {
         let mut changes = command::difference(before, draft.keyspace.as_ref());
         if changes.is_empty() {
             return Ok(None);
+        }
+        if let Some((what, tables)) = command::dropped(before, draft.keyspace.as_ref()) {
+            store.safeguard(format!("dropped-{what}"), tables).await?.map(warn);
         }
         let head = Head { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
         changes.push(records::put_head(&head));
@@ -141,10 +145,17 @@ impl Catalog {
     }
 
     /// Empties a stored table and its indexes.
-    pub(crate) async fn truncate(&self, store: &dyn Store, keyspace: &str, table: &str) -> Result<()> {
+    pub(crate) async fn truncate(
+        &self,
+        store: &dyn Store,
+        keyspace: &str,
+        table: &str,
+        warn: impl FnOnce(String),
+    ) -> Result<()> {
         let _no_new_indexes = self.lock(store).await?;
-        let changes = command::truncation(self.current().keyspace(keyspace)?.table(table)?);
-        store.command(Command(changes)).await
+        let ids: Vec<_> = self.current().keyspace(keyspace)?.table(table)?.stored_ids().collect();
+        store.safeguard(format!("truncated-{keyspace}.{table}"), ids.clone()).await?.map(warn);
+        store.command(Command(ids.into_iter().map(Change::TruncateTable).collect())).await
     }
 
     async fn lock(&self, store: &dyn Store) -> Result<(MutexGuard<'_, Option<Head>>, Head)> {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use terrace_storage::{Change, TableOptions as StorageOptions};
+use terrace_storage::{Change, TableId, TableOptions as StorageOptions};
 
 use super::{Index, Keyspace, Table, records};
 
@@ -34,9 +34,13 @@ pub(super) fn difference(before: Option<&Keyspace>, after: Option<&Keyspace>) ->
     changes
 }
 
-/// The changes that empty a table and its indexes.
-pub(super) fn truncation(table: &Table) -> Vec<Change> {
-    [table.id].into_iter().chain(table.indexes.iter().map(|index| index.id)).map(Change::TruncateTable).collect()
+/// If a keyspace or a table goes from `before` to `after`: its name, and what storage calls all that is in it.
+pub(super) fn dropped(before: Option<&Keyspace>, after: Option<&Keyspace>) -> Option<(String, Vec<TableId>)> {
+    let keyspace = before?;
+    let tables: Vec<_> = keyspace.tables.values().filter(|old| same_table(after, old).is_none()).collect();
+    let first = tables.first()?;
+    let name = if after.is_some() { format!("{}.{}", keyspace.name, first.name) } else { keyspace.name.clone() };
+    Some((name, tables.iter().flat_map(|table| table.stored_ids()).collect()))
 }
 
 fn same_table<'a>(keyspace: Option<&'a Keyspace>, table: &Table) -> Option<&'a Arc<Table>> {

@@ -116,6 +116,11 @@ impl Column {
 }
 
 impl Table {
+    /// What storage calls it, and its indexes.
+    pub fn stored_ids(&self) -> impl Iterator<Item = TableId> {
+        [self.id].into_iter().chain(self.indexes.iter().map(|index| index.id))
+    }
+
     /// A stored table with default options and no indexes. The columns may come in any order.
     pub fn new(id: TableId, uuid: Uuid, keyspace: &str, name: &str, columns: Vec<Column>) -> Table {
         let mut table = Table {

@@ -23,7 +23,7 @@ use tracing::{info, warn};
 
 pub use logins::Logins;
 use strangers::Strangers;
-pub use tls::{Tls, TlsFiles};
+pub use tls::{Tls, TlsFiles, crypto_provider};
 
 /// The settings under `auth` and `tls`. It has no `Debug`, because of the secrets.
 pub struct AccessSettings {

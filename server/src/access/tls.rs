@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use metrics::{Counter, counter, describe_counter};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
@@ -63,6 +63,12 @@ impl Tls {
     }
 }
 
+/// The cryptography of TLS, for servers and clients.
+#[expect(deprecated, reason = "for having no post-quantum key exchange; the provider that has is slow to build")]
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
 /// What the files hold.
 #[derive(PartialEq)]
 struct Contents {
@@ -73,11 +79,8 @@ struct Contents {
 
 impl TlsFiles {
     fn read(&self) -> Result<Contents> {
-        // A setting that holds a key, and not its path, must not be repeated.
-        let read = |setting, path: &Path| {
-            ensure!(!path.to_string_lossy().contains("-----"), "{setting} must be the path of a file, not its text");
-            fs::read(path).with_context(|| format!("{setting}: cannot read {}", path.display()))
-        };
+        let read =
+            |setting, path: &Path| fs::read(path).with_context(|| format!("{setting}: cannot read {}", path.display()));
         Ok(Contents {
             cert: read("tls.cert", &self.cert)?,
             key: read("tls.key", &self.key)?,
@@ -91,11 +94,7 @@ impl TlsFiles {
         // The parser's errors can quote the file.
         let secret = PrivateKeyDer::from_pem_slice(&contents.key)
             .map_err(|_| anyhow!("tls.key: {key} has no private key in PEM form, or one that needs a passphrase"))?;
-        #[expect(
-            deprecated,
-            reason = "for having no post-quantum key exchange; the provider that has is slow to build"
-        )]
-        let provider = Arc::new(ring::default_provider());
+        let provider = crypto_provider();
         let verifier = match self.client_ca.as_ref().zip(contents.client_ca.as_ref()) {
             None => WebPkiClientVerifier::no_client_auth(),
             Some((path, pem)) => {

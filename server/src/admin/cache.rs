@@ -174,11 +174,10 @@ pub struct Thresholds {
 
 impl Thresholds {
     /// Its form in a URL.
-    pub fn parameters(&self) -> impl Iterator<Item = (&'static str, String)> {
+    pub fn parameters(&self) -> [(&'static str, Option<String>); 3] {
         let number = |threshold: Option<u8>| threshold.map(|threshold| threshold.to_string());
         let (read, write) = (number(self.read_threshold), number(self.write_threshold));
-        let all = [("preset", self.preset.clone()), ("read_threshold", read), ("write_threshold", write)];
-        all.into_iter().filter_map(|(name, value)| Some((name, value?)))
+        [("preset", self.preset.clone()), ("read_threshold", read), ("write_threshold", write)]
     }
 
     /// The thresholds after the change.

@@ -1,87 +1,77 @@
-//! `terrace admin`: a client of the admin port.
+//! Makes the requests of `terrace admin`.
 
-use std::io::Write;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, Subcommand};
+use bytesize::ByteSize;
+use minreq::Request;
+use serde::de::DeserializeOwned;
 
-use super::cache::Thresholds;
 use super::credential::Credential;
+use super::report;
 use super::status::Status;
-use crate::settings::ADMIN_ADDRESS;
+use crate::progress::Progress;
 
-/// Which server to ask, and for what.
-#[derive(Args)]
-pub struct Arguments {
-    /// The server's admin_listen
-    #[arg(long, global = true, value_name = "HOST:PORT", default_value_t = ADMIN_ADDRESS.to_string())]
-    addr: String,
-    #[command(flatten)]
-    credential: Credential,
-    #[command(subcommand)]
-    action: Action,
+const GET_TIMEOUT_SECONDS: u64 = 30;
+const POLL: Duration = Duration::from_millis(300);
+
+/// A parameter of an action. One with no value is left out.
+pub type Parameter = (&'static str, Option<String>);
+
+pub struct Client<'a> {
+    pub address: &'a str,
+    pub credential: &'a Credential,
 }
 
-#[derive(Subcommand)]
-enum Action {
-    /// Show the sizes of the log, the caches and each table
-    Status,
-    /// Show the row cache's hits, and what other sizes would give
-    Cache,
-    /// Change when rows go to the SSD tier, until the next start
-    Admission(Thresholds),
-    /// Write memtables to SSTables, and return when that is done
-    Flush(Scope),
-    /// Merge each table's SSTables, and return when that is done
-    Compact(Scope),
-    /// Move write-back's SSTables from the fast device to data_dir, and return when that is done
-    Destage(Scope),
-}
-
-#[derive(Args)]
-struct Scope {
-    /// Only this keyspace
-    keyspace: Option<String>,
-    /// Only this table of it
-    table: Option<String>,
-}
-
-/// Sends the request and prints the answer.
-pub fn run(arguments: &Arguments) -> Result<()> {
-    let address = &arguments.addr;
-    let post = |action, scope: &Scope| {
-        let mut request = minreq::post(format!("http://{address}/{action}"));
-        for (name, value) in [("keyspace", &scope.keyspace), ("table", &scope.table)] {
-            if let Some(value) = value {
-                request = request.with_param(name, value);
-            }
-        }
-        request
-    };
-    let request = match &arguments.action {
-        Action::Status | Action::Cache => minreq::get(format!("http://{address}/status")).with_timeout(30),
-        Action::Flush(scope) => post("flush", scope),
-        Action::Compact(scope) => post("compact", scope),
-        Action::Destage(scope) => post("destage", scope),
-        Action::Admission(thresholds) => {
-            let post = minreq::post(format!("http://{address}/admission"));
-            thresholds.parameters().fold(post, |post, (name, value)| post.with_param(name, &value))
-        }
-    };
-
-    let unreachable = || format!("no answer from {address}; is Terrace running, and is that its admin_listen?");
-    let mut response = request.clone().send().with_context(unreachable)?;
-    if response.status_code == 401 {
-        let authorized = request.with_header("Authorization", arguments.credential.header(address)?);
-        response = authorized.with_max_redirects(0).send().with_context(unreachable)?;
+impl Client<'_> {
+    pub fn get(&self, path: &str) -> Result<String> {
+        self.send(minreq::get(format!("http://{}/{path}", self.address)).with_timeout(GET_TIMEOUT_SECONDS))
     }
-    let mut text = response.as_str().with_context(unreachable)?.to_owned();
-    ensure!(response.status_code == 200, "{} (HTTP {})", text.trim_end(), response.status_code);
-    let status = |json: &str| serde_json::from_str::<Status>(json).with_context(unreachable);
-    match arguments.action {
-        Action::Status => text = status(&text)?.to_string(),
-        Action::Cache => text = status(&text)?.cache.to_string(),
-        _ => {}
+
+    pub fn status(&self) -> Result<Status> {
+        self.parse(&self.get("status")?)
     }
-    Ok(std::io::stdout().write_all(text.as_bytes())?)
+
+    pub fn parse<T: DeserializeOwned>(&self, json: &str) -> Result<T> {
+        serde_json::from_str(json).with_context(|| self.unreachable())
+    }
+
+    /// Waits for an action to be done, and meanwhile shows the server's largest flush or compaction.
+    pub fn act(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
+        let given = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let request = minreq::post(format!("http://{}/{action}", self.address));
+        let request = given.fold(request, |request, (name, value)| request.with_param(name, &value));
+        let (is_waiting, done) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                let mut progress = Progress::default();
+                while done.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
+                    let running = self.status().map(|status| status.compactions.running).unwrap_or_default();
+                    if let Some(task) = running.iter().max_by_key(|task| task.bytes) {
+                        let detail = format!("of {}, time left: {}", ByteSize(task.bytes), report::time_left(task));
+                        progress.show(&format!("{} of {}", task.kind, task.table), task.done, &detail);
+                    }
+                }
+            });
+            let _is_waiting = is_waiting;
+            self.send(request)
+        })
+    }
+
+    fn send(&self, request: Request) -> Result<String> {
+        let mut response = request.clone().send().with_context(|| self.unreachable())?;
+        if response.status_code == 401 {
+            let authorized = request.with_header("Authorization", self.credential.header(self.address)?);
+            response = authorized.with_max_redirects(0).send().with_context(|| self.unreachable())?;
+        }
+        let text = response.as_str().with_context(|| self.unreachable())?;
+        ensure!(response.status_code == 200, "{} (HTTP {})", text.trim_end(), response.status_code);
+        Ok(text.to_owned())
+    }
+
+    fn unreachable(&self) -> String {
+        format!("no answer from {}; is Terrace running, and is that its admin_listen?", self.address)
+    }
 }

@@ -1,15 +1,23 @@
-//! The admin port: `routes` serves it, `client` is `terrace admin`, and `status` and `cache` are the reports that
-//! they share. `page` shows those in a browser, with a `chart`. The `guard` asks for what `credential` finds.
+//! The admin port.
+//!
+//! - `routes` serves it. The `actions` are those routes that change something, and the `guard` asks for a credential.
+//! - `command` is `terrace admin`. Its `client` makes the requests, with what `credential` finds.
+//! - `status`, `cache` and `snapshots` are what the two exchange. `report` puts that as text, and `page` as a web page
+//!   with a `chart`.
 
+mod actions;
 mod cache;
 mod chart;
 mod client;
+mod command;
 mod credential;
 mod guard;
 mod page;
+mod report;
 mod routes;
+mod snapshots;
 mod status;
 
-pub use client::{Arguments, run};
+pub use command::{Arguments, run};
 pub use guard::Guard;
-pub use routes::{Admin, Node};
+pub use routes::{Admin, Node, Phase};

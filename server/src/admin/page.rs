@@ -103,8 +103,9 @@ fn space(status: &Status) -> Markup {
                 }
             }
             p.note {
-                "Savings are against uncompressed rows that name their columns. The catalogue has "
-                (status.catalogue_entries) " column sets, and the commit log takes " (ByteSize(status.commitlog_bytes)) "."
+                "Savings are against uncompressed rows that name their columns. Column sets in the catalogue: "
+                (status.catalogue_entries) ". The commit log takes " (ByteSize(status.commitlog_bytes))
+                ", and snapshots " (ByteSize(status.snapshot_bytes)) "."
             }
         }
     }

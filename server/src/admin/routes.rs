@@ -2,32 +2,32 @@
 //!
 //! | Request | Answer |
 //! |---|---|
-//! | `GET /health` | 200 once CQL is served |
+//! | `GET /health` | 200 while CQL is served |
 //! | `GET /metrics` | Prometheus text |
 //! | `GET /`, `GET /status` | The status, as a page and as JSON |
-//! | `POST /flush`, `/compact`, `/destage` | 200 when done; `?keyspace=K&table=T` narrows them |
-//! | `POST /admission` | The thresholds, after `?preset=P&read_threshold=R&write_threshold=W` has changed them |
+//! | `GET /snapshots` | The snapshots, as JSON |
+//! | `POST` | The `actions`, which have to pass the `guard` |
 //!
-//! The POSTs are the actions, which have to pass the `guard`. An error is a status code with a line of text.
+//! An error is a status code with a line of text.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use axum::extract::{ConnectInfo, Query, Request, State};
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
-use serde::Deserialize;
+use axum::routing::get;
+use axum::{Json, middleware};
 use terrace_cql::Engine;
-use terrace_storage::{Database, TableId};
+use terrace_storage::Database;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 
-use super::cache::Thresholds;
 use super::guard::{Guard, refuse_web_pages};
-use super::page;
+use super::snapshots::Snapshot;
 use super::status::Status;
+use super::{actions, page};
 use crate::telemetry::Exporter;
 
 pub(super) type Result<T> = std::result::Result<T, (StatusCode, String)>;
@@ -37,9 +37,20 @@ pub struct Admin {
     exporter: Exporter,
     started: Instant,
     node: OnceLock<Node>,
+    /// The port moves it on to [`Phase::Draining`], and the server from there.
+    pub phase: watch::Sender<Phase>,
 }
 
-/// A node that serves CQL.
+/// Where a node that has started is in its life.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Serving,
+    Draining,
+    /// It serves no CQL, and has nothing left to flush.
+    Drained,
+}
+
+/// A node that has started.
 pub struct Node {
     pub database: Database,
     pub engine: Arc<Engine>,
@@ -47,26 +58,16 @@ pub struct Node {
     pub guard: Guard,
 }
 
-/// The tables that an action is for: all of them, those of a keyspace, or one.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Scope {
-    keyspace: Option<String>,
-    table: Option<String>,
-}
-
 impl Admin {
     /// Starts to serve. All but the metrics answer 503 until [`set_ready`](Self::set_ready).
     pub fn spawn(listener: TcpListener, exporter: Exporter) -> Arc<Self> {
-        let admin = Arc::new(Self { exporter, started: Instant::now(), node: OnceLock::new() });
-        let routes = Router::new()
-            .route("/flush", post(flush))
-            .route("/compact", post(compact))
-            .route("/destage", post(destage))
-            .route("/admission", post(admission))
+        let phase = watch::Sender::new(Phase::Serving);
+        let admin = Arc::new(Self { exporter, started: Instant::now(), node: OnceLock::new(), phase });
+        let routes = actions::routes()
             // Each layer covers the routes above it.
             .route_layer(middleware::map_request_with_state(admin.clone(), guard))
             .route("/status", get(status))
+            .route("/snapshots", get(snapshots))
             .route_layer(middleware::map_request(no_web_pages))
             .route("/", get(status_page))
             .route("/health", get(health))
@@ -81,36 +82,28 @@ impl Admin {
         self.node.get_or_init(|| node);
     }
 
-    fn node(&self) -> Result<&Node> {
+    pub(super) fn node(&self) -> Result<&Node> {
         self.node.get().ok_or_else(|| (StatusCode::SERVICE_UNAVAILABLE, "Terrace is starting\n".into()))
     }
 
     fn status(&self) -> Result<Status> {
-        let node = self.node()?;
-        Ok(Status::new(node.database.status(), node.address, self.started.elapsed()))
+        let phase = *self.phase.borrow();
+        Ok(Status::new(self.node()?, phase, self.started.elapsed(), self.exporter.requests().connections()))
     }
 
-    /// Runs a blocking action of the database on the tables in scope.
-    async fn act(
+    /// Runs a blocking call of the database.
+    pub(super) async fn call<T: Send + 'static>(
         &self,
-        scope: Scope,
-        action: fn(&Database, &[TableId]) -> terrace_storage::Result<()>,
-    ) -> Result<&'static str> {
-        let node = self.node()?;
-        if scope.keyspace.is_none() && scope.table.is_some() {
-            return Err((StatusCode::BAD_REQUEST, "name the table's keyspace too\n".into()));
+        call: impl FnOnce(&Database) -> terrace_storage::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let database = self.node()?.database.clone();
+        match tokio::task::spawn_blocking(move || call(&database)).await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(error @ terrace_storage::Error::Refused(_))) => Err((StatusCode::BAD_REQUEST, format!("{error}\n"))),
+            Ok(Err(error)) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))),
+            Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))),
         }
-        let tables = node.engine.table_ids(scope.keyspace.as_deref(), scope.table.as_deref());
-        let tables = tables.map_err(|error| (StatusCode::NOT_FOUND, format!("{error}\n")))?;
-        let database = node.database.clone();
-        let outcome = tokio::task::spawn_blocking(move || action(&database, &tables)).await;
-        outcome.map_err(server_error)?.map_err(server_error)?;
-        Ok("done\n")
     }
-}
-
-fn server_error(error: impl std::fmt::Display) -> (StatusCode, String) {
-    (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))
 }
 
 async fn no_web_pages(request: Request) -> Result<Request> {
@@ -129,41 +122,27 @@ async fn guard(
 }
 
 async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str> {
-    admin.node().map(|_| "ok\n")
+    admin.node()?;
+    match *admin.phase.borrow() {
+        Phase::Serving => Ok("ok\n"),
+        _ => Err((StatusCode::SERVICE_UNAVAILABLE, "Terrace has stopped serving CQL\n".into())),
+    }
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    if let Some(node) = admin.node.get() {
-        node.database.report_gauges();
-    }
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render())
+    let tables = admin.node.get().map(|node| node.database.report_gauges().tables).unwrap_or_default();
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render(&tables))
 }
 
 async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>> {
     admin.status().map(Json)
 }
 
+async fn snapshots(State(admin): State<Arc<Admin>>) -> Result<Json<Vec<Snapshot>>> {
+    admin.call(|database| Ok(Json(database.snapshots().into_iter().map(Snapshot::from).collect()))).await
+}
+
 async fn status_page(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse> {
     let policy = [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'")];
     Ok((policy, Html(page::render(&admin.status()?).into_string())))
-}
-
-async fn flush(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
-    admin.act(scope, Database::flush).await
-}
-
-async fn compact(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
-    admin.act(scope, Database::compact).await
-}
-
-async fn destage(State(admin): State<Arc<Admin>>, Query(scope): Query<Scope>) -> Result<&'static str> {
-    admin.act(scope, Database::destage).await
-}
-
-async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
-    let database = &admin.node()?.database;
-    let admission = thresholds.over(database.status().cache.admission);
-    let admission = admission.map_err(|problem| (StatusCode::BAD_REQUEST, format!("{problem}\n")))?;
-    database.set_admission(admission);
-    Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
 }

@@ -1,33 +1,47 @@
-//! What a server says of itself. It travels as JSON, and displays as the text of `terrace admin status`.
+//! What a server says of itself. It travels as JSON.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
+use super::routes::{Node, Phase};
+use crate::telemetry::Process;
 
 /// The state of a running server.
 #[derive(Deserialize, Serialize)]
 pub struct Status {
     pub version: String,
+    /// `serving`, `draining` or `drained`.
+    pub state: String,
+    pub host_id: String,
+    pub cluster_name: String,
+    pub datacenter: String,
+    pub rack: String,
     pub cql_address: SocketAddr,
     pub uptime_seconds: u64,
+    pub connections: usize,
+    pub resident_bytes: u64,
     /// Why writes are refused, if they are.
     pub writes_stopped: Option<String>,
     /// What is wrong with each SSTable that compaction could not read.
     pub damaged: Vec<String>,
+    pub free_disk_bytes: u64,
     pub commitlog_bytes: u64,
     pub memtable_bytes: u64,
     pub catalogue_entries: usize,
+    pub snapshots: usize,
+    /// The room that removing them all would free.
+    pub snapshot_bytes: u64,
+    pub compactions: Compactions,
     pub cache: Cache,
     pub tables: Vec<Table>,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct Table {
+    /// `keyspace.table`, or `keyspace.table.index`.
     pub name: String,
     pub sstables: usize,
     pub sstable_bytes: u64,
@@ -40,11 +54,79 @@ pub struct Table {
     pub write_back_bytes: u64,
     /// An estimate.
     pub partitions: u64,
+    pub reads: u64,
+    pub writes: u64,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Compactions {
+    pub pending: usize,
+    /// Flushes too.
+    pub running: Vec<Task>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Task {
+    pub kind: String,
+    pub table: String,
+    pub bytes: u64,
+    /// From 0 to 1.
+    pub done: f64,
+    pub seconds: f64,
 }
 
 impl Status {
-    pub fn new(storage: terrace_storage::Status, cql_address: SocketAddr, uptime: Duration) -> Self {
-        let table = |table: terrace_storage::TableStatus| Table {
+    pub fn new(node: &Node, phase: Phase, uptime: Duration, connections: usize) -> Self {
+        let (storage, info) = (node.database.status(), node.engine.node());
+        let mut tables: Vec<Table> = storage.tables.into_iter().map(Table::from).collect();
+        tables.sort_by(|a, b| a.name.cmp(&b.name));
+        let state = match phase {
+            Phase::Serving => "serving",
+            Phase::Draining => "draining",
+            Phase::Drained => "drained",
+        };
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            state: state.into(),
+            host_id: node.engine.catalog().host_id().to_string(),
+            cluster_name: info.cluster_name.clone(),
+            datacenter: info.datacenter.clone(),
+            rack: info.rack.clone(),
+            cql_address: node.address,
+            uptime_seconds: uptime.as_secs(),
+            connections,
+            resident_bytes: Process::now().map_or(0, |process| process.resident_bytes),
+            writes_stopped: storage.stopped,
+            damaged: storage.damaged,
+            free_disk_bytes: storage.free_bytes,
+            commitlog_bytes: storage.log_bytes,
+            memtable_bytes: storage.memtable_bytes as u64,
+            catalogue_entries: storage.catalogue_entries,
+            snapshots: storage.snapshots,
+            snapshot_bytes: storage.snapshot_bytes,
+            compactions: Compactions {
+                pending: storage.pending_compactions,
+                running: storage.tasks.into_iter().map(Task::from).collect(),
+            },
+            cache: storage.cache.into(),
+            tables,
+        }
+    }
+
+    /// The version, the address and the uptime.
+    pub fn headline(&self) -> String {
+        let doing = if self.state == "serving" { "serving CQL on" } else { &format!("{}, no longer on", self.state) };
+        format!("{}, {doing} {}, up {}", self.version, self.cql_address, self.uptime())
+    }
+
+    pub fn uptime(&self) -> humantime::FormattedDuration {
+        humantime::format_duration(Duration::from_secs(self.uptime_seconds))
+    }
+}
+
+impl From<terrace_storage::TableStatus> for Table {
+    fn from(table: terrace_storage::TableStatus) -> Self {
+        Self {
             name: table.name,
             sstables: table.sstables,
             sstable_bytes: table.sstable_bytes,
@@ -53,53 +135,14 @@ impl Status {
             catalogue_saved_bytes: table.catalogue_saved_bytes,
             write_back_bytes: table.write_back_bytes,
             partitions: table.partitions,
-        };
-        let mut tables: Vec<_> = storage.tables.into_iter().map(table).collect();
-        tables.sort_by(|a, b| a.name.cmp(&b.name));
-        Self {
-            version: env!("CARGO_PKG_VERSION").into(),
-            cql_address,
-            uptime_seconds: uptime.as_secs(),
-            writes_stopped: storage.stopped,
-            damaged: storage.damaged,
-            commitlog_bytes: storage.log_bytes,
-            memtable_bytes: storage.memtable_bytes as u64,
-            catalogue_entries: storage.catalogue_entries,
-            cache: storage.cache.into(),
-            tables,
+            reads: table.reads,
+            writes: table.writes,
         }
-    }
-
-    /// The version, the address and the uptime.
-    pub fn headline(&self) -> String {
-        let uptime = humantime::format_duration(Duration::from_secs(self.uptime_seconds));
-        format!("{}, serving CQL on {}, up {uptime}", self.version, self.cql_address)
     }
 }
 
-impl fmt::Display for Status {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "Terrace {}\n", self.headline())?;
-        if let Some(reason) = &self.writes_stopped {
-            writeln!(out, "WRITES HAVE STOPPED: {reason}\n")?;
-        }
-        self.damaged.iter().try_for_each(|damage| writeln!(out, "DAMAGE: {damage}\n"))?;
-        writeln!(out, "commit log  {}", ByteSize(self.commitlog_bytes))?;
-        writeln!(out, "memtables   {}", ByteSize(self.memtable_bytes))?;
-        for (name, tier) in [("RAM", &self.cache.ram), ("SSD", &self.cache.ssd)] {
-            writeln!(out, "{name} cache   {} in {} entries", ByteSize(tier.bytes), tier.entries)?;
-        }
-        if let written_back @ 1.. = self.tables.iter().map(|table| table.write_back_bytes).sum() {
-            writeln!(out, "write-back  {} only on the fast device", ByteSize(written_back))?;
-        }
-        writeln!(out, "catalogue   {} column sets\n", self.catalogue_entries)?;
-
-        let width = self.tables.iter().map(|table| table.name.len()).fold("table".len(), usize::max);
-        writeln!(out, "{:width$}  SSTables     on disk   in memory  partitions", "table")?;
-        for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &self.tables {
-            let [disk, memory] = [sstable_bytes, memtable_bytes].map(|&bytes| ByteSize(bytes).to_string());
-            writeln!(out, "{name:width$}  {sstables:>8}  {disk:>10}  {memory:>10}  {partitions:>10}")?;
-        }
-        Ok(())
+impl From<terrace_storage::Task> for Task {
+    fn from(terrace_storage::Task { kind, table, bytes, done, elapsed }: terrace_storage::Task) -> Self {
+        Self { kind: kind.into(), table, bytes, done, seconds: elapsed.as_secs_f64() }
     }
 }

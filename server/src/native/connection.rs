@@ -9,7 +9,6 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -131,7 +130,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
 
     /// Accounts for what the connection holds, and looks at the time. False if that has left something to do.
     fn may_sleep(&mut self, wants_input: bool, cx: &mut Context<'_>) -> io::Result<bool> {
-        let is_crowded = self.service.connections.load(Relaxed) > FEW_CONNECTIONS;
+        let is_crowded = self.service.metrics.connections() > FEW_CONNECTIONS;
         self.decoder.release(is_crowded);
         if is_crowded {
             self.handler.encoder().release();

@@ -19,6 +19,7 @@ use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameE
 use super::holdings::Holdings;
 use super::parked::{self, Parked};
 use super::reply::{self, KnownColumns};
+use super::slow::Running;
 use super::{Service, statement};
 use crate::telemetry::RequestKind;
 
@@ -272,9 +273,15 @@ impl<'a> Handler<'a> {
     ) {
         let (engine, session) = (&*self.service.engine, self.session.clone());
         // The statement may outlive the read buffer, so it takes a copy of the body.
-        let (header, body) = (frame.header, frame.body.to_vec());
+        let running = Running {
+            service: self.service,
+            client: session.client_address,
+            received: ticket.received,
+            header: frame.header,
+            body: frame.body.to_vec(),
+        };
         let mut statement = async move {
-            let result = statement::run(engine, &session, Frame { header, body: &body }).await;
+            let result = statement::run(engine, &session, running.frame()).await;
             Finished { ticket, consistency, known, result }
         }
         .boxed();

@@ -5,7 +5,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use terrace_cql::Session;
@@ -67,14 +66,14 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
                 }
             }
         }
-        service.connections.store(tasks.len(), Relaxed);
-        service.metrics.connections.set(tasks.len() as f64);
+        service.metrics.set_connections(tasks.len());
     }
 
     drop((listener, stoppers));
     if timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await.is_err() {
         warn!("closing {} connections that are still busy", tasks.len());
     }
+    service.metrics.set_connections(0);
 }
 
 async fn serve_socket(

@@ -6,6 +6,7 @@
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
 //! - `intake`, `holdings` and `watch` bound the memory and time that clients take, and `refusal` their number.
+//! - `slow` logs the statements that take long.
 
 mod connection;
 mod handler;
@@ -16,6 +17,7 @@ mod login;
 mod parked;
 mod refusal;
 mod reply;
+mod slow;
 mod statement;
 #[cfg(test)]
 mod tests;
@@ -30,6 +32,7 @@ use terrace_cql::{Budget, Engine};
 use crate::access::Door;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
+use slow::SlowLog;
 
 /// What clients may take of the server. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -60,18 +63,23 @@ pub struct Service {
     large_requests: Budget,
     /// What the buffers of waiting connections hold outside any budget.
     unread: AtomicUsize,
-    connections: AtomicUsize,
+    slow_log: SlowLog,
 }
 
 impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
-        let (door, in_flight, unread, connections) = Default::default();
+        let (door, in_flight, unread) = Default::default();
         let large_requests = Budget::new(limits.in_flight_size);
-        Self { engine, door, limits, metrics, in_flight, large_requests, unread, connections }
+        Self { engine, door, limits, metrics, in_flight, large_requests, unread, slow_log: SlowLog::new(None) }
     }
 
     /// Makes new connections get past `door`.
     pub fn behind(self, door: Door) -> Self {
         Self { door, ..self }
+    }
+
+    /// Logs the statements that take longer.
+    pub fn logging_slower_than(self, threshold: Option<Duration>) -> Self {
+        Self { slow_log: SlowLog::new(threshold), ..self }
     }
 }

@@ -1,11 +1,33 @@
 //! Parsers for the text of settings. Each error completes the sentence "it must be ...".
 
+use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+pub const GIB: usize = 1 << 30;
+
+/// A default size. It displays in whole units, rounded down, which is how [`size`] reads it.
+pub struct Bytes(pub usize);
+
+impl fmt::Display for Bytes {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            bytes @ GIB.. if bytes.is_multiple_of(GIB) => write!(out, "{}GiB", bytes / GIB),
+            bytes @ MIB.. => write!(out, "{}MiB", bytes / MIB),
+            bytes => write!(out, "{}KiB", bytes / KIB),
+        }
+    }
+}
+
+pub fn flag(text: &str) -> Result<bool, String> {
+    one_of([("true", true), ("false", false)])(text)
+}
 
 pub fn text(text: &str) -> Result<String, String> {
     if text.is_empty() { Err("at least one character".into()) } else { Ok(text.into()) }
@@ -25,6 +47,22 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let range = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
     let duration = humantime::parse_duration(text).ok().filter(|duration| range.contains(duration));
     duration.ok_or_else(|| "a duration with a unit, from 1ms to 24h".into())
+}
+
+/// Zero stands for none.
+pub fn duration_or_none(text: &str) -> Result<Option<Duration>, String> {
+    if is_zero(text) { Ok(None) } else { duration(text).map(Some).map_err(|expected| format!("0, or {expected}")) }
+}
+
+/// For how long something is kept. Zero stands for ever.
+pub fn lifetime(text: &str) -> Result<Option<Duration>, String> {
+    let range = Duration::from_secs(1)..=Duration::from_secs(100 * 365 * 24 * 60 * 60);
+    let lifetime = humantime::parse_duration(text).ok().filter(|lifetime| range.contains(lifetime));
+    if is_zero(text) || lifetime.is_some() { Ok(lifetime) } else { Err("0, or a duration such as 12h or 30d".into()) }
+}
+
+fn is_zero(text: &str) -> bool {
+    text == "0" || humantime::parse_duration(text) == Ok(Duration::ZERO)
 }
 
 pub fn count(range: RangeInclusive<usize>) -> impl FnOnce(&str) -> Result<usize, String> {

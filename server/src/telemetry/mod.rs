@@ -2,16 +2,22 @@
 //!
 //! Most metrics go through the `metrics` facade to its Prometheus exporter. Those that every request updates are kept
 //! by `requests`, because the exporter's histograms queue each sample in memory that all threads share.
+//! Those of the `process` and of `tables` are worked out at each scrape.
 
+mod process;
 mod requests;
+mod tables;
 
+use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use terrace_storage::TableStatus;
 use tracing::level_filters::LevelFilter;
 
+pub use process::Process;
 pub use requests::{RequestKind, RequestMetrics};
 
 /// For the exporter's histograms, which time syncs, flushes and compactions.
@@ -21,20 +27,31 @@ const BUCKET_SECONDS: [f64; 14] =
 /// How often queued samples are folded into their buckets, whether or not anyone scrapes.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
 
+/// How a line of the log is written.
+#[derive(Clone, Copy)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
 /// Sends the log to standard error.
-pub fn start_log(level: LevelFilter) {
-    tracing_subscriber::fmt()
+pub fn start_log(level: LevelFilter, format: LogFormat) {
+    let log = tracing_subscriber::fmt()
         .with_max_level(level)
         .with_target(false)
         .with_writer(std::io::stderr)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
 }
 
 /// Renders every metric of the process.
 pub struct Exporter {
     handle: PrometheusHandle,
     requests: Arc<RequestMetrics>,
+    started: SystemTime,
 }
 
 impl Exporter {
@@ -48,7 +65,7 @@ impl Exporter {
                 upkept.run_upkeep();
             }
         });
-        Ok(Self { handle, requests: Arc::default() })
+        Ok(Self { handle, requests: Arc::default(), started: SystemTime::now() })
     }
 
     /// Where connections record their requests.
@@ -57,7 +74,12 @@ impl Exporter {
     }
 
     /// The metrics in Prometheus's text format.
-    pub fn render(&self) -> String {
-        format!("{}{}", self.handle.render(), self.requests)
+    pub fn render(&self, tables: &[TableStatus]) -> String {
+        format!("{}{}{}{}", self.handle.render(), self.requests, process::Series(self.started), tables::Series(tables))
     }
+}
+
+/// The lines before a metric's series.
+fn heading(out: &mut fmt::Formatter<'_>, name: &str, kind: &str, help: &str) -> fmt::Result {
+    writeln!(out, "\n# HELP {name} {help}\n# TYPE {name} {kind}")
 }

@@ -19,7 +19,7 @@ const BOUND_MICROS: [u64; 19] = [
 const SHARDS: usize = 64;
 
 /// The protocol's error codes that a standalone node sends, with their labels.
-const ERRORS: [(i32, &str); 14] = [
+const ERRORS: [(i32, &str); 15] = [
     (0x0000, "server"),
     (0x000A, "protocol"),
     (0x0100, "bad_credentials"),
@@ -28,6 +28,7 @@ const ERRORS: [(i32, &str); 14] = [
     (0x1200, "read_timeout"),
     (0x1300, "read_failure"),
     (0x1400, "function_failure"),
+    (0x1500, "write_failure"),
     (0x2000, "syntax"),
     (0x2100, "unauthorized"),
     (0x2200, "invalid"),
@@ -67,7 +68,7 @@ struct Shard([Histogram; KINDS.len()]);
 pub struct RequestMetrics {
     shards: Vec<Shard>,
     errors: [(i32, Counter); ERRORS.len()],
-    pub connections: Gauge,
+    connections: (AtomicUsize, Gauge),
     pub refused_connections: Counter,
     pub stalled_connections: Counter,
 }
@@ -81,7 +82,7 @@ impl Default for RequestMetrics {
         Self {
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
             errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
-            connections: gauge!("terrace_connections"),
+            connections: (AtomicUsize::new(0), gauge!("terrace_connections")),
             refused_connections: counter!("terrace_connections_refused_total"),
             stalled_connections: counter!("terrace_connections_stalled_total"),
         }
@@ -102,6 +103,17 @@ impl RequestMetrics {
         histogram.nanos.fetch_add(nanos, Relaxed);
     }
 
+    /// How many connections are open.
+    #[inline]
+    pub fn connections(&self) -> usize {
+        self.connections.0.load(Relaxed)
+    }
+
+    pub fn set_connections(&self, count: usize) {
+        self.connections.0.store(count, Relaxed);
+        self.connections.1.set(count as f64);
+    }
+
     /// Counts an error with this code of the protocol.
     pub fn record_error(&self, code: i32) {
         if let Some((_, counter)) = self.errors.iter().find(|(known, _)| *known == code) {
@@ -115,8 +127,7 @@ impl fmt::Display for RequestMetrics {
         const DURATION: &str = "terrace_request_duration_seconds";
         const TOTAL: &str = "terrace_requests_total";
 
-        writeln!(out, "# HELP {DURATION} Time from reading a request to queueing its response.")?;
-        writeln!(out, "# TYPE {DURATION} histogram")?;
+        super::heading(out, DURATION, "histogram", "Time from reading a request to queueing its response.")?;
         let mut counts = [0; KINDS.len()];
         for (index, (kind, count)) in KINDS.iter().zip(&mut counts).enumerate() {
             let histograms = || self.shards.iter().map(|shard| &shard.0[index]);
@@ -130,8 +141,7 @@ impl fmt::Display for RequestMetrics {
             writeln!(out, "{DURATION}_count{{kind=\"{kind}\"}} {count}")?;
         }
 
-        writeln!(out, "\n# HELP {TOTAL} Requests answered, errors included.")?;
-        writeln!(out, "# TYPE {TOTAL} counter")?;
+        super::heading(out, TOTAL, "counter", "Requests answered, errors included.")?;
         KINDS.iter().zip(counts).try_for_each(|(kind, count)| writeln!(out, "{TOTAL}{{kind=\"{kind}\"}} {count}"))
     }
 }

@@ -63,6 +63,17 @@ impl Shared {
         claim.map_or(Ok(false), |claim| self.compact(claim).map(|()| true))
     }
 
+    /// How many windows have SSTables that are due for a compaction, and are in none.
+    pub fn pending_compactions(&self) -> usize {
+        let (claimed, version) = (self.claims.lock().clone(), self.forest.version());
+        let windows = version.trees.values().flat_map(|tree| tree.windows().into_values().rev().enumerate());
+        let due = windows.filter_map(|(age, mut files)| {
+            files.retain(|sstable| !claimed.contains(&sstable.id().number));
+            pick(files, age > 0, |sstable| sstable.size())
+        });
+        due.count()
+    }
+
     /// Merges those of a table's SSTables that are `wanted` into one for each window.
     pub fn compact_windows(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
         let tree = self.forest.version().trees.get(&table).map(|tree| (tree.options.clone(), tree.windows()));

@@ -12,6 +12,7 @@ use super::version::Tree;
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
 use crate::model::{KeyRef, PartitionKey, TableId, Token};
+use crate::sstable::SsTable;
 
 impl Shared {
     /// Flushing starts at half the budget, so that writes have the other half meanwhile.
@@ -66,20 +67,28 @@ impl Shared {
     pub fn flush(&self, table: TableId) -> Result<()> {
         let _flushing = self.flushing.lock();
         self.health.check()?;
-        let left_by_a_failure = self.forest.version().trees.get(&table).is_some_and(|tree| tree.flushing.is_some());
-        for _ in 0..=u8::from(left_by_a_failure) {
-            if let Some(tree) = self.forest.freeze(table) {
-                // Until a manifest has the new SSTable, a crash would bring its rows back from the log. If compaction
-                // purged them with their tombstones before that, a cache filled meanwhile would let them show.
-                let _claim = self.flush_frozen(tree)?;
-                self.progress.ring();
-                self.checkpoint()?;
-            }
-        }
-        Ok(())
+        self.finish_failed_flush(table)?;
+        let tree = self.forest.freeze(&[table]).trees.remove(&table);
+        tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
     }
 
-    fn flush_frozen(&self, tree: Arc<Tree>) -> Result<Option<Claim<'_>>> {
+    /// Flushes the memtable that a failure has left set aside, if there is one. Needs the lock `flushing`.
+    pub fn finish_failed_flush(&self, table: TableId) -> Result<()> {
+        let tree = self.forest.version().trees.get(&table).cloned();
+        tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
+    }
+
+    /// Flushes the memtable that `tree` has set aside, if any, and returns its SSTable. Needs the lock `flushing`.
+    pub fn flush_frozen(&self, tree: Arc<Tree>) -> Result<Option<Arc<SsTable>>> {
+        // Until a manifest has the new SSTable, a crash would bring its rows back from the log. If compaction
+        // purged them with their tombstones before that, a cache filled meanwhile would let them show.
+        let Some(claim) = self.write_frozen(tree)? else { return Ok(None) };
+        self.progress.ring();
+        self.checkpoint()?;
+        Ok(claim.inputs.first().cloned())
+    }
+
+    fn write_frozen(&self, tree: Arc<Tree>) -> Result<Option<Claim<'_>>> {
         let Some((memtable, up_to)) = &tree.flushing else { return Ok(None) };
         let start = Instant::now();
         let write = |is_fast| {

@@ -69,7 +69,15 @@ impl Forest {
     /// An empty tree, which ignores the writes that `pass` says are flushed.
     pub fn plant(&self, pass: Pass, options: Arc<TableOptions>) -> Tree {
         let active = Memtable::new(&self.memtable_bytes);
-        Tree { id: pass.space.table, options, active, flushing: None, sstables: Vec::new(), pass }
+        Tree {
+            id: pass.space.table,
+            options,
+            active,
+            flushing: None,
+            sstables: Vec::new(),
+            pass,
+            traffic: Arc::default(),
+        }
     }
 
     /// What long work keeps of a tree: enough to find its successor, and nothing that would pin memory or files.
@@ -95,6 +103,7 @@ impl Forest {
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
             if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.pass.flushed) {
                 tree.active.apply(position, KeyRef::new(update.key), update.partition);
+                tree.traffic.count_write();
             }
         }
     }
@@ -121,7 +130,8 @@ impl Forest {
                 let Some(old) = version.trees.remove(id) else { return };
                 retired.extend(old.sstables.iter().cloned());
                 if matches!(change, Change::TruncateTable(_)) {
-                    version.trees.insert(*id, self.plant(new(*id), old.options.clone()).into());
+                    let tree = Tree { traffic: old.traffic.clone(), ..self.plant(new(*id), old.options.clone()) };
+                    version.trees.insert(*id, tree.into());
                 }
             }
             Change::PutMetadata(name, value) => {
@@ -133,19 +143,19 @@ impl Forest {
         }
     }
 
-    /// Sets a table's active memtable aside for flushing, unless one is set aside already or it is empty.
-    /// Returns the tree, if it now has a memtable to flush.
-    pub fn freeze(&self, table: TableId) -> Option<Arc<Tree>> {
+    /// Sets the active memtables of these tables aside for flushing, all at one position of the log. Skips those that
+    /// are empty, and the tables that have one set aside already. Returns the version that this makes.
+    pub fn freeze(&self, tables: &[TableId]) -> Version {
         let applied = self.applied.lock();
         self.edit(|version, _| {
-            let tree = version.trees.get_mut(&table)?;
-            if tree.flushing.is_none() {
-                tree.active.first_position()?;
-                let tree = Arc::make_mut(tree);
-                let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtable_bytes));
-                tree.flushing = Some((frozen, *applied));
+            for table in tables {
+                let is_due = |tree: &&mut Arc<Tree>| tree.flushing.is_none() && tree.active.first_position().is_some();
+                if let Some(tree) = version.trees.get_mut(table).filter(is_due).map(Arc::make_mut) {
+                    let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtable_bytes));
+                    tree.flushing = Some((frozen, *applied));
+                }
             }
-            Some(tree.clone())
+            version.clone()
         })
     }
 }

@@ -15,7 +15,7 @@ use crate::codec::{Put, Reader};
 use crate::command::{Metadata, TableOptions};
 use crate::env::{Access, Dir};
 use crate::error::Result;
-use crate::format::{self, HEADER_LEN, checksum};
+use crate::format::{self, checksum};
 use crate::model::{LogPosition, TableId};
 use crate::sstable::FileId;
 
@@ -55,6 +55,13 @@ impl Manifest {
     /// Returns its size.
     pub fn write(&self, dir: &Dir) -> Result<u64> {
         let mut out = format::MANIFEST.header(self.database);
+        self.encode(&mut out);
+        out.put_u32(checksum(self.database, 0, &out));
+        dir.replace(NAME, &out).map(|_| out.len() as u64)
+    }
+
+    /// Appends its body.
+    pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_varint(self.next_file);
         for position in [self.log_start, self.catalogue_start, Some(self.commanded)] {
             out.put_varint(position.unwrap_or_default().0);
@@ -69,28 +76,21 @@ impl Manifest {
         out.put_varint(self.tables.len() as u64);
         for table in &self.tables {
             out.put_varint(table.id.0);
-            table.options.encode(&mut out);
+            table.options.encode(out);
             out.put_varint(table.born.0);
             out.put_varint(table.flushed.0);
             out.put_varint(table.sstables.len() as u64);
             table.sstables.iter().for_each(|id| out.put_varint(id.number << 1 | u64::from(id.is_fast)));
         }
-        out.put_u32(checksum(self.database, 0, &out));
-        dir.replace(NAME, &out).map(|_| out.len() as u64)
     }
 
     /// `None` if there is none.
     pub fn read(dir: &Dir) -> Result<Option<Self>> {
-        let Some(file) = dir.open_named(NAME, Access::Buffered)? else { return Ok(None) };
-        let bytes = file.read_all()?;
-        let database = format::MANIFEST.owner(&file, &bytes)?;
-        let checked = bytes.split_last_chunk().filter(|(body, crc)| checksum(database, 0, body).to_le_bytes() == **crc);
-        let (body, _) = checked.ok_or_else(|| file.corrupt("it fails its checksum"))?;
-        let manifest = body.get(HEADER_LEN..).and_then(|body| Self::decode(database, Reader::new(body)));
-        manifest.map(Some).ok_or_else(|| file.corrupt("it does not decode"))
+        let file = dir.open_named(NAME, Access::Buffered)?;
+        file.map(|file| format::MANIFEST.read_whole(&file, Self::decode)).transpose()
     }
 
-    fn decode(database: u64, mut reader: Reader<'_>) -> Option<Self> {
+    pub fn decode(database: u64, mut reader: Reader<'_>) -> Option<Self> {
         let start = |position| (position > 0).then_some(LogPosition(position));
         Some(Self {
             database,

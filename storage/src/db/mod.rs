@@ -5,6 +5,7 @@
 //! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
+//! - For operators: `snapshot`, and `status` with its `tasks` and `traffic`.
 //! - Offline: `verify` and `salvage`.
 
 mod commit;
@@ -26,8 +27,11 @@ mod refill;
 mod rewrite;
 mod salvage;
 mod shared;
+mod snapshot;
 mod space;
 mod status;
+mod tasks;
+mod traffic;
 mod verify;
 mod version;
 mod workers;
@@ -41,7 +45,9 @@ use parking_lot::Mutex;
 use record::Record;
 pub use salvage::salvage;
 use shared::Shared;
+pub use snapshot::{Snapshot, restore};
 pub use status::{Status, TableStatus};
+pub use tasks::Task;
 pub use verify::{Damage, Loss, Report, verify};
 
 use crate::cache::Admission;
@@ -162,7 +168,7 @@ impl Database {
         // A failure of the cache device is counted, and concerns no caller.
         let tended = shared.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(false));
         shared.cache.tick(shared.env.clock.seconds());
-        let tended = shared.tend_disks()? || tended;
+        let tended = shared.tend_disks()? || shared.album.expire(shared.env.clock.seconds())? || tended;
         Ok(shared.flush_what_is_due()? || shared.refill()? || shared.compact_what_is_due()? || tended)
     }
 

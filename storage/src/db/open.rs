@@ -10,6 +10,7 @@ use super::manifest::{self, Manifest};
 use super::queue::Queue;
 use super::record::Record;
 use super::shared::Shared;
+use super::snapshot::Album;
 use super::space::Room;
 use crate::cache::{Pass, RowCache, Space, SsdTier};
 use crate::catalogue::Catalogue;
@@ -54,6 +55,7 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         cache: RowCache::new(&options, ssd, id, metrics.clone()),
         queue: Queue::new(options.queue_capacity()),
         next_file: next_file.into(),
+        album: Album::open(&shelf.dir),
         options,
         env,
         metrics,
@@ -66,6 +68,7 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         committing: Default::default(),
         flushing: Default::default(),
         checkpointing: Default::default(),
+        tasks: Default::default(),
         claims: Default::default(),
         flights: Default::default(),
         refills: Default::default(),

@@ -40,7 +40,9 @@ impl Database {
         let version = shared.forest.version();
         let tree = version.trees.get(&table)?;
         let mut visit = Some(visit);
-        let mut over = |stored: Partition<'_>| peek_over(tree, key, stored, span, visit.take()?);
+        let mut over = |stored: Partition<'_>| {
+            peek_over(tree, key, stored, span, visit.take()?).inspect(|_| tree.traffic.count_read())
+        };
         if tree.options.cached
             && let Some(answer) = shared.cache.peek(&tree.pass, key.bytes, &mut over)
         {
@@ -52,6 +54,7 @@ impl Database {
     /// Reads the next piece of a partition.
     pub async fn read(&self, read: Read) -> Result<Piece> {
         let tree = self.shared().forest.version().tree(read.table)?.clone();
+        tree.traffic.count_read();
         let stored = self.stored(&tree, &read).await?;
         let mut piece = finish(&tree, &read, &stored)?;
         if read.slice.with_head && !stored.range.start.is_empty() {
@@ -117,6 +120,7 @@ impl Database {
     /// Reads the next partitions of a table.
     pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
         let tree = self.shared().forest.version().tree(scan.table)?.clone();
+        tree.traffic.count_read();
         if tree.sstables.is_empty() {
             return scan_tree(&tree, &scan, Purpose::Query);
         }

@@ -39,8 +39,13 @@ impl Shared {
         let purging = compacting
             .filter(|inputs| !options.dropped_columns.is_empty() || inputs.iter().any(|input| input.stats().mortal));
 
+        let task = match compacting {
+            Some(inputs) => self.tasks.begin("compaction", &options.name, inputs.iter().map(|it| it.size()).sum()),
+            None => self.tasks.begin("flush", &options.name, tree.memtable_bytes() as u64),
+        };
         let (mut merger, mut merged) = (Merger::new(sources), Vec::new());
         while let Some(key) = merger.key().cloned() {
+            task.reach(key.token());
             let oldest = OnceCell::new();
             let oldest = || *oldest.get_or_init(|| self.oldest_elsewhere(tree, &key, purging.unwrap_or_default()));
             let purge = purging.map(|_| Purge {

@@ -17,7 +17,9 @@ use super::health::Health;
 use super::manifest::{Manifest, TableEntry};
 use super::queue::Queue;
 use super::refill::RefillJob;
+use super::snapshot::Album;
 use super::space::Room;
+use super::tasks::Tasks;
 use super::version::Tree;
 use crate::cache::RowCache;
 use crate::env::Env;
@@ -48,6 +50,8 @@ pub(super) struct Shared {
     /// Held during a flush: there is one at a time.
     pub flushing: Mutex<()>,
     pub checkpointing: Mutex<()>,
+    pub album: Album,
+    pub tasks: Tasks,
     pub claims: Claims,
     pub flights: Flights,
     pub refills: Mutex<VecDeque<RefillJob>>,

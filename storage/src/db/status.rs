@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Database;
 use super::version::Tree;
+use super::{Database, Task};
 use crate::cache::CacheStatus;
 use crate::error::Error;
 use crate::model::TableId;
@@ -23,6 +23,16 @@ pub struct Status {
     pub memtable_bytes: usize,
     /// Column sets in the catalogue.
     pub catalogue_entries: usize,
+    /// Free space on the device of the data directory.
+    pub free_bytes: u64,
+    /// The flushes and compactions that are running.
+    pub tasks: Vec<Task>,
+    /// The compactions that are due and have not started.
+    pub pending_compactions: usize,
+    /// How many snapshots there are.
+    pub snapshots: usize,
+    /// The room that removing them all would free.
+    pub snapshot_bytes: u64,
     /// The row cache.
     pub cache: CacheStatus,
 }
@@ -48,6 +58,10 @@ pub struct TableStatus {
     pub data_bytes: u64,
     /// What naming the columns in each row would add to that.
     pub catalogue_saved_bytes: i64,
+    /// Pieces of partitions and pages of scans that were read since the start.
+    pub reads: u64,
+    /// Updates of partitions since the start, those that were replayed included.
+    pub writes: u64,
 }
 
 impl TableStatus {
@@ -63,6 +77,8 @@ impl TableStatus {
             partitions: stats().map(|stats| stats.partitions).sum(),
             data_bytes: stats().map(|stats| stats.data_bytes).sum(),
             catalogue_saved_bytes: stats().map(|stats| stats.saved_bytes).sum(),
+            reads: tree.traffic.reads(),
+            writes: tree.traffic.writes(),
         }
     }
 }
@@ -83,6 +99,7 @@ impl Database {
         let shared = self.shared();
         let version = shared.forest.version();
         let sstables = version.trees.values().flat_map(|tree| &tree.sstables);
+        let (snapshots, snapshot_bytes) = shared.album.usage(&version);
         Status {
             tables: version.trees.values().map(|tree| TableStatus::of(tree)).collect(),
             stopped: match shared.health.check().and_then(|()| shared.check_room()) {
@@ -95,17 +112,27 @@ impl Database {
             log_bytes: shared.log_bytes.load(Relaxed),
             memtable_bytes: shared.forest.memtable_bytes(),
             catalogue_entries: shared.shelf.catalogue.len(),
+            free_bytes: shared.shelf.dir.space().free,
+            tasks: shared.tasks.list(),
+            pending_compactions: shared.pending_compactions(),
+            snapshots,
+            snapshot_bytes,
             cache: shared.cache.status(),
         }
     }
 
     /// Brings the gauges, and the counts of the row cache, up to date. Call it before metrics are rendered.
-    pub fn report_gauges(&self) {
+    pub fn report_gauges(&self) -> Status {
         let (status, metrics) = (self.status(), &self.shared().metrics);
         let total = |of: fn(&TableStatus) -> f64| status.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
         metrics.writes_stopped.set(u8::from(status.stopped.is_some()));
         metrics.damaged_sstables.set(status.damaged.len() as f64);
-        metrics.disk_free.set(self.shared().shelf.dir.space().free as f64);
+        metrics.disk_free.set(status.free_bytes as f64);
+        metrics.disk_size.set(self.shared().shelf.dir.space().total as f64);
+        metrics.pending_compactions.set(status.pending_compactions as f64);
+        metrics.running_compactions.set(status.tasks.iter().filter(|task| task.kind == "compaction").count() as f64);
+        metrics.snapshots.set(status.snapshots as f64);
+        metrics.snapshot_bytes.set(status.snapshot_bytes as f64);
         metrics.log_bytes.set(status.log_bytes as f64);
         metrics.memtable_bytes.set(status.memtable_bytes as f64);
         metrics.sstables.set(total(|table| table.sstables as f64));
@@ -113,7 +140,9 @@ impl Database {
         metrics.index_bytes.set(self.shared().shelf.pages.size() as f64);
         metrics.catalogue_entries.set(status.catalogue_entries as f64);
         metrics.catalogue_saved.set(total(|table| table.catalogue_saved_bytes as f64));
+        metrics.data_bytes.set(total(|table| table.data_bytes as f64));
         metrics.write_back_bytes.set(total(|table| table.write_back_bytes as f64));
         self.shared().cache.report(&status.cache);
+        status
     }
 }

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::traffic::Traffic;
 use crate::cache::Pass;
 use crate::command::{Metadata, TableOptions};
 use crate::error::{Error, Result};
@@ -33,6 +34,7 @@ pub(super) struct Tree {
     pub sstables: Vec<Arc<SsTable>>,
     /// Says since when the table has been this one, and up to where its SSTables hold its writes.
     pub pass: Pass,
+    pub traffic: Arc<Traffic>,
 }
 
 impl Version {

@@ -91,7 +91,9 @@ fn compact(shared: &Shared) {
 }
 
 fn tend_disks(shared: &Shared) {
-    repeat(shared, "preparation of a log segment", &shared.room.spares.signal, || shared.tend_disks());
+    repeat(shared, "preparation of a log segment, or removal of a snapshot,", &shared.room.spares.signal, || {
+        Ok(shared.tend_disks()? || shared.album.expire(shared.env.clock.seconds())?)
+    });
 }
 
 fn tend_ssd(shared: &Shared) {

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use super::{Access, DirLock, DiskSpace, FileHandle, FileSystem};
 use crate::error::{AtPath, Error, Result};
 
+const COPY_CHUNK: u64 = 1 << 20;
+
 /// The files with one extension in one directory. Others are ignored, so kinds of file can share a directory.
 #[derive(Clone)]
 pub(crate) struct Dir {
@@ -23,6 +25,28 @@ impl Dir {
         let lock = fs.lock(&path.join(format!("{extension}.lock"))).at(path)?;
         let lock = lock.ok_or_else(|| Error::Locked(path.to_owned()))?;
         Ok(Self { fs: fs.clone(), path: path.to_owned(), extension, _lock: Arc::new(lock) })
+    }
+
+    /// A directory that is only read.
+    pub fn unlocked(fs: &Arc<dyn FileSystem>, path: &Path, extension: &'static str) -> Self {
+        Self { fs: fs.clone(), path: path.to_owned(), extension, _lock: Arc::new(Box::new(())) }
+    }
+
+    /// A directory in this one, under the same lock. It need not exist.
+    pub fn inside(&self, name: &str) -> Self {
+        Self { path: self.path.join(name), ..self.clone() }
+    }
+
+    pub fn create_itself(&self) -> Result<()> {
+        self.fs.create_dir(&self.path).at(&self.path)
+    }
+
+    /// Leaves it if someone has put other files in it.
+    pub fn remove_itself(&self) -> Result<()> {
+        match self.fs.remove_dir(&self.path) {
+            Err(error) if error.kind() == ErrorKind::DirectoryNotEmpty => Ok(()),
+            result => result.at(&self.path),
+        }
     }
 
     /// The files with another extension in the same directory, under the same lock.
@@ -42,16 +66,47 @@ impl Dir {
         format!("{number:012}.{}", self.extension)
     }
 
+    /// The names of all that is in it.
+    pub fn names(&self) -> Result<Vec<String>> {
+        self.fs.list(&self.path).at(&self.path)
+    }
+
     /// The numbers of its files, in rising order.
     pub fn numbers(&self) -> Result<Vec<u64>> {
         let number = |name: &String| name.split_once('.')?.0.parse().ok().filter(|&n| *name == self.name_of(n));
-        let mut numbers: Vec<u64> = self.fs.list(&self.path).at(&self.path)?.iter().filter_map(number).collect();
+        let mut numbers: Vec<u64> = self.names()?.iter().filter_map(number).collect();
         numbers.sort_unstable();
         Ok(numbers)
     }
 
     pub fn create(&self, number: u64, access: Access) -> Result<File> {
         self.create_at(self.path_of(number), access)
+    }
+
+    pub fn create_named(&self, name: &str) -> Result<File> {
+        self.create_at(self.path.join(name), Access::Buffered)
+    }
+
+    /// Gives a file of another directory a number in this one too. False if it has to be copied instead.
+    pub fn link_in(&self, file: &File, number: u64) -> Result<bool> {
+        use ErrorKind::{CrossesDevices, NotFound, PermissionDenied, ReadOnlyFilesystem, TooManyLinks, Unsupported};
+        let path = self.path_of(number);
+        match self.fs.link(&file.path, &path).map_err(|error| (error.kind(), error)) {
+            Err((
+                CrossesDevices | NotFound | PermissionDenied | ReadOnlyFilesystem | TooManyLinks | Unsupported,
+                _,
+            )) => Ok(false),
+            result => result.map(|()| true).map_err(|(_, error)| error).at(&path),
+        }
+    }
+
+    /// Makes a synced copy of a file.
+    pub fn copy_in(&self, file: &File, number: u64) -> Result<()> {
+        let (copy, size) = (self.create(number, Access::Buffered)?, file.size()?);
+        for offset in (0..size).step_by(COPY_CHUNK as usize) {
+            copy.write_at(&file.read(offset, COPY_CHUNK.min(size - offset) as usize)?, offset)?;
+        }
+        copy.sync()
     }
 
     fn create_at(&self, path: PathBuf, access: Access) -> Result<File> {
@@ -67,7 +122,7 @@ impl Dir {
     pub fn open_named(&self, name: &str, access: Access) -> Result<Option<File>> {
         let path = self.path.join(name);
         match self.fs.open(&path, access) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
             handle => Ok(Some(File { handle: handle.at(&path)?, path })),
         }
     }
@@ -100,6 +155,15 @@ impl Dir {
     /// Removes a file that nothing refers to. A failure only wastes space until the next start.
     pub fn discard(&self, number: u64) {
         self.remove(&self.path_of(number));
+    }
+
+    /// It need not exist.
+    pub fn remove_named(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        match self.fs.remove(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            result => result.at(&path),
+        }
     }
 
     fn remove(&self, path: &Path) {

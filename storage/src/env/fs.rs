@@ -14,6 +14,8 @@ pub const DIRECT_ALIGNMENT: usize = 4096;
 pub enum Access {
     /// Through the page cache.
     Buffered,
+    /// Through the page cache, and never written.
+    ReadOnly,
     /// Around the page cache, where the file system allows it.
     Direct,
 }
@@ -46,16 +48,20 @@ pub type DirLock = Box<dyn Send + Sync>;
 pub trait FileSystem: Send + Sync {
     /// Creates a file, or empties the one that is there.
     fn create(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>>;
-    /// Opens a file for reading and writing.
+    /// Opens a file that exists.
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>>;
     /// Renames a file, replacing any other of that name.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Gives a file a further name, which must be new.
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Removes a file's name.
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// The names in a directory, in any order.
     fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
     /// Creates a directory and its parents, durably, unless they exist.
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Removes a directory that is empty.
+    fn remove_dir(&self, dir: &Path) -> io::Result<()>;
     /// Makes the names in a directory durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// The room on a directory's device.

@@ -169,18 +169,35 @@ impl FileSystem for MemoryFs {
         Ok(())
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let mut state = self.call(to)?;
+        let inode = state.names.get(from).ok_or(ErrorKind::NotFound)?.clone();
+        if state.names.contains_key(to) {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        state.names.insert(to.to_owned(), inode);
+        Ok(())
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         self.call(path)?.names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         let state = self.call(dir)?;
-        let inside = state.names.keys().filter(|path| path.parent() == Some(dir));
-        Ok(inside.filter_map(|path| Some(path.file_name()?.to_string_lossy().into_owned())).collect())
+        // A directory exists while there is a file in it.
+        let inside: BTreeSet<_> =
+            state.names.keys().filter_map(|path| path.strip_prefix(dir).ok()?.iter().next()).collect();
+        Ok(inside.into_iter().map(|name| name.to_string_lossy().into_owned()).collect())
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
         self.call(dir).map(drop)
+    }
+
+    fn remove_dir(&self, dir: &Path) -> io::Result<()> {
+        let is_empty = !self.call(dir)?.names.keys().any(|path| path.starts_with(dir));
+        if is_empty { Ok(()) } else { Err(ErrorKind::DirectoryNotEmpty.into()) }
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {

@@ -36,6 +36,10 @@ impl FileSystem for OsFs {
         fs::rename(from, to)
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::hard_link(from, to)
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         fs::remove_file(path)
     }
@@ -56,6 +60,10 @@ impl FileSystem for OsFs {
             Err(error) if error.kind() != ErrorKind::AlreadyExists || !dir.is_dir() => Err(error),
             _ => self.sync_dir(parent),
         }
+    }
+
+    fn remove_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::remove_dir(dir)
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
@@ -79,7 +87,7 @@ impl FileSystem for OsFs {
 }
 
 fn open(options: &mut OpenOptions, path: &Path, access: Access) -> io::Result<Box<dyn FileHandle>> {
-    let file = options.read(true).write(true).open(path)?;
+    let file = options.read(true).write(access != Access::ReadOnly).open(path)?;
     if access == Access::Direct {
         bypass_page_cache(&file);
     }

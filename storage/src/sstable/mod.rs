@@ -81,7 +81,7 @@ pub(crate) struct SsTable {
 
 impl SsTable {
     pub fn open(shelf: &Shelf, table: TableId, FileId { number, is_fast }: FileId) -> Result<Self> {
-        let file = shelf.dir_of(is_fast).open(number, Access::Buffered)?;
+        let file = shelf.dir_of(is_fast).open(number, Access::ReadOnly)?;
         if format::SSTABLE.owner(&file, &file.read(0, HEADER_LEN)?)? != number {
             return Err(file.corrupt("it was written under another name"));
         }
@@ -102,6 +102,10 @@ impl SsTable {
 
     pub fn id(&self) -> FileId {
         FileId { number: self.number, is_fast: self.is_fast }
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
     }
 
     /// Its size on disk.

@@ -44,7 +44,7 @@ pub(crate) fn survey(
     let mut survey = Survey { keep, findings: Vec::new(), token: Token::MIN, is_losing: false };
     match SsTable::open(shelf, table, id) {
         Ok(sstable) => (0..sstable.slots.len()).try_for_each(|page| survey.page(&sstable, page))?,
-        Err(error @ Error::Corrupt { .. }) => match shelf.dir_of(id.is_fast).open(id.number, Access::Buffered) {
+        Err(error @ Error::Corrupt { .. }) => match shelf.dir_of(id.is_fast).open(id.number, Access::ReadOnly) {
             Ok(file) if is_catalogue_whole => {
                 let size = file.size()?;
                 let stop = survey.chain(&file, id.number, HEADER_LEN as u64..size, &shelf.catalogue.sets_of(table))?;

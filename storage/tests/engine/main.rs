@@ -15,6 +15,7 @@ mod races;
 mod rig;
 mod salvage;
 mod simulation;
+mod snapshots;
 mod warm;
 mod wide;
 mod write_back;

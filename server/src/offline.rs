@@ -1,10 +1,14 @@
-//! `terrace verify` and `terrace salvage`: the check and the repair of a stopped server's files.
+//! `terrace verify`, `salvage` and `restore`: work on the files of a server that is not running.
 
 use std::io::{Write, stdout};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use bytesize::ByteSize;
 use terrace_storage::{Damage, Env, Loss, Report, Token};
 
+use crate::access;
+use crate::progress::Progress;
 use crate::settings::Settings;
 
 /// Names each damaged or missing file, and fails if there is one.
@@ -32,6 +36,22 @@ pub fn salvage(settings: &Settings) -> Result<()> {
         writeln!(out, "An index may now lack rows: drop and create those of the tables concerned.")?;
     }
     Ok(writeln!(out, "The data has been salvaged. The SSD cache will start empty.")?)
+}
+
+/// Makes a database of a snapshot, and checks it.
+pub fn restore(snapshot: &Path, settings: &Settings) -> Result<()> {
+    if settings.access.logins.is_some() {
+        access::keep_files_private();
+    }
+    let mut progress = Progress::default();
+    let mut show =
+        |done, total| progress.show("restoring", done as f64 / total as f64, &format!("of {}", ByteSize(total)));
+    let report = terrace_storage::restore(snapshot, &settings.storage, &Env::system(), &mut show);
+    drop(progress);
+    if !print(&report.context("cannot restore the snapshot")?, "cannot be read")? {
+        bail!("the snapshot is damaged; restore another, or run `terrace salvage` to keep what can be read");
+    }
+    Ok(writeln!(stdout(), "restored into {}", settings.storage.data_dir.display())?)
 }
 
 /// Returns whether all is whole.

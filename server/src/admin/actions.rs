@@ -1,0 +1,115 @@
+//! The endpoints that change something. Each is a POST, and answers when it is done.
+//!
+//! | Path | Parameters | Answer |
+//! |---|---|---|
+//! | `/flush`, `/compact`, `/destage` | `keyspace`, `table` | Text |
+//! | `/admission` | `preset`, `read_threshold`, `write_threshold` | Text |
+//! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl` | The snapshot, as JSON |
+//! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
+//! | `/drain` | | Text |
+
+use std::sync::Arc;
+
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use axum::routing::post;
+use axum::{Json, Router};
+use serde::Deserialize;
+use terrace_storage::{Database, TableId};
+
+use super::cache::Thresholds;
+use super::routes::{Admin, Phase, Result};
+use super::snapshots::{Selection, Snapshot};
+use crate::settings::lifetime;
+
+const DONE: &str = "done\n";
+
+/// The tables that an action is for: all of them, those of a keyspace, or one.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Scope {
+    keyspace: Option<String>,
+    table: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewSnapshot {
+    keyspace: Option<String>,
+    table: Option<String>,
+    tag: Option<String>,
+    ttl: Option<String>,
+}
+
+pub fn routes() -> Router<Arc<Admin>> {
+    Router::new()
+        .route("/flush", post(|admin, scope| on_tables(admin, scope, Database::flush)))
+        .route("/compact", post(|admin, scope| on_tables(admin, scope, Database::compact)))
+        .route("/destage", post(|admin, scope| on_tables(admin, scope, Database::destage)))
+        .route("/admission", post(admission))
+        .route("/snapshot", post(snapshot))
+        .route("/clearsnapshot", post(clear_snapshots))
+        .route("/drain", post(drain))
+}
+
+fn bad_request(problem: impl std::fmt::Display) -> (StatusCode, String) {
+    (StatusCode::BAD_REQUEST, format!("{problem}\n"))
+}
+
+impl Scope {
+    fn tables(&self, admin: &Admin) -> Result<Vec<TableId>> {
+        if self.keyspace.is_none() && self.table.is_some() {
+            return Err(bad_request("name the table's keyspace too"));
+        }
+        let tables = admin.node()?.engine.table_ids(self.keyspace.as_deref(), self.table.as_deref());
+        tables.map_err(|error| (StatusCode::NOT_FOUND, format!("{error}\n")))
+    }
+}
+
+async fn on_tables(
+    State(admin): State<Arc<Admin>>,
+    Query(scope): Query<Scope>,
+    action: fn(&Database, &[TableId]) -> terrace_storage::Result<()>,
+) -> Result<&'static str> {
+    let tables = scope.tables(&admin)?;
+    admin.call(move |database| action(database, &tables).map(|()| DONE)).await
+}
+
+async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
+    let database = &admin.node()?.database;
+    let admission = thresholds.over(database.status().cache.admission).map_err(bad_request)?;
+    database.set_admission(admission);
+    Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
+}
+
+async fn snapshot(State(admin): State<Arc<Admin>>, Query(new): Query<NewSnapshot>) -> Result<Json<Snapshot>> {
+    let NewSnapshot { keyspace, table, tag, ttl } = new;
+    let tables = Scope { keyspace, table }.tables(&admin)?;
+    let ttl = lifetime(ttl.as_deref().unwrap_or("0"))
+        .map_err(|expected| bad_request(format!("the TTL must be {expected}")))?;
+    let take = move |database: &Database| {
+        let name = tag.unwrap_or_else(|| (database.env().clock.now() / 1000).to_string());
+        database.snapshot(&name, &tables, ttl.map(|ttl| ttl.as_secs().cast_signed()))
+    };
+    admin.call(take).await.map(|snapshot| Json(snapshot.into()))
+}
+
+async fn clear_snapshots(
+    State(admin): State<Arc<Admin>>,
+    Query(which): Query<Selection>,
+) -> Result<Json<Vec<Snapshot>>> {
+    let (now, all) = admin.call(|database| Ok((database.env().clock.seconds(), database.snapshots()))).await?;
+    let chosen = which.choose(all, now).map_err(bad_request)?;
+    let remove = move |database: &Database| {
+        chosen.into_iter().map(|snapshot| database.remove_snapshot(&snapshot.name).map(|()| snapshot.into())).collect()
+    };
+    admin.call(remove).await.map(Json)
+}
+
+/// If the data cannot be closed, the server ends with that error, and this gets no answer.
+async fn drain(State(admin): State<Arc<Admin>>) -> &'static str {
+    admin.phase.send_modify(|phase| *phase = if *phase == Phase::Serving { Phase::Draining } else { *phase });
+    // It fails only without a sender, and `admin` is one.
+    let _ = admin.phase.subscribe().wait_for(|phase| *phase == Phase::Drained).await;
+    "drained; Terrace serves no CQL until it is restarted\n"
+}

@@ -1,0 +1,142 @@
+//! `terrace admin`: the verbs of nodetool, and a few more.
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::{Args, Subcommand};
+use serde::Serialize;
+
+use super::cache::Thresholds;
+use super::client::{Client, Parameter};
+use super::credential::Credential;
+use super::report;
+use super::snapshots::{Selection, Snapshot};
+use super::status::Table;
+use crate::settings::ADMIN_ADDRESS;
+
+/// Which server to ask, and for what.
+#[derive(Args)]
+pub struct Arguments {
+    /// The server's admin_listen
+    #[arg(long, global = true, value_name = "HOST:PORT", default_value = ADMIN_ADDRESS)]
+    addr: String,
+    /// Print JSON in place of text
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    credential: Credential,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+#[command(rename_all = "lower")]
+enum Action {
+    /// Show the node, what is wrong with it, and the size of each table
+    Status,
+    /// Show the node's identity, memory, disk and caches
+    Info,
+    /// Exit with 0 if CQL is being served
+    Health,
+    /// Show each table's size, compression, reads and writes
+    #[command(alias = "cfstats")]
+    TableStats(Scope),
+    /// Show the flushes and compactions that are running or due
+    CompactionStats,
+    /// Show the row cache's hits, and what other sizes would give
+    Cache,
+    /// Change when rows go to the SSD tier, until the next start
+    Admission(Thresholds),
+    /// Write memtables to SSTables, and return when that is done
+    Flush(Scope),
+    /// Merge each table's SSTables, and return when that is done
+    Compact(Scope),
+    /// Move write-back's SSTables from the fast device to data_dir, and return when that is done
+    Destage(Scope),
+    /// Take a snapshot, which `terrace restore` makes a database of
+    Snapshot {
+        /// Its name [default: the time in milliseconds]
+        #[arg(short, long, value_name = "NAME")]
+        tag: Option<String>,
+        /// Remove it after this long, such as 12h or 30d
+        #[arg(long, value_name = "DURATION")]
+        ttl: Option<String>,
+        #[command(flatten)]
+        scope: Scope,
+    },
+    /// Show the snapshots, and the space that they hold
+    ListSnapshots,
+    /// Remove snapshots
+    ClearSnapshot(Selection),
+    /// Stop serving CQL and flush everything. The process stays until it is stopped
+    Drain,
+}
+
+#[derive(Args)]
+struct Scope {
+    /// Only this keyspace, or this KEYSPACE.TABLE
+    keyspace: Option<String>,
+    /// Only this table of it
+    table: Option<String>,
+}
+
+impl Scope {
+    fn parameters(&self) -> [Parameter; 2] {
+        let dotted = self.keyspace.as_deref().and_then(|name| name.split_once('.')).filter(|_| self.table.is_none());
+        let (keyspace, table) = dotted.map(|(keyspace, table)| (keyspace.to_owned(), table.to_owned())).unzip();
+        [("keyspace", keyspace.or(self.keyspace.clone())), ("table", table.or(self.table.clone()))]
+    }
+
+    fn choose(&self, mut tables: Vec<Table>) -> Result<Vec<Table>> {
+        let names: Vec<_> = self.parameters().into_iter().filter_map(|(_, name)| name).collect();
+        tables.retain(|table| table.name.split('.').take(names.len()).eq(&names));
+        ensure!(names.is_empty() || !tables.is_empty(), "no table is or lies in {:?}", names.join("."));
+        Ok(tables)
+    }
+}
+
+/// An answer as JSON and as text.
+struct Output(serde_json::Value, String);
+
+impl Output {
+    fn of<T: Serialize>(value: T, text: impl FnOnce(&T) -> String) -> Result<Self> {
+        Ok(Self(serde_json::to_value(&value)?, text(&value)))
+    }
+
+    fn message(text: String) -> Result<Self> {
+        Ok(Self(serde_json::json!({ "result": text.trim_end() }), text))
+    }
+}
+
+/// Sends the request and prints the answer.
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let client = Client { address: &arguments.addr, credential: &arguments.credential };
+    let Output(json, text) = match &arguments.action {
+        Action::Status => Output::of(client.status()?, report::status),
+        Action::Info => Output::of(client.status()?, report::info),
+        Action::Health => Output::message(client.get("health")?),
+        Action::TableStats(scope) => Output::of(scope.choose(client.status()?.tables)?, |it| report::tables(it)),
+        Action::CompactionStats => Output::of(client.status()?.compactions, report::compactions),
+        Action::Cache => Output::of(client.status()?.cache, ToString::to_string),
+        Action::Admission(thresholds) => Output::message(client.act("admission", thresholds.parameters())?),
+        Action::Flush(scope) => Output::message(client.act("flush", scope.parameters())?),
+        Action::Compact(scope) => Output::message(client.act("compact", scope.parameters())?),
+        Action::Destage(scope) => Output::message(client.act("destage", scope.parameters())?),
+        Action::Snapshot { tag, ttl, scope } => {
+            let parameters = [("tag", tag.clone()), ("ttl", ttl.clone())].into_iter().chain(scope.parameters());
+            let taken: Snapshot = client.parse(&client.act("snapshot", parameters)?)?;
+            Output::of(taken, |it| {
+                format!("took the snapshot {}, of {}, in {}\n", it.name, ByteSize(it.bytes), it.path)
+            })
+        }
+        Action::ListSnapshots => {
+            Output::of(client.parse::<Vec<Snapshot>>(&client.get("snapshots")?)?, |it| report::snapshots(it))
+        }
+        Action::ClearSnapshot(selection) => {
+            let removed: Vec<Snapshot> = client.parse(&client.act("clearsnapshot", selection.parameters())?)?;
+            Output::of(removed, |removed| format!("snapshots removed: {}\n", removed.len()))
+        }
+        Action::Drain => Output::message(client.act("drain", [])?),
+    }?;
+    let text = if arguments.json { format!("{json:#}\n") } else { text };
+    crate::print(text.as_bytes())
+}

@@ -1,0 +1,109 @@
+//! The text that `terrace admin` prints.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::cache::percent;
+use super::snapshots::Snapshot;
+use super::status::{Compactions, Status, Table, Task};
+use crate::grid::{Grid, printable};
+
+pub fn status(status: &Status) -> String {
+    let stopped = status.writes_stopped.iter().map(|reason| format!("WRITES HAVE STOPPED: {reason}"));
+    let damage = status.damaged.iter().map(|damage| format!("DAMAGE: {damage}"));
+    let warnings: String =
+        stopped.chain(damage).chain(status.cache.warnings()).map(|it| printable(&it) + "\n\n").collect();
+
+    let mut nodes = Grid::new(&["node", "state", "load", "host id", "datacenter", "rack"], &[2]);
+    let Status { cql_address, state, host_id, datacenter, rack, .. } = status;
+    nodes.row([cql_address, state, &load(status), host_id, datacenter, rack]);
+    let mut tables = Grid::new(&["table", "SSTables", "on disk", "in memory", "partitions"], &[1, 2, 3, 4]);
+    for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &status.tables {
+        tables.row([name, sstables, &ByteSize(*sstable_bytes), &ByteSize(*memtable_bytes), partitions]);
+    }
+    format!("Terrace {}\n\n{warnings}{nodes}\n{tables}", status.headline())
+}
+
+fn load(status: &Status) -> ByteSize {
+    ByteSize(status.tables.iter().map(|table| table.sstable_bytes).sum())
+}
+
+pub fn info(status: &Status) -> String {
+    let mut grid = Grid::new(&[], &[]);
+    grid.row([&"version", &status.version]);
+    grid.row([&"state", &status.state]);
+    grid.row([&"host id", &status.host_id]);
+    grid.row([&"cluster", &status.cluster_name]);
+    grid.row([&"datacenter", &status.datacenter]);
+    grid.row([&"rack", &status.rack]);
+    grid.row([&"uptime", &status.uptime()]);
+    grid.row([&"CQL", &format!("{}, connections: {}", status.cql_address, status.connections)]);
+    grid.row([&"memory", &ByteSize(status.resident_bytes)]);
+    grid.row([&"load", &format!("{}, with {} free", load(status), ByteSize(status.free_disk_bytes))]);
+    grid.row([&"snapshots", &format!("{}, holding {}", status.snapshots, ByteSize(status.snapshot_bytes))]);
+    grid.row([&"commit log", &ByteSize(status.commitlog_bytes)]);
+    grid.row([&"memtables", &ByteSize(status.memtable_bytes)]);
+    for (tier, (name, _, share)) in
+        [&status.cache.ram, &status.cache.ssd].into_iter().zip(status.cache.recent.by_source())
+    {
+        let use_of_it =
+            format!("{}, entries: {}, recent reads: {}", ByteSize(tier.bytes), tier.entries, percent(share));
+        grid.row([&format!("{name} cache"), &use_of_it]);
+    }
+    if let written_back @ 1.. = status.tables.iter().map(|table| table.write_back_bytes).sum() {
+        grid.row([&"write-back", &format!("{} only on the fast device", ByteSize(written_back))]);
+    }
+    grid.row([&"catalogue", &format!("column sets: {}", status.catalogue_entries)]);
+    grid.to_string()
+}
+
+pub fn tables(tables: &[Table]) -> String {
+    let heading = ["table", "SSTables", "on disk", "compressed to", "in memory", "partitions", "reads", "writes"];
+    let mut grid = Grid::new(&heading, &[1, 2, 3, 4, 5, 6, 7]);
+    for Table { name, sstables, sstable_bytes, data_bytes, memtable_bytes, partitions, reads, writes, .. } in tables {
+        let ratio = if *data_bytes == 0 { "-".into() } else { percent(*sstable_bytes as f64 / *data_bytes as f64) };
+        grid.row([
+            name,
+            sstables,
+            &ByteSize(*sstable_bytes),
+            &ratio,
+            &ByteSize(*memtable_bytes),
+            partitions,
+            reads,
+            writes,
+        ]);
+    }
+    grid.to_string()
+}
+
+pub fn compactions(Compactions { pending, running }: &Compactions) -> String {
+    let mut grid = Grid::new(&["running", "table", "size", "done", "left"], &[2, 3, 4]);
+    for task in running {
+        grid.row([&task.kind, &task.table, &ByteSize(task.bytes), &percent(task.done), &time_left(task)]);
+    }
+    format!("pending: {pending}\n{}", if running.is_empty() { "running: 0\n".into() } else { format!("\n{grid}") })
+}
+
+pub fn time_left(task: &Task) -> String {
+    let seconds = (task.done >= 0.01).then(|| (task.seconds * (1.0 - task.done) / task.done).ceil() as u64);
+    seconds.map_or("unknown".into(), |seconds| humantime::format_duration(Duration::from_secs(seconds)).to_string())
+}
+
+pub fn snapshots(snapshots: &[Snapshot]) -> String {
+    let mut grid = Grid::new(&["snapshot", "taken", "expires", "size", "own size", "tables"], &[3, 4]);
+    for Snapshot { name, taken, expires, tables, bytes, own_bytes, problem, .. } in snapshots {
+        let tables = match &tables[..] {
+            [first, second, rest @ ..] if rest.len() > 1 => format!("{first}, {second} and {} more", rest.len()),
+            few => few.join(", "),
+        };
+        match problem {
+            Some(problem) => grid.row([name, &"", &"", &"", &"", problem]),
+            None => {
+                let expires = expires.as_deref().unwrap_or("never");
+                grid.row([name, taken, &expires, &ByteSize(*bytes), &ByteSize(*own_bytes), &tables]);
+            }
+        }
+    }
+    if snapshots.is_empty() { "there are no snapshots\n".into() } else { grid.to_string() }
+}

@@ -1,0 +1,254 @@
+//! A blocking client of protocol v4, which every Cassandra since 2.2 speaks.
+//!
+//! The import moves values without decoding them and talks only to the hosts that it was given, so it needs little
+//! of what a driver does.
+
+use std::collections::HashMap;
+use std::io::{self, BufReader, Read, Write};
+use std::time::Duration;
+use std::{fmt, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::{BufMut, Bytes};
+use clap::ValueEnum;
+use terrace_protocol::Opcode;
+
+use super::endpoint::{Endpoint, Socket};
+use super::page::{Body, Page, Value};
+
+const VERSION: u8 = 4;
+const STARTUP: u8 = 0x01;
+const QUERY: u8 = 0x07;
+const PREPARE: u8 = 0x09;
+const EXECUTE: u8 = 0x0A;
+const AUTH_RESPONSE: u8 = 0x0F;
+const WARNINGS: u8 = 0x08;
+const HAS_VALUES: u8 = 0x01;
+const SKIP_METADATA: u8 = 0x02;
+const HAS_PAGE_SIZE: u8 = 0x04;
+const HAS_PAGING_STATE: u8 = 0x08;
+const MAX_RESPONSE: u32 = 256 << 20;
+/// The most requests in flight. Their answers fit in the buffers of a socket, so sending them all cannot block for good.
+const WINDOW: usize = 256;
+/// The pauses before each further attempt, in milliseconds.
+const PAUSES: [u64; 7] = [100, 300, 1_000, 2_000, 4_000, 8_000, 15_000];
+
+#[derive(Clone, Copy, ValueEnum)]
+#[value(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Consistency {
+    One = 1,
+    Quorum = 4,
+    All = 5,
+    LocalQuorum = 6,
+    LocalOne = 10,
+}
+
+/// A prepared statement with its values. `None` leaves a marker unset.
+pub struct Request<'a> {
+    pub text: &'a str,
+    pub values: Vec<Value>,
+}
+
+/// The number of rows to fetch, and where to go on from.
+pub type Paging<'a> = (i32, &'a Value);
+
+/// An ERROR from the server.
+#[derive(Debug)]
+pub struct Refusal {
+    code: i32,
+    pub message: String,
+}
+
+/// A connection that is made anew after a failure.
+pub struct Connection<'a> {
+    endpoint: &'a Endpoint,
+    link: Option<Link>,
+}
+
+struct Link {
+    socket: BufReader<Box<dyn Socket>>,
+    prepared: HashMap<String, Bytes>,
+}
+
+impl<'a> Connection<'a> {
+    /// Connects at once, so that a wrong address or password is not tried again and again.
+    pub fn open(endpoint: &'a Endpoint) -> Result<Self> {
+        Ok(Self { endpoint, link: Some(Link::open(endpoint)?) })
+    }
+
+    /// Calls `work` until it succeeds, fails for good, or has failed for half a minute. It must be idempotent.
+    pub fn persist<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        for pause in PAUSES {
+            match work(self) {
+                Err(error) if is_transient(&error) => thread::sleep(Duration::from_millis(pause)),
+                outcome => return outcome,
+            }
+        }
+        work(self)
+    }
+
+    /// Runs a statement that is not prepared, and fetches all of its rows.
+    pub fn query(&mut self, text: &str) -> Result<Vec<Vec<Value>>> {
+        let mut body = long_string(text);
+        parameters(&mut body, Consistency::One, &[], None);
+        let query = |link: &mut Link| Ok(link.call(QUERY, &body)?.1.page()?.rows);
+        self.persist(|connection| connection.with_link(query))
+    }
+
+    /// Fetches one page.
+    pub fn fetch(&mut self, request: &Request<'_>, paging: Paging<'_>) -> Result<Page> {
+        let consistency = self.endpoint.consistency;
+        self.with_link(|link| {
+            let body = link.execution(request, consistency, Some(paging))?;
+            link.call(EXECUTE, &body)?.1.page()
+        })
+    }
+
+    /// Runs requests, many at a time and in no order. Their results are in order.
+    pub fn run_all(&mut self, requests: &[Request<'_>]) -> Result<Vec<Page>> {
+        let (consistency, mut pages) = (self.endpoint.consistency, Vec::with_capacity(requests.len()));
+        for window in requests.chunks(WINDOW) {
+            self.with_link(|link| {
+                let (mut frames, first) = (Vec::new(), pages.len());
+                for (stream, request) in (0..).zip(window) {
+                    frame(&mut frames, stream, EXECUTE, &link.execution(request, consistency, None)?);
+                }
+                link.send(&frames)?;
+                pages.resize_with(first + window.len(), Page::default);
+                window.iter().try_for_each(|_| {
+                    let (stream, _, body) = link.receive()?;
+                    *pages.get_mut(first + usize::from(stream)).context("an answer is to no request")? = body.page()?;
+                    Ok(())
+                })
+            })?;
+        }
+        Ok(pages)
+    }
+
+    /// After a failure there may be answers on their way, so the link is dropped.
+    fn with_link<T>(&mut self, work: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
+        let mut link = self.link.take().map_or_else(|| Link::open(self.endpoint), Ok)?;
+        let outcome = work(&mut link).context(self.endpoint.flag)?;
+        self.link = Some(link);
+        Ok(outcome)
+    }
+}
+
+impl Link {
+    fn open(endpoint: &Endpoint) -> Result<Self> {
+        let flag = endpoint.flag;
+        let mut link = Self { socket: BufReader::new(endpoint.connect().context(flag)?), prepared: HashMap::new() };
+        let greeting = link.call(STARTUP, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0");
+        let (opcode, _) = greeting.with_context(|| {
+            format!(
+                "{flag}: no CQL session; is that the CQL port, and is {flag}-tls-ca given if and only if it has TLS?"
+            )
+        })?;
+        if opcode == Opcode::Authenticate as u8 {
+            let Some((role, password)) = &endpoint.login else {
+                bail!("{flag} asks for a login; give {flag}-user and {flag}-password-file");
+            };
+            let answer = link.call(AUTH_RESPONSE, &long_string(&format!("\0{role}\0{password}")));
+            let (opcode, _) = answer.with_context(|| format!("{flag}: cannot log in"))?;
+            ensure!(opcode == Opcode::AuthSuccess as u8, "{flag} wants another kind of login than a password");
+        }
+        Ok(link)
+    }
+
+    /// The body of an EXECUTE. It prepares the statement if need be.
+    fn execution(&mut self, request: &Request<'_>, level: Consistency, paging: Option<Paging<'_>>) -> Result<Vec<u8>> {
+        if !self.prepared.contains_key(request.text) {
+            let (_, mut result) = self.call(PREPARE, &long_string(request.text))?;
+            self.prepared.insert(request.text.to_owned(), result.int().and_then(|_| result.short_bytes())?);
+        }
+        let (id, mut body) = (&self.prepared[request.text], Vec::new());
+        body.put_u16(id.len() as u16);
+        body.put_slice(id);
+        parameters(&mut body, level, &request.values, paging);
+        Ok(body)
+    }
+
+    fn call(&mut self, opcode: u8, body: &[u8]) -> Result<(u8, Body)> {
+        let mut request = Vec::new();
+        frame(&mut request, 0, opcode, body);
+        self.send(&request)?;
+        self.receive().map(|(_, opcode, body)| (opcode, body))
+    }
+
+    fn send(&mut self, frames: &[u8]) -> io::Result<()> {
+        self.socket.get_mut().write_all(frames)?;
+        self.socket.get_mut().flush()
+    }
+
+    /// The stream, the opcode and the body of the next response, unless it is an error.
+    fn receive(&mut self) -> Result<(u16, u8, Body)> {
+        let mut header = [0; 9];
+        self.socket.read_exact(&mut header)?;
+        let [version, flags, high, low, opcode, length @ ..] = header;
+        let length = u32::from_be_bytes(length);
+        ensure!(version & 0xF8 == 0x80, "the answer is not CQL");
+        ensure!(length <= MAX_RESPONSE, "an answer of {length} bytes is too large");
+        let mut bytes = vec![0; length as usize];
+        self.socket.read_exact(&mut bytes)?;
+        let mut body = Body(bytes.into());
+        if flags & WARNINGS != 0 {
+            body.skip_strings()?;
+        }
+        if opcode == Opcode::Error as u8 {
+            bail!(Refusal { code: body.int()?, message: String::from_utf8_lossy(&body.short_bytes()?).into_owned() });
+        }
+        Ok((u16::from_be_bytes([high, low]), opcode, body))
+    }
+}
+
+fn frame(out: &mut Vec<u8>, stream: u16, opcode: u8, body: &[u8]) {
+    out.extend([VERSION, 0]);
+    out.put_u16(stream);
+    out.put_u8(opcode);
+    put_bytes(out, body);
+}
+
+fn parameters(out: &mut Vec<u8>, consistency: Consistency, values: &[Value], paging: Option<Paging<'_>>) {
+    let state = paging.and_then(|(_, state)| state.as_ref());
+    out.put_u16(consistency as u16);
+    out.put_u8(
+        HAS_VALUES | paging.map_or(0, |_| HAS_PAGE_SIZE | SKIP_METADATA) | state.map_or(0, |_| HAS_PAGING_STATE),
+    );
+    out.put_u16(values.len() as u16);
+    for value in values {
+        match value {
+            Some(bytes) => put_bytes(out, bytes),
+            None => out.put_i32(-2),
+        }
+    }
+    paging.into_iter().for_each(|(rows, _)| out.put_i32(rows));
+    state.into_iter().for_each(|state| put_bytes(out, state));
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.put_u32(bytes.len() as u32);
+    out.put_slice(bytes);
+}
+
+fn long_string(text: &str) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_bytes(&mut out, text.as_bytes());
+    out
+}
+
+/// Whether a failure is of the network, or of a server that is busy or starting.
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    match error.downcast_ref::<Refusal>() {
+        Some(refusal) => matches!(refusal.code, 0x1000..=0x1002 | 0x1100 | 0x1200 | 0x2500),
+        None => error.downcast_ref::<io::Error>().is_some(),
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let advice = if self.code == 0x1000 { " (too few replicas are up; see --consistency)" } else { "" };
+        write!(out, "{}{advice}", self.message)
+    }
+}
+
+impl std::error::Error for Refusal {}

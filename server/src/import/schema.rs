@@ -1,0 +1,208 @@
+//! Creates the keyspaces in Terrace from Cassandra's own `DESCRIBE`, and notes all that cannot come along.
+
+use anyhow::{Context, Result, ensure};
+
+use super::connection::{Connection, Refusal, is_transient};
+use super::layout::{self, Layout, literal, quote};
+use super::page::{Value, text};
+
+const SYSTEM: [&str; 5] = ["system", "system_auth", "system_distributed", "system_schema", "system_traces"];
+/// The options of a table that can name a Java class or an entry of `cassandra.yaml`.
+const LOCAL_OPTIONS: [&str; 4] = ["compaction", "compression", "extensions", "memtable"];
+
+/// What there is to copy.
+#[derive(Default)]
+pub struct Plan {
+    /// The name of Cassandra's cluster.
+    pub cluster: String,
+    pub tables: Vec<Layout>,
+    /// What is not carried over, but for tables, each with the reason.
+    pub left_out: Vec<String>,
+    pub lost_tables: Vec<String>,
+}
+
+struct Survey<'a, 'c> {
+    from: &'a mut Connection<'c>,
+    to: &'a mut Connection<'c>,
+    /// Cassandra's major version.
+    version: u32,
+    plan: Plan,
+}
+
+/// Goes through `keyspaces`, or all but the system's. What Terrace has already is left as it is.
+pub fn copy<'c>(
+    from: &mut Connection<'c>,
+    to: &mut Connection<'c>,
+    keyspaces: &[String],
+    creates: bool,
+) -> Result<Plan> {
+    let local = "SELECT host_id, cluster_name, partitioner, release_version FROM system.local";
+    let ([host, cluster, partitioner, version], [our_host, ..]) = (first_row(from, local)?, first_row::<4>(to, local)?);
+    ensure!(host != our_host, "--from and --to are the same node; --to is Terrace, by default at 127.0.0.1:9042");
+    ensure!(
+        text(&partitioner).ends_with("Murmur3Partitioner"),
+        "only a cluster with Murmur3Partitioner can be imported"
+    );
+    let version = text(&version).split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
+    ensure!(version >= 3, "only Cassandra 3.0 and later can be imported");
+
+    let mut known = first_column(from, "SELECT keyspace_name FROM system_schema.keyspaces")?;
+    known.retain(|name| !SYSTEM.contains(&name.as_str()));
+    known.sort();
+    // As in CQL, a name is tried in lower case too.
+    let find = |name: &String| {
+        let found = [name.clone(), name.to_lowercase()].into_iter().find(|name| known.contains(name));
+        found.with_context(|| format!("--from has no keyspace {name:?} to import; it has {known:?}"))
+    };
+    let mut chosen =
+        if keyspaces.is_empty() { known.clone() } else { keyspaces.iter().map(find).collect::<Result<_>>()? };
+    chosen.sort();
+    chosen.dedup();
+
+    let mut survey = Survey { from, to, version, plan: Plan { cluster: text(&cluster), ..Plan::default() } };
+    for keyspace in &chosen {
+        if creates {
+            survey.create(keyspace)?;
+        }
+        survey.lay_out(keyspace)?;
+    }
+    survey.note_roles();
+    Ok(survey.plan)
+}
+
+impl Survey<'_, '_> {
+    fn create(&mut self, keyspace: &str) -> Result<()> {
+        if self.version < 4 {
+            self.plan
+                .left_out
+                .push(format!("the schema of {keyspace}: before Cassandra 4.0, create it with cqlsh first"));
+            return Ok(());
+        }
+        for row in self.from.query(&format!("DESCRIBE KEYSPACE {}", quote(keyspace)))? {
+            let [_, kind, name, statement] = <&[_; 4]>::try_from(&row[..])?.each_ref().map(text);
+            let what =
+                if kind == "keyspace" { format!("keyspace {name}") } else { format!("{kind} {keyspace}.{name}") };
+            let statement = if_not_exists(&statement, &kind);
+            let Some(reason) = self.refusal_of(&statement)? else { continue };
+            let (second_try, lost) = match kind.as_str() {
+                "keyspace" => (Some(in_one_datacenter(keyspace, &statement)), "the datacenters of"),
+                "table" => (Some(without_local_options(&statement)), "the compaction, compression and memtable of"),
+                _ => (None, ""),
+            };
+            let is_created = second_try.map(|it| self.refusal_of(&it)).transpose()?.is_some_and(|it| it.is_none());
+            let what = if is_created { format!("{lost} {what}") } else { what };
+            self.plan.left_out.push(format!("{what}: {reason}"));
+        }
+        let query =
+            format!("SELECT trigger_name FROM system_schema.triggers WHERE keyspace_name = {}", literal(keyspace));
+        let triggers = first_column(self.from, &query)?;
+        self.plan
+            .left_out
+            .extend(triggers.iter().map(|name| format!("trigger {name} in {keyspace}: Terrace has none")));
+        Ok(())
+    }
+
+    /// Runs a statement in Terrace, and returns the reason if it is refused.
+    fn refusal_of(&mut self, statement: &str) -> Result<Option<String>> {
+        match self.to.query(statement) {
+            Err(error) if !is_transient(&error) => error.downcast().map(|refusal: Refusal| Some(refusal.message)),
+            outcome => outcome.map(|_| None),
+        }
+    }
+
+    fn lay_out(&mut self, keyspace: &str) -> Result<()> {
+        let tables = format!("FROM system_schema.tables WHERE keyspace_name = {}", literal(keyspace));
+        let user_types = layout::user_types(self.from, keyspace)?;
+        for table in first_column(self.from, &format!("SELECT table_name {tables}"))? {
+            let [theirs, ours] = [&mut *self.from, &mut *self.to].map(|side| layout::columns(side, keyspace, &table));
+            let (theirs, ours) = (theirs?, ours?);
+            if let Some((column, _)) = theirs.iter().find(|&(name, column)| ours.get(name) != Some(column)) {
+                let reason =
+                    if ours.is_empty() { "has no such table".into() } else { format!("has another column {column}") };
+                self.plan.lost_tables.push(format!("the rows of {keyspace}.{table}: Terrace {reason}"));
+                continue;
+            }
+            let [id] = first_row(self.to, &format!("SELECT id {tables} AND table_name = {}", literal(&table)))?;
+            let id = uuid::Uuid::from_slice(&id.unwrap_or_default())?.to_string();
+            let layout = Layout::new((keyspace, &table, id), &theirs, &user_types, self.version >= 5)?;
+            if !layout.has_counters() && layout.fields.iter().any(|field| !field.has_times) {
+                let what = format!("the write times and TTLs in the collections and user types of {}", layout.name);
+                self.plan.left_out.push(format!("{what}: Cassandra shows them only from 5.0 on"));
+            }
+            if layout.fields.iter().all(|field| field.is_static) && !layout.has_counters() {
+                let what = format!("the write times and TTLs of the rows of {}", layout.name);
+                self.plan.left_out.push(format!("{what}: CQL shows none for a row that has only its key"));
+            }
+            self.plan.tables.push(layout);
+        }
+        Ok(())
+    }
+
+    /// A role that may not read the roles just hears nothing of them.
+    fn note_roles(&mut self) {
+        let mut roles = first_column(self.from, "SELECT role FROM system_auth.roles").unwrap_or_default();
+        roles.retain(|role| role != "cassandra");
+        if !roles.is_empty() {
+            self.plan.left_out.push(format!("the roles {roles:?} and their permissions: they are in no keyspace"));
+        }
+    }
+}
+
+fn first_row<const N: usize>(connection: &mut Connection<'_>, query: &str) -> Result<[Value; N]> {
+    let row = connection.query(query)?.into_iter().next().and_then(|row| row.try_into().ok());
+    row.with_context(|| format!("no answer to {query}"))
+}
+
+fn first_column(connection: &mut Connection<'_>, query: &str) -> Result<Vec<String>> {
+    Ok(connection.query(query)?.iter().flat_map(|row| row.first().map(text)).collect())
+}
+
+fn if_not_exists(statement: &str, kind: &str) -> String {
+    let keyword = format!(" {} ", kind.to_uppercase());
+    match statement.split_once(&keyword) {
+        Some((create, rest)) if !rest.starts_with("IF NOT EXISTS ") => format!("{create}{keyword}IF NOT EXISTS {rest}"),
+        _ => statement.to_owned(),
+    }
+}
+
+/// The keyspace with the largest of its replication factors, in whichever datacenter Terrace is.
+fn in_one_datacenter(keyspace: &str, statement: &str) -> String {
+    let factors = statement.split(": '").filter_map(|value| value.split(['\'', '/']).next()?.parse().ok());
+    let replication =
+        format!("'class': 'NetworkTopologyStrategy', 'replication_factor': {}", factors.max().unwrap_or(1_u32));
+    format!("CREATE KEYSPACE IF NOT EXISTS {} WITH replication = {{{replication}}}", quote(keyspace))
+}
+
+/// `DESCRIBE` gives each option a line. One that only looks so, inside a comment or a name, stays.
+fn without_local_options(statement: &str) -> String {
+    let mut quote = None;
+    let lines = statement.lines().filter(|line| {
+        let is_option = quote.is_none() && LOCAL_OPTIONS.iter().any(|it| line.starts_with(&format!("    AND {it} = ")));
+        for mark in line.matches(['\'', '"']) {
+            quote = if quote == Some(mark) { None } else { quote.or(Some(mark)) };
+        }
+        !is_option
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_try_keeps_all_that_it_can() {
+        let keyspace =
+            "CREATE KEYSPACE \"K\" WITH replication = {'class': 'NetworkTopologyStrategy', '9': '2', 'b': '5/1'}";
+        assert!(
+            in_one_datacenter("K", keyspace)
+                .ends_with("\"K\" WITH replication = {'class': 'NetworkTopologyStrategy', 'replication_factor': 5}")
+        );
+
+        let kept = "CREATE TABLE k.t (\n    \"it's\" int PRIMARY KEY\n) WITH comment = 'a\n    AND memtable = b'\n";
+        let table = format!("{kept}    AND compaction = {{'class': 'org.example.Own'}}\n    AND gc_grace_seconds = 1;");
+        assert_eq!(without_local_options(&table), format!("{kept}    AND gc_grace_seconds = 1;"));
+        let index = if_not_exists("CREATE CUSTOM INDEX i ON k.t (\" INDEX \")", "index");
+        assert_eq!(index, "CREATE CUSTOM INDEX IF NOT EXISTS i ON k.t (\" INDEX \")");
+    }
+}

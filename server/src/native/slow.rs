@@ -1,0 +1,86 @@
+//! The slow-query log. It has the text of reads and writes, and never a bound value.
+
+use std::net::SocketAddr;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use metrics::{Counter, counter, describe_counter};
+use terrace_cql::{Engine, StatementRef};
+use terrace_protocol::request::{BatchStatement, Request};
+use terrace_protocol::{Frame, Header};
+
+use super::Service;
+
+const MAX_CHARACTERS: usize = 1_000;
+/// When everything is slow, the log must not add to it.
+const LINES_A_SECOND: usize = 10;
+
+pub struct SlowLog {
+    threshold: Duration,
+    count: Counter,
+    /// When the present second began, and its lines so far.
+    window: Mutex<(Instant, usize)>,
+}
+
+/// A statement's frame, for as long as it runs. It is logged when dropped, so also if it has timed out.
+pub struct Running<'a> {
+    pub service: &'a Service,
+    pub client: SocketAddr,
+    pub received: Instant,
+    pub header: Header,
+    pub body: Vec<u8>,
+}
+
+impl SlowLog {
+    pub fn new(threshold: Option<Duration>) -> Self {
+        describe_counter!("terrace_slow_queries_total", "Reads and writes that took over slow_query_threshold.");
+        let (threshold, count) = (threshold.unwrap_or(Duration::MAX), counter!("terrace_slow_queries_total"));
+        Self { threshold, count, window: Mutex::new((Instant::now(), 0)) }
+    }
+
+    fn has_room(&self) -> bool {
+        let Ok(mut window) = self.window.lock() else { return false };
+        *window = if window.0.elapsed().as_secs() == 0 { (window.0, window.1 + 1) } else { (Instant::now(), 1) };
+        window.1 <= LINES_A_SECOND
+    }
+
+    #[cold]
+    fn note(&self, running: &Running<'_>, elapsed: Duration) {
+        let Some((text, statements)) = describe(&running.service.engine, running.frame()) else { return };
+        self.count.increment(1);
+        if self.has_room() {
+            let (query, millis) = (text.chars().take(MAX_CHARACTERS).collect::<String>(), elapsed.as_millis() as u64);
+            tracing::warn!(millis, client = %running.client, statements, query, "slow query");
+        }
+    }
+}
+
+impl Running<'_> {
+    pub fn frame(&self) -> Frame<'_> {
+        Frame { header: self.header, body: &self.body }
+    }
+}
+
+impl Drop for Running<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let (log, elapsed) = (&self.service.slow_log, self.received.elapsed());
+        if elapsed > log.threshold {
+            log.note(self, elapsed);
+        }
+    }
+}
+
+/// The text of a request's first statement, and how many it has.
+fn describe(engine: &Engine, frame: Frame<'_>) -> Option<(String, usize)> {
+    let (first, count) = match frame.request().ok()? {
+        Request::Query { text, .. } => (StatementRef::Text(text), 1),
+        Request::Execute { id, .. } => (StatementRef::Prepared(id), 1),
+        Request::Batch(batch) => match batch.entries.first()?.statement {
+            BatchStatement::Text(text) => (StatementRef::Text(text), batch.entries.len()),
+            BatchStatement::Prepared(id) => (StatementRef::Prepared(id), batch.entries.len()),
+        },
+        _ => return None,
+    };
+    Some((engine.text_of_query(first)?, count))
+}

@@ -1,0 +1,76 @@
+//! Every setting's key, with the line that `terrace config` prints above it.
+
+pub const ABOUT: &[(&str, &str)] = &[
+    ("listen", "Where CQL is served"),
+    ("admin_listen", "Where metrics, the status page and the admin API are served"),
+    ("cluster_name", "The cluster's name, as drivers are told"),
+    ("datacenter", "This node's datacenter, as drivers are told"),
+    ("rack", "This node's rack, as drivers are told"),
+    ("threads", "Threads that serve connections"),
+    ("log_level", "error, warn, info or debug"),
+    ("log_format", "text, or json for one object a line"),
+    ("slow_query_threshold", "Reads and writes that take longer are logged; 0 for none"),
+    ("data_dir", "SSTables, the manifest and snapshots: the slow, large device"),
+    ("commitlog.dir", "The commit log"),
+    ("commitlog.sync", "group acknowledges a write once it is synced; periodic once the operating system has it"),
+    ("commitlog.sync_period", "How often periodic syncs"),
+    ("commitlog.segment_size", "The most that is preallocated for one file of the log"),
+    ("memtable.size", "The budget for all memtables"),
+    ("cache.ram_size", "The RAM tier of the row cache; 0 turns it off"),
+    ("cache.ssd_dir", "The SSD tier of the row cache: the fast device"),
+    ("cache.ssd_size", "The most that the SSD tier takes; 0 turns it off"),
+    ("cache.admission", "When a row goes to the SSD tier: general, long_tail, recent or mixed"),
+    ("cache.read_threshold", "The reads that admit a row to the SSD tier, in place of the preset's; 0 for never"),
+    ("cache.write_threshold", "The writes that admit a row to the SSD tier, in place of the preset's; 0 for never"),
+    ("cache.collection", "How the SSD tier frees a segment: silent or copy_all"),
+    ("cache.ssd_daily_writes", "The most that the SSD tier writes in a day; 0 for no limit"),
+    ("cache.write_back_size", "The most fresh SSTables on the fast device, which then must not be lost; 0 for none"),
+    ("catalogue.dir", "The schema catalogue, which must not be lost"),
+    ("sstable.block_size", "The size of a block before compression"),
+    ("sstable.index_cache_size", "The budget for index pages and their Bloom filters"),
+    ("sstable.read_threads", "The most reads in flight on each device"),
+    ("snapshot.auto", "Whether DROP and TRUNCATE take a snapshot first"),
+    ("snapshot.auto_ttl", "For how long those snapshots are kept; 0 for ever"),
+    ("limits.max_connections", "Further connections are refused"),
+    ("limits.max_frame_size", "The largest request"),
+    ("limits.max_mutation_size", "The largest write"),
+    ("limits.prepared_size", "The budget for prepared statements"),
+    ("limits.read_timeout", "The time for a SELECT, or one page of it"),
+    ("limits.write_timeout", "The time for any other statement"),
+    ("limits.requests_per_connection", "A connection with this many waiting requests is not read"),
+    ("limits.in_flight_size", "The budget for the waiting requests of all connections"),
+    ("limits.result_size", "The budget for large results"),
+    ("limits.unread_size", "The budget for responses that clients have not read"),
+    ("limits.stall_timeout", "A client that stalls for this long is closed, if others need its memory"),
+    ("auth.enabled", "Password logins and permissions"),
+    ("auth.superuser_password", "The first password of the role cassandra"),
+    ("auth.reset_superuser", "For a lost password: each start gives cassandra that password again"),
+    ("auth.hash_cost", "The bcrypt cost of new passwords"),
+    ("auth.login_timeout", "A connection that has not logged in by then is closed"),
+    ("auth.admin_token", "The admin port's credential; made in data_dir if one is needed"),
+    ("tls.cert", "A PEM file with the server's certificate, which turns TLS on"),
+    ("tls.key", "A PEM file with its key"),
+    ("tls.client_ca", "A PEM file of authorities, one of which must have signed each client's certificate"),
+    ("tls.handshake_timeout", "A connection that has not finished its handshake by then is closed"),
+];
+
+/// The setting that a mistyped key is most likely to mean.
+pub fn nearest(key: &str) -> Option<&'static str> {
+    let plain = |key: &str| key.to_lowercase().replace(['.', '-'], "_");
+    let likeness = |known: &str| {
+        let without_section = known.rsplit('.').next().unwrap_or(known);
+        let like = |text| strsim::normalized_damerau_levenshtein(&plain(key), &plain(text));
+        like(known).max(like(without_section) - 0.1)
+    };
+    let best = ABOUT.iter().map(|&(known, _)| (likeness(known), known)).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.filter(|&(likeness, _)| likeness >= 0.6).map(|(_, known)| known)
+}
+
+/// Whether a key is a setting, or lies in one of their sections.
+pub fn is_ours(key: &str) -> bool {
+    let first = |key| str::split(key, '.').next();
+    let is_near = |known| first(known) == first(key);
+    // Cassandra has a section `memtable` too.
+    !key.starts_with("memtable.configurations")
+        && (is_near("cluster") || ABOUT.iter().any(|&(known, _)| is_near(known)))
+}

@@ -1,0 +1,53 @@
+//! The settings of the storage engine.
+
+use anyhow::Result;
+use terrace_storage::{Admission, Collection, Options, SyncMode};
+
+use super::layers::Layers;
+use super::values::{Bytes, GIB, KIB, MIB, count, duration, flag, lifetime, one_of, path, size};
+
+pub fn take(layers: &mut Layers, memory: usize) -> Result<Options> {
+    let defaults = Options::new(layers.take("data_dir", path, "data")?);
+    let period = layers.take("commitlog.sync_period", duration, "10s")?;
+    let modes = [("group", SyncMode::Group), ("periodic", SyncMode::Periodic(period))];
+    let memtables = Bytes((memory / 8).clamp(8 * MIB, GIB));
+    let indexes = Bytes((memory / 32).clamp(8 * MIB, 256 * MIB));
+    let collections = [("silent", Collection::Silent), ("copy_all", Collection::CopyAll)];
+    let daily_writes = layers.take("cache.ssd_daily_writes", size(0..=usize::MAX), 0)?;
+    let (segment, mutation) = (Bytes(defaults.log_segment_size), Bytes(defaults.max_mutation_size));
+    let ssd = Bytes(defaults.ssd_cache_size as usize);
+    Ok(Options {
+        log_dir: layers.take("commitlog.dir", path, defaults.log_dir.display())?,
+        sync: layers.take("commitlog.sync", one_of(modes), "group")?,
+        log_segment_size: layers.take("commitlog.segment_size", size(64 * KIB..=GIB), segment)?,
+        max_mutation_size: layers.take("limits.max_mutation_size", size(KIB..=GIB), mutation)?,
+        memtable_size: layers.take("memtable.size", size(64 * KIB..=usize::MAX), memtables)?,
+        ram_cache_size: layers.take("cache.ram_size", size(0..=usize::MAX), Bytes(memory / 4))?,
+        ssd_cache_dir: layers.take("cache.ssd_dir", path, defaults.ssd_cache_dir.display())?,
+        ssd_cache_size: layers.take("cache.ssd_size", size(0..=usize::MAX), ssd)? as u64,
+        admission: admission(layers)?,
+        collection: layers.take("cache.collection", one_of(collections), "silent")?,
+        ssd_daily_writes: (daily_writes > 0).then_some(daily_writes as u64),
+        write_back_size: layers.take("cache.write_back_size", size(0..=usize::MAX), 0)? as u64,
+        catalogue_dir: layers.take("catalogue.dir", path, defaults.catalogue_dir.display())?,
+        block_size: layers.take("sstable.block_size", size(256..=MIB), Bytes(defaults.block_size))?,
+        index_cache_size: layers.take("sstable.index_cache_size", size(64 * KIB..=usize::MAX), indexes)?,
+        read_threads: layers.take("sstable.read_threads", count(1..=1024), defaults.read_threads)?,
+        auto_snapshot: layers.take("snapshot.auto", flag, true)?,
+        auto_snapshot_ttl: layers.take("snapshot.auto_ttl", lifetime, 0)?.map(|ttl| ttl.as_secs().cast_signed()),
+        ..defaults
+    })
+}
+
+fn admission(layers: &mut Layers) -> Result<Admission> {
+    let presets: [_; 4] = std::array::from_fn(|index| (Admission::PRESET_NAMES[index], Admission::PRESETS[index]));
+    let preset = layers.take("cache.admission", one_of(presets), "general")?;
+    let mut threshold = |key, preset: u8| {
+        let threshold = layers.take_optional(key, count(0..=Admission::MAX_THRESHOLD.into()));
+        threshold.map(|threshold| threshold.map_or(preset, |threshold| threshold as u8))
+    };
+    Ok(Admission {
+        read_threshold: threshold("cache.read_threshold", preset.read_threshold)?,
+        write_threshold: threshold("cache.write_threshold", preset.write_threshold)?,
+    })
+}

@@ -1,0 +1,198 @@
+//! The folder of snapshots: what is in it, and how a snapshot enters and leaves it.
+//!
+//! While a snapshot is being made or removed, an empty file `UNFINISHED` is in its folder. So after a crash each
+//! folder is either whole or known to be a leftover. One with neither that nor a descriptor is a stranger's and is left alone.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::Snapshot;
+use super::descriptor::{self, Descriptor, Label};
+use crate::db::version::Version;
+use crate::env::{Access, Dir};
+use crate::error::{Error, Result};
+use crate::model::Seconds;
+
+const FOLDER: &str = "snapshots";
+const UNFINISHED: &str = "UNFINISHED";
+const MAX_NAME: usize = 200;
+
+pub(crate) struct Album {
+    dir: Dir,
+    labels: Mutex<BTreeMap<String, Result<Label>>>,
+    /// Held while a snapshot is made or removed, before any other lock of the database.
+    working: Mutex<()>,
+}
+
+/// A snapshot that is being made. Unless it is finished, dropping it removes its folder.
+pub(super) struct Draft<'a> {
+    album: &'a Album,
+    name: &'a str,
+    pub dir: Dir,
+    is_finished: bool,
+    _working: MutexGuard<'a, ()>,
+}
+
+pub(super) fn is_in_name(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "._-".contains(c)
+}
+
+impl Album {
+    /// Lists the snapshots under a data directory, and removes what a crash left unfinished.
+    pub fn open(data_dir: &Dir) -> Self {
+        let album = Self { dir: data_dir.inside(FOLDER), labels: Mutex::default(), working: Mutex::default() };
+        for name in album.dir.names().unwrap_or_default() {
+            let dir = album.dir.inside(&name);
+            if is_unfinished(&dir) {
+                tracing::info!(path = ?dir.path(), "removing an unfinished snapshot");
+                warn_unless_removed(&dir, sweep(&dir));
+            }
+        }
+        album.refresh();
+        album
+    }
+
+    /// Takes note of the folders that an operator has added or removed.
+    pub fn refresh(&self) {
+        let Some(_working) = self.working.try_lock() else { return };
+        let (names, mut known) = (self.dir.names().unwrap_or_default(), self.labels.lock().clone());
+        let labels = names.into_iter().filter(|name| !is_unfinished(&self.dir.inside(name))).filter_map(|name| {
+            let read = || Descriptor::read(&self.dir.inside(&name)).map(|it| it.map(|it| it.label)).transpose();
+            let label = known.remove(&name).filter(Result::is_ok).or_else(read)?;
+            Some((name, label))
+        });
+        let labels = labels.collect();
+        *self.labels.lock() = labels;
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.labels.lock().contains_key(name)
+    }
+
+    pub fn list(&self, version: &Version) -> Vec<Snapshot> {
+        let live = live_files(version);
+        let describe = |(name, label): (&String, &Result<Label>)| {
+            let blank = Snapshot { name: name.clone(), path: self.dir.path().join(name), ..Snapshot::default() };
+            match label {
+                Ok(label) => Snapshot {
+                    taken: label.taken,
+                    expires: label.expires(),
+                    tables: label.tables.clone(),
+                    bytes: label.files.iter().map(|(_, size)| size).sum(),
+                    own_bytes: label.files.iter().filter(|file| !live.contains(file)).map(|(_, size)| size).sum(),
+                    ..blank
+                },
+                Err(problem) => Snapshot { problem: Some(problem.to_string()), ..blank },
+            }
+        };
+        let mut snapshots: Vec<_> = self.labels.lock().iter().map(describe).collect();
+        snapshots.sort_by_key(|snapshot| snapshot.taken);
+        snapshots
+    }
+
+    /// How many snapshots there are, and the room that removing them all would free.
+    pub fn usage(&self, version: &Version) -> (usize, u64) {
+        let labels = self.labels.lock();
+        let files: BTreeSet<_> = labels.values().flatten().flat_map(|label| &label.files).copied().collect();
+        (labels.len(), files.difference(&live_files(version)).map(|(_, size)| size).sum())
+    }
+
+    /// Makes the folder of a new snapshot.
+    pub(super) fn begin<'a>(&'a self, name: &'a str) -> Result<Draft<'a>> {
+        if name.len() > MAX_NAME || !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_in_name) {
+            return Err(Error::Refused(format!(
+                "a snapshot's name is a letter or digit, then letters, digits, '.', '_' and '-', \
+                 and at most {MAX_NAME} in all; not {name:?}"
+            )));
+        }
+        let (_working, dir) = (self.working.lock(), self.dir.inside(name));
+        dir.create_itself()?;
+        if !dir.names()?.is_empty() {
+            return Err(Error::Refused(format!("the snapshot {name} exists; choose another name, or clear that one")));
+        }
+        let draft = Draft { album: self, name, dir, is_finished: false, _working };
+        draft.dir.create_named(UNFINISHED)?;
+        draft.dir.sync()?;
+        Ok(draft)
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        self.refresh();
+        self.remove_while(name, &self.working.lock())
+    }
+
+    fn remove_while(&self, name: &str, _working: &MutexGuard<'_, ()>) -> Result<()> {
+        let (dir, absent) = (self.dir.inside(name), || Error::Refused(format!("there is no snapshot {name:?}")));
+        self.has(name).then_some(()).ok_or_else(absent)?;
+        match dir.create_named(UNFINISHED) {
+            Ok(_) => dir.sync()?,
+            // Removing a snapshot is how room is made.
+            Err(Error::Full(_)) => {}
+            Err(error) => return Err(error),
+        }
+        self.labels.lock().remove(name);
+        sweep(&dir)
+    }
+
+    /// Removes a snapshot whose time is up, if there is one.
+    pub fn expire(&self, now: Seconds) -> Result<bool> {
+        let Some(working) = self.working.try_lock() else { return Ok(false) };
+        let is_due = |label: &Result<Label>| label.iter().filter_map(Label::expires).any(|expires| expires <= now);
+        let due = self.labels.lock().iter().find(|(_, label)| is_due(label)).map(|(name, _)| name.clone());
+        let Some(name) = due else { return Ok(false) };
+        tracing::info!(name, "removing a snapshot that has expired");
+        if let Err(error) = self.remove_while(&name, &working) {
+            // It is not tried again until it has been listed anew.
+            self.labels.lock().insert(name, Err(error.clone()));
+            return Err(error);
+        }
+        Ok(true)
+    }
+}
+
+impl Draft<'_> {
+    /// Makes it a snapshot, once its SSTables are in its folder.
+    pub fn finish(mut self, descriptor: Descriptor) -> Result<()> {
+        let file = self.dir.create_named(descriptor::NAME)?;
+        file.write_at(&descriptor.encode(), 0).and_then(|()| file.sync())?;
+        self.dir.sync()?;
+        self.dir.remove_named(UNFINISHED)?;
+        self.is_finished = true;
+        self.album.labels.lock().insert(self.name.to_owned(), Ok(descriptor.label));
+        self.dir.sync()
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            warn_unless_removed(&self.dir, sweep(&self.dir));
+        }
+    }
+}
+
+fn is_unfinished(dir: &Dir) -> bool {
+    dir.open_named(UNFINISHED, Access::ReadOnly).is_ok_and(|marker| marker.is_some())
+}
+
+/// Removes an unfinished snapshot, its marker last.
+fn sweep(dir: &Dir) -> Result<()> {
+    dir.numbers()?.into_iter().try_for_each(|number| dir.remove_named(&dir.name_of(number)))?;
+    dir.remove_named(descriptor::NAME)?;
+    dir.sync()?;
+    dir.remove_named(UNFINISHED)?;
+    dir.remove_itself()
+}
+
+fn warn_unless_removed(dir: &Dir, removal: Result<()>) {
+    if let Err(error) = removal {
+        tracing::warn!(path = ?dir.path(), %error, "cannot remove an unfinished snapshot");
+    }
+}
+
+/// The SSTables that a snapshot can share with the database.
+fn live_files(version: &Version) -> BTreeSet<(u64, u64)> {
+    let all = version.trees.values().flat_map(|tree| &tree.sstables);
+    all.filter(|sstable| !sstable.id().is_fast).map(|sstable| (sstable.id().number, sstable.size())).collect()
+}

@@ -1,0 +1,76 @@
+//! The file that makes a folder of SSTables a snapshot.
+//!
+//! ```text
+//! descriptor = header taken:signed ttl:varint count:varint (table's name:bytes)*
+//!              count:varint (sstable number:varint size:varint)* count:varint (catalogue entry:bytes)*
+//!              manifest's body crc:u32
+//! ```
+
+use crate::codec::{Put, Reader};
+use crate::db::manifest::Manifest;
+use crate::env::{Access, Dir};
+use crate::error::Result;
+use crate::format::{self, checksum};
+use crate::model::Seconds;
+
+pub(super) const NAME: &str = "SNAPSHOT";
+
+/// What is listed of a snapshot.
+#[derive(Clone, Default)]
+pub(super) struct Label {
+    pub taken: Seconds,
+    /// Above zero.
+    pub ttl: Option<Seconds>,
+    pub tables: Vec<String>,
+    /// The number and the size of each SSTable.
+    pub files: Vec<(u64, u64)>,
+}
+
+pub(super) struct Descriptor {
+    pub label: Label,
+    /// The catalogue's entries for its tables.
+    pub sets: Vec<Vec<u8>>,
+    /// That of a database whose logs are yet to be made: every position in it is zero.
+    pub manifest: Manifest,
+}
+
+impl Label {
+    pub fn expires(&self) -> Option<Seconds> {
+        self.ttl.map(|ttl| self.taken.saturating_add(ttl))
+    }
+}
+
+impl Descriptor {
+    pub fn encode(&self) -> Vec<u8> {
+        let (Self { label, sets, manifest }, owner) = (self, self.manifest.database);
+        let mut out = format::SNAPSHOT.header(owner);
+        out.put_signed(label.taken);
+        out.put_varint(label.ttl.map_or(0, Seconds::unsigned_abs));
+        out.put_varint(label.tables.len() as u64);
+        label.tables.iter().for_each(|name| out.put_bytes(name.as_bytes()));
+        out.put_varint(label.files.len() as u64);
+        label.files.iter().flat_map(|&(number, size)| [number, size]).for_each(|field| out.put_varint(field));
+        out.put_varint(sets.len() as u64);
+        sets.iter().for_each(|set| out.put_bytes(set));
+        manifest.encode(&mut out);
+        out.put_u32(checksum(owner, 0, &out));
+        out
+    }
+
+    /// `None` if the folder has none.
+    pub fn read(dir: &Dir) -> Result<Option<Self>> {
+        let file = dir.open_named(NAME, Access::ReadOnly)?;
+        file.map(|file| format::SNAPSHOT.read_whole(&file, Self::decode)).transpose()
+    }
+
+    fn decode(owner: u64, mut reader: Reader<'_>) -> Option<Self> {
+        let label = Label {
+            taken: reader.signed()?,
+            ttl: Some(reader.number()?).filter(|&ttl| ttl > 0),
+            tables: reader.list(Reader::string)?,
+            files: reader.list(|reader| Some((reader.varint()?, reader.varint()?)))?,
+        };
+        let sets = reader.list(|reader| reader.bytes().map(<[u8]>::to_vec))?;
+        Some(Self { label, sets, manifest: Manifest::decode(owner, reader)? })
+    }
+}
