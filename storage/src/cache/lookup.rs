@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{CacheKey, Contents};
+use super::ssd::{Fetched, Location};
 use super::{Pass, RowCache, Shard, Slot};
 use crate::cursor::{Covered, Want};
 use crate::model::{ClusteringRange, Partition, Span};
@@ -10,12 +11,21 @@ use crate::prefetch::{Round, prefetch};
 
 pub(crate) enum Lookup {
     Hit(Covered),
-    /// The SSD tier may have it: ask again where blocking is allowed.
-    WouldBlock,
+    /// The SSD tier may have it: ask again with a longer reach.
+    OnSsd(Location),
     /// `partial` if other ranges of the partition are cached.
     Miss {
         partial: bool,
     },
+}
+
+/// How much of the SSD tier a lookup may use.
+#[derive(Clone, Copy)]
+pub(crate) enum Reach<'a> {
+    /// Only what has been read of it.
+    Fetched(&'a [Fetched]),
+    /// All of it, so the lookup may block.
+    Device,
 }
 
 /// What one entry says about the range that is wanted.
@@ -51,8 +61,8 @@ impl RowCache {
         self.ram.shard(hash).read().prefetch(hash, round);
     }
 
-    /// Looks for the range in which `want` begins. If `may_block`, that includes the SSD.
-    pub fn lookup(&self, pass: &Pass, key: &[u8], want: Want<'_>, may_block: bool) -> Lookup {
+    /// Looks for the range in which `want` begins.
+    pub fn lookup(&self, pass: &Pass, key: &[u8], want: Want<'_>, reach: Reach<'_>) -> Lookup {
         let key = self.key(pass, key);
         let main = |contents: Contents<'_>| match contents.own().span {
             own if want.begins_in(own) => Answer::Here(covered(own, contents)),
@@ -61,10 +71,10 @@ impl RowCache {
                 None => Answer::Lacking,
             },
         };
-        let (answer, partial) = match self.ask(pass, key, may_block, main) {
+        let (answer, partial) = match self.ask(pass, key, reach, main) {
             Ok(Answer::InPart(part, range)) => {
                 let whole_part = |contents: Contents<'_>| Answer::Here(covered(range.span(), contents));
-                (self.ask(pass, key.part(&part), may_block, whole_part), true)
+                (self.ask(pass, key.part(&part), reach, whole_part), true)
             }
             answer => (answer, false),
         };
@@ -81,7 +91,7 @@ impl RowCache {
         &self,
         pass: &Pass,
         key: CacheKey<'_>,
-        may_block: bool,
+        reach: Reach<'_>,
         question: impl FnOnce(Contents<'_>) -> Answer,
     ) -> Result<Answer, Lookup> {
         const MISS: Lookup = Lookup::Miss { partial: false };
@@ -100,11 +110,11 @@ impl RowCache {
 
         let ssd = self.ssd.as_ref().ok_or(MISS)?;
         let location = ssd.locate(key.hash).filter(|_| pass.may_read()).ok_or(MISS)?;
-        if !may_block {
-            return Err(Lookup::WouldBlock);
-        }
         // Entries never change in place, so what was fit to read at the lookup stays so, however long the device takes.
-        let entry = ssd.read(key.hash, location).ok_or(MISS)?;
+        let entry = match reach {
+            Reach::Fetched(fetched) => ssd.pick(key.hash, location, fetched).ok_or(Lookup::OnSsd(location))?,
+            Reach::Device => ssd.read(key.hash, location).ok_or(MISS)?,
+        };
         let answer = question(entry.open(key).ok_or(MISS)?);
         if matches!(answer, Answer::Here(_)) {
             self.tally.ssd_hits.fetch_add(1, Relaxed);

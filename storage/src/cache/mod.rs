@@ -30,7 +30,7 @@ use entry::CacheKey;
 use forecast::Forecaster;
 pub use forecast::{Forecast, Outcomes, Prediction, Tier};
 pub(crate) use gate::{Pass, Space};
-pub(crate) use lookup::Lookup;
+pub(crate) use lookup::{Lookup, Reach};
 use parking_lot::Mutex;
 use policy::Heat;
 pub use policy::{Admission, Collection};

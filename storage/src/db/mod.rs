@@ -52,7 +52,7 @@ pub use verify::{Damage, Loss, Report, verify};
 
 use crate::cache::Admission;
 use crate::command::{Command, Metadata};
-use crate::env::Env;
+use crate::env::{Env, Ring};
 use crate::error::{Error, Result};
 use crate::model::TableId;
 use crate::mutation::Mutation;
@@ -68,6 +68,7 @@ pub struct Database(Arc<Handle>);
 struct Handle {
     shared: Arc<Shared>,
     workers: Mutex<Vec<JoinHandle<()>>>,
+    ring: Ring,
     ssd_reads: Pool,
     disk: Disk,
 }
@@ -79,6 +80,7 @@ impl Database {
         let handle = Handle {
             shared: Arc::new(open::open(options, env)?),
             workers: Mutex::default(),
+            ring: Ring::new(read_threads),
             ssd_reads: Pool::new("ssd-read", read_threads),
             disk: Disk::new(read_threads),
         };

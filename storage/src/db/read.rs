@@ -1,6 +1,6 @@
 //! The read path: memtables merged over the first of RAM tier, SSD tier and SSTables that knows the partition.
 //!
-//! What needs no device is done on the caller's thread. Each device has its own pool, so a slow disk cannot hold up
+//! What needs no device is done on the caller's thread. Each device has its own threads, so a slow disk cannot hold up
 //! hits on the SSD.
 
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::Database;
 use super::flights::Flight;
 use super::version::Tree;
-use crate::cache::Lookup;
+use crate::cache::{Lookup, Reach};
 use crate::cursor::{Covered, Cursor, Merger, READ_BUDGET, Single, Want};
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
@@ -21,6 +21,8 @@ use crate::sstable::{Purpose, SsTableCursor};
 
 /// What a partition in a scan's page takes beyond its rows.
 const SCANNED_OVERHEAD: usize = size_of::<(PartitionKey, Piece)>();
+/// A partition's main entry, and one of its parts.
+const ENTRIES_OF_A_HIT: usize = 2;
 
 impl Database {
     /// Shows `visit` a partition, if RAM alone can give it: no I/O, no waiting and, unless it was written lately, no copy.
@@ -71,7 +73,7 @@ impl Database {
         let cached = tree.options.cached && !read.bypass_cache;
         let mut lookup = Lookup::Miss { partial: false };
         if cached {
-            lookup = shared.cache.lookup(&tree.pass, read.key.bytes(), want(read), false);
+            lookup = shared.cache.lookup(&tree.pass, read.key.bytes(), want(read), Reach::Fetched(&[]));
         }
         match lookup {
             Lookup::Hit(stored) => Ok(stored.into()),
@@ -95,19 +97,17 @@ impl Database {
 
     /// Goes on from a `lookup` in RAM: to the SSD tier, then to the SSTables.
     async fn fetch(&self, tree: &Arc<Tree>, read: &Read, mut lookup: Lookup) -> Result<Covered> {
-        let job = || (self.shared().clone(), tree.clone(), read.clone(), Instant::now());
-        if matches!(lookup, Lookup::WouldBlock) {
-            let (shared, tree, read, start) = job();
-            let find = move || shared.cache.lookup(&tree.pass, read.key.bytes(), want(&read), true);
-            lookup = self.0.ssd_reads.run(find).await;
+        if matches!(lookup, Lookup::OnSsd(_)) {
+            let start = Instant::now();
+            lookup = self.look_on_ssd(tree, read, lookup).await;
             self.shared().cache.waited_for_ssd(start.elapsed());
         }
         match lookup {
             Lookup::Hit(stored) => return Ok(stored),
             Lookup::Miss { partial } => self.shared().metrics.partial_misses.increment(partial.into()),
-            Lookup::WouldBlock => {}
+            Lookup::OnSsd(_) => {}
         }
-        let (shared, tree, read, start) = job();
+        let (shared, tree, read, start) = (self.shared().clone(), tree.clone(), read.clone(), Instant::now());
         let read_and_fill = move |purpose| {
             let stored = tree.read_sstables(&read.key, want(&read), purpose)?;
             shared.cache.fill(&tree.pass, read.key.bytes(), shared.cache.admission(&tree.options), &stored);
@@ -115,6 +115,23 @@ impl Database {
             Ok(stored)
         };
         self.0.disk.read(None, read_and_fill).await
+    }
+
+    /// Fetches what a `lookup` asks for through the ring, or else leaves it to a thread that may block.
+    async fn look_on_ssd(&self, tree: &Arc<Tree>, read: &Read, mut lookup: Lookup) -> Lookup {
+        let (cache, mut fetched) = (&self.shared().cache, SmallVec::<[_; ENTRIES_OF_A_HIT]>::new());
+        while let (&Lookup::OnSsd(location), Some(ssd)) = (&lookup, cache.ssd())
+            && fetched.len() < ENTRIES_OF_A_HIT
+            && let Some(window) = ssd.fetch(&self.0.ring, location).await
+        {
+            fetched.push(window);
+            lookup = cache.lookup(&tree.pass, read.key.bytes(), want(read), Reach::Fetched(&fetched));
+        }
+        if !matches!(lookup, Lookup::OnSsd(_)) {
+            return lookup;
+        }
+        let (shared, tree, read) = (self.shared().clone(), tree.clone(), read.clone());
+        self.0.ssd_reads.run(move || shared.cache.lookup(&tree.pass, read.key.bytes(), want(&read), Reach::Device)).await
     }
 
     /// Reads the next partitions of a table.

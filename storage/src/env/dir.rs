@@ -1,6 +1,7 @@
 //! Directories of numbered files, and files that name themselves in errors.
 
 use std::io::ErrorKind;
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -205,6 +206,10 @@ pub(crate) struct File {
 impl File {
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.handle.descriptor()
     }
 
     /// An error that says what is wrong with this file.

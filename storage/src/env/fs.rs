@@ -4,6 +4,7 @@
 //! is. A rename is atomic. An open file stays readable after its name is removed.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 /// With [`Access::Direct`], the alignment of every buffer, offset and length.
@@ -77,6 +78,10 @@ pub trait FileHandle: Send + Sync {
     /// The same, but it also fails if it would have to wait for the device.
     fn read_at_once(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<()> {
         Err(io::ErrorKind::WouldBlock.into())
+    }
+    /// What the operating system knows it by, if it is a real file.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
     }
     /// Writes all of `bytes`, or fails.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;

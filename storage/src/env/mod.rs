@@ -1,12 +1,14 @@
 //! The one seam through which files, the clock and randomness come in.
 //!
 //! `os` is the real thing, and [`MemoryFs`] one that fails on request and loses what was not synced.
-//! The rest of the crate uses them through `Dir` and `File`, which name the path in every error.
+//! The rest of the crate uses them through `Dir` and `File`, which name the path in every error. The `ring` reads many
+//! at once.
 
 mod dir;
 mod fs;
 mod memory;
 mod os;
+mod ring;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use std::sync::Arc;
 pub(crate) use dir::{Dir, File};
 pub use fs::{Access, DIRECT_ALIGNMENT, DirLock, DiskSpace, FileHandle, FileSystem};
 pub use memory::MemoryFs;
+pub(crate) use ring::Ring;
 
 use crate::model::{Seconds, Timestamp};
 

@@ -3,6 +3,7 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::time::SystemTime;
@@ -96,12 +97,9 @@ fn open(options: &mut OpenOptions, path: &Path, access: Access) -> io::Result<Bo
 
 /// A file system without direct I/O refuses the flag, and the file stays buffered.
 fn bypass_page_cache(file: &File) {
-    #[cfg(target_os = "linux")]
     if let Err(error) = rustix::fs::fcntl_setfl(file, rustix::fs::OFlags::DIRECT) {
         tracing::debug!(%error, "direct I/O is not available");
     }
-    #[cfg(not(target_os = "linux"))]
-    let _ = file;
 }
 
 impl FileHandle for File {
@@ -109,11 +107,14 @@ impl FileHandle for File {
         self.read_exact_at(buffer, offset)
     }
 
-    #[cfg(target_os = "linux")]
     fn read_at_once(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let read =
             rustix::io::preadv2(self, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT)?;
         if read == buffer.len() { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) }
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_fd())
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

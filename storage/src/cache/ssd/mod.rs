@@ -34,18 +34,24 @@ use index::Index;
 use journal::Journal;
 pub(crate) use location::Location;
 use parking_lot::{Mutex, RwLock};
-use segment::Segment;
+use segment::{Segment, Window};
 pub(super) use segment::framed_len;
 
 use super::entry::Entry;
 use super::{CacheStatus, Collection, Heat};
-use crate::env::Env;
+use crate::env::{Env, Ring};
 use crate::error::Error;
 use crate::metrics::{Metrics, Volume};
 use crate::signal::Signal;
 
 /// With this many bytes of full buffers waiting for the device, new entries are skipped.
 const MAX_UNWRITTEN: usize = 4 << 20;
+
+/// Bytes that have been read of one segment.
+pub(crate) struct Fetched {
+    segment: u64,
+    window: Window,
+}
 
 pub(crate) struct SsdTier {
     env: Env,
@@ -115,10 +121,29 @@ impl SsdTier {
             // If the index has moved on, the segment was freed under the read, and nothing is wrong.
             let was_current = self.relocate(&mut self.tail.lock(), hash, location, None);
             self.metrics.ssd_errors.increment(was_current.into());
-        } else if location.heat() < Heat::MAX {
+        }
+        entry.inspect(|_| self.warm(hash, location))
+    }
+
+    /// Reads the bytes at a location without blocking, for [`SsdTier::pick`]. `None` if that takes [`SsdTier::read`].
+    pub async fn fetch(&self, ring: &Ring, location: Location) -> Option<Fetched> {
+        let segment = self.segment_of(location)?;
+        let window = segment.fetch_window(ring, self.geometry.offset_of(location), location.len()).await?;
+        self.metrics.ssd_reads.increment(1);
+        Some(Fetched { segment: segment.number, window })
+    }
+
+    /// What [`SsdTier::read`] would give, if it has been fetched and is whole. A segment's bytes never change.
+    pub(super) fn pick(&self, hash: u64, location: Location, fetched: &[Fetched]) -> Option<Entry> {
+        let (number, offset) = (self.segment_of(location)?.number, self.geometry.offset_of(location));
+        let mut windows = fetched.iter().filter(|it| it.segment == number).map(|it| &it.window);
+        Entry::from_bytes(windows.find_map(|window| window.entry(number, offset))?).inspect(|_| self.warm(hash, location))
+    }
+
+    fn warm(&self, hash: u64, location: Location) {
+        if location.heat() < Heat::MAX {
             self.index.replace(hash, location, Some(location.with_heat(location.heat().warmer())));
         }
-        entry
     }
 
     /// Reads an entry that has been forgotten, if its segment is still there. Blocks.

@@ -19,7 +19,7 @@ use super::geometry::Geometry;
 use super::location::UNIT;
 use crate::cache::entry::Entry;
 use crate::codec::Reader;
-use crate::env::{Access, DIRECT_ALIGNMENT, Dir, File};
+use crate::env::{Access, DIRECT_ALIGNMENT, Dir, File, Ring};
 use crate::error::Result;
 use crate::format::{self, checksum};
 
@@ -39,7 +39,7 @@ pub(super) struct Segment {
     /// The bytes of the entries that the index points to.
     pub live: AtomicI64,
     geometry: Geometry,
-    file: OnceLock<File>,
+    file: OnceLock<Arc<File>>,
     /// Oldest first. Entries are appended to the last.
     buffers: RwLock<VecDeque<Arc<Window>>>,
     /// Damage is logged once for each file.
@@ -99,7 +99,7 @@ impl Segment {
             number,
             live: 0.into(),
             geometry,
-            file: file.into(),
+            file: Arc::new(file).into(),
             buffers: RwLock::default(),
             warned: Once::new(),
         })
@@ -152,7 +152,7 @@ impl Segment {
             None => {
                 let file = dir.create(self.number, Access::Direct)?;
                 file.allocate(self.geometry.segment_size as u64)?;
-                self.file.get_or_init(|| file)
+                self.file.get_or_init(|| file.into())
             }
         };
         let len = buffer.len.next_multiple_of(DIRECT_ALIGNMENT);
@@ -162,7 +162,7 @@ impl Segment {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.get().map_or(Ok(()), File::sync)
+        self.file.get().map_or(Ok(()), |file| file.sync())
     }
 
     /// The entry of at most `len` bytes at `offset`: from a buffer, or by one read of the device.
@@ -181,10 +181,23 @@ impl Segment {
 
     /// Reads the aligned part of the file around these bytes.
     pub fn read_window(&self, offset: usize, len: usize) -> Option<Window> {
+        let mut window = self.window_around(offset, len);
+        self.file.get()?.read_at(&mut window.memory[window.start..][..window.len], window.offset as u64).ok()?;
+        Some(window)
+    }
+
+    /// The same through the ring, if that can do it and the bytes have left their buffer.
+    pub async fn fetch_window(&self, ring: &Ring, offset: usize, len: usize) -> Option<Window> {
+        let file = self.file.get().filter(|file| ring.takes(file))?;
+        self.buffers.read().front().is_none_or(|oldest| offset < oldest.offset).then_some(())?;
+        let window = self.window_around(offset, len);
+        let into = window.start..window.start + window.len;
+        Some(Window { memory: ring.read(file.clone(), window.offset as u64, window.memory, into).await?, ..window })
+    }
+
+    fn window_around(&self, offset: usize, len: usize) -> Window {
         let start = offset - offset % DIRECT_ALIGNMENT;
         let len = (offset + len).next_multiple_of(DIRECT_ALIGNMENT).min(self.geometry.segment_size) - start;
-        let mut window = Window::new(start, len, len);
-        self.file.get()?.read_at(&mut window.memory[window.start..][..len], start as u64).ok()?;
-        Some(window)
+        Window::new(start, len, len)
     }
 }
