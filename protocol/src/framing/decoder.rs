@@ -12,6 +12,8 @@ use crate::{FrameError, Version};
 
 /// The room that is made for reads, whenever less than half as much is left.
 const READ_SIZE: usize = KEPT_CAPACITY;
+/// The same while memory is short. What a connection has read and cannot use yet is in no budget.
+const FRUGAL_READ_SIZE: usize = 8 << 10;
 
 /// The receiving half of a connection.
 #[derive(Debug)]
@@ -31,6 +33,7 @@ pub struct Decoder {
     /// A frame that is larger than this, as sent or once decompressed, is held back until it is admitted.
     small_frame_size: usize,
     gate: Gate,
+    read_size: usize,
 }
 
 /// The standing of the first frame of the queue.
@@ -61,10 +64,11 @@ impl Decoder {
             plain: Vec::new(),
             small_frame_size: usize::MAX,
             gate: Gate::Open,
+            read_size: READ_SIZE,
         }
     }
 
-    /// Holds back each frame of more than `size` bytes, once that many of it or all have arrived.
+    /// Holds back each frame of more than `size` bytes, once a few KiB of it or all have arrived.
     pub fn holding_back_over(self, size: usize) -> Self {
         Self { small_frame_size: size, ..self }
     }
@@ -95,11 +99,13 @@ impl Decoder {
         self.frames.unread().len() + self.segments.as_ref().map_or(0, |segments| segments.input.unread().len())
     }
 
-    /// Gives back the memory of frames that are done with. With `all`, also what is kept for the next read.
+    /// Gives back the memory of frames that are done with. With `all`, also what is kept for the next read, and
+    /// reads are small from then on.
     #[inline]
     pub fn release(&mut self, all: bool) {
         recycle(&mut self.plain);
         let keep = if all { 0 } else { KEPT_CAPACITY };
+        self.read_size = if all { FRUGAL_READ_SIZE } else { READ_SIZE };
         self.plain.shrink_to(keep);
         self.frames.release(keep);
         if let Some(segments) = &mut self.segments {
@@ -131,8 +137,8 @@ impl Decoder {
         if let Some(segments) = &mut self.segments {
             input = segments.input.back();
         }
-        if input.capacity() - input.len() < READ_SIZE / 2 {
-            input.reserve(READ_SIZE);
+        if input.capacity() - input.len() < self.read_size / 2 {
+            input.reserve(self.read_size);
         }
         input
     }
@@ -201,7 +207,7 @@ impl Decoder {
         let plain_length = compression.and_then(|compression| compression.plain_length(body));
         let size = plain_length.filter(|&plain| plain <= self.max_frame_size).unwrap_or(0).max(length);
         if size > self.small_frame_size && self.gate != Gate::Admitted {
-            if body.len() >= length.min(self.small_frame_size) {
+            if body.len() >= length.min(self.small_frame_size).min(FRUGAL_READ_SIZE / 2) {
                 self.gate = Gate::Holding { stream: header.stream, length, size };
             }
             return Ok(None);

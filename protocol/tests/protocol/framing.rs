@@ -191,3 +191,14 @@ fn a_large_frame_is_held_back_by_its_plain_size_until_it_is_admitted_or_turned_a
         assert_eq!(decoder.next_frame().unwrap().unwrap().body, []);
     }
 }
+
+#[test]
+fn a_frugal_decoder_holds_a_large_frame_back_after_one_small_read() {
+    let mut decoder = Decoder::new(16 << 20).holding_back_over(32 << 10);
+    decoder.release(true);
+    let input = decoder.input();
+    input.extend([4, 0, 0, 1, 7, 0, 0xF0, 0, 0]);
+    input.resize(input.capacity(), 0);
+    assert!(matches!(decoder.next_frame(), Ok(None)));
+    assert_eq!((decoder.held_back(), decoder.buffered()), (Some(15 << 20), 8 << 10));
+}

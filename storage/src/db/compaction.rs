@@ -86,6 +86,10 @@ impl Shared {
 
     /// Merges those of a table's SSTables that are `wanted` into one, after the compactions of them that are running.
     fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
+        // No compaction starts while one is owed, and the disk may have room for it by now.
+        if self.health.owes_checkpoint.load(Relaxed) {
+            self.checkpoint()?;
+        }
         loop {
             self.health.check()?;
             let (seen, mut is_busy, mut room) = (self.progress.rings(), false, Ok(()));

@@ -131,7 +131,10 @@ impl Database {
             return lookup;
         }
         let (shared, tree, read) = (self.shared().clone(), tree.clone(), read.clone());
-        self.0.ssd_reads.run(move || shared.cache.lookup(&tree.pass, read.key.bytes(), want(&read), Reach::Device)).await
+        self.0
+            .ssd_reads
+            .run(move || shared.cache.lookup(&tree.pass, read.key.bytes(), want(&read), Reach::Device))
+            .await
     }
 
     /// Reads the next partitions of a table.

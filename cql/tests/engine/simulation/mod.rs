@@ -28,7 +28,9 @@ fn seeds(variable: &str, default: &str) -> std::ops::Range<u64> {
 
 #[test]
 fn statements_and_faults_agree_with_the_model() {
-    for seed in seeds("TERRACE_SEEDS", "0..16") {
+    // In seed 86, a compaction is asked for just after a full disk has got room again.
+    let kept = std::env::var_os("TERRACE_SEEDS").is_none().then_some(86);
+    for seed in seeds("TERRACE_SEEDS", "0..16").chain(kept) {
         println!("seed {seed}");
         let mut simulation = Simulation::new(seed);
         for _ in 0..400 {

@@ -34,8 +34,8 @@ use index::Index;
 use journal::Journal;
 pub(crate) use location::Location;
 use parking_lot::{Mutex, RwLock};
-use segment::{Segment, Window};
 pub(super) use segment::framed_len;
+use segment::{Segment, Window};
 
 use super::entry::Entry;
 use super::{CacheStatus, Collection, Heat};
@@ -137,7 +137,8 @@ impl SsdTier {
     pub(super) fn pick(&self, hash: u64, location: Location, fetched: &[Fetched]) -> Option<Entry> {
         let (number, offset) = (self.segment_of(location)?.number, self.geometry.offset_of(location));
         let mut windows = fetched.iter().filter(|it| it.segment == number).map(|it| &it.window);
-        Entry::from_bytes(windows.find_map(|window| window.entry(number, offset))?).inspect(|_| self.warm(hash, location))
+        Entry::from_bytes(windows.find_map(|window| window.entry(number, offset))?)
+            .inspect(|_| self.warm(hash, location))
     }
 
     fn warm(&self, hash: u64, location: Location) {
