@@ -41,7 +41,7 @@ impl<'a> Partition<'a> {
         let (mut ranges, mut reached) = (Reader::new(partition.ranges), Span::ALL.start);
         while !ranges.is_empty() {
             let span = RangeTombstone::decode(&mut ranges)?.span;
-            (reached <= span.start && !span.is_empty()).then_some(())?;
+            (reached <= span.start && !span.is_empty() && span.end <= Span::ALL.end).then_some(())?;
             reached = span.end;
         }
         let mut last = None;

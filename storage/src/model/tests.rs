@@ -74,3 +74,11 @@ fn at_equal_timestamps_cells_rank_as_in_cassandra() {
         assert!(partition.build().view().head().unwrap().cells().eq([pair[1]]));
     }
 }
+
+/// An SSTable could not hold it, so it would be lost at the next flush.
+#[test]
+fn a_range_tombstone_that_ends_beyond_every_key_is_refused() {
+    let ending_at = |end: &[u8]| [&[2, 5 + end.len() as u8, 1, 9, end.len() as u8], end, &[2, 2]].concat();
+    assert!(Partition::check(&ending_at(&[0xFF])).is_some());
+    assert!(Partition::check(&ending_at(&[0xFF, 0xEB])).is_none());
+}
