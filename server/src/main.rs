@@ -1,7 +1,7 @@
 //! The `terrace` binary: a database server that speaks Cassandra's protocol and CQL.
 //!
 //! - `settings`: what the file, the environment and the command line ask for.
-//! - `serve`: start-up and the clean stop. `host` has what that needs of the machine.
+//! - `serve`: start-up and the clean stop. `host` has what that needs of the machine, and `allocator` of memory.
 //! - `native`: the CQL port. It joins `terrace_protocol` to the engine of `terrace_cql`.
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
 //! - `access`: passwords, TLS and the admin token, for both ports.
@@ -12,6 +12,7 @@
 
 mod access;
 mod admin;
+mod allocator;
 mod grid;
 mod host;
 mod import;
@@ -29,9 +30,6 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use settings::Settings;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A database server that speaks Cassandra's protocol and CQL. With no command, it serves.
 #[derive(Parser)]

@@ -23,7 +23,7 @@ use crate::access::{self, Door, Tls, token};
 use crate::admin::{Admin, Guard, Node, Phase};
 use crate::settings::Settings;
 use crate::telemetry::{self, Exporter};
-use crate::{host, native};
+use crate::{allocator, host, native};
 
 /// Room for the deepest nesting that CQL allows. Only the part that is used takes memory.
 const STACK_SIZE: usize = 8 << 20;
@@ -31,6 +31,9 @@ const BACKLOG: u32 = 4096;
 
 /// Serves until SIGTERM or SIGINT, then stops cleanly.
 pub fn run(mut settings: Settings) -> Result<()> {
+    if settings.is_memory_tight {
+        allocator::keep_nothing();
+    }
     telemetry::start_log(settings.log_level, settings.log_format);
     settings.effective.notes.iter().for_each(|note| warn!("{note}"));
     if settings.access.logins.is_some() {

@@ -5,6 +5,11 @@ use std::path::Path;
 /// What is assumed where there is no `/proc`.
 const FALLBACK: usize = 2 << 30;
 
+/// Whether the few hundred MiB that the largest requests take for a moment are much of this memory.
+pub fn is_tight(memory: usize) -> bool {
+    memory < 1 << 30
+}
+
 /// The memory available, in bytes.
 pub fn available() -> usize {
     available_from(|path| std::fs::read_to_string(path).ok())

@@ -4,6 +4,7 @@ use anyhow::Result;
 use terrace_storage::{Admission, Collection, Options, SyncMode};
 
 use super::layers::Layers;
+use super::memory;
 use super::values::{Bytes, GIB, KIB, MIB, count, duration, flag, lifetime, one_of, path, size};
 
 pub fn take(layers: &mut Layers, memory: usize) -> Result<Options> {
@@ -12,6 +13,7 @@ pub fn take(layers: &mut Layers, memory: usize) -> Result<Options> {
     let modes = [("group", SyncMode::Group), ("periodic", SyncMode::Periodic(period))];
     let memtables = Bytes((memory / 8).clamp(8 * MIB, GIB));
     let indexes = Bytes((memory / 32).clamp(8 * MIB, 256 * MIB));
+    let ram = Bytes(memory / if memory::is_tight(memory) { 16 } else { 4 });
     let collections = [("silent", Collection::Silent), ("copy_all", Collection::CopyAll)];
     let daily_writes = layers.take("cache.ssd_daily_writes", size(0..=usize::MAX), 0)?;
     let (segment, mutation) = (Bytes(defaults.log_segment_size), Bytes(defaults.max_mutation_size));
@@ -22,7 +24,7 @@ pub fn take(layers: &mut Layers, memory: usize) -> Result<Options> {
         log_segment_size: layers.take("commitlog.segment_size", size(64 * KIB..=GIB), segment)?,
         max_mutation_size: layers.take("limits.max_mutation_size", size(KIB..=GIB), mutation)?,
         memtable_size: layers.take("memtable.size", size(64 * KIB..=usize::MAX), memtables)?,
-        ram_cache_size: layers.take("cache.ram_size", size(0..=usize::MAX), Bytes(memory / 4))?,
+        ram_cache_size: layers.take("cache.ram_size", size(0..=usize::MAX), ram)?,
         ssd_cache_dir: layers.take("cache.ssd_dir", path, defaults.ssd_cache_dir.display())?,
         ssd_cache_size: layers.take("cache.ssd_size", size(0..=usize::MAX), ssd)? as u64,
         admission: admission(layers)?,

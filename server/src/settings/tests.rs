@@ -13,7 +13,7 @@ fn load(file: Option<&Path>, environment: &[(&str, &str)], overrides: &[&str]) -
 fn defaults_follow_the_memory_and_the_data_directory() {
     let settings = load(None, &[], &["data_dir=/d", "auth.enabled=false"]).unwrap();
     assert_eq!(settings.listen.to_string(), "127.0.0.1:9042");
-    assert_eq!((settings.storage.memtable_size, settings.storage.ram_cache_size), (64 * MIB, 128 * MIB));
+    assert_eq!((settings.storage.memtable_size, settings.storage.ram_cache_size), (64 * MIB, 32 * MIB));
     assert!(settings.storage.log_dir.starts_with("/d"));
 }
 
@@ -203,7 +203,7 @@ fn a_cassandra_yaml_applies_where_it_can_and_the_rest_is_listed() {
     assert_eq!((&*listen.to_string(), &*node.cluster_name), ("[::1]:9142", "Test Cluster"));
     assert_eq!((storage.data_dir, storage.log_dir), ("/one".into(), "/set".into()));
     assert_eq!(storage.sync, SyncMode::Periodic(Duration::from_millis(2500)));
-    assert_eq!((storage.memtable_size, storage.ram_cache_size), (1536 * MIB, 128 * MIB));
+    assert_eq!((storage.memtable_size, storage.ram_cache_size), (1536 * MIB, 32 * MIB));
     assert_eq!((storage.ssd_cache_size, storage.auto_snapshot_ttl), (2 << 30, Some(30 * 86_400)));
     assert_eq!((access.logins.is_some(), statement_limits.read_timeout), (true, Duration::from_secs(12)));
     let unused = "data_file_directories[1], memtable, num_tokens, row_cache_size, seed_provider";
