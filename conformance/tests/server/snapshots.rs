@@ -6,6 +6,7 @@ use std::thread;
 use anyhow::Result;
 use terrace_conformance::harness::{Server, terrace, wait_for};
 
+use crate::import::import;
 use crate::support::{admin, admin_json, connect, lines, noise, start, stdout_of};
 
 /// A server on a new directory, into which a snapshot has been restored.
@@ -84,6 +85,10 @@ fn drop_and_truncate_take_a_snapshot_of_what_they_remove() -> Result<()> {
         assert!(snapshots[0]["name"].as_str().is_some_and(|found| found.starts_with(name)), "{snapshots}");
         let (new, _folder) = restored(&snapshots[0]["path"])?;
         assert_eq!(lines(&connect(&new)?.run(&format!("SELECT k FROM {table}"))?), [key.to_string()]);
+        if removal.starts_with("TRUNCATE") {
+            stdout_of(import(new.address(), &server)?.arg("--no-verify"))?;
+            assert_eq!(lines(&connection.run("DELETE FROM t WHERE k = 1 IF EXISTS")?), ["true"]);
+        }
         assert_eq!(stdout_of(admin(&server)?.args(["clearsnapshot", "--all"]))?, "snapshots removed: 1\n");
     }
     assert_eq!(std::fs::read_dir(server.folder().join("data/snapshots"))?.count(), 0);

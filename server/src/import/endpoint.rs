@@ -116,6 +116,12 @@ fn login(role: Option<&String>, password_file: Option<&Path>) -> Result<Option<(
 }
 
 impl Endpoint {
+    /// Whether the two have an address in common. Host ids would not tell: a restored snapshot has its server's.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let addresses = |side: &Self| Vec::from_iter(side.hosts.iter().filter_map(|host| Some(resolve(host).ok()?.1)));
+        addresses(self).iter().any(|address| addresses(other).contains(address))
+    }
+
     /// Connects to the next host that answers.
     pub fn connect(&self) -> Result<Box<dyn Socket>> {
         let hosts = iter::repeat_with(|| &self.hosts[self.turn.fetch_add(1, Relaxed) % self.hosts.len()]);
@@ -125,12 +131,7 @@ impl Endpoint {
     }
 
     fn connect_to(&self, host: &str) -> Result<Box<dyn Socket>> {
-        let (name, port) = match host.rsplit_once(':') {
-            Some((name, port)) if host.parse::<Ipv6Addr>().is_err() && !host.ends_with(']') => (name, port.parse()?),
-            _ => (host, PORT),
-        };
-        let name = name.trim_matches(['[', ']']);
-        let address = (name, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
+        let (name, address) = resolve(host)?;
         let socket = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
@@ -139,4 +140,15 @@ impl Endpoint {
         let session = ClientConnection::new(tls.clone(), ServerName::try_from(name.to_owned())?)?;
         Ok(Box::new(StreamOwned::new(session, socket)))
     }
+}
+
+/// The name in a `HOST[:PORT]`, and its address.
+fn resolve(host: &str) -> Result<(&str, SocketAddr)> {
+    let (name, port) = match host.rsplit_once(':') {
+        Some((name, port)) if host.parse::<Ipv6Addr>().is_err() && !host.ends_with(']') => (name, port.parse()?),
+        _ => (host, PORT),
+    };
+    let name = name.trim_matches(['[', ']']);
+    let address = (name, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
+    Ok((name, address))
 }

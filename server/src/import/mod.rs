@@ -60,6 +60,10 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let source = arguments.source.endpoint(arguments.consistency)?;
     let destination = arguments.destination.endpoint()?;
+    ensure!(
+        !source.overlaps(&destination),
+        "--from and --to are the same node; --to is Terrace, by default at 127.0.0.1:9042"
+    );
     let (mut from, mut to) = (Connection::open(&source)?, Connection::open(&destination)?);
     let mut plan = schema::copy(&mut from, &mut to, &arguments.keyspaces, !arguments.verify_only)?;
     drop((from, to));

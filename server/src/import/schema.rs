@@ -36,9 +36,8 @@ pub fn copy<'c>(
     keyspaces: &[String],
     creates: bool,
 ) -> Result<Plan> {
-    let local = "SELECT host_id, cluster_name, partitioner, release_version FROM system.local";
-    let ([host, cluster, partitioner, version], [our_host, ..]) = (first_row(from, local)?, first_row::<4>(to, local)?);
-    ensure!(host != our_host, "--from and --to are the same node; --to is Terrace, by default at 127.0.0.1:9042");
+    let local = "SELECT cluster_name, partitioner, release_version FROM system.local";
+    let [cluster, partitioner, version] = first_row(from, local)?;
     ensure!(
         text(&partitioner).ends_with("Murmur3Partitioner"),
         "only a cluster with Murmur3Partitioner can be imported"
