@@ -5,7 +5,8 @@ rule_files: [alerts.yml]
 evaluation_interval: 1m
 
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'up{job="terrace"}'
         values: 1+0x9 0+0x20
     alert_rule_test:
@@ -17,7 +18,8 @@ tests:
             exp_annotations:
               summary: Prometheus cannot reach the admin port.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_writes_stopped{job="terrace"}'
         values: 0+0x9 1+0x20
     alert_rule_test:
@@ -29,7 +31,8 @@ tests:
             exp_annotations:
               summary: Writes are refused. `terrace admin status` says why.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_damaged_sstables{job="terrace"}'
         values: 0+0x9 1+0x20
     alert_rule_test:
@@ -41,7 +44,8 @@ tests:
             exp_annotations:
               summary: An SSTable cannot be read. Restore a snapshot, or salvage it.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_data_disk_free_bytes{job="terrace"}'
         values: 16+0x19 14+0x20
       - series: 'terrace_data_disk_size_bytes{job="terrace"}'
@@ -55,7 +59,8 @@ tests:
             exp_annotations:
               summary: The data disk is over 85% full. Clear snapshots, or add space.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_background_errors_total{job="terrace"}'
         values: 3+0x19 4+0x20
     alert_rule_test:
@@ -67,7 +72,8 @@ tests:
             exp_annotations:
               summary: A flush or a compaction has failed. The log says why.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_compactions_pending{job="terrace"}'
         values: 2+0x90
       - series: 'terrace_compactions_running{job="terrace"}'
@@ -81,7 +87,8 @@ tests:
             exp_annotations:
               summary: Compactions are due and none starts. The disk may lack room for them.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_write_stalls_total{job="terrace"}'
         values: 0 1+0x28 1+5x30
     alert_rule_test:
@@ -93,7 +100,8 @@ tests:
             exp_annotations:
               summary: Writes keep waiting for flushes. The data disk is not keeping up.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_requests_total{job="terrace",kind="execute"}'
         values: 0+1000x40
       - series: 'terrace_request_errors_total{job="terrace",code="invalid"}'
@@ -109,7 +117,8 @@ tests:
             exp_annotations:
               summary: Over 1% of requests fail through no fault of their own.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_request_duration_seconds_bucket{job="terrace",kind="execute",le="0.5"}'
         values: 0+1000x19 20000+900x30
       - series: 'terrace_request_duration_seconds_bucket{job="terrace",kind="execute",le="1"}'
@@ -125,7 +134,8 @@ tests:
             exp_annotations:
               summary: One request in a hundred takes over half a second. See the slow-query log.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_ssd_cache_errors_total{job="terrace"}'
         values: 0+0x19 9+0x20
     alert_rule_test:
@@ -137,7 +147,8 @@ tests:
             exp_annotations:
               summary: The cache device fails or returns damaged entries. Reads are slower, and still right.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'terrace_ssd_cache_thrashing_ratio{job="terrace"}'
         values: 0.2+0x39 0.9+0x40
     alert_rule_test:
@@ -149,7 +160,8 @@ tests:
             exp_annotations:
               summary: Rows leave the SSD tier before they are read again. See `terrace admin cache`.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'process_open_fds{job="terrace"}'
         values: 700+0x19 900+0x20
       - series: 'process_max_fds{job="terrace"}'

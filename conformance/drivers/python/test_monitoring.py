@@ -16,6 +16,7 @@ import urllib.request
 
 from cassandra import InvalidRequest
 from cassandra.concurrent import execute_concurrent_with_args
+
 from support import DriverTest, eventually
 
 ADMIN = os.environ["ADMIN_ADDRESS"]
