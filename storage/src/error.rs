@@ -56,6 +56,9 @@ pub enum Error {
     /// An operator's request makes no sense as it is, and nothing was changed. The text says what to do instead.
     #[error("{0}")]
     Refused(String),
+    /// The log holds notes, and no interpreter was given. Start the node as what it is.
+    #[error("{} belongs to a node of a cluster; set cluster.listen", .0.display())]
+    Clustered(PathBuf),
     /// Another database has this directory open. Stop it, or choose another directory.
     #[error("{} is in use by another Terrace", .0.display())]
     Locked(PathBuf),

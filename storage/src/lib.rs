@@ -28,18 +28,23 @@ mod prefetch;
 mod request;
 mod signal;
 mod sstable;
+mod transport;
 
 pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use db::{Damage, Database, Loss, Report, Snapshot, Status, TableStatus, Task, restore, salvage, verify};
+pub use db::{
+    Damage, Database, Interpreter, LogSegment, Loss, Note, Record, Report, Snapshot, Status, TableStatus, Task,
+    restore, salvage, verify,
+};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use format::ignore_checksums_on_this_thread;
+pub use log::Place;
 pub use model::{
-    Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Partition,
-    PartitionBuf, PartitionBuilder, PartitionKey, RangeTombstone, Row, RowBuilder, Rows, Seconds, Span, TableId,
-    Timestamp, Token,
+    Area, Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker,
+    Partition, PartitionBuf, PartitionBuilder, PartitionKey, RangeTombstone, Row, RowBuilder, Rows, Seconds, Span,
+    TableId, Timestamp, Token,
 };
 pub use mutation::{Mutation, Update};
 pub use options::{Options, SyncMode};

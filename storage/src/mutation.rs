@@ -36,7 +36,20 @@ impl Mutation {
 
     /// Adds edits to a partition. Readers see the edits of one call all at once.
     pub fn add(&mut self, table: TableId, key: &[u8], edits: &PartitionBuilder) {
-        self.encoded.reserve(16 + key.len() + edits.size_hint());
+        self.push(table, key, edits.size_hint(), |out| edits.encode(out));
+    }
+
+    /// Adds an update of another mutation, or a piece that was read.
+    pub fn add_update(&mut self, update: Update<'_>) {
+        match update.partition.encoded() {
+            [] => self.add(update.table, update.key, &PartitionBuilder::new()),
+            bytes => self.push(update.table, update.key, bytes.len(), |out| out.extend_from_slice(bytes)),
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, table: TableId, key: &[u8], size_hint: usize, encode: impl FnOnce(&mut Vec<u8>)) {
+        self.encoded.reserve(16 + key.len() + size_hint);
         if self.encoded.is_empty() {
             self.encoded.push(VERSION);
         }
@@ -44,7 +57,7 @@ impl Mutation {
         self.encoded.put_bytes(key);
         self.encoded.put_u32(0);
         let start = self.encoded.len();
-        edits.encode(&mut self.encoded);
+        encode(&mut self.encoded);
         let length = (self.encoded.len() - start) as u32;
         self.encoded[start - 4..start].copy_from_slice(&length.to_le_bytes());
     }
@@ -64,7 +77,8 @@ impl Mutation {
         let mut reader = Reader::new(encoded);
         (reader.is_empty() || reader.u8()? == VERSION).then_some(())?;
         while !reader.is_empty() {
-            Partition::check(next_update(&mut reader)?.2)?;
+            let (_, _, partition) = next_update(&mut reader)?;
+            (partition.is_empty() || Partition::check(partition).is_some()).then_some(())?;
         }
         Some(Self { encoded: encoded.to_vec() })
     }

@@ -2,13 +2,17 @@
 //!
 //! Reads keep no state and return a bounded amount: a *piece* of a partition, with the range that is left to ask for.
 //! That is how a partition or a table larger than memory is read.
+//!
+//! These travel between the nodes of a cluster, field by field: a change to one needs a new version of that protocol.
 
 use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
 
 use crate::model::{ClusteringRange, PartitionBuf, PartitionKey, Span, TableId, Token};
 
 /// Which rows of a partition are wanted.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slice {
     /// Their clustering keys.
     pub range: ClusteringRange,
@@ -28,7 +32,7 @@ impl Default for Slice {
 }
 
 /// Asks for the next piece of one partition.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Read {
     /// The table.
     pub table: TableId,
@@ -41,7 +45,7 @@ pub struct Read {
 }
 
 /// The merged state of a partition over the leading part of a [`Slice`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Piece {
     /// The rows of that part and no others, but for the head row if it was asked for.
     pub partition: PartitionBuf,
@@ -50,7 +54,7 @@ pub struct Piece {
 }
 
 /// Asks for the next partitions of a table, in token order. Scans never touch the row cache.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scan {
     /// The table.
     pub table: TableId,
@@ -63,7 +67,7 @@ pub struct Scan {
 }
 
 /// The answer to a [`Scan`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScanPage {
     /// The first piece of each partition, which may hold nothing live. Only the last can have a [`Piece::rest`]:
     /// finish that one with [`Read`]s.

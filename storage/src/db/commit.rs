@@ -13,16 +13,17 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::queue::{Group, Outcome, Queue};
+use super::record::Record;
 use super::shared::Shared;
 use super::workers::guarded;
 use crate::error::{Error, Result};
-use crate::log::{Frame, Log};
+use crate::log::{Frame, Log, Place};
 use crate::options::SyncMode;
 
 /// Memory that readers hold is freed without a signal, so a stalled committer also looks this often.
 const STALL_POLL: Duration = Duration::from_millis(5);
 /// A larger group would keep a writer's thread from its other work for too long.
-const MAX_OWN_COMMIT: usize = 256 << 10;
+pub(super) const MAX_OWN_COMMIT: usize = 256 << 10;
 
 /// Leaves a write to the commit thread, if its writer goes before seeing to it.
 struct Handover<'a>(&'a Queue);
@@ -78,37 +79,49 @@ impl Shared {
     }
 
     fn commit_group(&self, group: &Group, log: MutexGuard<'_, Option<Log>>) -> Result<()> {
-        self.health.check()?;
-        let mut frame = Frame::with_capacity(group.size);
-        group.records.iter().for_each(|record| record.add_to(&mut frame));
-        let first = self.with_locked_log(log, |log| {
-            let first = log.next_position();
-            log.append(frame)?;
-            match self.options.sync {
-                SyncMode::Group => self.sync_log(log)?,
-                SyncMode::Periodic(_) if log.has_passed_a_mark() => self.log_grew.ring(),
-                SyncMode::Periodic(_) => {}
-            }
-            Ok(first)
-        })?;
-        self.metrics.log_records.increment(group.records.len() as u64);
-        self.metrics.log_written.increment(group.size as u64);
+        self.log_and_apply(&group.records, group.size, self.options.sync == SyncMode::Group, log).map(drop)
+    }
 
-        self.forest.apply(first, group.records.iter());
+    /// Logs records of this `size` as one frame, and applies them. Needs the lock `committing`.
+    pub fn log_and_apply(
+        &self,
+        records: &[Record],
+        size: usize,
+        syncs: bool,
+        log: MutexGuard<'_, Option<Log>>,
+    ) -> Result<Place> {
+        self.health.check()?;
+        let mut frame = Frame::with_capacity(size);
+        records.iter().for_each(|record| record.add_to(&mut frame));
+        let (first, place) = self.with_locked_log(log, |log| {
+            log.make_room(&frame)?;
+            let start = (log.next_position(), log.end());
+            log.append(frame)?;
+            if syncs {
+                self.sync_log(log)?;
+            } else if self.options.sync != SyncMode::Group && log.has_passed_a_mark() {
+                self.log_grew.ring();
+            }
+            Ok(start)
+        })?;
+        self.metrics.log_records.increment(records.len() as u64);
+        self.metrics.log_written.increment(size as u64);
+
+        self.forest.apply(first, records.iter());
         // The flusher looks again after each flush, so there is no need to wake everyone meanwhile.
         let is_due = self.memtables_need_flush() || self.log_needs_trim() || self.forest.has_retired();
         if is_due && !self.flushing.is_locked() {
             self.progress.ring();
         }
-        Ok(())
+        Ok(place)
     }
 
-    fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         self.forest.memtable_bytes() > self.options.memtable_size || self.log_bytes.load(Relaxed) > 2 * self.log_limit()
     }
 
     /// Back-pressure: holds writes while the memtables or the log are at their limit.
-    fn wait_for_room(&self) -> Result<()> {
+    pub fn wait_for_room(&self) -> Result<()> {
         if !self.is_full() {
             return Ok(());
         }

@@ -15,7 +15,7 @@ use super::version::{Tree, Version};
 use crate::cache::{Pass, Space};
 use crate::command::{Change, Command, TableOptions};
 use crate::memtable::Memtable;
-use crate::model::{KeyRef, LogPosition, TableId};
+use crate::model::{Area, KeyRef, LogPosition, TableId};
 use crate::mutation::Mutation;
 use crate::sstable::SsTable;
 
@@ -92,16 +92,18 @@ impl Forest {
         for record in records {
             *applied = applied.next();
             match record {
-                Record::Mutation(mutation) => self.mutate(*applied, mutation),
+                Record::Mutation(mutation) => self.mutate(*applied, Area::NONE, mutation),
+                Record::Note(note) => note.writes.iter().for_each(|(area, it)| self.mutate(*applied, *area, it)),
                 Record::Command(command) => self.obey(*applied, command),
             }
         }
     }
 
-    fn mutate(&self, position: LogPosition, mutation: &Mutation) {
+    fn mutate(&self, position: LogPosition, area: Area, mutation: &Mutation) {
         let version = self.version();
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
-            if let Some(tree) = version.trees.get(&update.table).filter(|tree| position > tree.pass.flushed) {
+            let tree = version.trees.get(&update.table.within(area));
+            if let Some(tree) = tree.filter(|tree| position > tree.pass.flushed) {
                 tree.active.apply(position, KeyRef::new(update.key), update.partition);
                 tree.traffic.count_write();
             }

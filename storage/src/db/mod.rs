@@ -1,7 +1,7 @@
 //! The database: the parts of this crate, put together.
 //!
 //! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
-//! - Writes: `queue`, then `commit`.
+//! - Writes: `queue`, then `commit`. A node of a cluster logs `notes` instead.
 //! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
@@ -18,6 +18,7 @@ mod foresight;
 mod forest;
 mod health;
 mod manifest;
+mod notes;
 mod open;
 mod pick;
 mod queue;
@@ -41,8 +42,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
 use disk::Disk;
+pub use notes::{Interpreter, LogSegment};
 use parking_lot::Mutex;
-use record::Record;
+pub use record::{Note, Record};
 pub use salvage::salvage;
 use shared::Shared;
 pub use snapshot::{Snapshot, restore};
@@ -76,9 +78,15 @@ struct Handle {
 impl Database {
     /// Opens the database in the directories of `options`, or creates one. Install the metrics recorder first.
     pub fn open(options: Options, env: Env) -> Result<Self> {
+        Self::open_with(options, env, None)
+    }
+
+    /// Like [`Database::open`], for a database whose log may hold [`Note`]s. It keeps all of those until
+    /// [`Database::keep_notes_from`] is called.
+    pub fn open_with(options: Options, env: Env, interpreter: Option<Interpreter<'_>>) -> Result<Self> {
         let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
         let handle = Handle {
-            shared: Arc::new(open::open(options, env)?),
+            shared: Arc::new(open::open(options, env, interpreter)?),
             workers: Mutex::default(),
             ring: Ring::new(read_threads),
             ssd_reads: Pool::new("ssd-read", read_threads),
@@ -142,21 +150,26 @@ impl Database {
         Metadata::clone(&self.shared().forest.version().metadata)
     }
 
+    fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
+        self.shared().forest.version().trees_of(tables)
+    }
+
     /// Writes out the memtables of these tables. Blocks until it is done. Unknown tables are skipped.
     pub fn flush(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().flush(table))?;
+        self.trees_of(tables).into_iter().try_for_each(|table| self.shared().flush(table))?;
         self.shared().shrink_log()
     }
 
     /// Merges the SSTables of each of these tables into one, or one for each of its time windows. Blocks until it is
     /// done. Unknown tables are skipped.
     pub fn compact(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().compact_windows(table, |_| true))
+        self.trees_of(tables).into_iter().try_for_each(|table| self.shared().compact_windows(table, |_| true))
     }
 
     /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
     pub fn destage(&self, tables: &[TableId]) -> Result<()> {
-        tables.iter().try_for_each(|&table| self.shared().compact_windows(table, |sstable| sstable.id().is_fast))
+        let mut trees = self.trees_of(tables).into_iter();
+        trees.try_for_each(|table| self.shared().compact_windows(table, |sstable| sstable.id().is_fast))
     }
 
     /// Changes the thresholds of the tables that do not set their own, until the database is closed.

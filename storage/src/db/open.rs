@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::forest::Forest;
 use super::manifest::{self, Manifest};
+use super::notes::Interpreter;
 use super::queue::Queue;
 use super::record::Record;
 use super::shared::Shared;
@@ -22,7 +23,7 @@ use crate::metrics::Metrics;
 use crate::options::{Options, SyncMode};
 use crate::sstable::{PageCache, Shelf, SsTable};
 
-pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
+pub(super) fn open(options: Options, env: Env, interpreter: Option<Interpreter<'_>>) -> Result<Shared> {
     let data_dir = Dir::lock(&env.fs, &options.data_dir, SSTABLE.extension)?;
     let log_dir = Dir::lock(&env.fs, &options.log_dir, COMMIT_LOG.extension)?;
     let catalogue_dir = Dir::lock(&env.fs, &options.catalogue_dir, CATALOGUE.extension)?;
@@ -64,7 +65,9 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         room,
         health: Default::default(),
         log: Default::default(),
+        log_files: log.clone(),
         log_bytes: Default::default(),
+        notes_start: interpreter.as_ref().map_or(u64::MAX, |_| manifest.log_start.map_or(1, |start| start.0)).into(),
         committing: Default::default(),
         flushing: Default::default(),
         checkpointing: Default::default(),
@@ -77,7 +80,7 @@ pub(super) fn open(options: Options, env: Env) -> Result<Shared> {
         progress: Default::default(),
         log_grew: Default::default(),
     };
-    replay(&shared, log, &manifest)?;
+    replay(&shared, log, &manifest, interpreter)?;
     unless_full(shared.checkpoint())?;
     shared.tend_disks()?;
     Ok(shared)
@@ -151,7 +154,12 @@ fn sweep(shelf: &Shelf, manifest: &Manifest) -> Result<u64> {
 }
 
 /// Applies the log, flushing on the way if the memtables now have a smaller budget than they had.
-fn replay(shared: &Shared, files: LogFiles, manifest: &Manifest) -> Result<()> {
+fn replay(
+    shared: &Shared,
+    files: LogFiles,
+    manifest: &Manifest,
+    mut interpreter: Option<Interpreter<'_>>,
+) -> Result<()> {
     // The active segment and a spare fit in the margin of a small disk.
     let segment_size = (shared.options.log_segment_size as u64).min((files.dir.space().total / 64).max(4 << 10));
     let log = Log::open(
@@ -159,11 +167,17 @@ fn replay(shared: &Shared, files: LogFiles, manifest: &Manifest) -> Result<()> {
         segment_size,
         Some(shared.room.spares.clone()),
         manifest.log_start,
-        &mut |position, bytes| {
+        &mut |(position, place), bytes| {
             if Some(position) < manifest.log_start {
                 return Ok(true);
             }
-            let Some(record) = Record::decode(bytes) else { return Ok(false) };
+            let Some(mut record) = Record::decode(bytes) else { return Ok(false) };
+            if let Record::Note(note) = &mut record {
+                let interpret =
+                    interpreter.as_mut().ok_or_else(|| Error::Clustered(shared.options.data_dir.clone()))?;
+                let Some(writes) = interpret(place, &note.bytes) else { return Ok(false) };
+                note.writes = writes;
+            }
             shared.forest.apply(position, [&record].into_iter());
             if shared.forest.memtable_bytes() > shared.options.memtable_size {
                 unless_full(shared.flush_what_is_due())?;

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
@@ -24,8 +24,9 @@ use super::version::Tree;
 use crate::cache::RowCache;
 use crate::env::Env;
 use crate::error::{Error, Result};
-use crate::log::Log;
+use crate::log::{Log, LogFiles};
 use crate::metrics::Metrics;
+use crate::model::LogPosition;
 use crate::options::Options;
 use crate::signal::Signal;
 use crate::sstable::Shelf;
@@ -43,7 +44,10 @@ pub(super) struct Shared {
     pub queue: Queue,
     /// `None` only while it is being replayed.
     pub log: Mutex<Option<Log>>,
+    pub log_files: LogFiles,
     pub log_bytes: AtomicU64,
+    /// The position from which the layer above wants its notes kept.
+    pub notes_start: AtomicU64,
     pub next_file: AtomicU64,
     /// Held from taking a group of writes until it is applied.
     pub committing: Mutex<()>,
@@ -118,7 +122,9 @@ impl Shared {
     /// Whether a new manifest would free files, or let a restart trust the SSD tier.
     pub fn needs_checkpoint(&self) -> bool {
         let journal = self.cache.ssd().and_then(|ssd| ssd.journal());
-        self.is_checkpoint_urgent() || journal.is_some() && journal != *self.proven_journal.lock()
+        let wanted = LogPosition(self.notes_start.load(Relaxed));
+        let frees_notes = self.log.lock().as_ref().is_some_and(|log| log.keeps_before(wanted));
+        self.is_checkpoint_urgent() || frees_notes || journal.is_some() && journal != *self.proven_journal.lock()
     }
 
     /// Whether files wait to be freed, or the last checkpoint found no room.
@@ -127,9 +133,11 @@ impl Shared {
     }
 
     fn write_manifest(&self) -> Result<()> {
+        // It was chosen for an earlier version than this one, which needs no more of the log than that did.
+        let notes_start = LogPosition(self.notes_start.load(Acquire));
         let (version, applied, retired) = self.forest.snapshot();
-        let unflushed = version.trees.values().filter_map(|tree| tree.first_unflushed());
-        let log_start = unflushed.fold(applied.next(), Ord::min);
+        let unflushed = version.first_unflushed(applied);
+        let log_start = unflushed.min(notes_start);
 
         // A manifest may not get ahead of the log, or a power cut would have positions used twice.
         self.with_log(|log| self.sync_log(log))?;
@@ -150,7 +158,7 @@ impl Shared {
         let retired = self.forest.take_retired(retired).into_iter().map(|sstable| sstable.id());
         retired.for_each(|id| self.shelf.dir_of(id.is_fast).discard(id.number));
         self.with_log(|log| {
-            log.trim(log_start);
+            log.trim_keeping(unflushed, log_start);
             Ok(())
         })?;
         self.shelf.catalogue.reclaim(catalogue_start)

@@ -1,17 +1,19 @@
 //! What a database reports of itself.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::version::Tree;
 use super::{Database, Task};
 use crate::cache::CacheStatus;
+use crate::command::TableOptions;
 use crate::error::Error;
 use crate::model::TableId;
 
 /// The state of a database.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Status {
-    /// Its tables, by id.
+    /// Its tables, by id. Each is the sum of its trees in all areas.
     pub tables: Vec<TableStatus>,
     /// Why writes are refused, if they are: a failure has stopped them, or a disk is full.
     pub stopped: Option<String>,
@@ -81,15 +83,37 @@ impl TableStatus {
             writes: tree.traffic.writes(),
         }
     }
+
+    fn add(&mut self, part: &Self) {
+        self.sstables += part.sstables;
+        self.sstable_bytes += part.sstable_bytes;
+        self.write_back_bytes += part.write_back_bytes;
+        self.memtable_bytes += part.memtable_bytes;
+        self.partitions += part.partitions;
+        self.data_bytes += part.data_bytes;
+        self.catalogue_saved_bytes += part.catalogue_saved_bytes;
+        self.reads += part.reads;
+        self.writes += part.writes;
+    }
 }
 
 impl Database {
-    /// The ids of all tables.
+    /// The size of all SSTables.
+    pub fn sstable_bytes(&self) -> u64 {
+        self.shared().forest.version().trees.values().flat_map(|tree| &tree.sstables).map(|it| it.size()).sum()
+    }
+
+    /// The options of a table, if it exists.
+    pub fn table_options(&self, table: TableId) -> Option<TableOptions> {
+        self.shared().forest.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))
+    }
+
+    /// The ids of all tables, and of their trees in areas.
     pub fn tables(&self) -> Vec<TableId> {
         self.shared().forest.version().trees.keys().copied().collect()
     }
 
-    /// The state of one table, if it exists.
+    /// The state of one tree, if it exists.
     pub fn table_status(&self, table: TableId) -> Option<TableStatus> {
         self.shared().forest.version().trees.get(&table).map(|tree| TableStatus::of(tree))
     }
@@ -100,8 +124,12 @@ impl Database {
         let version = shared.forest.version();
         let sstables = version.trees.values().flat_map(|tree| &tree.sstables);
         let (snapshots, snapshot_bytes) = shared.album.usage(&version);
+        let mut tables = BTreeMap::<TableId, TableStatus>::new();
+        for part in version.trees.values().map(|tree| TableStatus { id: tree.id.whole(), ..TableStatus::of(tree) }) {
+            tables.entry(part.id).and_modify(|table| table.add(&part)).or_insert(part);
+        }
         Status {
-            tables: version.trees.values().map(|tree| TableStatus::of(tree)).collect(),
+            tables: tables.into_values().collect(),
             stopped: match shared.health.check().and_then(|()| shared.check_room()) {
                 Err(Error::Stopped(cause)) => Some(cause.to_string()),
                 result => result.err().map(|full| full.to_string()),

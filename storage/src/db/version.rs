@@ -2,7 +2,7 @@
 //!
 //! A reader loads the current [`Version`] without a lock, and what it sees stays readable for as long as it holds it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::traffic::Traffic;
@@ -40,6 +40,17 @@ pub(super) struct Tree {
 impl Version {
     pub fn tree(&self, table: TableId) -> Result<&Arc<Tree>> {
         self.trees.get(&table).ok_or(Error::UnknownTable(table))
+    }
+
+    /// These trees, and those of these tables in every area.
+    pub fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
+        let tables = BTreeSet::from_iter(tables);
+        self.trees.keys().copied().filter(|id| tables.contains(id) || tables.contains(&id.whole())).collect()
+    }
+
+    /// The position of the first write that is in no SSTable, when the log has been `applied` this far.
+    pub fn first_unflushed(&self, applied: LogPosition) -> LogPosition {
+        self.trees.values().filter_map(|tree| tree.first_unflushed()).fold(applied.next(), Ord::min)
     }
 
     /// The later state of `tree`, unless the table has been truncated or dropped.

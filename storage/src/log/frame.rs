@@ -77,7 +77,13 @@ pub(super) struct Header {
 impl Header {
     #[inline]
     pub fn at(bytes: &[u8], key: u64, offset: usize) -> Option<Self> {
-        let header = bytes.get(offset..offset + HEADER_LEN)?;
+        Self::parse(bytes.get(offset..)?, key, offset)
+    }
+
+    /// Like [`Header::at`], given only the bytes from `offset` on.
+    #[inline]
+    pub fn parse(bytes: &[u8], key: u64, offset: usize) -> Option<Self> {
+        let header = bytes.get(..HEADER_LEN)?;
         let mut reader = Reader::new(header);
         let (length, first, synced) = (reader.u64()?, LogPosition(reader.u64()?), reader.u64()?);
         (synced > 0 && synced <= offset as u64 && length < 1 << 48).then_some(())?;
@@ -93,7 +99,12 @@ impl Header {
 
     /// Its records, if they are all there and valid.
     pub fn records<'b>(&self, bytes: &'b [u8], key: u64) -> Option<Reader<'b>> {
-        let records = bytes[self.offset + HEADER_LEN..].get(..self.length)?;
+        self.records_in(&bytes[self.offset..], key)
+    }
+
+    /// Like [`Header::records`], given only the bytes from this header on.
+    pub fn records_in<'b>(&self, frame: &'b [u8], key: u64) -> Option<Reader<'b>> {
+        let records = frame[HEADER_LEN..].get(..self.length)?;
         (checksum(key, self.offset as u64, records) == self.crc).then(|| Reader::new(records))
     }
 }

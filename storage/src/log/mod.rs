@@ -13,15 +13,27 @@ mod reader;
 mod segment;
 mod spares;
 mod survey;
+mod window;
 mod writer;
 
 pub(crate) use frame::Frame;
 pub(crate) use spares::Spares;
 pub(crate) use survey::{Damaged, survey};
+pub(crate) use window::read_window;
 pub(crate) use writer::Log;
 
 use crate::env::Dir;
 use crate::format::Format;
+use crate::model::LogPosition;
+
+/// Where a frame of the log starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// Its segment, by the position of that segment's first record.
+    pub segment: LogPosition,
+    /// Its offset in the segment.
+    pub offset: u64,
+}
 
 /// Where a log lives, and whose it is.
 #[derive(Clone)]

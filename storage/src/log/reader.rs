@@ -1,8 +1,8 @@
 //! Recovers a log: a prefix of what was written that holds all that was synced, or an error.
 
-use super::LogFiles;
 use super::frame::{self, Header};
 use super::segment::Segment;
+use super::{LogFiles, Place};
 use crate::env::Access;
 use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
@@ -17,7 +17,7 @@ pub(super) struct Recovered {
 }
 
 /// What to do with each record. `Ok(false)` says that it does not decode.
-pub(super) type Visit<'v> = &'v mut dyn FnMut(LogPosition, &[u8]) -> Result<bool>;
+pub(super) type Visit<'v> = &'v mut dyn FnMut((LogPosition, Place), &[u8]) -> Result<bool>;
 
 /// Visits the records of the segments that hold `from` and all after it. With no `from`, there need be none.
 pub(super) fn recover(files: &LogFiles, from: Option<LogPosition>, visit: Visit<'_>) -> Result<Vec<Recovered>> {
@@ -105,10 +105,11 @@ pub(super) fn read(files: &LogFiles, mut segment: Segment, bytes: &[u8], visit: 
             return Err(file.corrupt("it has been cut short"));
         }
         let Some(mut records) = header.records(bytes, key).filter(|_| header.first == next) else { break };
+        let place = Place { segment: segment.first, offset: offset as u64 };
         while !records.is_empty() {
             // An empty record stands for one that salvage could not read.
             let decodes = match records.bytes() {
-                Some(record) => record.is_empty() || visit(next, record)?,
+                Some(record) => record.is_empty() || visit((next, place), record)?,
                 None => false,
             };
             if !decodes {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::reader::{self, Visit};
 use super::segment::Segment;
-use super::{Frame, LogFiles, Spares};
-use crate::env::Access;
+use super::{Frame, LogFiles, Place, Spares};
+use crate::env::{Access, File};
 use crate::error::{Error, Result};
 use crate::model::LogPosition;
 
@@ -22,10 +22,14 @@ pub(crate) struct Log {
     files: LogFiles,
     segment_size: u64,
     spares: Option<Arc<Spares>>,
+    /// Segments that recovery of the trees does not need, and the layer above does.
+    kept: VecDeque<Sealed>,
     sealed: VecDeque<Sealed>,
     /// The sum of their `end`s.
     sealed_size: u64,
     active: Segment,
+    /// The active segment opened again, for syncs without the log. The kernel reports a failure once to each handle.
+    twin: Option<Arc<File>>,
     tail: Tail,
     next: LogPosition,
     marks: u64,
@@ -37,6 +41,12 @@ struct Sealed {
     first: LogPosition,
     end: u64,
     capacity: u64,
+}
+
+/// A sync that runs while the log takes more frames.
+pub(crate) struct Syncing {
+    pub file: Arc<File>,
+    end: Place,
 }
 
 /// The state of the last records.
@@ -69,8 +79,9 @@ impl Log {
                 (Segment::publish(&files, draft, size, first)?, first, Tail::Proven)
             }
         };
-        let (sealed, sealed_size, failure) = Default::default();
-        let mut log = Self { files, segment_size, spares, sealed, sealed_size, active, tail, next, marks: 0, failure };
+        let (kept, sealed, sealed_size, twin, marks, failure) = Default::default();
+        let mut log =
+            Self { files, segment_size, spares, kept, sealed, sealed_size, active, twin, tail, next, marks, failure };
         old.iter().for_each(|old| log.note_sealed(&old.segment));
         match log.start_segment() {
             Ok(()) | Err(Error::Full(_)) => Ok(log),
@@ -83,7 +94,18 @@ impl Log {
         self.next
     }
 
-    /// How much has been written to its segments.
+    /// Where the next frame goes, if it fits.
+    pub fn end(&self) -> Place {
+        Place { segment: self.active.first, offset: self.active.end }
+    }
+
+    /// Each segment, oldest first, with how much has been written to it.
+    pub fn segments(&self) -> impl Iterator<Item = (LogPosition, u64)> {
+        let old = self.kept.iter().chain(&self.sealed).map(|sealed| (sealed.first, sealed.end));
+        old.chain([(self.active.first, self.active.end)])
+    }
+
+    /// How much has been written to its segments, but for those that are only kept.
     pub fn size(&self) -> u64 {
         self.sealed_size + self.active.end
     }
@@ -147,6 +169,31 @@ impl Log {
         Ok(())
     }
 
+    /// The first half of a sync that does not hold up appends. `None` if there is nothing to sync.
+    pub fn begin_sync(&mut self) -> Result<Option<Syncing>> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        if self.is_synced() {
+            return Ok(None);
+        }
+        let file = match &self.twin {
+            Some(file) => file,
+            None => self.twin.insert(self.files.dir.open(self.active.first.0, Access::Buffered)?.into()),
+        };
+        Ok(Some(Syncing { file: file.clone(), end: self.end() }))
+    }
+
+    /// Takes the outcome of syncing the file that [`Log::begin_sync`] gave.
+    pub fn end_sync(&mut self, syncing: &Syncing, outcome: Result<()>) -> Result<()> {
+        self.attempt(|_| outcome)?;
+        if syncing.end.segment == self.active.first {
+            self.active.synced = self.active.synced.max(syncing.end.offset);
+        }
+        if syncing.end == self.end() && self.tail == Tail::Unsynced {
+            self.tail = Tail::Synced;
+        }
+        Ok(())
+    }
+
     /// Writes down that the last frame was synced, if it was, so that damage to it will not pass for a torn write.
     /// The next frame would do the same, so this is for a log that has gone quiet.
     pub fn prove_synced(&mut self) -> Result<()> {
@@ -189,7 +236,7 @@ impl Log {
         };
 
         let mut old = std::mem::replace(&mut self.active, new);
-        self.tail = Tail::Proven;
+        (self.tail, self.twin) = (Tail::Proven, None);
         self.spares.iter().for_each(|spares| spares.want(0));
         // A segment with no records had the name of the new one, which has replaced it.
         if old.first == self.next {
@@ -206,9 +253,23 @@ impl Log {
 
     /// Removes the segments that hold only records before `needed`. Those of full size become spares.
     pub fn trim(&mut self, needed: LogPosition) {
+        self.trim_keeping(needed, needed);
+    }
+
+    /// Whether it keeps a segment that holds only records before `wanted`.
+    pub fn keeps_before(&self, wanted: LogPosition) -> bool {
+        !self.kept.is_empty() && self.segments().nth(1).is_some_and(|(next, _)| next <= wanted)
+    }
+
+    /// Like [`Log::trim`], but keeps the records from `wanted` on too.
+    pub fn trim_keeping(&mut self, needed: LogPosition, wanted: LogPosition) {
         while self.sealed.get(1).map_or(self.active.first, |next| next.first) <= needed {
-            let Some(Sealed { first, end, capacity }) = self.sealed.pop_front() else { break };
-            self.sealed_size -= end;
+            let Some(sealed) = self.sealed.pop_front() else { break };
+            self.sealed_size -= sealed.end;
+            self.kept.push_back(sealed);
+        }
+        while self.keeps_before(wanted) {
+            let Some(Sealed { first, end, capacity }) = self.kept.pop_front() else { break };
             let spares = self.spares.as_ref().filter(|_| capacity == self.segment_size && end > capacity / 2);
             if spares.is_none_or(|spares| spares.recycle(first.0, capacity).is_err()) {
                 self.files.dir.discard(first.0);

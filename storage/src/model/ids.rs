@@ -2,9 +2,39 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 /// Names a table. A table created again under an old name gets a new id, so old data cannot reach it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TableId(pub u64);
+
+/// Names a set of trees, at most one for each table. A node of a cluster keeps each of its replicas in an area, so that
+/// it can empty, replace or drop one without touching the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Area(pub u32);
+
+impl Area {
+    /// That of the tables themselves.
+    pub const NONE: Self = Self(0);
+}
+
+impl TableId {
+    /// The id of this table's tree in an area.
+    #[inline]
+    pub fn within(self, area: Area) -> Self {
+        Self(self.0 | u64::from(area.0) << 32)
+    }
+
+    /// The area that this tree is in.
+    pub fn area(self) -> Area {
+        Area((self.0 >> 32) as u32)
+    }
+
+    /// The table that this tree is a part of.
+    pub fn whole(self) -> Self {
+        Self(self.0 & u64::from(u32::MAX))
+    }
+}
 
 /// Names a column within its table. A row's cells are in the order of these ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

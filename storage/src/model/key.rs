@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::Token;
 
 /// A serialized partition key with its token.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct PartitionKey {
     token: Token,
     bytes: SmallVec<[u8; 24]>,

@@ -52,7 +52,7 @@ impl<'a> Span<'a> {
 }
 
 /// An owned [`Span`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ClusteringRange {
     /// The first key inside.
     pub start: Clustering,

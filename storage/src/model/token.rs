@@ -4,7 +4,7 @@
 //! after the last whole block are sign-extended.
 
 /// A partition's place on the ring.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Token(pub i64);
 
 impl Token {

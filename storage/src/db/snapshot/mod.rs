@@ -46,7 +46,7 @@ impl Database {
     /// a write without the rest. It is removed after `ttl`. Blocks until it is durable.
     pub fn snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<Snapshot> {
         let shared = self.shared();
-        shared.take_snapshot(name, tables, ttl)?;
+        shared.take_snapshot(name, &self.trees_of(tables), ttl)?;
         let snapshot = self.snapshots().into_iter().find(|snapshot| snapshot.name == name);
         snapshot.ok_or_else(|| Error::Refused(format!("the snapshot {name} was removed as soon as it was taken")))
     }
@@ -72,7 +72,7 @@ impl Database {
     /// Whether [`Database::safeguard`] has anything to do.
     pub fn needs_safeguard(&self, tables: &[TableId]) -> bool {
         let (shared, version) = (self.shared(), self.shared().forest.version());
-        let mut trees = tables.iter().filter_map(|table| version.trees.get(table));
+        let mut trees = version.trees_of(tables).into_iter().filter_map(|table| version.trees.get(&table));
         shared.options.auto_snapshot && trees.any(|tree| !tree.sstables.is_empty() || tree.first_unflushed().is_some())
     }
 

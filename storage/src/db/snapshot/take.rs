@@ -12,7 +12,7 @@ use crate::db::shared::Shared;
 use crate::db::version::Tree;
 use crate::env::Dir;
 use crate::error::Result;
-use crate::model::{LogPosition, Seconds, TableId};
+use crate::model::{Area, LogPosition, Seconds, TableId};
 use crate::sstable::{FileId, SsTable};
 
 /// An SSTable of the snapshot. Holding it keeps its file readable, and its column sets in the catalogue.
@@ -41,7 +41,7 @@ impl Shared {
         let label = Label {
             taken,
             ttl: ttl.map(|ttl| ttl.max(1)),
-            tables: chosen().map(|entry| entry.options.name.clone()).collect(),
+            tables: chosen().filter(|it| it.id.area() == Area::NONE).map(|it| it.options.name.clone()).collect(),
             files: members.iter().map(|member| (member.sstable.id().number, member.sstable.size())).collect(),
         };
         let sets = chosen().flat_map(|entry| self.shelf.catalogue.entries_of(entry.id)).collect();
