@@ -3,6 +3,8 @@
 //! Clients decide by the code whether to retry, re-prepare or give up, so the class must be the one Cassandra
 //! reports. The messages are our own and say how to fix the statement.
 
+use crate::WriteKind;
+
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -30,6 +32,12 @@ pub enum Error {
     /// A write failed in storage. It may still take effect.
     #[error("{0}")]
     WriteFailure(String),
+    /// Too few replicas were up, or answered in time.
+    #[error("{}", .0.message)]
+    Shortfall(Box<Shortfall>),
+    /// What the request went by, a leader or the schema, changed meanwhile. It had no effect, and can be made again.
+    #[error("the cluster kept changing while the statement ran, and it had no effect; try again")]
+    Outdated,
     /// A function failed on its arguments.
     #[error("{}", .0.message)]
     FunctionFailure(Box<FunctionFailure>),
@@ -58,6 +66,30 @@ pub enum Error {
     Unprepared(Vec<u8>),
 }
 
+/// The details of [`Error::Shortfall`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shortfall {
+    /// What that means for the request.
+    pub lack: Lack,
+    /// How many replicas it needed.
+    pub required: usize,
+    /// How many it had.
+    pub found: usize,
+    /// What went wrong.
+    pub message: String,
+}
+
+/// What a [`Shortfall`] means for a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lack {
+    /// It was not tried, and has no effect.
+    Unavailable,
+    /// It was a read, which timed out.
+    Read,
+    /// It was a write, which timed out and may still take effect.
+    Write(WriteKind),
+}
+
 /// The details of [`Error::FunctionFailure`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FunctionFailure {
@@ -77,7 +109,12 @@ impl Error {
         match self {
             Error::Server(_) => 0x0000,
             Error::Protocol(_) => 0x000A,
-            Error::Overloaded(_) => 0x1001,
+            Error::Overloaded(_) | Error::Outdated => 0x1001,
+            Error::Shortfall(shortfall) => match shortfall.lack {
+                Lack::Unavailable => 0x1000,
+                Lack::Write(_) => 0x1100,
+                Lack::Read => 0x1200,
+            },
             Error::WriteTimeout(_) => 0x1100,
             Error::ReadTimeout(_) => 0x1200,
             Error::ReadFailure(_) => 0x1300,

@@ -11,6 +11,7 @@ pub mod engine;
 mod error;
 pub mod functions;
 mod index;
+mod replicated;
 pub mod restrictions;
 pub mod schema;
 pub mod select;
@@ -26,7 +27,11 @@ pub use engine::{
     Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
 };
 pub use engine::{Budget, Limits, Share};
-pub use error::{Error, FunctionFailure, Result};
-pub use store::{Pending, SizeEstimate, Store};
+pub use error::{Error, FunctionFailure, Lack, Result, Shortfall};
+pub use index::forget_builds;
+pub use replicated::{Hold, Member, NodeChange, Replicated};
+pub use schema::replication_in;
+pub use store::{Pending, Reading, SizeEstimate, Store, WriteKind, Writing, failed_read, failed_write};
 pub use syntax::ast::BatchKind;
 pub use term::{ColumnSpec, Value};
+pub use write::Latches;

@@ -102,10 +102,10 @@ impl Engine {
         let hash = hasher.hash(&Password::Plain(password)).await?;
         let set_up = |_: &Schema, roles: &mut super::Roles| {
             let role = roles.entry(FIRST_ROLE);
-            (role.can_login, role.is_superuser, role.hash) = (true, true, Some(hash));
+            (role.can_login, role.is_superuser, role.hash) = (true, true, Some(hash.clone()));
             Ok(())
         };
-        self.catalog().change_roles(self.store(), set_up).await.map(|()| true)
+        self.on_latest_schema(|| self.catalog().change_roles(self.store(), set_up)).await.map(|()| true)
     }
 
     /// Whether there is a role with this name. Clients that have not logged in must not learn this.

@@ -3,7 +3,7 @@
 use super::rules::{absent, check_keyspace_name, existing};
 use super::{alter_table, create_table, index, keyspace, refusals, user_type};
 use crate::engine::{ChangeKind, ChangeTarget, Context, Outcome, SchemaChange};
-use crate::schema::{Draft, Schema, keyspace_of};
+use crate::schema::{Draft, keyspace_of};
 use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
 use crate::{Result, access};
 
@@ -23,24 +23,6 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
         Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
         None => Outcome::Void,
     })
-}
-
-/// All that drivers are told of a change to the schema `before`: itself, an update of everything that uses an altered
-/// type, and the drop of everything in a dropped keyspace.
-pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange> {
-    let mut targets = vec![change.target.clone()];
-    match (change.kind, &change.target, before.keyspaces.get(&change.keyspace)) {
-        (ChangeKind::Updated, ChangeTarget::Type(name), Some(keyspace)) => {
-            targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
-            targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
-        }
-        (ChangeKind::Dropped, ChangeTarget::Keyspace, Some(keyspace)) => {
-            let tables = keyspace.tables.keys().cloned().map(ChangeTarget::Table);
-            targets.splice(..0, tables.chain(keyspace.types.keys().cloned().map(ChangeTarget::Type)));
-        }
-        _ => {}
-    }
-    targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
 }
 
 /// Runs `TRUNCATE`. On either table of `system_traces`, it forgets every trace.

@@ -38,10 +38,14 @@ fn set_options(keyspace: &mut Keyspace, options: &Reader<'_>, cx: &Context<'_>) 
         let factor;
         (keyspace.replication, factor) =
             replication::resolve(written, &keyspace.replication, &cx.engine.node().datacenter)?;
-        if factor > 1 && keyspace.kind == KeyspaceKind::User {
+        let most = cx.store().replicated().map(|cluster| cluster.most_copies());
+        if factor as usize > most.unwrap_or(1) && keyspace.kind == KeyspaceKind::User {
+            let holder = match most {
+                None => "this is a standalone node: it holds one copy of the data".into(),
+                Some(most) => format!("this cluster holds at most {most} of its copies"),
+            };
             cx.warn(format!(
-                "Keyspace {} has replication factor {factor}, but this is a standalone node: it holds one copy of the \
-                 data, and serves every consistency level from that",
+                "Keyspace {} has replication factor {factor}, but {holder}, and serves every consistency level from that",
                 keyspace.name
             ));
         }

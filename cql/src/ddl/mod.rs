@@ -6,6 +6,7 @@
 mod alter_table;
 mod compatibility;
 mod create_table;
+mod events;
 mod execute;
 mod index;
 mod keyspace;
@@ -17,6 +18,7 @@ mod sai;
 mod user_type;
 
 pub(crate) use create_table::build_table;
-pub(crate) use execute::{events, execute, truncate};
+pub(crate) use events::{events, events_between};
+pub(crate) use execute::{execute, truncate};
 pub(crate) use refusals::refuse_write;
-pub(crate) use replication::STRATEGY_PACKAGE;
+pub(crate) use replication::{STRATEGY_PACKAGE, copies};

@@ -45,6 +45,11 @@ pub(super) fn resolve(written: &OptionMap, previous: &OptionMap, datacenter: &st
     Ok((options, copies))
 }
 
+/// The number of copies that the option, as it is kept, asks for.
+pub(crate) fn copies(kept: &OptionMap) -> u32 {
+    kept.values().filter_map(|value| factor(value).ok()).sum()
+}
+
 /// Reads `3`, or `3/0`: three replicas, none of them transient.
 fn factor(text: &str) -> Result<u32> {
     let replicas = text.strip_suffix("/0").unwrap_or(text).parse::<i32>().ok().and_then(|n| u32::try_from(n).ok());

@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use terrace_storage::Token;
+
 use super::elements::{self, Element};
 use super::statements::create_statement;
 use crate::engine::{Context, Outcome, ResultColumns, Rows};
@@ -74,14 +76,19 @@ fn cluster(schema: &Schema, current: Option<&str>, cx: &Context<'_>) -> Result<R
         text("partitioner", partitioner),
         text("snitch", "DynamicEndpointSnitch"),
     ];
-    if current
-        .map(|name| schema.keyspace(name))
-        .transpose()?
-        .is_some_and(|keyspace| keyspace.kind == KeyspaceKind::User)
-    {
-        let owners = packed::pack_collection(1, [format!("/{}", cx.session.local_address)]);
-        let tokens = system::tokens();
-        let ranges = packed::pack_collection(tokens.len(), tokens.iter().flat_map(|token| [token.as_bytes(), &owners]));
+    let keyspace = current.map(|name| schema.keyspace(name)).transpose()?;
+    if let Some(keyspace) = keyspace.filter(|keyspace| keyspace.kind == KeyspaceKind::User) {
+        let cluster = cx.store().replicated();
+        let range = |token: Token| {
+            let owners = cluster.map_or(vec![cx.session.local_address], |it| it.replicas(&keyspace.name, token));
+            let owners = packed::pack_collection(owners.len(), owners.iter().map(|owner| format!("/{owner}")));
+            [token.0.to_string().into_bytes(), owners]
+        };
+        let members = cluster.map(|cluster| cluster.members());
+        let tokens = members.map_or_else(system::tokens, |all| all.into_iter().flat_map(|it| it.tokens).collect());
+        let mut ranges: Vec<_> = tokens.into_iter().map(range).collect();
+        ranges.sort();
+        let ranges = packed::pack_collection(ranges.len(), ranges.iter().flatten());
         values.push(("range_ownership", Type::map(Type::Text, Type::list(Type::Text)).freeze(), ranges));
     }
     let mut rows = no_rows(values.iter().map(|(name, ty, _)| (*name, ty.clone())));

@@ -7,7 +7,8 @@ use terrace_storage::{Mutation, Seconds, Timestamp};
 
 use super::{Engine, Options, Session, Share};
 use crate::term::{Env, Value};
-use crate::{Error, Result, Store};
+use crate::write::Latched;
+use crate::{Error, Reading, Result, Store, Writing};
 
 /// A mutation of up to this many bytes needs no room in the budget.
 const SMALL_MUTATION: usize = 64 << 10;
@@ -40,7 +41,7 @@ impl<'a> Context<'a> {
         Self { engine, session, options, values, now_micros, now_seconds, warnings: Mutex::default() }
     }
 
-    /// Where the data is. Writes go through [`Context::apply`] instead.
+    /// Where the data is. Writes go through `apply` instead.
     pub fn store(&self) -> &'a dyn Store {
         &*self.engine.store
     }
@@ -68,17 +69,17 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Writes a mutation, together with the index entries that it calls for.
-    pub async fn apply(&self, mutation: Mutation) -> Result<()> {
-        let _room = self.room_for(&mutation)?;
-        self.engine.indexes.write(mutation, None).await
+    /// How current its reads must be.
+    #[inline]
+    pub fn reading(&self) -> Reading {
+        Reading { consistency: self.options.consistency, since: self.now_micros, home: None }
     }
 
-    /// Like [`Context::apply`], but keeps `latch` until the write is visible or has failed, even if the request is
-    /// abandoned first.
-    pub async fn apply_holding(&self, mutation: Mutation, latch: Box<dyn Send>) -> Result<()> {
+    /// Writes a mutation, together with the index entries that it calls for. It keeps the `latches` until the write is
+    /// visible or has failed, even if the request is abandoned first.
+    pub(crate) async fn apply(&self, mutation: Mutation, how: Writing, latches: Option<Latched>) -> Result<()> {
         let _room = self.room_for(&mutation)?;
-        self.engine.indexes.write(mutation, Some(latch)).await
+        self.engine.indexes.write(mutation, how, latches).await
     }
 
     /// It does not wait, since the mutation has been built.

@@ -7,6 +7,7 @@
 mod budget;
 mod cache;
 mod context;
+mod follow;
 mod foresight;
 mod limits;
 mod outcome;
@@ -21,6 +22,7 @@ use std::sync::{Arc, Weak};
 
 use terrace_storage::{Seconds, TableId, Timestamp};
 use tokio::sync::broadcast;
+use uuid::Uuid;
 
 pub use budget::{Budget, Share};
 use cache::Cache;
@@ -41,6 +43,7 @@ use crate::{Result, Store};
 
 /// How many schema changes a subscriber may fall behind by.
 const EVENT_BACKLOG: usize = 1024;
+const LATCHES: usize = 8192;
 
 /// What a node says of itself in `system.local`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,7 +88,7 @@ impl Engine {
 
     /// The same, with other limits than the default ones.
     pub async fn open_within(store: Arc<dyn Store>, node: NodeInfo, limits: Limits) -> Result<Arc<Self>> {
-        let (catalog, indexes) = (Catalog::open(&*store).await?, Indexes::open(store.clone())?);
+        let (catalog, indexes) = (Catalog::open(&*store).await?, Indexes::open(store.clone()));
         indexes.follow(&catalog).await?;
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
@@ -98,7 +101,7 @@ impl Engine {
             prepared: Cache::new(limits.prepared_size),
             results: Budget::new(limits.result_size),
             mutations: Budget::new(limits.mutations_size),
-            latches: Latches::default(),
+            latches: Latches::new(LATCHES),
             traces: Traces::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             last_timestamp: AtomicI64::new(Timestamp::MIN),
@@ -125,6 +128,12 @@ impl Engine {
     /// What this node says of itself.
     pub fn node(&self) -> &NodeInfo {
         &self.node
+    }
+
+    /// Names this node, for as long as its data exists.
+    pub fn host_id(&self) -> Uuid {
+        let member = self.store.replicated().and_then(|cluster| cluster.members().into_iter().next());
+        member.map_or(self.catalog.host_id(), |member| member.host_id)
     }
 
     /// The live schema.

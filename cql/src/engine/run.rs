@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use super::plan::{Action, Plan};
 use super::{BatchEntry, Context, Engine, Options, Outcome, Response, Session, StatementRef};
 use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions};
@@ -47,7 +49,7 @@ impl Engine {
         }
         let cx = Context::new(self, session, options, &[]);
         let outcome = write::execute_batch(kind, &writes, &cx).await?;
-        Ok(self.respond(outcome, cx, "Execute batch of CQL3 queries", None))
+        Ok(self.respond(outcome, cx, "Execute batch of CQL3 queries", None).await)
     }
 
     fn plan_text(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Plan> {
@@ -72,12 +74,12 @@ impl Engine {
             Action::Write(write) => write::execute(write, &cx).await?,
             Action::Batch(batch) => Box::pin(batch.execute(&cx)).await?,
             Action::Use(name) => Outcome::SetKeyspace(self.catalog.current().keyspace(name)?.name.as_str().into()),
-            Action::Truncate(name) => Box::pin(ddl::truncate(name, keyspace, &cx)).await?,
+            Action::Truncate(name) => Box::pin(self.on_latest_schema(|| ddl::truncate(name, keyspace, &cx))).await?,
             Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
             Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
             Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
         };
-        Ok(self.respond(outcome, cx, request, Some(plan)))
+        Ok(self.respond(outcome, cx, request, Some(plan)).await)
     }
 
     /// Checks reads and writes. A statement of another kind checks what it needs against the schema that it acts on.
@@ -129,7 +131,7 @@ impl Engine {
         let task = tokio::spawn(async move {
             let options = Options { timestamp, ..Options::default() };
             let cx = Context::new(&engine, &session, &options, &[]);
-            let outcome = run(&statement, keyspace.as_deref(), &cx).await?;
+            let outcome = engine.on_latest_schema(|| run(&statement, keyspace.as_deref(), &cx)).await?;
             Ok::<_, Error>((outcome, cx.into_warnings()))
         });
         let (outcome, warnings) = task.await.map_err(|_| stopped())??;
@@ -137,9 +139,23 @@ impl Engine {
         Ok(outcome)
     }
 
-    fn respond(&self, outcome: Outcome, cx: Context<'_>, request: &'static str, plan: Option<&Plan>) -> Response {
-        let trace_id = cx.options.tracing.then(|| self.traces.record(trace(&cx, &outcome, request, plan)));
+    #[inline]
+    async fn respond(&self, outcome: Outcome, cx: Context<'_>, request: &str, plan: Option<&Plan>) -> Response {
+        let trace_id = match cx.options.tracing {
+            true => Some(Box::pin(self.record(trace(&cx, &outcome, request, plan))).await),
+            false => None,
+        };
         Response { outcome, warnings: cx.into_warnings(), trace_id }
+    }
+
+    /// A driver may ask any node for a trace.
+    async fn record(&self, trace: Trace) -> Uuid {
+        let (id, trace) = self.traces.record(trace);
+        if let (Some(cluster), Ok(shared)) = (self.store.replicated(), serde_json::to_string(&(id, trace))) {
+            // The request has been done, whoever comes to hear of it.
+            let _ = cluster.share_trace(shared).await;
+        }
+        id
     }
 }
 
@@ -162,7 +178,7 @@ fn check_count(plan: &Plan, values: &[Value<'_>]) -> Result<()> {
 }
 
 /// What `system_traces` is to say of a request that has just been done.
-fn trace(cx: &Context<'_>, outcome: &Outcome, request: &'static str, plan: Option<&Plan>) -> Trace {
+fn trace(cx: &Context<'_>, outcome: &Outcome, request: &str, plan: Option<&Plan>) -> Trace {
     let parameters = [
         ("query", plan.map(|plan| plan.public_text().unwrap_or("(a statement with a password)").to_owned())),
         ("consistency_level", Some(cx.options.consistency.name().to_owned())),
@@ -175,7 +191,7 @@ fn trace(cx: &Context<'_>, outcome: &Outcome, request: &'static str, plan: Optio
         _ => "Applied the statement".to_owned(),
     };
     Trace {
-        request,
+        request: request.into(),
         parameters: parameters.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect(),
         role: cx.session.login.as_ref().map(|login| login.role_id()),
         client: cx.session.client_address.ip(),

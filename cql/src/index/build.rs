@@ -9,13 +9,15 @@
 
 use std::collections::HashMap;
 
-use terrace_storage::{Change, Command, Mutation, PartitionKey, Read, Scan, Slice, Span, TableId, Token};
+use terrace_storage::{
+    Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, Scan, Slice, Span, TableId, Token,
+};
 
 use super::entry::Entries;
 use super::upkeep::edits_for;
 use crate::engine::Pace;
 use crate::schema::{Index, Table};
-use crate::{Error, Result, Store, ensure};
+use crate::{Consistency, Error, Reading, Result, Store, Writing, ensure};
 
 const KEY_PREFIX: &str = "index/";
 const VERSION: u8 = 1;
@@ -53,6 +55,11 @@ pub(super) async fn forget(store: &dyn Store, ids: impl Iterator<Item = TableId>
     if changes.is_empty() { Ok(()) } else { store.command(Command(changes)).await }
 }
 
+/// The changes after which every index is built anew.
+pub fn forget_builds(metadata: &Metadata) -> Vec<Change> {
+    metadata.keys().filter(|key| key.starts_with(KEY_PREFIX)).cloned().map(Change::DeleteMetadata).collect()
+}
+
 async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<()> {
     let value = match progress {
         Progress::Before(token) => [&[VERSION, 0][..], &token.0.to_be_bytes()].concat(),
@@ -72,7 +79,11 @@ pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_want
     record(store, index, Progress::Before(first)).await?;
     let entries = Entries::of(table, index);
     if !entries.is_vector() {
-        let mut builder = Builder { store, entries, pending: Mutation::new(), pace: Pace::unlimited() };
+        if let Some(cluster) = store.replicated() {
+            cluster.fence(table.id, index.id).await?;
+        }
+        let how = Reading { consistency: Consistency::Quorum, since: store.now(), home: None };
+        let mut builder = Builder { store, how, entries, pending: Mutation::new(), pace: Pace::unlimited() };
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
             ensure!(is_wanted(), "the index was dropped");
@@ -90,6 +101,7 @@ pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_want
 
 struct Builder<'a> {
     store: &'a dyn Store,
+    how: Reading,
     entries: Entries<'a>,
     pending: Mutation,
     pace: Pace<'a>,
@@ -99,13 +111,15 @@ impl Builder<'_> {
     /// Indexes the next partitions, and gives the key of the last unless it ends the table.
     async fn page(&mut self, from: PartitionKey) -> Result<Option<PartitionKey>> {
         let table = self.entries.table.id;
-        let page = self.store.scan(Scan { table, from, last_token: Token::MAX, slice: Slice::default() }).await?;
+        let page =
+            self.store.scan(Scan { table, from, last_token: Token::MAX, slice: Slice::default() }, self.how).await?;
         let last = page.partitions.last().filter(|_| !page.done).map(|(key, _)| key.clone());
         for (key, mut piece) in page.partitions {
             loop {
                 for row in piece.partition.view().rows(Span::ALL) {
                     let sources = self.entries.sources(key.bytes(), &row)?;
                     for (index, partition, edits) in edits_for(&self.entries, &sources, key.as_ref(), &row) {
+                        self.pending.add(table, key.bytes(), &PartitionBuilder::new());
                         self.pending.add(index, &partition, &edits);
                         if self.pending.encoded().len() >= WRITE_BYTES {
                             self.flush().await?;
@@ -115,13 +129,17 @@ impl Builder<'_> {
                 self.pace.after(piece.partition.size()).await?;
                 let Some(range) = piece.rest else { break };
                 let slice = Slice { range, ..Slice::default() };
-                piece = self.store.read(Read { table, key: key.clone(), slice, bypass_cache: true }).await?;
+                piece = self.store.read(Read { table, key: key.clone(), slice, bypass_cache: true }, self.how).await?;
             }
         }
         Ok(last)
     }
 
     async fn flush(&mut self) -> Result<()> {
-        if self.pending.is_empty() { Ok(()) } else { self.store.write(std::mem::take(&mut self.pending), None).await }
+        if self.pending.is_empty() {
+            Ok(())
+        } else {
+            self.store.write(std::mem::take(&mut self.pending), Writing::ENTRIES, None).await
+        }
     }
 }

@@ -190,6 +190,12 @@ impl<'a> Entries<'a> {
     }
 }
 
+/// The token of a position, or of a bound that is at least a [`token_prefix`].
+pub(super) fn token_in(position: &[u8]) -> Token {
+    let token = position.get(1..).and_then(<[u8]>::first_chunk);
+    token.map_or(Token::MIN, |&token| Token(i64::from_be_bytes(token) ^ i64::MIN))
+}
+
 /// What the positions with this token start with.
 pub(super) fn token_prefix(token: Token) -> Vec<u8> {
     [&[POSITION][..], &(token.0 ^ i64::MIN).to_be_bytes()].concat()

@@ -5,6 +5,8 @@
 //! (`upkeep`); existing rows are indexed in the background (`build`). An entry may be out of date, so a `search` gives
 //! only candidates, which the reader checks like the rows of any filtered query.
 //!
+//! In a cluster, an entry lies in the slice of its row, and a search goes through the slices in turn.
+//!
 //! A vector index has no entries: `ANN OF` scores every row that the rest of the query allows (`similarity`).
 
 mod build;
@@ -15,6 +17,7 @@ mod search;
 mod similarity;
 mod upkeep;
 
+pub use build::forget_builds;
 pub(crate) use folding::Folding;
 pub(crate) use search::{Batch, Candidate, Search};
 pub(crate) use similarity::{check_vector, similarity_of};

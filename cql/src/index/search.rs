@@ -13,12 +13,12 @@ use terrace_storage::{
     Timestamp, Token,
 };
 
-use super::entry::{ENTRY, Entries, token_prefix};
+use super::entry::{ENTRY, Entries, token_in, token_prefix};
 use super::{preferred_kind, serving};
-use crate::Result;
 use crate::engine::{Context, Pace};
 use crate::restrictions::{Check, Condition};
 use crate::schema::Table;
+use crate::{Reading, Result};
 
 /// The most bytes of entries in a batch.
 const MAX_BATCH_BYTES: usize = 4 << 20;
@@ -37,7 +37,9 @@ pub(crate) struct Search<'a> {
     /// The positions that are left.
     positions: ClusteringRange,
     batches: u32,
-    obsolete: PartitionBuilder,
+    /// The [`Replicated::tenure`](crate::Replicated::tenure) under which the last batch was found.
+    tenure: Option<u64>,
+    obsolete: Mutation,
     cleared: usize,
 }
 
@@ -121,8 +123,8 @@ impl<'a> Search<'a> {
             }
         }
         let terms = if matches!(chosen.check, Check::Bound { .. }) { Terms::Range(range) } else { Terms::One(prefix) };
-        let (partition, obsolete) = (PartitionKey::new(&partition), PartitionBuilder::new());
-        Some(Self { cx, entries, partition, terms, positions, batches: 0, obsolete, cleared: 0 })
+        let (partition, obsolete) = (PartitionKey::new(&partition), Mutation::new());
+        Some(Self { cx, entries, partition, terms, positions, batches: 0, tenure: None, obsolete, cleared: 0 })
     }
 
     /// Whether its candidates are single rows, and not whole partitions.
@@ -143,6 +145,8 @@ impl<'a> Search<'a> {
         if self.positions.span().is_empty() {
             return Ok(Batch::End);
         }
+        let home = token_in(&self.positions.start);
+        self.tenure = self.tenure_of(home);
         self.batches += 1;
         let mut list = Shortlist::default();
         match &self.terms {
@@ -169,7 +173,9 @@ impl<'a> Search<'a> {
                 }
             }
         }
-        self.positions.start = list.cut.map_or_else(|| self.positions.end.clone(), Into::into);
+        let slice_end = self.cx.store().replicated().map_or(Token::MAX, |cluster| cluster.slice_end(home));
+        let next_slice = || slice_end.0.checked_add(1).map(|next| token_prefix(Token(next)));
+        self.positions.start = list.cut.or_else(next_slice).map_or_else(|| self.positions.end.clone(), Into::into);
         let candidate = |(position, entries): (Vec<u8>, _)| {
             self.entries.target(&position).map(|(key, rows)| Candidate { key, rows, entries })
         };
@@ -182,28 +188,37 @@ impl<'a> Search<'a> {
         if seen != candidate.rows.span() && self.finds_rows() {
             return;
         }
+        let (mut edits, earlier) = (PartitionBuilder::new(), self.cleared);
         for Found { clustering, path, timestamp } in &candidate.entries {
             if self.cleared < MAX_CLEARED && self.entries.is_obsolete(path, *timestamp, piece.partition.view(), seen) {
                 let deletion = Deletion { timestamp: *timestamp, at: self.cx.now_micros.div_euclid(1_000_000) };
-                self.obsolete.row(clustering).cell(Cell::tombstone(ENTRY, deletion).at(path));
+                edits.row(clustering).cell(Cell::tombstone(ENTRY, deletion).at(path));
                 self.cleared += 1;
             }
         }
+        // An entry from one replica says nothing about a row from another, which may be behind.
+        if self.cleared > earlier && self.tenure.is_some() && self.tenure == self.tenure_of(candidate.key.token()) {
+            self.obsolete.add(self.entries.table.id, candidate.key.bytes(), &PartitionBuilder::new());
+            self.obsolete.add(self.entries.index.id, self.partition.bytes(), &edits);
+        }
+    }
+
+    fn tenure_of(&self, token: Token) -> Option<u64> {
+        self.cx.store().replicated().map_or(Some(0), |cluster| cluster.tenure(self.entries.table.id, token))
     }
 
     /// Deletes those, in the background.
     pub fn clear_obsolete(self) {
-        if self.cleared > 0 {
-            let mut mutation = Mutation::new();
-            mutation.add(self.entries.index.id, self.partition.bytes(), &self.obsolete);
-            self.cx.engine.indexes().tidy(mutation);
+        if !self.obsolete.is_empty() {
+            self.cx.engine.indexes().tidy(self.obsolete);
         }
     }
 
     async fn read(&self, range: ClusteringRange, rows: usize, pace: &mut Pace<'_>) -> Result<Piece> {
         let (slice, key) = (Slice { range, rows, ..Slice::default() }, self.partition.clone());
         let bypass_cache = matches!(self.terms, Terms::Range(_));
-        let piece = self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }).await?;
+        let how = Reading { home: Some(token_in(&self.positions.start)), ..self.cx.reading() };
+        let piece = self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }, how).await?;
         pace.after(piece.partition.size()).await?;
         Ok(piece)
     }

@@ -1,7 +1,8 @@
 //! Keeps indexes in step with writes and with the schema.
 //!
 //! A write enters an epoch before it looks for indexes, and a build lets the current epoch end before it starts. So
-//! each row is either seen by the build or written with its entries.
+//! each row is either seen by the build or written with its entries. In a cluster one node builds, and a fence
+//! does the same for the writes of the others.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -17,13 +18,13 @@ use super::epoch::Epochs;
 use super::{check_vector, similarity_of};
 use crate::restrictions::keys;
 use crate::schema::{Catalog, Index, IndexKind, Table};
-use crate::{Error, Result, Store, ensure};
+use crate::write::Latched;
+use crate::{Error, Result, Store, Writing, ensure};
 
 /// The state of all indexes.
 pub(crate) struct Indexes {
     store: Arc<dyn Store>,
-    /// The tables that have an index.
-    tables: ArcSwap<HashMap<TableId, Arc<Table>>>,
+    indexed: ArcSwap<Indexed>,
     built: ArcSwap<HashSet<TableId>>,
     building: Mutex<HashSet<TableId>>,
     epochs: Epochs,
@@ -31,18 +32,23 @@ pub(crate) struct Indexes {
     tidying: Arc<Semaphore>,
 }
 
+/// The tables that have an index, in one version of the schema.
+#[derive(Default)]
+struct Indexed {
+    tables: HashMap<TableId, Arc<Table>>,
+    next_table_id: u64,
+}
+
 impl Indexes {
-    pub fn open(store: Arc<dyn Store>) -> Result<Arc<Self>> {
-        let progress = build::load(&*store)?;
-        let built = progress.into_iter().filter(|entry| entry.1 == Progress::Built).map(|entry| entry.0).collect();
-        Ok(Arc::new(Self {
+    pub fn open(store: Arc<dyn Store>) -> Arc<Self> {
+        Arc::new(Self {
             store,
-            tables: ArcSwap::default(),
-            built: ArcSwap::from_pointee(built),
+            indexed: ArcSwap::default(),
+            built: ArcSwap::default(),
             building: Mutex::default(),
             epochs: Epochs::new(),
             tidying: Arc::new(Semaphore::new(1)),
-        }))
+        })
     }
 
     /// Whether an index has entries for every row.
@@ -53,32 +59,47 @@ impl Indexes {
     /// Takes up the current schema: writes keep its indexes from now on, and those that are not built start building.
     pub async fn follow(self: &Arc<Self>, catalog: &Catalog) -> Result<()> {
         let recorded = build::load(&*self.store)?;
-        let existing: HashSet<TableId> = {
+        self.note_built(recorded.iter().filter(|entry| *entry.1 == Progress::Built).map(|entry| *entry.0));
+        let (existing, next_table_id): (HashSet<TableId>, _) = {
             let mut building = self.building.lock();
             let schema = catalog.current();
             let tables = || schema.tables().filter(|table| !table.indexes.is_empty());
-            self.tables.store(Arc::new(tables().map(|table| (table.id, table.clone())).collect()));
+            let next_table_id = schema.next_table_id;
+            let indexed = Indexed { tables: tables().map(|table| (table.id, table.clone())).collect(), next_table_id };
+            self.indexed.store(Arc::new(indexed));
+            if !self.is_steward() {
+                return Ok(());
+            }
             let indexes = || tables().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
             for (table, index) in indexes().filter(|(_, index)| !self.is_built(index) && building.insert(index.id)) {
                 tokio::spawn(self.clone().build(table.clone(), index.clone()));
             }
-            indexes().map(|(_, index)| index.id).collect()
+            (indexes().map(|(_, index)| index.id).collect(), next_table_id)
         };
-        match build::forget(&*self.store, recorded.into_keys().filter(|id| !existing.contains(id))).await {
-            // A full disk must not stop a start or a DROP. The next call forgets them.
-            Err(Error::Overloaded(_)) => Ok(()),
+        let dropped = recorded.into_keys().filter(|id| id.0 < next_table_id && !existing.contains(id));
+        match build::forget(&*self.store, dropped).await {
+            // A full disk or a lost majority must not stop a start or a DROP. The next call forgets them.
+            Err(Error::Overloaded(_) | Error::Shortfall(_)) => Ok(()),
             result => result,
         }
     }
 
+    fn is_steward(&self) -> bool {
+        self.store.replicated().is_none_or(|cluster| cluster.is_steward())
+    }
+
+    fn note_built(&self, ids: impl Iterator<Item = TableId> + Clone) {
+        self.built.rcu(|built| built.iter().copied().chain(ids.clone()).collect::<HashSet<_>>());
+    }
+
     async fn build(self: Arc<Self>, table: Arc<Table>, index: Index) {
         self.epochs.advance().await;
-        let is_wanted =
-            || self.tables.load().get(&table.id).is_some_and(|now| now.indexes.iter().any(|it| it.id == index.id));
+        let has_it = |table: &Arc<Table>| table.indexes.iter().any(|it| it.id == index.id);
+        let is_wanted = || self.is_steward() && self.indexed.load().tables.get(&table.id).is_some_and(has_it);
         match build::run(&*self.store, &table, &index, is_wanted).await {
-            Ok(()) => drop(self.built.rcu(|built| built.iter().copied().chain([index.id]).collect::<HashSet<_>>())),
+            Ok(()) => self.note_built([index.id].into_iter()),
             Err(error) if is_wanted() => tracing::warn!(
-                "building the index {}.{} failed, so its queries scan the table until the next start: {error}",
+                "building the index {}.{} failed, so its queries scan the table until it is tried again: {error}",
                 table.keyspace,
                 index.name
             ),
@@ -88,18 +109,24 @@ impl Indexes {
     }
 
     /// Writes a client's mutation, after adding the entries that it calls for.
-    pub async fn write(&self, mut mutation: Mutation, latch: Option<Box<dyn Send>>) -> Result<()> {
+    pub async fn write(&self, mut mutation: Mutation, mut how: Writing, latches: Option<Latched>) -> Result<()> {
         let _epoch = self.epochs.enter();
-        for (index, partition, edits) in self.entries_for(&mutation)? {
-            mutation.add(index, &partition, &edits);
+        how.schema = self.add_entries(&mut mutation)?;
+        match latches {
+            None => self.store.write(mutation, how, None).await,
+            Some(Latched::Here(latches)) => self.store.write(mutation, how, Some(Box::new(latches))).await,
+            Some(Latched::There(hold)) => hold.write(mutation, how).await,
         }
-        self.store.write(mutation, latch).await
     }
 
-    fn entries_for(&self, mutation: &Mutation) -> Result<Vec<Edit>> {
-        let (tables, mut edits) = (self.tables.load(), Vec::new());
-        for update in mutation.updates().take_while(|_| !tables.is_empty()) {
-            let Some(table) = tables.get(&update.table) else { continue };
+    /// Returns the [`Writing::schema`] of the result.
+    pub fn add_entries(&self, mutation: &mut Mutation) -> Result<u64> {
+        let (indexed, mut edits) = (self.indexed.load(), Vec::new());
+        for update in mutation.updates().take_while(|_| !indexed.tables.is_empty()) {
+            let Some(table) = indexed.tables.get(&update.table) else { continue };
+            if self.store.replicated().is_some() {
+                edits.push((table.id, update.key.to_vec(), PartitionBuilder::new()));
+            }
             for entries in table.indexes.iter().map(|index| Entries::of(table, index)) {
                 for row in update.partition.rows(Span::ALL) {
                     let sources = entries.sources(update.key, &row)?;
@@ -108,14 +135,15 @@ impl Indexes {
                 }
             }
         }
-        Ok(edits)
+        edits.iter().for_each(|(table, key, edits)| mutation.add(*table, key, edits));
+        Ok(indexed.next_table_id)
     }
 
     /// Applies a mutation that only deletes obsolete entries, in the background or not at all.
     pub(super) fn tidy(&self, mutation: Mutation) {
         if let Ok(permit) = self.tidying.clone().try_acquire_owned() {
             let store = self.store.clone();
-            tokio::spawn(async move { store.write(mutation, Some(Box::new(permit))).await });
+            tokio::spawn(async move { store.write(mutation, Writing::ENTRIES, Some(Box::new(permit))).await });
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The live schema, and the one way to change it.
 //!
 //! Readers take a snapshot without a lock. Changes go one at a time: each is logged as one command,
-//! which storage applies whole or not at all, and only then is the new snapshot published.
+//! which storage applies whole or not at all, and only then is the new snapshot published. In a cluster, other
+//! nodes make changes too: those are reloaded, and one that was made on an earlier snapshot is refused.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -21,6 +22,8 @@ pub struct Catalog {
     current: ArcSwap<Schema>,
     /// That of `current`, stored after it.
     generation: AtomicU64,
+    /// The cluster's revision that `current` was made from. It changes only while `head` is held.
+    revision: AtomicU64,
     host_id: Uuid,
     /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change
     /// fails, the next one finds out from the store what became of it.
@@ -49,6 +52,7 @@ impl Draft<'_> {
 impl Catalog {
     /// Loads the schema from `store`. A new store is given a host id.
     pub async fn open(store: &dyn Store) -> Result<Catalog> {
+        let revision = store.replicated().map_or(0, |cluster| cluster.revision()).into();
         let (mut schema, head) = load(store)?;
         let head = match head {
             Some(head) => head,
@@ -58,9 +62,9 @@ impl Catalog {
                 head
             }
         };
-        schema.version = head.version;
+        (schema.version, schema.next_table_id) = (head.version, head.next_table_id);
         let (current, generation) = (ArcSwap::from_pointee(schema), AtomicU64::new(0));
-        Ok(Catalog { current, generation, host_id: head.host_id, head: Mutex::new(Some(head)) })
+        Ok(Catalog { current, generation, revision, host_id: head.host_id, head: Mutex::new(Some(head)) })
     }
 
     /// The schema now.
@@ -74,7 +78,7 @@ impl Catalog {
         self.generation.load(Ordering::Acquire)
     }
 
-    /// Names this node, for as long as its data exists.
+    /// Names a node that stands alone, for as long as its data exists.
     pub fn host_id(&self) -> Uuid {
         self.host_id
     }
@@ -138,7 +142,13 @@ impl Catalog {
         head: Head,
     ) -> Result<()> {
         *guard = None;
-        store.command(Command(changes)).await?;
+        match store.replicated() {
+            None => store.command(Command(changes)).await?,
+            Some(cluster) => {
+                cluster.command_on(self.revision.load(Ordering::Relaxed), Command(changes)).await?;
+                self.revision.fetch_add(1, Ordering::Relaxed);
+            }
+        }
         *guard = Some(head);
         self.publish(next, &head);
         Ok(())
@@ -162,19 +172,39 @@ impl Catalog {
         let mut guard = self.head.lock().await;
         if let Some(head) = *guard {
             return Ok((guard, head));
+        } else if store.replicated().is_some() {
+            return Err(Error::Outdated);
         }
         // Commands apply in order, so once an empty one has, the doubtful one has too, or never will.
         store.command(Command::default()).await?;
+        let head = *guard.insert(self.publish_stored(store)?);
+        Ok((guard, head))
+    }
+
+    /// Takes up what other nodes have changed. If there may be anything, gives the schema before and after.
+    pub(crate) async fn reload(&self, store: &dyn Store) -> Result<Option<(Arc<Schema>, Arc<Schema>)>> {
+        let Some(cluster) = store.replicated() else { return Ok(None) };
+        let mut guard = self.head.lock().await;
+        let (revision, before) = (cluster.revision(), self.current());
+        if guard.is_some() && revision <= self.revision.load(Ordering::Relaxed) {
+            return Ok(None);
+        }
+        *guard = Some(self.publish_stored(store)?);
+        self.revision.store(revision, Ordering::Relaxed);
+        Ok(Some((before, self.current())))
+    }
+
+    fn publish_stored(&self, store: &dyn Store) -> Result<Head> {
         let (schema, head) = load(store)?;
         let head = head.ok_or_else(|| Error::Server("the schema has vanished from the store".into()))?;
         self.publish(schema, &head);
-        *guard = Some(head);
-        Ok((guard, head))
+        Ok(head)
     }
 
     fn publish(&self, schema: Schema, head: &Head) {
         let generation = self.generation() + 1;
-        self.current.store(Arc::new(Schema { generation, version: head.version, ..schema }));
+        let Head { version, next_table_id, .. } = *head;
+        self.current.store(Arc::new(Schema { generation, version, next_table_id, ..schema }));
         self.generation.store(generation, Ordering::Release);
     }
 }

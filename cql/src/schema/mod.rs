@@ -19,6 +19,7 @@ pub(crate) use catalog::Draft;
 pub use index::{Index, IndexKind, IndexTarget};
 pub use keyspace::{Keyspace, KeyspaceKind};
 pub use options::{OptionMap, TableOptions};
+pub use records::replication_in;
 pub(crate) use resolve::{check_size, check_table_size};
 pub use snapshot::{Schema, keyspace_of};
 pub use table::{Column, ColumnKind, DroppedColumn, Table};

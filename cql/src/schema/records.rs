@@ -156,6 +156,13 @@ pub(super) fn delete_table(table: &Table) -> Change {
     Change::DeleteMetadata(format!("{TABLES}{}", table.id))
 }
 
+/// If a change sets the options of a keyspace: its name, and the number of copies that it asks for.
+pub fn replication_in(change: &Change) -> Option<(String, u32)> {
+    let Change::PutMetadata(key, entry) = change else { return None };
+    let record: KeyspaceRecord = decode(key.starts_with(KEYSPACES).then_some(entry)?).ok()?;
+    Some((record.name, crate::ddl::copies(&record.replication)))
+}
+
 /// Adds what `metadata` holds to `keyspaces`, which start as the system's. A new database has no head.
 pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspace>) -> Result<Option<Head>> {
     let mut head = None;

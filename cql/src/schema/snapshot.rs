@@ -17,6 +17,8 @@ pub struct Schema {
     pub generation: u64,
     /// The version that drivers compare between nodes. It survives restarts.
     pub version: Uuid,
+    /// No table or index has had this id, or a greater one.
+    pub next_table_id: u64,
     /// Every keyspace by name, the system's included.
     pub keyspaces: BTreeMap<String, Arc<Keyspace>>,
     /// Every role, with its grants. A change to them makes a new generation, but no new version.

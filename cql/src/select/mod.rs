@@ -192,7 +192,7 @@ impl Select {
         let (key, span) = (keys.first()?, query.narrow(Span::ALL)?);
         let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
         collector.end_page_at(size::PEEKED_BYTES);
-        store.peek(self.table.id, KeyRef::new(key), span, &mut |partition| {
+        store.peek(self.table.id, KeyRef::new(key), span, options.consistency, &mut |partition| {
             is_fed = collector.feed(key, partition, Span::ALL, true).is_ok();
         });
         is_fed.then_some(())?;

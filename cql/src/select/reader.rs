@@ -155,7 +155,8 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             self.collector.start_partition();
             let (of_page, of_partition) = self.collector.appetite();
             let slice = self.slice(range.into(), of_page.min(of_partition.saturating_mul(64)));
-            let page = self.cx.store().scan(Scan { table: self.table.id, from, last_token, slice }).await?;
+            let page =
+                self.cx.store().scan(Scan { table: self.table.id, from, last_token, slice }, self.cx.reading()).await?;
             let bytes = page.partitions.iter().map(|it| size_of_val(it) + it.1.partition.size()).sum();
             self.collector.make_room(bytes);
             let mut flow = Flow::More;
@@ -276,7 +277,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             rows = rows.min(128);
         }
         let (slice, bypass_cache) = (self.slice(range, rows), self.bypass_cache);
-        self.cx.store().read(Read { table: self.table.id, key: key.clone(), slice, bypass_cache })
+        self.cx.store().read(Read { table: self.table.id, key: key.clone(), slice, bypass_cache }, self.cx.reading())
     }
 
     fn slice(&self, range: ClusteringRange, rows: usize) -> Slice {

@@ -1,30 +1,39 @@
-//! The system tables that show the state of this node.
+//! The system tables that show the state of this node and its peers.
 
 use super::ring::{self, PARTITIONER};
 use super::sheet::{Datum, Sheet, row};
-use crate::Result;
 use crate::engine::{Context, PreparedStatement};
 use crate::schema::{IndexKind, Keyspace, Schema};
+use crate::{Member, Result};
 
 /// The release that Terrace stands in for. cqlsh warns of any other.
 const RELEASE_VERSION: &str = "5.0.0";
 const CQL_VERSION: &str = "3.4.7";
 
-/// Every address is the one that the client connected to: it is the only one that is sure to reach this node.
+/// This node first, if it is in a cluster.
+fn members(cx: &Context<'_>) -> Vec<Member> {
+    cx.store().replicated().map(|cluster| cluster.members()).unwrap_or_default()
+}
+
+/// The address for clients is the one that this client connected to: it is the only one that is sure to reach the node.
 pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
     let node = cx.engine.node();
     let (address, port) = (cx.session.local_address.ip(), i32::from(cx.session.local_address.port()));
+    let (own, tokens) = match members(cx).into_iter().next() {
+        Some(member) => (member.address, member.tokens),
+        None => (cx.session.local_address, ring::tokens()),
+    };
     row!(sheet, ["local"], {
         bootstrapped: "COMPLETED",
-        broadcast_address: address,
-        broadcast_port: port,
+        broadcast_address: own.ip(),
+        broadcast_port: i32::from(own.port()),
         cluster_name: &node.cluster_name,
         cql_version: CQL_VERSION,
         data_center: &node.datacenter,
         gossip_generation: 0,
-        host_id: cx.engine.catalog().host_id(),
-        listen_address: address,
-        listen_port: port,
+        host_id: cx.engine.host_id(),
+        listen_address: own.ip(),
+        listen_port: i32::from(own.port()),
         native_protocol_version: "5",
         partitioner: PARTITIONER,
         rack: &node.rack,
@@ -32,7 +41,37 @@ pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
         rpc_address: address,
         rpc_port: port,
         schema_version: schema.version,
-        tokens: Datum::texts(ring::tokens()),
+        tokens: Datum::texts(ring::spell(&tokens)),
+    })
+}
+
+/// A node that is down is given this one's version of the schema, or drivers would wait for it after every change.
+pub(super) fn peers(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+    members(cx).into_iter().skip(1).try_for_each(|peer| {
+        row!(sheet, [peer.address.ip()], {
+            data_center: peer.datacenter,
+            host_id: peer.host_id,
+            rack: peer.rack,
+            release_version: RELEASE_VERSION,
+            rpc_address: peer.cql_address.ip(),
+            schema_version: peer.schema_version.unwrap_or(schema.version),
+            tokens: Datum::texts(ring::spell(&peer.tokens)),
+        })
+    })
+}
+
+pub(super) fn peers_v2(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+    members(cx).into_iter().skip(1).try_for_each(|peer| {
+        row!(sheet, [peer.address.ip(), i32::from(peer.address.port())], {
+            data_center: peer.datacenter,
+            host_id: peer.host_id,
+            native_address: peer.cql_address.ip(),
+            native_port: i32::from(peer.cql_address.port()),
+            rack: peer.rack,
+            release_version: RELEASE_VERSION,
+            schema_version: peer.schema_version.unwrap_or(schema.version),
+            tokens: Datum::texts(ring::spell(&peer.tokens)),
+        })
     })
 }
 

@@ -2,6 +2,8 @@
 //!
 //! They cut the ring into equal ranges, so that tools which read a table range by range can work in parallel.
 
+use terrace_storage::Token;
+
 /// How tokens are made from keys, by the name that drivers know.
 pub(crate) const PARTITIONER: &str = "org.apache.cassandra.dht.Murmur3Partitioner";
 
@@ -15,9 +17,14 @@ pub(super) fn ranges() -> impl Iterator<Item = (i64, i64)> {
     (0..RANGES).map(move |i| (i.checked_sub(1).map_or(i64::MIN, end), end(i)))
 }
 
-/// The end of each range in decimal, sorted as text.
-pub(crate) fn tokens() -> Vec<String> {
-    let mut tokens: Vec<_> = ranges().map(|(_, end)| end.to_string()).collect();
+/// The end of each range.
+pub(crate) fn tokens() -> Vec<Token> {
+    ranges().map(|(_, end)| Token(end)).collect()
+}
+
+/// Tokens in decimal, sorted as text.
+pub(super) fn spell(tokens: &[Token]) -> Vec<String> {
+    let mut tokens: Vec<_> = tokens.iter().map(|token| token.0.to_string()).collect();
     tokens.sort();
     tokens
 }

@@ -43,6 +43,8 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
             by_keyspace(&|sheet, keyspace| node::sai_indexes(sheet, keyspace, cx))
         }
         ("system", "local") => node::local(&mut sheet, &schema, cx),
+        ("system", "peers") => node::peers(&mut sheet, &schema, cx),
+        ("system", "peers_v2") => node::peers_v2(&mut sheet, &schema, cx),
         ("system", "prepared_statements") => node::prepared_statements(&mut sheet, cx),
         ("system_auth", "roles") => auth::roles(&mut sheet, &schema.roles, cx.engine.gate().is_on()),
         ("system_auth", "role_members") => auth::members(&mut sheet, &schema.roles),

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use terrace_storage::Timestamp;
 use uuid::Uuid;
 
@@ -22,10 +23,10 @@ const MAX_ITEMS: usize = 32;
 const MAX_TEXT: usize = 4096;
 
 /// What happened to one request.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trace {
     /// The kind of request, such as `Execute CQL3 query`.
-    pub request: &'static str,
+    pub request: String,
     /// Its `query`, `consistency_level` and so on.
     pub parameters: Vec<(String, String)>,
     /// The id of the role that sent it, if logins are on.
@@ -47,8 +48,8 @@ pub struct Trace {
 pub struct Traces(Mutex<VecDeque<(Uuid, Trace)>>);
 
 impl Traces {
-    /// Keeps a trace, and gives the id of its session.
-    pub fn record(&self, mut trace: Trace) -> Uuid {
+    /// Keeps a trace, and gives the id of its session and what was kept.
+    pub fn record(&self, mut trace: Trace) -> (Uuid, Trace) {
         trace.parameters.truncate(MAX_ITEMS);
         trace.events.truncate(MAX_ITEMS);
         // The longest go last, so that one long statement does not crowd out the rest.
@@ -57,12 +58,17 @@ impl Traces {
         shorten(trace.events.iter_mut().map(|(_, activity)| activity));
 
         let id = time_id(trace.started_at, 0, Uuid::new_v4());
+        self.keep(id, trace.clone());
+        (id, trace)
+    }
+
+    /// Keeps a trace that has been recorded, here or on another node.
+    pub fn keep(&self, id: Uuid, trace: Trace) {
         let mut traces = self.0.lock();
         if traces.len() == MAX_TRACES {
             traces.pop_front();
         }
         traces.push_back((id, trace));
-        id
     }
 
     /// Forgets every trace.

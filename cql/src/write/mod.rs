@@ -20,6 +20,7 @@ mod verdict;
 mod weight;
 
 pub(crate) use batch::{Batch, execute_batch};
-pub(crate) use latch::Latches;
+pub(crate) use latch::Latched;
+pub use latch::Latches;
 pub(crate) use run::execute;
 pub(crate) use statement::Write;

@@ -1,9 +1,8 @@
 //! Runs one statement, or the statements of a batch, as one mutation.
 
 use smallvec::SmallVec;
-use terrace_storage::{Expiry, Mutation, TableId, Timestamp};
+use terrace_storage::{Expiry, Mutation, TableId, Timestamp, Token};
 
-use super::Write;
 use super::batch::{self, Options};
 use super::bound::{Bound, check_size};
 use super::edits::{Edits, Stamp};
@@ -11,9 +10,11 @@ use super::json::Members;
 use super::stored::Stored;
 use super::verdict::{Conditions, verdict};
 use super::weight::weigh;
+use super::{Latched, Write};
 use crate::engine::{Context, Outcome, Pace};
+use crate::syntax::ast::BatchKind;
 use crate::term::{Env, Value};
-use crate::{Result, ensure};
+use crate::{Error, Result, WriteKind, Writing, ensure};
 
 /// Runs a statement by itself.
 pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> {
@@ -42,7 +43,16 @@ pub(super) async fn run(
     cx: &Context<'_>,
 ) -> Result<Outcome> {
     let conditional = writes.iter().map(|(write, _)| write).find(|write| write.condition.is_some());
-    cx.options.check_write(writes.iter().any(|(write, _)| write.table.is_counter()), conditional.is_some())?;
+    let is_counter = writes.iter().any(|(write, _)| write.table.is_counter());
+    cx.options.check_write(is_counter, conditional.is_some())?;
+    let kind = match batch.map(|batch| batch.kind) {
+        _ if conditional.is_some() => WriteKind::Conditional,
+        _ if is_counter => WriteKind::Counter,
+        Some(BatchKind::Logged) => WriteKind::Batch,
+        Some(_) => WriteKind::UnloggedBatch,
+        None => WriteKind::Simple,
+    };
+    let how = Writing { consistency: cx.options.consistency, kind, schema: 0 };
     let env = |values| Env { values, now_micros: cx.now_micros };
 
     let (mut documents, mut bytes) = (SmallVec::<[Members; 1]>::new(), 0);
@@ -71,11 +81,15 @@ pub(super) async fn run(
 
     let weight =
         (batch.is_some() && visits.first().map(Visit::partition) != visits.last().map(Visit::partition)).then_some(0);
-    let mut builder =
-        Builder { cx, batch, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0, weight };
-    if visits.iter().any(Visit::reads) {
-        return Box::pin(builder.read_and_write(&visits)).await;
+    let builder =
+        || Builder { cx, batch, how, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0, weight };
+    while visits.iter().any(Visit::reads) {
+        match Box::pin(builder().read_and_write(&visits)).await {
+            Err(Error::Outdated) => {}
+            outcome => return outcome,
+        }
     }
+    let mut builder = builder();
     let timestamp = builder.timestamp();
     partitions(&visits).try_for_each(|partition| builder.add(partition, None, timestamp))?;
     builder.write(&visits, None).await
@@ -89,6 +103,7 @@ fn partitions<'v, 'a>(visits: &'v [Visit<'a>]) -> impl Iterator<Item = &'v [Visi
 struct Builder<'a> {
     cx: &'a Context<'a>,
     batch: Option<Options>,
+    how: Writing,
     conditions: Option<&'a Conditions<'a>>,
     mutation: Mutation,
     size: usize,
@@ -107,8 +122,9 @@ impl Builder<'_> {
 
     async fn read_and_write(mut self, visits: &[Visit<'_>]) -> Result<Outcome> {
         let cx = self.cx;
-        let latched: Vec<_> = visits.iter().filter(|visit| visit.reads()).map(Visit::partition).collect();
-        let latches = cx.engine.latches().acquire(&latched).await;
+        let latched = visits.iter().filter(|visit| visit.reads()).map(Visit::partition);
+        let latched = latched.map(|(table, key)| (table, Token::of(key))).collect();
+        let latches = Latched::acquire(latched, self.how, cx).await?;
         // Its client has been told so. Going on would only make those behind it late too.
         if cx.has_taken(cx.engine.limits().write_timeout) {
             return Err(cx.engine.limits().write_timed_out());
@@ -120,24 +136,26 @@ impl Builder<'_> {
                 self.add(partition, None, timestamp)?;
                 continue;
             }
-            let mut stored = self.read(partition, &mut pace).await?;
+            let mut stored = self.read(partition, &latches, &mut pace).await?;
             if let Some(conditions) = self.conditions
                 && !conditions.hold(&stored)?
             {
-                return conditions.refusal(self.batch.is_some(), &mut stored, cx).await.map(Outcome::Rows);
+                let refusal = conditions.refusal(self.batch.is_some(), &mut stored, cx).await?;
+                drop(stored);
+                return latches.confirm().await.map(|()| Outcome::Rows(refusal));
             }
             // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
             let must_win = !is_chosen || self.conditions.is_some() || stored.table.is_counter();
             let timestamp = if must_win { timestamp.max(stored.newest.saturating_add(1)) } else { timestamp };
             self.add(partition, Some(&stored), timestamp)?;
         }
-        self.write(visits, Some(Box::new(latches))).await
+        self.write(visits, Some(latches)).await
     }
 
     /// Reads the rows that these statements need of their partition; under a condition, all that they name.
-    async fn read<'v>(&self, partition: &[Visit<'v>], pace: &mut Pace<'_>) -> Result<Stored<'v>> {
+    async fn read<'v>(&self, partition: &[Visit<'v>], latches: &'v Latched, pace: &mut Pace<'_>) -> Result<Stored<'v>> {
         let table = &partition[0].statement.write.table;
-        let mut stored = Stored::new(table, partition[0].key, self.cx.now_seconds);
+        let mut stored = Stored::new(table, partition[0].key, latches, self.cx.now_seconds);
         if !table.static_columns().is_empty() {
             stored.load(&[], pace, self.cx).await?;
         }
@@ -174,14 +192,14 @@ impl Builder<'_> {
         Ok(())
     }
 
-    async fn write(self, visits: &[Visit<'_>], latches: Option<Box<dyn Send>>) -> Result<Outcome> {
+    async fn write(self, visits: &[Visit<'_>], latches: Option<Latched>) -> Result<Outcome> {
         if let Some(batch) = self.batch.filter(|_| self.conditions.is_none()) {
             batch::check_extent(batch.kind, visits, self.weight.unwrap_or(0), self.cx)?;
         }
         match latches {
-            _ if self.mutation.is_empty() => {}
-            Some(latches) => self.cx.apply_holding(self.mutation, latches).await?,
-            None => self.cx.apply(self.mutation).await?,
+            _ if !self.mutation.is_empty() => self.cx.apply(self.mutation, self.how, latches).await?,
+            Some(latches) => latches.confirm().await?,
+            None => {}
         }
         Ok(match (self.conditions, visits.first()) {
             (Some(_), Some(visit)) => Outcome::Rows(verdict(&visit.statement.write.table, true)),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use terrace_storage::{ClusteringRange, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp};
 
+use super::Latched;
 use crate::engine::{Context, Pace};
 use crate::schema::{Column, Table};
 use crate::select::{Layout, RowView};
@@ -17,6 +18,7 @@ const MAX_BYTES: usize = 64 << 20;
 pub(super) struct Stored<'a> {
     pub table: &'a Table,
     key: &'a [u8],
+    latches: &'a Latched,
     layout: Layout,
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
@@ -29,9 +31,9 @@ pub(super) struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     /// A partition of which nothing has been read yet.
-    pub fn new(table: &'a Table, key: &'a [u8], now: Seconds) -> Stored<'a> {
+    pub fn new(table: &'a Table, key: &'a [u8], latches: &'a Latched, now: Seconds) -> Stored<'a> {
         let layout = Layout::new(table, 0..table.columns().len());
-        Stored { table, key, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
+        Stored { table, key, latches, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
     }
 
     /// Reads the row with this clustering key, unless it has been read.
@@ -70,7 +72,7 @@ impl<'a> Stored<'a> {
         loop {
             let (table, key) = (self.table.id, PartitionKey::new(self.key));
             let slice = Slice { range, rows, ..Slice::default() };
-            let piece = cx.store().read(Read { table, key, slice, bypass_cache: false }).await?;
+            let piece = self.latches.read(Read { table, key, slice, bypass_cache: false }, cx).await?;
             pace.after(piece.partition.size()).await?;
             let found = piece.partition.view().rows(Span::ALL).find(&test).map(|row| row.clustering().to_vec());
             self.newest = self.newest.max(newest(&piece.partition));

@@ -4,7 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 use terrace_cql::types::packed;
-use terrace_cql::{Engine, Error, NodeInfo, Options, Outcome, Pending, Result, Rows, Session, SizeEstimate, Store};
+use terrace_cql::{
+    Consistency, Engine, Error, NodeInfo, Options, Outcome, Pending, Reading, Result, Rows, Session, SizeEstimate,
+    Store, Writing,
+};
 use terrace_storage::{
     Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
 };
@@ -138,7 +141,7 @@ impl Store for Probe {
         })
     }
 
-    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+    fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
         match self.writes_left.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)) {
             Ok(_) if self.write_lag.load(Relaxed) > 0 => {
                 let (database, lag) = (self.database.clone(), self.write_lag.load(Relaxed));
@@ -146,27 +149,34 @@ impl Store for Probe {
                     for _ in 0..lag {
                         tokio::task::yield_now().await;
                     }
-                    Store::write(&database, mutation, guard).await
+                    Store::write(&database, mutation, how, guard).await
                 });
                 Box::pin(async { arrival.await.unwrap() })
             }
-            Ok(_) => Store::write(&self.database, mutation, guard),
+            Ok(_) => Store::write(&self.database, mutation, how, guard),
             Err(_) => Box::pin(async { Err(Error::Server("the test has stopped writes".into())) }),
         }
     }
 
-    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
-        Store::peek(&self.database, table, key, span, visit);
+    fn peek(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>),
+    ) {
+        Store::peek(&self.database, table, key, span, level, visit);
     }
 
-    fn read(&self, read: Read) -> Pending<'_, Piece> {
+    fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {
         self.reads.fetch_add(1, Relaxed);
-        Store::read(&self.database, read)
+        Store::read(&self.database, read, how)
     }
 
-    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
+    fn scan(&self, scan: Scan, how: Reading) -> Pending<'_, ScanPage> {
         self.scans.fetch_add(1, Relaxed);
-        Store::scan(&self.database, scan)
+        Store::scan(&self.database, scan, how)
     }
 
     fn estimate(&self, table: TableId) -> SizeEstimate {

@@ -88,7 +88,7 @@ impl Status {
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             state: state.into(),
-            host_id: node.engine.catalog().host_id().to_string(),
+            host_id: node.engine.host_id().to_string(),
             cluster_name: info.cluster_name.clone(),
             datacenter: info.datacenter.clone(),
             rack: info.rack.clone(),

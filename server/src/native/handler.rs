@@ -8,14 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use terrace_cql::access::Login;
-use terrace_cql::{Error, Outcome, Response, Reuse, Rows, SchemaChange, Session, StatementRef};
-use terrace_protocol::request::{EventType, Request};
+use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementRef};
+use terrace_protocol::request::Request;
 use terrace_protocol::response::{Ready, Supported};
 use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameError, Version};
 
+use super::events::Subscriptions;
 use super::holdings::Holdings;
 use super::parked::{self, Parked};
 use super::reply::{self, KnownColumns};
@@ -65,8 +66,7 @@ pub struct Handler<'a> {
     foreseen: usize,
     parked: FuturesUnordered<Parked<'a, (Ticket, Consistency), Finished>>,
     pub holdings: Holdings<'a>,
-    /// Present once the client has registered for them. It ends if the client falls behind.
-    schema_changes: Option<BoxStream<'static, SchemaChange>>,
+    subscriptions: Subscriptions,
 }
 
 impl<'a> Handler<'a> {
@@ -80,7 +80,7 @@ impl<'a> Handler<'a> {
             parked,
             foreseen: 0,
             holdings: Holdings::new(service),
-            schema_changes: None,
+            subscriptions: Subscriptions::default(),
         }
     }
 
@@ -163,7 +163,7 @@ impl<'a> Handler<'a> {
             (Request::Startup(_), true) => return self.reject(other, "The connection has had its STARTUP already"),
             (Request::AuthResponse(_), true) => return self.reject(other, "The server has not asked for a login"),
             (Request::Register(events), true) => {
-                self.register(events);
+                events.iter().for_each(|&kind| self.subscriptions.add(kind, &self.service.engine));
                 self.encoder.send(stream, &Ready);
                 self.count(other);
             }
@@ -225,14 +225,13 @@ impl<'a> Handler<'a> {
     /// Queues the events that have happened. A client that has missed one is closed, so that it reloads the schema.
     pub fn forward_events(&mut self, cx: &mut Context<'_>) -> Flow {
         while self.encoder.queued() < OUTPUT_PAUSE
-            && let Some(changes) = &mut self.schema_changes
-            && let Poll::Ready(change) = changes.poll_next_unpin(cx)
+            && let Poll::Ready(change) = self.subscriptions.poll_next(cx)
         {
             let Some(change) = change.filter(|_| self.service.engine.refresh(&mut self.session).is_ok()) else {
-                self.schema_changes = None;
+                self.subscriptions = Subscriptions::default();
                 return Flow::Close;
             };
-            reply::event(&mut self.encoder, &change);
+            change.send(&mut self.encoder);
         }
         Flow::Continue
     }
@@ -243,16 +242,6 @@ impl<'a> Handler<'a> {
         self.holdings.clear();
         parked::drop_reads(&mut self.parked);
         while self.parked.next().await.is_some() {}
-    }
-
-    /// A standalone node has no changes of topology or status to report.
-    fn register(&mut self, events: &[EventType]) {
-        if events.contains(&EventType::SchemaChange) && self.schema_changes.is_none() {
-            let changes = stream::unfold(self.service.engine.subscribe(), async |mut receiver| {
-                Some((receiver.recv().await.ok()?, receiver))
-            });
-            self.schema_changes = Some(changes.boxed());
-        }
     }
 
     fn prepare(&mut self, ticket: Ticket, text: &str, keyspace: Option<&str>) {

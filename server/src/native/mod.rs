@@ -5,10 +5,12 @@
 //! - `login` has the connection first, if logins are on.
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
+//! - `events` are what a client has registered to hear of.
 //! - `intake`, `holdings` and `watch` bound the memory and time that clients take, and `refusal` their number.
 //! - `slow` logs the statements that take long.
 
 mod connection;
+mod events;
 mod handler;
 mod holdings;
 mod intake;

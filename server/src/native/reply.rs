@@ -4,11 +4,12 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use terrace_cql::types::Type;
 use terrace_cql::{
-    ChangeKind, ChangeTarget, ColumnSpec, Error, Outcome, Prepared, Response, ResultColumns, Reuse, SchemaChange,
+    ChangeKind, ChangeTarget, ColumnSpec, Error, Lack, Outcome, Prepared, Response, ResultColumns, Reuse, SchemaChange,
+    Shortfall, WriteKind,
 };
 use terrace_protocol::response::{
-    self, Change, Column, DataType, EVENT_STREAM, ErrorKind, Event, Extras, Native, Replicas, Rows, RowsMetadata,
-    SetKeyspace, Target, TypeEncoder, Void, WriteType,
+    self, Change, Column, DataType, ErrorKind, Extras, Native, Replicas, Rows, RowsMetadata, SetKeyspace, Target,
+    TypeEncoder, Void, WriteType,
 };
 use terrace_protocol::{Consistency, Encoder};
 
@@ -56,19 +57,15 @@ pub fn prepared(encoder: &mut Encoder, stream: i16, prepared: &Prepared) {
     encoder.send(stream, &response);
 }
 
-/// Sends a change of schema to a client that has registered for those.
-pub fn event(encoder: &mut Encoder, change: &SchemaChange) {
-    encoder.send(EVENT_STREAM, &Event::Schema(schema_change(change)));
-}
-
-/// Sends an error. Where the protocol counts replicas, this node is the one that did not answer.
+/// Sends an error. Where the protocol counts replicas and the error does not, this node is the one that did not answer.
 pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Consistency) {
     const THIS_NODE_FAILED: &[(IpAddr, u16)] = &[(IpAddr::V4(Ipv4Addr::LOCALHOST), 0)];
     let replicas = Replicas { consistency, received: 0, required: 1 };
     let kind = match error {
         Error::Server(_) => ErrorKind::Server,
         Error::Protocol(_) => ErrorKind::Protocol,
-        Error::Overloaded(_) => ErrorKind::Overloaded,
+        Error::Overloaded(_) | Error::Outdated => ErrorKind::Overloaded,
+        Error::Shortfall(lacking) => shortfall(lacking, consistency),
         Error::WriteTimeout(_) => ErrorKind::WriteTimeout { replicas, write_type: WriteType::Simple, contentions: 0 },
         Error::ReadTimeout(_) => ErrorKind::ReadTimeout { replicas, data_present: false },
         Error::ReadFailure(_) => ErrorKind::ReadFailure { replicas, failures: THIS_NODE_FAILED, data_present: false },
@@ -88,6 +85,21 @@ pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Con
         Error::Unprepared(id) => ErrorKind::Unprepared(id),
     };
     encoder.send(stream, &response::Error { kind, message: &error.to_string() });
+}
+
+fn shortfall(shortfall: &Shortfall, consistency: Consistency) -> ErrorKind<'static> {
+    let replicas = Replicas { consistency, received: shortfall.found as i32, required: shortfall.required as i32 };
+    let write_type = match shortfall.lack {
+        Lack::Unavailable => return ErrorKind::Unavailable(replicas),
+        Lack::Read => return ErrorKind::ReadTimeout { replicas, data_present: false },
+        Lack::Write(WriteKind::Simple) => WriteType::Simple,
+        Lack::Write(WriteKind::Batch) => WriteType::Batch,
+        Lack::Write(WriteKind::BatchLog) => WriteType::BatchLog,
+        Lack::Write(WriteKind::UnloggedBatch) => WriteType::UnloggedBatch,
+        Lack::Write(WriteKind::Counter) => WriteType::Counter,
+        Lack::Write(WriteKind::Conditional) => WriteType::Cas,
+    };
+    ErrorKind::WriteTimeout { replicas, write_type, contentions: 0 }
 }
 
 /// What precedes rows. Their columns are left out only if the client asks for that and its copy is surely right.
@@ -115,7 +127,7 @@ fn columns(specs: &[ColumnSpec]) -> impl ExactSizeIterator<Item = Column<'_, Wir
     })
 }
 
-fn schema_change(change: &SchemaChange) -> response::SchemaChange<'_> {
+pub fn schema_change(change: &SchemaChange) -> response::SchemaChange<'_> {
     response::SchemaChange {
         change: match change.kind {
             ChangeKind::Created => Change::Created,

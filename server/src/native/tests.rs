@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use terrace_cql::{NodeInfo, Options, Pending, Session, SizeEstimate, Store};
+use terrace_cql::{Consistency, NodeInfo, Options, Pending, Reading, Session, SizeEstimate, Store, Writing};
 use terrace_storage::{
     Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
 };
@@ -65,20 +65,27 @@ impl Store for Gated {
         Store::command(&self.database, command)
     }
 
-    fn write(&self, mutation: Mutation, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
-        self.gated(|| Store::write(&self.database, mutation, guard))
+    fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        self.gated(move || Store::write(&self.database, mutation, how, guard))
     }
 
-    fn peek(&self, table: TableId, key: KeyRef<'_>, span: Span<'_>, visit: &mut dyn FnMut(Partition<'_>)) {
-        Store::peek(&self.database, table, key, span, visit);
+    fn peek(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>),
+    ) {
+        Store::peek(&self.database, table, key, span, level, visit);
     }
 
-    fn read(&self, read: Read) -> Pending<'_, Piece> {
-        Store::read(&self.database, read)
+    fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {
+        Store::read(&self.database, read, how)
     }
 
-    fn scan(&self, scan: Scan) -> Pending<'_, ScanPage> {
-        self.gated(|| Store::scan(&self.database, scan))
+    fn scan(&self, scan: Scan, how: Reading) -> Pending<'_, ScanPage> {
+        self.gated(move || Store::scan(&self.database, scan, how))
     }
 
     fn estimate(&self, table: TableId) -> SizeEstimate {

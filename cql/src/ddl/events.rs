@@ -1,0 +1,54 @@
+//! What drivers are told of changes to the schema.
+
+use std::collections::BTreeMap;
+
+use crate::engine::{ChangeKind, ChangeTarget, SchemaChange};
+use crate::schema::{Keyspace, KeyspaceKind, Schema};
+
+/// All that drivers are told of a change to the schema `before`: itself, an update of everything that uses an altered
+/// type, and the drop of everything in a dropped keyspace.
+pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange> {
+    let mut targets = vec![change.target.clone()];
+    match (change.kind, &change.target, before.keyspaces.get(&change.keyspace)) {
+        (ChangeKind::Updated, ChangeTarget::Type(name), Some(keyspace)) => {
+            targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
+            targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
+        }
+        (ChangeKind::Dropped, ChangeTarget::Keyspace, Some(keyspace)) => {
+            let tables = keyspace.tables.keys().cloned().map(ChangeTarget::Table);
+            targets.splice(..0, tables.chain(keyspace.types.keys().cloned().map(ChangeTarget::Type)));
+        }
+        _ => {}
+    }
+    targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
+}
+
+/// The changes that other nodes have made, from one schema to another. What a change needs comes before it.
+pub(crate) fn events_between(before: &Schema, after: &Schema) -> Vec<SchemaChange> {
+    let mut events = Vec::new();
+    for (name, kind) in differences(&before.keyspaces, &after.keyspaces) {
+        let none = Keyspace::new(name, KeyspaceKind::User, BTreeMap::new());
+        let [old, new] = [before, after].map(|schema| schema.keyspaces.get(name).map_or(&none, |it| &**it));
+        let types = differences(&old.types, &new.types).map(|(it, kind)| (kind, ChangeTarget::Type(it.clone())));
+        let tables = differences(&old.tables, &new.tables).map(|(it, kind)| (kind, ChangeTarget::Table(it.clone())));
+        let has_new_options = (&old.replication, old.durable_writes) != (&new.replication, new.durable_writes);
+        let itself = has_new_options.then_some((kind, ChangeTarget::Keyspace));
+        let changes: Vec<_> = match kind {
+            ChangeKind::Dropped => tables.chain(types).chain(itself).collect(),
+            _ => itself.into_iter().chain(types).chain(tables).collect(),
+        };
+        events.extend(changes.into_iter().map(|(kind, target)| SchemaChange { kind, keyspace: name.clone(), target }));
+    }
+    events
+}
+
+fn differences<'a, T: PartialEq>(
+    old: &'a BTreeMap<String, T>,
+    new: &'a BTreeMap<String, T>,
+) -> impl Iterator<Item = (&'a String, ChangeKind)> {
+    let dropped = old.keys().filter(|name| !new.contains_key(*name)).map(|name| (name, ChangeKind::Dropped));
+    dropped.chain(new.iter().filter_map(|(name, now)| match old.get(name) {
+        None => Some((name, ChangeKind::Created)),
+        Some(earlier) => (earlier != now).then_some((name, ChangeKind::Updated)),
+    }))
+}

@@ -1,0 +1,53 @@
+//! Keeps an engine in step with the other nodes of its cluster.
+
+use terrace_storage::Mutation;
+use tokio::sync::broadcast;
+
+use super::Engine;
+use crate::{Error, NodeChange, Result, ddl};
+
+/// How often a change to the schema is made anew, when other nodes keep getting theirs in first.
+const MAX_ATTEMPTS: usize = 100;
+
+impl Engine {
+    /// Takes up the schema and the state of the indexes as the store now has them, and tells clients what has changed.
+    pub async fn follow_store(&self) -> Result<()> {
+        if let Some((before, after)) = self.catalog.reload(&*self.store).await? {
+            // Sending fails only if nobody is listening.
+            ddl::events_between(&before, &after).into_iter().for_each(|event| drop(self.events.send(event)));
+        }
+        self.indexes.follow(&self.catalog).await
+    }
+
+    /// Makes a change against the latest schema of the cluster, and lets the other nodes take it up.
+    pub(crate) async fn on_latest_schema<T, F: Future<Output = Result<T>>>(&self, change: impl Fn() -> F) -> Result<T> {
+        let Some(cluster) = self.store.replicated() else { return change().await };
+        for _ in 0..MAX_ATTEMPTS {
+            cluster.catch_up().await?;
+            self.follow_store().await?;
+            match change().await {
+                Err(Error::Outdated) => {}
+                Err(error) => return Err(error),
+                Ok(done) => return cluster.spread().await.map(|()| done),
+            }
+        }
+        Err(Error::Outdated)
+    }
+
+    /// Adds the index entries that a mutation calls for now, and gives the [`Writing::schema`](crate::Writing) of that.
+    pub fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
+        self.indexes.add_entries(mutation)
+    }
+
+    /// Hears of nodes that come and go, unless this one stands alone.
+    pub fn subscribe_to_nodes(&self) -> Option<broadcast::Receiver<NodeChange>> {
+        self.store.replicated().map(|cluster| cluster.subscribe())
+    }
+
+    /// Keeps a trace that another node has shared.
+    pub fn adopt_trace(&self, trace: &str) {
+        if let Ok((id, trace)) = serde_json::from_str(trace) {
+            self.traces.keep(id, trace);
+        }
+    }
+}
