@@ -8,6 +8,7 @@
 //! - `telemetry`: the log and the metrics.
 //! - `offline`: the check, the salvage and the restore of a stopped server's files.
 //! - `import`: the copy of a live Cassandra.
+//! - `local`: a cluster on this machine.
 //! - `grid` and `progress`: what the commands show in a terminal.
 
 mod access;
@@ -16,6 +17,7 @@ mod allocator;
 mod grid;
 mod host;
 mod import;
+mod local;
 mod native;
 mod offline;
 mod progress;
@@ -51,6 +53,8 @@ enum Command {
     Config(ServeArguments),
     /// Copy keyspaces from a live Cassandra to a running server
     Import(Box<import::Arguments>),
+    /// Run a cluster on this machine, until Ctrl-C
+    Local(local::Arguments),
     /// Make a database of a snapshot, in empty directories
     Restore {
         /// The snapshot's folder
@@ -91,6 +95,7 @@ fn main() -> ExitCode {
         Command::Admin(arguments) => admin::run(&arguments),
         Command::Config(arguments) => arguments.settings().and_then(|it| print(it.effective.to_string().as_bytes())),
         Command::Import(arguments) => import::run(&arguments),
+        Command::Local(arguments) => local::run(&arguments),
         Command::Restore { snapshot, server } => server.settings().and_then(|it| offline::restore(&snapshot, &it)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -1,8 +1,8 @@
 //! The life of the server: start, serve, stop.
 //!
-//! Both ports are claimed before the data is opened, so that a clash fails at once. While the log is replayed, the
+//! The ports are claimed before the data is opened, so that a clash fails at once. While the log is replayed, the
 //! admin port answers that the server is starting and the CQL port refuses connections. A drain is a stop that leaves
-//! the process and its admin port.
+//! the process and its admin port. A node that has left its cluster is drained too.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -12,9 +12,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use futures_util::FutureExt;
-use futures_util::future::FusedFuture;
-use terrace_cql::Engine;
+use futures_util::future::{FusedFuture, OptionFuture};
+use terrace_cluster::{Cluster, Recovered};
+use terrace_cql::{Engine, Store};
 use terrace_storage::{Database, Env};
+use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
@@ -62,6 +64,8 @@ async fn serve(settings: Settings) -> Result<()> {
     let tls = settings.access.tls.map(Tls::start).transpose()?;
     let cql_socket = host::bind("listen", settings.listen)?;
     let admin_listener = host::bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
+    let node =
+        settings.cluster.map(|it| host::bind("cluster.listen", it.listen).map(|socket| (it, socket))).transpose()?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
     let admin = Admin::spawn(admin_listener, exporter);
 
@@ -75,8 +79,13 @@ async fn serve(settings: Settings) -> Result<()> {
         "Terrace {} is starting",
         env!("CARGO_PKG_VERSION")
     );
-    let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
-    let engine = Engine::open_within(Arc::new(database.clone()), settings.node, settings.statement_limits);
+    let (database, cluster) = tokio::select! {
+        biased;
+        opened = open(options, node, cql) => opened?,
+        () = &mut stop => return Ok(()),
+    };
+    let store = cluster.clone().map_or_else(|| Arc::new(database.clone()) as Arc<dyn Store>, |cluster| cluster);
+    let engine = Engine::open_within(store, settings.node, settings.statement_limits);
     let engine = engine.await.context("cannot load the schema")?;
     let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
@@ -85,7 +94,14 @@ async fn serve(settings: Settings) -> Result<()> {
     };
     let guard = Guard { token, logins: logins.clone() };
     let listener = cql_socket.listen(BACKLOG).map_err(|error| host::cannot_listen("listen", cql, &error))?;
-    admin.set_ready(Node { database: database.clone(), engine: engine.clone(), address: cql, guard });
+    cluster.iter().for_each(|cluster| cluster.serve(&engine));
+    admin.set_ready(Node {
+        database: database.clone(),
+        cluster: cluster.clone(),
+        engine: engine.clone(),
+        address: cql,
+        guard,
+    });
     let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
     let (host, port) = (reachable(cql).ip(), cql.port());
     let page = reachable(admin_address);
@@ -94,15 +110,24 @@ async fn serve(settings: Settings) -> Result<()> {
     let service = native::Service::new(engine, settings.limits, requests)
         .behind(Door { tls, logins, ..Door::default() })
         .logging_slower_than(settings.slow_query_threshold);
-    let mut phase = admin.phase.subscribe();
+    let (mut phase, mut failure) = (admin.phase.subscribe(), None);
     native::serve(listener, service, async {
         tokio::select! {
-            () = &mut stop => drop(admin.phase.send_replace(Phase::Draining)),
+            () = &mut stop => {}
             _ = phase.changed() => info!("draining"),
+            Some(end) = OptionFuture::from(cluster.as_deref().map(Cluster::ended)) => match end {
+                terrace_cluster::Error::Removed => info!("this node has left its cluster"),
+                end => failure = Some(end),
+            },
         }
+        admin.phase.send_replace(Phase::Draining);
+        OptionFuture::from(cluster.as_deref().map(Cluster::retire)).await;
     })
     .await;
-    block_in_place(|| database.close()).context("cannot close the data")?;
+    OptionFuture::from(cluster.as_deref().map(Cluster::close)).await;
+    let closed = block_in_place(|| database.close());
+    failure.map_or(Ok(()), Err)?;
+    closed.context("cannot close the data")?;
     admin.phase.send_replace(Phase::Drained);
     if !stop.is_terminated() {
         info!("drained; stop the process, or start it again to serve");
@@ -112,8 +137,23 @@ async fn serve(settings: Settings) -> Result<()> {
     Ok(())
 }
 
+/// Opens the data, and takes this node's place in its cluster if it has one. That may wait for a seed.
+async fn open(
+    options: terrace_storage::Options,
+    node: Option<(terrace_cluster::Options, TcpSocket)>,
+    cql: SocketAddr,
+) -> Result<(Database, Option<Arc<Cluster>>)> {
+    let Some((node, socket)) = node else {
+        let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
+        terrace_cluster::stand_alone(&database).await?;
+        return Ok((database, None));
+    };
+    let files = block_in_place(|| Recovered::open(options, Env::system())).map_err(host::cannot_open)?;
+    Ok((files.database.clone(), Some(Cluster::start(files, node, socket, cql).await?)))
+}
+
 /// Ends at the first SIGTERM or SIGINT after this call.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     Ok(async move {
         tokio::select! {

@@ -7,6 +7,8 @@
 //! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl` | The snapshot, as JSON |
 //! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
 //! | `/drain` | | Text |
+//! | `/decommission` | `force` | Text |
+//! | `/removenode` | `host_ids`, separated by commas; `force` | Text |
 
 use std::sync::Arc;
 
@@ -15,7 +17,9 @@ use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
 use serde::Deserialize;
+use terrace_cluster::Cluster;
 use terrace_storage::{Database, TableId};
+use uuid::Uuid;
 
 use super::cache::Thresholds;
 use super::routes::{Admin, Phase, Result};
@@ -41,6 +45,15 @@ struct NewSnapshot {
     ttl: Option<String>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Departure {
+    #[serde(default)]
+    host_ids: String,
+    #[serde(default)]
+    force: bool,
+}
+
 pub fn routes() -> Router<Arc<Admin>> {
     Router::new()
         .route("/flush", post(|admin, scope| on_tables(admin, scope, Database::flush)))
@@ -50,6 +63,8 @@ pub fn routes() -> Router<Arc<Admin>> {
         .route("/snapshot", post(snapshot))
         .route("/clearsnapshot", post(clear_snapshots))
         .route("/drain", post(drain))
+        .route("/decommission", post(decommission))
+        .route("/removenode", post(remove_nodes))
 }
 
 fn bad_request(problem: impl std::fmt::Display) -> (StatusCode, String) {
@@ -112,4 +127,36 @@ async fn drain(State(admin): State<Arc<Admin>>) -> &'static str {
     // It fails only without a sender, and `admin` is one.
     let _ = admin.phase.subscribe().wait_for(|phase| *phase == Phase::Drained).await;
     "drained; Terrace serves no CQL until it is restarted\n"
+}
+
+fn cluster(admin: &Admin) -> Result<Arc<Cluster>> {
+    admin.node()?.cluster.clone().ok_or_else(|| bad_request("this is a standalone node"))
+}
+
+/// It goes on if the client goes.
+async fn in_cluster(change: impl Future<Output = terrace_cluster::Result<()>> + Send + 'static) -> Result<()> {
+    match tokio::spawn(change).await {
+        Ok(Ok(())) => Ok(()),
+        Ok(Err(error @ terrace_cluster::Error::Refused(_))) => Err(bad_request(error)),
+        Ok(Err(error)) => Err((StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n"))),
+        Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))),
+    }
+}
+
+async fn decommission(State(admin): State<Arc<Admin>>, Query(how): Query<Departure>) -> Result<&'static str> {
+    let cluster = cluster(&admin)?;
+    if !how.host_ids.is_empty() {
+        return Err(bad_request("a node can only decommission itself"));
+    }
+    in_cluster(async move { cluster.decommission(how.force).await }).await?;
+    drain(State(admin)).await;
+    Ok("this node has left the cluster; stop it, and remove its directories\n")
+}
+
+async fn remove_nodes(State(admin): State<Arc<Admin>>, Query(how): Query<Departure>) -> Result<&'static str> {
+    let (cluster, named) = (cluster(&admin)?, how.host_ids.split(',').filter(|id| !id.is_empty()));
+    let host_ids = named.map(|id| Uuid::try_parse(id).map_err(|_| bad_request(format!("{id:?} is no host id"))));
+    let host_ids = host_ids.collect::<Result<Vec<_>>>()?;
+    in_cluster(async move { cluster.remove_nodes(&host_ids, how.force).await }).await?;
+    Ok("removed; `terrace admin status` shows the replicas being made anew\n")
 }

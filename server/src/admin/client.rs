@@ -38,7 +38,8 @@ impl Client<'_> {
         serde_json::from_str(json).with_context(|| self.unreachable())
     }
 
-    /// Waits for an action to be done, and meanwhile shows the server's largest flush or compaction.
+    /// Waits for an action to be done, and meanwhile shows the groups that are moving, or the server's largest flush or
+    /// compaction.
     pub fn act(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
         let given = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let request = minreq::post(format!("http://{}/{action}", self.address));
@@ -46,10 +47,17 @@ impl Client<'_> {
         let (is_waiting, done) = mpsc::channel::<()>();
         thread::scope(|scope| {
             scope.spawn(move || {
-                let mut progress = Progress::default();
+                let (mut progress, mut most) = (Progress::default(), 0);
                 while done.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
-                    let running = self.status().map(|status| status.compactions.running).unwrap_or_default();
-                    if let Some(task) = running.iter().max_by_key(|task| task.bytes) {
+                    let Ok(status) = self.status() else { continue };
+                    if let Some(left @ 1..) = status.cluster.map(|it| it.moving).filter(|_| action == "decommission") {
+                        most = left.max(most);
+                        progress.show(
+                            "moving replicas",
+                            1.0 - left as f64 / most as f64,
+                            &format!("groups left: {left}"),
+                        );
+                    } else if let Some(task) = status.compactions.running.iter().max_by_key(|task| task.bytes) {
                         let detail = format!("of {}, time left: {}", ByteSize(task.bytes), report::time_left(task));
                         progress.show(&format!("{} of {}", task.kind, task.table), task.done, &detail);
                     }

@@ -31,7 +31,7 @@ pub struct Arguments {
 #[derive(Subcommand)]
 #[command(rename_all = "lower")]
 enum Action {
-    /// Show the node, what is wrong with it, and the size of each table
+    /// Show the nodes, what is wrong, and the size of each table
     Status,
     /// Show the node's identity, memory, disk and caches
     Info,
@@ -69,6 +69,20 @@ enum Action {
     ClearSnapshot(Selection),
     /// Stop serving CQL and flush everything. The process stays until it is stopped
     Drain,
+    /// Move this node's replicas to the others, and leave the cluster
+    Decommission {
+        /// Even if a keyspace is left with fewer nodes than its replication factor
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// Remove dead nodes from the cluster, and have their replicas made anew
+    RemoveNode {
+        /// Even if they were a majority. This loses the writes that only they had
+        #[arg(long)]
+        force: bool,
+        /// As `status` shows them
+        host_ids: Vec<String>,
+    },
 }
 
 #[derive(Args)]
@@ -136,6 +150,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             Output::of(removed, |removed| format!("snapshots removed: {}\n", removed.len()))
         }
         Action::Drain => Output::message(client.act("drain", [])?),
+        Action::Decommission { force } => {
+            Output::message(client.act("decommission", [("force", Some(force.to_string()))])?)
+        }
+        Action::RemoveNode { force, host_ids } => {
+            let parameters = [("host_ids", Some(host_ids.join(","))), ("force", Some(force.to_string()))];
+            Output::message(client.act("removenode", parameters)?)
+        }
     }?;
     let text = if arguments.json { format!("{json:#}\n") } else { text };
     crate::print(text.as_bytes())

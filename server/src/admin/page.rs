@@ -8,7 +8,6 @@ use super::chart::{self, Bar};
 use super::status::{Status, Table};
 
 pub fn render(status: &Status) -> Markup {
-    let stopped = status.writes_stopped.as_ref().map(|cause| format!("Writes have stopped: {cause}"));
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -21,13 +20,32 @@ pub fn render(status: &Status) -> Markup {
             }
             body {
                 header { h1 { "Terrace" } p.note { (status.headline()) } }
-                @for warning in stopped.into_iter().chain(status.damaged.clone()).chain(status.cache.warnings()) {
+                @for warning in status.warnings() {
                     p.warning role="alert" { (warning) }
                 }
+                @if let Some(cluster) = &status.cluster { (nodes(cluster)) }
                 (hits(&status.cache))
                 (predictions(&status.cache))
                 (space(status))
             }
+        }
+    }
+}
+
+fn nodes(cluster: &terrace_cluster::Status) -> Markup {
+    html! {
+        section #nodes {
+            h2 { "Nodes" }
+            table {
+                tr { th { "Node" } th { "State" } th { "Rack" } th { "On disk" } th { "Slices" } th { "Leads" } }
+                @for node in &cluster.nodes {
+                    tr {
+                        td { (node.cql_address) } td { (node.state) } td { (node.rack) }
+                        td { (ByteSize(node.sstable_bytes)) } td { (super::report::slices(node)) } td { (node.leads) }
+                    }
+                }
+            }
+            @if cluster.moving > 0 { p.note { (cluster.moving) " of " (cluster.groups) " groups are moving." } }
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use terrace_cluster::{NodeStatus, Transfer};
 
 use super::cache::percent;
 use super::snapshots::Snapshot;
@@ -10,19 +11,45 @@ use super::status::{Compactions, Status, Table, Task};
 use crate::grid::{Grid, printable};
 
 pub fn status(status: &Status) -> String {
-    let stopped = status.writes_stopped.iter().map(|reason| format!("WRITES HAVE STOPPED: {reason}"));
-    let damage = status.damaged.iter().map(|damage| format!("DAMAGE: {damage}"));
-    let warnings: String =
-        stopped.chain(damage).chain(status.cache.warnings()).map(|it| printable(&it) + "\n\n").collect();
-
-    let mut nodes = Grid::new(&["node", "state", "load", "host id", "datacenter", "rack"], &[2]);
-    let Status { cql_address, state, host_id, datacenter, rack, .. } = status;
-    nodes.row([cql_address, state, &load(status), host_id, datacenter, rack]);
+    let warnings: String = status.warnings().iter().map(|it| printable(it) + "\n\n").collect();
+    let nodes = status.cluster.as_ref().map_or_else(|| alone(status), cluster);
     let mut tables = Grid::new(&["table", "SSTables", "on disk", "in memory", "partitions"], &[1, 2, 3, 4]);
     for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &status.tables {
         tables.row([name, sstables, &ByteSize(*sstable_bytes), &ByteSize(*memtable_bytes), partitions]);
     }
     format!("Terrace {}\n\n{warnings}{nodes}\n{tables}", status.headline())
+}
+
+fn alone(status: &Status) -> String {
+    let mut nodes = Grid::new(&["node", "state", "load", "host id", "datacenter", "rack"], &[2]);
+    let Status { cql_address, state, host_id, datacenter, rack, .. } = status;
+    nodes.row([cql_address, state, &load(status), host_id, datacenter, rack]);
+    nodes.to_string()
+}
+
+fn cluster(cluster: &terrace_cluster::Status) -> String {
+    let mut nodes = Grid::new(&["node", "state", "load", "slices", "leads", "host id", "rack"], &[2, 3, 4]);
+    let mut transfers = Grid::new(&["sending", "from", "to", "sent", "of about"], &[3, 4]);
+    for node in &cluster.nodes {
+        let NodeStatus { cql_address, state, sstable_bytes, leads, host_id, rack, .. } = node;
+        nodes.row([cql_address, state, &ByteSize(*sstable_bytes), &slices(node), leads, host_id, rack]);
+        for Transfer { what, to, sent_bytes, about_bytes } in &node.transfers {
+            transfers.row([what, cql_address, to, &ByteSize(*sent_bytes), &ByteSize(*about_bytes)]);
+        }
+    }
+    let mut text = nodes.to_string();
+    if cluster.moving > 0 {
+        text += &format!("\n{} of {} groups are moving\n", cluster.moving, cluster.groups);
+    }
+    if cluster.nodes.iter().any(|node| !node.transfers.is_empty()) {
+        text += &format!("\n{transfers}");
+    }
+    text
+}
+
+/// How many a node has, and how many it is to have if that differs.
+pub fn slices(NodeStatus { replicas, wanted_replicas, .. }: &NodeStatus) -> String {
+    if replicas == wanted_replicas { replicas.to_string() } else { format!("{replicas} -> {wanted_replicas}") }
 }
 
 fn load(status: &Status) -> ByteSize {

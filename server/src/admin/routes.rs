@@ -19,6 +19,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, middleware};
+use terrace_cluster::Cluster;
 use terrace_cql::Engine;
 use terrace_storage::Database;
 use tokio::net::TcpListener;
@@ -53,6 +54,7 @@ pub enum Phase {
 /// A node that has started.
 pub struct Node {
     pub database: Database,
+    pub cluster: Option<Arc<Cluster>>,
     pub engine: Arc<Engine>,
     pub address: SocketAddr,
     pub guard: Guard,
@@ -130,6 +132,7 @@ async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str> {
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    admin.node.get().and_then(|node| node.cluster.as_ref()).inspect(|cluster| cluster.report_gauges());
     let tables = admin.node.get().map(|node| node.database.report_gauges().tables).unwrap_or_default();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render(&tables))
 }

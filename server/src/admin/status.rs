@@ -37,6 +37,8 @@ pub struct Status {
     pub compactions: Compactions,
     pub cache: Cache,
     pub tables: Vec<Table>,
+    /// `None` on a standalone node.
+    pub cluster: Option<terrace_cluster::Status>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -110,7 +112,20 @@ impl Status {
             },
             cache: storage.cache.into(),
             tables,
+            cluster: node.cluster.as_ref().map(|cluster| cluster.status()),
         }
+    }
+
+    /// What an operator should see to.
+    pub fn warnings(&self) -> Vec<String> {
+        let stopped = self.writes_stopped.iter().map(|reason| format!("WRITES HAVE STOPPED: {reason}"));
+        let damage = self.damaged.iter().map(|damage| format!("DAMAGE: {damage}"));
+        let unavailable = self.cluster.iter().filter_map(|cluster| match &cluster.unavailable[..] {
+            [] => None,
+            [only] => Some(format!("NO MAJORITY is up for {only}")),
+            [first, rest @ ..] => Some(format!("NO MAJORITY is up for {first}, and {} more", rest.len())),
+        });
+        stopped.chain(damage).chain(unavailable).chain(self.cache.warnings()).collect()
     }
 
     /// The version, the address and the uptime.

@@ -52,6 +52,19 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("tls.key", "A PEM file with its key"),
     ("tls.client_ca", "A PEM file of authorities, one of which must have signed each client's certificate"),
     ("tls.handshake_timeout", "A connection that has not finished its handshake by then is closed"),
+    ("cluster.listen", "Where other nodes reach this one, which makes it a node of a cluster"),
+    ("cluster.seeds", "The cluster.listen of some nodes, separated by commas; the first founds the cluster"),
+    ("cluster.secret", "What every node must know"),
+    ("cluster.tls", "Whether links between nodes are encrypted"),
+    ("cluster.client_address", "Where drivers are told to reach this node, if not at listen"),
+    ("cluster.tier", "The kind of device that data_dir is on"),
+    (
+        "cluster.slices",
+        "Into how many slices a founder cuts the token space, which is the most nodes that there can be",
+    ),
+    ("cluster.replace", "The host id of a dead node, whose place this one takes when it joins"),
+    ("cluster.log_size", "How much of the log is kept for nodes that are down or behind"),
+    ("cluster.request_timeout", "How long a request waits for a leader and a majority"),
 ];
 
 /// The setting that a mistyped key is most likely to mean.
@@ -71,6 +84,5 @@ pub fn is_ours(key: &str) -> bool {
     let first = |key| str::split(key, '.').next();
     let is_near = |known| first(known) == first(key);
     // Cassandra has a section `memtable` too.
-    !key.starts_with("memtable.configurations")
-        && (is_near("cluster") || ABOUT.iter().any(|&(known, _)| is_near(known)))
+    !key.starts_with("memtable.configurations") && ABOUT.iter().any(|&(known, _)| is_near(known))
 }

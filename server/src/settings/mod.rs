@@ -6,6 +6,7 @@
 mod about;
 mod access;
 mod cassandra;
+mod cluster;
 mod effective;
 mod file;
 mod layers;
@@ -20,7 +21,7 @@ use std::num::NonZero;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use humantime::format_duration;
 use terrace_cql::NodeInfo;
 use terrace_storage::Options;
@@ -51,6 +52,8 @@ pub struct Settings {
     pub limits: Limits,
     pub statement_limits: terrace_cql::Limits,
     pub storage: Options,
+    /// `None` for a standalone node.
+    pub cluster: Option<terrace_cluster::Options>,
     /// All of that as text, with notes on what was given and has no effect.
     pub effective: Effective,
 }
@@ -64,7 +67,6 @@ impl Settings {
     }
 
     fn from_layers(mut layers: Layers, memory: usize) -> Result<Self> {
-        refuse_missing_features(&layers)?;
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let levels = [
             ("error", LevelFilter::ERROR),
@@ -74,6 +76,12 @@ impl Settings {
         ];
         let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
         let limits = limits(&mut layers, memory)?;
+        let node = NodeInfo {
+            cluster_name: layers.take("cluster_name", text, "Terrace")?,
+            datacenter: layers.take("datacenter", text, "datacenter1")?,
+            rack: layers.take("rack", text, "rack1")?,
+        };
+        let storage = storage::take(&mut layers, memory)?;
         Ok(Self {
             listen: layers.take("listen", address, "127.0.0.1:9042")?,
             admin_listen: layers.take("admin_listen", address, ADMIN_ADDRESS)?,
@@ -82,15 +90,12 @@ impl Settings {
             log_level: layers.take("log_level", one_of(levels), "info")?,
             log_format: layers.take("log_format", one_of(formats), "text")?,
             slow_query_threshold: layers.take("slow_query_threshold", duration_or_none, "500ms")?,
-            node: NodeInfo {
-                cluster_name: layers.take("cluster_name", text, "Terrace")?,
-                datacenter: layers.take("datacenter", text, "datacenter1")?,
-                rack: layers.take("rack", text, "rack1")?,
-            },
             access: access::take(&mut layers)?,
             statement_limits: statement_limits(&mut layers, memory, &limits)?,
             limits,
-            storage: storage::take(&mut layers, memory)?,
+            cluster: cluster::take(&mut layers, &node, &storage)?,
+            node,
+            storage,
             effective: layers.finish()?,
         })
     }
@@ -118,12 +123,4 @@ fn statement_limits(layers: &mut Layers, memory: usize, limits: &Limits) -> Resu
         mutations_size: limits.in_flight_size.saturating_mul(2),
         prepared_size: layers.take("limits.prepared_size", size(MIB..=usize::MAX), prepared)?,
     })
-}
-
-/// Someone who asks for a cluster must not be left thinking that they have one.
-fn refuse_missing_features(layers: &Layers) -> Result<()> {
-    if let Some(key) = layers.keys().find(|key| key.starts_with("cluster.")) {
-        bail!("{key}: this release has no clusters; remove the setting");
-    }
-    Ok(())
 }

@@ -58,6 +58,9 @@ fn a_mistake_is_refused_by_name() {
         "tls.cert=a.pem",
         "tls.client_ca=a.pem",
         "cluster.seeds=127.0.0.1:7000",
+        "cluster.seeds=no-port",
+        "cluster.listen=0.0.0.0:7000",
+        "cluster.slices=0",
     ] {
         let message = format!("{:#}", load(None, &[], &[setting]).err().unwrap());
         assert!(message.contains(setting.split('=').next().unwrap()) && !message.contains("secret"), "{message}");

@@ -16,6 +16,8 @@ use anyhow::Result;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use terrace_storage::TableStatus;
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 pub use process::Process;
 pub use requests::{RequestKind, RequestMetrics};
@@ -41,9 +43,11 @@ pub fn start_log(level: LevelFilter, format: LogFormat) {
         .with_target(false)
         .with_writer(std::io::stderr)
         .log_internal_errors(false);
+    // openraft reports every message that is lost, for each group. The cluster says once what matters of that.
+    let own = Targets::new().with_default(level).with_target("openraft", LevelFilter::OFF);
     match format {
-        LogFormat::Text => log.init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
+        LogFormat::Text => log.finish().with(own).init(),
+        LogFormat::Json => log.json().flatten_event(true).finish().with(own).init(),
     }
 }
 

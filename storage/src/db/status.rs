@@ -103,6 +103,12 @@ impl Database {
         self.shared().forest.version().trees.values().flat_map(|tree| &tree.sstables).map(|it| it.size()).sum()
     }
 
+    /// Whether a table, or its tree in an area, exists.
+    #[inline]
+    pub fn has_table(&self, table: TableId) -> bool {
+        self.shared().forest.version().trees.contains_key(&table)
+    }
+
     /// The options of a table, if it exists.
     pub fn table_options(&self, table: TableId) -> Option<TableOptions> {
         self.shared().forest.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))

@@ -1,0 +1,116 @@
+//! What a Raft log holds. These types are stored and sent field by field: add variants only at the end.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use terrace_storage::{Command, Mutation, TableId};
+
+use crate::ids::Seat;
+use crate::layout::Amendment;
+
+/// One candidate's turn. It has at most one leader.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Term {
+    pub number: u64,
+    pub leader: Seat,
+}
+
+/// A vote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ballot {
+    pub term: Term,
+    /// Whether a majority is known to have cast it.
+    pub is_won: bool,
+}
+
+/// Names an entry. Of two logs, the one whose last is greater is the more complete.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct EntryId {
+    pub term: Term,
+    pub index: u64,
+}
+
+/// The members of a group.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    /// One set, or two while they change. It takes a majority of each.
+    pub voters: Vec<BTreeSet<Seat>>,
+    /// The voters, and the learners.
+    pub members: BTreeSet<Seat>,
+}
+
+impl Roster {
+    pub fn of(voters: &[Seat]) -> Self {
+        let members: BTreeSet<_> = voters.iter().copied().collect();
+        Self { voters: vec![members.clone()], members }
+    }
+
+    pub fn has_voter(&self, seat: Seat) -> bool {
+        self.voters.iter().any(|voters| voters.contains(&seat))
+    }
+
+    /// Whether the seats that pass the test can elect a leader.
+    pub fn has_majority(&self, test: impl Fn(Seat) -> bool) -> bool {
+        self.voters.iter().all(|voters| 2 * voters.iter().filter(|&&seat| test(seat)).count() > voters.len())
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: EntryId,
+    pub payload: Payload,
+}
+
+impl Entry {
+    /// About the bytes that it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + if let Payload::Op(op) = &self.payload { op.size() } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Payload {
+    /// The first entry of a term.
+    Blank,
+    Op(Op),
+    Roster(Roster),
+}
+
+/// A change to what a group keeps. Every replica that applies it comes to the same [`Verdict`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    /// Writes to a slice. It has the entries of the indexes with ids below `schema`.
+    Write { mutation: Arc<Mutation>, schema: u64 },
+    /// Empties a slice of these tables.
+    Truncate(Vec<TableId>),
+    /// Has later writes to a slice refused, if they do not know of this index.
+    Fence(TableId),
+    /// Changes the schema. With a `revision`, it is refused unless that is the current one.
+    Command { revision: Option<u64>, command: Arc<Command> },
+    /// Changes the layout.
+    Amend(Arc<Amendment>),
+}
+
+impl Op {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Write { mutation, .. } => mutation.encoded().len(),
+            _ => 4 << 10,
+        }
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "about {} bytes", self.size())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Done,
+    /// It was made on an older state, and changed nothing.
+    Refused,
+}

@@ -1,0 +1,174 @@
+//! The changes to a layout. Every node makes them in the same order, so they must depend on nothing but the layout.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+use terrace_cql::replication_in;
+use terrace_storage::{Change, TableId};
+
+use super::{Group, Keyspace, Layout, Node, Ring, Table};
+use crate::entry::Verdict;
+use crate::ids::{GroupId, NodeId, Seat};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Amendment {
+    /// Other nodes, and a ring for them. Its author works that out, so that releases need not agree on how.
+    Nodes { epoch: u32, nodes: BTreeMap<NodeId, Node>, ring: Ring },
+    /// A group's voters are those that were wanted `since` this epoch.
+    Settle { group: GroupId, since: u32 },
+    /// A node has other addresses.
+    Move { node: NodeId, address: SocketAddr, cql_address: SocketAddr },
+    /// No replica of these groups is left, so they start again, empty.
+    Refound { epoch: u32, groups: Vec<GroupId> },
+}
+
+impl Layout {
+    /// The amendment after which the cluster has these nodes, and its replicas lie as near to `ring` as is even.
+    pub fn with_nodes(&self, nodes: BTreeMap<NodeId, Node>, ring: &Ring) -> Amendment {
+        let staying = nodes.iter().filter(|(_, node)| !node.is_leaving);
+        let ring = ring.rebalanced(self.slices, &staying.map(|(&id, node)| (id, node.rack.as_str())).collect());
+        Amendment::Nodes { epoch: self.epoch, nodes, ring }
+    }
+
+    pub fn amend(&mut self, amendment: &Amendment) -> Verdict {
+        match amendment {
+            Amendment::Nodes { epoch, .. } | Amendment::Refound { epoch, .. } if *epoch != self.epoch => {
+                return Verdict::Refused;
+            }
+            Amendment::Nodes { nodes, ring, .. } => {
+                (self.nodes, self.ring) = (nodes.clone(), ring.clone());
+                self.last_node = nodes.keys().copied().fold(self.last_node, Ord::max);
+                self.replan();
+            }
+            Amendment::Settle { group, since } => match self.group_mut(*group) {
+                Some(group) if group.since == *since => group.settle(),
+                _ => return Verdict::Refused,
+            },
+            Amendment::Move { node, address, cql_address } => {
+                let Some(node) = self.nodes.get_mut(node) else { return Verdict::Refused };
+                (node.address, node.cql_address) = (*address, *cql_address);
+            }
+            Amendment::Refound { groups, .. } => {
+                for &id in groups {
+                    self.group_mut(id).map(std::mem::take);
+                }
+                self.replan();
+            }
+        }
+        Verdict::Done
+    }
+
+    /// Takes note of what a change to the schema means for keyspaces and tables.
+    pub fn obey(&mut self, change: &Change) {
+        match change {
+            Change::PutMetadata(key, _) => {
+                let Some((name, factor)) = replication_in(change) else { return };
+                let id = self.keyspace_named(&name).unwrap_or(self.last_keyspace + 1);
+                self.last_keyspace = self.last_keyspace.max(id);
+                let new = || Keyspace { name, key: key.clone(), ..Keyspace::default() };
+                let keyspace = self.keyspaces.entry(id).or_insert_with(new);
+                if std::mem::replace(&mut keyspace.factor, factor) != factor {
+                    self.replan();
+                }
+            }
+            Change::DeleteMetadata(key) => self.keyspaces.retain(|_, keyspace| keyspace.key != *key),
+            Change::PutTable(id, options) => self.put_table(*id, &options.name),
+            Change::DropTable(id) => drop(self.tables.remove(id)),
+            Change::TruncateTable(_) => {}
+        }
+    }
+
+    pub fn keyspace_named(&self, name: &str) -> Option<u32> {
+        self.keyspaces.iter().find(|(_, keyspace)| keyspace.name == name).map(|(&id, _)| id)
+    }
+
+    /// The name is `keyspace.table`, or `keyspace.table.index`.
+    fn put_table(&mut self, id: TableId, name: &str) {
+        let mut names = name.split('.');
+        let Some(keyspace) = names.next().and_then(|name| self.keyspace_named(name)) else { return };
+        self.tables.insert(id, Table { keyspace, is_index: names.count() > 1 });
+        self.last_table = self.last_table.max(id);
+        if let Some(keyspace) = self.keyspaces.get_mut(&keyspace).filter(|keyspace| keyspace.groups.is_empty()) {
+            keyspace.groups.resize(self.slices.0.into(), Group::default());
+            self.replan();
+        }
+    }
+
+    fn group_mut(&mut self, id: GroupId) -> Option<&mut Group> {
+        match id {
+            GroupId::META => Some(&mut self.meta),
+            _ => self.keyspaces.get_mut(&id.keyspace)?.groups.get_mut(usize::from(id.slice)),
+        }
+    }
+
+    /// Has every group want the nodes that the ring gives it.
+    fn replan(&mut self) {
+        self.epoch += 1;
+        let voters = self.ring.replicas(0, u32::MAX);
+        let others: Vec<_> = self.nodes.keys().copied().filter(|node| !voters.contains(node)).collect();
+        self.meta.want(voters, &others, self.epoch);
+        for keyspace in self.keyspaces.values_mut() {
+            for (slice, group) in (0..).zip(&mut keyspace.groups) {
+                group.want(self.ring.replicas(slice, keyspace.factor), &[], self.epoch);
+            }
+        }
+    }
+}
+
+impl Group {
+    fn want(&mut self, voters: &[NodeId], listeners: &[NodeId], epoch: u32) {
+        let seat = |&node| self.seat_of(node).unwrap_or(Seat { node, epoch });
+        let (wanted, listeners): (Vec<_>, Vec<_>) =
+            (voters.iter().map(seat).collect(), listeners.iter().map(seat).collect());
+        let has_same_voters = wanted.len() == self.wanted.len() && wanted.iter().all(|seat| self.wanted.contains(seat));
+        let stays_settled = has_same_voters && self.is_settled();
+        if !has_same_voters {
+            self.since = epoch;
+        }
+        self.seats.extend(wanted.iter().chain(&listeners).filter(|seat| seat.epoch == epoch));
+        (self.wanted, self.listeners) = (wanted, listeners);
+        if self.founders.is_empty() {
+            self.founders = self.wanted.clone();
+            self.settle();
+        } else if stays_settled {
+            self.settle();
+        }
+    }
+
+    fn settle(&mut self) {
+        self.serving = self.wanted.clone();
+        self.seats = [&self.wanted[..], &self.listeners].concat();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn nodes<const N: usize>(ids: [u32; N]) -> [NodeId; N] {
+        ids.map(NodeId)
+    }
+
+    #[test]
+    fn a_seat_stays_until_its_group_has_settled_without_it() {
+        let mut group = Group::default();
+        group.want(&nodes([1, 2]), &[], 1);
+        group.want(&nodes([1, 3]), &[], 2);
+        group.want(&nodes([1, 4]), &[], 3);
+        assert_eq!(group.seats.iter().map(|seat| seat.node).collect::<Vec<_>>(), nodes([1, 2, 3, 4]));
+        assert_eq!((group.since, group.is_settled(), &group.serving), (3, false, &group.founders));
+
+        group.settle();
+        group.want(&nodes([2, 1]), &[], 4);
+        assert_eq!(group.wanted, [Seat { node: NodeId(2), epoch: 4 }, Seat { node: NodeId(1), epoch: 1 }]);
+    }
+
+    #[test]
+    fn another_preferred_leader_moves_nothing() {
+        let mut group = Group::default();
+        group.want(&nodes([1, 2]), &[], 1);
+        group.want(&nodes([2, 1]), &[], 2);
+        assert!(group.is_settled());
+    }
+}

@@ -1,0 +1,61 @@
+//! Terrace on several nodes. A [`Cluster`] is one node's part in that, and the `Store` of its CQL engine.
+//!
+//! The token space is cut into *slices*. Each slice of a keyspace is a Raft *group*, and one more group keeps the schema
+//! and the `layout`: which node has a *seat* in which group. From the bottom up:
+//!
+//! - `journal`: the Raft logs of all this node's replicas, as notes in the commit log. `depot`: their rows.
+//! - `link`: authenticated connections to the other nodes, which carry each `message`.
+//! - `raft`: both of those as openraft wants them. Its types reach neither disk nor wire; those of `entry` do.
+//! - `replica`: this node's member of one group.
+//! - `route`: takes a request of the engine to the groups that it concerns, and to their leaders.
+//! - `upkeep`: makes replicas, voters and leaders follow the layout. `membership`: changes the layout's nodes.
+
+mod depot;
+mod entry;
+mod error;
+mod ids;
+mod journal;
+mod layout;
+mod link;
+mod membership;
+mod message;
+mod metrics;
+mod node;
+mod options;
+mod raft;
+mod replica;
+mod route;
+mod status;
+mod sweep;
+mod upkeep;
+
+pub use error::{Error, Result};
+pub use journal::Recovered;
+pub use membership::stand_alone;
+pub use node::Cluster;
+pub use options::Options;
+pub use status::{NodeStatus, Status, Transfer};
+
+/// Appends the postcard form of a value.
+fn encode_into(out: &mut Vec<u8>, value: &impl serde::Serialize) {
+    postcard::to_io(value, out).expect("a vector takes any value of known length");
+}
+
+fn encode(value: &impl serde::Serialize) -> Vec<u8> {
+    let mut out = Vec::new();
+    encode_into(&mut out, value);
+    out
+}
+
+/// The form in which a value is stored: the version of this crate's formats, and then postcard.
+const FORMAT: u8 = 1;
+
+fn encode_stored(value: &impl serde::Serialize, size_hint: usize) -> Vec<u8> {
+    let mut out = Vec::with_capacity(size_hint + 64);
+    encode_into(&mut out, &(FORMAT, value));
+    out
+}
+
+fn decode_stored<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes.strip_prefix(&[FORMAT])?).ok()
+}

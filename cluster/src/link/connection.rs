@@ -1,0 +1,111 @@
+//! The calling end of a link. Any number of calls are under way at once, and their answers come in any order.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncRead;
+use tokio::net::TcpStream;
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+
+use super::frame::{Inbox, Outbox};
+use super::handshake::{Failure, Greeting, Keys, TIMEOUT};
+
+/// No call is taken while this much waits for the socket.
+const MAX_QUEUED: usize = 64 << 20;
+
+/// Why a call got no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lost {
+    /// The other node has not heard of it.
+    Unsent,
+    /// It may have.
+    Unanswered,
+}
+
+/// Dropping it closes it.
+pub struct Connection {
+    shared: Arc<Shared>,
+    task: AbortHandle,
+}
+
+#[derive(Default)]
+struct Shared {
+    outbox: Outbox,
+    calls: Mutex<Calls>,
+}
+
+#[derive(Default)]
+struct Calls {
+    waiting: BTreeMap<u64, oneshot::Sender<Bytes>>,
+    last_id: u64,
+    is_closed: bool,
+}
+
+impl Connection {
+    pub async fn open(address: SocketAddr, keys: &Keys, greeting: Greeting) -> Result<Self, Failure> {
+        let socket = async { keys.call(TcpStream::connect(address).await?, greeting).await };
+        let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
+        let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
+        let run = |shared: Arc<Shared>| async move {
+            let _ = tokio::try_join!(shared.receive(reader), shared.outbox.send_to(writer));
+            shared.close();
+        };
+        Ok(Self { task: tokio::spawn(run(shared.clone())).abort_handle(), shared })
+    }
+
+    /// It waits until there is an answer, or the connection is closed.
+    pub async fn call<R: DeserializeOwned>(&self, request: &(impl Serialize + Sync)) -> Result<R, Lost> {
+        let (sender, receiver) = oneshot::channel();
+        let id = {
+            let mut calls = self.shared.calls.lock();
+            if calls.is_closed || self.shared.outbox.queued() > MAX_QUEUED {
+                return Err(Lost::Unsent);
+            }
+            let id = calls.last_id + 1;
+            calls.last_id = id;
+            calls.waiting.insert(id, sender);
+            id
+        };
+        self.shared.outbox.push(id, |out| crate::encode_into(out, request));
+        postcard::from_bytes(&receiver.await.map_err(|_| Lost::Unanswered)?).map_err(|_| Lost::Unanswered)
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.shared.calls.lock().is_closed
+    }
+
+    /// Ends the calls that are under way.
+    pub fn close(&self) {
+        self.task.abort();
+        self.shared.close();
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    async fn receive(&self, socket: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut inbox = Inbox::new(socket);
+        loop {
+            let (id, answer) = inbox.next().await?;
+            let caller = self.calls.lock().waiting.remove(&id);
+            // The caller may have given up.
+            let _ = caller.map(|caller| caller.send(answer));
+        }
+    }
+
+    fn close(&self) {
+        *self.calls.lock() = Calls { is_closed: true, ..Calls::default() };
+    }
+}

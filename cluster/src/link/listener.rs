@@ -1,0 +1,79 @@
+//! The answering end of links. Each request gets a task, which runs to its end even if the link does not.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::io::AsyncRead;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::frame::{Inbox, Outbox};
+use super::handshake::{Failure, Greeting, Keys, TIMEOUT, Welcome};
+use crate::metrics::METRICS;
+
+/// Further callers wait in the backlog.
+const MAX_HANDSHAKES: usize = 256;
+/// A link with this many requests under way is not read.
+const MAX_REQUESTS: usize = 16_384;
+/// A caller that is refused soon tries again, so not every refusal is logged.
+const WARNING_PERIOD: Duration = Duration::from_secs(10);
+
+/// What answers.
+pub trait Host: Send + Sync + 'static {
+    fn welcome(&self, greeting: Greeting) -> Welcome;
+
+    fn answer(self: Arc<Self>, request: Bytes) -> impl Future<Output = Vec<u8>> + Send;
+}
+
+/// Serves until it is dropped, which closes every link.
+pub async fn listen(listener: TcpListener, keys: Arc<Keys>, host: Arc<impl Host>) {
+    let (handshakes, mut links) = (Arc::new(Semaphore::new(MAX_HANDSHAKES)), JoinSet::new());
+    let warned = Arc::new(Mutex::new(None::<Instant>));
+    while let Ok(permit) = handshakes.clone().acquire_owned().await {
+        while links.try_join_next().is_some() {}
+        let Ok((socket, caller)) = listener.accept().await else {
+            // Most likely there is no file left for it.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (keys, host, warned) = (keys.clone(), host.clone(), warned.clone());
+        links.spawn(async move {
+            let entered = timeout(TIMEOUT, keys.answer(socket, |greeting| host.welcome(greeting))).await;
+            drop(permit);
+            match entered {
+                Ok(Ok(socket)) => {
+                    let (outbox, (reader, writer)) = (Arc::new(Outbox::default()), tokio::io::split(socket));
+                    let _ = tokio::try_join!(receive(reader, host, &outbox), outbox.send_to(writer));
+                }
+                Ok(Err(Failure::Mismatch(reason))) => {
+                    METRICS.refused.increment(1);
+                    let mut warned = warned.lock();
+                    if warned.is_none_or(|warned| warned.elapsed() > WARNING_PERIOD) {
+                        *warned = Some(Instant::now());
+                        tracing::warn!(%caller, "refused a link: {reason}");
+                    }
+                }
+                _ => METRICS.refused.increment(1),
+            }
+        });
+    }
+}
+
+async fn receive(socket: impl AsyncRead + Unpin, host: Arc<impl Host>, outbox: &Arc<Outbox>) -> io::Result<()> {
+    let (mut inbox, room) = (Inbox::new(socket), Arc::new(Semaphore::new(MAX_REQUESTS)));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        let (id, request) = inbox.next().await?;
+        let (answer, outbox) = (host.clone().answer(request), outbox.clone());
+        tokio::spawn(async move {
+            let answer = answer.await;
+            outbox.push(id, |out| out.extend_from_slice(&answer));
+            drop(permit);
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,22 @@
+//! Connections between nodes. They carry requests and their answers as bytes, and know nothing of what those mean.
+//!
+//! After the `handshake`, which may add `tls`, each message is a `frame`. The side that called is a `connection`, and
+//! the other is the `listener`'s. A `peer` is another node, with a connection for each lane.
+
+mod connection;
+mod frame;
+mod handshake;
+mod listener;
+mod peer;
+mod tls;
+
+pub use connection::{Connection, Lost};
+pub use handshake::{Failure, Greeting, Keys, Welcome};
+pub use listener::{Host, listen};
+pub use peer::{Lane, Peer, Peers};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// A socket, with or without TLS.
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}

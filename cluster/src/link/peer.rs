@@ -1,0 +1,128 @@
+//! The other nodes, and this one's connections to them, which are opened when they are needed.
+//!
+//! Calls have no timeout of their own. A node that stops answering pings is marked down, which ends them all.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
+
+use super::{Connection, Failure, Greeting, Keys, Lost};
+use crate::ids::NodeId;
+use crate::message::{Report, Request};
+
+/// Each has its own connection, so that a snapshot or a large result holds up no heartbeat.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    Raft,
+    Requests,
+    Bulk,
+}
+
+pub struct Peer {
+    pub address: SocketAddr,
+    greeting: Greeting,
+    keys: Arc<Keys>,
+    lanes: [(ArcSwapOption<Connection>, tokio::sync::Mutex<()>); 3],
+    is_up: AtomicBool,
+    /// What it last said of itself.
+    pub report: Mutex<Report>,
+    /// Has it pinged at once.
+    pub nudge: Notify,
+}
+
+impl Peer {
+    pub fn new(address: SocketAddr, greeting: Greeting, keys: Arc<Keys>) -> Self {
+        let (lanes, is_up, report, nudge) = Default::default();
+        Self { address, greeting, keys, lanes, is_up, report, nudge }
+    }
+
+    #[inline]
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(Relaxed)
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.is_up() && self.report.lock().is_serving
+    }
+
+    /// Returns whether that is news.
+    pub fn set_up(&self, is_up: bool) -> bool {
+        let was_up = self.is_up.swap(is_up, Relaxed);
+        if !is_up {
+            self.lanes.iter().filter_map(|(connection, _)| connection.swap(None)).for_each(|it| it.close());
+        }
+        was_up != is_up
+    }
+
+    pub async fn connection(&self, lane: Lane) -> Result<Arc<Connection>, Failure> {
+        let (current, opening) = &self.lanes[lane as usize];
+        let open = || current.load_full().filter(|connection| connection.is_open());
+        if let Some(connection) = open() {
+            return Ok(connection);
+        }
+        let _opening = opening.lock().await;
+        if let Some(connection) = open() {
+            return Ok(connection);
+        }
+        let connection = Arc::new(Box::pin(Connection::open(self.address, &self.keys, self.greeting)).await?);
+        current.store(Some(connection.clone()));
+        Ok(connection)
+    }
+
+    pub async fn call<R: DeserializeOwned>(&self, lane: Lane, request: &Request) -> Result<R, Lost> {
+        if !self.is_up() {
+            return Err(Lost::Unsent);
+        }
+        let Ok(connection) = self.connection(lane).await else {
+            self.nudge.notify_one();
+            return Err(Lost::Unsent);
+        };
+        connection.call(request).await
+    }
+}
+
+/// All other nodes.
+pub struct Peers {
+    pub own: NodeId,
+    all: ArcSwap<BTreeMap<NodeId, Arc<Peer>>>,
+}
+
+impl Peers {
+    pub fn new(own: NodeId) -> Self {
+        Self { own, all: ArcSwap::default() }
+    }
+
+    pub fn all(&self) -> Guard<Arc<BTreeMap<NodeId, Arc<Peer>>>> {
+        self.all.load()
+    }
+
+    pub fn set(&self, all: BTreeMap<NodeId, Arc<Peer>>) {
+        self.all.store(Arc::new(all));
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<Arc<Peer>> {
+        self.all().get(&node).cloned()
+    }
+
+    /// This node always is.
+    #[inline]
+    pub fn is_up(&self, node: NodeId) -> bool {
+        node == self.own || self.all().get(&node).is_some_and(|peer| peer.is_up())
+    }
+
+    pub async fn call<R: DeserializeOwned>(&self, node: NodeId, lane: Lane, request: &Request) -> Result<R, Lost> {
+        self.get(node).ok_or(Lost::Unsent)?.call(lane, request).await
+    }
+
+    /// Has every other node told of this one's state at once.
+    pub fn nudge_all(&self) {
+        self.all().values().for_each(|peer| peer.nudge.notify_one());
+    }
+}

@@ -1,0 +1,69 @@
+//! From a standalone database to a cluster of one node, and from a node's snapshot back to a standalone database.
+//!
+//! Both copy the rows, and only then let go of the originals. The indexes are built anew.
+
+use std::sync::Arc;
+
+use terrace_cql::forget_builds;
+use terrace_cql::schema::Catalog;
+use terrace_storage::{Area, Change, Command, Database, Record};
+use tracing::info;
+use uuid::Uuid;
+
+use super::settle_in;
+use crate::depot::{Depot, IDENTITY, LAYOUT};
+use crate::ids::{GroupId, NodeId, Slices};
+use crate::journal::{Book, Standing};
+use crate::layout::{Layout, Node};
+use crate::sweep::Sweep;
+use crate::{Error, Options, Result};
+
+const FOUNDER: NodeId = NodeId(1);
+
+pub async fn found(depot: &Arc<Depot>, options: &Options, node: Node) -> Result<Vec<Arc<Book>>> {
+    let (database, slices) = (&depot.database, Slices(options.slices));
+    let node = Node { host_id: Catalog::open(database).await?.host_id(), ..node };
+    let (name, datacenter) = (options.node.cluster_name.clone(), options.node.datacenter.clone());
+    let mut layout = Layout { cluster: Uuid::new_v4(), name, datacenter, slices, ..Layout::default() };
+    layout.amend(&layout.with_nodes([(FOUNDER, node)].into(), &layout.ring));
+    depot.description().iter().for_each(|change| layout.obey(change));
+    info!(slices = slices.0, tables = layout.tables.len(), "founding a cluster");
+
+    let mut standings = Vec::new();
+    for (id, group) in layout.groups() {
+        let area = if id == GroupId::META { Area::NONE } else { depot.new_area() };
+        let tables = layout.tables.iter().filter(|(_, table)| table.keyspace == id.keyspace && !table.is_index);
+        for (&table, _) in tables.collect::<Vec<_>>() {
+            let mut sweep = Sweep::new(database, table, slices.first_token(id.slice), slices.last_token(id.slice));
+            while let Some(rows) = sweep.next().await? {
+                database.check_room()?;
+                depot.stage(area, rows.into()).await?;
+            }
+        }
+        standings.push(Standing::new(id, group.founders[0], area, &group.founders));
+    }
+    let emptied = layout.tables.keys().map(|&table| Change::TruncateTable(table));
+    let changes = emptied.chain(forget_builds(&database.metadata())).collect();
+    settle_in(depot, FOUNDER, layout, changes, standings).await
+}
+
+/// If a database has been restored from a snapshot of a node, makes it a standalone one with the rows of that node.
+pub async fn stand_alone(database: &Database) -> Result<()> {
+    let metadata = database.metadata();
+    let Some(stored) = metadata.get(LAYOUT) else { return Ok(()) };
+    let damaged = || Error::Failed("the record of the snapshot's cluster is damaged, or of a later release".into());
+    let layout: Layout = crate::decode_stored(stored).ok_or_else(damaged)?;
+    info!("gathering the slices of a restored node");
+    let trees: Vec<_> = database.tables().into_iter().filter(|tree| tree.area() != Area::NONE).collect();
+    for &tree in &trees {
+        let is_wanted = layout.tables.get(&tree.whole()).is_some_and(|table| !table.is_index);
+        let mut sweep = Sweep::all(database, tree);
+        while is_wanted && let Some(rows) = sweep.next().await? {
+            // Nothing else runs yet, so it may block.
+            database.record(&[Record::Mutation(rows)])?;
+        }
+    }
+    let forgotten = [LAYOUT, IDENTITY].map(|key| Change::DeleteMetadata(key.into()));
+    let changes = trees.into_iter().map(Change::DropTable).chain(forgotten).chain(forget_builds(&metadata));
+    Ok(database.command(Command(changes.collect())).await?)
+}

@@ -1,0 +1,62 @@
+//! The way back for groups that have lost a majority for good.
+//!
+//! The survivor with the most complete log becomes the only voter, and upkeep then adds the others as usual. That log has
+//! all that any survivor has applied. A group with no survivor starts again, empty.
+
+use futures_util::future::join_all;
+
+use crate::error::refuse;
+use crate::ids::{GroupId, NodeId, Seat};
+use crate::layout::{Amendment, Layout};
+use crate::message::{Answer, Ask, Miss};
+use crate::{Cluster, Error, Result};
+
+impl Cluster {
+    pub(super) async fn rescue_schema(&self, dead: &[NodeId]) -> Result<()> {
+        let layout = self.depot.layout_full();
+        let missing = layout.nodes.iter().find(|(id, _)| !dead.contains(id) && !self.peers().is_up(**id));
+        if let Some((_, node)) = missing {
+            refuse!(
+                "{} is down too, and may have the latest writes; start it, or name its host id, {}",
+                node.cql_address,
+                node.host_id
+            );
+        }
+        self.rescue(&layout, GroupId::META, dead).await.map(drop)
+    }
+
+    pub(super) async fn rescue_slices(&self) -> Result<()> {
+        let (layout, mut groups) = (self.depot.layout_full(), Vec::new());
+        for id in layout.groups().skip(1).map(|(id, _)| id).collect::<Vec<_>>() {
+            if !self.rescue(&layout, id, &[]).await? {
+                tracing::warn!("no replica of {} is left, so its rows are lost", layout.name_of(id));
+                groups.push(id);
+            }
+        }
+        self.amend(|layout| Ok(Amendment::Refound { epoch: layout.epoch, groups: groups.clone() })).await.map(drop)
+    }
+
+    /// Returns whether the group has a survivor.
+    async fn rescue(&self, layout: &Layout, id: GroupId, dead: &[NodeId]) -> Result<bool> {
+        let is_left = |seat: Seat| layout.nodes.contains_key(&seat.node) && !dead.contains(&seat.node);
+        let Some(group) = layout.group(id) else { return Ok(true) };
+        let seats: Vec<_> = group.seats.iter().copied().filter(|&seat| is_left(seat)).collect();
+        let answers =
+            join_all(seats.iter().map(|seat| self.ask(seat.node, id, Ask::Inspect)).collect::<Vec<_>>()).await;
+        let silent = || Error::Failed(format!("a replica of {} did not answer; try again", layout.name_of(id)));
+        let mut logs = Vec::new();
+        for (seat, answer) in seats.into_iter().zip(answers) {
+            match answer {
+                Ok(Answer::Log(last, roster)) => logs.extend(last.map(|last| (last, seat, roster))),
+                // It has not started its replica yet.
+                Err(Miss::Elsewhere(_)) if self.peers().is_up(seat.node) && !group.serving.contains(&seat) => {}
+                _ => return Err(silent()),
+            }
+        }
+        let Some((_, best, roster)) = logs.into_iter().max_by_key(|log| log.0) else { return Ok(false) };
+        if !roster.has_majority(is_left) {
+            self.ask(best.node, id, Ask::Seize).await.map_err(|_| silent())?;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,209 @@
+//! What nodes say to each other. These types travel field by field: a change needs a new version in `link::handshake`.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use terrace_cql::Error;
+use terrace_storage::{Area, Command, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
+use uuid::Uuid;
+
+use crate::entry::{Ballot, Entry, EntryId, Op, Roster};
+use crate::ids::{GroupId, NodeId, Seat};
+use crate::layout::{Layout, Node};
+use crate::status::Transfer;
+
+/// Each names the type of its answer.
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    /// From this node. A [`Report`].
+    Ping(NodeId, Report),
+    /// For this member of a group. An optional [`Acknowledgement`].
+    Raft(GroupId, Seat, Notice),
+    /// For whichever replica of a group the node has. An [`Outcome`].
+    Ask(GroupId, Ask),
+    /// From a new node. An [`Admission`].
+    Join(Application),
+    /// Waits until the engine has taken up this entry of the metadata group. A [`Report`].
+    Follow(u64),
+    /// Takes a snapshot of tables that are about to go. An optional warning, or a [`Fault`].
+    Safeguard(String, Vec<TableId>),
+    /// Keeps a trace. Nothing.
+    Trace(String),
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    /// Whether it serves clients, and so is willing to lead.
+    pub is_serving: bool,
+    /// Whether any of its replicas is.
+    pub is_behind: bool,
+    pub schema_version: Option<Uuid>,
+    pub sstable_bytes: u64,
+    pub leads: u32,
+    pub transfers: Vec<Transfer>,
+}
+
+/// Raft's messages.
+#[derive(Serialize, Deserialize)]
+pub enum Notice {
+    Append {
+        ballot: Ballot,
+        previous: Option<EntryId>,
+        entries: Vec<Entry>,
+        committed: Option<EntryId>,
+    },
+    Vote {
+        ballot: Ballot,
+        last: Option<EntryId>,
+        is_trial: bool,
+        is_handover: bool,
+    },
+    HandOver {
+        ballot: Ballot,
+        to: Seat,
+        last: Option<EntryId>,
+    },
+    /// Asks for an area to put a snapshot's rows in.
+    Begin,
+    Stage(Area, Arc<Mutation>),
+    Install {
+        ballot: Ballot,
+        applied: Option<EntryId>,
+        roster: (Option<EntryId>, Roster),
+        image: Image,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Acknowledgement {
+    Done,
+    AppendedUpTo(Option<EntryId>),
+    Conflict,
+    /// The receiver's own.
+    Ballot(Ballot),
+    Voted {
+        ballot: Ballot,
+        is_granted: bool,
+        last: Option<EntryId>,
+    },
+    Begun(Area),
+}
+
+/// The content of a Raft snapshot.
+#[derive(Serialize, Deserialize)]
+pub enum Image {
+    /// That of the metadata group: what gives an empty database the schema and the layout.
+    Schema(Command),
+    /// That of a slice, whose rows lie in an area of the node that has this.
+    Rows { area: Area, fence: Option<TableId> },
+}
+
+/// What a coordinator wants of a replica.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Ask {
+    /// Of the leader: commit this, under a lease if one is named. The index of its entry.
+    Propose(Op, Option<u64>),
+    /// Rows.
+    Query(Query, Freshness),
+    /// Of the leader: an index that covers all that has been committed.
+    ReadIndex,
+    /// Of the leader: latch these partitions. A lease.
+    Latch(Vec<(TableId, Token)>),
+    /// Make sure that a lease's reads were current, and end it.
+    Confirm(u64),
+    Release(u64),
+    /// Wait until the entry with this index is applied.
+    Applied(u64),
+    /// The end of the log, and the members by that.
+    Inspect,
+    /// Become the only voter, since a majority is gone for good.
+    Seize,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Query {
+    Read(Read),
+    Scan(Scan),
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Freshness {
+    /// Whatever the replica has.
+    Any,
+    /// With all that was acknowledged before it arrived; or on the coordinator itself, before this time.
+    Current(#[serde(skip)] Option<Timestamp>),
+    /// What the holder of this lease may build on.
+    Leased(u64),
+}
+
+pub type Outcome = Result<Answer, Miss>;
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    /// An index, or a lease.
+    Number(u64),
+    Piece(Piece),
+    Page(ScanPage),
+    Log(Option<EntryId>, Roster),
+}
+
+/// Why a replica did not do as it was asked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Miss {
+    /// Nothing was done. Ask another, perhaps this one, or ask later.
+    Elsewhere(Option<NodeId>),
+    /// It may yet take effect.
+    InDoubt,
+    /// It was made on a state that has passed, and had no effect.
+    Outdated,
+    Failed(Fault),
+}
+
+/// A failure of storage, as a client is to hear it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Fault {
+    Invalid(String),
+    Overloaded(String),
+    Read(String),
+    Write(String),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Invalid(text) => Self::Invalid(text),
+            Error::Overloaded(text) => Self::Overloaded(text),
+            Error::ReadFailure(text) => Self::Read(text),
+            other => Self::Write(other.to_string()),
+        }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Invalid(text) => Self::Invalid(text),
+            Fault::Overloaded(text) => Self::Overloaded(text),
+            Fault::Read(text) => Self::ReadFailure(text),
+            Fault::Write(text) => Self::WriteFailure(text),
+        }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Application {
+    pub cluster_name: String,
+    pub datacenter: String,
+    pub node: Node,
+    pub replace: Option<Uuid>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Admission {
+    Granted(NodeId, Box<Layout>),
+    Refused(String),
+    /// It may work later.
+    Deferred(String),
+}

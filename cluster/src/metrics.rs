@@ -1,0 +1,44 @@
+//! Every metric that a cluster reports.
+
+use std::sync::LazyLock;
+
+use metrics::{Counter, Gauge};
+
+macro_rules! metrics {
+    ($($field:ident: $kind:ident $name:literal $({$label:literal: $value:literal})? $help:literal,)*) => {
+        pub struct Metrics {
+            $(pub $field: $kind,)*
+        }
+
+        /// They are registered at the first use, which must come after the recorder is installed.
+        pub static METRICS: LazyLock<Metrics> =
+            LazyLock::new(|| Metrics { $($field: metrics!(@$kind $name $help $($label $value)?),)* });
+    };
+    (@Counter $name:literal $help:literal $($label:literal $value:literal)?) => {{
+        ::metrics::describe_counter!($name, $help);
+        ::metrics::counter!($name $(, $label => $value)?)
+    }};
+    (@Gauge $name:literal $help:literal $($label:literal $value:literal)?) => {{
+        ::metrics::describe_gauge!($name, $help);
+        ::metrics::gauge!($name $(, $label => $value)?)
+    }};
+}
+
+metrics! {
+    nodes_up: Gauge "terrace_cluster_nodes" {"state": "up"} "Nodes of the cluster, as this one sees them.",
+    nodes_down: Gauge "terrace_cluster_nodes" {"state": "down"} "Nodes of the cluster, as this one sees them.",
+    leading: Gauge "terrace_cluster_replicas" {"role": "leader"} "This node's replicas.",
+    following: Gauge "terrace_cluster_replicas" {"role": "follower"} "This node's replicas.",
+    behind: Gauge "terrace_cluster_replicas" {"role": "behind"} "This node's replicas.",
+    leaderless: Gauge "terrace_cluster_replicas" {"role": "leaderless"} "This node's replicas.",
+    moving: Gauge "terrace_cluster_moving_groups" "Groups whose replicas are not yet where they belong.",
+    log_bytes: Gauge "terrace_cluster_log_bytes" "The commit log, with what is kept for other nodes.",
+    terms: Counter "terrace_cluster_elections_won_total" "Times that this node became a group's leader.",
+    proposals: Counter "terrace_cluster_proposals_total" "Entries that this node proposed as a leader.",
+    read_rounds: Counter "terrace_cluster_read_rounds_total" "Rounds that showed a replica to be current.",
+    forwarded: Counter "terrace_cluster_forwarded_total" "Requests that this node sent on to another.",
+    replayed: Counter "terrace_cluster_batches_replayed_total" "Logged batches that were finished for their coordinator.",
+    streamed: Counter "terrace_cluster_streamed_bytes_total" "Rows sent to new replicas, and to those too far behind.",
+    sent: Counter "terrace_cluster_sent_bytes_total" "Bytes sent to other nodes.",
+    refused: Counter "terrace_cluster_refused_links_total" "Connections to cluster.listen that failed the handshake.",
+}

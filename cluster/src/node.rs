@@ -1,0 +1,199 @@
+//! The life of a node: start, serve, retire, close.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use terrace_cql::{Engine, NodeChange};
+use tokio::net::TcpSocket;
+use tokio::sync::{Notify, broadcast, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use crate::depot::Depot;
+use crate::ids::{GroupId, NodeId};
+use crate::journal::{Book, Durability, Recovered};
+use crate::layout::Node;
+use crate::link::{self, Keys, Peers};
+use crate::replica::{Replica, Site};
+use crate::{Error, Options, Result, membership};
+
+const BACKLOG: u32 = 1024;
+const EVENT_BACKLOG: usize = 1024;
+/// How long a start waits to hear from the others, and a stop for them to take over.
+const PATIENCE: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(10);
+
+/// One node's part in a cluster.
+pub struct Cluster {
+    this: Weak<Self>,
+    pub(crate) options: Options,
+    /// This node as it is now, which the layout may not know yet.
+    pub(crate) own: Node,
+    pub(crate) depot: Arc<Depot>,
+    pub(crate) site: Arc<Site>,
+    pub(crate) keys: Arc<Keys>,
+    /// The book of the metadata group.
+    pub(crate) meta: Arc<Book>,
+    pub(crate) replicas: ArcSwap<BTreeMap<GroupId, Arc<Replica>>>,
+    pub(crate) replicas_changed: Notify,
+    /// Held while replicas are started, stopped or purged.
+    pub(crate) hosting: tokio::sync::Mutex<()>,
+    /// The node that last answered for a group, where the first guess was wrong.
+    pub(crate) leaders: Mutex<BTreeMap<GroupId, NodeId>>,
+    engine: OnceLock<Weak<Engine>>,
+    /// The last entry of the metadata group that the engine has taken up.
+    pub(crate) followed: watch::Sender<u64>,
+    pub(crate) events: broadcast::Sender<NodeChange>,
+    /// Has upkeep look at once.
+    pub(crate) stir: Notify,
+    pub(crate) is_serving: AtomicBool,
+    pub(crate) is_retiring: AtomicBool,
+    end: watch::Sender<Option<Error>>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Cluster {
+    /// Founds a cluster, joins one or takes up its place again, and returns once it has the schema. Until a seed
+    /// answers, that does not end. `socket` is bound to [`Options::listen`], and `cql_address` is where CQL will be served.
+    pub async fn start(
+        files: Recovered,
+        options: Options,
+        socket: TcpSocket,
+        cql_address: SocketAddr,
+    ) -> Result<Arc<Self>> {
+        let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
+        let keys = Arc::new(Keys::new(&options.secret, options.tls).map_err(failed)?);
+        let (address, (depot, books)) = (socket.local_addr().map_err(failed)?, files.start().map_err(failed)?);
+        let by_name = (address.ip(), cql_address.port()).into();
+        let cql_address =
+            options.client_address.unwrap_or(if cql_address.ip().is_unspecified() { by_name } else { cql_address });
+        let (id, own, books) = membership::enter(&depot, books, &options, &keys, [address, cql_address]).await?;
+        let meta = books.iter().find(|book| book.group == GroupId::META).cloned();
+        let meta = meta.ok_or_else(|| Error::Failed("the commit log has no replica of the schema".into()))?;
+        let cluster = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            options,
+            own,
+            depot,
+            site: Arc::new(Site::new(Peers::new(id))),
+            keys: keys.clone(),
+            meta,
+            replicas: ArcSwap::default(),
+            replicas_changed: Notify::new(),
+            hosting: Default::default(),
+            leaders: Mutex::default(),
+            engine: OnceLock::new(),
+            followed: watch::Sender::new(0),
+            events: broadcast::Sender::new(EVENT_BACKLOG),
+            stir: Notify::new(),
+            is_serving: false.into(),
+            is_retiring: false.into(),
+            end: watch::Sender::new(None),
+            tasks: Mutex::default(),
+        });
+        cluster.resume(books).await?;
+        cluster.spawn(link::listen(socket.listen(BACKLOG).map_err(failed)?, keys, cluster.clone()));
+        cluster.meet_peers().await;
+        cluster.spawn(cluster.clone().keep_up());
+        tokio::select! {
+            biased;
+            end = cluster.ended() => return Err(end),
+            () = cluster.meta.applied_to(0) => {}
+        }
+        // A node that has been away should not show clients an old schema, if it can help it.
+        let _ = tokio::time::timeout(PATIENCE, cluster.catch_up_on_layout()).await;
+        Ok(cluster)
+    }
+
+    /// Keeps this engine in step with the schema, and tells the other nodes that this one serves clients.
+    pub fn serve(&self, engine: &Arc<Engine>) {
+        self.engine.get_or_init(|| Arc::downgrade(engine));
+        self.spawn(self.shared().follow_schema());
+        self.spawn(self.shared().finish_batches());
+        self.is_serving.store(true, Relaxed);
+        self.peers().nudge_all();
+    }
+
+    /// Ends when the node cannot go on, or has been [removed](Error::Removed).
+    pub async fn ended(&self) -> Error {
+        let end = self.end.subscribe().wait_for(Option::is_some).await.ok().and_then(|end| end.clone());
+        end.unwrap_or(Error::Removed)
+    }
+
+    /// Has drivers told that this node is down, and gives away its leaderships. It still takes requests.
+    pub async fn retire(&self) {
+        self.is_serving.store(false, Relaxed);
+        self.is_retiring.store(true, Relaxed);
+        self.peers().nudge_all();
+        self.wait_until(|replica| !self.can_hand_over(replica)).await;
+    }
+
+    /// Stops all replicas and links. The database is then ready to be closed.
+    pub async fn close(&self) {
+        self.retire().await;
+        let has_majority = |replica: &Replica| replica.roster().has_majority(|seat| self.peers().is_up(seat.node));
+        self.wait_until(|replica| !replica.has_open_proposals() || !has_majority(replica)).await;
+        let _hosting = self.hosting.lock().await;
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
+        for peer in self.peers().all().values() {
+            peer.set_up(false);
+        }
+        join_all(self.replicas.load_full().values().map(|replica| replica.stop())).await;
+        // If it has stopped, closing the database will say why.
+        let _ = tokio::time::timeout(PATIENCE, self.depot.journal.record(Vec::new(), None, Durability::Applied)).await;
+    }
+
+    async fn wait_until(&self, test: impl Fn(&Replica) -> bool) {
+        let deadline = Instant::now() + PATIENCE;
+        while !self.replicas.load_full().values().all(|it| test(it))
+            && Instant::now() < deadline
+            && self.end.borrow().is_none()
+        {
+            self.stir.notify_one();
+            sleep(POLL).await;
+        }
+    }
+
+    pub(crate) fn end_with(&self, error: Error) {
+        self.end.send_modify(|end| *end = end.take().or(Some(error)));
+    }
+
+    /// Runs a task until the node closes.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let mut tasks = self.tasks.lock();
+        while tasks.try_join_next().is_some() {}
+        tasks.spawn(task);
+    }
+
+    pub(crate) fn shared(&self) -> Arc<Self> {
+        self.this.upgrade().expect("a cluster is only ever in an Arc")
+    }
+
+    #[inline]
+    pub(crate) fn id(&self) -> NodeId {
+        self.site.peers.own
+    }
+
+    #[inline]
+    pub(crate) fn peers(&self) -> &Peers {
+        &self.site.peers
+    }
+
+    #[inline]
+    pub(crate) fn replica(&self, group: GroupId) -> Option<Arc<Replica>> {
+        self.replicas.load().get(&group).cloned()
+    }
+
+    pub(crate) fn engine(&self) -> terrace_cql::Result<Arc<Engine>> {
+        let engine = self.engine.get().and_then(Weak::upgrade);
+        engine.ok_or_else(|| terrace_cql::Error::Overloaded("the node is starting or stopping".into()))
+    }
+}

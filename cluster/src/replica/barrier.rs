@@ -1,0 +1,91 @@
+//! Makes sure that a replica has all that has been committed: Raft's ReadIndex.
+//!
+//! A *round* has the leader show, by a majority, that it still leads, and then waits for its index to be applied here.
+//! One runs at a time, and all the reads that arrive meanwhile share the next.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
+
+use openraft::ReadPolicy;
+use parking_lot::Mutex;
+use terrace_storage::Timestamp;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::Replica;
+use crate::link::Lane;
+use crate::message::{Answer, Ask, Miss, Outcome, Request};
+use crate::metrics::METRICS;
+
+/// After this long, it is better to ask another replica.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+type Waiter = oneshot::Sender<Result<u64, Miss>>;
+
+#[derive(Default)]
+pub struct Rounds {
+    /// When the last round that succeeded began.
+    proven: AtomicI64,
+    /// Those who wait for the next round. It is `None` while no task runs rounds.
+    waiting: Mutex<Option<Vec<Waiter>>>,
+}
+
+impl Rounds {
+    /// Whether the replica has all that was committed at this time.
+    #[inline]
+    pub fn have_proven(&self, time: Timestamp) -> bool {
+        self.proven.load(Acquire) > time
+    }
+}
+
+impl Replica {
+    /// Waits until all that has been committed is applied here, and gives an index that covers it.
+    pub async fn barrier(self: &Arc<Self>) -> Result<u64, Miss> {
+        let (waiter, outcome) = oneshot::channel();
+        let start = || {
+            tokio::spawn(self.clone().run_rounds());
+            Vec::new()
+        };
+        self.rounds.waiting.lock().get_or_insert_with(start).push(waiter);
+        outcome.await.unwrap_or(Err(Miss::Elsewhere(None)))
+    }
+
+    async fn run_rounds(self: Arc<Self>) {
+        loop {
+            let waiters = {
+                let mut waiting = self.rounds.waiting.lock();
+                let Some(waiters) = waiting.take().filter(|waiters| !waiters.is_empty()) else { return };
+                *waiting = Some(Vec::new());
+                waiters
+            };
+            let start = self.book.depot.now();
+            let outcome = timeout(PATIENCE, self.round()).await.unwrap_or_else(|_| Err(self.elsewhere()));
+            if outcome.is_ok() {
+                self.rounds.proven.store(start, Release);
+            }
+            waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
+        }
+    }
+
+    async fn round(&self) -> Result<u64, Miss> {
+        let (peers, leader) = (&self.outlet.site.peers, self.leader().ok_or(Miss::Elsewhere(None))?);
+        METRICS.read_rounds.increment(1);
+        let index = if leader == peers.own {
+            let linearizer = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
+            linearizer.map_err(|_| self.elsewhere())?.read_log_id().index()
+        } else {
+            match peers.call::<Outcome>(leader, Lane::Raft, &Request::Ask(self.book.group, Ask::ReadIndex)).await {
+                Ok(Ok(Answer::Number(index))) => index,
+                _ => return Err(self.elsewhere()),
+            }
+        };
+        self.book.applied_to(index).await;
+        Ok(index)
+    }
+
+    pub async fn catch_up_to(&self, index: u64) -> Result<(), Miss> {
+        timeout(PATIENCE, self.book.applied_to(index)).await.map_err(|_| Miss::Elsewhere(None))
+    }
+}

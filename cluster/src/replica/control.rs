@@ -1,0 +1,118 @@
+//! How upkeep steers a replica. An order that fails or is ignored is simply given again later.
+
+use std::collections::BTreeSet;
+
+use openraft::async_runtime::watch::WatchReceiver;
+use openraft::{ChangeMembers, EmptyNode, Precondition, ServerState};
+use terrace_storage::Area;
+
+use super::Replica;
+use crate::entry::{Ballot, Entry, EntryId, Payload, Roster, Term};
+use crate::ids::Seat;
+use crate::journal::{Durability, Note, Standing, Stopped};
+
+/// A member that lacks no more entries than this has caught up.
+const CLOSE_BEHIND: u64 = 500;
+
+/// A change of members.
+pub enum Change {
+    /// As learners.
+    Add(BTreeSet<Seat>),
+    /// The other voters become learners.
+    SetVoters(BTreeSet<Seat>),
+    /// Of the learners.
+    Remove(BTreeSet<Seat>),
+}
+
+impl Replica {
+    /// The members by the end of its log.
+    pub fn roster(&self) -> Roster {
+        self.role.borrow_watched().membership_config.membership().into()
+    }
+
+    pub fn is_roster_committed(&self) -> bool {
+        let role = self.role.borrow_watched();
+        role.membership_config.log_id() == role.committed_membership_config.log_id()
+    }
+
+    /// On a leader: whether this member is up, and has all of the log but perhaps its very end.
+    pub fn has_caught_up(&self, seat: Seat) -> bool {
+        let metrics = self.raft.data_metrics();
+        let metrics = metrics.borrow_watched();
+        let matched = metrics.replication.as_ref().and_then(|all| *all.get(&seat)?);
+        let is_close = matched.zip(metrics.last_log).is_some_and(|(matched, last)| {
+            matched.leader_id == last.leader_id && matched.index + CLOSE_BEHIND >= last.index
+        });
+        is_close && self.outlet.site.peers.is_up(seat.node)
+    }
+
+    pub async fn change_members(&self, change: Change, term: Term) -> bool {
+        let change = match change {
+            Change::Add(seats) => ChangeMembers::AddNodes(seats.into_iter().map(|seat| (seat, EmptyNode {})).collect()),
+            Change::SetVoters(seats) => ChangeMembers::ReplaceAllVoters(seats),
+            Change::Remove(seats) => ChangeMembers::RemoveNodes(seats),
+        };
+        let in_term = Precondition::CommittedLeaderId { committed_leader_id: term.into() };
+        self.raft.change_membership_if(change, true, [in_term]).await.is_ok()
+    }
+
+    /// Stands for election without waiting for its timer, if the others would vote for it.
+    pub async fn stand(&self) {
+        if self.role.borrow_watched().state == ServerState::Follower {
+            let _ = self.raft.trigger().elect(true).await;
+        }
+    }
+
+    pub async fn hand_over(&self, to: Seat) {
+        let _ = self.raft.trigger().transfer_leader(to).await;
+    }
+
+    pub fn stand_no_more(&self) {
+        self.raft.runtime_config().elect(false);
+    }
+
+    pub fn has_open_proposals(&self) -> bool {
+        self.room.available_permits() < super::propose::ROOM
+    }
+
+    /// Raft purges only what a snapshot covers, so this takes effect by the second call.
+    pub async fn purge_up_to(&self, index: u64) {
+        let _ = self.raft.trigger().snapshot().await;
+        let _ = self.raft.trigger().purge_log(index).await;
+    }
+
+    /// Why Raft has stopped, if it has.
+    pub fn failure(&self) -> Option<String> {
+        self.raft.metrics().borrow_watched().running_state.as_ref().err().map(ToString::to_string)
+    }
+
+    pub async fn stop(&self) {
+        let _ = self.raft.shutdown().await;
+    }
+
+    /// Stops it, and removes all that it has.
+    pub async fn remove(&self) -> Result<(), Stopped> {
+        self.stop().await;
+        let (depot, mut staging) = (&self.book.depot, self.staging.lock().await);
+        let (_trees, area) = (depot.lock_trees().await, self.book.area());
+        self.book.close();
+        let areas = [area].into_iter().chain(staging.take()).filter(|&area| area != Area::NONE);
+        let records = areas.map(|area| depot.clearing(area)).chain([Note::Dropped(self.book.group).record()]);
+        depot.journal.record(records.collect(), None, Durability::Applied).await
+    }
+
+    /// Stops it, and ends its log with an entry by which it is the only member. Started again, it commits all that it has.
+    pub async fn seize(&self) -> Result<(), Stopped> {
+        self.stop().await;
+        let Standing { seat, ballot, last, .. } = self.book.standing();
+        let last = last.unwrap_or_default();
+        let term =
+            Term { number: ballot.map_or(0, |ballot| ballot.term.number).max(last.term.number) + 1, leader: seat };
+        let vote = |standing: &mut Standing| standing.ballot = Some(Ballot { term, is_won: false });
+        self.book.restate(Vec::new(), Durability::Applied, vote).await?;
+        let entry =
+            Entry { id: EntryId { term, index: last.index + 1 }, payload: Payload::Roster(Roster::of(&[seat])) };
+        self.book.append(vec![entry], Box::new(|| ()));
+        self.book.restate(Vec::new(), Durability::Synced, |_| ()).await
+    }
+}

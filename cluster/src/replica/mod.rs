@@ -1,0 +1,107 @@
+//! This node's member of one group.
+//!
+//! - Any replica can `query` its rows, after a `barrier` if they must be current, and `receive`s Raft's messages.
+//! - A leader can `propose`, gives out each `lease` on latches, and sends through its `outlet`.
+//! - `control` is how upkeep steers it.
+
+mod barrier;
+mod control;
+mod lease;
+mod outlet;
+mod propose;
+mod query;
+mod receive;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use barrier::Rounds;
+pub use control::Change;
+use lease::Leases;
+use openraft::ServerState;
+use openraft::async_runtime::watch::WatchReceiver;
+use openraft::metrics::RaftServerMetrics;
+use openraft::type_config::alias;
+pub use outlet::{Outlet, Site};
+use receive::Lag;
+use terrace_storage::Area;
+use tokio::sync::{Mutex, Semaphore};
+
+use crate::entry::Term;
+use crate::ids::{NodeId, Seat};
+use crate::journal::Book;
+use crate::message::{Answer, Ask, Miss, Outcome};
+use crate::raft::{self, Log, Machine, Network, Raft, Types};
+use crate::{Error, Result};
+
+pub struct Replica {
+    pub book: Arc<Book>,
+    pub outlet: Arc<Outlet>,
+    raft: Raft,
+    role: alias::WatchReceiverOf<Types, RaftServerMetrics<Types>>,
+    rounds: Rounds,
+    leases: Leases,
+    lag: Lag,
+    /// Room for proposals whose outcome is not known.
+    room: Arc<Semaphore>,
+    /// The area that a snapshot is arriving in.
+    staging: Mutex<Option<Area>>,
+    /// Whether a task of upkeep is busy with its members.
+    pub is_tended: AtomicBool,
+}
+
+impl Replica {
+    pub async fn start(book: Arc<Book>, site: Arc<Site>) -> Result<Arc<Self>> {
+        let outlet = Arc::new(Outlet::new(book.clone(), site));
+        let (network, log, machine) = (Network(outlet.clone()), Log(book.clone()), Machine::new(book.clone()));
+        let raft = Raft::new(book.seat, raft::config(), network, log, machine).await;
+        let raft = raft.map_err(|error| Error::Failed(format!("a replica cannot start: {error}")))?;
+        Ok(Arc::new(Self {
+            book,
+            outlet,
+            role: raft.server_metrics(),
+            raft,
+            rounds: Rounds::default(),
+            leases: Leases::new(),
+            lag: Lag::new(),
+            room: Arc::new(Semaphore::new(propose::ROOM)),
+            staging: Mutex::default(),
+            is_tended: AtomicBool::default(),
+        }))
+    }
+
+    /// Its term, if it takes itself for the leader. Another may have been elected meanwhile.
+    #[inline]
+    pub fn term(&self) -> Option<Term> {
+        let role = self.role.borrow_watched();
+        (role.state == ServerState::Leader).then(|| role.vote.leader_id.into())
+    }
+
+    /// The leader that it last heard of, if that node is up.
+    pub fn leader(&self) -> Option<NodeId> {
+        let role = self.role.borrow_watched();
+        let is_live = |leader: &Seat| match *leader == self.book.seat {
+            true => role.state == ServerState::Leader,
+            false => self.outlet.site.peers.is_up(leader.node),
+        };
+        role.current_leader.filter(is_live).map(|leader| leader.node)
+    }
+
+    fn elsewhere(&self) -> Miss {
+        Miss::Elsewhere(self.leader())
+    }
+
+    pub async fn answer(self: &Arc<Self>, ask: Ask) -> Outcome {
+        match ask {
+            Ask::Propose(op, lease) => self.propose(op, lease).await.map(Answer::Number),
+            Ask::Query(query, freshness) => self.query(query, freshness).await,
+            Ask::ReadIndex if self.term().is_some() => self.barrier().await.map(Answer::Number),
+            Ask::ReadIndex | Ask::Seize => Err(self.elsewhere()),
+            Ask::Latch(partitions) => Box::pin(self.latch(&partitions)).await.map(Answer::Number),
+            Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
+            Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
+            Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Done),
+            Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! What a replica sends to the other members: Raft's messages, and the rows of its snapshots.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use terrace_storage::{Area, Error};
+use tokio::sync::Semaphore;
+
+use crate::entry::EntryId;
+use crate::ids::Seat;
+use crate::journal::Book;
+use crate::link::{Lane, Peers};
+use crate::message::{Acknowledgement, Notice, Request};
+use crate::metrics::METRICS;
+use crate::status::Transfer;
+use crate::sweep::Sweep;
+
+/// The snapshots that a node sends at a time. Each keeps one read of the data disk under way.
+const STREAMS: usize = 2;
+/// For this long after its last rows, a snapshot's receiver can count on the entries that follow it.
+const GRACE: Duration = Duration::from_secs(60);
+/// A stream that has sent nothing for this long has been given up.
+const STALE: Duration = Duration::from_secs(10);
+
+/// What the replicas of a node share.
+pub struct Site {
+    pub peers: Peers,
+    streams: Semaphore,
+}
+
+impl Site {
+    pub fn new(peers: Peers) -> Self {
+        Self { peers, streams: Semaphore::new(STREAMS) }
+    }
+}
+
+pub struct Outlet {
+    book: Arc<Book>,
+    pub site: Arc<Site>,
+    streams: Mutex<BTreeMap<Seat, Stream>>,
+}
+
+struct Stream {
+    /// The last entry that its snapshot covers.
+    index: u64,
+    sent: u64,
+    size: u64,
+    is_done: bool,
+    updated: Instant,
+}
+
+impl Outlet {
+    pub fn new(book: Arc<Book>, site: Arc<Site>) -> Self {
+        Self { book, site, streams: Mutex::default() }
+    }
+
+    pub async fn notify(&self, to: Seat, lane: Lane, notice: Notice) -> Option<Acknowledgement> {
+        self.site.peers.call(to.node, lane, &Request::Raft(self.book.group, to, notice)).await.ok().flatten()
+    }
+
+    /// Sends the rows of an area that has `applied` this much, and gives the receiver's area.
+    pub async fn stream(&self, to: Seat, area: Area, applied: Option<EntryId>) -> Option<Area> {
+        let (depot, index) = (&self.book.depot, applied?.index);
+        self.site.peers.is_up(to.node).then_some(())?;
+        let _turn = self.site.streams.acquire().await.ok()?;
+        // The log may have been purged while it waited.
+        (self.book.standing().purged <= applied).then_some(())?;
+        let Acknowledgement::Begun(theirs) = self.notify(to, Lane::Bulk, Notice::Begin).await? else { return None };
+        let trees = depot.trees_in(area);
+        let sizes = trees.iter().filter_map(|&tree| depot.database.table_status(tree));
+        let (size, mut sent) = (sizes.map(|it| it.data_bytes + it.memtable_bytes as u64).sum(), 0);
+        let note = |sent, is_done| {
+            self.streams.lock().insert(to, Stream { index, sent, size, is_done, updated: Instant::now() })
+        };
+        note(sent, false);
+        for tree in trees {
+            let mut sweep = Sweep::all(&depot.database, tree);
+            loop {
+                let rows = match sweep.next().await {
+                    Ok(Some(rows)) => rows,
+                    Ok(None) | Err(Error::UnknownTable(_)) => break,
+                    Err(error) => {
+                        tracing::error!(%error, "cannot send {}", depot.layout().name_of(self.book.group));
+                        tokio::time::sleep(STALE).await;
+                        return None;
+                    }
+                };
+                let bytes = rows.encoded().len() as u64;
+                self.notify(to, Lane::Bulk, Notice::Stage(theirs, rows.into())).await?;
+                METRICS.streamed.increment(bytes);
+                sent += bytes;
+                note(sent, false);
+            }
+        }
+        note(sent, true);
+        (self.book.area() == area).then_some(theirs)
+    }
+
+    /// The index from which the receivers of snapshots need the log.
+    pub fn needed_from(&self) -> u64 {
+        let mut streams = self.streams.lock();
+        streams.retain(|_, stream| stream.updated.elapsed() < GRACE);
+        streams.values().map(|stream| stream.index + 1).min().unwrap_or(u64::MAX)
+    }
+
+    /// The snapshots that are being sent.
+    pub fn transfers(&self) -> Vec<Transfer> {
+        let (streams, layout) = (self.streams.lock(), self.book.depot.layout());
+        let running = streams.iter().filter(|(_, stream)| !stream.is_done && stream.updated.elapsed() < STALE);
+        let transfer = |(to, stream): (&Seat, &Stream)| {
+            let (what, to) = (layout.name_of(self.book.group), layout.nodes.get(&to.node)?.cql_address);
+            Some(Transfer { what, to, sent_bytes: stream.sent, about_bytes: stream.size.max(stream.sent) })
+        };
+        running.filter_map(transfer).collect()
+    }
+}

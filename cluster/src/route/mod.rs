@@ -1,0 +1,13 @@
+//! Takes a request of the engine to the groups that it concerns.
+//!
+//! `store` is the engine's way in. Each `read`, `write` and `latch`, and each change to the `schema`, is one or more
+//! `errand`s. A `batch` that spans groups is logged first. `answer` is the other end, on the node that is asked.
+
+mod answer;
+mod batch;
+mod errand;
+mod latch;
+mod read;
+mod schema;
+mod store;
+mod write;

@@ -1,0 +1,50 @@
+//! Reads go to this node's replica if it has one. A scan goes through the slices in turn.
+
+use terrace_cql::{Lack, Reading, Result};
+use terrace_storage::{PartitionKey, Piece, Read, Scan, ScanPage, TableId, Token};
+
+use super::errand::{dropped, unexpected};
+use crate::Cluster;
+use crate::message::{Answer, Ask, Freshness, Query};
+
+/// A page that has this many bytes does not go on to another slice.
+const PAGE_BYTES: usize = 256 << 10;
+
+impl Cluster {
+    pub(super) async fn read_partition(&self, read: Read, how: Reading) -> Result<Piece> {
+        match self.query(read.table, how.home.unwrap_or(read.key.token()), Query::Read(read), how).await? {
+            Answer::Piece(piece) => Ok(piece),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub(super) async fn scan_slices(&self, mut scan: Scan, how: Reading) -> Result<ScanPage> {
+        let (slices, mut partitions, mut bytes) = (self.depot.layout().slices, Vec::new(), 0);
+        loop {
+            let last_token = scan.last_token.min(slices.last_token(slices.of(scan.from.token())));
+            let part = Query::Scan(Scan { last_token, ..scan.clone() });
+            let Answer::Page(page) = self.query(scan.table, scan.from.token(), part, how).await? else {
+                return Err(unexpected());
+            };
+            for (key, piece) in &page.partitions {
+                scan.slice.rows = scan.slice.rows.saturating_sub(piece.partition.view().row_count());
+                bytes += size_of_val(piece) + key.bytes().len() + piece.partition.size();
+            }
+            partitions.extend(page.partitions);
+            let done = page.done && last_token == scan.last_token;
+            let is_full = !partitions.is_empty() && (scan.slice.rows == 0 || bytes >= PAGE_BYTES);
+            if done || !page.done || is_full {
+                return Ok(ScanPage { partitions, done });
+            }
+            scan.from = PartitionKey::before(Token(last_token.0 + 1));
+        }
+    }
+
+    async fn query(&self, table: TableId, token: Token, query: Query, how: Reading) -> Result<Answer> {
+        let group = self.depot.layout().group_of(table, token).ok_or_else(dropped)?;
+        let freshness = if how.consistency.is_one() { Freshness::Any } else { Freshness::Current(Some(how.since)) };
+        let here = self.replicas.load().contains_key(&group).then(|| self.id());
+        let mut errand = self.errand(group, how.consistency, Lack::Read);
+        Ok(self.run(&mut errand, &Ask::Query(query, freshness), here).await?.1)
+    }
+}

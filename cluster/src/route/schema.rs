@@ -1,0 +1,88 @@
+//! What concerns a whole table or the whole cluster: the metadata group, every slice, or every node.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use serde::de::DeserializeOwned;
+use terrace_cql::{Consistency, Lack, Result, Store, WriteKind};
+use terrace_storage::TableId;
+use tokio::time::{timeout, timeout_at};
+
+use super::errand::{Errand, unexpected};
+use crate::Cluster;
+use crate::entry::Op;
+use crate::ids::{GroupId, NodeId};
+use crate::link::Lane;
+use crate::message::{Answer, Ask, Fault, Report, Request};
+
+/// How long a statement waits for nodes that it does not depend on.
+const COURTESY: Duration = Duration::from_secs(2);
+
+impl Cluster {
+    /// Commits an op in the metadata group, and waits until this node has it too.
+    pub(crate) async fn propose_to_all(&self, op: Op) -> Result<()> {
+        let errand = self.errand(GroupId::META, Consistency::Quorum, Lack::Write(WriteKind::Simple));
+        self.run_and_follow(errand, Ask::Propose(op, None)).await
+    }
+
+    /// Waits until this node has all that the metadata group has committed.
+    pub(crate) async fn catch_up_on_layout(&self) -> Result<()> {
+        self.run_and_follow(self.errand(GroupId::META, Consistency::Quorum, Lack::Unavailable), Ask::ReadIndex).await
+    }
+
+    async fn run_and_follow(&self, mut errand: Errand, ask: Ask) -> Result<()> {
+        let (_, Answer::Number(index)) = self.run(&mut errand, &ask, None).await? else { return Err(unexpected()) };
+        let applied = timeout_at(errand.deadline, self.meta.applied_to(index)).await;
+        applied.map_err(|_| self.give_up(&Errand { is_in_doubt: true, ..errand }, 0))
+    }
+
+    pub(super) async fn follow_latest_schema(&self) -> Result<()> {
+        self.catch_up_on_layout().await?;
+        self.engine()?.follow_store().await
+    }
+
+    /// Commits an op in every slice of a table, and gives the replicas that are up a moment to apply it.
+    pub(super) async fn propose_to_slices(&self, table: TableId, op: Op) -> Result<()> {
+        let errand = |group| self.errand(group, Consistency::Quorum, Lack::Write(WriteKind::Simple));
+        let (groups, ask) = (self.depot.layout().groups_of(table), &Ask::Propose(op, None));
+        groups.iter().try_for_each(|&group| self.check_available(&errand(group)))?;
+        let propose = |group| async move {
+            let mut errand = Errand { is_in_doubt: true, ..errand(group) };
+            let (_, Answer::Number(index)) = self.run(&mut errand, ask, None).await? else { return Err(unexpected()) };
+            let seats = self.depot.layout().group(group).map(|group| group.serving.clone()).unwrap_or_default();
+            join_all(seats.into_iter().map(|seat| self.ask(seat.node, group, Ask::Applied(index)))).await;
+            Ok(())
+        };
+        try_join_all(groups.into_iter().map(propose)).await.map(drop)
+    }
+
+    /// The answers of the other nodes that are up and give one in time.
+    async fn tell_all<R: DeserializeOwned>(&self, request: Request, patience: Duration) -> Vec<(NodeId, R)> {
+        let (nodes, request): (Vec<_>, _) = (self.peers().all().keys().copied().collect(), &request);
+        let call = |node| async move {
+            Some((node, timeout(patience, self.peers().call(node, Lane::Requests, request)).await.ok()?.ok()?))
+        };
+        join_all(nodes.into_iter().map(call)).await.into_iter().flatten().collect()
+    }
+
+    pub(super) async fn spread_schema(&self) {
+        let index = self.meta.unapplied().saturating_sub(1);
+        for (node, report) in self.tell_all::<Report>(Request::Follow(index), COURTESY).await {
+            self.peers().get(node).inspect(|peer| peer.report.lock().schema_version = report.schema_version);
+        }
+    }
+
+    pub(super) async fn spread_trace(&self, trace: String) {
+        self.tell_all::<()>(Request::Trace(trace), COURTESY).await;
+    }
+
+    /// Each node that is up takes a snapshot of its own replicas.
+    pub(super) async fn safeguard_everywhere(&self, cause: String, tables: Vec<TableId>) -> Result<Option<String>> {
+        let others = self.tell_all::<Result<Option<String>, Fault>>(
+            Request::Safeguard(cause.clone(), tables.clone()),
+            Duration::MAX,
+        );
+        let (others, own) = tokio::join!(others, Store::safeguard(&self.depot.database, cause, tables));
+        others.into_iter().try_fold(own?, |warning, (_, other)| Ok(warning.or(other?)))
+    }
+}

@@ -1,0 +1,154 @@
+//! A write is cut into a part for each group, and each part goes to its leader.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use terrace_cql::{Error, Lack, Result, WriteKind, Writing, failed_write};
+use terrace_storage::{Mutation, Token, Update};
+use tokio::time::{Instant, sleep};
+
+use super::errand::{Errand, unexpected};
+use crate::Cluster;
+use crate::entry::Op;
+use crate::ids::{GroupId, NodeId};
+use crate::layout::Layout;
+use crate::message::{Answer, Ask, Miss};
+
+const PAUSE: Duration = Duration::from_millis(5);
+
+/// The leases that a write is made under, each with its node. One that has been used is taken out.
+pub type Leases = BTreeMap<GroupId, (NodeId, u64)>;
+
+impl Layout {
+    /// Updates of tables that have been dropped are left out.
+    pub fn split(&self, mutation: Arc<Mutation>) -> Vec<(GroupId, Arc<Mutation>)> {
+        let mut home = None;
+        let place = |update: Update<'_>| {
+            let table = self.tables.get(&update.table);
+            if !table.is_some_and(|table| table.is_index) {
+                home = table.and_then(|_| self.group_of(update.table, Token::of(update.key)));
+            }
+            home.filter(|_| table.is_some())
+        };
+        let groups: Vec<_> = mutation.updates().map(place).collect();
+        if let Some(&Some(only)) = groups.first().filter(|first| groups.iter().all(|group| group == *first)) {
+            return vec![(only, mutation)];
+        }
+        let mut parts = BTreeMap::<_, Mutation>::new();
+        for (update, group) in mutation.updates().zip(groups) {
+            group.into_iter().for_each(|group| parts.entry(group).or_default().add_update(update));
+        }
+        parts.into_iter().map(|(group, part)| (group, Arc::new(part))).collect()
+    }
+}
+
+impl Cluster {
+    pub(super) async fn write_under(&self, mutation: Mutation, how: Writing, leases: &mut Leases) -> Result<()> {
+        let (size, limit) = (mutation.encoded().len(), self.options.max_mutation_size);
+        if size > limit {
+            return Err(failed_write(terrace_storage::Error::TooLarge { size, limit }));
+        }
+        let mutation = Arc::new(mutation);
+        let mut parts = self.depot.layout().split(mutation.clone());
+        let errand = |group| self.errand(group, how.consistency, Lack::Write(how.kind));
+        if parts.len() <= 1 {
+            let Some((group, part)) = parts.pop() else { return Ok(()) };
+            return self.write_part(errand(group), part, how.schema, leases.remove(&group)).await;
+        }
+        parts.iter().try_for_each(|(group, _)| self.check_available(&errand(*group)))?;
+        match how.kind {
+            WriteKind::Batch => Box::pin(self.write_logged(&mutation, parts, how)).await,
+            _ => Box::pin(self.write_parts(parts, how, leases)).await,
+        }
+    }
+
+    /// Once any part has been tried, it is too late to say that the write had no effect.
+    pub(super) async fn write_parts(
+        &self,
+        parts: Vec<(GroupId, Arc<Mutation>)>,
+        how: Writing,
+        leases: &mut Leases,
+    ) -> Result<()> {
+        let write = |(group, part)| {
+            let (errand, lease) = (self.errand(group, how.consistency, Lack::Write(how.kind)), leases.remove(&group));
+            async move {
+                self.write_part(errand, part, how.schema, lease).await.map_err(|error| match error {
+                    Error::Shortfall(_) | Error::Outdated | Error::Overloaded(_) => {
+                        self.give_up(&Errand { is_in_doubt: true, ..errand }, 0)
+                    }
+                    other => other,
+                })
+            }
+        };
+        let writes: Vec<_> = parts.into_iter().map(write).collect();
+        join_all(writes).await.into_iter().collect()
+    }
+
+    pub(super) async fn write_part(
+        &self,
+        mut errand: Errand,
+        mut mutation: Arc<Mutation>,
+        mut schema: u64,
+        lease: Option<(NodeId, u64)>,
+    ) -> Result<()> {
+        loop {
+            let op = Op::Write { mutation: mutation.clone(), schema };
+            let outcome = match lease {
+                None => self.run(&mut errand, &Ask::Propose(op, None), None).await,
+                Some((node, lease)) => {
+                    Box::pin(self.propose_leased(&mut errand, node, Ask::Propose(op, Some(lease)))).await
+                }
+            };
+            match outcome {
+                Ok((leader, Answer::Number(index))) => {
+                    if leader != self.id() {
+                        self.replicas.load().get(&errand.group).inspect(|replica| replica.expect(&mutation, index));
+                    }
+                    return self.await_replicas(errand, index).await;
+                }
+                Ok(_) => return Err(unexpected()),
+                // An index is being built that the write knew nothing of.
+                Err(Error::Outdated) if lease.is_none() && Instant::now() < errand.deadline => {
+                    let engine = self.engine()?;
+                    Box::pin(self.follow_latest_schema()).await.map_err(|_| self.give_up(&errand, 0))?;
+                    schema = engine.add_index_entries(Arc::make_mut(&mut mutation))?;
+                }
+                Err(Error::Outdated) if lease.is_none() => return Err(self.give_up(&errand, 0)),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// What follows from a read may be tried only once, and only on the leader that was read.
+    async fn propose_leased(&self, errand: &mut Errand, node: NodeId, ask: Ask) -> Result<(NodeId, Answer)> {
+        match self.ask_until(errand.deadline, node, errand.group, &ask).await {
+            Ok(answer) => return Ok((node, answer)),
+            Err(Miss::InDoubt) => return Err(self.give_up(&Errand { is_in_doubt: true, ..*errand }, 0)),
+            Err(Miss::Failed(fault)) => return Err(fault.into()),
+            Err(Miss::Elsewhere(_)) => sleep(PAUSE).await,
+            Err(Miss::Outdated) => self.follow_latest_schema().await?,
+        }
+        Err(Error::Outdated)
+    }
+
+    /// A level that needs every replica promises that a read of any one will see the write.
+    pub(super) async fn await_replicas(&self, mut errand: Errand, index: u64) -> Result<()> {
+        let count = self.count(&errand)?;
+        if count.required < count.copies || count.copies == 1 {
+            return Ok(());
+        }
+        errand.is_in_doubt = true;
+        loop {
+            let seats = self.depot.layout().group(errand.group).map(|group| group.serving.clone()).unwrap_or_default();
+            let ask = Ask::Applied(index);
+            let answers = seats.iter().map(|seat| self.ask_until(errand.deadline, seat.node, errand.group, &ask));
+            match join_all(answers.collect::<Vec<_>>()).await.iter().flatten().count() {
+                done if done == seats.len() => return Ok(()),
+                done if Instant::now() >= errand.deadline => return Err(self.give_up(&errand, done)),
+                _ => sleep(10 * PAUSE).await,
+            }
+        }
+    }
+}

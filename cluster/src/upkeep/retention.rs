@@ -1,0 +1,55 @@
+//! Lets go of the old end of the commit log.
+//!
+//! A follower that needs purged entries is sent a whole slice instead. So while any node is down or behind, the log is
+//! kept up to `cluster.log_size`. Otherwise little is, since every start reads it all.
+
+use terrace_storage::LogPosition;
+
+use crate::journal::Durability;
+use crate::layout::Layout;
+use crate::{Cluster, Result};
+
+/// What is kept for followers that are merely slower.
+const USUAL_BYTES: u64 = 64 << 20;
+
+impl Cluster {
+    pub(super) async fn trim_log(&self, layout: &Layout) -> Result<()> {
+        let horizon = self.horizon(layout);
+        let replicas = self.replicas.load_full();
+        for replica in replicas.values() {
+            let (book, purged) = (&replica.book, replica.book.standing().purged);
+            let end = book.purgeable(horizon).min(replica.outlet.needed_from());
+            if book.pin() >= horizon {
+                continue;
+            } else if end > purged.map_or(0, |purged| purged.index + 1) {
+                replica.purge_up_to(end - 1).await;
+            } else if book.standing().last == purged {
+                // Only its standing is that old.
+                book.restate(Vec::new(), Durability::Applied, |_| ()).await?;
+            }
+        }
+        self.depot
+            .database
+            .keep_notes_from(replicas.values().map(|replica| replica.book.pin()).fold(horizon, Ord::min));
+        Ok(())
+    }
+
+    /// The first segment that is worth keeping.
+    fn horizon(&self, layout: &Layout) -> LogPosition {
+        let is_well = self.peers().all().values().all(|peer| peer.is_serving() && !peer.report.lock().is_behind)
+            && layout.groups().all(|(_, group)| group.is_settled());
+        let budget = match self.depot.database.check_room() {
+            Err(_) => 0,
+            Ok(()) if is_well => USUAL_BYTES.min(self.options.log_size),
+            Ok(()) => self.options.log_size,
+        };
+        let (mut kept, mut horizon) = (0, LogPosition::default());
+        for segment in self.depot.database.log_segments().into_iter().rev() {
+            (kept, horizon) = (kept + segment.bytes, segment.first);
+            if kept >= budget {
+                break;
+            }
+        }
+        horizon
+    }
+}
