@@ -69,7 +69,7 @@ impl Cluster {
         cql_address: SocketAddr,
     ) -> Result<Arc<Self>> {
         let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
-        let keys = Arc::new(Keys::new(&options.secret, options.tls).map_err(failed)?);
+        let keys = Arc::new(Keys::new(options.listen.ip(), &options.secret, options.tls).map_err(failed)?);
         let (address, (depot, books)) = (socket.local_addr().map_err(failed)?, files.start().map_err(failed)?);
         let by_name = (address.ip(), cql_address.port()).into();
         let cql_address =
@@ -151,7 +151,8 @@ impl Cluster {
         let _ = tokio::time::timeout(PATIENCE, self.depot.journal.record(Vec::new(), None, Durability::Applied)).await;
     }
 
-    async fn wait_until(&self, test: impl Fn(&Replica) -> bool) {
+    /// Waits, for a while, until every replica passes a test.
+    pub(crate) async fn wait_until(&self, test: impl Fn(&Replica) -> bool) {
         let deadline = Instant::now() + PATIENCE;
         while !self.replicas.load_full().values().all(|it| test(it))
             && Instant::now() < deadline

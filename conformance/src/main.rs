@@ -45,6 +45,9 @@ struct Replay {
     /// Prepares every read and write
     #[arg(long)]
     prepare: bool,
+    /// Keeps three copies, and reads and writes at QUORUM
+    #[arg(long)]
+    quorum: bool,
     /// Fetches rows in pages of this size
     #[arg(long, value_name = "ROWS")]
     page_size: Option<i32>,
@@ -139,7 +142,7 @@ fn record(arguments: &Record) -> Result<bool> {
 fn replay(arguments: &Replay, address: SocketAddr, admin: Option<Admin>) -> Result<bool> {
     anyhow::ensure!(admin.is_some() || !arguments.flush, "--flush needs --admin");
     let flush = admin.filter(|_| arguments.flush);
-    let mode = Mode { page_size: arguments.page_size, prepare: arguments.prepare, flush };
+    let mode = Mode { page_size: arguments.page_size, prepare: arguments.prepare, flush, quorum: arguments.quorum };
     let (mut statements, mut differing) = (0, 0);
     for script in load(&arguments.scripts, address)? {
         let differences = golden::replay(&script, address, mode)?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::AsyncRead;
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
@@ -50,7 +50,7 @@ struct Calls {
 
 impl Connection {
     pub async fn open(address: SocketAddr, keys: &Keys, greeting: Greeting) -> Result<Self, Failure> {
-        let socket = async { keys.call(TcpStream::connect(address).await?, greeting).await };
+        let socket = async { keys.call(connect(keys.source, address).await?, greeting).await };
         let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
         let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
         let run = |shared: Arc<Shared>| async move {
@@ -86,6 +86,15 @@ impl Connection {
         self.task.abort();
         self.shared.close();
     }
+}
+
+/// It calls from the address that it listens on, which is the one that a firewall knows it by.
+async fn connect(source: IpAddr, address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if source.is_ipv4() == address.is_ipv4() {
+        socket.bind((source, 0).into())?;
+    }
+    socket.connect(address).await
 }
 
 impl Drop for Connection {

@@ -10,6 +10,7 @@
 //! So it is of no use on another connection, or to someone between two TLS sessions.
 
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
@@ -64,13 +65,18 @@ const WRONG_SECRET: Failure = Failure::Mismatch("it has another cluster.secret")
 
 /// What a node makes links with.
 pub struct Keys {
+    pub(super) source: IpAddr,
     secret: hmac::Key,
     tls: Option<Tls>,
 }
 
 impl Keys {
-    pub fn new(secret: &str, tls: bool) -> io::Result<Self> {
-        Ok(Self { secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), tls: tls.then(Tls::new).transpose()? })
+    pub fn new(source: IpAddr, secret: &str, tls: bool) -> io::Result<Self> {
+        Ok(Self {
+            source,
+            secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            tls: tls.then(Tls::new).transpose()?,
+        })
     }
 
     pub(super) async fn call(&self, mut socket: TcpStream, greeting: Greeting) -> Result<Box<dyn Duplex>, Failure> {

@@ -22,7 +22,16 @@ impl Cluster {
                 node.host_id
             );
         }
-        self.rescue(&layout, GroupId::META, dead).await.map(drop)
+        self.rescue(&layout, GroupId::META, dead).await?;
+        // If another node has taken over, this one must hear from it first.
+        self.wait_until(|_| self.is_schema_rescued()).await;
+        Ok(())
+    }
+
+    /// Whether a majority of the metadata group is up by its own log, which is ahead of the layout after a rescue.
+    pub(crate) fn is_schema_rescued(&self) -> bool {
+        let roster = self.replica(GroupId::META).map(|replica| replica.roster()).unwrap_or_default();
+        !roster.voters.is_empty() && roster.has_majority(|seat| self.peers().is_up(seat.node))
     }
 
     pub(super) async fn rescue_slices(&self) -> Result<()> {

@@ -69,7 +69,7 @@ impl Cluster {
 
     pub(super) fn check_available(&self, errand: &Errand) -> Result<()> {
         let Count { copies, required, up } = self.count(errand)?;
-        if up >= required || errand.is_in_doubt {
+        if up >= required || errand.is_in_doubt || errand.group == GroupId::META && self.is_schema_rescued() {
             return Ok(());
         }
         let (what, level) = (self.depot.layout().name_of(errand.group), errand.level.name());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::request::{self, opcode};
-use super::{Parameters, Prepared, Reader, Response, Rows, segment};
+use super::{Level, Parameters, Prepared, Reader, Response, Rows, segment};
 
 /// A server that is silent for this long has hung.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -83,7 +83,12 @@ impl Connection {
 
     /// Runs a statement that must succeed, and returns its rows, if it has any.
     pub fn run(&mut self, statement: &str) -> Result<Rows> {
-        match self.query(statement, &Parameters::default())? {
+        self.run_at(Level::One, statement)
+    }
+
+    /// The same at some consistency level.
+    pub fn run_at(&mut self, level: Level, statement: &str) -> Result<Rows> {
+        match self.query(statement, &Parameters { level, ..Parameters::default() })? {
             Response::Error(code, message) => bail!("{statement}: {code}: {message}"),
             Response::Rows(rows) => Ok(rows),
             _ => Ok(Rows::default()),

@@ -10,5 +10,5 @@ pub mod segment;
 
 pub use connection::{Connection, Frame};
 pub use reader::Reader;
-pub use request::{Bound, Parameters};
+pub use request::{Bound, Level, Parameters};
 pub use response::{Column, ErrorCode, Prepared, Response, Rows};

@@ -15,7 +15,23 @@ pub mod opcode {
     pub const AUTH_RESPONSE: u8 = 0x0F;
 }
 
-const CONSISTENCY_ONE: u16 = 1;
+/// A consistency level. The discriminants are the codes on the wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the protocol's own names")]
+pub enum Level {
+    Any = 0,
+    #[default]
+    One = 1,
+    Two = 2,
+    Three = 3,
+    Quorum = 4,
+    All = 5,
+    LocalQuorum = 6,
+    EachQuorum = 7,
+    Serial = 8,
+    LocalSerial = 9,
+    LocalOne = 10,
+}
 
 /// The value given for a bind marker.
 #[derive(Clone, Debug, PartialEq)]
@@ -42,6 +58,8 @@ impl Bound {
 /// What QUERY and EXECUTE carry besides the statement.
 #[derive(Clone, Debug, Default)]
 pub struct Parameters {
+    /// How many replicas must answer.
+    pub level: Level,
     /// Values by position.
     pub values: Vec<Bound>,
     /// The most rows in a page; none asks for all rows at once.
@@ -73,7 +91,7 @@ impl Parameters {
             flags |= 0x100;
             fields.extend(now.to_be_bytes());
         }
-        out.extend(CONSISTENCY_ONE.to_be_bytes());
+        out.extend((self.level as u16).to_be_bytes());
         out.extend(&flags.to_be_bytes()[if version == 5 { 0 } else { 3 }..]);
         out.extend(fields);
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, bail, ensure};
 
@@ -33,6 +34,8 @@ pub enum Response {
     SchemaChange(String),
     /// The same, pushed to a connection that registered for it.
     SchemaEvent(String),
+    /// A pushed change of topology or status, such as `NEW_NODE` or `DOWN`, and the node's address.
+    NodeEvent(String, SocketAddr),
 }
 
 /// The code of an ERROR message.
@@ -147,11 +150,11 @@ impl Response {
                 5 => Self::SchemaChange(schema_change(body)?),
                 kind => bail!("unknown kind of result: {kind}"),
             },
-            0x0C => {
-                let kind = body.string()?;
-                ensure!(kind == "SCHEMA_CHANGE", "unexpected event: {kind}");
-                Self::SchemaEvent(schema_change(body)?)
-            }
+            0x0C => match body.string()?.as_str() {
+                "SCHEMA_CHANGE" => Self::SchemaEvent(schema_change(body)?),
+                "TOPOLOGY_CHANGE" | "STATUS_CHANGE" => Self::NodeEvent(body.string()?, address(body)?),
+                kind => bail!("unexpected event: {kind}"),
+            },
             _ => bail!("unexpected opcode {opcode:#04x}"),
         };
         ensure!(body.is_empty(), "bytes are left over after {response:?}");
@@ -200,6 +203,15 @@ fn prepared(version: u8, body: &mut Reader) -> Result<Prepared> {
     let key_indexes = (0..key_parts).map(|_| body.short()).collect::<Result<_>>()?;
     let variables = columns(body, flags, count)?;
     Ok(Prepared { id, result_id, variables, key_indexes, columns: metadata(body)?.0.columns })
+}
+
+fn address(body: &mut Reader) -> Result<SocketAddr> {
+    let ip = match body.array()? {
+        [4] => IpAddr::from(body.array::<4>()?),
+        [16] => IpAddr::from(body.array::<16>()?),
+        [length] => bail!("an address has {length} bytes"),
+    };
+    Ok((ip, u16::try_from(body.int()?)?).into())
 }
 
 fn schema_change(body: &mut Reader) -> Result<String> {

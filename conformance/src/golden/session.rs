@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 
 use super::logins::{self, Logins};
 use super::{Action, Command, Outcome, View};
-use crate::client::{Connection, ErrorCode, Parameters, Prepared, Response, Rows};
+use crate::client::{Connection, ErrorCode, Level, Parameters, Prepared, Response, Rows};
 use crate::harness::Admin;
 use crate::value::encode_all;
 
@@ -31,6 +31,8 @@ pub struct Mode {
     pub prepare: bool,
     /// Flushes after each write, through this admin API.
     pub flush: Option<Admin>,
+    /// Keeps three copies, and reads and writes at `QUORUM`.
+    pub quorum: bool,
 }
 
 /// A statement's text, and its id if it is to run prepared.
@@ -71,8 +73,9 @@ impl Session {
     pub fn start(address: SocketAddr, mode: Mode) -> Result<Self> {
         let mut connection = logins::start(address)?;
         connection.run(&format!("DROP KEYSPACE IF EXISTS {KEYSPACE}"))?;
+        let copies = if mode.quorum { 3 } else { 1 };
         connection.run(&format!(
-            "CREATE KEYSPACE {KEYSPACE} WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': 1}}"
+            "CREATE KEYSPACE {KEYSPACE} WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': {copies}}}"
         ))?;
         connection.run(&format!("USE {KEYSPACE}"))?;
         let now = (SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() + DAY).try_into()?;
@@ -82,7 +85,8 @@ impl Session {
     /// Runs a command. An error means that the session is lost; what the server refuses is an [`Outcome`].
     pub fn run(&mut self, command: &Command) -> Result<Outcome> {
         let mut statement = Statement { text: command.text.clone(), prepared: None };
-        let mut parameters = Parameters { now_in_seconds: Some(self.now), ..Parameters::default() };
+        let level = if self.mode.quorum { Level::Quorum } else { Level::One };
+        let mut parameters = Parameters { level, now_in_seconds: Some(self.now), ..Parameters::default() };
         match command.action {
             Action::Advance => {
                 self.now += command.text.parse::<i32>().context("advance> takes a number of seconds")?;

@@ -2,6 +2,7 @@
 
 mod admin;
 mod binary;
+mod cluster;
 mod server;
 
 use std::thread::sleep;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 pub use admin::{Admin, Metrics};
 use anyhow::{Result, ensure};
 pub use binary::{terrace, terrace_at};
+pub use cluster::Cluster;
 pub use server::Server;
 
 /// Long enough for anything that is going to happen, even on a busy machine.

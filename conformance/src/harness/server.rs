@@ -1,7 +1,7 @@
 //! One `terrace` process with a folder of its own. Dropping it kills the process and removes the folder.
 
 use std::fs::{self, File};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
@@ -46,9 +46,14 @@ impl Server {
     }
 
     /// The same, with the working directory in `parent`.
-    pub fn start_in(mut command: Command, parent: &Path) -> Result<Self> {
+    pub fn start_in(command: Command, parent: &Path) -> Result<Self> {
+        Self::start_at(command, parent, (Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    /// The same, with CQL at this address.
+    pub fn start_at(mut command: Command, parent: &Path, listen: SocketAddr) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("terrace-").tempdir_in(parent)?;
-        command.args(["--set", "listen=127.0.0.1:0", "--set", "admin_listen=127.0.0.1:0"]).current_dir(&folder);
+        command.args(["--set", &format!("listen={listen}"), "--set", "admin_listen=127.0.0.1:0"]).current_dir(&folder);
         let (process, address, admin) = launch(&mut command, folder.path())?;
         Ok(Self { process, command, address, admin, folder })
     }
@@ -89,6 +94,11 @@ impl Server {
     pub fn stop(&mut self) -> Result<ExitStatus> {
         kill_process(Pid::from_child(&self.process.0), Signal::TERM)?;
         wait_for("the server to stop", || Ok(self.process.0.try_wait()?))
+    }
+
+    /// Stops or resumes the process, as SIGSTOP and SIGCONT do.
+    pub fn set_paused(&self, is_paused: bool) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process.0), if is_paused { Signal::STOP } else { Signal::CONT })?)
     }
 
     /// Changes a setting, given as `KEY=VALUE`, from the next start on.

@@ -1,8 +1,8 @@
 //! Replays every golden script, in each of the ways in which a statement can reach its data.
 
 use anyhow::{Result, ensure};
-use terrace_conformance::golden::{Mode, Script, asks_for_login, replay};
-use terrace_conformance::harness::Server;
+use terrace_conformance::golden::{Difference, Mode, Script, asks_for_login, replay};
+use terrace_conformance::harness::{Cluster, Server};
 
 fn replay_all(mode: impl FnOnce(&Server) -> Mode) -> Result<()> {
     let server = Server::start(&["commitlog.sync=periodic"])?;
@@ -11,10 +11,16 @@ fn replay_all(mode: impl FnOnce(&Server) -> Mode) -> Result<()> {
 
 /// Replays the scripts that are for a server with logins on, or the others, whichever suit this one.
 fn replay_on(server: &Server, mode: Mode) -> Result<()> {
+    replay_but_for(server, mode, |_| false)
+}
+
+/// The same, where some differences are as they should be.
+fn replay_but_for(server: &Server, mode: Mode, is_right: fn(&Difference) -> bool) -> Result<()> {
     let has_logins = asks_for_login(server.address())?;
     let mut differences = Vec::new();
     for script in Script::load(&Script::folder())?.iter().filter(|script| script.logs_in() == has_logins) {
-        differences.extend(replay(script, server.address(), mode)?.iter().map(ToString::to_string));
+        differences
+            .extend(replay(script, server.address(), mode)?.iter().filter(|it| !is_right(it)).map(ToString::to_string));
     }
     ensure!(differences.is_empty(), "{} statements differ:\n{}", differences.len(), differences.join("\n"));
     Ok(())
@@ -27,7 +33,7 @@ fn from_memtables() -> Result<()> {
 
 #[test]
 fn prepared_with_a_flush_after_every_write() -> Result<()> {
-    replay_all(|server| Mode { prepare: true, flush: Some(server.admin()), page_size: None })
+    replay_all(|server| Mode { prepare: true, flush: Some(server.admin()), ..Mode::default() })
 }
 
 #[test]
@@ -37,7 +43,7 @@ fn in_pages_of_one_row() -> Result<()> {
 
 #[test]
 fn prepared_in_pages_of_two_rows() -> Result<()> {
-    replay_all(|_| Mode { page_size: Some(2), prepare: true, flush: None })
+    replay_all(|_| Mode { page_size: Some(2), prepare: true, ..Mode::default() })
 }
 
 #[test]
@@ -46,4 +52,24 @@ fn with_logins_as_queries_and_prepared() -> Result<()> {
     [false, true]
         .into_iter()
         .try_for_each(|prepare| replay_on(&Server::start(&settings)?, Mode { prepare, ..Mode::default() }))
+}
+
+/// The scripts were recorded on one node, with one copy.
+fn shows_the_cluster(Difference { command, expected, actual, .. }: &Difference) -> bool {
+    let with_three_copies =
+        expected.replace("factor'': ''1", "factor'': ''3").replace(r#"factor": "1"#, r#"factor": "3"#);
+    *actual == with_three_copies || command.text.contains("system.peers") && actual.matches("\n'127.").count() == 2
+}
+
+/// The second node leads a third of the slices, and forwards the rest.
+#[test]
+fn on_three_nodes() -> Result<()> {
+    let cluster = Cluster::start(3, &["commitlog.sync=periodic", "cluster.slices=3", "snapshot.auto=false"])?;
+    replay_but_for(&cluster.nodes[1], Mode { quorum: true, page_size: Some(2), ..Mode::default() }, shows_the_cluster)
+}
+
+#[test]
+fn with_logins_on_three_nodes() -> Result<()> {
+    let settings = ["auth.enabled=true", "auth.superuser_password=cassandra", "auth.hash_cost=4", "cluster.slices=3"];
+    replay_but_for(&Cluster::start(3, &settings)?.nodes[1], Mode::default(), shows_the_cluster)
 }

@@ -1,0 +1,109 @@
+//! Several `terrace` processes as one cluster.
+//!
+//! Drivers expect all nodes to have the same port. So each node has a loopback address of its own, in a block that is
+//! drawn at random for each cluster.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use super::{Server, terrace, terrace_at, wait_for};
+
+/// Both are below the ports that the system gives to outgoing connections.
+const CQL_PORT: u16 = 19_042;
+const LINK_PORT: u16 = 17_000;
+const SEEDS: u8 = 3;
+
+/// Dropping it kills its nodes, and removes their folders.
+pub struct Cluster {
+    /// In the order in which they were added.
+    pub nodes: Vec<Server>,
+    block: [u8; 2],
+    added: u8,
+    binary: Option<PathBuf>,
+    parent: PathBuf,
+    settings: Vec<String>,
+}
+
+impl Cluster {
+    /// Starts this many nodes with `settings` of the form `KEY=VALUE`, and waits until they have [settled](Self::settle).
+    pub fn start(nodes: usize, settings: &[&str]) -> Result<Self> {
+        let mut cluster = Self::empty(None, &std::env::temp_dir(), settings);
+        (0..nodes).try_for_each(|_| cluster.add(&[]))?;
+        cluster.settle()?;
+        Ok(cluster)
+    }
+
+    /// One with no nodes yet. They will run `binary`, or else that of [`terrace`], in folders under `parent`.
+    pub fn empty(binary: Option<&Path>, parent: &Path, settings: &[&str]) -> Self {
+        Self {
+            nodes: Vec::new(),
+            block: [fastrand::u8(1..255), fastrand::u8(..)],
+            added: 0,
+            binary: binary.map(Path::to_owned),
+            parent: parent.to_owned(),
+            settings: settings.iter().map(ToString::to_string).collect(),
+        }
+    }
+
+    /// Starts another node, with some `settings` of its own. It may have yet to get its data.
+    pub fn add(&mut self, settings: &[&str]) -> Result<()> {
+        self.added += 1;
+        let address = SocketAddr::from((self.ip(self.added), CQL_PORT));
+        self.nodes.push(Server::start_at(self.command(address, settings)?, &self.parent, address)?);
+        Ok(())
+    }
+
+    /// Kills a node, and starts one with no data at its address.
+    pub fn wipe(&mut self, node: usize) -> Result<()> {
+        let address = self.nodes.remove(node).address();
+        self.nodes.insert(node, Server::start_at(self.command(address, &[])?, &self.parent, address)?);
+        Ok(())
+    }
+
+    /// Where a node listens for the others.
+    pub fn link_address(&self, node: usize) -> SocketAddr {
+        (self.nodes[node].address().ip(), LINK_PORT).into()
+    }
+
+    /// Waits until every node sees just these nodes, and all replicas are in their places, current and led.
+    pub fn settle(&self) -> Result<()> {
+        const NONE_OF: [&str; 4] = [
+            "terrace_cluster_moving_groups",
+            r#"terrace_cluster_nodes{state="down"}"#,
+            r#"terrace_cluster_replicas{role="behind"}"#,
+            r#"terrace_cluster_replicas{role="leaderless"}"#,
+        ];
+        let has_settled = |node: &Server| {
+            let metrics = node.admin().metrics()?;
+            let unsettled = NONE_OF.iter().map(|selector| metrics.sum(selector)).sum::<Result<f64>>()?;
+            anyhow::Ok(unsettled == 0.0 && metrics.sum("terrace_cluster_nodes")? == self.nodes.len() as f64)
+        };
+        wait_for("the cluster to settle", || {
+            let settled = self.nodes.iter().map(has_settled).collect::<Result<Vec<_>>>()?;
+            Ok(settled.into_iter().all(|it| it).then_some(()))
+        })
+    }
+
+    /// The sum of a metric over all nodes.
+    pub fn sum(&self, selector: &str) -> Result<f64> {
+        self.nodes.iter().map(|node| node.admin().metrics()?.sum(selector)).sum()
+    }
+
+    fn ip(&self, number: u8) -> Ipv4Addr {
+        Ipv4Addr::new(127, self.block[0], self.block[1], number)
+    }
+
+    fn command(&self, address: SocketAddr, own: &[&str]) -> Result<Command> {
+        let seeds: Vec<_> = (1..=SEEDS).map(|number| format!("{}:{LINK_PORT}", self.ip(number))).collect();
+        let (listen, seeds) =
+            (format!("cluster.listen={}:{LINK_PORT}", address.ip()), format!("cluster.seeds={}", seeds.join(",")));
+        let secret = format!("cluster.secret=that of {}", self.ip(0));
+        let shared = [&listen, &seeds, &secret].into_iter().chain(&self.settings).map(String::as_str);
+        let mut command = self.binary.as_deref().map_or_else(terrace, terrace_at)?;
+        command.args(shared.chain(own.iter().copied()).flat_map(|setting| ["--set", setting]));
+        Ok(command)
+    }
+}

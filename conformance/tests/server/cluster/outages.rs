@@ -1,0 +1,153 @@
+//! Nodes that stop, and come back with their data.
+
+use std::thread;
+
+use anyhow::Result;
+use terrace_conformance::client::{ErrorCode, Level};
+use terrace_conformance::harness::wait_for;
+
+use super::traffic::{self, Traffic};
+use super::{TABLE, assert_filled, await_down, failure, fill, start};
+use crate::support::{connect, lines, noise};
+
+const READ: &str = "SELECT v FROM t WHERE k = 0";
+const UNAVAILABLE: Option<ErrorCode> = Some(ErrorCode::UNAVAILABLE);
+
+#[test]
+fn a_rolling_restart_fails_no_request() -> Result<()> {
+    let mut cluster = start(3, &[], &[traffic::TABLE])?;
+    let traffic = Traffic::start(&cluster.nodes[0])?;
+    for node in 0..3 {
+        assert!(cluster.nodes[node].stop()?.success());
+        cluster.nodes[node].restart()?;
+        cluster.settle()?;
+        traffic.await_a_round()?;
+    }
+    traffic.finish()
+}
+
+#[test]
+fn unavailable_says_that_too_few_are_up_and_that_nothing_was_done() -> Result<()> {
+    let mut cluster = start(3, &[], &[TABLE])?;
+    fill(&cluster.nodes[0], Level::All, 0..20)?;
+    let overwrite = "UPDATE t SET v = -1 WHERE k = 0";
+
+    cluster.nodes[2].kill()?;
+    await_down(&cluster.nodes[0], 1)?;
+    for statement in [READ, overwrite] {
+        assert_eq!(failure(&cluster.nodes[0], Level::All, statement)?, UNAVAILABLE);
+    }
+    fill(&cluster.nodes[0], Level::Quorum, 20..40)?;
+    assert_filled(&cluster.nodes[0], Level::Quorum, 40);
+
+    cluster.nodes[1].kill()?;
+    await_down(&cluster.nodes[0], 2)?;
+    let conditional = format!("{overwrite} IF EXISTS");
+    for (level, statement) in [(Level::Quorum, READ), (Level::One, overwrite), (Level::One, &conditional)] {
+        assert_eq!(failure(&cluster.nodes[0], level, statement)?, UNAVAILABLE, "{statement}");
+    }
+    assert_eq!(failure(&cluster.nodes[0], Level::One, "DROP TABLE t")?, UNAVAILABLE);
+    assert_filled(&cluster.nodes[0], Level::One, 40);
+
+    cluster.nodes[1..].iter_mut().try_for_each(|node| node.restart())?;
+    cluster.settle()?;
+    cluster.nodes.iter().for_each(|node| assert_filled(node, Level::All, 40));
+    Ok(())
+}
+
+#[test]
+fn a_write_that_may_yet_take_effect_is_a_timeout() -> Result<()> {
+    let cluster = start(3, &["cluster.request_timeout=1s"], &[TABLE])?;
+    let mut connection = connect(&cluster.nodes[0])?;
+    cluster.nodes[1..].iter().try_for_each(|node| node.set_paused(true))?;
+    let outcome = connection.query("INSERT INTO t (k, v) VALUES (0, 0)", &Default::default())?;
+    cluster.nodes[1..].iter().try_for_each(|node| node.set_paused(false))?;
+    // Only a machine that stalls for seconds has seen them as down before the write.
+    match outcome {
+        terrace_conformance::client::Response::Error(ErrorCode::WRITE_TIMEOUT, _) => {}
+        terrace_conformance::client::Response::Error(ErrorCode::UNAVAILABLE, _) => {
+            cluster.settle()?;
+            assert_filled(&cluster.nodes[0], Level::Quorum, 0);
+        }
+        other => panic!("{other:?}"),
+    }
+    Ok(())
+}
+
+#[test]
+fn all_nodes_killed_at_once_lose_nothing() -> Result<()> {
+    let mut cluster = start(3, &["memtable.size=256KiB", "commitlog.sync=group"], &[TABLE])?;
+    for end in [300, 600] {
+        fill(&cluster.nodes[0], Level::One, end - 300..end)?;
+        cluster.nodes.iter_mut().try_for_each(|node| node.kill())?;
+        cluster.nodes.iter_mut().rev().try_for_each(|node| node.restart())?;
+        cluster.settle()?;
+        cluster.nodes.iter().for_each(|node| assert_filled(node, Level::Quorum, end));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_node_that_the_log_has_left_behind_is_sent_its_slices() -> Result<()> {
+    let small = ["cluster.log_size=1MiB", "commitlog.segment_size=1MiB", "memtable.size=1MiB", "cluster.slices=3"];
+    let mut cluster = start(3, &small, &[TABLE, "CREATE TABLE bulk (k int PRIMARY KEY, v text)"])?;
+    fill(&cluster.nodes[0], Level::All, 0..60)?;
+    cluster.nodes[2].kill()?;
+    let mut connection = connect(&cluster.nodes[0])?;
+    (30..60).try_for_each(|k| connection.run(&format!("DELETE FROM t WHERE k = {k}")).map(drop))?;
+    connection.run("CREATE TABLE later (k int PRIMARY KEY)")?;
+    connection.run("INSERT INTO later (k) VALUES (7)")?;
+    (0..80).try_for_each(|k| {
+        connection.run(&format!("INSERT INTO bulk (k, v) VALUES ({k}, '{}')", noise(k, 80_000))).map(drop)
+    })?;
+    for node in &cluster.nodes[..2] {
+        node.admin().flush()?;
+        let is_trimmed = || Ok((node.admin().metrics()?.sum("terrace_cluster_log_bytes")? < 3e6).then_some(()));
+        wait_for("the log to be trimmed", is_trimmed)?;
+    }
+
+    cluster.nodes[2].restart()?;
+    cluster.settle()?;
+    assert!(cluster.nodes[0].admin().metrics()?.sum("terrace_cluster_streamed_bytes_total")? > 1e6);
+    assert_filled(&cluster.nodes[2], Level::All, 30);
+    // Alone, and from its own files.
+    cluster.nodes.iter_mut().try_for_each(|node| node.kill())?;
+    cluster.nodes[2].restart()?;
+    assert_filled(&cluster.nodes[2], Level::One, 30);
+    let mut connection = connect(&cluster.nodes[2])?;
+    assert_eq!(lines(&connection.run("SELECT k FROM later")?), ["7"]);
+    assert_eq!(lines(&connection.run("SELECT count(v) FROM bulk")?), ["80"]);
+    Ok(())
+}
+
+#[test]
+fn a_logged_batch_is_finished_when_its_coordinator_dies() -> Result<()> {
+    const ROWS: usize = 20;
+    let mut cluster = start(3, &["cluster.request_timeout=2s"], &[TABLE])?;
+    let write = |client: usize, mut connection: terrace_conformance::client::Connection| {
+        let batch = |v| (0..ROWS).map(move |k| format!("UPDATE t SET v = {v} WHERE k = {};", client * ROWS + k));
+        (0..100_000).try_for_each(|v| {
+            connection.run(&format!("BEGIN BATCH {} APPLY BATCH", String::from_iter(batch(v)))).map(drop)
+        })
+    };
+    thread::scope(|scope| {
+        for client in 0..16 {
+            let connection = connect(&cluster.nodes[0])?;
+            scope.spawn(move || write(client, connection));
+        }
+        let has_written = || Ok((cluster.sum("terrace_cluster_proposals_total")? > 3000.0).then_some(()));
+        wait_for("batches", has_written).and(cluster.nodes[0].kill())
+    })?;
+    let mut connection = connect(&cluster.nodes[1])?;
+    wait_for("every batch to be whole", || {
+        let mut is_whole = |client: usize| {
+            let keys: Vec<_> = (0..ROWS).map(|k| (client * ROWS + k).to_string()).collect();
+            let read = format!("SELECT v FROM t WHERE k IN ({})", keys.join(", "));
+            let values = connection.run_at(Level::Quorum, &read).map(|rows| lines(&rows));
+            values.is_ok_and(|all| all.is_empty() || all.len() == ROWS && all.iter().all(|v| *v == all[0]))
+        };
+        let replayed =
+            cluster.nodes[1..].iter().map(|it| it.admin().metrics()?.sum("terrace_cluster_batches_replayed_total"));
+        Ok((replayed.sum::<Result<f64>>()? > 0.0 && (0..16).all(&mut is_whole)).then_some(()))
+    })
+}
