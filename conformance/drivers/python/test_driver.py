@@ -58,7 +58,7 @@ class Driver(DriverTest):
         self.assertEqual(events.indexes["events_by_body"].index_options, {"target": "body"})
         self.assertEqual(keyspace.tables["every_type"].columns["v_nested"].cql_type, "map<text, frozen<list<int>>>")
         self.assertEqual(keyspace.user_types["address"].field_types, ["text", "int"])
-        self.assertEqual(len(cluster.metadata.get_replicas("matrix", b"key")), 1)
+        self.assertEqual(len(cluster.metadata.get_replicas("matrix", b"key")), int(os.environ["NODES"]))
 
     def test_types_in_each_protocol_version(self):
         for version in (3, 4, 5):

@@ -22,20 +22,15 @@ var (
 	clients = flag.Int("clients", 12, "how many clients run at once")
 )
 
-const (
-	patience = 2 * time.Minute
-	// stretch is how many operations are answered between two disturbances.
-	stretch = 300
-)
+// stretch is how many operations are answered between two disturbances.
+const stretch = 300
 
 // The servers are at $CQL_HOST, a list with commas, and $CQL_PORT. `$CQL_SERVER flush`, `compact` and `crash` disturb them.
 func TestHistory(t *testing.T) {
-	cluster := gocql.NewCluster(strings.Split(os.Getenv("CQL_HOST"), ",")...)
+	cluster := quiet(gocql.NewCluster(strings.Split(os.Getenv("CQL_HOST"), ",")...))
 	cluster.Port, _ = strconv.Atoi(os.Getenv("CQL_PORT"))
-	cluster.Keyspace, cluster.ProtoVersion, cluster.NumConns = "history", 4, 1
-	cluster.Logger = log.New(io.Discard, "", 0)
 
-	r := record(cluster, *clients)
+	r := record(func() *gocql.ClusterConfig { return cluster }, *clients, 0)
 	defer r.stop()
 	for range *rounds {
 		for _, disturbance := range []string{"flush", "flush", "compact", "crash"} {
@@ -49,6 +44,26 @@ func TestHistory(t *testing.T) {
 	}
 	r.stop()
 
+	r.summarize(t)
+	expect(t, porcupine.Ok, r.history)
+
+	// The same history is refused once an early write is taken out of it, as if it had been lost.
+	for _, lost := range []kind{create, add} {
+		at := slices.IndexFunc(r.history, func(operation porcupine.Operation) bool {
+			return operation.Input.(input).kind == lost && (lost == add || operation.Output.(output).applied)
+		})
+		expect(t, porcupine.Illegal, slices.Delete(slices.Clone(r.history), at, at+1))
+	}
+}
+
+func quiet(cluster *gocql.ClusterConfig) *gocql.ClusterConfig {
+	cluster.Keyspace, cluster.ProtoVersion, cluster.NumConns = "history", 4, 1
+	cluster.Logger = log.New(io.Discard, "", 0)
+	return cluster
+}
+
+// summarize logs what the clients did, and fails unless that was their work.
+func (r *recorder) summarize(t *testing.T) {
 	var applied, unknown int
 	for _, operation := range r.history {
 		if out := operation.Output.(output); out.unknown {
@@ -60,15 +75,6 @@ func TestHistory(t *testing.T) {
 	t.Logf("%d operations: %d conditions held, and %d writes got no answer", len(r.history), applied, unknown)
 	if len(r.refusals) > 0 || applied == 0 {
 		t.Fatalf("the clients did not do their work: %v", r.refusals)
-	}
-	expect(t, porcupine.Ok, r.history)
-
-	// The same history is refused once an early write is taken out of it, as if it had been lost.
-	for _, lost := range []kind{create, add} {
-		at := slices.IndexFunc(r.history, func(operation porcupine.Operation) bool {
-			return operation.Input.(input).kind == lost && (lost == add || operation.Output.(output).applied)
-		})
-		expect(t, porcupine.Illegal, slices.Delete(slices.Clone(r.history), at, at+1))
 	}
 }
 

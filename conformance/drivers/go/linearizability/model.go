@@ -1,7 +1,8 @@
 // Package linearizability checks that conditional writes and counters are linearizable, with Porcupine as the judge.
 //
 // This file is the specification: what each operation may answer, given the ones before it. It knows nothing of the
-// server, and record.go knows nothing of how many nodes there are.
+// server, and record.go knows nothing of how many nodes there are. nodes.go runs a cluster, faults.go harms it, and
+// ledger.go accounts for plain writes meanwhile.
 package linearizability
 
 import "github.com/anishathalye/porcupine"
@@ -9,7 +10,7 @@ import "github.com/anishathalye/porcupine"
 type kind int
 
 const (
-	read   kind = iota // SELECT at SERIAL
+	read   kind = iota // SELECT at SERIAL or QUORUM
 	create             // INSERT ... IF NOT EXISTS
 	swap               // UPDATE ... IF v = expected
 	remove             // DELETE ... IF v = expected

@@ -14,8 +14,11 @@ import (
 
 // A recorder runs clients, and keeps what they asked and were told.
 type recorder struct {
-	cluster *gocql.ClusterConfig
+	// cluster says where a client's next session goes.
+	cluster func() *gocql.ClusterConfig
 	start   time.Time
+	// pause is the time between two operations of a client.
+	pause time.Duration
 	// generation chooses the keys in use. Moving on keeps each object's history short enough to check.
 	generation atomic.Int64
 	answered   atomic.Int64
@@ -32,18 +35,29 @@ type recorder struct {
 // keysInUse is how many registers, and how many counters, the clients fight over at a time.
 const keysInUse = 3
 
-func record(cluster *gocql.ClusterConfig, clients int) *recorder {
-	r := &recorder{cluster: cluster, start: time.Now()}
+func record(cluster func() *gocql.ClusterConfig, clients int, pause time.Duration) *recorder {
+	r := &recorder{cluster: cluster, start: time.Now(), pause: pause}
 	for id := range clients {
-		r.clients.Add(1)
-		go func() {
-			defer r.clients.Done()
-			for !r.stopping.Load() {
-				r.runSession(id)
-			}
-		}()
+		known := map[object]int64{}
+		r.run(func(session *gocql.Session) error { return r.step(session, id, known) })
 	}
 	return r
+}
+
+// run starts a client that takes one step after another. After a failure, and now and then, it gets a new session.
+func (r *recorder) run(step func(*gocql.Session) error) {
+	r.clients.Add(1)
+	go func() {
+		defer r.clients.Done()
+		for ; !r.stopping.Load(); time.Sleep(20 * time.Millisecond) {
+			if session, err := r.cluster().CreateSession(); err == nil {
+				for steps := 0; steps < 200 && !r.stopping.Load() && step(session) == nil; steps++ {
+					time.Sleep(r.pause)
+				}
+				session.Close()
+			}
+		}
+	}()
 }
 
 func (r *recorder) stop() {
@@ -51,28 +65,23 @@ func (r *recorder) stop() {
 	r.clients.Wait()
 }
 
-// runSession sends one operation at a time on a new session, until one fails.
-func (r *recorder) runSession(id int) {
-	session, err := r.cluster.CreateSession()
-	if err != nil {
-		time.Sleep(20 * time.Millisecond)
-		return
+// step sends one operation. `known` is what its client last saw of each object.
+func (r *recorder) step(session *gocql.Session, id int, known map[object]int64) error {
+	in := r.choose(known)
+	operation := porcupine.Operation{ClientId: id, Input: in, Call: int64(time.Since(r.start))}
+	out, err := perform(session, in)
+	operation.Output, operation.Return = out, int64(time.Since(r.start))
+	r.keep(operation, err)
+	if known[in.object] = out.seen; out.applied {
+		known[in.object] = in.value
 	}
-	defer session.Close()
-	known := map[object]int64{}
-	for !r.stopping.Load() {
-		in := r.choose(known)
-		operation := porcupine.Operation{ClientId: id, Input: in, Call: int64(time.Since(r.start))}
-		out, err := perform(session, in)
-		operation.Output, operation.Return = out, int64(time.Since(r.start))
-		r.keep(operation, err)
-		if err != nil {
-			return
-		}
-		if known[in.object] = out.seen; out.applied {
-			known[in.object] = in.value
-		}
-	}
+	return err
+}
+
+// didNothing says whether an error promises that its request had no effect. The server is held to that.
+func didNothing(err error) bool {
+	var refusal gocql.RequestError
+	return errors.As(err, &refusal) && refusal.Code() == gocql.ErrCodeUnavailable
 }
 
 // choose gives every write a value of its own, and has it expect what its client last saw.
@@ -104,7 +113,7 @@ func (r *recorder) keep(operation porcupine.Operation, err error) {
 	switch {
 	case err == nil:
 		r.answered.Add(1)
-	case operation.Input.(input).kind == read:
+	case operation.Input.(input).kind == read || didNothing(err):
 		return
 	default:
 		operation.Output, operation.Return = output{unknown: true}, math.MaxInt64
@@ -119,7 +128,8 @@ func perform(session *gocql.Session, in input) (out output, err error) {
 	switch in.kind {
 	case read:
 		// The driver has no constant for reading at SERIAL.
-		query := session.Query("SELECT v FROM registers WHERE k = ?", key).Consistency(gocql.Consistency(gocql.Serial))
+		level := []gocql.Consistency{gocql.Consistency(gocql.Serial), gocql.Quorum}[rand.Intn(2)]
+		query := session.Query("SELECT v FROM registers WHERE k = ?", key).Consistency(level)
 		if in.object.isCounter {
 			query = session.Query("SELECT v FROM counters WHERE k = ?", key)
 		}

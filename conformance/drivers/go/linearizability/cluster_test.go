@@ -1,0 +1,133 @@
+package linearizability
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+	"github.com/gocql/gocql"
+)
+
+var (
+	firstSeed = flag.Int("seed", 0, "the seed of the first cluster")
+	seeds     = flag.Int("seeds", 1, "how many clusters are tried, each with the next seed")
+	perRun    = flag.Int("faults", 4, "how many faults each suffers")
+)
+
+// Small enough that each run flushes, compacts, trims its log and sends snapshots.
+var cramped = []string{
+	"memtable.size=1MiB", "cache.ram_size=256KiB", "cache.ssd_size=4MiB", "commitlog.segment_size=1MiB", "threads=1",
+	"cluster.log_size=1MiB", "cluster.slices=6", "cluster.request_timeout=2s",
+}
+
+// TestFaults starts clusters of $SERVER_BINARY. A seed fixes the cluster and its faults, but not their timing.
+func TestFaults(t *testing.T) {
+	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+		t.Run(strconv.Itoa(seed), func(t *testing.T) {
+			t.Parallel()
+			folder, err := os.MkdirTemp("", "terrace-faults-")
+			must(t, err)
+			f := &farm{binary: os.Getenv("SERVER_BINARY"), folder: folder, block: seed % 256}
+			defer func() {
+				if err := f.close(); err != nil || t.Failed() {
+					t.Fatalf("the nodes' files are left in %s: %v", folder, err)
+				}
+				must(t, os.RemoveAll(folder))
+			}()
+			try(t, f, seed)
+		})
+	}
+}
+
+func try(t *testing.T, f *farm, seed int) {
+	random := rand.New(rand.NewSource(int64(seed)))
+	f.settings = append([]string{"commitlog.sync=" + []string{"group", "periodic"}[random.Intn(2)]}, cramped...)
+	for range 3 + random.Intn(3) {
+		_, err := f.add()
+		must(t, err)
+	}
+	must(t, f.settle())
+	must(t, createSchema(f.members()[0]))
+
+	anyNode := func() *gocql.ClusterConfig { nodes := f.members(); return through(nodes[rand.Intn(len(nodes))]) }
+	r, ledgers := record(anyNode, 6, 4*time.Millisecond), []*ledger{{id: 0}, {id: 1}}
+	defer r.stop()
+	for _, l := range ledgers {
+		r.run(l.step)
+	}
+	var names []string
+	for round := range *perRun {
+		// Consecutive seeds begin with every fault in turn.
+		fault := faults[(seed+round*random.Intn(len(faults)))%len(faults)]
+		r.await(t)
+		names = append(names, fault.name)
+		if err := f.cause(random, fault); err != nil {
+			t.Fatalf("%q: %v", names, err)
+		}
+		r.await(t)
+		r.generation.Add(1)
+	}
+	r.stop()
+	must(t, f.settle())
+
+	t.Logf("%d nodes, %q", len(f.members()), names)
+	r.summarize(t)
+	expect(t, porcupine.Ok, r.history)
+	for _, l := range ledgers {
+		must(t, l.wrong)
+		t.Logf("%d rows in a ledger", len(l.rows))
+		for _, n := range f.members() {
+			audit(t, l, n)
+		}
+	}
+}
+
+// audit has a node's own replicas agree with a ledger, once its batches in doubt have been finished.
+func audit(t *testing.T, l *ledger, n *node) {
+	session, err := through(n).CreateSession()
+	must(t, err)
+	defer session.Close()
+	isFinal := func() bool { err = l.audit(session); return !errors.Is(err, errHalfOfABatch) }
+	if until("the batches", isFinal) != nil || err != nil {
+		t.Fatalf("through %s: %v", n.ip, err)
+	}
+}
+
+// through keeps a driver to one node, so that those which are cut off get requests too.
+func through(n *node) *gocql.ClusterConfig {
+	config := quiet(gocql.NewCluster(n.ip))
+	config.HostFilter, config.DisableInitialHostLookup = gocql.WhiteListHostFilter(n.ip), true
+	config.Timeout, config.ConnectTimeout = 3*time.Second, time.Second
+	return config
+}
+
+func createSchema(n *node) error {
+	schema, err := os.ReadFile("schema.cql")
+	config := through(n)
+	config.Keyspace, config.Timeout = "", patience
+	session, failure := config.CreateSession()
+	if err = errors.Join(err, failure); err != nil {
+		return err
+	}
+	defer session.Close()
+	for _, statement := range strings.Split(strings.TrimSuffix(string(schema), ";\n"), ";\n") {
+		if err := session.Query(statement).Exec(); err != nil {
+			return fmt.Errorf("%s: %w", statement, err)
+		}
+	}
+	return nil
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,195 @@
+package linearizability
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const patience = 2 * time.Minute
+
+// A farm is the nodes of one cluster, each a process on an address of the block 127.77.n.0/24.
+type farm struct {
+	binary, folder string
+	block          int
+	settings       []string
+	added          int
+
+	lock  sync.Mutex
+	nodes []*node
+}
+
+type node struct {
+	ip, folder string
+	settings   []string
+	process    *exec.Cmd
+	ended      chan error
+}
+
+func (f *farm) ip(number int) string {
+	return fmt.Sprintf("127.77.%d.%d", f.block, number)
+}
+
+func (f *farm) members() []*node {
+	f.lock.Lock()
+	defer f.lock.Unlock()
+	return append([]*node{}, f.nodes...)
+}
+
+// add starts a node with some settings of its own.
+func (f *farm) add(settings ...string) (*node, error) {
+	f.added++
+	n := &node{ip: f.ip(f.added), folder: filepath.Join(f.folder, f.ip(f.added)), settings: settings}
+	f.lock.Lock()
+	f.nodes = append(f.nodes, n)
+	f.lock.Unlock()
+	return n, f.start(n)
+}
+
+// start returns once the node serves. Its log goes on from that of its last start.
+func (f *farm) start(n *node) error {
+	settings := []string{
+		"data_dir=" + n.folder, "listen=" + n.ip + ":9042", "admin_listen=" + n.ip + ":9180",
+		"cluster.listen=" + n.ip + ":7000", "cluster.secret=that of " + f.ip(0),
+		fmt.Sprintf("cluster.seeds=%s:7000,%s:7000,%s:7000", f.ip(1), f.ip(2), f.ip(3)),
+	}
+	log, err := os.OpenFile(n.folder+".log", os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	process, ended := exec.Command(f.binary), make(chan error, 1)
+	for _, setting := range append(append(settings, f.settings...), n.settings...) {
+		process.Args = append(process.Args, "--set", setting)
+	}
+	process.Stdout, process.Stderr = log, log
+	if err := process.Start(); err != nil {
+		return err
+	}
+	n.process, n.ended = process, ended
+	go func() { ended <- process.Wait() }()
+	return until(n.ip+" to serve", func() bool {
+		_, err := n.admin("GET", "/health")
+		return err == nil || len(ended) > 0
+	})
+}
+
+// end sends SIGKILL or SIGTERM, and waits. It fails if the node had ended by itself, or does not stop cleanly.
+func (n *node) end(signal syscall.Signal) error {
+	if n.process == nil {
+		return nil
+	}
+	process := n.process.Process
+	n.process = nil
+	if len(n.ended) > 0 || process.Signal(signal) != nil {
+		return fmt.Errorf("%s had ended: %v", n.ip, <-n.ended)
+	}
+	select {
+	case err := <-n.ended:
+		if err != nil && signal != syscall.SIGKILL {
+			return fmt.Errorf("%s did not stop cleanly: %w", n.ip, err)
+		}
+		return nil
+	case <-time.After(patience):
+		return errors.Join(fmt.Errorf("%s does not stop", n.ip), process.Kill())
+	}
+}
+
+// forget takes a node out of the list.
+func (f *farm) forget(gone *node) {
+	f.lock.Lock()
+	defer f.lock.Unlock()
+	var rest []*node
+	for _, n := range f.nodes {
+		if n != gone {
+			rest = append(rest, n)
+		}
+	}
+	f.nodes = rest
+}
+
+var loopback = http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true}}
+
+func (n *node) admin(method, path string) (string, error) {
+	request, err := http.NewRequest(method, "http://"+n.ip+":9180"+path, nil)
+	if err != nil {
+		return "", err
+	}
+	response, err := loopback.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err == nil && response.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s %s on %s: %s", method, path, n.ip, body)
+	}
+	return string(body), err
+}
+
+// metric is the sum of the series that start with a prefix, or -1 if the node does not answer.
+func (n *node) metric(prefixes ...string) (sum float64) {
+	page, err := n.admin("GET", "/metrics")
+	if err != nil {
+		return -1
+	}
+	for _, line := range strings.Split(page, "\n") {
+		for _, prefix := range prefixes {
+			if strings.HasPrefix(line, prefix) {
+				value, _ := strconv.ParseFloat(line[strings.LastIndex(line, " ")+1:], 64)
+				sum += value
+			}
+		}
+	}
+	return sum
+}
+
+// settle waits until every node sees all others, and all replicas are in their places, current and led.
+func (f *farm) settle() error {
+	return until("the cluster to settle", func() bool {
+		for _, n := range f.members() {
+			unsettled := n.metric("terrace_cluster_moving_groups", `terrace_cluster_nodes{state="down"}`,
+				`terrace_cluster_replicas{role="behind"}`, `terrace_cluster_replicas{role="leaderless"}`)
+			if unsettled != 0 || n.metric("terrace_cluster_nodes") != float64(len(f.members())) {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+var complaint = regexp.MustCompile(`.*( ERROR |panicked).*`)
+
+// close kills the nodes, and fails if any has logged an error.
+func (f *farm) close() (err error) {
+	for _, n := range f.members() {
+		err = errors.Join(err, n.end(syscall.SIGKILL))
+	}
+	logs, _ := filepath.Glob(filepath.Join(f.folder, "*.log"))
+	for _, path := range logs {
+		log, _ := os.ReadFile(path)
+		if line := complaint.Find(log); line != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %s", path, line))
+		}
+	}
+	return err
+}
+
+func until(what string, isDone func() bool) error {
+	for deadline := time.Now().Add(patience); !isDone(); time.Sleep(50 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			return errors.New("gave up waiting for " + what)
+		}
+	}
+	return nil
+}
