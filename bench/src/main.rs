@@ -3,6 +3,7 @@
 mod capacity;
 mod cassandra;
 mod client;
+mod cluster;
 mod compare;
 mod disk;
 mod engine;
@@ -18,6 +19,7 @@ mod report;
 mod setup;
 mod ssd;
 mod sustained;
+mod svg;
 mod ycsb;
 
 use std::process::ExitCode;
@@ -60,6 +62,14 @@ enum Command {
     SsdChurn(ssd::churn::Arguments),
     /// Compare predicted hit ratios with real runs at other sizes, and measure what a scan does to the hit ratio
     SsdForecast(ssd::forecast::Arguments),
+    /// Compare three nodes with three of Cassandra at QUORUM, and time how soon writes resume without one
+    Cluster(cluster::versus::Arguments),
+    /// Compare HDD and SSD nodes as two rings with the same as one, and with SSD nodes alone
+    ClusterRings(cluster::rings::Arguments),
+    /// Show throughput while reads move to other replicas, with read hints and without
+    ClusterFailover(cluster::failover::Arguments),
+    /// Measure what read hints cost the node that serves the reads
+    ClusterHints(cluster::hints::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -80,6 +90,10 @@ fn main() -> ExitCode {
         Command::SsdCrashes(arguments) => ssd::crashes::run(&arguments),
         Command::SsdChurn(arguments) => ssd::churn::run(&arguments),
         Command::SsdForecast(arguments) => ssd::forecast::run(&arguments),
+        Command::Cluster(arguments) => cluster::versus::run(&arguments),
+        Command::ClusterRings(arguments) => cluster::rings::run(&arguments),
+        Command::ClusterFailover(arguments) => cluster::failover::run(&arguments),
+        Command::ClusterHints(arguments) => cluster::hints::run(&arguments),
     };
     if let Err(error) = &result {
         eprintln!("terrace-bench: {error:#}");

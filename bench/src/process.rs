@@ -55,7 +55,14 @@ impl Process {
         self.time(OWN_TIME)
     }
 
-    /// The same for its children that have ended.
+    /// The same to the nanosecond, but without any threads that have ended.
+    pub fn exact_cpu(&self) -> Result<Duration> {
+        let threads = fs::read_dir(self.0.join("task"))?.flatten();
+        let stats = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+        Ok(Duration::from_nanos(stats.filter_map(|stat| stat.split(' ').next()?.parse::<u64>().ok()).sum()))
+    }
+
+    /// That of its children that have ended.
     pub fn childrens_cpu(&self) -> Result<Duration> {
         self.time(CHILDRENS_TIME)
     }

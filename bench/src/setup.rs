@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use terrace_conformance::harness::{Server, terrace_at};
+use terrace_conformance::harness::{Cluster, Server, terrace_at};
 
 use crate::load::{Shape, Table};
 
@@ -33,7 +33,16 @@ impl Setup {
         self.launch(terrace_at(&self.binary)?, settings)
     }
 
-    /// The same with a command that runs the binary, such as under a profiler.
+    /// Starts a cluster with no data, of a node for each list of its own settings.
+    pub fn cluster(&self, shared: &[&str], nodes: &[&[&str]]) -> Result<Cluster> {
+        let settings: Vec<_> = shared.iter().copied().chain(self.settings.iter().map(String::as_str)).collect();
+        fs::create_dir_all(&self.scratch).with_context(|| format!("cannot create {}", self.scratch.display()))?;
+        let mut cluster = Cluster::empty(Some(&self.binary), &self.scratch, &settings);
+        nodes.iter().try_for_each(|own| cluster.add(own))?;
+        cluster.settle().map(|()| cluster)
+    }
+
+    /// Starts a server with a command that runs the binary, such as under a profiler.
     pub fn launch(&self, mut command: Command, settings: &[&str]) -> Result<Server> {
         command.args(["--set", &format!("cache.ssd_dir={CACHE}")]);
         for setting in settings.iter().copied().chain(self.settings.iter().map(String::as_str)) {

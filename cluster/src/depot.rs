@@ -32,8 +32,8 @@ pub struct Depot {
 }
 
 impl Depot {
-    pub fn start(database: Database, last_area: Area) -> std::io::Result<Arc<Self>> {
-        let last_area = database.tables().into_iter().map(TableId::area).fold(last_area, Ord::max).0.into();
+    pub fn start(database: Database, last_area: u32) -> std::io::Result<Arc<Self>> {
+        let last_area = database.tables().into_iter().map(|tree| tree.area().number()).fold(last_area, Ord::max).into();
         let journal = Journal::start(database.clone())?;
         let (layout, planting, latest) = Default::default();
         Ok(Arc::new(Self { database, journal, layout, planting, last_area, latest }))
@@ -60,8 +60,9 @@ impl Depot {
         now.max(self.latest.fetch_max(now, Relaxed))
     }
 
-    pub fn new_area(&self) -> Area {
-        Area(self.last_area.fetch_add(1, Relaxed) + 1)
+    pub fn new_area(&self, is_hollow: bool) -> Area {
+        let area = Area(self.last_area.fetch_add(1, Relaxed) + 1);
+        if is_hollow { area.hollow() } else { area }
     }
 
     /// To be held from looking at the trees until a command that depends on that has been applied.
@@ -83,12 +84,12 @@ impl Depot {
         self.journal.record(vec![self.clearing(area)], None, Durability::Applied).await
     }
 
-    /// Gives an area the trees that a mutation needs.
-    pub async fn plant(&self, area: Area, mutation: &Mutation) -> Result<(), Stopped> {
+    /// Gives an area the trees of these tables.
+    pub async fn plant(&self, area: Area, tables: impl Iterator<Item = TableId>) -> Result<(), Stopped> {
         let is_missing = |table: TableId| {
             area != Area::NONE && !self.database.has_table(table.within(area)) && !self.layout().has_dropped(table)
         };
-        while let Some(table) = mutation.updates().map(|update| update.table).find(|&table| is_missing(table)) {
+        for table in tables.filter(|&table| is_missing(table)) {
             let _trees = self.lock_trees().await;
             let options = match table {
                 BATCHES => TableOptions {
@@ -108,7 +109,7 @@ impl Depot {
 
     /// Writes rows to an area that is no replica's yet.
     pub async fn stage(&self, area: Area, mutation: Arc<Mutation>) -> Result<(), Stopped> {
-        self.plant(area, &mutation).await?;
+        self.plant(area, mutation.tables()).await?;
         let record = Note::Staged(area, mutation.clone()).with(vec![(area, mutation)]);
         self.journal.record(vec![record], None, Durability::Applied).await
     }

@@ -6,13 +6,14 @@
 //! - `journal`: the Raft logs of all this node's replicas, as notes in the commit log. `depot`: their rows.
 //! - `link`: authenticated connections to the other nodes, which carry each `message`.
 //! - `raft`: both of those as openraft wants them. Its types reach neither disk nor wire; those of `entry` do.
-//! - `replica`: this node's member of one group.
+//! - `replica`: this node's member of one group. `hints`: what it tells the others of its reads.
 //! - `route`: takes a request of the engine to the groups that it concerns, and to their leaders.
 //! - `upkeep`: makes replicas, voters and leaders follow the layout. `membership`: changes the layout's nodes.
 
 mod depot;
 mod entry;
 mod error;
+mod hints;
 mod ids;
 mod journal;
 mod layout;
@@ -30,7 +31,9 @@ mod sweep;
 mod upkeep;
 
 pub use error::{Error, Result};
+pub use hints::{Audience, Hints};
 pub use journal::Recovered;
+pub use layout::Tier;
 pub use membership::stand_alone;
 pub use node::Cluster;
 pub use options::Options;

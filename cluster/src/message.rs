@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use terrace_cql::Error;
-use terrace_storage::{Area, Command, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
+use terrace_storage::{Area, Command, Covered, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
 use uuid::Uuid;
 
 use crate::entry::{Ballot, Entry, EntryId, Op, Roster};
+use crate::hints::Batch;
 use crate::ids::{GroupId, NodeId, Seat};
 use crate::layout::{Layout, Node};
 use crate::status::Transfer;
@@ -29,6 +30,8 @@ pub enum Request {
     Safeguard(String, Vec<TableId>),
     /// Keeps a trace. Nothing.
     Trace(String),
+    /// What replicas of these groups have read. Nothing.
+    Hints(Vec<(GroupId, Batch)>),
 }
 
 /// What a node says of itself.
@@ -119,12 +122,19 @@ pub enum Ask {
     Inspect,
     /// Become the only voter, since a majority is gone for good.
     Seize,
+    /// Succeed if hints have warmed the cache, as far as they are going to.
+    IsWarm,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Query {
     Read(Read),
     Scan(Scan),
+    /// For a mirror's cache.
+    Around {
+        read: Read,
+        only_if_new: bool,
+    },
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -135,6 +145,8 @@ pub enum Freshness {
     Current(#[serde(skip)] Option<Timestamp>),
     /// What the holder of this lease may build on.
     Leased(u64),
+    /// With the entry that has this index.
+    After(u64),
 }
 
 pub type Outcome = Result<Answer, Miss>;
@@ -147,6 +159,7 @@ pub enum Answer {
     Piece(Piece),
     Page(ScanPage),
     Log(Option<EntryId>, Roster),
+    Around(Option<Covered>),
 }
 
 /// Why a replica did not do as it was asked.

@@ -40,5 +40,9 @@ metrics! {
     replayed: Counter "terrace_cluster_batches_replayed_total" "Logged batches that were finished for their coordinator.",
     streamed: Counter "terrace_cluster_streamed_bytes_total" "Rows sent to new replicas, and to those too far behind.",
     sent: Counter "terrace_cluster_sent_bytes_total" "Bytes sent to other nodes.",
+    hints_sent: Counter "terrace_hints_sent_total" "Read hints sent, counted for each receiver.",
+    hints_merged: Counter "terrace_hints_merged_total" "Reads that their batch of hints already had.",
+    hints_applied: Counter "terrace_hints_applied_total" "Hints of other nodes that this one has read.",
+    hints_dropped: Counter "terrace_hints_dropped_total" "Hints that this node did not send, or did not read.",
     refused: Counter "terrace_cluster_refused_links_total" "Connections to cluster.listen that failed the handshake.",
 }

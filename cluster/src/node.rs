@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep};
 use crate::depot::Depot;
 use crate::ids::{GroupId, NodeId};
 use crate::journal::{Book, Durability, Recovered};
-use crate::layout::Node;
+use crate::layout::{Node, Tier};
 use crate::link::{self, Keys, Peers};
 use crate::replica::{Replica, Site};
 use crate::{Error, Options, Result, membership};
@@ -79,10 +79,10 @@ impl Cluster {
         let meta = meta.ok_or_else(|| Error::Failed("the commit log has no replica of the schema".into()))?;
         let cluster = Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            options,
             own,
             depot,
-            site: Arc::new(Site::new(Peers::new(id))),
+            site: Arc::new(Site::new(Peers::new(id), options.hints)),
+            options,
             keys: keys.clone(),
             meta,
             replicas: ArcSwap::default(),
@@ -117,8 +117,15 @@ impl Cluster {
         self.engine.get_or_init(|| Arc::downgrade(engine));
         self.spawn(self.shared().follow_schema());
         self.spawn(self.shared().finish_batches());
+        self.spawn(self.shared().send_hints());
+        self.shared().start_replaying();
         self.is_serving.store(true, Relaxed);
         self.peers().nudge_all();
+    }
+
+    /// The ring that it is on.
+    pub fn tier(&self) -> Tier {
+        self.own.tier
     }
 
     /// Ends when the node cannot go on, or has been [removed](Error::Removed).

@@ -6,6 +6,8 @@ use std::time::Duration;
 use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
+use crate::{Hints, Tier};
+
 /// The settings of a node.
 #[derive(Clone)]
 pub struct Options {
@@ -19,6 +21,12 @@ pub struct Options {
     pub secret: String,
     /// Whether links are encrypted.
     pub tls: bool,
+    /// The ring that it is on.
+    pub tier: Tier,
+    /// Its weight there, in bytes, if not the size of its data disk.
+    pub capacity: Option<u64>,
+    /// What it does with read hints.
+    pub hints: Hints,
     /// Into how many slices a founder cuts the token space.
     pub slices: u16,
     /// The dead node whose place it takes when it joins.

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::Cluster;
 use crate::ids::GroupId;
 use crate::message::Report;
 use crate::metrics::METRICS;
+use crate::{Cluster, Tier};
 
 /// A cluster, as one of its nodes sees it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,6 +37,8 @@ pub struct NodeStatus {
     pub cql_address: SocketAddr,
     /// Its rack.
     pub rack: String,
+    /// The ring that it is on.
+    pub tier: Tier,
     /// `serving`, `joining`, `leaving`, `behind`, `idle` or `down`.
     pub state: String,
     /// The size of its SSTables.
@@ -86,10 +88,11 @@ impl Cluster {
                 address: node.address,
                 cql_address: node.cql_address,
                 rack: node.rack.clone(),
+                tier: node.tier,
                 state: state.into(),
                 sstable_bytes: report.sstable_bytes,
-                replicas: slices().filter(|group| has(&group.serving)).count(),
-                wanted_replicas: slices().filter(|group| has(&group.wanted)).count(),
+                replicas: slices().filter(|group| has(&group.serving) || has(&group.listeners)).count(),
+                wanted_replicas: slices().filter(|group| has(&group.wanted) || has(&group.listeners)).count(),
                 leads: if is_up { report.leads } else { 0 },
                 transfers: if is_up { report.transfers } else { Vec::new() },
             }

@@ -84,7 +84,10 @@ async fn serve(settings: Settings) -> Result<()> {
         opened = open(options, node, cql) => opened?,
         () = &mut stop => return Ok(()),
     };
-    let store = cluster.clone().map_or_else(|| Arc::new(database.clone()) as Arc<dyn Store>, |cluster| cluster);
+    let store: Arc<dyn Store> = match &cluster {
+        Some(cluster) => cluster.clone(),
+        None => Arc::new(database.clone()),
+    };
     let engine = Engine::open_within(store, settings.node, settings.statement_limits);
     let engine = engine.await.context("cannot load the schema")?;
     let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;

@@ -1,5 +1,6 @@
 //! Merging sorted sources, a piece at a time. Point reads, scans, flushes and compactions all go through here.
 
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::error::Result;
@@ -45,15 +46,15 @@ impl Want<'_> {
 }
 
 /// All that is known of a partition within a range.
-#[derive(Clone)]
-pub(crate) struct Covered {
-    pub range: ClusteringRange,
-    pub partition: PartitionBuf,
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Covered {
+    pub(crate) range: ClusteringRange,
+    pub(crate) partition: PartitionBuf,
 }
 
 impl Covered {
     /// A partition that has nothing in it.
-    pub fn absent() -> Self {
+    pub(crate) fn absent() -> Self {
         Self { range: Span::ALL.into(), partition: PartitionBuf::default() }
     }
 }

@@ -59,6 +59,9 @@ pub enum Error {
     /// The log holds notes, and no interpreter was given. Start the node as what it is.
     #[error("{} belongs to a node of a cluster; set cluster.listen", .0.display())]
     Clustered(PathBuf),
+    /// A hollow tree does not have the rows, and did not get them from its origin. Read them where they are kept.
+    #[error("this node only caches rows, and has not got these")]
+    Hollow,
     /// Another database has this directory open. Stop it, or choose another directory.
     #[error("{} is in use by another Terrace", .0.display())]
     Locked(PathBuf),

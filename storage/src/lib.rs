@@ -30,10 +30,11 @@ mod signal;
 mod sstable;
 mod transport;
 
-pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier};
+pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier, Watermarks};
 pub use command::{Change, Command, Metadata, TableOptions};
+pub use cursor::Covered;
 pub use db::{
-    Damage, Database, Interpreter, LogSegment, Loss, Note, Record, Report, Snapshot, Status, TableStatus, Task,
+    Damage, Database, Interpreter, LogSegment, Loss, Note, Origin, Record, Report, Snapshot, Status, TableStatus, Task,
     restore, salvage, verify,
 };
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};

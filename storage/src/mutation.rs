@@ -62,6 +62,11 @@ impl Mutation {
         self.encoded[start - 4..start].copy_from_slice(&length.to_le_bytes());
     }
 
+    /// The table of each update.
+    pub fn tables(&self) -> impl Iterator<Item = TableId> {
+        self.updates().map(|update| update.table)
+    }
+
     /// Whether nothing was added.
     pub fn is_empty(&self) -> bool {
         self.encoded.is_empty()

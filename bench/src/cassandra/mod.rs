@@ -1,4 +1,4 @@
-//! One node of Apache Cassandra on free loopback ports. Dropping it kills the process and removes its folder.
+//! A node of Apache Cassandra on free loopback ports. Dropping it kills the process and removes its folder.
 
 mod jars;
 
@@ -57,11 +57,30 @@ pub struct Cassandra {
 impl Launcher {
     /// Starts a node with no data, in a new folder under `scratch`.
     pub fn start(&self, scratch: &Path, settings: Settings) -> Result<Cassandra> {
+        Ok(self.start_cluster(scratch, settings, 1)?.remove(0))
+    }
+
+    /// Starts the nodes of a cluster, on 127.0.0.1 and the addresses after it.
+    pub fn start_cluster(&self, scratch: &Path, settings: Settings, nodes: u8) -> Result<Vec<Cassandra>> {
+        let [cql_port, storage_port, _] = free_ports()?;
+        let start =
+            |node| self.start_node(scratch, settings, (Ipv4Addr::new(127, 0, 0, node), cql_port).into(), storage_port);
+        (1..=nodes).map(start).collect()
+    }
+
+    fn start_node(
+        &self,
+        scratch: &Path,
+        settings: Settings,
+        address: SocketAddr,
+        storage_port: u16,
+    ) -> Result<Cassandra> {
         let (jars, folder) = (Jars::fetch(self.jars.as_deref())?, files::scratch(scratch, "cassandra-")?);
-        let [cql_port, storage_port, jmx_port] = free_ports()?;
+        let free = free_ports()?.into_iter().find(|port| ![address.port(), storage_port].contains(port));
+        let jmx_port = free.context("no port is free")?;
         let home = folder.path();
         // JSON is YAML too.
-        fs::write(home.join("cassandra.yaml"), settings.json(cql_port, storage_port).to_string())?;
+        fs::write(home.join("cassandra.yaml"), settings.json(address, storage_port).to_string())?;
         fs::write(home.join("logback.xml"), LOGGING)?;
         fs::create_dir(home.join("triggers"))?;
 
@@ -79,7 +98,7 @@ impl Launcher {
         java.current_dir(home).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
 
         let process = java.spawn().context("cannot run java; install JDK 17 and put it on the PATH")?;
-        let mut node = Cassandra { process, jars, address: (Ipv4Addr::LOCALHOST, cql_port).into(), jmx_port, folder };
+        let mut node = Cassandra { process, jars, address, jmx_port, folder };
         wait_for("Cassandra to start", || {
             if let Some(status) = node.process.try_wait()? {
                 bail!("Cassandra ended with {status}:\n{}", fs::read_to_string(node.folder.path().join(LOG))?);
@@ -91,11 +110,12 @@ impl Launcher {
 }
 
 impl Settings {
-    fn json(self, cql_port: u16, storage_port: u16) -> Value {
+    fn json(self, address: SocketAddr, storage_port: u16) -> Value {
         let mut settings = json!({
-            "listen_address": "127.0.0.1",
-            "rpc_address": "127.0.0.1",
-            "native_transport_port": cql_port,
+            "listen_address": address.ip(),
+            "rpc_address": address.ip(),
+            "native_transport_port": address.port(),
+            "auto_bootstrap": false,
             "storage_port": storage_port,
             "seed_provider": [{
                 "class_name": "org.apache.cassandra.locator.SimpleSeedProvider",

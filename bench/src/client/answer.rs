@@ -43,7 +43,7 @@ impl<'a> Answer<'a> {
     }
 
     /// Takes the first frame off `bytes`, if all of it has come, and returns its stream and its answer.
-    pub(super) fn split_off(bytes: &mut &'a [u8]) -> Result<Option<(u16, Self)>> {
+    pub fn split_off(bytes: &mut &'a [u8]) -> Result<Option<(u16, Self)>> {
         let Some((&[_, flags, high, low, opcode, a, b, c, d], rest)) = bytes.split_first_chunk() else {
             return Ok(None);
         };

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use terrace_conformance::client::{Connection, Prepared, Response};
+use terrace_conformance::client::{Connection, Level, Prepared, Response};
 
 pub use answer::{Answer, Rows};
 pub use request::Request;
@@ -43,6 +43,11 @@ pub trait Load {
         None
     }
 
+    /// The consistency level of its requests.
+    fn level(&self) -> Level {
+        Level::One
+    }
+
     /// Takes an answer. An error ends the run.
     fn answer(&mut self, sent: Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()>;
 }
@@ -52,13 +57,16 @@ pub fn connect(address: SocketAddr) -> Result<Connection> {
     Connection::start(address, VERSION)
 }
 
-/// Creates the keyspace `bench` and a table in it, if they are not there.
+/// Creates the keyspace `bench`, if it is not there.
+pub fn create_keyspace(address: SocketAddr, copies: u8) -> Result<()> {
+    let replication = format!("{{'class': 'SimpleStrategy', 'replication_factor': {copies}}}");
+    connect(address)?.run(&format!("CREATE KEYSPACE IF NOT EXISTS bench WITH replication = {replication}")).map(drop)
+}
+
+/// Creates that keyspace and a table in it, if they are not there.
 pub fn create_table(address: SocketAddr, name: &str, columns: &str) -> Result<()> {
-    let mut connection = connect(address)?;
-    connection.run(
-        "CREATE KEYSPACE IF NOT EXISTS bench WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
-    )?;
-    connection.run(&format!("CREATE TABLE IF NOT EXISTS bench.{name} ({columns})")).map(drop)
+    create_keyspace(address, 1)?;
+    connect(address)?.run(&format!("CREATE TABLE IF NOT EXISTS bench.{name} ({columns})")).map(drop)
 }
 
 /// Prepares a statement, which must be accepted.
@@ -74,7 +82,7 @@ pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load:
     let mut socket = connection.into_socket();
     let mut streams: Vec<Option<L::Sent>> = (0..in_flight).map(|_| None).collect();
     let mut free: Vec<u16> = (0..in_flight).collect();
-    let mut requests = Request::default();
+    let mut requests = Request::at(load.level());
     let (mut received, mut unread) = (vec![0; RECEIVE_BUFFER], 0..0);
     let (mut answers, mut shown) = (0_u64, Instant::now());
     let turn = in_flight.div_ceil(TURNS);

@@ -1,11 +1,10 @@
 //! Encodes EXECUTE and BATCH in place.
 
-use terrace_conformance::client::Prepared;
 use terrace_conformance::client::request::opcode;
+use terrace_conformance::client::{Level, Prepared};
 
 use super::{HEADER_LEN, VERSION};
 
-const CONSISTENCY_ONE: [u8; 2] = [0, 1];
 const WITH_VALUES: u8 = 0x01;
 const SKIP_METADATA: u8 = 0x02;
 const UNLOGGED: u8 = 1;
@@ -17,14 +16,20 @@ const UNSET: i32 = -2;
 pub struct Request {
     bytes: Vec<u8>,
     opcode: u8,
+    level: Level,
 }
 
 impl Request {
+    /// An empty buffer for requests at this level.
+    pub fn at(level: Level) -> Self {
+        Self { level, ..Self::default() }
+    }
+
     /// Starts an EXECUTE. A value for each of the statement's markers must follow.
     pub fn execute(&mut self, statement: &Prepared) -> &mut Self {
         self.opcode = opcode::EXECUTE;
         self.id(statement);
-        self.bytes.extend(CONSISTENCY_ONE);
+        self.short(self.level as usize);
         self.bytes.push(WITH_VALUES | SKIP_METADATA);
         self.short(statement.variables.len());
         self
@@ -46,7 +51,7 @@ impl Request {
             self.short(statement.variables.len());
             bind(self, item);
         }
-        self.bytes.extend(CONSISTENCY_ONE);
+        self.short(self.level as usize);
         self.bytes.push(0);
     }
 
@@ -74,7 +79,7 @@ impl Request {
     }
 
     /// Puts a header before what `write` writes, unless that gives nothing.
-    pub(super) fn frame<T>(&mut self, stream: u16, write: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+    pub fn frame<T>(&mut self, stream: u16, write: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let start = self.bytes.len();
         self.bytes.extend([0; HEADER_LEN]);
         let Some(sent) = write(self) else {
@@ -87,11 +92,13 @@ impl Request {
         Some(sent)
     }
 
-    pub(super) fn bytes(&self) -> &[u8] {
+    /// All that has been written.
+    pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
-    pub(super) fn clear(&mut self) {
+    /// Forgets that.
+    pub fn clear(&mut self) {
         self.bytes.clear();
     }
 

@@ -1,18 +1,15 @@
-//! Pairs of bars as SVG, on a background of their own so that they read on light and dark pages alike.
+//! Pairs of bars: Terrace's, and Cassandra's.
 
 use super::results::Pair;
 use crate::cassandra;
 use crate::report::number;
+use crate::svg::{COLOURS, MARGIN, MUTED, WIDTH, bar, image, legend, text};
 
-const WIDTH: f64 = 860.0;
-const MARGIN: f64 = 24.0;
 const BARS_LEFT: f64 = 240.0;
 const LONGEST_BAR: f64 = 440.0;
 const BARS_TOP: f64 = 108.0;
 const BAR_HEIGHT: f64 = 17.0;
 const PAIR_HEIGHT: f64 = 50.0;
-const COLOURS: [&str; 2] = ["#0b7a5f", "#9aa4b1"];
-const MUTED: &str = r##"fill="#57606a""##;
 
 /// A chart. Bars start at zero, on a linear scale.
 pub struct Chart {
@@ -36,20 +33,9 @@ impl Chart {
         let pairs: Vec<_> = whole.collect();
         let largest = pairs.iter().flat_map(|(_, values, _)| *values).reduce(f64::max)?;
         let height = BARS_TOP + PAIR_HEIGHT * pairs.len() as f64 + 6.0;
-        let mut parts = vec![
-            format!(
-                r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="13" fill="#1f2328">"##
-            ),
-            format!("<title>{}</title>", escape(self.title)),
-            format!(r##"<rect width="{WIDTH}" height="{height}" rx="8" fill="#fff"/>"##),
-            text(MARGIN, 36.0, r#"font-size="19" font-weight="bold""#, self.title),
-            text(MARGIN, 58.0, MUTED, &self.note),
-            text(WIDTH - MARGIN, 90.0, &format!(r#"text-anchor="end" {MUTED}"#), "Times better"),
-        ];
         let theirs = format!("Apache Cassandra {}, the better of default and tuned", cassandra::VERSION);
-        for ((name, x), colour) in [("Terrace", BARS_LEFT), (&theirs, BARS_LEFT + 90.0)].into_iter().zip(COLOURS) {
-            parts.extend([bar(x, 79.0, 12.0, 12.0, colour), text(x + 18.0, 90.0, "", name)]);
-        }
+        let mut parts = legend(BARS_LEFT, ["Terrace", &theirs]);
+        parts.push(text(WIDTH - MARGIN, 90.0, &format!(r#"text-anchor="end" {MUTED}"#), "Times better"));
         for (index, (label, values, advantage)) in pairs.into_iter().enumerate() {
             let top = BARS_TOP + PAIR_HEIGHT * index as f64;
             let scale = LONGEST_BAR / if self.one_scale { largest } else { values[0].max(values[1]) };
@@ -62,18 +48,6 @@ impl Chart {
             let style = r#"text-anchor="end" font-size="18" font-weight="bold""#;
             parts.push(text(WIDTH - MARGIN, top + 24.0, style, &format!("{}×", number(advantage))));
         }
-        Some(parts.join("\n") + "\n</svg>\n")
+        Some(image(self.title, &self.note, height, &parts))
     }
-}
-
-fn bar(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
-    format!(r#"<rect x="{x}" y="{y}" width="{width:.1}" height="{height}" fill="{colour}"/>"#)
-}
-
-fn text(x: f64, y: f64, style: &str, words: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{y}" {style}>{}</text>"#, escape(words))
-}
-
-fn escape(words: &str) -> String {
-    words.replace('&', "&amp;").replace('<', "&lt;")
 }

@@ -3,6 +3,7 @@
 //! - `pace` runs a script against the clock, and `tally` holds what it measured.
 //! - The scripts: `rows` on a `table` of one `shape`, with operations from `choose` and scans checked on the `ring`;
 //!   `series` on wide partitions; and `conditional`.
+//! - `routed` spreads operations on rows over a cluster.
 //! - `workload` names the mixes, one of which runs against the `responder`.
 
 mod choose;
@@ -10,6 +11,7 @@ mod conditional;
 mod pace;
 mod responder;
 mod ring;
+pub mod routed;
 mod rows;
 pub mod series;
 mod shape;

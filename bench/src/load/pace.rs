@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use terrace_conformance::client::Connection;
+use terrace_conformance::client::{Connection, Level};
 
 use super::tally::{Tally, Waits};
 use crate::client::{self, Answer, Load, Request};
@@ -50,12 +50,14 @@ pub struct Pace {
     pub rate: Option<u32>,
     /// Whether to fill [`Tally::seconds`].
     pub by_second: bool,
+    /// The consistency level.
+    pub level: Level,
 }
 
 impl Pace {
     /// As fast as the server answers, until the script ends.
     pub fn unlimited(in_flight: u16, tolerates_timeouts: bool) -> Self {
-        Self { in_flight, tolerates_timeouts, time: Duration::MAX, rate: None, by_second: false }
+        Self { in_flight, tolerates_timeouts, time: Duration::MAX, rate: None, by_second: false, level: Level::One }
     }
 
     /// The same, for so long.
@@ -136,6 +138,10 @@ impl<S: Script> Load for Run<S> {
 
     fn due(&self) -> Option<Instant> {
         self.due
+    }
+
+    fn level(&self) -> Level {
+        self.pace.level
     }
 
     fn answer(&mut self, (step, due): Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()> {

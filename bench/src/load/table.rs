@@ -39,10 +39,16 @@ impl Table {
 
     /// Inserts the first `rows` rows, in order.
     pub fn load(self, rows: u32) -> Result<()> {
+        self.load_at(self.pace(), rows)
+    }
+
+    /// The same at some other pace.
+    pub fn load_at(self, pace: Pace, rows: u32) -> Result<()> {
         let size = BATCH_ROWS.min(BATCH_BYTES / self.shape.row_len()) as u32;
         let batches = (0..rows).step_by(size as usize).map(|at| Operation::Insert(at, size.min(rows - at)));
         let label = format!("loading {} batches", rows.div_ceil(size));
-        let Tally { elapsed, timeouts, .. } = Self { in_flight: BATCHES_IN_FLIGHT, ..self }.run(&label, batches)?;
+        let Tally { elapsed, timeouts, .. } =
+            self.run_at(Pace { in_flight: BATCHES_IN_FLIGHT, ..pace }, &label, batches)?;
         eprintln!("loaded {rows} rows in {elapsed:.1?}, with {timeouts} timeouts");
         Ok(())
     }

@@ -64,6 +64,11 @@ impl Book {
         self.ledger.lock().standing.ballot
     }
 
+    /// The last entry that the trees may have, which is ahead of those that reads are promised.
+    pub fn last_applied(&self) -> Option<EntryId> {
+        self.ledger.lock().standing.applied
+    }
+
     /// Where its rows are. It changes before the trees of the old area go.
     #[inline]
     pub fn area(&self) -> Area {

@@ -24,7 +24,7 @@ pub struct Recovered {
 #[derive(Default)]
 struct Replay {
     ledgers: BTreeMap<GroupId, Ledger>,
-    last_area: Area,
+    last_area: u32,
 }
 
 impl Recovered {
@@ -51,7 +51,7 @@ impl Replay {
         match note {
             Note::Standing(standing) => {
                 let ledger = self.ledgers.entry(standing.group).or_default();
-                self.last_area = self.last_area.max(standing.area);
+                self.last_area = self.last_area.max(standing.area.number());
                 ledger.standing_placed(after(standing.purged)..after(standing.last), place);
                 ledger.stand(standing);
             }
@@ -64,7 +64,7 @@ impl Replay {
             }
             Note::Applied { group, area, last, refused } => {
                 let ledger = self.ledgers.entry(group).or_default();
-                self.last_area = self.last_area.max(area);
+                self.last_area = self.last_area.max(area.number());
                 let first = after(ledger.standing.applied.replace(last));
                 while let Some(entry) = ledger.pop_before(last.index + 1) {
                     if let Payload::Op(Op::Write { mutation, .. }) = entry.payload
@@ -77,7 +77,7 @@ impl Replay {
             }
             Note::Dropped(group) => drop(self.ledgers.remove(&group)),
             Note::Staged(area, mutation) => {
-                self.last_area = self.last_area.max(area);
+                self.last_area = self.last_area.max(area.number());
                 writes.push((area, mutation));
             }
         }

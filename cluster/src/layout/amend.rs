@@ -7,28 +7,33 @@ use serde::{Deserialize, Serialize};
 use terrace_cql::replication_in;
 use terrace_storage::{Change, TableId};
 
-use super::{Group, Keyspace, Layout, Node, Ring, Table};
+use super::ring::{MAX_COPIES, Member};
+use super::{Group, Keyspace, Layout, Node, Ring, Table, Tier};
 use crate::entry::Verdict;
 use crate::ids::{GroupId, NodeId, Seat};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Amendment {
-    /// Other nodes, and a ring for them. Its author works that out, so that releases need not agree on how.
-    Nodes { epoch: u32, nodes: BTreeMap<NodeId, Node>, ring: Ring },
+    /// Other nodes, and rings for them. Its author works those out, so that releases need not agree on how.
+    Nodes { epoch: u32, nodes: BTreeMap<NodeId, Node>, ring: Ring, mirrors: Ring },
     /// A group's voters are those that were wanted `since` this epoch.
     Settle { group: GroupId, since: u32 },
     /// A node has other addresses.
     Move { node: NodeId, address: SocketAddr, cql_address: SocketAddr },
-    /// No replica of these groups is left, so they start again, empty.
+    /// No replica of these groups is left, so they start again, empty. So does every mirror.
     Refound { epoch: u32, groups: Vec<GroupId> },
 }
 
 impl Layout {
     /// The amendment after which the cluster has these nodes, and its replicas lie as near to `ring` as is even.
     pub fn with_nodes(&self, nodes: BTreeMap<NodeId, Node>, ring: &Ring) -> Amendment {
-        let staying = nodes.iter().filter(|(_, node)| !node.is_leaving);
-        let ring = ring.rebalanced(self.slices, &staying.map(|(&id, node)| (id, node.rack.as_str())).collect());
-        Amendment::Nodes { epoch: self.epoch, nodes, ring }
+        let rebalance = |ring: &Ring, tier, copies| {
+            let members = nodes.iter().filter(|(_, node)| node.is_on(tier));
+            let members = members.map(|(&id, node)| (id, Member { rack: &node.rack, capacity: node.capacity }));
+            ring.rebalanced(self.slices, &members.collect(), copies)
+        };
+        let (ring, mirrors) = (rebalance(ring, Tier::Hdd, MAX_COPIES), rebalance(&self.mirrors, Tier::Ssd, 1));
+        Amendment::Nodes { epoch: self.epoch, nodes, ring, mirrors }
     }
 
     pub fn amend(&mut self, amendment: &Amendment) -> Verdict {
@@ -36,8 +41,8 @@ impl Layout {
             Amendment::Nodes { epoch, .. } | Amendment::Refound { epoch, .. } if *epoch != self.epoch => {
                 return Verdict::Refused;
             }
-            Amendment::Nodes { nodes, ring, .. } => {
-                (self.nodes, self.ring) = (nodes.clone(), ring.clone());
+            Amendment::Nodes { nodes, ring, mirrors, .. } => {
+                (self.nodes, self.ring, self.mirrors) = (nodes.clone(), ring.clone(), mirrors.clone());
                 self.last_node = nodes.keys().copied().fold(self.last_node, Ord::max);
                 self.replan();
             }
@@ -52,6 +57,10 @@ impl Layout {
             Amendment::Refound { groups, .. } => {
                 for &id in groups {
                     self.group_mut(id).map(std::mem::take);
+                }
+                for group in self.keyspaces.values_mut().flat_map(|keyspace| &mut keyspace.groups) {
+                    let mirrors = std::mem::take(&mut group.listeners);
+                    group.seats.retain(|seat| !mirrors.contains(seat));
                 }
                 self.replan();
             }
@@ -110,7 +119,7 @@ impl Layout {
         self.meta.want(voters, &others, self.epoch);
         for keyspace in self.keyspaces.values_mut() {
             for (slice, group) in (0..).zip(&mut keyspace.groups) {
-                group.want(self.ring.replicas(slice, keyspace.factor), &[], self.epoch);
+                group.want(self.ring.replicas(slice, keyspace.factor), self.mirrors.replicas(slice, 1), self.epoch);
             }
         }
     }

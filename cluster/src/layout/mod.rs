@@ -29,7 +29,10 @@ pub struct Layout {
     pub revision: u64,
     pub nodes: BTreeMap<NodeId, Node>,
     pub last_node: NodeId,
+    /// That of the HDD nodes.
     pub ring: Ring,
+    /// That of the SSD nodes, with one for each slice if there are any.
+    pub mirrors: Ring,
     pub meta: Group,
     pub keyspaces: BTreeMap<u32, Keyspace>,
     pub last_keyspace: u32,
@@ -44,8 +47,37 @@ pub struct Node {
     pub address: SocketAddr,
     pub cql_address: SocketAddr,
     pub rack: String,
+    pub tier: Tier,
+    /// Its weight on its ring, in bytes.
+    pub capacity: u64,
     /// It is off the ring, and goes once its replicas have moved.
     pub is_leaving: bool,
+}
+
+impl Node {
+    pub fn is_on(&self, ring: Tier) -> bool {
+        self.tier == ring && !self.is_leaving
+    }
+}
+
+/// What a node is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    /// It votes, and keeps all rows of its slices.
+    Hdd,
+    /// It serves reads from a cache of its slices.
+    Ssd,
+}
+
+impl Tier {
+    /// As settings spell it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hdd => "hdd",
+            Self::Ssd => "ssd",
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,7 +103,7 @@ pub struct Group {
     pub founders: Vec<Seat>,
     /// Who should vote, with the preferred leader first.
     pub wanted: Vec<Seat>,
-    /// Who should get the log without a vote.
+    /// Who should get the log without a vote: the mirror of a slice, or all other nodes for the metadata group.
     pub listeners: Vec<Seat>,
     /// The epoch in which `wanted` last got other members.
     pub since: u32,
@@ -120,6 +152,12 @@ impl Layout {
     pub fn groups_of(&self, table: TableId) -> Vec<GroupId> {
         let keyspace = self.tables.get(&table).map(|table| table.keyspace);
         (0..self.slices.0).filter_map(|slice| Some(GroupId { keyspace: keyspace?, slice })).collect()
+    }
+
+    /// A slice's mirror comes before its replicas, so that drivers ask it first.
+    pub fn tokens_of(&self, node: NodeId) -> Vec<Token> {
+        [self.ring.tokens_of(node, self.slices, 0), self.mirrors.tokens_of(node, self.slices, ring::MAX_COPIES)]
+            .concat()
     }
 
     pub fn has_dropped(&self, table: TableId) -> bool {

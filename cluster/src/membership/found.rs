@@ -12,9 +12,10 @@ use uuid::Uuid;
 
 use super::settle_in;
 use crate::depot::{Depot, IDENTITY, LAYOUT};
+use crate::error::refuse;
 use crate::ids::{GroupId, NodeId, Slices};
 use crate::journal::{Book, Standing};
-use crate::layout::{Layout, Node};
+use crate::layout::{Layout, Node, Tier};
 use crate::sweep::Sweep;
 use crate::{Error, Options, Result};
 
@@ -22,6 +23,9 @@ const FOUNDER: NodeId = NodeId(1);
 
 pub async fn found(depot: &Arc<Depot>, options: &Options, node: Node) -> Result<Vec<Arc<Book>>> {
     let (database, slices) = (&depot.database, Slices(options.slices));
+    if node.tier == Tier::Ssd {
+        refuse!("an SSD node keeps no data, so it cannot found a cluster; name an HDD node first in cluster.seeds");
+    }
     let node = Node { host_id: Catalog::open(database).await?.host_id(), ..node };
     let (name, datacenter) = (options.node.cluster_name.clone(), options.node.datacenter.clone());
     let mut layout = Layout { cluster: Uuid::new_v4(), name, datacenter, slices, ..Layout::default() };
@@ -31,7 +35,7 @@ pub async fn found(depot: &Arc<Depot>, options: &Options, node: Node) -> Result<
 
     let mut standings = Vec::new();
     for (id, group) in layout.groups() {
-        let area = if id == GroupId::META { Area::NONE } else { depot.new_area() };
+        let area = if id == GroupId::META { Area::NONE } else { depot.new_area(false) };
         let tables = layout.tables.iter().filter(|(_, table)| table.keyspace == id.keyspace && !table.is_index);
         for (&table, _) in tables.collect::<Vec<_>>() {
             let mut sweep = Sweep::new(database, table, slices.first_token(id.slice), slices.last_token(id.slice));

@@ -105,8 +105,8 @@ impl Cluster {
             nodes.remove(&old);
             ring = ring.replacing(old, id);
         }
-        if nodes.len() >= layout.slices.0.into() {
-            refuse!("the cluster has {} slices, and so room for no more nodes than that", layout.slices.0);
+        if nodes.values().filter(|other| other.tier == node.tier).count() >= layout.slices.0.into() {
+            refuse!("the cluster has {} slices, and so room for no more nodes of a tier than that", layout.slices.0);
         }
         nodes.insert(id, node.clone());
         Ok(layout.with_nodes(nodes, &ring))

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use crate::error::refuse;
 use crate::ids::{GroupId, NodeId, Seat};
-use crate::layout::{Amendment, Layout};
+use crate::layout::{Amendment, Layout, Tier};
 use crate::{Cluster, Error, Result};
 
 impl Cluster {
@@ -16,12 +16,12 @@ impl Cluster {
         let leave = |layout: &Layout| {
             let mut nodes = layout.nodes.clone();
             let own = nodes.get_mut(&self.id()).ok_or(Error::Removed)?;
-            let is_new = !std::mem::replace(&mut own.is_leaving, true);
-            let staying = nodes.values().filter(|node| !node.is_leaving).count();
+            let is_new = !std::mem::replace(&mut own.is_leaving, true) && own.tier == Tier::Hdd;
+            let staying = nodes.values().filter(|node| node.is_on(Tier::Hdd)).count();
             let mut stored = layout.keyspaces.values().filter(|keyspace| !keyspace.groups.is_empty());
             let short = stored.find(|keyspace| staying < layout.ring.replicas(0, keyspace.factor).len());
             if staying == 0 {
-                refuse!("this is the last node of its cluster");
+                refuse!("this is the last node of its cluster that keeps data");
             } else if let Some(keyspace) = short.filter(|_| is_new && !force) {
                 let (name, factor) = (&keyspace.name, keyspace.factor);
                 refuse!(
@@ -47,6 +47,8 @@ impl Cluster {
             layout.groups().find(|(_, group)| 2 * group.serving.iter().filter(is_left).count() <= group.serving.len());
         if let Some(node) = dead.iter().find(|&&node| self.peers().is_up(node)) {
             refuse!("{} is up; run `terrace admin decommission` on it", layout.nodes[node].cql_address);
+        } else if layout.nodes.iter().all(|(id, node)| dead.contains(id) || node.tier == Tier::Ssd) {
+            refuse!("only SSD nodes would be left, and they keep no data");
         } else if force {
             self.rescue_schema(&dead).await?;
         } else if dead.is_empty() {
@@ -91,7 +93,7 @@ impl Layout {
         let mut nodes = self.nodes.clone();
         nodes.retain(|id, _| !gone.contains(id));
         // A node that was leaving stays, if no other does.
-        if nodes.values().all(|node| node.is_leaving) {
+        if !nodes.values().any(|node| node.is_on(Tier::Hdd)) {
             nodes.values_mut().for_each(|node| node.is_leaving = false);
         }
         self.with_nodes(nodes, &self.ring)

@@ -32,8 +32,9 @@ pub async fn enter(
     keys: &Keys,
     [address, cql_address]: [SocketAddr; 2],
 ) -> Result<(NodeId, Node, Vec<Arc<Book>>)> {
-    let node =
-        Node { host_id: Uuid::new_v4(), address, cql_address, rack: options.node.rack.clone(), is_leaving: false };
+    let (rack, tier) = (options.node.rack.clone(), options.tier);
+    let capacity = options.capacity.unwrap_or_else(|| depot.database.disk_size());
+    let node = Node { host_id: Uuid::new_v4(), address, cql_address, rack, tier, capacity, is_leaving: false };
     if books.is_empty() {
         stand_alone(&depot.database).await?;
         books = match join::apply(depot, options, keys, &node).await? {
@@ -54,6 +55,7 @@ pub async fn enter(
         ("cluster_name", &options.node.cluster_name, &layout.name),
         ("datacenter", &options.node.datacenter, &layout.datacenter),
         ("rack", &options.node.rack, &known.rack),
+        ("cluster.tier", &tier.name().into(), &known.tier.name().into()),
     ];
     if let Some((key, given, stored)) = fixed.into_iter().find(|(_, given, stored)| given != stored) {
         refuse!("{key} is {given:?}, but this node joined its cluster with {stored:?}; set that again");

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use crate::error::refuse;
 use crate::ids::{GroupId, NodeId, Seat};
-use crate::layout::{Amendment, Layout};
+use crate::layout::{Amendment, Layout, Tier};
 use crate::message::{Answer, Ask, Miss};
 use crate::{Cluster, Error, Result};
 
@@ -35,6 +35,8 @@ impl Cluster {
     }
 
     pub(super) async fn rescue_slices(&self) -> Result<()> {
+        // A mirror may have entries that no survivor has, so all start again first.
+        self.amend(|layout| Ok(Amendment::Refound { epoch: layout.epoch, groups: Vec::new() })).await?;
         let (layout, mut groups) = (self.depot.layout_full(), Vec::new());
         for id in layout.groups().skip(1).map(|(id, _)| id).collect::<Vec<_>>() {
             if !self.rescue(&layout, id, &[]).await? {
@@ -49,7 +51,8 @@ impl Cluster {
     async fn rescue(&self, layout: &Layout, id: GroupId, dead: &[NodeId]) -> Result<bool> {
         let is_left = |seat: Seat| layout.nodes.contains_key(&seat.node) && !dead.contains(&seat.node);
         let Some(group) = layout.group(id) else { return Ok(true) };
-        let seats: Vec<_> = group.seats.iter().copied().filter(|&seat| is_left(seat)).collect();
+        let has_it = |seat: Seat| is_left(seat) && (id == GroupId::META || layout.nodes[&seat.node].tier == Tier::Hdd);
+        let seats: Vec<_> = group.seats.iter().copied().filter(|&seat| has_it(seat)).collect();
         let answers =
             join_all(seats.iter().map(|seat| self.ask(seat.node, id, Ask::Inspect)).collect::<Vec<_>>()).await;
         let silent = || Error::Failed(format!("a replica of {} did not answer; try again", layout.name_of(id)));

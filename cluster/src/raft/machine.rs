@@ -130,7 +130,7 @@ impl RaftStateMachine<Types> for Machine {
                 run.refused.push(entry.id.index);
                 Verdict::Refused
             } else {
-                self.book.depot.plant(self.book.area(), &mutation).await?;
+                self.book.depot.plant(self.book.area(), mutation.tables()).await?;
                 run.bytes += mutation.encoded().len();
                 run.writes.push(mutation);
                 Verdict::Done

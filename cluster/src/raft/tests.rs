@@ -25,8 +25,9 @@ impl From<u64> for Seat {
 async fn open(env: &Env) -> Arc<Book> {
     let options = Options { background: false, ssd_cache_size: 0, log_segment_size: 1 << 20, ..Options::new("data") };
     let (depot, mut books) = Recovered::open(options, env.clone()).unwrap().start().unwrap();
-    let book =
-        books.pop().unwrap_or_else(|| Book::new(depot.clone(), Standing::new(GROUP, 0.into(), depot.new_area(), &[])));
+    let book = books
+        .pop()
+        .unwrap_or_else(|| Book::new(depot.clone(), Standing::new(GROUP, 0.into(), depot.new_area(false), &[])));
     book.restate(Vec::new(), Durability::Applied, |_| ()).await.unwrap();
     book
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::ReadPolicy;
 use parking_lot::Mutex;
@@ -24,15 +24,32 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 type Waiter = oneshot::Sender<Result<u64, Miss>>;
 
-#[derive(Default)]
 pub struct Rounds {
     /// When the last round that succeeded began.
     proven: AtomicI64,
+    /// The same by a clock that neither steps nor stands still, in microseconds since its birth.
+    proven_at: AtomicI64,
+    birth: Instant,
     /// Those who wait for the next round. It is `None` while no task runs rounds.
     waiting: Mutex<Option<Vec<Waiter>>>,
 }
 
 impl Rounds {
+    pub fn new() -> Self {
+        Self { proven: 0.into(), proven_at: i64::MIN.into(), birth: Instant::now(), waiting: Mutex::default() }
+    }
+
+    #[inline]
+    fn age(&self) -> i64 {
+        self.birth.elapsed().as_micros() as i64
+    }
+
+    /// Whether the replica has all that was committed this long ago.
+    #[inline]
+    pub fn proven_within(&self, time: Duration) -> bool {
+        self.proven_at.load(Acquire) > self.age() - time.as_micros() as i64
+    }
+
     /// Whether the replica has all that was committed at this time.
     #[inline]
     pub fn have_proven(&self, time: Timestamp) -> bool {
@@ -60,10 +77,11 @@ impl Replica {
                 *waiting = Some(Vec::new());
                 waiters
             };
-            let start = self.book.depot.now();
+            let (start, age) = (self.book.depot.now(), self.rounds.age());
             let outcome = timeout(PATIENCE, self.round()).await.unwrap_or_else(|_| Err(self.elsewhere()));
             if outcome.is_ok() {
                 self.rounds.proven.store(start, Release);
+                self.rounds.proven_at.store(age, Release);
             }
             waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
         }

@@ -2,11 +2,13 @@
 //!
 //! - Any replica can `query` its rows, after a `barrier` if they must be current, and `receive`s Raft's messages.
 //! - A leader can `propose`, gives out each `lease` on latches, and sends through its `outlet`.
+//! - One on an SSD node is a `mirror`.
 //! - `control` is how upkeep steers it.
 
 mod barrier;
 mod control;
 mod lease;
+mod mirror;
 mod outlet;
 mod propose;
 mod query;
@@ -18,6 +20,7 @@ use std::sync::atomic::AtomicBool;
 use barrier::Rounds;
 pub use control::Change;
 use lease::Leases;
+pub use mirror::TRUST;
 use openraft::ServerState;
 use openraft::async_runtime::watch::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
@@ -28,6 +31,7 @@ use terrace_storage::Area;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::entry::Term;
+use crate::hints::Pad;
 use crate::ids::{NodeId, Seat};
 use crate::journal::Book;
 use crate::message::{Answer, Ask, Miss, Outcome};
@@ -42,6 +46,8 @@ pub struct Replica {
     rounds: Rounds,
     leases: Leases,
     lag: Lag,
+    /// Its reads, for hints.
+    pub pad: parking_lot::Mutex<Pad>,
     /// Room for proposals whose outcome is not known.
     room: Arc<Semaphore>,
     /// The area that a snapshot is arriving in.
@@ -61,9 +67,10 @@ impl Replica {
             outlet,
             role: raft.server_metrics(),
             raft,
-            rounds: Rounds::default(),
+            rounds: Rounds::new(),
             leases: Leases::new(),
             lag: Lag::new(),
+            pad: Default::default(),
             room: Arc::new(Semaphore::new(propose::ROOM)),
             staging: Mutex::default(),
             is_tended: AtomicBool::default(),
@@ -101,6 +108,7 @@ impl Replica {
             Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
             Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
             Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Done),
+            Ask::IsWarm => self.is_warm().then_some(Answer::Done).ok_or(Miss::Elsewhere(None)),
             Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),
         }
     }

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use terrace_storage::{Area, Error};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::entry::EntryId;
+use crate::hints::{Backlog, Hints};
 use crate::ids::Seat;
 use crate::journal::Book;
 use crate::link::{Lane, Peers};
@@ -27,12 +28,16 @@ const STALE: Duration = Duration::from_secs(10);
 /// What the replicas of a node share.
 pub struct Site {
     pub peers: Peers,
+    pub hints: Hints,
+    /// Has the pads sent before their time.
+    pub pad_filled: Notify,
+    pub backlog: Backlog,
     streams: Semaphore,
 }
 
 impl Site {
-    pub fn new(peers: Peers) -> Self {
-        Self { peers, streams: Semaphore::new(STREAMS) }
+    pub fn new(peers: Peers, hints: Hints) -> Self {
+        Self { peers, hints, pad_filled: Notify::new(), backlog: Backlog::new(), streams: Semaphore::new(STREAMS) }
     }
 }
 
@@ -68,7 +73,8 @@ impl Outlet {
         // The log may have been purged while it waited.
         (self.book.standing().purged <= applied).then_some(())?;
         let Acknowledgement::Begun(theirs) = self.notify(to, Lane::Bulk, Notice::Begin).await? else { return None };
-        let trees = depot.trees_in(area);
+        // A mirror's snapshot only empties it.
+        let trees = if theirs.is_hollow() { Vec::new() } else { depot.trees_in(area) };
         let sizes = trees.iter().filter_map(|&tree| depot.database.table_status(tree));
         let (size, mut sent) = (sizes.map(|it| it.data_bytes + it.memtable_bytes as u64).sum(), 0);
         let note = |sent, is_done| {

@@ -1,47 +1,73 @@
 //! Reads a replica's rows.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use terrace_cql::failed_read;
 use terrace_storage::{Area, Error, KeyRef, Partition, Read, Scan, Span, TableId};
 
 use super::Replica;
-use crate::layout::Layout;
+use crate::hints::{Audience, Pad, Purpose};
+use crate::layout::Group;
 use crate::message::{Answer, Freshness, Miss, Outcome, Query};
+
+/// It takes hints this long to show whether a cache is cold.
+const PROBATION: Duration = Duration::from_secs(1);
 
 impl Replica {
     /// What `Store::peek` does, for a read that needs no more than any replica has.
     #[inline]
     pub fn peek(
         &self,
-        layout: &Layout,
+        group: &Group,
         table: TableId,
         key: KeyRef<'_>,
         span: Span<'_>,
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
         let is_ready = !self.lag.is_behind() && self.lag.awaited(Some(key.bytes)) <= self.book.unapplied();
-        if is_ready && self.is_serving(layout) {
-            self.book.depot.database.peek(table.within(self.book.area()), key, span, visit);
+        let (database, tree) = (&self.book.depot.database, table.within(self.book.area()));
+        if is_ready && group.serving.contains(&self.book.seat) {
+            database
+                .peek(tree, key, span, visit)
+                .inspect(|()| self.hint(|pad, limit| pad.note_whole(table, key, limit)));
+        } else if is_ready && self.is_trusted(group) {
+            database.peek(tree, key, span, visit);
         }
     }
 
-    fn is_serving(&self, layout: &Layout) -> bool {
-        layout.group(self.book.group).is_some_and(|group| group.serving.contains(&self.book.seat))
+    #[inline]
+    fn hint(&self, note: impl FnOnce(&mut Pad, usize) -> bool) {
+        let site = &self.outlet.site;
+        if site.hints.to != Audience::None && note(&mut self.pad.lock(), site.hints.entries) {
+            site.pad_filled.notify_one();
+        }
+    }
+
+    fn is_serving(&self) -> bool {
+        self.book.depot.layout().group(self.book.group).is_some_and(|group| group.serving.contains(&self.book.seat))
     }
 
     pub(super) async fn query(self: &Arc<Self>, query: Query, freshness: Freshness) -> Outcome {
-        let is_behind = self.lag.is_behind() && self.term().is_none();
+        if self.is_mirror() {
+            return Box::pin(self.query_mirror(query, freshness)).await;
+        }
+        let is_serving = self.is_serving();
+        let is_unfit = (self.lag.is_behind() || !is_serving) && self.term().is_none();
         match freshness {
             Freshness::Leased(lease) => self.leases.renew(lease)?,
+            _ if is_unfit && self.leader().is_some() => return Err(self.elsewhere()),
+            Freshness::After(index) => self.catch_up_to(index).await?,
             Freshness::Current(Some(since)) if self.rounds.have_proven(since) => {}
-            _ if is_behind && self.leader().is_some() => return Err(self.elsewhere()),
             Freshness::Current(_) => drop(self.barrier().await?),
-            Freshness::Any if self.is_serving(&self.book.depot.layout()) || self.term().is_some() => {
+            Freshness::Any if is_serving || !is_unfit => {
                 let key = if let Query::Read(read) = &query { Some(read.key.bytes()) } else { None };
                 self.await_arrivals(key).await;
             }
             Freshness::Any => return Err(self.elsewhere()),
+        }
+        if let Query::Read(read @ Read { bypass_cache: false, .. }) = &query {
+            self.hint(|pad, limit| pad.note(read, limit));
         }
         let (area, table) = (self.book.area(), query.table());
         let is_planted = self.book.depot.database.has_table(table.within(area));
@@ -58,14 +84,34 @@ impl Replica {
         match query {
             Query::Read(read) => database.read(Read { table, ..read }).await.map(Answer::Piece),
             Query::Scan(scan) => database.scan(Scan { table, ..scan }).await.map(Answer::Page),
+            Query::Around { read, only_if_new: true } if !database.is_new(table, read.key.as_ref()) => {
+                Ok(Answer::Around(None))
+            }
+            Query::Around { read, .. } => {
+                Box::pin(database.read_around(Read { table, ..read })).await.map(|found| Answer::Around(Some(found)))
+            }
         }
+    }
+
+    /// Reads for the sake of the cache alone. Returns whether that worked.
+    pub async fn warm(&self, read: Read, purpose: Purpose) -> bool {
+        match self.is_mirror() {
+            true => self.read_mirror(read, purpose == Purpose::Written).await.is_some(),
+            false => self.read_in(self.book.area(), Query::Read(read)).await.is_ok(),
+        }
+    }
+
+    /// Whether a new replica has been hinted for as long as that does any good.
+    pub(super) fn is_warm(&self) -> bool {
+        let (site, age) = (&self.outlet.site, self.lag.since_snapshot());
+        site.hints.share == 0 || age >= site.hints.warm_up || age.min(site.backlog.warm_for()) >= PROBATION
     }
 }
 
 impl Query {
     fn table(&self) -> TableId {
         match self {
-            Self::Read(read) => read.table,
+            Self::Read(read) | Self::Around { read, .. } => read.table,
             Self::Scan(scan) => scan.table,
         }
     }

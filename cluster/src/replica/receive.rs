@@ -5,8 +5,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use terrace_storage::Mutation;
 use tokio::time::timeout;
 
@@ -25,11 +26,22 @@ pub struct Lag {
     /// For the keys of each hash, and for all, the index after the last write that has arrived.
     slots: [AtomicU64; SLOTS],
     all: AtomicU64,
+    /// When it started, or last had a snapshot.
+    renewed: Mutex<Instant>,
 }
 
 impl Lag {
     pub fn new() -> Self {
-        Self { is_behind: true.into(), slots: [const { AtomicU64::new(0) }; SLOTS], all: 0.into() }
+        Self {
+            is_behind: true.into(),
+            slots: [const { AtomicU64::new(0) }; SLOTS],
+            all: 0.into(),
+            renewed: Instant::now().into(),
+        }
+    }
+
+    pub fn since_snapshot(&self) -> Duration {
+        self.renewed.lock().elapsed()
     }
 
     #[inline]
@@ -89,6 +101,9 @@ impl Replica {
         for entry in entries {
             if let Payload::Op(Op::Write { mutation, .. }) = &entry.payload {
                 self.expect(mutation, entry.id.index);
+                if self.is_mirror() && !self.is_behind() {
+                    self.promote_if_new(mutation);
+                }
             }
         }
         let (Some(committed), unapplied @ 1..) = (committed, self.book.unapplied()) else { return };
@@ -109,7 +124,7 @@ impl Replica {
                 if let Some(abandoned) = staging.take() {
                     depot.clear(abandoned).await.ok()?;
                 }
-                Some(Acknowledgement::Begun(*staging.insert(depot.new_area())))
+                Some(Acknowledgement::Begun(*staging.insert(depot.new_area(self.is_mirror()))))
             }
             Notice::Stage(area, mutation) if *staging == Some(area) => {
                 depot.database.check_room().ok()?;
@@ -117,7 +132,7 @@ impl Replica {
             }
             Notice::Install { image: Image::Rows { area, .. }, .. } if *staging == Some(area) => {
                 let answer = notice.deliver(&self.raft).await?;
-                *staging = None;
+                (*staging, *self.lag.renewed.lock()) = (None, Instant::now());
                 if self.book.area() != area {
                     depot.clear(area).await.ok()?;
                 }

@@ -59,6 +59,7 @@ impl Cluster {
                 encode(&Store::safeguard(&self.depot.database, cause, tables).await.map_err(Fault::from))
             }
             Request::Trace(trace) => encode(&self.engine().map(|engine| engine.adopt_trace(&trace)).unwrap_or(())),
+            Request::Hints(batches) => encode(&self.take_hints(batches).await),
             Request::Raft(..) | Request::Ask(..) => Vec::new(),
         }
     }

@@ -1,10 +1,12 @@
-//! Reads go to this node's replica if it has one. A scan goes through the slices in turn.
+//! Reads go to the slice's mirror, or else to this node's replica if it has one. A scan goes through the slices in turn.
 
 use terrace_cql::{Lack, Reading, Result};
 use terrace_storage::{PartitionKey, Piece, Read, Scan, ScanPage, TableId, Token};
 
 use super::errand::{dropped, unexpected};
 use crate::Cluster;
+use crate::ids::NodeId;
+use crate::layout::Group;
 use crate::message::{Answer, Ask, Freshness, Query};
 
 /// A page that has this many bytes does not go on to another slice.
@@ -43,8 +45,17 @@ impl Cluster {
     async fn query(&self, table: TableId, token: Token, query: Query, how: Reading) -> Result<Answer> {
         let group = self.depot.layout().group_of(table, token).ok_or_else(dropped)?;
         let freshness = if how.consistency.is_one() { Freshness::Any } else { Freshness::Current(Some(how.since)) };
-        let here = self.replicas.load().contains_key(&group).then(|| self.id());
+        let is_for_mirror = how.home.is_none() && matches!(query, Query::Read(Read { bypass_cache: false, .. }));
+        let mirror = self.depot.layout().group(group).filter(|_| is_for_mirror).and_then(|it| self.mirror(it, table));
+        let first = mirror.or_else(|| self.replicas.load().contains_key(&group).then(|| self.id()));
         let mut errand = self.errand(group, how.consistency, Lack::Read);
-        Ok(self.run(&mut errand, &Ask::Query(query, freshness), here).await?.1)
+        Ok(self.run(&mut errand, &Ask::Query(query, freshness), first).await?.1)
+    }
+
+    /// The SSD node that takes a slice's reads of a table, if it is up.
+    #[inline]
+    pub(super) fn mirror(&self, group: &Group, table: TableId) -> Option<NodeId> {
+        let node = group.listeners.first()?.node;
+        (self.peers().is_up(node) && self.depot.database.caches(table)).then_some(node)
     }
 }

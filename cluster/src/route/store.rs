@@ -58,11 +58,12 @@ impl Store for Cluster {
         level: Consistency,
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
-        if level.is_one() {
-            let (layout, replicas) = (self.depot.layout(), self.replicas.load());
-            if let Some(replica) = layout.group_of(table, key.token).and_then(|group| replicas.get(&group)) {
-                replica.peek(&layout, table, key, span, visit);
-            }
+        let (layout, replicas) = (self.depot.layout(), self.replicas.load());
+        if let Some(id) = layout.group_of(table, key.token).filter(|_| level.is_one())
+            && let Some((replica, group)) = replicas.get(&id).zip(layout.group(id))
+            && self.mirror(group, table).is_none_or(|mirror| mirror == self.id())
+        {
+            replica.peek(group, table, key, span, visit);
         }
     }
 
@@ -77,7 +78,7 @@ impl Store for Cluster {
     /// From this node's slices, as if the others were like them.
     fn estimate(&self, table: TableId) -> SizeEstimate {
         let groups = self.depot.layout().groups_of(table);
-        let own = groups.iter().filter_map(|&group| self.replica(group));
+        let own = groups.iter().filter_map(|&group| self.replica(group)).filter(|replica| !replica.is_mirror());
         let own: Vec<_> = own.map(|replica| self.depot.database.estimate(table.within(replica.book.area()))).collect();
         let scaled = |part: fn(&SizeEstimate) -> u64| {
             own.iter().map(part).sum::<u64>() * groups.len() as u64 / own.len().max(1) as u64
@@ -100,7 +101,7 @@ impl Replicated for Cluster {
                 .get(id)
                 .filter(|peer| peer.is_serving())
                 .and_then(|it| it.report.lock().schema_version),
-            tokens: layout.ring.tokens_of(id, layout.slices),
+            tokens: layout.tokens_of(id),
         };
         let others = layout.nodes.iter().filter(|(id, _)| **id != self.id()).map(|(&id, node)| member(id, node));
         std::iter::once(member(self.id(), &self.own)).chain(others.filter(|it| !it.tokens.is_empty())).collect()

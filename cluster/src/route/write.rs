@@ -7,14 +7,15 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use terrace_cql::{Error, Lack, Result, WriteKind, Writing, failed_write};
 use terrace_storage::{Mutation, Token, Update};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::errand::{Errand, unexpected};
 use crate::Cluster;
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId};
-use crate::layout::Layout;
+use crate::layout::{Group, Layout};
 use crate::message::{Answer, Ask, Miss};
+use crate::replica::TRUST;
 
 const PAUSE: Duration = Duration::from_millis(5);
 
@@ -145,10 +146,23 @@ impl Cluster {
             let ask = Ask::Applied(index);
             let answers = seats.iter().map(|seat| self.ask_until(errand.deadline, seat.node, errand.group, &ask));
             match join_all(answers.collect::<Vec<_>>()).await.iter().flatten().count() {
-                done if done == seats.len() => return Ok(()),
+                done if done == seats.len() => break,
                 done if Instant::now() >= errand.deadline => return Err(self.give_up(&errand, done)),
                 _ => sleep(10 * PAUSE).await,
             }
+        }
+        Box::pin(self.await_mirror(errand.group, index)).await;
+        Ok(())
+    }
+
+    /// Waits until a slice's mirror has applied an entry, or no longer serves reads without it.
+    pub(super) async fn await_mirror(&self, id: GroupId, index: u64) {
+        let trusted = |group: &Group| group.listeners.first().copied().filter(|_| group.serving.len() > 2);
+        let (Some(mirror), end) = (self.depot.layout().group(id).and_then(trusted), Instant::now() + TRUST) else {
+            return;
+        };
+        if self.ask_until(end, mirror.node, id, &Ask::Applied(index)).await.is_err() {
+            sleep_until(end).await;
         }
     }
 }

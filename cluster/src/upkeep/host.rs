@@ -8,7 +8,7 @@ use terrace_storage::Area;
 
 use crate::ids::GroupId;
 use crate::journal::{Book, Durability, Standing};
-use crate::layout::Layout;
+use crate::layout::{Layout, Tier};
 use crate::replica::Replica;
 use crate::{Cluster, Result};
 
@@ -47,7 +47,8 @@ impl Cluster {
 
         let mut books = Vec::new();
         for (id, group) in layout.groups().filter(|(id, _)| !self.replicas.load().contains_key(id)) {
-            let standing = |seat| Standing::new(id, seat, self.depot.new_area(), &group.founders);
+            let standing =
+                |seat| Standing::new(id, seat, self.depot.new_area(self.own.tier == Tier::Ssd), &group.founders);
             books.extend(group.seat_of(self.id()).map(|seat| Book::new(self.depot.clone(), standing(seat))));
         }
         if !books.is_empty() {

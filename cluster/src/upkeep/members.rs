@@ -1,5 +1,5 @@
 //! A leader brings its group's members in line with the layout: it adds the new ones as learners, makes them voters
-//! when they have caught up, has the group noted as settled, and removes the old ones.
+//! when they have caught up and are warm, has the group noted as settled, and removes the old ones.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::Cluster;
 use crate::entry::Op;
-use crate::ids::Seat;
+use crate::hints::Audience;
+use crate::ids::{GroupId, Seat};
 use crate::layout::{Amendment, Group};
+use crate::message::Ask;
 use crate::replica::{Change, Replica};
 
 enum Step {
@@ -51,11 +53,26 @@ impl Cluster {
         }
     }
 
+    /// Whether to leave new voters to their hints for longer. A group that is short of a voter cannot afford to.
+    async fn should_warm(&self, replica: &Replica, seats: &BTreeSet<Seat>) -> bool {
+        let (roster, id) = (replica.roster(), replica.book.group);
+        let is_whole = roster.voters.iter().flatten().all(|seat| self.peers().is_up(seat.node));
+        if is_whole && id != GroupId::META && self.site.hints.to != Audience::None {
+            for seat in seats.iter().filter(|&&seat| !roster.has_voter(seat)) {
+                if self.ask(seat.node, id, Ask::IsWarm).await.is_err() {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
     /// It goes by a layout that is newer than its term, so it cannot undo what an earlier leader did by a later one.
     async fn take_step(&self, replica: &Replica) -> Option<()> {
         let (term, id) = (replica.term()?, replica.book.group);
         self.catch_up_on_layout().await.ok()?;
         match next_step(replica, self.depot.layout_full().group(id)?)? {
+            Step::Change(Change::SetVoters(seats)) if self.should_warm(replica, &seats).await => None,
             Step::Change(change) => replica.change_members(change, term).await.then_some(()),
             Step::Settle { since } => {
                 self.propose_to_all(Op::Amend(Amendment::Settle { group: id, since }.into())).await.ok()

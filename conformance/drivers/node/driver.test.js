@@ -37,7 +37,7 @@ test("schema metadata", async () => {
   assert.deepEqual([table.clusteringOrder, table.comment, table.indexes[0].target], [["DESC"], "newest first", "body"]);
   const address = await client.metadata.getUdt("matrix", "address");
   assert.deepEqual(address.fields.map((field) => field.name), ["street", "zip"]);
-  assert.equal(client.metadata.getReplicas("matrix", Buffer.from("key")).length, 1);
+  assert.equal(client.metadata.getReplicas("matrix", Buffer.from("key")).length, Number(env.NODES));
 });
 
 test("types", async () => {

@@ -169,7 +169,7 @@ fn decimal_in_frozen_collection(it: &Evidence) -> bool {
 
 fn map_literal_beside_statics(it: &Evidence) -> bool {
     let is_refused = |outcome| says(outcome, &["only static columns"]);
-    is_refused(it.expected) != is_refused(it.actual) && it.selection().contains(": ")
+    is_refused(it.expected) != is_refused(it.actual) && [": ", "{}"].iter().any(|mark| it.selection().contains(mark))
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -191,7 +191,7 @@ fn overflowed_timeuuid(it: &Evidence) -> bool {
 
 fn julian_months(it: &Evidence) -> bool {
     [" + ", " - ", "floor("].iter().any(|operator| it.selection().contains(operator))
-        && it.differs_only_in_rows_with(&["-58776", "0000-", "0001-", "0002-", "1581-", "1582-"])
+        && it.differs_only_in_rows_with(&["-58776", "5881580-", "0000-", "0001-", "0002-", "1581-", "1582-"])
 }
 
 /// Whether the answers are the same if numbers are compared by value.
@@ -226,7 +226,9 @@ fn shuffled_fields(it: &Evidence) -> bool {
 
 fn unneeded_null(it: &Evidence) -> bool {
     it.expected.error.is_none()
-        && (lines(it.expected).len() <= 2 || it.expected.text.contains("\nfalse"))
+        && (lines(it.expected).len() <= 2
+            || it.expected.text.contains("\nfalse")
+            || it.expected.text.contains("rows: 0"))
         && says(it.actual, &["Invalid null value", "Invalid unset value", "takes a duration of"])
 }
 

@@ -30,8 +30,9 @@ impl Generator {
                 }
                 statement
             }
-            // Cassandra leaves a user type inside a vector as it was.
-            4 if !self.user_types.is_empty() && !self.has_user_type_in_vector() => {
+            // Cassandra leaves a user type inside a vector as it was, and can no longer flush a table that has one in
+            // its clustering key and a storage-attached index.
+            4 if !self.user_types.is_empty() && !self.has_user_type_in_vector() && !self.clusters_by_user_type() => {
                 let kind = spell(&self.dice.pick(&self.user_types), true);
                 format!("ALTER TYPE {kind} ADD a_{} {}", self.count, self.scalar())
             }
@@ -48,6 +49,11 @@ impl Generator {
                 statement
             }
         }
+    }
+
+    fn clusters_by_user_type(&self) -> bool {
+        let mut columns = self.tables.iter().flat_map(|table| &table.columns);
+        columns.any(|column| column.role == Role::Clustering && has_user_type(&column.kind, true))
     }
 
     fn has_user_type_in_vector(&self) -> bool {

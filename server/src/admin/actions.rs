@@ -17,7 +17,7 @@ use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
 use serde::Deserialize;
-use terrace_cluster::Cluster;
+use terrace_cluster::{Cluster, Tier};
 use terrace_storage::{Database, TableId};
 use uuid::Uuid;
 
@@ -99,6 +99,9 @@ async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thr
 
 async fn snapshot(State(admin): State<Arc<Admin>>, Query(new): Query<NewSnapshot>) -> Result<Json<Snapshot>> {
     let NewSnapshot { keyspace, table, tag, ttl } = new;
+    if cluster(&admin).is_ok_and(|cluster| cluster.tier() == Tier::Ssd) {
+        return Err(bad_request("an SSD node keeps no data; take snapshots on the HDD nodes"));
+    }
     let tables = Scope { keyspace, table }.tables(&admin)?;
     let ttl = lifetime(ttl.as_deref().unwrap_or("0"))
         .map_err(|expected| bad_request(format!("the TTL must be {expected}")))?;

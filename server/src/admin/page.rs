@@ -37,10 +37,10 @@ fn nodes(cluster: &terrace_cluster::Status) -> Markup {
         section #nodes {
             h2 { "Nodes" }
             table {
-                tr { th { "Node" } th { "State" } th { "Rack" } th { "On disk" } th { "Slices" } th { "Leads" } }
+                tr { th { "Node" } th { "State" } th { "Rack" } th { "Tier" } th { "On disk" } th { "Slices" } th { "Leads" } }
                 @for node in &cluster.nodes {
                     tr {
-                        td { (node.cql_address) } td { (node.state) } td { (node.rack) }
+                        td { (node.cql_address) } td { (node.state) } td { (node.rack) } td { (node.tier.name()) }
                         td { (ByteSize(node.sstable_bytes)) } td { (super::report::slices(node)) } td { (node.leads) }
                     }
                 }

@@ -28,11 +28,20 @@ fn alone(status: &Status) -> String {
 }
 
 fn cluster(cluster: &terrace_cluster::Status) -> String {
-    let mut nodes = Grid::new(&["node", "state", "load", "slices", "leads", "host id", "rack"], &[2, 3, 4]);
+    let mut nodes = Grid::new(&["node", "state", "load", "slices", "leads", "host id", "rack", "tier"], &[2, 3, 4]);
     let mut transfers = Grid::new(&["sending", "from", "to", "sent", "of about"], &[3, 4]);
     for node in &cluster.nodes {
         let NodeStatus { cql_address, state, sstable_bytes, leads, host_id, rack, .. } = node;
-        nodes.row([cql_address, state, &ByteSize(*sstable_bytes), &slices(node), leads, host_id, rack]);
+        nodes.row([
+            cql_address,
+            state,
+            &ByteSize(*sstable_bytes),
+            &slices(node),
+            leads,
+            host_id,
+            rack,
+            &node.tier.name(),
+        ]);
         for Transfer { what, to, sent_bytes, about_bytes } in &node.transfers {
             transfers.row([what, cql_address, to, &ByteSize(*sent_bytes), &ByteSize(*about_bytes)]);
         }

@@ -22,7 +22,10 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("cache.admission", "When a row goes to the SSD tier: general, long_tail, recent or mixed"),
     ("cache.read_threshold", "The reads that admit a row to the SSD tier, in place of the preset's; 0 for never"),
     ("cache.write_threshold", "The writes that admit a row to the SSD tier, in place of the preset's; 0 for never"),
-    ("cache.collection", "How the SSD tier frees a segment: silent or copy_all"),
+    ("cache.collection", "How the SSD tier frees a segment: silent, copy_all or watermarks"),
+    ("cache.high_watermark", "With watermarks: how full the SSD tier is when it starts to evict"),
+    ("cache.low_watermark", "With watermarks: how full it is when it stops"),
+    ("cache.spare_recent", "With watermarks: a row that was read no longer ago is not evicted"),
     ("cache.ssd_daily_writes", "The most that the SSD tier writes in a day; 0 for no limit"),
     ("cache.write_back_size", "The most fresh SSTables on the fast device, which then must not be lost; 0 for none"),
     ("catalogue.dir", "The schema catalogue, which must not be lost"),
@@ -57,7 +60,11 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("cluster.secret", "What every node must know"),
     ("cluster.tls", "Whether links between nodes are encrypted"),
     ("cluster.client_address", "Where drivers are told to reach this node, if not at listen"),
-    ("cluster.tier", "The kind of device that data_dir is on"),
+    ("cluster.tier", "hdd keeps data; ssd only caches that of the others, and serves their reads"),
+    (
+        "cluster.capacity",
+        "This node's weight when it joins, if not the size of its data disk, or of an SSD node's tier",
+    ),
     (
         "cluster.slices",
         "Into how many slices a founder cuts the token space, which is the most nodes that there can be",
@@ -65,6 +72,11 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("cluster.replace", "The host id of a dead node, whose place this one takes when it joins"),
     ("cluster.log_size", "How much of the log is kept for nodes that are down or behind"),
     ("cluster.request_timeout", "How long a request waits for a leader and a majority"),
+    ("hints.to", "Which other replicas are told what this node reads: all, one, rack for one in each, or none"),
+    ("hints.period", "How long those reads are gathered"),
+    ("hints.entries", "A replica that has gathered this many sends them at once"),
+    ("hints.share", "How many of the other nodes' hints this one applies"),
+    ("hints.warm_up", "For how long at most a new replica on this node is hinted before it takes over"),
 ];
 
 /// The setting that a mistyped key is most likely to mean.

@@ -1,22 +1,39 @@
-//! The settings under `cluster`. Someone who asks for a cluster must not be left thinking that they have one.
+//! The settings under `cluster` and `hints`. Someone who asks for a cluster must not be left thinking that they have one.
 
 use anyhow::{Context, Result, bail, ensure};
-use terrace_cluster::Options;
+use terrace_cluster::{Audience, Hints, Options, Tier};
 use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
 use super::layers::Layers;
-use super::values::{MIB, address, count, duration, flag, one_of, size, text};
+use super::values::{MIB, address, count, duration, duration_or_none, flag, one_of, percent, size, text};
 
-/// Gives `None` for a standalone node.
-pub fn take(layers: &mut Layers, node: &NodeInfo, storage: &terrace_storage::Options) -> Result<Option<Options>> {
-    let given = layers.keys().find(|key| key.starts_with("cluster.")).cloned();
+/// A key that was given, and that only a node of a cluster has use for.
+pub fn any_key(layers: &Layers) -> Option<String> {
+    layers.keys().find(|key| key.starts_with("cluster.") || key.starts_with("hints.")).cloned()
+}
+
+/// It comes first, since some of the storage engine's defaults depend on it.
+pub fn tier(layers: &mut Layers) -> Result<Tier> {
+    layers.take("cluster.tier", one_of([Tier::Hdd, Tier::Ssd].map(|tier| (tier.name(), tier))), "hdd")
+}
+
+/// Gives `None` for a standalone node. `given` is what [`any_key`] found before any was taken.
+pub fn take(
+    layers: &mut Layers,
+    given: Option<String>,
+    tier: Tier,
+    node: &NodeInfo,
+    storage: &terrace_storage::Options,
+) -> Result<Option<Options>> {
     let listen = layers.take_optional("cluster.listen", address)?;
     let client_address = layers.take_optional("cluster.client_address", address)?;
     let seeds = layers.take_optional("cluster.seeds", seeds)?.unwrap_or_default();
     let secret = layers.take_secret("cluster.secret", text)?;
     let tls = layers.take("cluster.tls", flag, false)?;
-    layers.take("cluster.tier", one_of([("hdd", ())]), "hdd")?;
+    let capacity = layers.take_optional("cluster.capacity", size(MIB..=usize::MAX))?.map(|bytes| bytes as u64);
+    let capacity = capacity.or((tier == Tier::Ssd).then_some(storage.ssd_cache_size));
+    let hints = hints(layers)?;
     let slices = layers.take("cluster.slices", count(1..=1024), 16)? as u16;
     let replace =
         layers.take_optional("cluster.replace", |text| Uuid::try_parse(text).map_err(|_| "a host id".into()))?;
@@ -41,6 +58,9 @@ pub fn take(layers: &mut Layers, node: &NodeInfo, storage: &terrace_storage::Opt
         seeds,
         secret,
         tls,
+        tier,
+        capacity,
+        hints,
         slices,
         replace,
         log_size,
@@ -48,6 +68,18 @@ pub fn take(layers: &mut Layers, node: &NodeInfo, storage: &terrace_storage::Opt
         max_mutation_size,
         node,
     }))
+}
+
+fn hints(layers: &mut Layers) -> Result<Hints> {
+    let audiences =
+        [("all", Audience::All), ("one", Audience::One), ("rack", Audience::Rack), ("none", Audience::None)];
+    Ok(Hints {
+        to: layers.take("hints.to", one_of(audiences), "all")?,
+        period: layers.take("hints.period", duration, "90ms")?,
+        entries: layers.take("hints.entries", count(1..=100_000), 10_000)?,
+        share: layers.take("hints.share", percent, "100%")?,
+        warm_up: layers.take("hints.warm_up", duration_or_none, "2m")?.unwrap_or_default(),
+    })
 }
 
 /// Their names are looked up later, since they may not exist before their nodes do.

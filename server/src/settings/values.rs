@@ -72,6 +72,11 @@ pub fn count(range: RangeInclusive<usize>) -> impl FnOnce(&str) -> Result<usize,
     }
 }
 
+pub fn percent(text: &str) -> Result<u8, String> {
+    let percent = text.strip_suffix('%').and_then(|number| number.trim_end().parse().ok());
+    percent.filter(|&percent| percent <= 100).ok_or_else(|| "a percentage from 0% to 100%".into())
+}
+
 /// Only 0 may go without a unit: `512` is more likely to mean MiB than bytes.
 pub fn size(range: RangeInclusive<usize>) -> impl FnOnce(&str) -> Result<usize, String> {
     move |text| {

@@ -27,6 +27,7 @@ impl RowCache {
         let Some(entry) = Entry::new(key, ranges, partition) else { return self.forecaster.read_uncacheable() };
         let slot = Slot::new(key.hash, entry, self.reads_needed(key.hash, admission));
         self.forecaster.read(key.hash, slot.entry.bytes().len(), slot.reads_needed.load(Relaxed));
+        self.visit(key.hash);
         if !pass.may_fill() {
             return;
         }

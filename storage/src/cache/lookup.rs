@@ -50,6 +50,12 @@ impl RowCache {
         Some(answer)
     }
 
+    /// Whether either tier has an entry with the hash of this partition's.
+    pub fn has(&self, pass: &Pass, key: &[u8]) -> bool {
+        let hash = self.key(pass, key).hash;
+        self.ram.shard(hash).read().get(hash).is_some() || self.ssd().is_some_and(|ssd| ssd.locate(hash).is_some())
+    }
+
     /// What [`RowCache::prefetch`] knows a partition by.
     #[inline]
     pub fn hash(&self, pass: &Pass, key: &[u8]) -> u64 {
@@ -116,6 +122,7 @@ impl RowCache {
             Reach::Device => ssd.read(key.hash, location).ok_or(MISS)?,
         };
         let answer = question(entry.open(key).ok_or(MISS)?);
+        self.visit(key.hash);
         if matches!(answer, Answer::Here(_)) {
             self.tally.ssd_hits.fetch_add(1, Relaxed);
             self.metrics.ssd_hit_bytes.increment(entry.bytes().len() as u64);
@@ -132,6 +139,7 @@ impl RowCache {
     #[inline]
     fn note_use(&self, shard: &Shard, slot: &Slot) {
         slot.touch();
+        self.visit(slot.hash);
         match slot.reads_needed.load(Relaxed) {
             0 => {}
             Slot::NEVER => return,

@@ -33,7 +33,7 @@ pub(crate) use gate::{Pass, Space};
 pub(crate) use lookup::{Lookup, Reach};
 use parking_lot::Mutex;
 use policy::Heat;
-pub use policy::{Admission, Collection};
+pub use policy::{Admission, Collection, Watermarks};
 use ram::{RamTier, Shard, Slot};
 use sketch::Sketch;
 pub(crate) use ssd::{Proof, SsdTier};
@@ -120,6 +120,12 @@ impl RowCache {
         {
             self.save(slot);
         }
+    }
+
+    /// Notes a read of an entry, in whichever tier.
+    #[inline]
+    fn visit(&self, hash: u64) {
+        self.ssd().inspect(|ssd| ssd.visit(hash));
     }
 
     /// Removes an entry from both tiers.

@@ -1,5 +1,7 @@
 //! What the SSD tier takes in, and what it keeps when it frees a segment. The tier and its forecasts share these rules.
 
+use crate::model::Seconds;
+
 /// How often a row must be read or written before it goes to the SSD tier. Zero means never.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Admission {
@@ -48,6 +50,25 @@ pub enum Collection {
     Silent,
     /// Copies every live entry of the segment with the most garbage. Cold entries are evicted one by one to make some.
     CopyAll,
+    /// Copies in the same way. Cold entries are evicted in bulk, when they pass a watermark.
+    Watermarks(Watermarks),
+}
+
+/// When the SSD tier evicts, and what it spares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Watermarks {
+    /// Eviction starts when entries take more than this percentage of the tier.
+    pub high: u8,
+    /// It ends at this one.
+    pub low: u8,
+    /// An entry that was read no longer ago stays, however cold.
+    pub spare: Seconds,
+}
+
+impl Default for Watermarks {
+    fn default() -> Self {
+        Self { high: 90, low: 60, spare: 60 }
+    }
 }
 
 /// How much an entry on the SSD is read.
@@ -81,6 +102,9 @@ pub(super) const COPY_SHARE: f64 = 1.0 / 14.0;
 
 /// [`Collection::CopyAll`] keeps live entries within this share of the tier, so that there is garbage to collect.
 pub(super) const COPY_ALL_FILL: f64 = 0.8;
+
+/// With [`Collection::Watermarks`], a segment with a smaller share of garbage is not worth copying.
+pub(super) const LEAST_GARBAGE: f64 = 0.05;
 
 /// Which of the full segments, given oldest first with their shares of garbage, silent eviction frees.
 pub(super) fn victim(garbage: impl Iterator<Item = f64>) -> usize {

@@ -1,6 +1,7 @@
 //! Where reads of SSTables run. The operating system often has the blocks, and then a hop to another thread would cost
 //! more than the read. So a small read is first tried where it is, in a way that cannot wait for the device.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,11 +17,17 @@ const PAUSE: u8 = 8;
 pub(super) struct Disk {
     pool: Pool,
     pause: AtomicU8,
+    /// Each read in the pool has a clone.
+    in_flight: Arc<()>,
 }
 
 impl Disk {
     pub fn new(threads: usize) -> Self {
-        Self { pool: Pool::new("disk-read", threads), pause: 0.into() }
+        Self { pool: Pool::new("disk-read", threads), pause: 0.into(), in_flight: Arc::default() }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        Arc::strong_count(&self.in_flight) - 1
     }
 
     /// Runs a read of one partition, or a scan that wants `rows`. It must do nothing but read, unless it succeeds.
@@ -37,6 +44,7 @@ impl Disk {
                 Err(_) => self.pause.store(PAUSE, Relaxed),
             }
         }
+        let _counted = self.in_flight.clone();
         self.pool.run(move || read(Purpose::Query)).await
     }
 }

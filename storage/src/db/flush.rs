@@ -107,13 +107,16 @@ impl Shared {
         // The SSD tier outlives a power cut, so it may hold only writes that do too.
         self.with_log(|log| self.sync_log(log))?;
         let mut admission = self.cache.admission(&tree.options);
-        admission.write_threshold *= u8::from(tree.options.cached);
+        admission.write_threshold *= u8::from(tree.options.cached && !tree.is_hollow());
         let is_new = |key: KeyRef<'_>| tree.options.cached && tree.is_known_to_lack_on_disk(key);
         let (pass, refills) = self.cache.absorb(&tree.pass, memtable, *up_to, admission, is_new);
-        let claim = self.claim(|_, _| Some((tree.clone(), output.iter().cloned().collect())));
+        // A hollow tree has written its SSTable only for the refill.
+        let kept = output.clone().filter(|_| !tree.is_hollow());
+        let claim = self.claim(|_, _| Some((tree.clone(), kept.iter().cloned().collect())));
         self.forest.edit(|version, retired| match version.successor_mut(&tree) {
             Some(tree) => {
-                tree.sstables.extend(output.clone());
+                tree.sstables.extend(kept.clone());
+                retired.extend(output.clone().filter(|_| kept.is_none()));
                 (tree.flushing, tree.pass) = (None, pass.clone());
             }
             None => retired.extend(output.clone()),

@@ -2,7 +2,8 @@
 //!
 //! - State: an immutable `version` of all trees, changed through the `forest` and made durable in the `manifest`.
 //! - Writes: `queue`, then `commit`. A node of a cluster logs `notes` instead.
-//! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them.
+//! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them. A `hollow` tree
+//!   asks another node instead.
 //! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
 //! - For operators: `snapshot`, and `status` with its `tasks` and `traffic`.
@@ -17,6 +18,7 @@ mod flush;
 mod foresight;
 mod forest;
 mod health;
+mod hollow;
 mod manifest;
 mod notes;
 mod open;
@@ -42,6 +44,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
 use disk::Disk;
+pub use hollow::Origin;
 pub use notes::{Interpreter, LogSegment};
 use parking_lot::Mutex;
 pub use record::{Note, Record};

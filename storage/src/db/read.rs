@@ -8,12 +8,12 @@ use std::time::Instant;
 
 use smallvec::SmallVec;
 
-use super::Database;
 use super::flights::Flight;
 use super::version::Tree;
+use super::{Database, Origin};
 use crate::cache::{Lookup, Reach};
 use crate::cursor::{Covered, Cursor, Merger, READ_BUDGET, Single, Want};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memtable::MemtableCursor;
 use crate::model::{KeyRef, Partition, PartitionBuf, PartitionKey, Span, TableId, join};
 use crate::request::{Piece, Read, Scan, ScanPage, Slice};
@@ -54,23 +54,44 @@ impl Database {
     }
 
     /// Reads the next piece of a partition.
-    pub async fn read(&self, read: Read) -> Result<Piece> {
+    pub fn read(&self, read: Read) -> impl Future<Output = Result<Piece>> {
+        self.read_with(read, None)
+    }
+
+    /// Reads the start of what [`Database::read`] would, with all else of the partition that is at hand with it.
+    pub async fn read_around(&self, read: Read) -> Result<Covered> {
         let tree = self.shared().forest.version().tree(read.table)?.clone();
         tree.traffic.count_read();
-        let stored = self.stored(&tree, &read).await?;
+        let (stored, want) = (self.stored(&tree, &read, None).await?, want(&read));
+        let known = stored.range.span();
+        merger(&tree, &read, &stored).collect(Want { span: want.span.intersect(known), ..want }, known)
+    }
+
+    /// The reads that are waiting for the data disk.
+    pub fn disk_reads(&self) -> usize {
+        self.0.disk.in_flight()
+    }
+
+    pub(super) async fn read_with(&self, read: Read, origin: Option<&dyn Origin>) -> Result<Piece> {
+        let tree = self.shared().forest.version().tree(read.table)?.clone();
+        tree.traffic.count_read();
+        let stored = self.stored(&tree, &read, origin).await?;
         let mut piece = finish(&tree, &read, &stored)?;
         if read.slice.with_head && !stored.range.start.is_empty() {
             let read = Read { slice: Slice { range: Span::HEAD.into(), ..Slice::default() }, ..read };
-            let head = finish(&tree, &read, &*self.stored(&tree, &read).await?)?;
+            let head = finish(&tree, &read, &*self.stored(&tree, &read, origin).await?)?;
             piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
         }
         Ok(piece)
     }
 
     /// What the SSTables hold in a range in which the read begins.
-    async fn stored(&self, tree: &Arc<Tree>, read: &Read) -> Result<Arc<Covered>> {
+    async fn stored(&self, tree: &Arc<Tree>, read: &Read, origin: Option<&dyn Origin>) -> Result<Arc<Covered>> {
         let shared = self.shared();
         let cached = tree.options.cached && !read.bypass_cache;
+        if tree.is_hollow() && !(cached && origin.is_some()) {
+            return Err(Error::Hollow);
+        }
         let mut lookup = Lookup::Miss { partial: false };
         if cached {
             lookup = shared.cache.lookup(&tree.pass, read.key.bytes(), want(read), Reach::Fetched(&[]));
@@ -88,7 +109,7 @@ impl Database {
             }
             _ => {
                 let flight = Flight::new(&tree.pass, &read.key, want(read));
-                let (stored, was_shared) = shared.flights.share(flight, self.fetch(tree, read, lookup)).await?;
+                let (stored, was_shared) = shared.flights.share(flight, self.fetch(tree, read, lookup, origin)).await?;
                 shared.metrics.shared_reads.increment(was_shared.into());
                 Ok(stored)
             }
@@ -96,7 +117,13 @@ impl Database {
     }
 
     /// Goes on from a `lookup` in RAM: to the SSD tier, then to the SSTables.
-    async fn fetch(&self, tree: &Arc<Tree>, read: &Read, mut lookup: Lookup) -> Result<Covered> {
+    async fn fetch(
+        &self,
+        tree: &Arc<Tree>,
+        read: &Read,
+        mut lookup: Lookup,
+        origin: Option<&dyn Origin>,
+    ) -> Result<Covered> {
         if matches!(lookup, Lookup::OnSsd(_)) {
             let start = Instant::now();
             lookup = self.look_on_ssd(tree, read, lookup).await;
@@ -108,11 +135,15 @@ impl Database {
             Lookup::OnSsd(_) => {}
         }
         let (shared, tree, read, start) = (self.shared().clone(), tree.clone(), read.clone(), Instant::now());
-        let read_and_fill = move |purpose| {
-            let stored = tree.read_sstables(&read.key, want(&read), purpose)?;
-            shared.cache.fill(&tree.pass, read.key.bytes(), shared.cache.admission(&tree.options), &stored);
+        let fill = move |tree: &Tree, read: &Read, stored: &Covered| {
+            shared.cache.fill(&tree.pass, read.key.bytes(), shared.cache.admission(&tree.options), stored);
             shared.cache.waited_for_disk(start.elapsed());
-            Ok(stored)
+        };
+        if let Some(origin) = origin.filter(|_| tree.is_hollow()) {
+            return origin.fetch(read.clone()).await.inspect(|stored| fill(&tree, &read, stored)).ok_or(Error::Hollow);
+        }
+        let read_and_fill = move |purpose| {
+            tree.read_sstables(&read.key, want(&read), purpose).inspect(|stored| fill(&tree, &read, stored))
         };
         self.0.disk.read(None, read_and_fill).await
     }
@@ -141,7 +172,9 @@ impl Database {
     pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
         let tree = self.shared().forest.version().tree(scan.table)?.clone();
         tree.traffic.count_read();
-        if tree.sstables.is_empty() {
+        if tree.is_hollow() {
+            return Err(Error::Hollow);
+        } else if tree.sstables.is_empty() {
             return scan_tree(&tree, &scan, Purpose::Query);
         }
         self.0.disk.read(Some(scan.slice.rows), move |purpose| scan_tree(&tree, &scan, purpose)).await
@@ -149,8 +182,13 @@ impl Database {
 }
 
 impl Tree {
+    #[inline]
+    pub fn is_hollow(&self) -> bool {
+        self.id.area().is_hollow()
+    }
+
     pub fn is_known_to_lack_on_disk(&self, key: KeyRef<'_>) -> bool {
-        self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
+        !self.is_hollow() && self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
     }
 
     /// Merges the leading part of `want` from the SSTables, with all else that the blocks read hold of it. Blocks.
@@ -201,10 +239,14 @@ fn peek_over<R>(
 
 /// Merges the memtables over what is `stored`, as far as that reaches.
 fn finish(tree: &Tree, read: &Read, stored: &Covered) -> Result<Piece> {
+    merger(tree, read, stored).gather(&read.slice, read.slice.rows, stored.range.span())
+}
+
+fn merger<'a>(tree: &'a Tree, read: &'a Read, stored: &'a Covered) -> Merger<'a> {
     let mut sources: Vec<Box<dyn Cursor>> = vec![Box::new(Single(Some(&read.key), stored))];
     let recent = tree.memtables().filter_map(|memtable| MemtableCursor::find(memtable, &read.key));
     sources.extend(recent.map(|cursor| Box::new(cursor) as Box<dyn Cursor>));
-    Merger::new(sources).gather(&read.slice, read.slice.rows, stored.range.span())
+    Merger::new(sources)
 }
 
 /// Blocks, unless the tree has no SSTables.

@@ -103,6 +103,11 @@ impl Database {
         self.shared().forest.version().trees.values().flat_map(|tree| &tree.sstables).map(|it| it.size()).sum()
     }
 
+    /// The size of the device that has the data directory.
+    pub fn disk_size(&self) -> u64 {
+        self.shared().shelf.dir.space().total
+    }
+
     /// Whether a table, or its tree in an area, exists.
     #[inline]
     pub fn has_table(&self, table: TableId) -> bool {

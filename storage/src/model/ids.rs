@@ -16,6 +16,23 @@ pub struct Area(pub u32);
 impl Area {
     /// That of the tables themselves.
     pub const NONE: Self = Self(0);
+    const HOLLOW: u32 = 1 << 31;
+
+    /// The area with this number whose trees keep no rows.
+    pub fn hollow(self) -> Self {
+        Self(self.0 | Self::HOLLOW)
+    }
+
+    /// Whether its trees keep no rows, but only a cache of those of an [`Origin`](crate::Origin).
+    #[inline]
+    pub fn is_hollow(self) -> bool {
+        self.0 & Self::HOLLOW != 0
+    }
+
+    /// Its number, whether it is hollow or not.
+    pub fn number(self) -> u32 {
+        self.0 & !Self::HOLLOW
+    }
 }
 
 impl TableId {

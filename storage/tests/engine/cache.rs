@@ -224,3 +224,40 @@ fn a_flush_does_not_take_a_memtables_part_of_a_row_for_all_of_it() {
     rig.flush();
     assert_eq!(rig.get(1).unwrap(), b"newer");
 }
+
+/// Rows of about 450 bytes, of which the tier holds a thousand. The first 200 are hot, and the next 200 recent.
+#[test]
+fn watermarks_evict_the_coldest_and_spare_the_recent() {
+    let collection = Collection::Watermarks(Watermarks { high: 80, low: 50, spare: 10 });
+    let rig = Rig::new(Options { ssd_cache_size: 512 << 10, ram_cache_size: 0, collection, ..options() });
+    (0..3000).for_each(|key| rig.put(key, &noise(key, 400), 1));
+    rig.flush();
+    let read = |keys: std::ops::Range<u32>| {
+        let before = rig.count("row_cache_misses");
+        keys.for_each(|key| (drop(rig.get(key)), rig.settle()).1);
+        rig.count("row_cache_misses") - before
+    };
+    let fullness = || rig.db.status().cache.ssd_live_bytes as f64 / f64::from(512 << 10);
+    (0..5).for_each(|_| _ = read(0..200));
+    read(400..1000);
+    rig.clock.advance(60);
+    rig.settle();
+    assert!(fullness() < 0.8 && rig.count("ssd_cache_evictions") == 0);
+
+    let mut next = 200;
+    while rig.count("ssd_cache_evictions") == 0 {
+        assert!(fullness() <= 0.8 && next < 400);
+        read(next..next + 1);
+        next += 1;
+    }
+    assert!((0.49..=0.51).contains(&fullness()), "{}", fullness());
+    assert_eq!((read(0..200), read(200..next)), (0, 0));
+
+    // When all is recent, it fills up and then takes no more; but only for as long as that lasts.
+    read(1000..3000);
+    assert_eq!(read(0..200), 0);
+    assert!(rig.db.status().cache.ssd_bytes <= 512 << 10 && read(2900..3000) == 100);
+    rig.clock.advance(60);
+    rig.settle();
+    assert_eq!((read(2900..3000), read(2900..3000)), (100, 0));
+}

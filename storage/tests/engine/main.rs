@@ -9,6 +9,7 @@ mod crashes;
 mod damage;
 mod forecast;
 mod full_disk;
+mod hollow;
 mod log;
 mod model;
 mod races;

@@ -48,7 +48,8 @@ impl Simulation {
             ram_cache_size: one_of(&[0, 64 << 10, 8 << 20]),
             ssd_cache_size: one_of(&[0, 32 << 10, 1 << 20]) as u64,
             admission: Admission::PRESETS[one_of(&[0, 1, 2, 3])],
-            collection: [Collection::Silent, Collection::CopyAll][one_of(&[0, 1])],
+            collection: [Collection::Silent, Collection::CopyAll, Collection::Watermarks(Default::default())]
+                [one_of(&[0, 1, 2])],
             write_back_size: one_of(&[0, 0, 16 << 10]) as u64,
             ..crate::rig::options()
         };

@@ -24,7 +24,7 @@ var (
 // Small enough that each run flushes, compacts, trims its log and sends snapshots.
 var cramped = []string{
 	"memtable.size=1MiB", "cache.ram_size=256KiB", "cache.ssd_size=4MiB", "commitlog.segment_size=1MiB", "threads=1",
-	"cluster.log_size=1MiB", "cluster.slices=6", "cluster.request_timeout=2s",
+	"cluster.log_size=1MiB", "cluster.slices=6", "cluster.request_timeout=2s", "hints.warm_up=2s",
 }
 
 // TestFaults starts clusters of $SERVER_BINARY. A seed fixes the cluster and its faults, but not their timing.
@@ -53,6 +53,11 @@ func try(t *testing.T, f *farm, seed int) {
 		_, err := f.add()
 		must(t, err)
 	}
+	// Every other cluster has SSD nodes. They evict all the time, and flush what they are written often.
+	for range seed % 2 * (1 + random.Intn(2)) {
+		_, err := f.add("cluster.tier=ssd", "cache.ssd_size=1MiB", "cache.spare_recent=0", "memtable.size=256KiB")
+		must(t, err)
+	}
 	must(t, f.settle())
 	must(t, createSchema(f.members()[0]))
 
@@ -78,6 +83,7 @@ func try(t *testing.T, f *farm, seed int) {
 	must(t, f.settle())
 
 	t.Logf("%d nodes, %q", len(f.members()), names)
+	t.Logf("%.0f hits on SSDs, %.0f hints applied", f.sum(`terrace_row_cache_hits_total{tier="ssd"}`), f.sum("terrace_hints_applied_total"))
 	r.summarize(t)
 	expect(t, porcupine.Ok, r.history)
 	for _, l := range ledgers {

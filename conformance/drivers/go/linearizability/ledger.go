@@ -37,9 +37,9 @@ var filler = strings.Repeat("terrace ", 500)
 
 const insertRow = "INSERT INTO rows (ledger, number, filler) VALUES (?, ?, ?)"
 
-// step makes one write, and then reads an earlier row.
+// step makes one write, and then reads an earlier row; or at ONE, the row that it wrote at ALL.
 func (l *ledger) step(session *gocql.Session) (err error) {
-	level, next := []gocql.Consistency{gocql.One, gocql.Quorum}[rand.Intn(2)], len(l.rows)
+	level, next := []gocql.Consistency{gocql.One, gocql.Quorum, gocql.Quorum, gocql.All}[rand.Intn(4)], len(l.rows)
 	switch roll, last := rand.Intn(4), next-1; {
 	case roll == 0:
 		batch := session.NewBatch(gocql.LoggedBatch)
@@ -57,9 +57,15 @@ func (l *ledger) step(session *gocql.Session) (err error) {
 	}
 	if err != nil {
 		return err
+	} else if level == gocql.All {
+		return l.check(session, gocql.One, len(l.rows)-1)
 	}
 	number := max(0, len(l.rows)-1-rand.Intn(1+rand.Intn(100)))
-	found, err := l.has(session, number)
+	return l.check(session, gocql.Quorum, number)
+}
+
+func (l *ledger) check(session *gocql.Session, level gocql.Consistency, number int) error {
+	found, err := l.has(session, level, number)
 	if err == nil && l.wrong == nil {
 		l.wrong = l.judge(number, found)
 	}
@@ -77,10 +83,10 @@ func outcome(err error, before, after state) state {
 	}
 }
 
-func (l *ledger) has(session *gocql.Session, number int) (bool, error) {
+func (l *ledger) has(session *gocql.Session, level gocql.Consistency, number int) (bool, error) {
 	var found string
 	query := session.Query("SELECT filler FROM rows WHERE ledger = ? AND number = ?", l.id, number)
-	err := query.Consistency(gocql.Quorum).Scan(&found)
+	err := query.Consistency(level).Scan(&found)
 	if errors.Is(err, gocql.ErrNotFound) {
 		err = nil
 	}
@@ -100,7 +106,7 @@ var errHalfOfABatch = errors.New("only half of its batch is there")
 func (l *ledger) audit(session *gocql.Session) error {
 	hasLast := false
 	for number, row := range l.rows {
-		found, err := l.has(session, number)
+		found, err := l.has(session, gocql.Quorum, number)
 		if err != nil {
 			return err
 		} else if err := l.judge(number, found); err != nil {

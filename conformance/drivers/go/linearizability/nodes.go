@@ -154,6 +154,13 @@ func (n *node) metric(prefixes ...string) (sum float64) {
 	return sum
 }
 
+func (f *farm) sum(prefix string) (sum float64) {
+	for _, n := range f.members() {
+		sum += n.metric(prefix)
+	}
+	return sum
+}
+
 // settle waits until every node sees all others, and all replicas are in their places, current and led.
 func (f *farm) settle() error {
 	return until("the cluster to settle", func() bool {

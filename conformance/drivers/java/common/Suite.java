@@ -23,6 +23,7 @@ import javax.net.ssl.TrustManagerFactory;
 final class Suite {
   static final InetSocketAddress SERVER =
       new InetSocketAddress(System.getenv("CQL_HOST"), Integer.parseInt(System.getenv("CQL_PORT")));
+  static final int NODES = Integer.parseInt(System.getenv("NODES"));
   static final String INSERT = "INSERT INTO matrix.events (stream, position, body) VALUES (?, ?, ?)";
   static final String SELECT = "SELECT position, body FROM matrix.events WHERE stream = ?";
 

@@ -68,7 +68,7 @@ final class Driver3 {
     Suite.expect(List.of(ClusteringOrder.DESC), events.getClusteringOrder());
     Suite.expect("newest first", events.getOptions().getComment());
     Suite.expect("body", events.getIndex("events_by_body").getTarget());
-    Suite.expect(1, cluster.getMetadata().getReplicas("matrix", select.bind("key").getBytesUnsafe(0)).size());
+    Suite.expect(Suite.NODES, cluster.getMetadata().getReplicas("matrix", select.bind("key").getBytesUnsafe(0)).size());
   }
 
   private static void types() {

@@ -76,7 +76,8 @@ final class Driver4 {
     Suite.expect("newest first", events.getOptions().get(CqlIdentifier.fromCql("comment")));
     Suite.expect("body", events.getIndex("events_by_body").orElseThrow().getTarget());
     Suite.expect(
-        1, session.getMetadata().getTokenMap().orElseThrow().getReplicas("matrix", select.bind("k").getRoutingKey()).size());
+        Suite.NODES,
+        session.getMetadata().getTokenMap().orElseThrow().getReplicas("matrix", select.bind("k").getRoutingKey()).size());
   }
 
   private static void types() {

@@ -1,9 +1,11 @@
 //! Clusters of real processes. Kills, pauses and partitions at random are in `drivers/go/linearizability`.
 
+mod hints;
 mod links;
 mod membership;
 mod outages;
 mod requests;
+mod tiers;
 mod traffic;
 
 use anyhow::Result;
@@ -55,6 +57,10 @@ fn failure(node: &Server, level: Level, statement: &str) -> Result<Option<ErrorC
 fn of_each_node(node: &Server, field: &str) -> Result<Vec<serde_json::Value>> {
     let status = admin_json(node, &["status"])?;
     Ok(status["cluster"]["nodes"].as_array().into_iter().flatten().map(|node| node[field].clone()).collect())
+}
+
+fn metric(node: &Server, selector: &str) -> Result<f64> {
+    node.admin().metrics()?.sum(selector)
 }
 
 fn host_id(node: &Server) -> Result<String> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::segment::Segment;
 use super::{Device, Location, MAX_UNWRITTEN, SsdTier, Tail};
-use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, RESERVE};
+use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, LEAST_GARBAGE, RESERVE};
 use crate::cache::{Collection, Heat};
 use crate::error::Result;
 
@@ -35,6 +35,14 @@ impl SsdTier {
             Collection::CopyAll => {
                 self.evict_down_to(device, ((self.all_segments().count() - 1) as f64 * size * COPY_ALL_FILL) as u64);
                 full.sort_by_key(|segment| segment.live.load(Relaxed));
+                (&full[0], self.entries_of(&full[0]))
+            }
+            Collection::Watermarks(_) => {
+                full.sort_by_key(|segment| segment.live.load(Relaxed));
+                if (full[0].garbage() as f64) < size * LEAST_GARBAGE {
+                    self.is_clogged.store(true, Relaxed);
+                    return Ok(false);
+                }
                 (&full[0], self.entries_of(&full[0]))
             }
         };

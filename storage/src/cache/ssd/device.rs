@@ -59,7 +59,8 @@ impl SsdTier {
         let now = self.env.clock.seconds();
         self.budget.refill(now);
         self.with_device(|device| {
-            self.is_accepting.store(self.budget.allows(DIRECT_ALIGNMENT), Relaxed);
+            self.visits.as_ref().inspect(|visits| visits.set_time(now));
+            self.mind_watermarks(self.is_clogged.swap(false, Relaxed));
             if now.abs_diff(device.full_at) > FULL_FOR.unsigned_abs() {
                 let tail = &mut *self.tail.lock();
                 tail.free.append(&mut tail.withheld);
@@ -71,6 +72,7 @@ impl SsdTier {
                 }
                 worked = true;
             }
+            self.is_accepting.store(self.budget.allows(DIRECT_ALIGNMENT) && !self.is_clogged.load(Relaxed), Relaxed);
             worked |= self.write_buffers(device)?;
             if device.log.size() > 3 * self.checkpoint_size() + MIN_JOURNAL {
                 self.checkpoint(device)?;

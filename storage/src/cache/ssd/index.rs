@@ -188,6 +188,6 @@ impl Index {
     }
 }
 
-fn hash(shard: u8, fingerprint: u32) -> u64 {
+pub(super) fn hash(shard: u8, fingerprint: u32) -> u64 {
     u64::from(shard) << 32 | u64::from(fingerprint)
 }

@@ -19,6 +19,7 @@ mod recover;
 mod segment;
 #[cfg(test)]
 mod tests;
+mod watermarks;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -36,6 +37,7 @@ pub(crate) use location::Location;
 use parking_lot::{Mutex, RwLock};
 pub(super) use segment::framed_len;
 use segment::{Segment, Window};
+use watermarks::Visits;
 
 use super::entry::Entry;
 use super::{CacheStatus, Collection, Heat};
@@ -61,6 +63,8 @@ pub(crate) struct SsdTier {
     memtable_size: u64,
     geometry: Geometry,
     collection: Collection,
+    /// Only if it goes by `watermarks`.
+    visits: Option<Visits>,
     index: Index,
     /// By the part of the address space that each occupies.
     segments: Box<[RwLock<Option<Arc<Segment>>>]>,
@@ -72,6 +76,8 @@ pub(crate) struct SsdTier {
     budget: Budget,
     /// False while the device is down or the budget is spent, so that offers fail without a lock.
     is_accepting: AtomicBool,
+    /// Whether it is full of entries that it must spare.
+    is_clogged: AtomicBool,
     oldest_segment: AtomicU64,
     evictions: AtomicU64,
     /// Rung when there is work for [`SsdTier::maintain`].
@@ -107,6 +113,11 @@ impl SsdTier {
     /// How many entries were dropped to make room.
     pub(super) fn evictions(&self) -> u64 {
         self.evictions.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn visit(&self, hash: u64) {
+        self.visits.as_ref().inspect(|visits| visits.note(hash));
     }
 
     pub(super) fn locate(&self, hash: u64) -> Option<Location> {

@@ -7,7 +7,8 @@ use parking_lot::RwLock;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::journal::Change;
-use super::{Budget, Device, Geometry, Index, Proof, Segment, SsdTier};
+use super::{Budget, Device, Geometry, Index, Proof, Segment, SsdTier, Visits};
+use crate::cache::Collection;
 use crate::codec::Reader;
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
@@ -36,6 +37,10 @@ impl SsdTier {
             memtable_size: options.memtable_size as u64,
             geometry,
             collection: options.collection,
+            visits: match options.collection {
+                Collection::Watermarks(marks) => Some(Visits::new(marks, geometry.size())),
+                Collection::Silent | Collection::CopyAll => None,
+            },
             index: Index::new(),
             segments: (0..geometry.slots()).map(|_| RwLock::default()).collect(),
             budget: Budget::new(options.ssd_daily_writes, env.clock.seconds()),
@@ -44,6 +49,7 @@ impl SsdTier {
             failure: Default::default(),
             proofs: Default::default(),
             is_accepting: Default::default(),
+            is_clogged: Default::default(),
             oldest_segment: Default::default(),
             evictions: Default::default(),
             signal: Default::default(),

@@ -1,0 +1,124 @@
+//! The reads that one replica has served since its last batch was sent, each once.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use bytes::{Buf, Bytes};
+use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
+use terrace_storage::{KeyRef, Read, TableId};
+
+use crate::metrics::METRICS;
+
+/// A pad takes no more, however few its entries.
+const MAX_BYTES: usize = 2 << 20;
+
+/// Hints as they travel.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Batch {
+    /// Reads of whole partitions, as `table:u32 length:u16 key`, little-endian. Nearly all are, so they cost one copy.
+    wholes: Bytes,
+    /// The others.
+    pub ranges: Vec<Read>,
+    pub len: usize,
+}
+
+impl Batch {
+    pub fn wholes(&self) -> impl Iterator<Item = (TableId, &[u8])> {
+        let mut rest = &self.wholes[..];
+        std::iter::from_fn(move || {
+            let (table, length) = (rest.try_get_u32_le().ok()?, rest.try_get_u16_le().ok()?);
+            Some((TableId(table.into()), rest.split_off(..usize::from(length))?))
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Pad {
+    /// A hash of each entry. Two that share one cost a hint.
+    seen: HashTable<u64>,
+    wholes: Vec<u8>,
+    ranges: Vec<Read>,
+    range_bytes: usize,
+    merged: u64,
+    dropped: u64,
+}
+
+impl Pad {
+    /// Notes the read of a partition. Returns whether the pad has just got its `limit` of entries.
+    #[inline]
+    pub fn note_whole(&mut self, table: TableId, key: KeyRef<'_>, limit: usize) -> bool {
+        let Ok(length) = u16::try_from(key.bytes.len()) else { return false };
+        if !self.admit(hash_of(table, key), limit) {
+            return false;
+        }
+        self.wholes.extend_from_slice(&(table.0 | u64::from(length) << 32).to_le_bytes()[..6]);
+        self.wholes.extend_from_slice(key.bytes);
+        self.seen.len() == limit
+    }
+
+    /// The same for any read.
+    pub fn note(&mut self, read: &Read, limit: usize) -> bool {
+        let (span, key) = (read.slice.range.span(), read.key.as_ref());
+        if span.is_all() && !read.slice.reversed {
+            return self.note_whole(read.table, key, limit);
+        }
+        let begins = if read.slice.reversed { span.end } else { span.start };
+        if !self.admit(BuildHasherDefault::<DefaultHasher>::new().hash_one((hash_of(read.table, key), begins)), limit) {
+            return false;
+        }
+        self.range_bytes += key.bytes.len() + span.start.len() + span.end.len();
+        self.ranges.push(read.clone());
+        self.seen.len() == limit
+    }
+
+    /// Until its sender comes, it takes twice its limit.
+    #[inline]
+    fn admit(&mut self, hash: u64, limit: usize) -> bool {
+        if self.seen.find(hash, |&seen| seen == hash).is_some() {
+            self.merged += 1;
+        } else if self.seen.len() >= 2 * limit || self.wholes.len() + self.range_bytes >= MAX_BYTES {
+            self.dropped += 1;
+        } else {
+            self.seen.insert_unique(hash, hash, |&seen| seen);
+            return true;
+        }
+        false
+    }
+
+    /// Empties it, unless it is.
+    pub fn take(&mut self) -> Option<Batch> {
+        let len = Some(self.seen.len()).filter(|&len| len > 0)?;
+        METRICS.hints_merged.increment(std::mem::take(&mut self.merged));
+        METRICS.hints_dropped.increment(std::mem::take(&mut self.dropped));
+        let next = Vec::with_capacity(self.wholes.len() * 5 / 4);
+        self.seen.clear();
+        self.range_bytes = 0;
+        Some(Batch {
+            wholes: std::mem::replace(&mut self.wholes, next).into(),
+            ranges: std::mem::take(&mut self.ranges),
+            len,
+        })
+    }
+}
+
+#[inline]
+fn hash_of(table: TableId, key: KeyRef<'_>) -> u64 {
+    // A replica's tokens have the same high bits.
+    (key.token.0 as u64 ^ table.0).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pad_merges_repeats_calls_at_its_limit_and_stops_at_twice_that() {
+        let mut pad = Pad::default();
+        let reads = [(1, "a"), (1, "a"), (2, "a"), (1, "b"), (2, "a"), (1, "c"), (1, "d")];
+        let calls = reads.map(|(table, key)| pad.note_whole(TableId(table), KeyRef::new(key.as_bytes()), 2));
+        assert_eq!((calls.iter().position(|&call| call), pad.merged, pad.dropped), (Some(2), 2, 1));
+        let kept = [(1, "a"), (2, "a"), (1, "b"), (1, "c")].map(|(table, key)| (TableId(table), key.as_bytes()));
+        assert_eq!(pad.take().unwrap().wholes().collect::<Vec<_>>(), kept);
+        assert!(pad.take().is_none());
+    }
+}

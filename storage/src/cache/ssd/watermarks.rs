@@ -1,0 +1,115 @@
+//! Eviction between two watermarks: past the high one, the coldest entries go until the low one is reached, but none
+//! that was read recently.
+//!
+//! The index has no room for hotness and time, and does not see hits in RAM. So [`Visits`] keeps both beside it.
+
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{SsdTier, index};
+use crate::cache::Watermarks;
+use crate::model::Seconds;
+
+const TIME_BITS: u32 = 12;
+const TIME_MASK: u16 = (1 << TIME_BITS) - 1;
+const LEVELS: usize = 1 << (u16::BITS - TIME_BITS);
+/// The time for which a read spares an entry has this many ticks, of at least a second.
+const TICKS: Seconds = 8;
+const TIER_BYTES_A_CELL: u64 = 256;
+/// Both cells of a key lie in one cache line.
+const LINE: usize = 32;
+
+/// How often each entry has been read, and when last, by its hash. A cell is `hotness:4 tick:12`.
+///
+/// A key has two cells, which it may share with others. So a cold entry can seem hot, and seldom does.
+pub(super) struct Visits {
+    marks: Watermarks,
+    cells: Box<[AtomicU16]>,
+    tick: AtomicU16,
+    /// The tick of the last eviction that had to spare too much. It is no use to try again in it.
+    thwarted: AtomicU16,
+}
+
+impl Visits {
+    pub fn new(marks: Watermarks, tier_size: u64) -> Self {
+        let cells = ((tier_size / TIER_BYTES_A_CELL) as usize).next_multiple_of(LINE);
+        Self { marks, cells: (0..cells).map(|_| 0.into()).collect(), tick: 0.into(), thwarted: u16::MAX.into() }
+    }
+
+    fn tick_length(&self) -> Seconds {
+        (self.marks.spare / TICKS).max(1)
+    }
+
+    pub fn set_time(&self, now: Seconds) {
+        self.tick.store((now / self.tick_length()) as u16 & TIME_MASK, Relaxed);
+    }
+
+    /// Goes by the 40 bits of a hash that the index keeps.
+    #[inline]
+    fn cells_of(&self, hash: u64) -> [&AtomicU16; 2] {
+        let line = ((u64::from(hash as u32) * (self.cells.len() / LINE) as u64) >> 32) as usize * LINE;
+        [hash as usize, (hash >> 32) as usize].map(|bits| &self.cells[line + bits % LINE])
+    }
+
+    /// Notes a read. Two at once may count as one.
+    #[inline]
+    pub fn note(&self, hash: u64) {
+        let cells = self.cells_of(hash).map(|cell| (cell, cell.load(Relaxed)));
+        let hotness = ((cells[0].1.min(cells[1].1) >> TIME_BITS) + 1).min(LEVELS as u16 - 1);
+        for (cell, old) in cells {
+            let new = hotness.max(old >> TIME_BITS) << TIME_BITS | self.tick.load(Relaxed);
+            if new != old {
+                cell.store(new, Relaxed);
+            }
+        }
+    }
+
+    /// `None` if it is to be spared.
+    fn hotness(&self, hash: u64) -> Option<usize> {
+        let cells = self.cells_of(hash).map(|cell| cell.load(Relaxed));
+        let age = |cell: u16| Seconds::from(self.tick.load(Relaxed).wrapping_sub(cell) & TIME_MASK);
+        let is_recent = |cell| cell != 0 && (age(cell) - 1) * self.tick_length() < self.marks.spare;
+        (self.marks.spare == 0 || !cells.into_iter().all(is_recent))
+            .then(|| usize::from(cells[0].min(cells[1]) >> TIME_BITS))
+    }
+
+    /// Halves every hotness, so that what was hot long ago does not stay for ever.
+    fn cool(&self) {
+        for cell in &self.cells {
+            let old = cell.load(Relaxed);
+            cell.store(old >> (TIME_BITS + 1) << TIME_BITS | old & TIME_MASK, Relaxed);
+        }
+    }
+}
+
+impl SsdTier {
+    /// Evicts if the entries have passed the high watermark, or if the tier `is_clogged` below it.
+    pub(super) fn mind_watermarks(&self, is_clogged: bool) {
+        let Some(visits) = &self.visits else { return };
+        let (live, mark) = (self.live_bytes(), |percent: u8| self.size() / 100 * u64::from(percent));
+        let tick = visits.tick.load(Relaxed);
+        if live <= mark(visits.marks.high) && !is_clogged || visits.thwarted.load(Relaxed) == tick {
+            return;
+        }
+        let candidates = |shard| {
+            self.index.entries(shard).into_iter().filter_map(move |(fingerprint, location)| {
+                let hash = index::hash(shard, fingerprint);
+                Some((visits.hotness(hash)?, hash, location))
+            })
+        };
+        // The bytes of each hotness that could go, and then those that will.
+        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(visits.marks.low)));
+        (0..=u8::MAX).flat_map(candidates).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
+        for quota in &mut quotas {
+            *quota = excess.min(*quota);
+            excess -= *quota;
+        }
+        for (hotness, hash, location) in (0..=u8::MAX).flat_map(candidates) {
+            if quotas[hotness] > 0 && self.relocate(&mut self.tail.lock(), hash, location, None) {
+                quotas[hotness] = quotas[hotness].saturating_sub(location.len() as u64);
+                self.evictions.fetch_add(1, Relaxed);
+            }
+        }
+        if excess == 0 && self.live_bytes() < live { visits.cool() } else { visits.thwarted.store(tick, Relaxed) }
+    }
+}
