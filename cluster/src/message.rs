@@ -11,6 +11,7 @@ use crate::entry::{Ballot, Entry, EntryId, Op, Roster};
 use crate::hints::Batch;
 use crate::ids::{GroupId, NodeId, Seat};
 use crate::layout::{Layout, Node};
+use crate::replica::Attestation;
 use crate::status::Transfer;
 
 /// Each names the type of its answer.
@@ -124,6 +125,8 @@ pub enum Ask {
     Seize,
     /// Succeed if hints have warmed the cache, as far as they are going to.
     IsWarm,
+    /// What it stands by, for a read.
+    Attest,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -160,6 +163,7 @@ pub enum Answer {
     Page(ScanPage),
     Log(Option<EntryId>, Roster),
     Around(Option<Covered>),
+    Attestation(Attestation),
 }
 
 /// Why a replica did not do as it was asked.

@@ -125,6 +125,9 @@ fn measure(arguments: &Arguments, nodes: &[SocketAddr], ids: &[u32], warm_second
     let target = |address| Target { address, rows: arguments.rows, core: 0 };
     target(nodes[0]).load(&[Workload::Conditional])?;
     await_table(nodes, "versions")?;
+    for &node in nodes {
+        target(node).table().run("reading every row", Table::reads_in_token_order(arguments.rows))?;
+    }
     let processes: Vec<_> = ids.iter().map(|&id| Process::with_id(id)).collect();
     let run = |workload, seconds| {
         let pace = Pace { level: Level::Quorum, ..Pace::unlimited(arguments.in_flight, true).lasting(seconds) };

@@ -64,6 +64,12 @@ impl Book {
         self.ledger.lock().standing.ballot
     }
 
+    /// Looks at the standing, unless the log has a change of members that is not applied.
+    pub fn if_steady<T>(&self, look: impl FnOnce(&Standing) -> Option<T>) -> Option<T> {
+        let ledger = self.ledger.lock();
+        (ledger.roster_end <= after(ledger.standing.applied)).then(|| look(&ledger.standing))?
+    }
+
     /// The last entry that the trees may have, which is ahead of those that reads are promised.
     pub fn last_applied(&self) -> Option<EntryId> {
         self.ledger.lock().standing.applied

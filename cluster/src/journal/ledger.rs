@@ -8,7 +8,7 @@ use std::ops::Range;
 use terrace_storage::{LogPosition, Place};
 
 use super::Standing;
-use crate::entry::{Entry, EntryId};
+use crate::entry::{Entry, EntryId, Payload};
 
 /// The entries of a mark lie in frames that start within this many bytes of it.
 pub const WINDOW: u64 = 256 << 10;
@@ -31,6 +31,8 @@ pub struct Ledger {
     marked: u64,
     /// The first segment that recovery needs. It is zero until a standing has been placed.
     pub pin: LogPosition,
+    /// The index after the last entry of members that it has been given.
+    pub roster_end: u64,
     /// Whether its replica has been removed.
     pub is_closed: bool,
 }
@@ -53,6 +55,8 @@ impl Ledger {
         let (Some(first), Some(last)) = (entries.first(), entries.last()) else { return };
         self.forget_from(first.id.index);
         self.recent_bytes += entries.iter().map(Entry::size).sum::<usize>();
+        let rosters = entries.iter().filter(|entry| matches!(entry.payload, Payload::Roster(_)));
+        self.roster_end = rosters.map(|entry| entry.id.index + 1).fold(self.roster_end, Ord::max);
         self.recent.extend(entries.iter().cloned());
         self.standing.last = Some(last.id);
     }

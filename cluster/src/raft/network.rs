@@ -167,8 +167,9 @@ impl Notice {
                 Acknowledgement::Done
             }
             Self::Install { ballot, applied, roster, image } => {
-                let installed = raft.install_full_snapshot(ballot.into(), convert::snapshot(applied, roster, image));
-                Acknowledgement::Ballot(Box::pin(installed).await.ok()?.vote.into())
+                let installed =
+                    Box::pin(raft.install_full_snapshot(ballot.into(), convert::snapshot(applied, roster, image)));
+                Acknowledgement::Ballot(installed.await.ok()?.vote.into())
             }
             Self::Begin | Self::Stage(..) => return None,
         })

@@ -90,7 +90,9 @@ impl Replica {
     async fn round(&self) -> Result<u64, Miss> {
         let (peers, leader) = (&self.outlet.site.peers, self.leader().ok_or(Miss::Elsewhere(None))?);
         METRICS.read_rounds.increment(1);
-        let index = if leader == peers.own {
+        let index = if let Some(index) = self.attested_index().await {
+            index
+        } else if leader == peers.own {
             let linearizer = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
             linearizer.map_err(|_| self.elsewhere())?.read_log_id().index()
         } else {

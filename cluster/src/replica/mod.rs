@@ -1,10 +1,12 @@
 //! This node's member of one group.
 //!
-//! - Any replica can `query` its rows, after a `barrier` if they must be current, and `receive`s Raft's messages.
+//! - Any replica can `query` its rows, after a `barrier` if they must be current, for which the members `attest`.
+//!   It `receive`s Raft's messages.
 //! - A leader can `propose`, gives out each `lease` on latches, and sends through its `outlet`.
 //! - One on an SSD node is a `mirror`.
 //! - `control` is how upkeep steers it.
 
+mod attest;
 mod barrier;
 mod control;
 mod lease;
@@ -17,6 +19,7 @@ mod receive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+pub use attest::Attestation;
 use barrier::Rounds;
 pub use control::Change;
 use lease::Leases;
@@ -100,7 +103,7 @@ impl Replica {
 
     pub async fn answer(self: &Arc<Self>, ask: Ask) -> Outcome {
         match ask {
-            Ask::Propose(op, lease) => self.propose(op, lease).await.map(Answer::Number),
+            Ask::Propose(op, lease) => Box::pin(self.propose(op, lease)).await.map(Answer::Number),
             Ask::Query(query, freshness) => self.query(query, freshness).await,
             Ask::ReadIndex if self.term().is_some() => self.barrier().await.map(Answer::Number),
             Ask::ReadIndex | Ask::Seize => Err(self.elsewhere()),
@@ -108,6 +111,7 @@ impl Replica {
             Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
             Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
             Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Done),
+            Ask::Attest => self.attest().map(Answer::Attestation).ok_or(Miss::Elsewhere(None)),
             Ask::IsWarm => self.is_warm().then_some(Answer::Done).ok_or(Miss::Elsewhere(None)),
             Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),
         }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -45,6 +47,7 @@ pub struct Outlet {
     book: Arc<Book>,
     pub site: Arc<Site>,
     streams: Mutex<BTreeMap<Seat, Stream>>,
+    announced: AtomicU64,
 }
 
 struct Stream {
@@ -58,10 +61,18 @@ struct Stream {
 
 impl Outlet {
     pub fn new(book: Arc<Book>, site: Arc<Site>) -> Self {
-        Self { book, site, streams: Mutex::default() }
+        Self { book, site, streams: Mutex::default(), announced: 0.into() }
+    }
+
+    /// The last index that it has told another member is committed.
+    pub fn last_announced(&self) -> u64 {
+        self.announced.load(SeqCst)
     }
 
     pub async fn notify(&self, to: Seat, lane: Lane, notice: Notice) -> Option<Acknowledgement> {
+        if let Notice::Append { committed: Some(committed), .. } = &notice {
+            self.announced.fetch_max(committed.index, SeqCst);
+        }
         self.site.peers.call(to.node, lane, &Request::Raft(self.book.group, to, notice)).await.ok().flatten()
     }
 

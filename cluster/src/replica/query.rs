@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_cql::failed_read;
-use terrace_storage::{Area, Error, KeyRef, Partition, Read, Scan, Span, TableId};
+use terrace_storage::{Area, Error, KeyRef, Partition, Piece, Read, Scan, Span, TableId};
 
 use super::Replica;
 use crate::hints::{Audience, Pad, Purpose};
@@ -57,7 +57,7 @@ impl Replica {
         match freshness {
             Freshness::Leased(lease) => self.leases.renew(lease)?,
             _ if is_unfit && self.leader().is_some() => return Err(self.elsewhere()),
-            Freshness::After(index) => self.catch_up_to(index).await?,
+            Freshness::After(index) => Box::pin(self.catch_up_to(index)).await?,
             Freshness::Current(Some(since)) if self.rounds.have_proven(since) => {}
             Freshness::Current(_) => drop(self.barrier().await?),
             Freshness::Any if is_serving || !is_unfit => {
@@ -82,8 +82,15 @@ impl Replica {
     async fn read_in(&self, area: Area, query: Query) -> Result<Answer, Error> {
         let (database, table) = (&self.book.depot.database, query.table().within(area));
         match query {
-            Query::Read(read) => database.read(Read { table, ..read }).await.map(Answer::Piece),
-            Query::Scan(scan) => database.scan(Scan { table, ..scan }).await.map(Answer::Page),
+            Query::Read(read) => {
+                let is_whole = read.slice.range.span().is_all() && !read.bypass_cache;
+                let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
+                match is_whole.then(|| database.peek(table, read.key.as_ref(), Span::ALL, copy)).flatten() {
+                    Some(piece) => Ok(Answer::Piece(piece)),
+                    None => Box::pin(database.read(Read { table, ..read })).await.map(Answer::Piece),
+                }
+            }
+            Query::Scan(scan) => Box::pin(database.scan(Scan { table, ..scan })).await.map(Answer::Page),
             Query::Around { read, only_if_new: true } if !database.is_new(table, read.key.as_ref()) => {
                 Ok(Answer::Around(None))
             }

@@ -33,7 +33,7 @@ impl Host for Cluster {
         let decoded = postcard::from_bytes(&request);
         drop(request);
         match decoded {
-            Ok(Request::Raft(group, seat, notice)) => encode(&self.receive(group, seat, notice).await),
+            Ok(Request::Raft(group, seat, notice)) => encode(&Box::pin(self.receive(group, seat, notice)).await),
             Ok(Request::Ask(group, ask)) => encode(&Box::pin(self.answer_here(group, ask)).await),
             Ok(rare) => Box::pin(self.answer_rare(rare)).await,
             Err(_) => Vec::new(),

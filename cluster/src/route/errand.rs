@@ -157,7 +157,7 @@ impl Cluster {
             return self.answer_here(group, ask).await;
         }
         METRICS.forwarded.increment(1);
-        match self.peers().call(node, Lane::Requests, &Request::Ask(group, ask)).await {
+        match Box::pin(self.peers().call(node, Lane::Requests, &Request::Ask(group, ask))).await {
             Ok(outcome) => outcome,
             Err(Lost::Unsent) => Err(Miss::Elsewhere(None)),
             Err(Lost::Unanswered) => Err(Miss::InDoubt),

@@ -107,7 +107,9 @@ impl Cluster {
                     if leader != self.id() {
                         self.replicas.load().get(&errand.group).inspect(|replica| replica.expect(&mutation, index));
                     }
-                    return self.await_replicas(errand, index).await;
+                    let count = self.count(&errand)?;
+                    let needs_all = count.required >= count.copies && count.copies > 1;
+                    return if needs_all { Box::pin(self.await_replicas(errand, index)).await } else { Ok(()) };
                 }
                 Ok(_) => return Err(unexpected()),
                 // An index is being built that the write knew nothing of.
@@ -135,11 +137,7 @@ impl Cluster {
     }
 
     /// A level that needs every replica promises that a read of any one will see the write.
-    pub(super) async fn await_replicas(&self, mut errand: Errand, index: u64) -> Result<()> {
-        let count = self.count(&errand)?;
-        if count.required < count.copies || count.copies == 1 {
-            return Ok(());
-        }
+    async fn await_replicas(&self, mut errand: Errand, index: u64) -> Result<()> {
         errand.is_in_doubt = true;
         loop {
             let seats = self.depot.layout().group(errand.group).map(|group| group.serving.clone()).unwrap_or_default();
@@ -151,7 +149,7 @@ impl Cluster {
                 _ => sleep(10 * PAUSE).await,
             }
         }
-        Box::pin(self.await_mirror(errand.group, index)).await;
+        self.await_mirror(errand.group, index).await;
         Ok(())
     }
 

@@ -28,7 +28,9 @@ const KNOWN: &[(&str, Test)] = &[
     ("Cassandra failed with an internal error", |it| broke_down(it.expected)),
     ("Cassandra refuses a paging state of its own", |it| says(it.expected, &["Invalid value for the paging state"])),
     ("Cassandra refuses to page an IN with ORDER BY that selects no row", |it| {
-        says(it.expected, &["Cannot page queries with"]) && it.text.contains(" IN ()") && lines(it.actual).len() <= 2
+        says(it.expected, &["Cannot page queries with"])
+            && (it.text.contains(" IN ()") || it.values.contains("[]"))
+            && lines(it.actual).len() <= 2
     }),
     ("Cassandra names a JSON function as it first saw it spelled", |it| same_words(it.expected, it.actual)),
     ("Cassandra cannot resolve a function or operator on a descending column", descending_argument),

@@ -141,16 +141,18 @@ impl Generator {
 
     fn update(&self, setting: Setting) -> String {
         let (columns, clustering) = self.targets(setting.table, 3);
-        let mut assignments: Vec<_> = columns.iter().map(|column| self.assignment(column)).collect();
+        let mut assignments: Vec<_> = columns.iter().map(|column| self.assignment(column, setting)).collect();
         if columns[0].open && self.dice.chance(15) {
-            assignments.push(self.assignment(columns[0]));
+            assignments.push(self.assignment(columns[0], setting));
         }
         let rest = self.where_and_if(setting, self.exact(&clustering, in_percent(setting)));
         format!("UPDATE {}{} SET {}{rest}", setting.table.name, self.using(setting, 30), commas(assignments))
     }
 
-    fn assignment(&self, Column { name, kind, open, .. }: &Column) -> String {
-        let in_part = *open || *kind == Type::Scalar(Scalar::Counter) || self.dice.chance(2);
+    fn assignment(&self, Column { name, kind, open, .. }: &Column, setting: Setting) -> String {
+        // Under a condition, Cassandra drops `n = n + 1` on a number unless the condition reads that row.
+        let may_stray = !(setting.conditional || setting.partition.is_some()) || !matches!(kind, Type::Scalar(_));
+        let in_part = *open || *kind == Type::Scalar(Scalar::Counter) || self.dice.chance(2) && may_stray;
         let change = |sign, kind| match self.dice.chance(20) {
             true => format!("{name} {sign}= {}", self.term(kind)),
             false => format!("{name} = {name} {sign} {}", self.term(kind)),

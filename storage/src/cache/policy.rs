@@ -103,7 +103,7 @@ pub(super) const COPY_SHARE: f64 = 1.0 / 14.0;
 /// [`Collection::CopyAll`] keeps live entries within this share of the tier, so that there is garbage to collect.
 pub(super) const COPY_ALL_FILL: f64 = 0.8;
 
-/// With [`Collection::Watermarks`], a segment with a smaller share of garbage is not worth copying.
+/// A segment with a smaller share of garbage is not worth copying.
 pub(super) const LEAST_GARBAGE: f64 = 0.05;
 
 /// Which of the full segments, given oldest first with their shares of garbage, silent eviction frees.

@@ -105,11 +105,13 @@ impl Database {
             _ if !cached => {
                 let (tree, read) = (tree.clone(), read.clone());
                 let read = move |purpose| tree.read_sstables(&read.key, want(&read), purpose);
-                self.0.disk.read(None, read).await.map(Arc::new)
+                Box::pin(self.0.disk.read(None, read)).await.map(Arc::new)
             }
             _ => {
                 let flight = Flight::new(&tree.pass, &read.key, want(read));
-                let (stored, was_shared) = shared.flights.share(flight, self.fetch(tree, read, lookup, origin)).await?;
+                // Boxed, or every hit would carry the room for a miss.
+                let fetch = Box::pin(self.fetch(tree, read, lookup, origin));
+                let (stored, was_shared) = Box::pin(shared.flights.share(flight, fetch)).await?;
                 shared.metrics.shared_reads.increment(was_shared.into());
                 Ok(stored)
             }

@@ -261,3 +261,19 @@ fn watermarks_evict_the_coldest_and_spare_the_recent() {
     rig.settle();
     assert_eq!((read(2900..3000), read(2900..3000)), (100, 0));
 }
+
+/// One entry takes just over half of a segment, so to copy it frees nothing.
+#[test]
+fn no_collection_copies_for_ever_what_packs_badly() {
+    for collection in [Collection::CopyAll, Collection::Watermarks(Watermarks { spare: 0, ..Watermarks::default() })] {
+        let rig = Rig::new(Options { ssd_cache_size: 512 << 10, ram_cache_size: 0, collection, ..options() });
+        (0..200).for_each(|key| rig.put(key, &noise(key, 4200), 1));
+        rig.flush();
+        for key in 0..200 {
+            rig.get(key);
+            rig.clock.advance(1);
+            assert!((0..100).any(|_| !rig.db.step().unwrap()), "{collection:?}");
+        }
+        assert!(rig.count("ssd_cache_admitted:read") > 150, "{collection:?}");
+    }
+}

@@ -9,6 +9,10 @@ use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, LEAST_GARBAGE, RESER
 use crate::cache::{Collection, Heat};
 use crate::error::Result;
 
+fn emptiest_first(segments: &mut [Arc<Segment>]) {
+    segments.sort_by_cached_key(|segment| (-1e6 * segment.reclaimable()) as i64);
+}
+
 impl SsdTier {
     /// Frees one segment, if the tier is short of free ones. Returns whether it did.
     ///
@@ -34,12 +38,13 @@ impl SsdTier {
             }
             Collection::CopyAll => {
                 self.evict_down_to(device, ((self.all_segments().count() - 1) as f64 * size * COPY_ALL_FILL) as u64);
-                full.sort_by_key(|segment| segment.live.load(Relaxed));
-                (&full[0], self.entries_of(&full[0]))
+                emptiest_first(&mut full);
+                // Large entries can fill every segment below that share.
+                (&full[0], if full[0].reclaimable() < LEAST_GARBAGE { Vec::new() } else { self.entries_of(&full[0]) })
             }
             Collection::Watermarks(_) => {
-                full.sort_by_key(|segment| segment.live.load(Relaxed));
-                if (full[0].garbage() as f64) < size * LEAST_GARBAGE {
+                emptiest_first(&mut full);
+                if full[0].reclaimable() < LEAST_GARBAGE {
                     self.is_clogged.store(true, Relaxed);
                     return Ok(false);
                 }

@@ -161,7 +161,7 @@ impl SsdTier {
     pub(super) fn persist(&self, device: &mut Device) -> Result<()> {
         let mut tail = self.tail.lock();
         if tail.open.as_ref().is_some_and(|open| open.has_buffered_entries()) {
-            self.close_buffer(&mut tail, DIRECT_ALIGNMENT);
+            self.close_buffer(&mut tail, None);
         }
         let (changes, flushes) = (std::mem::take(&mut tail.journal.pending), tail.journal.flushes);
         drop(tail);

@@ -41,7 +41,7 @@ use watermarks::Visits;
 
 use super::entry::Entry;
 use super::{CacheStatus, Collection, Heat};
-use crate::env::{Env, Ring};
+use crate::env::{DIRECT_ALIGNMENT, Env, Ring};
 use crate::error::Error;
 use crate::metrics::{Metrics, Volume};
 use crate::signal::Signal;
@@ -244,14 +244,14 @@ impl SsdTier {
                 self.budget.spend(len);
                 return Some(location);
             }
-            self.close_buffer(tail, len);
+            self.close_buffer(tail, Some(len));
         }
     }
 
-    /// Queues the open buffer for writing. The segment ends unless `room` bytes are left in it.
-    fn close_buffer(&self, tail: &mut Tail, room: usize) {
+    /// Queues the open buffer for writing. The segment ends unless it has room for the entry that is `waiting`, or for any.
+    fn close_buffer(&self, tail: &mut Tail, waiting: Option<usize>) {
         if let Some(segment) = tail.open.take() {
-            let (padding, goes_on) = segment.close_buffer(room);
+            let (padding, goes_on) = segment.close_buffer(waiting.unwrap_or(DIRECT_ALIGNMENT), waiting.is_none());
             self.budget.spend(padding);
             tail.open = goes_on.then(|| segment.clone());
             tail.unwritten.push_back(segment);

@@ -38,6 +38,8 @@ pub(super) struct Segment {
     pub number: u64,
     /// The bytes of the entries that the index points to.
     pub live: AtomicI64,
+    /// The bytes that were passed over because an entry did not fit.
+    offcuts: AtomicI64,
     geometry: Geometry,
     file: OnceLock<Arc<File>>,
     /// Oldest first. Entries are appended to the last.
@@ -85,7 +87,16 @@ impl Segment {
         first.push(&format::CACHE_SEGMENT.header(number));
         first.len = FIRST_ENTRY;
         let buffers = RwLock::new([Arc::new(first)].into());
-        Self { slot, number, live: 0.into(), geometry, file: OnceLock::new(), buffers, warned: Once::new() }
+        Self {
+            slot,
+            number,
+            live: 0.into(),
+            offcuts: 0.into(),
+            geometry,
+            file: OnceLock::new(),
+            buffers,
+            warned: Once::new(),
+        }
     }
 
     /// A segment from before a restart. Nothing more is appended to it.
@@ -98,6 +109,7 @@ impl Segment {
             slot,
             number,
             live: 0.into(),
+            offcuts: 0.into(),
             geometry,
             file: Arc::new(file).into(),
             buffers: RwLock::default(),
@@ -113,6 +125,11 @@ impl Segment {
     /// The bytes that no entry uses.
     pub fn garbage(&self) -> usize {
         self.geometry.segment_size.saturating_sub(self.live.load(Relaxed).max(0) as usize)
+    }
+
+    /// The share of it that copying its entries would free. They would leave the same offcuts elsewhere.
+    pub fn reclaimable(&self) -> f64 {
+        (self.garbage() as i64 - self.offcuts.load(Relaxed)) as f64 / self.geometry.segment_size as f64
     }
 
     /// Appends to the last buffer, and returns the offset. `None` if that has no room.
@@ -135,12 +152,16 @@ impl Segment {
     }
 
     /// Ends the last buffer, and adds an empty one if `room` bytes are left. Returns the padding, and whether it did.
-    pub fn close_buffer(&self, room: usize) -> (usize, bool) {
+    /// Unless it `is_early`, that is for an entry which does not fit.
+    pub fn close_buffer(&self, room: usize, is_early: bool) -> (usize, bool) {
         let mut buffers = self.buffers.write();
         let end = buffers.back().map_or(self.geometry.segment_size, |last| last.offset + last.len);
         let next = end.next_multiple_of(DIRECT_ALIGNMENT);
         let goes_on = next + room <= self.geometry.segment_size;
         buffers.extend(goes_on.then(|| Arc::new(Window::new(next, self.geometry.buffer_size, 0))));
+        if !is_early {
+            self.offcuts.fetch_add((if goes_on { next } else { self.geometry.segment_size } - end) as i64, Relaxed);
+        }
         (next - end, goes_on)
     }
 

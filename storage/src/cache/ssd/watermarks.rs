@@ -98,7 +98,8 @@ impl SsdTier {
             })
         };
         // The bytes of each hotness that could go, and then those that will.
-        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(visits.marks.low)));
+        let least = if is_clogged { live / 10 } else { 0 };
+        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(visits.marks.low)).max(least));
         (0..=u8::MAX).flat_map(candidates).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
         for quota in &mut quotas {
             *quota = excess.min(*quota);
