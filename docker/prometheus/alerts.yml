@@ -83,3 +83,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 80% of the allowed files are open. Raise the limit.
+
+      - alert: TerraceNodeUnreachable
+        expr: terrace_cluster_nodes{state="down"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: This node cannot reach another. `terrace admin status` names it.
+
+      - alert: TerraceNoLeader
+        expr: terrace_cluster_replicas{role="leaderless"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Some slices have no leader, and take no writes. Bring a majority of their nodes back.
+
+      - alert: TerraceReplicasBehind
+        expr: terrace_cluster_replicas{role="behind"} > 0
+        for: 60m
+        labels: {severity: warning}
+        annotations:
+          summary: Replicas have not caught up for an hour. See the transfers in `terrace admin status`.

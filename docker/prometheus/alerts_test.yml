@@ -174,3 +174,42 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: Over 80% of the allowed files are open. Raise the limit.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_nodes{job="terrace", state="down"}'
+        values: 0+0x9 1+0x15
+    alert_rule_test:
+      - {alertname: TerraceNodeUnreachable, eval_time: 10m}
+      - alertname: TerraceNodeUnreachable
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {job: terrace, state: down, severity: warning}
+            exp_annotations:
+              summary: This node cannot reach another. `terrace admin status` names it.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_replicas{job="terrace", role="leaderless"}'
+        values: 0+0x9 1+0x11
+    alert_rule_test:
+      - {alertname: TerraceNoLeader, eval_time: 10m}
+      - alertname: TerraceNoLeader
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: terrace, role: leaderless, severity: critical}
+            exp_annotations:
+              summary: Some slices have no leader, and take no writes. Bring a majority of their nodes back.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_replicas{job="terrace", role="behind"}'
+        values: 0+0x9 1+0x70
+    alert_rule_test:
+      - {alertname: TerraceReplicasBehind, eval_time: 10m}
+      - alertname: TerraceReplicasBehind
+        eval_time: 71m
+        exp_alerts:
+          - exp_labels: {job: terrace, role: behind, severity: warning}
+            exp_annotations:
+              summary: Replicas have not caught up for an hour. See the transfers in `terrace admin status`.

@@ -4,12 +4,14 @@
 //! replica's memory.
 
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use clap::{Args, ValueEnum};
-use terrace_conformance::harness::Cluster;
+use terrace_conformance::harness::{Cluster, wait_for};
 
 use super::chart::{self, Panel};
 use super::slow_disk::SlowDisk;
@@ -21,6 +23,7 @@ use crate::setup::Setup;
 
 const WRITE_PERCENT: u8 = 5;
 const WARM_SECONDS: u32 = 5;
+const LONGEST_SECONDS: u32 = 4_000;
 const SECONDS_BEFORE: usize = 5;
 /// The seconds after the change that are compared with those before.
 const WINDOW: usize = 5;
@@ -34,7 +37,7 @@ pub struct Arguments {
     #[arg(long, value_delimiter = ',', default_value = "crash,handover,join")]
     events: Vec<Event>,
     /// Rows of 1 KB that are read. A tenth as many others are written
-    #[arg(long, default_value_t = 30_000, value_parser = options::count())]
+    #[arg(long, default_value_t = 60_000, value_parser = options::count())]
     rows: u32,
     /// Reads a second that each node's disk allows
     #[arg(long, default_value_t = 500, value_parser = options::count())]
@@ -42,8 +45,8 @@ pub struct Arguments {
     /// Operations a second that the client tries for
     #[arg(long, default_value_t = 20_000, value_parser = options::count())]
     rate: u32,
-    /// How long to go on after a crash or a handover. After a join it is four times that
-    #[arg(long, default_value_t = 25, value_parser = options::seconds())]
+    /// How long to go on once the cluster has made its change
+    #[arg(long, default_value_t = 20, value_parser = options::seconds())]
     seconds: u32,
     /// The folder for the chart
     #[arg(long, default_value = OUT, value_name = "FOLDER")]
@@ -102,9 +105,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 /// The operations in each second, and the seconds from the event until the cluster had made its change.
 fn measure(arguments: &Arguments, event: Event, hints: &str) -> Result<(Vec<u64>, f64)> {
     let (rows, written) = (arguments.rows, arguments.rows.div_ceil(10));
-    let settings = ["commitlog.sync=periodic", "cache.ssd_size=0", "memtable.size=16MiB", "threads=1", hints];
+    let settings = [
+        "commitlog.sync=periodic",
+        "cache.ssd_size=0",
+        "memtable.size=16MiB",
+        "threads=1",
+        "hints.warm_up=100s",
+        hints,
+    ];
     let mut cluster = arguments.setup.cluster(&settings, &[&[][..]; 3])?;
     let table = load_and_compact(&cluster, rows + written)?;
+    let is_over = AtomicBool::new(false);
     let run = |seconds| {
         let mut reads = Mix::new(rows, Distribution::Zipfian, 100);
         let next = move || match fastrand::u8(..100) {
@@ -112,7 +123,12 @@ fn measure(arguments: &Arguments, event: Event, hints: &str) -> Result<(Vec<u64>
             _ => Operation::Read(reads.row()),
         };
         let pace = Pace { rate: Some(arguments.rate), in_flight: 512, ..table.pace().lasting(seconds) };
-        routed::run(table.address, table.shape, pace, std::iter::repeat_with(next))
+        routed::run(
+            table.address,
+            table.shape,
+            pace,
+            std::iter::repeat_with(next).take_while(|_| !is_over.load(Relaxed)),
+        )
     };
     let pace = Pace { rate: Some(arguments.rate), ..table.pace() };
     routed::run(table.address, table.shape, pace, (0..rows).map(Operation::Read))?;
@@ -120,21 +136,23 @@ fn measure(arguments: &Arguments, event: Event, hints: &str) -> Result<(Vec<u64>
 
     let mut disks = cluster.nodes.iter().map(SlowDisk::of).collect::<Result<Vec<_>>>()?;
     disks.iter().try_for_each(|disk| disk.limit(arguments.iops))?;
-    let seconds = SECONDS_BEFORE as u32 + arguments.seconds * if event == Event::Join { 4 } else { 1 };
     scope(|scope| {
-        let client = scope.spawn(|| run(seconds));
+        let client = scope.spawn(|| run(LONGEST_SECONDS));
         sleep(Duration::from_millis(1000 * SECONDS_BEFORE as u64 + 100));
         let start = Instant::now();
-        cause(event, &mut cluster, &mut disks, arguments.iops)?;
-        let took = start.elapsed().as_secs_f64();
+        let took = cause(event, &mut cluster, &mut disks, arguments.iops).map(|()| start.elapsed().as_secs_f64());
+        sleep(Duration::from_secs(arguments.seconds.into()));
+        is_over.store(true, Relaxed);
         let seconds = client.join().map_err(|_| anyhow!("the client panicked"))??;
         eprintln!("each second: {seconds:?}");
-        Ok((seconds, took))
+        Ok((seconds, took?))
     })
 }
 
 /// Returns once every slice has a leader again, and its replicas are where they belong.
 fn cause(event: Event, cluster: &mut Cluster, disks: &mut Vec<SlowDisk>, iops: u32) -> Result<()> {
+    let leaders = |cluster: &Cluster| cluster.sum(r#"terrace_cluster_replicas{role="leader"}"#);
+    let groups = leaders(cluster)?;
     match event {
         Event::Crash => cluster.nodes.remove(2).kill()?,
         Event::Handover => drop(cluster.nodes.remove(2).stop()?),
@@ -145,6 +163,5 @@ fn cause(event: Event, cluster: &mut Cluster, disks: &mut Vec<SlowDisk>, iops: u
             return cluster.settle();
         }
     }
-    let count = |role: &str| cluster.sum(&format!(r#"terrace_cluster_replicas{{role="{role}"}}"#));
-    terrace_conformance::harness::wait_for("elections", || Ok((count("leader")? == count("follower")?).then_some(())))
+    wait_for("elections", || Ok((leaders(cluster)? == groups).then_some(())))
 }

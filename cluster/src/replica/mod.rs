@@ -3,7 +3,7 @@
 //! - Any replica can `query` its rows, after a `barrier` if they must be current, for which the members `attest`.
 //!   It `receive`s Raft's messages.
 //! - A leader can `propose`, gives out each `lease` on latches, and sends through its `outlet`.
-//! - One on an SSD node is a `mirror`.
+//! - `warmth` is its part in read hints. One on an SSD node is a `mirror`.
 //! - `control` is how upkeep steers it.
 
 mod attest;
@@ -15,6 +15,7 @@ mod outlet;
 mod propose;
 mod query;
 mod receive;
+mod warmth;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

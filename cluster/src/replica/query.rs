@@ -1,18 +1,13 @@
 //! Reads a replica's rows.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use terrace_cql::failed_read;
 use terrace_storage::{Area, Error, KeyRef, Partition, Piece, Read, Scan, Span, TableId};
 
 use super::Replica;
-use crate::hints::{Audience, Pad, Purpose};
 use crate::layout::Group;
 use crate::message::{Answer, Freshness, Miss, Outcome, Query};
-
-/// It takes hints this long to show whether a cache is cold.
-const PROBATION: Duration = Duration::from_secs(1);
 
 impl Replica {
     /// What `Store::peek` does, for a read that needs no more than any replica has.
@@ -33,14 +28,6 @@ impl Replica {
                 .inspect(|()| self.hint(|pad, limit| pad.note_whole(table, key, limit)));
         } else if is_ready && self.is_trusted(group) {
             database.peek(tree, key, span, visit);
-        }
-    }
-
-    #[inline]
-    fn hint(&self, note: impl FnOnce(&mut Pad, usize) -> bool) {
-        let site = &self.outlet.site;
-        if site.hints.to != Audience::None && note(&mut self.pad.lock(), site.hints.entries) {
-            site.pad_filled.notify_one();
         }
     }
 
@@ -79,7 +66,7 @@ impl Replica {
         }
     }
 
-    async fn read_in(&self, area: Area, query: Query) -> Result<Answer, Error> {
+    pub(super) async fn read_in(&self, area: Area, query: Query) -> Result<Answer, Error> {
         let (database, table) = (&self.book.depot.database, query.table().within(area));
         match query {
             Query::Read(read) => {
@@ -98,20 +85,6 @@ impl Replica {
                 Box::pin(database.read_around(Read { table, ..read })).await.map(|found| Answer::Around(Some(found)))
             }
         }
-    }
-
-    /// Reads for the sake of the cache alone. Returns whether that worked.
-    pub async fn warm(&self, read: Read, purpose: Purpose) -> bool {
-        match self.is_mirror() {
-            true => self.read_mirror(read, purpose == Purpose::Written).await.is_some(),
-            false => self.read_in(self.book.area(), Query::Read(read)).await.is_ok(),
-        }
-    }
-
-    /// Whether a new replica has been hinted for as long as that does any good.
-    pub(super) fn is_warm(&self) -> bool {
-        let (site, age) = (&self.outlet.site, self.lag.since_snapshot());
-        site.hints.share == 0 || age >= site.hints.warm_up || age.min(site.backlog.warm_for()) >= PROBATION
     }
 }
 

@@ -7,6 +7,7 @@ mod cluster;
 mod command_line;
 mod durability;
 mod faults;
+mod fixtures;
 mod generated;
 mod golden;
 mod import;

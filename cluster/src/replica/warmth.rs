@@ -1,0 +1,36 @@
+//! A replica's part in read hints: it notes its reads, and makes those of others.
+
+use std::time::Duration;
+
+use terrace_storage::Read;
+
+use super::Replica;
+use crate::hints::{Audience, Pad, Purpose};
+use crate::message::Query;
+
+/// It takes hints this long to show whether a cache is cold.
+const PROBATION: Duration = Duration::from_secs(1);
+
+impl Replica {
+    #[inline]
+    pub(super) fn hint(&self, note: impl FnOnce(&mut Pad, usize) -> bool) {
+        let site = &self.outlet.site;
+        if site.hints.to != Audience::None && note(&mut self.pad.lock(), site.hints.entries) {
+            site.pad_filled.notify_one();
+        }
+    }
+
+    /// Reads for the sake of the cache alone. Returns whether that worked.
+    pub async fn warm(&self, read: Read, purpose: Purpose) -> bool {
+        match self.is_mirror() {
+            true => self.read_mirror(read, purpose == Purpose::Written).await.is_some(),
+            false => self.read_in(self.book.area(), Query::Read(read)).await.is_ok(),
+        }
+    }
+
+    /// Whether a new replica has been hinted for as long as that does any good.
+    pub(super) fn is_warm(&self) -> bool {
+        let (site, age) = (&self.outlet.site, self.lag.since_snapshot());
+        site.hints.share == 0 || age >= site.hints.warm_up || age.min(site.backlog.warm_for()) >= PROBATION
+    }
+}

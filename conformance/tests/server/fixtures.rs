@@ -1,0 +1,130 @@
+//! Data directories that earlier code wrote, which every later release must open whole.
+//!
+//! Each was left by `kill -9`, so it has SSTables, a commit log to replay, a catalogue, an SSD tier and a snapshot. Never
+//! change one. When a format changes, add another: `cargo test --test server fixtures::record -- --ignored`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use terrace_conformance::client::{Connection, Level};
+use terrace_conformance::harness::{Server, terrace, wait_for};
+
+use crate::support::{LOGINS, SUPERUSER_PASSWORD, lines, stdout_of};
+
+const SMALL: [&str; 2] = ["cache.ssd_size=256KiB", "commitlog.segment_size=64KiB"];
+const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none", "cluster.slices=2"];
+/// The folder of the current formats.
+const LATEST: &str = "1";
+
+/// A flush follows each but the last; a compaction the second.
+const STAGES: [&[&str]; 4] = [
+    &[
+        "CREATE KEYSPACE shop WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
+        "CREATE TYPE shop.place (city text, zip int)",
+        "CREATE TABLE shop.t (k text, c decimal, s int STATIC, gone int, l list<int>, m map<text, date>, u place, PRIMARY KEY (k, c))",
+        "CREATE TABLE shop.n (k int PRIMARY KEY, v counter)",
+        "CREATE INDEX ON shop.t (keys(m)) USING 'sai'",
+        "CREATE ROLE reader WITH PASSWORD = 'old password' AND LOGIN = true",
+        "GRANT SELECT ON KEYSPACE shop TO reader",
+        "INSERT INTO shop.t (k, c, s, gone, l, m) VALUES ('a', 1.50, 7, 1, [1, 2], {'x': '2026-12-24'}) USING TIMESTAMP 10",
+        "INSERT INTO shop.t (k, c, u) VALUES ('a', 2, {city: 'Oslo', zip: 150})",
+        "INSERT INTO shop.t (k, c) VALUES ('a', 3)",
+        "INSERT INTO shop.t (k, c) VALUES ('b', 1)",
+    ],
+    &["INSERT INTO shop.t (k, c) VALUES ('a', 0) USING TTL 1", "UPDATE shop.n SET v = v + 5 WHERE k = 1"],
+    &["DELETE FROM shop.t WHERE k = 'a' AND c > 2", "ALTER TABLE shop.t DROP gone"],
+    &[
+        "UPDATE shop.t SET l = l + [3] WHERE k = 'a' AND c = 1.50",
+        "DELETE FROM shop.t WHERE k = 'b'",
+        "UPDATE shop.n SET v = v - 2 WHERE k = 1",
+    ],
+];
+
+/// What follows from those.
+const ANSWERS: [(&str, &[&str]); 4] = [
+    (
+        "SELECT c, s, l, m, u FROM shop.t WHERE k IN ('a', 'b')",
+        &["1.50, 7, [1, 2, 3], {'x': '2026-12-24'}, null", "2, 7, null, null, {city: 'Oslo', zip: 150}"],
+    ),
+    ("SELECT k, writetime(s) FROM shop.t WHERE m CONTAINS KEY 'x'", &["'a', 10"]),
+    ("SELECT count(*) FROM shop.t", &["2"]),
+    ("SELECT v FROM shop.n", &["3"]),
+];
+
+fn kinds() -> [(&'static str, Vec<&'static str>); 2] {
+    [("standalone", [&LOGINS[..], &SMALL].concat()), ("node", [&LOGINS[..], &SMALL, &NODE].concat())]
+}
+
+fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
+}
+
+/// Leaves out the files that hold nothing, and the admin token.
+fn copy(from: &Path, to: &Path) -> Result<()> {
+    fs::create_dir_all(to)?;
+    for entry in fs::read_dir(from)? {
+        let (name, from) = entry.map(|entry| (entry.file_name(), entry.path()))?;
+        if from.is_dir() {
+            copy(&from, &to.join(name))?;
+        } else if !["lock", "reserve", "spare", "token"].iter().any(|end| name.to_string_lossy().ends_with(end)) {
+            fs::write(to.join(name), fs::read(from)?)?;
+        }
+    }
+    Ok(())
+}
+
+fn answers(server: &Server, query: &str) -> Result<Vec<String>> {
+    Ok(lines(&Connection::start_as(server.address(), 4, "reader", "old password")?.run_at(Level::Quorum, query)?))
+}
+
+#[test]
+fn every_fixture_opens_whole_and_its_snapshot_restores() -> Result<()> {
+    assert!(fixtures().join(LATEST).is_dir());
+    for version in fs::read_dir(fixtures())? {
+        let version = version?.path();
+        for (kind, settings) in kinds() {
+            let folder = tempfile::tempdir()?;
+            let [data, restored] =
+                ["data", "restored"].map(|name| format!("data_dir={}", folder.path().join(name).display()));
+            copy(&version.join(kind), &folder.path().join("data"))?;
+            let server = Server::start(&[&settings[..], &[&data]].concat())?;
+            assert!(server.admin().metrics()?.sum("terrace_ssd_cache_entries")? > 0.0, "{kind}");
+            for (query, rows) in ANSWERS {
+                assert_eq!(answers(&server, query)?, rows, "{}: {kind}: {query}", version.display());
+            }
+            stdout_of(
+                terrace()?.arg("restore").arg(folder.path().join("data/snapshots/kept")).args(["--set", &restored]),
+            )?;
+            assert_eq!(answers(&Server::start(&[&LOGINS[..], &[&restored]].concat())?, "SELECT v FROM shop.n")?, ["5"]);
+        }
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "writes new fixtures"]
+fn record() -> Result<()> {
+    anyhow::ensure!(!fixtures().join(LATEST).exists(), "raise LATEST first");
+    for (kind, settings) in kinds() {
+        let mut server = Server::start(&[&settings[..], &["auth.admin_token=a-token-for-the-fixtures"]].concat())?;
+        let mut connection = Connection::start_as(server.address(), 4, "cassandra", SUPERUSER_PASSWORD)?;
+        let admin = |verb: &[&str]| {
+            let mut command = crate::support::admin(&server)?;
+            stdout_of(command.env("TERRACE_AUTH__ADMIN_TOKEN", "a-token-for-the-fixtures").args(verb))
+        };
+        let upkeep: [&[&[&str]]; 4] = [&[&["flush"]], &[&["flush"], &["compact"]], &[&["snapshot", "-t", "kept"]], &[]];
+        for (statements, verbs) in STAGES.into_iter().zip(upkeep) {
+            statements.iter().try_for_each(|statement| connection.run(statement).map(drop))?;
+            verbs.iter().try_for_each(|verb| admin(verb).map(drop))?;
+        }
+        connection.run(ANSWERS[0].0)?;
+        let written = || server.admin().metrics()?.sum("terrace_ssd_cache_written_bytes_total");
+        let before = written()?;
+        wait_for("the SSD tier", || Ok((written()? > before).then_some(())))?;
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        server.kill()?;
+        copy(&server.folder().join("data"), &fixtures().join(LATEST).join(kind))?;
+    }
+    Ok(())
+}
