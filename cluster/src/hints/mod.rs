@@ -9,7 +9,7 @@ mod send;
 
 use std::time::Duration;
 
-pub use pad::{Batch, Pad};
+pub use pad::{Batch, Pad, Sieve};
 pub use replay::{Backlog, Purpose};
 
 /// The settings under `hints`.

@@ -1,6 +1,8 @@
 //! The reads that one replica has served since its last batch was sent, each once.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf, Bytes};
 use hashbrown::HashTable;
@@ -29,6 +31,33 @@ impl Batch {
             let (table, length) = (rest.try_get_u32_le().ok()?, rest.try_get_u16_le().ok()?);
             Some((TableId(table.into()), rest.split_off(..usize::from(length))?))
         })
+    }
+}
+
+/// Thins out the hints of a busy replica's hits in RAM, which cost so little that a hint for each would add a tenth.
+///
+/// Such a row was hinted when it came into RAM. Further hints only keep it warm, or warm a replica that missed the
+/// first, and the hottest rows come up often enough for that.
+#[derive(Default)]
+pub struct Sieve(AtomicU32);
+
+impl Sieve {
+    /// In each period, this many hits pass; and then one in this many.
+    const FIRST: u32 = 32;
+    const THEN: u32 = 17;
+
+    /// Two threads at once may count as one.
+    #[inline]
+    pub fn passes(&self) -> bool {
+        let hits = self.0.load(Relaxed);
+        self.0.store(hits.wrapping_add(1), Relaxed);
+        hits < Self::FIRST || (hits - Self::FIRST) % Self::THEN == Self::THEN - 1
+    }
+
+    /// Begins a period.
+    pub fn reset(&self) {
+        let beyond = self.0.swap(0, Relaxed).saturating_sub(Self::FIRST);
+        METRICS.hints_dropped.increment((beyond - beyond / Self::THEN).into());
     }
 }
 

@@ -22,8 +22,7 @@ impl Cluster {
             let _ = timeout(self.site.hints.period, self.site.pad_filled.notified()).await;
             let (layout, mut messages) = (self.depot.layout(), BTreeMap::<_, Vec<_>>::new());
             for (&id, replica) in self.replicas.load().iter() {
-                let batch = replica.pad.lock().take();
-                let Some((batch, group)) = batch.zip(layout.group(id)) else { continue };
+                let Some((batch, group)) = replica.take_hints().zip(layout.group(id)) else { continue };
                 for node in
                     audience(self.site.hints.to, &layout, group, |node| node != self.id() && self.peers().is_up(node))
                 {

@@ -35,7 +35,7 @@ use terrace_storage::Area;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::entry::Term;
-use crate::hints::Pad;
+use crate::hints::{Pad, Sieve};
 use crate::ids::{NodeId, Seat};
 use crate::journal::Book;
 use crate::message::{Answer, Ask, Miss, Outcome};
@@ -51,7 +51,8 @@ pub struct Replica {
     leases: Leases,
     lag: Lag,
     /// Its reads, for hints.
-    pub pad: parking_lot::Mutex<Pad>,
+    pad: parking_lot::Mutex<Pad>,
+    sieve: Sieve,
     /// Room for proposals whose outcome is not known.
     room: Arc<Semaphore>,
     /// The area that a snapshot is arriving in.
@@ -75,6 +76,7 @@ impl Replica {
             leases: Leases::new(),
             lag: Lag::new(),
             pad: Default::default(),
+            sieve: Sieve::default(),
             room: Arc::new(Semaphore::new(propose::ROOM)),
             staging: Mutex::default(),
             is_tended: AtomicBool::default(),

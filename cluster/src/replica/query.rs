@@ -22,10 +22,9 @@ impl Replica {
     ) {
         let is_ready = !self.lag.is_behind() && self.lag.awaited(Some(key.bytes)) <= self.book.unapplied();
         let (database, tree) = (&self.book.depot.database, table.within(self.book.area()));
+        let is_ready = is_ready && tree.area() != Area::NONE;
         if is_ready && group.serving.contains(&self.book.seat) {
-            database
-                .peek(tree, key, span, visit)
-                .inspect(|()| self.hint(|pad, limit| pad.note_whole(table, key, limit)));
+            database.peek(tree, key, span, visit).inspect(|()| self.hint_hit(table, key));
         } else if is_ready && self.is_trusted(group) {
             database.peek(tree, key, span, visit);
         }
@@ -53,8 +52,11 @@ impl Replica {
             }
             Freshness::Any => return Err(self.elsewhere()),
         }
-        if let Query::Read(read @ Read { bypass_cache: false, .. }) = &query {
-            self.hint(|pad, limit| pad.note(read, limit));
+        if let Query::Read(read) = &query {
+            match self.copy_from_ram(read) {
+                Some(piece) => return Ok(Answer::Piece(piece)),
+                None => self.hint_read(read),
+            }
         }
         let (area, table) = (self.book.area(), query.table());
         let is_planted = self.book.depot.database.has_table(table.within(area));
@@ -66,17 +68,22 @@ impl Replica {
         }
     }
 
+    /// The short way, for a whole partition.
+    fn copy_from_ram(&self, read: &Read) -> Option<Piece> {
+        let (area, key) = (self.book.area(), read.key.as_ref());
+        (area != Area::NONE && read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
+        let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
+        self.book
+            .depot
+            .database
+            .peek(read.table.within(area), key, Span::ALL, copy)
+            .inspect(|_| self.hint_hit(read.table, key))
+    }
+
     pub(super) async fn read_in(&self, area: Area, query: Query) -> Result<Answer, Error> {
         let (database, table) = (&self.book.depot.database, query.table().within(area));
         match query {
-            Query::Read(read) => {
-                let is_whole = read.slice.range.span().is_all() && !read.bypass_cache;
-                let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
-                match is_whole.then(|| database.peek(table, read.key.as_ref(), Span::ALL, copy)).flatten() {
-                    Some(piece) => Ok(Answer::Piece(piece)),
-                    None => Box::pin(database.read(Read { table, ..read })).await.map(Answer::Piece),
-                }
-            }
+            Query::Read(read) => Box::pin(database.read(Read { table, ..read })).await.map(Answer::Piece),
             Query::Scan(scan) => Box::pin(database.scan(Scan { table, ..scan })).await.map(Answer::Page),
             Query::Around { read, only_if_new: true } if !database.is_new(table, read.key.as_ref()) => {
                 Ok(Answer::Around(None))

@@ -2,22 +2,42 @@
 
 use std::time::Duration;
 
-use terrace_storage::Read;
+use terrace_storage::{KeyRef, Read, TableId};
 
 use super::Replica;
-use crate::hints::{Audience, Pad, Purpose};
+use crate::hints::{Audience, Batch, Pad, Purpose};
 use crate::message::Query;
 
 /// It takes hints this long to show whether a cache is cold.
 const PROBATION: Duration = Duration::from_secs(1);
 
 impl Replica {
+    /// Notes a read that RAM served.
     #[inline]
-    pub(super) fn hint(&self, note: impl FnOnce(&mut Pad, usize) -> bool) {
+    pub(super) fn hint_hit(&self, table: TableId, key: KeyRef<'_>) {
+        if self.outlet.site.hints.to != Audience::None && self.sieve.passes() {
+            self.hint(|pad, limit| pad.note_whole(table, key, limit));
+        }
+    }
+
+    /// Notes any other.
+    pub(super) fn hint_read(&self, read: &Read) {
+        if self.outlet.site.hints.to != Audience::None && !read.bypass_cache {
+            self.hint(|pad, limit| pad.note(read, limit));
+        }
+    }
+
+    fn hint(&self, note: impl FnOnce(&mut Pad, usize) -> bool) {
         let site = &self.outlet.site;
-        if site.hints.to != Audience::None && note(&mut self.pad.lock(), site.hints.entries) {
+        if note(&mut self.pad.lock(), site.hints.entries) {
             site.pad_filled.notify_one();
         }
+    }
+
+    /// What it has noted since the last call.
+    pub fn take_hints(&self) -> Option<Batch> {
+        self.sieve.reset();
+        self.pad.lock().take()
     }
 
     /// Reads for the sake of the cache alone. Returns whether that worked.

@@ -1,11 +1,12 @@
 //! A cluster as the engine sees it.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use terrace_cql::{Consistency, Hold, Member, NodeChange, Pending, Reading, Replicated, SizeEstimate, Store, Writing};
 use terrace_storage::{
-    Change, Command, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
-    Token,
+    Change, Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
+    Timestamp, Token,
 };
 use tokio::sync::broadcast;
 
@@ -65,6 +66,19 @@ impl Store for Cluster {
         {
             replica.peek(group, table, key, span, visit);
         }
+    }
+
+    fn foresee(&self, intents: &[Intent<'_>]) {
+        let (layout, replicas) = (self.depot.layout(), self.replicas.load());
+        let here = intents.iter().filter(|intent| intent.reads).filter_map(|intent| {
+            let replica = replicas.get(&layout.group_of(intent.table, Token::of(&intent.key))?)?;
+            Some(Intent {
+                table: intent.table.within(replica.book.area()),
+                key: Cow::Borrowed(&intent.key),
+                reads: true,
+            })
+        });
+        self.depot.database.foresee(&here.collect::<Vec<_>>());
     }
 
     fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {

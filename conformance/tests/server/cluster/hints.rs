@@ -42,7 +42,7 @@ fn the_other_replicas_are_warm_in_both_tiers() -> Result<()> {
         assert_eq!(metric(&cluster.nodes[node], "terrace_ram_cache_entries")?, f64::from(ROWS));
     }
     assert_eq!(read(&cluster.nodes[1])?, 0.0);
-    assert!(cluster.sum("terrace_hints_merged_total")? > f64::from(ROWS / 2));
+    assert!(cluster.sum("terrace_hints_merged_total")? > 0.0);
     assert!(cluster.sum(APPLIED)? <= cluster.sum("terrace_hints_sent_total")?);
     Ok(())
 }
