@@ -27,10 +27,10 @@ pub struct Arguments {
     #[arg(long, default_value_t = 100_000, value_parser = options::count())]
     rows: u32,
     /// Turns of each cluster, for each number of requests in flight
-    #[arg(long, default_value_t = 60, value_parser = options::count())]
+    #[arg(long, default_value_t = 200, value_parser = options::count())]
     turns: u32,
     /// Those numbers
-    #[arg(long, value_delimiter = ',', default_value = "8,128", value_parser = options::in_flight())]
+    #[arg(long, value_delimiter = ',', default_value = "128", value_parser = options::in_flight())]
     in_flight: Vec<u16>,
     /// The folder for the chart
     #[arg(long, default_value = OUT, value_name = "FOLDER")]

@@ -2,11 +2,12 @@
 
 import os
 import subprocess
+import unittest
 from datetime import datetime
 from decimal import Decimal
 from uuid import UUID
 
-from cassandra import AlreadyExists, InvalidRequest
+from cassandra import AlreadyExists, ConsistencyLevel, InvalidRequest
 from cassandra.cluster import NoHostAvailable
 from cassandra.concurrent import execute_concurrent_with_args
 from cassandra.protocol import SyntaxException
@@ -147,3 +148,19 @@ class Driver(DriverTest):
         self.log.addFilter(lambda _: False)
         subprocess.run([os.environ["CQL_SERVER"], "restart"], check=True)
         self.assertEqual(eventually(lambda: session.execute(select, ["restart"]).all(), NoHostAvailable), [(1, "kept")])
+
+    @unittest.skipIf(os.environ["NODES"] == "1", "it takes a cluster")
+    def test_a_rolling_restart_fails_no_request(self):
+        session = self.connect()
+        insert, select = session.prepare(INSERT), session.prepare(SELECT)
+        insert.consistency_level = select.consistency_level = ConsistencyLevel.QUORUM
+        self.log.addFilter(lambda _: False)
+        with subprocess.Popen([os.environ["CQL_SERVER"], "restart"], env={**os.environ, "PAUSE": "5"}) as restart:
+            turn = 0
+            while restart.poll() is None:
+                turn += 1
+                streams = [f"rolling {n}" for n in range(8)]
+                execute_concurrent_with_args(session, insert, [(stream, 1, str(turn)) for stream in streams])
+                for _, rows in execute_concurrent_with_args(session, select, [(stream,) for stream in streams]):
+                    self.assertEqual(rows.all(), [(1, str(turn))])
+        self.assertEqual(restart.returncode, 0)
