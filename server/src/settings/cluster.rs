@@ -8,20 +8,14 @@ use uuid::Uuid;
 use super::layers::Layers;
 use super::values::{MIB, address, count, duration, duration_or_none, flag, one_of, percent, size, text};
 
-/// A key that was given, and that only a node of a cluster has use for.
-pub fn any_key(layers: &Layers) -> Option<String> {
-    layers.keys().find(|key| key.starts_with("cluster.") || key.starts_with("hints.")).cloned()
-}
-
 /// It comes first, since some of the storage engine's defaults depend on it.
 pub fn tier(layers: &mut Layers) -> Result<Tier> {
     layers.take("cluster.tier", one_of([Tier::Hdd, Tier::Ssd].map(|tier| (tier.name(), tier))), "hdd")
 }
 
-/// Gives `None` for a standalone node. `given` is what [`any_key`] found before any was taken.
+/// Gives `None` for a standalone node.
 pub fn take(
     layers: &mut Layers,
-    given: Option<String>,
     tier: Tier,
     node: &NodeInfo,
     storage: &terrace_storage::Options,
@@ -40,8 +34,17 @@ pub fn take(
     let log_size = layers.take("cluster.log_size", size(MIB..=usize::MAX), "1GiB")? as u64;
     let request_timeout = layers.take("cluster.request_timeout", duration, "5s")?;
     let Some(listen) = listen else {
-        match given.filter(|key| !layers.has(key)) {
-            Some(key) => bail!("{key} does nothing on a standalone node; set cluster.listen too"),
+        // The rest only tune a cluster, and `terrace config` prints them for any node.
+        let asked = [
+            ("cluster.seeds", !seeds.is_empty()),
+            ("cluster.secret", secret.is_some()),
+            ("cluster.client_address", client_address.is_some()),
+            ("cluster.replace", replace.is_some()),
+            ("cluster.tls", tls),
+            ("cluster.tier", tier == Tier::Ssd),
+        ];
+        match asked.into_iter().find(|&(_, is_given)| is_given) {
+            Some((key, _)) => bail!("{key} does nothing on a standalone node; set cluster.listen too"),
             None => return Ok(None),
         }
     };

@@ -81,7 +81,7 @@ impl Settings {
             datacenter: layers.take("datacenter", text, "datacenter1")?,
             rack: layers.take("rack", text, "rack1")?,
         };
-        let (given, tier) = (cluster::any_key(&layers), cluster::tier(&mut layers)?);
+        let tier = cluster::tier(&mut layers)?;
         let storage = storage::take(&mut layers, memory, tier)?;
         Ok(Self {
             listen: layers.take("listen", address, "127.0.0.1:9042")?,
@@ -94,7 +94,7 @@ impl Settings {
             access: access::take(&mut layers)?,
             statement_limits: statement_limits(&mut layers, memory, &limits)?,
             limits,
-            cluster: cluster::take(&mut layers, given, tier, &node, &storage)?,
+            cluster: cluster::take(&mut layers, tier, &node, &storage)?,
             node,
             storage,
             effective: layers.finish()?,

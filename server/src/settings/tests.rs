@@ -169,6 +169,7 @@ fn the_manual_has_every_setting() {
         include_str!("../../../docs/configuration.md"),
         include_str!("../../../docs/limits.md"),
         include_str!("../../../docs/security.md"),
+        include_str!("../../../docs/cluster.md"),
     ];
     for (key, _) in ABOUT {
         assert!(manual.iter().any(|page| page.contains(&format!("`{key}`"))), "{key}");
