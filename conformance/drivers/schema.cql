@@ -1,6 +1,6 @@
 -- What every suite starts from. Each checks that its driver reads row 1 of every_type as the values below, and that
 -- the same values, once bound, read back unchanged.
-CREATE KEYSPACE matrix WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 3};
+CREATE KEYSPACE matrix WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1};
 
 CREATE TYPE matrix.address (street text, zip int);
 

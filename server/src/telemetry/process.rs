@@ -3,8 +3,10 @@
 use std::time::SystemTime;
 use std::{fmt, fs};
 
-use rustix::param::{clock_ticks_per_second, page_size};
 use rustix::process::{Resource, getrlimit};
+
+/// Linux fixes this. Asking rustix for it, or for the size of a page, crashes under Valgrind.
+const TICKS_A_SECOND: f64 = 100.0;
 
 pub struct Process {
     pub resident_bytes: u64,
@@ -18,9 +20,11 @@ impl Process {
         let stat = fs::read_to_string("/proc/self/stat").ok()?;
         // Fields are numbered as in proc(5). The second is a name in brackets.
         let field = |number: usize| stat.rsplit_once(") ")?.1.split(' ').nth(number - 3)?.parse::<u64>().ok();
+        let status = fs::read_to_string("/proc/self/status").ok()?;
+        let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next())?;
         Some(Self {
-            resident_bytes: field(24)? * page_size() as u64,
-            cpu_seconds: (field(14)? + field(15)?) as f64 / clock_ticks_per_second() as f64,
+            resident_bytes: resident.parse::<u64>().ok()? << 10,
+            cpu_seconds: (field(14)? + field(15)?) as f64 / TICKS_A_SECOND,
             open_files: fs::read_dir("/proc/self/fd").ok()?.count(),
         })
     }
