@@ -54,8 +54,8 @@ impl Replica {
     /// Whatever goes wrong, a voter can still be asked.
     pub(super) async fn read_mirror(&self, read: Read, only_if_new: bool) -> Option<Piece> {
         let (depot, area) = (&self.book.depot, self.book.area());
-        // Even a tree that has had no write lacks those from before its area.
-        depot.layout().tables.contains_key(&read.table).then_some(())?;
+        // A mirror that has been removed has no area, and a table's own tree would say that it has no rows.
+        (area.is_hollow() && depot.layout().tables.contains_key(&read.table)).then_some(())?;
         depot.plant(area, [read.table].into_iter()).await.ok()?;
         let read = Read { table: read.table.within(area), ..read };
         let piece = depot.database.read_through(read, &Voters { mirror: self, only_if_new }).await.ok();
@@ -97,5 +97,38 @@ impl Origin for Voters<'_> {
             }
             None
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use terrace_storage::{Change, Command, Env, Options, PartitionKey, Slice, TableId, TableOptions};
+
+    use super::*;
+    use crate::hints::{Audience, Hints};
+    use crate::ids::{GroupId, NodeId, Seat};
+    use crate::journal::{Book, Recovered, Standing};
+    use crate::layout::{Layout, Table};
+    use crate::link::Peers;
+    use crate::replica::Site;
+
+    /// A read was waiting for its round while the slice went to another SSD node. It was told that its row did not exist.
+    #[tokio::test]
+    async fn a_mirror_that_is_removed_under_a_read_gives_no_answer() {
+        let (table, options) = (TableId(1), Options { background: false, ssd_cache_size: 0, ..Options::new("data") });
+        let (depot, _) = Recovered::open(options, Env::in_memory()).unwrap().start().unwrap();
+        depot.database.command(Command(vec![Change::PutTable(table, TableOptions::default())])).await.unwrap();
+        depot.set_layout(Layout {
+            tables: [(table, Table { keyspace: 1, is_index: false })].into(),
+            ..Layout::default()
+        });
+        let standing = Standing::new(GroupId { keyspace: 1, slice: 0 }, Seat::default(), depot.new_area(true), &[]);
+        let hints = Hints { to: Audience::None, period: TRUST, entries: 1, share: 0, warm_up: TRUST };
+        let site = Site::new(Peers::new(NodeId::default()), hints);
+        let mirror = Replica::start(Book::new(depot, standing), site.into()).await.unwrap();
+
+        mirror.remove().await.unwrap();
+        let read = Read { table, key: PartitionKey::new(b"k"), slice: Slice::default(), bypass_cache: false };
+        assert_eq!(mirror.read_mirror(read, false).await, None);
     }
 }
