@@ -84,11 +84,6 @@ impl Layers {
         Ok(())
     }
 
-    /// The keys that have not been taken.
-    pub fn keys(&self) -> impl Iterator<Item = &String> {
-        self.given.keys()
-    }
-
     /// Whether a key was given, and has not been taken.
     pub fn has(&self, key: &str) -> bool {
         self.given.contains_key(key)
