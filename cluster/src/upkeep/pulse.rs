@@ -76,7 +76,11 @@ impl Cluster {
             .unwrap_or_else(|_| Err(std::io::Error::other("it does not answer").into()));
         match &outcome {
             Ok(report) => *peer.report.lock() = report.clone(),
-            Err(Failure::Removed) => self.end_with(Error::Removed),
+            Err(Failure::Removed) => {
+                // Its open links stay, so that the requests which it has taken can end.
+                self.end_with(Error::Removed);
+                return Ok(());
+            }
             Err(_) => {}
         }
         if peer.set_up(outcome.is_ok()) {

@@ -90,7 +90,7 @@ fn ssd_nodes_join_by_capacity_and_die_and_leave_under_load() -> Result<()> {
     let mut cluster = start(3, &["cluster.slices=12"], &[traffic::TABLE, TABLE])?;
     let traffic = Traffic::start(&cluster.nodes[0])?;
     for (size, shares) in [("8MiB", &[12][..]), ("8MiB", &[6, 6]), ("16MiB", &[3, 3, 6])] {
-        cluster.add(&[SSD, &format!("cache.ssd_size={size}"), "memtable.size=128KiB", "cache.ram_size=64KiB"])?;
+        cluster.add(&[SSD, &format!("cache.ssd_size={size}"), "memtable.size=512KiB", "cache.ram_size=64KiB"])?;
         cluster.settle()?;
         assert_eq!(of_each_node(&cluster.nodes[0], "replicas")?[3..], *shares);
         traffic.await_a_round()?;
