@@ -8,9 +8,8 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-/// The places of user and system time in `stat`, counted from the state, which follows the name.
-const OWN_TIME: usize = 11;
-const CHILDRENS_TIME: usize = 13;
+/// The place of user and system time in `stat`, counted from the state, which follows the name.
+const TIMES: usize = 11;
 
 /// Which core does what.
 #[derive(Args, Clone, Copy)]
@@ -52,7 +51,10 @@ impl Process {
 
     /// The user and system time that it has used, to the nearest tick.
     pub fn cpu(&self) -> Result<Duration> {
-        self.time(OWN_TIME)
+        let stat = self.read("stat")?;
+        let fields = stat.rsplit_once(") ").context("a process has no name")?.1.split(' ');
+        let ticks = fields.skip(TIMES).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
     }
 
     /// The same to the nanosecond, but without any threads that have ended.
@@ -60,11 +62,6 @@ impl Process {
         let threads = fs::read_dir(self.0.join("task"))?.flatten();
         let stats = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
         Ok(Duration::from_nanos(stats.filter_map(|stat| stat.split(' ').next()?.parse::<u64>().ok()).sum()))
-    }
-
-    /// That of its children that have ended.
-    pub fn childrens_cpu(&self) -> Result<Duration> {
-        self.time(CHILDRENS_TIME)
     }
 
     /// Its resident bytes.
@@ -80,13 +77,6 @@ impl Process {
     /// The bytes that it has read from devices, as opposed to the page cache.
     pub fn device_read_bytes(&self) -> Result<u64> {
         self.field("io", "read_bytes:")
-    }
-
-    fn time(&self, place: usize) -> Result<Duration> {
-        let stat = self.read("stat")?;
-        let fields = stat.rsplit_once(") ").context("a process has no name")?.1.split(' ');
-        let ticks = fields.skip(place).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
-        Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
     }
 
     /// The number after `name` in a file that has one to a line.

@@ -12,7 +12,7 @@ use crate::client;
 use crate::figures::Figures;
 use crate::load::{Pace, Table, Target, Workload};
 use crate::report::number;
-use crate::ycsb::Timed;
+use crate::ycsb::{Schedule, Timed};
 
 /// How long a server is left alone before its idle memory is read.
 const IDLE: Duration = Duration::from_secs(1);
@@ -118,12 +118,16 @@ impl<'a> Bout<'a> {
         eprintln!("{}: stock YCSB's load", self.server.name());
         let logs = arguments.out.join(format!("ycsb-{:?}", self.server).to_lowercase());
         let (seconds, process) = (arguments.ycsb_seconds, self.node.process());
-        let mut ycsb = Timed::load(folder, &logs, self.node.address(), arguments.rows, seconds)?;
+        let warming = arguments.ycsb_warm_seconds.div_ceil(seconds);
+        let schedule = Schedule { seconds, warming, runs: arguments.ycsb_runs };
+        let mut ycsb = Timed::load(folder, &logs, self.node.address(), arguments.rows, schedule)?;
         for &workload in &arguments.ycsb_workloads {
             self.settle()?;
-            let runs = (0..arguments.ycsb_runs).map(|_| ycsb.run(workload, &process)).collect::<Result<_>>()?;
+            let (outcome, server) = (ycsb.run(workload, &process)?, self.server);
             let workload = format!("{workload:?}").to_lowercase();
-            self.keep(Entry { part: Part::Ycsb, workload, server: self.server, seconds, runs })?;
+            let entry = |part, seconds, runs| Entry { part, workload: workload.clone(), server, seconds, runs };
+            self.keep(entry(Part::YcsbWarmUp, warming * seconds, vec![outcome.warm_up]))?;
+            self.keep(entry(Part::Ycsb, seconds, outcome.runs))?;
         }
         Ok(())
     }

@@ -69,11 +69,14 @@ pub struct Arguments {
     /// Stock YCSB's workloads, in this order
     #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "a,b,c,f,d,e", hide_possible_values = true)]
     ycsb_workloads: Vec<ycsb::Workload>,
+    /// How long stock YCSB runs each workload for its own JIT compiler, rounded up to whole runs
+    #[arg(long, default_value_t = 25, value_parser = options::seconds())]
+    ycsb_warm_seconds: u32,
     /// The length of a run of stock YCSB
-    #[arg(long, default_value_t = 15, value_parser = options::seconds())]
+    #[arg(long, default_value_t = 5, value_parser = options::seconds())]
     ycsb_seconds: u32,
     /// Runs of each of its workloads
-    #[arg(long, default_value_t = 1, value_parser = options::count())]
+    #[arg(long, default_value_t = 3, value_parser = options::count())]
     ycsb_runs: u32,
     #[command(flatten)]
     cores: Cores,

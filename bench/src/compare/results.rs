@@ -49,6 +49,9 @@ pub enum Part {
     Latency,
     /// Stock YCSB, given --ycsb
     Ycsb,
+    /// Its warm-up, which is not a part to choose
+    #[value(skip)]
+    YcsbWarmUp,
 }
 
 /// The runs of one workload on one server.

@@ -14,11 +14,12 @@ use crate::load::Workload;
 use crate::report::{heading_text, mebibytes, number, percent, row_text};
 
 const LIMIT: &str = "limit";
-const SECTIONS: [(Part, &str, &[Measure]); 4] = [
+const SECTIONS: [(Part, &str, &[Measure]); 5] = [
     (Part::Pipelined, "Pipelined, with periodic sync", &[THROUGHPUT, CPU]),
     (Part::Synced, "Pipelined, syncing before each reply", &[THROUGHPUT, CPU]),
     (Part::Latency, "At half of Cassandra's top rate", &[P50, P99, P999]),
     (Part::Ycsb, "Stock YCSB", &[THROUGHPUT, CPU]),
+    (Part::YcsbWarmUp, "Stock YCSB, while its client warms up", &[THROUGHPUT, CPU]),
 ];
 
 /// Prints the report, and writes it and its charts to a folder.

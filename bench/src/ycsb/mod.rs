@@ -14,15 +14,17 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 
-use release::Release;
 pub use release::check as check_release;
+use release::{Release, Watcher};
 use report::Report;
-pub use timed::Timed;
+pub use timed::{Schedule, Timed};
 
 const THREADS: u64 = 32;
 /// YCSB needs a count of operations even for a timed run, and widens its key space with it. No core gets this many a
 /// second from its client.
 const UNREACHED_RATE: u64 = 200_000;
+/// YCSB reads its counts as Java ints.
+const MAX_COUNT: u64 = i32::MAX as u64;
 
 /// What to run, and against what.
 #[derive(Args)]
@@ -62,9 +64,9 @@ pub struct Arguments {
     logs: PathBuf,
 }
 
-/// YCSB reads its counts as Java ints, and takes 0 to mean no end.
+/// YCSB takes 0 to mean no end.
 fn count() -> clap::builder::RangedU64ValueParser {
-    clap::value_parser!(u64).range(1..=i32::MAX as u64)
+    clap::value_parser!(u64).range(1..=MAX_COUNT)
 }
 
 /// One of YCSB's core workloads.
@@ -144,13 +146,23 @@ enum Length {
 impl Client {
     /// Runs a workload on a table of `records` records or, without a workload, loads them.
     fn run(&self, workload: Option<Workload>, records: u64, length: Length) -> Result<Report> {
+        self.run_watched(workload, records, length, &mut |_, _| Ok(()))
+    }
+
+    fn run_watched(
+        &self,
+        workload: Option<Workload>,
+        records: u64,
+        length: Length,
+        watch: Watcher<'_>,
+    ) -> Result<Report> {
         let (name, mode) = workload.map_or(("load".to_owned(), "-load"), |workload| (format!("{workload:?}"), "-t"));
         // The workloads all load the same records.
         let file = format!("workload{:?}", workload.unwrap_or(Workload::A)).to_lowercase();
         // To YCSB, 0 seconds means no limit.
         let (operations, seconds) = match length {
             Length::Operations(operations) => (operations, 0),
-            Length::Seconds(seconds) => (u64::from(seconds) * UNREACHED_RATE, seconds),
+            Length::Seconds(seconds) => ((u64::from(seconds) * UNREACHED_RATE).min(MAX_COUNT), seconds),
         };
         let mut properties = vec![
             format!("hosts={}", self.address.ip()),
@@ -162,7 +174,7 @@ impl Client {
         ];
         properties.extend_from_slice(&self.properties);
 
-        let report = Report::parse(&self.release.client(&name, mode, &file, &properties)?);
+        let report = Report::parse(&self.release.client(&name, mode, &file, &properties, watch)?);
         let expected = if seconds > 0 { report.done().max(1) } else { operations };
         report
             .check(expected, self.data_integrity)

@@ -5,18 +5,23 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
 
 use super::log;
+use crate::process::Process;
 
 const SOURCES: [(&str, &str); 2] = [
     ("Execute.java", include_str!("../../java/Execute.java")),
     ("StaticLoggerBinder.java", include_str!("../../java/org/slf4j/impl/StaticLoggerBinder.java")),
 ];
+
+/// Is shown each line as a process prints it.
+pub type Watcher<'a> = &'a mut dyn FnMut(&Process, &str) -> Result<()>;
 
 /// Fails unless the folder holds a release.
 pub fn check(folder: &Path) -> Result<()> {
@@ -51,7 +56,7 @@ impl Release {
             fs::write(classes.join(name), source)?;
             javac.arg(classes.join(name));
         }
-        release.run("javac", &mut javac)?;
+        release.run("javac", javac, &mut |_, _| Ok(()))?;
         Ok(release)
     }
 
@@ -59,16 +64,23 @@ impl Release {
     pub fn execute(&self, address: SocketAddr, statements: &[String]) -> Result<()> {
         let mut java = self.command("java");
         java.args(["Execute", &address.ip().to_string(), &address.port().to_string()]).args(statements);
-        self.run("schema", &mut java).map(drop)
+        self.run("schema", java, &mut |_, _| Ok(())).map(drop)
     }
 
     /// Runs YCSB's client, and returns what it printed.
-    pub fn client(&self, name: &str, mode: &str, workload: &str, properties: &[String]) -> Result<String> {
+    pub fn client(
+        &self,
+        name: &str,
+        mode: &str,
+        workload: &str,
+        properties: &[String],
+        watch: Watcher<'_>,
+    ) -> Result<String> {
         let mut java = self.command("java");
         java.args(["site.ycsb.Client", "-db", "site.ycsb.db.CassandraCQLClient", "-s", mode]);
         java.arg("-P").arg(self.workloads.join(workload));
         java.args(properties.iter().flat_map(|property| ["-p", property]));
-        self.run(name, &mut java)
+        self.run(name, java, watch)
     }
 
     /// Where everything that the step of this name printed is kept.
@@ -83,16 +95,35 @@ impl Release {
     }
 
     /// Runs a step to its end, and returns its log if that shows no error.
-    fn run(&self, name: &str, command: &mut Command) -> Result<String> {
+    fn run(&self, name: &str, command: Command, watch: Watcher<'_>) -> Result<String> {
         let path = self.log_path(name);
         let file = File::create(&path).with_context(|| format!("cannot create {}", path.display()))?;
-        let status = command.stdout(file.try_clone()?).stderr(file).status().with_context(|| {
-            format!("cannot run {}; install a JDK and put it on the PATH", command.get_program().display())
-        })?;
+        let status = follow(command, file, watch)?;
         let output = String::from_utf8_lossy(&fs::read(&path)?).into_owned();
         log::warnings(&output).for_each(|warning| eprintln!("{name}: {warning}"));
         log::check(&output).with_context(|| format!("{name} logged an error; see {}", path.display()))?;
         ensure!(status.success(), "{name} ended with {status}; see {}", path.display());
         Ok(output)
     }
+}
+
+/// Runs a command, and passes all that it prints to a file and a watcher. If either fails, the command is killed.
+fn follow(mut command: Command, mut file: File, watch: Watcher<'_>) -> Result<ExitStatus> {
+    let (output, input) = io::pipe()?;
+    let mut child = command.stdout(input.try_clone()?).stderr(input).spawn().with_context(|| {
+        format!("cannot run {}; install a JDK and put it on the PATH", command.get_program().display())
+    })?;
+    // It holds the pipe open.
+    drop(command);
+    let process = Process::with_id(child.id());
+    let followed = BufReader::new(output).split(b'\n').try_for_each(|line| {
+        let line = line?;
+        watch(&process, &String::from_utf8_lossy(&line))?;
+        anyhow::Ok(file.write_all(&[&line[..], b"\n"].concat())?)
+    });
+    if followed.is_err() {
+        child.kill()?;
+    }
+    let status = child.wait()?;
+    followed.map(|()| status)
 }

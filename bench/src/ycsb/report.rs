@@ -1,7 +1,6 @@
-//! The figures that YCSB prints when it ends, as lines of `[OPERATION], measure, value`.
+//! The figures that YCSB prints when it ends, as lines of `[OPERATION], measure, value`, and in its status lines.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
@@ -13,6 +12,11 @@ pub const HEADING: &str = "workload  total ops/s  operation               count 
 const REQUESTS: [&str; 4] = ["READ", "UPDATE", "INSERT", "SCAN"];
 /// One operation, which is also counted as a read and as an update.
 const READ_MODIFY_WRITE: &str = "READ-MODIFY-WRITE";
+
+/// The count of operations in a line, if it is a status line.
+pub fn operations_so_far(line: &str) -> Option<u64> {
+    line.split_once(" sec: ")?.1.split_once(" operations;")?.0.parse().ok()
+}
 
 /// The figures of one load or one workload, by operation and measure.
 pub struct Report(BTreeMap<(String, String), f64>);
@@ -49,11 +53,6 @@ impl Report {
         let [p50, p99, p999, max] = ["50thPercentile", "99thPercentile", "99.9Percentile", "Max"]
             .map(|measure| self.figure(operation, &format!("{measure}Latency(us)")));
         Latency { p50, p99, p999, max }
-    }
-
-    /// How long the driver took to close, most of which it sleeps.
-    pub fn closing(&self) -> Duration {
-        Duration::from_micros(self.figure("CLEANUP", "MaxLatency(us)") as u64)
     }
 
     /// Fails unless exactly `operations` operations ran, all succeeded and, if asked, every read was verified.
@@ -101,6 +100,14 @@ mod tests {
 
     fn failure(output: &str, operations: u64, verified: bool) -> Option<String> {
         Report::parse(output).check(operations, verified).err().map(|error| error.to_string())
+    }
+
+    #[test]
+    fn only_status_lines_give_a_count() {
+        let status =
+            "2026-01-02 03:04:05:678 70 sec: 2633181 operations; 39432.8 current ops/sec; [READ: Count=374842]";
+        assert_eq!(operations_so_far(status), Some(2_633_181));
+        assert_eq!(WORKLOAD_F.lines().find_map(operations_so_far), None);
     }
 
     #[test]
