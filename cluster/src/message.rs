@@ -117,7 +117,7 @@ pub enum Ask {
     /// Make sure that a lease's reads were current, and end it.
     Confirm(u64),
     Release(u64),
-    /// Wait until the entry with this index is applied.
+    /// Wait until the entry with this index is applied, and say which learners are trusted.
     Applied(u64),
     /// The end of the log, and the members by that.
     Inspect,
@@ -164,6 +164,8 @@ pub enum Answer {
     Log(Option<EntryId>, Roster),
     Around(Option<Covered>),
     Attestation(Attestation),
+    /// The learners that may be serving reads without an entry.
+    Trusted(Vec<Seat>),
 }
 
 /// Why a replica did not do as it was asked.

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use terrace_storage::{Area, Command, Error, LogPosition, Mutation, Place, Record};
@@ -68,6 +69,17 @@ impl Book {
     pub fn if_steady<T>(&self, look: impl FnOnce(&Standing) -> Option<T>) -> Option<T> {
         let ledger = self.ledger.lock();
         (ledger.roster_end <= after(ledger.standing.applied)).then(|| look(&ledger.standing))?
+    }
+
+    /// Whether the roster that it has applied trusts this replica.
+    pub fn is_trusted(&self) -> bool {
+        self.ledger.lock().standing.roster.1.trusts(self.seat)
+    }
+
+    /// The learners that may be serving reads without the entries that it has applied.
+    pub fn trusted(&self) -> Vec<Seat> {
+        let ledger = self.ledger.lock();
+        ledger.lapsing.with(&ledger.standing.roster.1, Instant::now())
     }
 
     /// The last entry that the trees may have, which is ahead of those that reads are promised.

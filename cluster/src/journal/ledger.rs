@@ -4,10 +4,12 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Instant;
 
 use terrace_storage::{LogPosition, Place};
 
 use super::Standing;
+use super::trust::Lapsing;
 use crate::entry::{Entry, EntryId, Payload};
 
 /// The entries of a mark lie in frames that start within this many bytes of it.
@@ -33,6 +35,7 @@ pub struct Ledger {
     pub pin: LogPosition,
     /// The index after the last entry of members that it has been given.
     pub roster_end: u64,
+    pub lapsing: Lapsing,
     /// Whether its replica has been removed.
     pub is_closed: bool,
 }
@@ -65,6 +68,7 @@ impl Ledger {
     pub fn stand(&mut self, standing: Standing) {
         self.forget_from(after(standing.last));
         self.evict(after(standing.purged), 0);
+        self.lapsing.replace(&self.standing.roster.1, &standing.roster.1, Instant::now());
         self.standing = standing;
     }
 

@@ -128,13 +128,6 @@ impl Group {
     pub fn has_majority(&self, test: impl Fn(NodeId) -> bool) -> bool {
         2 * self.serving.iter().filter(|seat| test(seat.node)).count() > self.serving.len()
     }
-
-    /// A slice's mirror, if it may serve reads at `ONE` as it is. With fewer than three copies every write reaches all
-    /// of them, so there it never may.
-    #[inline]
-    pub fn trusted_mirror(&self) -> Option<Seat> {
-        self.listeners.first().copied().filter(|_| self.serving.len() > 2)
-    }
 }
 
 impl Layout {

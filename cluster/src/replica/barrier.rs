@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Replica;
+use crate::journal::TRUST;
 use crate::link::Lane;
 use crate::message::{Answer, Ask, Miss, Outcome, Request};
 use crate::metrics::METRICS;
@@ -27,8 +28,9 @@ type Waiter = oneshot::Sender<Result<u64, Miss>>;
 pub struct Rounds {
     /// When the last round that succeeded began.
     proven: AtomicI64,
-    /// The same by a clock that neither steps nor stands still, in microseconds since its birth.
-    proven_at: AtomicI64,
+    /// The same for a round that left a mirror trusted, by a clock that neither steps nor stands still, in microseconds
+    /// since its birth.
+    trusted_at: AtomicI64,
     birth: Instant,
     /// Those who wait for the next round. It is `None` while no task runs rounds.
     waiting: Mutex<Option<Vec<Waiter>>>,
@@ -36,7 +38,7 @@ pub struct Rounds {
 
 impl Rounds {
     pub fn new() -> Self {
-        Self { proven: 0.into(), proven_at: i64::MIN.into(), birth: Instant::now(), waiting: Mutex::default() }
+        Self { proven: 0.into(), trusted_at: i64::MIN.into(), birth: Instant::now(), waiting: Mutex::default() }
     }
 
     #[inline]
@@ -44,10 +46,10 @@ impl Rounds {
         self.birth.elapsed().as_micros() as i64
     }
 
-    /// Whether the replica has all that was committed this long ago.
+    /// Whether it is a mirror that may serve a read at `ONE` as it is.
     #[inline]
-    pub fn proven_within(&self, time: Duration) -> bool {
-        self.proven_at.load(Acquire) > self.age() - time.as_micros() as i64
+    pub fn have_earned_trust(&self) -> bool {
+        self.trusted_at.load(Acquire) > self.age() - TRUST.as_micros() as i64
     }
 
     /// Whether the replica has all that was committed at this time.
@@ -81,7 +83,9 @@ impl Replica {
             let outcome = timeout(PATIENCE, self.round()).await.unwrap_or_else(|_| Err(self.elsewhere()));
             if outcome.is_ok() {
                 self.rounds.proven.store(start, Release);
-                self.rounds.proven_at.store(age, Release);
+                if self.is_mirror() && self.book.is_trusted() {
+                    self.rounds.trusted_at.store(age, Release);
+                }
             }
             waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
         }

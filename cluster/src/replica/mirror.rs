@@ -4,21 +4,17 @@
 //! that has applied at least as much. What that one has besides does no harm, since to apply a write twice changes nothing.
 //!
 //! A write at `ALL` promises that any read will see it, and must not fail for a mirror that is gone. So a mirror serves
-//! reads at `ONE` only for a [`TRUST`] after it has shown itself current, and such a write waits that long at most.
+//! reads at `ONE` only for a `TRUST` after it has shown itself current, and such a write waits that long at most.
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use terrace_storage::{Covered, KeyRef, Mutation, Origin, Piece, Read};
 
 use super::Replica;
 use crate::hints::Purpose;
-use crate::layout::Group;
 use crate::link::Lane;
 use crate::message::{Answer, Ask, Freshness, Outcome, Query, Request};
-
-pub const TRUST: Duration = Duration::from_millis(500);
 
 /// The voters of a mirror's group.
 struct Voters<'a> {
@@ -32,17 +28,10 @@ impl Replica {
         self.book.area().is_hollow()
     }
 
-    /// Whether a mirror may serve a read at `ONE` as it is.
-    #[inline]
-    pub(super) fn is_trusted(&self, group: &Group) -> bool {
-        group.trusted_mirror() == Some(self.book.seat) && self.rounds.proven_within(TRUST)
-    }
-
     pub(super) async fn query_mirror(self: &Arc<Self>, query: Query, freshness: Freshness) -> Outcome {
         let (Query::Read(read), false) = (query, self.is_behind()) else { return Err(self.elsewhere()) };
-        let is_trusted = || self.book.depot.layout().group(self.book.group).is_some_and(|it| self.is_trusted(it));
         match freshness {
-            Freshness::Any if is_trusted() => self.await_arrivals(Some(read.key.bytes())).await,
+            Freshness::Any if self.rounds.have_earned_trust() => self.await_arrivals(Some(read.key.bytes())).await,
             Freshness::Current(Some(since)) if self.rounds.have_proven(since) => {}
             Freshness::Any | Freshness::Current(_) => drop(self.barrier().await?),
             Freshness::Leased(_) | Freshness::After(_) => return Err(self.elsewhere()),
@@ -106,7 +95,7 @@ mod tests {
     use super::*;
     use crate::hints::{Audience, Hints};
     use crate::ids::{GroupId, NodeId, Seat};
-    use crate::journal::{Book, Recovered, Standing};
+    use crate::journal::{Book, Recovered, Standing, TRUST};
     use crate::layout::{Layout, Table};
     use crate::link::Peers;
     use crate::replica::Site;

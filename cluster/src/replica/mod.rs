@@ -27,7 +27,6 @@ use barrier::Rounds;
 pub use control::Change;
 use lag::Lag;
 use lease::Leases;
-pub use mirror::TRUST;
 use openraft::ServerState;
 use openraft::async_runtime::watch::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
@@ -116,7 +115,7 @@ impl Replica {
             Ask::Latch(partitions) => Box::pin(self.latch(&partitions)).await.map(Answer::Number),
             Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
             Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
-            Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Done),
+            Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Trusted(self.book.trusted())),
             Ask::Attest => self.attest().map(Answer::Attestation).ok_or(Miss::Elsewhere(None)),
             Ask::IsWarm => self.is_warm().then_some(Answer::Done).ok_or(Miss::Elsewhere(None)),
             Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),

@@ -25,7 +25,7 @@ impl Replica {
         let is_ready = is_ready && tree.area() != Area::NONE;
         if is_ready && group.serving.contains(&self.book.seat) {
             database.peek(tree, key, span, visit).inspect(|()| self.hint_hit(table, key));
-        } else if is_ready && self.is_trusted(group) {
+        } else if is_ready && self.rounds.have_earned_trust() {
             database.peek(tree, key, span, visit);
         }
     }

@@ -50,8 +50,8 @@ impl Cluster {
             let mut errand = Errand { is_in_doubt: true, ..errand(group) };
             let (_, Answer::Number(index)) = self.run(&mut errand, ask, None).await? else { return Err(unexpected()) };
             let seats = self.depot.layout().group(group).map(|group| group.serving.clone()).unwrap_or_default();
-            join_all(seats.into_iter().map(|seat| self.ask(seat.node, group, Ask::Applied(index)))).await;
-            self.await_mirror(group, index).await;
+            let answers = join_all(seats.into_iter().map(|seat| self.ask(seat.node, group, Ask::Applied(index)))).await;
+            self.await_mirrors(group, index, answers).await;
             Ok(())
         };
         try_join_all(groups.into_iter().map(propose)).await.map(drop)

@@ -1,6 +1,6 @@
 //! A write is cut into a part for each group, and each part goes to its leader.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +13,9 @@ use super::errand::{Errand, unexpected};
 use crate::Cluster;
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId};
-use crate::layout::{Group, Layout};
-use crate::message::{Answer, Ask, Miss};
-use crate::replica::TRUST;
+use crate::journal::TRUST;
+use crate::layout::{Layout, Tier};
+use crate::message::{Answer, Ask, Miss, Outcome};
 
 const PAUSE: Duration = Duration::from_millis(5);
 
@@ -139,25 +139,30 @@ impl Cluster {
     /// A level that needs every replica promises that a read of any one will see the write.
     async fn await_replicas(&self, mut errand: Errand, index: u64) -> Result<()> {
         errand.is_in_doubt = true;
-        loop {
+        let answers = loop {
             let seats = self.depot.layout().group(errand.group).map(|group| group.serving.clone()).unwrap_or_default();
             let ask = Ask::Applied(index);
             let answers = seats.iter().map(|seat| self.ask_until(errand.deadline, seat.node, errand.group, &ask));
-            match join_all(answers.collect::<Vec<_>>()).await.iter().flatten().count() {
-                done if done == seats.len() => break,
+            let answers = join_all(answers.collect::<Vec<_>>()).await;
+            match answers.iter().flatten().count() {
+                done if done == seats.len() => break answers,
                 done if Instant::now() >= errand.deadline => return Err(self.give_up(&errand, done)),
                 _ => sleep(10 * PAUSE).await,
             }
-        }
-        self.await_mirror(errand.group, index).await;
+        };
+        self.await_mirrors(errand.group, index, answers).await;
         Ok(())
     }
 
-    /// Waits until a slice's mirror has applied an entry, or no longer serves reads without it.
-    pub(super) async fn await_mirror(&self, id: GroupId, index: u64) {
-        let Some(mirror) = self.depot.layout().group(id).and_then(Group::trusted_mirror) else { return };
-        let end = Instant::now() + TRUST;
-        if self.ask_until(end, mirror.node, id, &Ask::Applied(index)).await.is_err() {
+    /// Waits until the mirrors that the voters named in their answers to [`Ask::Applied`] have applied that entry, or no
+    /// longer serve reads without it. Learners on HDD nodes serve none.
+    pub(super) async fn await_mirrors(&self, group: GroupId, index: u64, answers: Vec<Outcome>) {
+        let named = |answer| if let Ok(Answer::Trusted(seats)) = answer { seats } else { Vec::new() };
+        let mut nodes: BTreeSet<_> = answers.into_iter().flat_map(named).map(|seat| seat.node).collect();
+        nodes.retain(|node| self.depot.layout().nodes.get(node).is_none_or(|node| node.tier == Tier::Ssd));
+        let (end, ask) = (Instant::now() + TRUST, Ask::Applied(index));
+        let answers: Vec<_> = nodes.into_iter().map(|node| self.ask_until(end, node, group, &ask)).collect();
+        if join_all(answers).await.iter().any(|answer| answer.is_err()) {
             sleep_until(end).await;
         }
     }
