@@ -58,9 +58,11 @@ async fn no_change_to_a_paging_state_reveals_a_row_outside_the_query() {
     ] {
         let options = Options { page_size: Some(1), ..Options::default() };
         let state = rows(node.try_run(text, &options).await.unwrap()).paging_state.unwrap();
-        for (at, byte) in (0..state.len()).flat_map(|at| [0, 1, 2, 0x7F, 0xFF].map(|byte| (at, byte))) {
+        // Four bytes make a count as large as it can be.
+        let changes = [(0, 1), (1, 1), (2, 1), (0x7F, 1), (0xFF, 1), (0xFF, 4)];
+        for (at, (byte, width)) in (0..state.len()).flat_map(|at| changes.map(|change| (at, change))) {
             let mut changed = state.clone();
-            changed[at] = byte;
+            changed[at..state.len().min(at + width)].fill(byte);
             match node.try_run(text, &Options { paging_state: Some(&changed), ..options }).await {
                 Ok(outcome) => assert!(ints(&rows(outcome)).iter().all(|row| row[0] == Some(1) && row[1] > Some(1))),
                 Err(error) => assert!(matches!(error, Error::Protocol(_)), "{error}"),

@@ -138,6 +138,26 @@ fn a_crash_at_any_call_leaves_a_snapshot_whole_or_gone() {
     assert!(wholes > 0);
 }
 
+/// A full disk may have no room for the file that marks a snapshot as being removed.
+#[test]
+fn a_crash_in_a_removal_that_left_no_marker_lists_no_part_of_a_snapshot() {
+    for call in 0.. {
+        let rig = filled(Options { ssd_cache_size: 0, ..options() });
+        rig.db.snapshot("s", &BOTH, None).unwrap();
+        rig.fs.fail("", call, u64::MAX);
+        let is_done = rig.db.remove_snapshot("s").is_ok();
+        let fs = rig.fs.power_cut(|| true);
+        fs.paths().iter().filter(|path| path.ends_with("UNFINISHED")).for_each(|path| fs.remove(path).unwrap());
+        let after = rig.open_on(fs).unwrap();
+        if !names(&after).is_empty() {
+            assert_eq!(keys(&restored(&after, "s"), OTHER).len(), 6);
+        }
+        if is_done {
+            return assert!(call > 0 && names(&after).is_empty());
+        }
+    }
+}
+
 #[test]
 fn a_restore_that_is_cut_short_never_opens_as_part_of_the_data() {
     let rig = filled(options());
