@@ -43,12 +43,10 @@ pub enum Action {
 /// `USING TIMESTAMP ... AND TTL ...`. Each is an integer constant or a marker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Using {
-    /// `TIMESTAMP`, the last if it was written twice.
+    /// `TIMESTAMP`, the last if it was written twice. An earlier marker keeps its index, and binds nothing.
     pub timestamp: Option<Term>,
     /// `TTL`, likewise.
     pub ttl: Option<Term>,
-    /// Markers of the clauses that a later one replaced. They keep their index, and bind nothing.
-    pub replaced: Vec<Term>,
 }
 
 /// One item of `SET`.

@@ -113,7 +113,7 @@ fn delete(input: Input<'_>) -> Parse<'_, Modification> {
     let (input, table) = preceded(tag("FROM"), qualified_name).parse(input)?;
     let (input, timestamp) = clause("USING TIMESTAMP", integer_or_marker).parse(input)?;
     let (input, (relations, condition)) = (where_clause, condition).parse(input)?;
-    let (action, using) = (Action::Delete(targets.unwrap_or_default()), Using { timestamp, ..Using::default() });
+    let (action, using) = (Action::Delete(targets.unwrap_or_default()), Using { timestamp, ttl: None });
     Ok((input, Modification { table, action, using, relations, condition }))
 }
 
@@ -143,8 +143,7 @@ fn using(input: Input<'_>) -> Parse<'_, Using> {
     let (input, settings) = clause("USING", separated("AND", (is_ttl, integer_or_marker))).parse(input)?;
     let mut using = Using::default();
     for (is_ttl, value) in settings.unwrap_or_default() {
-        let earlier = if is_ttl { using.ttl.replace(value) } else { using.timestamp.replace(value) };
-        using.replaced.extend(earlier.filter(|term| matches!(term, Term::Marker(_))));
+        *(if is_ttl { &mut using.ttl } else { &mut using.timestamp }) = Some(value);
     }
     Ok((input, using))
 }
