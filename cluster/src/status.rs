@@ -133,13 +133,14 @@ impl Cluster {
         METRICS
             .log_bytes
             .set(self.depot.database.log_segments().iter().map(|segment| segment.bytes).sum::<u64>() as f64);
-        for replica in self.replicas.load().values() {
-            let role = match replica.leader() {
+        for (id, _) in layout.groups().filter(|(_, group)| group.seat_of(self.id()).is_some()) {
+            // One that has yet to start is behind.
+            let role = self.replica(id).map_or(2, |replica| match replica.leader() {
                 Some(leader) if leader == self.id() => 0,
                 Some(_) if !replica.is_behind() => 1,
                 None if replica.book.unapplied() > 0 => 3,
                 _ => 2,
-            };
+            });
             counts[role] += 1;
         }
         let gauges = [&METRICS.leading, &METRICS.following, &METRICS.behind, &METRICS.leaderless];

@@ -30,6 +30,16 @@ impl Replica {
         self.role.borrow_watched().membership_config.membership().into()
     }
 
+    /// Calls `notify` whenever its role, its leader or its roster has changed, until it stops.
+    pub fn on_change<F: Fn()>(&self, notify: F) -> impl Future<Output = ()> + use<F> {
+        let mut role = self.role.clone();
+        async move {
+            while role.changed().await.is_ok() {
+                notify();
+            }
+        }
+    }
+
     pub fn is_roster_committed(&self) -> bool {
         let role = self.role.borrow_watched();
         role.membership_config.log_id() == role.committed_membership_config.log_id()

@@ -25,6 +25,10 @@ impl Cluster {
 
     async fn start_replicas(&self, books: Vec<Arc<Book>>) -> Result<()> {
         let started = try_join_all(books.into_iter().map(|book| Replica::start(book, self.site.clone()))).await?;
+        for replica in &started {
+            let cluster = self.shared();
+            self.spawn(replica.on_change(move || cluster.stir.notify_one()));
+        }
         let mut replicas = Arc::unwrap_or_clone(self.replicas.load_full());
         replicas.extend(started.into_iter().map(|replica| (replica.book.group, replica)));
         self.replicas.store(Arc::new(replicas));

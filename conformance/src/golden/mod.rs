@@ -12,6 +12,6 @@ mod session;
 
 pub use command::{Action, Command, View};
 pub use outcome::Outcome;
-pub use run::{Difference, record, replay, scripts_for};
+pub use run::{Difference, record, replay, replay_with, scripts_for};
 pub use script::{Script, Step};
 pub use session::{KEYSPACE, Mode, Session};

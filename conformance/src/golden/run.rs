@@ -91,6 +91,16 @@ pub fn record(script: &mut Script, address: SocketAddr, mut observe: impl FnMut(
 
 /// Runs the script on the server at `address`, and returns the steps that gave other answers than those recorded.
 pub fn replay(script: &Script, address: SocketAddr, mode: Mode) -> Result<Vec<Difference>> {
+    replay_with(script, address, mode, |_| Ok(()))
+}
+
+/// Does what [`replay`] does, and calls `after` each command.
+pub fn replay_with(
+    script: &Script,
+    address: SocketAddr,
+    mode: Mode,
+    mut after: impl FnMut(&Command) -> Result<()>,
+) -> Result<Vec<Difference>> {
     let mut session = Session::start(address, mode)?;
     let mut differences = Vec::new();
     for step in &script.steps {
@@ -100,6 +110,7 @@ pub fn replay(script: &Script, address: SocketAddr, mode: Mode) -> Result<Vec<Di
             let (command, expected) = (step.command.clone(), step.expected.clone());
             differences.push(Difference { place, command, expected, actual: outcome.to_string() });
         }
+        after(&step.command)?;
     }
     Ok(differences)
 }

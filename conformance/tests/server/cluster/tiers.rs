@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use terrace_conformance::client::Level;
-use terrace_conformance::golden::{Mode, Script, replay};
+use terrace_conformance::golden::{Command, Mode, Script, replay_with};
 use terrace_conformance::harness::{Cluster, Server, wait_for, wait_until};
 
 use super::traffic::{self, Traffic};
@@ -161,9 +161,12 @@ fn golden_scripts_of_reads_and_writes_through_an_ssd_node() -> Result<()> {
     let mut cluster = Cluster::start(1, &["commitlog.sync=periodic", "cluster.slices=2", "snapshot.auto=false"])?;
     cluster.add(&[SSD])?;
     let node = &cluster.nodes[1];
+    let mode = Mode { flush: Some(node.admin()), ..Mode::default() };
+    // Each script has a new keyspace, whose reads go to the HDD node until its mirrors have caught up.
+    let await_mirrors = |last: &Command| if last.text.starts_with("CREATE TABLE") { cluster.settle() } else { Ok(()) };
     for topic in ["write", "collections", "select"] {
         for script in Script::load(&Script::folder().join(topic))? {
-            let differences = replay(&script, node.address(), Mode { flush: Some(node.admin()), ..Mode::default() })?;
+            let differences = replay_with(&script, node.address(), mode, await_mirrors)?;
             assert_eq!(differences.first().map(ToString::to_string), None);
         }
     }
