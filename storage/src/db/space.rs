@@ -113,7 +113,11 @@ impl Shared {
         }
         if self.room.is_short.swap(surplus.is_err(), Relaxed) != surplus.is_err() {
             match surplus {
-                Ok(_) => tracing::info!("there is room on the disk again"),
+                Ok(_) => {
+                    tracing::info!("there is room on the disk again");
+                    // Writers now wait for the flush that is to be tried again.
+                    self.health.flush_failure.lock().take_if(|failure| matches!(failure, Error::Full(_)));
+                }
                 Err(dir) => tracing::error!(?dir, "the disk is nearly full; writes are refused until it has room"),
             }
             self.progress.ring();

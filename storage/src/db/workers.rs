@@ -118,8 +118,8 @@ fn refill(shared: &Shared) {
 /// Does one piece of work, and keeps its failure where writers can see it.
 fn record(shared: &Shared, failure: &Mutex<Option<Error>>, work: fn(&Shared) -> Result<bool>) -> Result<bool> {
     let result = guarded(&shared.health, || work(shared));
-    shared.metrics.background_errors.increment(result.is_err().into());
     *failure.lock() = result.as_ref().err().cloned();
+    shared.metrics.background_errors.increment(result.is_err().into());
     result
 }
 

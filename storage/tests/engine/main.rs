@@ -1,6 +1,7 @@
 //! Tests of the engine through its public interface, on the in-memory file system.
 
 mod admission;
+mod background;
 mod cache;
 mod catalogue;
 mod compaction;
