@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Result, bail};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
 use super::{Admin, terrace, wait_for};
@@ -103,7 +103,13 @@ impl Server {
 
     /// Stops or resumes the process, as SIGSTOP and SIGCONT do.
     pub fn set_paused(&self, is_paused: bool) -> Result<()> {
-        Ok(kill_process(Pid::from_child(&self.process.0), if is_paused { Signal::STOP } else { Signal::CONT })?)
+        let pid = Pid::from_child(&self.process.0);
+        kill_process(pid, if is_paused { Signal::STOP } else { Signal::CONT })?;
+        if is_paused {
+            // Its other threads run on until the one that has the signal is scheduled.
+            waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
+        }
+        Ok(())
     }
 
     /// Changes a setting, given as `KEY=VALUE`, from the next start on.
