@@ -1,41 +1,62 @@
 //! Walks a memtable that may be taking writes. It holds no lock between calls: it copies the piece at hand.
 
-use std::ops::Bound::{Excluded, Included};
-
-use super::Memtable;
+use super::shard::Shard;
+use super::{Memtable, shard_of, sorted};
 use crate::cursor::{Covered, Cursor, Want};
 use crate::error::Result;
 use crate::model::{Partition, PartitionKey, Span};
 
 pub(crate) struct MemtableCursor<'a> {
     memtable: &'a Memtable,
-    key: Option<PartitionKey>,
-    /// Where the key was in the order of its shard, when it was found.
-    rank: usize,
+    place: Option<Place>,
     piece: Option<Covered>,
+}
+
+/// Where a partition lies.
+struct Place {
+    key: PartitionKey,
+    shard: usize,
+    index: usize,
+    /// Where the key was in the order of its shard, if it was found by that.
+    rank: usize,
 }
 
 impl<'a> MemtableCursor<'a> {
     /// On the first partition at or after `from`.
     pub fn seek(memtable: &'a Memtable, from: &PartitionKey) -> Self {
-        let mut rank = 0;
-        Self { memtable, key: memtable.first(from.token(), Included(from), &mut rank), rank, piece: None }
+        let first = |_| memtable.first(shard_of(from.token()), |shard| shard.rank_of(from));
+        Self { memtable, place: memtable.first_position().and_then(first), piece: None }
     }
 
     /// On the partition with this key, if there is one.
     pub fn find(memtable: &'a Memtable, key: &PartitionKey) -> Option<Self> {
-        memtable.get(key.as_ref()).map(|_| Self { memtable, key: Some(key.clone()), rank: 0, piece: None })
+        let (shard, hash) = memtable.place(key.as_ref())?;
+        let index = memtable.shards[shard].read().find(hash, key.bytes())?;
+        Some(Self { memtable, place: Some(Place { key: key.clone(), shard, index, rank: 0 }), piece: None })
+    }
+}
+
+impl Memtable {
+    /// The partition with a rank in the shard `start`, or else the first of those that follow.
+    fn first(&self, start: usize, rank: impl Fn(&Shard) -> usize) -> Option<Place> {
+        (start..self.shards.len()).find_map(|number| {
+            let shard = sorted(&self.shards[number]);
+            let rank = if number == start { rank(&shard) } else { 0 };
+            let index = shard.index_at(rank)?;
+            Some(Place { key: shard.entries()[index].key.clone(), shard: number, index, rank })
+        })
     }
 }
 
 impl Cursor for MemtableCursor<'_> {
     fn key(&self) -> Option<&PartitionKey> {
-        self.key.as_ref()
+        self.place.as_ref().map(|place| &place.key)
     }
 
     fn load(&mut self, want: Want<'_>) -> Result<()> {
         if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span())) {
-            self.piece = self.key.as_ref().and_then(|key| Some(self.memtable.get(key.as_ref())?.copy(want)));
+            let copy = |at: &Place| self.memtable.shards[at.shard].read().entries()[at.index].stored.copy(want);
+            self.piece = self.place.as_ref().map(copy);
         }
         Ok(())
     }
@@ -47,9 +68,36 @@ impl Cursor for MemtableCursor<'_> {
     }
 
     fn advance(&mut self) -> Result<()> {
-        self.rank += 1;
-        self.key = self.key.as_ref().and_then(|key| self.memtable.first(key.token(), Excluded(key), &mut self.rank));
-        self.piece = None;
+        let next = |at: Place| self.memtable.first(at.shard, |shard| shard.rerank(at.index, at.rank) + 1);
+        (self.place, self.piece) = (self.place.take().and_then(next), None);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::model::{Deletion, LogPosition, PartitionBuilder, Token};
+
+    #[test]
+    fn a_walk_finds_the_next_key_whatever_is_written_meanwhile() {
+        let (memtable, mut keys, mut edits) =
+            (Memtable::new(&Default::default()), BTreeSet::new(), PartitionBuilder::new());
+        edits.delete(Deletion { timestamp: 1, at: 1 });
+        let write = |keys: &mut BTreeSet<PartitionKey>| {
+            let key = PartitionKey::new(&keys.len().to_be_bytes());
+            memtable.apply(LogPosition(1), key.as_ref(), edits.build().view());
+            keys.insert(key);
+        };
+        (0..500).for_each(|_| write(&mut keys));
+        let mut cursor = MemtableCursor::seek(&memtable, &PartitionKey::before(Token::MIN));
+        assert_eq!(cursor.key(), keys.first());
+        while let Some(key) = cursor.key().cloned() {
+            write(&mut keys);
+            cursor.advance().unwrap();
+            assert_eq!(cursor.key(), keys.range(key..).nth(1));
+        }
     }
 }

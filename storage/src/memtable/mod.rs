@@ -8,7 +8,6 @@ mod shard;
 mod stored;
 
 use std::hash::{BuildHasher, RandomState};
-use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -22,7 +21,7 @@ use shard::{ENTRY_OVERHEAD, Shard};
 pub(crate) use stored::Stored;
 
 use crate::lane::Padded;
-use crate::model::{KeyRef, LogPosition, Partition, PartitionKey, Row, Seconds, Timestamp, Token};
+use crate::model::{KeyRef, LogPosition, Partition, Row, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
 
 /// Each shard holds an equal range of tokens.
@@ -109,12 +108,6 @@ impl Memtable {
     #[inline]
     fn hash(&self, key: &[u8]) -> u64 {
         xxh3_64_with_seed(key, self.seed)
-    }
-
-    /// The first key from a bound on, which has this token. `rank` is a guess at its place in its shard, and is set right.
-    fn first(&self, token: Token, from: Bound<&PartitionKey>, rank: &mut usize) -> Option<PartitionKey> {
-        self.first_position()?;
-        self.shards[shard_of(token)..].iter().find_map(|shard| sorted(shard).first(from, rank).cloned())
     }
 
     /// Whether it holds anything live with a timestamp up to this.

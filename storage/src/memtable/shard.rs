@@ -1,6 +1,5 @@
 //! The partitions of one range of tokens. They are found by hash, and put in order only when someone walks them.
 
-use std::ops::Bound;
 use std::sync::atomic::AtomicBool;
 
 use hashbrown::HashTable;
@@ -39,8 +38,9 @@ impl Shard {
         self.find(hash, key).map(|index| &self.entries[index])
     }
 
+    /// The index of a key's entry, which never changes.
     #[inline]
-    fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
         self.by_hash.find(hash, |&index| self.entries[index as usize].key.bytes() == key).map(|&index| index as usize)
     }
 
@@ -87,21 +87,28 @@ impl Shard {
         }
     }
 
-    /// The first key from a bound on. It must be sorted. `rank` is a guess at that key's place, and is set right.
-    pub fn first(&self, from: Bound<&PartitionKey>, rank: &mut usize) -> Option<&PartitionKey> {
-        let key_of = |index: u32| &self.entries[index as usize].key;
-        let is_before = |&(token, index): &(Token, u32)| match from {
-            Bound::Included(from) => token < from.token() || token == from.token() && key_of(index) < from,
-            Bound::Excluded(from) => token < from.token() || token == from.token() && key_of(index) <= from,
-            Bound::Unbounded => false,
-        };
-        let follows = rank.checked_sub(1).and_then(|last| self.order.get(last)).is_some_and(is_before);
-        if !follows || self.order.get(*rank).is_some_and(is_before) {
-            *rank = self.order.partition_point(is_before);
+    /// How many keys come before this one. It must be sorted, as for the next two.
+    pub fn rank_of(&self, key: &PartitionKey) -> usize {
+        let rank = self.order.partition_point(|&(token, index)| {
+            token < key.token() || token == key.token() && self.entries[index as usize].key < *key
+        });
+        self.order[rank..].iter().take(LOOK_AHEAD).for_each(|&(_, index)| prefetch(&self.entries[index as usize]));
+        rank
+    }
+
+    /// The present rank of an entry that had this one. Keys may have been added since.
+    pub fn rerank(&self, index: usize, rank: usize) -> usize {
+        match self.order.get(rank) {
+            Some(&(_, found)) if found as usize == index => rank,
+            _ => self.rank_of(&self.entries[index].key),
         }
-        let ahead = |steps| self.order.get(*rank + steps).map(|&(_, index)| &self.entries[index as usize]);
-        ahead(LOOK_AHEAD).inspect(|&entry| prefetch(entry));
-        ahead(LOOK_AHEAD / 2).inspect(|entry| entry.stored.prefetch());
-        ahead(0).map(|entry| &entry.key)
+    }
+
+    /// The index of the entry with this rank, for one who walks on from there.
+    pub fn index_at(&self, rank: usize) -> Option<usize> {
+        let ahead = |steps| self.order.get(rank + steps).map(|&(_, index)| index as usize);
+        ahead(LOOK_AHEAD).inspect(|&index| prefetch(&self.entries[index]));
+        ahead(LOOK_AHEAD / 2).inspect(|&index| self.entries[index].stored.prefetch());
+        ahead(0)
     }
 }
