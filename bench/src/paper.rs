@@ -18,6 +18,7 @@ use crate::{client, options};
 const UNTHROTTLED: u32 = 10_000_000;
 const FRAGMENT_READ_PERCENT: u8 = 10;
 const WARM_READ_PERCENT: u8 = 99;
+const DEFAULT_GC_GRACE: u32 = 864_000;
 
 /// What to run, and against what.
 #[derive(Args)]
@@ -84,7 +85,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.throttle(None)?;
     table.create()?;
     if let Some(caching) = &arguments.caching {
-        client::connect(address)?.run(&format!("ALTER TABLE bench.{} WITH caching = {caching}", table.shape.name))?;
+        set_caching(table, caching)?;
     }
     if has(Phase::Load) {
         table.load(rows)?;
@@ -117,6 +118,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             arguments.reads.iter().try_for_each(|&reads| measure(arguments, table, distribution, reads))?;
         }
     }
+    Ok(())
+}
+
+/// A read that Cassandra prepared earlier keeps the old option, and then never fills the row cache. A change of
+/// `gc_grace_seconds` makes it forget such statements.
+fn set_caching(table: Table, caching: &str) -> Result<()> {
+    let alter = format!("ALTER TABLE bench.{} WITH", table.shape.name);
+    let mut connection = client::connect(table.address)?;
+    connection.run(&format!("{alter} caching = {caching} AND gc_grace_seconds = {}", DEFAULT_GC_GRACE + 1))?;
+    connection.run(&format!("{alter} gc_grace_seconds = {DEFAULT_GC_GRACE}"))?;
     Ok(())
 }
 
