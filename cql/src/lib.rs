@@ -27,7 +27,7 @@ pub use engine::{
     BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, FORESIGHT, NodeInfo, Options, Outcome, Prepared,
     Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
 };
-pub use engine::{Budget, Limits, Share};
+pub use engine::{Budget, Guardrails, Limits, Share, StatementClass};
 pub use error::{Error, FunctionFailure, Lack, Result, Shortfall};
 pub use index::forget_builds;
 pub use replicated::{Hold, Member, NodeChange, Replicated};

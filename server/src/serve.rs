@@ -89,7 +89,7 @@ async fn serve(settings: Settings) -> Result<()> {
         Some(cluster) => cluster.clone(),
         None => Arc::new(database.clone()),
     };
-    let engine = Engine::open_within(store, settings.node, settings.statement_limits);
+    let engine = Engine::open_with(store, settings.node, settings.statement_limits, settings.guardrails);
     let engine = engine.await.context("cannot load the schema")?;
     let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {

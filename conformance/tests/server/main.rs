@@ -10,6 +10,7 @@ mod faults;
 mod fixtures;
 mod generated;
 mod golden;
+mod guardrails;
 mod import;
 mod kills;
 mod limits;

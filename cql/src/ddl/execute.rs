@@ -17,6 +17,11 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
         }
         refusals::protect_system(&ddl.change, keyspace, draft.schema)?;
         check_keyspace_name(keyspace)?;
+        match ddl.change {
+            Change::Drop(ObjectKind::Table, _) => cx.engine.check_drop_truncate_table(cx.session)?,
+            Change::DropKeyspace(_) => cx.engine.check_drop_keyspace(cx.session)?,
+            _ => {}
+        }
         apply(ddl, keyspace, draft, cx)
     };
     Ok(match cx.engine.catalog().change(cx.store(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
@@ -32,6 +37,7 @@ pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &C
         access::check_truncate(name, current, &rights, &schema)?;
     }
     let table = schema.table(name, current)?;
+    cx.engine.check_drop_truncate_table(cx.session)?;
     match (table.is_virtual, table.keyspace.as_str()) {
         (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name, |it| cx.warn(it)).await?,
         (true, "system_traces") => cx.engine.traces().clear(),

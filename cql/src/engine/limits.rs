@@ -11,7 +11,7 @@ use crate::{Error, syntax};
 pub struct Limits {
     /// How long a `SELECT` may take.
     pub read_timeout: Duration,
-    /// How long any other statement may wait.
+    /// How long any other statement but `TRUNCATE` may wait.
     pub write_timeout: Duration,
     /// The memory of all large results, from their first row until they are sent.
     pub result_size: usize,
@@ -19,6 +19,18 @@ pub struct Limits {
     pub mutations_size: usize,
     /// About how much memory prepared statements may take.
     pub prepared_size: usize,
+}
+
+/// The statements that share a timeout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StatementClass {
+    /// `SELECT`.
+    Read,
+    /// `TRUNCATE`.
+    Truncate,
+    /// Any other statement.
+    Write,
 }
 
 impl Default for Limits {
@@ -67,11 +79,47 @@ impl Engine {
     /// Whether a statement is a `SELECT`, which changes nothing, and so can be given up at any point.
     #[inline]
     pub fn is_read(&self, statement: StatementRef<'_>) -> bool {
+        self.class_of(statement) == StatementClass::Read
+    }
+
+    /// Which timeout a statement has. Text is told by its first word.
+    #[inline]
+    pub fn class_of(&self, statement: StatementRef<'_>) -> StatementClass {
         match statement {
-            StatementRef::Text(text) => syntax::starts_with(text, "SELECT"),
+            StatementRef::Text(text) if syntax::starts_with(text, "SELECT") => StatementClass::Read,
+            StatementRef::Text(text) if syntax::starts_with(text, "TRUNCATE") => StatementClass::Truncate,
+            StatementRef::Text(_) => StatementClass::Write,
             StatementRef::Prepared(id) => {
-                self.prepared.with(id, |entry| matches!(entry.plan.load().action, Action::Select(_))) == Some(true)
+                let class = self.prepared.with(id, |entry| match entry.plan.load().action {
+                    Action::Select(_) => StatementClass::Read,
+                    Action::Truncate(_) => StatementClass::Truncate,
+                    _ => StatementClass::Write,
+                });
+                class.unwrap_or(StatementClass::Write)
             }
+        }
+    }
+
+    /// How long a statement of this class may take.
+    #[inline]
+    pub fn timeout_of(&self, class: StatementClass) -> Duration {
+        match class {
+            StatementClass::Read => self.limits.read_timeout,
+            StatementClass::Write => self.limits.write_timeout,
+            StatementClass::Truncate => self.guardrails.truncate_timeout,
+        }
+    }
+
+    /// What a statement of this class is told when its time is up.
+    pub fn timed_out(&self, class: StatementClass) -> Error {
+        match class {
+            StatementClass::Read => self.limits.read_timed_out(),
+            StatementClass::Write => self.limits.write_timed_out(),
+            StatementClass::Truncate => Error::WriteTimeout(format!(
+                "the table was not emptied within limits.truncate_timeout, which is {:?}, and may still be; run \
+                 TRUNCATE again before writing to it",
+                self.guardrails.truncate_timeout
+            )),
         }
     }
 }

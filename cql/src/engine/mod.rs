@@ -9,6 +9,7 @@ mod cache;
 mod context;
 mod follow;
 mod foresight;
+mod guardrails;
 mod limits;
 mod outcome;
 mod pace;
@@ -28,7 +29,8 @@ pub use budget::{Budget, Share};
 use cache::Cache;
 pub use context::Context;
 pub use foresight::FORESIGHT;
-pub use limits::Limits;
+pub use guardrails::Guardrails;
+pub use limits::{Limits, StatementClass};
 pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultColumns, Reuse, Rows, SchemaChange};
 pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;
@@ -70,6 +72,7 @@ pub struct Engine {
     catalog: Catalog,
     indexes: Arc<Indexes>,
     limits: Limits,
+    guardrails: Guardrails,
     prepared: Cache,
     gate: Gate,
     results: Budget,
@@ -88,6 +91,16 @@ impl Engine {
 
     /// The same, with other limits than the default ones.
     pub async fn open_within(store: Arc<dyn Store>, node: NodeInfo, limits: Limits) -> Result<Arc<Self>> {
+        Self::open_with(store, node, limits, Guardrails::default()).await
+    }
+
+    /// The same, with other guardrails too.
+    pub async fn open_with(
+        store: Arc<dyn Store>,
+        node: NodeInfo,
+        limits: Limits,
+        guardrails: Guardrails,
+    ) -> Result<Arc<Self>> {
         let (catalog, indexes) = (Catalog::open(&*store).await?, Indexes::open(store.clone()));
         indexes.follow(&catalog).await?;
         Ok(Arc::new_cyclic(|this| Self {
@@ -98,6 +111,7 @@ impl Engine {
             indexes,
             gate: Gate::default(),
             limits,
+            guardrails,
             prepared: Cache::new(limits.prepared_size),
             results: Budget::new(limits.result_size),
             mutations: Budget::new(limits.mutations_size),

@@ -4,6 +4,7 @@
 //! warned of.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use terrace_storage::Timestamp;
 
@@ -11,17 +12,15 @@ use super::Write;
 use super::run::{Visit, run};
 use super::using::Using;
 use crate::engine::{Context, Outcome};
-use crate::schema::Schema;
+use crate::schema::{Schema, Table};
 use crate::syntax::ast::{self, BatchKind};
+use crate::syntax::quote_name;
 use crate::term::{ColumnSpec, Value, Variables};
 use crate::types::Type;
-use crate::{Result, ensure};
+use crate::{Result, ensure, invalid};
 
-/// The sizes at which a batch over several partitions is warned of, and refused.
-const WARNING_BYTES: usize = 5 << 10;
-const MAX_BYTES: usize = 50 << 10;
-/// The most partitions that an unlogged batch writes without a warning.
-const WARNING_PARTITIONS: usize = 10;
+/// The most tables that a warning names.
+const MAX_NAMED_TABLES: usize = 20;
 
 /// A prepared `BEGIN BATCH ... APPLY BATCH`.
 #[derive(Debug)]
@@ -115,27 +114,77 @@ fn check_members<'a>(kind: BatchKind, writes: impl Iterator<Item = &'a Write> + 
 }
 
 /// Warns of a batch that spreads wide, or refuses it. `size` is the weight of its edits.
+///
+/// Each message begins as Cassandra's does, and goes to the log too, because alerts match on those words.
 pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, cx: &Context<'_>) -> Result<()> {
-    let tables = || visits.iter().map(|visit| &visit.statement.write.table);
-    if kind == BatchKind::Logged
-        && let Some(table) = tables().find(|table| table.options.gc_grace_seconds == 0)
-    {
-        cx.warn(format!("A logged batch writes to {}.{}, whose gc_grace_seconds is 0", table.keyspace, table.name));
+    static LOGS: [ThrottledLog; 4] = [const { ThrottledLog::new() }; 4];
+    let [no_grace_log, too_large_log, large_log, unlogged_log] = &LOGS;
+
+    let limits = cx.engine.guardrails();
+    let tables = || visits.iter().map(|visit| &*visit.statement.write.table);
+    let without_grace = || tables().filter(|table| table.options.gc_grace_seconds == 0);
+    if kind == BatchKind::Logged && without_grace().next().is_some() {
+        let (noun, names) = list(without_grace());
+        let message = format!("Executing a LOGGED BATCH on {noun} {names}, configured with a gc_grace_seconds of 0");
+        cx.warn(no_grace_log.warn(message, cx));
     }
+
     // One key in several tables of a keyspace is one partition here: the same replicas hold it.
-    let partitions: HashSet<_> = tables().zip(visits).map(|(table, visit)| (&table.keyspace, visit.key)).collect();
-    let count = partitions.len();
-    if count > 1 {
-        ensure!(
-            size <= MAX_BYTES,
-            "Batch too large: {size} bytes in {count} partitions; the limit is {MAX_BYTES} bytes"
-        );
-        if size > WARNING_BYTES {
-            cx.warn(format!("Batch of {size} bytes in {count} partitions; keep such batches to {WARNING_BYTES} bytes"));
+    let mut partitions = tables().zip(visits).map(|(table, visit)| (&table.keyspace, visit.key));
+    let first = partitions.next();
+    if partitions.all(|other| Some(other) == first) {
+        return Ok(());
+    }
+    let beyond = |limit: usize, setting: &str| {
+        let (names, excess) = (list(tables()).1, size - limit);
+        format!(
+            "Batch for {names} is of size {size}, exceeding specified threshold of {limit} by {excess}. See {setting}"
+        )
+    };
+    if size > limits.batch_fail_size {
+        let message = too_large_log.warn(beyond(limits.batch_fail_size, "limits.batch_fail_size"), cx);
+        return Err(invalid!("Batch too large: {message}"));
+    } else if size > limits.batch_warn_size {
+        cx.warn(large_log.warn(beyond(limits.batch_warn_size, "limits.batch_warn_size"), cx));
+    }
+
+    if kind != BatchKind::Logged && visits.len() > limits.unlogged_batch_warn_partitions {
+        let count = visits.iter().map(|visit| visit.key).collect::<HashSet<_>>().len();
+        if count > limits.unlogged_batch_warn_partitions {
+            let (noun, names) = list(tables());
+            let advice = "Separate concurrent writes spread better";
+            let message =
+                format!("Unlogged batch covering {count} partitions detected against {noun} {names}. {advice}");
+            cx.warn(unlogged_log.warn(message, cx));
         }
     }
-    if kind != BatchKind::Logged && count > WARNING_PARTITIONS {
-        cx.warn(format!("Unlogged batch covering {count} partitions; separate concurrent writes spread better"));
-    }
     Ok(())
+}
+
+/// `table` or `tables`, and the names in brackets. The visits of one table are consecutive.
+fn list<'a>(tables: impl Iterator<Item = &'a Table>) -> (&'static str, String) {
+    let mut tables: Vec<_> = tables.collect();
+    tables.dedup_by_key(|table| table.id);
+    let name = |table: &&Table| format!("{}.{}", quote_name(&table.keyspace), quote_name(&table.name));
+    let names: Vec<_> = tables.iter().take(MAX_NAMED_TABLES).map(name).collect();
+    let rest = if tables.len() > names.len() { ", ..." } else { "" };
+    (if tables.len() == 1 { "table" } else { "tables" }, format!("[{}{rest}]", names.join(", ")))
+}
+
+/// Logs at most one line a second. Holds the second of the last line.
+struct ThrottledLog(AtomicI64);
+
+impl ThrottledLog {
+    const fn new() -> Self {
+        Self(AtomicI64::new(0))
+    }
+
+    /// Gives the message back, for the client.
+    fn warn(&self, message: String, cx: &Context<'_>) -> String {
+        let second = cx.now_micros / 1_000_000;
+        if self.0.load(Relaxed) < second && self.0.fetch_max(second, Relaxed) < second {
+            tracing::warn!(client = %cx.session.client_address, "{message}");
+        }
+        message
+    }
 }

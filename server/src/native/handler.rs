@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use terrace_cql::access::Login;
-use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementRef};
+use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementClass, StatementRef};
 use terrace_protocol::request::Request;
 use terrace_protocol::response::{Ready, Supported};
 use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameError, Version};
@@ -109,7 +109,7 @@ impl<'a> Handler<'a> {
 
     /// Says that another `period` has ended, and answers the parked requests that are overdue.
     pub fn age(&mut self, period: Duration) {
-        for ((ticket, consistency), error) in parked::age(&mut self.parked, period, self.service.engine.limits()) {
+        for ((ticket, consistency), error) in parked::age(&mut self.parked, period, &self.service.engine) {
             self.send_error(ticket, &error, consistency);
             self.count(ticket);
         }
@@ -290,12 +290,12 @@ impl<'a> Handler<'a> {
         match statement.poll_unpin(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(finished) => self.answer(finished),
             Poll::Pending => {
-                let is_read = single.is_some_and(|statement| engine.is_read(statement));
+                let class = single.map_or(StatementClass::Write, |statement| engine.class_of(statement));
                 let (room, in_flight) = (std::mem::take(&mut self.holdings.request), &self.service.in_flight);
                 self.parked.push(Parked::new(
                     statement,
                     (ticket, consistency),
-                    is_read,
+                    class,
                     frame.body.len(),
                     room,
                     in_flight,

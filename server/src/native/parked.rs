@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use terrace_cql::{Error, Limits, Share};
+use terrace_cql::{Engine, Error, Share, StatementClass};
 
 /// What a request is taken to hold besides its body.
 const OVERHEAD: usize = 4 << 10;
@@ -21,7 +21,7 @@ pub struct Parked<'a, Ticket, T> {
     work: BoxFuture<'a, T>,
     /// `None` once it has been answered with a timeout.
     ticket: Option<Ticket>,
-    is_read: bool,
+    class: StatementClass,
     age: Duration,
     weight: usize,
     in_flight: &'a AtomicUsize,
@@ -33,14 +33,14 @@ impl<'a, Ticket, T> Parked<'a, Ticket, T> {
     pub fn new(
         work: BoxFuture<'a, T>,
         ticket: Ticket,
-        is_read: bool,
+        class: StatementClass,
         size: usize,
         room: Share,
         in_flight: &'a AtomicUsize,
     ) -> Self {
         let weight = size + OVERHEAD;
         in_flight.fetch_add(weight, Relaxed);
-        Self { work, ticket: Some(ticket), is_read, age: Duration::ZERO, weight, in_flight, _room: room }
+        Self { work, ticket: Some(ticket), class, age: Duration::ZERO, weight, in_flight, _room: room }
     }
 }
 
@@ -48,26 +48,27 @@ impl<'a, Ticket, T> Parked<'a, Ticket, T> {
 pub fn age<Ticket: Unpin, T>(
     all: &mut FuturesUnordered<Parked<'_, Ticket, T>>,
     period: Duration,
-    limits: &Limits,
+    engine: &Engine,
 ) -> Vec<(Ticket, Error)> {
     let mut overdue = Vec::new();
     for parked in all.iter_mut() {
-        if parked.is_read && parked.age >= limits.read_timeout {
-            overdue.extend(parked.ticket.take().map(|ticket| (ticket, limits.read_timed_out())));
-        } else if !parked.is_read && parked.age >= limits.write_timeout {
-            overdue.extend(parked.ticket.take().map(|ticket| (ticket, limits.write_timed_out())));
+        if parked.age >= engine.timeout_of(parked.class) {
+            overdue.extend(parked.ticket.take().map(|ticket| (ticket, engine.timed_out(parked.class))));
         }
         parked.age += period;
     }
     if !overdue.is_empty() {
-        *all = std::mem::take(all).into_iter().filter(|parked| !parked.is_read || parked.ticket.is_some()).collect();
+        *all = std::mem::take(all)
+            .into_iter()
+            .filter(|parked| parked.class != StatementClass::Read || parked.ticket.is_some())
+            .collect();
     }
     overdue
 }
 
 /// Gives up the reads, for a client that is gone.
 pub fn drop_reads<Ticket: Unpin, T>(all: &mut FuturesUnordered<Parked<'_, Ticket, T>>) {
-    *all = std::mem::take(all).into_iter().filter(|parked| !parked.is_read).collect();
+    *all = std::mem::take(all).into_iter().filter(|parked| parked.class != StatementClass::Read).collect();
 }
 
 impl<Ticket: Unpin, T> Future for Parked<'_, Ticket, T> {

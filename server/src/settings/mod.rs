@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use humantime::format_duration;
-use terrace_cql::NodeInfo;
+use terrace_cql::{Guardrails, NodeInfo};
 use terrace_storage::Options;
 use tracing::level_filters::LevelFilter;
 
@@ -33,7 +33,7 @@ use crate::telemetry::LogFormat;
 use effective::Effective;
 use layers::Layers;
 pub use values::lifetime;
-use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, one_of, size, text};
+use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, flag, one_of, size, text};
 
 /// Where the admin port is unless `admin_listen` says otherwise.
 pub const ADMIN_ADDRESS: &str = "127.0.0.1:9180";
@@ -51,6 +51,7 @@ pub struct Settings {
     pub access: AccessSettings,
     pub limits: Limits,
     pub statement_limits: terrace_cql::Limits,
+    pub guardrails: Guardrails,
     pub storage: Options,
     /// `None` for a standalone node.
     pub cluster: Option<terrace_cluster::Options>,
@@ -93,6 +94,7 @@ impl Settings {
             slow_query_threshold: layers.take("slow_query_threshold", duration_or_none, "500ms")?,
             access: access::take(&mut layers)?,
             statement_limits: statement_limits(&mut layers, memory, &limits)?,
+            guardrails: guardrails(&mut layers)?,
             limits,
             cluster: cluster::take(&mut layers, tier, &node, &storage)?,
             node,
@@ -124,4 +126,16 @@ fn statement_limits(layers: &mut Layers, memory: usize, limits: &Limits) -> Resu
         mutations_size: limits.in_flight_size.saturating_mul(2),
         prepared_size: layers.take("limits.prepared_size", size(MIB..=usize::MAX), prepared)?,
     })
+}
+
+fn guardrails(layers: &mut Layers) -> Result<Guardrails> {
+    let mut it = Guardrails::default();
+    it.truncate_timeout = layers.take("limits.truncate_timeout", duration, "60s")?;
+    it.batch_warn_size = layers.take("limits.batch_warn_size", size(0..=usize::MAX), Bytes(it.batch_warn_size))?;
+    it.batch_fail_size = layers.take("limits.batch_fail_size", size(0..=usize::MAX), Bytes(it.batch_fail_size))?;
+    let (partitions, default) = (count(0..=i32::MAX as usize), it.unlogged_batch_warn_partitions);
+    it.unlogged_batch_warn_partitions = layers.take("limits.unlogged_batch_warn_partitions", partitions, default)?;
+    it.drop_truncate_table = layers.take("guardrails.drop_truncate_table", flag, it.drop_truncate_table)?;
+    it.drop_keyspace = layers.take("guardrails.drop_keyspace", flag, it.drop_keyspace)?;
+    Ok(it)
 }
