@@ -13,7 +13,7 @@ use terrace_conformance::harness::{Server, wait_until};
 use crate::support::{LOGINS, lines, restore, stdout_of, superuser};
 
 const SMALL: [&str; 2] = ["cache.ssd_size=256KiB", "commitlog.segment_size=64KiB"];
-const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none", "cluster.slices=2"];
+pub const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none", "cluster.slices=2"];
 /// The folder of the current formats.
 const LATEST: &str = "1";
 
@@ -61,7 +61,7 @@ fn fixtures() -> PathBuf {
 }
 
 /// Leaves out the files that hold nothing, and the admin token.
-fn copy(from: &Path, to: &Path) -> Result<()> {
+pub fn copy(from: &Path, to: &Path) -> Result<()> {
     fs::create_dir_all(to)?;
     for entry in fs::read_dir(from)? {
         let (name, from) = entry.map(|entry| (entry.file_name(), entry.path()))?;

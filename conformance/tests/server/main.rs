@@ -24,4 +24,5 @@ mod snapshots;
 mod storage_chain;
 mod support;
 mod tls;
+mod upgrade;
 mod ycsb;

@@ -1,7 +1,7 @@
 //! Indexes the rows that a table had before it had the index.
 //!
 //! Writing an entry twice changes nothing, so after a crash a build goes on from its last checkpoint. That is the
-//! metadata entry `index/<id of the index's table>`:
+//! metadata entry `index/<id of the index's table>`, or `folded/<id>` if the index folds text (`upgrade`):
 //!
 //! ```text
 //! version:u8 (0x00 next token:i64 | 0x01)      unfinished, or built
@@ -14,12 +14,14 @@ use terrace_storage::{
 };
 
 use super::entry::Entries;
+use super::upgrade::{self, UPGRADED_PREFIX, folds_text, is_outdated};
 use super::upkeep::edits_for;
 use crate::engine::Pace;
-use crate::schema::{Index, Table};
+use crate::schema::{Index, Schema, Table};
 use crate::{Consistency, Error, Reading, Result, Store, Writing, ensure};
 
 const KEY_PREFIX: &str = "index/";
+const FOLDED_PREFIX: &str = "folded/";
 const VERSION: u8 = 1;
 /// Entries are written about this many bytes at a time.
 const WRITE_BYTES: usize = 256 << 10;
@@ -33,8 +35,26 @@ pub(super) enum Progress {
     Built,
 }
 
-/// How far each index has come.
-pub(super) fn load(store: &dyn Store) -> Result<HashMap<TableId, Progress>> {
+pub(super) fn plain_key(id: TableId) -> String {
+    format!("{KEY_PREFIX}{id}")
+}
+
+fn folded_key(id: TableId) -> String {
+    format!("{FOLDED_PREFIX}{id}")
+}
+
+/// How far each index has come that is or was in the schema.
+pub(super) fn load(store: &dyn Store, schema: &Schema) -> Result<HashMap<TableId, Progress>> {
+    let metadata = store.metadata();
+    let mut recorded = records(&metadata)?;
+    recorded.retain(|id, _| id.0 < schema.next_table_id);
+    for index in schema.tables().flat_map(|table| &table.indexes).filter(|index| is_outdated(&metadata, index)) {
+        recorded.remove(&index.id);
+    }
+    Ok(recorded)
+}
+
+fn records(metadata: &Metadata) -> Result<HashMap<TableId, Progress>> {
     let parse = |id: &str, value: &[u8]| {
         let progress = match value {
             [VERSION, 0, token @ ..] => Progress::Before(Token(i64::from_be_bytes(token.try_into().ok()?))),
@@ -44,20 +64,24 @@ pub(super) fn load(store: &dyn Store) -> Result<HashMap<TableId, Progress>> {
         Some((TableId(id.parse().ok()?), progress))
     };
     let unreadable = |key: &str| Error::Server(format!("the metadata entry {key} is damaged, or from a later release"));
-    (store.metadata().iter())
-        .filter_map(|(key, value)| Some(parse(key.strip_prefix(KEY_PREFIX)?, value).ok_or_else(|| unreadable(key))))
-        .collect()
+    let record = |key: &str, value: &[u8]| {
+        let id = key.strip_prefix(KEY_PREFIX).or_else(|| key.strip_prefix(FOLDED_PREFIX))?;
+        Some(parse(id, value).ok_or_else(|| unreadable(key)))
+    };
+    metadata.iter().filter_map(|(key, value)| record(key, value)).collect()
 }
 
 /// Deletes the records of indexes that have been dropped.
 pub(super) async fn forget(store: &dyn Store, ids: impl Iterator<Item = TableId>) -> Result<()> {
-    let changes: Vec<Change> = ids.map(|id| Change::DeleteMetadata(format!("{KEY_PREFIX}{id}"))).collect();
+    let changes: Vec<Change> = ids.flat_map(|id| [plain_key(id), folded_key(id)]).map(Change::DeleteMetadata).collect();
     if changes.is_empty() { Ok(()) } else { store.command(Command(changes)).await }
 }
 
 /// The changes after which every index is built anew.
 pub fn forget_builds(metadata: &Metadata) -> Vec<Change> {
-    metadata.keys().filter(|key| key.starts_with(KEY_PREFIX)).cloned().map(Change::DeleteMetadata).collect()
+    let is_of_builds =
+        |key: &&String| [KEY_PREFIX, FOLDED_PREFIX, UPGRADED_PREFIX].iter().any(|it| key.starts_with(it));
+    metadata.keys().filter(is_of_builds).cloned().map(Change::DeleteMetadata).collect()
 }
 
 async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<()> {
@@ -65,12 +89,18 @@ async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<
         Progress::Before(token) => [&[VERSION, 0][..], &token.0.to_be_bytes()].concat(),
         Progress::Built => vec![VERSION, 1],
     };
-    store.command(Command(vec![Change::PutMetadata(format!("{KEY_PREFIX}{}", index.id), value)])).await
+    let changes = match folds_text(index) {
+        true => vec![Change::DeleteMetadata(plain_key(index.id)), Change::PutMetadata(folded_key(index.id), value)],
+        false => vec![Change::PutMetadata(plain_key(index.id), value)],
+    };
+    store.command(Command(changes)).await
 }
 
 /// Builds an index, for as long as it is wanted.
 pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_wanted: impl Fn() -> bool) -> Result<()> {
-    let first = match load(store)?.get(&index.id) {
+    upgrade::check_nodes(store, index)?;
+    let metadata = store.metadata();
+    let first = match records(&metadata)?.get(&index.id).filter(|_| !is_outdated(&metadata, index)) {
         Some(Progress::Built) => return Ok(()),
         Some(Progress::Before(token)) => *token,
         None => Token::MIN,

@@ -15,6 +15,7 @@ mod epoch;
 mod folding;
 mod search;
 mod similarity;
+mod upgrade;
 mod upkeep;
 
 pub use build::forget_builds;

@@ -1,12 +1,17 @@
 //! How an index compares values. A storage-attached one first folds them: text by the options `case_sensitive`,
 //! `normalize` and `ascii`, and both kinds of address into one form. A legacy one tells the decimals 1.0 and 1.00 apart.
+//!
+//! Text folds as in Cassandra 5.0 on JDK 17. `Record.java` asks Cassandra's classes for the tables and for the tests'
+//! answers. Folded text is stored in indexes, so any change to it needs them built again (`upgrade`).
+
+mod ascii;
+#[cfg(test)]
+mod tests;
+mod unicode;
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::net::Ipv4Addr;
-
-use unicode_normalization::UnicodeNormalization;
-use unicode_normalization::char::{decompose_compatible, is_combining_mark};
 
 use crate::schema::{Index, IndexKind};
 use crate::types::Type;
@@ -38,6 +43,11 @@ impl Folding {
         }
     }
 
+    /// Whether any of the options for text is in use.
+    pub fn changes_text(self) -> bool {
+        self.lowercase || self.normalize || self.ascii
+    }
+
     /// Whether the index acts as if a column with this value were null.
     pub fn skips(self, value: &[u8]) -> bool {
         self.skips_empty && value.is_empty()
@@ -55,65 +65,22 @@ impl Folding {
             let widen = |octets: [u8; 4]| Ipv4Addr::from(octets).to_ipv6_mapped().octets().to_vec().into();
             return value.try_into().map_or(value.into(), widen);
         }
-        if !(self.lowercase || self.normalize || self.ascii) {
+        if !self.changes_text() {
             return value.into();
+        }
+        if value.is_ascii() {
+            return if self.lowercase { value.to_ascii_lowercase().into() } else { value.into() };
         }
         let mut text = String::from_utf8_lossy(value).into_owned();
         if self.lowercase {
-            text = text.to_lowercase();
+            text = unicode::lowercase(&text);
         }
         if self.normalize {
-            text = text.nfc().collect();
+            text = unicode::normalize(&text);
         }
         if self.ascii {
-            text = to_ascii(&text);
+            text = ascii::fold(&text);
         }
         text.into_bytes().into()
     }
-}
-
-/// Replaces each character that has a plain ASCII counterpart by that, and keeps the others.
-fn to_ascii(text: &str) -> String {
-    let mut folded = String::with_capacity(text.len());
-    for c in text.chars() {
-        let mut plain = String::new();
-        decompose_compatible(c, |part| match without_decomposition(part) {
-            Some(replacement) => plain.push_str(replacement),
-            None => plain.extend(Some(part).filter(|&part| !is_combining_mark(part))),
-        });
-        if plain.is_ascii() && !plain.trim().is_empty() { folded.push_str(&plain) } else { folded.push(c) }
-    }
-    folded
-}
-
-/// The letters and marks that Unicode does not decompose into ASCII.
-fn without_decomposition(c: char) -> Option<&'static str> {
-    const PAIRS: [(&str, &str); 25] = [
-        ("ß", "ss"),
-        ("ẞ", "SS"),
-        ("æ", "ae"),
-        ("Æ", "AE"),
-        ("œ", "oe"),
-        ("Œ", "OE"),
-        ("þ", "th"),
-        ("Þ", "TH"),
-        ("ø", "o"),
-        ("Ø", "O"),
-        ("đð", "d"),
-        ("ĐÐ", "D"),
-        ("ł", "l"),
-        ("Ł", "L"),
-        ("ħ", "h"),
-        ("Ħ", "H"),
-        ("ŧ", "t"),
-        ("Ŧ", "T"),
-        ("ŋ", "n"),
-        ("Ŋ", "N"),
-        ("ı", "i"),
-        ("ƒ", "f"),
-        ("‘’‚‛‹›′", "'"),
-        ("“”„«»", "\""),
-        ("‐‒–—", "-"),
-    ];
-    PAIRS.iter().find(|pair| !c.is_ascii() && pair.0.contains(c)).map(|pair| pair.1)
 }
