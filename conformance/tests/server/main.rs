@@ -3,6 +3,7 @@
 mod admin_access;
 mod cache_admin;
 mod cdrs_driver;
+mod certificates;
 mod cluster;
 mod command_line;
 mod durability;

@@ -1,14 +1,20 @@
 //! Who gets in. What a role may do once it is in is up to `terrace_cql::access`.
 //!
 //! - `logins` checks passwords for both ports, and slows down those who guess.
-//! - `tls` loads the certificates of the CQL port.
+//! - `tls` is TLS on the CQL port, with `client_verifier` and `handshake_log`.
+//! - `pem`, `certificate` and `trust` read and check certificates, for that port and for the import.
 //! - `strangers` bounds the connections that have yet to get past those.
 //! - `token` is the admin port's credential.
 
+mod certificate;
+mod client_verifier;
+mod handshake_log;
 mod logins;
+mod pem;
 mod strangers;
 mod tls;
 pub mod token;
+mod trust;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,9 +27,12 @@ use terrace_cql::Engine;
 use terrace_cql::access::LoginOptions;
 use tracing::{info, warn};
 
+pub use certificate::Side;
 pub use logins::Logins;
+pub use pem::{PemFile, identity};
 use strangers::Strangers;
 pub use tls::{Tls, TlsFiles, crypto_provider};
+pub use trust::{Accepted, Refusal, Trust, sign_command};
 
 /// The settings under `auth` and `tls`. It has no `Debug`, because of the secrets.
 pub struct AccessSettings {

@@ -83,7 +83,7 @@ impl<T: io::Read + io::Write + Send> Socket for T {}
 
 impl Source {
     pub fn endpoint(&self, consistency: Consistency) -> Result<Endpoint> {
-        let tls = |ca: &PathBuf| tls::config(ca, self.from_tls_identity.as_deref(), self.from_tls_any_name);
+        let tls = |ca: &PathBuf| tls::config("--from", ca, self.from_tls_identity.as_deref(), self.from_tls_any_name);
         Ok(Endpoint {
             flag: "--from",
             consistency,
@@ -97,7 +97,7 @@ impl Source {
 
 impl Destination {
     pub fn endpoint(&self) -> Result<Endpoint> {
-        let tls = |ca: &PathBuf| tls::config(ca, self.to_tls_identity.as_deref(), false);
+        let tls = |ca: &PathBuf| tls::config("--to", ca, self.to_tls_identity.as_deref(), false);
         Ok(Endpoint {
             flag: "--to",
             consistency: Consistency::Quorum,

@@ -3,88 +3,89 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use anyhow::Result;
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use tokio_rustls::rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
-};
+use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use tokio_rustls::rustls::sign::SingleCertAndKey;
+use tokio_rustls::rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, OtherError, SignatureScheme};
+use webpki::EndEntityCert;
 
-use crate::access::crypto_provider;
+use crate::access::{Accepted, PemFile, Refusal, Side, Trust, crypto_provider, identity, sign_command};
 
-/// Trusts the very certificates in a file, and those that they have signed.
+/// A certificate that is not pinned must also name the host.
 #[derive(Debug)]
-struct Trust {
-    listed: Vec<CertificateDer<'static>>,
-    signed: Arc<WebPkiServerVerifier>,
+struct ServerVerifier {
+    flag: &'static str,
+    trust: Trust,
     any_name: bool,
 }
 
-pub fn config(ca: &Path, identity: Option<&Path>, any_name: bool) -> Result<Arc<ClientConfig>> {
-    let (listed, mut roots) = (certificates(ca)?, RootCertStore::empty());
-    roots.add_parsable_certificates(listed.iter().cloned());
-    let signed = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider()).build();
-    let trust = Trust { listed, signed: signed.with_context(|| format!("cannot use {}", ca.display()))?, any_name };
+/// `flag` is `--from` or `--to`.
+pub fn config(flag: &'static str, ca: &Path, own: Option<&Path>, any_name: bool) -> Result<Arc<ClientConfig>> {
+    let setting = format!("{flag}-tls-ca");
+    let trust = Trust::new(&setting, Side::Server, PemFile::read(&setting, ca)?.certificates()?)?;
     let config = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions()?;
-    let config = config.dangerous().with_custom_certificate_verifier(Arc::new(trust));
-    let Some(path) = identity else { return Ok(config.with_no_client_auth().into()) };
-    let chain = certificates(path)?;
-    // The parser's errors can quote the file.
-    let key = PrivateKeyDer::from_pem_file(path)
-        .map_err(|_| anyhow!("{} has no private key in PEM form, or one that needs a passphrase", path.display()))?;
-    Ok(config.with_client_auth_cert(chain, key).with_context(|| format!("cannot use {}", path.display()))?.into())
+    let config =
+        config.dangerous().with_custom_certificate_verifier(Arc::new(ServerVerifier { flag, trust, any_name }));
+    let Some(path) = own else { return Ok(config.with_no_client_auth().into()) };
+    let file = PemFile::read(&format!("{flag}-tls-identity"), path)?;
+    let (identity, warning) = identity(&file, &file, Side::Client)?;
+    warning.iter().for_each(|warning| eprintln!("terrace: {warning}"));
+    Ok(config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))).into())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let pem = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(&pem).map_while(Result::ok).collect();
-    ensure!(!certificates.is_empty(), "{} has no certificate in PEM form", path.display());
-    Ok(certificates)
+impl ServerVerifier {
+    fn check_name(&self, certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), Refusal> {
+        let parsed = EndEntityCert::try_from(certificate);
+        if self.any_name || parsed.as_ref().is_ok_and(|it| it.verify_is_valid_for_subject_name(name).is_ok()) {
+            return Ok(());
+        }
+        let why = if parsed.is_ok() { "its subjectAltName lacks that" } else { "X.509 v1 has no subjectAltName" };
+        let any_name = if self.flag == "--from" { "give --from-tls-any-name, " } else { "" };
+        let (name, flag, sign) = (name.to_str(), self.flag, sign_command(Side::Server));
+        let reason = format!(
+            "its certificate is not valid for name {name:?}: {why}; {any_name}add the certificate itself to \
+             {flag}-tls-ca, or make another with `{sign}`"
+        );
+        Err(Refusal { kind: CertificateError::NotValidForName, reason })
+    }
 }
 
-impl ServerCertVerifier for Trust {
+impl ServerCertVerifier for ServerVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
-        ocsp: &[u8],
+        _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        use CertificateError::{NotValidForName, NotValidForNameContext};
-        if self.listed.iter().any(|listed| listed == certificate) {
-            return Ok(ServerCertVerified::assertion());
-        }
-        // The name is checked last, so this error means that the chain is sound.
-        match self.signed.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-            Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) if self.any_name => {
-                Ok(ServerCertVerified::assertion())
-            }
-            outcome => outcome,
-        }
+        let outcome = self.trust.check(certificate, intermediates, now).and_then(|accepted| match accepted {
+            Accepted::Pinned => Ok(()),
+            Accepted::Signed => self.check_name(certificate, name),
+        });
+        outcome.map(|()| ServerCertVerified::assertion()).map_err(|refusal| OtherError(Arc::new(refusal)).into())
     }
 
     fn verify_tls12_signature(
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
+        proof: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.signed.verify_tls12_signature(message, certificate, signature)
+        self.trust.check_tls12_proof(message, certificate, proof)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
+        proof: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.signed.verify_tls13_signature(message, certificate, signature)
+        self.trust.check_tls13_proof(message, certificate, proof)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.signed.supported_verify_schemes()
+        self.trust.schemes()
     }
 }

@@ -59,7 +59,7 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("auth.admin_token", "The admin port's credential; made in data_dir if one is needed"),
     ("tls.cert", "A PEM file with the server's certificate, which turns TLS on"),
     ("tls.key", "A PEM file with its key"),
-    ("tls.client_ca", "A PEM file of authorities, one of which must have signed each client's certificate"),
+    ("tls.client_ca", "A PEM file with each client's certificate, or with the authority that signed it"),
     ("tls.handshake_timeout", "A connection that has not finished its handshake by then is closed"),
     ("cluster.listen", "Where other nodes reach this one, which makes it a node of a cluster"),
     ("cluster.seeds", "The cluster.listen of some nodes, separated by commas; the first founds the cluster"),
