@@ -53,9 +53,9 @@ impl PemFile {
             }
             () if text.contains("BEGIN PKCS7") => format!("; convert it with `openssl pkcs7 -print_certs -in {path}`"),
             () if text.contains("BEGIN TRUSTED") || Certificate::parse(&self.bytes).is_some() => {
-                format!("; convert it with `openssl x509 -in {path} -out cert.pem`")
+                format!("; convert it with `openssl x509 -in {path} -out new.pem`")
             }
-            () => self.keystore_advice("-nokeys -out cert.pem"),
+            () => self.keystore_advice("-nokeys -out new.pem"),
         };
         ensure!(!found.is_empty(), "{setting}: {path} has no certificates in PEM form{}", advice());
         Ok(found)
@@ -63,12 +63,12 @@ impl PemFile {
 
     fn key(&self) -> Result<PrivateKeyDer<'static>> {
         let (setting, path, text) = (&self.setting, self.path.display(), self.text());
-        let convert = format!("`openssl pkey -in {path} -out key.pem`");
+        let convert = format!("`openssl pkey -in {path} -out new.key`");
         PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| {
             if text.contains("BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
                 return anyhow!("{setting}: the key in {path} is encrypted; remove its passphrase with {convert}");
             }
-            let advice = match self.keystore_advice("-nocerts -nodes -out key.pem") {
+            let advice = match self.keystore_advice("-nocerts -nodes -out new.key") {
                 advice if self.bytes.first() == Some(&DER_SEQUENCE) => format!("{advice}, or else with {convert}"),
                 advice => advice,
             };

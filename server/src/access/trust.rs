@@ -23,7 +23,7 @@ use super::certificate::{Certificate, Side, quoted};
 use super::crypto_provider;
 
 pub const KEY_KINDS: &str = "RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519";
-pub const MAKE_KEY: &str = "openssl req -new -newkey rsa:2048 -nodes -keyout key.pem -out cert.csr -subj /CN=NAME";
+pub const MAKE_KEY: &str = "openssl req -new -newkey rsa:2048 -nodes -keyout new.key -out new.csr -subj /CN=NAME";
 
 /// The certificates of one file.
 #[derive(Debug)]
@@ -72,8 +72,8 @@ impl std::error::Error for Refusal {}
 pub fn sign_command(side: Side) -> String {
     let names = if side == Side::Server { "\\nsubjectAltName=DNS:HOST,IP:ADDRESS" } else { "" };
     format!(
-        "printf 'extendedKeyUsage={}{names}' | openssl x509 -req -in cert.csr -CA ca.pem -CAkey ca.key -CAcreateserial \
-         -sha256 -days 365 -extfile /dev/stdin -out cert.pem",
+        "printf 'extendedKeyUsage={}{names}' | openssl x509 -req -in new.csr -CA ca.pem -CAkey ca.key -CAcreateserial \
+         -sha256 -days 365 -extfile /dev/stdin -out new.pem",
         side.usage()
     )
 }
@@ -222,8 +222,7 @@ impl Trust {
     }
 
     fn pin_another(&self) -> String {
-        let command =
-            "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -days 365 -subj /CN=NAME";
+        let command = "openssl req -x509 -newkey rsa:2048 -nodes -keyout new.key -out new.pem -days 365 -subj /CN=NAME";
         format!("make another with `{command}`, and add it to {}", self.setting)
     }
 
