@@ -1,12 +1,14 @@
 //! Settings, and `terrace admin`.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::process::Output;
 
 use anyhow::{Context, Result};
-use terrace_conformance::harness::{Server, terrace};
+use terrace_conformance::client::{Connection, Level};
+use terrace_conformance::harness::{Server, terrace, wait_until};
 
-use crate::support::{connect, lines, noise, start};
+use crate::support::{CREATE_SHOP, connect, lines, noise, start};
 
 fn admin(server: &Server, arguments: &[&str]) -> Result<Output> {
     Ok(crate::support::admin(server)?.args(arguments).output()?)
@@ -49,6 +51,47 @@ fn a_bad_setting_stops_the_start_and_is_named() -> Result<()> {
     let mut command = terrace()?;
     command.args(["--config", "missing.toml"]);
     assert!(refusal(Server::start_with(command))?.contains("missing.toml"));
+    Ok(())
+}
+
+#[test]
+fn the_files_of_a_cassandra_cluster_form_one_here_once_they_have_a_secret() -> Result<()> {
+    let block = format!("127.{}.{}", fastrand::u8(1..255), fastrand::u8(..));
+    let files = tempfile::tempdir()?;
+    let start = |node: u8, settings: &[&str]| {
+        let folder = files.path().join(node.to_string());
+        fs::create_dir_all(&folder)?;
+        fs::write(folder.join("cassandra-rackdc.properties"), format!("dc=east\nrack=r{node}\n"))?;
+        // Each lists itself first.
+        let yaml = format!(
+            "seed_provider: [{{class_name: SimpleSeedProvider, parameters: [{{seeds: '{block}.{node},{block}.1'}}]}}]
+listen_address: {block}.{node}
+storage_port: 17000
+endpoint_snitch: GossipingPropertyFileSnitch
+server_encryption_options: {{internode_encryption: all}}
+drop_truncate_table_enabled: no
+batch_size_fail_threshold: 1KiB"
+        );
+        fs::write(folder.join("cassandra.yaml"), yaml)?;
+        let mut command = terrace()?;
+        command.arg("--config").arg(folder.join("cassandra.yaml"));
+        command.args(settings.iter().flat_map(|setting| ["--set", setting]));
+        Server::start_at(command, files.path(), format!("{block}.{node}:0").parse::<SocketAddr>()?)
+    };
+    assert!(start(2, &[]).err().context("the server started")?.to_string().contains("cluster.secret"));
+    let settings = ["cluster.secret=one", "cluster.slices=2"];
+    let (first, second) = (start(1, &settings)?, start(2, &settings)?);
+    let mut connection = Connection::start(first.address(), 4)?;
+    wait_until("the peer", || {
+        Ok(lines(&connection.run("SELECT data_center, rack FROM system.peers")?) == ["'east', 'r2'"])
+    })?;
+    connection.run_all(&[CREATE_SHOP, "CREATE TABLE shop.t (k int PRIMARY KEY, v text)"])?;
+    connection.run_at(Level::Quorum, "INSERT INTO shop.t (k) VALUES (1)")?;
+    assert_eq!(lines(&Connection::start(second.address(), 4)?.run_at(Level::Quorum, "SELECT k FROM shop.t")?), ["1"]);
+
+    let insert = |k| format!("INSERT INTO shop.t (k, v) VALUES ({k}, '{}');", noise(k, 1000));
+    assert!(connection.run(&format!("BEGIN BATCH {} {} APPLY BATCH", insert(1), insert(2))).is_err());
+    assert!(connection.run("TRUNCATE shop.t").is_err());
     Ok(())
 }
 

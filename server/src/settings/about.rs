@@ -10,6 +10,7 @@ pub const ABOUT: &[(&str, &str)] = &[
     ("log_level", "error, warn, info or debug"),
     ("log_format", "text, or json for one object a line"),
     ("slow_query_threshold", "Reads and writes that take longer are logged; 0 for none"),
+    ("cassandra.ignore", "The keys of a cassandra.yaml to leave out, separated by commas"),
     ("data_dir", "SSTables, the manifest and snapshots: the slow, large device"),
     ("commitlog.dir", "The commit log"),
     ("commitlog.sync", "group acknowledges a write once it is synced; periodic once the operating system has it"),
@@ -101,6 +102,5 @@ pub fn nearest(key: &str) -> Option<&'static str> {
 pub fn is_ours(key: &str) -> bool {
     let first = |key| str::split(key, '.').next();
     let is_near = |known| first(known) == first(key);
-    // Cassandra has a section `memtable` too.
-    !key.starts_with("memtable.configurations") && ABOUT.iter().any(|&(known, _)| is_near(known))
+    ABOUT.iter().any(|&(known, _)| is_near(known))
 }

@@ -8,28 +8,51 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{FileFormat, Format, Value, ValueKind};
 
+use super::{cassandra, yaml};
+
 const MAX_SIZE: u64 = 1 << 20;
 
 /// A file's settings. The items of a list have keys such as `name[0]`.
+#[derive(Default)]
 pub struct File {
     pub values: BTreeMap<String, String>,
+    /// The names that a YAML mapping has twice, each with the line of the later one, which counts.
+    pub repeated: Vec<(String, usize)>,
+    /// The line of each value, for YAML.
+    lines: BTreeMap<String, usize>,
     text: String,
 }
 
 impl File {
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let mut bytes = Vec::new();
-            fs::File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
-            ensure!(bytes.len() as u64 <= MAX_SIZE, "it is over 1 MiB, so it is no file of settings");
-            let text = decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-            Ok(Self { values: parse(&text, format_of(path, &text))?, text })
+            let text = read_text(path)?;
+            if is_yaml(path, &text) {
+                return Self::from_yaml(&text);
+            }
+            Ok(Self { values: parse_toml(&text)?, text, ..Self::default() })
         };
         read().with_context(|| format!("cannot read {}", path.display()))
     }
 
-    /// The number of the line that sets a key. The parsers keep no places, so it looks for each part in turn.
+    fn from_yaml(text: &str) -> Result<Self> {
+        let document = yaml::parse(text)?;
+        let mut file = Self { repeated: document.repeated, ..Self::default() };
+        for yaml::Scalar { key, text, line } in document.scalars {
+            ensure!(file.lines.insert(key.clone(), line).is_none(), "{} is set twice", key.escape_debug());
+            file.values.insert(key, text);
+        }
+        Ok(file)
+    }
+
+    /// The number of the line that sets a key, or the first key below it. TOML's parser keeps no places, so there it
+    /// looks for each part in turn.
     pub fn line_of(&self, key: &str) -> Option<usize> {
+        if !self.lines.is_empty() {
+            let names = [key.to_owned()];
+            let below = self.lines.iter().filter(|(other, _)| cassandra::is_among(other, &names));
+            return self.lines.get(key).or_else(|| below.map(|(_, line)| line).min()).copied();
+        }
         let mut parts = key.split('[').next()?.split('.').peekable();
         for (line, number) in self.text.lines().zip(1..) {
             let code = line.split('#').next().unwrap_or_default();
@@ -42,6 +65,14 @@ impl File {
         }
         None
     }
+}
+
+/// The text of a small file, with `\n` for its line ends.
+pub fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    fs::File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_SIZE, "it is over 1 MiB, so it is no file of settings");
+    Ok(decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {
@@ -63,18 +94,17 @@ fn decode(bytes: &[u8]) -> Result<String> {
 }
 
 /// By its name, or else by its first setting.
-fn format_of(path: &Path, text: &str) -> FileFormat {
+fn is_yaml(path: &Path, text: &str) -> bool {
     let mut settings = text.lines().filter(|line| !line.trim_start().starts_with('#'));
     match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {
-        Some("toml") => FileFormat::Toml,
-        Some("yaml" | "yml") => FileFormat::Yaml,
-        _ if settings.find_map(|line| line.matches([':', '=', '[']).next()) == Some(":") => FileFormat::Yaml,
-        _ => FileFormat::Toml,
+        Some("toml") => false,
+        Some("yaml" | "yml") => true,
+        _ => settings.find_map(|line| line.matches([':', '=', '[']).next()) == Some(":"),
     }
 }
 
-fn parse(text: &str, format: FileFormat) -> Result<BTreeMap<String, String>> {
-    let table = format.parse(None, text).map_err(|error| {
+fn parse_toml(text: &str) -> Result<BTreeMap<String, String>> {
+    let table = FileFormat::Toml.parse(None, text).map_err(|error| {
         // The parser quotes the line at fault, which could hold a password.
         let problem = error.to_string();
         let lines: Vec<_> = problem.lines().filter(|line| !line.contains(" |")).collect();

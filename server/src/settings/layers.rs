@@ -6,20 +6,23 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use config::{Environment, Map, Source};
 
 use super::effective::{Effective, Shown};
 use super::file::File;
-use super::{about, cassandra};
+use super::{about, cassandra, yaml};
+
+/// The most keys of a `cassandra.yaml`, each of which is compared with every known one.
+const MAX_KEYS: usize = 5000;
+/// The most faults of one kind that are listed.
+const MAX_REPORTED: usize = 100;
 
 /// The merged sources.
 #[derive(Default)]
 pub struct Layers {
     given: BTreeMap<String, (String, Origin)>,
     effective: Effective,
-    /// What a `cassandra.yaml` cannot do without, and why.
-    required: Vec<(&'static str, String)>,
 }
 
 enum Origin {
@@ -42,7 +45,6 @@ impl Layers {
     /// Merges the sources; a later one beats an earlier one.
     pub fn merge(file: Option<&Path>, environment: Map<String, String>, overrides: &[String]) -> Result<Self> {
         let mut layers = Self::default();
-        file.map_or(Ok(()), |path| layers.add_file(path))?;
         let variables = Environment::with_prefix("TERRACE").prefix_separator("_").separator("__");
         for (key, value) in variables.source(Some(environment)).collect()? {
             let origin = Origin::Variable(format!("TERRACE_{}", key.replace('.', "__").to_uppercase()));
@@ -54,33 +56,75 @@ impl Layers {
             let value = rest.strip_prefix('=').ok_or_else(|| anyhow!("--set {key}: write KEY=VALUE"))?;
             layers.given.insert(key.to_owned(), (value.to_owned(), Origin::CommandLine));
         }
-        for (key, reason) in &layers.required {
-            ensure!(layers.has(key), "{reason}; set {key}");
-        }
+        file.map_or(Ok(()), |path| layers.add_file(path))?;
         Ok(layers)
     }
 
+    /// Adds what the other sources have not given.
     fn add_file(&mut self, path: &Path) -> Result<()> {
         let file = File::read(path)?;
         let place = |key: &str| match file.line_of(key) {
             Some(line) => format!("{}, line {line}", path.display()),
             None => path.display().to_string(),
         };
-        if !cassandra::is_cassandras(path, &file.values) {
-            let setting = |(key, value): (&String, &String)| (key.clone(), (value.clone(), Origin::File(place(key))));
-            self.given.extend(file.values.iter().map(setting));
-            return Ok(());
+        let (is_cassandras, ignore) = (cassandra::is_cassandras(path, &file.values), [cassandra::IGNORE.to_owned()]);
+        let (lists, values): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            file.values.clone().into_iter().partition(|(key, _)| cassandra::is_among(key, &ignore));
+        if !lists.is_empty() {
+            self.add(cassandra::IGNORE, Vec::from_iter(lists.into_values()).join(","), || place(cassandra::IGNORE));
         }
-        let translation = cassandra::translate(file.values.clone())?;
-        for cassandra::Counterpart { key, value, from } in translation.settings {
-            let origin = if from == key { place(&key) } else { format!("{from} in {}", place(&from)) };
-            self.given.insert(key, (value, Origin::File(origin)));
+        for (name, line) in file.repeated.iter().take(MAX_REPORTED) {
+            let problem = format!("{} is set again in {}, line {line}", name.escape_debug(), path.display());
+            if !is_cassandras {
+                bail!("{problem}; keep one");
+            }
+            self.effective.notes.push(format!("{problem}; as in Cassandra, only that one counts"));
         }
-        self.required = translation.required;
-        if !translation.unused.is_empty() {
-            let unused = Vec::from_iter(translation.unused).join(", ");
-            self.effective.notes.push(format!("these settings of Cassandra have no effect: {}", unused.escape_debug()));
+        if is_cassandras {
+            return self.add_cassandras(path, values, place);
         }
+        values.into_iter().for_each(|(key, value)| self.add(&key, value, || place(&key)));
+        Ok(())
+    }
+
+    fn add(&mut self, key: &str, value: String, place: impl FnOnce() -> String) {
+        self.given.entry(key.into()).or_insert_with(|| (value, Origin::File(place())));
+    }
+
+    fn add_cassandras(
+        &mut self,
+        path: &Path,
+        mut values: BTreeMap<String, String>,
+        place: impl Fn(&str) -> String,
+    ) -> Result<()> {
+        let mut ignored = self.given.get(cassandra::IGNORE).map_or(Vec::new(), |(list, _)| cassandra::names(list));
+        if values.len() > MAX_KEYS || ignored.len() > MAX_KEYS {
+            bail!("{} has over {MAX_KEYS} keys, so it is no file of settings", path.display());
+        }
+        values.retain(|key, _| !cassandra::is_among(key, &ignored));
+        for (key, value) in values.extract_if(.., |key, _| cassandra::is_ours(key)) {
+            self.add(&key, value, || place(&key));
+        }
+        let given = self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect();
+        let cassandra::Translation { settings, stops, notes, .. } = cassandra::translate(path, values, given);
+        if !stops.is_empty() {
+            let mut message = String::new();
+            for cassandra::Stop { key, reason } in stops.into_iter().take(MAX_REPORTED) {
+                message += &format!("{} (from {}) {reason}\n", key.escape_debug(), place(&key));
+                ignored.push(key);
+            }
+            let setting = format!("{}={}", cassandra::IGNORE, ignored.join(",").escape_debug());
+            let quote = if ignored.concat().chars().all(is_in_key) { "" } else { "'" };
+            bail!("{message}To start all the same, without what these keys ask for: --set {quote}{setting}{quote}");
+        }
+        for cassandra::Counterpart { key, value, from } in settings {
+            self.add(key, value, || format!("{from} in {}", place(&from)));
+        }
+        if !ignored.is_empty() {
+            let names = ignored.join(", ");
+            self.effective.notes.push(format!("{} leaves out: {}", cassandra::IGNORE, names.escape_debug()));
+        }
+        self.effective.notes.extend(notes);
         Ok(())
     }
 
@@ -101,8 +145,16 @@ impl Layers {
         parse: impl FnOnce(&str) -> Result<T, String>,
         default: impl Display,
     ) -> Result<T> {
-        let given = self.given.remove(key).map(|(text, origin)| (text, Some(origin.to_string())));
-        let (text, origin) = given.unwrap_or_else(|| (default.to_string(), None));
+        let default = default.to_string();
+        let is_switch = default.parse::<bool>().is_ok();
+        let (text, origin) = match self.given.remove(key) {
+            // A file may spell a switch in any way of YAML 1.1.
+            Some((text, Origin::File(place))) if is_switch => {
+                (yaml::boolean(&text).map_or(text, |value| value.to_string()), Some(place))
+            }
+            Some((text, origin)) => (text, Some(origin.to_string())),
+            None => (default, None),
+        };
         let value = parse(&text).map_err(|expected| {
             anyhow!("{key} (from {}) is {text:?}; it must be {expected}", origin.as_deref().unwrap_or("its default"))
         });
@@ -138,7 +190,8 @@ impl Layers {
     /// `TERRACE_PORT` in every pod once a service is named terrace.
     pub fn finish(mut self) -> Result<Effective> {
         for (key, (_, origin)) in self.given {
-            let advice = match about::nearest(&key) {
+            let is_in_file = matches!(origin, Origin::File(_));
+            let advice = match about::nearest(&key).or_else(|| cassandra::nearest(&key).filter(|_| is_in_file)) {
                 Some(nearest) => format!("did you mean {nearest}?"),
                 None => "`terrace config` lists them".into(),
             };

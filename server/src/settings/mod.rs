@@ -1,7 +1,7 @@
 //! Every setting, with its key and its default. `about` describes them in a line, and the manual in full.
 //!
-//! `layers` merges the three sources into text by key. One of them is a `file`, which may be `cassandra`'s. `values`
-//! parses that text, `memory` finds the figure that the budgets default from, and `effective` shows the outcome.
+//! `layers` merges the three sources into text by key. One is a `file` of TOML or `yaml`, which may be `cassandra`'s.
+//! `values` parses that text, `memory` finds the figure that the budgets default from, and `effective` shows the outcome.
 
 mod about;
 mod access;
@@ -15,6 +15,7 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod values;
+mod yaml;
 
 use std::net::SocketAddr;
 use std::num::NonZero;
@@ -76,6 +77,7 @@ impl Settings {
             ("debug", LevelFilter::DEBUG),
         ];
         let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+        layers.take_optional(cassandra::IGNORE, |names| Ok(names.len()))?;
         let limits = limits(&mut layers, memory)?;
         let node = NodeInfo {
             cluster_name: layers.take("cluster_name", text, "Terrace")?,

@@ -1,9 +1,7 @@
-use terrace_storage::SyncMode;
-
 use super::about::ABOUT;
 use super::*;
 
-fn load(file: Option<&Path>, environment: &[(&str, &str)], overrides: &[&str]) -> Result<Settings> {
+pub fn load(file: Option<&Path>, environment: &[(&str, &str)], overrides: &[&str]) -> Result<Settings> {
     let environment = environment.iter().map(|&(name, value)| (name.into(), value.into())).collect();
     let overrides: Vec<_> = overrides.iter().map(|&text| text.to_owned()).collect();
     Settings::from_layers(Layers::merge(file, environment, &overrides)?, 512 * MIB)
@@ -87,13 +85,13 @@ fn only_a_variable_with_a_section_must_be_a_setting() {
     assert!(message.contains("TERRACE_CACHE__SIZE"), "{message}");
 }
 
-fn load_file(name: &str, contents: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Settings> {
+pub fn load_file(name: &str, contents: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Settings> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), contents).unwrap();
     load(Some(&folder.path().join(name)), &[], overrides)
 }
 
-fn refusal(outcome: Result<Settings>) -> String {
+pub fn refusal(outcome: Result<Settings>) -> String {
     format!("{:#}", outcome.err().expect("the settings are refused"))
 }
 
@@ -177,54 +175,20 @@ fn the_manual_has_every_setting() {
 }
 
 #[test]
-fn a_cassandra_yaml_applies_where_it_can_and_the_rest_is_listed() {
-    let yaml = "
-        cluster_name: 'Test Cluster'
-        num_tokens: 16
-        seed_provider:
-          - class_name: org.apache.cassandra.locator.SimpleSeedProvider
-            parameters: [{seeds: '127.0.0.1:7000'}]
-        data_file_directories: [/one, /two]
-        commitlog_directory: /log
-        commitlog_sync: periodic
-        commitlog_sync_period_in_ms: 2500
-        rpc_address: '::1'
-        native_transport_port: 9142
-        authenticator: {class_name: org.apache.cassandra.auth.PasswordAuthenticator}
-        authorizer: CassandraAuthorizer
-        memtable_heap_space: 1GiB
-        memtable_offheap_space_in_mb: 512
-        row_cache_size: 0MiB
-        key_cache_size:
-        read_request_timeout: 5000ms
-        range_request_timeout: 12s
-        auto_snapshot_ttl: 30d
-        memtable: {configurations: {default: {inherits: skiplist}}}
-        cache: {ssd_size: 2GiB}
-    ";
-    let Settings { listen, node, storage, access, statement_limits, effective, .. } =
-        load_file("node.yaml", yaml, &["commitlog.dir=/set"]).unwrap();
-    assert_eq!((&*listen.to_string(), &*node.cluster_name), ("[::1]:9142", "Test Cluster"));
-    assert_eq!((storage.data_dir, storage.log_dir), ("/one".into(), "/set".into()));
-    assert_eq!(storage.sync, SyncMode::Periodic(Duration::from_millis(2500)));
-    assert_eq!((storage.memtable_size, storage.ram_cache_size), (1536 * MIB, 32 * MIB));
-    assert_eq!((storage.ssd_cache_size, storage.auto_snapshot_ttl), (2 << 30, Some(30 * 86_400)));
-    assert_eq!((access.logins.is_some(), statement_limits.read_timeout), (true, Duration::from_secs(12)));
-    let unused = "data_file_directories[1], memtable, num_tokens, row_cache_size, seed_provider";
-    assert_eq!(effective.notes, [format!("these settings of Cassandra have no effect: {unused}")]);
-}
+fn yaml_has_its_switches_aliases_and_bounds() {
+    let yaml = "rack: &name no\ndatacenter: *name\nsnapshot: {auto: Off}\nmemtable: {size: NULL}";
+    let Settings { node, storage, .. } = load_file("a.yaml", yaml, &[]).unwrap();
+    assert_eq!((&*node.rack, &*node.datacenter, storage.auto_snapshot), ("no", "no", false));
 
-#[test]
-fn a_cassandra_yaml_never_loses_a_protection_quietly() {
-    let tls = ["tls.cert=a.pem", "tls.key=b.pem"];
-    for (yaml, overrides, needed) in [
-        ("authenticator: com.example.Ldap", &[][..], "auth.enabled"),
-        ("client_encryption_options: {enabled: true}", &[], "tls.cert"),
-        ("client_encryption_options: {enabled: true, require_client_auth: true}", &tls, "tls.client_ca"),
-        ("transparent_data_encryption_options: {enabled: true}", &[], "encrypt the disk"),
+    let doubling: String = (0..40).map(|n| format!("a{}: &a{0} [*a{n}, *a{n}]\n", n + 1)).collect();
+    for (yaml, words) in [
+        ("rack: a\nrack: b".to_owned(), "rack is set again"),
+        ("cache.ram_size: 0\ncache: {ram_size: 0}".into(), "set twice"),
+        ("rack: a\n---\nthreads: 1".into(), "second document"),
+        ("- rack: a".into(), "key: value"),
+        (format!("a0: &a0 x\n{doubling}"), "too much"),
+        (format!("a:\n  {}x", "- ".repeat(100_000)), "too deeply"),
     ] {
-        assert!(refusal(load_file("cassandra.yaml", yaml, overrides)).contains(needed), "{yaml}");
+        assert!(refusal(load_file("a.yaml", yaml, &[])).contains(words), "{words}");
     }
-    assert!(load_file("cassandra.yaml", "client_encryption_options: {enabled: true}", &tls).is_ok());
-    assert!(load_file("cassandra.yaml", "client_encryption_options: {enabled: false}", &[]).is_ok());
 }
