@@ -20,6 +20,7 @@ mod store;
 pub mod syntax;
 mod system;
 pub mod term;
+mod timestamps;
 pub mod types;
 mod write;
 

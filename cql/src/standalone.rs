@@ -1,5 +1,7 @@
 //! The [`Store`] of a node that is in no cluster: its own database.
 
+use std::pin::Pin;
+
 use terrace_storage::{
     Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
     Timestamp,
@@ -10,6 +12,10 @@ use crate::{Consistency, Error, Pending, Reading, SizeEstimate, Store, Writing, 
 impl Store for Database {
     fn now(&self) -> Timestamp {
         self.env().clock.now()
+    }
+
+    fn wait_until(&self, time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        self.env().clock.wait_until(time)
     }
 
     fn metadata(&self) -> Metadata {

@@ -79,6 +79,11 @@ pub trait Store: Send + Sync {
     /// The time in microseconds since 1970. It may step back.
     fn now(&self) -> Timestamp;
 
+    /// Waits until [`now`](Self::now) has reached this time. By default it returns at once, as suits a clock that a test sets.
+    fn wait_until(&self, _time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        Box::pin(async {})
+    }
+
     /// Every metadata entry.
     fn metadata(&self) -> Metadata;
 

@@ -18,7 +18,6 @@ mod prepared;
 mod request;
 mod run;
 
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use terrace_storage::{Seconds, TableId, Timestamp};
@@ -40,6 +39,7 @@ use crate::access::Gate;
 use crate::index::Indexes;
 use crate::schema::{Catalog, Index, Table};
 use crate::system::Traces;
+use crate::timestamps::Timestamps;
 use crate::write::Latches;
 use crate::{Result, Store};
 
@@ -80,7 +80,7 @@ pub struct Engine {
     latches: Latches,
     traces: Traces,
     events: broadcast::Sender<SchemaChange>,
-    last_timestamp: AtomicI64,
+    timestamps: Timestamps,
 }
 
 impl Engine {
@@ -105,6 +105,7 @@ impl Engine {
         indexes.follow(&catalog).await?;
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
+            timestamps: Timestamps::new(store.replicated().is_none()),
             store,
             node,
             catalog,
@@ -118,7 +119,6 @@ impl Engine {
             latches: Latches::new(LATCHES),
             traces: Traces::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
-            last_timestamp: AtomicI64::new(Timestamp::MIN),
         }))
     }
 
@@ -187,8 +187,12 @@ impl Engine {
 
     /// A timestamp that is at least `now`, and greater than any given before.
     pub fn next_timestamp(&self, now: Timestamp) -> Timestamp {
-        let next = |last: Timestamp| now.max(last.saturating_add(1));
-        next(self.last_timestamp.update(Relaxed, Relaxed, next))
+        self.timestamps.next(now)
+    }
+
+    #[inline]
+    pub(crate) fn timestamps(&self) -> &Timestamps {
+        &self.timestamps
     }
 
     /// The server's time, and the time against which a request counts times to live.

@@ -15,6 +15,7 @@ use uuid::Uuid;
 use super::records::{self, Head};
 use super::{Keyspace, Schema, command};
 use crate::access::Roles;
+use crate::timestamps::commit_wait;
 use crate::{Error, Result, Store, system};
 
 /// Holds the current [`Schema`].
@@ -97,6 +98,7 @@ impl Catalog {
         let mut draft =
             Draft { schema: &schema, keyspace: before.cloned(), author: None, next_table_id: head.next_table_id };
         let result = edit(&mut draft)?;
+        let edited_at = store.now();
         let mut changes = command::difference(before, draft.keyspace.as_ref());
         if changes.is_empty() {
             return Ok(None);
@@ -115,6 +117,8 @@ impl Catalog {
             None => next.keyspaces.remove(name),
         };
         self.commit(store, guard, changes, next, head).await?;
+        // A column is dropped with the server's timestamp, and a client may add it again and write to it at once.
+        commit_wait(store, edited_at, edited_at).await;
         Ok(Some(result))
     }
 

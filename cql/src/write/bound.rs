@@ -8,7 +8,7 @@ use terrace_storage::Timestamp;
 use super::edits::{Edits, RowEdits, Stamp};
 use super::operation::Operation;
 use super::statement::{Verb, Write};
-use super::stored::Stored;
+use super::stored::{RowPart, Stored};
 use crate::restrictions::Ranges;
 use crate::restrictions::keys::ClusteringKey;
 use crate::term::{Env, Value};
@@ -57,6 +57,19 @@ impl<'a> Bound<'a> {
         self.rows.is_empty() && self.ranges.is_empty()
     }
 
+    fn deletes_rows(&self) -> bool {
+        self.write.verb == Verb::Delete && self.write.regular.is_empty() && self.write.statics.is_empty()
+    }
+
+    fn deletes_partition(&self) -> bool {
+        self.deletes_rows() && !self.write.restrictions.has_clustering()
+    }
+
+    /// Whether it deletes a partition or a range of rows.
+    pub fn deletes_range(&self) -> bool {
+        self.deletes_partition() || !self.ranges.is_empty()
+    }
+
     /// About how much memory its keys take.
     pub fn key_bytes(&self) -> usize {
         let ranges = self.ranges.iter().map(|range| range.start.len() + range.end.len());
@@ -73,8 +86,7 @@ impl<'a> Bound<'a> {
     /// Adds its edits to one of its partitions, which has been read if the statement needs that.
     pub fn apply(&self, stamp: Stamp, stored: Option<&Stored<'_>>, edits: &mut Edits) -> Result<()> {
         let write = self.write;
-        let deletes_rows = write.verb == Verb::Delete && write.regular.is_empty() && write.statics.is_empty();
-        if deletes_rows && !write.restrictions.has_clustering() {
+        if self.deletes_partition() {
             edits.delete_partition(stamp);
             return Ok(());
         }
@@ -85,8 +97,14 @@ impl<'a> Bound<'a> {
             if write.has_rows() {
                 let mut row = edits.row(clustering, stamp);
                 match write.verb {
-                    Verb::Insert => row.mark(),
-                    Verb::Delete if deletes_rows => row.delete(),
+                    Verb::Insert => {
+                        row.supersede(stored, RowPart::Marker);
+                        row.mark();
+                    }
+                    Verb::Delete if self.deletes_rows() => {
+                        row.supersede(stored, RowPart::Whole);
+                        row.delete();
+                    }
                     _ => {}
                 }
                 self.operate(&write.regular, stored, &clustering.key, &mut row)?;
@@ -119,6 +137,7 @@ impl<'a> Bound<'a> {
             if stored.is_some_and(|stored| stored.is_deleted_counter(clustering, &columns[operation.position])) {
                 continue;
             }
+            row.supersede(stored, RowPart::Column(columns[operation.position].id));
             operation.apply(&columns[operation.position], self.env, row)?;
             check_size(*row.size)?;
         }

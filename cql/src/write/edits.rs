@@ -8,6 +8,7 @@ use terrace_storage::{
     Cell, ColumnId, Deletion, Expiry, Marker, PartitionBuilder, RowBuilder, Seconds, Span, Timestamp,
 };
 
+use super::stored::{RowPart, Stored};
 use crate::restrictions::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::types::number;
@@ -22,6 +23,8 @@ pub(super) struct Stamp {
     pub timestamp: Timestamp,
     /// The timestamp that partitions and ranges are deleted with.
     pub range_timestamp: Timestamp,
+    /// Whether each edit gets a later timestamp if it needs one to replace what was read.
+    pub must_win: bool,
     pub expiry: Option<Expiry>,
     pub now_seconds: Seconds,
     pub now_micros: Timestamp,
@@ -44,12 +47,26 @@ pub(super) struct Edits {
     counters: BTreeMap<(Vec<u8>, ColumnId), (i64, Timestamp)>,
     /// About how many bytes the edits hold.
     pub size: usize,
+    /// The timestamps that were raised above stored data.
+    pub raised: Vec<Timestamp>,
+}
+
+fn raise(timestamp: Timestamp, stored: Timestamp, raised: &mut Vec<Timestamp>) -> Timestamp {
+    let later = stored.saturating_add(1);
+    raised.extend((later > timestamp && raised.last() != Some(&later)).then_some(later));
+    timestamp.max(later)
 }
 
 impl Edits {
     /// No edits yet, and room for this many cells with this many bytes.
     pub fn with_capacity(cells: usize, bytes: usize) -> Edits {
-        Edits { builder: PartitionBuilder::with_capacity(cells, bytes), counters: BTreeMap::new(), size: 0 }
+        let builder = PartitionBuilder::with_capacity(cells, bytes);
+        Edits { builder, counters: BTreeMap::new(), size: 0, raised: Vec::new() }
+    }
+
+    /// `timestamp`, or the next after `stored` if that is later.
+    pub fn raise(&mut self, timestamp: Timestamp, stored: Timestamp) -> Timestamp {
+        raise(timestamp, stored, &mut self.raised)
     }
 
     pub fn delete_partition(&mut self, stamp: Stamp) {
@@ -67,8 +84,9 @@ impl Edits {
         self.size += ROW_OVERHEAD + clustering.key.len();
         let mut row = self.builder.row(&clustering.key);
         row.spell(&clustering.spelling);
-        let (counters, size) = (&mut self.counters, &mut self.size);
-        RowEdits { row, clustering: &clustering.key, stamp, known: Vec::new(), counters, size }
+        let (counters, size, raised) = (&mut self.counters, &mut self.size, &mut self.raised);
+        let (clustering, least) = (&clustering.key, stamp.timestamp);
+        RowEdits { row, clustering, stamp, least, known: Vec::new(), counters, size, raised }
     }
 
     pub fn finish(&mut self) -> &PartitionBuilder {
@@ -88,14 +106,26 @@ pub(super) struct RowEdits<'e> {
     row: RowBuilder<'e>,
     clustering: &'e [u8],
     stamp: Stamp,
+    /// The statement's timestamp, which that of `stamp` may be raised above.
+    least: Timestamp,
     /// The columns that the statement reads, as they are after its edits so far.
     known: Vec<(ColumnId, Known)>,
     counters: &'e mut BTreeMap<(Vec<u8>, ColumnId), (i64, Timestamp)>,
     /// That of the whole partition's edits.
     pub size: &'e mut usize,
+    raised: &'e mut Vec<Timestamp>,
 }
 
 impl RowEdits<'_> {
+    /// Has the next edits win over this part of the stored row, if they must. Each part is raised by itself, so that a
+    /// cell from a fast clock does not take its neighbours into the future, where plain writes could not replace them.
+    #[inline]
+    pub fn supersede(&mut self, stored: Option<&Stored<'_>>, part: RowPart) {
+        if let Some(stored) = stored.filter(|_| self.stamp.must_win) {
+            self.stamp.timestamp = raise(self.least, stored.newest_in(self.clustering, part), self.raised);
+        }
+    }
+
     /// Makes the stored cells of a column known to [`RowEdits::current`].
     pub fn learn<'c>(&mut self, column: &Column, cells: impl Iterator<Item = Cell<'c>>) {
         if self.known.iter().all(|(id, _)| *id != column.id) {

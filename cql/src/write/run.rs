@@ -14,6 +14,7 @@ use super::{Latched, Write};
 use crate::engine::{Context, Outcome, Pace};
 use crate::syntax::ast::BatchKind;
 use crate::term::{Env, Value};
+use crate::timestamps::commit_wait;
 use crate::{Error, Result, WriteKind, Writing, ensure};
 
 /// Runs a statement by itself.
@@ -81,8 +82,8 @@ pub(super) async fn run(
 
     let weight =
         (batch.is_some() && visits.first().map(Visit::partition) != visits.last().map(Visit::partition)).then_some(0);
-    let builder =
-        || Builder { cx, batch, how, conditions: conditions.as_ref(), mutation: Mutation::new(), size: 0, weight };
+    let (conditions, stamped) = (conditions.as_ref(), None);
+    let builder = || Builder { cx, batch, how, conditions, mutation: Mutation::new(), size: 0, weight, stamped };
     while visits.iter().any(Visit::reads) {
         match Box::pin(builder().read_and_write(&visits)).await {
             Err(Error::Outdated) => {}
@@ -90,7 +91,7 @@ pub(super) async fn run(
         }
     }
     let mut builder = builder();
-    let timestamp = builder.timestamp();
+    let timestamp = builder.timestamp(&visits, cx.now_micros);
     partitions(&visits).try_for_each(|partition| builder.add(partition, None, timestamp))?;
     builder.write(&visits, None).await
 }
@@ -109,15 +110,21 @@ struct Builder<'a> {
     size: usize,
     /// What counts towards the limit on a batch, if it is one over several partitions.
     weight: Option<usize>,
+    /// The latest timestamp that the server has chosen, which the answer must wait out.
+    stamped: Option<Timestamp>,
 }
 
 impl Builder<'_> {
+    /// The timestamp that the client gives the whole request. A condition ignores it, as in Cassandra.
+    fn client_timestamp(&self) -> Option<Timestamp> {
+        let given = self.batch.and_then(|batch| batch.timestamp).or(self.cx.options.timestamp);
+        given.filter(|_| self.conditions.is_none())
+    }
+
     /// The timestamp of the statements that have none of their own.
-    fn timestamp(&self) -> Timestamp {
-        match self.conditions {
-            Some(_) => self.cx.engine.next_timestamp(self.cx.store().now()),
-            None => self.batch.and_then(|batch| batch.timestamp).unwrap_or_else(|| self.cx.write_timestamp()),
-        }
+    fn timestamp(&self, visits: &[Visit<'_>], now: Timestamp) -> Timestamp {
+        let choose = || self.cx.engine.timestamps().choose(visits.iter().map(Visit::partition), now);
+        self.client_timestamp().unwrap_or_else(choose)
     }
 
     async fn read_and_write(mut self, visits: &[Visit<'_>]) -> Result<Outcome> {
@@ -129,8 +136,7 @@ impl Builder<'_> {
         if cx.has_taken(cx.engine.limits().write_timeout) {
             return Err(cx.engine.limits().write_timed_out());
         }
-        let (timestamp, mut pace) = (self.timestamp(), Pace::of_request(cx));
-        let is_chosen = cx.options.timestamp.is_some() || self.batch.is_some_and(|batch| batch.timestamp.is_some());
+        let (timestamp, mut pace) = (self.timestamp(visits, cx.store().now()), Pace::of_request(cx));
         for partition in partitions(visits) {
             if !partition.iter().any(Visit::reads) {
                 self.add(partition, None, timestamp)?;
@@ -144,9 +150,6 @@ impl Builder<'_> {
                 drop(stored);
                 return latches.confirm().await.map(|()| Outcome::Rows(refusal));
             }
-            // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
-            let must_win = !is_chosen || self.conditions.is_some() || stored.table.is_counter();
-            let timestamp = if must_win { timestamp.max(stored.newest.saturating_add(1)) } else { timestamp };
             self.add(partition, Some(&stored), timestamp)?;
         }
         self.write(visits, Some(latches)).await
@@ -172,18 +175,37 @@ impl Builder<'_> {
         let (cells, bytes) = partition[0].statement.size_hint();
         let mut edits = Edits::with_capacity(cells, bytes);
         let (now_seconds, now_micros) = (self.cx.now_seconds, self.cx.now_micros);
-        for Visit { statement, .. } in partition {
-            let timestamp = statement.timestamp.filter(|_| self.conditions.is_none()).unwrap_or(timestamp);
+        let (timestamps, is_clients) = (self.cx.engine.timestamps(), self.client_timestamp().is_some());
+        // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
+        let replaced = stored.filter(|stored| !is_clients || stored.table.is_counter());
+        // A range is deleted with one timestamp, and what the batch writes into it must be later still.
+        let deletes_range = || partition.iter().any(|visit| visit.statement.deletes_range());
+        let timestamp = match replaced.filter(|_| deletes_range()) {
+            Some(stored) => edits.raise(timestamp, stored.newest),
+            None => timestamp,
+        };
+        for visit @ Visit { statement, .. } in partition {
+            let own = statement.timestamp.filter(|_| self.conditions.is_none());
+            match own.or(self.client_timestamp()) {
+                Some(given) => timestamps.observe(visit.partition(), given, now_micros),
+                None => self.stamped = self.stamped.max(Some(timestamp)),
+            }
+            let (timestamp, must_win) = (own.unwrap_or(timestamp), own.is_none() && replaced.is_some());
             ensure!(timestamp != Timestamp::MIN, "a timestamp must be greater than {timestamp}");
             // As in Cassandra, a conditional batch can delete a partition or a range and fill it again.
             let range_timestamp = timestamp - i64::from(self.conditions.is_some());
             let expiry = Expiry::after(statement.ttl.clone()?, now_seconds);
-            let stamp = Stamp { timestamp, range_timestamp, expiry, now_seconds, now_micros };
+            let stamp = Stamp { timestamp, range_timestamp, must_win, expiry, now_seconds, now_micros };
             statement.apply(stamp, stored, &mut edits)?;
             check_size(self.size + edits.size)?;
         }
         self.size += edits.size;
         let (table, key) = partition[0].partition();
+        for &raised in &edits.raised {
+            if timestamps.observe_raised((table, key), raised, self.cx.store().now()) {
+                self.stamped = self.stamped.max(Some(raised));
+            }
+        }
         let edits = edits.finish();
         if let Some(weight) = &mut self.weight {
             *weight += weigh(&partition[0].statement.write.table, edits.build().view())?;
@@ -200,6 +222,9 @@ impl Builder<'_> {
             _ if !self.mutation.is_empty() => self.cx.apply(self.mutation, self.how, latches).await?,
             Some(latches) => latches.confirm().await?,
             None => {}
+        }
+        if let Some(timestamp) = self.stamped {
+            commit_wait(self.cx.store(), timestamp, self.cx.now_micros).await;
         }
         Ok(match (self.conditions, visits.first()) {
             (Some(_), Some(visit)) => Outcome::Rows(verdict(&visit.statement.write.table, true)),

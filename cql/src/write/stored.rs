@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use terrace_storage::{ClusteringRange, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp};
+use terrace_storage::{
+    ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp,
+};
 
 use super::Latched;
 use crate::engine::{Context, Pace};
@@ -13,6 +15,14 @@ use crate::{Result, ensure};
 
 /// No further row is read once those held take this many bytes.
 const MAX_BYTES: usize = 64 << 20;
+
+/// What an edit replaces of a row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RowPart {
+    Whole,
+    Marker,
+    Column(ColumnId),
+}
 
 /// Some rows of a partition, as they are stored.
 pub(super) struct Stored<'a> {
@@ -38,9 +48,8 @@ impl<'a> Stored<'a> {
 
     /// Reads the row with this clustering key, unless it has been read.
     pub async fn load(&mut self, clustering: &[u8], pace: &mut Pace<'_>, cx: &Context<'_>) -> Result<()> {
-        let range = if clustering.is_empty() { Span::HEAD.into() } else { ClusteringRange::prefix(clustering) };
         if !self.pieces.contains_key(clustering) {
-            let piece = self.find(range, |_| true, pace, cx).await?.1;
+            let piece = self.find(range_of(clustering), |_| true, pace, cx).await?.1;
             ensure!(self.size <= MAX_BYTES, "the write reads over {} MiB of rows; name fewer", MAX_BYTES >> 20);
             self.size += piece.size();
             self.pieces.insert(clustering.to_vec(), piece);
@@ -75,7 +84,7 @@ impl<'a> Stored<'a> {
             let piece = self.latches.read(Read { table, key, slice, bypass_cache: false }, cx).await?;
             pace.after(piece.partition.size()).await?;
             let found = piece.partition.view().rows(Span::ALL).find(&test).map(|row| row.clustering().to_vec());
-            self.newest = self.newest.max(newest(&piece.partition));
+            self.newest = self.newest.max(newest(piece.partition.view(), Span::ALL, RowPart::Whole));
             match piece.rest {
                 Some(rest) if found.is_none() => (range, rows) = (rest, rows.saturating_mul(4)),
                 _ => return Ok((found, piece.partition)),
@@ -86,6 +95,12 @@ impl<'a> Stored<'a> {
     /// A row that has been read, if it is stored, live or not.
     pub fn row(&self, clustering: &[u8]) -> Option<Row<'_>> {
         self.pieces.get(clustering)?.view().row(clustering)
+    }
+
+    /// The greatest timestamp in a part of a row that has been read, and of the tombstones over it.
+    pub fn newest_in(&self, clustering: &[u8], part: RowPart) -> Timestamp {
+        let range = range_of(clustering);
+        self.pieces.get(clustering).map_or(Timestamp::MIN, |piece| newest(piece.view(), range.span(), part))
     }
 
     /// Whether `column` is a counter that has a tombstone of its own in a row that has been read.
@@ -104,13 +119,19 @@ impl<'a> Stored<'a> {
     }
 }
 
-fn newest(partition: &PartitionBuf) -> Timestamp {
-    let partition = partition.view();
+fn range_of(clustering: &[u8]) -> ClusteringRange {
+    if clustering.is_empty() { Span::HEAD.into() } else { ClusteringRange::prefix(clustering) }
+}
+
+fn newest(partition: Partition<'_>, span: Span<'_>, part: RowPart) -> Timestamp {
+    let has = |other| part == other || part == RowPart::Whole;
     let of_row = |row: Row<'_>| {
-        let cells = row.cells().map(|cell| cell.timestamp).max();
-        cells.max(row.marker().map(|marker| marker.timestamp)).max(row.deletion().map(|deletion| deletion.timestamp))
+        let cells = row.cells().filter(|cell| has(RowPart::Column(cell.column))).map(|cell| cell.timestamp).max();
+        let marker = row.marker().filter(|_| has(RowPart::Marker)).map(|marker| marker.timestamp);
+        cells.max(marker).max(row.deletion().map(|deletion| deletion.timestamp))
     };
-    let deletions = partition.range_tombstones().map(|range| range.deletion).chain(partition.deletion());
-    let timestamps = partition.rows(Span::ALL).filter_map(of_row).chain(deletions.map(|deletion| deletion.timestamp));
+    let ranges = partition.range_tombstones().filter(|range| !range.span.intersect(span).is_empty());
+    let deletions = ranges.map(|range| range.deletion).chain(partition.deletion());
+    let timestamps = partition.rows(span).filter_map(of_row).chain(deletions.map(|deletion| deletion.timestamp));
     timestamps.max().unwrap_or(Timestamp::MIN)
 }

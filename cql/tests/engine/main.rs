@@ -10,4 +10,5 @@ mod paging;
 mod prepared;
 mod schema;
 mod simulation;
+mod timestamps;
 mod writes;

@@ -12,6 +12,7 @@ mod os;
 mod ring;
 
 use std::hash::{BuildHasher, RandomState};
+use std::pin::Pin;
 use std::sync::Arc;
 
 pub(crate) use dir::Dir;
@@ -30,6 +31,11 @@ pub trait Clock: Send + Sync {
     /// Seconds since 1970.
     fn seconds(&self) -> Seconds {
         self.now().div_euclid(1_000_000)
+    }
+
+    /// Waits until it shows this time. A clock that a test sets does not advance by waiting, so by default it returns.
+    fn wait_until(&self, _time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        Box::pin(async {})
     }
 }
 

@@ -6,7 +6,8 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::time::SystemTime;
+use std::pin::Pin;
+use std::time::{Duration, SystemTime};
 
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
@@ -19,6 +20,15 @@ pub(super) struct OsClock;
 impl Clock for OsClock {
     fn now(&self) -> Timestamp {
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as Timestamp)
+    }
+
+    /// The timer has a thread of its own, so it works under any runtime, and is not rounded up to milliseconds.
+    fn wait_until(&self, time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        Box::pin(async move {
+            if let Ok(left @ 1..) = u64::try_from(time.saturating_sub(self.now())) {
+                futures_timer::Delay::new(Duration::from_micros(left)).await;
+            }
+        })
     }
 }
 
