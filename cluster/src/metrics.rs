@@ -27,5 +27,6 @@ terrace_storage::declare_metrics! {
     hints_merged: Counter "terrace_hints_merged_total" "Reads that their batch of hints already had.",
     hints_applied: Counter "terrace_hints_applied_total" "Hints of other nodes that this one has read.",
     hints_dropped: Counter "terrace_hints_dropped_total" "Hints that this node did not send, or did not read.",
+    silent: Counter "terrace_cluster_silent_links_total" "Connections between nodes that were closed as nothing came over them.",
     refused: Counter "terrace_cluster_refused_links_total" "Connections to cluster.listen that failed the handshake.",
 }

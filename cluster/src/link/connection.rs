@@ -16,6 +16,7 @@ use tokio::task::AbortHandle;
 
 use super::frame::{Inbox, Outbox};
 use super::handshake::{Failure, Greeting, Keys, TIMEOUT};
+use super::keepalive::{End, Keepalive};
 
 /// No call is taken while this much waits for the socket.
 const MAX_QUEUED: usize = 64 << 20;
@@ -38,6 +39,7 @@ pub struct Connection {
 #[derive(Default)]
 struct Shared {
     outbox: Outbox,
+    keepalive: Keepalive,
     calls: Mutex<Calls>,
 }
 
@@ -48,13 +50,26 @@ struct Calls {
     is_closed: bool,
 }
 
+/// Forgets a call whose caller gives up, since its answer may never come.
+struct Call<'a> {
+    id: u64,
+    calls: &'a Mutex<Calls>,
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.calls.lock().waiting.remove(&self.id);
+    }
+}
+
 impl Connection {
     pub async fn open(address: SocketAddr, keys: &Keys, greeting: Greeting) -> Result<Self, Failure> {
         let socket = async { keys.call(connect(keys.source, address).await?, greeting).await };
         let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
         let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
         let run = |shared: Arc<Shared>| async move {
-            let _ = tokio::try_join!(shared.receive(reader), shared.outbox.send_to(writer));
+            let keepalives = shared.keepalive.run(End::Caller, &shared.outbox);
+            let _ = tokio::try_join!(shared.receive(reader), shared.outbox.send_to(writer), keepalives);
             shared.close();
         };
         Ok(Self { task: tokio::spawn(run(shared.clone())).abort_handle(), shared })
@@ -73,6 +88,7 @@ impl Connection {
             calls.waiting.insert(id, sender);
             id
         };
+        let _call = Call { id, calls: &self.shared.calls };
         self.shared.outbox.push(id, |out| crate::encode_into(out, request));
         postcard::from_bytes(&receiver.await.map_err(|_| Lost::Unanswered)?).map_err(|_| Lost::Unanswered)
     }
@@ -105,7 +121,7 @@ impl Drop for Connection {
 
 impl Shared {
     async fn receive(&self, socket: impl AsyncRead + Unpin) -> io::Result<()> {
-        let mut inbox = Inbox::new(socket);
+        let mut inbox = Inbox::new(socket, &self.keepalive);
         loop {
             let (id, answer) = inbox.next().await?;
             let caller = self.calls.lock().waiting.remove(&id);

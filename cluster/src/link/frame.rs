@@ -4,7 +4,7 @@
 //! frame = length:u32 crc:u32 id:u64 body        little-endian; the length and the checksum cover id and body
 //! ```
 //!
-//! An answer has the id of its request.
+//! An answer has the id of its request. A frame with id 0 is a `keepalive`.
 
 use std::io;
 
@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
+use super::keepalive::{self, Keepalive};
 use crate::metrics::METRICS;
 
 const HEADER: usize = 8;
@@ -65,18 +66,28 @@ impl Outbox {
 }
 
 /// Frames on their way in.
-pub struct Inbox<R> {
+pub struct Inbox<'a, R> {
     socket: R,
     bytes: BytesMut,
+    keepalive: &'a Keepalive,
 }
 
-impl<R: AsyncRead + Unpin> Inbox<R> {
-    pub fn new(socket: R) -> Self {
-        Self { socket, bytes: BytesMut::new() }
+impl<'a, R: AsyncRead + Unpin> Inbox<'a, R> {
+    pub fn new(socket: R, keepalive: &'a Keepalive) -> Self {
+        Self { socket, bytes: BytesMut::new(), keepalive }
     }
 
-    /// The id and the body of the next one.
+    /// The id and the body of the next request or answer.
     pub async fn next(&mut self) -> io::Result<(u64, Bytes)> {
+        loop {
+            match self.next_frame().await? {
+                (keepalive::ID, _) => {}
+                frame => return Ok(frame),
+            }
+        }
+    }
+
+    async fn next_frame(&mut self) -> io::Result<(u64, Bytes)> {
         let damaged = || io::Error::new(io::ErrorKind::InvalidData, "a frame is damaged");
         self.fill(HEADER).await?;
         let (length, crc) = (self.bytes.get_u32_le() as usize, self.bytes.get_u32_le());
@@ -96,6 +107,7 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             if self.socket.read_buf(&mut self.bytes).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
+            self.keepalive.note_bytes();
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ use crate::ids::NodeId;
 
 const MAGIC: &[u8; 7] = b"terrace";
 /// That of the frames, and of all messages.
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 const OPENING: usize = MAGIC.len() + 2 + 32;
 const TAG: usize = 32;
 pub const TIMEOUT: Duration = Duration::from_secs(3);

@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use super::frame::{Inbox, Outbox};
 use super::handshake::{Failure, Greeting, Keys, TIMEOUT, Welcome};
+use super::keepalive::{End, Keepalive};
 use crate::metrics::METRICS;
 
 /// Further callers wait in the backlog.
@@ -48,7 +49,9 @@ pub async fn listen(listener: TcpListener, keys: Arc<Keys>, host: Arc<impl Host>
             match entered {
                 Ok(Ok(socket)) => {
                     let (outbox, (reader, writer)) = (Arc::new(Outbox::default()), tokio::io::split(socket));
-                    let _ = tokio::try_join!(receive(reader, host, &outbox), outbox.send_to(writer));
+                    let keepalive = Keepalive::default();
+                    let requests = receive(Inbox::new(reader, &keepalive), host, &outbox);
+                    let _ = tokio::try_join!(requests, outbox.send_to(writer), keepalive.run(End::Listener, &outbox));
                 }
                 Ok(Err(Failure::Mismatch(reason))) => {
                     METRICS.refused.increment(1);
@@ -64,8 +67,12 @@ pub async fn listen(listener: TcpListener, keys: Arc<Keys>, host: Arc<impl Host>
     }
 }
 
-async fn receive(socket: impl AsyncRead + Unpin, host: Arc<impl Host>, outbox: &Arc<Outbox>) -> io::Result<()> {
-    let (mut inbox, room) = (Inbox::new(socket), Arc::new(Semaphore::new(MAX_REQUESTS)));
+async fn receive(
+    mut inbox: Inbox<'_, impl AsyncRead + Unpin>,
+    host: Arc<impl Host>,
+    outbox: &Arc<Outbox>,
+) -> io::Result<()> {
+    let room = Arc::new(Semaphore::new(MAX_REQUESTS));
     while let Ok(permit) = room.clone().acquire_owned().await {
         let (id, request) = inbox.next().await?;
         let (answer, outbox) = (host.clone().answer(request), outbox.clone());

@@ -1,6 +1,6 @@
 //! The other nodes, and this one's connections to them, which are opened when they are needed.
 //!
-//! Calls have no timeout of their own. A node that stops answering pings is marked down, which ends them all.
+//! A call ends with its answer or with its connection. That closes when it falls silent, or when its node is marked down.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

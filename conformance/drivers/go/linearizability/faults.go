@@ -35,6 +35,11 @@ var faults = []fault{
 		meanwhile := func() { wait(); err = f.restart(nodes[1:2], syscall.SIGKILL, func() {}) }
 		return errors.Join(f.cut(nodes[:1], nodes[1:], meanwhile), err)
 	}},
+	{"silence connections", func(f *farm, nodes []*node, wait func()) error {
+		err := f.silence(nodes[0])
+		wait()
+		return err
+	}},
 	{"replace one", func(f *farm, nodes []*node, wait func()) error {
 		// Only then do the others have a majority of every group.
 		if err := f.settle(); err != nil {
@@ -94,6 +99,22 @@ func (f *farm) cut(these, those []*node, meanwhile func()) error {
 	}
 	meanwhile()
 	return nft("delete " + table)
+}
+
+// silence drops, for good, all packets of about half the connections that a node has made to the others. New ones work.
+func (f *farm) silence(n *node) error {
+	list, err := exec.Command("ss", "-Htn", "state", "established", "src", n.ip, "dport", "=", ":7000").Output()
+	if err != nil {
+		return fmt.Errorf("ss: %w", err)
+	}
+	var rules string
+	for _, line := range strings.Split(string(list), "\n") {
+		if fields := strings.Fields(line); len(fields) >= 4 && rand.Intn(2) == 0 {
+			_, port, _ := net.SplitHostPort(fields[2])
+			rules += fmt.Sprintf("ip saddr %[1]s tcp sport %[2]s drop\nip daddr %[1]s tcp dport %[2]s drop\n", n.ip, port)
+		}
+	}
+	return nft(fmt.Sprintf("table ip silent%d {\nchain input {\ntype filter hook input priority 0\n%s}\n}\n", f.block, rules))
 }
 
 // nft changes no firewall but that of a network namespace with nothing else in it.
