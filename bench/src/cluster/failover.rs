@@ -105,14 +105,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 /// The operations in each second, and the seconds from the event until the cluster had made its change.
 fn measure(arguments: &Arguments, event: Event, hints: &str) -> Result<(Vec<u64>, f64)> {
     let (rows, written) = (arguments.rows, arguments.rows.div_ceil(10));
-    let settings = [
-        "commitlog.sync=periodic",
-        "cache.ssd_size=0",
-        "memtable.size=16MiB",
-        "threads=1",
-        "hints.warm_up=100s",
-        hints,
-    ];
+    let settings = ["cache.ssd_size=0", "memtable.size=16MiB", "threads=1", "hints.warm_up=100s", hints];
     let mut cluster = arguments.setup.cluster(&settings, &[&[][..]; 3])?;
     let table = load_and_compact(&cluster, rows + written)?;
     let is_over = AtomicBool::new(false);

@@ -68,7 +68,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
 /// The other nodes take the hints and apply none, since they share the client's core.
 fn start(arguments: &Arguments, hints: &str) -> Result<(Cluster, Table)> {
-    let settings = ["commitlog.sync=periodic", "cache.ssd_size=0", "threads=1", "hints.share=0%", hints];
+    let settings = ["cache.ssd_size=0", "threads=1", "hints.share=0%", hints];
     let mut cluster = process::on_cores(&[arguments.cores.server], || arguments.setup.cluster(&settings, &[&[]]))?;
     (0..2).try_for_each(|_| cluster.add(&[]))?;
     let table = load_and_compact(&cluster, arguments.rows)?;

@@ -63,7 +63,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 /// With no settings for HDD nodes, there are SSD nodes in their place.
 fn measure(arguments: &Arguments, hdd: Option<&[&str]>, ssd: &[&str]) -> Result<f64> {
     let nodes = [&[hdd.unwrap_or(ssd); HDDS][..], &[ssd; SSDS]].concat();
-    let shared = ["commitlog.sync=periodic", "cache.ram_size=4MiB", "hints.to=none", "threads=1"];
+    let shared = ["cache.ram_size=4MiB", "hints.to=none", "threads=1"];
     let cluster = arguments.setup.cluster(&shared, &nodes)?;
     let table = load_and_compact(&cluster, arguments.rows)?;
     let run = |pace, operations: &mut dyn Iterator<Item = _>| routed::run(table.address, table.shape, pace, operations);

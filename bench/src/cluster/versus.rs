@@ -34,8 +34,8 @@ pub struct Arguments {
     /// Leave Cassandra out
     #[arg(long)]
     terrace_only: bool,
-    /// Have both sync before they reply, and not every ten seconds
-    #[arg(long)]
+    /// Has no effect: a cluster of Terrace always syncs before it replies, so Cassandra is set to as well
+    #[arg(long, hide = true)]
     synced: bool,
     /// Rows to load
     #[arg(long, default_value_t = 100_000, value_parser = options::count())]
@@ -60,7 +60,7 @@ type Speed = [f64; 2];
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (mut speeds, mut health) = (Vec::new(), Vec::new());
     for tuned in [false, true].into_iter().filter(|_| !arguments.terrace_only) {
-        let settings = Settings { tuned, synced: arguments.synced };
+        let settings = Settings { tuned, synced: true };
         let nodes = arguments.launcher.start_cluster(&arguments.setup.scratch, settings, NODES)?;
         let (addresses, ids): (Vec<_>, Vec<_>) = nodes.iter().map(|node| (node.address(), node.pid())).unzip();
         load(&addresses, arguments.rows)?;
@@ -70,8 +70,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let cassandras = speeds.len();
     for slices in &arguments.slices {
-        let sync = if arguments.synced { "commitlog.sync=group" } else { "commitlog.sync=periodic" };
-        let settings = [sync, "memtable.size=128MiB", "cache.ram_size=512MiB", &format!("cluster.slices={slices}")];
+        let settings = ["memtable.size=128MiB", "cache.ram_size=512MiB", &format!("cluster.slices={slices}")];
         let mut cluster = arguments.setup.cluster(&settings, &[&[][..]; NODES as usize])?;
         let table = super::load_and_compact(&cluster, arguments.rows)?;
         let ids: Vec<_> = cluster.nodes.iter().map(|node| node.pid()).collect();
