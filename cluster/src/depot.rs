@@ -19,8 +19,14 @@ use crate::layout::Layout;
 pub const LAYOUT: &str = "cluster/layout";
 /// The one that says which node this is.
 pub const IDENTITY: &str = "cluster/node";
+/// The start of those that say when a table was last truncated. Its id follows.
+pub const TRUNCATED: &str = "cluster/truncated/";
 /// The table of the logged batches that are under way. No schema has it.
 pub const BATCHES: TableId = TableId(u32::MAX as u64);
+
+pub fn truncation_key(table: TableId) -> String {
+    format!("{TRUNCATED}{}", table.0)
+}
 
 pub struct Depot {
     pub database: Database,
@@ -123,6 +129,7 @@ impl Depot {
             });
             if layout.has_dropped(tree.whole()) {
                 changes.push(Change::DropTable(tree));
+                changes.extend((tree.area() == Area::NONE).then(|| Change::DeleteMetadata(truncation_key(tree))));
             } else if let Some(options) = options.filter(|_| tree.area() != Area::NONE) {
                 changes.push(Change::PutTable(tree, options));
             }

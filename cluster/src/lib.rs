@@ -9,7 +9,9 @@
 //! - `replica`: this node's member of one group. `hints`: what it tells the others of its reads.
 //! - `route`: takes a request of the engine to the groups that it concerns, and to their leaders.
 //! - `upkeep`: makes replicas, voters and leaders follow the layout. `membership`: changes the layout's nodes.
+//! - `catch_up`: makes this node current before it takes a snapshot.
 
+mod catch_up;
 mod depot;
 mod encoding;
 mod entry;

@@ -56,6 +56,8 @@ pub enum Notice {
         previous: Option<EntryId>,
         entries: Vec<Entry>,
         committed: Option<EntryId>,
+        /// The last entry that the receiver has told this leader it has.
+        acknowledged: Option<EntryId>,
     },
     Vote {
         ballot: Ballot,
@@ -117,7 +119,7 @@ pub enum Ask {
     /// Make sure that a lease's reads were current, and end it.
     Confirm(u64),
     Release(u64),
-    /// Wait until the entry with this index is applied, and say which learners are trusted.
+    /// Wait until the entry with this index is applied and that is synced, and say which learners are trusted.
     Applied(u64),
     /// The end of the log, and the members by that.
     Inspect,

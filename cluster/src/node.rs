@@ -118,6 +118,9 @@ impl Cluster {
         self.spawn(self.shared().follow_schema());
         self.spawn(self.shared().finish_batches());
         self.spawn(self.shared().send_hints());
+        if self.options.replace.is_some() {
+            self.spawn(self.shared().finish_replacement());
+        }
         self.shared().start_replaying();
         self.is_serving.store(true, Relaxed);
         self.peers().nudge_all();
@@ -139,14 +142,14 @@ impl Cluster {
         self.is_serving.store(false, Relaxed);
         self.is_retiring.store(true, Relaxed);
         self.peers().nudge_all();
-        self.wait_until(|replica| !self.can_hand_over(replica)).await;
+        self.wait_for_replicas(|replica| !self.can_hand_over(replica)).await;
     }
 
     /// Stops all replicas and links. The database is then ready to be closed.
     pub async fn close(&self) {
         self.retire().await;
         let has_majority = |replica: &Replica| replica.roster().has_majority(|seat| self.peers().is_up(seat.node));
-        self.wait_until(|replica| !replica.has_open_proposals() || !has_majority(replica)).await;
+        self.wait_for_replicas(|replica| !replica.has_open_proposals() || !has_majority(replica)).await;
         let _hosting = self.hosting.lock().await;
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
@@ -159,7 +162,7 @@ impl Cluster {
     }
 
     /// Waits, for a while, until every replica passes a test.
-    pub(crate) async fn wait_until(&self, test: impl Fn(&Replica) -> bool) {
+    pub(crate) async fn wait_for_replicas(&self, test: impl Fn(&Replica) -> bool) {
         let deadline = Instant::now() + PATIENCE;
         while !self.replicas.load_full().values().all(|it| test(it))
             && Instant::now() < deadline

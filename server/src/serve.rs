@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use futures_util::future::{FusedFuture, OptionFuture};
 use terrace_cluster::{Cluster, Recovered};
 use terrace_cql::{Engine, Store};
-use terrace_storage::{Database, Env};
+use terrace_storage::{Database, Env, SyncMode};
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
@@ -153,6 +153,9 @@ async fn open(
         terrace_cluster::stand_alone(&database).await?;
         return Ok((database, None));
     };
+    if options.sync != SyncMode::Group {
+        warn!("commitlog.sync = periodic has no effect in a cluster: Raft needs each write synced before it counts");
+    }
     let files = block_in_place(|| Recovered::open(options, Env::system())).map_err(host::cannot_open)?;
     Ok((files.database.clone(), Some(Cluster::start(files, node, socket, cql).await?)))
 }

@@ -65,6 +65,11 @@ impl Book {
         self.ledger.lock().standing.ballot
     }
 
+    /// Looks at the standing.
+    pub fn with_standing<T>(&self, look: impl FnOnce(&Standing) -> T) -> T {
+        look(&self.ledger.lock().standing)
+    }
+
     /// Looks at the standing, unless the log has a change of members that is not applied.
     pub fn if_steady<T>(&self, look: impl FnOnce(&Standing) -> Option<T>) -> Option<T> {
         let ledger = self.ledger.lock();
@@ -132,14 +137,14 @@ impl Book {
         self.ledger.lock().evict(applied.index + 1, RECENT_BYTES);
     }
 
-    /// Adds entries to the log. They can be read at once, and are safe when `done` is called.
+    /// Adds entries to the log. They can be read at once, and have been synced when `done` is called.
     pub fn append(&self, entries: Vec<Entry>, done: Box<dyn FnOnce() + Send>) {
         let indexes = entries.first().zip(entries.last()).map(|(first, last)| first.id.index..last.id.index + 1);
         let (shared, mut ledger) = (self.ledger.clone(), self.ledger.lock());
         ledger.append(&entries);
         let placed = move |place| indexes.into_iter().for_each(|indexes| shared.lock().entries_placed(indexes, place));
         let records = vec![Note::Entries(self.group, entries).record()];
-        self.depot.journal.submit(records, Some(Box::new(placed)), Durability::AsSet, done);
+        self.depot.journal.submit(records, Some(Box::new(placed)), Durability::Synced, done);
     }
 
     /// Changes the standing, in one step with other `records`.

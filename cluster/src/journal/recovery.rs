@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use terrace_storage::{Area, Database, Env, Mutation, Options, Place};
+use terrace_storage::{Area, Database, Env, Mutation, Options, Place, SyncMode};
 
 use super::ledger::{Ledger, after};
 use super::{Book, Note};
@@ -29,7 +29,11 @@ struct Replay {
 
 impl Recovered {
     /// Opens or creates them. Blocks.
+    ///
+    /// [`Options::sync`] has no effect. A voter that forgets an entry in a power cut can help elect a leader that lacks
+    /// it, so every entry is synced before it is acknowledged.
     pub fn open(options: Options, env: Env) -> terrace_storage::Result<Self> {
+        let options = Options { sync: SyncMode::Group, ..options };
         let mut replay = Replay::default();
         let mut interpret = |place, bytes: &[u8]| Some(replay.take(place, crate::decode_stored(bytes)?));
         let database = Database::open_with(options, env, Some(&mut interpret))?;

@@ -6,7 +6,7 @@
 use std::sync::{Arc, mpsc as std_mpsc};
 use std::time::Duration;
 
-use terrace_storage::{Database, Error, Place, Record, SyncMode};
+use terrace_storage::{Database, Error, Place, Record};
 use tokio::sync::{mpsc, oneshot, watch};
 
 /// No more records join a frame that has this many bytes.
@@ -18,9 +18,7 @@ const FULL_DISK_POLL: Duration = Duration::from_millis(200);
 pub enum Durability {
     /// It is in the log, and reads see it.
     Applied,
-    /// It is as safe as `commitlog.sync` asks.
-    AsSet,
-    /// It has been synced. A forgotten vote could give a term two leaders, so votes always are.
+    /// It has been synced. Raft needs that of entries and votes, whatever `commitlog.sync` says.
     Synced,
 }
 
@@ -53,7 +51,6 @@ struct Job {
 
 pub struct Journal {
     jobs: mpsc::UnboundedSender<Job>,
-    syncs_every_write: bool,
     failure: watch::Receiver<Option<Error>>,
 }
 
@@ -62,7 +59,6 @@ impl Journal {
     pub fn start(database: Database) -> std::io::Result<Self> {
         let ((jobs, queue), (to_sync, syncs)) = (mpsc::unbounded_channel(), std_mpsc::channel());
         let (fail, failure) = watch::channel(None);
-        let syncs_every_write = database.sync_mode() == SyncMode::Group;
         let (synced, sync_fail) = (database.clone(), fail.clone());
         std::thread::Builder::new().name("terrace-sync".into()).spawn(move || {
             sync(&synced, &syncs).unwrap_or_else(|error| drop(sync_fail.send_replace(Some(error))));
@@ -70,13 +66,13 @@ impl Journal {
         tokio::spawn(async move {
             write(&database, queue, &to_sync).await.unwrap_or_else(|error| drop(fail.send_replace(Some(error))));
         });
-        Ok(Self { jobs, syncs_every_write, failure })
+        Ok(Self { jobs, failure })
     }
 
     /// Queues records, which survive a crash together or not at all. `placed` hears where they went, in the order of
     /// the log; `done` that they are safe. After a failure, neither is called.
     pub fn submit(&self, records: Vec<Record>, placed: Option<Placed>, durability: Durability, done: Done) {
-        let needs_sync = durability == Durability::Synced || durability == Durability::AsSet && self.syncs_every_write;
+        let needs_sync = durability == Durability::Synced;
         let _ = self.jobs.send(Job { records, placed, needs_sync, done });
     }
 

@@ -6,18 +6,18 @@ use std::sync::Arc;
 
 use terrace_cql::forget_builds;
 use terrace_cql::schema::Catalog;
-use terrace_storage::{Area, Change, Command, Database, Record};
+use terrace_storage::{Area, Change, Command, Database, Record, TableId};
 use tracing::info;
 use uuid::Uuid;
 
 use super::settle_in;
-use crate::depot::{Depot, IDENTITY, LAYOUT};
+use crate::depot::{Depot, IDENTITY, LAYOUT, TRUNCATED};
 use crate::error::refuse;
 use crate::ids::{GroupId, NodeId, Slices};
 use crate::journal::{Book, Standing};
 use crate::layout::{Layout, Node, Tier};
 use crate::sweep::Sweep;
-use crate::{Error, Options, Result};
+use crate::{Cluster, Error, Options, Result};
 
 const FOUNDER: NodeId = NodeId(1);
 
@@ -51,6 +51,21 @@ pub async fn found(depot: &Arc<Depot>, options: &Options, node: Node) -> Result<
     settle_in(depot, FOUNDER, layout, changes, standings).await
 }
 
+impl Cluster {
+    /// A member of another cluster, with the same secret, is looking for a node at this address. If this node has nothing
+    /// yet, it is most likely that cluster's first seed, started on a disk that did not mount. It must not take writes.
+    pub(crate) fn stop_if_founded_by_mistake(&self, layout: &Layout) {
+        if layout.last_node == FOUNDER && layout.last_table == TableId::default() {
+            self.end_with(Error::Refused(
+                "this node has founded a new cluster on empty directories, but its address is that of a member of another. \
+                 If a disk is not mounted, mount it and start again. If that data is gone for good, empty the directories \
+                 again, name another node in cluster.seeds, and set cluster.replace to the member's host id"
+                    .into(),
+            ));
+        }
+    }
+}
+
 /// If a database has been restored from a snapshot of a node, makes it a standalone one with the rows of that node.
 pub async fn stand_alone(database: &Database) -> Result<()> {
     let metadata = database.metadata();
@@ -67,7 +82,9 @@ pub async fn stand_alone(database: &Database) -> Result<()> {
             database.record(&[Record::Mutation(rows)])?;
         }
     }
-    let forgotten = [LAYOUT, IDENTITY].map(|key| Change::DeleteMetadata(key.into()));
+    let forgotten =
+        metadata.keys().filter(|key| [LAYOUT, IDENTITY].contains(&key.as_str()) || key.starts_with(TRUNCATED));
+    let forgotten = forgotten.cloned().map(Change::DeleteMetadata);
     let changes = trees.into_iter().map(Change::DropTable).chain(forgotten).chain(forget_builds(&metadata));
     Ok(database.command(Command(changes.collect())).await?)
 }

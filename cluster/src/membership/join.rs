@@ -1,6 +1,7 @@
 //! A new node applies to a seed, which has it put in the layout.
 //!
-//! One that comes with empty directories to a member's address takes that member's place, under a new id.
+//! One that comes with empty directories to a member's address takes that member's place, under a new id. A disk that did
+//! not mount looks the same, so unless `cluster.replace` names the member, that happens only if no data depends on it.
 
 use std::time::Duration;
 
@@ -10,8 +11,8 @@ use tracing::info;
 
 use crate::depot::Depot;
 use crate::error::refuse;
-use crate::ids::NodeId;
-use crate::layout::{Amendment, Layout, Node};
+use crate::ids::{NodeId, Seat};
+use crate::layout::{Amendment, Group, Layout, Node};
 use crate::link::{Connection, Failure, Greeting, Keys};
 use crate::message::{Admission, Application, Request};
 use crate::{Cluster, Error, Options, Result};
@@ -72,13 +73,58 @@ pub async fn apply(depot: &Depot, options: &Options, keys: &Keys, node: &Node) -
 
 impl Cluster {
     pub(crate) async fn admit(&self, application: Application) -> Admission {
-        match self.amend(|layout| self.admitting(layout, &application)).await {
-            Ok(before) => {
-                info!(node = %application.node.address, "a node joins");
-                Admission::Granted(NodeId(before.last_node.0 + 1), Layout::clone(&self.depot.layout()).into())
-            }
-            Err(Error::Refused(reason)) => Admission::Refused(reason),
-            Err(error) => Admission::Deferred(error.to_string()),
+        self.try_admit(&application).await.unwrap_or_else(|error| match error {
+            Error::Refused(reason) => Admission::Refused(reason),
+            error => Admission::Deferred(error.to_string()),
+        })
+    }
+
+    async fn try_admit(&self, application: &Application) -> Result<Admission> {
+        let grant = || {
+            let layout = self.depot.layout();
+            let id = layout.node_with(application.node.host_id)?;
+            Ok(Admission::Granted(id, Layout::clone(&layout).into()))
+        };
+        // If the metadata group needs the node that is to be replaced, nothing can be asked of it.
+        let caught_up = self.catch_up_on_layout().await;
+        if let granted @ Ok(_) = grant() {
+            // The answer to its last application was lost.
+            return granted;
+        } else if let Err(error) = caught_up {
+            self.admitting(&self.depot.layout(), application)?;
+            return Err(error.into());
+        }
+        self.amend(|layout| self.admitting(layout, application)).await?;
+        info!(node = %application.node.address, "a node joins");
+        grant()
+    }
+
+    /// Fails unless every group has a majority without the `old` node and the one that is `named`, and so a whole copy.
+    fn check_dispensable(&self, layout: &Layout, old: NodeId, named: Option<NodeId>) -> Result<()> {
+        let is_left = |node| node != old && Some(node) != named && layout.nodes.contains_key(&node);
+        let first_without_majority = |test: &dyn Fn(NodeId) -> bool| {
+            // While a group moves, either set may be its voters.
+            let has_majority = |seats: &[Seat]| {
+                seats.iter().all(|seat| seat.node != old)
+                    || 2 * seats.iter().filter(|seat| test(seat.node)).count() > seats.len()
+            };
+            let lacks_one = |(_, group): &(_, &Group)| !has_majority(&group.serving) || !has_majority(&group.wanted);
+            layout.groups().find(lacks_one).map(|(id, _)| layout.name_of(id))
+        };
+        let host_id = layout.nodes[&old].host_id;
+        let advice = |lack: String| {
+            format!(
+                "this node's directories are empty, but its address is that of the member {host_id}, without which {lack}. \
+                 If a disk is not mounted, mount it and start again. If that data is gone for good, set \
+                 cluster.replace={host_id}, which loses the rows that no other node has"
+            )
+        };
+        if let Some(name) = first_without_majority(&is_left) {
+            return Err(Error::Refused(advice(format!("{name} has no majority"))));
+        }
+        match first_without_majority(&|node| is_left(node) && self.peers().is_up(node)) {
+            Some(name) => Err(Error::Failed(advice(format!("no majority of {name} is up")))),
+            None => Ok(()),
         }
     }
 
@@ -101,6 +147,15 @@ impl Cluster {
         for old in named.into_iter().chain(at_address) {
             if self.peers().is_up(old) {
                 return Err(Error::Failed("the node that this one is to replace is still up".into()));
+            }
+            if Some(old) != named {
+                self.check_dispensable(layout, old, named)?;
+            } else if !self.is_schema_rescued() && !layout.meta.has_majority(|node| node != old) {
+                refuse!(
+                    "the schema has no majority without the node that cluster.replace names; run `terrace admin \
+                     removenode --force {}` on another, and then start this one without cluster.replace",
+                    layout.nodes[&old].host_id
+                );
             }
             nodes.remove(&old);
             ring = ring.replacing(old, id);

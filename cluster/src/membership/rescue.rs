@@ -3,6 +3,9 @@
 //! The survivor with the most complete log becomes the only voter, and upkeep then adds the others as usual. That log has
 //! all that any survivor has applied. A group with no survivor starts again, empty.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use futures_util::future::join_all;
 
 use crate::error::refuse;
@@ -11,7 +14,24 @@ use crate::layout::{Amendment, Layout, Tier};
 use crate::message::{Answer, Ask, Miss};
 use crate::{Cluster, Error, Result};
 
+const RETRY: Duration = Duration::from_secs(1);
+
 impl Cluster {
+    /// On a node that `cluster.replace` has put in another's place: rescues the slices that have lost their majority by that.
+    pub(crate) async fn finish_replacement(self: Arc<Self>) {
+        let has_lost_slices = |layout: &Layout| {
+            layout.groups().any(|(_, group)| !group.has_majority(|node| layout.nodes.contains_key(&node)))
+        };
+        let mut said = None;
+        while has_lost_slices(&self.depot.layout_full()) {
+            let Err(error) = self.rescue_slices().await else { return };
+            if said.replace(error.to_string()) != said {
+                tracing::warn!("the slices that needed the replaced node are not rescued yet: {error}");
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
     pub(super) async fn rescue_schema(&self, dead: &[NodeId]) -> Result<()> {
         let layout = self.depot.layout_full();
         let missing = layout.nodes.iter().find(|(id, _)| !dead.contains(id) && !self.peers().is_up(**id));
@@ -24,7 +44,7 @@ impl Cluster {
         }
         self.rescue(&layout, GroupId::META, dead).await?;
         // If another node has taken over, this one must hear from it first.
-        self.wait_until(|_| self.is_schema_rescued()).await;
+        self.wait_for_replicas(|_| self.is_schema_rescued()).await;
         Ok(())
     }
 

@@ -75,6 +75,12 @@ impl RaftLogStorage<Types> for Log {
         self.restate(Durability::Synced, |standing| standing.ballot = Some((*vote).into())).await
     }
 
+    /// All that a sole voter has logged is committed. So it applies that as it starts, before it serves a read at `ONE`.
+    async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
+        let last = self.0.if_steady(|it| it.last.filter(|_| it.roster.1.voters == [[it.seat].into()]));
+        Ok(last.map(Into::into))
+    }
+
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
     where
         I: IntoIterator<Item = RaftEntry> + Send,

@@ -79,12 +79,12 @@ pub fn config() -> Arc<Config> {
         election_timeout_min: 1000,
         election_timeout_max: 1500,
         backoff: "10ms 20ms ...250ms".into(),
+        // It limits each message of a snapshot, and not the whole transfer.
+        install_snapshot_timeout: 60_000,
         enable_pre_vote: Some(true),
         // `upkeep::retention` purges, when the commit log as a whole calls for it.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
-        // With periodic syncs, a power cut takes the end of a log that had been acknowledged.
-        allow_log_reversion: Some(true),
         enable_leader_restore: Some(false),
         ..Config::default()
     };

@@ -1,6 +1,10 @@
 //! Raft's messages on the links: how they are sent, and how they are taken.
+//!
+//! Every call has the deadline that openraft gives it. One that carries entries also gets the time to send and sync
+//! them: openraft's deadline is that of a heartbeat, and a large entry would be sent again for ever.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
@@ -11,10 +15,16 @@ use openraft::raft::{
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, Vote};
 
 use super::{Leader, Raft, Snapshot, Types, convert};
+use crate::entry::{Ballot, Entry};
 use crate::ids::Seat;
 use crate::link::Lane;
 use crate::message::{Acknowledgement, Image, Notice};
 use crate::replica::Outlet;
+
+/// How long a follower may take to sync entries.
+const SYNC_TIME: Duration = Duration::from_secs(5);
+/// The slowest link that entries are given time for.
+const BYTES_PER_SECOND: f64 = 256e3;
 
 /// Makes a replica's way to each other member.
 pub struct Network(pub Arc<Outlet>);
@@ -41,10 +51,11 @@ impl Route {
         &self,
         request: VoteRequest<Types>,
         is_trial: bool,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (ballot, last) = (request.vote.into(), request.last_log_id.map(Into::into));
         let notice = Notice::Vote { ballot, last, is_trial, is_handover: request.leadership_transfer };
-        match self.outlet.notify(self.to, Lane::Raft, notice).await {
+        match self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl()).await {
             Some(Acknowledgement::Voted { ballot, is_granted, last }) => {
                 Ok(VoteResponse::new(Vote::from(ballot), last.map(Into::into), is_granted))
             }
@@ -59,16 +70,27 @@ impl RaftNetworkV2<Types> for Route {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let ballot = Ballot::from(request.vote);
+        let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
+        let (last, bytes) = (entries.last().map(|last| last.id), entries.iter().map(Entry::size).sum::<usize>());
+        let extra =
+            last.map_or(Duration::ZERO, |_| SYNC_TIME + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND));
         let notice = Notice::Append {
-            ballot: request.vote.into(),
+            ballot,
             previous: request.prev_log_id.map(Into::into),
-            entries: request.entries.into_iter().map(Into::into).collect(),
+            entries,
             committed: request.leader_commit.map(Into::into),
+            acknowledged: self.outlet.acknowledged(ballot.term, self.to),
         };
-        match self.outlet.notify(self.to, Lane::Raft, notice).await {
-            Some(Acknowledgement::Done) => Ok(AppendEntriesResponse::Success),
+        match self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl() + extra).await {
+            Some(Acknowledgement::Done) => {
+                if last.is_some() {
+                    self.outlet.set_acknowledged(ballot.term, self.to, last);
+                }
+                Ok(AppendEntriesResponse::Success)
+            }
             Some(Acknowledgement::AppendedUpTo(id)) => Ok(AppendEntriesResponse::PartialSuccess(id.map(Into::into))),
             Some(Acknowledgement::Conflict) => Ok(AppendEntriesResponse::Conflict),
             Some(Acknowledgement::Ballot(ballot)) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
@@ -79,27 +101,27 @@ impl RaftNetworkV2<Types> for Route {
     async fn vote(
         &mut self,
         request: VoteRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, false).await
+        self.ask_for_vote(request, false, option).await
     }
 
     async fn pre_vote(
         &mut self,
         request: VoteRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true).await
+        self.ask_for_vote(request, true, option).await
     }
 
     async fn transfer_leader(
         &mut self,
         request: TransferLeaderRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         let (ballot, last) = ((*request.from_leader()).into(), request.last_log_id().map(|&id| id.into()));
         let notice = Notice::HandOver { ballot, to: *request.to_node_id(), last };
-        self.outlet.notify(self.to, Lane::Raft, notice).await.map(|_| Ok(())).ok_or_else(unreachable)
+        self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl()).await.map(|_| Ok(())).ok_or_else(unreachable)
     }
 
     async fn full_snapshot(
@@ -107,24 +129,28 @@ impl RaftNetworkV2<Types> for Route {
         vote: Vote<Leader>,
         Snapshot { meta, snapshot }: Snapshot,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let (applied, roster) = (meta.last_log_id.map(Into::into), convert::named_roster(&meta.last_membership));
+        let (ballot, limit) = (Ballot::from(vote), option.soft_ttl());
         let send = async {
             let image = match snapshot {
                 Image::Rows { area, fence } => {
-                    Image::Rows { area: self.outlet.stream(self.to, area, applied).await?, fence }
+                    Image::Rows { area: self.outlet.stream(self.to, area, applied, limit).await?, fence }
                 }
                 schema => schema,
             };
-            self.outlet
-                .notify(self.to, Lane::Bulk, Notice::Install { ballot: vote.into(), applied, roster, image })
-                .await
+            // To install it, the follower may drop entries that it has acknowledged.
+            self.outlet.set_acknowledged(ballot.term, self.to, None);
+            self.outlet.notify(self.to, Lane::Bulk, Notice::Install { ballot, applied, roster, image }, limit).await
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
             answer = send => match answer {
-                Some(Acknowledgement::Ballot(ballot)) => Ok(SnapshotResponse::new(ballot.into())),
+                Some(Acknowledgement::Ballot(theirs)) => {
+                    self.outlet.set_acknowledged(ballot.term, self.to, applied.filter(|_| theirs == ballot));
+                    Ok(SnapshotResponse::new(theirs.into()))
+                }
                 _ => Err(unreachable()),
             },
         }
@@ -135,7 +161,7 @@ impl Notice {
     /// Gives it to Raft. There is no answer if Raft has stopped, or if it is not for Raft.
     pub async fn deliver(self, raft: &Raft) -> Option<Acknowledgement> {
         Some(match self {
-            Self::Append { ballot, previous, entries, committed } => {
+            Self::Append { ballot, previous, entries, committed, .. } => {
                 let request = AppendEntriesRequest {
                     vote: ballot.into(),
                     prev_log_id: previous.map(Into::into),

@@ -15,13 +15,14 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Replica;
-use crate::journal::TRUST;
+use crate::journal::{Durability, TRUST};
 use crate::link::Lane;
 use crate::message::{Answer, Ask, Miss, Outcome, Request};
 use crate::metrics::METRICS;
 
 /// After this long, it is better to ask another replica.
 const PATIENCE: Duration = Duration::from_secs(1);
+const SYNC_PATIENCE: Duration = Duration::from_secs(5);
 
 type Waiter = oneshot::Sender<Result<u64, Miss>>;
 
@@ -107,6 +108,17 @@ impl Replica {
         };
         self.book.applied_to(index).await;
         Ok(index)
+    }
+
+    /// Waits until an entry is applied, and would be at once after a power cut. A mirror serves nothing after a start
+    /// until it has caught up, so it need not sync.
+    pub(super) async fn apply_durably(&self, index: u64) -> Result<(), Miss> {
+        self.catch_up_to(index).await?;
+        if !self.is_mirror() {
+            let synced = self.book.depot.journal.record(Vec::new(), None, Durability::Synced);
+            timeout(SYNC_PATIENCE, synced).await.ok().and_then(Result::ok).ok_or(Miss::Elsewhere(None))?;
+        }
+        Ok(())
     }
 
     pub async fn catch_up_to(&self, index: u64) -> Result<(), Miss> {

@@ -91,9 +91,11 @@ impl Replica {
         let _ = self.raft.trigger().purge_log(index).await;
     }
 
-    /// Why Raft has stopped, if it has.
+    /// Why it cannot go on, if it cannot.
     pub fn failure(&self) -> Option<String> {
-        self.raft.metrics().borrow_watched().running_state.as_ref().err().map(ToString::to_string)
+        let stopped = self.raft.metrics().borrow_watched().running_state.as_ref().err().map(ToString::to_string);
+        let reason = self.divergence.get().map(ToString::to_string).or(stopped)?;
+        Some(format!("the replica of {} has stopped: {reason}", self.book.depot.layout().name_of(self.book.group)))
     }
 
     pub async fn stop(&self) {

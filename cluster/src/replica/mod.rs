@@ -1,7 +1,7 @@
 //! This node's member of one group.
 //!
 //! - Any replica can `query` its rows, after a `barrier` if they must be current, for which the members `attest`.
-//!   It `receive`s Raft's messages, and keeps track of its `lag`.
+//!   It `receive`s Raft's messages, checks them for `divergence`, and keeps track of its `lag`.
 //! - A leader can `propose`, gives out each `lease` on latches, and sends through its `outlet`.
 //! - `warmth` is its part in read hints. One on an SSD node is a `mirror`.
 //! - `control` is how upkeep steers it, and the `site` is what all replicas of a node share.
@@ -9,6 +9,7 @@
 mod attest;
 mod barrier;
 mod control;
+mod divergence;
 mod lag;
 mod lease;
 mod mirror;
@@ -19,12 +20,13 @@ mod receive;
 mod site;
 mod warmth;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 pub use attest::Attestation;
 use barrier::Rounds;
 pub use control::Change;
+use divergence::Divergence;
 use lag::Lag;
 use lease::Leases;
 use openraft::ServerState;
@@ -59,6 +61,8 @@ pub struct Replica {
     room: Arc<Semaphore>,
     /// The area that a snapshot is arriving in.
     staging: Mutex<Option<Area>>,
+    /// Set once its log is known not to fit its leader's. The node then stops.
+    divergence: OnceLock<Divergence>,
     /// Whether a task of upkeep is busy with its members.
     pub is_tended: AtomicBool,
 }
@@ -81,6 +85,7 @@ impl Replica {
             sieve: Sieve::default(),
             room: Arc::new(Semaphore::new(propose::ROOM)),
             staging: Mutex::default(),
+            divergence: OnceLock::new(),
             is_tended: AtomicBool::default(),
         }))
     }
@@ -115,7 +120,7 @@ impl Replica {
             Ask::Latch(partitions) => Box::pin(self.latch(&partitions)).await.map(Answer::Number),
             Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
             Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
-            Ask::Applied(index) => self.catch_up_to(index).await.map(|()| Answer::Trusted(self.book.trusted())),
+            Ask::Applied(index) => self.apply_durably(index).await.map(|()| Answer::Trusted(self.book.trusted())),
             Ask::Attest => self.attest().map(Answer::Attestation).ok_or(Miss::Elsewhere(None)),
             Ask::IsWarm => self.is_warm().then_some(Answer::Done).ok_or(Miss::Elsewhere(None)),
             Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),

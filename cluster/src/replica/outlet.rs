@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use terrace_storage::{Area, Error};
+use tokio::time::timeout;
 
 use super::Site;
-use crate::entry::EntryId;
+use crate::entry::{EntryId, Term};
 use crate::ids::Seat;
 use crate::journal::Book;
 use crate::link::Lane;
@@ -29,6 +30,8 @@ pub struct Outlet {
     pub site: Arc<Site>,
     streams: Mutex<BTreeMap<Seat, Stream>>,
     announced: AtomicU64,
+    /// The latest term in which it has led, and the last entry that each member has acknowledged in it.
+    acknowledged: Mutex<(Term, BTreeMap<Seat, Option<EntryId>>)>,
 }
 
 struct Stream {
@@ -42,7 +45,7 @@ struct Stream {
 
 impl Outlet {
     pub fn new(book: Arc<Book>, site: Arc<Site>) -> Self {
-        Self { book, site, streams: Mutex::default(), announced: 0.into() }
+        Self { book, site, streams: Mutex::default(), announced: 0.into(), acknowledged: Mutex::default() }
     }
 
     /// The last index that it has told another member is committed.
@@ -50,21 +53,38 @@ impl Outlet {
         self.announced.load(SeqCst)
     }
 
-    pub async fn notify(&self, to: Seat, lane: Lane, notice: Notice) -> Option<Acknowledgement> {
+    pub fn acknowledged(&self, term: Term, by: Seat) -> Option<EntryId> {
+        let (latest, members) = &*self.acknowledged.lock();
+        *members.get(&by).filter(|_| *latest == term)?
+    }
+
+    pub fn set_acknowledged(&self, term: Term, by: Seat, last: Option<EntryId>) {
+        let (latest, members) = &mut *self.acknowledged.lock();
+        if term > *latest {
+            (*latest, *members) = (term, BTreeMap::new());
+        }
+        members.extend((term == *latest).then_some((by, last)));
+    }
+
+    /// Gives the member's answer, if one comes within `limit`.
+    pub async fn notify(&self, to: Seat, lane: Lane, notice: Notice, limit: Duration) -> Option<Acknowledgement> {
         if let Notice::Append { committed: Some(committed), .. } = &notice {
             self.announced.fetch_max(committed.index, SeqCst);
         }
-        self.site.peers.call(to.node, lane, &Request::Raft(self.book.group, to, notice)).await.ok().flatten()
+        let request = Request::Raft(self.book.group, to, notice);
+        timeout(limit, self.site.peers.call(to.node, lane, &request)).await.ok()?.ok()?
     }
 
-    /// Sends the rows of an area that has `applied` this much, and gives the receiver's area.
-    pub async fn stream(&self, to: Seat, area: Area, applied: Option<EntryId>) -> Option<Area> {
+    /// Sends the rows of an area that has `applied` this much, and gives the receiver's area. Each message has `limit`.
+    pub async fn stream(&self, to: Seat, area: Area, applied: Option<EntryId>, limit: Duration) -> Option<Area> {
         let (depot, index) = (&self.book.depot, applied?.index);
         self.site.peers.is_up(to.node).then_some(())?;
         let _turn = self.site.streams.acquire().await.ok()?;
         // The log may have been purged while it waited.
         (self.book.standing().purged <= applied).then_some(())?;
-        let Acknowledgement::Begun(theirs) = self.notify(to, Lane::Bulk, Notice::Begin).await? else { return None };
+        let Acknowledgement::Begun(theirs) = self.notify(to, Lane::Bulk, Notice::Begin, limit).await? else {
+            return None;
+        };
         // A mirror's snapshot only empties it.
         let trees = if theirs.is_hollow() { Vec::new() } else { depot.trees_in(area) };
         let sizes = trees.iter().filter_map(|&tree| depot.database.table_status(tree));
@@ -86,7 +106,7 @@ impl Outlet {
                     }
                 };
                 let bytes = rows.encoded().len() as u64;
-                self.notify(to, Lane::Bulk, Notice::Stage(theirs, rows.into())).await?;
+                self.notify(to, Lane::Bulk, Notice::Stage(theirs, rows.into()), limit).await?;
                 METRICS.streamed.increment(bytes);
                 sent += bytes;
                 note(sent, false);

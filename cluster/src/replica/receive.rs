@@ -1,19 +1,41 @@
 //! Takes what the other members send: Raft's messages, and the rows of a snapshot.
 
-use super::Replica;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::{Replica, divergence};
+use crate::journal::Stopped;
 use crate::message::{Acknowledgement, Image, Notice};
+
+/// By then the sender has given up, and has sent its message again.
+const ABANDONED: Duration = Duration::from_secs(60);
 
 impl Replica {
     pub async fn receive(&self, notice: Notice) -> Option<Acknowledgement> {
         match notice {
-            Notice::Append { ref entries, committed, .. } => {
+            _ if self.divergence.get().is_some() => None,
+            Notice::Append { ballot, previous, ref entries, committed, acknowledged } => {
+                let known = entries.iter().map(|entry| entry.id).chain(previous).chain(committed);
+                if let Some(found) = self.book.with_standing(|own| divergence::find(own, ballot, acknowledged, known)) {
+                    self.divergence.get_or_init(|| found);
+                    return None;
+                }
                 self.note_arrivals(entries, committed);
-                notice.deliver(&self.raft).await
+                timeout(ABANDONED, notice.deliver(&self.raft)).await.ok()?
             }
             Notice::Begin | Notice::Stage(..) | Notice::Install { image: Image::Rows { .. }, .. } => {
                 Box::pin(self.receive_rows(notice)).await
             }
-            _ => Box::pin(notice.deliver(&self.raft)).await,
+            _ => timeout(ABANDONED, Box::pin(notice.deliver(&self.raft))).await.ok()?,
+        }
+    }
+
+    /// Removes the rows of a snapshot that has not arrived whole. If it is still being sent, that starts again.
+    pub async fn discard_partial_snapshot(&self) -> Result<(), Stopped> {
+        match self.staging.lock().await.take() {
+            Some(area) => self.book.depot.clear(area).await,
+            None => Ok(()),
         }
     }
 

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_cql::Store;
 use tokio::time::timeout;
 
 use crate::ids::{GroupId, Seat};
@@ -24,7 +23,12 @@ impl Host for Cluster {
             _ if greeting == Greeting::default() => Welcome::Enter,
             Greeting { cluster, from, .. } if cluster == layout.cluster && layout.has_removed(from) => Welcome::Removed,
             Greeting { cluster, to, .. } if cluster == layout.cluster && to == self.id() => Welcome::Enter,
-            _ => Welcome::Mistaken,
+            Greeting { cluster, .. } => {
+                if cluster != layout.cluster {
+                    self.stop_if_founded_by_mistake(&layout);
+                }
+                Welcome::Mistaken
+            }
         }
     }
 
@@ -55,9 +59,7 @@ impl Cluster {
                     timeout(FOLLOW_PATIENCE, self.followed.subscribe().wait_for(|&followed| followed >= index)).await;
                 encode(&self.report())
             }
-            Request::Safeguard(cause, tables) => {
-                encode(&Store::safeguard(&self.depot.database, cause, tables).await.map_err(Fault::from))
-            }
+            Request::Safeguard(cause, tables) => encode(&self.safeguard_here(cause, tables).await.map_err(Fault::from)),
             Request::Trace(trace) => encode(&self.engine().map(|engine| engine.adopt_trace(&trace)).unwrap_or(())),
             Request::Hints(batches) => encode(&self.take_hints(batches).await),
             Request::Raft(..) | Request::Ask(..) => Vec::new(),

@@ -116,7 +116,7 @@ impl Cluster {
                 Err(Miss::InDoubt) => {
                     errand.is_in_doubt |= matches!(ask, Ask::Propose(..));
                     // To apply a write twice changes nothing, since it has its timestamps.
-                    if matches!(ask, Ask::Propose(Op::Truncate(_) | Op::Command { .. } | Op::Amend(_), _)) {
+                    if matches!(ask, Ask::Propose(Op::Command { .. } | Op::Amend(_), _)) {
                         break;
                     }
                 }

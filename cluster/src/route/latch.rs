@@ -13,14 +13,14 @@ use crate::Cluster;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Answer, Ask, Freshness, Miss, Query};
 
-struct Held {
+pub(super) struct Held {
     cluster: Arc<Cluster>,
-    leases: Leases,
+    pub leases: Leases,
 }
 
 impl Cluster {
     /// It goes through the groups in order, so no two statements can each wait for the other.
-    pub(super) async fn take_latches(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Result<Box<dyn Hold>> {
+    pub(super) async fn take_latches(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Result<Held> {
         let mut by_group = BTreeMap::<_, Vec<_>>::new();
         for (table, token) in partitions {
             by_group
@@ -36,7 +36,7 @@ impl Cluster {
             };
             held.leases.insert(group, (node, lease));
         }
-        Ok(Box::new(held))
+        Ok(held)
     }
 }
 

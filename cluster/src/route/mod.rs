@@ -1,7 +1,8 @@
 //! Takes a request of the engine to the groups that it concerns.
 //!
 //! `store` is the engine's way in. Each `read`, `write` and `latch`, and each change to the `schema`, is one or more
-//! `errand`s. A `batch` that spans groups is logged first. `answer` is the other end, on the node that is asked.
+//! `errand`s. A `batch` that spans groups is logged first, and `truncate` keeps it from coming back.
+//! `answer` is the other end, on the node that is asked.
 
 mod answer;
 mod batch;
@@ -10,4 +11,5 @@ mod latch;
 mod read;
 mod schema;
 mod store;
+mod truncate;
 mod write;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use serde::de::DeserializeOwned;
-use terrace_cql::{Consistency, Lack, Result, Store, WriteKind};
+use terrace_cql::{Consistency, Lack, Result, WriteKind};
 use terrace_storage::TableId;
 use tokio::time::{timeout, timeout_at};
 
@@ -21,8 +21,7 @@ const COURTESY: Duration = Duration::from_secs(2);
 impl Cluster {
     /// Commits an op in the metadata group, and waits until this node has it too.
     pub(crate) async fn propose_to_all(&self, op: Op) -> Result<()> {
-        let errand = self.errand(GroupId::META, Consistency::Quorum, Lack::Write(WriteKind::Simple));
-        self.run_and_follow(errand, Ask::Propose(op, None)).await
+        self.run_and_follow(self.majority_write(GroupId::META), Ask::Propose(op, None)).await
     }
 
     /// Waits until this node has all that the metadata group has committed.
@@ -36,25 +35,42 @@ impl Cluster {
         applied.map_err(|_| self.give_up(&Errand { is_in_doubt: true, ..errand }, 0))
     }
 
-    pub(super) async fn follow_latest_schema(&self) -> Result<()> {
+    pub(crate) async fn follow_latest_schema(&self) -> Result<()> {
         self.catch_up_on_layout().await?;
         self.engine()?.follow_store().await
     }
 
-    /// Commits an op in every slice of a table, and gives the replicas that are up a moment to apply it.
-    pub(super) async fn propose_to_slices(&self, table: TableId, op: Op) -> Result<()> {
-        let errand = |group| self.errand(group, Consistency::Quorum, Lack::Write(WriteKind::Simple));
-        let (groups, ask) = (self.depot.layout().groups_of(table), &Ask::Propose(op, None));
-        groups.iter().try_for_each(|&group| self.check_available(&errand(group)))?;
+    /// Fails unless every slice of a table has a majority up.
+    pub(super) fn check_slices_available(&self, table: TableId) -> Result<()> {
+        self.depot
+            .layout()
+            .groups_of(table)
+            .into_iter()
+            .try_for_each(|it| self.check_available(&self.majority_write(it)))
+    }
+
+    pub(super) fn majority_write(&self, group: GroupId) -> Errand {
+        self.errand(group, Consistency::Quorum, Lack::Write(WriteKind::Simple))
+    }
+
+    /// Has every slice of a table refuse the writes that do not know of this index.
+    pub(super) async fn fence_slices(&self, table: TableId, index: TableId) -> Result<()> {
+        self.check_slices_available(table)?;
+        let (groups, ask) = (self.depot.layout().groups_of(table), &Ask::Propose(Op::Fence(index), None));
         let propose = |group| async move {
-            let mut errand = Errand { is_in_doubt: true, ..errand(group) };
+            let mut errand = Errand { is_in_doubt: true, ..self.majority_write(group) };
             let (_, Answer::Number(index)) = self.run(&mut errand, ask, None).await? else { return Err(unexpected()) };
-            let seats = self.depot.layout().group(group).map(|group| group.serving.clone()).unwrap_or_default();
-            let answers = join_all(seats.into_iter().map(|seat| self.ask(seat.node, group, Ask::Applied(index)))).await;
-            self.await_mirrors(group, index, answers).await;
+            self.let_replicas_apply(group, index).await;
             Ok(())
         };
         try_join_all(groups.into_iter().map(propose)).await.map(drop)
+    }
+
+    /// Gives the replicas that are up a moment to apply an entry.
+    pub(super) async fn let_replicas_apply(&self, group: GroupId, index: u64) {
+        let seats = self.depot.layout().group(group).map(|group| group.serving.clone()).unwrap_or_default();
+        let answers = join_all(seats.into_iter().map(|seat| self.ask(seat.node, group, Ask::Applied(index)))).await;
+        self.await_mirrors(group, index, answers).await;
     }
 
     /// The answers of the other nodes that are up and give one in time.
@@ -83,7 +99,7 @@ impl Cluster {
             Request::Safeguard(cause.clone(), tables.clone()),
             Duration::MAX,
         );
-        let (others, own) = tokio::join!(others, Store::safeguard(&self.depot.database, cause, tables));
+        let (others, own) = tokio::join!(others, self.safeguard_here(cause, tables));
         others.into_iter().try_fold(own?, |warning, (_, other)| Ok(warning.or(other?)))
     }
 }

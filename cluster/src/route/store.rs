@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
+use std::pin::Pin;
 
 use terrace_cql::{Consistency, Hold, Member, NodeChange, Pending, Reading, Replicated, SizeEstimate, Store, Writing};
 use terrace_storage::{
@@ -25,6 +26,10 @@ impl Store for Cluster {
         self.depot.now()
     }
 
+    fn wait_until(&self, time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        self.depot.database.env().clock.wait_until(time)
+    }
+
     fn metadata(&self) -> Metadata {
         self.depot.database.metadata()
     }
@@ -34,7 +39,7 @@ impl Store for Cluster {
         let truncated = |change: &Change| if let Change::TruncateTable(table) = change { Some(*table) } else { None };
         let tables: Vec<_> = command.0.iter().filter_map(truncated).collect();
         match tables.first() {
-            Some(&table) => Box::pin(self.propose_to_slices(table, Op::Truncate(tables))),
+            Some(&table) => Box::pin(self.truncate(table, tables)),
             None => Box::pin(self.propose_to_all(Op::Command { revision: None, command: command.into() })),
         }
     }
@@ -160,7 +165,7 @@ impl Replicated for Cluster {
     }
 
     fn fence(&self, table: TableId, index: TableId) -> Pending<'_, ()> {
-        Box::pin(self.propose_to_slices(table, Op::Fence(index)))
+        Box::pin(self.fence_slices(table, index))
     }
 
     fn slice_end(&self, token: Token) -> Token {
@@ -173,7 +178,7 @@ impl Replicated for Cluster {
     }
 
     fn latch(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Pending<'_, Box<dyn Hold>> {
-        Box::pin(self.take_latches(partitions, how))
+        Box::pin(async move { Ok(Box::new(self.take_latches(partitions, how).await?) as _) })
     }
 
     fn share_trace(&self, trace: String) -> Pending<'_, ()> {

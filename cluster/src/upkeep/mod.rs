@@ -38,7 +38,7 @@ impl Cluster {
             if let Some(failure) = self.depot.journal.failure() {
                 return Err(failure.into());
             } else if let Some(failure) = self.replicas.load().values().find_map(|replica| replica.failure()) {
-                return Err(Error::Failed(format!("a replica has stopped: {failure}")));
+                return Err(Error::Failed(failure));
             } else if layout.has_removed(self.id()) {
                 return Err(Error::Removed);
             }

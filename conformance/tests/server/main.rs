@@ -24,6 +24,7 @@ mod scylla_schema;
 mod snapshots;
 mod storage_chain;
 mod support;
+mod timestamps;
 mod tls;
 mod upgrade;
 mod ycsb;

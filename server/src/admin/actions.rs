@@ -4,13 +4,14 @@
 //! |---|---|---|
 //! | `/flush`, `/compact`, `/destage` | `keyspace`, `table` | Text |
 //! | `/admission` | `preset`, `read_threshold`, `write_threshold` | Text |
-//! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl` | The snapshot, as JSON |
+//! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl`, `force` | The snapshot, as JSON |
 //! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
 //! | `/drain` | | Text |
 //! | `/decommission` | `force` | Text |
 //! | `/removenode` | `host_ids`, separated by commas; `force` | Text |
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
@@ -27,6 +28,9 @@ use super::thresholds::Thresholds;
 use crate::settings::lifetime;
 
 const DONE: &str = "done\n";
+/// How long a snapshot waits for its node to catch up, and how long one that is forced does.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(60);
+const FORCED_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The tables that an action is for: all of them, those of a keyspace, or one.
 #[derive(Deserialize)]
@@ -43,6 +47,8 @@ struct NewSnapshot {
     table: Option<String>,
     tag: Option<String>,
     ttl: Option<String>,
+    #[serde(default)]
+    force: bool,
 }
 
 #[derive(Deserialize)]
@@ -98,18 +104,38 @@ async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thr
 }
 
 async fn snapshot(State(admin): State<Arc<Admin>>, Query(new): Query<NewSnapshot>) -> Result<Json<Snapshot>> {
-    let NewSnapshot { keyspace, table, tag, ttl } = new;
-    if cluster(&admin).is_ok_and(|cluster| cluster.tier() == Tier::Ssd) {
-        return Err(bad_request("an SSD node keeps no data; take snapshots on the HDD nodes"));
-    }
-    let tables = Scope { keyspace, table }.tables(&admin)?;
+    let NewSnapshot { keyspace, table, tag, ttl, force } = new;
     let ttl = lifetime(ttl.as_deref().unwrap_or("0"))
         .map_err(|expected| bad_request(format!("the TTL must be {expected}")))?;
+    let warning = match &admin.node()?.cluster {
+        Some(cluster) => catch_up(cluster, keyspace.as_deref(), force).await?,
+        None => None,
+    };
+    let tables = Scope { keyspace, table }.tables(&admin)?;
     let take = move |database: &Database| {
         let name = tag.unwrap_or_else(|| (database.env().clock.now() / 1000).to_string());
         database.snapshot(&name, &tables, ttl.map(|ttl| ttl.as_secs().cast_signed()))
     };
-    admin.call(take).await.map(|snapshot| Json(snapshot.into()))
+    admin.call(take).await.map(|snapshot| Json(Snapshot { warning, ..snapshot.into() }))
+}
+
+/// Makes a node current for a snapshot. If it stays behind and the snapshot is forced, gives a warning.
+async fn catch_up(cluster: &Cluster, keyspace: Option<&str>, force: bool) -> Result<Option<String>> {
+    if cluster.tier() == Tier::Ssd {
+        return Err(bad_request("an SSD node keeps no data; take snapshots on the HDD nodes"));
+    }
+    match cluster.catch_up_replicas(keyspace, if force { FORCED_PATIENCE } else { CATCH_UP_PATIENCE }).await {
+        Ok(()) => Ok(None),
+        Err(error) if force => {
+            let warning = format!("the snapshot may lack the latest writes: {error}");
+            tracing::warn!("{warning}");
+            Ok(Some(warning))
+        }
+        Err(error) => Err(failure(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("no snapshot was taken: {error}; try again later, or use --force to keep the rows that it has"),
+        )),
+    }
 }
 
 async fn clear_snapshots(

@@ -60,6 +60,9 @@ enum Action {
         /// Remove it after this long, such as 12h or 30d
         #[arg(long, value_name = "DURATION")]
         ttl: Option<String>,
+        /// Even on a node that cannot catch up with its cluster
+        #[arg(short, long)]
+        force: bool,
         #[command(flatten)]
         scope: Scope,
     },
@@ -135,11 +138,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Action::Flush(scope) => Output::message(client.act("flush", scope.parameters())?),
         Action::Compact(scope) => Output::message(client.act("compact", scope.parameters())?),
         Action::Destage(scope) => Output::message(client.act("destage", scope.parameters())?),
-        Action::Snapshot { tag, ttl, scope } => {
-            let parameters = [("tag", tag.clone()), ("ttl", ttl.clone())].into_iter().chain(scope.parameters());
+        Action::Snapshot { tag, ttl, force, scope } => {
+            let own = [("tag", tag.clone()), ("ttl", ttl.clone()), ("force", force.then(|| "true".into()))];
+            let parameters = own.into_iter().chain(scope.parameters());
             let taken: Snapshot = client.parse(&client.act("snapshot", parameters)?)?;
             Output::of(taken, |it| {
-                format!("took the snapshot {}, of {}, in {}\n", it.name, ByteSize(it.bytes), it.path)
+                let warning = it.warning.as_ref().map_or_else(String::new, |warning| format!("WARNING: {warning}\n"));
+                format!("{warning}took the snapshot {}, of {}, in {}\n", it.name, ByteSize(it.bytes), it.path)
             })
         }
         Action::ListSnapshots => {

@@ -22,6 +22,9 @@ pub struct Snapshot {
     pub own_bytes: u64,
     /// Why it cannot be read, if it cannot.
     pub problem: Option<String>,
+    /// In the answer to a forced snapshot: why it may be stale.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 impl From<terrace_storage::Snapshot> for Snapshot {
@@ -39,6 +42,7 @@ impl From<terrace_storage::Snapshot> for Snapshot {
             bytes: snapshot.bytes,
             own_bytes: snapshot.own_bytes,
             problem: snapshot.problem,
+            warning: None,
         }
     }
 }

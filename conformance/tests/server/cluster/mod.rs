@@ -7,6 +7,7 @@ mod outages;
 mod requests;
 mod tiers;
 mod traffic;
+mod wrong_files;
 
 use anyhow::Result;
 use terrace_conformance::client::{Connection, ErrorCode, Level, Parameters};
@@ -18,7 +19,7 @@ const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, v int)";
 
 /// Starts nodes, creates the keyspace `shop` with three copies, and runs `statements` in it.
 fn start(nodes: usize, settings: &[&str], statements: &[&str]) -> Result<Cluster> {
-    let cluster = Cluster::start(nodes, &[&["commitlog.sync=periodic"], settings].concat())?;
+    let cluster = Cluster::start(nodes, settings)?;
     Connection::start(cluster.nodes[0].address(), 4)?.run(&format!("CREATE KEYSPACE shop {}", copies(3)))?;
     connect(&cluster.nodes[0])?.run_all(statements)?;
     cluster.settle()?;

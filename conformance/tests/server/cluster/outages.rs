@@ -7,7 +7,7 @@ use terrace_conformance::client::{Connection, ErrorCode, Level, Response};
 use terrace_conformance::harness::wait_until;
 
 use super::traffic::{self, Traffic};
-use super::{TABLE, assert_filled, await_down, failure, fill, start};
+use super::{TABLE, assert_filled, await_down, copies, failure, fill, start};
 use crate::support::{connect, lines, noise};
 
 const READ: &str = "SELECT v FROM t WHERE k = 0";
@@ -145,4 +145,43 @@ fn a_logged_batch_is_finished_when_its_coordinator_dies() -> Result<()> {
         let replayed = cluster.nodes[1..].iter().map(|it| it.metric("terrace_cluster_batches_replayed_total"));
         Ok(replayed.sum::<Result<f64>>()? > 0.0 && (0..16).all(&mut is_whole))
     })
+}
+
+/// Each batch also writes to `kept`, which is not truncated, and so shows that the batches were replayed.
+#[test]
+fn batches_that_are_replayed_do_not_undo_a_truncate() -> Result<()> {
+    const ROWS: usize = 8;
+    let kept = "CREATE TABLE other.kept (k int PRIMARY KEY, v int)";
+    let schema = [TABLE, "CREATE INDEX ON t (v)", &format!("CREATE KEYSPACE other {}", copies(3)), kept];
+    let mut cluster = start(3, &["cluster.request_timeout=4s", "cluster.slices=6"], &schema)?;
+    let write = |client: usize, mut connection: Connection| {
+        let update = |table, v, k| format!("UPDATE {table} SET v = {v} WHERE k = {};", client * ROWS + k);
+        let batch = |v| String::from_iter((0..ROWS).flat_map(|k| ["t", "other.kept"].map(|table| update(table, v, k))));
+        connection.run_all((0..100_000).map(|v| format!("BEGIN BATCH {} APPLY BATCH", batch(v))))
+    };
+    thread::scope(|scope| {
+        for client in 0..24 {
+            let connection = connect(&cluster.nodes[0])?;
+            scope.spawn(move || write(client, connection));
+        }
+        let has_written = || Ok(cluster.sum("terrace_cluster_proposals_total")? > 2000.0);
+        wait_until("batches", has_written).and(cluster.nodes[0].kill())
+    })?;
+    cluster.nodes[0].restart()?;
+    let mut connection = connect(&cluster.nodes[1])?;
+    wait_until("the truncation", || Ok(connection.run("TRUNCATE t").is_ok()))?;
+    connection
+        .run("BEGIN BATCH INSERT INTO t (k, v) VALUES (-1, 0) INSERT INTO t (k, v) VALUES (-2, 0) APPLY BATCH")?;
+
+    wait_until("every batch to be whole", || {
+        let is_whole = |client: usize| {
+            let keys: Vec<_> = (0..ROWS).map(|k| (client * ROWS + k).to_string()).collect();
+            let read = format!("SELECT v FROM other.kept WHERE k IN ({})", keys.join(", "));
+            let values = connection.run_at(Level::Quorum, &read).map(|rows| lines(&rows));
+            values.is_ok_and(|all| all.is_empty() || all.len() == ROWS && all.iter().all(|v| *v == all[0]))
+        };
+        Ok(cluster.sum("terrace_cluster_batches_replayed_total")? > 0.0 && (0..24).all(is_whole))
+    })?;
+    assert_eq!(lines(&connection.run_at(Level::Quorum, "SELECT count(*) FROM t")?), ["2"]);
+    Ok(())
 }
