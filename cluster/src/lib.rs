@@ -38,7 +38,7 @@ pub use error::{Error, Result};
 pub use hints::{Audience, Hints};
 pub use journal::Recovered;
 pub use layout::Tier;
-pub use membership::stand_alone;
+pub use membership::{joined_location, stand_alone};
 pub use node::Cluster;
 pub use options::Options;
 pub use status::{NodeStatus, Status, Transfer};

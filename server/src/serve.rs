@@ -23,7 +23,7 @@ use tracing::{info, warn};
 
 use crate::access::{self, Door, Tls, token};
 use crate::admin::{Admin, Guard, Node, Phase};
-use crate::settings::Settings;
+use crate::settings::{FromSnitch, Settings};
 use crate::telemetry::{self, Exporter};
 use crate::{allocator, host, native, scheduling};
 
@@ -55,7 +55,7 @@ pub fn run(mut settings: Settings) -> Result<()> {
     result
 }
 
-async fn serve(settings: Settings) -> Result<()> {
+async fn serve(mut settings: Settings) -> Result<()> {
     let mut stop = pin!(stop_signal()?.fuse());
     let exporter = Exporter::install()?;
     let requests = exporter.requests();
@@ -82,7 +82,7 @@ async fn serve(settings: Settings) -> Result<()> {
     );
     let (database, cluster) = tokio::select! {
         biased;
-        opened = open(options, node, cql) => opened?,
+        opened = open(options, node, cql, &mut settings.node, settings.from_snitch) => opened?,
         () = &mut stop => return Ok(()),
     };
     let store: Arc<dyn Store> = match &cluster {
@@ -147,8 +147,10 @@ async fn open(
     options: terrace_storage::Options,
     node: Option<(terrace_cluster::Options, TcpSocket)>,
     cql: SocketAddr,
+    info: &mut terrace_cql::NodeInfo,
+    from_snitch: FromSnitch,
 ) -> Result<(Database, Option<Arc<Cluster>>)> {
-    let Some((node, socket)) = node else {
+    let Some((mut node, socket)) = node else {
         let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
         terrace_cluster::stand_alone(&database).await?;
         return Ok((database, None));
@@ -157,6 +159,10 @@ async fn open(
         warn!("commitlog.sync = periodic has no effect in a cluster: Raft needs each write synced before it counts");
     }
     let files = block_in_place(|| Recovered::open(options, Env::system())).map_err(host::cannot_open)?;
+    if let Some(joined) = terrace_cluster::joined_location(&files.database) {
+        from_snitch.yield_to(joined, info);
+        node.node = info.clone();
+    }
     Ok((files.database.clone(), Some(Cluster::start(files, node, socket, cql).await?)))
 }
 

@@ -6,12 +6,14 @@
 mod found;
 mod join;
 mod leave;
+mod location;
 mod rescue;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use found::stand_alone;
+pub use location::joined_location;
 use terrace_storage::{Change, Command, Record};
 use uuid::Uuid;
 

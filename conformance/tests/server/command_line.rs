@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use terrace_conformance::client::{Connection, Level};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
-use crate::support::{CREATE_SHOP, connect, lines, noise, start};
+use crate::fixtures::NODE;
+use crate::support::{CREATE_SHOP, LOGINS, connect, lines, noise, start, stdout_of, superuser};
 
 fn admin(server: &Server, arguments: &[&str]) -> Result<Output> {
     Ok(crate::support::admin(server)?.args(arguments).output()?)
@@ -92,6 +93,34 @@ batch_size_fail_threshold: 1KiB"
     let insert = |k| format!("INSERT INTO shop.t (k, v) VALUES ({k}, '{}');", noise(k, 1000));
     assert!(connection.run(&format!("BEGIN BATCH {} {} APPLY BATCH", insert(1), insert(2))).is_err());
     assert!(connection.run("TRUNCATE shop.t").is_err());
+    Ok(())
+}
+
+#[test]
+fn a_node_keeps_its_place_whatever_its_snitch_says_and_admin_needs_only_its_file() -> Result<()> {
+    let files = tempfile::tempdir()?;
+    let (yaml, data) = (files.path().join("cassandra.yaml"), files.path().join("data"));
+    let keys = "endpoint_snitch: GossipingPropertyFileSnitch\nauthenticator: PasswordAuthenticator\ncdc_enabled: true";
+    fs::write(&yaml, format!("{keys}\ndata_file_directories: [{}]", data.display()))?;
+    fs::write(files.path().join("cassandra-rackdc.properties"), "dc=east\nrack=r1")?;
+    let mut command = terrace()?;
+    command.arg("--config").arg(&yaml);
+    let settings = [&NODE[..], &LOGINS, &["cassandra.ignore=cdc_enabled,endpoint_snitch"]].concat();
+    command.args(settings.iter().flat_map(|setting| ["--set", setting]));
+    let mut server = Server::start_with(command)?;
+    server.stop()?;
+    server.set("cassandra.ignore=cdc_enabled");
+    server.restart()?;
+    assert_eq!(
+        lines(&superuser(&server)?.run("SELECT data_center, rack FROM system.local")?),
+        ["'datacenter1', 'rack1'"]
+    );
+    assert!(server.log().contains("endpoint_snitch gives the datacenter \"east\""));
+    stdout_of(crate::support::admin(&server)?.arg("--config").arg(&yaml).arg("flush"))?;
+
+    server.stop()?;
+    server.set("rack=r1");
+    assert!(server.restart().is_err());
     Ok(())
 }
 

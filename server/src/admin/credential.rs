@@ -41,7 +41,7 @@ impl Credential {
         if let Some(path) = &self.token_file {
             return token::read(path);
         }
-        let settings = Settings::load(self.config.as_deref(), &[])?;
+        let settings = Settings::load_for_client(self.config.as_deref())?;
         if let Some(token) = settings.access.admin_token {
             return Ok(token);
         }

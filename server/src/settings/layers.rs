@@ -2,7 +2,7 @@
 //!
 //! A key is taken out as it is parsed, so what is left at the end is unknown.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 use std::path::Path;
 
@@ -23,6 +23,9 @@ const MAX_REPORTED: usize = 100;
 pub struct Layers {
     given: BTreeMap<String, (String, Origin)>,
     effective: Effective,
+    /// The keys whose values come from keys of Cassandra.
+    translated: BTreeSet<&'static str>,
+    is_for_client: bool,
 }
 
 enum Origin {
@@ -44,20 +47,28 @@ impl Display for Origin {
 impl Layers {
     /// Merges the sources; a later one beats an earlier one.
     pub fn merge(file: Option<&Path>, environment: Map<String, String>, overrides: &[String]) -> Result<Self> {
-        let mut layers = Self::default();
+        Self::default().with(file, environment, overrides)
+    }
+
+    /// Of Cassandra's keys it takes only the data directory, and none is an error.
+    pub fn merge_for_client(file: Option<&Path>, environment: Map<String, String>) -> Result<Self> {
+        Self { is_for_client: true, ..Self::default() }.with(file, environment, &[])
+    }
+
+    fn with(mut self, file: Option<&Path>, environment: Map<String, String>, overrides: &[String]) -> Result<Self> {
         let variables = Environment::with_prefix("TERRACE").prefix_separator("_").separator("__");
         for (key, value) in variables.source(Some(environment)).collect()? {
             let origin = Origin::Variable(format!("TERRACE_{}", key.replace('.', "__").to_uppercase()));
-            layers.given.insert(key, (value.into_string()?, origin));
+            self.given.insert(key, (value.into_string()?, origin));
         }
         for setting in overrides {
             // Only what can be a key is repeated, since the rest could be a password.
             let (key, rest) = setting.split_at(setting.find(|c| !is_in_key(c)).unwrap_or(setting.len()));
             let value = rest.strip_prefix('=').ok_or_else(|| anyhow!("--set {key}: write KEY=VALUE"))?;
-            layers.given.insert(key.to_owned(), (value.to_owned(), Origin::CommandLine));
+            self.given.insert(key.to_owned(), (value.to_owned(), Origin::CommandLine));
         }
-        file.map_or(Ok(()), |path| layers.add_file(path))?;
-        Ok(layers)
+        file.map_or(Ok(()), |path| self.add_file(path))?;
+        Ok(self)
     }
 
     /// Adds what the other sources have not given.
@@ -106,8 +117,11 @@ impl Layers {
             self.add(&key, value, || place(&key));
         }
         let given = self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect();
-        let cassandra::Translation { settings, stops, notes, .. } = cassandra::translate(path, values, given);
-        if !stops.is_empty() {
+        let cassandra::Translation { mut settings, stops, notes, .. } = cassandra::translate(path, values, given);
+        if self.is_for_client {
+            settings.retain(|setting| setting.key == "data_dir");
+            self.given.retain(|key, _| !key.starts_with("cluster."));
+        } else if !stops.is_empty() {
             let mut message = String::new();
             for cassandra::Stop { key, reason } in stops.into_iter().take(MAX_REPORTED) {
                 message += &format!("{} (from {}) {reason}\n", key.escape_debug(), place(&key));
@@ -118,6 +132,7 @@ impl Layers {
             bail!("{message}To start all the same, without what these keys ask for: --set {quote}{setting}{quote}");
         }
         for cassandra::Counterpart { key, value, from } in settings {
+            self.translated.extend((!self.has(key)).then_some(key));
             self.add(key, value, || format!("{from} in {}", place(&from)));
         }
         if !ignored.is_empty() {
@@ -131,6 +146,11 @@ impl Layers {
     /// Whether a key was given, and has not been taken.
     pub fn has(&self, key: &str) -> bool {
         self.given.contains_key(key)
+    }
+
+    /// Whether a key has its value from a key of Cassandra.
+    pub fn is_translated(&self, key: &str) -> bool {
+        self.translated.contains(key)
     }
 
     /// Whether a key was given the text of a PEM file.

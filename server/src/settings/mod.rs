@@ -10,6 +10,7 @@ mod cluster;
 mod effective;
 mod file;
 mod layers;
+mod location;
 mod memory;
 mod storage;
 #[cfg(test)]
@@ -33,6 +34,7 @@ use crate::native::Limits;
 use crate::telemetry::LogFormat;
 use effective::Effective;
 use layers::Layers;
+pub use location::FromSnitch;
 pub use values::lifetime;
 use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, flag, one_of, size, text};
 
@@ -49,6 +51,7 @@ pub struct Settings {
     pub log_format: LogFormat,
     pub slow_query_threshold: Option<Duration>,
     pub node: NodeInfo,
+    pub from_snitch: FromSnitch,
     pub access: AccessSettings,
     pub limits: Limits,
     pub statement_limits: terrace_cql::Limits,
@@ -63,9 +66,13 @@ pub struct Settings {
 impl Settings {
     /// Reads the file, the environment and the `KEY=VALUE` overrides, each of which beats the one before.
     pub fn load(file: Option<&Path>, overrides: &[String]) -> Result<Self> {
-        let text = |text: std::ffi::OsString| text.into_string().ok();
-        let environment = std::env::vars_os().filter_map(|(name, value)| text(name).zip(text(value)));
-        Self::from_layers(Layers::merge(file, environment.collect(), overrides)?, memory::available())
+        Self::from_layers(Layers::merge(file, environment(), overrides)?, memory::available())
+    }
+
+    /// The same for a client of the admin port, which needs only to find its token. It does not know the server's
+    /// command line, and so passes over whatever in a `cassandra.yaml` depends on that.
+    pub fn load_for_client(file: Option<&Path>) -> Result<Self> {
+        Self::from_layers(Layers::merge_for_client(file, environment())?, memory::available())
     }
 
     fn from_layers(mut layers: Layers, memory: usize) -> Result<Self> {
@@ -79,6 +86,7 @@ impl Settings {
         let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
         layers.take_optional(cassandra::IGNORE, |names| Ok(names.len()))?;
         let limits = limits(&mut layers, memory)?;
+        let from_snitch = FromSnitch(["datacenter", "rack"].map(|key| layers.is_translated(key)));
         let node = NodeInfo {
             cluster_name: layers.take("cluster_name", text, "Terrace")?,
             datacenter: layers.take("datacenter", text, "datacenter1")?,
@@ -100,10 +108,16 @@ impl Settings {
             limits,
             cluster: cluster::take(&mut layers, tier, &node, &storage)?,
             node,
+            from_snitch,
             storage,
             effective: layers.finish()?,
         })
     }
+}
+
+fn environment() -> config::Map<String, String> {
+    let text = |text: std::ffi::OsString| text.into_string().ok();
+    std::env::vars_os().filter_map(|(name, value)| text(name).zip(text(value))).collect()
 }
 
 fn limits(layers: &mut Layers, memory: usize) -> Result<Limits> {
