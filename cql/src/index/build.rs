@@ -14,7 +14,7 @@ use terrace_storage::{
 };
 
 use super::entry::Entries;
-use super::upgrade::{self, UPGRADED_PREFIX, folds_text, is_outdated};
+use super::upgrade::{folds_text, is_outdated};
 use super::upkeep::edits_for;
 use crate::engine::Pace;
 use crate::schema::{Index, Schema, Table};
@@ -79,8 +79,7 @@ pub(super) async fn forget(store: &dyn Store, ids: impl Iterator<Item = TableId>
 
 /// The changes after which every index is built anew.
 pub fn forget_builds(metadata: &Metadata) -> Vec<Change> {
-    let is_of_builds =
-        |key: &&String| [KEY_PREFIX, FOLDED_PREFIX, UPGRADED_PREFIX].iter().any(|it| key.starts_with(it));
+    let is_of_builds = |key: &&String| [KEY_PREFIX, FOLDED_PREFIX].iter().any(|it| key.starts_with(it));
     metadata.keys().filter(is_of_builds).cloned().map(Change::DeleteMetadata).collect()
 }
 
@@ -98,7 +97,6 @@ async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<
 
 /// Builds an index, for as long as it is wanted.
 pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_wanted: impl Fn() -> bool) -> Result<()> {
-    upgrade::check_nodes(store, index)?;
     let metadata = store.metadata();
     let first = match records(&metadata)?.get(&index.id).filter(|_| !is_outdated(&metadata, index)) {
         Some(Progress::Built) => return Ok(()),

@@ -59,7 +59,6 @@ impl Indexes {
     /// Takes up the current schema: writes keep its indexes from now on, and those that are not built start building.
     pub async fn follow(self: &Arc<Self>, catalog: &Catalog) -> Result<()> {
         let recorded = build::load(&*self.store, &catalog.current())?;
-        super::upgrade::announce(&self.store, &catalog.current());
         self.note_built(recorded.iter().filter(|entry| *entry.1 == Progress::Built).map(|entry| *entry.0));
         let (existing, next_table_id): (HashSet<TableId>, _) = {
             let mut building = self.building.lock();
