@@ -15,15 +15,15 @@ use terrace_storage::{
     PartitionKey, Read, Slice, Span, SyncMode, TableId, TableOptions,
 };
 
-use crate::figures::median;
 use crate::load::{Distribution, Key, Mix, Operation, Shape};
+use crate::measurement::median;
 use crate::report::{self, number};
 use crate::{files, options, process};
 
 const TABLE: TableId = TableId(1);
 const SHAPE: Shape = Shape::YCSB;
 /// Operations that each thread keeps in flight, as a server's thread does.
-const LANES: u32 = 128;
+const TASKS_PER_THREAD: u32 = 128;
 
 /// What to run.
 #[derive(Args)]
@@ -79,17 +79,17 @@ fn throughputs(arguments: &Arguments, cores: &[usize]) -> Result<Vec<f64>> {
 /// Leaves every row in one SSTable, and in the cache.
 fn load(database: &Database, rows: u32) -> Result<()> {
     block_on(database.command(Command(vec![Change::PutTable(TABLE, TableOptions::default())])))?;
-    let share = |lane| (lane..rows).step_by(LANES as usize);
-    in_lanes(async |lane| {
-        for row in share(lane) {
+    let share = |task| (task..rows).step_by(TASKS_PER_THREAD as usize);
+    run_tasks(async |task| {
+        for row in share(task) {
             write(database, row, 0..SHAPE.columns).await?;
         }
         Ok(())
     })?;
     database.flush(&[TABLE])?;
     database.compact(&[TABLE])?;
-    in_lanes(async |lane| {
-        for row in share(lane) {
+    run_tasks(async |task| {
+        for row in share(task) {
             read(database, row).await?;
         }
         Ok(())
@@ -101,7 +101,7 @@ fn load(database: &Database, rows: u32) -> Result<()> {
 fn measure(arguments: &Arguments, database: &Database, cores: &[usize], reads: u8) -> Result<f64> {
     let mix = Mix::new(arguments.rows, Distribution::Zipfian, reads);
     let (start, time) = (Instant::now(), Duration::from_secs(arguments.seconds.into()));
-    let lane = async |_| {
+    let task = async |_| {
         let mut done = 0_u64;
         for operation in mix.reseeded().take_while(|_| start.elapsed() < time) {
             match operation {
@@ -114,7 +114,7 @@ fn measure(arguments: &Arguments, database: &Database, cores: &[usize], reads: u
         Ok(done)
     };
     let done = thread::scope(|scope| {
-        let spawn = |&core: &usize| scope.spawn(move || process::on_cores(&[core], || in_lanes(lane)));
+        let spawn = |&core: &usize| scope.spawn(move || process::on_cores(&[core], || run_tasks(task)));
         let threads: Vec<_> = cores.iter().map(spawn).collect();
         threads
             .into_iter()
@@ -124,8 +124,8 @@ fn measure(arguments: &Arguments, database: &Database, cores: &[usize], reads: u
     Ok(done.iter().flatten().sum::<u64>() as f64 / start.elapsed().as_secs_f64())
 }
 
-fn in_lanes<T>(lane: impl AsyncFn(u32) -> Result<T>) -> Result<Vec<T>> {
-    block_on(try_join_all((0..LANES).map(|number| lane(number))))
+fn run_tasks<T>(task: impl AsyncFn(u32) -> Result<T>) -> Result<Vec<T>> {
+    block_on(try_join_all((0..TASKS_PER_THREAD).map(|number| task(number))))
 }
 
 async fn write(database: &Database, row: u32, columns: impl IntoIterator<Item = usize>) -> Result<()> {

@@ -28,7 +28,7 @@ pub fn under(folder: &Path) -> Result<Vec<(PathBuf, u64)>> {
     Ok(files)
 }
 
-/// The sum of their lengths.
+/// The total length of the files under a folder.
 pub fn size(folder: &Path) -> Result<u64> {
     Ok(under(folder)?.iter().map(|(_, len)| len).sum())
 }

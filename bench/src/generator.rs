@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use clap::Args;
 
-use crate::figures::Figures;
 use crate::load::{Pace, Table, Target, Workload};
+use crate::measurement::Measurement;
 use crate::options;
 use crate::process::{self, Cores, Process};
 
@@ -62,12 +62,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         if arguments.read_all {
             target.table().run("reading every row", Table::reads_in_token_order(rows))?;
         }
-        print!("{}", Figures::heading("Workload"));
+        print!("{}", Measurement::heading("Workload"));
         for &workload in &arguments.workloads {
-            let measure = |seconds| Figures::measure(target, server.as_ref(), workload, pace.lasting(seconds));
+            let measure = |seconds| Measurement::measure(target, server.as_ref(), workload, pace.lasting(seconds));
             arguments.warm_seconds.map(measure).transpose()?;
             let runs: Vec<_> = (0..arguments.runs).map(|_| measure(arguments.seconds)).collect::<Result<_>>()?;
-            Figures::median(&runs).inspect(|figures| print!("{}", figures.row(&workload.to_string())));
+            Measurement::median(&runs).inspect(|measurement| print!("{}", measurement.row(&workload.to_string())));
         }
         Ok(())
     })

@@ -1,4 +1,11 @@
-//! Benchmarks for Terrace and any other CQL server.
+//! `terrace-bench`: benchmarks for Terrace and any other CQL server.
+//!
+//! - The commands: `compare`, `generator` (the command `load`), `disk`, `instructions`, `engine`, `sustained`,
+//!   `capacity`, `ycsb`, `paper`, `ssd` and `cluster`.
+//! - `setup` starts Terrace, and `cassandra` starts Cassandra.
+//! - `load` has the workloads, and `client` sends their requests.
+//! - `measurement`, `metrics`, `process` and `files` take the readings. `report` and `svg` show them.
+//! - `options` has the ranges of flags that several commands share.
 
 mod capacity;
 mod cassandra;
@@ -7,11 +14,11 @@ mod cluster;
 mod compare;
 mod disk;
 mod engine;
-mod figures;
 mod files;
 mod generator;
 mod instructions;
 mod load;
+mod measurement;
 mod metrics;
 mod options;
 mod paper;
@@ -64,7 +71,7 @@ enum Command {
     /// Compare predicted hit ratios with real runs at other sizes, and measure what a scan does to the hit ratio
     SsdForecast(ssd::forecast::Arguments),
     /// Compare three nodes with three of Cassandra at QUORUM, and time how soon writes resume without one
-    Cluster(cluster::versus::Arguments),
+    Cluster(cluster::comparison::Arguments),
     /// Compare HDD and SSD nodes as two rings with the same as one, and with SSD nodes alone
     ClusterRings(cluster::rings::Arguments),
     /// Show throughput while reads move to other replicas, with read hints and without
@@ -91,7 +98,7 @@ fn main() -> ExitCode {
         Command::SsdCrashes(arguments) => ssd::crashes::run(&arguments),
         Command::SsdChurn(arguments) => ssd::churn::run(&arguments),
         Command::SsdForecast(arguments) => ssd::forecast::run(&arguments),
-        Command::Cluster(arguments) => cluster::versus::run(&arguments),
+        Command::Cluster(arguments) => cluster::comparison::run(&arguments),
         Command::ClusterRings(arguments) => cluster::rings::run(&arguments),
         Command::ClusterFailover(arguments) => cluster::failover::run(&arguments),
         Command::ClusterHints(arguments) => cluster::hints::run(&arguments),

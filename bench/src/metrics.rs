@@ -15,12 +15,12 @@ pub struct Window {
 }
 
 impl Window {
-    /// From an earlier reading until now.
+    /// The window from an earlier reading until now.
     pub fn since(before: &Metrics, admin: Admin) -> Result<Self> {
         Ok(Self { before: before.clone(), after: admin.metrics()? })
     }
 
-    /// For as long as `work` takes.
+    /// The window in which `work` runs.
     pub fn during<T>(admin: Admin, work: impl FnOnce() -> Result<T>) -> Result<Self> {
         let before = admin.metrics()?;
         work()?;
@@ -32,7 +32,7 @@ impl Window {
         Ok(self.after.sum(selector)? - self.before.sum(selector)?)
     }
 
-    /// What served the reads.
+    /// The reads in the window, by what served them.
     pub fn reads(&self) -> Result<Reads> {
         Ok(Reads {
             ram: self.growth(r#"terrace_row_cache_hits_total{tier="ram"}"#)?,
@@ -54,7 +54,7 @@ pub struct Reads {
 }
 
 impl Reads {
-    /// How many there were.
+    /// The number of reads.
     pub fn count(self) -> f64 {
         self.ram + self.ssd + self.misses
     }

@@ -98,8 +98,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         admin.flush()?;
     }
     if has(Phase::Warm) && arguments.read_all {
-        let tally = table.run("reading every row", Table::reads_in_token_order(rows))?;
-        eprintln!("read {} rows in {:.1?}, with {} timeouts", tally.done, tally.elapsed, tally.timeouts);
+        let stats = table.run("reading every row", Table::reads_in_token_order(rows))?;
+        eprintln!("read {} rows in {:.1?}, with {} timeouts", stats.done, stats.elapsed, stats.timeouts);
     }
 
     if has(Phase::Measure) {
@@ -136,15 +136,15 @@ fn measure(arguments: &Arguments, table: Table, distribution: Distribution, read
     let before = admin.map(Admin::metrics).transpose()?;
     let (label, time) =
         (format!("{distribution}, {read_percent}% reads"), Duration::from_secs(arguments.seconds.into()));
-    let tally = table.run_for(&label, time, Mix::new(arguments.rows, distribution, read_percent))?;
+    let stats = table.run_for(&label, time, Mix::new(arguments.rows, distribution, read_percent))?;
     let [ram, ssd, misses] = match before.zip(admin) {
         Some((before, admin)) => Window::since(&before, admin)?.reads()?.shares(),
         None => Default::default(),
     };
     let (mean, p99) =
-        tally.read_latency().map(|(mean, p99)| (format!("{mean:.2}"), format!("{p99:.2}"))).unwrap_or_default();
-    let (reads, throughput) = (format!("{read_percent}%"), tally.throughput().round());
-    report::row(&[&distribution, &reads, &throughput, &mean, &p99, &tally.timeouts, &ram, &ssd, &misses]);
+        stats.read_latency().map(|(mean, p99)| (format!("{mean:.2}"), format!("{p99:.2}"))).unwrap_or_default();
+    let (reads, throughput) = (format!("{read_percent}%"), stats.throughput().round());
+    report::row(&[&distribution, &reads, &throughput, &mean, &p99, &stats.timeouts, &ram, &ssd, &misses]);
     Ok(())
 }
 

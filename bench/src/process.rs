@@ -1,4 +1,4 @@
-//! What Linux knows of a process, and the cores that it may use.
+//! A process's use of CPU, memory and devices, from `/proc`; and pinning to cores.
 
 use std::fs;
 use std::path::PathBuf;
@@ -49,7 +49,7 @@ impl Process {
         Self("/proc/thread-self".into())
     }
 
-    /// The user and system time that it has used, to the nearest tick.
+    /// The process's user and system time, to the nearest tick.
     pub fn cpu(&self) -> Result<Duration> {
         let stat = self.read("stat")?;
         let fields = stat.rsplit_once(") ").context("a process has no name")?.1.split(' ');
@@ -57,24 +57,24 @@ impl Process {
         Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
     }
 
-    /// The same to the nanosecond, but without any threads that have ended.
+    /// CPU time to the nanosecond, without that of threads that have ended.
     pub fn exact_cpu(&self) -> Result<Duration> {
         let threads = fs::read_dir(self.0.join("task"))?.flatten();
         let stats = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
         Ok(Duration::from_nanos(stats.filter_map(|stat| stat.split(' ').next()?.parse::<u64>().ok()).sum()))
     }
 
-    /// Its resident bytes.
+    /// The resident set size, in bytes.
     pub fn resident(&self) -> Result<u64> {
         Ok(self.field("status", "VmRSS:")? << 10)
     }
 
-    /// The most resident bytes that it has had.
+    /// The peak resident set size, in bytes.
     pub fn peak_resident(&self) -> Result<u64> {
         Ok(self.field("status", "VmHWM:")? << 10)
     }
 
-    /// The bytes that it has read from devices, as opposed to the page cache.
+    /// The bytes read from devices, as opposed to the page cache.
     pub fn device_read_bytes(&self) -> Result<u64> {
         self.field("io", "read_bytes:")
     }

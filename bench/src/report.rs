@@ -1,21 +1,21 @@
-//! How the experiments print their figures.
+//! Markdown tables, and the formats of the numbers in them.
 
 /// Prints the head of a Markdown table, after an empty line.
 pub fn heading(columns: &[&str]) {
     print!("{}", heading_text(columns));
 }
 
-/// The same as text.
+/// Returns what [`heading`] prints.
 pub fn heading_text(columns: &[&str]) -> String {
     format!("\n{}|{}\n", row_text(columns.iter().map(ToString::to_string)), "---|".repeat(columns.len()))
 }
 
-/// Prints a row of it.
+/// Prints a row of a Markdown table.
 pub fn row(cells: &[&dyn ToString]) {
     print!("{}", row_text(cells.iter().map(|cell| cell.to_string())));
 }
 
-/// The same as text.
+/// Returns what [`row`] prints.
 pub fn row_text(cells: impl IntoIterator<Item = String>) -> String {
     format!("| {} |\n", Vec::from_iter(cells).join(" | "))
 }

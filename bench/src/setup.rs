@@ -33,7 +33,7 @@ impl Setup {
         self.launch(terrace_at(&self.binary)?, settings)
     }
 
-    /// Starts a cluster with no data, of a node for each list of its own settings.
+    /// Starts a cluster with no data. Each item of `nodes` is one node's settings, on top of the `shared` ones.
     pub fn cluster(&self, shared: &[&str], nodes: &[&[&str]]) -> Result<Cluster> {
         let settings: Vec<_> = shared.iter().copied().chain(self.settings.iter().map(String::as_str)).collect();
         fs::create_dir_all(&self.scratch).with_context(|| format!("cannot create {}", self.scratch.display()))?;

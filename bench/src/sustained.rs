@@ -10,8 +10,8 @@ use clap::Args;
 use fastrand::Rng;
 use terrace_conformance::harness::Admin;
 
-use crate::figures::median;
-use crate::load::{Operation, Pace, Shape, Table, Tally};
+use crate::load::{Operation, Pace, RunStats, Shape, Table};
+use crate::measurement::median;
 use crate::metrics::Window;
 use crate::options;
 use crate::process::{self, Cores, Process};
@@ -59,35 +59,35 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let before = admin.metrics()?;
     let rate = (!arguments.unlimited).then_some(arguments.rate);
     let pace = Pace { rate, by_second: true, ..table.pace().lasting(arguments.seconds) };
-    let (tally, samples) = process::on_cores(&[arguments.cores.client], || {
+    let (stats, samples) = process::on_cores(&[arguments.cores.client], || {
         let (running, ended) = mpsc::channel();
         let watcher = thread::spawn(move || watch(admin, &ended));
-        let tally = table.run_at(pace, "writing", rows().map(|row| Operation::Insert(row, 1)))?;
+        let stats = table.run_at(pace, "writing", rows().map(|row| Operation::Insert(row, 1)))?;
         drop(running);
-        Ok((tally, watcher.join().map_err(|_| anyhow!("reading the metrics panicked"))??))
+        Ok((stats, watcher.join().map_err(|_| anyhow!("reading the metrics panicked"))??))
     })?;
-    print_seconds(&tally, &samples);
+    print_seconds(&stats, &samples);
 
     let peak_memory = Process::with_id(server.pid()).peak_resident()?;
     admin.flush()?;
     let (window, at_end) = (Window::since(&before, admin)?, server.metric(SSTABLE_BYTES)?);
     admin.compact()?;
     let live = server.metric(SSTABLE_BYTES)?;
-    table.run("checking", rows().take(SAMPLE.min(tally.done / 2) as usize).map(Operation::Read))?;
+    table.run("checking", rows().take(SAMPLE.min(stats.done / 2) as usize).map(Operation::Read))?;
 
     let [log, flushed, compacted] =
         ["commitlog", "flush", "compaction"].map(|by| window.growth(&format!("terrace_{by}_written_bytes_total")));
     let (log, flushed, compacted) = (log?, flushed?, compacted?);
-    let (values, latency) = (tally.done as f64 * table.shape.row_len() as f64, tally.latency());
-    let p99s = || tally.seconds.iter().map(|(_, latency)| latency.p99);
+    let (values, latency) = (stats.done as f64 * table.shape.row_len() as f64, stats.latency());
+    let p99s = || stats.seconds.iter().map(|(_, latency)| latency.p99);
     let largest = samples.iter().map(|sample| sample.bytes).fold(at_end, f64::max);
     report::heading(&["Figure", "Value"]);
     for (name, value) in [
-        ("Writes a second", number(tally.throughput())),
+        ("Writes a second", number(stats.throughput())),
         ("p50 / p99 / p99.9, µs", [latency.p50, latency.p99, latency.p999].map(number).join(" / ")),
         ("p99 of the median second, µs", median(p99s()).map(number).unwrap_or_default()),
         ("p99 of the worst second, µs", number(p99s().fold(0.0, f64::max))),
-        ("Timeouts", tally.timeouts.to_string()),
+        ("Timeouts", stats.timeouts.to_string()),
         ("Times that writes waited for a flush", window.growth("terrace_write_stalls_total")?.to_string()),
         ("Write amplification: SSTable bytes written for each one flushed", number((flushed + compacted) / flushed)),
         ("All bytes written, the log's too, for each byte of values", number((log + flushed + compacted) / values)),
@@ -120,9 +120,9 @@ fn watch(admin: Admin, ended: &Receiver<()>) -> Result<Vec<Sample>> {
     }
 }
 
-fn print_seconds(tally: &Tally, samples: &[Sample]) {
+fn print_seconds(stats: &RunStats, samples: &[Sample]) {
     report::heading(&["Second", "Writes", "p50, µs", "p99, µs", "Longest, µs", "SSTables", "Their size"]);
-    for (second, (writes, latency)) in tally.seconds.iter().enumerate() {
+    for (second, (writes, latency)) in stats.seconds.iter().enumerate() {
         let [p50, p99, max] = [latency.p50, latency.p99, latency.max].map(number);
         let (files, size) =
             samples.get(second).map(|it| (it.files.to_string(), mebibytes(it.bytes as u64))).unwrap_or_default();

@@ -1,12 +1,12 @@
-//! The parts of charts. Each has a background of its own, so that it reads on light and dark pages alike.
+//! The SVG elements of charts. Each chart has its own background, so that it reads on light and dark pages alike.
 
-/// That of every chart.
+/// The width of every chart.
 pub const WIDTH: f64 = 860.0;
-/// The room at its sides.
+/// The margin at a chart's sides.
 pub const MARGIN: f64 = 24.0;
-/// For the subject, and for what it is compared with.
+/// The colours of the main series, and of the one that it is compared with.
 pub const COLOURS: [&str; 2] = ["#0b7a5f", "#9aa4b1"];
-/// The style of lesser text.
+/// The style of secondary text.
 pub const MUTED: &str = r##"fill="#57606a""##;
 
 /// A whole image, with a title and a note above its `parts`.

@@ -56,7 +56,7 @@ fn within() -> [(&'static str, Vec<u8>); 8] {
     ]
 }
 
-/// Each with what its message must say.
+/// A request past each limit: its name, what the error must mention, and its frame.
 fn beyond() -> [(&'static str, &'static str, Vec<u8>); 18] {
     let create = |columns: String| text(format!("CREATE TABLE refused (k int PRIMARY KEY, {columns})"));
     let (keys, in_list) = (list(400, |n| n), list(30_000, |n| format!("0x{n:08x}")));
@@ -96,7 +96,7 @@ fn beyond() -> [(&'static str, &'static str, Vec<u8>); 18] {
     ]
 }
 
-/// An lz4 body of a few bytes that claims to hold more than the limit.
+/// Sends an lz4 body of a few bytes that claims to hold more than the limit.
 fn try_compressed(address: SocketAddr) -> Result<Duration> {
     let mut connection = Connection::open(address, 4)?;
     connection.call(opcode::STARTUP, &request::startup(&[("CQL_VERSION", "3.0.0"), ("COMPRESSION", "lz4")]))?;
@@ -104,7 +104,7 @@ fn try_compressed(address: SocketAddr) -> Result<Duration> {
     frame[1] = 0x01;
     let start = Instant::now();
     connection.send(&frame)?;
-    // The answer may be compressed, but so short a text then has no repeats in the name.
+    // The answer may be compressed, but in so short a text lz4 leaves the setting's name intact.
     let answer = String::from_utf8_lossy(&connection.receive_raw()?.1).into_owned();
     ensure!(answer.contains("limits.max_frame_size"), "a compressed frame got {answer:?}");
     Ok(start.elapsed())

@@ -1,4 +1,5 @@
-//! What the server needs of the machine: its ports, its directories and enough open files. Each lack gets advice.
+//! What the server needs of the machine: its ports, its directories and enough open files. Each error says how to fix
+//! it.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -12,14 +13,14 @@ use tokio::net::TcpSocket;
 use tracing::warn;
 
 const MIN_OPEN_FILES: u64 = 256;
-/// Of the open files, connections leave half to the data, or this many if that is less.
-const KEPT_FOR_DATA: u64 = 4096;
+/// The file descriptors that connections leave to storage: this many, or half of all if that is less.
+const RESERVED_FOR_STORAGE: u64 = 4096;
 const RAISE_FILE_LIMIT: &str = "raise it with `ulimit -n`, or LimitNOFILE in systemd";
 
 pub fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
-    // Connections inherit it, so that those of a machine that has vanished are closed in the end.
+    // Connections inherit keepalive, so that those from a machine that has vanished are eventually closed.
     socket.set_keepalive(true)?;
     socket.bind(address).map_err(|error| cannot_listen(setting, address, &error))?;
     Ok(socket)
@@ -35,9 +36,9 @@ pub fn cannot_listen(setting: &str, address: SocketAddr, error: &io::Error) -> a
     anyhow!("cannot listen on {address}: {problem}, or change `{setting}`")
 }
 
-/// Each connection and each SSTable is an open file, and the usual soft limit is only 1,024. Returns how many of the
-/// connections that are `wanted` can be had without starving the data.
-pub fn claim_open_files(wanted: usize) -> Result<usize> {
+/// Raises the limit on open files, since each connection and each SSTable takes one and the usual soft limit is 1,024.
+/// Returns how many of the `wanted` connections leave enough for storage.
+pub fn raise_open_file_limit(wanted: usize) -> Result<usize> {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     if let Err(error) = setrlimit(Resource::Nofile, limit) {
@@ -48,7 +49,7 @@ pub fn claim_open_files(wanted: usize) -> Result<usize> {
         files >= MIN_OPEN_FILES,
         "the limit on open files (file descriptors) is {files}, and Terrace needs at least {MIN_OPEN_FILES}; {RAISE_FILE_LIMIT}"
     );
-    let possible = usize::try_from(files - KEPT_FOR_DATA.min(files / 2)).unwrap_or(usize::MAX);
+    let possible = usize::try_from(files - RESERVED_FOR_STORAGE.min(files / 2)).unwrap_or(usize::MAX);
     if possible < wanted {
         warn!("the limit of {files} open files lowers limits.max_connections to {possible}; {RAISE_FILE_LIMIT}");
     }
@@ -74,7 +75,7 @@ pub fn cannot_open(error: Error) -> anyhow::Error {
     anyhow!("cannot open the data: {error}{advice}")
 }
 
-/// Someone who starts Terrace with Cassandra's settings may expect to find Cassandra's data.
+/// Warns if Cassandra's files are in the data directory, since the operator may expect Terrace to serve them.
 pub fn warn_of_cassandras_files(data_dir: &Path) {
     if data_dir.join("system_schema").is_dir() {
         warn!(

@@ -35,7 +35,7 @@ pub struct Arguments {
     set: Vec<String>,
 }
 
-/// Dropping it stops it cleanly.
+/// A node's process, which is stopped cleanly when this is dropped.
 struct Node {
     process: Child,
     address: Ipv4Addr,
@@ -96,10 +96,10 @@ fn start(arguments: &Arguments, number: u8, secret: &str) -> Result<Node> {
     let output = fs::File::create(&log).with_context(|| format!("cannot write {}", log.display()))?;
     let mut command = Command::new(env::current_exe()?);
     command.args(settings.iter().chain(&arguments.set).flat_map(|setting| ["--set", setting]));
-    // They share the machine's memory, unless they are told otherwise.
+    // The nodes share the machine's memory, so their budgets are small unless `--set` says otherwise.
     command.env("TERRACE_MEMTABLE__SIZE", "128MiB").env("TERRACE_CACHE__RAM_SIZE", "256MiB");
     command.env("TERRACE_DATA_DIR", data_dir).env("TERRACE_CLUSTER__SECRET", secret);
-    // In a group of their own, they hear of a Ctrl-C one after the other.
+    // Each node has its own process group, so that Ctrl-C reaches only this process, which stops them one by one.
     let process = command.process_group(0).stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).spawn()?;
     Ok(Node { process, address, log })
 }

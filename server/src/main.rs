@@ -1,7 +1,8 @@
 //! The `terrace` binary: a database server that speaks Cassandra's protocol and CQL.
 //!
 //! - `settings`: what the file, the environment and the command line ask for.
-//! - `serve`: start-up and the clean stop. `host` has what that needs of the machine, and `allocator` of memory.
+//! - `serve`: start-up and the clean stop. `host` claims ports and open files; `allocator` and `scheduling` tune memory
+//!   and threads.
 //! - `native`: the CQL port. It joins `terrace_protocol` to the engine of `terrace_cql`.
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
 //! - `access`: passwords, TLS and the admin token, for both ports.
@@ -9,12 +10,11 @@
 //! - `offline`: the check, the salvage and the restore of a stopped server's files.
 //! - `import`: the copy of a live Cassandra.
 //! - `local`: a cluster on this machine.
-//! - `grid` and `progress`: what the commands show in a terminal.
+//! - `text_table` and `progress`: what the commands show in a terminal.
 
 mod access;
 mod admin;
 mod allocator;
-mod grid;
 mod host;
 mod import;
 mod local;
@@ -25,6 +25,7 @@ mod scheduling;
 mod serve;
 mod settings;
 mod telemetry;
+mod text_table;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -111,7 +112,7 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-/// A reader that has had enough, such as `head`, is no failure.
+/// Writes to standard output. A closed pipe, as after `head`, is not a failure.
 fn print(text: &[u8]) -> anyhow::Result<()> {
     match io::stdout().write_all(text) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

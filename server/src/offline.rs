@@ -54,7 +54,7 @@ pub fn restore(snapshot: &Path, settings: &Settings) -> Result<()> {
     Ok(writeln!(stdout(), "restored into {}", settings.storage.data_dir.display())?)
 }
 
-/// Returns whether all is whole.
+/// Prints a report, and returns whether it found no damage.
 fn print(report: &Report, verdict: &str) -> Result<bool> {
     let mut out = stdout().lock();
     for Damage { problem, lost } in &report.damage {

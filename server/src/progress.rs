@@ -1,16 +1,16 @@
-//! Shows on standard error how far long work has come: in place on a terminal, and else as a line now and then.
+//! Shows progress on standard error: as a bar on a terminal, and otherwise as a line every few seconds.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::time::{Duration, Instant};
 
-use crate::grid::printable;
+use crate::text_table::printable;
 
 const BAR: usize = 20;
 /// Work that is done sooner shows nothing.
 const DELAY: Duration = Duration::from_millis(500);
 const LINE_PERIOD: Duration = Duration::from_secs(5);
 
-/// Dropping it clears its line.
+/// A progress display. Its line is cleared when it is dropped.
 pub struct Progress {
     next: Instant,
     is_drawn: bool,
@@ -29,7 +29,7 @@ impl Progress {
             return;
         }
         let (what, percent) = (printable(what), (100.0 * share).floor());
-        // Nothing depends on anyone seeing it.
+        // A failure to show progress does not matter.
         let _ = if stderr().is_terminal() {
             self.is_drawn = true;
             let bar = "#".repeat((share.clamp(0.0, 1.0) * BAR as f64) as usize);

@@ -1,4 +1,4 @@
-//! The life of the server: start, serve, stop.
+//! The server's life cycle: start, serve, stop.
 //!
 //! The ports are claimed before the data is opened, so that a clash fails at once. While the log is replayed, the
 //! admin port answers that the server is starting and the CQL port refuses connections. A drain is a stop that leaves
@@ -21,33 +21,33 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::access::{self, Door, Tls, token};
-use crate::admin::{Admin, Guard, Node, Phase};
+use crate::access::{self, AccessControl, Tls, token};
+use crate::admin::{AdminAuth, AdminServer, Node, Phase};
 use crate::settings::{FromSnitch, Settings};
 use crate::telemetry::{self, Exporter};
 use crate::{allocator, host, native, scheduling};
 
-/// Room for the deepest nesting that CQL allows. Only the part that is used takes memory.
+/// Enough stack for the deepest nesting that CQL allows. Only the part that is used takes memory.
 const STACK_SIZE: usize = 8 << 20;
 const BACKLOG: u32 = 4096;
 
 /// Serves until SIGTERM or SIGINT, then stops cleanly.
 pub fn run(mut settings: Settings) -> Result<()> {
     if settings.is_memory_tight {
-        allocator::keep_nothing();
+        allocator::purge_immediately();
     }
     telemetry::start_log(settings.log_level, settings.log_format);
     settings.effective.notes.iter().for_each(|note| warn!("{note}"));
     if settings.access.logins.is_some() {
         access::keep_files_private();
     }
-    settings.limits.max_connections = host::claim_open_files(settings.limits.max_connections)?;
+    settings.limits.max_connections = host::raise_open_file_limit(settings.limits.max_connections)?;
     host::warn_of_cassandras_files(&settings.storage.data_dir);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.threads)
         .thread_name("terrace-cql")
         .thread_stack_size(STACK_SIZE)
-        .on_thread_start(scheduling::favour_this_thread)
+        .on_thread_start(scheduling::request_short_time_slices)
         .enable_all()
         .build()?;
     let result = runtime.block_on(serve(settings));
@@ -60,7 +60,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let exporter = Exporter::install()?;
     let requests = exporter.requests();
 
-    settings.access.exposures(settings.listen, settings.admin_listen).for_each(|exposure| warn!("{exposure}"));
+    settings.access.exposure_warnings(settings.listen, settings.admin_listen).for_each(|exposure| warn!("{exposure}"));
     let needs_token = settings.access.needs_token(settings.admin_listen);
     let tls = settings.access.tls.map(Tls::start).transpose()?;
     let cql_socket = host::bind("listen", settings.listen)?;
@@ -68,7 +68,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let node =
         settings.cluster.map(|it| host::bind("cluster.listen", it.listen).map(|socket| (it, socket))).transpose()?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
-    let admin = Admin::spawn(admin_listener, exporter);
+    let admin = AdminServer::spawn(admin_listener, exporter);
 
     let options = settings.storage;
     let token_file = token::path(&options.data_dir);
@@ -96,7 +96,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         None if needs_token => Some(token::read_or_create(&token_file)?),
         token => token,
     };
-    let guard = Guard { token, logins: logins.clone() };
+    let auth = AdminAuth { token, logins: logins.clone() };
     let listener = cql_socket.listen(BACKLOG).map_err(|error| host::cannot_listen("listen", cql, &error))?;
     cluster.iter().for_each(|cluster| cluster.serve(&engine));
     // From `set_ready` on, a drain may be asked for.
@@ -106,7 +106,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         cluster: cluster.clone(),
         engine: engine.clone(),
         address: cql,
-        guard,
+        auth,
     });
     let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
     let (host, port) = (reachable(cql).ip(), cql.port());
@@ -114,7 +114,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {host} {port}{flags}`, and see http://{page}");
 
     let service = native::Service::new(engine, settings.limits, requests)
-        .behind(Door { tls, logins, ..Door::default() })
+        .behind(AccessControl { tls, logins, ..AccessControl::default() })
         .logging_slower_than(settings.slow_query_threshold);
     native::serve(listener, service, async {
         tokio::select! {
@@ -142,7 +142,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     Ok(())
 }
 
-/// Opens the data, and takes this node's place in its cluster if it has one. That may wait for a seed.
+/// Opens the data, and joins the node's cluster if it has one. Joining may wait for a seed.
 async fn open(
     options: terrace_storage::Options,
     node: Option<(terrace_cluster::Options, TcpSocket)>,
@@ -160,7 +160,7 @@ async fn open(
     }
     let files = block_in_place(|| Recovered::open(options, Env::system())).map_err(host::cannot_open)?;
     if let Some(joined) = terrace_cluster::joined_location(&files.database) {
-        from_snitch.yield_to(joined, info);
+        from_snitch.restore_joined(joined, info);
         node.node = info.clone();
     }
     Ok((files.database.clone(), Some(Cluster::start(files, node, socket, cql).await?)))

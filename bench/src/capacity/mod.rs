@@ -1,8 +1,8 @@
 //! `terrace-bench capacity`: more data and more clients than fit in the server's memory.
 //!
-//! Every answer is checked. `partition` is the one wide partition, and `crowd` the many connections.
+//! Every answer is checked. `partition` tests one very wide partition, and `connections` thousands of clients.
 
-mod crowd;
+mod connections;
 mod partition;
 
 use std::fs;
@@ -43,7 +43,7 @@ pub struct Arguments {
 }
 
 /// A server that is stopped with SIGTERM when dropped, since killing a wrapper would leave it running.
-struct Subject<'a> {
+struct TestNode<'a> {
     server: Server,
     arguments: &'a Arguments,
 }
@@ -55,25 +55,25 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let (rows, partition_rows) = (rows_in(arguments.data)?, rows_in(arguments.partition)?);
     report::heading(&["Step", "Seconds", "Peak resident since the server's start"]);
-    Subject::start(arguments)?.load(rows / 10)?;
+    TestNode::start(arguments)?.load(rows / 10)?;
 
-    let mut subject = Subject::start(arguments)?;
-    let table = subject.load(rows)?;
-    subject.step("Read every row back by a paged scan", || table.scan(rows))?;
+    let mut node = TestNode::start(arguments)?;
+    let table = node.load(rows)?;
+    node.step("Read every row back by a paged scan", || table.scan(rows))?;
     let sample = (0..rows).step_by(SAMPLE).map(Operation::Read);
-    subject.step(&format!("Read every {SAMPLE}th row by its key"), || table.run("reading", sample).map(drop))?;
-    crowd::run(&subject, rows)?;
+    node.step(&format!("Read every {SAMPLE}th row by its key"), || table.run("reading", sample).map(drop))?;
+    connections::run(&node, rows)?;
     let mut slowest = (Duration::ZERO, String::new());
     limits::try_each(table.address, |name, time| slowest = slowest.clone().max((time, name.to_lowercase())))?;
-    subject.row(&format!("Refuse input past each limit: the slowest, {}", slowest.1), slowest.0)?;
-    subject.restart()?;
+    node.row(&format!("Refuse input past each limit: the slowest, {}", slowest.1), slowest.0)?;
+    node.restart()?;
     table.run("reading", [0, rows - 1].map(Operation::Read).into_iter())?;
-    drop(subject);
+    drop(node);
 
-    partition::run(&Subject::start(arguments)?, partition_rows)
+    partition::run(&TestNode::start(arguments)?, partition_rows)
 }
 
-impl<'a> Subject<'a> {
+impl<'a> TestNode<'a> {
     fn start(arguments: &'a Arguments) -> Result<Self> {
         let mut command = terrace_at(&arguments.setup.binary)?;
         if let Some((program, words)) =
@@ -125,9 +125,9 @@ impl<'a> Subject<'a> {
     }
 }
 
-impl Drop for Subject<'_> {
+impl Drop for TestNode<'_> {
     fn drop(&mut self) {
-        // It fails only if the server is gone, or will not go; then it is killed next.
+        // This fails only if the server has exited or ignores SIGTERM. Dropping `server` then kills it.
         let _ = self.server.stop();
     }
 }

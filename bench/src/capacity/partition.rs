@@ -5,8 +5,8 @@ use std::io;
 use anyhow::{Result, bail, ensure};
 use terrace_conformance::client::{Parameters, Prepared, Response};
 
-use super::{SHAPE, Subject, size_of_rows};
-use crate::client::{self, Answer, Request};
+use super::{SHAPE, TestNode, size_of_rows};
+use crate::client::{self, Answer, RequestBuffer};
 use crate::load::{Pace, Script};
 
 /// The rows are written in this many passes over the whole partition, so that its SSTables overlap.
@@ -18,18 +18,18 @@ struct Writes<I> {
     rows: I,
 }
 
-pub(super) fn run(subject: &Subject<'_>, rows: u32) -> Result<()> {
-    let (address, admin) = (subject.server.address(), subject.server.admin());
+pub(super) fn run(node: &TestNode<'_>, rows: u32) -> Result<()> {
+    let (address, admin) = (node.server.address(), node.server.admin());
     client::create_table(address, "wide", "k int, c int, v blob, PRIMARY KEY (k, c)")?;
-    subject.step(&format!("Write one partition of {}", size_of_rows(rows)), || {
+    node.step(&format!("Write one partition of {}", size_of_rows(rows)), || {
         let mut connection = client::connect(address)?;
         let insert = client::prepare(&mut connection, "INSERT INTO bench.wide (k, c, v) VALUES (0, ?, ?)")?;
         let rows = (0..PASSES).flat_map(|pass| (pass..rows).step_by(PASSES as usize));
         Pace::unlimited(1024, false).run(connection, "writing", Writes { insert, rows }).map(drop)
     })?;
-    subject.step("Compact it into one SSTable", || {
+    node.step("Compact it into one SSTable", || {
         admin.flush()?;
-        // A compaction can outlast the client's patience. Asking again waits for the same one.
+        // A compaction can outlast the client's timeout. A repeated request waits for the same compaction.
         let is_late = |error: &anyhow::Error| {
             error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::WouldBlock)
         };
@@ -38,8 +38,8 @@ pub(super) fn run(subject: &Subject<'_>, rows: u32) -> Result<()> {
             .find(|result| !result.as_ref().is_err_and(is_late))
             .unwrap_or_else(|| admin.compact())
     })?;
-    subject.step("Page through it forwards", || page(subject, "ASC", 0..rows))?;
-    subject.step("Page through it backwards", || page(subject, "DESC", (0..rows).rev()))
+    node.step("Page through it forwards", || page(node, "ASC", 0..rows))?;
+    node.step("Page through it backwards", || page(node, "DESC", (0..rows).rev()))
 }
 
 /// Bytes that do not compress.
@@ -49,9 +49,9 @@ fn value(row: u32) -> Vec<u8> {
     value
 }
 
-fn page(subject: &Subject<'_>, order: &str, mut expected: impl Iterator<Item = u32>) -> Result<()> {
+fn page(node: &TestNode<'_>, order: &str, mut expected: impl Iterator<Item = u32>) -> Result<()> {
     let statement = format!("SELECT c, v FROM bench.wide WHERE k = 0 ORDER BY c {order}");
-    let mut connection = client::connect(subject.server.address())?;
+    let mut connection = client::connect(node.server.address())?;
     let mut parameters = Parameters { page_size: Some(PAGE_ROWS), ..Parameters::default() };
     loop {
         let page = match connection.query(&statement, &parameters)? {
@@ -77,7 +77,7 @@ impl<I: Iterator<Item = u32>> Script for Writes<I> {
         self.rows.next()
     }
 
-    fn write(&mut self, row: u32, request: &mut Request) {
+    fn write(&mut self, row: u32, request: &mut RequestBuffer) {
         request.execute(&self.insert).int(row).value(&value(row));
     }
 

@@ -64,7 +64,7 @@ impl Jars {
     }
 }
 
-/// The folder appears whole or not at all.
+/// Has Maven fetch the jars. `folder` is created atomically, by a rename.
 fn download(folder: &Path) -> Result<()> {
     eprintln!("fetching Cassandra {VERSION} into {}", folder.display());
     let work = files::scratch(folder.parent().context("the root cannot hold the jars")?, "maven-")?;

@@ -36,7 +36,7 @@ pub struct Launcher {
     heap: u32,
 }
 
-/// How it is set up.
+/// The choices that go into a node's `cassandra.yaml`.
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     /// Whether to use the faster options that 5.0 offers to new clusters, and not the defaults.
@@ -130,7 +130,7 @@ impl Settings {
             // A long pause should show in the latency, and not fail stock YCSB's run.
             "read_request_timeout": "10s",
             "write_request_timeout": "10s",
-            // Otherwise it would spend time on a warning for each batch.
+            // With the defaults, Cassandra would spend time on a warning for each batch.
             "batch_size_warn_threshold": "64KiB",
             "batch_size_fail_threshold": "640KiB",
             "unlogged_batch_across_partitions_warn_threshold": 100,
@@ -157,12 +157,12 @@ impl Settings {
 }
 
 impl Cassandra {
-    /// Where it serves CQL.
+    /// The node's CQL address.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// The id of its process.
+    /// The node's process id.
     pub fn pid(&self) -> u32 {
         self.process.id()
     }
@@ -197,13 +197,13 @@ impl Cassandra {
 
 impl Drop for Cassandra {
     fn drop(&mut self) {
-        // Either fails only if the process is gone already.
+        // These calls fail only if the process has already exited.
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
 }
 
-/// All are held at once, so that they differ.
+/// Three free ports. They are bound at the same time, so that they differ.
 fn free_ports() -> Result<[u16; 3]> {
     let listen = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
     let [a, b, c] = [listen()?, listen()?, listen()?];

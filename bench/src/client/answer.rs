@@ -1,4 +1,4 @@
-//! Reads answers where they lie in the receive buffer.
+//! Decodes responses in place, in the receive buffer.
 
 use anyhow::{Result, bail, ensure};
 use terrace_conformance::client::{ErrorCode, Reader};
@@ -15,7 +15,7 @@ const MORE_PAGES: i32 = 0x02;
 const NO_METADATA: i32 = 0x04;
 const SIMPLE_TYPES: std::ops::Range<u16> = 0x01..0x20;
 
-/// What became of a request. Any other error ends the run.
+/// The outcome of a request. Any error but a timeout ends the run.
 pub enum Answer<'a> {
     /// A write was acknowledged.
     Done,
@@ -27,15 +27,15 @@ pub enum Answer<'a> {
 
 /// The rows of a result.
 pub struct Rows<'a> {
-    /// How many there are.
+    /// The number of rows.
     pub count: usize,
-    /// Their values, row after row.
+    /// The values, row after row.
     pub values: Reader<'a>,
 }
 
 impl<'a> Answer<'a> {
     /// Whether `bytes` begin with a whole frame.
-    pub(super) fn has_come(bytes: &[u8]) -> Result<bool> {
+    pub(super) fn is_complete(bytes: &[u8]) -> Result<bool> {
         let Some(&[.., a, b, c, d]) = bytes.first_chunk::<HEADER_LEN>() else { return Ok(false) };
         let len = HEADER_LEN + u32::from_be_bytes([a, b, c, d]) as usize;
         ensure!(len <= RECEIVE_BUFFER, "an answer of {len} bytes is too large");
@@ -79,7 +79,7 @@ impl<'a> Answer<'a> {
     }
 }
 
-/// Passes over the names and types of columns, which come with the result of a conditional write.
+/// Skips the names and types of columns, which come with the result of a conditional write.
 fn skip_metadata(body: &mut Reader<'_>, flags: i32, columns: i32) -> Result<()> {
     for column in 0..columns {
         let names = if column == 0 || flags & ONE_TABLE == 0 { 3 } else { 1 };

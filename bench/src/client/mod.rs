@@ -17,7 +17,7 @@ use rustix::io::Errno;
 use terrace_conformance::client::{Connection, Level, Prepared, Response};
 
 pub use answer::{Answer, Rows};
-pub use request::Request;
+pub use request::RequestBuffer;
 
 /// The protocol's version.
 pub const VERSION: u8 = 4;
@@ -26,29 +26,31 @@ pub const HEADER_LEN: usize = 9;
 /// No answer to a benchmark's request is larger.
 const RECEIVE_BUFFER: usize = 4 << 20;
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
-/// Requests go out after each such part of those in flight is answered, so that the server works while the rest are read.
-const TURNS: u16 = 2;
-const POLLED: Duration = Duration::from_millis(1);
+/// New requests are sent each time that 1 / `SENDS_PER_WINDOW` of those in flight are answered, so that the server has
+/// work while the other answers are read.
+const SENDS_PER_WINDOW: u16 = 2;
+/// How long before a request is due the client stops sleeping and spins.
+const SPIN_TIME: Duration = Duration::from_millis(1);
 
-/// A source of requests, and the judge of their answers.
-pub trait Load {
+/// A source of requests that also checks their answers.
+pub trait RequestSource {
     /// What is remembered of a request until its answer comes.
     type Sent;
 
     /// Writes one request, or none. The run ends when there is none and all have been answered.
-    fn next(&mut self, request: &mut Request, now: Instant) -> Option<Self::Sent>;
+    fn next(&mut self, request: &mut RequestBuffer, now: Instant) -> Option<Self::Sent>;
 
-    /// When the next request is due, if it is being held back. The run goes on while there is such a time.
+    /// When the next request is due, if a fixed rate delays it. The run does not end while one is due.
     fn due(&self) -> Option<Instant> {
         None
     }
 
-    /// The consistency level of its requests.
+    /// The consistency level of every request.
     fn level(&self) -> Level {
         Level::One
     }
 
-    /// Takes an answer. An error ends the run.
+    /// Checks an answer. An error ends the run.
     fn answer(&mut self, sent: Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()>;
 }
 
@@ -63,7 +65,7 @@ pub fn create_keyspace(address: SocketAddr, copies: u8) -> Result<()> {
     connect(address)?.run(&format!("CREATE KEYSPACE IF NOT EXISTS bench WITH replication = {replication}")).map(drop)
 }
 
-/// Creates that keyspace and a table in it, if they are not there.
+/// Creates the keyspace `bench` and a table in it, if they do not exist.
 pub fn create_table(address: SocketAddr, name: &str, columns: &str) -> Result<()> {
     create_keyspace(address, 1)?;
     connect(address)?.run(&format!("CREATE TABLE IF NOT EXISTS bench.{name} ({columns})")).map(drop)
@@ -78,14 +80,14 @@ pub fn prepare(connection: &mut Connection, statement: &str) -> Result<Prepared>
 }
 
 /// Runs `load` to its end, showing progress under `label`. A lost connection is an [`io::Error`].
-pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load: &mut L) -> Result<()> {
+pub fn drive<L: RequestSource>(connection: Connection, label: &str, in_flight: u16, load: &mut L) -> Result<()> {
     let mut socket = connection.into_socket();
     let mut streams: Vec<Option<L::Sent>> = (0..in_flight).map(|_| None).collect();
     let mut free: Vec<u16> = (0..in_flight).collect();
-    let mut requests = Request::at(load.level());
+    let mut requests = RequestBuffer::at(load.level());
     let (mut received, mut unread) = (vec![0; RECEIVE_BUFFER], 0..0);
     let (mut answers, mut shown) = (0_u64, Instant::now());
-    let turn = in_flight.div_ceil(TURNS);
+    let answers_per_send = in_flight.div_ceil(SENDS_PER_WINDOW);
     loop {
         let now = Instant::now();
         while let Some(&stream) = free.last()
@@ -101,7 +103,7 @@ pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load:
         socket.write_all(requests.bytes())?;
         requests.clear();
 
-        if !Answer::has_come(&received[unread.clone()])? {
+        if !Answer::is_complete(&received[unread.clone()])? {
             if let Some(due) = due
                 && !is_readable_before(&socket, due)?
             {
@@ -117,7 +119,7 @@ pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load:
             };
         }
         let (now, mut rest) = (Instant::now(), &received[unread.clone()]);
-        for _ in 0..turn {
+        for _ in 0..answers_per_send {
             let Some((stream, answer)) = Answer::split_off(&mut rest)? else { break };
             let sent = streams.get_mut(usize::from(stream)).and_then(Option::take);
             load.answer(sent.context("an answer came on a stream with no request")?, answer, now)?;
@@ -133,11 +135,11 @@ pub fn drive<L: Load>(connection: Connection, label: &str, in_flight: u16, load:
     }
 }
 
-/// Waits for bytes until `due`. The last stretch is spent polling, since a sleep ends tens of microseconds late.
+/// Waits for bytes until `due`. It spins at the end, since a sleep ends tens of microseconds late.
 fn is_readable_before(socket: &TcpStream, due: Instant) -> Result<bool> {
     loop {
         let left = due.saturating_duration_since(Instant::now());
-        let sleep = Timespec::try_from(left.saturating_sub(POLLED))?;
+        let sleep = Timespec::try_from(left.saturating_sub(SPIN_TIME))?;
         match poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&sleep)) {
             Ok(0) if left.is_zero() => return Ok(false),
             Ok(0) | Err(Errno::INTR) => {}

@@ -13,13 +13,13 @@ const UNSET: i32 = -2;
 
 /// The send buffer, with the request that is being written at its end.
 #[derive(Default)]
-pub struct Request {
+pub struct RequestBuffer {
     bytes: Vec<u8>,
     opcode: u8,
     level: Level,
 }
 
-impl Request {
+impl RequestBuffer {
     /// An empty buffer for requests at this level.
     pub fn at(level: Level) -> Self {
         Self { level, ..Self::default() }
@@ -78,7 +78,7 @@ impl Request {
         self
     }
 
-    /// Puts a header before what `write` writes, unless that gives nothing.
+    /// Frames the request that `write` encodes. If `write` returns `None`, the buffer is left as it was.
     pub fn frame<T>(&mut self, stream: u16, write: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let start = self.bytes.len();
         self.bytes.extend([0; HEADER_LEN]);
@@ -92,12 +92,12 @@ impl Request {
         Some(sent)
     }
 
-    /// All that has been written.
+    /// The encoded requests.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
-    /// Forgets that.
+    /// Empties the buffer.
     pub fn clear(&mut self) {
         self.bytes.clear();
     }

@@ -1,4 +1,4 @@
-//! What a steady load gets when its reads move to another replica, with hints and without.
+//! Measures the throughput of a steady load while its reads move to other replicas, with read hints and without.
 //!
 //! Each node's cache has room for all rows that are read. Other rows are written, since a write brings its row to every
 //! replica's memory.
@@ -142,7 +142,7 @@ fn measure(arguments: &Arguments, event: Event, hints: &str) -> Result<(Vec<u64>
     })
 }
 
-/// Returns once every slice has a leader again, and its replicas are where they belong.
+/// Causes the event. Returns once every slice has a leader again, and its replicas are where they belong.
 fn cause(event: Event, cluster: &mut Cluster, disks: &mut Vec<SlowDisk>, iops: u32) -> Result<()> {
     let leaders = |cluster: &Cluster| cluster.sum(r#"terrace_cluster_replicas{role="leader"}"#);
     let groups = leaders(cluster)?;

@@ -1,4 +1,5 @@
-//! What hints cost the node that serves the reads. Two clusters, with hints and without, take short turns.
+//! Measures what read hints cost the node that serves the reads. Two clusters, with hints and without, are measured
+//! alternately in short runs.
 //!
 //! All reads are hits in RAM, which is where the cost shows most. The serving node has a core to itself.
 
@@ -9,14 +10,14 @@ use clap::Args;
 use terrace_conformance::harness::Cluster;
 
 use super::{OUT, chart, load_and_compact};
-use crate::figures::median;
 use crate::load::{Distribution, Mix, Table};
+use crate::measurement::median;
 use crate::options;
 use crate::process::{self, Cores, Process};
 use crate::report::{self, number, percent};
 use crate::setup::Setup;
 
-const TURN_READS: usize = 50_000;
+const READS_PER_RUN: usize = 50_000;
 
 /// The size of the experiment.
 #[derive(Args)]
@@ -39,14 +40,19 @@ pub struct Arguments {
     cores: Cores,
 }
 
-/// Prints the medians, and the middle half of the differences between neighbouring turns.
+/// Prints the medians, and the interquartile range of the differences between paired runs.
 pub fn run(arguments: &Arguments) -> Result<()> {
     process::on_cores(&[arguments.cores.client], || {
         let clusters = [start(arguments, "hints.to=none")?, start(arguments, "hints.to=all")?];
         let mut bars = Vec::new();
         report::heading(&["In flight", "CPU a read without hints, µs", "With them", "Cost", "Its middle half"]);
         for &in_flight in &arguments.in_flight {
-            let pair = |_| Ok([turn(arguments, &clusters[0], in_flight)?, turn(arguments, &clusters[1], in_flight)?]);
+            let pair = |_| {
+                Ok([
+                    cpu_per_read(arguments, &clusters[0], in_flight)?,
+                    cpu_per_read(arguments, &clusters[1], in_flight)?,
+                ])
+            };
             let turns = (0..arguments.turns).map(pair).collect::<Result<Vec<_>>>()?;
             let [off, on] = [0, 1].map(|which| median(turns.iter().map(|pair| pair[which])).unwrap_or_default());
             let mut costs: Vec<_> = turns.iter().map(|[off, on]| on / off - 1.0).collect();
@@ -66,7 +72,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     })
 }
 
-/// The other nodes take the hints and apply none, since they share the client's core.
+/// Starts and loads a cluster. The two nodes that share the client's core receive hints but apply none.
 fn start(arguments: &Arguments, hints: &str) -> Result<(Cluster, Table)> {
     let settings = ["cache.ssd_size=0", "threads=1", "hints.share=0%", hints];
     let mut cluster = process::on_cores(&[arguments.cores.server], || arguments.setup.cluster(&settings, &[&[]]))?;
@@ -76,11 +82,11 @@ fn start(arguments: &Arguments, hints: &str) -> Result<(Cluster, Table)> {
     Ok((cluster, table))
 }
 
-/// Microseconds a read.
-fn turn(arguments: &Arguments, (cluster, table): &(Cluster, Table), in_flight: u16) -> Result<f64> {
+/// Makes one short run, and returns the serving node's CPU time for each read, in microseconds.
+fn cpu_per_read(arguments: &Arguments, (cluster, table): &(Cluster, Table), in_flight: u16) -> Result<f64> {
     let process = Process::with_id(cluster.nodes.first().context("there is no node")?.pid());
     let before = process.exact_cpu()?;
     Table { in_flight, ..*table }
-        .run("reading", Mix::new(arguments.rows, Distribution::Zipfian, 100).take(TURN_READS))?;
-    Ok(process.exact_cpu()?.saturating_sub(before).as_secs_f64() * 1e6 / TURN_READS as f64)
+        .run("reading", Mix::new(arguments.rows, Distribution::Zipfian, 100).take(READS_PER_RUN))?;
+    Ok(process.exact_cpu()?.saturating_sub(before).as_secs_f64() * 1e6 / READS_PER_RUN as f64)
 }

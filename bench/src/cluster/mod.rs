@@ -1,14 +1,15 @@
 //! Experiments on clusters, whose nodes are all on this machine.
 //!
-//! `versus` compares with Cassandra's. `rings`, `failover` and `hints` measure the SSD ring and read hints, the first
-//! two with each node on a `slow_disk`. All draw a `chart`.
+//! - `comparison` compares a cluster of Terrace with one of Cassandra.
+//! - `rings` measures the SSD ring. `failover` and `hints` measure the gain and the cost of read hints.
+//! - `slow_disk` throttles the nodes' disks for `rings` and `failover`, and `chart` draws the results.
 
 mod chart;
+pub mod comparison;
 pub mod failover;
 pub mod hints;
 pub mod rings;
 mod slow_disk;
-pub mod versus;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -33,13 +34,13 @@ fn load(nodes: &[SocketAddr], rows: u32) -> Result<Table> {
     Ok(table)
 }
 
-/// Cassandra's nodes hear of a table some time after it is created.
+/// Waits until every node has the table. Cassandra's nodes learn of it some time after it is created.
 fn await_table(nodes: &[SocketAddr], name: &str) -> Result<()> {
     let has_it = |&node| client::connect(node)?.run_at(Level::All, &format!("SELECT * FROM bench.{name} LIMIT 1"));
     wait_for("every node to have the table", || Ok(nodes.iter().all(|node| has_it(node).is_ok()).then_some(())))
 }
 
-/// The same on Terrace, with the rows then all in SSTables, one for each replica.
+/// Loads a cluster of Terrace, and compacts each replica's rows into one SSTable.
 fn load_and_compact(cluster: &Cluster, rows: u32) -> Result<Table> {
     let table = load(&addresses(cluster), rows)?;
     cluster.settle()?;

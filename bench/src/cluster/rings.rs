@@ -60,7 +60,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     chart::save(&arguments.out, "rings.svg", &chart::bars("Reads a second on five nodes", &note, &rates))
 }
 
-/// With no settings for HDD nodes, there are SSD nodes in their place.
+/// Returns one cluster's reads a second. If `hdd` is `None`, SSD nodes take the place of the HDD nodes.
 fn measure(arguments: &Arguments, hdd: Option<&[&str]>, ssd: &[&str]) -> Result<f64> {
     let nodes = [&[hdd.unwrap_or(ssd); HDDS][..], &[ssd; SSDS]].concat();
     let shared = ["cache.ram_size=4MiB", "hints.to=none", "threads=1"];

@@ -1,6 +1,7 @@
 //! Gives nodes a slow disk each, by the blkio controller of cgroup v1. It needs root.
 //!
-//! Real data is far larger than memory. Here it is not, so a thread keeps their SSTables out of the page cache.
+//! Real data is far larger than memory. The benchmark's is not, so a thread keeps the nodes' SSTables out of the page
+//! cache.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
@@ -22,12 +23,12 @@ const PURGE_PERIOD: Duration = Duration::from_millis(25);
 pub struct SlowDisk {
     group: PathBuf,
     device: String,
-    /// The thread ends when this does.
+    /// The thread that purges the page cache ends when this is dropped.
     _alive: Arc<()>,
 }
 
 impl SlowDisk {
-    /// It has no limit yet.
+    /// Moves the node into a cgroup of its own, with no limit yet.
     pub fn of(node: &Server) -> Result<Self> {
         let own = fs::read_to_string("/proc/self/cgroup")?;
         let own = own.lines().find_map(|line| line.split_once(":blkio:/")).context("there is no blkio cgroup (v1)")?.1;
@@ -53,7 +54,7 @@ impl SlowDisk {
         Ok(disk)
     }
 
-    /// Limits its reads a second.
+    /// Limits the disk's reads a second.
     pub fn limit(&self, iops: u32) -> Result<()> {
         let outcome = fs::write(self.group.join("blkio.throttle.read_iops_device"), format!("{} {iops}", self.device));
         outcome.with_context(|| {

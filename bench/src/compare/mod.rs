@@ -1,20 +1,20 @@
 //! Terrace against Apache Cassandra, in turn, with the server on one core and the client on another.
 //!
-//! A `bout` measures one `node` and adds to the `results`, from which alone the `summary` and its `chart`s are made.
+//! A `trial` measures one `node` and adds to the `results`. The `summary` and its `chart`s are made from those alone.
 
-mod bout;
 mod chart;
 mod node;
 mod results;
 mod summary;
+mod trial;
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use bout::Bout;
 use clap::{Args, ValueEnum};
-use results::{Contender, Part, Results};
+use results::{Part, Results, ServerKind};
+use trial::Trial;
 
 use crate::cassandra::Launcher;
 use crate::load::Workload;
@@ -34,7 +34,7 @@ pub struct Arguments {
     out: PathBuf,
     /// The servers to measure
     #[arg(long, value_delimiter = ',', default_value = "cassandra,cassandra-tuned,terrace")]
-    servers: Vec<Contender>,
+    servers: Vec<ServerKind>,
     /// The parts to run
     #[arg(long, value_delimiter = ',', default_value = "idle,pipelined,synced,latency,ycsb")]
     parts: Vec<Part>,
@@ -98,11 +98,11 @@ pub struct ReportArguments {
     folder: PathBuf,
 }
 
-/// Measures each server and writes the report. A server that fails does not keep the others from their turns.
+/// Measures each server and writes the report. If one server fails, the others are still measured.
 pub fn run(arguments: &Arguments) -> Result<()> {
     // Terrace runs last, which is too late to learn of a wrong path.
-    let is_wanted = |server: &&Contender| arguments.servers.contains(server);
-    if is_wanted(&&Contender::Terrace) {
+    let is_wanted = |server: &&ServerKind| arguments.servers.contains(server);
+    if is_wanted(&&ServerKind::Terrace) {
         arguments.setup.start(&[])?;
     }
     arguments.ycsb.as_deref().map(ycsb::check_release).transpose()?;
@@ -110,10 +110,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     results.write(&arguments.out)?;
 
     let mut failures = Vec::new();
-    for &server in Contender::value_variants().iter().filter(is_wanted) {
+    for &server in ServerKind::value_variants().iter().filter(is_wanted) {
         for synced in [false, true] {
             let outcome =
-                process::on_cores(&[arguments.cores.client], || turn(arguments, &mut results, server, synced));
+                process::on_cores(&[arguments.cores.client], || run_trial(arguments, &mut results, server, synced));
             let failure = outcome.err().map(|error| format!("{}: {error:#}", server.name()));
             failures.extend(failure.inspect(|failure| eprintln!("{failure}")));
         }
@@ -129,19 +129,19 @@ pub fn report(arguments: &ReportArguments) -> Result<()> {
     summary::publish(&Results::read(&arguments.folder)?, &arguments.folder)
 }
 
-fn turn(arguments: &Arguments, results: &mut Results, server: Contender, synced: bool) -> Result<()> {
+fn run_trial(arguments: &Arguments, results: &mut Results, server: ServerKind, synced: bool) -> Result<()> {
     if synced {
         return if arguments.has(Part::Synced) {
-            Bout::begin(arguments, results, server, true)?.synced()
+            Trial::begin(arguments, results, server, true)?.synced()
         } else {
             Ok(())
         };
     }
-    if server == Contender::Terrace && arguments.has(Part::Idle) {
-        results.starts = (0..arguments.runs).map(|_| bout::idle(arguments)).collect::<Result<_>>()?;
+    if server == ServerKind::Terrace && arguments.has(Part::Idle) {
+        results.starts = (0..arguments.runs).map(|_| trial::idle(arguments)).collect::<Result<_>>()?;
     }
     if [Part::Pipelined, Part::Latency, Part::Ycsb].into_iter().any(|part| arguments.has(part)) {
-        Bout::begin(arguments, results, server, false)?.periodic()?;
+        Trial::begin(arguments, results, server, false)?.periodic()?;
     }
     Ok(())
 }

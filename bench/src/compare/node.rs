@@ -1,4 +1,4 @@
-//! Either server, behind the few things that a comparison asks of it.
+//! One interface to a running Terrace or Cassandra.
 
 use std::net::SocketAddr;
 
@@ -6,7 +6,7 @@ use anyhow::Result;
 use terrace_conformance::harness::Server;
 
 use super::Arguments;
-use super::results::Contender;
+use super::results::ServerKind;
 use crate::cassandra::{Cassandra, Settings};
 use crate::files;
 use crate::process::{self, Process};
@@ -15,26 +15,26 @@ const TERRACE_SETTINGS: [&str; 3] = ["memtable.size=128MiB", "cache.ram_size=512
 
 /// A running server.
 pub enum Node {
-    /// Ours.
+    /// Terrace.
     Terrace(Box<Server>),
-    /// Theirs.
+    /// Apache Cassandra.
     Cassandra(Cassandra),
 }
 
 impl Node {
     /// Starts a server with no data on the server's core. Unless `synced`, it syncs its log every ten seconds.
-    pub fn start(arguments: &Arguments, server: Contender, synced: bool) -> Result<Self> {
+    pub fn start(arguments: &Arguments, server: ServerKind, synced: bool) -> Result<Self> {
         process::on_cores(&[arguments.cores.server], || {
-            if server == Contender::Terrace {
+            if server == ServerKind::Terrace {
                 let sync = if synced { "commitlog.sync=group" } else { "commitlog.sync=periodic" };
                 return Ok(Self::Terrace(arguments.setup.start(&[&TERRACE_SETTINGS[..], &[sync]].concat())?.into()));
             }
-            let settings = Settings { tuned: server == Contender::CassandraTuned, synced };
+            let settings = Settings { tuned: server == ServerKind::CassandraTuned, synced };
             arguments.launcher.start(&arguments.setup.scratch, settings).map(Self::Cassandra)
         })
     }
 
-    /// Where it serves CQL.
+    /// The server's CQL address.
     pub fn address(&self) -> SocketAddr {
         match self {
             Self::Terrace(server) => server.address(),
@@ -42,7 +42,7 @@ impl Node {
         }
     }
 
-    /// Its process.
+    /// The server's process.
     pub fn process(&self) -> Process {
         Process::with_id(match self {
             Self::Terrace(server) => server.pid(),
@@ -58,7 +58,7 @@ impl Node {
         }
     }
 
-    /// The bytes of those tables on disk, without the commit log and caches.
+    /// The bytes of the benchmark's tables on disk, without the commit log and caches.
     pub fn disk_bytes(&self) -> Result<u64> {
         match self {
             Self::Terrace(server) => files::size(&server.folder().join("data")),

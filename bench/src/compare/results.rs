@@ -1,4 +1,4 @@
-//! What a comparison has measured, kept in a file that is rewritten after each measurement.
+//! The results of a comparison, kept in a file that is rewritten after each measurement.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use crate::figures::Figures;
+use crate::measurement::Measurement;
 
 const VERSION: u32 = 1;
 /// The file's name in the output folder.
@@ -16,7 +16,7 @@ pub const FILE: &str = "results.json";
 
 /// A server and its settings. They run in this order, since Cassandra sets the rate at which latency is measured.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize, ValueEnum)]
-pub enum Contender {
+pub enum ServerKind {
     /// Apache Cassandra with its default settings
     Cassandra,
     /// With trie memtables, BTI files, unified compaction and Paxos v2
@@ -25,8 +25,8 @@ pub enum Contender {
     Terrace,
 }
 
-impl Contender {
-    /// What the report calls it.
+impl ServerKind {
+    /// The server's name in the report.
     pub fn name(self) -> &'static str {
         match self {
             Self::Cassandra => "Cassandra, default",
@@ -57,16 +57,16 @@ pub enum Part {
 /// The runs of one workload on one server.
 #[derive(Deserialize, Serialize)]
 pub struct Entry {
-    /// The part that they belong to.
+    /// The part of the comparison that the runs belong to.
     pub part: Part,
     /// The workload's name on the command line.
     pub workload: String,
     /// The server.
-    pub server: Contender,
-    /// The length of each.
+    pub server: ServerKind,
+    /// The length of each run.
     pub seconds: u32,
-    /// Their figures.
-    pub runs: Vec<Figures>,
+    /// What each run measured.
+    pub runs: Vec<Measurement>,
 }
 
 /// One start of Terrace with no data.
@@ -91,13 +91,13 @@ pub struct Results {
     /// Terrace's starts.
     pub starts: Vec<Start>,
     /// Bytes on disk of YCSB's rows, once loaded and compacted.
-    pub disk: BTreeMap<Contender, u64>,
+    pub disk: BTreeMap<ServerKind, u64>,
     /// The runs.
     pub entries: Vec<Entry>,
 }
 
 impl Results {
-    /// Those in a folder.
+    /// Reads the results in a folder.
     pub fn read(folder: &Path) -> Result<Self> {
         let path = folder.join(FILE);
         let read = || anyhow::Ok(serde_json::from_slice::<Self>(&fs::read(&path)?)?);
@@ -106,7 +106,7 @@ impl Results {
         Ok(results)
     }
 
-    /// Those in a folder, which must be comparable with the ones to come, or none if it has none.
+    /// Reads the results in a folder, or starts empty ones. Fails if they are from another machine or other options.
     pub fn resume(folder: &Path, machine: String, rows: u32, in_flight: u16) -> Result<Self> {
         if !folder.join(FILE).exists() {
             let (starts, disk, entries) = Default::default();
@@ -132,7 +132,7 @@ impl Results {
         write().with_context(|| format!("cannot write {}", folder.join(FILE).display()))
     }
 
-    /// Adds runs, in place of any earlier ones of the same thing.
+    /// Adds an entry, replacing any earlier one for the same part, workload and server.
     pub fn put(&mut self, entry: Entry) {
         match self.entries.iter_mut().find(|old| old.is(entry.part, &entry.workload, entry.server)) {
             Some(old) => *old = entry,
@@ -152,62 +152,63 @@ impl Results {
     }
 
     /// The medians of a server's runs.
-    pub fn median(&self, part: Part, workload: &str, server: Contender) -> Option<Figures> {
-        Figures::median(&self.entries.iter().find(|entry| entry.is(part, workload, server))?.runs)
+    pub fn median(&self, part: Part, workload: &str, server: ServerKind) -> Option<Measurement> {
+        Measurement::median(&self.entries.iter().find(|entry| entry.is(part, workload, server))?.runs)
     }
 
-    /// A measure's median for Terrace, and for Cassandra with whichever settings made it better.
-    pub fn pair(&self, part: Part, workload: &str, measure: Measure) -> Pair {
-        Pair::of(measure.more_is_better, |server| (measure.get)(&self.median(part, workload, server)?))
+    /// A statistic's median for Terrace, and for Cassandra with whichever settings made it better.
+    pub fn pair(&self, part: Part, workload: &str, statistic: Statistic) -> Pair {
+        Pair::of(statistic.more_is_better, |server| (statistic.get)(&self.median(part, workload, server)?))
     }
 }
 
 impl Entry {
-    fn is(&self, part: Part, workload: &str, server: Contender) -> bool {
+    fn is(&self, part: Part, workload: &str, server: ServerKind) -> bool {
         self.part == part && self.workload == workload && self.server == server
     }
 }
 
-/// One of the figures of a run.
+/// One of the numbers in a [`Measurement`].
 #[derive(Clone, Copy)]
-pub struct Measure {
-    /// Its name and unit.
+pub struct Statistic {
+    /// The name and the unit.
     pub name: &'static str,
     more_is_better: bool,
-    get: fn(&Figures) -> Option<f64>,
+    get: fn(&Measurement) -> Option<f64>,
 }
 
 /// Operations a second.
-pub const THROUGHPUT: Measure = Measure { name: "Operations/s", more_is_better: true, get: |it| Some(it.throughput) };
+pub const THROUGHPUT: Statistic =
+    Statistic { name: "Operations/s", more_is_better: true, get: |it| Some(it.throughput) };
 /// The server's CPU time for each operation.
-pub const CPU: Measure = Measure { name: "CPU an operation, µs", more_is_better: false, get: |it| it.cpu };
+pub const CPU: Statistic = Statistic { name: "CPU an operation, µs", more_is_better: false, get: |it| it.cpu };
 /// Median latency.
-pub const P50: Measure = Measure { name: "p50, µs", more_is_better: false, get: |it| Some(it.latency.p50) };
+pub const P50: Statistic = Statistic { name: "p50, µs", more_is_better: false, get: |it| Some(it.latency.p50) };
 /// The 99th percentile.
-pub const P99: Measure = Measure { name: "p99, µs", more_is_better: false, get: |it| Some(it.latency.p99) };
+pub const P99: Statistic = Statistic { name: "p99, µs", more_is_better: false, get: |it| Some(it.latency.p99) };
 /// The 99.9th percentile.
-pub const P999: Measure = Measure { name: "p99.9, µs", more_is_better: false, get: |it| Some(it.latency.p999) };
+pub const P999: Statistic = Statistic { name: "p99.9, µs", more_is_better: false, get: |it| Some(it.latency.p999) };
 
-/// One figure of each server.
+/// One statistic, for Terrace and for Cassandra.
 #[derive(Clone, Copy)]
 pub struct Pair {
-    /// Terrace's.
+    /// Terrace's value.
     pub terrace: Option<f64>,
-    /// The better of Cassandra's two.
+    /// The better of Cassandra's default and tuned values.
     pub cassandra: Option<f64>,
     more_is_better: bool,
 }
 
 impl Pair {
-    /// Asks `figure` for each contender's.
-    pub fn of(more_is_better: bool, figure: impl Fn(Contender) -> Option<f64>) -> Self {
-        let theirs = [Contender::Cassandra, Contender::CassandraTuned].into_iter().filter_map(&figure);
+    /// Calls `figure` for each server's value.
+    pub fn of(more_is_better: bool, figure: impl Fn(ServerKind) -> Option<f64>) -> Self {
+        let theirs = [ServerKind::Cassandra, ServerKind::CassandraTuned].into_iter().filter_map(&figure);
         let cassandra = theirs.reduce(if more_is_better { f64::max } else { f64::min });
-        Self { terrace: figure(Contender::Terrace), cassandra, more_is_better }
+        Self { terrace: figure(ServerKind::Terrace), cassandra, more_is_better }
     }
 
-    /// How many times better Terrace's is. Below 1, it is worse.
-    pub fn advantage(self) -> Option<f64> {
+    /// How many times better Terrace's value is. Below 1, it is worse.
+    pub fn times_better(self) -> Option<f64> {
         let (ours, theirs) = self.terrace.zip(self.cassandra)?;
         Some(if self.more_is_better { ours / theirs } else { theirs / ours }).filter(|ratio| ratio.is_finite())
     }
@@ -222,8 +223,11 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let put = |server, runs: &[(f64, f64)]| {
             let mut results = Results::resume(folder.path(), "cpu".into(), 10, 128).unwrap();
-            let runs =
-                runs.iter().map(|&(throughput, cpu)| Figures { throughput, cpu: Some(cpu), ..Figures::default() });
+            let runs = runs.iter().map(|&(throughput, cpu)| Measurement {
+                throughput,
+                cpu: Some(cpu),
+                ..Measurement::default()
+            });
             results.put(Entry {
                 part: Part::Pipelined,
                 workload: "c".into(),
@@ -233,12 +237,13 @@ mod tests {
             });
             results.write(folder.path()).unwrap();
         };
-        put(Contender::Cassandra, &[(10.0, 90.0), (99.0, 1.0), (9.0, 95.0)]);
-        put(Contender::CassandraTuned, &[(8.0, 80.0)]);
-        put(Contender::Terrace, &[(1.0, 1.0)]);
-        put(Contender::Terrace, &[(300.0, 2.0)]);
+        put(ServerKind::Cassandra, &[(10.0, 90.0), (99.0, 1.0), (9.0, 95.0)]);
+        put(ServerKind::CassandraTuned, &[(8.0, 80.0)]);
+        put(ServerKind::Terrace, &[(1.0, 1.0)]);
+        put(ServerKind::Terrace, &[(300.0, 2.0)]);
         let results = Results::read(folder.path()).unwrap();
-        let advantages = [THROUGHPUT, CPU].map(|measure| results.pair(Part::Pipelined, "c", measure).advantage());
+        let advantages =
+            [THROUGHPUT, CPU].map(|statistic| results.pair(Part::Pipelined, "c", statistic).times_better());
         assert_eq!(advantages, [Some(30.0), Some(40.0)]);
         assert!(Results::resume(folder.path(), "cpu".into(), 11, 128).is_err());
     }

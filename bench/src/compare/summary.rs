@@ -7,14 +7,14 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use super::chart::Chart;
-use super::results::{CPU, Contender, Measure, P50, P99, P999, Pair, Part, Results, THROUGHPUT};
+use super::results::{CPU, P50, P99, P999, Pair, Part, Results, ServerKind, Statistic, THROUGHPUT};
 use crate::cassandra;
-use crate::figures::{Figures, median};
 use crate::load::Workload;
+use crate::measurement::{Measurement, median};
 use crate::report::{heading_text, mebibytes, number, percent, row_text};
 
 const LIMIT: &str = "limit";
-const SECTIONS: [(Part, &str, &[Measure]); 5] = [
+const SECTIONS: [(Part, &str, &[Statistic]); 5] = [
     (Part::Pipelined, "Pipelined, with periodic sync", &[THROUGHPUT, CPU]),
     (Part::Synced, "Pipelined, syncing before each reply", &[THROUGHPUT, CPU]),
     (Part::Latency, "At half of Cassandra's top rate", &[P50, P99, P999]),
@@ -46,12 +46,12 @@ fn markdown(results: &Results) -> String {
         cassandra::VERSION,
         conditions(results)
     );
-    for (part, title, measures) in SECTIONS.into_iter().filter(|&(part, ..)| !results.workloads(part).is_empty()) {
+    for (part, title, statistics) in SECTIONS.into_iter().filter(|&(part, ..)| !results.workloads(part).is_empty()) {
         text += &format!("\n## {title}\n");
         let rows = compared(results, part).map(|name| {
-            (label(name), measures.iter().map(|&measure| results.pair(part, name, measure)).collect::<Vec<_>>())
+            (label(name), statistics.iter().map(|&statistic| results.pair(part, name, statistic)).collect::<Vec<_>>())
         });
-        text += &ratios("Workload", &measures.iter().map(|measure| measure.name).collect::<Vec<_>>(), rows);
+        text += &ratios("Workload", &statistics.iter().map(|statistic| statistic.name).collect::<Vec<_>>(), rows);
         let terrace = |name| results.pair(part, name, THROUGHPUT).terrace;
         if let Some((reads, limit)) = terrace("c").zip(terrace(LIMIT)).filter(|_| part == Part::Pipelined) {
             let (share, limit) = (percent(reads / limit), number(limit));
@@ -80,13 +80,13 @@ fn compared(results: &Results, part: Part) -> impl Iterator<Item = &str> {
 }
 
 /// A table with three columns for each measure.
-fn ratios(subject: &str, measures: &[&str], rows: impl Iterator<Item = (String, Vec<Pair>)>) -> String {
-    let columns: Vec<_> = measures.iter().map(|name| format!("{name}: Terrace")).collect();
+fn ratios(subject: &str, statistics: &[&str], rows: impl Iterator<Item = (String, Vec<Pair>)>) -> String {
+    let columns: Vec<_> = statistics.iter().map(|name| format!("{name}: Terrace")).collect();
     let columns = columns.iter().flat_map(|first| [first.as_str(), "Cassandra", "Ratio"]);
     let mut text = heading_text(&std::iter::once(subject).chain(columns).collect::<Vec<_>>());
     for (label, pairs) in rows {
         let cells = pairs.into_iter().flat_map(|pair| {
-            let ratio = pair.advantage().map(|ratio| format!("{}x", number(ratio)));
+            let ratio = pair.times_better().map(|ratio| format!("{}x", number(ratio)));
             [pair.terrace.map(number), pair.cassandra.map(number), ratio].map(Option::unwrap_or_default)
         });
         text += &row_text(std::iter::once(label).chain(cells));
@@ -96,12 +96,12 @@ fn ratios(subject: &str, measures: &[&str], rows: impl Iterator<Item = (String, 
 
 /// Every figure of every server.
 fn details(results: &Results, part: Part) -> String {
-    let mut text = Figures::heading("Workload and server (runs × seconds)");
+    let mut text = Measurement::heading("Workload and server (runs × seconds)");
     for name in results.workloads(part) {
         for entry in results.entries.iter().filter(|entry| entry.part == part && entry.workload == name) {
             let server = if name == LIMIT { "the responder" } else { entry.server.name() };
             let subject = format!("{name}: {server} ({} × {})", entry.runs.len(), entry.seconds);
-            text.extend(Figures::median(&entry.runs).map(|figures| figures.row(&subject)));
+            text.extend(Measurement::median(&entry.runs).map(|measurement| measurement.row(&subject)));
         }
     }
     text
@@ -109,7 +109,7 @@ fn details(results: &Results, part: Part) -> String {
 
 fn footprint(results: &Results) -> Vec<(String, Pair)> {
     let in_mebibytes = |bytes: u64| bytes as f64 / f64::from(1 << 20);
-    let peak = |server: Contender| {
+    let peak = |server: ServerKind| {
         let entries = results.entries.iter().filter(|entry| entry.server == server);
         entries.flat_map(|entry| &entry.runs).filter_map(|run| run.memory).max().map(in_mebibytes)
     };
@@ -118,8 +118,8 @@ fn footprint(results: &Results) -> Vec<(String, Pair)> {
 }
 
 fn charts(results: &Results) -> [(&'static str, Chart); 5] {
-    let all = |part, measure| -> Vec<_> {
-        compared(results, part).map(|name| (label(name), results.pair(part, name, measure))).collect()
+    let all = |part, statistic| -> Vec<_> {
+        compared(results, part).map(|name| (label(name), results.pair(part, name, statistic))).collect()
     };
     let mut headline: Vec<_> =
         ["c", "b", "a"].map(|name| (label(name), results.pair(Part::Pipelined, name, THROUGHPUT))).into();

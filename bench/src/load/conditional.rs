@@ -10,9 +10,9 @@ use anyhow::{Result, bail, ensure};
 use terrace_conformance::client::{Connection, Prepared};
 
 use super::Script;
-use crate::client::{self, Answer, Request};
+use crate::client::{self, Answer, RequestBuffer};
 
-/// No fewer than can be in flight.
+/// The rows in use. There are at least as many as requests in flight.
 const ROWS: usize = 1_024;
 
 /// Creates the table.
@@ -60,7 +60,7 @@ impl Script for Conditional {
         Some(Step { key, version, applies: version == 0 || fastrand::u8(..10) > 0 })
     }
 
-    fn write(&mut self, Step { key, version, applies }: Step, request: &mut Request) {
+    fn write(&mut self, Step { key, version, applies }: Step, request: &mut RequestBuffer) {
         match version {
             0 => request.execute(&self.insert).long(key),
             _ => request.execute(&self.update).int(version + 1).long(key).int(version - u32::from(!applies)),
@@ -77,7 +77,7 @@ impl Script for Conditional {
         Ok(None)
     }
 
-    /// The row is in doubt, so another takes its place.
+    /// The row's version is now unknown, so a new row replaces it.
     fn timed_out(&mut self, _: Step) -> bool {
         self.idle.push_back(new_row());
         false

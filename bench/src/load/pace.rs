@@ -1,15 +1,15 @@
-//! Runs a script against the clock.
+//! Runs a script at a given rate and for a given time, and records its latency.
 //!
 //! At a fixed rate, operation n is due n / rate after the start, and its latency counts from then. If the server
-//! stalls, the operations that could not be sent meanwhile carry the wait: none is omitted.
+//! stalls, the wait counts for every operation that was due meanwhile, so there is no coordinated omission.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use terrace_conformance::client::{Connection, Level};
 
-use super::tally::{Tally, Waits};
-use crate::client::{self, Answer, Load, Request};
+use super::stats::{LatencyHistogram, RunStats};
+use crate::client::{self, Answer, RequestBuffer, RequestSource};
 
 /// A server that times out this often in a row is not coming back.
 const MAX_TIMEOUTS_IN_A_ROW: u32 = 2_000;
@@ -24,8 +24,8 @@ pub trait Script {
     /// The first step of another operation, or none if the script has ended or must wait for an answer.
     fn draw(&mut self) -> Option<Self::Step>;
 
-    /// Writes its request.
-    fn write(&mut self, step: Self::Step, request: &mut Request);
+    /// Encodes the step's request.
+    fn write(&mut self, step: Self::Step, request: &mut RequestBuffer);
 
     /// Fails if the answer is wrong. Returns the operation's next step, if it has one.
     fn check(&mut self, step: Self::Step, answer: Answer<'_>) -> Result<Option<Self::Step>>;
@@ -48,7 +48,7 @@ pub struct Pace {
     pub time: Duration,
     /// Operations a second. Without it, one starts whenever another ends.
     pub rate: Option<u32>,
-    /// Whether to fill [`Tally::seconds`].
+    /// Whether to fill [`RunStats::seconds`].
     pub by_second: bool,
     /// The consistency level.
     pub level: Level,
@@ -60,16 +60,16 @@ impl Pace {
         Self { in_flight, tolerates_timeouts, time: Duration::MAX, rate: None, by_second: false, level: Level::One }
     }
 
-    /// The same, for so long.
+    /// This pace, limited to `seconds`.
     pub fn lasting(self, seconds: u32) -> Self {
         Self { time: Duration::from_secs(seconds.into()), ..self }
     }
 
     /// Runs a script that was prepared on `connection`.
-    pub fn run(self, connection: Connection, label: &str, script: impl Script) -> Result<Tally> {
+    pub fn run(self, connection: Connection, label: &str, script: impl Script) -> Result<RunStats> {
         let mut run = Run::new(self, script, Instant::now());
         client::drive(connection, label, self.in_flight, &mut run)?;
-        Ok(Tally { elapsed: run.start.elapsed(), ..run.tally })
+        Ok(RunStats { elapsed: run.start.elapsed(), ..run.stats })
     }
 }
 
@@ -79,13 +79,13 @@ struct Run<S: Script> {
     start: Instant,
     end: Option<Instant>,
     started: u64,
-    /// Set while the next operation waits for its time.
+    /// When the next operation is due, if that is still in the future.
     due: Option<Instant>,
     /// Further steps and retries, each with the time at which its operation was due.
     waiting: Vec<(S::Step, Instant)>,
     timeouts_in_a_row: u32,
-    this_second: Waits,
-    tally: Tally,
+    this_second: LatencyHistogram,
+    stats: RunStats,
 }
 
 impl<S: Script> Run<S> {
@@ -99,8 +99,8 @@ impl<S: Script> Run<S> {
             due: None,
             waiting: Vec::new(),
             timeouts_in_a_row: 0,
-            this_second: Waits::default(),
-            tally: Tally::default(),
+            this_second: LatencyHistogram::default(),
+            stats: RunStats::default(),
         }
     }
 
@@ -117,20 +117,20 @@ impl<S: Script> Run<S> {
     }
 
     fn record(&mut self, step: S::Step, wait: Duration, now: Instant) {
-        if S::is_read(step) { &mut self.tally.reads } else { &mut self.tally.writes }.record(wait);
+        if S::is_read(step) { &mut self.stats.reads } else { &mut self.stats.writes }.record(wait);
         if self.pace.by_second {
-            while (self.tally.seconds.len() as u64) < (now - self.start).as_secs() {
-                self.tally.seconds.push(std::mem::take(&mut self.this_second).summary());
+            while (self.stats.seconds.len() as u64) < (now - self.start).as_secs() {
+                self.stats.seconds.push(std::mem::take(&mut self.this_second).summary());
             }
             self.this_second.record(wait);
         }
     }
 }
 
-impl<S: Script> Load for Run<S> {
+impl<S: Script> RequestSource for Run<S> {
     type Sent = (S::Step, Instant);
 
-    fn next(&mut self, request: &mut Request, now: Instant) -> Option<Self::Sent> {
+    fn next(&mut self, request: &mut RequestBuffer, now: Instant) -> Option<Self::Sent> {
         let (step, due) = self.waiting.pop().or_else(|| self.begin(now))?;
         self.script.write(step, request);
         Some((step, due))
@@ -146,7 +146,7 @@ impl<S: Script> Load for Run<S> {
 
     fn answer(&mut self, (step, due): Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()> {
         let next = if let Answer::TimedOut = answer {
-            self.tally.timeouts += 1;
+            self.stats.timeouts += 1;
             self.timeouts_in_a_row += 1;
             ensure!(self.pace.tolerates_timeouts, "a request timed out");
             ensure!(self.timeouts_in_a_row < MAX_TIMEOUTS_IN_A_ROW, "every request times out");
@@ -154,7 +154,7 @@ impl<S: Script> Load for Run<S> {
         } else {
             self.timeouts_in_a_row = 0;
             let next = self.script.check(step, answer)?;
-            self.tally.done += u64::from(next.is_none());
+            self.stats.done += u64::from(next.is_none());
             next
         };
         let wait = now - due;
@@ -183,7 +183,7 @@ mod tests {
             Some(1)
         }
 
-        fn write(&mut self, _: u8, _: &mut Request) {}
+        fn write(&mut self, _: u8, _: &mut RequestBuffer) {}
 
         fn check(&mut self, step: u8, _: Answer<'_>) -> Result<Option<u8>> {
             Ok((step < self.0).then_some(step + 1))
@@ -200,7 +200,7 @@ mod tests {
 
     #[test]
     fn a_stall_counts_against_every_operation_that_was_due_in_it() {
-        let (start, request) = (Instant::now(), &mut Request::default());
+        let (start, request) = (Instant::now(), &mut RequestBuffer::default());
         let at = |millis| start + Duration::from_millis(millis);
         let pace = Pace { rate: Some(1_000), by_second: true, ..Pace::unlimited(1, false).lasting(1) };
         let mut run = Run::new(pace, Steps(2), start);
@@ -215,8 +215,8 @@ mod tests {
             Some(())
         };
         assert_eq!(from_fn(answer).count(), 2_000);
-        assert_eq!((run.tally.done, run.due()), (1_000, None));
-        assert!((run.tally.latency().p50 / 1.5e6 - 1.0).abs() < 0.01);
-        assert_eq!(run.tally.seconds.iter().map(|second| second.0).collect::<Vec<_>>(), [0, 0]);
+        assert_eq!((run.stats.done, run.due()), (1_000, None));
+        assert!((run.stats.latency().p50 / 1.5e6 - 1.0).abs() < 0.01);
+        assert_eq!(run.stats.seconds.iter().map(|second| second.0).collect::<Vec<_>>(), [0, 0]);
     }
 }

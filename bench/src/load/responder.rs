@@ -1,4 +1,5 @@
-//! The limit: a server that does nothing but find the ends of frames and answer each read with the same row.
+//! A stub server that only splits frames and answers each read with the same row. It shows the most that the client and
+//! the machine can do.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
@@ -10,7 +11,7 @@ use terrace_conformance::client::request::opcode;
 use super::{Key, Shape};
 use crate::client::{HEADER_LEN, VERSION};
 
-/// The row that it gives.
+/// The row that answers every read.
 pub const ROW: u32 = 0;
 const RESPONSE: u8 = 0x80;
 const READY: u8 = 0x02;
@@ -20,7 +21,7 @@ const PREPARED: i32 = 4;
 const ONE_TABLE: i32 = 0x01;
 const NO_METADATA: i32 = 0x04;
 const BLOB: u8 = 0x03;
-/// As long as the ids of real servers.
+/// The id of every prepared statement, as long as those of real servers.
 const ID: [u8; 16] = [0; 16];
 
 /// Serves one connection of our own client, until that closes.

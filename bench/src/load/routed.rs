@@ -14,16 +14,16 @@ use terrace_conformance::client::Reader;
 
 use super::rows::RowScript;
 use super::{Key, Operation, Pace, Script, Shape};
-use crate::client::{self, Answer, Request};
+use crate::client::{self, Answer, RequestBuffer};
 
-/// How often it looks for nodes that have come.
+/// How often the router looks for new nodes.
 const REFRESH: Duration = Duration::from_millis(500);
 const POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000 };
 const READ_SIZE: usize = 256 << 10;
 
-struct Link {
+struct NodeConnection {
     socket: TcpStream,
-    requests: Request,
+    requests: RequestBuffer,
     received: Vec<u8>,
     len: usize,
 }
@@ -33,10 +33,10 @@ struct Router {
     pace: Pace,
     script: RowScript<std::iter::Empty<Operation>>,
     ring: BTreeMap<i64, SocketAddr>,
-    links: BTreeMap<SocketAddr, Link>,
+    connections: BTreeMap<SocketAddr, NodeConnection>,
     streams: Vec<Option<(Operation, SocketAddr)>>,
     free: Vec<u16>,
-    again: Vec<Operation>,
+    retries: Vec<Operation>,
     done: u64,
 }
 
@@ -52,11 +52,11 @@ pub fn run(
         shape,
         pace,
         script: RowScript::prepare(&mut client::connect(first)?, shape, std::iter::empty())?,
-        ring: ring_by(first)?,
-        links: BTreeMap::new(),
+        ring: read_ring(first)?,
+        connections: BTreeMap::new(),
         streams: vec![None; pace.in_flight.into()],
         free: (0..pace.in_flight).collect(),
-        again: Vec::new(),
+        retries: Vec::new(),
         done: 0,
     };
     router.refresh();
@@ -74,7 +74,7 @@ pub fn run(
             refreshed = now;
         }
         while !router.free.is_empty() && allowed >= 1.0 {
-            match router.again.pop().or_else(|| operations.next()) {
+            match router.retries.pop().or_else(|| operations.next()) {
                 Some(operation) => router.send(operation)?,
                 None if router.free.len() == router.streams.len() => return Ok(seconds),
                 None => break,
@@ -88,19 +88,24 @@ pub fn run(
 
 impl Router {
     fn refresh(&mut self) {
-        if let Some(ring) = self.links.keys().find_map(|&node| ring_by(node).ok()) {
+        if let Some(ring) = self.connections.keys().find_map(|&node| read_ring(node).ok()) {
             self.ring = ring;
         }
         let connect = |node| {
             let mut connection = client::connect(node)?;
             RowScript::prepare(&mut connection, self.shape, ())?;
-            let requests = Request::at(self.pace.level);
-            anyhow::Ok(Link { socket: connection.into_socket(), requests, received: vec![0; READ_SIZE], len: 0 })
+            let requests = RequestBuffer::at(self.pace.level);
+            anyhow::Ok(NodeConnection {
+                socket: connection.into_socket(),
+                requests,
+                received: vec![0; READ_SIZE],
+                len: 0,
+            })
         };
         let missing: std::collections::BTreeSet<_> =
-            self.ring.values().filter(|it| !self.links.contains_key(it)).collect();
+            self.ring.values().filter(|it| !self.connections.contains_key(it)).collect();
         let new: Vec<_> = missing.into_iter().filter_map(|&node| Some((node, connect(node).ok()?))).collect();
-        self.links.extend(new);
+        self.connections.extend(new);
     }
 
     fn send(&mut self, operation: Operation) -> Result<()> {
@@ -108,9 +113,9 @@ impl Router {
             bail!("an operation has several rows")
         };
         let mut nodes = self.ring.range(Key::of(row).token()..).chain(&self.ring).map(|(_, &node)| node);
-        let node = nodes.find(|node| self.links.contains_key(node)).context("no node is up")?;
-        let (link, stream) = self.links.get_mut(&node).zip(self.free.pop()).context("no stream is free")?;
-        link.requests.frame(stream, |request| {
+        let node = nodes.find(|node| self.connections.contains_key(node)).context("no node is up")?;
+        let (connection, stream) = self.connections.get_mut(&node).zip(self.free.pop()).context("no stream is free")?;
+        connection.requests.frame(stream, |request| {
             self.script.write(operation, request);
             Some(())
         });
@@ -118,32 +123,33 @@ impl Router {
         Ok(())
     }
 
-    /// Sends what is due, and takes the answers that come within a moment.
+    /// Sends the buffered requests, and handles the answers that arrive within [`POLL`].
     fn exchange(&mut self) -> Result<()> {
-        for link in self.links.values_mut() {
+        for connection in self.connections.values_mut() {
             // A failure shows when the socket is read.
-            let _ = link.socket.write_all(link.requests.bytes());
-            link.requests.clear();
+            let _ = connection.socket.write_all(connection.requests.bytes());
+            connection.requests.clear();
         }
-        let mut sockets: Vec<_> = self.links.values().map(|link| PollFd::new(&link.socket, PollFlags::IN)).collect();
+        let mut sockets: Vec<_> =
+            self.connections.values().map(|connection| PollFd::new(&connection.socket, PollFlags::IN)).collect();
         poll(&mut sockets, Some(&POLL))?;
-        let ready = self.links.keys().zip(sockets).filter(|(_, socket)| !socket.revents().is_empty());
+        let ready = self.connections.keys().zip(sockets).filter(|(_, socket)| !socket.revents().is_empty());
         Vec::from_iter(ready.map(|(&node, _)| node)).into_iter().try_for_each(|node| self.receive(node))
     }
 
     fn receive(&mut self, node: SocketAddr) -> Result<()> {
-        let link = self.links.get_mut(&node).context("a link is gone")?;
-        let Ok(read @ 1..) = link.socket.read(&mut link.received[link.len..]) else {
-            self.links.remove(&node);
+        let connection = self.connections.get_mut(&node).context("a link is gone")?;
+        let Ok(read @ 1..) = connection.socket.read(&mut connection.received[connection.len..]) else {
+            self.connections.remove(&node);
             for (stream, sent) in (0..).zip(&mut self.streams) {
                 if let Some((operation, _)) = sent.take_if(|sent| sent.1 == node) {
-                    self.again.push(operation);
+                    self.retries.push(operation);
                     self.free.push(stream);
                 }
             }
             return Ok(());
         };
-        let (end, mut rest) = (link.len + read, &link.received[..link.len + read]);
+        let (end, mut rest) = (connection.len + read, &connection.received[..connection.len + read]);
         while let Some((stream, answer)) = Answer::split_off(&mut rest)? {
             let sent = self.streams.get_mut(usize::from(stream)).and_then(Option::take);
             let (operation, _) = sent.context("an answer came on a stream with no request")?;
@@ -155,14 +161,14 @@ impl Router {
                 self.done += 1;
             }
         }
-        link.len = rest.len();
-        link.received.copy_within(end - link.len..end, 0);
+        connection.len = rest.len();
+        connection.received.copy_within(end - connection.len..end, 0);
         Ok(())
     }
 }
 
-/// The owner of each token, by a node's system tables.
-fn ring_by(node: SocketAddr) -> Result<BTreeMap<i64, SocketAddr>> {
+/// The owner of each token, according to a node's system tables.
+fn read_ring(node: SocketAddr) -> Result<BTreeMap<i64, SocketAddr>> {
     let (mut connection, mut ring) = (client::connect(node)?, BTreeMap::new());
     for source in ["rpc_address, tokens FROM system.local", "rpc_address, tokens FROM system.peers"] {
         for row in connection.run(&format!("SELECT {source}"))?.rows {

@@ -7,10 +7,10 @@ use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use terrace_conformance::client::{Connection, Prepared};
 
-use super::choose::scramble;
-use super::ring::Ring;
+use super::distribution::scramble;
+use super::token_order::TokenOrder;
 use super::{Key, Operation, Script, Shape};
-use crate::client::{self, Answer, Request};
+use crate::client::{self, Answer, RequestBuffer};
 
 /// A run adds its rows from some number in this range on, so that they are new whatever ran before.
 const ADDED_FROM: Range<u32> = 1 << 30..3 << 30;
@@ -25,10 +25,10 @@ pub struct RowScript<I> {
     update: Prepared,
     update_one: Vec<Prepared>,
     random: Rng,
-    /// The rows that were loaded. Only operations that read the latest need it.
+    /// The number of rows that were loaded. Only reads of the latest rows need it.
     pub loaded: u32,
-    /// The same in token order. Only scans need it.
-    pub ring: Ring,
+    /// The loaded rows in token order. Only scans need them.
+    pub token_order: TokenOrder,
     /// The row that every read gives, whichever it asks for, if the server is the responder.
     pub canned: Option<u32>,
     added_from: u32,
@@ -53,7 +53,7 @@ impl<I> RowScript<I> {
                 .collect::<Result<_>>()?,
             random: Rng::new(),
             loaded: 0,
-            ring: Ring::default(),
+            token_order: TokenOrder::default(),
             canned: None,
             added_from: fastrand::u32(ADDED_FROM),
             added: Default::default(),
@@ -61,7 +61,7 @@ impl<I> RowScript<I> {
     }
 
     /// Binds `count` columns from `first` on, wrapping around, and then the key.
-    fn bind(&self, request: &mut Request, row: u32, first: usize, count: usize) {
+    fn bind(&self, request: &mut RequestBuffer, row: u32, first: usize, count: usize) {
         let (shape, key) = (self.shape, Key::of(row));
         for column in 0..shape.columns {
             if (column + shape.columns - first) % shape.columns < count {
@@ -87,7 +87,7 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
         })
     }
 
-    fn write(&mut self, operation: Operation, request: &mut Request) {
+    fn write(&mut self, operation: Operation, request: &mut RequestBuffer) {
         let columns = self.shape.columns;
         match operation {
             Operation::Read(row) | Operation::ReadLatest(row) | Operation::ReadThenUpdate(row) => {
@@ -120,7 +120,9 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
                 self.shape.check(scramble(self.canned.unwrap_or(row).into()), &mut rows.values)?;
                 return Ok(matches!(operation, Operation::ReadThenUpdate(_)).then_some(Operation::UpdateOne(row)));
             }
-            (Operation::Scan(row, limit), Answer::Rows(rows)) => self.ring.check(self.shape, row, limit, rows)?,
+            (Operation::Scan(row, limit), Answer::Rows(rows)) => {
+                self.token_order.check(self.shape, row, limit, rows)?
+            }
             (Operation::Add(number), Answer::Done) => {
                 let (gapless, others) = &mut self.added;
                 others.insert(number);

@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use terrace_conformance::client::{Connection, Prepared, Reader};
 
-use super::{Key, Pace, Script, dice};
-use crate::client::{self, Answer, Request, Rows};
+use super::{Key, Pace, Script, seeded_rng};
+use crate::client::{self, Answer, RequestBuffer, Rows};
 
 /// The rows that a load puts in each partition.
 pub const PARTITION_ROWS: u32 = 500;
@@ -34,9 +34,9 @@ pub fn time(index: u32) -> u64 {
 
 /// A value in the partition with this [`Key::id`]: a level, a steady rise, and four bits of noise.
 pub fn value(id: u64, index: u32, column: usize) -> u64 {
-    let mut series = dice(id, column);
+    let mut series = seeded_rng(id, column);
     let (level, rise) = (series.u64(..1_000_000), series.u64(1..=100));
-    level + rise * u64::from(index) + dice(series.u64(..), index as usize).u64(..16)
+    level + rise * u64::from(index) + seeded_rng(series.u64(..), index as usize).u64(..16)
 }
 
 /// Creates the table, and appends until it has `rows` rows in whole partitions.
@@ -52,7 +52,7 @@ pub fn load(address: SocketAddr, rows: u32, pace: Pace) -> Result<()> {
 pub enum Step {
     /// Adds a row to a partition.
     Append(u32),
-    /// Reads the newest rows of a partition, which is known to have so many.
+    /// Reads the newest rows of a partition. The second number is how many it is known to have.
     Newest(u32, u32),
 }
 
@@ -65,7 +65,7 @@ pub struct Series {
     lengths: Vec<u32>,
     /// The partitions with no append in flight.
     idle: VecDeque<u32>,
-    /// A partition of this length gets no more.
+    /// A partition of this length gets no more appends.
     full_at: u32,
     random: Rng,
 }
@@ -107,7 +107,7 @@ impl Script for Series {
         std::iter::from_fn(|| self.idle.pop_front()).find(has_room).map(Step::Append)
     }
 
-    fn write(&mut self, step: Step, request: &mut Request) {
+    fn write(&mut self, step: Step, request: &mut RequestBuffer) {
         match step {
             Step::Append(partition) => {
                 let (key, index) = (Key::of(partition), self.lengths[partition as usize]);

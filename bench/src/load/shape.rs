@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use terrace_conformance::client::Reader;
 
-use super::choose::scramble;
+use super::distribution::scramble;
 
 /// Room for the longest value, in whole words.
 const MAX_VALUE_LEN: usize = 104;
@@ -49,12 +49,12 @@ impl Key {
         Self { id, bytes, len }
     }
 
-    /// Its text.
+    /// The key's text.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
 
-    /// Its place on the ring. Cassandra's hash departs from Murmur3 only for bytes that are not ASCII.
+    /// The key's token. Cassandra's hash departs from Murmur3 only for bytes that are not ASCII.
     pub fn token(&self) -> i64 {
         murmur3::murmur3_x64_128(&mut self.bytes(), 0).expect("reading a slice cannot fail") as i64
     }
@@ -75,14 +75,15 @@ impl Shape {
         self.columns * self.value_len
     }
 
-    /// Its columns besides the key, each followed by `suffix`, with commas between them.
+    /// The names of the columns besides the key, each followed by `suffix`, with commas between them.
     pub fn fields(self, suffix: &str) -> String {
         (0..self.columns).map(|column| format!("field{column}{suffix}")).collect::<Vec<_>>().join(", ")
     }
 
-    /// Shows `visit` a column's value in the row with this [`Key::id`]. It is drawn evenly from 64 characters.
+    /// Calls `visit` with a column's value in the row with this [`Key::id`]. Its bytes are drawn evenly from 64
+    /// characters.
     pub fn value<R>(self, id: u64, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
-        let mut random = dice(id, column);
+        let mut random = seeded_rng(id, column);
         let mut text = [0; MAX_VALUE_LEN];
         for word in &mut text.as_chunks_mut().0[..self.value_len.div_ceil(8)] {
             *word = characters(&mut random).to_le_bytes();
@@ -94,15 +95,16 @@ impl Shape {
     pub fn check(self, id: u64, values: &mut Reader<'_>) -> Result<()> {
         for column in 0..self.columns {
             let found = values.bytes()?;
-            let is_right = found.is_some_and(|text| text.len() == self.value_len && follows(text, dice(id, column)));
+            let is_right =
+                found.is_some_and(|text| text.len() == self.value_len && follows(text, seeded_rng(id, column)));
             ensure!(is_right, "field{column} of user{id} is wrong: {:?}", found.map(String::from_utf8_lossy));
         }
         Ok(())
     }
 }
 
-/// The source of whatever is random in one column of one row.
-pub fn dice(id: u64, column: usize) -> Rng {
+/// A generator seeded by a row's id and a column, so that values can be computed again.
+pub fn seeded_rng(id: u64, column: usize) -> Rng {
     Rng::with_seed(id.wrapping_add((column as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)))
 }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use terrace_conformance::client::{Parameters, Response};
 
-use super::ring::in_token_order;
 use super::rows::RowScript;
-use super::{Key, Operation, Pace, Shape, Tally};
+use super::token_order::in_token_order;
+use super::{Key, Operation, Pace, RunStats, Shape};
 use crate::client;
 
 /// A server refuses a batch of over 50 KiB that spans partitions, and counts more than the values.
@@ -22,7 +22,7 @@ const PAGE_ROWS: i32 = 2_000;
 pub struct Table {
     /// The server.
     pub address: SocketAddr,
-    /// What its rows hold.
+    /// The shape of the rows.
     pub shape: Shape,
     /// Requests that a run keeps in flight.
     pub in_flight: u16,
@@ -42,12 +42,12 @@ impl Table {
         self.load_at(self.pace(), rows)
     }
 
-    /// The same at some other pace.
+    /// Like [`load`](Self::load), at a given pace.
     pub fn load_at(self, pace: Pace, rows: u32) -> Result<()> {
         let size = BATCH_ROWS.min(BATCH_BYTES / self.shape.row_len()) as u32;
         let batches = (0..rows).step_by(size as usize).map(|at| Operation::Insert(at, size.min(rows - at)));
         let label = format!("loading {} batches", rows.div_ceil(size));
-        let Tally { elapsed, timeouts, .. } =
+        let RunStats { elapsed, timeouts, .. } =
             self.run_at(Pace { in_flight: BATCHES_IN_FLIGHT, ..pace }, &label, batches)?;
         eprintln!("loaded {rows} rows in {elapsed:.1?}, with {timeouts} timeouts");
         Ok(())
@@ -59,22 +59,22 @@ impl Table {
     }
 
     /// Runs all of `operations`.
-    pub fn run(self, label: &str, operations: impl Iterator<Item = Operation>) -> Result<Tally> {
+    pub fn run(self, label: &str, operations: impl Iterator<Item = Operation>) -> Result<RunStats> {
         self.run_for(label, Duration::MAX, operations)
     }
 
     /// Runs `operations` until they end or the time is up.
-    pub fn run_for(self, label: &str, time: Duration, operations: impl Iterator<Item = Operation>) -> Result<Tally> {
+    pub fn run_for(self, label: &str, time: Duration, operations: impl Iterator<Item = Operation>) -> Result<RunStats> {
         self.run_at(Pace { time, ..self.pace() }, label, operations)
     }
 
-    /// As fast as the server answers, with no end.
+    /// The default pace: as fast as the server answers, with no time limit.
     pub fn pace(self) -> Pace {
         Pace::unlimited(self.in_flight, self.tolerates_timeouts)
     }
 
-    /// Runs `operations` at some other pace.
-    pub fn run_at(self, pace: Pace, label: &str, operations: impl Iterator<Item = Operation>) -> Result<Tally> {
+    /// Runs `operations` at a given pace.
+    pub fn run_at(self, pace: Pace, label: &str, operations: impl Iterator<Item = Operation>) -> Result<RunStats> {
         let mut connection = client::connect(self.address)?;
         let script = RowScript::prepare(&mut connection, self.shape, operations)?;
         pace.run(connection, label, script)

@@ -9,10 +9,10 @@ use clap::ValueEnum;
 use fastrand::Rng;
 
 use super::conditional::{self, Conditional};
-use super::ring::Ring;
 use super::rows::RowScript;
 use super::series::{self, Series};
-use super::{Distribution, Mix, Operation, Pace, Shape, Table, Tally, responder};
+use super::token_order::TokenOrder;
+use super::{Distribution, Mix, Operation, Pace, RunStats, Shape, Table, responder};
 use crate::{client, process};
 
 /// YCSB's longest scan.
@@ -56,7 +56,7 @@ impl fmt::Display for Workload {
 }
 
 impl Workload {
-    /// What reports and charts call it.
+    /// The workload's name in reports and charts.
     pub fn label(self) -> &'static str {
         match self {
             Self::C => "C: reads",
@@ -74,7 +74,7 @@ impl Workload {
         }
     }
 
-    /// Whether it runs on the table of YCSB's rows.
+    /// Whether the workload runs on the table of YCSB's rows.
     pub fn uses_rows(self) -> bool {
         !matches!(self, Self::Limit | Self::Newest | Self::Append | Self::Conditional)
     }
@@ -101,7 +101,7 @@ impl Workload {
 /// A server to run workloads on.
 #[derive(Clone, Copy)]
 pub struct Target {
-    /// Where it serves CQL.
+    /// The server's CQL address.
     pub address: SocketAddr,
     /// The rows to load in each table.
     pub rows: u32,
@@ -132,7 +132,7 @@ impl Target {
     }
 
     /// Runs a workload. `starting` is called once all is prepared, just before the first request.
-    pub fn run(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<Tally> {
+    pub fn run(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<RunStats> {
         if workload != Workload::Limit {
             return self.drive(workload, pace, starting);
         }
@@ -140,12 +140,12 @@ impl Target {
         let address = listener.local_addr()?;
         let serve = move || responder::serve(&listener, Shape::YCSB);
         let responder = process::on_cores(&[self.core], || Ok(std::thread::spawn(serve)))?;
-        let tally = Self { address, ..self }.drive(workload, pace, starting)?;
+        let stats = Self { address, ..self }.drive(workload, pace, starting)?;
         responder.join().map_err(|_| anyhow!("the responder panicked"))??;
-        Ok(tally)
+        Ok(stats)
     }
 
-    fn drive(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<Tally> {
+    fn drive(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<RunStats> {
         let (mut connection, label) = (client::connect(self.address)?, workload.to_string());
         match workload {
             Workload::Newest | Workload::Append => {
@@ -164,7 +164,7 @@ impl Target {
                 script.loaded = self.rows;
                 script.canned = (workload == Workload::Limit).then_some(responder::ROW);
                 if matches!(workload, Workload::E | Workload::Scans) {
-                    script.ring = Ring::new(self.rows);
+                    script.token_order = TokenOrder::new(self.rows);
                 }
                 starting()?;
                 pace.run(connection, &label, script)

@@ -4,7 +4,7 @@ use anyhow::Result;
 use bytesize::ByteSize;
 use clap::Args;
 
-use super::steady::{ADMITTED, Steady};
+use super::steady::{ADMITTED, SteadyLoad};
 use crate::metrics::Window;
 use crate::options;
 use crate::report::{self, percent};
@@ -30,7 +30,7 @@ pub struct Arguments {
 
 /// Prints a row for each kind of collection.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let mut steady = Steady::start(&arguments.setup, arguments.rows, DATA_TIMES_THE_TIER, arguments.reads)?;
+    let mut steady = SteadyLoad::start(&arguments.setup, arguments.rows, DATA_TIMES_THE_TIER, arguments.reads)?;
     report::heading(&[
         "Collection",
         "Admitted",
@@ -47,7 +47,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 /// Returns the bytes that were copied.
-fn measure(steady: &mut Steady, collection: &str, operations: u32) -> Result<f64> {
+fn measure(steady: &mut SteadyLoad, collection: &str, operations: u32) -> Result<f64> {
     setup::restart_cold(&mut steady.server, &[&format!("cache.collection={collection}")])?;
     steady.fill(2.0)?;
     let load = steady.mix().take(operations as usize);

@@ -22,9 +22,9 @@ use crate::report::{self, percent, points};
 use crate::setup::{self, Setup};
 
 const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
-/// So that the largest size still does not hold every row.
+/// The data is this many times the tier's size, so that the largest scale still does not hold every row.
 const DATA_TIMES_THE_TIER: u64 = 6;
-/// A scan's effect is measured over one part in this many of the reads. Over more, it would fade.
+/// A scan's effect is measured over 1 / `AFTER_SCAN` of the reads. Over more, it would fade.
 const AFTER_SCAN: usize = 20;
 
 /// The reads to predict.
@@ -73,7 +73,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 impl Case {
-    /// Each key becomes a row, numbered by its first read.
+    /// Reads a trace. Each key becomes a row, numbered in the order of first reads.
     fn from_trace(path: &Path, limit: usize) -> Result<Self> {
         let mut bytes = Vec::new();
         lzma_rs::xz_decompress(&mut BufReader::new(File::open(path)?), &mut bytes)?;

@@ -1,6 +1,7 @@
 //! SSD hits a second, against the reads that fio gets from the same device at the same depth and size.
 //!
-//! A request spends much of its life on the way to the device and back, so it takes more of them to keep a depth there.
+//! A request spends much of its time outside the device, so keeping a queue depth there takes more requests in flight
+//! than that depth.
 
 use std::iter::repeat_with;
 use std::path::Path;
@@ -12,8 +13,8 @@ use serde_json::Value;
 use terrace_conformance::harness::Server;
 
 use super::index::top_up;
-use crate::figures::median;
 use crate::load::{Operation, Shape, Table};
+use crate::measurement::median;
 use crate::metrics::Window;
 use crate::process::Process;
 use crate::report::{self, number, percent};
@@ -82,13 +83,13 @@ fn read(server: &Server, table: Table, arguments: &Arguments) -> Result<(f64, f6
     let process = Process::with_id(server.pid());
     let (before, bytes_before) = (server.admin().metrics()?, process.device_read_bytes()?);
     let uniform = repeat_with(|| Operation::Read(fastrand::u32(..arguments.rows)));
-    let tally = table.run_at(table.pace().lasting(arguments.seconds), "reading", uniform)?;
+    let stats = table.run_at(table.pace().lasting(arguments.seconds), "reading", uniform)?;
     let window = Window::since(&before, server.admin())?;
     let reads = window.growth("terrace_ssd_cache_reads_total")?;
     let read_size = (process.device_read_bytes()? - bytes_before) as f64 / reads;
     ensure!(reads > 0.0 && read_size >= 1.0, "no read reached a device; give more rows, and a folder on one");
     // A hit in a buffer that is yet to be written takes no read.
-    Ok((window.reads()?.ssd.min(reads) / tally.elapsed.as_secs_f64(), read_size))
+    Ok((window.reads()?.ssd.min(reads) / stats.elapsed.as_secs_f64(), read_size))
 }
 
 /// Random direct reads a second, of a file of `size` bytes.

@@ -18,7 +18,7 @@ use crate::setup::{self, ENTRIES, Setup};
 const SPACE_PER_ENTRY: u64 = 160;
 const MIN_SPACE: u64 = 64 << 20;
 const IN_FLIGHT: u16 = 128;
-/// Reads between two looks at whether the tier has enough entries.
+/// Reads between two checks of whether the tier has enough entries.
 const TOP_UP_STEP: usize = 100_000;
 
 /// How large a tier to measure.
@@ -78,8 +78,8 @@ pub(super) fn top_up(server: &Server, table: Table, rows: u32, wanted: f64) -> R
     }
     let mut reads = Table::reads_in_token_order(rows);
     while admitted < wanted {
-        let tally = table.run("topping up", reads.by_ref().take(TOP_UP_STEP))?;
-        ensure!(tally.done > 0, "the tier has only {admitted} entries after every row was read");
+        let stats = table.run("topping up", reads.by_ref().take(TOP_UP_STEP))?;
+        ensure!(stats.done > 0, "the tier has only {admitted} entries after every row was read");
         admitted = server.metric(ENTRIES)?;
         eprintln!("topping up: {admitted} entries");
     }

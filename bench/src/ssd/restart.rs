@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use super::steady::Steady;
+use super::steady::SteadyLoad;
 use crate::metrics::{Reads, Window};
 use crate::options;
 use crate::report::{self, percent};
@@ -32,7 +32,7 @@ pub struct Arguments {
 
 /// Prints the hit ratio before the crash, after it, and after a start without the tier's files.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let mut steady = Steady::start(&arguments.setup, arguments.rows, DATA_TIMES_THE_TIER, arguments.reads)?;
+    let mut steady = SteadyLoad::start(&arguments.setup, arguments.rows, DATA_TIMES_THE_TIER, arguments.reads)?;
     steady.fill(1.25)?;
     let time = Duration::from_secs(arguments.seconds.into());
 
@@ -57,7 +57,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 /// Runs the load for `time`, and returns the reads of its first second and of all of it.
-fn measure(steady: &Steady, time: Duration) -> Result<[Reads; 2]> {
+fn measure(steady: &SteadyLoad, time: Duration) -> Result<[Reads; 2]> {
     let admin = steady.server.admin();
     let start = admin.metrics()?;
     let run_for = |time| {

@@ -17,17 +17,17 @@ const MAX_PASSES: u32 = 20;
 const STEPS_PER_PASS: u32 = 10;
 
 /// A loaded server and the load on it.
-pub struct Steady {
+pub struct SteadyLoad {
     /// The server.
     pub server: Server,
-    /// Its table.
+    /// The loaded table.
     pub table: Table,
     rows: u32,
     read_percent: u8,
     ssd_size: u64,
 }
 
-impl Steady {
+impl SteadyLoad {
     /// Loads `rows` rows, which are `times_the_tier` as large as the SSD tier.
     ///
     /// The RAM tier is an eighth of that tier. So are the memtables, so that updates reach the cache all the time.
@@ -46,12 +46,12 @@ impl Steady {
         Ok(Self { server, table, rows, read_percent, ssd_size })
     }
 
-    /// The load.
+    /// A new stream of the load's operations.
     pub fn mix(&self) -> Mix {
         Mix::new(self.rows, Distribution::Zipfian, self.read_percent)
     }
 
-    /// Runs the load until the tier has taken in its own size so many `times`.
+    /// Runs the load until the tier has admitted `times` its own size.
     pub fn fill(&self, times: f64) -> Result<()> {
         for _ in 0..MAX_PASSES * STEPS_PER_PASS {
             self.table.run("filling", self.mix().take(self.rows.div_ceil(STEPS_PER_PASS) as usize))?;

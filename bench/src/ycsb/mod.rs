@@ -1,7 +1,8 @@
 //! Runs stock YCSB against a CQL server.
 //!
-//! YCSB exits with 0 whatever happens to its operations, so success is decided here: `release` starts its Java
-//! client, `report` reads the counts that it prints, and `log` reads what its driver had to say. `timed` serves comparisons.
+//! YCSB exits with 0 whatever happens to its operations, so success is decided here: `release` starts its Java client,
+//! `report` reads the counts that it prints, and `log` looks for its driver's errors. `timed` makes runs of a fixed
+//! length for `compare`.
 
 mod log;
 mod release;
@@ -17,7 +18,7 @@ use clap::{Args, ValueEnum};
 pub use release::check as check_release;
 use release::{Release, Watcher};
 use report::Report;
-pub use timed::{Schedule, Timed};
+pub use timed::{Schedule, TimedClient};
 
 const THREADS: u64 = 32;
 /// YCSB needs a count of operations even for a timed run, and widens its key space with it. No core gets this many a

@@ -20,7 +20,7 @@ const SOURCES: [(&str, &str); 2] = [
     ("StaticLoggerBinder.java", include_str!("../../java/org/slf4j/impl/StaticLoggerBinder.java")),
 ];
 
-/// Is shown each line as a process prints it.
+/// A callback for each line that a process prints.
 pub type Watcher<'a> = &'a mut dyn FnMut(&Process, &str) -> Result<()>;
 
 /// Fails unless the folder holds a release.
@@ -113,7 +113,7 @@ fn follow(mut command: Command, mut file: File, watch: Watcher<'_>) -> Result<Ex
     let mut child = command.stdout(input.try_clone()?).stderr(input).spawn().with_context(|| {
         format!("cannot run {}; install a JDK and put it on the PATH", command.get_program().display())
     })?;
-    // It holds the pipe open.
+    // `command` holds the pipe's writing end, which would keep the reader from seeing the end.
     drop(command);
     let process = Process::with_id(child.id());
     let followed = BufReader::new(output).split(b'\n').try_for_each(|line| {

@@ -12,8 +12,8 @@ use anyhow::{Context, Result, ensure};
 use super::release::Release;
 use super::report::operations_so_far;
 use super::{Client, Length, THREADS, Workload, schema};
-use crate::figures::Figures;
 use crate::load::Latency;
+use crate::measurement::Measurement;
 use crate::process::Process;
 
 /// How long YCSB runs each workload.
@@ -21,28 +21,28 @@ use crate::process::Process;
 pub struct Schedule {
     /// The length of a run.
     pub seconds: u32,
-    /// How many such lengths it warms up for.
-    pub warming: u32,
+    /// The length of the warm-up, in runs.
+    pub warm_up_runs: u32,
     /// How many runs follow.
     pub runs: u32,
 }
 
-/// What one workload measured. The latency of each is that of all its reads or scans, the warm-up's included.
+/// What one workload measured. Every run has the same latency: that of all reads or scans, the warm-up's included.
 pub struct Outcome {
     /// The warm-up, as one run.
-    pub warm_up: Figures,
-    /// The runs after it.
-    pub runs: Vec<Figures>,
+    pub warm_up: Measurement,
+    /// The runs after the warm-up.
+    pub runs: Vec<Measurement>,
 }
 
-/// A server that YCSB has loaded.
-pub struct Timed {
+/// YCSB's client, on a server that it has loaded.
+pub struct TimedClient {
     client: Client,
     records: u64,
     schedule: Schedule,
 }
 
-impl Timed {
+impl TimedClient {
     /// Creates the schema and loads it.
     pub fn load(folder: &Path, logs: &Path, address: SocketAddr, records: u32, schedule: Schedule) -> Result<Self> {
         let release = Release::open(folder, logs)?;
@@ -59,41 +59,41 @@ impl Timed {
 
     /// Warms up on a workload, and makes its runs.
     pub fn run(&mut self, workload: Workload, server: &Process) -> Result<Outcome> {
-        let Schedule { seconds, warming, runs } = self.schedule;
-        let (periods, mut marks) = (warming.saturating_add(runs), Vec::new());
+        let Schedule { seconds, warm_up_runs, runs } = self.schedule;
+        let (periods, mut samples) = (warm_up_runs.saturating_add(runs), Vec::new());
         // The extra second keeps the end of the last run clear of the driver's closing.
         let length = Length::Seconds(periods.saturating_mul(seconds).saturating_add(1));
         let report = self.client.run_watched(Some(workload), self.records, length, &mut |client, line| {
-            if let Some(done) = operations_so_far(line).filter(|_| marks.len() <= periods as usize) {
-                marks.push(Mark { time: Instant::now(), done, server: server.cpu()?, client: client.cpu()? });
+            if let Some(done) = operations_so_far(line).filter(|_| samples.len() <= periods as usize) {
+                samples.push(Sample { time: Instant::now(), done, server: server.cpu()?, client: client.cpu()? });
             }
             Ok(())
         })?;
-        ensure!(marks.len() > periods as usize, "YCSB ended before its last run of workload {workload:?}");
+        ensure!(samples.len() > periods as usize, "YCSB ended before its last run of workload {workload:?}");
         self.records += report.succeeded("INSERT");
 
         let latency = report.latency(if workload == Workload::E { "SCAN" } else { "READ" });
-        let (memory, warm) = (server.peak_resident()?, &marks[warming as usize..]);
+        let (memory, warm) = (server.peak_resident()?, &samples[warm_up_runs as usize..]);
         Ok(Outcome {
-            warm_up: marks[0].until(&warm[0], latency, memory)?,
+            warm_up: samples[0].until(&warm[0], latency, memory)?,
             runs: warm.windows(2).map(|pair| pair[0].until(&pair[1], latency, memory)).collect::<Result<_>>()?,
         })
     }
 }
 
 /// The operations done and the CPU time used when YCSB printed a status line.
-struct Mark {
+struct Sample {
     time: Instant,
     done: u64,
     server: Duration,
     client: Duration,
 }
 
-impl Mark {
-    fn until(&self, end: &Self, latency: Latency, memory: u64) -> Result<Figures> {
+impl Sample {
+    fn until(&self, end: &Self, latency: Latency, memory: u64) -> Result<Measurement> {
         ensure!(end.done > self.done, "YCSB did no operation in a whole run; make the runs longer");
         let (done, elapsed) = ((end.done - self.done) as f64, end.time - self.time);
-        Ok(Figures {
+        Ok(Measurement {
             throughput: done / elapsed.as_secs_f64(),
             latency,
             cpu: Some((end.server - self.server).as_secs_f64() * 1e6 / done),
@@ -111,10 +111,10 @@ mod tests {
     #[test]
     fn a_run_counts_only_what_happened_between_its_marks() {
         let (time, seconds) = (Instant::now(), Duration::from_secs);
-        let start = Mark { time, done: 7_000, server: seconds(30), client: seconds(20) };
-        let end = Mark { time: time + seconds(4), done: 107_000, server: seconds(31), client: seconds(23) };
-        let figures = start.until(&end, Latency::default(), 0).unwrap();
-        assert_eq!((figures.throughput, figures.cpu, figures.client), (25_000.0, Some(10.0), 0.75));
+        let start = Sample { time, done: 7_000, server: seconds(30), client: seconds(20) };
+        let end = Sample { time: time + seconds(4), done: 107_000, server: seconds(31), client: seconds(23) };
+        let measurement = start.until(&end, Latency::default(), 0).unwrap();
+        assert_eq!((measurement.throughput, measurement.cpu, measurement.client), (25_000.0, Some(10.0), 0.75));
         assert!(end.until(&end, Latency::default(), 0).is_err());
     }
 }

@@ -21,7 +21,7 @@ import (
 
 const insert = "INSERT INTO events (stream, position, body) VALUES (?, ?, ?)"
 
-// logger passes on what the driver logs, which is only ever a complaint.
+// logger passes on what the driver logs, which is only ever a problem.
 type logger func(...any)
 
 func (log logger) Print(values ...any)                 { log(values...) }

@@ -11,15 +11,15 @@ from cassandra.cluster import Cluster
 HOST = os.environ["CQL_HOST"]
 PORT = int(os.environ["CQL_PORT"])
 
-# The driver says these of its own default settings, whatever the server.
-SAID_OF_ANY_SERVER = ("Downgrading core protocol version", "no load_balancing_policy")
+# The driver warns of these because of its own default settings, whatever the server.
+EXPECTED_WARNINGS = ("Downgrading core protocol version", "no load_balancing_policy")
 
 
 class DriverTest(unittest.TestCase):
     def setUp(self):
         self.log = logging.handlers.BufferingHandler(capacity=100_000)
         self.log.setLevel(logging.WARNING)
-        self.log.addFilter(lambda record: not any(text in record.getMessage() for text in SAID_OF_ANY_SERVER))
+        self.log.addFilter(lambda record: not any(text in record.getMessage() for text in EXPECTED_WARNINGS))
         logging.getLogger("cassandra").addHandler(self.log)
         self.addCleanup(logging.getLogger("cassandra").removeHandler, self.log)
 

@@ -42,7 +42,7 @@ class Monitoring(DriverTest):
         self.assertEqual(result.returncode, 0, result.stdout + result.stderr)
 
     def start_prometheus(self):
-        """Starts it with the project's configuration, aimed at the server under test."""
+        """Starts Prometheus with the project's configuration, aimed at the server under test."""
         folder = pathlib.Path(tempfile.mkdtemp())
         self.addCleanup(shutil.rmtree, folder)
         shutil.copy(DOCKER / "prometheus/alerts.yml", folder)

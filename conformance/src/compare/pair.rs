@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 
 use super::Comparison;
-use super::excuse::{self, Excuse};
-use super::second_opinion::Read;
+use super::contradiction::DifferingRead;
+use super::known_differences::{self, KnownDifference};
 use crate::client::{Connection, ErrorCode};
 use crate::generate::{Case, Effect, Statement, Step};
 use crate::golden::{Action, Command, Mode, Outcome, Session};
@@ -12,11 +12,11 @@ use crate::harness::Admin;
 
 /// How the two answers to a statement compare.
 pub(super) enum Verdict {
-    /// They are the same.
+    /// The answers are the same.
     Same(Outcome),
-    /// They differ for a known reason.
-    Excused(Excuse, Answers),
-    /// They differ.
+    /// The answers differ for a known reason.
+    Known(KnownDifference, Answers),
+    /// The answers differ, and no reason is known.
     Different(Answers),
 }
 
@@ -27,16 +27,16 @@ pub(super) struct Answers {
     pub actual: Outcome,
 }
 
-pub(super) struct Pair<'a> {
+pub(super) struct SessionPair<'a> {
     reference: Session,
     tested: Session,
     admin: Option<Admin>,
     case: &'a Case,
     /// A second connection to the reference, for its schema.
-    side: Connection,
+    schema_connection: Connection,
 }
 
-impl<'a> Pair<'a> {
+impl<'a> SessionPair<'a> {
     pub fn start(servers: &Comparison, case: &'a Case) -> Result<Self> {
         let reference = Session::start(servers.reference, Mode::default())?;
         Ok(Self {
@@ -44,11 +44,11 @@ impl<'a> Pair<'a> {
             tested: Session::start(servers.tested, Mode::default())?,
             admin: servers.admin,
             case,
-            side: Connection::start(servers.reference, 5)?,
+            schema_connection: Connection::start(servers.reference, 5)?,
         })
     }
 
-    /// Takes a step, and judges it if it is a statement.
+    /// Runs a step on both servers, and compares the answers if it is a statement.
     pub fn step(&mut self, step: &Step) -> Result<Option<Verdict>> {
         match (step, self.admin) {
             (Step::Statement(statement), _) => return self.statement(statement).map(Some),
@@ -65,13 +65,14 @@ impl<'a> Pair<'a> {
         for command in &statement.commands {
             self.set_page_size(statement.page_size);
             let expected = self.reference.run(command).with_context(|| format!("the reference, at {command}"))?;
-            // A write that Cassandra could not carry out has no right answer, and would set the data apart.
-            let skip = statement.effect != Effect::Read && excuse::broke_down(&expected);
+            // A write that Cassandra could not carry out has no right answer, and would make the two servers' data
+            // diverge.
+            let skip = statement.effect != Effect::Read && known_differences::is_server_error(&expected);
             let actual = match skip {
                 true => Outcome::default(),
                 false => self.tested.run(command).with_context(|| format!("the server under test, at {command}"))?,
             };
-            if actual.text != expected.text || excuse::broke_down(&actual) {
+            if actual.text != expected.text || known_differences::is_server_error(&actual) {
                 return self.judge(statement, Answers { command: command.clone(), expected, actual });
             }
             last = expected;
@@ -83,22 +84,23 @@ impl<'a> Pair<'a> {
     }
 
     fn judge(&mut self, statement: &Statement, answers: Answers) -> Result<Verdict> {
-        let mut excuse = excuse::find(self.case, statement, &answers);
+        let mut known = known_differences::find(self.case, statement, &answers);
         let was_run = statement.effect == Effect::Read
             && answers.command.action != Action::Prepare
             && answers.actual.code().is_none_or(|code| code == ErrorCode::FUNCTION_FAILURE);
-        if excuse.is_none() && was_run && answers.expected.code() != Some(ErrorCode::INVALID) {
-            let Self { reference, side, .. } = self;
-            excuse = Read { reference, side, statement, actual: &answers.actual }.contradiction()?;
+        if known.is_none() && was_run && answers.expected.code() != Some(ErrorCode::INVALID) {
+            let Self { reference, schema_connection, .. } = self;
+            known =
+                DifferingRead { reference, schema_connection, statement, actual: &answers.actual }.contradiction()?;
         }
-        Ok(match excuse {
-            Some(excuse) => Verdict::Excused(excuse, answers),
+        Ok(match known {
+            Some(known) => Verdict::Known(known, answers),
             None => Verdict::Different(answers),
         })
     }
 
     /// Whether both servers show the same rows in every table.
-    pub fn in_step(&mut self) -> Result<bool> {
+    pub fn have_same_rows(&mut self) -> Result<bool> {
         self.set_page_size(None);
         self.agree_on_every_table("SELECT * FROM")
     }

@@ -1,9 +1,9 @@
-//! The tally of a comparison.
+//! The counts of a comparison.
 
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::excuse::Excuse;
+use super::known_differences::KnownDifference;
 use super::pair::Answers;
 use crate::golden::Outcome;
 
@@ -16,22 +16,22 @@ pub struct Report {
     pub(super) refused: usize,
     /// Statements for which both returned the same rows, and at least one.
     pub(super) with_rows: usize,
-    /// Cases given up because the servers could not be brought back in step.
+    /// Cases given up because the servers could not be brought back to the same data.
     pub(super) abandoned: usize,
-    pub(super) excused: BTreeMap<Excuse, usize>,
+    pub(super) known: BTreeMap<KnownDifference, usize>,
     /// The number of differences of each kind.
     pub(super) differences: BTreeMap<String, usize>,
 }
 
 impl Report {
-    /// Whether no difference lacks a known reason.
+    /// Whether every difference has a known reason.
     pub fn is_clean(&self) -> bool {
         self.differences.is_empty()
     }
 
     /// Whether there was no difference at all.
     pub fn is_identical(&self) -> bool {
-        self.is_clean() && self.excused.is_empty()
+        self.is_clean() && self.known.is_empty()
     }
 }
 
@@ -66,8 +66,8 @@ impl fmt::Display for Report {
             f,
             "{with_rows:>7} returned the same rows, at least one\n{refused:>7} were refused with the same code"
         )?;
-        for (excuse, count) in &self.excused {
-            writeln!(f, "{count:>7} known: {}", excuse.0)?;
+        for (known, count) in &self.known {
+            writeln!(f, "{count:>7} known: {}", known.0)?;
         }
         for (kind, count) in &self.differences {
             writeln!(f, "{count:>7} DIFFERENT: {kind}")?;

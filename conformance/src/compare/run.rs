@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 
-use super::pair::{Answers, Pair, Verdict};
+use super::pair::{Answers, SessionPair, Verdict};
 use super::report::{self, Report};
 use super::shrink::shrink;
 use crate::generate::{Case, Effect, Statement, Step};
@@ -20,7 +20,7 @@ pub struct Comparison {
     pub reference: SocketAddr,
     /// The server under test.
     pub tested: SocketAddr,
-    /// Its admin API. Without it nothing is flushed or compacted.
+    /// The admin API of the server under test. Without it nothing is flushed or compacted.
     pub admin: Option<Admin>,
     /// The number of statements for each schema.
     pub statements: usize,
@@ -34,7 +34,7 @@ pub struct Comparison {
 #[derive(Default)]
 struct History {
     schema: Vec<Step>,
-    /// Since the tables were last empty.
+    /// The writes since the tables were last empty.
     writes: Vec<Step>,
 }
 
@@ -42,7 +42,7 @@ impl Comparison {
     /// Runs the case of `seed` and adds it to `report`. Gives `show` a script for each example of a difference.
     pub fn run(&self, seed: u64, report: &mut Report, mut show: impl FnMut(&str)) -> Result<()> {
         let case = Case::new(seed, self.statements);
-        let mut pair = Pair::start(self, &case)?;
+        let mut pair = SessionPair::start(self, &case)?;
         let mut history = History::default();
         report.schemas += 1;
         for (number, step) in case.steps.iter().enumerate() {
@@ -62,10 +62,10 @@ impl Comparison {
                     history.add(statement);
                     continue;
                 }
-                Verdict::Excused(excuse, answers) => {
-                    *report.excused.entry(excuse).or_default() += 1;
+                Verdict::Known(known, answers) => {
+                    *report.known.entry(known).or_default() += 1;
                     if self.show_known {
-                        show(&format!("# Known: {}\n{}", excuse.0, script(&[], statement, &place, answers)));
+                        show(&format!("# Known: {}\n{}", known.0, script(&[], statement, &place, answers)));
                     }
                 }
                 Verdict::Different(answers) => {
@@ -83,7 +83,7 @@ impl Comparison {
                     }
                 }
             }
-            if !pair.in_step()? && !history.clear(&mut pair)? {
+            if !pair.have_same_rows()? && !history.clear(&mut pair)? {
                 report.abandoned += 1;
                 break;
             }
@@ -101,13 +101,19 @@ impl History {
         }
     }
 
-    fn clear(&mut self, pair: &mut Pair) -> Result<bool> {
+    fn clear(&mut self, pair: &mut SessionPair) -> Result<bool> {
         self.writes.clear();
         pair.clear()
     }
 
     /// A short script that shows the difference.
-    fn example(&mut self, pair: &mut Pair, statement: &Statement, place: &str, answers: Answers) -> Result<String> {
+    fn example(
+        &mut self,
+        pair: &mut SessionPair,
+        statement: &Statement,
+        place: &str,
+        answers: Answers,
+    ) -> Result<String> {
         if statement.effect == Effect::Schema || answers.command.action == Action::Prepare {
             return Ok(script(&self.schema, statement, place, answers));
         }

@@ -2,15 +2,19 @@
 
 use anyhow::Result;
 
-use super::pair::{Answers, Pair, Verdict};
+use super::pair::{Answers, SessionPair, Verdict};
 use crate::generate::{Statement, Step};
 
 /// Each trial truncates the tables, which is slow on Cassandra.
-const MOST_TRIALS: usize = 80;
+const MAX_TRIALS: usize = 80;
 
 /// Returns the part of `writes` after which `statement` still differs, and its answers then.
 /// Returns nothing if it does not differ again. Leaves the tables with any rows.
-pub(super) fn shrink(pair: &mut Pair, writes: &[Step], statement: &Statement) -> Result<Option<(Vec<Step>, Answers)>> {
+pub(super) fn shrink(
+    pair: &mut SessionPair,
+    writes: &[Step],
+    statement: &Statement,
+) -> Result<Option<(Vec<Step>, Answers)>> {
     let mut trial = |steps: &[Step]| -> Result<Option<Answers>> {
         if !pair.clear()? {
             return Ok(None);
@@ -26,7 +30,7 @@ pub(super) fn shrink(pair: &mut Pair, writes: &[Step], statement: &Statement) ->
     let Some(mut answers) = trial(writes)? else { return Ok(None) };
     let mut steps = writes.to_vec();
     let (mut start, mut length) = (0, steps.len().div_ceil(2));
-    for _ in 0..MOST_TRIALS {
+    for _ in 0..MAX_TRIALS {
         if start >= steps.len() {
             if length <= 1 {
                 break;

@@ -28,7 +28,7 @@ impl Admin {
     /// The body of the answer to an HTTP request, which must have status 200.
     pub fn request(self, method: &str, path: &str) -> Result<String> {
         let mut socket = TcpStream::connect(self.0).with_context(|| format!("cannot connect to {}", self.0))?;
-        socket.set_read_timeout(Some(super::PATIENCE))?;
+        socket.set_read_timeout(Some(super::TIMEOUT))?;
         // HTTP/1.0 rules out chunked bodies, and ends the answer by closing the socket.
         let request = format!("{method} {path} HTTP/1.0\r\nHost: {}\r\nContent-Length: 0\r\n\r\n", self.0);
         socket.write_all(request.as_bytes())?;

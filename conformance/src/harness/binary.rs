@@ -15,7 +15,7 @@ pub fn terrace() -> Result<Command> {
     terrace_at(BINARY.as_ref().map_err(|error| anyhow!("{error:#}"))?)
 }
 
-/// The same for a given binary.
+/// Like [`terrace`], for a given binary.
 pub fn terrace_at(binary: &Path) -> Result<Command> {
     let mut command = Command::new(std::path::absolute(binary)?);
     remove_variables(&mut command, &["TERRACE_"]);

@@ -11,14 +11,14 @@ use anyhow::Result;
 
 use super::{Server, terrace, terrace_at, wait_until};
 
-/// Both are below the ports that the system gives to outgoing connections.
+/// Both ports are below the range that the system uses for outgoing connections.
 const CQL_PORT: u16 = 19_042;
 const LINK_PORT: u16 = 17_000;
 const SEEDS: u8 = 3;
 
-/// Dropping it kills its nodes, and removes their folders.
+/// A running cluster. Dropping it kills the nodes, and removes their folders.
 pub struct Cluster {
-    /// In the order in which they were added.
+    /// The nodes, in the order in which they were added.
     pub nodes: Vec<Server>,
     block: [u8; 2],
     added: u8,
@@ -36,7 +36,8 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// One with no nodes yet. They will run `binary`, or else that of [`terrace`], in folders under `parent`.
+    /// A cluster with no nodes yet. Its nodes will run `binary`, or else that of [`terrace`], in folders under
+    /// `parent`.
     pub fn empty(binary: Option<&Path>, parent: &Path, settings: &[&str]) -> Self {
         Self {
             nodes: Vec::new(),
@@ -48,7 +49,7 @@ impl Cluster {
         }
     }
 
-    /// Starts another node, with some `settings` of its own. It may have yet to get its data.
+    /// Starts another node, with some `settings` of its own. The node may not have its data yet when this returns.
     pub fn add(&mut self, settings: &[&str]) -> Result<()> {
         self.added += 1;
         let address = SocketAddr::from((self.ip(self.added), CQL_PORT));
@@ -68,7 +69,7 @@ impl Cluster {
         (self.nodes[node].address().ip(), LINK_PORT).into()
     }
 
-    /// Waits until every node sees just these nodes, and all replicas are in their places, current and led.
+    /// Waits until every node sees just these nodes, and all replicas are in place, have caught up and have a leader.
     pub fn settle(&self) -> Result<()> {
         const NONE_OF: [&str; 4] = [
             "terrace_cluster_moving_groups",

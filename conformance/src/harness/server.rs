@@ -26,7 +26,7 @@ struct Process(Child);
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // Either fails only if the process is gone already.
+        // These calls fail only if the process has already exited.
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
@@ -45,12 +45,12 @@ impl Server {
         Self::start_in(command, &std::env::temp_dir())
     }
 
-    /// The same, with the working directory in `parent`.
+    /// Like [`start_with`](Self::start_with), with the working directory in `parent`.
     pub fn start_in(command: Command, parent: &Path) -> Result<Self> {
         Self::start_at(command, parent, (Ipv4Addr::LOCALHOST, 0).into())
     }
 
-    /// The same, with CQL at this address.
+    /// Like [`start_in`](Self::start_in), with CQL at this address.
     pub fn start_at(mut command: Command, parent: &Path, listen: SocketAddr) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("terrace-").tempdir_in(parent)?;
         command.args(["--set", &format!("listen={listen}"), "--set", "admin_listen=127.0.0.1:0"]).current_dir(&folder);
@@ -58,17 +58,17 @@ impl Server {
         Ok(Self { process, command, address, admin, folder })
     }
 
-    /// Where it serves CQL.
+    /// The server's CQL address.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// The id of its process.
+    /// The server's process id.
     pub fn pid(&self) -> u32 {
         self.process.0.id()
     }
 
-    /// Its admin API.
+    /// The server's admin API.
     pub fn admin(&self) -> Admin {
         self.admin
     }
@@ -78,24 +78,24 @@ impl Server {
         self.admin.metrics()?.sum(selector)
     }
 
-    /// Its working directory, against which relative paths in its settings resolve.
+    /// The server's working directory, against which relative paths in its settings resolve.
     pub fn folder(&self) -> &Path {
         self.folder.path()
     }
 
-    /// What it has printed since it last started.
+    /// What the server has printed since it last started.
     pub fn log(&self) -> String {
         fs::read_to_string(self.folder().join(LOG)).unwrap_or_default()
     }
 
-    /// Ends it with SIGKILL.
+    /// Kills the server with SIGKILL.
     pub fn kill(&mut self) -> Result<()> {
         self.process.0.kill()?;
         self.process.0.wait()?;
         Ok(())
     }
 
-    /// Sends SIGTERM, and waits for it to exit.
+    /// Sends SIGTERM, and waits for the server to exit.
     pub fn stop(&mut self) -> Result<ExitStatus> {
         kill_process(Pid::from_child(&self.process.0), Signal::TERM)?;
         wait_for("the server to stop", || Ok(self.process.0.try_wait()?))
@@ -106,7 +106,7 @@ impl Server {
         let pid = Pid::from_child(&self.process.0);
         kill_process(pid, if is_paused { Signal::STOP } else { Signal::CONT })?;
         if is_paused {
-            // Its other threads run on until the one that has the signal is scheduled.
+            // The other threads run on until the one that got the signal is scheduled, so wait for the stop.
             waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
         }
         Ok(())
@@ -117,7 +117,7 @@ impl Server {
         self.command.args(["--set", setting]);
     }
 
-    /// Starts it again after [`kill`](Self::kill) or [`stop`](Self::stop), on the same data and CQL port.
+    /// Starts the server again after [`kill`](Self::kill) or [`stop`](Self::stop), on the same data and CQL port.
     pub fn restart(&mut self) -> Result<()> {
         self.set(&format!("listen={}", self.address));
         (self.process, self.address, self.admin) = launch(&mut self.command, self.folder.path())?;
@@ -145,7 +145,7 @@ fn launch(command: &mut Command, folder: &Path) -> Result<(Process, SocketAddr, 
             bail!("the server ended with {status}:\n{log}");
         }
         let whole_lines = log.rsplit_once('\n').unwrap_or_default().0;
-        // In text or in JSON.
+        // The log may be text or JSON.
         let words: Vec<_> = whole_lines.split([' ', '\n', '=', '"']).filter(|&word| word != ":").collect();
         let address = |key| words.windows(2).find_map(|pair| pair[1].parse().ok().filter(|_| pair[0] == key));
         Ok(address("cql").zip(address("admin")))

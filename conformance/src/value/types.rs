@@ -123,7 +123,7 @@ impl Type {
         let text = |digits| anyhow::Ok(String::from_utf8(unhex(digits)?)?);
         Ok(match (name, split_arguments(arguments).as_slice()) {
             ("FrozenType" | "ReversedType", [inner]) => Self::from_class(inner)?,
-            // A few of Cassandra's functions let this internal twin of timeuuid show.
+            // A few of Cassandra's functions let this internal variant of timeuuid show.
             ("LegacyTimeUUIDType", _) => Self::Scalar(Scalar::Timeuuid),
             ("ListType", [element]) => Self::List(boxed(element)?),
             ("SetType", [element]) => Self::Set(boxed(element)?),

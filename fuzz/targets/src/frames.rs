@@ -1,4 +1,4 @@
-//! The frame decoder, the requests in frames, and compression.
+//! Fuzzes the frame decoder, the requests in frames, and compression.
 //!
 //! ```text
 //! input = connection:u8 step:u8 bytes
@@ -21,7 +21,7 @@ const CONNECTIONS: [(Version, Option<Compression>); 7] = [
     (Version::V5, Some(Compression::Lz4)),
 ];
 
-/// However the bytes are cut into reads, they give the same requests and errors.
+/// Checks that the bytes give the same requests and errors however they are cut into reads.
 pub fn run(input: &[u8]) -> bool {
     let &[connection, step, ref bytes @ ..] = input else { return false };
     let (version, compression) = CONNECTIONS[usize::from(connection & 0x7F) % CONNECTIONS.len()];
@@ -64,7 +64,7 @@ fn receive(
     seen
 }
 
-/// The server splits a batch's values by the counts that they claim.
+/// Checks that each list has as many values as it claims, since the server splits a batch's values by those counts.
 fn check_values(request: &Request<'_>) {
     let lists = match request {
         Request::Query { parameters, .. } | Request::Execute { parameters, .. } => vec![&parameters.values],

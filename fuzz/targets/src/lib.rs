@@ -1,7 +1,8 @@
 //! Fuzz targets for everything that reads bytes from a client or a file.
 //!
-//! A target is a plain function that panics if its input breaks a promise, and a function that makes valid inputs to
-//! start from. libFuzzer calls them through `fuzz/run`, and `tests/seeded.rs` calls them in `cargo test`.
+//! A target is a plain function that panics if its input makes the code break an invariant, and a function that makes
+//! valid inputs to start from. libFuzzer calls them through `fuzz/run`, and `tests/seeded.rs` calls them in `cargo
+//! test`.
 
 mod files;
 mod frames;
@@ -15,10 +16,10 @@ use std::{fs, io};
 
 use files::{CACHE_JOURNAL, CACHE_SEGMENT, CATALOGUE, COMMIT_LOG, MANIFEST, SSTABLE, mutation};
 
-/// One way in for bytes.
+/// A fuzz target: one kind of untrusted input.
 #[derive(Clone, Copy)]
 pub struct Target {
-    /// What `fuzz/run` calls it.
+    /// The name by which `fuzz/run` selects it.
     pub name: &'static str,
     /// Tries an input, and says whether all of it was accepted.
     pub run: fn(&[u8]) -> bool,

@@ -44,7 +44,7 @@ impl Node {
     }
 }
 
-/// The rows of a result, if it has any. Nothing that a client sends may be blamed on the server.
+/// The rows of a result, if it has any. Panics on a server error, which no input may cause.
 pub fn checked(result: Result<Response>) -> Result<Option<Rows>> {
     assert!(!matches!(result, Err(Error::Server(_) | Error::ReadFailure(_) | Error::WriteFailure(_))), "{result:?}");
     let Outcome::Rows(rows) = result?.outcome else { return Ok(None) };

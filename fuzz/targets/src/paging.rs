@@ -1,4 +1,4 @@
-//! Paging states, which come back from the client.
+//! Fuzzes paging states, which come back from the client.
 //!
 //! ```text
 //! input = query:u8 page size:u8 state
@@ -9,7 +9,7 @@ use terrace_cql::{Error, Options, Result, Rows};
 
 use crate::node::Node;
 
-/// Each of these has rows that no state may reveal, or goes on from a state in a way of its own.
+/// Each query either excludes rows that no paging state may reveal, or resumes from a state in its own way.
 const QUERIES: [&str; 14] = [
     "SELECT * FROM t",
     "SELECT * FROM t WHERE k = 1 AND c > 0",
@@ -63,7 +63,7 @@ fn rows(page: &Rows) -> Vec<Row> {
     cells.chunks(page.columns.columns.len()).map(<[_]>::to_vec).collect()
 }
 
-/// A state is refused, or gives at most a page of rows that the query has.
+/// Checks that a state is refused, or gives at most a page of the query's own rows.
 pub fn run(input: &[u8]) -> bool {
     let &[query, size, ref state @ ..] = input else { return false };
     let query = usize::from(query) % QUERIES.len();

@@ -1,4 +1,4 @@
-//! The parser, the planner and the executor: a script runs on a new engine.
+//! Fuzzes the parser, the planner and the executor, by running a script on a new engine.
 //!
 //! Each line is a statement, and then its bound values, each after a byte 0xFF. An empty line flushes.
 
@@ -14,7 +14,7 @@ const MAX_PAGES: usize = 8;
 /// How many statements of a golden script go into one seed, besides those that set them up.
 const SEED_STATEMENTS: usize = 8;
 
-/// Every statement gets an answer, and the schema that the script leaves can be loaded.
+/// Checks that every statement gets an answer, and that the schema which the script leaves can be loaded.
 pub fn run(input: &[u8]) -> bool {
     let node = Node::new();
     let refused = input.split(|&byte| byte == b'\n').filter(|line| !run_line(&node, line)).count();
@@ -39,7 +39,7 @@ fn run_line(node: &Node, line: &[u8]) -> bool {
     execute(node, &text, values.collect()).is_ok()
 }
 
-/// Markers without a value get the `int` 1.
+/// Prepares and runs a statement. Markers without a value get the `int` 1.
 fn execute(node: &Node, text: &str, mut values: Vec<Value<'_>>) -> Result<()> {
     let prepared = node.engine.prepare(&node.session, text, None)?;
     values.resize(prepared.variables.len(), Value::Bytes(&[0, 0, 0, 1]));
@@ -80,7 +80,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
-/// Of the statements `before` a run, those that make the types, and that make, index and first fill its tables.
+/// The statements `before` a run that it needs: every CREATE TYPE, and for its tables each CREATE and the first few
+/// INSERTs.
 fn setup<'a>(before: &[&'a str], run: &[&'a str]) -> Vec<&'a str> {
     let table = |statement: &'a str| {
         let mut words = statement.split([' ', '(']);

@@ -1,4 +1,4 @@
-//! Values of every type, as clients bind them and as JSON.
+//! Fuzzes values of every type, as clients bind them and as JSON.
 //!
 //! ```text
 //! input = type (value | document)
@@ -56,7 +56,8 @@ fn read_type(input: &mut &[u8], depth: usize) -> Type {
     if ty == Type::Counter { Type::BigInt } else { ty.freeze() }
 }
 
-/// The value is refused, or can be sorted, stored as a key and printed. As a stored key, it decodes or is an error.
+/// Checks that the value is refused, or can be sorted, stored as a key and printed; and that decoding it as a stored
+/// key does not panic.
 pub fn run_binary(mut input: &[u8]) -> bool {
     let ty = read_type(&mut input, 0);
     for order in [Order::Ascending, Order::Descending] {
@@ -66,7 +67,7 @@ pub fn run_binary(mut input: &[u8]) -> bool {
     ty.normalize(input).inspect(|value| check(&ty, value)).is_ok()
 }
 
-/// The document is refused, or gives a valid value. So does the same text as a CQL string.
+/// Checks that the text is refused or gives a valid value, both as JSON and as a CQL string.
 pub fn run_json(mut input: &[u8]) -> bool {
     let ty = read_type(&mut input, 0);
     let text = String::from_utf8_lossy(input);

@@ -1,4 +1,4 @@
-//! What an X.509 certificate of any version says. `webpki` reads only version 3, and shows little of that.
+//! Parses X.509 certificates of any version. `webpki` reads only version 3, and exposes few of its fields.
 
 use std::fmt;
 
@@ -12,10 +12,10 @@ use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage};
 use x509_cert::name::Name;
 use x509_cert::{AlgorithmIdentifier, Version};
 
-/// A name in a message is cut to this many characters, since a stranger chose it.
+/// A name in a message is cut to this many characters, since it comes from an untrusted peer.
 const MAX_NAME: usize = 120;
 
-/// The end of a connection that shows a certificate.
+/// Which end of a connection presents a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
     Client,
@@ -23,7 +23,7 @@ pub enum Side {
 }
 
 impl Side {
-    /// Its extended key usage, as `openssl` spells it.
+    /// The extended key usage for this side, as `openssl` spells it.
     pub fn usage(self) -> &'static str {
         match self {
             Self::Client => "clientAuth",
@@ -36,7 +36,7 @@ impl Side {
 #[derive(Debug)]
 pub struct Certificate {
     parsed: CertificateInner<Raw>,
-    /// The bytes that its issuer signed.
+    /// The bytes that the issuer signed.
     signed: Vec<u8>,
     key: SubjectPublicKeyInfoDer<'static>,
 }
@@ -69,12 +69,13 @@ impl Certificate {
         self.names_as_issuer(self)
     }
 
-    /// Whether it is of version 1, which has no extensions.
+    /// Whether the certificate is of version 1, which has no extensions.
     pub fn is_v1(&self) -> bool {
         self.fields().version() == Version::V1 && self.fields().extensions().is_none()
     }
 
-    /// Whether it may sign others. One that does not say may if it is self-issued, as the roots of version 1 are.
+    /// Whether the certificate may sign others. One without basic constraints may if it is self-issued, as roots of
+    /// version 1 are.
     pub fn is_authority(&self) -> bool {
         match self.fields().get_extension::<BasicConstraints>() {
             Ok(Some((_, constraints))) => constraints.ca,
@@ -83,14 +84,14 @@ impl Certificate {
         }
     }
 
-    /// Whether its extended key usage, if it has one, includes this side.
+    /// Whether the extended key usage, if there is one, includes this side.
     pub fn is_for(&self, side: Side) -> bool {
         let wanted = if side == Side::Client { rfc5280::ID_KP_CLIENT_AUTH } else { rfc5280::ID_KP_SERVER_AUTH };
         let usages = self.fields().get_extension::<ExtendedKeyUsage>();
         usages.is_ok_and(|usages| usages.is_none_or(|(_, usages)| usages.0.contains(&wanted)))
     }
 
-    /// The error completes the sentence "it ...".
+    /// Checks the validity period. The error completes the sentence "it ...".
     pub fn check_dates(&self, now: UnixTime) -> Result<(), String> {
         let (from, until) = (self.fields().validity().not_before, self.fields().validity().not_after);
         if now.as_secs() > until.to_unix_duration().as_secs() {
@@ -102,7 +103,7 @@ impl Certificate {
         }
     }
 
-    /// Whether signatures by its key can be checked.
+    /// Whether the key is of a kind and size whose signatures can be verified.
     pub fn has_usable_key(&self) -> bool {
         let key = self.fields().subject_public_key_info();
         let curve = || key.algorithm.parameters.as_ref()?.decode_as().ok();
@@ -117,7 +118,7 @@ impl Certificate {
         }
     }
 
-    /// Those of `algorithms` that its signature claims to be of. There is none for SHA-1 or MD5.
+    /// The `algorithms` that match the certificate's signature algorithm. There is none for SHA-1 or MD5.
     pub fn signature_algorithms<'a>(
         &self,
         algorithms: &[&'a dyn SignatureVerificationAlgorithm],
@@ -134,7 +135,7 @@ impl Certificate {
             && issuer.has_signed(&self.signed, signature, &self.signature_algorithms(algorithms))
     }
 
-    /// Whether its key made this signature, by any of the algorithms.
+    /// Whether the certificate's key made this signature, by any of the algorithms.
     pub fn has_signed(
         &self,
         message: &[u8],

@@ -7,10 +7,11 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
 use tokio_rustls::rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use tokio_rustls::rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::trust::Trust;
+use super::trust_store::TrustStore;
 
 tokio::task_local! {
-    /// An error of `rustls` can choose the alert for the client or carry a reason, not both. So the reason goes here.
+    /// Why the current handshake's certificate was refused. An error of `rustls` can choose the alert for the client or
+    /// carry a reason, but not both.
     static REASON: Cell<Option<String>>;
 }
 
@@ -21,12 +22,12 @@ pub async fn with_reason<T>(handshake: impl Future<Output = T>) -> (T, Option<St
 
 #[derive(Debug)]
 pub struct ClientVerifier {
-    trust: Trust,
+    trust: TrustStore,
     issuers: Vec<DistinguishedName>,
 }
 
 impl ClientVerifier {
-    pub fn new(trust: Trust) -> Self {
+    pub fn new(trust: TrustStore) -> Self {
         // The list must fit one message of the handshake. With none, a client offers whatever it has.
         let issuers = trust.issuers();
         let fits = issuers.iter().map(|name| name.as_ref().len() + 2).sum::<usize>() < 30_000;
@@ -55,18 +56,18 @@ impl ClientCertVerifier for ClientVerifier {
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trust.check_tls12_proof(message, certificate, proof)
+        self.trust.verify_tls12_signature(message, certificate, signed)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trust.check_tls13_proof(message, certificate, proof)
+        self.trust.verify_tls13_signature(message, certificate, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

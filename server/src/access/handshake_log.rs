@@ -1,4 +1,4 @@
-//! Says in the log why handshakes fail, without letting strangers fill it.
+//! Explains failed TLS handshakes in the log, at a bounded rate so that unauthenticated clients cannot fill it.
 
 use std::collections::HashSet;
 use std::io;
@@ -8,12 +8,12 @@ use tokio::time::Instant;
 use tokio_rustls::rustls::{AlertDescription, CertificateError, Error};
 
 use super::certificate::Side;
-use super::trust::{KEY_KINDS, MAKE_KEY, sign_command};
+use super::trust_store::{KEY_KINDS, MAKE_KEY, sign_command};
 
 const PERIOD: Duration = Duration::from_secs(60);
 const MAX_REASONS: usize = 30;
 
-/// Lets each reason through once in a period, and only so many.
+/// Admits each distinct reason once in a [`PERIOD`], and at most [`MAX_REASONS`] of them.
 #[derive(Default)]
 pub struct ReasonLimiter {
     since: Option<Instant>,
@@ -22,7 +22,7 @@ pub struct ReasonLimiter {
 }
 
 impl ReasonLimiter {
-    /// If the reason is to be logged, gives how many have not been since the last that was.
+    /// Returns `None` if the reason is not to be logged, and else how many were skipped since the last that was.
     pub fn admit(&mut self, reason: &str) -> Option<u64> {
         if self.since.is_none_or(|since| since.elapsed() >= PERIOD) {
             self.since = Some(Instant::now());
@@ -36,7 +36,7 @@ impl ReasonLimiter {
     }
 }
 
-/// What an operator can do about an error of TLS. There is nothing for a client that just goes away, as probes do.
+/// What an operator can do about a TLS error. It is `None` for a client that just disconnects, as health probes do.
 pub fn explain(error: &io::Error) -> Option<String> {
     use AlertDescription::{BadCertificate, CertificateExpired, CertificateUnknown, UnknownCA, UnsupportedCertificate};
     let make = |side| format!("`{MAKE_KEY}` and `{}`", sign_command(side));

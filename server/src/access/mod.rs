@@ -1,20 +1,20 @@
-//! Who gets in. What a role may do once it is in is up to `terrace_cql::access`.
+//! Authentication and TLS. Authorization, which is what a role may do, is in `terrace_cql::access`.
 //!
-//! - `logins` checks passwords for both ports, and slows down those who guess.
+//! - `authenticator` checks passwords for both ports, and throttles guessing.
 //! - `tls` is TLS on the CQL port, with `client_verifier` and `handshake_log`.
-//! - `pem`, `certificate` and `trust` read and check certificates, for that port and for the import.
-//! - `strangers` bounds the connections that have yet to get past those.
+//! - `pem`, `certificate` and `trust_store` read and check certificates, for that port and for the import.
+//! - `pending` limits each client's connections that have not finished the handshake and the login.
 //! - `token` is the admin port's credential.
 
+mod authenticator;
 mod certificate;
 mod client_verifier;
 mod handshake_log;
-mod logins;
 mod pem;
-mod strangers;
+mod pending;
 mod tls;
 pub mod token;
-mod trust;
+mod trust_store;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -27,14 +27,14 @@ use terrace_cql::Engine;
 use terrace_cql::access::LoginOptions;
 use tracing::{info, warn};
 
+pub use authenticator::Authenticator;
 pub use certificate::Side;
-pub use logins::Logins;
 pub use pem::{PemFile, identity};
-use strangers::Strangers;
+use pending::PendingConnections;
 pub use tls::{Tls, TlsFiles, crypto_provider};
-pub use trust::{Accepted, Refusal, Trust, sign_command};
+pub use trust_store::{Accepted, CertificateRejection, TrustStore, sign_command};
 
-/// The settings under `auth` and `tls`. It has no `Debug`, because of the secrets.
+/// The settings under `auth` and `tls`. The type has no `Debug`, because it holds secrets.
 pub struct AccessSettings {
     /// Present if logins are on.
     pub logins: Option<LoginOptions>,
@@ -49,8 +49,8 @@ impl AccessSettings {
         self.logins.is_some() || !admin_listen.ip().is_loopback()
     }
 
-    /// What the operator should know of listening at these addresses.
-    pub fn exposures(&self, listen: SocketAddr, admin_listen: SocketAddr) -> impl Iterator<Item = String> {
+    /// Warnings of what listening at these addresses exposes.
+    pub fn exposure_warnings(&self, listen: SocketAddr, admin_listen: SocketAddr) -> impl Iterator<Item = String> {
         let cql = match (&self.logins, &self.tls) {
             (None, Some(TlsFiles { client_ca: Some(_), .. })) => {
                 Some("there are no logins: whoever has a client certificate has full access")
@@ -67,20 +67,20 @@ impl AccessSettings {
     }
 }
 
-/// What a new CQL connection has to get past. By default, nothing.
+/// The checks that a new CQL connection must pass. By default there are none.
 #[derive(Default)]
-pub struct Door {
+pub struct AccessControl {
     pub tls: Option<Arc<Tls>>,
-    pub logins: Option<Arc<Logins>>,
-    pub strangers: Strangers,
+    pub logins: Option<Arc<Authenticator>>,
+    pub pending: PendingConnections,
 }
 
-/// Turns logins on, if `options` are there to ask for that.
+/// Turns logins on, if there are `options`.
 pub async fn start_logins(
     engine: &Arc<Engine>,
     options: Option<LoginOptions>,
     timeout: Duration,
-) -> Result<Option<Arc<Logins>>> {
+) -> Result<Option<Arc<Authenticator>>> {
     let Some(options) = options else { return Ok(None) };
     let (has_password, is_reset) = (options.superuser_password.is_some(), options.reset_superuser);
     match engine.require_logins(options).await.context("cannot turn logins on")? {
@@ -89,10 +89,10 @@ pub async fn start_logins(
         false if has_password => info!("there are roles already, so auth.superuser_password is not used"),
         false => {}
     }
-    Ok(Some(Arc::new(Logins::new(engine.clone(), timeout))))
+    Ok(Some(Arc::new(Authenticator::new(engine.clone(), timeout))))
 }
 
-/// Keeps the files that are made from now on from the machine's other users: they hold the data and the hashes.
+/// Sets the umask so that the machine's other users cannot read new files, which hold the data and password hashes.
 pub fn keep_files_private() {
     umask(umask(Mode::RWXO) | Mode::RWXO);
 }
@@ -106,12 +106,12 @@ mod tests {
         let mut settings = AccessSettings { logins: None, login_timeout: Duration::MAX, admin_token: None, tls: None };
         let (near, far) = ("[::1]:1".parse().unwrap(), "0.0.0.0:1".parse().unwrap());
         assert_eq!((settings.needs_token(near), settings.needs_token(far)), (false, true));
-        assert_eq!(settings.exposures(near, near).count(), 0);
-        assert!(settings.exposures(far, near).collect::<String>().contains("no logins"));
-        assert!(settings.exposures(near, far).collect::<String>().starts_with("admin_listen"));
+        assert_eq!(settings.exposure_warnings(near, near).count(), 0);
+        assert!(settings.exposure_warnings(far, near).collect::<String>().contains("no logins"));
+        assert!(settings.exposure_warnings(near, far).collect::<String>().starts_with("admin_listen"));
 
         settings.logins = Some(LoginOptions { superuser_password: None, reset_superuser: false, hash_cost: 4 });
         assert!(settings.needs_token(near));
-        assert!(settings.exposures(far, near).collect::<String>().contains("no TLS"));
+        assert!(settings.exposure_warnings(far, near).collect::<String>().contains("no TLS"));
     }
 }

@@ -1,4 +1,5 @@
-//! Reads certificates and keys from PEM files. A file of another kind gets the command that converts it.
+//! Reads certificates and keys from PEM files. For a file in another format, the error gives the command that converts
+//! it.
 
 use std::fs;
 use std::io::Read;
@@ -11,16 +12,16 @@ use tokio_rustls::rustls::sign::CertifiedKey;
 
 use super::certificate::{Certificate, Side};
 use super::crypto_provider;
-use super::trust::{KEY_KINDS, MAKE_KEY, sign_command};
+use super::trust_store::{KEY_KINDS, MAKE_KEY, sign_command};
 
 const MAX_SIZE: u64 = 16 << 20;
 const JAVA_KEYSTORES: [[u8; 4]; 2] = [[0xFE, 0xED, 0xFE, 0xED], [0xCE, 0xCE, 0xCE, 0xCE]];
 const DER_SEQUENCE: u8 = 0x30;
 
-/// What a file held when it was read. No message quotes it, since it may be a key.
+/// A file's contents. No message quotes them, since they may include a key.
 #[derive(PartialEq)]
 pub struct PemFile {
-    /// The setting or the flag that names it.
+    /// The setting or the flag that names the file.
     setting: String,
     path: PathBuf,
     bytes: Vec<u8>,
@@ -36,7 +37,7 @@ impl PemFile {
         Ok(Self { setting: setting.into(), path: path.into(), bytes })
     }
 
-    /// Without byte order marks, which joining files from Windows leaves before any section.
+    /// The text without byte order marks. Joining files from Windows can leave one before any section.
     fn text(&self) -> String {
         String::from_utf8_lossy(&self.bytes).replace('\u{FEFF}', "")
     }
@@ -89,7 +90,7 @@ impl PemFile {
     }
 }
 
-/// A chain and its key. With them comes a warning if the other end is likely to refuse the certificate.
+/// Loads a certificate chain and its key. Also returns a warning if the peer is likely to refuse the certificate.
 pub fn identity(cert: &PemFile, key: &PemFile, side: Side) -> Result<(CertifiedKey, Option<String>)> {
     let (chain, cert_path, key_path) = (cert.certificates()?, cert.path.display(), key.path.display());
     let signer = crypto_provider().key_provider.load_private_key(key.key()?).map_err(|_| {

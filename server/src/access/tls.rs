@@ -26,7 +26,7 @@ use super::certificate::Side;
 use super::client_verifier::{ClientVerifier, with_reason};
 use super::handshake_log::{ReasonLimiter, explain};
 use super::pem::{PemFile, identity};
-use super::trust::Trust;
+use super::trust_store::TrustStore;
 
 const RELOAD_PERIOD: Duration = Duration::from_secs(2);
 
@@ -49,7 +49,7 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// Loads the files, and goes on to watch them.
+    /// Loads the files, and starts a task that reloads them when they change.
     pub fn start(files: TlsFiles) -> Result<Arc<Self>> {
         let contents = files.read()?;
         let (sender, acceptor) = watch::channel(contents.acceptor()?);
@@ -82,21 +82,21 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-/// What the files hold.
+/// The contents of the [`TlsFiles`].
 #[derive(PartialEq)]
-struct Contents {
+struct TlsContents {
     cert: PemFile,
     key: PemFile,
     client_ca: Option<PemFile>,
 }
 
-impl Contents {
+impl TlsContents {
     fn acceptor(&self) -> Result<TlsAcceptor> {
         let (identity, warning) = identity(&self.cert, &self.key, Side::Server)?;
-        let trust = |file: &PemFile| Trust::new("tls.client_ca", Side::Client, file.certificates()?);
+        let trust = |file: &PemFile| TrustStore::new("tls.client_ca", Side::Client, file.certificates()?);
         let trust = self.client_ca.as_ref().map(trust).transpose()?;
-        let useless = trust.iter().flat_map(|trust| trust.useless(UnixTime::now()));
-        warning.into_iter().chain(useless).for_each(|warning| warn!("{warning}"));
+        let unusable = trust.iter().flat_map(|trust| trust.unusable(UnixTime::now()));
+        warning.into_iter().chain(unusable).for_each(|warning| warn!("{warning}"));
 
         let identity = Arc::new(SingleCertAndKey::from(identity));
         let builder = ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions()?;
@@ -105,7 +105,7 @@ impl Contents {
         };
         let verifier = Arc::new(ClientVerifier::new(trust));
         let mut config = builder.with_client_cert_verifier(verifier).with_cert_resolver(identity);
-        // A resumed session shows no certificate, and so would outlast the dates of the first.
+        // Resumption is off: a resumed session presents no certificate, so it could outlast that certificate's expiry.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config).into())
@@ -113,16 +113,17 @@ impl Contents {
 }
 
 impl TlsFiles {
-    fn read(&self) -> Result<Contents> {
-        Ok(Contents {
+    fn read(&self) -> Result<TlsContents> {
+        Ok(TlsContents {
             cert: PemFile::read("tls.cert", &self.cert)?,
             key: PemFile::read("tls.key", &self.key)?,
             client_ca: self.client_ca.as_deref().map(|path| PemFile::read("tls.client_ca", path)).transpose()?,
         })
     }
 
-    /// Files that cannot be used, perhaps because only one has been replaced yet, leave the last good ones in use.
-    async fn watch(self, mut in_use: Contents, acceptor: watch::Sender<TlsAcceptor>) {
+    /// Reloads the files when they change. If they are unusable, perhaps because only one has been replaced yet, the
+    /// last good ones stay in use.
+    async fn watch(self, mut in_use: TlsContents, acceptor: watch::Sender<TlsAcceptor>) {
         let mut last_problem = String::new();
         while !acceptor.is_closed() {
             sleep(RELOAD_PERIOD).await;

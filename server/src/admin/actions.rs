@@ -22,15 +22,17 @@ use terrace_cluster::{Cluster, Tier};
 use terrace_storage::{Database, TableId};
 use uuid::Uuid;
 
-use super::routes::{Admin, Phase, Result, failure};
+use super::error::{Result, failure};
+use super::node::Phase;
+use super::routes::AdminServer;
 use super::snapshots::{Selection, Snapshot};
 use super::thresholds::Thresholds;
 use crate::settings::lifetime;
 
 const DONE: &str = "done\n";
-/// How long a snapshot waits for its node to catch up, and how long one that is forced does.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(60);
-const FORCED_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a snapshot waits for its node to catch up with the cluster. A forced one waits less.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(60);
+const FORCED_CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The tables that an action is for: all of them, those of a keyspace, or one.
 #[derive(Deserialize)]
@@ -53,14 +55,14 @@ struct NewSnapshot {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Departure {
+struct RemovalParameters {
     #[serde(default)]
     host_ids: String,
     #[serde(default)]
     force: bool,
 }
 
-pub fn routes() -> Router<Arc<Admin>> {
+pub fn routes() -> Router<Arc<AdminServer>> {
     Router::new()
         .route("/flush", post(|admin, scope| on_tables(admin, scope, Database::flush)))
         .route("/compact", post(|admin, scope| on_tables(admin, scope, Database::compact)))
@@ -78,7 +80,7 @@ fn bad_request(problem: impl std::fmt::Display) -> (StatusCode, String) {
 }
 
 impl Scope {
-    fn tables(&self, admin: &Admin) -> Result<Vec<TableId>> {
+    fn tables(&self, admin: &AdminServer) -> Result<Vec<TableId>> {
         if self.keyspace.is_none() && self.table.is_some() {
             return Err(bad_request("name the table's keyspace too"));
         }
@@ -88,7 +90,7 @@ impl Scope {
 }
 
 async fn on_tables(
-    State(admin): State<Arc<Admin>>,
+    State(admin): State<Arc<AdminServer>>,
     Query(scope): Query<Scope>,
     action: fn(&Database, &[TableId]) -> terrace_storage::Result<()>,
 ) -> Result<&'static str> {
@@ -96,14 +98,14 @@ async fn on_tables(
     admin.call(move |database| action(database, &tables).map(|()| DONE)).await
 }
 
-async fn admission(State(admin): State<Arc<Admin>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
+async fn admission(State(admin): State<Arc<AdminServer>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
     let database = &admin.node()?.database;
-    let admission = thresholds.over(database.status().cache.admission).map_err(bad_request)?;
+    let admission = thresholds.applied_to(database.status().cache.admission).map_err(bad_request)?;
     database.set_admission(admission);
     Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
 }
 
-async fn snapshot(State(admin): State<Arc<Admin>>, Query(new): Query<NewSnapshot>) -> Result<Json<Snapshot>> {
+async fn snapshot(State(admin): State<Arc<AdminServer>>, Query(new): Query<NewSnapshot>) -> Result<Json<Snapshot>> {
     let NewSnapshot { keyspace, table, tag, ttl, force } = new;
     let ttl = lifetime(ttl.as_deref().unwrap_or("0"))
         .map_err(|expected| bad_request(format!("the TTL must be {expected}")))?;
@@ -119,12 +121,12 @@ async fn snapshot(State(admin): State<Arc<Admin>>, Query(new): Query<NewSnapshot
     admin.call(take).await.map(|snapshot| Json(Snapshot { warning, ..snapshot.into() }))
 }
 
-/// Makes a node current for a snapshot. If it stays behind and the snapshot is forced, gives a warning.
+/// Waits for a node to catch up before a snapshot. If it stays behind and the snapshot is forced, returns a warning.
 async fn catch_up(cluster: &Cluster, keyspace: Option<&str>, force: bool) -> Result<Option<String>> {
     if cluster.tier() == Tier::Ssd {
         return Err(bad_request("an SSD node keeps no data; take snapshots on the HDD nodes"));
     }
-    match cluster.catch_up_replicas(keyspace, if force { FORCED_PATIENCE } else { CATCH_UP_PATIENCE }).await {
+    match cluster.catch_up_replicas(keyspace, if force { FORCED_CATCH_UP_TIMEOUT } else { CATCH_UP_TIMEOUT }).await {
         Ok(()) => Ok(None),
         Err(error) if force => {
             let warning = format!("the snapshot may lack the latest writes: {error}");
@@ -139,7 +141,7 @@ async fn catch_up(cluster: &Cluster, keyspace: Option<&str>, force: bool) -> Res
 }
 
 async fn clear_snapshots(
-    State(admin): State<Arc<Admin>>,
+    State(admin): State<Arc<AdminServer>>,
     Query(which): Query<Selection>,
 ) -> Result<Json<Vec<Snapshot>>> {
     let (now, all) = admin.call(|database| Ok((database.env().clock.seconds(), database.snapshots()))).await?;
@@ -150,20 +152,20 @@ async fn clear_snapshots(
     admin.call(remove).await.map(Json)
 }
 
-/// If the data cannot be closed, the server ends with that error, and this gets no answer.
-async fn drain(State(admin): State<Arc<Admin>>) -> &'static str {
+/// Stops serving CQL and flushes. If the data cannot be closed, the server exits with that error and does not answer.
+async fn drain(State(admin): State<Arc<AdminServer>>) -> &'static str {
     admin.phase.send_modify(|phase| *phase = if *phase == Phase::Serving { Phase::Draining } else { *phase });
-    // It fails only without a sender, and `admin` is one.
+    // Waiting fails only if there is no sender, and `admin` holds one.
     let _ = admin.phase.subscribe().wait_for(|phase| *phase == Phase::Drained).await;
     "drained; Terrace serves no CQL until it is restarted\n"
 }
 
-fn cluster(admin: &Admin) -> Result<Arc<Cluster>> {
+fn cluster(admin: &AdminServer) -> Result<Arc<Cluster>> {
     admin.node()?.cluster.clone().ok_or_else(|| bad_request("this is a standalone node"))
 }
 
-/// It goes on if the client goes.
-async fn in_cluster(change: impl Future<Output = terrace_cluster::Result<()>> + Send + 'static) -> Result<()> {
+/// Runs a change of membership as a task of its own, so that it continues if the client disconnects.
+async fn change_membership(change: impl Future<Output = terrace_cluster::Result<()>> + Send + 'static) -> Result<()> {
     match tokio::spawn(change).await {
         Ok(Ok(())) => Ok(()),
         Ok(Err(error @ terrace_cluster::Error::Refused(_))) => Err(bad_request(error)),
@@ -172,20 +174,26 @@ async fn in_cluster(change: impl Future<Output = terrace_cluster::Result<()>> + 
     }
 }
 
-async fn decommission(State(admin): State<Arc<Admin>>, Query(how): Query<Departure>) -> Result<&'static str> {
+async fn decommission(
+    State(admin): State<Arc<AdminServer>>,
+    Query(parameters): Query<RemovalParameters>,
+) -> Result<&'static str> {
     let cluster = cluster(&admin)?;
-    if !how.host_ids.is_empty() {
+    if !parameters.host_ids.is_empty() {
         return Err(bad_request("a node can only decommission itself"));
     }
-    in_cluster(async move { cluster.decommission(how.force).await }).await?;
+    change_membership(async move { cluster.decommission(parameters.force).await }).await?;
     drain(State(admin)).await;
     Ok("this node has left the cluster; stop it, and remove its directories\n")
 }
 
-async fn remove_nodes(State(admin): State<Arc<Admin>>, Query(how): Query<Departure>) -> Result<&'static str> {
-    let (cluster, named) = (cluster(&admin)?, how.host_ids.split(',').filter(|id| !id.is_empty()));
+async fn remove_nodes(
+    State(admin): State<Arc<AdminServer>>,
+    Query(parameters): Query<RemovalParameters>,
+) -> Result<&'static str> {
+    let (cluster, named) = (cluster(&admin)?, parameters.host_ids.split(',').filter(|id| !id.is_empty()));
     let host_ids = named.map(|id| Uuid::try_parse(id).map_err(|_| bad_request(format!("{id:?} is no host id"))));
     let host_ids = host_ids.collect::<Result<Vec<_>>>()?;
-    in_cluster(async move { cluster.remove_nodes(&host_ids, how.force).await }).await?;
+    change_membership(async move { cluster.remove_nodes(&host_ids, parameters.force).await }).await?;
     Ok("removed; `terrace admin status` shows the replicas being made anew\n")
 }

@@ -90,7 +90,7 @@ impl Reads {
         self.ram_hits + self.ssd_hits + self.misses
     }
 
-    /// What served them: its name, how many, and their share.
+    /// For each source of reads: its name, its count and its share.
     pub fn by_source(self) -> [(&'static str, u64, f64); 3] {
         [("RAM", self.ram_hits), ("SSD", self.ssd_hits), ("SSTables", self.misses)]
             .map(|(name, reads)| (name, reads, reads as f64 / self.count().max(1) as f64))
@@ -98,7 +98,7 @@ impl Reads {
 }
 
 impl Cache {
-    /// What an operator should know first.
+    /// The problems with the cache that need an operator's attention.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let failure = self.ssd_failure.as_ref().map(|cause| format!("The SSD tier is not in use: {cause}"));
         let thrashing = (self.evictions_per_read > THRASHING).then(|| {

@@ -11,7 +11,7 @@ const MARGIN: f64 = 22.0;
 pub struct Bar {
     pub label: String,
     pub value: f64,
-    /// The value, as it is to be read.
+    /// The value as it is displayed.
     pub text: String,
     pub is_current: bool,
 }

@@ -40,7 +40,7 @@ impl Client<'_> {
 
     /// Waits for an action to be done, and meanwhile shows the groups that are moving, or the server's largest flush or
     /// compaction.
-    pub fn act(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
+    pub fn run_action(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
         let given = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let request = minreq::post(format!("http://{}/{action}", self.address));
         let request = given.fold(request, |request, (name, value)| request.with_param(name, &value));

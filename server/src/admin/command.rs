@@ -111,7 +111,7 @@ impl Scope {
     }
 }
 
-/// An answer as JSON and as text.
+/// A command's output, as JSON and as text.
 struct Output(serde_json::Value, String);
 
 impl Output {
@@ -134,14 +134,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Action::TableStats(scope) => Output::of(scope.choose(client.status()?.tables)?, |it| report::tables(it)),
         Action::CompactionStats => Output::of(client.status()?.compactions, report::compactions),
         Action::Cache => Output::of(client.status()?.cache, ToString::to_string),
-        Action::Admission(thresholds) => Output::message(client.act("admission", thresholds.parameters())?),
-        Action::Flush(scope) => Output::message(client.act("flush", scope.parameters())?),
-        Action::Compact(scope) => Output::message(client.act("compact", scope.parameters())?),
-        Action::Destage(scope) => Output::message(client.act("destage", scope.parameters())?),
+        Action::Admission(thresholds) => Output::message(client.run_action("admission", thresholds.parameters())?),
+        Action::Flush(scope) => Output::message(client.run_action("flush", scope.parameters())?),
+        Action::Compact(scope) => Output::message(client.run_action("compact", scope.parameters())?),
+        Action::Destage(scope) => Output::message(client.run_action("destage", scope.parameters())?),
         Action::Snapshot { tag, ttl, force, scope } => {
             let own = [("tag", tag.clone()), ("ttl", ttl.clone()), ("force", force.then(|| "true".into()))];
             let parameters = own.into_iter().chain(scope.parameters());
-            let taken: Snapshot = client.parse(&client.act("snapshot", parameters)?)?;
+            let taken: Snapshot = client.parse(&client.run_action("snapshot", parameters)?)?;
             Output::of(taken, |it| {
                 let warning = it.warning.as_ref().map_or_else(String::new, |warning| format!("WARNING: {warning}\n"));
                 format!("{warning}took the snapshot {}, of {}, in {}\n", it.name, ByteSize(it.bytes), it.path)
@@ -151,16 +151,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             Output::of(client.parse::<Vec<Snapshot>>(&client.get("snapshots")?)?, |it| report::snapshots(it))
         }
         Action::ClearSnapshot(selection) => {
-            let removed: Vec<Snapshot> = client.parse(&client.act("clearsnapshot", selection.parameters())?)?;
+            let removed: Vec<Snapshot> = client.parse(&client.run_action("clearsnapshot", selection.parameters())?)?;
             Output::of(removed, |removed| format!("snapshots removed: {}\n", removed.len()))
         }
-        Action::Drain => Output::message(client.act("drain", [])?),
+        Action::Drain => Output::message(client.run_action("drain", [])?),
         Action::Decommission { force } => {
-            Output::message(client.act("decommission", [("force", Some(force.to_string()))])?)
+            Output::message(client.run_action("decommission", [("force", Some(force.to_string()))])?)
         }
         Action::RemoveNode { force, host_ids } => {
             let parameters = [("host_ids", Some(host_ids.join(","))), ("force", Some(force.to_string()))];
-            Output::message(client.act("removenode", parameters)?)
+            Output::message(client.run_action("removenode", parameters)?)
         }
     }?;
     let text = if arguments.json { format!("{json:#}\n") } else { text };

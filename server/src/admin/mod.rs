@@ -1,17 +1,20 @@
-//! The admin port.
+//! The admin port (HTTP), and its client.
 //!
-//! - `routes` serves it. The `actions` are those routes that change something, and the `guard` asks for a credential.
+//! - `routes` serves the port for a `node`. `actions` are the routes that change something, `auth` checks their
+//!   credentials, and `error` is how any of them fails.
 //! - `command` is `terrace admin`. Its `client` makes the requests, with what `credential` finds.
-//! - `status`, `cache`, `snapshots` and `thresholds` are what the two exchange. `report` puts that as text, and `page` as
-//!   a web page with a `chart`.
+//! - `status`, `cache`, `snapshots` and `thresholds` are the messages between the two. `report` shows them as text, and
+//!   `page` as a web page with a `chart`.
 
 mod actions;
+mod auth;
 mod cache;
 mod chart;
 mod client;
 mod command;
 mod credential;
-mod guard;
+mod error;
+mod node;
 mod page;
 mod report;
 mod routes;
@@ -19,6 +22,7 @@ mod snapshots;
 mod status;
 mod thresholds;
 
+pub use auth::AdminAuth;
 pub use command::{Arguments, run};
-pub use guard::Guard;
-pub use routes::{Admin, Node, Phase};
+pub use node::{Node, Phase};
+pub use routes::AdminServer;

@@ -104,7 +104,7 @@ fn predictions(cache: &Cache) -> Markup {
 }
 
 fn space(status: &Status) -> Markup {
-    // Against rows that name their columns, uncompressed.
+    // The size of the rows if they were uncompressed and named their columns.
     let plain = |table: &Table| table.data_bytes.saturating_add_signed(table.catalogue_saved_bytes);
     let size = |bytes: i64| format!("{}{}", if bytes < 0 { "−" } else { "" }, ByteSize(bytes.unsigned_abs()));
     html! {

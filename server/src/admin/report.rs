@@ -9,28 +9,29 @@ use terrace_cluster::{NodeStatus, Transfer};
 use super::cache::{Cache, Prediction};
 use super::snapshots::Snapshot;
 use super::status::{Compactions, Status, Table, Task};
-use crate::grid::{Grid, printable};
+use crate::text_table::{TextTable, printable};
 
 pub fn status(status: &Status) -> String {
     let warnings: String = status.warnings().iter().map(|it| printable(it) + "\n\n").collect();
-    let nodes = status.cluster.as_ref().map_or_else(|| alone(status), cluster);
-    let mut tables = Grid::new(&["table", "SSTables", "on disk", "in memory", "partitions"], &[1, 2, 3, 4]);
+    let nodes = status.cluster.as_ref().map_or_else(|| standalone(status), cluster);
+    let mut tables = TextTable::new(&["table", "SSTables", "on disk", "in memory", "partitions"], &[1, 2, 3, 4]);
     for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &status.tables {
         tables.row([name, sstables, &ByteSize(*sstable_bytes), &ByteSize(*memtable_bytes), partitions]);
     }
     format!("Terrace {}\n\n{warnings}{nodes}\n{tables}", status.headline())
 }
 
-fn alone(status: &Status) -> String {
-    let mut nodes = Grid::new(&["node", "state", "load", "host id", "datacenter", "rack"], &[2]);
+fn standalone(status: &Status) -> String {
+    let mut nodes = TextTable::new(&["node", "state", "load", "host id", "datacenter", "rack"], &[2]);
     let Status { cql_address, state, host_id, datacenter, rack, .. } = status;
     nodes.row([cql_address, state, &load(status), host_id, datacenter, rack]);
     nodes.to_string()
 }
 
 fn cluster(cluster: &terrace_cluster::Status) -> String {
-    let mut nodes = Grid::new(&["node", "state", "load", "slices", "leads", "host id", "rack", "tier"], &[2, 3, 4]);
-    let mut transfers = Grid::new(&["sending", "from", "to", "sent", "of about"], &[3, 4]);
+    let mut nodes =
+        TextTable::new(&["node", "state", "load", "slices", "leads", "host id", "rack", "tier"], &[2, 3, 4]);
+    let mut transfers = TextTable::new(&["sending", "from", "to", "sent", "of about"], &[3, 4]);
     for node in &cluster.nodes {
         let NodeStatus { cql_address, state, sstable_bytes, leads, host_id, rack, .. } = node;
         nodes.row([
@@ -57,7 +58,7 @@ fn cluster(cluster: &terrace_cluster::Status) -> String {
     text
 }
 
-/// How many a node has, and how many it is to have if that differs.
+/// How many slices a node has, and how many it is to have if that differs.
 pub fn slices(NodeStatus { replicas, wanted_replicas, .. }: &NodeStatus) -> String {
     if replicas == wanted_replicas { replicas.to_string() } else { format!("{replicas} -> {wanted_replicas}") }
 }
@@ -67,40 +68,39 @@ fn load(status: &Status) -> ByteSize {
 }
 
 pub fn info(status: &Status) -> String {
-    let mut grid = Grid::new(&[], &[]);
-    grid.row([&"version", &status.version]);
-    grid.row([&"state", &status.state]);
-    grid.row([&"host id", &status.host_id]);
-    grid.row([&"cluster", &status.cluster_name]);
-    grid.row([&"datacenter", &status.datacenter]);
-    grid.row([&"rack", &status.rack]);
-    grid.row([&"uptime", &status.uptime()]);
-    grid.row([&"CQL", &format!("{}, connections: {}", status.cql_address, status.connections)]);
-    grid.row([&"memory", &ByteSize(status.resident_bytes)]);
-    grid.row([&"load", &format!("{}, with {} free", load(status), ByteSize(status.free_disk_bytes))]);
-    grid.row([&"snapshots", &format!("{}, holding {}", status.snapshots, ByteSize(status.snapshot_bytes))]);
-    grid.row([&"commit log", &ByteSize(status.commitlog_bytes)]);
-    grid.row([&"memtables", &ByteSize(status.memtable_bytes)]);
+    let mut output = TextTable::new(&[], &[]);
+    output.row([&"version", &status.version]);
+    output.row([&"state", &status.state]);
+    output.row([&"host id", &status.host_id]);
+    output.row([&"cluster", &status.cluster_name]);
+    output.row([&"datacenter", &status.datacenter]);
+    output.row([&"rack", &status.rack]);
+    output.row([&"uptime", &status.uptime()]);
+    output.row([&"CQL", &format!("{}, connections: {}", status.cql_address, status.connections)]);
+    output.row([&"memory", &ByteSize(status.resident_bytes)]);
+    output.row([&"load", &format!("{}, with {} free", load(status), ByteSize(status.free_disk_bytes))]);
+    output.row([&"snapshots", &format!("{}, holding {}", status.snapshots, ByteSize(status.snapshot_bytes))]);
+    output.row([&"commit log", &ByteSize(status.commitlog_bytes)]);
+    output.row([&"memtables", &ByteSize(status.memtable_bytes)]);
     for (tier, (name, _, share)) in
         [&status.cache.ram, &status.cache.ssd].into_iter().zip(status.cache.recent.by_source())
     {
-        let use_of_it =
-            format!("{}, entries: {}, recent reads: {}", ByteSize(tier.bytes), tier.entries, percent(share));
-        grid.row([&format!("{name} cache"), &use_of_it]);
+        let usage = format!("{}, entries: {}, recent reads: {}", ByteSize(tier.bytes), tier.entries, percent(share));
+        output.row([&format!("{name} cache"), &usage]);
     }
     if let written_back @ 1.. = status.tables.iter().map(|table| table.write_back_bytes).sum() {
-        grid.row([&"write-back", &format!("{} only on the fast device", ByteSize(written_back))]);
+        output.row([&"write-back", &format!("{} only on the fast device", ByteSize(written_back))]);
     }
-    grid.row([&"catalogue", &format!("column sets: {}", status.catalogue_entries)]);
-    grid.to_string()
+    output.row([&"catalogue", &format!("column sets: {}", status.catalogue_entries)]);
+    output.to_string()
 }
 
 pub fn tables(tables: &[Table]) -> String {
     let heading = ["table", "SSTables", "on disk", "compressed to", "in memory", "partitions", "reads", "writes"];
-    let mut grid = Grid::new(&heading, &[1, 2, 3, 4, 5, 6, 7]);
+    let mut output = TextTable::new(&heading, &[1, 2, 3, 4, 5, 6, 7]);
     for Table { name, sstables, sstable_bytes, data_bytes, memtable_bytes, partitions, reads, writes, .. } in tables {
         let ratio = if *data_bytes == 0 { "-".into() } else { percent(*sstable_bytes as f64 / *data_bytes as f64) };
-        grid.row([
+        output.row([
             name,
             sstables,
             &ByteSize(*sstable_bytes),
@@ -111,15 +111,15 @@ pub fn tables(tables: &[Table]) -> String {
             writes,
         ]);
     }
-    grid.to_string()
+    output.to_string()
 }
 
 pub fn compactions(Compactions { pending, running }: &Compactions) -> String {
-    let mut grid = Grid::new(&["running", "table", "size", "done", "left"], &[2, 3, 4]);
+    let mut output = TextTable::new(&["running", "table", "size", "done", "left"], &[2, 3, 4]);
     for task in running {
-        grid.row([&task.kind, &task.table, &ByteSize(task.bytes), &percent(task.done), &time_left(task)]);
+        output.row([&task.kind, &task.table, &ByteSize(task.bytes), &percent(task.done), &time_left(task)]);
     }
-    format!("pending: {pending}\n{}", if running.is_empty() { "running: 0\n".into() } else { format!("\n{grid}") })
+    format!("pending: {pending}\n{}", if running.is_empty() { "running: 0\n".into() } else { format!("\n{output}") })
 }
 
 pub fn time_left(task: &Task) -> String {
@@ -128,21 +128,21 @@ pub fn time_left(task: &Task) -> String {
 }
 
 pub fn snapshots(snapshots: &[Snapshot]) -> String {
-    let mut grid = Grid::new(&["snapshot", "taken", "expires", "size", "own size", "tables"], &[3, 4]);
+    let mut output = TextTable::new(&["snapshot", "taken", "expires", "size", "own size", "tables"], &[3, 4]);
     for Snapshot { name, taken, expires, tables, bytes, own_bytes, problem, .. } in snapshots {
         let tables = match &tables[..] {
             [first, second, rest @ ..] if rest.len() > 1 => format!("{first}, {second} and {} more", rest.len()),
             few => few.join(", "),
         };
         match problem {
-            Some(problem) => grid.row([name, &"", &"", &"", &"", problem]),
+            Some(problem) => output.row([name, &"", &"", &"", &"", problem]),
             None => {
                 let expires = expires.as_deref().unwrap_or("never");
-                grid.row([name, taken, &expires, &ByteSize(*bytes), &ByteSize(*own_bytes), &tables]);
+                output.row([name, taken, &expires, &ByteSize(*bytes), &ByteSize(*own_bytes), &tables]);
             }
         }
     }
-    if snapshots.is_empty() { "there are no snapshots\n".into() } else { grid.to_string() }
+    if snapshots.is_empty() { "there are no snapshots\n".into() } else { output.to_string() }
 }
 
 pub fn percent(share: f64) -> String {

@@ -6,11 +6,10 @@
 //! | `GET /metrics` | Prometheus text |
 //! | `GET /`, `GET /status` | The status, as a page and as JSON |
 //! | `GET /snapshots` | The snapshots, as JSON |
-//! | `POST` | The `actions`, which have to pass the `guard` |
+//! | `POST` | The `actions`, which are checked by `auth` |
 //!
 //! An error is a status code with a line of text.
 
-use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -20,59 +19,35 @@ use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, middleware};
-use terrace_cluster::Cluster;
-use terrace_cql::Engine;
 use terrace_storage::Database;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
-use super::guard::{Guard, refuse_web_pages};
+use super::auth::refuse_web_pages;
+use super::error::{Result, failure};
+use super::node::{Node, Phase};
 use super::snapshots::Snapshot;
 use super::status::Status;
 use super::{actions, page};
 use crate::telemetry::Exporter;
 
-pub(super) type Result<T> = std::result::Result<T, (StatusCode, String)>;
-
-pub(super) fn failure(status: StatusCode, problem: impl Display) -> (StatusCode, String) {
-    (status, format!("{problem}\n"))
-}
-
 /// The running admin port.
-pub struct Admin {
+pub struct AdminServer {
     exporter: Exporter,
     started: Instant,
     node: OnceLock<Node>,
-    /// The port moves it on to [`Phase::Draining`], and the server from there.
+    /// A drain request sets [`Phase::Draining`]. The server sets that too when it stops, and then [`Phase::Drained`].
     pub phase: watch::Sender<Phase>,
 }
 
-/// Where a node that has started is in its life.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
-    Serving,
-    Draining,
-    /// It serves no CQL, and has nothing left to flush.
-    Drained,
-}
-
-/// A node that has started.
-pub struct Node {
-    pub database: Database,
-    pub cluster: Option<Arc<Cluster>>,
-    pub engine: Arc<Engine>,
-    pub address: SocketAddr,
-    pub guard: Guard,
-}
-
-impl Admin {
-    /// Starts to serve. All but the metrics answer 503 until [`set_ready`](Self::set_ready).
+impl AdminServer {
+    /// Starts to serve. Every route but `/metrics` answers 503 until [`set_ready`](Self::set_ready).
     pub fn spawn(listener: TcpListener, exporter: Exporter) -> Arc<Self> {
         let phase = watch::Sender::new(Phase::Serving);
         let admin = Arc::new(Self { exporter, started: Instant::now(), node: OnceLock::new(), phase });
         let routes = actions::routes()
             // Each layer covers the routes above it.
-            .route_layer(middleware::map_request_with_state(admin.clone(), guard))
+            .route_layer(middleware::map_request_with_state(admin.clone(), authenticate))
             .route("/status", get(status))
             .route("/snapshots", get(snapshots))
             .route_layer(middleware::map_request(no_web_pages))
@@ -117,18 +92,18 @@ async fn no_web_pages(request: Request) -> Result<Request> {
     refuse_web_pages(request.headers()).map(|()| request)
 }
 
-async fn guard(
-    State(admin): State<Arc<Admin>>,
+async fn authenticate(
+    State(admin): State<Arc<AdminServer>>,
     ConnectInfo(client): ConnectInfo<SocketAddr>,
     request: Request,
 ) -> std::result::Result<Request, Response> {
-    let guard = &admin.node().map_err(IntoResponse::into_response)?.guard;
+    let auth = &admin.node().map_err(IntoResponse::into_response)?.auth;
     let refusal = |refusal: (StatusCode, String)| (refusal.0, [(header::WWW_AUTHENTICATE, "Bearer")], refusal.1);
-    guard.check(request.headers(), client.ip()).await.map_err(|it| refusal(it).into_response())?;
+    auth.check(request.headers(), client.ip()).await.map_err(|it| refusal(it).into_response())?;
     Ok(request)
 }
 
-async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str> {
+async fn health(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
     admin.node()?;
     match *admin.phase.borrow() {
         Phase::Serving => Ok("ok\n"),
@@ -136,21 +111,21 @@ async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str> {
     }
 }
 
-async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+async fn metrics(State(admin): State<Arc<AdminServer>>) -> impl IntoResponse {
     admin.node.get().and_then(|node| node.cluster.as_ref()).inspect(|cluster| cluster.report_gauges());
     let tables = admin.node.get().map(|node| node.database.report_gauges().tables).unwrap_or_default();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render(&tables))
 }
 
-async fn status(State(admin): State<Arc<Admin>>) -> Result<Json<Status>> {
+async fn status(State(admin): State<Arc<AdminServer>>) -> Result<Json<Status>> {
     admin.status().map(Json)
 }
 
-async fn snapshots(State(admin): State<Arc<Admin>>) -> Result<Json<Vec<Snapshot>>> {
+async fn snapshots(State(admin): State<Arc<AdminServer>>) -> Result<Json<Vec<Snapshot>>> {
     admin.call(|database| Ok(Json(database.snapshots().into_iter().map(Snapshot::from).collect()))).await
 }
 
-async fn status_page(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse> {
+async fn status_page(State(admin): State<Arc<AdminServer>>) -> Result<impl IntoResponse> {
     let policy = [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'")];
     Ok((policy, Html(page::render(&admin.status()?).into_string())))
 }

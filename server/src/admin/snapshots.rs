@@ -1,4 +1,4 @@
-//! Snapshots as the admin port tells of them, and the ways to choose some.
+//! Snapshots as the admin port reports them, and the ways to select some.
 
 use std::time::{Duration, SystemTime};
 
@@ -18,9 +18,9 @@ pub struct Snapshot {
     pub expires: Option<String>,
     pub tables: Vec<String>,
     pub bytes: u64,
-    /// How much of that the database no longer shares with it.
+    /// The bytes that the database no longer shares with the snapshot.
     pub own_bytes: u64,
-    /// Why it cannot be read, if it cannot.
+    /// Why the snapshot cannot be read, if it cannot.
     pub problem: Option<String>,
     /// In the answer to a forced snapshot: why it may be stale.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -65,7 +65,7 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// Its form in a URL.
+    /// The query parameters that send this to the server.
     pub fn parameters(&self) -> [(&'static str, Option<String>); 3] {
         [("tag", self.tag.clone()), ("older_than", self.older_than.clone()), ("all", self.all.then(|| "true".into()))]
     }
@@ -82,7 +82,7 @@ impl Selection {
             }
             (None, Some(age), false) => {
                 let age = humantime::parse_duration(age).map_err(|_| "the age must be a duration such as 12h or 7d")?;
-                // The age of one that cannot be read is not known.
+                // The age of an unreadable snapshot is not known.
                 snapshots.retain(|it| it.problem.is_none() && it.taken.saturating_add_unsigned(age.as_secs()) < now);
             }
             (None, None, true) => {}

@@ -1,4 +1,4 @@
-//! What a server says of itself. It travels as JSON.
+//! The status of a server, which `GET /status` sends as JSON.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
-use super::routes::{Node, Phase};
+use super::node::{Node, Phase};
 use crate::telemetry::Process;
 
 /// The state of a running server.
@@ -32,7 +32,7 @@ pub struct Status {
     pub memtable_bytes: u64,
     pub catalogue_entries: usize,
     pub snapshots: usize,
-    /// The room that removing them all would free.
+    /// The bytes that removing all snapshots would free.
     pub snapshot_bytes: u64,
     pub compactions: Compactions,
     pub cache: Cache,
@@ -63,7 +63,7 @@ pub struct Table {
 #[derive(Deserialize, Serialize)]
 pub struct Compactions {
     pub pending: usize,
-    /// Flushes too.
+    /// The compactions and flushes that are running.
     pub running: Vec<Task>,
 }
 
@@ -116,7 +116,7 @@ impl Status {
         }
     }
 
-    /// What an operator should see to.
+    /// The problems that need an operator's attention.
     pub fn warnings(&self) -> Vec<String> {
         let stopped = self.writes_stopped.iter().map(|reason| format!("WRITES HAVE STOPPED: {reason}"));
         let damage = self.damaged.iter().map(|damage| format!("DAMAGE: {damage}"));

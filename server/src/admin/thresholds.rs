@@ -20,7 +20,7 @@ pub struct Thresholds {
 }
 
 impl Thresholds {
-    /// Its form in a URL.
+    /// The query parameters that send this to the server.
     pub fn parameters(&self) -> [(&'static str, Option<String>); 3] {
         let number = |threshold: Option<u8>| threshold.map(|threshold| threshold.to_string());
         let (read, write) = (number(self.read_threshold), number(self.write_threshold));
@@ -28,7 +28,7 @@ impl Thresholds {
     }
 
     /// The thresholds after the change.
-    pub fn over(&self, current: Admission) -> Result<Admission, String> {
+    pub fn applied_to(&self, current: Admission) -> Result<Admission, String> {
         let base = self.preset.as_deref().map_or(Some(current), Admission::preset);
         let base = base.ok_or_else(|| format!("the preset must be one of {}", Admission::PRESET_NAMES.join(", ")))?;
         let read_threshold = self.read_threshold.unwrap_or(base.read_threshold);

@@ -24,37 +24,37 @@ const AUTH_RESPONSE: u8 = 0x0F;
 const WARNINGS: u8 = 0x08;
 const MAX_RESPONSE: u32 = 256 << 20;
 /// The most requests in flight. Their answers fit in the buffers of a socket, so sending them all cannot block for good.
-const WINDOW: usize = 256;
-/// The pauses before each further attempt, in milliseconds.
-const PAUSES: [u64; 7] = [100, 300, 1_000, 2_000, 4_000, 8_000, 15_000];
+const MAX_IN_FLIGHT: usize = 256;
+/// The delay before each retry, in milliseconds.
+const RETRY_DELAYS_MS: [u64; 7] = [100, 300, 1_000, 2_000, 4_000, 8_000, 15_000];
 
 /// An ERROR from the server.
 #[derive(Debug)]
-pub struct Refusal {
+pub struct ServerError {
     code: i32,
     pub message: String,
 }
 
-/// A connection that is made anew after a failure.
+/// A connection that reconnects after a failure.
 pub struct Connection<'a> {
     endpoint: &'a Endpoint,
-    link: Option<Link>,
+    session: Option<Session>,
 }
 
-struct Link {
+struct Session {
     socket: BufReader<Box<dyn Socket>>,
     prepared: HashMap<String, Bytes>,
 }
 
 impl<'a> Connection<'a> {
-    /// Connects at once, so that a wrong address or password is not tried again and again.
+    /// Connects at once, so that a wrong address or password fails without retries.
     pub fn open(endpoint: &'a Endpoint) -> Result<Self> {
-        Ok(Self { endpoint, link: Some(Link::open(endpoint)?) })
+        Ok(Self { endpoint, session: Some(Session::open(endpoint)?) })
     }
 
-    /// Calls `work` until it succeeds, fails for good, or has failed for half a minute. It must be idempotent.
-    pub fn persist<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
-        for pause in PAUSES {
+    /// Calls `work` until it succeeds, fails for good, or has failed for half a minute. `work` must be idempotent.
+    pub fn with_retries<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        for pause in RETRY_DELAYS_MS {
             match work(self) {
                 Err(error) if is_transient(&error) => thread::sleep(Duration::from_millis(pause)),
                 outcome => return outcome,
@@ -67,32 +67,32 @@ impl<'a> Connection<'a> {
     pub fn query(&mut self, text: &str) -> Result<Vec<Vec<Value>>> {
         let mut body = long_string(text);
         parameters(&mut body, Consistency::One, &[], None);
-        let query = |link: &mut Link| Ok(link.call(QUERY, &body)?.1.page()?.rows);
-        self.persist(|connection| connection.with_link(query))
+        let query = |session: &mut Session| Ok(session.call(QUERY, &body)?.1.page()?.rows);
+        self.with_retries(|connection| connection.with_session(query))
     }
 
     /// Fetches one page.
     pub fn fetch(&mut self, request: &Request<'_>, paging: Paging<'_>) -> Result<Page> {
         let consistency = self.endpoint.consistency;
-        self.with_link(|link| {
-            let body = link.execution(request, consistency, Some(paging))?;
-            link.call(EXECUTE, &body)?.1.page()
+        self.with_session(|session| {
+            let body = session.execute_body(request, consistency, Some(paging))?;
+            session.call(EXECUTE, &body)?.1.page()
         })
     }
 
     /// Runs requests, many at a time and in no order. Their results are in order.
     pub fn run_all(&mut self, requests: &[Request<'_>]) -> Result<Vec<Page>> {
         let (consistency, mut pages) = (self.endpoint.consistency, Vec::with_capacity(requests.len()));
-        for window in requests.chunks(WINDOW) {
-            self.with_link(|link| {
+        for window in requests.chunks(MAX_IN_FLIGHT) {
+            self.with_session(|session| {
                 let (mut frames, first) = (Vec::new(), pages.len());
                 for (stream, request) in (0..).zip(window) {
-                    frame(&mut frames, stream, EXECUTE, &link.execution(request, consistency, None)?);
+                    frame(&mut frames, stream, EXECUTE, &session.execute_body(request, consistency, None)?);
                 }
-                link.send(&frames)?;
+                session.send(&frames)?;
                 pages.resize_with(first + window.len(), Page::default);
                 window.iter().try_for_each(|_| {
-                    let (stream, _, body) = link.receive()?;
+                    let (stream, _, body) = session.receive()?;
                     *pages.get_mut(first + usize::from(stream)).context("an answer is to no request")? = body.page()?;
                     Ok(())
                 })
@@ -101,20 +101,20 @@ impl<'a> Connection<'a> {
         Ok(pages)
     }
 
-    /// After a failure there may be answers on their way, so the link is dropped.
-    fn with_link<T>(&mut self, work: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
-        let mut link = self.link.take().map_or_else(|| Link::open(self.endpoint), Ok)?;
-        let outcome = work(&mut link).context(self.endpoint.flag)?;
-        self.link = Some(link);
+    /// Runs `work`, connecting first if need be. A failure drops the session, since answers may still be on their way.
+    fn with_session<T>(&mut self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
+        let mut session = self.session.take().map_or_else(|| Session::open(self.endpoint), Ok)?;
+        let outcome = work(&mut session).context(self.endpoint.flag)?;
+        self.session = Some(session);
         Ok(outcome)
     }
 }
 
-impl Link {
+impl Session {
     fn open(endpoint: &Endpoint) -> Result<Self> {
         let flag = endpoint.flag;
-        let mut link = Self { socket: BufReader::new(endpoint.connect().context(flag)?), prepared: HashMap::new() };
-        let greeting = link.call(STARTUP, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0");
+        let mut session = Self { socket: BufReader::new(endpoint.connect().context(flag)?), prepared: HashMap::new() };
+        let greeting = session.call(STARTUP, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0");
         let (opcode, _) = greeting.with_context(|| {
             format!(
                 "{flag}: no CQL session; is that the CQL port, and is {flag}-tls-ca given if and only if it has TLS?"
@@ -124,15 +124,20 @@ impl Link {
             let Some((role, password)) = &endpoint.login else {
                 bail!("{flag} asks for a login; give {flag}-user and {flag}-password-file");
             };
-            let answer = link.call(AUTH_RESPONSE, &long_string(&format!("\0{role}\0{password}")));
+            let answer = session.call(AUTH_RESPONSE, &long_string(&format!("\0{role}\0{password}")));
             let (opcode, _) = answer.with_context(|| format!("{flag}: cannot log in"))?;
             ensure!(opcode == Opcode::AuthSuccess as u8, "{flag} wants another kind of login than a password");
         }
-        Ok(link)
+        Ok(session)
     }
 
-    /// The body of an EXECUTE. It prepares the statement if need be.
-    fn execution(&mut self, request: &Request<'_>, level: Consistency, paging: Option<Paging<'_>>) -> Result<Vec<u8>> {
+    /// Encodes the body of an EXECUTE, after preparing the statement if need be.
+    fn execute_body(
+        &mut self,
+        request: &Request<'_>,
+        level: Consistency,
+        paging: Option<Paging<'_>>,
+    ) -> Result<Vec<u8>> {
         if !self.prepared.contains_key(request.text) {
             let (_, mut result) = self.call(PREPARE, &long_string(request.text))?;
             self.prepared.insert(request.text.to_owned(), result.int().and_then(|_| result.short_bytes())?);
@@ -171,7 +176,10 @@ impl Link {
             body.skip_strings()?;
         }
         if opcode == Opcode::Error as u8 {
-            bail!(Refusal { code: body.int()?, message: String::from_utf8_lossy(&body.short_bytes()?).into_owned() });
+            bail!(ServerError {
+                code: body.int()?,
+                message: String::from_utf8_lossy(&body.short_bytes()?).into_owned()
+            });
         }
         Ok((u16::from_be_bytes([high, low]), opcode, body))
     }
@@ -179,17 +187,17 @@ impl Link {
 
 /// Whether a failure is of the network, or of a server that is busy or starting.
 pub fn is_transient(error: &anyhow::Error) -> bool {
-    match error.downcast_ref::<Refusal>() {
+    match error.downcast_ref::<ServerError>() {
         Some(refusal) => matches!(refusal.code, 0x1000..=0x1002 | 0x1100 | 0x1200 | 0x2500),
         None => error.downcast_ref::<io::Error>().is_some(),
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ServerError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let advice = if self.code == 0x1000 { " (too few replicas are up; see --consistency)" } else { "" };
         write!(out, "{}{advice}", self.message)
     }
 }
 
-impl std::error::Error for Refusal {}
+impl std::error::Error for ServerError {}

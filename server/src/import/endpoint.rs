@@ -1,4 +1,4 @@
-//! Where each side is, and how to get in.
+//! The addresses, credentials and TLS settings of the source and the destination.
 
 use std::fs;
 use std::net::{Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs};
@@ -67,14 +67,14 @@ pub struct Destination {
 
 /// One side of the import.
 pub struct Endpoint {
-    /// What its options start with.
+    /// The prefix of this side's flags: `--from` or `--to`.
     pub flag: &'static str,
     pub consistency: Consistency,
     /// A role and its password.
     pub login: Option<(String, String)>,
     hosts: Vec<String>,
     tls: Option<Arc<ClientConfig>>,
-    turn: AtomicUsize,
+    next_host: AtomicUsize,
 }
 
 pub trait Socket: io::Read + io::Write + Send {}
@@ -90,7 +90,7 @@ impl Source {
             login: login(self.from_user.as_ref(), self.from_password_file.as_deref())?,
             hosts: self.from.clone(),
             tls: self.from_tls_ca.as_ref().map(tls).transpose()?,
-            turn: AtomicUsize::new(0),
+            next_host: AtomicUsize::new(0),
         })
     }
 }
@@ -104,7 +104,7 @@ impl Destination {
             login: login(self.to_user.as_ref(), self.to_password_file.as_deref())?,
             hosts: self.to.clone(),
             tls: self.to_tls_ca.as_ref().map(tls).transpose()?,
-            turn: AtomicUsize::new(0),
+            next_host: AtomicUsize::new(0),
         })
     }
 }
@@ -124,7 +124,7 @@ impl Endpoint {
 
     /// Connects to the next host that answers.
     pub fn connect(&self) -> Result<Box<dyn Socket>> {
-        let hosts = iter::repeat_with(|| &self.hosts[self.turn.fetch_add(1, Relaxed) % self.hosts.len()]);
+        let hosts = iter::repeat_with(|| &self.hosts[self.next_host.fetch_add(1, Relaxed) % self.hosts.len()]);
         let mut attempts = hosts.map(|host| self.connect_to(host).with_context(|| format!("cannot connect to {host}")));
         let early = attempts.by_ref().take(self.hosts.len() - 1).find(Result::is_ok);
         early.or_else(|| attempts.next()).context("no host is given")?

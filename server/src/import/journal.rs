@@ -1,4 +1,6 @@
-//! How far each range of each table has come, in memory and in a file that lets an import resume.
+//! The progress of each token range of each table, in memory and in a file that lets an import resume.
+//!
+//! The workers share one mutex, which is not held while the file is written.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -10,13 +12,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::layout::Layout;
+use super::table_spec::TableSpec;
 
 const VERSION: u32 = 1;
 const RANGES: usize = 32;
 const WIDTH: u64 = (u64::MAX / RANGES as u64) + 1;
 
-/// What is next to be done with a range.
+/// The next thing to do with a range.
 #[derive(Clone, Copy, Deserialize, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub enum Stage {
     Copy,
@@ -62,8 +64,8 @@ impl Job {
 }
 
 impl<'a> Journal<'a> {
-    /// Goes on from the file, if there is one. A table that it does not know starts at `first`.
-    pub fn open(path: Option<&'a Path>, cluster: &str, tables: &[Layout], first: Stage) -> Result<Self> {
+    /// Resumes from the file, if there is one. A table that is not in it starts at the stage `first`.
+    pub fn open(path: Option<&'a Path>, cluster: &str, tables: &[TableSpec], first: Stage) -> Result<Self> {
         let earlier =
             path.map(|path| read(path, cluster).with_context(|| format!("cannot resume from {}", path.display())));
         let fresh = || State { version: VERSION, cluster: cluster.to_owned(), tables: BTreeMap::new() };
@@ -96,14 +98,14 @@ impl<'a> Journal<'a> {
         self.marks().into_iter().filter(|(_, mark)| mark.stage == stage).map(|(job, _)| job).collect()
     }
 
-    /// The tokens of a range that its stage has yet to do, and the rows that it has done.
+    /// The tokens of a range that are left in its current stage, and the count of rows so far.
     pub fn resume(&self, job: Job) -> (RangeInclusive<i64>, u64) {
         let (Mark { passed, rows, .. }, first) = (self.edit(job, |mark| *mark), job.first_token());
         let tokens = first.wrapping_add_unsigned(passed.min(WIDTH - 1))..=first.wrapping_add_unsigned(WIDTH - 1);
         (tokens, if passed == 0 { 0 } else { rows })
     }
 
-    /// Notes that all before `token` is done, and was so many rows.
+    /// Records that the range is done up to `token`, with `rows` rows so far.
     pub fn advance(&self, job: Job, token: i64, rows: u64) {
         self.edit(job, |mark| (mark.passed, mark.rows) = (token.abs_diff(job.first_token()), rows));
     }

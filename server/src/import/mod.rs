@@ -1,22 +1,24 @@
 //! `terrace import`: copies keyspaces from a live Cassandra to a running Terrace, over CQL on both sides.
 //!
-//! It copies the `schema`, and cuts each table into ranges of tokens. A `crew` of threads then does a `copy` of each
-//! range, and afterwards a `check`. The `journal` keeps how far each has come. A `layout` has a table's statements, a
-//! `scan` reads its `row`s, and all goes through a `connection` to an `endpoint`: a `request` out, and a `page` back.
+//! - `schema` creates the keyspaces, and gives a `table_spec` with each table's fields and statements.
+//! - Each table is cut into token ranges. The `workers` `copy` every range, and then `verify` it. The `journal` records
+//!   their progress.
+//! - A `scan` reads a range as `row`s.
+//! - A `connection` to an `endpoint`, perhaps over `tls`, sends a `request` and gets a `page` back.
 
-mod check;
 mod connection;
 mod copy;
-mod crew;
 mod endpoint;
 mod journal;
-mod layout;
 mod page;
 mod request;
 mod row;
 mod scan;
 mod schema;
+mod table_spec;
 mod tls;
+mod verify;
+mod workers;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -24,12 +26,12 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::grid::Grid;
+use crate::text_table::TextTable;
 use connection::Connection;
-use crew::Crew;
 use endpoint::{Destination, Source};
 use journal::{Journal, Stage};
 use request::Consistency;
+use workers::Workers;
 
 /// What to copy, from where and to where.
 #[derive(Args)]
@@ -76,24 +78,24 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let journal = Journal::open(state, &plan.cluster, &plan.tables, first)?;
     let jobs = arguments.jobs.into();
-    let crew = Crew { source: &source, destination: &destination, tables: &plan.tables, journal: &journal, jobs };
-    let mut faults = crew.work(Stage::Copy)?;
+    let workers = Workers { source: &source, destination: &destination, tables: &plan.tables, journal: &journal, jobs };
+    let mut faults = workers.run_stage(Stage::Copy)?;
     if !arguments.no_verify {
-        faults.extend(crew.work(Stage::Check)?);
+        faults.extend(workers.run_stage(Stage::Check)?);
     }
 
-    let mut grid = Grid::new(&["table", "rows", "outcome"], &[1]);
+    let mut output = TextTable::new(&["table", "rows", "outcome"], &[1]);
     for (index, table) in plan.tables.iter().enumerate() {
         let fault = faults.iter().find(|(table, _)| *table == index).map(|(_, fault)| fault.as_str());
         let success = if arguments.no_verify { "copied" } else { "equal on both sides" };
-        grid.row([&table.name, &journal.rows(index), &fault.unwrap_or(success)]);
+        output.row([&table.name, &journal.rows(index), &fault.unwrap_or(success)]);
     }
     let mut out = stdout().lock();
-    write!(out, "{grid}")?;
+    write!(out, "{output}")?;
     plan.left_out.extend(plan.lost_tables.iter().cloned());
     if !plan.left_out.is_empty() {
         writeln!(out, "\nNot carried over:")?;
-        plan.left_out.iter().try_for_each(|line| writeln!(out, "- {}", crate::grid::printable(line)))?;
+        plan.left_out.iter().try_for_each(|line| writeln!(out, "- {}", crate::text_table::printable(line)))?;
     }
 
     ensure!(faults.is_empty(), "the import is not complete; the same command goes on with what is missing or differs");

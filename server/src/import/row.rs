@@ -5,12 +5,12 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-use super::layout::{Field, Kind, Layout};
 use super::page::{Body, Value, elements, number};
+use super::table_spec::{Field, Kind, TableSpec};
 
 #[derive(Clone, Copy, Debug, Default, Hash, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp {
-    /// `None` if it cannot be read.
+pub struct CellTimes {
+    /// The write time, or `None` if CQL cannot read it.
     pub timestamp: Option<i64>,
     /// In seconds, by this machine's clock.
     pub expires: Option<i64>,
@@ -18,17 +18,17 @@ pub struct Stamp {
 
 #[derive(Clone, Debug)]
 pub struct Cell {
-    /// The index of its field.
+    /// The index of the cell's field.
     pub field: usize,
-    /// For an element, all that it takes in its collection: lengths included, and both halves of a map's entry.
+    /// The serialized value. For an element of a collection it includes the length prefixes, and a map entry's key.
     pub value: Bytes,
-    pub stamp: Stamp,
+    pub times: CellTimes,
 }
 
 #[derive(Clone, Debug)]
 pub struct Row {
     pub token: i64,
-    /// Its clustering columns are null if its partition has only static cells.
+    /// The primary key. The clustering columns are null if the partition has only static cells.
     pub key: Vec<Value>,
     /// In the order of their fields.
     pub cells: Vec<Cell>,
@@ -39,20 +39,20 @@ pub fn now() -> i64 {
 }
 
 impl Row {
-    /// Reads a row of [`Layout::scan`] that was asked for at `asked`.
-    pub fn new(layout: &Layout, values: Vec<Value>, asked: i64) -> Result<Self> {
+    /// Reads a row of [`TableSpec::scan`] that was asked for at `asked`.
+    pub fn new(spec: &TableSpec, values: Vec<Value>, asked: i64) -> Result<Self> {
         let mut values = values.into_iter();
         let mut next = || values.next().context("a row has too few columns");
         let token = number(&next()?)?.context("a row has no token")?;
-        let key = (0..layout.key_lengths.1).map(|_| next()).collect::<Result<_>>()?;
-        let mut cells = Vec::with_capacity(layout.fields.len());
-        for (field, &Field { kind, has_times, .. }) in layout.fields.iter().enumerate() {
+        let key = (0..spec.key_lengths.1).map(|_| next()).collect::<Result<_>>()?;
+        let mut cells = Vec::with_capacity(spec.fields.len());
+        for (field, &Field { kind, has_times, .. }) in spec.fields.iter().enumerate() {
             let value = next()?;
             let (timestamps, ttls) = if has_times { (next()?, next()?) } else { (None, None) };
             let Some(value) = value else { continue };
             let mut add = |value, timestamp: &Value, ttl: &Value| {
-                let stamp = Stamp { timestamp: number(timestamp)?, expires: number(ttl)?.map(|ttl| asked + ttl) };
-                cells.push(Cell { field, value, stamp });
+                let times = CellTimes { timestamp: number(timestamp)?, expires: number(ttl)?.map(|ttl| asked + ttl) };
+                cells.push(Cell { field, value, times });
                 anyhow::Ok(())
             };
             if matches!(kind, Kind::Plain | Kind::Member | Kind::Counter) {
@@ -70,7 +70,7 @@ impl Row {
         Ok(Self { token, key, cells })
     }
 
-    /// Whether it stands only for the static cells of a partition with no rows.
+    /// Whether this holds only the static cells of a partition with no rows.
     pub fn is_static_only(&self) -> bool {
         self.key.last().is_some_and(Option::is_none)
     }

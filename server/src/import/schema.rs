@@ -1,10 +1,10 @@
-//! Creates the keyspaces in Terrace from Cassandra's own `DESCRIBE`, and notes all that cannot come along.
+//! Creates the keyspaces in Terrace from Cassandra's own `DESCRIBE`, and lists what cannot be carried over.
 
 use anyhow::{Context, Result, ensure};
 
-use super::connection::{Connection, Refusal, is_transient};
-use super::layout::{self, Layout, literal, quote};
+use super::connection::{Connection, ServerError, is_transient};
 use super::page::{Value, text};
+use super::table_spec::{self, TableSpec, literal, quote};
 
 const SYSTEM: [&str; 5] = ["system", "system_auth", "system_distributed", "system_schema", "system_traces"];
 /// The options of a table that can name a Java class or an entry of `cassandra.yaml`.
@@ -15,13 +15,13 @@ const LOCAL_OPTIONS: [&str; 4] = ["compaction", "compression", "extensions", "me
 pub struct Plan {
     /// The name of Cassandra's cluster.
     pub cluster: String,
-    pub tables: Vec<Layout>,
-    /// What is not carried over, but for tables, each with the reason.
+    pub tables: Vec<TableSpec>,
+    /// What is not carried over, apart from tables, each with the reason.
     pub left_out: Vec<String>,
     pub lost_tables: Vec<String>,
 }
 
-struct Survey<'a, 'c> {
+struct Planner<'a, 'c> {
     from: &'a mut Connection<'c>,
     to: &'a mut Connection<'c>,
     /// Cassandra's major version.
@@ -29,7 +29,7 @@ struct Survey<'a, 'c> {
     plan: Plan,
 }
 
-/// Goes through `keyspaces`, or all but the system's. What Terrace has already is left as it is.
+/// Plans the copy of `keyspaces`, or of all but the system's. If `creates`, it also creates what Terrace lacks of them.
 pub fn copy<'c>(
     from: &mut Connection<'c>,
     to: &mut Connection<'c>,
@@ -58,18 +58,18 @@ pub fn copy<'c>(
     chosen.sort();
     chosen.dedup();
 
-    let mut survey = Survey { from, to, version, plan: Plan { cluster: text(&cluster), ..Plan::default() } };
+    let mut planner = Planner { from, to, version, plan: Plan { cluster: text(&cluster), ..Plan::default() } };
     for keyspace in &chosen {
         if creates {
-            survey.create(keyspace)?;
+            planner.create(keyspace)?;
         }
-        survey.lay_out(keyspace)?;
+        planner.plan_tables(keyspace)?;
     }
-    survey.note_roles();
-    Ok(survey.plan)
+    planner.note_roles();
+    Ok(planner.plan)
 }
 
-impl Survey<'_, '_> {
+impl Planner<'_, '_> {
     fn create(&mut self, keyspace: &str) -> Result<()> {
         if self.version < 4 {
             self.plan
@@ -104,40 +104,44 @@ impl Survey<'_, '_> {
     /// Runs a statement in Terrace, and returns the reason if it is refused.
     fn refusal_of(&mut self, statement: &str) -> Result<Option<String>> {
         match self.to.query(statement) {
-            Err(error) if !is_transient(&error) => error.downcast().map(|refusal: Refusal| Some(refusal.message)),
+            Err(error) if !is_transient(&error) => error.downcast().map(|refusal: ServerError| Some(refusal.message)),
             outcome => outcome.map(|_| None),
         }
     }
 
-    fn lay_out(&mut self, keyspace: &str) -> Result<()> {
+    fn plan_tables(&mut self, keyspace: &str) -> Result<()> {
         let tables = format!("FROM system_schema.tables WHERE keyspace_name = {}", literal(keyspace));
-        let user_types = layout::user_types(self.from, keyspace)?;
+        let user_types = table_spec::user_types(self.from, keyspace)?;
         for table in first_column(self.from, &format!("SELECT table_name {tables}"))? {
-            let [theirs, ours] = [&mut *self.from, &mut *self.to].map(|side| layout::columns(side, keyspace, &table));
-            let (theirs, ours) = (theirs?, ours?);
-            if let Some((column, _)) = theirs.iter().find(|&(name, column)| ours.get(name) != Some(column)) {
-                let reason =
-                    if ours.is_empty() { "has no such table".into() } else { format!("has another column {column}") };
+            let [source, destination] =
+                [&mut *self.from, &mut *self.to].map(|side| table_spec::columns(side, keyspace, &table));
+            let (source, destination) = (source?, destination?);
+            if let Some((column, _)) = source.iter().find(|&(name, column)| destination.get(name) != Some(column)) {
+                let reason = if destination.is_empty() {
+                    "has no such table".into()
+                } else {
+                    format!("has another column {column}")
+                };
                 self.plan.lost_tables.push(format!("the rows of {keyspace}.{table}: Terrace {reason}"));
                 continue;
             }
             let [id] = first_row(self.to, &format!("SELECT id {tables} AND table_name = {}", literal(&table)))?;
             let id = uuid::Uuid::from_slice(&id.unwrap_or_default())?.to_string();
-            let layout = Layout::new((keyspace, &table, id), &theirs, &user_types, self.version >= 5)?;
-            if !layout.has_counters() && layout.fields.iter().any(|field| !field.has_times) {
-                let what = format!("the write times and TTLs in the collections and user types of {}", layout.name);
+            let spec = TableSpec::new((keyspace, &table, id), &source, &user_types, self.version >= 5)?;
+            if !spec.has_counters() && spec.fields.iter().any(|field| !field.has_times) {
+                let what = format!("the write times and TTLs in the collections and user types of {}", spec.name);
                 self.plan.left_out.push(format!("{what}: Cassandra shows them only from 5.0 on"));
             }
-            if layout.fields.iter().all(|field| field.is_static) && !layout.has_counters() {
-                let what = format!("the write times and TTLs of the rows of {}", layout.name);
+            if spec.fields.iter().all(|field| field.is_static) && !spec.has_counters() {
+                let what = format!("the write times and TTLs of the rows of {}", spec.name);
                 self.plan.left_out.push(format!("{what}: CQL shows none for a row that has only its key"));
             }
-            self.plan.tables.push(layout);
+            self.plan.tables.push(spec);
         }
         Ok(())
     }
 
-    /// A role that may not read the roles just hears nothing of them.
+    /// Lists the source's roles as not carried over. If the import's role may not read them, nothing is listed.
     fn note_roles(&mut self) {
         let mut roles = first_column(self.from, "SELECT role FROM system_auth.roles").unwrap_or_default();
         roles.retain(|role| role != "cassandra");
@@ -172,7 +176,7 @@ fn in_one_datacenter(keyspace: &str, statement: &str) -> String {
     format!("CREATE KEYSPACE IF NOT EXISTS {} WITH replication = {{{replication}}}", quote(keyspace))
 }
 
-/// `DESCRIBE` gives each option a line. One that only looks so, inside a comment or a name, stays.
+/// Removes [`LOCAL_OPTIONS`] from a statement. `DESCRIBE` gives each option a line; a line inside quotes is kept.
 fn without_local_options(statement: &str) -> String {
     let mut quote = None;
     let lines = statement.lines().filter(|line| {

@@ -10,20 +10,22 @@ use tokio_rustls::rustls::sign::SingleCertAndKey;
 use tokio_rustls::rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, OtherError, SignatureScheme};
 use webpki::EndEntityCert;
 
-use crate::access::{Accepted, PemFile, Refusal, Side, Trust, crypto_provider, identity, sign_command};
+use crate::access::{
+    Accepted, CertificateRejection, PemFile, Side, TrustStore, crypto_provider, identity, sign_command,
+};
 
 /// A certificate that is not pinned must also name the host.
 #[derive(Debug)]
 struct ServerVerifier {
     flag: &'static str,
-    trust: Trust,
+    trust: TrustStore,
     any_name: bool,
 }
 
-/// `flag` is `--from` or `--to`.
+/// The TLS settings of one side. `flag` is `--from` or `--to`, and `own` is the client's certificate and key.
 pub fn config(flag: &'static str, ca: &Path, own: Option<&Path>, any_name: bool) -> Result<Arc<ClientConfig>> {
     let setting = format!("{flag}-tls-ca");
-    let trust = Trust::new(&setting, Side::Server, PemFile::read(&setting, ca)?.certificates()?)?;
+    let trust = TrustStore::new(&setting, Side::Server, PemFile::read(&setting, ca)?.certificates()?)?;
     let config = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions()?;
     let config =
         config.dangerous().with_custom_certificate_verifier(Arc::new(ServerVerifier { flag, trust, any_name }));
@@ -35,7 +37,7 @@ pub fn config(flag: &'static str, ca: &Path, own: Option<&Path>, any_name: bool)
 }
 
 impl ServerVerifier {
-    fn check_name(&self, certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), Refusal> {
+    fn check_name(&self, certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), CertificateRejection> {
         let parsed = EndEntityCert::try_from(certificate);
         if self.any_name || parsed.as_ref().is_ok_and(|it| it.verify_is_valid_for_subject_name(name).is_ok()) {
             return Ok(());
@@ -47,7 +49,7 @@ impl ServerVerifier {
             "its certificate is not valid for name {name:?}: {why}; {any_name}add the certificate itself to \
              {flag}-tls-ca, or make another with `{sign}`"
         );
-        Err(Refusal { kind: CertificateError::NotValidForName, reason })
+        Err(CertificateRejection { kind: CertificateError::NotValidForName, reason })
     }
 }
 
@@ -71,18 +73,18 @@ impl ServerCertVerifier for ServerVerifier {
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trust.check_tls12_proof(message, certificate, proof)
+        self.trust.verify_tls12_signature(message, certificate, signed)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trust.check_tls13_proof(message, certificate, proof)
+        self.trust.verify_tls13_signature(message, certificate, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

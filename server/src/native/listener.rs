@@ -87,7 +87,7 @@ async fn serve_socket(
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));
     let Some(tls) = &service.door.tls else { return connection::serve(socket, service, session, stopped).await };
-    let stranger = service.door.strangers.enter(client.ip(), service.limits.max_connections)?;
+    let stranger = service.door.pending.enter(client.ip(), service.limits.max_connections)?;
     let socket = tokio::select! {
         socket = Box::pin(tls.accept(socket)) => socket?,
         _ = &mut stopped => return Ok(()),

@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Service;
 use super::handler::SUPPORTED;
-use crate::access::Logins;
+use crate::access::Authenticator;
 
 /// Some drivers go on only if they know this name.
 const AUTHENTICATOR: &str = "org.apache.cassandra.auth.PasswordAuthenticator";
@@ -33,15 +33,15 @@ pub struct Lobby<'a, S> {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
     /// Answers the client until it has logged in, which leaves AUTH_SUCCESS queued. `None` if it is to be closed.
-    pub async fn admit(mut self, logins: &Logins, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
-        let _stranger = self.service.door.strangers.enter(client, self.service.limits.max_connections)?;
+    pub async fn admit(mut self, logins: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+        let _stranger = self.service.door.pending.enter(client, self.service.limits.max_connections)?;
         self.decoder.set_max_frame_size(MAX_FRAME_SIZE);
         let login = tokio::time::timeout(logins.timeout, self.converse(logins, client)).await;
         self.decoder.set_max_frame_size(self.service.limits.max_frame_size);
         login.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no login within auth.login_timeout"))?
     }
 
-    async fn converse(&mut self, logins: &Logins, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+    async fn converse(&mut self, logins: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
         let mut started = false;
         loop {
             self.flush().await?;

@@ -31,7 +31,7 @@ use std::time::Duration;
 
 use terrace_cql::{Budget, Engine};
 
-use crate::access::Door;
+use crate::access::AccessControl;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
 use slow::SlowLog;
@@ -57,7 +57,7 @@ pub struct Limits {
 /// What every connection shares.
 pub struct Service {
     engine: Arc<Engine>,
-    door: Door,
+    door: AccessControl,
     limits: Limits,
     metrics: Arc<RequestMetrics>,
     /// The weight of all parked requests.
@@ -76,7 +76,7 @@ impl Service {
     }
 
     /// Makes new connections get past `door`.
-    pub fn behind(self, door: Door) -> Self {
+    pub fn behind(self, door: AccessControl) -> Self {
         Self { door, ..self }
     }
 

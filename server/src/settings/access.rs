@@ -1,4 +1,5 @@
-//! The settings under `auth` and `tls`. Someone who asks for half of either must not be left thinking that it is on.
+//! The settings under `auth` and `tls`. An incomplete setup of either is an error, so that nobody believes it to be on
+//! when it is off.
 
 use anyhow::{Result, bail, ensure};
 use terrace_cql::access::{DEFAULT_HASH_COST, HASH_COSTS, LoginOptions};
@@ -39,7 +40,7 @@ fn logins(layers: &mut Layers) -> Result<Option<LoginOptions>> {
 
 fn tls(layers: &mut Layers) -> Result<Option<TlsFiles>> {
     let handshake_timeout = layers.take("tls.handshake_timeout", duration, TIMEOUT)?;
-    // A setting that holds a key, and not its path, must not be repeated.
+    // A setting that holds a key, and not its path, must not be echoed in an error.
     let mut file = |key| match layers.is_pem(key) {
         true => bail!("{key} must be the path of a file, not its text"),
         false => layers.take_optional(key, path),

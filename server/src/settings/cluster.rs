@@ -1,4 +1,5 @@
-//! The settings under `cluster` and `hints`. Someone who asks for a cluster must not be left thinking that they have one.
+//! The settings under `cluster` and `hints`. An incomplete setup is an error, so that nobody takes a standalone node
+//! for a cluster.
 
 use anyhow::{Context, Result, bail, ensure};
 use terrace_cluster::{Audience, Hints, Options, Tier};
@@ -8,12 +9,12 @@ use uuid::Uuid;
 use super::layers::Layers;
 use super::values::{MIB, address, count, duration, duration_or_none, flag, one_of, percent, size, text};
 
-/// It comes first, since some of the storage engine's defaults depend on it.
+/// Takes `cluster.tier`. It is read first, since some of the storage engine's defaults depend on it.
 pub fn tier(layers: &mut Layers) -> Result<Tier> {
     layers.take("cluster.tier", one_of([Tier::Hdd, Tier::Ssd].map(|tier| (tier.name(), tier))), "hdd")
 }
 
-/// Gives `None` for a standalone node.
+/// Takes the other settings of a cluster. Returns `None` for a standalone node.
 pub fn take(
     layers: &mut Layers,
     tier: Tier,
@@ -85,7 +86,7 @@ fn hints(layers: &mut Layers) -> Result<Hints> {
     })
 }
 
-/// Their names are looked up later, since they may not exist before their nodes do.
+/// Parses a list of seeds. Their names are resolved later, since they may not exist before their nodes do.
 fn seeds(list: &str) -> Result<Vec<String>, String> {
     let seeds: Vec<_> = list.split(',').map(str::trim).filter(|seed| !seed.is_empty()).map(str::to_owned).collect();
     let has_port = |seed: &String| {

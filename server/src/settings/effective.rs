@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::about::ABOUT;
+use super::descriptions::DESCRIPTIONS;
 
 /// What may be shown of a setting.
 pub enum Shown {
@@ -16,13 +16,13 @@ pub enum Shown {
 #[derive(Default)]
 pub struct Effective {
     settings: BTreeMap<&'static str, (Shown, Option<String>)>,
-    /// What was given, and has no effect.
+    /// Warnings about what was given and has no effect.
     pub notes: Vec<String>,
 }
 
 impl Effective {
     pub fn note(&mut self, key: &'static str, shown: Shown, origin: Option<String>) {
-        debug_assert!(ABOUT.iter().any(|&(known, _)| known == key), "{key} is not described");
+        debug_assert!(DESCRIPTIONS.iter().any(|&(known, _)| known == key), "{key} is not described");
         self.settings.insert(key, (shown, origin));
     }
 }
@@ -30,7 +30,7 @@ impl Effective {
 impl fmt::Display for Effective {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.notes.iter().try_for_each(|note| writeln!(out, "# Note: {note}\n"))?;
-        for (key, about) in ABOUT {
+        for (key, about) in DESCRIPTIONS {
             let Some((shown, origin)) = self.settings.get(key) else { continue };
             writeln!(out, "# {about}")?;
             match shown {

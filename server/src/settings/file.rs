@@ -1,16 +1,13 @@
-//! Reads a file of settings, however an editor has saved it, into text by dotted key.
+//! Reads a TOML or YAML file of settings into text by dotted key.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{FileFormat, Format, Value, ValueKind};
 
+use super::encoding::read_text;
 use super::{cassandra, yaml};
-
-const MAX_SIZE: u64 = 1 << 20;
 
 /// A file's settings. The items of a list have keys such as `name[0]`.
 #[derive(Default)]
@@ -45,8 +42,8 @@ impl File {
         Ok(file)
     }
 
-    /// The number of the line that sets a key, or the first key below it. TOML's parser keeps no places, so there it
-    /// looks for each part in turn.
+    /// The number of the line that sets a key, or the first key below it. TOML's parser keeps no positions, so there
+    /// the text is searched for each part of the key in turn.
     pub fn line_of(&self, key: &str) -> Option<usize> {
         if !self.lines.is_empty() {
             let names = [key.to_owned()];
@@ -67,33 +64,7 @@ impl File {
     }
 }
 
-/// The text of a small file, with `\n` for its line ends.
-pub fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    fs::File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_SIZE, "it is over 1 MiB, so it is no file of settings");
-    Ok(decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (units, rest) = bytes.as_chunks();
-        let text = String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok().filter(|_| rest.is_empty()).context("it starts as UTF-16, but is not; save it as UTF-8")
-    };
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-            let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            anyhow!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
-    };
-    ensure!(!text.contains('\0'), "it is not text in UTF-8 or UTF-16; save it as UTF-8");
-    Ok(text.trim_start_matches('\u{FEFF}').to_owned())
-}
-
-/// By its name, or else by its first setting.
+/// Whether a file is YAML, by its extension or else by its first setting.
 fn is_yaml(path: &Path, text: &str) -> bool {
     let mut settings = text.lines().filter(|line| !line.trim_start().starts_with('#'));
     match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {

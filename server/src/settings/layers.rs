@@ -11,7 +11,7 @@ use config::{Environment, Map, Source};
 
 use super::effective::{Effective, Shown};
 use super::file::File;
-use super::{about, cassandra, yaml};
+use super::{cassandra, descriptions, yaml};
 
 /// The most keys of a `cassandra.yaml`, each of which is compared with every known one.
 const MAX_KEYS: usize = 5000;
@@ -50,7 +50,8 @@ impl Layers {
         Self::default().with(file, environment, overrides)
     }
 
-    /// Of Cassandra's keys it takes only the data directory, and none is an error.
+    /// Merges the sources for a client of the admin port. Of Cassandra's keys only the data directory is taken, and
+    /// none stops the start.
     pub fn merge_for_client(file: Option<&Path>, environment: Map<String, String>) -> Result<Self> {
         Self { is_for_client: true, ..Self::default() }.with(file, environment, &[])
     }
@@ -62,7 +63,7 @@ impl Layers {
             self.given.insert(key, (value.into_string()?, origin));
         }
         for setting in overrides {
-            // Only what can be a key is repeated, since the rest could be a password.
+            // The error echoes only the part that can be a key, since the rest could be a password.
             let (key, rest) = setting.split_at(setting.find(|c| !is_in_key(c)).unwrap_or(setting.len()));
             let value = rest.strip_prefix('=').ok_or_else(|| anyhow!("--set {key}: write KEY=VALUE"))?;
             self.given.insert(key.to_owned(), (value.to_owned(), Origin::CommandLine));
@@ -71,7 +72,7 @@ impl Layers {
         Ok(self)
     }
 
-    /// Adds what the other sources have not given.
+    /// Adds the file's settings, except those that the other sources have given.
     fn add_file(&mut self, path: &Path) -> Result<()> {
         let file = File::read(path)?;
         let place = |key: &str| match file.line_of(key) {
@@ -117,13 +118,14 @@ impl Layers {
             self.add(&key, value, || place(&key));
         }
         let given = self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect();
-        let cassandra::Translation { mut settings, stops, notes, .. } = cassandra::translate(path, values, given);
+        let cassandra::Translation { mut settings, blocking_keys, notes, .. } =
+            cassandra::translate(path, values, given);
         if self.is_for_client {
             settings.retain(|setting| setting.key == "data_dir");
             self.given.retain(|key, _| !key.starts_with("cluster."));
-        } else if !stops.is_empty() {
+        } else if !blocking_keys.is_empty() {
             let mut message = String::new();
-            for cassandra::Stop { key, reason } in stops.into_iter().take(MAX_REPORTED) {
+            for cassandra::BlockingKey { key, reason } in blocking_keys.into_iter().take(MAX_REPORTED) {
                 message += &format!("{} (from {}) {reason}\n", key.escape_debug(), place(&key));
                 ignored.push(key);
             }
@@ -206,12 +208,12 @@ impl Layers {
         parse(&text).map(Some).map_err(|expected| anyhow!("{key} (from {origin}) must be {expected}"))
     }
 
-    /// Fails on any key that is left, except for variables with no section. Others make those: Kubernetes sets
-    /// `TERRACE_PORT` in every pod once a service is named terrace.
+    /// Fails on any key that is left, except for variables with no section. Other software sets such variables:
+    /// Kubernetes sets `TERRACE_PORT` in every pod once a service is named terrace.
     pub fn finish(mut self) -> Result<Effective> {
         for (key, (_, origin)) in self.given {
             let is_in_file = matches!(origin, Origin::File(_));
-            let advice = match about::nearest(&key).or_else(|| cassandra::nearest(&key).filter(|_| is_in_file)) {
+            let advice = match descriptions::nearest(&key).or_else(|| cassandra::nearest(&key).filter(|_| is_in_file)) {
                 Some(nearest) => format!("did you mean {nearest}?"),
                 None => "`terrace config` lists them".into(),
             };

@@ -3,14 +3,14 @@
 use terrace_cql::NodeInfo;
 use tracing::warn;
 
-/// Which of the datacenter and the rack a snitch gave, and not Terrace's own settings.
+/// Whether the datacenter and the rack came from a snitch, and not from Terrace's own settings.
 #[derive(Clone, Copy)]
 pub struct FromSnitch(pub [bool; 2]);
 
 impl FromSnitch {
-    /// Puts back what the node joined with. A snitch yields to that, because the node may have joined without reading
-    /// it. Terrace's own settings do not, and stop the start.
-    pub fn yield_to(self, joined: [String; 2], node: &mut NodeInfo) {
+    /// Replaces a snitch's values with those that the node joined with, since it may have joined without reading the
+    /// snitch. A mismatch in Terrace's own settings is left in place, and stops the start.
+    pub fn restore_joined(self, joined: [String; 2], node: &mut NodeInfo) {
         let settings = [("datacenter", &mut node.datacenter), ("rack", &mut node.rack)];
         for (((key, value), joined), is_from_snitch) in settings.into_iter().zip(joined).zip(self.0) {
             if is_from_snitch && *value != joined {

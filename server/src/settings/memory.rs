@@ -5,7 +5,7 @@ use std::path::Path;
 /// What is assumed where there is no `/proc`.
 const FALLBACK: usize = 2 << 30;
 
-/// Whether the few hundred MiB that the largest requests take for a moment are much of this memory.
+/// Whether `memory` is small next to the few hundred MiB that the largest requests briefly take.
 pub fn is_tight(memory: usize) -> bool {
     memory < 1 << 30
 }

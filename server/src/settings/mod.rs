@@ -1,13 +1,17 @@
-//! Every setting, with its key and its default. `about` describes them in a line, and the manual in full.
+//! Every setting, with its key and its default. `descriptions` describes them in a line, and the manual in full.
 //!
-//! `layers` merges the three sources into text by key. One is a `file` of TOML or `yaml`, which may be `cassandra`'s.
-//! `values` parses that text, `memory` finds the figure that the budgets default from, and `effective` shows the outcome.
+//! - `layers` merges the file, the environment and the command line into text by key.
+//! - A `file` is TOML or `yaml`, in any `encoding`. `cassandra` translates a `cassandra.yaml`.
+//! - `values` parses the text, for this module and for the sections `access`, `cluster` and `storage`.
+//! - `memory` finds the size that budgets default from, and `location` keeps a node's datacenter and rack fixed.
+//! - `effective` shows the outcome.
 
-mod about;
 mod access;
 mod cassandra;
 mod cluster;
+mod descriptions;
 mod effective;
+mod encoding;
 mod file;
 mod layers;
 mod location;
@@ -41,7 +45,7 @@ use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, f
 /// Where the admin port is unless `admin_listen` says otherwise.
 pub const ADMIN_ADDRESS: &str = "127.0.0.1:9180";
 
-/// What the server has been asked to be.
+/// The server's settings, parsed and checked.
 pub struct Settings {
     pub listen: SocketAddr,
     pub admin_listen: SocketAddr,
@@ -59,7 +63,7 @@ pub struct Settings {
     pub storage: Options,
     /// `None` for a standalone node.
     pub cluster: Option<terrace_cluster::Options>,
-    /// All of that as text, with notes on what was given and has no effect.
+    /// The same settings as text, with notes on what was given and has no effect.
     pub effective: Effective,
 }
 
@@ -69,8 +73,8 @@ impl Settings {
         Self::from_layers(Layers::merge(file, environment(), overrides)?, memory::available())
     }
 
-    /// The same for a client of the admin port, which needs only to find its token. It does not know the server's
-    /// command line, and so passes over whatever in a `cassandra.yaml` depends on that.
+    /// Loads the settings for a client of the admin port, which needs only to find its token. The client does not know
+    /// the server's command line, so whatever in a `cassandra.yaml` depends on that is skipped.
     pub fn load_for_client(file: Option<&Path>) -> Result<Self> {
         Self::from_layers(Layers::merge_for_client(file, environment())?, memory::available())
     }
@@ -145,13 +149,17 @@ fn statement_limits(layers: &mut Layers, memory: usize, limits: &Limits) -> Resu
 }
 
 fn guardrails(layers: &mut Layers) -> Result<Guardrails> {
-    let mut it = Guardrails::default();
-    it.truncate_timeout = layers.take("limits.truncate_timeout", duration, "60s")?;
-    it.batch_warn_size = layers.take("limits.batch_warn_size", size(0..=usize::MAX), Bytes(it.batch_warn_size))?;
-    it.batch_fail_size = layers.take("limits.batch_fail_size", size(0..=usize::MAX), Bytes(it.batch_fail_size))?;
-    let (partitions, default) = (count(0..=i32::MAX as usize), it.unlogged_batch_warn_partitions);
-    it.unlogged_batch_warn_partitions = layers.take("limits.unlogged_batch_warn_partitions", partitions, default)?;
-    it.drop_truncate_table = layers.take("guardrails.drop_truncate_table", flag, it.drop_truncate_table)?;
-    it.drop_keyspace = layers.take("guardrails.drop_keyspace", flag, it.drop_keyspace)?;
-    Ok(it)
+    let mut guardrails = Guardrails::default();
+    guardrails.truncate_timeout = layers.take("limits.truncate_timeout", duration, "60s")?;
+    guardrails.batch_warn_size =
+        layers.take("limits.batch_warn_size", size(0..=usize::MAX), Bytes(guardrails.batch_warn_size))?;
+    guardrails.batch_fail_size =
+        layers.take("limits.batch_fail_size", size(0..=usize::MAX), Bytes(guardrails.batch_fail_size))?;
+    let (partitions, default) = (count(0..=i32::MAX as usize), guardrails.unlogged_batch_warn_partitions);
+    guardrails.unlogged_batch_warn_partitions =
+        layers.take("limits.unlogged_batch_warn_partitions", partitions, default)?;
+    guardrails.drop_truncate_table =
+        layers.take("guardrails.drop_truncate_table", flag, guardrails.drop_truncate_table)?;
+    guardrails.drop_keyspace = layers.take("guardrails.drop_keyspace", flag, guardrails.drop_keyspace)?;
+    Ok(guardrails)
 }

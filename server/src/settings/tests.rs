@@ -1,4 +1,6 @@
-use super::about::ABOUT;
+//! Tests of how settings are read, merged and reported.
+
+use super::descriptions::DESCRIPTIONS;
 use super::*;
 
 pub fn load(file: Option<&Path>, environment: &[(&str, &str)], overrides: &[&str]) -> Result<Settings> {
@@ -154,7 +156,7 @@ fn the_effective_settings_load_again_and_hide_secrets() {
         ["rack=a \"b\"\n", "threads=3", "datacenter=007", "auth.enabled=true", "auth.superuser_password=hunter2"];
     let text = load(None, &[], &given).unwrap().effective.to_string();
     assert!(text.contains("threads = 3  # from --set\n") && !text.contains("hunter2"), "{text}");
-    assert!(ABOUT.iter().all(|(key, about)| text.contains(&format!("# {about}\n")) && text.contains(key)));
+    assert!(DESCRIPTIONS.iter().all(|(key, about)| text.contains(&format!("# {about}\n")) && text.contains(key)));
 
     let again = load_file("a.toml", &text, &[]).unwrap();
     assert_eq!((&*again.node.rack, &*again.node.datacenter, again.threads), ("a \"b\"\n", "007", 3));
@@ -169,7 +171,7 @@ fn the_manual_has_every_setting() {
         include_str!("../../../docs/security.md"),
         include_str!("../../../docs/cluster.md"),
     ];
-    for (key, _) in ABOUT {
+    for (key, _) in DESCRIPTIONS {
         assert!(manual.iter().any(|page| page.contains(&format!("`{key}`"))), "{key}");
     }
 }

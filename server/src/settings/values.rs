@@ -49,7 +49,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| "a duration with a unit, from 1ms to 24h".into())
 }
 
-/// Zero stands for none.
+/// Parses a duration. Zero stands for none.
 pub fn duration_or_none(text: &str) -> Result<Option<Duration>, String> {
     if is_zero(text) { Ok(None) } else { duration(text).map(Some).map_err(|expected| format!("0, or {expected}")) }
 }

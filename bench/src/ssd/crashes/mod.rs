@@ -19,19 +19,19 @@ use crate::metrics::SSD_HITS;
 use crate::options;
 use crate::report;
 use crate::setup::{ENTRIES, Setup};
-use table::Layout;
+use table::TableKind;
 use traffic::{Plan, Traffic};
 
 const SETTINGS: [&str; 3] = ["memtable.size=1MiB", "cache.ram_size=1MiB", "cache.ssd_size=4MiB"];
-/// Successive lives take turns with these, so that every way into and out of the tier is crashed.
+/// Each restart changes these settings, so that every kind of admission and collection meets a crash.
 const ADMISSIONS: [&str; 3] = ["general", "recent", "mixed"];
 const COLLECTIONS: [&str; 2] = ["silent", "copy_all"];
-/// One life in this many has a truncation.
+/// One run in this many has a truncation.
 const TRUNCATE_EVERY: u32 = 6;
-/// The last look at the metrics is this long before the kill at most.
-const LAST_MOMENTS: Duration = Duration::from_millis(20);
+/// The metrics are read at most this long before the kill.
+const KILL_WINDOW: Duration = Duration::from_millis(20);
 /// The load stops by itself this long after the kill was due.
-const OVERTIME: Duration = Duration::from_secs(30);
+const LOAD_DEADLINE: Duration = Duration::from_secs(30);
 
 /// How often to crash.
 #[derive(Args)]
@@ -49,12 +49,12 @@ pub struct Arguments {
 /// Prints what was checked, and fails if any read was stale.
 pub fn run(arguments: &Arguments) -> Result<()> {
     let mut server = arguments.setup.start(&SETTINGS)?;
-    Layout::ALL.into_iter().try_for_each(|layout| layout.create(server.address()))?;
+    TableKind::ALL.into_iter().try_for_each(|kind| kind.create(server.address()))?;
     let mut traffic = Traffic::new();
     let (mut warm_restarts, mut tiers_lost, mut ssd_hits, mut ssd_hits_at_start) = (0, 0, 0.0, 0.0);
     for crash in 1..=arguments.crashes {
-        let life = Duration::from_millis(arguments.max_millis.into()).mul_f64(fastrand::f64());
-        let last = run_and_kill(&mut server, &mut traffic, life, crash % TRUNCATE_EVERY == 0)
+        let uptime = Duration::from_millis(arguments.max_millis.into()).mul_f64(fastrand::f64());
+        let last = run_and_kill(&mut server, &mut traffic, uptime, crash % TRUNCATE_EVERY == 0)
             .with_context(|| format!("before crash {crash}, with this log:\n{}", server.log()))?;
         ssd_hits += last.sum(SSD_HITS)?;
         let had_entries = last.sum(ENTRIES)? > 0.0;
@@ -90,22 +90,23 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// Runs random traffic, and kills the server under it after about `life`. Returns its metrics of just before.
-fn run_and_kill(server: &mut Server, traffic: &mut Traffic, life: Duration, truncates: bool) -> Result<Metrics> {
+/// Runs random traffic, and kills the server under it after about `uptime`. Returns the metrics from just before the
+/// kill.
+fn run_and_kill(server: &mut Server, traffic: &mut Traffic, uptime: Duration, truncates: bool) -> Result<Metrics> {
     // Half of the truncations race with the kill.
     let truncate_after =
-        if fastrand::bool() { life.saturating_sub(LAST_MOMENTS) } else { life.mul_f64(fastrand::f64()) };
-    let layout = Layout::ALL[fastrand::usize(..Layout::ALL.len())];
+        if fastrand::bool() { uptime.saturating_sub(KILL_WINDOW) } else { uptime.mul_f64(fastrand::f64()) };
+    let kind = TableKind::ALL[fastrand::usize(..TableKind::ALL.len())];
     let start = Instant::now();
-    let truncation = truncates.then_some((layout, start + truncate_after));
-    let plan = Plan::Random { until: start + life + OVERTIME, truncation };
+    let truncation = truncates.then_some((kind, start + truncate_after));
+    let plan = Plan::Random { until: start + uptime + LOAD_DEADLINE, truncation };
     let (connection, session) = traffic.connect(server.address(), plan)?;
 
     thread::scope(|scope| {
         let load = scope.spawn(|| session.run(connection));
-        sleep(life.saturating_sub(start.elapsed()));
+        sleep(uptime.saturating_sub(start.elapsed()));
         let metrics = server.admin().metrics();
-        sleep(LAST_MOMENTS.mul_f64(fastrand::f64()));
+        sleep(KILL_WINDOW.mul_f64(fastrand::f64()));
         let was_running = !load.is_finished();
         server.kill()?;
         match load.join().map_err(|_| anyhow!("the load panicked"))? {

@@ -25,9 +25,9 @@ impl Clock {
 /// What a write does to a cell.
 #[derive(Clone, Copy, Debug)]
 pub enum Change {
-    /// Gives it a value that names the write, for so many seconds. Zero means for ever.
+    /// Sets the cell to a value that identifies the write. A `ttl` of zero means no expiry.
     Set { ttl: u32 },
-    /// Deletes or truncates it.
+    /// Deletes the cell, or truncates its table.
     Remove,
 }
 
@@ -53,7 +53,7 @@ impl History {
         self.0.push(Write { sent, acknowledged: None, change });
     }
 
-    /// Notes the answer to the write that was `sent` then, if that was to this cell.
+    /// Marks the write that was sent at `sent` as acknowledged, if it was to this cell.
     pub fn acknowledge(&mut self, sent: Time, now: Time) {
         if let Some(write) = self.0.iter_mut().rfind(|write| write.sent == sent) {
             write.acknowledged = Some(now);
@@ -65,7 +65,7 @@ impl History {
         self.0.drain(..self.last_acknowledged(Time::MAX));
     }
 
-    /// Whether a read that was `asked` and `answered` at these times may find the value of this write, or none.
+    /// Whether a read that ran from `asked` to `answered` may return `found`: the write sent at that time, or null.
     pub fn allows(&self, found: Option<Time>, asked: Time, answered: Time) -> bool {
         self.0[self.last_acknowledged(asked)..].iter().any(|write| match (write.change, found) {
             (Change::Remove, found) => found.is_none(),

@@ -10,21 +10,21 @@ use anyhow::{Context, Result, ensure};
 use terrace_conformance::client::{Connection, Prepared};
 
 use super::model::{Change, History, Time};
-use crate::client::{self, Request, Rows};
+use crate::client::{self, RequestBuffer, Rows};
 
 const COLUMNS: usize = 2;
 const VALUE_LEN: usize = 160;
 
 /// How a table's rows are partitioned.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Layout {
+pub enum TableKind {
     /// A row to a partition.
     Narrow,
     /// Partitions too large for one cache entry.
     Wide,
 }
 
-impl Layout {
+impl TableKind {
     pub const ALL: [Self; 2] = [Self::Narrow, Self::Wide];
 
     pub fn rows(self) -> u32 {
@@ -68,10 +68,10 @@ pub struct Statements {
 }
 
 impl Statements {
-    pub fn prepare(connection: &mut Connection, layout: Layout) -> Result<Self> {
-        let (table, number, row, rows, reversed) = match layout {
-            Layout::Narrow => ("bench.narrow", "p", "p = ?", "p = ?", ""),
-            Layout::Wide => ("bench.wide", "c", "p = ? AND c = ?", "p = ? AND c >= ? AND c < ?", "ORDER BY c DESC"),
+    pub fn prepare(connection: &mut Connection, kind: TableKind) -> Result<Self> {
+        let (table, number, row, rows, reversed) = match kind {
+            TableKind::Narrow => ("bench.narrow", "p", "p = ?", "p = ?", ""),
+            TableKind::Wide => ("bench.wide", "c", "p = ? AND c = ?", "p = ? AND c >= ? AND c < ?", "ORDER BY c DESC"),
         };
         let mut prepare = |statement: String| client::prepare(connection, &statement);
         Ok(Self {
@@ -87,16 +87,16 @@ impl Statements {
 
 /// Writes a table's requests, and keeps the history of each of its cells.
 pub struct Table {
-    layout: Layout,
+    kind: TableKind,
     rows: Vec<[History; COLUMNS]>,
 }
 
 impl Table {
-    pub fn new(layout: Layout) -> Self {
-        Self { layout, rows: vec![Default::default(); layout.rows() as usize] }
+    pub fn new(kind: TableKind) -> Self {
+        Self { kind, rows: vec![Default::default(); kind.rows() as usize] }
     }
 
-    pub fn read(&self, request: &mut Request, statements: &Statements, read: &Read) {
+    pub fn read(&self, request: &mut RequestBuffer, statements: &Statements, read: &Read) {
         request.execute(if read.reversed { &statements.select_reversed } else { &statements.select });
         self.bind_rows(request, &read.rows);
         request.int(read.limit);
@@ -105,7 +105,7 @@ impl Table {
     /// Sets the chosen columns of some rows in one partition.
     pub fn update(
         &mut self,
-        request: &mut Request,
+        request: &mut RequestBuffer,
         statements: &Statements,
         rows: Range<u32>,
         columns: [bool; COLUMNS],
@@ -122,16 +122,16 @@ impl Table {
                     request.unset();
                 }
             }
-            request.int(self.layout.partition(row).start);
-            if self.layout == Layout::Wide {
+            request.int(self.kind.partition(row).start);
+            if self.kind == TableKind::Wide {
                 request.int(row);
             }
         });
     }
 
     /// Deletes some rows of one partition, or all of it.
-    pub fn delete(&mut self, request: &mut Request, statements: &Statements, rows: Range<u32>, now: Time) {
-        if rows == self.layout.partition(rows.start) {
+    pub fn delete(&mut self, request: &mut RequestBuffer, statements: &Statements, rows: Range<u32>, now: Time) {
+        if rows == self.kind.partition(rows.start) {
             request.execute(&statements.delete_partition).value(&now.to_be_bytes()).int(rows.start);
         } else {
             self.bind_rows(request.execute(&statements.delete).value(&now.to_be_bytes()), &rows);
@@ -139,19 +139,19 @@ impl Table {
         self.cells(rows).for_each(|cell| cell.send(now, Change::Remove));
     }
 
-    /// A truncation has no timestamp, so no write to the table may be in flight with it.
-    pub fn truncate(&mut self, request: &mut Request, statements: &Statements, now: Time) {
+    /// Truncates the table. That has no timestamp, so no write to the table may be in flight.
+    pub fn truncate(&mut self, request: &mut RequestBuffer, statements: &Statements, now: Time) {
         request.execute(&statements.truncate);
-        self.cells(0..self.layout.rows()).for_each(|cell| cell.send(now, Change::Remove));
+        self.cells(0..self.kind.rows()).for_each(|cell| cell.send(now, Change::Remove));
     }
 
     pub fn acknowledge(&mut self, rows: Range<u32>, sent: Time, now: Time) {
         self.cells(rows).for_each(|cell| cell.acknowledge(sent, now));
     }
 
-    /// No read may be in flight.
+    /// Drops the history that later reads cannot see. No read may be in flight.
     pub fn prune(&mut self) {
-        self.cells(0..self.layout.rows()).for_each(History::prune);
+        self.cells(0..self.kind.rows()).for_each(History::prune);
     }
 
     /// Fails unless the model allows every cell that a read covered, in the rows that it gave and those it did not.
@@ -183,9 +183,9 @@ impl Table {
         Ok(())
     }
 
-    fn bind_rows(&self, request: &mut Request, rows: &Range<u32>) {
-        request.int(self.layout.partition(rows.start).start);
-        if self.layout == Layout::Wide {
+    fn bind_rows(&self, request: &mut RequestBuffer, rows: &Range<u32>) {
+        request.int(self.kind.partition(rows.start).start);
+        if self.kind == TableKind::Wide {
             request.int(rows.start).int(rows.end);
         }
     }
@@ -195,7 +195,7 @@ impl Table {
     }
 }
 
-/// The time of the write, the row and the column, over and over.
+/// A cell's value: the time of the write, the row and the column, repeated.
 fn value(row: u32, column: usize, sent: Time) -> [u8; VALUE_LEN] {
     let mut value = [0; VALUE_LEN];
     value.as_chunks_mut().0.fill((u128::from(sent) << 64 | u128::from(row) << 32 | column as u128).to_be_bytes());

@@ -1,4 +1,4 @@
-//! The requests of one life of the server: a read of every row, and then random reads and writes until it is killed.
+//! The requests between a start of the server and its kill: a read of every row, and then random reads and writes.
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -9,8 +9,8 @@ use fastrand::{u32 as draw, usize as pick};
 use terrace_conformance::client::Connection;
 
 use super::model::{Clock, Time};
-use super::table::{Layout, Read, Statements, Table};
-use crate::client::{self, Answer, Load, Request};
+use super::table::{Read, Statements, Table, TableKind};
+use crate::client::{self, Answer, RequestBuffer, RequestSource};
 
 const IN_FLIGHT: u16 = 32;
 /// Most reads of a wide partition cover one of a few fixed ranges, so that they find it cached.
@@ -18,7 +18,7 @@ const RANGE_ROWS: u32 = 25;
 /// Stale reads beyond this many are only counted.
 const MAX_SHOWN: u64 = 10;
 
-/// What has been asked and answered, over all lives.
+/// Counts of requests, over all restarts.
 #[derive(Default)]
 pub struct Counts {
     pub reads: u64,
@@ -28,7 +28,7 @@ pub struct Counts {
     pub truncations: u64,
 }
 
-/// What outlives the server.
+/// The model and the counts, which are kept across restarts.
 pub struct Traffic {
     tables: [Table; 2],
     clock: Clock,
@@ -38,18 +38,18 @@ pub struct Traffic {
 /// What one connection sends.
 pub enum Plan {
     /// A read of each row.
-    Sweep(std::vec::IntoIter<(Layout, Read)>),
+    Sweep(std::vec::IntoIter<(TableKind, Read)>),
     /// Random requests until a time, with perhaps one truncation that is due at another.
-    Random { until: Instant, truncation: Option<(Layout, Instant)> },
+    Random { until: Instant, truncation: Option<(TableKind, Instant)> },
 }
 
 impl Plan {
     pub fn sweep() -> Self {
         let mut reads = Vec::new();
-        for layout in Layout::ALL {
-            let step = RANGE_ROWS.min(layout.partition(0).end);
-            let read = |first| (layout, Read { rows: first..first + step, reversed: false, limit: step });
-            reads.extend((0..layout.rows()).step_by(step as usize).map(read));
+        for kind in TableKind::ALL {
+            let step = RANGE_ROWS.min(kind.partition(0).end);
+            let read = |first| (kind, Read { rows: first..first + step, reversed: false, limit: step });
+            reads.extend((0..kind.rows()).step_by(step as usize).map(read));
         }
         fastrand::shuffle(&mut reads);
         Self::Sweep(reads.into_iter())
@@ -58,14 +58,14 @@ impl Plan {
 
 impl Traffic {
     pub fn new() -> Self {
-        Self { tables: Layout::ALL.map(Table::new), clock: Clock::default(), counts: Counts::default() }
+        Self { tables: TableKind::ALL.map(Table::new), clock: Clock::default(), counts: Counts::default() }
     }
 
     /// Connects and prepares.
     pub fn connect(&mut self, address: SocketAddr, plan: Plan) -> Result<(Connection, Session<'_>)> {
         self.tables.iter_mut().for_each(Table::prune);
         let mut connection = client::connect(address)?;
-        let [narrow, wide] = Layout::ALL.map(|layout| Statements::prepare(&mut connection, layout));
+        let [narrow, wide] = TableKind::ALL.map(|kind| Statements::prepare(&mut connection, kind));
         let statements = [narrow?, wide?];
         Ok((connection, Session { traffic: self, statements, plan, writes_in_flight: [0; 2], truncating: None }))
     }
@@ -77,7 +77,7 @@ pub struct Session<'a> {
     statements: [Statements; 2],
     plan: Plan,
     writes_in_flight: [u32; 2],
-    truncating: Option<Layout>,
+    truncating: Option<TableKind>,
 }
 
 /// A request in flight.
@@ -91,15 +91,15 @@ impl Session<'_> {
         client::drive(connection, "checking", IN_FLIGHT, &mut self)
     }
 
-    fn read(&self, request: &mut Request, layout: Layout, read: Read) -> Sent {
-        self.traffic.tables[layout as usize].read(request, &self.statements[layout as usize], &read);
+    fn read(&self, request: &mut RequestBuffer, kind: TableKind, read: Read) -> Sent {
+        self.traffic.tables[kind as usize].read(request, &self.statements[kind as usize], &read);
         Sent::Read(read)
     }
 
-    fn write(&mut self, request: &mut Request, layout: Layout, now: Time) -> Sent {
-        let (table, statements) = (&mut self.traffic.tables[layout as usize], &self.statements[layout as usize]);
-        let row = random_row(layout);
-        let rows = if draw(..1_000) == 0 { layout.partition(row) } else { rows_from(layout, row, draw(1..=4)) };
+    fn write(&mut self, request: &mut RequestBuffer, kind: TableKind, now: Time) -> Sent {
+        let (table, statements) = (&mut self.traffic.tables[kind as usize], &self.statements[kind as usize]);
+        let row = random_row(kind);
+        let rows = if draw(..1_000) == 0 { kind.partition(row) } else { rows_from(kind, row, draw(1..=4)) };
         if rows.len() > 4 || draw(..8) == 0 {
             table.delete(request, statements, rows.clone(), now);
         } else {
@@ -110,60 +110,60 @@ impl Session<'_> {
         Sent::Write(rows)
     }
 
-    fn truncate(&mut self, request: &mut Request, layout: Layout, now: Time) -> Sent {
-        self.traffic.tables[layout as usize].truncate(request, &self.statements[layout as usize], now);
+    fn truncate(&mut self, request: &mut RequestBuffer, kind: TableKind, now: Time) -> Sent {
+        self.traffic.tables[kind as usize].truncate(request, &self.statements[kind as usize], now);
         self.traffic.counts.truncations += 1;
-        self.truncating = Some(layout);
-        Sent::Write(0..layout.rows())
+        self.truncating = Some(kind);
+        Sent::Write(0..kind.rows())
     }
 }
 
-impl Load for Session<'_> {
-    type Sent = (Layout, Time, Sent);
+impl RequestSource for Session<'_> {
+    type Sent = (TableKind, Time, Sent);
 
-    fn next(&mut self, request: &mut Request, instant: Instant) -> Option<Self::Sent> {
+    fn next(&mut self, request: &mut RequestBuffer, instant: Instant) -> Option<Self::Sent> {
         let now = self.traffic.clock.tick();
         let truncation = match &mut self.plan {
             Plan::Sweep(reads) => {
-                let (layout, read) = reads.next()?;
-                return Some((layout, now, self.read(request, layout, read)));
+                let (kind, read) = reads.next()?;
+                return Some((kind, now, self.read(request, kind, read)));
             }
             Plan::Random { until, .. } if instant >= *until => return None,
             Plan::Random { truncation, .. } => truncation,
         };
-        let layout = if draw(..4) == 0 { Layout::Wide } else { Layout::Narrow };
-        let is_due = truncation.is_some_and(|(table, at)| table == layout && instant >= at);
-        let sent = if is_due && self.writes_in_flight[layout as usize] == 0 {
+        let kind = if draw(..4) == 0 { TableKind::Wide } else { TableKind::Narrow };
+        let is_due = truncation.is_some_and(|(table, at)| table == kind && instant >= at);
+        let sent = if is_due && self.writes_in_flight[kind as usize] == 0 {
             *truncation = None;
-            self.truncate(request, layout, now)
-        } else if !is_due && self.truncating != Some(layout) && draw(..5) == 0 {
-            self.write(request, layout, now)
+            self.truncate(request, kind, now)
+        } else if !is_due && self.truncating != Some(kind) && draw(..5) == 0 {
+            self.write(request, kind, now)
         } else {
-            return Some((layout, now, self.read(request, layout, random_read(layout))));
+            return Some((kind, now, self.read(request, kind, random_read(kind))));
         };
-        self.writes_in_flight[layout as usize] += 1;
+        self.writes_in_flight[kind as usize] += 1;
         self.traffic.counts.writes_sent += 1;
-        Some((layout, now, sent))
+        Some((kind, now, sent))
     }
 
-    fn answer(&mut self, (layout, at, sent): Self::Sent, answer: Answer<'_>, _: Instant) -> Result<()> {
+    fn answer(&mut self, (kind, at, sent): Self::Sent, answer: Answer<'_>, _: Instant) -> Result<()> {
         let Traffic { tables, clock, counts } = &mut *self.traffic;
-        let (table, now) = (&mut tables[layout as usize], clock.tick());
+        let (table, now) = (&mut tables[kind as usize], clock.tick());
         match (sent, answer) {
             (Sent::Read(read), Answer::Rows(rows)) => {
                 counts.reads += 1;
                 if let Err(error) = table.check(&read, rows, at, now) {
                     counts.stale_reads += 1;
                     if counts.stale_reads <= MAX_SHOWN {
-                        eprintln!("wrong answer to {read:?} on {layout:?}: {error:#}");
+                        eprintln!("wrong answer to {read:?} on {kind:?}: {error:#}");
                     }
                 }
             }
             (Sent::Write(rows), Answer::Done) => {
                 table.acknowledge(rows, at, now);
                 counts.writes_acknowledged += 1;
-                self.writes_in_flight[layout as usize] -= 1;
-                self.truncating.take_if(|truncated| *truncated == layout);
+                self.writes_in_flight[kind as usize] -= 1;
+                self.truncating.take_if(|truncated| *truncated == kind);
             }
             (_, Answer::TimedOut) => bail!("a request timed out"),
             _ => bail!("a request got the wrong kind of answer"),
@@ -173,24 +173,24 @@ impl Load for Session<'_> {
 }
 
 /// Low rows are the more likely: some stay in RAM, some on the SSD, and some are seldom changed.
-fn random_row(layout: Layout) -> u32 {
-    draw(..=draw(..layout.rows()))
+fn random_row(kind: TableKind) -> u32 {
+    draw(..=draw(..kind.rows()))
 }
 
 /// Up to `count` rows, as far as the partition goes.
-fn rows_from(layout: Layout, first: u32, count: u32) -> Range<u32> {
-    first..layout.partition(first).end.min(first + count)
+fn rows_from(kind: TableKind, first: u32, count: u32) -> Range<u32> {
+    first..kind.partition(first).end.min(first + count)
 }
 
-fn random_read(layout: Layout) -> Read {
-    let row = random_row(layout);
-    let partition = layout.partition(row);
+fn random_read(kind: TableKind) -> Read {
+    let row = random_row(kind);
+    let partition = kind.partition(row);
     match draw(..4) {
         0 => Read { rows: partition, reversed: fastrand::bool(), limit: draw(1..=RANGE_ROWS) },
-        1 => Read { rows: rows_from(layout, row, draw(1..=RANGE_ROWS)), reversed: fastrand::bool(), limit: RANGE_ROWS },
+        1 => Read { rows: rows_from(kind, row, draw(1..=RANGE_ROWS)), reversed: fastrand::bool(), limit: RANGE_ROWS },
         _ => {
             let first = partition.start.max(row - row % RANGE_ROWS);
-            Read { rows: rows_from(layout, first, RANGE_ROWS), reversed: false, limit: RANGE_ROWS }
+            Read { rows: rows_from(kind, first, RANGE_ROWS), reversed: false, limit: RANGE_ROWS }
         }
     }
 }

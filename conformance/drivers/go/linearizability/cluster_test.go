@@ -18,11 +18,11 @@ import (
 var (
 	firstSeed = flag.Int("seed", 0, "the seed of the first cluster")
 	seeds     = flag.Int("seeds", 1, "how many clusters are tried, each with the next seed")
-	perRun    = flag.Int("faults", 4, "how many faults each suffers")
+	perRun    = flag.Int("faults", 4, "how many faults each gets")
 )
 
-// Small enough that each run flushes, compacts, trims its log and sends snapshots.
-var cramped = []string{
+// smallSettings make each run flush, compact, trim its log and send snapshots.
+var smallSettings = []string{
 	"memtable.size=1MiB", "cache.ram_size=256KiB", "cache.ssd_size=4MiB", "commitlog.segment_size=1MiB", "threads=1",
 	"cluster.log_size=1MiB", "cluster.slices=6", "cluster.request_timeout=2s", "hints.warm_up=2s",
 }
@@ -34,38 +34,38 @@ func TestFaults(t *testing.T) {
 			t.Parallel()
 			folder, err := os.MkdirTemp("", "terrace-faults-")
 			must(t, err)
-			f := &farm{binary: os.Getenv("SERVER_BINARY"), folder: folder, block: seed % 256}
+			c := &testCluster{binary: os.Getenv("SERVER_BINARY"), folder: folder, block: seed % 256}
 			defer func() {
-				if err := f.close(); err != nil || t.Failed() {
+				if err := c.close(); err != nil || t.Failed() {
 					t.Fatalf("the nodes' files are left in %s: %v", folder, err)
 				}
 				must(t, os.RemoveAll(folder))
 			}()
-			try(t, f, seed)
+			runFaults(t, c, seed)
 		})
 	}
 }
 
-func try(t *testing.T, f *farm, seed int) {
+func runFaults(t *testing.T, c *testCluster, seed int) {
 	random := rand.New(rand.NewSource(int64(seed)))
-	f.settings = append([]string{"commitlog.sync=" + []string{"group", "periodic"}[random.Intn(2)]}, cramped...)
+	c.settings = append([]string{"commitlog.sync=" + []string{"group", "periodic"}[random.Intn(2)]}, smallSettings...)
 	for range 3 + random.Intn(3) {
-		_, err := f.add()
+		_, err := c.add()
 		must(t, err)
 	}
-	// Every other cluster has SSD nodes. They evict all the time, and flush what they are written often.
+	// Every other cluster has SSD nodes, with so little space that they evict and flush all the time.
 	for range seed % 2 * (1 + random.Intn(2)) {
-		_, err := f.add("cluster.tier=ssd", "cache.ssd_size=1MiB", "cache.spare_recent=0", "memtable.size=256KiB")
+		_, err := c.add("cluster.tier=ssd", "cache.ssd_size=1MiB", "cache.spare_recent=0", "memtable.size=256KiB")
 		must(t, err)
 	}
-	must(t, f.settle())
-	must(t, createSchema(f.members()[0]))
+	must(t, c.settle())
+	must(t, createSchema(c.members()[0]))
 
-	anyNode := func() *gocql.ClusterConfig { nodes := f.members(); return through(nodes[rand.Intn(len(nodes))]) }
-	r, ledgers := record(anyNode, 6, 4*time.Millisecond), []*ledger{{id: 0}, {id: 1}}
+	anyNode := func() *gocql.ClusterConfig { nodes := c.members(); return configFor(nodes[rand.Intn(len(nodes))]) }
+	r, writers := record(anyNode, 6, 4*time.Millisecond), []*plainWriter{{id: 0}, {id: 1}}
 	defer r.stop()
-	for _, l := range ledgers {
-		r.run(l.step)
+	for _, w := range writers {
+		r.run(w.step)
 	}
 	var names []string
 	for round := range *perRun {
@@ -73,41 +73,41 @@ func try(t *testing.T, f *farm, seed int) {
 		fault := faults[(seed+round*random.Intn(len(faults)))%len(faults)]
 		r.await(t)
 		names = append(names, fault.name)
-		if err := f.cause(random, fault); err != nil {
+		if err := c.inject(random, fault); err != nil {
 			t.Fatalf("%q: %v", names, err)
 		}
 		r.await(t)
 		r.generation.Add(1)
 	}
 	r.stop()
-	must(t, f.settle())
+	must(t, c.settle())
 
-	t.Logf("%d nodes, %q", len(f.members()), names)
-	t.Logf("%.0f hits on SSDs, %.0f hints applied", f.sum(`terrace_row_cache_hits_total{tier="ssd"}`), f.sum("terrace_hints_applied_total"))
+	t.Logf("%d nodes, %q", len(c.members()), names)
+	t.Logf("%.0f hits on SSDs, %.0f hints applied", c.sum(`terrace_row_cache_hits_total{tier="ssd"}`), c.sum("terrace_hints_applied_total"))
 	r.summarize(t)
 	expect(t, porcupine.Ok, r.history)
-	for _, l := range ledgers {
-		must(t, l.wrong)
-		t.Logf("%d rows in a ledger", len(l.rows))
-		for _, n := range f.members() {
-			audit(t, l, n)
+	for _, w := range writers {
+		must(t, w.firstError)
+		t.Logf("%d rows from a plain writer", len(w.rows))
+		for _, n := range c.members() {
+			verifyOnNode(t, w, n)
 		}
 	}
 }
 
-// audit has a node's own replicas agree with a ledger, once its batches in doubt have been finished.
-func audit(t *testing.T, l *ledger, n *node) {
-	session, err := through(n).CreateSession()
+// verifyOnNode checks a writer's rows through one node, once the batches that were in doubt have been replayed.
+func verifyOnNode(t *testing.T, w *plainWriter, n *node) {
+	session, err := configFor(n).CreateSession()
 	must(t, err)
 	defer session.Close()
-	isFinal := func() bool { err = l.audit(session); return !errors.Is(err, errHalfOfABatch) }
-	if until("the batches", isFinal) != nil || err != nil {
+	isFinal := func() bool { err = w.verify(session); return !errors.Is(err, errHalfOfABatch) }
+	if waitUntil("the batches", isFinal) != nil || err != nil {
 		t.Fatalf("through %s: %v", n.ip, err)
 	}
 }
 
-// through keeps a driver to one node, so that those which are cut off get requests too.
-func through(n *node) *gocql.ClusterConfig {
+// configFor keeps a driver to one node, so that nodes that are cut off get requests too.
+func configFor(n *node) *gocql.ClusterConfig {
 	config := quiet(gocql.NewCluster(n.ip))
 	config.HostFilter, config.DisableInitialHostLookup = gocql.WhiteListHostFilter(n.ip), true
 	config.Timeout, config.ConnectTimeout = 3*time.Second, time.Second
@@ -116,8 +116,8 @@ func through(n *node) *gocql.ClusterConfig {
 
 func createSchema(n *node) error {
 	schema, err := os.ReadFile("schema.cql")
-	config := through(n)
-	config.Keyspace, config.Timeout = "", patience
+	config := configFor(n)
+	config.Keyspace, config.Timeout = "", timeout
 	session, failure := config.CreateSession()
 	if err = errors.Join(err, failure); err != nil {
 		return err

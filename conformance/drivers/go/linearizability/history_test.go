@@ -22,8 +22,8 @@ var (
 	clients = flag.Int("clients", 12, "how many clients run at once")
 )
 
-// stretch is how many operations are answered between two disturbances.
-const stretch = 300
+// operationsPerStep is how many operations are answered between two disturbances.
+const operationsPerStep = 300
 
 // The servers are at $CQL_HOST, a list with commas, and $CQL_PORT. `$CQL_SERVER flush`, `compact` and `crash` disturb them.
 func TestHistory(t *testing.T) {
@@ -62,7 +62,7 @@ func quiet(cluster *gocql.ClusterConfig) *gocql.ClusterConfig {
 	return cluster
 }
 
-// summarize logs what the clients did, and fails unless that was their work.
+// summarize logs what the clients did. It fails if a statement was refused as wrong, or no condition ever held.
 func (r *recorder) summarize(t *testing.T) {
 	var applied, unknown int
 	for _, operation := range r.history {
@@ -78,9 +78,9 @@ func (r *recorder) summarize(t *testing.T) {
 	}
 }
 
-// await returns once another stretch of operations has been answered.
+// await returns once another operationsPerStep operations have been answered.
 func (r *recorder) await(t *testing.T) {
-	goal, deadline := r.answered.Load()+stretch, time.Now().Add(patience)
+	goal, deadline := r.answered.Load()+operationsPerStep, time.Now().Add(timeout)
 	for r.answered.Load() < goal {
 		if time.Now().After(deadline) {
 			t.Fatal("the clients get no answers")
@@ -91,7 +91,7 @@ func (r *recorder) await(t *testing.T) {
 
 func expect(t *testing.T, expected porcupine.CheckResult, history []porcupine.Operation) {
 	t.Helper()
-	if result := porcupine.CheckOperationsTimeout(model, history, patience); result != expected {
+	if result := porcupine.CheckOperationsTimeout(model, history, timeout); result != expected {
 		t.Errorf("the history is %s, not %s", result, expected)
 	}
 }

@@ -1,8 +1,8 @@
-// Package linearizability checks that conditional writes and counters are linearizable, with Porcupine as the judge.
+// Package linearizability checks that conditional writes and counters are linearizable, using Porcupine.
 //
 // This file is the specification: what each operation may answer, given the ones before it. It knows nothing of the
-// server, and record.go knows nothing of how many nodes there are. nodes.go runs a cluster, faults.go harms it, and
-// ledger.go accounts for plain writes meanwhile.
+// server, and record.go knows nothing of how many nodes there are. nodes.go runs a cluster, faults.go injects faults
+// into it, and plain_writer.go checks unconditional writes meanwhile.
 package linearizability
 
 import "github.com/anishathalye/porcupine"

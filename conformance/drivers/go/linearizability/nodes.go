@@ -16,10 +16,10 @@ import (
 	"time"
 )
 
-const patience = 2 * time.Minute
+const timeout = 2 * time.Minute
 
-// A farm is the nodes of one cluster, each a process on an address of the block 127.77.n.0/24.
-type farm struct {
+// A testCluster is the nodes of one cluster, each a process on an address of the block 127.77.n.0/24.
+type testCluster struct {
 	binary, folder string
 	block          int
 	settings       []string
@@ -36,40 +36,40 @@ type node struct {
 	ended      chan error
 }
 
-func (f *farm) ip(number int) string {
-	return fmt.Sprintf("127.77.%d.%d", f.block, number)
+func (c *testCluster) ip(number int) string {
+	return fmt.Sprintf("127.77.%d.%d", c.block, number)
 }
 
-func (f *farm) members() []*node {
-	f.lock.Lock()
-	defer f.lock.Unlock()
-	return append([]*node{}, f.nodes...)
+func (c *testCluster) members() []*node {
+	c.lock.Lock()
+	defer c.lock.Unlock()
+	return append([]*node{}, c.nodes...)
 }
 
 // add starts a node with some settings of its own.
-func (f *farm) add(settings ...string) (*node, error) {
-	f.added++
-	n := &node{ip: f.ip(f.added), folder: filepath.Join(f.folder, f.ip(f.added)), settings: settings}
-	f.lock.Lock()
-	f.nodes = append(f.nodes, n)
-	f.lock.Unlock()
-	return n, f.start(n)
+func (c *testCluster) add(settings ...string) (*node, error) {
+	c.added++
+	n := &node{ip: c.ip(c.added), folder: filepath.Join(c.folder, c.ip(c.added)), settings: settings}
+	c.lock.Lock()
+	c.nodes = append(c.nodes, n)
+	c.lock.Unlock()
+	return n, c.start(n)
 }
 
 // start returns once the node serves. Its log goes on from that of its last start.
-func (f *farm) start(n *node) error {
+func (c *testCluster) start(n *node) error {
 	settings := []string{
 		"data_dir=" + n.folder, "listen=" + n.ip + ":9042", "admin_listen=" + n.ip + ":9180",
-		"cluster.listen=" + n.ip + ":7000", "cluster.secret=that of " + f.ip(0),
-		fmt.Sprintf("cluster.seeds=%s:7000,%s:7000,%s:7000", f.ip(1), f.ip(2), f.ip(3)),
+		"cluster.listen=" + n.ip + ":7000", "cluster.secret=that of " + c.ip(0),
+		fmt.Sprintf("cluster.seeds=%s:7000,%s:7000,%s:7000", c.ip(1), c.ip(2), c.ip(3)),
 	}
 	log, err := os.OpenFile(n.folder+".log", os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	if err != nil {
 		return err
 	}
 	defer log.Close()
-	process, ended := exec.Command(f.binary), make(chan error, 1)
-	for _, setting := range append(append(settings, f.settings...), n.settings...) {
+	process, ended := exec.Command(c.binary), make(chan error, 1)
+	for _, setting := range append(append(settings, c.settings...), n.settings...) {
 		process.Args = append(process.Args, "--set", setting)
 	}
 	process.Stdout, process.Stderr = log, log
@@ -78,7 +78,7 @@ func (f *farm) start(n *node) error {
 	}
 	n.process, n.ended = process, ended
 	go func() { ended <- process.Wait() }()
-	return until(n.ip+" to serve", func() bool {
+	return waitUntil(n.ip+" to serve", func() bool {
 		_, err := n.admin("GET", "/health")
 		return err == nil || len(ended) > 0
 	})
@@ -100,25 +100,25 @@ func (n *node) end(signal syscall.Signal) error {
 			return fmt.Errorf("%s did not stop cleanly: %w", n.ip, err)
 		}
 		return nil
-	case <-time.After(patience):
+	case <-time.After(timeout):
 		return errors.Join(fmt.Errorf("%s does not stop", n.ip), process.Kill())
 	}
 }
 
-// forget takes a node out of the list.
-func (f *farm) forget(gone *node) {
-	f.lock.Lock()
-	defer f.lock.Unlock()
+// remove takes a node out of the list of members.
+func (c *testCluster) remove(gone *node) {
+	c.lock.Lock()
+	defer c.lock.Unlock()
 	var rest []*node
-	for _, n := range f.nodes {
+	for _, n := range c.nodes {
 		if n != gone {
 			rest = append(rest, n)
 		}
 	}
-	f.nodes = rest
+	c.nodes = rest
 }
 
-var loopback = http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true}}
+var loopback = http.Client{Timeout: timeout, Transport: &http.Transport{DisableKeepAlives: true}}
 
 func (n *node) admin(method, path string) (string, error) {
 	request, err := http.NewRequest(method, "http://"+n.ip+":9180"+path, nil)
@@ -154,20 +154,20 @@ func (n *node) metric(prefixes ...string) (sum float64) {
 	return sum
 }
 
-func (f *farm) sum(prefix string) (sum float64) {
-	for _, n := range f.members() {
+func (c *testCluster) sum(prefix string) (sum float64) {
+	for _, n := range c.members() {
 		sum += n.metric(prefix)
 	}
 	return sum
 }
 
 // settle waits until every node sees all others, and all replicas are in their places, current and led.
-func (f *farm) settle() error {
-	return until("the cluster to settle", func() bool {
-		for _, n := range f.members() {
+func (c *testCluster) settle() error {
+	return waitUntil("the cluster to settle", func() bool {
+		for _, n := range c.members() {
 			unsettled := n.metric("terrace_cluster_moving_groups", `terrace_cluster_nodes{state="down"}`,
 				`terrace_cluster_replicas{role="behind"}`, `terrace_cluster_replicas{role="leaderless"}`)
-			if unsettled != 0 || n.metric("terrace_cluster_nodes") != float64(len(f.members())) {
+			if unsettled != 0 || n.metric("terrace_cluster_nodes") != float64(len(c.members())) {
 				return false
 			}
 		}
@@ -175,25 +175,25 @@ func (f *farm) settle() error {
 	})
 }
 
-var complaint = regexp.MustCompile(`.*( ERROR |panicked).*`)
+var errorLine = regexp.MustCompile(`.*( ERROR |panicked).*`)
 
 // close kills the nodes, and fails if any has logged an error.
-func (f *farm) close() (err error) {
-	for _, n := range f.members() {
+func (c *testCluster) close() (err error) {
+	for _, n := range c.members() {
 		err = errors.Join(err, n.end(syscall.SIGKILL))
 	}
-	logs, _ := filepath.Glob(filepath.Join(f.folder, "*.log"))
+	logs, _ := filepath.Glob(filepath.Join(c.folder, "*.log"))
 	for _, path := range logs {
 		log, _ := os.ReadFile(path)
-		if line := complaint.Find(log); line != nil {
+		if line := errorLine.Find(log); line != nil {
 			err = errors.Join(err, fmt.Errorf("%s: %s", path, line))
 		}
 	}
 	return err
 }
 
-func until(what string, isDone func() bool) error {
-	for deadline := time.Now().Add(patience); !isDone(); time.Sleep(50 * time.Millisecond) {
+func waitUntil(what string, isDone func() bool) error {
+	for deadline := time.Now().Add(timeout); !isDone(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			return errors.New("gave up waiting for " + what)
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/gocql/gocql"
 )
 
-// A recorder runs clients, and keeps what they asked and were told.
+// A recorder runs clients, and keeps the history of their operations.
 type recorder struct {
 	// cluster says where a client's next session goes.
 	cluster func() *gocql.ClusterConfig
@@ -28,11 +28,11 @@ type recorder struct {
 
 	lock    sync.Mutex
 	history []porcupine.Operation
-	// refusals are errors that say that a statement is wrong, which none is.
+	// refusals are errors that call a statement invalid. There should be none.
 	refusals []error
 }
 
-// keysInUse is how many registers, and how many counters, the clients fight over at a time.
+// keysInUse is how many registers, and how many counters, the clients contend for at a time.
 const keysInUse = 3
 
 func record(cluster func() *gocql.ClusterConfig, clients int, pause time.Duration) *recorder {
@@ -78,7 +78,8 @@ func (r *recorder) step(session *gocql.Session, id int, known map[object]int64) 
 	return err
 }
 
-// didNothing says whether an error promises that its request had no effect. The server is held to that.
+// didNothing says whether an error promises that its request had no effect. The history leaves such a request out, so
+// an effect fails the check.
 func didNothing(err error) bool {
 	var refusal gocql.RequestError
 	return errors.As(err, &refusal) && refusal.Code() == gocql.ErrCodeUnavailable

@@ -5,7 +5,7 @@ use terrace_storage::*;
 
 use super::image::{KEYS, TABLES, mutation};
 
-/// No input is long enough to hold this many pieces or pages, so a read that takes more is going round in circles.
+/// No input is long enough to hold this many pieces or pages, so a read that takes more is in an endless loop.
 const MAX_STEPS: usize = 20_000;
 
 /// Reads, writes, flushes, compacts and closes. Says whether all of that succeeded.

@@ -24,7 +24,7 @@ pub struct Image {
 }
 
 impl Image {
-    /// The files as a power cut left them, with writes in the log that are in no SSTable.
+    /// A copy of the files as a power cut left them, with writes in the log that are in no SSTable.
     pub fn copy(has_ssd: bool) -> Self {
         static ORIGINALS: [OnceLock<MemoryFs>; 2] = [const { OnceLock::new() }; 2];
         ignore_checksums_on_this_thread();
@@ -88,7 +88,7 @@ impl Image {
     }
 }
 
-/// Key 7 is a partition of several blocks. Values are noise, so that some blocks are stored as they are.
+/// Key 7 is a partition of several blocks. Values are random, so that some blocks are stored uncompressed.
 pub fn mutation(table: TableId, key: u8, round: u8) -> Mutation {
     let mut random = fastrand::Rng::with_seed(u64::from(key) << 8 | u64::from(round));
     let (timestamp, mut edits) = (10 * Timestamp::from(round) + 5, PartitionBuilder::new());

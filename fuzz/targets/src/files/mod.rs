@@ -1,4 +1,4 @@
-//! The readers of storage's files, through the public `Database`.
+//! Fuzzes the readers of storage's files, through the public `Database`.
 //!
 //! An input takes the place of one file of a small database (`image`), which is then opened and used (`exercise`).
 //! Checksums are off, since a fuzzer cannot forge them. So any answer is allowed, but no panic, hang or huge allocation.
@@ -16,29 +16,29 @@ use std::path::PathBuf;
 use exercise::exercise;
 use image::Image;
 
-/// The files whose names end so.
-pub struct Kind(&'static str);
+/// A kind of file, by the end of its name.
+pub struct FileKind(&'static str);
 
-pub const MANIFEST: Kind = Kind("MANIFEST");
-pub const COMMIT_LOG: Kind = Kind(".log");
-pub const CATALOGUE: Kind = Kind(".cat");
-pub const SSTABLE: Kind = Kind(".sst");
-pub const CACHE_JOURNAL: Kind = Kind(".idx");
-pub const CACHE_SEGMENT: Kind = Kind(".seg");
+pub const MANIFEST: FileKind = FileKind("MANIFEST");
+pub const COMMIT_LOG: FileKind = FileKind(".log");
+pub const CATALOGUE: FileKind = FileKind(".cat");
+pub const SSTABLE: FileKind = FileKind(".sst");
+pub const CACHE_JOURNAL: FileKind = FileKind(".idx");
+pub const CACHE_SEGMENT: FileKind = FileKind(".seg");
 
-impl Kind {
+impl FileKind {
     fn paths(&self, image: &Image) -> Vec<PathBuf> {
         image.fs.paths().into_iter().filter(|path| path.to_string_lossy().ends_with(self.0)).collect()
     }
 
     /// Only the cache's own targets use the SSD tier, so that the others' reads reach the SSTables.
-    fn is_of_cache(&self) -> bool {
+    fn is_cache_file(&self) -> bool {
         [CACHE_JOURNAL.0, CACHE_SEGMENT.0].contains(&self.0)
     }
 
     pub fn run(&self, input: &[u8]) -> bool {
         let Some((&which, contents)) = input.split_first() else { return false };
-        let image = Image::copy(self.is_of_cache());
+        let image = Image::copy(self.is_cache_file());
         let paths = self.paths(&image);
         image.fs.tamper(&paths[usize::from(which) % paths.len()], |file| {
             // The zeros of a preallocated file are left out of its seed.
@@ -50,7 +50,7 @@ impl Kind {
     }
 
     pub fn seeds(&self) -> Vec<Vec<u8>> {
-        let image = Image::copy(self.is_of_cache());
+        let image = Image::copy(self.is_cache_file());
         let seed = |(which, path): (usize, &PathBuf)| {
             let mut seed = vec![which as u8];
             image.fs.tamper(path, |file| seed.extend_from_slice(trimmed(file)));
@@ -60,7 +60,7 @@ impl Kind {
     }
 }
 
-/// Without a long run of zeros at the end.
+/// The file without all but 64 of its trailing zeros.
 fn trimmed(file: &[u8]) -> &[u8] {
     let used = file.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
     &file[..file.len().min(used + 64)]

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use super::topology::socket;
 use super::translation::{Entry, Translation};
 
-/// Cassandra's key, and the one that takes its value as it is.
+/// Keys of Cassandra, each with the setting that takes its value unchanged.
 const SAME: [(&str, &str); 9] = [
     ("auto_snapshot", "snapshot.auto"),
     ("auto_snapshot_ttl", "snapshot.auto_ttl"),
@@ -20,14 +20,14 @@ const SAME: [(&str, &str); 9] = [
     ("unlogged_batch_across_partitions_warn_threshold", "limits.unlogged_batch_warn_partitions"),
 ];
 
-/// The same for sizes that Cassandra lets be larger, with the most that Terrace takes.
+/// Sizes that Cassandra lets be larger: its key, Terrace's setting, and the most that Terrace takes.
 const CAPPED: [(&str, &str, &str); 3] = [
     ("commitlog_segment_size", "commitlog.segment_size", "1GiB"),
     ("max_mutation_size", "limits.max_mutation_size", "1GiB"),
     ("native_transport_max_frame_size", "limits.max_frame_size", "256MiB"),
 ];
 
-/// Each of Terrace's takes the longest of Cassandra's.
+/// Each timeout of Terrace takes the longest of these timeouts of Cassandra.
 const TIMEOUTS: [(&[&str], &str); 3] = [
     (&["read_request_timeout", "range_request_timeout"], "limits.read_timeout"),
     (&["truncate_request_timeout"], "limits.truncate_timeout"),
@@ -38,86 +38,91 @@ const TIMEOUTS: [(&[&str], &str); 3] = [
 const MIN_TIMEOUT: Duration = Duration::from_millis(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
-pub fn apply(it: &mut Translation) {
-    for (theirs, ours) in SAME {
-        map(it, theirs, ours, |_| true);
+pub fn apply(translation: &mut Translation) {
+    for (cassandra_key, setting) in SAME {
+        map(translation, cassandra_key, setting, |_| true);
     }
-    for (theirs, ours, most) in CAPPED {
-        let Some(Entry { key, value }) = it.get(theirs) else { continue };
-        let value = if bytes(&value) > bytes(most) { capped(it, &key, most) } else { value };
-        it.set(ours, value, &key);
+    for (cassandra_key, setting, most) in CAPPED {
+        let Some(Entry { key, value }) = translation.get(cassandra_key) else { continue };
+        let value = if bytes(&value) > bytes(most) { capped(translation, &key, most) } else { value };
+        translation.set(setting, value, &key);
     }
-    for (theirs, ours) in TIMEOUTS {
-        let given: Vec<_> = theirs.iter().filter_map(|key| it.take(key)).collect();
-        // One that is no duration counts as the longest, so that it is the one reported.
+    for (cassandra_key, setting) in TIMEOUTS {
+        let given: Vec<_> = cassandra_key.iter().filter_map(|key| translation.take(key)).collect();
+        // A value that is not a duration counts as the longest, so that it is the one reported.
         let longest = given.into_iter().max_by_key(|entry| duration(&entry.value).unwrap_or(Duration::MAX));
         let Some(Entry { key, value }) = longest else { continue };
         let value = match duration(&value) {
-            Some(timeout) if timeout < MIN_TIMEOUT => capped(it, &key, "10ms"),
-            Some(timeout) if timeout > MAX_TIMEOUT => capped(it, &key, "24h"),
+            Some(timeout) if timeout < MIN_TIMEOUT => capped(translation, &key, "10ms"),
+            Some(timeout) if timeout > MAX_TIMEOUT => capped(translation, &key, "24h"),
             _ => value,
         };
-        it.set(ours, value, &key);
+        translation.set(setting, value, &key);
     }
-    map(it, "slow_query_log_timeout", "slow_query_threshold", |_| true);
-    // These are off by default there, which says nothing of what is wanted here.
-    map(it, "row_cache_size", "cache.ram_size", |size| bytes(size) != Some(0));
-    map(it, "commitlog_sync_period", "commitlog.sync_period", |period| duration(period) != Some(Duration::ZERO));
-    map(it, "native_transport_max_concurrent_connections", "limits.max_connections", |count| !count.starts_with('-'));
-    if let Some(Entry { key, value }) = it.get("commitlog_sync") {
-        it.set("commitlog.sync", if value.eq_ignore_ascii_case("batch") { "group" } else { &value }, &key);
+    map(translation, "slow_query_log_timeout", "slow_query_threshold", |_| true);
+    // Cassandra has these off by default, so a value that means "off" is not carried over.
+    map(translation, "row_cache_size", "cache.ram_size", |size| bytes(size) != Some(0));
+    map(translation, "commitlog_sync_period", "commitlog.sync_period", |period| {
+        duration(period) != Some(Duration::ZERO)
+    });
+    map(translation, "native_transport_max_concurrent_connections", "limits.max_connections", |count| {
+        !count.starts_with('-')
+    });
+    if let Some(Entry { key, value }) = translation.get("commitlog_sync") {
+        translation.set("commitlog.sync", if value.eq_ignore_ascii_case("batch") { "group" } else { &value }, &key);
     }
-    if let Some(first) = it.list("data_file_directories").first().cloned() {
-        it.set("data_dir", first, "data_file_directories");
+    if let Some(first) = translation.list("data_file_directories").first().cloned() {
+        translation.set("data_dir", first, "data_file_directories");
     }
-    memtables(it);
-    listen(it);
+    memtables(translation);
+    listen(translation);
 }
 
-fn map(it: &mut Translation, theirs: &str, ours: &'static str, applies: impl FnOnce(&str) -> bool) {
-    if let Some(Entry { key, value }) = it.get(theirs).filter(|entry| applies(&entry.value)) {
-        it.set(ours, value, &key);
+fn map(translation: &mut Translation, cassandra_key: &str, setting: &'static str, applies: impl FnOnce(&str) -> bool) {
+    if let Some(Entry { key, value }) = translation.get(cassandra_key).filter(|entry| applies(&entry.value)) {
+        translation.set(setting, value, &key);
     }
 }
 
-fn capped(it: &mut Translation, key: &str, bound: &str) -> String {
-    it.notes.push(format!("{key} is outside Terrace's range, and counts as {bound}"));
+fn capped(translation: &mut Translation, key: &str, bound: &str) -> String {
+    translation.notes.push(format!("{key} is outside Terrace's range, and counts as {bound}"));
     bound.into()
 }
 
-/// A bare number is no size, unless it is 0.
+/// Parses a size. It needs a unit, unless it is 0.
 fn bytes(size: &str) -> Option<u64> {
     size.parse().ok().filter(|_| size == "0" || size.ends_with(char::is_alphabetic)).map(|size: ByteSize| size.as_u64())
 }
 
-/// In capitals, `M` would be months.
+/// Parses a duration. Capitals are refused, since `M` would mean months.
 pub fn duration(text: &str) -> Option<Duration> {
     humantime::parse_duration(text).ok().filter(|_| !text.contains(char::is_uppercase))
 }
 
-/// Off-heap space counts only where Cassandra would use it.
-fn memtables(it: &mut Translation) {
+/// Sets `memtable.size` to the sum of heap and off-heap space. The latter counts only if Cassandra would use it.
+fn memtables(translation: &mut Translation) {
     let is_off_heap =
-        it.get("memtable_allocation_type").is_some_and(|it| it.value.to_lowercase().starts_with("offheap"));
+        translation.get("memtable_allocation_type").is_some_and(|it| it.value.to_lowercase().starts_with("offheap"));
     let keys = ["memtable_heap_space", "memtable_offheap_space"].into_iter().take(1 + usize::from(is_off_heap));
-    let spaces: Vec<_> = keys.filter_map(|key| it.get(key)).filter(|space| bytes(&space.value) != Some(0)).collect();
-    spaces.iter().for_each(|space| it.mark_used(&space.key));
+    let spaces: Vec<_> =
+        keys.filter_map(|key| translation.get(key)).filter(|space| bytes(&space.value) != Some(0)).collect();
+    spaces.iter().for_each(|space| translation.mark_used(&space.key));
     if let Some(bad) = spaces.iter().find(|space| bytes(&space.value).is_none()) {
-        it.set("memtable.size", &bad.value, &bad.key);
+        translation.set("memtable.size", &bad.value, &bad.key);
     } else if let Some(first) = spaces.first() {
         let sum = spaces.iter().filter_map(|space| bytes(&space.value)).fold(0, u64::saturating_add);
-        it.set("memtable.size", format!("{}KiB", sum >> 10), &first.key);
-        it.mark_used("memtable_allocation_type");
+        translation.set("memtable.size", format!("{}KiB", sum >> 10), &first.key);
+        translation.mark_used("memtable_allocation_type");
     }
 }
 
-fn listen(it: &mut Translation) {
-    if it.get("rpc_interface").is_some() && it.given("listen").is_none() {
-        it.stop("rpc_interface", "names an interface, and Terrace takes an address; set listen");
+fn listen(translation: &mut Translation) {
+    if translation.get("rpc_interface").is_some() && translation.given("listen").is_none() {
+        translation.stop("rpc_interface", "names an interface, and Terrace takes an address; set listen");
     }
-    let (host, port) = (it.take("rpc_address"), it.take("native_transport_port"));
+    let (host, port) = (translation.take("rpc_address"), translation.take("native_transport_port"));
     let Some(from) = host.as_ref().or(port.as_ref()) else { return };
     let address =
         socket(host.as_ref().map_or("127.0.0.1", |it| &it.value), port.as_ref().map_or("9042", |it| &it.value));
-    it.set("listen", address, &from.key);
+    translation.set("listen", address, &from.key);
 }

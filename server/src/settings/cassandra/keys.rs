@@ -3,30 +3,30 @@
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
-use crate::settings::about::ABOUT;
+use crate::settings::descriptions::DESCRIPTIONS;
 
-/// From the fields of its class `Config`, with their older names. `NAME.*` takes a value, or any keys below it.
+/// Cassandra's keys: the fields of its class `Config`, with their older names. `NAME.*` takes a value, or any keys
+/// below it.
 static KEYS: LazyLock<BTreeSet<&str>> = LazyLock::new(|| include_str!("keys.txt").split_whitespace().collect());
 
-/// Those, Terrace's own keys, and the sections of both.
+/// Cassandra's keys, Terrace's keys, and the sections of both.
 static NAMES: LazyLock<BTreeSet<&str>> = LazyLock::new(|| {
-    let keys = KEYS.iter().map(|key| key.trim_end_matches(".*")).chain(ABOUT.iter().map(|about| about.0));
+    let keys = KEYS.iter().map(|key| key.trim_end_matches(".*")).chain(DESCRIPTIONS.iter().map(|about| about.0));
     keys.flat_map(prefixes).collect()
 });
 
-const PROTECTIVE: [&str; 9] = ["audit", "auth", "cidr", "encrypt", "guardrail", "permission", "secur", "ssl", "tls"];
+const SECURITY_WORDS: [&str; 9] =
+    ["audit", "auth", "cidr", "encrypt", "guardrail", "permission", "secur", "ssl", "tls"];
 
 /// What is wrong with a key.
 pub enum Unknown {
-    /// It is a section.
+    /// The key names a section, and not a value.
     Section,
-    /// This start of it is a key with a plain value.
+    /// This prefix of the key takes a plain value, and has no keys below it.
     Below(String),
-    Near {
-        typed: String,
-        meant: &'static str,
-    },
-    /// This start of it is like no name, as the keys of forks and later versions are.
+    /// The prefix `typed` is probably a misspelling of `meant`.
+    Near { typed: String, meant: &'static str },
+    /// This prefix of the key resembles no known name, as with the keys of forks and later versions.
     Far(String),
 }
 
@@ -38,7 +38,7 @@ fn last(key: &str) -> &str {
     key.rsplit('.').next().unwrap_or(key)
 }
 
-/// `a`, `a.b` and `a.b.c` for the last of those.
+/// The prefixes of a key: `a`, `a.b` and `a.b.c` for `a.b.c`.
 fn prefixes(key: &str) -> impl Iterator<Item = &str> {
     key.match_indices('.').map(|(at, _)| &key[..at]).chain([key])
 }
@@ -57,7 +57,7 @@ fn is_known(key: &str) -> bool {
 
 /// Whether a key is one of Cassandra's, or in a section that only it has.
 pub fn is_cassandras(key: &str) -> bool {
-    let is_shared = ABOUT.iter().any(|about| top(about.0) == top(key));
+    let is_shared = DESCRIPTIONS.iter().any(|about| top(about.0) == top(key));
     if is_shared { is_known(&without_indexes(key)) } else { NAMES.contains(top(key)) }
 }
 
@@ -101,9 +101,9 @@ pub fn nearest(typed: &str) -> Option<&'static str> {
 }
 
 /// Whether an unknown key has a word of security in it.
-pub fn sounds_protective(key: &str) -> bool {
+pub fn looks_security_related(key: &str) -> bool {
     let key = last(key).to_lowercase();
-    key.split(['_', '-']).any(|word| PROTECTIVE.iter().any(|start| word.starts_with(start)))
+    key.split(['_', '-']).any(|word| SECURITY_WORDS.iter().any(|start| word.starts_with(start)))
 }
 
 #[cfg(test)]

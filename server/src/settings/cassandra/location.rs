@@ -8,34 +8,35 @@ use anyhow::{Context, Result, bail};
 
 use super::topology::{resolve, socket};
 use super::translation::{Entry, Translation};
-use crate::settings::file::read_text;
+use crate::settings::encoding::read_text;
 
 const SNITCH: &str = "endpoint_snitch";
 const KEYS: [&str; 2] = ["datacenter", "rack"];
 
-/// `folder` is that of the `cassandra.yaml`.
-pub fn apply(it: &mut Translation, folder: &Path) {
-    let Some(Entry { value: snitch, .. }) = it.class(SNITCH) else { return };
-    if snitch == "SimpleSnitch" || KEYS.iter().all(|key| it.given(key).is_some()) {
+/// Sets the datacenter and the rack from the snitch. `folder` is that of the `cassandra.yaml`.
+pub fn apply(translation: &mut Translation, folder: &Path) {
+    let Some(Entry { value: snitch, .. }) = translation.class(SNITCH) else { return };
+    if snitch == "SimpleSnitch" || KEYS.iter().all(|key| translation.given(key).is_some()) {
         return;
     }
     let location = match snitch.as_str() {
         "GossipingPropertyFileSnitch" => from_rackdc(&folder.join("cassandra-rackdc.properties")),
-        "PropertyFileSnitch" => from_topology(&folder.join("cassandra-topology.properties"), &addresses(it)),
-        "RackInferringSnitch" => from_address(&addresses(it)),
+        "PropertyFileSnitch" => from_topology(&folder.join("cassandra-topology.properties"), &addresses(translation)),
+        "RackInferringSnitch" => from_address(&addresses(translation)),
         _ => Err(anyhow::anyhow!("Terrace cannot ask that where the node is")),
     };
     match location {
-        Ok(location) => KEYS.into_iter().zip(location).for_each(|(key, value)| it.set(key, value, SNITCH)),
-        Err(error) => it.stop(SNITCH, format!("is {snitch:?}, but {error:#}; set datacenter and rack")),
+        Ok(location) => KEYS.into_iter().zip(location).for_each(|(key, value)| translation.set(key, value, SNITCH)),
+        Err(error) => translation.stop(SNITCH, format!("is {snitch:?}, but {error:#}; set datacenter and rack")),
     }
 }
 
-/// Those by which other nodes would know this one.
-fn addresses(it: &mut Translation) -> Vec<SocketAddr> {
-    let port = it.get("storage_port").map_or("7000".into(), |port| port.value);
-    let host = it.get("broadcast_address").or_else(|| it.get("listen_address"));
-    let address = it.given("cluster.listen").map(str::to_owned).or(host.map(|host| socket(&host.value, &port)));
+/// The addresses by which other nodes would know this one.
+fn addresses(translation: &mut Translation) -> Vec<SocketAddr> {
+    let port = translation.get("storage_port").map_or("7000".into(), |port| port.value);
+    let host = translation.get("broadcast_address").or_else(|| translation.get("listen_address"));
+    let address =
+        translation.given("cluster.listen").map(str::to_owned).or(host.map(|host| socket(&host.value, &port)));
     address.map_or(Vec::new(), |address| resolve(&address))
 }
 
@@ -47,7 +48,7 @@ fn from_rackdc(path: &Path) -> Result<[String; 2]> {
     Ok([take("dc")?, take("rack")?])
 }
 
-/// Its lines are `ADDRESS=DC:RACK`, and one may be for `default`.
+/// Reads a topology file. Its lines are `ADDRESS=DC:RACK`, and one may be for `default`.
 fn from_topology(path: &Path, own: &[SocketAddr]) -> Result<[String; 2]> {
     let properties = properties(path)?;
     let is_own = |key: &str| {

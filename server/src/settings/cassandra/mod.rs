@@ -1,4 +1,4 @@
-//! Translates a `cassandra.yaml`. Each of its keys comes to one of three things:
+//! Translates a `cassandra.yaml`. Each of its keys has one of three outcomes:
 //!
 //! - It acts, as a setting of Terrace (`counterparts`, `topology`, `location`).
 //! - It stops the start: it asks for a protection that Terrace lacks (`protections`), or is misspelt (`keys`). The
@@ -17,9 +17,9 @@ mod translation;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::about;
+use super::descriptions;
 pub use keys::nearest;
-pub use translation::{Counterpart, Stop, Translation};
+pub use translation::{BlockingKey, Counterpart, Translation};
 
 /// The setting that lists the keys to leave out.
 pub const IGNORE: &str = "cassandra.ignore";
@@ -31,7 +31,7 @@ pub fn is_cassandras(path: &Path, values: &BTreeMap<String, String>) -> bool {
 
 /// Whether a key in such a file is for Terrace's own settings to judge. Both have `memtable` and `sstable`.
 pub fn is_ours(key: &str) -> bool {
-    about::is_ours(key) && !keys::is_cassandras(key)
+    descriptions::is_ours(key) && !keys::is_cassandras(key)
 }
 
 /// The names in the text of [`IGNORE`].
@@ -45,13 +45,13 @@ pub fn is_among(key: &str, names: &[String]) -> bool {
     names.iter().any(|name| keys::is_within(&path, &keys::without_indexes(name)))
 }
 
-/// `given` has Terrace's own settings from every source, which beat the file's.
+/// Translates a file's `values`. `given` has Terrace's own settings from every source, which beat the file's.
 pub fn translate(path: &Path, values: BTreeMap<String, String>, given: BTreeMap<String, String>) -> Translation {
-    let mut it = Translation::new(values, given);
-    counterparts::apply(&mut it);
-    topology::apply(&mut it);
-    location::apply(&mut it, path.parent().unwrap_or(Path::new("")));
-    protections::apply(&mut it);
-    it.account_for_the_rest();
-    it
+    let mut translation = Translation::new(values, given);
+    counterparts::apply(&mut translation);
+    topology::apply(&mut translation);
+    location::apply(&mut translation, path.parent().unwrap_or(Path::new("")));
+    protections::apply(&mut translation);
+    translation.report_unused_keys();
+    translation
 }

@@ -58,82 +58,86 @@ const CLASSES: [(&str, &[&str], &str); 7] = [
     ("role_manager", &["CassandraRoleManager"], "has only its own roles"),
 ];
 
-pub fn apply(it: &mut Translation) {
+pub fn apply(translation: &mut Translation) {
     for (key, value, why) in SWITCHES.into_iter().chain(GUARDRAILS.map(|key| (key, false, "has no such guardrail"))) {
-        if it.flag(key) == Some(value) {
-            it.stop(key, format!("is {value}, but Terrace {why}"));
+        if translation.flag(key) == Some(value) {
+            translation.stop(key, format!("is {value}, but Terrace {why}"));
         }
     }
     for (key, classes, why) in CLASSES {
-        if let Some(class) = it.class(key).filter(|class| !classes.contains(&class.value.as_str())) {
-            it.stop(key, format!("is {:?}, but Terrace {why}", class.value));
+        if let Some(class) = translation.class(key).filter(|class| !classes.contains(&class.value.as_str())) {
+            translation.stop(key, format!("is {:?}, but Terrace {why}", class.value));
         }
     }
-    limits(it);
-    logins(it);
-    client_encryption(it);
+    limits(translation);
+    logins(translation);
+    client_encryption(translation);
 }
 
-fn limits(it: &mut Translation) {
-    for key in it.keys().into_iter().filter(|key| super::keys::check(key).is_ok() && !key.contains('.')) {
+fn limits(translation: &mut Translation) {
+    for key in translation.keys().into_iter().filter(|key| super::keys::check(key).is_ok() && !key.contains('.')) {
         let is_guardrail = key.ends_with("_fail_threshold") || key.ends_with("_disallowed");
         let default = LIMITS.iter().find(|limit| limit.0 == key).map(|limit| limit.1).or(is_guardrail.then_some("-1"));
-        if key != "batch_size_fail_threshold" && default.is_some_and(|default| it.list(&key) != [default]) {
-            it.stop(&key, "is set, but Terrace has no such guardrail");
+        if key != "batch_size_fail_threshold" && default.is_some_and(|default| translation.list(&key) != [default]) {
+            translation.stop(&key, "is set, but Terrace has no such guardrail");
         }
     }
-    if let Some(Entry { key, value }) = it.get("native_transport_idle_timeout")
+    if let Some(Entry { key, value }) = translation.get("native_transport_idle_timeout")
         && duration(&value).is_none_or(|timeout| !timeout.is_zero())
     {
-        it.stop(&key, "is set, but Terrace closes no connection for being idle");
+        translation.stop(&key, "is set, but Terrace closes no connection for being idle");
     }
 }
 
-fn logins(it: &mut Translation) {
-    let is_decided = it.given("auth.enabled").is_some();
-    let class = it.class("authenticator").inspect(|class| it.mark_used(&class.key));
+fn logins(translation: &mut Translation) {
+    let is_decided = translation.given("auth.enabled").is_some();
+    let class = translation.class("authenticator").inspect(|class| translation.mark_used(&class.key));
     let class = class.filter(|class| class.value != "AllowAllAuthenticator");
     match &class {
-        Some(Entry { key, value }) if value == "PasswordAuthenticator" => it.set("auth.enabled", "true", key),
+        Some(Entry { key, value }) if value == "PasswordAuthenticator" => translation.set("auth.enabled", "true", key),
         Some(Entry { key, value }) if !is_decided => {
-            it.stop(key, format!("is {value:?}, and Terrace has only passwords; set auth.enabled"));
+            translation.stop(key, format!("is {value:?}, and Terrace has only passwords; set auth.enabled"));
         }
         _ => {}
     }
     // With logins on, permissions are always checked.
-    if let Some(Entry { key, .. }) = it.class("authorizer").filter(|class| class.value == "CassandraAuthorizer") {
-        it.mark_used(&key);
+    if let Some(Entry { key, .. }) =
+        translation.class("authorizer").filter(|class| class.value == "CassandraAuthorizer")
+    {
+        translation.mark_used(&key);
         if class.is_none() && !is_decided {
-            it.stop(&key, "checks permissions, which needs logins; set authenticator to PasswordAuthenticator");
+            translation
+                .stop(&key, "checks permissions, which needs logins; set authenticator to PasswordAuthenticator");
         }
     }
 }
 
-fn client_encryption(it: &mut Translation) {
+fn client_encryption(translation: &mut Translation) {
     let key = |name: &str| format!("client_encryption_options.{name}");
-    if it.flag(&key("enabled")) != Some(true) {
+    if translation.flag(&key("enabled")) != Some(true) {
         return;
     }
     for (name, needed) in [("enabled", "tls.cert"), ("require_client_auth", "tls.client_ca")] {
-        if it.flag(&key(name)) == Some(true) && it.given(needed).is_none() {
-            it.stop(&key(name), format!("is on, and Terrace needs PEM files for that, not keystores; set {needed}"));
+        if translation.flag(&key(name)) == Some(true) && translation.given(needed).is_none() {
+            translation
+                .stop(&key(name), format!("is on, and Terrace needs PEM files for that, not keystores; set {needed}"));
         }
-        it.mark_used(&key(name));
+        translation.mark_used(&key(name));
     }
-    if it.flag(&key("require_endpoint_verification")) == Some(true) {
-        it.stop(
+    if translation.flag(&key("require_endpoint_verification")) == Some(true) {
+        translation.stop(
             &key("require_endpoint_verification"),
             "is on, but Terrace checks no address in a client's certificate",
         );
     }
-    if !it.list(&key("cipher_suites")).is_empty() {
-        it.stop(&key("cipher_suites"), "is set, but Terrace always offers ECDHE with AES-GCM and ChaCha20");
+    if !translation.list(&key("cipher_suites")).is_empty() {
+        translation.stop(&key("cipher_suites"), "is set, but Terrace always offers ECDHE with AES-GCM and ChaCha20");
     }
     let protocols = [key("accepted_protocols"), key("protocol")];
-    let named: Vec<_> = protocols.iter().flat_map(|key| it.list(key)).cloned().collect();
+    let named: Vec<_> = protocols.iter().flat_map(|key| translation.list(key)).cloned().collect();
     if !named.is_empty() && named.iter().all(|protocol| protocol == "TLSv1.3") {
-        for key in protocols.iter().filter(|key| !it.list(key).is_empty()).collect::<Vec<_>>() {
-            it.stop(key, "allows only TLS 1.3, but Terrace accepts 1.2 too");
+        for key in protocols.iter().filter(|key| !translation.list(key).is_empty()).collect::<Vec<_>>() {
+            translation.stop(key, "allows only TLS 1.3, but Terrace accepts 1.2 too");
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of the translation of `cassandra.yaml`.
+
 use std::time::Duration;
 
 use anyhow::Result;

@@ -1,4 +1,4 @@
-//! The keys of a `cassandra.yaml`, and what has become of them so far.
+//! The state of a translation: the keys of a `cassandra.yaml`, and the settings, errors and notes made of them so far.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +16,7 @@ pub struct Counterpart {
 }
 
 /// A key that keeps the server from starting. The reason follows its name.
-pub struct Stop {
+pub struct BlockingKey {
     pub key: String,
     pub reason: String,
 }
@@ -24,7 +24,7 @@ pub struct Stop {
 /// One value of the file.
 #[derive(Clone)]
 pub struct Entry {
-    /// Without the indexes of lists: Cassandra takes a mapping and a list of mappings alike.
+    /// The key without list indexes: Cassandra takes a mapping and a list of mappings alike.
     pub key: String,
     pub value: String,
 }
@@ -32,7 +32,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Translation {
     pub settings: Vec<Counterpart>,
-    pub stops: Vec<Stop>,
+    pub blocking_keys: Vec<BlockingKey>,
     pub notes: Vec<String>,
     values: BTreeMap<String, Vec<String>>,
     /// The keys that have been dealt with.
@@ -41,14 +41,15 @@ pub struct Translation {
 }
 
 impl Translation {
-    /// An empty value is none, as a template leaves it. But an empty class is not taken for the one that allows all.
+    /// Empty values count as missing, since templates leave them. An empty authenticator is kept, so that it is not
+    /// taken for the one that allows all.
     pub(super) fn new(values: BTreeMap<String, String>, given: BTreeMap<String, String>) -> Self {
-        let mut it = Self { given, ..Self::default() };
+        let mut translation = Self { given, ..Self::default() };
         for (key, value) in values.into_iter().filter(|(key, value)| !value.trim().is_empty() || key.contains("authe"))
         {
-            it.values.entry(keys::without_indexes(&key)).or_default().push(value.trim().to_owned());
+            translation.values.entry(keys::without_indexes(&key)).or_default().push(value.trim().to_owned());
         }
-        it
+        translation
     }
 
     /// One of Terrace's own settings, if the operator has given it.
@@ -80,7 +81,7 @@ impl Translation {
         found.into_iter().next()
     }
 
-    /// The same, for a key that then has had its effect.
+    /// Like [`get`](Self::get), and marks the key as used.
     pub(super) fn take(&mut self, key: &str) -> Option<Entry> {
         self.get(key).inspect(|entry| self.mark_used(&entry.key))
     }
@@ -110,16 +111,17 @@ impl Translation {
         self.settings.push(Counterpart { key, value: value.into(), from: from.into() });
     }
 
-    /// A class is named by its own key, so that ignoring it takes its parameters too.
+    /// Records that a key stops the start. A class is reported by its parent key, so that ignoring that covers its
+    /// parameters too.
     pub(super) fn stop(&mut self, key: &str, reason: impl Into<String>) {
         let key = key.trim_end_matches(".class_name");
-        if self.stops.iter().all(|stop| stop.key != key) {
-            self.stops.push(Stop { key: key.into(), reason: reason.into() });
+        if self.blocking_keys.iter().all(|stop| stop.key != key) {
+            self.blocking_keys.push(BlockingKey { key: key.into(), reason: reason.into() });
         }
     }
 
-    /// Stops at each misspelt key, and lists the others that have had no effect.
-    pub(super) fn account_for_the_rest(&mut self) {
+    /// Stops the start at each misspelt key, and lists the other keys that have had no effect.
+    pub(super) fn report_unused_keys(&mut self) {
         let (mut unused, mut unknown) = (BTreeSet::new(), BTreeSet::new());
         unused.extend((1..self.list("data_file_directories").len()).map(|n| format!("data_file_directories[{n}]")));
         for (key, values) in std::mem::take(&mut self.values) {
@@ -133,7 +135,7 @@ impl Translation {
                     self.stop(&typed, format!("is not a setting; did you mean {meant}?"))
                 }
                 Err(Unknown::Below(name)) => self.stop(&name, "takes a value, and has no keys below it"),
-                Err(Unknown::Far(name)) if keys::sounds_protective(&name) && !is_off => {
+                Err(Unknown::Far(name)) if keys::looks_security_related(&name) && !is_off => {
                     self.stop(&name, "is not a setting that Terrace knows, and may be meant to protect something");
                 }
                 Err(Unknown::Far(name)) => drop(unknown.insert(name)),

@@ -1,11 +1,11 @@
-//! Which certificates of the other end are accepted, for the CQL port and for the import.
+//! Decides which certificates of a peer are accepted, for the CQL port and for the import.
 //!
 //! A file lists certificates. One that is itself in the list is *pinned*, and needs only to be within its dates. Any
-//! other needs a chain to a listed authority that is within its dates too. `webpki` checks chains, but for two kinds
-//! that `openssl` makes by default and `webpki` refuses as the first of one: version 1, and `CA:TRUE`. Those are
-//! accepted if a listed authority signed them directly.
+//! other needs a chain to a listed authority that is within its dates too. `webpki` checks chains, but refuses two
+//! kinds of leaf that `openssl` makes by default: version 1, and `CA:TRUE`. Those two are accepted if a listed
+//! authority signed them directly.
 //!
-//! In every case the handshake then proves that the other end has the certificate's key.
+//! In every case the handshake then proves that the peer has the certificate's key.
 
 use std::fmt;
 
@@ -25,23 +25,23 @@ use super::crypto_provider;
 pub const KEY_KINDS: &str = "RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519";
 pub const MAKE_KEY: &str = "openssl req -new -newkey rsa:2048 -nodes -keyout new.key -out new.csr -subj /CN=NAME";
 
-/// The certificates of one file.
+/// The trusted certificates of one file.
 #[derive(Debug)]
-pub struct Trust {
+pub struct TrustStore {
     /// The setting or the flag that names the file.
     setting: String,
     /// Whose certificates are checked.
     side: Side,
-    listed: Vec<Listed>,
+    listed: Vec<TrustedCertificate>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 #[derive(Debug)]
-struct Listed {
+struct TrustedCertificate {
     der: CertificateDer<'static>,
     /// Missing only for a root that is too odd to parse, which `webpki` may still use.
     parsed: Option<Certificate>,
-    /// Present if it may sign others.
+    /// Present if the certificate may sign others.
     anchor: Option<TrustAnchor<'static>>,
 }
 
@@ -52,21 +52,21 @@ pub enum Accepted {
     Signed,
 }
 
-/// Why a certificate was not, and how to get one that is.
+/// Why a certificate was refused, and how to get one that is accepted.
 #[derive(Debug)]
-pub struct Refusal {
-    /// Decides the alert that the other end gets.
+pub struct CertificateRejection {
+    /// Decides the alert that the peer gets.
     pub kind: CertificateError,
     pub reason: String,
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for CertificateRejection {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.reason)
     }
 }
 
-impl std::error::Error for Refusal {}
+impl std::error::Error for CertificateRejection {}
 
 /// The command with which an authority makes a certificate that suits a side.
 pub fn sign_command(side: Side) -> String {
@@ -78,14 +78,14 @@ pub fn sign_command(side: Side) -> String {
     )
 }
 
-impl Trust {
+impl TrustStore {
     pub fn new(setting: &str, side: Side, certificates: Vec<CertificateDer<'static>>) -> Result<Self> {
         let listed = |(der, number): (CertificateDer<'static>, usize)| {
             let parsed = Certificate::parse(&der);
             let anchor = webpki::anchor_from_trusted_cert(&der).ok().map(|anchor| anchor.to_owned());
             let anchor = anchor.filter(|_| parsed.as_ref().is_none_or(Certificate::is_authority));
             (parsed.is_some() || anchor.is_some())
-                .then_some(Listed { der, parsed, anchor })
+                .then_some(TrustedCertificate { der, parsed, anchor })
                 .with_context(|| format!("{setting}: certificate {number} of the file is damaged"))
         };
         let listed = certificates.into_iter().zip(1..).map(listed).collect::<Result<_>>()?;
@@ -101,39 +101,40 @@ impl Trust {
         self.listed.iter().filter_map(|listed| listed.parsed.as_ref())
     }
 
-    /// The listed certificates that let nobody in now, each as a sentence.
-    pub fn useless(&self, now: UnixTime) -> impl Iterator<Item = String> {
-        self.parsed().filter_map(move |it| Some(format!("{}: {it} {}", self.setting, flaw(it, now)?.1)))
+    /// A sentence for each listed certificate that cannot admit anyone now.
+    pub fn unusable(&self, now: UnixTime) -> impl Iterator<Item = String> {
+        self.parsed().filter_map(move |it| Some(format!("{}: {it} {}", self.setting, defect(it, now)?.1)))
     }
 
-    /// The issuers from which a client should choose its certificate. Java's offers none by another.
+    /// The issuers from which a client should choose its certificate. Java's client offers none from any other issuer.
     pub fn issuers(&self) -> Vec<DistinguishedName> {
-        let name = |listed: &Listed| match &listed.anchor {
+        let name = |listed: &TrustedCertificate| match &listed.anchor {
             Some(anchor) => Some(DistinguishedName::in_sequence(&anchor.subject)),
             None => listed.parsed.as_ref()?.issuer().to_der().ok().map(DistinguishedName::from),
         };
         self.listed.iter().filter_map(name).collect()
     }
 
-    /// Checks all but the name of a server.
+    /// Checks a peer's certificate in everything but a server's name.
     pub fn check(
         &self,
         der: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
-    ) -> Result<Accepted, Refusal> {
+    ) -> Result<Accepted, CertificateRejection> {
         let Some(leaf) = Certificate::parse(der) else {
             let outcome = self.check_chain(der, intermediates, now).map(|()| Accepted::Signed);
-            return outcome.map_err(|error| Refusal {
+            return outcome.map_err(|error| CertificateRejection {
                 kind: CertificateError::BadEncoding,
                 reason: format!("its certificate cannot be used ({error}); {}", self.make_another()),
             });
         };
-        let refusal = |(kind, reason)| Refusal { kind, reason: format!("its certificate {leaf} {reason}") };
+        let refusal =
+            |(kind, reason)| CertificateRejection { kind, reason: format!("its certificate {leaf} {reason}") };
         let is_pinned = self.listed.iter().any(|listed| listed.der == *der);
-        if let Some((kind, flaw)) = flaw(&leaf, now) {
+        if let Some((kind, defect)) = defect(&leaf, now) {
             let advice = if is_pinned { self.pin_another() } else { self.make_another() };
-            return Err(refusal((kind, format!("{flaw}; {advice}"))));
+            return Err(refusal((kind, format!("{defect}; {advice}"))));
         }
         if is_pinned {
             return Ok(Accepted::Pinned);
@@ -168,7 +169,7 @@ impl Trust {
         leaf.verify_for_usage(self.algorithms.all, &anchors, intermediates, now, usage, None, None).map(drop)
     }
 
-    /// Finds the most useful reason for a certificate that has been refused, to follow its name.
+    /// Finds the most useful reason for a refusal. The text follows the certificate's name in a sentence.
     fn explain(
         &self,
         leaf: &Certificate,
@@ -194,8 +195,8 @@ impl Trust {
             let reason = format!("comes from {issuer}, which is not in {setting} (UnknownIssuer)");
             return (UnknownIssuer, format!("{reason}; add that authority, or {another}"));
         };
-        let (kind, reason) = if let Some((kind, flaw)) = flaw(issuer, now) {
-            (kind, format!("comes from {issuer} in {setting}, which {flaw}"))
+        let (kind, reason) = if let Some((kind, defect)) = defect(issuer, now) {
+            (kind, format!("comes from {issuer} in {setting}, which {defect}"))
         } else if !issuer.is_authority() {
             (UnknownIssuer, format!("comes from {issuer} in {setting}, which is no authority: it lacks CA:TRUE"))
         } else if !leaf.is_for(self.side) {
@@ -207,8 +208,8 @@ impl Trust {
         } else if leaf.is_v1() || *error == webpki::Error::CaUsedAsEndEntity {
             let kind = if leaf.is_v1() { "X.509 v1" } else { "marked CA:TRUE" };
             (BadEncoding, format!("is {kind}, and so needs its own issuer in {setting}, with no name constraints"))
-        } else if let Some((it, (kind, flaw))) = intermediates.iter().find_map(|it| Some((it, flaw(it, now)?))) {
-            (kind, format!("comes through {it}, which {flaw}"))
+        } else if let Some((it, (kind, defect))) = intermediates.iter().find_map(|it| Some((it, defect(it, now)?))) {
+            (kind, format!("comes through {it}, which {defect}"))
         } else if let Some(it) = intermediates.iter().find(|it| !it.is_authority()) {
             (UnknownIssuer, format!("comes through {it}, which is no authority: it is X.509 v1, or lacks CA:TRUE"))
         } else {
@@ -230,39 +231,39 @@ impl Trust {
         self.algorithms.supported_schemes()
     }
 
-    /// Checks the proof, in a handshake of TLS 1.2, that the other end has the certificate's key.
-    pub fn check_tls12_proof(
+    /// Checks the signature of a TLS 1.2 handshake, which proves that the peer has the certificate's key.
+    pub fn verify_tls12_signature(
         &self,
         message: &[u8],
         der: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let Some(certificate) = Certificate::parse(der) else {
-            return crypto::verify_tls12_signature(message, der, proof, &self.algorithms);
+            return crypto::verify_tls12_signature(message, der, signed, &self.algorithms);
         };
-        let mut offered = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == proof.scheme);
-        match offered.any(|(_, algorithms)| certificate.has_signed(message, proof.signature(), algorithms)) {
+        let mut offered = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
+        match offered.any(|(_, algorithms)| certificate.has_signed(message, signed.signature(), algorithms)) {
             true => Ok(HandshakeSignatureValid::assertion()),
             false => Err(CertificateError::BadSignature.into()),
         }
     }
 
-    /// The same for TLS 1.3.
-    pub fn check_tls13_proof(
+    /// Checks the signature of a TLS 1.3 handshake.
+    pub fn verify_tls13_signature(
         &self,
         message: &[u8],
         der: &CertificateDer<'_>,
-        proof: &DigitallySignedStruct,
+        signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         match Certificate::parse(der) {
-            Some(it) => verify_tls13_signature_with_raw_key(message, it.key(), proof, &self.algorithms),
-            None => crypto::verify_tls13_signature(message, der, proof, &self.algorithms),
+            Some(it) => verify_tls13_signature_with_raw_key(message, it.key(), signed, &self.algorithms),
+            None => crypto::verify_tls13_signature(message, der, signed, &self.algorithms),
         }
     }
 }
 
-/// What rules a certificate out, whoever signed it, to follow its name.
-fn flaw(certificate: &Certificate, now: UnixTime) -> Option<(CertificateError, String)> {
+/// Why a certificate is unusable, whoever signed it. The text follows the certificate's name in a sentence.
+fn defect(certificate: &Certificate, now: UnixTime) -> Option<(CertificateError, String)> {
     match certificate.check_dates(now) {
         Err(problem) => Some((CertificateError::Expired, problem)),
         Ok(()) if certificate.has_usable_key() => None,

@@ -1,36 +1,36 @@
 //! Compares a range of tokens on both sides: every row, value, write time and expiry.
 //!
 //! The two are not read at one instant, and a TTL is carried as the seconds that are left. So expiries may differ by
-//! [`SLACK`], and a cell that is about to expire may be on one side only.
+//! [`EXPIRY_TOLERANCE`], and a cell that is about to expire may be on one side only.
 
 use std::collections::VecDeque;
 
 use anyhow::Result;
 
 use super::connection::Connection;
-use super::layout::Layout;
 use super::row::{self, Cell, Row};
 use super::scan::Scan;
+use super::table_spec::TableSpec;
 
-/// In seconds.
-const SLACK: i64 = 30;
+/// How far two expiry times may differ, in seconds.
+const EXPIRY_TOLERANCE: i64 = 30;
 
-/// The rows of one side.
-pub struct Side<'a, 'c> {
+/// A position in the rows of one side.
+pub struct RowCursor<'a, 'c> {
     scan: Scan<'a>,
     connection: &'a mut Connection<'c>,
     rows: VecDeque<Row>,
 }
 
 /// What one step of a comparison found.
-pub enum Finding {
+pub enum Comparison {
     /// The row at this token is on both sides, and equal.
     Equal(i64),
     Different(String),
     End,
 }
 
-impl<'a, 'c> Side<'a, 'c> {
+impl<'a, 'c> RowCursor<'a, 'c> {
     pub fn new(scan: Scan<'a>, connection: &'a mut Connection<'c>) -> Self {
         Self { scan, connection, rows: VecDeque::new() }
     }
@@ -44,32 +44,36 @@ impl<'a, 'c> Side<'a, 'c> {
 }
 
 /// Compares the next rows, and moves past them.
-pub fn step<'a, 'c>(layout: &Layout, theirs: &mut Side<'a, 'c>, ours: &mut Side<'a, 'c>) -> Result<Finding> {
+pub fn step<'a, 'c>(
+    spec: &TableSpec,
+    source: &mut RowCursor<'a, 'c>,
+    destination: &mut RowCursor<'a, 'c>,
+) -> Result<Comparison> {
     loop {
-        let (left, right, horizon) = (theirs.peek()?, ours.peek()?, row::now() + SLACK);
-        let is_fading = |row: &Row| {
-            let mut own = row.cells.iter().filter(|cell| row.is_static_only() || !layout.fields[cell.field].is_static);
+        let (left, right, horizon) = (source.peek()?, destination.peek()?, row::now() + EXPIRY_TOLERANCE);
+        let is_expiring = |row: &Row| {
+            let mut own = row.cells.iter().filter(|cell| row.is_static_only() || !spec.fields[cell.field].is_static);
             let first = own.next();
             first.is_some() && first.into_iter().chain(own).all(|cell| expires_by(cell, horizon))
         };
         let (verdict, row) = match (left, right) {
-            (None, None) => return Ok(Finding::End),
+            (None, None) => return Ok(Comparison::End),
             (Some(left), Some(right)) if left.key == right.key => {
-                let finding = match difference(&left.cells, &right.cells, horizon) {
+                let comparison = match difference(&left.cells, &right.cells, horizon) {
                     Some(field) => {
-                        Finding::Different(format!("{} differs at token {}", layout.fields[field].name, left.token))
+                        Comparison::Different(format!("{} differs at token {}", spec.fields[field].name, left.token))
                     }
-                    None => Finding::Equal(left.token),
+                    None => Comparison::Equal(left.token),
                 };
-                drop((theirs.rows.pop_front(), ours.rows.pop_front()));
-                return Ok(finding);
+                drop((source.rows.pop_front(), destination.rows.pop_front()));
+                return Ok(comparison);
             }
-            (Some(left), _) if is_fading(left) => {
-                theirs.rows.pop_front();
+            (Some(left), _) if is_expiring(left) => {
+                source.rows.pop_front();
                 continue;
             }
-            (_, Some(right)) if is_fading(right) => {
-                ours.rows.pop_front();
+            (_, Some(right)) if is_expiring(right) => {
+                destination.rows.pop_front();
                 continue;
             }
             (Some(left), Some(right)) if left.token == right.token => ("the rows differ", left),
@@ -77,20 +81,20 @@ pub fn step<'a, 'c>(layout: &Layout, theirs: &mut Side<'a, 'c>, ours: &mut Side<
             (Some(left), _) => ("Terrace lacks a row", left),
             (None, Some(right)) => ("only Terrace has a row", right),
         };
-        return Ok(Finding::Different(format!("{verdict} at token {}", row.token)));
+        return Ok(Comparison::Different(format!("{verdict} at token {}", row.token)));
     }
 }
 
 fn expires_by(cell: &Cell, horizon: i64) -> bool {
-    cell.stamp.expires.is_some_and(|expires| expires <= horizon)
+    cell.times.expires.is_some_and(|expires| expires <= horizon)
 }
 
-/// The first field in which two rows differ.
+/// The first field in which two rows differ. Cells that expire by `horizon` may be missing from either.
 fn difference(mut left: &[Cell], mut right: &[Cell], horizon: i64) -> Option<usize> {
     let are_equal = |a: &Cell, b: &Cell| {
-        let is_as_mortal =
-            a.stamp.expires.unwrap_or(i64::MAX).abs_diff(b.stamp.expires.unwrap_or(i64::MAX)) <= SLACK as u64;
-        (a.field, &a.value, a.stamp.timestamp) == (b.field, &b.value, b.stamp.timestamp) && is_as_mortal
+        let same_expiry = a.times.expires.unwrap_or(i64::MAX).abs_diff(b.times.expires.unwrap_or(i64::MAX))
+            <= EXPIRY_TOLERANCE as u64;
+        (a.field, &a.value, a.times.timestamp) == (b.field, &b.value, b.times.timestamp) && same_expiry
     };
     loop {
         (left, right) = match (left, right) {
@@ -104,22 +108,22 @@ fn difference(mut left: &[Cell], mut right: &[Cell], horizon: i64) -> Option<usi
 
 #[cfg(test)]
 mod tests {
-    use super::super::row::Stamp;
+    use super::super::row::CellTimes;
     use super::*;
 
     fn cell(field: usize, value: &'static str, timestamp: i64, expires: Option<i64>) -> Cell {
-        Cell { field, value: value.into(), stamp: Stamp { timestamp: Some(timestamp), expires } }
+        Cell { field, value: value.into(), times: CellTimes { timestamp: Some(timestamp), expires } }
     }
 
     #[test]
-    fn only_the_passing_of_time_is_excused() {
+    fn only_the_passing_of_time_is_tolerated() {
         let row = [cell(0, "a", 1, None), cell(1, "b", 1, Some(100)), cell(2, "c", 1, Some(500))];
         let against = |other: &[Cell]| (difference(&row, other, 100), difference(other, &row, 100));
-        assert_eq!(against(&[cell(0, "a", 1, None), cell(2, "c", 1, Some(500 + SLACK))]), (None, None));
+        assert_eq!(against(&[cell(0, "a", 1, None), cell(2, "c", 1, Some(500 + EXPIRY_TOLERANCE))]), (None, None));
         for (other, field) in [
             ([cell(0, "x", 1, None), cell(2, "c", 1, Some(500))], 0),
             ([cell(0, "a", 2, None), cell(2, "c", 1, Some(500))], 0),
-            ([cell(0, "a", 1, None), cell(2, "c", 1, Some(501 + SLACK))], 2),
+            ([cell(0, "a", 1, None), cell(2, "c", 1, Some(501 + EXPIRY_TOLERANCE))], 2),
             ([cell(0, "a", 1, None), cell(2, "c", 1, None)], 2),
             ([cell(0, "a", 1, None), cell(1, "b", 1, Some(100))], 2),
         ] {

@@ -1,4 +1,4 @@
-//! Which rows a load uses, and for what. The distributions are YCSB's.
+//! The operations of a load, and YCSB's distributions for choosing their rows.
 
 use std::fmt;
 
@@ -29,9 +29,9 @@ pub enum Operation {
     ReadThenUpdate(u32),
     /// Reads this many rows in token order, from a first one on.
     Scan(u32, u32),
-    /// Inserts the row that is this far after those loaded. A run counts these from 0.
+    /// Inserts a new row after those loaded. The number counts a run's new rows from 0.
     Add(u32),
-    /// Reads a row, moved on by as many as this run has added.
+    /// Reads the row with this number plus the count of rows that the run has added.
     ReadLatest(u32),
 }
 
@@ -63,7 +63,7 @@ pub struct Mix {
 }
 
 impl Mix {
-    /// Each has a seed of its own, so that a run does not replay what an earlier one left in the cache.
+    /// Every mix has a new seed, so that a run does not replay what an earlier one left in the cache.
     pub fn new(rows: u32, distribution: Distribution, read_percent: u8) -> Self {
         let items = match distribution {
             Distribution::Latest => rows.into(),
@@ -72,7 +72,7 @@ impl Mix {
         Self { rows, distribution, read_percent, ranks: Zipf::new(items), random: Rng::new() }
     }
 
-    /// Another stream like it, with a seed of its own.
+    /// A copy with a new seed.
     pub fn reseeded(&self) -> Self {
         Self { random: Rng::new(), ..*self }
     }

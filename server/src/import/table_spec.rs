@@ -20,14 +20,14 @@ pub enum Kind {
     Counter,
 }
 
-/// What has write times of its own: a column outside the key, or a field of one.
+/// The unit that has write times of its own: a column outside the key, or a field of a user type.
 #[derive(Clone, Debug)]
 pub struct Field {
-    /// As CQL names it.
+    /// The quoted name, as a statement needs it.
     pub name: String,
     pub kind: Kind,
     pub is_static: bool,
-    /// Whether its write times and TTLs can be read.
+    /// Whether the field's write times and TTLs can be read.
     pub has_times: bool,
 }
 
@@ -40,33 +40,36 @@ pub struct Column {
     order: String,
 }
 
-pub struct Layout {
-    /// As people write it.
+/// A table's fields, and the statements that copy it.
+pub struct TableSpec {
+    /// `keyspace.table`, without quotes.
     pub name: String,
-    /// Terrace's id of it, which changes if it is dropped and made again.
+    /// The table's id in Terrace, which changes if it is dropped and created again.
     pub id: String,
     /// The length of the partition key, and of the primary key.
     pub key_lengths: (usize, usize),
     pub fields: Vec<Field>,
-    /// The token, the key, and each field with its times if it has them; between two tokens.
+    /// A SELECT between two tokens: of the token, the key, and each field with its times if it has them.
     pub scan: String,
-    /// The key and the plain fields that are not static; then the timestamp and the TTL.
+    /// An INSERT. It binds the key, the plain fields that are not static, the timestamp and the TTL.
     pub insert: String,
-    /// The key alone, with the table's default TTL.
+    /// An INSERT of the key alone, with the table's default TTL.
     pub insert_key: String,
-    /// For the fields of a row, and for the static ones.
-    pub parts: [Part; 2],
+    /// The statements for the regular fields, and those for the static ones.
+    pub statements: [FieldStatements; 2],
 }
 
-/// Statements that end with the primary key, or for static fields with the partition key.
-pub struct Part {
-    /// The indexes of its fields.
+/// The statements for a table's regular fields or its static ones. Each binds the key last: the primary key, or the
+/// partition key for static fields.
+pub struct FieldStatements {
+    /// The indexes of the fields.
     pub fields: Vec<usize>,
-    /// The timestamp and the TTL, unless these are counters; then what to add to each field, or set it to.
+    /// An UPDATE. It binds the timestamp and the TTL, unless the fields are counters; then each field's value or
+    /// addition.
     pub update: String,
-    /// The timestamp, then the values to remove from each list.
+    /// An UPDATE that removes values from each list. It binds the timestamp, then those values.
     pub discard: String,
-    /// Selects each field.
+    /// A SELECT of each field.
     pub select: String,
 }
 
@@ -103,7 +106,7 @@ pub fn user_types(connection: &mut Connection<'_>, keyspace: &str) -> Result<BTr
     connection.query(&format!("{query} {}", literal(keyspace)))?.iter().map(user_type).collect()
 }
 
-impl Layout {
+impl TableSpec {
     /// Without `has_element_times`, as before Cassandra 5.0, only plain columns have times that can be read.
     pub fn new(
         (keyspace, table, id): (&str, &str, String),
@@ -148,7 +151,10 @@ impl Layout {
             ),
             insert: insert(key.iter().cloned().chain(plain).collect()) + " USING TIMESTAMP ? AND TTL ?",
             insert_key: insert(key.clone()) + " USING TIMESTAMP 0",
-            parts: [Part::new(&target, &key, &fields, false), Part::new(&target, &partition_key, &fields, true)],
+            statements: [
+                FieldStatements::new(&target, &key, &fields, false),
+                FieldStatements::new(&target, &partition_key, &fields, true),
+            ],
             fields,
         })
     }
@@ -159,7 +165,7 @@ impl Layout {
 }
 
 impl Field {
-    /// Whether [`Layout::insert`] has it.
+    /// Whether [`TableSpec::insert`] sets this field.
     pub fn is_inserted(&self) -> bool {
         self.kind == Kind::Plain && !self.is_static
     }
@@ -184,7 +190,7 @@ impl Column {
     }
 }
 
-impl Part {
+impl FieldStatements {
     fn new(target: &str, key: &[String], all: &[Field], is_static: bool) -> Self {
         let fields: Vec<_> = (0..all.len()).filter(|&index| all[index].is_static == is_static).collect();
         let own = || fields.iter().map(|&index| &all[index]);

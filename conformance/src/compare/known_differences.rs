@@ -1,6 +1,6 @@
-//! The differences that `docs/compatibility.md` lists, as far as the two answers show them.
+//! Recognises, from the two answers alone, the differences that `docs/compatibility.md` lists.
 //!
-//! They are counted, but do not fail a comparison, so each is recognised as narrowly as it can be.
+//! A known difference is counted but does not fail a comparison, so each is recognised as narrowly as it can be.
 
 use super::pair::Answers;
 use crate::client::ErrorCode;
@@ -8,12 +8,12 @@ use crate::generate::{Case, Column, Role, Statement, contains};
 use crate::golden::Outcome;
 use crate::value::{Scalar, Type};
 
-/// A known reason for a difference.
+/// A difference with a known cause, by its description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Excuse(pub &'static str);
+pub(super) struct KnownDifference(pub &'static str);
 
 /// A statement and its two answers.
-struct Evidence<'a> {
+struct Mismatch<'a> {
     case: &'a Case,
     text: &'a str,
     /// The bound values.
@@ -22,17 +22,19 @@ struct Evidence<'a> {
     actual: &'a Outcome,
 }
 
-type Test = fn(&Evidence) -> bool;
+type Matcher = fn(&Mismatch) -> bool;
 
-const KNOWN: &[(&str, Test)] = &[
-    ("Cassandra failed with an internal error", |it| broke_down(it.expected)),
-    ("Cassandra refuses a paging state of its own", |it| says(it.expected, &["Invalid value for the paging state"])),
+const KNOWN: &[(&str, Matcher)] = &[
+    ("Cassandra failed with an internal error", |it| is_server_error(it.expected)),
+    ("Cassandra refuses a paging state of its own", |it| {
+        error_mentions(it.expected, &["Invalid value for the paging state"])
+    }),
     ("Cassandra refuses to page an IN with ORDER BY that selects no row", |it| {
-        says(it.expected, &["Cannot page queries with"])
+        error_mentions(it.expected, &["Cannot page queries with"])
             && (it.text.contains(" IN ()") || it.values.contains("[]"))
             && lines(it.actual).len() <= 2
     }),
-    ("Cassandra names a JSON function as it first saw it spelled", |it| same_words(it.expected, it.actual)),
+    ("Cassandra names a JSON function as it first saw it spelled", |it| same_text(it.expected, it.actual)),
     ("Cassandra cannot resolve a function or operator on a descending column", descending_argument),
     ("Cassandra compares a map's value in a condition as if it had the key's type", condition_on_map_value),
     ("Cassandra tests conditions in no fixed order, and stops at the first that fails", order_of_conditions),
@@ -50,41 +52,48 @@ const KNOWN: &[(&str, Test)] = &[
     ("The statement has two faults, and each server reports another", two_faults),
     ("Cassandra drops rows from an indexed range of IPv4 and IPv6 addresses", mixed_addresses),
     ("Cassandra's conditional writes do not see the lists of rows that no condition reads", |it| {
-        !it.conditions().is_empty() && says(it.expected, &["list which is null"]) && it.actual.text.contains("\ntrue")
+        !it.conditions().is_empty()
+            && error_mentions(it.expected, &["list which is null"])
+            && it.actual.text.contains("\ntrue")
     }),
     ("Cassandra returns rows outside a slice whose tuples differ in length", uneven_slice),
     ("Cassandra gives log10 of a decimal with another number of zeros", |it| {
         it.selection().contains("log10(") && same_numbers(it)
     }),
     ("Cassandra takes a blob of any length for a tinyint", |it| {
-        it.expected.error.is_none() && says(it.actual, &["0x cannot be assigned"]) && says(it.actual, &["type tinyint"])
+        it.expected.error.is_none()
+            && error_mentions(it.actual, &["0x cannot be assigned"])
+            && error_mentions(it.actual, &["type tinyint"])
     }),
     ("Cassandra takes an empty value for a tuple of clustering columns", |it| {
         it.expected.error.is_none()
-            && says(it.actual, &["the tuple bound for"])
+            && error_mentions(it.actual, &["the tuple bound for"])
             && it.values.split(", ").any(|value| value == "0x")
     }),
 ];
 
 /// The reason for a difference, if the answers alone show one.
-pub(super) fn find(case: &Case, statement: &Statement, answers: &Answers) -> Option<Excuse> {
-    let evidence = Evidence {
+pub(super) fn find(case: &Case, statement: &Statement, answers: &Answers) -> Option<KnownDifference> {
+    let mismatch = Mismatch {
         case,
         text: &statement.commands[0].text,
         values: statement.commands.get(1).map_or("", |execute| &execute.text),
         expected: &answers.expected,
         actual: &answers.actual,
     };
-    KNOWN.iter().find(|(_, applies)| !broke_down(&answers.actual) && applies(&evidence)).map(|known| Excuse(known.0))
+    KNOWN
+        .iter()
+        .find(|(_, applies)| !is_server_error(&answers.actual) && applies(&mismatch))
+        .map(|known| KnownDifference(known.0))
 }
 
-/// Whether the server failed to give an answer.
-pub(super) fn broke_down(outcome: &Outcome) -> bool {
+/// Whether the outcome is an error that blames the server, and not the request.
+pub(super) fn is_server_error(outcome: &Outcome) -> bool {
     outcome.code().is_some_and(ErrorCode::blames_server)
 }
 
 /// Whether two answers are the same but for `to_json` and `from_json` in place of `tojson` and `fromjson`.
-pub(super) fn same_words(one: &Outcome, other: &Outcome) -> bool {
+pub(super) fn same_text(one: &Outcome, other: &Outcome) -> bool {
     lines(one) == lines(other)
 }
 
@@ -94,11 +103,11 @@ pub(super) fn lines(outcome: &Outcome) -> Vec<String> {
     outcome.text.lines().map(plain).collect()
 }
 
-fn says(outcome: &Outcome, phrases: &[&str]) -> bool {
+fn error_mentions(outcome: &Outcome, phrases: &[&str]) -> bool {
     outcome.error.as_ref().is_some_and(|(_, message)| phrases.iter().any(|phrase| message.contains(phrase)))
 }
 
-impl Evidence<'_> {
+impl Mismatch<'_> {
     /// Whether `text` has a column that is `wanted`, followed by `suffix`.
     fn names(&self, text: &str, suffix: &str, wanted: impl Fn(&Column) -> bool) -> bool {
         self.case.columns.iter().any(|column| wanted(column) && text.contains(&format!("{}{suffix}", column.name)))
@@ -116,7 +125,7 @@ impl Evidence<'_> {
             && expected.iter().zip(&actual).all(|(expected, actual)| expected == actual || is_marked(actual))
     }
 
-    /// What stands before FROM.
+    /// The statement's text before FROM.
     fn selection(&self) -> &str {
         self.text.split(" FROM ").next().unwrap_or_default()
     }
@@ -127,7 +136,7 @@ impl Evidence<'_> {
     }
 }
 
-fn descending_argument(it: &Evidence) -> bool {
+fn descending_argument(it: &Mismatch) -> bool {
     let phrases = [
         "none of its type signatures match",
         "cannot be passed as argument",
@@ -137,21 +146,21 @@ fn descending_argument(it: &Evidence) -> bool {
         "but found argument",
         "Undefined column name f",
     ];
-    says(it.expected, &phrases) && it.names(it.text, "", |column| column.descending)
+    error_mentions(it.expected, &phrases) && it.names(it.text, "", |column| column.descending)
 }
 
-fn condition_on_map_value(it: &Evidence) -> bool {
+fn condition_on_map_value(it: &Mismatch) -> bool {
     let is_map = |column: &Column| matches!(&column.kind, Type::Map(key, value) if key != value);
     [it.expected, it.actual].iter().all(|outcome| outcome.text.contains("[applied]"))
         && it.conditions().iter().any(|clause| it.names(clause, "[", is_map))
 }
 
-fn order_of_conditions(it: &Evidence) -> bool {
+fn order_of_conditions(it: &Mismatch) -> bool {
     let (refused, answered) =
         if it.expected.error.is_some() { (it.expected, it.actual) } else { (it.actual, it.expected) };
     let count: usize = it.conditions().iter().map(|clause| clause.split(" AND ").count()).sum();
     count > 1
-        && says(
+        && error_mentions(
             refused,
             &[
                 "Invalid comparison with",
@@ -164,13 +173,13 @@ fn order_of_conditions(it: &Evidence) -> bool {
         && answered.text.contains("\nfalse")
 }
 
-fn decimal_in_frozen_collection(it: &Evidence) -> bool {
+fn decimal_in_frozen_collection(it: &Mismatch) -> bool {
     let has_decimals = |column: &Column| !column.open && contains(&column.kind, Scalar::Decimal);
     it.both_answered() && it.names(it.text, " CONTAINS", has_decimals)
 }
 
-fn map_literal_beside_statics(it: &Evidence) -> bool {
-    let is_refused = |outcome| says(outcome, &["only static columns"]);
+fn map_literal_beside_statics(it: &Mismatch) -> bool {
+    let is_refused = |outcome| error_mentions(outcome, &["only static columns"]);
     is_refused(it.expected) != is_refused(it.actual) && [": ", "{}"].iter().any(|mark| it.selection().contains(mark))
 }
 
@@ -180,24 +189,24 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     items
 }
 
-fn unsorted_json(it: &Evidence) -> bool {
+fn unsorted_json(it: &Mismatch) -> bool {
     let (expected, actual) = (sorted(lines(it.expected)), sorted(lines(it.actual)));
     it.selection() == "SELECT JSON *"
         && [" IN ", " ORDER BY "].iter().all(|clause| it.text.contains(clause))
         && (expected == actual || it.text.contains(" LIMIT ") && expected.len() == actual.len())
 }
 
-fn overflowed_timeuuid(it: &Evidence) -> bool {
+fn overflowed_timeuuid(it: &Mismatch) -> bool {
     it.selection().contains("imeuuid(") && it.differs_only_in_rows_with(&["00000000-0000-1000-", "-1fff-"])
 }
 
-fn julian_months(it: &Evidence) -> bool {
+fn julian_months(it: &Mismatch) -> bool {
     [" + ", " - ", "floor("].iter().any(|operator| it.selection().contains(operator))
         && it.differs_only_in_rows_with(&["-58776", "5881580-", "0000-", "0001-", "0002-", "1581-", "1582-"])
 }
 
 /// Whether the answers are the same if numbers are compared by value.
-fn same_numbers(it: &Evidence) -> bool {
+fn same_numbers(it: &Mismatch) -> bool {
     let by_value = |outcome| -> Vec<String> {
         let text = lines(outcome).join(" ");
         let words = text.split(|letter: char| " ,:'\"[](){}".contains(letter));
@@ -206,7 +215,7 @@ fn same_numbers(it: &Evidence) -> bool {
     by_value(it.expected) == by_value(it.actual)
 }
 
-fn respelled_key(it: &Evidence) -> bool {
+fn respelled_key(it: &Mismatch) -> bool {
     let is_key = |column: &Column| column.role == Role::Clustering && contains(&column.kind, Scalar::Decimal);
     // A secondary index finds a decimal only by its spelling.
     let is_looked_up =
@@ -214,27 +223,27 @@ fn respelled_key(it: &Evidence) -> bool {
     it.case.columns.iter().any(is_key) && same_numbers(it) || is_looked_up && it.both_answered()
 }
 
-fn deleted_static_element(it: &Evidence) -> bool {
+fn deleted_static_element(it: &Mismatch) -> bool {
     it.both_answered()
         && it.text.starts_with("SELECT")
         && it.names(it.text, " CONTAINS", |column| column.role == Role::Static && column.open)
         && (lines(it.expected).len() >= lines(it.actual).len() || it.text.contains(" LIMIT "))
 }
 
-fn shuffled_fields(it: &Evidence) -> bool {
+fn shuffled_fields(it: &Mismatch) -> bool {
     let letters = |outcome| lines(outcome).iter().map(|line| sorted(line.chars())).collect::<Vec<_>>();
     it.selection().contains("{f0: ") && letters(it.expected) == letters(it.actual)
 }
 
-fn unneeded_null(it: &Evidence) -> bool {
+fn unneeded_null(it: &Mismatch) -> bool {
     it.expected.error.is_none()
         && (lines(it.expected).len() <= 2
             || it.expected.text.contains("\nfalse")
             || it.expected.text.contains("rows: 0"))
-        && says(it.actual, &["Invalid null value", "Invalid unset value", "takes a duration of"])
+        && error_mentions(it.actual, &["Invalid null value", "Invalid unset value", "takes a duration of"])
 }
 
-fn null_in_filter(it: &Evidence) -> bool {
+fn null_in_filter(it: &Mismatch) -> bool {
     let is_missing = |value: &str| ["null", "unset"].contains(&value);
     let mut lists =
         it.text.split(" IN (").skip(1).filter_map(|rest| rest.split(") AND ").next()?.split(") ALLOW").next());
@@ -246,8 +255,9 @@ fn null_in_filter(it: &Evidence) -> bool {
         })
 }
 
-/// Such a search selects one similarity, so the exact answer is at least as long and at least as high in each row.
-fn missed_neighbour(it: &Evidence) -> bool {
+/// A nearest-neighbour query selects one similarity, so the exact answer is at least as long and at least as high in
+/// each row.
+fn missed_neighbour(it: &Mismatch) -> bool {
     let similarities = |outcome| lines(outcome).iter().filter_map(|line| line.parse::<f32>().ok()).collect::<Vec<_>>();
     let (expected, actual) = (similarities(it.expected), similarities(it.actual));
     it.both_answered()
@@ -256,16 +266,16 @@ fn missed_neighbour(it: &Evidence) -> bool {
         && expected.iter().zip(&actual).all(|(expected, actual)| expected <= actual)
 }
 
-/// Which of a failing function and an invalid value comes to light first is not defined.
-fn two_faults(it: &Evidence) -> bool {
+/// Whether a failing function or an invalid value is reported first is not defined.
+fn two_faults(it: &Mismatch) -> bool {
     let codes = [it.expected.code(), it.actual.code()];
     codes.contains(&Some(ErrorCode::FUNCTION_FAILURE))
-        && [it.expected, it.actual]
-            .iter()
-            .any(|outcome| outcome.code() == Some(ErrorCode::INVALID) && says(outcome, &["null", "unset", "empty"]))
+        && [it.expected, it.actual].iter().any(|outcome| {
+            outcome.code() == Some(ErrorCode::INVALID) && error_mentions(outcome, &["null", "unset", "empty"])
+        })
 }
 
-fn uneven_slice(it: &Evidence) -> bool {
+fn uneven_slice(it: &Mismatch) -> bool {
     let relations = it.text.split(" WHERE ").skip(1).flat_map(|clause| clause.split(" AND "));
     let tuples = relations.filter_map(|relation| {
         relation.strip_prefix('(')?.split_once(") <").or(relation.strip_prefix('(')?.split_once(") >"))
@@ -277,7 +287,7 @@ fn uneven_slice(it: &Evidence) -> bool {
         && lines(it.actual).iter().all(|line| lines(it.expected).contains(line))
 }
 
-fn mixed_addresses(it: &Evidence) -> bool {
+fn mixed_addresses(it: &Mismatch) -> bool {
     let is_address = |column: &Column| column.indexed && column.kind == Type::Scalar(Scalar::Inet);
     it.both_answered()
         && [" <", " >"].iter().any(|operator| it.names(it.text, operator, is_address))

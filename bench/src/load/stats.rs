@@ -10,7 +10,7 @@ const MAX_NANOS: u64 = 3_600_000_000_000;
 
 /// How long operations took.
 #[derive(Clone)]
-pub struct Waits(Histogram<u64>);
+pub struct LatencyHistogram(Histogram<u64>);
 
 /// Percentiles of latency, in microseconds.
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
@@ -25,19 +25,19 @@ pub struct Latency {
     pub max: f64,
 }
 
-impl Default for Waits {
+impl Default for LatencyHistogram {
     fn default() -> Self {
         Self(Histogram::new_with_max(MAX_NANOS, 2).expect("the bounds are valid"))
     }
 }
 
-impl Waits {
-    /// Adds one.
+impl LatencyHistogram {
+    /// Records one operation's latency.
     pub fn record(&mut self, wait: Duration) {
         self.0.saturating_record(wait.as_nanos() as u64);
     }
 
-    /// How many there were, and their percentiles.
+    /// The number of operations, and their percentiles.
     pub fn summary(&self) -> (u64, Latency) {
         let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(|share| self.0.value_at_quantile(share) as f64 / 1e3);
         (self.0.len(), Latency { p50, p99, p999, max })
@@ -46,7 +46,7 @@ impl Waits {
 
 /// The outcome of a run.
 #[derive(Default)]
-pub struct Tally {
+pub struct RunStats {
     /// Operations that succeeded.
     pub done: u64,
     /// Requests that timed out.
@@ -55,13 +55,13 @@ pub struct Tally {
     pub elapsed: Duration,
     /// For each whole second, if that was asked for: the operations that ended in it, and their latency.
     pub seconds: Vec<(u64, Latency)>,
-    /// Of every read, whether it succeeded or timed out.
-    pub(super) reads: Waits,
-    /// Likewise, of all else.
-    pub(super) writes: Waits,
+    /// The latency of every read, whether it succeeded or timed out.
+    pub(super) reads: LatencyHistogram,
+    /// The latency of every other operation.
+    pub(super) writes: LatencyHistogram,
 }
 
-impl Tally {
+impl RunStats {
     /// Successful operations a second.
     pub fn throughput(&self) -> f64 {
         self.done as f64 / self.elapsed.as_secs_f64()
@@ -87,12 +87,12 @@ mod tests {
 
     #[test]
     fn percentiles_cover_reads_and_writes() {
-        let mut tally = Tally::default();
-        (1..=5_000).for_each(|micros| tally.reads.record(Duration::from_micros(micros)));
-        (5_001..=9_980).for_each(|micros| tally.writes.record(Duration::from_micros(micros)));
-        (0..20).for_each(|_| tally.writes.record(Duration::from_secs(1)));
-        let Latency { p50, p99, p999, .. } = tally.latency();
-        let (mean, read_p99) = tally.read_latency().unwrap();
+        let mut stats = RunStats::default();
+        (1..=5_000).for_each(|micros| stats.reads.record(Duration::from_micros(micros)));
+        (5_001..=9_980).for_each(|micros| stats.writes.record(Duration::from_micros(micros)));
+        (0..20).for_each(|_| stats.writes.record(Duration::from_secs(1)));
+        let Latency { p50, p99, p999, .. } = stats.latency();
+        let (mean, read_p99) = stats.read_latency().unwrap();
         for (found, right) in [(p50, 5_000.0), (p99, 9_900.0), (p999, 1e6), (mean, 2.5), (read_p99, 4.95)] {
             assert!((found / right - 1.0).abs() < 0.01, "{found} is not {right}");
         }

@@ -1,4 +1,4 @@
-//! Who may use the admin port's actions.
+//! Authenticates requests for the admin port's actions.
 //!
 //! With logins on, or beyond loopback, an action needs the admin token or a superuser's password. Otherwise being on
 //! this machine is enough. A web page is refused either way: any that the operator has open can reach loopback.
@@ -11,17 +11,17 @@ use axum::http::{HeaderMap, StatusCode, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use subtle::ConstantTimeEq;
 
-use super::routes::Result;
-use crate::access::Logins;
+use super::error::Result;
+use crate::access::Authenticator;
 
 /// The credentials that are accepted.
-pub struct Guard {
+pub struct AdminAuth {
     /// `None` if no credential is needed.
     pub token: Option<String>,
-    pub logins: Option<Arc<Logins>>,
+    pub logins: Option<Arc<Authenticator>>,
 }
 
-impl Guard {
+impl AdminAuth {
     /// Fails unless a request with these headers may run an action.
     pub async fn check(&self, headers: &HeaderMap, client: IpAddr) -> Result<()> {
         let Some(token) = &self.token else { return refuse_other_hosts(headers) };
@@ -48,8 +48,8 @@ impl Guard {
     }
 }
 
-/// Browsers name a page's origin on each POST, and Terrace has no page that posts, so every origin is refused: a
-/// rebound DNS name could pass for our own.
+/// Refuses requests that a web page made. Browsers send a page's origin with each POST, and Terrace has no page that
+/// posts. So every origin is refused, even our own, which DNS rebinding could imitate.
 pub fn refuse_web_pages(headers: &HeaderMap) -> Result<()> {
     if headers.contains_key(header::ORIGIN) || headers.get("sec-fetch-site").is_some_and(|site| site != "none") {
         return Err((StatusCode::FORBIDDEN, "web pages may not use the admin API\n".into()));
@@ -57,7 +57,8 @@ pub fn refuse_web_pages(headers: &HeaderMap) -> Result<()> {
     Ok(())
 }
 
-/// A page whose name has been rebound to loopback still sends that name, even from a browser that names no origin.
+/// Refuses a `Host` other than localhost or an IP address. After DNS rebinding a page still sends its own name there,
+/// even from a browser that sends no origin.
 fn refuse_other_hosts(headers: &HeaderMap) -> Result<()> {
     let is_direct = |authority: Authority| {
         let host = authority.host();
@@ -88,7 +89,7 @@ mod tests {
             ("host", "127.0.0.1.example", false),
         ] {
             let headers = HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
-            let open = Guard { token: None, logins: None }.check(&headers, [127, 0, 0, 1].into()).await;
+            let open = AdminAuth { token: None, logins: None }.check(&headers, [127, 0, 0, 1].into()).await;
             assert_eq!(refuse_web_pages(&headers).and(open).is_ok(), allowed, "{name}: {value}");
         }
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use clap::ValueEnum;
 use fastrand::Rng;
 
-use crate::load::{Key, Shape, dice, series};
+use crate::load::{Key, Shape, seeded_rng, series};
 
 const NARROW_LEAST: usize = 5;
 const SPARSE_COLUMNS: usize = 200;
@@ -14,7 +14,7 @@ const SPARSE_SETS: u64 = 50;
 
 /// A shape of data. A key is `user` and up to 19 digits, and text is drawn evenly from 64 characters.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Layout {
+pub enum DataShape {
     /// The first 5 to 10 of 10 text columns, 10 bytes each
     Narrow,
     /// 20 of 200 int columns (0 to 999), in one of 50 recurring sets
@@ -27,21 +27,21 @@ pub enum Layout {
     Paper,
 }
 
-impl fmt::Display for Layout {
+impl fmt::Display for DataShape {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
     }
 }
 
 /// The primary key of a row.
-pub struct Place {
-    /// Its partition.
+pub struct PrimaryKey {
+    /// The partition key.
     pub key: Key,
-    /// Its number there, in a time series.
+    /// In a time series, the row's index in its partition.
     pub index: Option<u32>,
 }
 
-impl Layout {
+impl DataShape {
     fn text(self) -> Option<Shape> {
         match self {
             Self::Narrow => Some(Shape::NARROW),
@@ -56,17 +56,17 @@ impl Layout {
         self.text().map_or(if self == Self::Sparse { SPARSE_COLUMNS } else { series::COLUMNS }, |text| text.columns)
     }
 
-    /// What stands between the brackets of its CREATE TABLE.
+    /// The column definitions of the CREATE TABLE.
     pub fn definition(self) -> String {
         if self == Self::Series {
             return series::DEFINITION.to_owned();
         }
         let kind = if self == Self::Sparse { "int" } else { "text" };
-        let columns: String = (0..self.columns()).map(|column| format!(", {} {kind}", name(column))).collect();
+        let columns: String = (0..self.columns()).map(|column| format!(", {} {kind}", column_name(column))).collect();
         format!("key text PRIMARY KEY{columns}")
     }
 
-    /// The sets of columns that its rows have, each in rising order.
+    /// The sets of columns that rows of this shape have, each in ascending order.
     pub fn sets(self) -> Vec<Vec<usize>> {
         let sparse = |seed| {
             let mut set = Rng::with_seed(seed).choose_multiple(0..SPARSE_COLUMNS, SPARSE_SET_LEN);
@@ -75,38 +75,38 @@ impl Layout {
         };
         match self {
             Self::Narrow => (NARROW_LEAST..=self.columns()).map(|len| (0..len).collect()).collect(),
-            Self::Sparse => (0..SPARSE_SETS).map(|set| sparse(dice(set, 0).u64(..))).collect(),
+            Self::Sparse => (0..SPARSE_SETS).map(|set| sparse(seeded_rng(set, 0).u64(..))).collect(),
             _ => vec![(0..self.columns()).collect()],
         }
     }
 
-    /// Where one of `rows` rows lies. A time series gets a row in each partition in turn, as a live one does.
-    pub fn place(self, row: u32, rows: u32) -> Place {
+    /// The primary key of one of `rows` rows. A time series gets a row in each partition in turn, as a live one does.
+    pub fn primary_key(self, row: u32, rows: u32) -> PrimaryKey {
         if self != Self::Series {
-            return Place { key: Key::of(row), index: None };
+            return PrimaryKey { key: Key::of(row), index: None };
         }
         let partitions = rows.div_ceil(series::PARTITION_ROWS);
-        Place { key: Key::of(row % partitions), index: Some(row / partitions) }
+        PrimaryKey { key: Key::of(row % partitions), index: Some(row / partitions) }
     }
 
-    /// Shows `visit` a column's value.
-    pub fn value<R>(self, place: &Place, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
-        match (self.text(), place.index) {
-            (Some(shape), _) => shape.value(place.key.id, column, visit),
-            (None, Some(index)) => visit(&series::value(place.key.id, index, column).to_be_bytes()),
-            (None, None) => visit(&dice(place.key.id, column).u32(..1_000).to_be_bytes()),
+    /// Calls `visit` with a column's value.
+    pub fn value<R>(self, primary_key: &PrimaryKey, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
+        match (self.text(), primary_key.index) {
+            (Some(shape), _) => shape.value(primary_key.key.id, column, visit),
+            (None, Some(index)) => visit(&series::value(primary_key.key.id, index, column).to_be_bytes()),
+            (None, None) => visit(&seeded_rng(primary_key.key.id, column).u32(..1_000).to_be_bytes()),
         }
     }
 }
 
-impl Place {
-    /// Which of so many sets of columns the row has.
+impl PrimaryKey {
+    /// The index, below `sets`, of the row's set of columns.
     pub fn set(&self, sets: usize) -> usize {
-        dice(self.key.id, SPARSE_COLUMNS).usize(..sets)
+        seeded_rng(self.key.id, SPARSE_COLUMNS).usize(..sets)
     }
 }
 
 /// The name of a column.
-pub fn name(column: usize) -> String {
+pub fn column_name(column: usize) -> String {
     format!("field{column}")
 }

@@ -1,4 +1,4 @@
-//! The figures of one run of a workload, and the medians of several.
+//! The measurement of one run of a workload, and the median of several.
 
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use crate::report::{self, mebibytes, number, percent};
 
 /// What one run measured.
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
-pub struct Figures {
+pub struct Measurement {
     /// Successful operations a second.
     pub throughput: f64,
-    /// Their latency.
+    /// The latency of the operations.
     pub latency: Latency,
     /// The server's CPU time for each operation, in microseconds.
     pub cpu: Option<f64>,
@@ -26,7 +26,7 @@ pub struct Figures {
     pub timeouts: u64,
 }
 
-impl Figures {
+impl Measurement {
     /// Runs a workload once. `server` is the process behind `target`, if that is known.
     pub fn measure(target: Target, server: Option<&Process>, workload: Workload, pace: Pace) -> Result<Self> {
         // The responder is a thread of this process, whose only other thread is the client.
@@ -34,18 +34,18 @@ impl Figures {
         let server = if is_limit { Some(&own) } else { server };
         let times = || anyhow::Ok([Process::this_thread().cpu()?, server.map_or(Ok(Duration::ZERO), Process::cpu)?]);
         let mut before = Default::default();
-        let tally = target.run(workload, pace, || times().map(|times| before = times))?;
-        ensure!(tally.done > 0, "no operation of workload {workload} succeeded");
+        let stats = target.run(workload, pace, || times().map(|times| before = times))?;
+        ensure!(stats.done > 0, "no operation of workload {workload} succeeded");
         let after = times()?;
         let [client, used] = [0, 1].map(|who| after[who] - before[who]);
         let used = if is_limit { used.saturating_sub(client) } else { used };
         Ok(Self {
-            throughput: tally.throughput(),
-            latency: tally.latency(),
-            cpu: server.map(|_| used.as_secs_f64() * 1e6 / tally.done as f64),
+            throughput: stats.throughput(),
+            latency: stats.latency(),
+            cpu: server.map(|_| used.as_secs_f64() * 1e6 / stats.done as f64),
             memory: server.filter(|_| !is_limit).map(Process::peak_resident).transpose()?,
-            client: client.div_duration_f64(tally.elapsed),
-            timeouts: tally.timeouts,
+            client: client.div_duration_f64(stats.elapsed),
+            timeouts: stats.timeouts,
         })
     }
 
@@ -67,13 +67,13 @@ impl Figures {
         })
     }
 
-    /// The head of a table of figures, whose first column is `subject`.
+    /// The heading of a table of measurements, whose first column is `subject`.
     pub fn heading(subject: &str) -> String {
         let speed = [subject, "Operations/s", "p50, µs", "p99, µs", "p99.9, µs", "Server CPU an operation, µs"];
         report::heading_text(&[&speed[..], &["Peak memory", "Client's core", "Timeouts"]].concat())
     }
 
-    /// A row of it.
+    /// This measurement as a row of that table.
     pub fn row(&self, subject: &str) -> String {
         let speed = [self.throughput, self.latency.p50, self.latency.p99, self.latency.p999].map(number);
         let (cpu, memory) = (self.cpu.map(number).unwrap_or_default(), self.memory.map(mebibytes).unwrap_or_default());

@@ -1,9 +1,9 @@
-//! What it costs a row to say which columns it has, in three ways. It is worked out from the rows alone, with none of
-//! the server's code.
+//! Compares three encodings of a row's set of columns. The sizes are computed from the rows alone, with none of the
+//! server's code.
 
 use anyhow::Result;
 
-use super::layout::{self, Layout};
+use super::shape::{self, DataShape};
 
 /// Rows that are compressed together: about a block's worth of small ones.
 const BLOCK_ROWS: usize = 128;
@@ -11,14 +11,14 @@ const BLOCK_ROWS: usize = 128;
 /// Bytes a row, before compression and after.
 #[derive(Clone, Copy)]
 pub struct Cost {
-    /// As it is written.
+    /// Uncompressed.
     pub plain: f64,
     /// With zstd, apart from the rest of the row.
     pub compressed: f64,
 }
 
-/// The three ways.
-pub struct Naming {
+/// The cost of each encoding.
+pub struct EncodingCosts {
     /// A count, and a length and a name for each column.
     pub names: Cost,
     /// A bit for each of the table's columns.
@@ -27,12 +27,12 @@ pub struct Naming {
     pub id: Cost,
 }
 
-impl Naming {
-    /// Of a shape's first `rows` rows.
-    pub fn of(layout: Layout, rows: u32) -> Result<Self> {
-        let sets = layout.sets();
+impl EncodingCosts {
+    /// Computes the costs for a shape's first `rows` rows.
+    pub fn of(shape: DataShape, rows: u32) -> Result<Self> {
+        let sets = shape.sets();
         // A row's set is drawn at random, so any order of the rows compresses alike.
-        let used: Vec<_> = (0..rows).map(|row| layout.place(row, rows).set(sets.len())).collect();
+        let used: Vec<_> = (0..rows).map(|row| shape.primary_key(row, rows).set(sets.len())).collect();
         let cost = |encoded: Vec<Vec<u8>>| {
             let (mut plain, mut compressed, mut zstd) = (0, 0, zstd::bulk::Compressor::new(0)?);
             for block in used.chunks(BLOCK_ROWS) {
@@ -44,7 +44,7 @@ impl Naming {
         };
         Ok(Self {
             names: cost(sets.iter().map(|set| names(set)).collect())?,
-            bitmap: cost(sets.iter().map(|set| bitmap(set, layout.columns())).collect())?,
+            bitmap: cost(sets.iter().map(|set| bitmap(set, shape.columns())).collect())?,
             id: cost((1..=sets.len()).map(|id| vec![id as u8]).collect())?,
         })
     }
@@ -52,7 +52,7 @@ impl Naming {
 
 fn names(set: &[usize]) -> Vec<u8> {
     let mut bytes = vec![set.len() as u8];
-    for name in set.iter().copied().map(layout::name) {
+    for name in set.iter().copied().map(shape::column_name) {
         bytes.push(name.len() as u8);
         bytes.extend(name.bytes());
     }
@@ -71,11 +71,11 @@ mod tests {
 
     #[test]
     fn costs_follow_from_the_shapes() {
-        let plain = |layout| Naming::of(layout, 3_000).map(|it| [it.names, it.bitmap, it.id].map(|it| it.plain));
+        let plain = |shape| EncodingCosts::of(shape, 3_000).map(|it| [it.names, it.bitmap, it.id].map(|it| it.plain));
         // Five names of six bytes, each after its length, and a count.
-        assert_eq!(plain(Layout::Paper).unwrap(), [36.0, 1.0, 1.0]);
-        assert_eq!(plain(Layout::Sparse).unwrap()[1..], [25.0, 1.0]);
+        assert_eq!(plain(DataShape::Paper).unwrap(), [36.0, 1.0, 1.0]);
+        assert_eq!(plain(DataShape::Sparse).unwrap()[1..], [25.0, 1.0]);
         // A narrow row has 7.5 columns on average.
-        assert!((plain(Layout::Narrow).unwrap()[0] - 53.5).abs() < 1.0);
+        assert!((plain(DataShape::Narrow).unwrap()[0] - 53.5).abs() < 1.0);
     }
 }

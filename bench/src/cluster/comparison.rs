@@ -10,8 +10,8 @@ use terrace_conformance::client::Level;
 
 use super::{addresses, await_table, cpu_of, load};
 use crate::cassandra::{Launcher, Settings};
-use crate::figures::median;
 use crate::load::{Operation, Pace, Table, Target, Workload};
+use crate::measurement::median;
 use crate::options;
 use crate::process::Process;
 use crate::report::{self, mebibytes, number, percent};
@@ -56,7 +56,7 @@ pub struct Arguments {
 /// Operations a second, and the microseconds of all nodes' CPU for each.
 type Speed = [f64; 2];
 
-/// Gives each cluster its turn, and prints what they did.
+/// Measures each cluster in turn, and prints the results.
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (mut speeds, mut health) = (Vec::new(), Vec::new());
     for tuned in [false, true].into_iter().filter(|_| !arguments.terrace_only) {
@@ -74,7 +74,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let mut cluster = arguments.setup.cluster(&settings, &[&[][..]; NODES as usize])?;
         let table = super::load_and_compact(&cluster, arguments.rows)?;
         let ids: Vec<_> = cluster.nodes.iter().map(|node| node.pid()).collect();
-        let [idle, memory] = at_rest(ids[1])?;
+        let [idle, memory] = idle_usage(ids[1])?;
         speeds.push((
             format!("Terrace, {slices} slices"),
             measure(arguments, &addresses(&cluster), &ids, arguments.seconds)?,
@@ -99,8 +99,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "Share of its CPU",
     ]);
     for (index, workload) in WORKLOADS.into_iter().enumerate() {
-        let theirs = speeds[..cassandras].iter().map(|(_, all)| all[index]);
-        let best = theirs.reduce(|a, b| [a[0].max(b[0]), a[1].min(b[1])]);
+        let cassandra_speeds = speeds[..cassandras].iter().map(|(_, all)| all[index]);
+        let best = cassandra_speeds.reduce(|a, b| [a[0].max(b[0]), a[1].min(b[1])]);
         for (position, (name, all)) in speeds.iter().enumerate() {
             let [rate, cpu] = all[index];
             let ratios =
@@ -131,7 +131,7 @@ fn measure(arguments: &Arguments, nodes: &[SocketAddr], ids: &[u32], warm_second
     let run = |workload, seconds| {
         let pace = Pace { level: Level::Quorum, ..Pace::unlimited(arguments.in_flight, true).lasting(seconds) };
         let before = cpu_of(&processes)?;
-        let tallies = scope(|scope| {
+        let client_stats = scope(|scope| {
             let clients = Vec::from_iter(
                 nodes.iter().map(|&node| scope.spawn(move || target(node).run(workload, pace, || Ok(())))),
             );
@@ -140,8 +140,8 @@ fn measure(arguments: &Arguments, nodes: &[SocketAddr], ids: &[u32], warm_second
                 .map(|it| it.join().map_err(|_| anyhow!("a client panicked"))?)
                 .collect::<Result<Vec<_>>>()
         })?;
-        let (cpu, done) = (cpu_of(&processes)? - before, tallies.iter().map(|tally| tally.done).sum::<u64>());
-        anyhow::Ok([tallies.iter().map(|tally| tally.throughput()).sum(), cpu.as_secs_f64() * 1e6 / done as f64])
+        let (cpu, done) = (cpu_of(&processes)? - before, client_stats.iter().map(|stats| stats.done).sum::<u64>());
+        anyhow::Ok([client_stats.iter().map(|stats| stats.throughput()).sum(), cpu.as_secs_f64() * 1e6 / done as f64])
     };
     let medians = |workload: Workload| {
         run(workload, warm_seconds)?;
@@ -152,8 +152,8 @@ fn measure(arguments: &Arguments, nodes: &[SocketAddr], ids: &[u32], warm_second
     WORKLOADS.into_iter().map(medians).collect()
 }
 
-/// A node's use of a core, and its memory.
-fn at_rest(id: u32) -> Result<[String; 2]> {
+/// An idle node's share of a core, and its resident memory.
+fn idle_usage(id: u32) -> Result<[String; 2]> {
     let process = Process::with_id(id);
     sleep(IDLE);
     let before = process.cpu()?;

@@ -1,4 +1,4 @@
-//! One server's turn, from its start to its end.
+//! A trial: one server is started, loaded, warmed and measured.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -7,12 +7,12 @@ use anyhow::{Context, Result};
 
 use super::Arguments;
 use super::node::Node;
-use super::results::{Contender, Entry, Part, Results, Start, THROUGHPUT};
+use super::results::{Entry, Part, Results, ServerKind, Start, THROUGHPUT};
 use crate::client;
-use crate::figures::Figures;
 use crate::load::{Pace, Table, Target, Workload};
+use crate::measurement::Measurement;
 use crate::report::number;
-use crate::ycsb::{Schedule, Timed};
+use crate::ycsb::{Schedule, TimedClient};
 
 /// How long a server is left alone before its idle memory is read.
 const IDLE: Duration = Duration::from_secs(1);
@@ -20,10 +20,10 @@ const IDLE: Duration = Duration::from_secs(1);
 const QUIET: Duration = Duration::from_millis(300);
 const MAX_SETTLING: Duration = Duration::from_secs(20);
 
-/// Starts Terrace with no data, and measures how soon it serves and what it then holds.
+/// Starts Terrace with no data, and measures how soon it serves and its resident memory when idle.
 pub fn idle(arguments: &Arguments) -> Result<Start> {
     let start = Instant::now();
-    let node = Node::start(arguments, Contender::Terrace, false)?;
+    let node = Node::start(arguments, ServerKind::Terrace, false)?;
     client::connect(node.address())?.run("SELECT release_version FROM system.local")?;
     let seconds = start.elapsed().as_secs_f64();
     sleep(IDLE);
@@ -31,30 +31,30 @@ pub fn idle(arguments: &Arguments) -> Result<Start> {
 }
 
 /// A server that is loaded and warm.
-pub struct Bout<'a> {
+pub struct Trial<'a> {
     arguments: &'a Arguments,
     results: &'a mut Results,
-    server: Contender,
+    server: ServerKind,
     node: Node,
     target: Target,
 }
 
-impl<'a> Bout<'a> {
+impl<'a> Trial<'a> {
     /// Starts the server, loads YCSB's rows, warms the JIT, compacts, and reads every row.
-    pub fn begin(arguments: &'a Arguments, results: &'a mut Results, server: Contender, synced: bool) -> Result<Self> {
+    pub fn begin(arguments: &'a Arguments, results: &'a mut Results, server: ServerKind, synced: bool) -> Result<Self> {
         eprintln!("{}: starting, loading and warming", server.name());
         let node = Node::start(arguments, server, synced)?;
         let target = Target { address: node.address(), rows: arguments.rows, core: arguments.cores.server };
-        let bout = Self { arguments, results, server, node, target };
+        let trial = Self { arguments, results, server, node, target };
         target.load(&[Workload::A])?;
-        if server != Contender::Terrace {
-            bout.measure(Workload::A, arguments.jit_seconds, None)?;
+        if server != ServerKind::Terrace {
+            trial.measure(Workload::A, arguments.jit_seconds, None)?;
         }
-        bout.node.compact()?;
+        trial.node.compact()?;
         target.table().run("reading every row", Table::reads_in_token_order(arguments.rows))?;
-        bout.settle()?;
-        bout.results.disk.insert(server, bout.node.disk_bytes()?);
-        Ok(bout)
+        trial.settle()?;
+        trial.results.disk.insert(server, trial.node.disk_bytes()?);
+        Ok(trial)
     }
 
     /// Runs the parts in which logs are synced periodically.
@@ -87,7 +87,7 @@ impl<'a> Bout<'a> {
     }
 
     fn is_terrace(&self) -> bool {
-        self.server == Contender::Terrace
+        self.server == ServerKind::Terrace
     }
 
     /// Cassandra runs at half of its own top rate, and Terrace at half of the higher of Cassandra's two. On C,
@@ -97,7 +97,7 @@ impl<'a> Bout<'a> {
         let top = if self.is_terrace() {
             self.results.pair(Part::Pipelined, &name, THROUGHPUT).cassandra
         } else {
-            self.results.median(Part::Pipelined, &name, self.server).map(|figures| figures.throughput)
+            self.results.median(Part::Pipelined, &name, self.server).map(|measurement| measurement.throughput)
         };
         let Some(top) = top else {
             eprintln!("leaving out latency on workload {name}: Cassandra's pipelined part must set its rate first");
@@ -118,16 +118,16 @@ impl<'a> Bout<'a> {
         eprintln!("{}: stock YCSB's load", self.server.name());
         let logs = arguments.out.join(format!("ycsb-{:?}", self.server).to_lowercase());
         let (seconds, process) = (arguments.ycsb_seconds, self.node.process());
-        let warming = arguments.ycsb_warm_seconds.div_ceil(seconds);
-        let schedule = Schedule { seconds, warming, runs: arguments.ycsb_runs };
-        let mut ycsb = Timed::load(folder, &logs, self.node.address(), arguments.rows, schedule)?;
+        let warm_up_runs = arguments.ycsb_warm_seconds.div_ceil(seconds);
+        let schedule = Schedule { seconds, warm_up_runs, runs: arguments.ycsb_runs };
+        let mut ycsb = TimedClient::load(folder, &logs, self.node.address(), arguments.rows, schedule)?;
         for &workload in &arguments.ycsb_workloads {
             self.settle()?;
             let (outcome, server) = (ycsb.run(workload, &process)?, self.server);
             let workload = format!("{workload:?}").to_lowercase();
             let entry = |part, seconds, runs| Entry { part, workload: workload.clone(), server, seconds, runs };
-            self.keep(entry(Part::YcsbWarmUp, warming * seconds, vec![outcome.warm_up]))?;
-            self.keep(entry(Part::Ycsb, seconds, outcome.runs))?;
+            self.save(entry(Part::YcsbWarmUp, warm_up_runs * seconds, vec![outcome.warm_up]))?;
+            self.save(entry(Part::Ycsb, seconds, outcome.runs))?;
         }
         Ok(())
     }
@@ -140,23 +140,23 @@ impl<'a> Bout<'a> {
     fn record(&mut self, part: Part, workload: Workload, rate: Option<u32>) -> Result<()> {
         let seconds = self.arguments.seconds;
         let runs = (0..self.arguments.runs).map(|_| self.measure(workload, seconds, rate)).collect::<Result<_>>()?;
-        self.keep(Entry { part, workload: workload.to_string(), server: self.server, seconds, runs })
+        self.save(Entry { part, workload: workload.to_string(), server: self.server, seconds, runs })
     }
 
-    fn measure(&self, workload: Workload, seconds: u32, rate: Option<u32>) -> Result<Figures> {
+    fn measure(&self, workload: Workload, seconds: u32, rate: Option<u32>) -> Result<Measurement> {
         let pace = Pace { rate, ..Pace::unlimited(self.arguments.in_flight, true).lasting(seconds) };
-        Figures::measure(self.target, Some(&self.node.process()), workload, pace)
+        Measurement::measure(self.target, Some(&self.node.process()), workload, pace)
             .with_context(|| format!("workload {workload}"))
     }
 
-    fn keep(&mut self, entry: Entry) -> Result<()> {
+    fn save(&mut self, entry: Entry) -> Result<()> {
         let runs: Vec<_> = entry.runs.iter().map(|run| number(run.throughput)).collect();
         eprintln!("{}: {:?} {}: {} a second", self.server.name(), entry.part, entry.workload, runs.join(" / "));
         self.results.put(entry);
         self.results.write(&self.arguments.out)
     }
 
-    /// Waits for what an earlier workload left to do, so that the next is not charged with it.
+    /// Waits for the background work of an earlier workload to end, so that the next is not charged with it.
     fn settle(&self) -> Result<()> {
         let (start, process) = (Instant::now(), self.node.process());
         while start.elapsed() < MAX_SETTLING {

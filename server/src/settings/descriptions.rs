@@ -1,6 +1,6 @@
 //! Every setting's key, with the line that `terrace config` prints above it.
 
-pub const ABOUT: &[(&str, &str)] = &[
+pub const DESCRIPTIONS: &[(&str, &str)] = &[
     ("listen", "Where CQL is served"),
     ("admin_listen", "Where metrics, the status page and the admin API are served"),
     ("cluster_name", "The cluster's name, as drivers are told"),
@@ -94,13 +94,13 @@ pub fn nearest(key: &str) -> Option<&'static str> {
         let like = |text| strsim::normalized_damerau_levenshtein(&plain(key), &plain(text));
         like(known).max(like(without_section) - 0.1)
     };
-    let best = ABOUT.iter().map(|&(known, _)| (likeness(known), known)).max_by(|a, b| a.0.total_cmp(&b.0));
+    let best = DESCRIPTIONS.iter().map(|&(known, _)| (likeness(known), known)).max_by(|a, b| a.0.total_cmp(&b.0));
     best.filter(|&(likeness, _)| likeness >= 0.6).map(|(_, known)| known)
 }
 
-/// Whether a key is a setting, or lies in one of their sections.
+/// Whether a key is one of Terrace's settings, or lies in one of their sections.
 pub fn is_ours(key: &str) -> bool {
     let first = |key| str::split(key, '.').next();
     let is_near = |known| first(known) == first(key);
-    ABOUT.iter().any(|&(known, _)| is_near(known))
+    DESCRIPTIONS.iter().any(|&(known, _)| is_near(known))
 }

@@ -9,7 +9,7 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use terrace_conformance::client::request::{self, opcode};
 use terrace_conformance::client::{Connection, Parameters, Response};
 
-use super::{SHAPE, Subject};
+use super::{SHAPE, TestNode};
 use crate::client::{self, VERSION};
 use crate::load::Key;
 use crate::report::number;
@@ -18,37 +18,41 @@ const ROUNDS: u32 = 5;
 /// The rows in the page that each busy connection asks for at once.
 const PAGE_ROWS: usize = 300;
 /// How long the connections misbehave.
-const SIEGE: Duration = Duration::from_secs(10);
+const STALL_TIME: Duration = Duration::from_secs(10);
 
-pub(super) fn run(subject: &Subject<'_>, rows: u32) -> Result<()> {
+pub(super) fn run(node: &TestNode<'_>, rows: u32) -> Result<()> {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     setrlimit(Resource::Nofile, limit)?;
-    let (address, count) = (subject.server.address(), subject.arguments.connections);
-    let mut crowd = (0..count).map(|_| client::connect(address)).collect::<Result<Vec<_>>>()?;
+    let (address, count) = (node.server.address(), node.arguments.connections);
+    let mut connections = (0..count).map(|_| client::connect(address)).collect::<Result<Vec<_>>>()?;
     let count_text = number(count.into());
 
-    subject.step(&format!("{count_text} connections each read {ROUNDS} rows, all at once"), || {
+    node.step(&format!("{count_text} connections each read {ROUNDS} rows, all at once"), || {
         (0..ROUNDS).try_for_each(|round| {
             let row = |index: usize| ((index as u64 * 7919 + u64::from(round)) % u64::from(rows)) as u32;
-            crowd.iter_mut().enumerate().try_for_each(|(index, connection)| connection.send(&read(row(index))))?;
-            crowd.iter_mut().enumerate().try_for_each(|(index, connection)| expect_row(connection, row(index)))
+            connections
+                .iter_mut()
+                .enumerate()
+                .try_for_each(|(index, connection)| connection.send(&read(row(index))))?;
+            connections.iter_mut().enumerate().try_for_each(|(index, connection)| expect_row(connection, row(index)))
         })
     })?;
-    subject.step(&format!("They each ask for a page of {PAGE_ROWS} rows, all at once"), || {
-        crowd.iter_mut().try_for_each(|connection| connection.send(&scan(PAGE_ROWS)))?;
-        // Each has a thread, since one that waited its turn would be a client that does not read.
+    node.step(&format!("They each ask for a page of {PAGE_ROWS} rows, all at once"), || {
+        connections.iter_mut().try_for_each(|connection| connection.send(&scan(PAGE_ROWS)))?;
+        // Each connection is read by its own thread: one that waited would look like a client that never reads.
         std::thread::scope(|scope| {
-            let readers: Vec<_> = crowd.iter_mut().map(|connection| scope.spawn(|| expect_page(connection))).collect();
+            let readers: Vec<_> =
+                connections.iter_mut().map(|connection| scope.spawn(|| expect_page(connection))).collect();
             readers.into_iter().try_for_each(|reader| reader.join().expect("a reader does not panic"))
         })
     })?;
 
-    let mut sockets: Vec<TcpStream> = crowd.into_iter().map(Connection::into_socket).collect();
+    let mut sockets: Vec<TcpStream> = connections.into_iter().map(Connection::into_socket).collect();
     let (huge_request, huge_reads) =
         (request::frame(VERSION, 1, opcode::QUERY, &vec![0; 15 << 20]), scan(15_000).repeat(4));
     for (index, socket) in sockets.iter_mut().enumerate() {
-        // As much as the socket takes.
+        // Write only as much as the socket takes without blocking.
         socket.set_nonblocking(true)?;
         ensure!(
             socket.write(if index % 10 == 0 { &huge_reads } else { &huge_request[..256 << 10] })? > 0,
@@ -56,7 +60,7 @@ pub(super) fn run(subject: &Subject<'_>, rows: u32) -> Result<()> {
         );
     }
     let (mut other, start, mut slowest) = (client::connect(address)?, Instant::now(), Duration::ZERO);
-    for row in (0..rows).cycle().take_while(|_| start.elapsed() < SIEGE) {
+    for row in (0..rows).cycle().take_while(|_| start.elapsed() < STALL_TIME) {
         let sent = Instant::now();
         other.send(&read(row))?;
         expect_row(&mut other, row)?;
@@ -64,7 +68,7 @@ pub(super) fn run(subject: &Subject<'_>, rows: u32) -> Result<()> {
     }
     let name =
         "Nine in ten stall in a frame of 15 MiB, and the rest never read their pages: another client's slowest read";
-    subject.row(name, slowest)
+    node.row(name, slowest)
 }
 
 fn query(statement: &str, parameters: &Parameters) -> Vec<u8> {

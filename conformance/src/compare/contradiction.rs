@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 
-use super::excuse::{Excuse, lines, same_words};
+use super::known_differences::{KnownDifference, lines, same_text};
 use crate::client::Connection;
 use crate::generate::Statement;
 use crate::golden::{KEYSPACE, Outcome, Session};
@@ -11,32 +11,32 @@ use crate::golden::{KEYSPACE, Outcome, Session};
 const FILTERING: &str = " ALLOW FILTERING";
 
 /// A read that differs.
-pub(super) struct Read<'a> {
+pub(super) struct DifferingRead<'a> {
     pub reference: &'a mut Session,
     /// Another connection to the reference, for its schema.
-    pub side: &'a mut Connection,
+    pub schema_connection: &'a mut Connection,
     pub statement: &'a Statement,
     /// The answer under test.
     pub actual: &'a Outcome,
 }
 
-impl Read<'_> {
+impl DifferingRead<'_> {
     /// How the reference contradicts itself, if it does.
-    pub fn contradiction(&mut self) -> Result<Option<Excuse>> {
+    pub fn contradiction(&mut self) -> Result<Option<KnownDifference>> {
         self.reference.mode.page_size = None;
         let text = &self.statement.commands[0].text;
-        let reason = if self.statement.page_size.is_some() && same_words(&self.ask(text)?, self.actual) {
+        let reason = if self.statement.page_size.is_some() && same_text(&self.ask(text)?, self.actual) {
             "Cassandra's pages disagree with its unpaged answer, which Terrace gave"
         } else if self.agrees_with_all_columns_selected(text)? {
             "Cassandra overlooks a row that lives only through cells that are not selected"
         } else if text.contains(" WHERE ") && self.agrees_without_indexes(text)? {
             "Cassandra's index disagrees with its answer by filtering, which Terrace gave"
-        } else if text.contains(" WHERE ") && same_words(&self.ask(text)?, self.actual) {
+        } else if text.contains(" WHERE ") && same_text(&self.ask(text)?, self.actual) {
             "Cassandra gives Terrace's answer once its indexes have been built anew"
         } else {
             return Ok(None);
         };
-        Ok(Some(Excuse(reason)))
+        Ok(Some(KnownDifference(reason)))
     }
 
     /// The reference's answer to `text`, with the statement's bound values.
@@ -50,7 +50,9 @@ impl Read<'_> {
         let Some(table) = text.split_once(" FROM ").and_then(|(_, rest)| rest.split(' ').next()) else {
             return Ok(false);
         };
-        let Ok(all) = self.side.run(&format!("SELECT * FROM {KEYSPACE}.{table} LIMIT 1")) else { return Ok(false) };
+        let Ok(all) = self.schema_connection.run(&format!("SELECT * FROM {KEYSPACE}.{table} LIMIT 1")) else {
+            return Ok(false);
+        };
         let names: String = all.columns.iter().map(|column| format!("\"{0}\" AS \"all {0}\", ", column.name)).collect();
         let opening = if text.starts_with("SELECT JSON ") { "SELECT JSON " } else { "SELECT " };
         // Without DISTINCT, the first row of each partition stands for it.
@@ -71,19 +73,19 @@ impl Read<'_> {
     /// Drops the reference's indexes, asks again, and creates them anew.
     fn agrees_without_indexes(&mut self, text: &str) -> Result<bool> {
         let mut indexes = Vec::new();
-        for row in self.side.run(&format!("DESCRIBE KEYSPACE {KEYSPACE}"))?.rows {
+        for row in self.schema_connection.run(&format!("DESCRIBE KEYSPACE {KEYSPACE}"))?.rows {
             let row: Vec<_> = row.iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()).collect();
             if let [_keyspace, kind, name, definition] = row.as_slice()
                 && kind == "index"
             {
-                self.side.run(&format!("DROP INDEX {KEYSPACE}.{name}"))?;
+                self.schema_connection.run(&format!("DROP INDEX {KEYSPACE}.{name}"))?;
                 indexes.push(definition.clone());
             }
         }
         let filtered = self.ask(&format!("{}{FILTERING}", text.trim_end_matches(FILTERING)))?;
         for definition in &indexes {
-            self.side.run(definition)?;
+            self.schema_connection.run(definition)?;
         }
-        Ok(!indexes.is_empty() && same_words(&filtered, self.actual))
+        Ok(!indexes.is_empty() && same_text(&filtered, self.actual))
     }
 }

@@ -14,10 +14,10 @@ pub fn in_token_order(rows: u32) -> Vec<u32> {
 
 /// The token and id of each loaded row.
 #[derive(Default)]
-pub struct Ring(Vec<(i64, u64)>);
+pub struct TokenOrder(Vec<(i64, u64)>);
 
-impl Ring {
-    /// Of the first `rows` rows.
+impl TokenOrder {
+    /// Sorts the first `rows` rows.
     pub fn new(rows: u32) -> Self {
         Self(in_token_order(rows).into_iter().map(Key::of).map(|key| (key.token(), key.id)).collect())
     }
@@ -48,14 +48,16 @@ mod tests {
 
     #[test]
     fn a_scan_may_skip_repeat_or_cut_nothing() {
-        let (ring, order) = (Ring::new(10), in_token_order(10));
+        let (token_order, order) = (TokenOrder::new(10), in_token_order(10));
         let is_right = |rows: &[u32], first: usize, limit| {
             let mut bytes = Vec::new();
             for key in rows.iter().copied().map(Key::of) {
                 Bound::Value(key.bytes().to_vec()).put(&mut bytes);
                 Bound::Value(Shape::TINY.value(key.id, 0, <[u8]>::to_vec)).put(&mut bytes);
             }
-            ring.check(Shape::TINY, order[first], limit, Rows { count: rows.len(), values: Reader(&bytes) }).is_ok()
+            token_order
+                .check(Shape::TINY, order[first], limit, Rows { count: rows.len(), values: Reader(&bytes) })
+                .is_ok()
         };
         assert!(is_right(&order[2..5], 2, 3) && is_right(&order[8..], 8, 3));
         assert!(!is_right(&order[2..4], 2, 3) && !is_right(&order[2..6], 2, 3) && !is_right(&order[3..6], 2, 3));

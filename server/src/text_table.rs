@@ -3,14 +3,14 @@
 use std::fmt::{self, Display};
 
 /// Rows under a heading, in columns that are as wide as they need to be.
-pub struct Grid {
+pub struct TextTable {
     rows: Vec<Vec<String>>,
     /// The columns that are aligned to the right.
     numeric: &'static [usize],
 }
 
-impl Grid {
-    /// With no heading, it has none.
+impl TextTable {
+    /// An empty `heading` gives a table without one.
     pub fn new(heading: &[&str], numeric: &'static [usize]) -> Self {
         let heading = (!heading.is_empty()).then(|| heading.iter().map(|&name| name.to_owned()).collect());
         Self { rows: heading.into_iter().collect(), numeric }
@@ -21,7 +21,7 @@ impl Grid {
     }
 }
 
-impl Display for Grid {
+impl Display for TextTable {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width =
             |column| self.rows.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
@@ -37,7 +37,7 @@ impl Display for Grid {
     }
 }
 
-/// The text with its control characters spelled out, so that it cannot steer a terminal.
+/// The text with its control characters spelled out, so that it cannot send commands to a terminal.
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
@@ -48,8 +48,8 @@ mod tests {
 
     #[test]
     fn columns_line_up_and_text_stays_text() {
-        let mut grid = Grid::new(&["name", "n", "note"], &[1]);
-        grid.row([&"é", &100, &"\x1b[2J\n"]);
-        assert_eq!(grid.to_string(), "name    n  note\né     100  \\u{1b}[2J\\n\n");
+        let mut output = TextTable::new(&["name", "n", "note"], &[1]);
+        output.row([&"é", &100, &"\x1b[2J\n"]);
+        assert_eq!(output.to_string(), "name    n  note\né     100  \\u{1b}[2J\\n\n");
     }
 }
