@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 use terrace_conformance::client::{Connection, ErrorCode, Parameters, Response};
 use terrace_conformance::harness::{Server, terrace, wait_until};
@@ -68,7 +68,8 @@ fn read(server: &Server, keys: Range<u64>, length: usize) -> Result<Vec<String>>
 fn a_full_disk_refuses_writes_serves_reads_restarts_and_recovers() -> Result<()> {
     const LENGTH: usize = 20_000;
     let Some(disk) = SmallDisk::mount()? else {
-        // Past the test runner's capture, so that it is seen.
+        ensure!(std::env::var_os("CONFORMANCE_NO_SKIPS").is_none(), "this test needs the right to mount a tmpfs");
+        // Written to stderr directly, since the test runner captures `eprintln!`.
         return Ok(writeln!(std::io::stderr(), "skipped: the test of a full disk needs the right to mount a tmpfs")?);
     };
     let mut server = start(&[&format!("data_dir={}/data", disk.0.path().display()), "memtable.size=2MiB"], &[TABLE])?;
