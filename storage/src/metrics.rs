@@ -123,6 +123,8 @@ declare_metrics! {
     ssd_collection_read: Counter "terrace_ssd_cache_collection_read_bytes_total" "Bytes read to free segments.",
     ssd_copied: Counter "terrace_ssd_cache_copied_bytes_total" "Bytes of live entries copied to free segments.",
     ssd_errors: Counter "terrace_ssd_cache_errors_total" "Failed I/O and damaged entries on the cache device.",
+    ring_up: Gauge "terrace_io_uring_up" "1 while io_uring reads the SSD tier, from its first read on.",
+    ring_errors: Counter "terrace_io_uring_errors_total" "Failed calls, failed reads and short reads of io_uring.",
 }
 
 impl Metrics {

@@ -90,12 +90,13 @@ impl Database {
     /// [`Database::keep_notes_from`] is called.
     pub fn open_with(options: Options, env: Env, interpreter: Option<Interpreter<'_>>) -> Result<Self> {
         let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
+        let shared = Arc::new(open::open(options, env, interpreter)?);
         let handle = Handle {
-            shared: Arc::new(open::open(options, env, interpreter)?),
             workers: Mutex::default(),
-            ring: Ring::new(read_threads),
+            ring: Ring::new(read_threads, shared.metrics.clone()),
             ssd_reads: Pool::new("ssd-read", read_threads),
             disk: Disk::new(read_threads),
+            shared,
         };
         if handle.shared.options.background {
             workers::start(&handle.shared, &mut handle.workers.lock())?;
