@@ -1,14 +1,20 @@
 //! Merging sorted sources, a piece at a time. Point reads, scans, flushes and compactions all go through here.
+//!
+//! Memory does not grow with the number of sources, however large their rows: those that wait their turn release their
+//! pieces, and those that have the same partition are merged one after another.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::error::Result;
-use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join};
+use crate::memory_budget::{Charge, Reservation};
+use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join, leading_span};
 use crate::request::{Piece, Slice};
 
 /// A read stops gathering once it has this many bytes.
 pub(crate) const READ_BUDGET: usize = 256 << 10;
+/// Once the pieces of one step take this many bytes, the remaining ones are merged one at a time.
+const MAX_HELD: usize = 1 << 20;
 
 /// A place in a memtable or an SSTable: on one partition, with one piece of it at hand.
 pub(crate) trait Cursor {
@@ -23,6 +29,9 @@ pub(crate) trait Cursor {
 
     /// Moves to the next partition.
     fn advance(&mut self) -> Result<()>;
+
+    /// Frees a large piece, if memory is short. It has none at hand until the next [`Cursor::load`].
+    fn release(&mut self) {}
 }
 
 /// The part of a partition that is still to be read. It is not empty.
@@ -86,11 +95,19 @@ pub(crate) struct Merger<'a> {
     cursors: Vec<Box<dyn Cursor + 'a>>,
     /// Those on the least key.
     current: SmallVec<[usize; 8]>,
+    /// The merge of those pieces of this step that are beyond [`MAX_HELD`].
+    folded: Option<Covered>,
+    folded_charge: Charge<'a>,
+    /// The bytes of all that it has returned, which the caller is taken to keep.
+    returned: usize,
+    output_charge: Charge<'a>,
 }
 
 impl<'a> Merger<'a> {
-    pub fn new(cursors: Vec<Box<dyn Cursor + 'a>>) -> Self {
-        let mut merger = Self { cursors, current: SmallVec::new() };
+    pub fn new(cursors: Vec<Box<dyn Cursor + 'a>>, memory: &'a Reservation) -> Self {
+        let (folded_charge, output_charge) = (memory.charge(), memory.charge());
+        let mut merger =
+            Self { cursors, current: SmallVec::new(), folded: None, folded_charge, returned: 0, output_charge };
         merger.find_current();
         merger
     }
@@ -107,25 +124,85 @@ impl<'a> Merger<'a> {
 
     /// Moves to the next partition.
     pub fn advance(&mut self) -> Result<()> {
-        self.current.iter().try_for_each(|&i| self.cursors[i].advance())?;
+        self.folded = None;
+        self.folded_charge.shrink_to(0);
+        for &i in &self.current {
+            self.cursors[i].advance()?;
+            self.cursors[i].release();
+        }
         self.find_current();
         Ok(())
     }
 
-    /// Each source's piece in which `want` begins, and the part of `window` that all of them cover.
+    /// Pieces that together hold all that the sources have where `want` begins, and the part of `window` that all of them cover.
     pub fn step<'s>(
         &'s mut self,
         want: Want<'_>,
         window: Span<'s>,
     ) -> Result<(SmallVec<[Partition<'s>; 4]>, Span<'s>)> {
-        self.current.iter().try_for_each(|&i| self.cursors[i].load(want))?;
+        let held = self.load(want, window)?;
+        Ok(self.pieces(held, window))
+    }
+
+    /// Loads the piece of each current cursor. Returns how many of them, from the first, were not folded.
+    fn load(&mut self, want: Want<'_>, window: Span<'_>) -> Result<usize> {
+        self.folded = None;
+        let (mut held, mut bytes) = (0, 0);
+        for place in 0..self.current.len() {
+            let i = self.current[place];
+            self.cursors[i].load(want)?;
+            if bytes <= MAX_HELD {
+                (held, bytes) = (held + 1, bytes + self.cursors[i].piece().0.encoded().len());
+            } else {
+                self.fold(i, want, window)?;
+                self.cursors[i].release();
+            }
+        }
+        Ok(held)
+    }
+
+    /// Merges a cursor's piece into `folded`, and cuts that to what one read takes from where `want` begins.
+    fn fold(&mut self, cursor: usize, want: Want<'_>, window: Span<'_>) -> Result<()> {
+        let ((piece, cover), earlier) =
+            (self.cursors[cursor].piece(), self.folded.take().unwrap_or_else(Covered::absent));
+        let ahead = match want.reversed {
+            false => Span { start: want.span.start, ..window },
+            true => Span { end: want.span.end, ..window },
+        };
+        let span = ahead.intersect(window).intersect(cover).intersect(earlier.range.span());
+        self.folded_charge.resize(2 * (earlier.partition.size() + piece.encoded().len()))?;
+        let mut folded =
+            Covered { range: span.into(), partition: PartitionBuf::merged(&[earlier.partition.view(), piece], span) };
+        drop(earlier);
+        let kept = leading_span(folded.partition.view(), folded.range.span(), want.reversed, READ_BUDGET);
+        if kept != folded.range.span() {
+            folded = Covered { range: kept.into(), partition: PartitionBuf::merged(&[folded.partition.view()], kept) };
+        }
+        self.folded_charge.shrink_to(folded.partition.size());
+        self.folded = Some(folded);
+        Ok(())
+    }
+
+    fn pieces<'s>(&'s self, held: usize, window: Span<'s>) -> (SmallVec<[Partition<'s>; 4]>, Span<'s>) {
+        let folded = self.folded.iter().map(|folded| (folded.partition.view(), folded.range.span()));
         let (mut pieces, mut covered) = (SmallVec::new(), window);
-        for &i in &self.current {
-            let (piece, cover) = self.cursors[i].piece();
+        for (piece, cover) in self.current[..held].iter().map(|&i| self.cursors[i].piece()).chain(folded) {
             pieces.push(piece);
             covered = covered.intersect(cover);
         }
-        Ok((pieces, covered))
+        (pieces, covered)
+    }
+
+    /// Merges the pieces of one step.
+    fn merge_step(&mut self, want: Want<'_>, window: Span<'_>) -> Result<Covered> {
+        let held = self.load(want, window)?;
+        let most: usize = self.pieces(held, window).0.iter().map(|piece| piece.encoded().len()).sum();
+        self.output_charge.resize(self.returned + most)?;
+        let (pieces, covered) = self.pieces(held, window);
+        let merged = Covered { range: covered.into(), partition: PartitionBuf::merged(&pieces, covered) };
+        drop(pieces);
+        self.returned += merged.partition.size();
+        Ok(merged)
     }
 
     /// Merges the leading part of `want`, within the budget of a read, and whatever else of `window` is at hand with it.
@@ -138,18 +215,18 @@ impl<'a> Merger<'a> {
             if after(want.span).is_empty() {
                 break;
             }
-            let (pieces, covered) = self.step(Want { span: after(want.span), rows, ..want }, after(window))?;
-            let partition = PartitionBuf::merged(&pieces, covered);
-            rows = rows.saturating_sub(partition.view().rows(want.span).len());
+            let part = self.merge_step(Want { span: after(want.span), rows, ..want }, after(window))?;
+            rows = rows.saturating_sub(part.partition.view().rows(want.span).len());
             // Rows that a tombstone hides cost time, though they take no room.
-            budget = budget.saturating_sub(partition.size().max(READ_BUDGET / 64));
-            parts.push(Covered { range: covered.into(), partition });
+            budget = budget.saturating_sub(part.partition.size().max(READ_BUDGET / 64));
+            parts.push(part);
         }
         if parts.len() == 1 {
             return Ok(parts.remove(0));
         } else if want.reversed {
             parts.reverse();
         }
+        self.output_charge.resize(2 * self.returned)?;
         let range =
             ClusteringRange { start: parts[0].range.start.clone(), end: parts[parts.len() - 1].range.end.clone() };
         Ok(Covered { range, partition: join(parts.iter().map(|part| part.partition.view())) })
@@ -167,6 +244,7 @@ impl<'a> Merger<'a> {
         }
         if lacks_head {
             let head = self.collect(Want { span: Span::HEAD, reversed: false, rows: 1 }, Span::HEAD)?;
+            self.output_charge.resize(2 * self.returned)?;
             piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
         }
         Ok(piece)

@@ -19,6 +19,7 @@ mod error;
 mod format;
 mod lane;
 mod log;
+mod memory_budget;
 mod memtable;
 mod metrics;
 mod model;

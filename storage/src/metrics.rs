@@ -83,6 +83,9 @@ declare_metrics! {
     sstable_reads: Counter "terrace_sstable_reads_total" "Reads of SSTable data blocks for queries.",
     index_reads: Counter "terrace_sstable_index_reads_total" "Reads of SSTable index pages.",
     index_bytes: Gauge "terrace_sstable_index_bytes" "Memory taken by SSTable index pages and Bloom filters.",
+    read_memory: Gauge "terrace_read_memory_bytes" "Memory reserved for blocks by reads, flushes and compactions.",
+    read_memory_limit: Gauge "terrace_read_memory_limit_bytes" "The budget for that memory.",
+    read_memory_waits: Counter "terrace_read_memory_waits_total" "Times that a read waited for that budget.",
 
     catalogue_entries: Gauge "terrace_catalogue_entries" "Column sets in the schema catalogue.",
     catalogue_saved: Gauge "terrace_catalogue_saved_bytes"

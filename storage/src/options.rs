@@ -34,7 +34,8 @@ pub struct Options {
     pub log_segment_size: usize,
     /// The largest mutation that is taken.
     pub max_mutation_size: usize,
-    /// The budget for all memtables. Flushing starts at half of it, and writes wait at all of it.
+    /// The budget for all memtables. Flushing starts at half of it, and writes wait at all of it. Half as much
+    /// again is the budget for the blocks that reads, flushes and compactions hold.
     pub memtable_size: usize,
     /// The budget for SSTable index pages and their Bloom filters.
     pub index_cache_size: usize,
@@ -95,5 +96,10 @@ impl Options {
     /// The bytes of writes that may wait for the committer. They are what the memtables can overshoot their budget by.
     pub(crate) fn queue_capacity(&self) -> usize {
         (self.memtable_size / 8).clamp(4 << 10, 8 * MIB)
+    }
+
+    /// The budget for the blocks that reads, flushes and compactions hold.
+    pub(crate) fn read_memory_size(&self) -> usize {
+        (self.memtable_size / 2).max(4 * MIB)
     }
 }

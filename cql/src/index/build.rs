@@ -12,6 +12,7 @@ use std::collections::HashMap;
 use terrace_storage::{
     Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, Scan, Slice, Span, TableId, Token,
 };
+use tokio::sync::Semaphore;
 
 use super::entry::Entries;
 use super::upgrade::{folds_text, is_outdated};
@@ -95,8 +96,14 @@ async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<
     store.command(Command(changes)).await
 }
 
-/// Builds an index, for as long as it is wanted.
-pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_wanted: impl Fn() -> bool) -> Result<()> {
+/// Builds an index, for as long as it is wanted. It holds a page of the table only with a permit from `pages_held`.
+pub(super) async fn run(
+    store: &dyn Store,
+    table: &Table,
+    index: &Index,
+    pages_held: &Semaphore,
+    is_wanted: impl Fn() -> bool,
+) -> Result<()> {
     let metadata = store.metadata();
     let first = match records(&metadata)?.get(&index.id).filter(|_| !is_outdated(&metadata, index)) {
         Some(Progress::Built) => return Ok(()),
@@ -115,7 +122,9 @@ pub(super) async fn run(store: &dyn Store, table: &Table, index: &Index, is_want
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
             ensure!(is_wanted(), "the index was dropped");
+            let permit = pages_held.acquire().await;
             let Some(last) = builder.page(from).await? else { break };
+            drop(permit);
             if pages % CHECKPOINT_PAGES == 0 {
                 builder.flush().await?;
                 record(store, index, Progress::Before(last.token())).await?;

@@ -21,12 +21,16 @@ use crate::schema::{Catalog, Index, IndexKind, Table};
 use crate::write::Latched;
 use crate::{Error, Result, Store, Writing, ensure};
 
+/// How many builds may hold a page of their tables at once. A page has at least one row, however large.
+const BUILD_PAGES: usize = 2;
+
 /// The state of all indexes.
 pub(crate) struct Indexes {
     store: Arc<dyn Store>,
     indexed: ArcSwap<Indexed>,
     built: ArcSwap<HashSet<TableId>>,
     building: Mutex<HashSet<TableId>>,
+    build_pages: Semaphore,
     epochs: Epochs,
     /// One permit: tidying that finds it taken is left to a later search.
     tidying: Arc<Semaphore>,
@@ -46,6 +50,7 @@ impl Indexes {
             indexed: ArcSwap::default(),
             built: ArcSwap::default(),
             building: Mutex::default(),
+            build_pages: Semaphore::new(BUILD_PAGES),
             epochs: Epochs::new(),
             tidying: Arc::new(Semaphore::new(1)),
         })
@@ -96,7 +101,7 @@ impl Indexes {
         self.epochs.advance().await;
         let has_it = |table: &Arc<Table>| table.indexes.iter().any(|it| it.id == index.id);
         let is_wanted = || self.is_steward() && self.indexed.load().tables.get(&table.id).is_some_and(has_it);
-        match build::run(&*self.store, &table, &index, is_wanted).await {
+        match build::run(&*self.store, &table, &index, &self.build_pages, is_wanted).await {
             Ok(()) => self.note_built([index.id].into_iter()),
             Err(error) if is_wanted() => tracing::warn!(
                 "building the index {}.{} failed, so its queries scan the table until it is tried again: {error}",

@@ -7,7 +7,9 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use terrace_storage::{ClusteringRange, PartitionKey, Piece, Read, Scan, Slice, Span, Token};
 
 use super::collector::{Collector, Flow};
@@ -22,6 +24,8 @@ use crate::{Result, system};
 
 /// The most reads that one request has in flight.
 const MAX_IN_FLIGHT: usize = 16;
+/// The most that is set aside for the rows of a scan's page. Of a larger one, they may select little.
+const MAX_RESERVED: usize = 512 << 10;
 
 /// A partition, and the rows of it to read.
 type Target = (PartitionKey, ClusteringRange);
@@ -158,7 +162,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             let page =
                 self.cx.store().scan(Scan { table: self.table.id, from, last_token, slice }, self.cx.reading()).await?;
             let bytes = page.partitions.iter().map(|it| size_of_val(it) + it.1.partition.size()).sum();
-            self.collector.make_room(bytes);
+            self.collector.make_room(MAX_RESERVED.min(bytes));
             let mut flow = Flow::More;
             for (key, piece) in &page.partitions {
                 self.collector.start_partition();
@@ -244,15 +248,21 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     fn width(&mut self, are_small: bool) -> usize {
         let width = if are_small { self.collector.appetite().0.max(self.caution) } else { self.caution };
         self.caution = (self.caution * 2).min(MAX_IN_FLIGHT);
-        width.min(MAX_IN_FLIGHT)
+        width.min(MAX_IN_FLIGHT).min(self.room.max_joint_pieces())
     }
 
     /// The first piece of each target. All reads end before any piece is fed, so none waits without being polled.
+    /// Each piece takes its room as it comes, since it is held while the others may wait for memory in storage.
     async fn read_together(&mut self, targets: &[Target]) -> Result<Vec<Piece>> {
         let appetite = self.collector.appetite_after(0);
         let reads: Vec<_> = targets.iter().map(|(key, range)| self.start_read(key, range.clone(), appetite)).collect();
-        let pieces = try_join_all(reads).await?;
-        self.room.hold(self.collector.bytes(), pieces.iter().map(|piece| piece.partition.size()).sum())?;
+        let (result, held) = (self.collector.bytes(), Mutex::new((&mut *self.room, 0)));
+        let hold = |piece: Piece| {
+            let ((room, bytes), size) = (&mut *held.lock(), piece.partition.size());
+            *bytes += size;
+            room.hold_joint(result, size, *bytes, targets.len()).map(|()| piece)
+        };
+        let pieces = try_join_all(reads.into_iter().map(|read| read.map(|piece| piece.and_then(hold)))).await?;
         for piece in &pieces {
             self.pace.after(piece.partition.size()).await?;
         }

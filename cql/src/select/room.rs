@@ -12,6 +12,8 @@ use crate::{Error, Result, ensure};
 const FREE_BYTES: usize = 32 << 10;
 /// How many times what it lacked a read waits for.
 const GROWTH: usize = 4;
+/// The most that several pieces which are read together may take.
+const MAX_JOINT_BYTES: usize = 4 << 20;
 
 pub(super) struct Room<'a> {
     budget: &'a Budget,
@@ -22,13 +24,15 @@ pub(super) struct Room<'a> {
     keys: usize,
     /// What it could not have.
     lacked: Option<usize>,
+    /// The size of the largest piece that was read together with others, in this attempt or an earlier one.
+    largest_piece: usize,
 }
 
 impl<'a> Room<'a> {
     #[inline]
     pub fn new(cx: &Context<'a>) -> Self {
         let limit = if cx.options.page_rows().is_some() { usize::MAX } else { cx.engine.limits().result_size };
-        Self { budget: cx.engine.results(), share: Share::default(), limit, keys: 0, lacked: None }
+        Self { budget: cx.engine.results(), share: Share::default(), limit, keys: 0, lacked: None, largest_piece: 1 }
     }
 
     /// Makes room for the keys and ranges to read.
@@ -49,7 +53,23 @@ impl<'a> Room<'a> {
         if bytes <= FREE_BYTES.max(self.share.bytes()) || self.budget.try_grow(&mut self.share, bytes + bytes / 4) {
             return Ok(());
         }
-        self.lacked = Some(bytes);
+        self.fail(bytes)
+    }
+
+    /// How many pieces may be read together, going by those so far.
+    pub fn max_joint_pieces(&self) -> usize {
+        (MAX_JOINT_BYTES / self.largest_piece).max(1)
+    }
+
+    /// Like [`Room::hold`], when one of `count` pieces that are read together has come, and brought them to `pieces`.
+    /// If they turn out too large for that, the read starts again with fewer at a time.
+    pub fn hold_joint(&mut self, result: usize, piece: usize, pieces: usize, count: usize) -> Result<()> {
+        self.largest_piece = self.largest_piece.max(piece);
+        if count > 1 && pieces > 4 * MAX_JOINT_BYTES { self.fail(result + piece) } else { self.hold(result, pieces) }
+    }
+
+    fn fail(&mut self, lacked: usize) -> Result<()> {
+        self.lacked = Some(lacked);
         Err(Error::Overloaded("other results take up limits.result_size; try again".into()))
     }
 

@@ -11,7 +11,7 @@ use super::pick::pick;
 use super::rewrite::Job;
 use super::shared::Shared;
 use super::version::{Tree, Version};
-use crate::cursor::Cursor;
+use crate::cursor::{Cursor, Merger};
 use crate::error::{Error, Result};
 use crate::model::{PartitionKey, TableId, Token};
 use crate::sstable::{FileId, Purpose, SsTable, SsTableCursor};
@@ -130,10 +130,11 @@ impl Shared {
 
     fn merge(&self, claim: Claim<'_>) -> Result<()> {
         let (start, Claim { tree, inputs, .. }) = (Instant::now(), &claim);
-        let first = PartitionKey::before(Token::MIN);
-        let open = |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Upkeep)?) as Box<dyn Cursor>);
+        let (first, memory) = (PartitionKey::before(Token::MIN), self.read_memory.for_background());
+        let open =
+            |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Upkeep, &memory)?) as Box<dyn Cursor>);
         let sources = inputs.iter().map(|input| open(input)).collect::<Result<_>>()?;
-        let output = self.write_sstable(tree, sources, Job::Compaction(inputs))?;
+        let output = self.write_sstable(tree, Merger::new(sources, &memory), Job::Compaction(inputs))?;
         self.metrics.compaction_read.increment(inputs.iter().map(|input| input.size()).sum());
         self.metrics.compaction_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
         self.metrics.compactions.increment(1);

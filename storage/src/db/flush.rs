@@ -9,6 +9,7 @@ use super::refill::RefillJob;
 use super::rewrite::Job;
 use super::shared::Shared;
 use super::version::Tree;
+use crate::cursor::Merger;
 use crate::error::Result;
 use crate::memtable::MemtableCursor;
 use crate::model::{KeyRef, PartitionKey, TableId, Token};
@@ -92,8 +93,9 @@ impl Shared {
         let Some((memtable, up_to)) = &tree.flushing else { return Ok(None) };
         let start = Instant::now();
         let write = |is_fast| {
-            let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN));
-            self.write_sstable(&tree, vec![Box::new(cursor)], Job::Flush { is_fast })
+            let memory = self.read_memory.for_background();
+            let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
+            self.write_sstable(&tree, Merger::new(vec![Box::new(cursor)], &memory), Job::Flush { is_fast })
         };
         let output = match self.has_room_to_write_back(memtable.size()) {
             true => write(true).or_else(|error| {

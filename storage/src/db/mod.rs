@@ -95,7 +95,7 @@ impl Database {
             workers: Mutex::default(),
             ring: Ring::new(read_threads, shared.metrics.clone()),
             ssd_reads: Pool::new("ssd-read", read_threads),
-            disk: Disk::new(read_threads),
+            disk: Disk::new(read_threads, shared.read_memory.clone()),
             shared,
         };
         if handle.shared.options.background {

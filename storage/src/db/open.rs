@@ -19,6 +19,7 @@ use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
 use crate::format::{CATALOGUE, COMMIT_LOG, SSTABLE};
 use crate::log::{Log, LogFiles, Spares};
+use crate::memory_budget::MemoryBudget;
 use crate::metrics::Metrics;
 use crate::options::{Options, SyncMode};
 use crate::sstable::{PageCache, Shelf, SsTable};
@@ -54,6 +55,7 @@ pub(super) fn open(options: Options, env: Env, interpreter: Option<Interpreter<'
     let shared = Shared {
         id,
         cache: RowCache::new(&options, ssd, id, metrics.clone()),
+        read_memory: MemoryBudget::new(options.read_memory_size(), metrics.clone()),
         queue: Queue::new(options.queue_capacity()),
         next_file: next_file.into(),
         album: Album::open(&shelf.dir),

@@ -14,6 +14,7 @@ use super::{Database, Origin};
 use crate::cache::{Lookup, Reach};
 use crate::cursor::{Covered, Cursor, Merger, READ_BUDGET, Single, Want};
 use crate::error::{Error, Result};
+use crate::memory_budget::Reservation;
 use crate::memtable::MemtableCursor;
 use crate::model::{KeyRef, Partition, PartitionBuf, PartitionKey, Span, TableId, join};
 use crate::request::{Piece, Read, Scan, ScanPage, Slice};
@@ -64,7 +65,8 @@ impl Database {
         tree.traffic.count_read();
         let (stored, want) = (self.stored(&tree, &read, None).await?, want(&read));
         let known = stored.range.span();
-        merger(&tree, &read, &stored).collect(Want { span: want.span.intersect(known), ..want }, known)
+        merger(&tree, &read, &stored, &Reservation::unlimited())
+            .collect(Want { span: want.span.intersect(known), ..want }, known)
     }
 
     /// The reads that are waiting for the data disk.
@@ -76,8 +78,17 @@ impl Database {
         let tree = self.shared().forest.version().tree(read.table)?.clone();
         tree.traffic.count_read();
         let stored = self.stored(&tree, &read, origin).await?;
-        let mut piece = finish(&tree, &read, &stored)?;
-        if read.slice.with_head && !stored.range.start.is_empty() {
+        let (mut piece, lacks_head) = (finish(&tree, &read, &stored)?, !stored.range.start.is_empty());
+        drop(stored);
+        if read.slice.with_head && lacks_head {
+            if piece.partition.size() > 2 * READ_BUDGET && !tree.is_hollow() {
+                // The head row may have to wait for memory, and nothing large may be held meanwhile.
+                drop(piece);
+                return Box::pin(
+                    self.0.disk.read(None, move |purpose, memory| read_tree(&tree, &read, purpose, memory)),
+                )
+                .await;
+            }
             let read = Read { slice: Slice { range: Span::HEAD.into(), ..Slice::default() }, ..read };
             let head = finish(&tree, &read, &*self.stored(&tree, &read, origin).await?)?;
             piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
@@ -104,7 +115,7 @@ impl Database {
             }
             _ if !cached => {
                 let (tree, read) = (tree.clone(), read.clone());
-                let read = move |purpose| tree.read_sstables(&read.key, want(&read), purpose);
+                let read = move |purpose, memory: &_| tree.read_sstables(&read.key, want(&read), purpose, memory);
                 Box::pin(self.0.disk.read(None, read)).await.map(Arc::new)
             }
             _ => {
@@ -144,8 +155,8 @@ impl Database {
         if let Some(origin) = origin.filter(|_| tree.is_hollow()) {
             return origin.fetch(read.clone()).await.inspect(|stored| fill(&tree, &read, stored)).ok_or(Error::Hollow);
         }
-        let read_and_fill = move |purpose| {
-            tree.read_sstables(&read.key, want(&read), purpose).inspect(|stored| fill(&tree, &read, stored))
+        let read_and_fill = move |purpose, memory: &_| {
+            tree.read_sstables(&read.key, want(&read), purpose, memory).inspect(|stored| fill(&tree, &read, stored))
         };
         self.0.disk.read(None, read_and_fill).await
     }
@@ -177,9 +188,9 @@ impl Database {
         if tree.is_hollow() {
             return Err(Error::Hollow);
         } else if tree.sstables.is_empty() {
-            return scan_tree(&tree, &scan, Purpose::Query);
+            return scan_tree(&tree, &scan, Purpose::Query, &Reservation::unlimited());
         }
-        self.0.disk.read(Some(scan.slice.rows), move |purpose| scan_tree(&tree, &scan, purpose)).await
+        self.0.disk.read(Some(scan.slice.rows), move |purpose, memory| scan_tree(&tree, &scan, purpose, memory)).await
     }
 }
 
@@ -194,14 +205,34 @@ impl Tree {
     }
 
     /// Merges the leading part of `want` from the SSTables, with all else that the blocks read hold of it. Blocks.
-    pub fn read_sstables(&self, key: &PartitionKey, want: Want<'_>, purpose: Purpose) -> Result<Covered> {
-        let mut sources = Vec::<Box<dyn Cursor>>::new();
-        for sstable in &self.sstables {
-            sources.extend(
-                SsTableCursor::find(sstable, key, want, purpose)?.map(|found| Box::new(found) as Box<dyn Cursor>),
-            );
-        }
-        Merger::new(sources).collect(want, Span::ALL)
+    pub fn read_sstables(
+        &self,
+        key: &PartitionKey,
+        want: Want<'_>,
+        purpose: Purpose,
+        memory: &Reservation,
+    ) -> Result<Covered> {
+        Merger::new(self.sstable_cursors(key, want, purpose, memory)?, memory).collect(want, Span::ALL)
+    }
+
+    fn sstable_cursors<'a>(
+        &'a self,
+        key: &PartitionKey,
+        want: Want<'_>,
+        purpose: Purpose,
+        memory: &'a Reservation,
+    ) -> Result<Vec<Box<dyn Cursor + 'a>>> {
+        let find = |sstable: &'a Arc<_>| SsTableCursor::find(sstable, key, want, purpose, memory).transpose();
+        self.sstables.iter().filter_map(find).map(|cursor| Ok(Box::new(cursor?) as Box<dyn Cursor>)).collect()
+    }
+
+    fn memtable_cursors<'a>(
+        &'a self,
+        key: &'a PartitionKey,
+        memory: &'a Reservation,
+    ) -> impl Iterator<Item = Box<dyn Cursor + 'a>> {
+        let found = self.memtables().filter_map(|memtable| MemtableCursor::find(memtable, key, memory));
+        found.map(|cursor| Box::new(cursor) as Box<dyn Cursor>)
     }
 }
 
@@ -241,27 +272,33 @@ fn peek_over<R>(
 
 /// Merges the memtables over what is `stored`, as far as that reaches.
 fn finish(tree: &Tree, read: &Read, stored: &Covered) -> Result<Piece> {
-    merger(tree, read, stored).gather(&read.slice, read.slice.rows, stored.range.span())
+    merger(tree, read, stored, &Reservation::unlimited()).gather(&read.slice, read.slice.rows, stored.range.span())
 }
 
-fn merger<'a>(tree: &'a Tree, read: &'a Read, stored: &'a Covered) -> Merger<'a> {
+fn merger<'a>(tree: &'a Tree, read: &'a Read, stored: &'a Covered, memory: &'a Reservation) -> Merger<'a> {
     let mut sources: Vec<Box<dyn Cursor>> = vec![Box::new(Single(Some(&read.key), stored))];
-    let recent = tree.memtables().filter_map(|memtable| MemtableCursor::find(memtable, &read.key));
-    sources.extend(recent.map(|cursor| Box::new(cursor) as Box<dyn Cursor>));
-    Merger::new(sources)
+    sources.extend(tree.memtable_cursors(&read.key, memory));
+    Merger::new(sources, memory)
+}
+
+/// Reads a piece from the SSTables and the memtables at once, without the cache. Blocks.
+fn read_tree(tree: &Tree, read: &Read, purpose: Purpose, memory: &Reservation) -> Result<Piece> {
+    let mut sources = tree.sstable_cursors(&read.key, want(read), purpose, memory)?;
+    sources.extend(tree.memtable_cursors(&read.key, memory));
+    Merger::new(sources, memory).gather(&read.slice, read.slice.rows, Span::ALL)
 }
 
 /// Blocks, unless the tree has no SSTables.
-fn scan_tree(tree: &Tree, scan: &Scan, purpose: Purpose) -> Result<ScanPage> {
+fn scan_tree(tree: &Tree, scan: &Scan, purpose: Purpose, memory: &Reservation) -> Result<ScanPage> {
     let mut sources = Vec::<Box<dyn Cursor>>::new();
     for sstable in &tree.sstables {
-        sources.push(Box::new(SsTableCursor::seek(sstable, &scan.from, purpose)?));
+        sources.push(Box::new(SsTableCursor::seek(sstable, &scan.from, purpose, memory)?));
     }
     for memtable in tree.memtables() {
-        sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from)));
+        sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from, memory)));
     }
 
-    let mut merger = Merger::new(sources);
+    let mut merger = Merger::new(sources, memory);
     let (mut partitions, mut rows, mut bytes) = (Vec::new(), 0, 0);
     while let Some(key) = merger.key().filter(|key| key.token() <= scan.last_token).cloned() {
         let piece = merger.gather(&scan.slice, scan.slice.rows - rows, Span::ALL)?;

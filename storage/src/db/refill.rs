@@ -37,7 +37,8 @@ impl Shared {
     /// Does the refills of one flush, if any wait.
     pub fn refill(&self) -> Result<bool> {
         let Some(RefillJob { pass, flushed, refills }) = self.refills.lock().pop_front() else { return Ok(false) };
-        let mut cursor = SsTableCursor::seek(&flushed, &PartitionKey::before(Token::MIN), Purpose::Upkeep)?;
+        let memory = self.read_memory.for_background();
+        let mut cursor = SsTableCursor::seek(&flushed, &PartitionKey::before(Token::MIN), Purpose::Upkeep, &memory)?;
         while let Some(key) = cursor.key().cloned() {
             if let Some(refill) = self.cache.refill_of(&refills, &pass, key.bytes()) {
                 if !pass.may_fill() || !self.wait_for_ssd() {
@@ -65,7 +66,7 @@ impl Shared {
             self.cache.admit_written(pass, key.bytes(), new);
             return Ok(());
         }
-        let stored = tree.read_sstables(key, WHOLE, Purpose::Upkeep)?;
+        let stored = tree.read_sstables(key, WHOLE, Purpose::Upkeep, &self.read_memory.for_background())?;
         if stored.range.span().is_all() {
             self.cache.admit_written(pass, key.bytes(), stored.partition.view());
         }

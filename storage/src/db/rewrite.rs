@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::shared::Shared;
 use super::version::Tree;
-use crate::cursor::{Cursor, Merger, Want, beyond};
+use crate::cursor::{Merger, READ_BUDGET, Want, beyond};
 use crate::error::{Error, Result};
 use crate::model::{ClusteringRange, Partition, PartitionKey, Purge, Seconds, Span, Timestamp, merge};
 use crate::sstable::{Codec, FileId, Purpose, SsTable, SsTableWriter};
@@ -23,12 +23,7 @@ pub(super) enum Job<'a> {
 
 impl Shared {
     /// Returns `None` if nothing is left to write.
-    pub fn write_sstable(
-        &self,
-        tree: &Tree,
-        sources: Vec<Box<dyn Cursor + '_>>,
-        job: Job<'_>,
-    ) -> Result<Option<Arc<SsTable>>> {
+    pub fn write_sstable(&self, tree: &Tree, mut merger: Merger<'_>, job: Job<'_>) -> Result<Option<Arc<SsTable>>> {
         let (options, now) = (&*tree.options, self.env.clock.seconds());
         let (codec, is_fast, compacting) = match job {
             Job::Flush { is_fast } => (Codec::Lz4, is_fast, None),
@@ -43,7 +38,9 @@ impl Shared {
             Some(inputs) => self.tasks.begin("compaction", &options.name, inputs.iter().map(|it| it.size()).sum()),
             None => self.tasks.begin("flush", &options.name, tree.memtable_bytes() as u64),
         };
-        let (mut merger, mut merged) = (Merger::new(sources), Vec::new());
+        // Apart from the merger's, or its cursors would take the writer's copies as a reason to release their blocks.
+        let memory = self.read_memory.for_background();
+        let (mut charge, mut merged) = (memory.charge(), Vec::new());
         while let Some(key) = merger.key().cloned() {
             task.reach(key.token());
             let oldest = OnceCell::new();
@@ -64,12 +61,15 @@ impl Shared {
                 }
                 let (pieces, covered) =
                     merger.step(Want { span: rest.span(), reversed: false, rows: usize::MAX }, rest.span())?;
+                let size = pieces.iter().map(|piece| piece.encoded().len()).sum();
+                charge.resize(size + writer.memory_to_add(size))?;
                 if let ([only], None, true) = (&pieces[..], &purge, covered.is_all()) {
                     writer.add(&key, covered, *only)?;
                 } else {
-                    merged.clear();
                     merge(&pieces, covered, purge.as_ref(), &mut merged);
                     writer.add(&key, covered, Partition::trusted(&merged))?;
+                    merged.clear();
+                    merged.shrink_to(READ_BUDGET);
                 }
                 let beyond = beyond(rest.span(), covered, false).into();
                 drop(pieces);

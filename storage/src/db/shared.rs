@@ -23,6 +23,7 @@ use crate::cache::RowCache;
 use crate::env::Env;
 use crate::error::{Error, Result};
 use crate::log::{Log, LogFiles};
+use crate::memory_budget::MemoryBudget;
 use crate::metrics::Metrics;
 use crate::options::Options;
 use crate::signal::Signal;
@@ -36,6 +37,7 @@ pub(super) struct Shared {
     pub forest: Forest,
     pub shelf: Shelf,
     pub cache: RowCache,
+    pub read_memory: Arc<MemoryBudget>,
     pub health: Health,
     pub room: Room,
     pub queue: Queue,

@@ -177,6 +177,8 @@ impl Database {
         metrics.sstables.set(total(|table| table.sstables as f64));
         metrics.sstable_bytes.set(total(|table| table.sstable_bytes as f64));
         metrics.index_bytes.set(self.shared().shelf.pages.size() as f64);
+        metrics.read_memory.set(self.shared().read_memory.reserved() as f64);
+        metrics.read_memory_limit.set(self.shared().read_memory.size() as f64);
         metrics.catalogue_entries.set(status.catalogue_entries as f64);
         metrics.catalogue_saved.set(total(|table| table.catalogue_saved_bytes as f64));
         metrics.data_bytes.set(total(|table| table.data_bytes as f64));

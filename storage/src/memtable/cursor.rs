@@ -4,12 +4,15 @@ use super::shard::Shard;
 use super::{Memtable, shard_of, sorted};
 use crate::cursor::{Covered, Cursor, Want};
 use crate::error::Result;
+use crate::memory_budget::{Charge, Reservation};
 use crate::model::{Partition, PartitionKey, Span};
 
 pub(crate) struct MemtableCursor<'a> {
     memtable: &'a Memtable,
     place: Option<Place>,
     piece: Option<Covered>,
+    /// For `piece`.
+    charge: Charge<'a>,
 }
 
 /// Where a partition lies.
@@ -23,16 +26,17 @@ struct Place {
 
 impl<'a> MemtableCursor<'a> {
     /// On the first partition at or after `from`.
-    pub fn seek(memtable: &'a Memtable, from: &PartitionKey) -> Self {
+    pub fn seek(memtable: &'a Memtable, from: &PartitionKey, memory: &'a Reservation) -> Self {
         let first = |_| memtable.first(shard_of(from.token()), |shard| shard.rank_of(from));
-        Self { memtable, place: memtable.first_position().and_then(first), piece: None }
+        Self { memtable, place: memtable.first_position().and_then(first), piece: None, charge: memory.charge() }
     }
 
     /// On the partition with this key, if there is one.
-    pub fn find(memtable: &'a Memtable, key: &PartitionKey) -> Option<Self> {
+    pub fn find(memtable: &'a Memtable, key: &PartitionKey, memory: &'a Reservation) -> Option<Self> {
         let (shard, hash) = memtable.place(key.as_ref())?;
         let index = memtable.shards[shard].read().find(hash, key.bytes())?;
-        Some(Self { memtable, place: Some(Place { key: key.clone(), shard, index, rank: 0 }), piece: None })
+        let place = Some(Place { key: key.clone(), shard, index, rank: 0 });
+        Some(Self { memtable, place, piece: None, charge: memory.charge() })
     }
 }
 
@@ -54,9 +58,12 @@ impl Cursor for MemtableCursor<'_> {
     }
 
     fn load(&mut self, want: Want<'_>) -> Result<()> {
-        if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span())) {
-            let copy = |at: &Place| self.memtable.shards[at.shard].read().entries()[at.index].stored.copy(want);
-            self.piece = self.place.as_ref().map(copy);
+        if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span()))
+            && let Some(at) = &self.place
+        {
+            self.piece = None;
+            let shard = self.memtable.shards[at.shard].read();
+            self.piece = Some(shard.entries()[at.index].stored.try_copy(want, |bytes| self.charge.resize(bytes))?);
         }
         Ok(())
     }
@@ -70,6 +77,7 @@ impl Cursor for MemtableCursor<'_> {
     fn advance(&mut self) -> Result<()> {
         let next = |at: Place| self.memtable.first(at.shard, |shard| shard.rerank(at.index, at.rank) + 1);
         (self.place, self.piece) = (self.place.take().and_then(next), None);
+        self.charge.shrink_to(0);
         Ok(())
     }
 }
@@ -92,7 +100,8 @@ mod tests {
             keys.insert(key);
         };
         (0..500).for_each(|_| write(&mut keys));
-        let mut cursor = MemtableCursor::seek(&memtable, &PartitionKey::before(Token::MIN));
+        let memory = Reservation::unlimited();
+        let mut cursor = MemtableCursor::seek(&memtable, &PartitionKey::before(Token::MIN), &memory);
         assert_eq!(cursor.key(), keys.first());
         while let Some(key) = cursor.key().cloned() {
             write(&mut keys);

@@ -1,6 +1,7 @@
 //! One partition in a memtable. A wide one is kept in small pieces, so that a write rewrites only those it touches.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::ops::Bound::{Included, Unbounded};
 
 use crate::cursor::{Covered, READ_BUDGET, Want};
@@ -103,9 +104,16 @@ impl Stored {
 
     /// A copy of as much as a read will use, from where `want` begins.
     pub fn copy(&self, want: Want<'_>) -> Covered {
+        let Ok(copy) = self.try_copy(want, |_| Ok::<_, Infallible>(()));
+        copy
+    }
+
+    /// The same, if `admit` allows a copy of that many bytes.
+    pub fn try_copy<E>(&self, want: Want<'_>, admit: impl FnOnce(usize) -> Result<(), E>) -> Result<Covered, E> {
         let pieces = match self {
             Self::Whole(bytes) => {
-                return Covered { range: Span::ALL.into(), partition: Partition::trusted(bytes).into() };
+                admit(bytes.len())?;
+                return Ok(Covered { range: Span::ALL.into(), partition: Partition::trusted(bytes).into() });
             }
             Self::Pieces(pieces) => pieces,
         };
@@ -124,7 +132,8 @@ impl Stored {
         } else if let Some((next, _)) = wanted.next() {
             cover.end = next.clone();
         }
-        Covered { partition: join(taken.iter().map(|&(_, piece)| piece)), range: cover }
+        admit(bytes)?;
+        Ok(Covered { partition: join(taken.iter().map(|&(_, piece)| piece)), range: cover })
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {

@@ -30,7 +30,7 @@ pub use ids::{Area, ColumnId, LogPosition, TableId};
 pub use key::{KeyRef, PartitionKey};
 pub(crate) use merge::merge;
 pub use partition::{Partition, PartitionBuf, Rows};
-pub(crate) use pieces::{cut, join};
+pub(crate) use pieces::{cut, join, leading_span};
 pub(crate) use purge::Purge;
 pub use range::{Clustering, ClusteringRange, Span};
 pub(crate) use row::RowHead;

@@ -44,6 +44,18 @@ pub(crate) fn cut<'a>(
     spans.into_iter().map(move |span| (span, PartitionBuf::merged(&[partition], span)))
 }
 
+/// The first part of `span`, or the last if `reversed`, in which a partition has about `size` bytes of rows, or one row.
+pub(crate) fn leading_span<'a>(partition: Partition<'a>, span: Span<'a>, reversed: bool, size: usize) -> Span<'a> {
+    let (mut rows, mut filled, mut last) = (partition.rows(span), 0, span.end);
+    while let Some(row) = if reversed { rows.next_back() } else { rows.next() } {
+        if filled >= size {
+            return if reversed { Span { start: last, ..span } } else { Span { end: row.clustering(), ..span } };
+        }
+        (filled, last) = (filled + row.encoded.len(), row.clustering());
+    }
+    span
+}
+
 impl PartitionBuf {
     /// What `inputs` make together, cut to `span`.
     pub(crate) fn merged(inputs: &[Partition<'_>], span: Span<'_>) -> Self {

@@ -11,11 +11,13 @@ use std::ops::Range;
 
 use crate::codec::{Put, Reader};
 use crate::env::File;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::checksum;
 
 /// No block is written larger than this, so that a false length cannot make a reader allocate without bound.
 pub(super) const MAX_PLAIN_LEN: usize = 1 << 30;
+/// The most that a block takes beyond its lanes and its text.
+const ENVELOPE_LEN: usize = 32;
 const ZSTD_LEVEL: i32 = 1;
 
 /// How a block is compressed.
@@ -54,6 +56,8 @@ pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, number:
         _ => (Codec::Plain, text),
     };
     let start = out.len();
+    // Growing by steps would double a buffer that a large block has just filled.
+    out.reserve(lanes.len() + payload.len() + ENVELOPE_LEN);
     out.put_bytes(lanes);
     out.push(codec as u8);
     out.put_varint(text.len() as u64);
@@ -61,16 +65,36 @@ pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, number:
     out.put_u32(checksum(number, offset, &out[start..]));
 }
 
-/// Checks a block that was read from `offset` of `file`. Its text is decompressed into `scratch`, if it needs that.
-pub(super) fn unseal<'a>(
-    sealed: &'a [u8],
-    file: &File,
-    (number, offset): (u64, u64),
-    scratch: &'a mut Vec<u8>,
-) -> Result<Contents<'a>> {
+/// A block that has passed its checksum.
+pub(super) struct Checked<'a> {
+    pub lanes: &'a [u8],
+    codec: u8,
+    text_len: usize,
+    payload: &'a [u8],
+    file: &'a File,
+    offset: u64,
+}
+
+/// Checks a block that was read from `offset` of `file`.
+pub(super) fn check<'a>(sealed: &'a [u8], file: &'a File, (number, offset): (u64, u64)) -> Result<Checked<'a>> {
     let checked = sealed.split_last_chunk().filter(|(body, crc)| checksum(number, offset, body).to_le_bytes() == **crc);
     let (body, _) = checked.ok_or_else(|| file.corrupt(format!("the block at offset {offset} fails its checksum")))?;
-    decompress(body, scratch).ok_or_else(|| file.corrupt(format!("the block at offset {offset} does not decompress")))
+    let parse = |mut reader: Reader<'a>| {
+        let (lanes, codec) = (reader.bytes()?, reader.u8()?);
+        let text_len = reader.number().filter(|&len| len <= MAX_PLAIN_LEN)?;
+        Some(Checked { lanes, codec, text_len, payload: reader.rest(), file, offset })
+    };
+    parse(Reader::new(body)).ok_or_else(|| does_not_decompress(file, offset))
+}
+
+/// Checks a block, and decompresses its text into `scratch` if it needs that.
+pub(super) fn unseal<'a>(
+    sealed: &'a [u8],
+    file: &'a File,
+    place: (u64, u64),
+    scratch: &'a mut Vec<u8>,
+) -> Result<Contents<'a>> {
+    check(sealed, file, place)?.decompress(scratch)
 }
 
 /// Reads the text of one block.
@@ -79,23 +103,36 @@ pub(super) fn read(file: &File, number: u64, extent: Range<u64>) -> Result<Vec<u
     Ok(unseal(&sealed, file, (number, extent.start), &mut Vec::new())?.text.to_vec())
 }
 
-fn decompress<'a>(body: &'a [u8], scratch: &'a mut Vec<u8>) -> Option<Contents<'a>> {
-    let mut reader = Reader::new(body);
-    let (lanes, codec, len) = (reader.bytes()?, reader.u8()?, reader.number().filter(|&len| len <= MAX_PLAIN_LEN)?);
-    scratch.clear();
-    let text = match codec {
-        0 => reader.rest(),
-        1 => {
-            scratch.resize(len, 0);
-            let written = lz4_flex::block::decompress_into(reader.rest(), scratch).ok()?;
-            &scratch[..written]
+impl<'a> Checked<'a> {
+    /// How much of its `scratch` [`Checked::decompress`] will use.
+    pub fn scratch_len(&self) -> usize {
+        if self.codec == Codec::Plain as u8 { 0 } else { self.text_len }
+    }
+
+    pub fn decompress(self, scratch: &'a mut Vec<u8>) -> Result<Contents<'a>> {
+        let text = self.text(scratch).filter(|text| text.len() == self.text_len);
+        Ok(Contents { lanes: self.lanes, text: text.ok_or_else(|| does_not_decompress(self.file, self.offset))? })
+    }
+
+    fn text(&self, scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        scratch.clear();
+        scratch.reserve_exact(self.scratch_len());
+        match self.codec {
+            0 => Some(self.payload),
+            1 => {
+                scratch.resize(self.text_len, 0);
+                let written = lz4_flex::block::decompress_into(self.payload, scratch).ok()?;
+                Some(&scratch[..written])
+            }
+            2 => {
+                DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(self.payload, scratch)).ok()?;
+                Some(scratch)
+            }
+            _ => None,
         }
-        2 => {
-            scratch.reserve(len);
-            DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(reader.rest(), scratch)).ok()?;
-            scratch
-        }
-        _ => return None,
-    };
-    (text.len() == len).then_some(Contents { lanes, text })
+    }
+}
+
+fn does_not_decompress(file: &File, offset: u64) -> Error {
+    file.corrupt(format!("the block at offset {offset} does not decompress"))
 }

@@ -15,6 +15,7 @@ mod columns;
 mod cursor;
 mod data;
 mod index;
+mod large_blocks;
 mod page_cache;
 mod stats;
 mod summary;
@@ -27,6 +28,7 @@ use std::sync::Arc;
 pub(crate) use block::Codec;
 pub(crate) use cursor::{Purpose, SsTableCursor};
 use index::{Page, Target};
+use large_blocks::LargeBlocks;
 pub(crate) use page_cache::PageCache;
 use page_cache::Slot;
 pub(crate) use stats::Stats;
@@ -75,6 +77,7 @@ pub(crate) struct SsTable {
     summary: Summary,
     /// One for each index page.
     slots: Box<[Arc<Slot>]>,
+    large_blocks: LargeBlocks,
     pages: Arc<PageCache>,
     metrics: Arc<Metrics>,
 }
@@ -95,6 +98,7 @@ impl SsTable {
             file,
             summary,
             slots,
+            large_blocks: LargeBlocks::default(),
             pages: shelf.pages.clone(),
             metrics: shelf.metrics.clone(),
         })

@@ -12,6 +12,7 @@ use crate::catalogue::ColumnSet;
 use crate::env::{Access, File};
 use crate::error::{Error, Result};
 use crate::format::{self, HEADER_LEN};
+use crate::memory_budget::Reservation;
 use crate::model::{Partition, PartitionKey, Span, TableId, Token};
 
 /// A chain looks no further than this for the end of a block.
@@ -72,14 +73,15 @@ impl Survey<'_> {
                 return Ok(());
             }
         };
-        let mut cursor = SsTableCursor::new(sstable, Purpose::Upkeep);
+        let memory = Reservation::unlimited();
+        let mut cursor = SsTableCursor::new(sstable, Purpose::Upkeep, &memory);
         for block in 0..page.blocks.len() {
             if let Ok(entries) = cursor.whole_block(index, &page, block) {
                 self.keep_all(entries)?;
                 continue;
             }
             // A new cursor reads no further than the block, in case it was what lies ahead that failed.
-            cursor = SsTableCursor::new(sstable, Purpose::Upkeep);
+            cursor = SsTableCursor::new(sstable, Purpose::Upkeep, &memory);
             match cursor.whole_block(index, &page, block) {
                 Ok(entries) => self.keep_all(entries)?,
                 Err(error) => self.note(error, true),

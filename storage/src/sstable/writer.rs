@@ -66,9 +66,16 @@ impl<'a> SsTableWriter<'a> {
         })
     }
 
+    /// About the most memory that [`SsTableWriter::add`] takes with a part of this size. It copies the part to cut it
+    /// into pieces, and the block before it to pack, compress and write that.
+    pub fn memory_to_add(&self, size: usize) -> usize {
+        3 * size + 4 * self.block.size()
+    }
+
     /// Adds the part of a partition that covers `span`. The parts of a partition come in order, and tile it.
     pub fn add(&mut self, key: &PartitionKey, span: Span<'_>, part: Partition<'_>) -> Result<()> {
-        if span.is_all() && part.encoded().len() <= 2 * self.block_size {
+        let is_one_row = || part.row_count() == 1 && part.range_tombstones().next().is_none();
+        if span.is_all() && (part.encoded().len() <= 2 * self.block_size || is_one_row()) {
             return self.add_piece(key, span, part);
         }
         let is_last = span.end == Span::ALL.end;
@@ -117,6 +124,11 @@ impl<'a> SsTableWriter<'a> {
         self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
         let contents = Contents { lanes: &self.lanes, text: &self.text };
         self.blocks.push(boundary.clone(), self.output.block(contents, self.output.codec)?);
+        if self.block.size() > WRITE_SIZE {
+            (self.block, self.lanes, self.text) = Default::default();
+            self.output.write()?;
+            self.output.buffer = Vec::new();
+        }
         self.block.clear();
         self.lanes.clear();
         self.text.clear();

@@ -60,6 +60,11 @@ impl Entries {
         self.bytes.len()
     }
 
+    /// The memory that it takes.
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.places.capacity() * size_of::<[usize; 5]>()
+    }
+
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.places.clear();

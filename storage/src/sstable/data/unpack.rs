@@ -27,6 +27,11 @@ struct Rows<'a> {
 }
 
 impl Entries {
+    /// About how many bytes the entries of a block with these lanes will take.
+    pub(in crate::sstable) fn unpacked_size(lanes: &[u8]) -> usize {
+        Reader::new(lanes).number().filter(|&size| size <= block::MAX_PLAIN_LEN).unwrap_or(0)
+    }
+
     /// Replaces the entries by those of a block, whose rows name their columns from `sets`.
     pub(in crate::sstable) fn unpack(&mut self, lanes: &[u8], text: &[u8], sets: &[Arc<ColumnSet>]) -> Option<()> {
         self.clear();
@@ -63,7 +68,7 @@ impl Entries {
             sets,
             bitmap: Vec::new(),
         };
-        self.bytes.reserve(size);
+        self.bytes.reserve_exact(size);
         for (key, shape) in keys.iter().zip(shapes) {
             let cover = match shape as u8 & CUT {
                 0 => Span::ALL,
