@@ -8,7 +8,9 @@ use smallvec::SmallVec;
 
 use crate::error::Result;
 use crate::memory_budget::{Charge, Reservation};
-use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join, leading_span};
+use crate::model::{
+    ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join, leading_span, shadows_by_purgeable,
+};
 use crate::request::{Piece, Slice};
 
 /// A read stops gathering once it has this many bytes.
@@ -101,15 +103,34 @@ pub(crate) struct Merger<'a> {
     /// The bytes of all that it has returned, which the caller is taken to keep.
     returned: usize,
     output_charge: Charge<'a>,
+    /// Only if the first source is a cached copy: whether it has shadowed another's write by something purgeable.
+    copy_shadows: Option<bool>,
 }
 
 impl<'a> Merger<'a> {
     pub fn new(cursors: Vec<Box<dyn Cursor + 'a>>, memory: &'a Reservation) -> Self {
         let (folded_charge, output_charge) = (memory.charge(), memory.charge());
-        let mut merger =
-            Self { cursors, current: SmallVec::new(), folded: None, folded_charge, returned: 0, output_charge };
+        let mut merger = Self {
+            cursors,
+            current: SmallVec::new(),
+            folded: None,
+            folded_charge,
+            returned: 0,
+            output_charge,
+            copy_shadows: None,
+        };
         merger.find_current();
         merger
+    }
+
+    /// Says that the first source is a cached copy, and the others are newer writes to the same partition.
+    pub fn over_copy(self) -> Self {
+        Self { copy_shadows: Some(false), ..self }
+    }
+
+    /// Whether what it has returned may lack a write, because the copy has a tombstone that the SSTables have lost.
+    pub fn may_be_stale(&self) -> bool {
+        self.copy_shadows == Some(true)
     }
 
     fn find_current(&mut self) {
@@ -200,7 +221,10 @@ impl<'a> Merger<'a> {
         self.output_charge.resize(self.returned + most)?;
         let (pieces, covered) = self.pieces(held, window);
         let merged = Covered { range: covered.into(), partition: PartitionBuf::merged(&pieces, covered) };
+        let shadows = || pieces[1..].iter().any(|&writes| shadows_by_purgeable(pieces[0], writes, covered));
+        let copy_shadows = self.copy_shadows.map(|earlier| earlier || shadows());
         drop(pieces);
+        self.copy_shadows = copy_shadows;
         self.returned += merged.partition.size();
         Ok(merged)
     }

@@ -74,6 +74,8 @@ declare_metrics! {
     compaction_read: Counter "terrace_compaction_read_bytes_total" "Bytes of SSTables replaced by compactions.",
     compaction_written: Counter "terrace_compaction_written_bytes_total" "Bytes of SSTables written by compactions.",
     expired_sstables: Counter "terrace_sstables_expired_total" "SSTables dropped unread, as all in them had expired.",
+    purge_conflicts: Counter "terrace_compaction_purge_conflicts_total"
+        "Compactions done again without purging, as a write came that a purged tombstone shadows.",
     compaction_time: Histogram "terrace_compaction_duration_seconds" "Time taken by a compaction.",
 
     sstables: Gauge "terrace_sstables" "Live SSTables.",
@@ -98,6 +100,8 @@ declare_metrics! {
     ssd_hit_bytes: Counter "terrace_row_cache_hit_bytes_total" {"tier": "ssd"} "Bytes of the entries that served reads.",
     miss_bytes: Counter "terrace_row_cache_miss_bytes_total" "Bytes of rows that misses got from the SSTables.",
     partial_misses: Counter "terrace_row_cache_partial_misses_total" "Misses in partitions that had other ranges cached.",
+    shadowed_reads: Counter "terrace_row_cache_shadowed_reads_total"
+        "Reads made again from the SSTables, as a cached tombstone shadowed a recent write.",
     shared_reads: Counter "terrace_row_cache_shared_reads_total" "Reads that waited for another's I/O and did none.",
     hit_ratio: Gauge "terrace_row_cache_hit_ratio" "Share of reads that either tier served, in the last minute or two.",
     ram_entries: Gauge "terrace_ram_cache_entries" "Entries in the RAM tier.",

@@ -143,3 +143,33 @@ async fn a_wide_partition_reads_right_from_every_source() -> Result<()> {
     }
     Ok(())
 }
+
+/// The budget for reads holds one of these rows at a time, so most reads wait, and all must still end.
+#[tokio::test]
+async fn large_rows_are_read_in_every_way_by_many_clients_within_the_budget() -> Result<()> {
+    let schema =
+        ["CREATE TABLE t (k int, c int, s int STATIC, i int, v text, PRIMARY KEY (k, c))", "CREATE INDEX ON t (i)"];
+    let server = start(&["memtable.size=8MiB", "limits.result_size=8MiB", "limits.read_timeout=10m"], &schema)?;
+    let (session, large) = (scylla(&server).await?, noise(0, 1 << 20));
+    let insert = session.prepare("INSERT INTO t (k, c, s, i, v) VALUES (?, ?, 7, 1, ?)").await?;
+    for (k, c) in (0..4).flat_map(|k| (0..3).map(move |c| (k, c))) {
+        session.execute_unpaged(&insert, (k, c, &large)).await?;
+        server.admin().flush()?;
+    }
+    let reads = [
+        ("SELECT s FROM t LIMIT 5", 5),
+        ("SELECT s FROM t WHERE k = 1 ORDER BY c DESC", 3),
+        ("SELECT s FROM t WHERE k IN (0, 1, 2, 3) AND c = 2", 4),
+        ("SELECT s FROM t WHERE i = 1", 12),
+    ];
+    std::thread::scope(|scope| {
+        let read = |(statement, rows): (&str, usize)| {
+            assert_eq!(lines(&connect(&server)?.run(statement)?), vec!["7"; rows], "{statement}");
+            Ok(())
+        };
+        let clients = Vec::from_iter(reads.repeat(3).into_iter().map(|it| scope.spawn(move || read(it))));
+        clients.into_iter().try_for_each(|client| -> Result<()> { client.join().expect("the rows are right") })
+    })?;
+    assert_eq!(server.metric("terrace_read_memory_limit_bytes")?, f64::from(4 << 20));
+    wait_until("all reservations to end", || Ok(server.metric("terrace_read_memory_bytes")? == 0.0))
+}

@@ -3,6 +3,8 @@
 //! Entries in RAM are updated on the spot, so that a hot row survives writes. Those on the SSD are forgotten, since
 //! the flush must not wait for the device; the ones worth it are listed as [`Refills`], to be put back afterwards.
 //! A new partition that was read from the memtable gets its first entry, or its next read would be a miss.
+//!
+//! An entry is dropped if it would shadow a flushed write by a tombstone, since compaction may have purged that.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,16 +45,20 @@ impl RowCache {
         pass.close();
         self.ssd().inspect(|ssd| ssd.begin_flush(up_to));
         let mut refills = Refills::new();
-        let mut absorb = |memtable::Entry { key: partition, stored, writes, was_read }: &memtable::Entry| {
-            let key = self.key(pass, partition.bytes());
-            let is_admitted = self.ssd.is_some() && (1..=*writes).contains(&admission.write_threshold);
-            self.forecaster.write(key.hash, stored.whole().filter(|_| is_admitted).map(|new| new.encoded().len()));
-            let refill = self.mend(key, stored, up_to).or(is_admitted.then_some(Refill::Written));
-            refills.extend(refill.map(|refill| (key.hash, refill)));
-            if was_read.load(Relaxed) && is_new(partition.as_ref()) {
-                self.adopt(key, stored, admission);
-            }
-        };
+        let mut absorb =
+            |memtable::Entry { key: partition, stored, writes, was_read, may_be_stale }: &memtable::Entry| {
+                let key = self.key(pass, partition.bytes());
+                let is_admitted = self.ssd.is_some() && (1..=*writes).contains(&admission.write_threshold);
+                self.forecaster.write(key.hash, stored.whole().filter(|_| is_admitted).map(|new| new.encoded().len()));
+                if *may_be_stale {
+                    return self.remove(key.hash);
+                }
+                let refill = self.mend(key, stored, up_to).or(is_admitted.then_some(Refill::Written));
+                refills.extend(refill.map(|refill| (key.hash, refill)));
+                if was_read.load(Relaxed) && is_new(partition.as_ref()) {
+                    self.adopt(key, stored, admission);
+                }
+            };
         memtable.for_each_few(|entries| {
             let hashes = || entries.iter().map(|entry| self.hash(pass, entry.key.bytes()));
             entries.iter().for_each(|entry| entry.stored.prefetch());
@@ -105,7 +111,7 @@ impl RowCache {
 
     fn mend_main(&self, key: CacheKey<'_>, old: Contents<'_>, update: &Stored, version: LogPosition) -> Option<Entry> {
         if let Some(update) = update.whole().filter(|_| old.is_whole()) {
-            return Entry::new(key, &[], PartitionBuf::merged(&[old.partition, update], Span::ALL).view());
+            return Entry::new(key, &[], PartitionBuf::merged_with_copy(&[update, old.partition], Span::ALL)?.view());
         }
         let own = updated(old.own().span, old.partition, update)?;
         let mut mended = Vec::new();
@@ -145,8 +151,10 @@ impl RowCache {
     pub fn refresh(&self, pass: &Pass, key: &[u8], stale: Location, flushed: Partition<'_>) {
         let cache_key = self.key(pass, key);
         let Some(old) = self.ssd.as_ref().and_then(|ssd| ssd.read_stale(stale)) else { return };
-        if let (Some(old), Some(heat)) = (old.open(cache_key).filter(Contents::is_whole), stale.heat().cooler()) {
-            self.populate(pass, cache_key, PartitionBuf::merged(&[old.partition, flushed], Span::ALL).view(), heat);
+        if let (Some(old), Some(heat)) = (old.open(cache_key).filter(Contents::is_whole), stale.heat().cooler())
+            && let Some(new) = PartitionBuf::merged_with_copy(&[flushed, old.partition], Span::ALL)
+        {
+            self.populate(pass, cache_key, new.view(), heat);
         }
     }
 
@@ -177,7 +185,7 @@ fn updated(span: Span<'_>, old: Partition<'_>, update: &Stored) -> Option<Covere
     let keeps_end = span.end == Span::ALL.end;
     let update = update.copy(Want { span, reversed: keeps_end, rows: usize::MAX });
     let known = span.intersect(update.range.span());
-    let merged = PartitionBuf::merged(&[old, update.partition.view()], known);
+    let merged = PartitionBuf::merged_with_copy(&[update.partition.view(), old], known)?;
     if known == span && is_cacheable(merged.view()) {
         return Some(Covered { range: known.into(), partition: merged });
     } else if span.is_all() {

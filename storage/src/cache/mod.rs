@@ -1,9 +1,11 @@
 //! The row cache: RAM, then SSD.
 //!
 //! An `entry` is the merged SSTable state of one partition, or of a clustering range of a wide one, timestamps and
-//! tombstones included. A read merges the memtables over it. So a write never touches the cache, and compaction, which
-//! changes no answer, does not either. Only a flush puts entries out of date: `absorb` mends them, and the `gate`
-//! keeps stale fills out.
+//! tombstones included. A read merges the memtables over it. So a write never touches the cache. A flush puts entries
+//! out of date: `absorb` mends them, and the `gate` keeps stale fills out.
+//!
+//! Compaction changes no answer, and does not touch the cache. So an entry may keep a tombstone that the SSTables have
+//! lost, and it is out of date once that shadows a write. Reads and flushes both look for this (`model::shadowing`).
 //!
 //! `lookup` and `fill` are the two halves of a read. The tiers are `ram` and `ssd`; `policy` says what passes from one
 //! to the other, and `forecast` what other sizes would give.

@@ -41,6 +41,7 @@ impl Shared {
     fn write_manifest(&self) -> Result<()> {
         // It was chosen for an earlier version than this one, which needs no more of the log than that did.
         let notes_start = LogPosition(self.notes_start.load(Acquire));
+        let purges = self.cache.ssd().map_or(0, |ssd| ssd.purges());
         let (version, applied, retired) = self.forest.moment();
         let unflushed = version.first_unflushed(applied);
         let log_start = unflushed.min(notes_start);
@@ -59,6 +60,7 @@ impl Shared {
             tables: version.trees.values().map(|tree| table_entry(tree)).collect(),
         };
         self.room.manifest_size.store(manifest.write(&self.shelf.dir)?, Relaxed);
+        self.cache.ssd().inspect(|ssd| ssd.note_durable(purges));
         *self.proven_journal.lock() = manifest.cache.map(|proof| proof.journal);
 
         let retired = self.forest.take_retired(retired).into_iter().map(|sstable| sstable.id());

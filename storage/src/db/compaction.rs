@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::pending_purge::{PendingPurge, PurgeGuard};
 use super::pick::pick;
 use super::rewrite::Job;
 use super::shared::Shared;
@@ -26,7 +27,7 @@ pub(super) type Claims = Mutex<BTreeSet<u64>>;
 /// A hold on SSTables, which keeps other compactions off them.
 pub(super) struct Claim<'a> {
     shared: &'a Shared,
-    tree: Tree,
+    pub tree: Tree,
     pub inputs: Vec<Arc<SsTable>>,
 }
 
@@ -128,32 +129,54 @@ impl Shared {
         })
     }
 
+    /// If a write conflicts with what it has purged, it is done again without purging. So it always ends.
     fn merge(&self, claim: Claim<'_>) -> Result<()> {
         let (start, Claim { tree, inputs, .. }) = (Instant::now(), &claim);
+        let may_purge = !tree.options.dropped_columns.is_empty() || inputs.iter().any(|input| input.stats().mortal);
+        let mut guard = may_purge.then(|| PurgeGuard::new(&self.forest, tree));
+        loop {
+            let purge = guard.as_ref().map(|guard| &*guard.purge);
+            let output = self.merge_inputs(&claim, purge)?;
+            self.metrics.compaction_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
+            if self.replace(&claim, output, purge) {
+                break;
+            }
+            self.metrics.purge_conflicts.increment(1);
+            guard = None;
+        }
+        self.metrics.compaction_read.increment(inputs.iter().map(|input| input.size()).sum());
+        self.metrics.compactions.increment(1);
+        self.metrics.compaction_time.record(start.elapsed());
+        drop(guard);
+        drop(claim);
+        self.checkpoint()
+    }
+
+    fn merge_inputs(&self, claim: &Claim<'_>, purge: Option<&PendingPurge>) -> Result<Option<Arc<SsTable>>> {
         let (first, memory) = (PartitionKey::before(Token::MIN), self.read_memory.for_background());
         let open =
             |input| Ok(Box::new(SsTableCursor::seek(input, &first, Purpose::Upkeep, &memory)?) as Box<dyn Cursor>);
-        let sources = inputs.iter().map(|input| open(input)).collect::<Result<_>>()?;
-        let output = self.write_sstable(tree, Merger::new(sources, &memory), Job::Compaction(inputs))?;
-        self.metrics.compaction_read.increment(inputs.iter().map(|input| input.size()).sum());
-        self.metrics.compaction_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
-        self.metrics.compactions.increment(1);
-        self.metrics.compaction_time.record(start.elapsed());
-        self.replace(claim, output)
+        let sources = claim.inputs.iter().map(|input| open(input)).collect::<Result<_>>()?;
+        self.write_sstable(&claim.tree, Merger::new(sources, &memory), Job::Compaction(&claim.inputs, purge))
     }
 
-    /// Swaps claimed SSTables for what is left of them.
-    pub fn replace(&self, claim: Claim<'_>, output: Option<Arc<SsTable>>) -> Result<()> {
-        let Claim { tree, inputs, .. } = &claim;
-        self.forest.edit(|version, retired| match version.successor_mut(tree) {
-            Some(tree) => {
-                retired.extend(tree.sstables.extract_if(.., |old| inputs.iter().any(|input| Arc::ptr_eq(input, old))));
-                tree.sstables.extend(output);
+    /// Swaps claimed SSTables for what is left of them. If a write has conflicted with the `purge`, it discards the
+    /// output instead, and returns false.
+    pub fn replace(&self, claim: &Claim<'_>, output: Option<Arc<SsTable>>, purge: Option<&PendingPurge>) -> bool {
+        let Claim { tree, inputs, .. } = claim;
+        self.forest.edit_between_writes(|version, retired| {
+            let has_conflict = purge.is_some_and(PendingPurge::has_conflict);
+            let Some(tree) = version.successor_mut(tree).filter(|_| !has_conflict) else {
+                retired.extend(output);
+                return !has_conflict;
+            };
+            if purge.is_some_and(|purge| !purge.is_empty()) {
+                self.cache.ssd().inspect(|ssd| ssd.note_purge());
             }
-            None => retired.extend(output),
-        });
-        drop(claim);
-        self.checkpoint()
+            retired.extend(tree.sstables.extract_if(.., |old| inputs.iter().any(|input| Arc::ptr_eq(input, old))));
+            tree.sstables.extend(output);
+            true
+        })
     }
 
     /// Holds a flush while its table has too many SSTables. That in turn holds writes, once the memtables fill.

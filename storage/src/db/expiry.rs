@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
+use super::pending_purge::PurgeGuard;
 use super::shared::Shared;
 use super::version::Tree;
 use crate::error::Result;
-use crate::model::Seconds;
+use crate::model::{Seconds, Timestamp, Token};
 use crate::sstable::SsTable;
 
 impl Shared {
@@ -23,8 +24,20 @@ impl Shared {
             })
         });
         let Some(claim) = claim else { return Ok(false) };
+
+        let guard = PurgeGuard::new(&self.forest, &claim.tree);
+        let newest = claim.inputs.iter().map(|sstable| sstable.stats().newest).fold(Timestamp::MIN, Ord::max);
+        guard.purge.note_purge(Token::MIN, Token::MAX, newest);
+        // A write may have come before the guard.
+        let tree = self.forest.version().successor(&claim.tree).cloned();
+        let is_still_due = tree.is_some_and(|tree| claim.inputs.iter().all(|sstable| tree.can_forget(sstable, now)));
+        if !(is_still_due && self.replace(&claim, None, Some(&guard.purge))) {
+            return Ok(false);
+        }
         self.metrics.expired_sstables.increment(claim.inputs.len() as u64);
-        self.replace(claim, None).map(|()| true)
+        drop(guard);
+        drop(claim);
+        self.checkpoint().map(|()| true)
     }
 }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
+use super::read::Base;
 use crate::cache::{Pass, Space};
 use crate::cursor::{Covered, Want};
 use crate::error::Result;
@@ -27,7 +28,7 @@ impl Flight {
     }
 }
 
-/// `None` if the read failed or was given up.
+/// `None` if the read failed, was given up, or has a result that cannot be shared.
 type Landing = Arc<SetOnce<Option<Arc<Covered>>>>;
 
 #[derive(Default)]
@@ -35,11 +36,7 @@ pub(super) struct Flights(Mutex<HashMap<Flight, Landing>>);
 
 impl Flights {
     /// Waits for the read that is in flight, if there is one, or else runs `read`. Says whether it waited.
-    pub async fn share(
-        &self,
-        flight: Flight,
-        read: impl Future<Output = Result<Covered>>,
-    ) -> Result<(Arc<Covered>, bool)> {
+    pub async fn share(&self, flight: Flight, read: impl Future<Output = Result<Base>>) -> Result<(Base, bool)> {
         let mut pilot = loop {
             let landing = match self.0.lock().entry(flight.clone()) {
                 Entry::Occupied(other) => other.get().clone(),
@@ -53,10 +50,14 @@ impl Flights {
                 }
             };
             if let Some(stored) = landing.wait().await {
-                return Ok((stored.clone(), true));
+                return Ok((Base::Stored(stored.clone()), true));
             }
         };
-        Ok((pilot.result.insert(read.await?.into()).clone(), false))
+        let base = read.await?;
+        if let Base::Stored(stored) = &base {
+            pilot.result = Some(stored.clone());
+        }
+        Ok((base, false))
     }
 }
 
@@ -89,7 +90,7 @@ mod tests {
     }
 
     /// Whether the read was shared, once it is done.
-    fn poll(read: std::pin::Pin<&mut impl Future<Output = Result<(Arc<Covered>, bool)>>>) -> Poll<bool> {
+    fn poll(read: std::pin::Pin<&mut impl Future<Output = Result<(Base, bool)>>>) -> Poll<bool> {
         read.poll(&mut Context::from_waker(Waker::noop())).map(|result| result.unwrap().1)
     }
 
@@ -99,7 +100,7 @@ mod tests {
         let mut first = Box::pin(flights.share(flight(), async { Ok(disk.await.unwrap()) }));
         let mut second = Box::pin(flights.share(flight(), pending()));
         assert_eq!((poll(first.as_mut()), poll(second.as_mut())), (Poll::Pending, Poll::Pending));
-        assert!(done.send(Covered::absent()).is_ok());
+        assert!(done.send(Base::Stored(Covered::absent().into())).is_ok());
         assert_eq!((poll(first.as_mut()), poll(second.as_mut())), (Poll::Ready(false), Poll::Ready(true)));
     }
 
@@ -107,7 +108,7 @@ mod tests {
     fn if_the_first_is_given_up_the_second_reads_for_itself() {
         let flights = Flights::default();
         let mut first = Box::pin(flights.share(flight(), pending()));
-        let mut second = Box::pin(flights.share(flight(), ready(Ok(Covered::absent()))));
+        let mut second = Box::pin(flights.share(flight(), ready(Ok(Base::Stored(Covered::absent().into())))));
         assert_eq!((poll(first.as_mut()), poll(second.as_mut())), (Poll::Pending, Poll::Pending));
         drop(first);
         assert_eq!(poll(second.as_mut()), Poll::Ready(false));

@@ -66,6 +66,12 @@ impl Forest {
         result
     }
 
+    /// Like [`Forest::edit`], at a moment when no write is being applied.
+    pub fn edit_between_writes<R>(&self, change: impl FnOnce(&mut Version, &mut Vec<Arc<SsTable>>) -> R) -> R {
+        let _applied = self.applied.write();
+        self.edit(change)
+    }
+
     /// The current version, the position up to which it has applied the log, and how many SSTables retired before it.
     pub fn moment(&self) -> (Arc<Version>, LogPosition, usize) {
         let (applied, _editing) = (self.applied.write(), self.editing.lock());
@@ -91,6 +97,7 @@ impl Forest {
             flushing: None,
             sstables: Vec::new(),
             pass,
+            purges: Vec::new(),
             traffic: Arc::default(),
         }
     }
@@ -129,7 +136,14 @@ impl Forest {
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
             let tree = version.trees.get(&update.table.within(area));
             if let Some(tree) = tree.filter(|tree| position > tree.pass.flushed) {
-                tree.active.apply(position, KeyRef::new(update.key), update.partition);
+                let key = KeyRef::new(update.key);
+                if tree.is_hollow() {
+                    let flushing = tree.flushing.as_ref().map(|(memtable, _)| &**memtable);
+                    tree.active.apply_to_copy(position, key, update.partition, flushing);
+                } else {
+                    tree.active.apply(position, key, update.partition);
+                }
+                tree.purges.iter().for_each(|purge| purge.note_write(key.token, update.partition));
                 tree.traffic.count_write();
             }
         }

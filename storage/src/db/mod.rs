@@ -5,7 +5,8 @@
 //! - Writes: `queue`, then `commit`. A node of a cluster logs `notes` instead.
 //! - Reads: `read`, whose misses share `flights` to the `disk`. `foresight` prepares for them. A `hollow` tree
 //!   asks another node instead.
-//! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; and `refill`. `workers` runs them, and
+//! - Upkeep: `flush` and `compaction`, which both `rewrite`; `expiry`; the `pending_purge` of those two; and
+//!   `refill`. `workers` runs them, and
 //!   `health` holds their failures. `space` keeps room on the disks for them.
 //! - For operators: `snapshot`, and `status` with its `tasks` and `traffic`.
 //! - Offline: `verify` and `salvage`.
@@ -24,6 +25,7 @@ mod hollow;
 mod manifest;
 mod notes;
 mod open;
+mod pending_purge;
 mod pick;
 mod queue;
 mod read;

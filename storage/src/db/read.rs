@@ -15,8 +15,8 @@ use crate::cache::{Lookup, Reach};
 use crate::cursor::{Covered, Cursor, Merger, READ_BUDGET, Single, Want};
 use crate::error::{Error, Result};
 use crate::memory_budget::Reservation;
-use crate::memtable::MemtableCursor;
-use crate::model::{KeyRef, Partition, PartitionBuf, PartitionKey, Span, TableId, join};
+use crate::memtable::{Memtable, MemtableCursor};
+use crate::model::{Cell, KeyRef, Partition, PartitionBuf, PartitionKey, Row, Seconds, Span, TableId, join};
 use crate::request::{Piece, Read, Scan, ScanPage, Slice};
 use crate::sstable::{Purpose, SsTableCursor};
 
@@ -24,6 +24,15 @@ use crate::sstable::{Purpose, SsTableCursor};
 const SCANNED_OVERHEAD: usize = size_of::<(PartitionKey, Piece)>();
 /// A partition's main entry, and one of its parts.
 const ENTRIES_OF_A_HIT: usize = 2;
+
+/// What a read gets from the cache, the SSTables or an origin.
+pub(super) enum Base {
+    /// The memtables go over it.
+    Stored(Arc<Covered>),
+    /// An origin's answer, which has all the writes that came before the read. The memtables must not go over it, so
+    /// it serves no later read.
+    Complete(Arc<Covered>),
+}
 
 impl Database {
     /// Shows `visit` a partition, if RAM alone can give it: no I/O, no waiting and, unless it was written lately, no copy.
@@ -63,10 +72,11 @@ impl Database {
     pub async fn read_around(&self, read: Read) -> Result<Covered> {
         let tree = self.shared().forest.version().tree(read.table)?.clone();
         tree.traffic.count_read();
-        let (stored, want) = (self.stored(&tree, &read, None).await?, want(&read));
-        let known = stored.range.span();
-        merger(&tree, &read, &stored, &Reservation::unlimited())
-            .collect(Want { span: want.span.intersect(known), ..want }, known)
+        let want = want(&read);
+        let collect = |merger: &mut Merger<'_>, known: Span<'_>| {
+            merger.collect(Want { span: want.span.intersect(known), ..want }, known)
+        };
+        self.merge_over_stored(&tree, &read, None, collect).await
     }
 
     /// The reads that are waiting for the data disk.
@@ -77,9 +87,7 @@ impl Database {
     pub(super) async fn read_with(&self, read: Read, origin: Option<&dyn Origin>) -> Result<Piece> {
         let tree = self.shared().forest.version().tree(read.table)?.clone();
         tree.traffic.count_read();
-        let stored = self.stored(&tree, &read, origin).await?;
-        let (mut piece, lacks_head) = (finish(&tree, &read, &stored)?, !stored.range.start.is_empty());
-        drop(stored);
+        let (mut piece, lacks_head) = self.piece(&tree, &read, origin).await?;
         if read.slice.with_head && lacks_head {
             if piece.partition.size() > 2 * READ_BUDGET && !tree.is_hollow() {
                 // The head row may have to wait for memory, and nothing large may be held meanwhile.
@@ -90,14 +98,61 @@ impl Database {
                 .await;
             }
             let read = Read { slice: Slice { range: Span::HEAD.into(), ..Slice::default() }, ..read };
-            let head = finish(&tree, &read, &*self.stored(&tree, &read, origin).await?)?;
+            let (head, _) = Box::pin(self.piece(&tree, &read, origin)).await?;
             piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
         }
         Ok(piece)
     }
 
+    /// The start of a read, and whether that lies too far from the head row to have it.
+    fn piece(
+        &self,
+        tree: &Arc<Tree>,
+        read: &Read,
+        origin: Option<&dyn Origin>,
+    ) -> impl Future<Output = Result<(Piece, bool)>> {
+        self.merge_over_stored(tree, read, origin, |merger, known| {
+            Ok((merger.gather(&read.slice, read.slice.rows, known)?, !known.start.is_empty()))
+        })
+    }
+
+    /// Has `merge` put the memtables over what is stored where the read begins. It is told how far that is known.
+    async fn merge_over_stored<T>(
+        &self,
+        tree: &Arc<Tree>,
+        read: &Read,
+        origin: Option<&dyn Origin>,
+        merge: impl Fn(&mut Merger<'_>, Span<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let fresh = match self.stored(tree, read, origin).await? {
+            Base::Complete(complete) => return merge_alone(&read.key, &complete, merge),
+            Base::Stored(stored) => {
+                let memory = Reservation::unlimited();
+                let mut merger = merger(&read.key, &stored, tree, &memory);
+                if tree.options.cached && !read.bypass_cache {
+                    merger = merger.over_copy();
+                }
+                let merged = merge(&mut merger, stored.range.span())?;
+                let is_stale = |memtable: &Memtable| memtable.may_be_stale(read.key.as_ref());
+                if !(merger.may_be_stale() || tree.is_hollow() && tree.memtables().any(is_stale)) {
+                    return Ok(merged);
+                }
+                // A tombstone has shadowed a recent write, and only the SSTables know whether it has been purged. This
+                // read is not shared: one in flight may be of the SSD tier, or of the SSTables from before the purge.
+                self.shared().metrics.shadowed_reads.increment(1);
+                Box::pin(self.fetch(tree, read, Lookup::Miss { partial: false }, origin))
+            }
+        };
+        match fresh.await? {
+            Base::Stored(stored) if !tree.is_hollow() => {
+                merge(&mut merger(&read.key, &stored, tree, &Reservation::unlimited()), stored.range.span())
+            }
+            Base::Stored(complete) | Base::Complete(complete) => merge_alone(&read.key, &complete, merge),
+        }
+    }
+
     /// What the SSTables hold in a range in which the read begins.
-    async fn stored(&self, tree: &Arc<Tree>, read: &Read, origin: Option<&dyn Origin>) -> Result<Arc<Covered>> {
+    async fn stored(&self, tree: &Arc<Tree>, read: &Read, origin: Option<&dyn Origin>) -> Result<Base> {
         let shared = self.shared();
         let cached = tree.options.cached && !read.bypass_cache;
         if tree.is_hollow() && !(cached && origin.is_some()) {
@@ -108,15 +163,15 @@ impl Database {
             lookup = shared.cache.lookup(&tree.pass, read.key.bytes(), want(read), Reach::Fetched(&[]));
         }
         match lookup {
-            Lookup::Hit(stored) => Ok(stored.into()),
+            Lookup::Hit(stored) => Ok(Base::Stored(stored.into())),
             Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(read.key.as_ref()) => {
                 tree.memtables().filter(|_| cached).for_each(|memtable| drop(memtable.read(read.key.as_ref())));
-                Ok(Covered::absent().into())
+                Ok(Base::Stored(Covered::absent().into()))
             }
             _ if !cached => {
                 let (tree, read) = (tree.clone(), read.clone());
                 let read = move |purpose, memory: &_| tree.read_sstables(&read.key, want(&read), purpose, memory);
-                Box::pin(self.0.disk.read(None, read)).await.map(Arc::new)
+                Box::pin(self.0.disk.read(None, read)).await.map(|stored| Base::Stored(stored.into()))
             }
             _ => {
                 let flight = Flight::new(&tree.pass, &read.key, want(read));
@@ -136,14 +191,14 @@ impl Database {
         read: &Read,
         mut lookup: Lookup,
         origin: Option<&dyn Origin>,
-    ) -> Result<Covered> {
+    ) -> Result<Base> {
         if matches!(lookup, Lookup::OnSsd(_)) {
             let start = Instant::now();
             lookup = self.look_on_ssd(tree, read, lookup).await;
             self.shared().cache.waited_for_ssd(start.elapsed());
         }
         match lookup {
-            Lookup::Hit(stored) => return Ok(stored),
+            Lookup::Hit(stored) => return Ok(Base::Stored(stored.into())),
             Lookup::Miss { partial } => self.shared().metrics.partial_misses.increment(partial.into()),
             Lookup::OnSsd(_) => {}
         }
@@ -153,12 +208,18 @@ impl Database {
             shared.cache.waited_for_disk(start.elapsed());
         };
         if let Some(origin) = origin.filter(|_| tree.is_hollow()) {
-            return origin.fetch(read.clone()).await.inspect(|stored| fill(&tree, &read, stored)).ok_or(Error::Hollow);
+            let fetched = origin.fetch(read.clone()).await.ok_or(Error::Hollow)?;
+            // A write in a memtable may be one that the origin has deleted, and purged together with the tombstone.
+            if tree.memtables_change(&read.key, &fetched, self.env().clock.seconds())? {
+                return Ok(Base::Complete(fetched.into()));
+            }
+            fill(&tree, &read, &fetched);
+            return Ok(Base::Stored(fetched.into()));
         }
         let read_and_fill = move |purpose, memory: &_| {
             tree.read_sstables(&read.key, want(&read), purpose, memory).inspect(|stored| fill(&tree, &read, stored))
         };
-        self.0.disk.read(None, read_and_fill).await
+        self.0.disk.read(None, read_and_fill).await.map(|stored| Base::Stored(stored.into()))
     }
 
     /// Fetches what a `lookup` asks for through the ring, or else leaves it to a thread that may block.
@@ -215,6 +276,26 @@ impl Tree {
         Merger::new(self.sstable_cursors(key, want, purpose, memory)?, memory).collect(want, Span::ALL)
     }
 
+    /// Whether merging the memtables over `stored` changes what is live in it.
+    fn memtables_change(&self, key: &PartitionKey, stored: &Covered, now: Seconds) -> Result<bool> {
+        fn live(row: Row<'_>, now: Seconds) -> impl Iterator<Item = (&[u8], Option<Cell<'_>>)> {
+            let marker = row.marker().filter(|marker| marker.is_live(now)).map(|_| None);
+            marker.into_iter().chain(row.live_cells(now).map(Some)).map(move |cell| (row.clustering(), cell))
+        }
+        let (memory, mut rest) = (Reservation::unlimited(), stored.range.clone());
+        let mut merger = merger(key, stored, self, &memory);
+        while !rest.span().is_empty() && self.memtables().any(|memtable| memtable.get(key.as_ref()).is_some()) {
+            let merged = merger.collect(Want { span: rest.span(), reversed: false, rows: usize::MAX }, rest.span())?;
+            let [before, after] = [stored, &merged]
+                .map(|it| it.partition.view().rows(merged.range.span()).flat_map(|row| live(row, now)));
+            if !before.eq(after) {
+                return Ok(true);
+            }
+            rest.start = merged.range.end.clone();
+        }
+        Ok(false)
+    }
+
     fn sstable_cursors<'a>(
         &'a self,
         key: &PartitionKey,
@@ -242,7 +323,8 @@ fn want(read: &Read) -> Want<'_> {
     Want { span, reversed: read.slice.reversed, rows: read.slice.rows }
 }
 
-/// Merges the memtables over `stored`. `None` if one of them holds the partition in pieces.
+/// Merges the memtables over `stored`. `None` if one of them holds the partition in pieces, or if the result may
+/// be stale.
 #[inline]
 fn peek_over<R>(
     tree: &Tree,
@@ -258,27 +340,34 @@ fn peek_over<R>(
     }
     let mut inputs = SmallVec::<[Partition<'_>; 3]>::new();
     for recent in [&flushing, &active].into_iter().flatten() {
-        inputs.push(recent.whole()?);
+        inputs.push(recent.stored.whole().filter(|_| !recent.may_be_stale)?);
     }
     Some(match inputs[..] {
         [only] if stored.is_empty() => visit(only),
         _ => {
             inputs.push(stored);
             // From the start, for the sake of the head row.
-            visit(PartitionBuf::merged(&inputs, Span { end: span.end.max(Span::HEAD.end), ..Span::ALL }).view())
+            let span = Span { end: span.end.max(Span::HEAD.end), ..Span::ALL };
+            visit(PartitionBuf::merged_with_copy(&inputs, span)?.view())
         }
     })
 }
 
-/// Merges the memtables over what is `stored`, as far as that reaches.
-fn finish(tree: &Tree, read: &Read, stored: &Covered) -> Result<Piece> {
-    merger(tree, read, stored, &Reservation::unlimited()).gather(&read.slice, read.slice.rows, stored.range.span())
+/// Merges the memtables over what is `stored`.
+fn merger<'a>(key: &'a PartitionKey, stored: &'a Covered, tree: &'a Tree, memory: &'a Reservation) -> Merger<'a> {
+    let mut sources: Vec<Box<dyn Cursor>> = vec![Box::new(Single(Some(key), stored))];
+    sources.extend(tree.memtable_cursors(key, memory));
+    Merger::new(sources, memory)
 }
 
-fn merger<'a>(tree: &'a Tree, read: &'a Read, stored: &'a Covered, memory: &'a Reservation) -> Merger<'a> {
-    let mut sources: Vec<Box<dyn Cursor>> = vec![Box::new(Single(Some(&read.key), stored))];
-    sources.extend(tree.memtable_cursors(&read.key, memory));
-    Merger::new(sources, memory)
+/// Gives `merge` an origin's answer as its only source.
+fn merge_alone<T>(
+    key: &PartitionKey,
+    answer: &Covered,
+    merge: impl Fn(&mut Merger<'_>, Span<'_>) -> Result<T>,
+) -> Result<T> {
+    let memory = Reservation::unlimited();
+    merge(&mut Merger::new(vec![Box::new(Single(Some(key), answer))], &memory), answer.range.span())
 }
 
 /// Reads a piece from the SSTables and the memtables at once, without the cache. Blocks.

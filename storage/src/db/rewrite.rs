@@ -4,6 +4,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::pending_purge::PendingPurge;
 use super::shared::Shared;
 use super::version::Tree;
 use crate::cursor::{Merger, READ_BUDGET, Want, beyond};
@@ -16,23 +17,21 @@ use crate::sstable::{Codec, FileId, Purpose, SsTable, SsTableWriter};
 pub(super) enum Job<'a> {
     /// Quickly, since it will soon be compacted; perhaps on the fast device.
     Flush { is_fast: bool },
-    /// To replace these, in the data directory. It purges what it can, and gives up when the database closes or the
-    /// table goes.
-    Compaction(&'a [Arc<SsTable>]),
+    /// To replace these, in the data directory. With a [`PendingPurge`] it purges what it can, and notes that there.
+    /// It gives up when the database closes, the table goes, or a write conflicts with the purge.
+    Compaction(&'a [Arc<SsTable>], Option<&'a PendingPurge>),
 }
 
 impl Shared {
     /// Returns `None` if nothing is left to write.
     pub fn write_sstable(&self, tree: &Tree, mut merger: Merger<'_>, job: Job<'_>) -> Result<Option<Arc<SsTable>>> {
         let (options, now) = (&*tree.options, self.env.clock.seconds());
-        let (codec, is_fast, compacting) = match job {
-            Job::Flush { is_fast } => (Codec::Lz4, is_fast, None),
-            Job::Compaction(inputs) => (Codec::Zstd, false, Some(inputs)),
+        let (codec, is_fast, compacting, purging) = match job {
+            Job::Flush { is_fast } => (Codec::Lz4, is_fast, None, None),
+            Job::Compaction(inputs, purge) => (Codec::Zstd, false, Some(inputs), purge),
         };
         let id = FileId { number: self.next_file.fetch_add(1, Relaxed), is_fast };
         let mut writer = SsTableWriter::create(&self.shelf, (tree.id, options), id, self.options.block_size, codec)?;
-        let purging = compacting
-            .filter(|inputs| !options.dropped_columns.is_empty() || inputs.iter().any(|input| input.stats().mortal));
 
         let task = match compacting {
             Some(inputs) => self.tasks.begin("compaction", &options.name, inputs.iter().map(|it| it.size()).sum()),
@@ -43,20 +42,24 @@ impl Shared {
         let (mut charge, mut merged) = (memory.charge(), Vec::new());
         while let Some(key) = merger.key().cloned() {
             task.reach(key.token());
+            let oldest_now = || self.oldest_elsewhere(tree, &key, compacting.unwrap_or_default());
             let oldest = OnceCell::new();
-            let oldest = || *oldest.get_or_init(|| self.oldest_elsewhere(tree, &key, purging.unwrap_or_default()));
+            let oldest = || *oldest.get_or_init(oldest_now);
             let purge = purging.map(|_| Purge {
                 now,
                 grace_over_before: now - Seconds::from(options.gc_grace_seconds),
                 dropped_columns: &options.dropped_columns,
                 oldest_elsewhere: &oldest,
+                newest_purged: None.into(),
             });
 
             let mut rest = ClusteringRange::from(Span::ALL);
             while !rest.span().is_empty() {
                 if compacting.is_some() && self.health.is_closing() {
                     return Err(Error::closed());
-                } else if compacting.is_some() && self.forest.version().successor(tree).is_none() {
+                } else if compacting.is_some() && self.forest.version().successor(tree).is_none()
+                    || purging.is_some_and(PendingPurge::has_conflict)
+                {
                     return Ok(None);
                 }
                 let (pieces, covered) =
@@ -74,6 +77,12 @@ impl Shared {
                 let beyond = beyond(rest.span(), covered, false).into();
                 drop(pieces);
                 rest = beyond;
+            }
+            if let Some((pending, newest)) = purging.zip(purge.and_then(|purge| purge.newest_purged.get())) {
+                pending.note_purge(key.token(), key.token(), newest);
+                if oldest_now().is_some_and(|oldest| oldest <= newest) {
+                    pending.note_conflict();
+                }
             }
             merger.advance()?;
         }

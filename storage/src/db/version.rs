@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::pending_purge::PendingPurge;
 use super::traffic::Traffic;
 use crate::cache::Pass;
 use crate::command::{Metadata, TableOptions};
@@ -34,6 +35,8 @@ pub(super) struct Tree {
     pub sstables: Vec<Arc<SsTable>>,
     /// Says since when the table has been this one, and up to where its SSTables hold its writes.
     pub pass: Pass,
+    /// Those of its running compactions, with which each write is compared.
+    pub purges: Vec<Arc<PendingPurge>>,
     pub traffic: Arc<Traffic>,
 }
 

@@ -56,10 +56,42 @@ impl Memtable {
     }
 
     pub fn apply(&self, position: LogPosition, key: KeyRef<'_>, update: Partition<'_>) {
+        self.apply_with(position, key, update, |_| ());
+    }
+
+    /// Like [`Memtable::apply`], where the rows are a copy of another node's, which may have flushed and purged any
+    /// tombstone that this memtable or the `flushing` one holds. If such a one shadows the write, that is noted.
+    pub fn apply_to_copy(
+        &self,
+        position: LogPosition,
+        key: KeyRef<'_>,
+        update: Partition<'_>,
+        flushing: Option<&Self>,
+    ) {
+        let is_shadowed = flushing.and_then(|it| it.get(key)).is_some_and(|old| old.shadows_by_purgeable(update));
+        self.apply_with(position, key, update, |entry| {
+            entry.may_be_stale |= is_shadowed || entry.stored.shadows_by_purgeable(update);
+        });
+    }
+
+    /// Whether [`Memtable::apply_to_copy`] has noted that of a partition.
+    pub fn may_be_stale(&self, key: KeyRef<'_>) -> bool {
+        self.entry(key).is_some_and(|entry| entry.may_be_stale)
+    }
+
+    #[inline]
+    fn apply_with(
+        &self,
+        position: LogPosition,
+        key: KeyRef<'_>,
+        update: Partition<'_>,
+        before: impl FnOnce(&mut Entry),
+    ) {
         let earlier = |first| (first == 0 || position.0 < first).then_some(position.0);
         let _ = self.first_position.try_update(Release, Relaxed, earlier);
         let mut shard = self.shards[shard_of(key.token)].write();
         let entry = shard.entry(key, |key| self.hash(key));
+        before(entry);
         let overhead = if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
         entry.writes = entry.writes.saturating_add(1);
         let growth = overhead as isize + entry.stored.apply(update);
@@ -76,14 +108,14 @@ impl Memtable {
         self.entry(key).map(|entry| MappedRwLockReadGuard::map(entry, |entry| &entry.stored))
     }
 
-    /// The same, for a read that may use the cache. The flush will then put the partition there.
+    /// Its entry, for a read that may use the cache. The flush will then put the partition there.
     #[inline]
-    pub fn read(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Stored>> {
+    pub fn read(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
         let entry = self.entry(key)?;
         if !entry.was_read.load(Relaxed) {
             entry.was_read.store(true, Relaxed);
         }
-        Some(MappedRwLockReadGuard::map(entry, |entry| &entry.stored))
+        Some(entry)
     }
 
     #[inline]

@@ -30,6 +30,8 @@ pub(crate) struct Entry {
     pub writes: u8,
     /// Whether a read that may use the cache has seen it.
     pub was_read: AtomicBool,
+    /// Only in a hollow tree: whether it has merged a write into a tombstone that the origin may have purged before.
+    pub may_be_stale: bool,
 }
 
 impl Shard {
@@ -62,7 +64,13 @@ impl Shard {
         }
         let rehash = |&index: &u32| hash_of(self.entries[index as usize].key.bytes());
         self.by_hash.insert_unique(hash, self.entries.len() as u32, rehash);
-        self.entries.push_mut(Entry { key: key.into(), stored: Stored::default(), writes: 0, was_read: false.into() })
+        self.entries.push_mut(Entry {
+            key: key.into(),
+            stored: Stored::default(),
+            writes: 0,
+            was_read: false.into(),
+            may_be_stale: false,
+        })
     }
 
     /// In no order.

@@ -5,7 +5,9 @@ use std::convert::Infallible;
 use std::ops::Bound::{Included, Unbounded};
 
 use crate::cursor::{Covered, READ_BUDGET, Want};
-use crate::model::{Clustering, ClusteringRange, Partition, PartitionBuf, Row, Span, Timestamp, cut, join};
+use crate::model::{
+    Clustering, ClusteringRange, Partition, PartitionBuf, Row, Span, Timestamp, cut, join, shadows_by_purgeable,
+};
 use crate::prefetch::prefetch;
 
 /// A piece is cut to this size once it has twice as much.
@@ -145,6 +147,18 @@ impl Stored {
             .into_iter()
             .chain(pieces.into_iter().flatten())
             .flat_map(|bytes| Partition::trusted(bytes).rows(Span::ALL))
+    }
+
+    /// Whether a tombstone or an expiring value in it wins over anything that `update` writes.
+    pub(super) fn shadows_by_purgeable(&self, update: Partition<'_>) -> bool {
+        match self {
+            Self::Whole(bytes) => shadows_by_purgeable(Partition::trusted(bytes), update, Span::ALL),
+            Self::Pieces(pieces) => update.rows(Span::ALL).any(|row| {
+                let piece = pieces.range::<[u8], _>((Unbounded, Included(row.clustering()))).next_back();
+                let span = Span { start: row.clustering(), end: &[row.clustering(), &[0]].concat() };
+                piece.is_some_and(|(_, piece)| shadows_by_purgeable(Partition::trusted(piece), update, span))
+            }),
+        }
     }
 
     /// The least timestamp of its markers and cells.

@@ -18,6 +18,7 @@ mod plain;
 mod purge;
 mod range;
 mod row;
+mod shadowing;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -35,6 +36,7 @@ pub(crate) use purge::Purge;
 pub use range::{Clustering, ClusteringRange, Span};
 pub(crate) use row::RowHead;
 pub use row::{Cells, Row};
+pub(crate) use shadowing::{shadows_by_purgeable, values};
 pub use token::Token;
 pub use tombstones::RangeTombstone;
 pub(crate) use writer::PartitionWriter;

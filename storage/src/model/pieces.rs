@@ -57,13 +57,19 @@ pub(crate) fn leading_span<'a>(partition: Partition<'a>, span: Span<'a>, reverse
 }
 
 impl PartitionBuf {
+    /// An empty buffer to merge `inputs` into.
+    #[inline]
+    pub(super) fn buffer_for(inputs: &[Partition<'_>]) -> Vec<u8> {
+        let most: usize = inputs.iter().map(|input| input.encoded().len()).sum();
+        Vec::with_capacity(most.min(32 << 10) + 64)
+    }
+
     /// What `inputs` make together, cut to `span`.
     pub(crate) fn merged(inputs: &[Partition<'_>], span: Span<'_>) -> Self {
         match inputs {
             [only] if span.is_all() => (*only).into(),
             _ => {
-                let most: usize = inputs.iter().map(|input| input.encoded().len()).sum();
-                let mut out = Vec::with_capacity(most.min(32 << 10) + 64);
+                let mut out = Self::buffer_for(inputs);
                 merge(inputs, span, None, &mut out);
                 Self(out)
             }

@@ -15,12 +15,16 @@ pub(crate) struct Purge<'a> {
     pub dropped_columns: &'a BTreeMap<ColumnId, Timestamp>,
     /// A lower bound on the partition's timestamps outside the compaction. Asked only when it matters.
     pub oldest_elsewhere: &'a dyn Fn() -> Option<Timestamp>,
+    /// The greatest timestamp of the tombstones and expired values that it has let go.
+    pub newest_purged: std::cell::Cell<Option<Timestamp>>,
 }
 
 impl Purge<'_> {
     pub fn keeps(&self, deletion: Deletion) -> bool {
-        deletion.at >= self.grace_over_before
-            || (self.oldest_elsewhere)().is_some_and(|oldest| oldest <= deletion.timestamp)
+        let is_kept = deletion.at >= self.grace_over_before
+            || (self.oldest_elsewhere)().is_some_and(|oldest| oldest <= deletion.timestamp);
+        self.newest_purged.update(|newest| newest.max((!is_kept).then_some(deletion.timestamp)));
+        is_kept
     }
 
     /// An expired marker is a tombstone for older markers.

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use pollster::block_on;
 use terrace_storage::*;
 
+use crate::model::observed;
 use crate::rig::{Rig, TABLE, noise, options, whole};
 
 impl Origin for Rig {
@@ -78,6 +79,64 @@ fn it_reads_as_its_origin_does_through_flushes_evictions_and_restarts() {
             }
         }
         assert_eq!(mirror.db.sstable_bytes(), 0);
+    }
+}
+
+/// The origin purges tombstones that the hollow tree still has, in its cache or in its memtable.
+#[test]
+fn it_reads_as_its_origin_does_when_timestamps_lag_by_a_grace_period() {
+    for seed in 0..16 {
+        let (mut random, origin) = (fastrand::Rng::with_seed(seed), Rig::new(options()));
+        origin.configure(TableOptions { gc_grace_seconds: 0, ..TableOptions::default() });
+        let mut mirror = Rig::new(Options { ram_cache_size: [0, 1 << 20][seed as usize % 2], ..options() });
+        mirror.command(Change::PutTable(tree(), TableOptions::default()));
+        for step in 0..400 {
+            let (key, row, now) = ([random.u8(..3)], [b'r', random.u8(1..4)], origin.clock.seconds());
+            let (timestamp, mut edit) = (random.i64(0..6), PartitionBuilder::new());
+            let (deletion, value) = (Deletion { timestamp, at: now }, noise(step, [10, 3000][random.usize(..2)]));
+            match random.u8(..10) {
+                0 => edit.delete(deletion),
+                1 => edit.delete_range(Span { start: &row, ..Span::ALL }, deletion),
+                2 => _ = edit.row(&row).delete(deletion),
+                3 => _ = edit.row(&row).cell(Cell::tombstone(ColumnId(0), deletion)),
+                kind => {
+                    _ = edit.row(&row).cell(Cell::new(
+                        ColumnId(0),
+                        &value,
+                        timestamp,
+                        Expiry::after((kind % 2).into(), now),
+                    ))
+                }
+            }
+            for (rig, table) in [(&origin, TABLE), (&mirror, tree())] {
+                let mut mutation = Mutation::new();
+                mutation.add(table, &key, &edit);
+                block_on(rig.db.write(mutation)).unwrap();
+            }
+
+            let key = [random.u8(..3)];
+            let live = |partition: Partition<'_>| observed(partition.rows(Span::ALL), now);
+            let right = live(
+                block_on(origin.db.read(Read { bypass_cache: true, ..whole(TABLE, &key) })).unwrap().partition.view(),
+            );
+            let peeked = mirror.db.peek(tree(), KeyRef::new(&key), Span::ALL, live);
+            let found = block_on(mirror.db.read_through(whole(tree(), &key), &origin)).unwrap();
+            assert!(
+                live(found.partition.view()) == right && peeked.is_none_or(|it| it == right),
+                "seed {seed}, step {step}"
+            );
+
+            match random.u8(..40) {
+                0..4 => mirror.db.flush(&[TABLE]).unwrap(),
+                4 => mirror = mirror.reopen(|_| ()).unwrap(),
+                5..20 => {
+                    origin.flush();
+                    origin.clock.advance(2);
+                    origin.compact();
+                }
+                _ => mirror.settle(),
+            }
+        }
     }
 }
 

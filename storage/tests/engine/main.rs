@@ -13,6 +13,7 @@ mod full_disk;
 mod hollow;
 mod log;
 mod model;
+mod purges;
 mod races;
 mod rig;
 mod salvage;

@@ -101,3 +101,24 @@ pub fn observed(rows: Rows<'_>, now: Seconds) -> SeenRows {
     };
     rows.filter(|row| row.is_live(now)).map(see).collect()
 }
+
+/// Edits that make what the engine returned, dead or alive.
+pub fn edits_of(partition: Partition<'_>) -> Vec<Edit> {
+    let ranges =
+        partition.range_tombstones().map(|it| Edit::DeleteRange(it.span.start.into(), it.span.end.into(), it.deletion));
+    let mut edits: Vec<_> = ranges.chain(partition.deletion().map(Edit::DeletePartition)).collect();
+    for stored in partition.rows(Span::ALL) {
+        let row = || stored.clustering().to_vec();
+        edits.extend(stored.deletion().map(|deletion| Edit::DeleteRow(row(), deletion)));
+        edits.extend(stored.marker().map(|marker| Edit::Mark(row(), marker)));
+        edits.extend(stored.cells().map(|Cell { column, path, timestamp, life, value }| Edit::Cell {
+            row: row(),
+            column: column.0,
+            path: path.into(),
+            timestamp,
+            life,
+            value: value.into(),
+        }));
+    }
+    edits
+}

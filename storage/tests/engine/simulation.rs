@@ -1,15 +1,19 @@
 //! Random writes, reads, upkeep, I/O errors, full disks and power cuts, compared with the model. A seed fixes the whole run.
 //!
+//! Each seed also runs with *late* writes, whose timestamps lag by more than a grace period. Whether one is deleted depends
+//! on what compaction has purged. So before each write the model is told which tombstones the SSTables still have, and
+//! must show the same rows with those as it did before.
+//!
 //! `TERRACE_SEEDS=100..2000` chooses other seeds.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use fastrand::Rng;
 use pollster::block_on;
 use terrace_storage::*;
 
-use crate::model::{Edit, SeenRows, expected, observed};
+use crate::model::{Edit, SeenRows, edits_of, expected, observed};
 use crate::rig::{Rig, noise};
 
 const TABLES: [TableId; 2] = [TableId(1), TableId(2)];
@@ -19,11 +23,20 @@ type Model = BTreeMap<(TableId, PartitionKey), Vec<Edit>>;
 
 #[test]
 fn the_engine_agrees_with_the_model() {
+    run_seeds(false);
+}
+
+#[test]
+fn late_writes_agree_with_the_model() {
+    run_seeds(true);
+}
+
+fn run_seeds(has_late_writes: bool) {
     let seeds = std::env::var("TERRACE_SEEDS").unwrap_or("0..48".into());
-    let (first, last) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..last.parse().unwrap() {
+    let range = seeds.split_once("..").and_then(|(first, last)| Some(first.parse().ok()?..last.parse().ok()?));
+    for seed in range.expect("TERRACE_SEEDS is a range") {
         println!("seed {seed}");
-        let mut simulation = Simulation::new(seed);
+        let mut simulation = Simulation::new(seed, has_late_writes);
         (0..400).for_each(|_| simulation.step());
         simulation.restart(None);
     }
@@ -34,10 +47,15 @@ struct Simulation {
     rig: Rig,
     model: Model,
     keys: u32,
+    has_late_writes: bool,
+    /// Whether upkeep has failed since the last start, so that a purge may not be durable.
+    may_undo_purge: bool,
+    /// The partitions written since then. A power cut may bring back a tombstone that shadows those writes.
+    unsettled: BTreeSet<(TableId, PartitionKey)>,
 }
 
 impl Simulation {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, has_late_writes: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut one_of = |sizes: &[usize]| sizes[rng.usize(..sizes.len())];
         let options = Options {
@@ -57,22 +75,23 @@ impl Simulation {
         let rig = Rig::open(options, MemoryFs::default(), Arc::default()).expect("an empty directory opens");
         for table in TABLES {
             let time_window = std::num::NonZero::new([0, 0, 8][rng.usize(..3)]);
-            let options = TableOptions { gc_grace_seconds: GRACE, time_window, ..TableOptions::default() };
+            let gc_grace_seconds = if has_late_writes { 0 } else { GRACE };
+            let options = TableOptions { gc_grace_seconds, time_window, ..TableOptions::default() };
             rig.command(Change::PutTable(table, options));
         }
-        Self { rng, rig, model: Model::new(), keys }
+        Self { rng, rig, model: Model::new(), keys, has_late_writes, may_undo_purge: false, unsettled: BTreeSet::new() }
     }
 
     fn step(&mut self) {
         let table = TABLES[self.rng.usize(..2)];
         let db = self.rig.db.clone();
         let mut attempted = None;
-        let result = match self.rng.u32(..200) {
-            0..90 => {
-                let (mutation, model) = self.mutation();
+        let step = self.rng.u32(..if self.has_late_writes { 232 } else { 200 });
+        let result = match step {
+            0..90 => self.mutation().and_then(|(mutation, model)| {
                 attempted = Some(model);
                 block_on(db.write(mutation))
-            }
+            }),
             90..140 => self.check_read(table),
             140..146 => self.check_scan(table),
             146..166 => db.step().map(drop),
@@ -89,8 +108,17 @@ impl Simulation {
                 let under = ["", "data/cache"][self.rng.usize(..2)];
                 return self.rig.fs.fail(under, self.rng.u64(..40), if self.rng.bool() { 1 } else { u64::MAX });
             }
-            _ => return self.restart(None),
+            198..200 => return self.restart(None),
+            200..216 => db.flush(&[table]).and_then(|()| db.compact(&[table])),
+            216..230 => return self.rig.clock.advance(1),
+            _ => {
+                attempted = Some(self.model.clone());
+                let gc_grace_seconds = [0, 0, 3, GRACE][self.rng.usize(..4)];
+                let options = TableOptions { gc_grace_seconds, ..TableOptions::default() };
+                block_on(db.command(Command(vec![Change::PutTable(table, options)])))
+            }
         };
+        self.may_undo_purge |= self.has_late_writes && result.is_err() && !(90..146).contains(&step);
         match result {
             Ok(()) => self.model = attempted.unwrap_or_else(|| std::mem::take(&mut self.model)),
             // Nothing was changed, and no restart is needed.
@@ -106,7 +134,7 @@ impl Simulation {
     }
 
     /// Cuts the power, perhaps again during recovery. A write in doubt must then be there whole, or not at all.
-    fn restart(&mut self, in_doubt: Option<Model>) {
+    fn restart(&mut self, mut in_doubt: Option<Model>) {
         let mut fs = self.rig.fs.power_cut(|| self.rng.bool());
         let open = |fs: &MemoryFs| self.rig.open_on(fs.clone());
         while self.rng.bool() {
@@ -122,6 +150,14 @@ impl Simulation {
         }
         self.rig = open(&fs).expect("recovery succeeds");
         fs.limit("", usize::MAX);
+
+        self.may_undo_purge = false;
+        for (table, key) in std::mem::take(&mut self.unsettled) {
+            let stored = self.stored(table, &key).expect("no failure is set");
+            for model in in_doubt.iter_mut().chain([&mut self.model]) {
+                model.insert((table, key.clone()), stored.clone());
+            }
+        }
 
         let now = self.now();
         let everything = |model: &Model| TABLES.map(|table| Self::expected_table(model, table, Span::ALL, now));
@@ -161,10 +197,11 @@ impl Simulation {
         bound
     }
 
-    /// Timestamps collide and run out of order, but never lag by a grace period.
+    /// Timestamps collide and run out of order. Only late ones lag by a grace period.
     fn edit(&mut self) -> Edit {
         let (now, row) = (self.now(), self.clustering());
-        let timestamp = now + self.rng.i64(-4..5);
+        let is_late = self.has_late_writes && self.rng.bool();
+        let timestamp = if is_late { self.rng.i64(-4..now + 5) } else { now + self.rng.i64(-4..5) };
         let deletion = Deletion { timestamp, at: now };
         let expiry = Expiry::after(if self.rng.u8(..4) == 0 { self.rng.u32(1..9) } else { 0 }, now);
         // Columns from 3 up hold elements.
@@ -186,17 +223,35 @@ impl Simulation {
         }
     }
 
+    /// All that the memtables and SSTables hold of a partition, dead or alive.
+    fn stored(&self, table: TableId, key: &PartitionKey) -> Result<Vec<Edit>> {
+        let (mut edits, mut rest) = (Vec::new(), Some(ClusteringRange::from(Span::ALL)));
+        while let Some(range) = rest {
+            let read = Read { table, key: key.clone(), slice: Slice { range, ..Slice::default() }, bypass_cache: true };
+            let piece = block_on(self.rig.db.read(read))?;
+            edits.extend(edits_of(piece.partition.view()));
+            rest = piece.rest;
+        }
+        Ok(edits)
+    }
+
     /// A mutation, and the model after it.
-    fn mutation(&mut self) -> (Mutation, Model) {
-        let (mut mutation, mut model) = (Mutation::new(), self.model.clone());
+    fn mutation(&mut self) -> Result<(Mutation, Model)> {
+        let (mut mutation, mut model, mut written) = (Mutation::new(), self.model.clone(), BTreeSet::new());
         for _ in 0..self.rng.u8(1..3) {
             let (table, key, mut partition) = (TABLES[self.rng.usize(..2)], self.key(), PartitionBuilder::new());
+            if self.has_late_writes && written.insert((table, key.clone())) {
+                let (stored, known) = (self.stored(table, &key)?, model.entry((table, key.clone())).or_default());
+                assert_eq!(expected(&stored, self.now()), expected(known, self.now()), "{key:?}");
+                *known = stored;
+            }
             let edits: Vec<_> = (0..[1, 3, 12][self.rng.usize(..3)]).map(|_| self.edit()).collect();
             edits.iter().for_each(|edit| edit.add_to(&mut partition));
             mutation.add(table, key.bytes(), &partition);
             model.entry((table, key)).or_default().extend(edits);
         }
-        (mutation, model)
+        self.unsettled.extend(written.into_iter().filter(|_| self.may_undo_purge));
+        Ok((mutation, model))
     }
 
     fn slice(&mut self) -> Slice {

@@ -24,7 +24,7 @@ mod watermarks;
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use budget::Budget;
@@ -78,6 +78,9 @@ pub(crate) struct SsdTier {
     is_accepting: AtomicBool,
     /// Whether it is full of entries that it must spare.
     is_clogged: AtomicBool,
+    /// How many purges have been published, and how many of them a manifest has. See [`SsdTier::note_purge`].
+    purges: AtomicU64,
+    durable_purges: AtomicU64,
     oldest_segment: AtomicU64,
     evictions: AtomicU64,
     /// Rung when there is work for [`SsdTier::maintain`].
@@ -199,8 +202,25 @@ impl SsdTier {
         Some(location)
     }
 
+    /// Whether it must wait for the device or for a manifest before it takes an entry.
     fn is_behind(&self, tail: &Tail) -> bool {
         tail.unwritten.len() * self.geometry.buffer_size >= MAX_UNWRITTEN
+            || self.durable_purges.load(SeqCst) < self.purges()
+    }
+
+    /// Says that SSTables are about to be published without some of their tombstones. A crash would bring those back,
+    /// and not to the entries made meanwhile. So none is taken until [`SsdTier::note_durable`] covers this.
+    pub fn note_purge(&self) {
+        self.purges.fetch_add(1, SeqCst);
+    }
+
+    pub fn purges(&self) -> u64 {
+        self.purges.load(SeqCst)
+    }
+
+    /// Says that a manifest has so many [`SsdTier::purges`].
+    pub fn note_durable(&self, purges: u64) {
+        self.durable_purges.store(purges, SeqCst);
     }
 
     /// Whether it would take an entry now; `None` if waiting would not help.
