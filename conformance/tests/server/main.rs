@@ -19,6 +19,7 @@ mod logins;
 mod malformed;
 mod operations;
 mod protocol;
+mod purges;
 mod scylla_driver;
 mod scylla_schema;
 mod snapshots;

@@ -14,6 +14,7 @@ use terrace_storage::{
 };
 use tokio::sync::Semaphore;
 
+use super::arrival::ArrivalClock;
 use super::entry::Entries;
 use super::upgrade::{folds_text, is_outdated};
 use super::upkeep::edits_for;
@@ -102,6 +103,7 @@ pub(super) async fn run(
     table: &Table,
     index: &Index,
     pages_held: &Semaphore,
+    arrivals: &ArrivalClock,
     is_wanted: impl Fn() -> bool,
 ) -> Result<()> {
     let metadata = store.metadata();
@@ -118,7 +120,7 @@ pub(super) async fn run(
             cluster.fence(table.id, index.id).await?;
         }
         let how = Reading { consistency: Consistency::Quorum, since: store.now(), home: None };
-        let mut builder = Builder { store, how, entries, pending: Mutation::new(), pace: Pace::unlimited() };
+        let mut builder = Builder { store, how, entries, arrivals, pending: Mutation::new(), pace: Pace::unlimited() };
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
             ensure!(is_wanted(), "the index was dropped");
@@ -140,6 +142,7 @@ struct Builder<'a> {
     store: &'a dyn Store,
     how: Reading,
     entries: Entries<'a>,
+    arrivals: &'a ArrivalClock,
     pending: Mutation,
     pace: Pace<'a>,
 }
@@ -155,7 +158,8 @@ impl Builder<'_> {
             loop {
                 for row in piece.partition.view().rows(Span::ALL) {
                     let sources = self.entries.sources(key.bytes(), &row)?;
-                    for (index, partition, edits) in edits_for(&self.entries, &sources, key.as_ref(), &row) {
+                    let arrival = self.arrivals.next(self.store.now());
+                    for (index, partition, edits) in edits_for(&self.entries, &sources, key.as_ref(), &row, arrival) {
                         self.pending.add(table, key.bytes(), &PartitionBuilder::new());
                         self.pending.add(index, &partition, &edits);
                         if self.pending.encoded().len() >= WRITE_BYTES {

@@ -12,16 +12,14 @@
 //! So the entries of one term are in the order of a table scan. An index on a static column or on the partition key
 //! points to whole partitions, and its positions have no clustering key.
 //!
-//! An entry is one empty cell with the path, timestamp and expiry of the cell that it stands for. It therefore merges
-//! as that cell does, and is live whenever that is. A key column has no cell: its entry has the newest timestamp of the
-//! row, and does not expire.
+//! An entry has an empty cell with the path, timestamp and expiry of the cell that it stands for. It therefore merges
+//! as that cell does, and is live whenever that is, until the table purges a tombstone: for that it has an `arrival` cell
+//! too. A key column has no cell: its entry has the newest timestamp of the row, and does not expire.
 
 use std::borrow::Cow;
 
 use md5::{Digest, Md5};
-use terrace_storage::{
-    Cell, ClusteringRange, ColumnId, KeyRef, Life, Partition, PartitionKey, Row, Span, Timestamp, Token,
-};
+use terrace_storage::{Cell, ClusteringRange, ColumnId, KeyRef, Life, PartitionKey, Row, Span, Token};
 
 use super::{Folding, is_for_vectors, is_ordered};
 use crate::restrictions::{Check, keys};
@@ -30,7 +28,7 @@ use crate::syntax::ast::Order;
 use crate::types::{Type, cells, ordered, packed};
 use crate::{Error, Result, ensure};
 
-/// The only column of an index's table.
+/// The column of those cells in an index's table.
 pub(super) const ENTRY: ColumnId = ColumnId(0);
 const ORDERED_PARTITION: &[u8] = b"*";
 const POSITION: u8 = 0x40;
@@ -154,28 +152,6 @@ impl<'a> Entries<'a> {
             false => Span { start: row, end: &[row, &[0]].concat() }.into(),
         };
         Ok((PartitionKey::new(&key), rows))
-    }
-
-    /// Whether no write that the table would still take could need the entry with this path and timestamp.
-    ///
-    /// `partition` is what is stored now of `seen`, dead or alive. The write that made the entry is shadowed there, so
-    /// any with the same timestamp or less would be too.
-    pub fn is_obsolete(&self, path: &[u8], timestamp: Timestamp, partition: Partition<'_>, seen: Span<'_>) -> bool {
-        let holds = |row: Row<'_>| match self.column.kind {
-            ColumnKind::Clustering => row.marker().is_some() || row.cells().next().is_some(),
-            _ => row.cells().any(|cell| {
-                let lost_to_it = cell.timestamp > timestamp || matches!(cell.life, Life::Deleted(_));
-                cell.column == self.column.id && cell.path == path && !lost_to_it
-            }),
-        };
-        match self.column.kind {
-            ColumnKind::PartitionKey => {
-                partition.deletion().is_some_and(|deletion| deletion.timestamp >= timestamp)
-                    || (seen.is_all() && partition.is_empty())
-            }
-            ColumnKind::Static => !partition.head().is_some_and(holds),
-            ColumnKind::Clustering | ColumnKind::Regular => !partition.rows(seen).any(holds),
-        }
     }
 
     /// Refuses to look up a value that is too long to have been indexed.

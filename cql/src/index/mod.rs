@@ -3,16 +3,19 @@
 //! Each index is a hidden table of entries (`entry`) that say where a value was once written. They go into the same
 //! mutation as the write, with no read before it, so an index is as durable as its table and never lacks a row
 //! (`upkeep`); existing rows are indexed in the background (`build`). An entry may be out of date, so a `search` gives
-//! only candidates, which the reader checks like the rows of any filtered query.
+//! only candidates, which the reader checks like the rows of any filtered query. It deletes those
+//! that are `obsolete`, and a later write brings one back whatever its timestamp (`arrival`).
 //!
 //! In a cluster, an entry lies in the slice of its row, and a search goes through the slices in turn.
 //!
 //! A vector index has no entries: `ANN OF` scores every row that the rest of the query allows (`similarity`).
 
+mod arrival;
 mod build;
 mod entry;
 mod epoch;
 mod folding;
+mod obsolete;
 mod search;
 mod similarity;
 mod upgrade;

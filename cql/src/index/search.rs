@@ -10,10 +10,12 @@ use std::ops::RangeInclusive;
 
 use terrace_storage::{
     Cell, ClusteringRange, Deletion, KeyRef, Mutation, PartitionBuilder, PartitionKey, Piece, Read, Row, Slice, Span,
-    Timestamp, Token,
+    Token,
 };
 
-use super::entry::{ENTRY, Entries, token_in, token_prefix};
+use super::arrival::seconds;
+use super::entry::{Entries, token_in, token_prefix};
+use super::obsolete::{Found, Target};
 use super::{preferred_kind, serving};
 use crate::engine::{Context, Pace};
 use crate::restrictions::{Check, Condition};
@@ -25,8 +27,8 @@ const MAX_BATCH_BYTES: usize = 4 << 20;
 /// A pass over a range gives way to a scan after no fewer entries than this, and no more than the next.
 const MIN_PASS: usize = 1000;
 const MAX_PASS: usize = 500_000;
-/// The most obsolete entries that one search clears.
-const MAX_CLEARED: usize = 4096;
+/// The most obsolete cells that one search clears. Most entries have two.
+const MAX_CLEARED: usize = 8192;
 
 pub(crate) struct Search<'a> {
     cx: &'a Context<'a>,
@@ -62,13 +64,6 @@ pub(crate) struct Candidate {
     pub key: PartitionKey,
     pub rows: ClusteringRange,
     entries: Vec<Found>,
-}
-
-/// One live entry.
-struct Found {
-    clustering: Vec<u8>,
-    path: Vec<u8>,
-    timestamp: Timestamp,
 }
 
 /// The first candidates of those offered, by position.
@@ -188,11 +183,13 @@ impl<'a> Search<'a> {
         if seen != candidate.rows.span() && self.finds_rows() {
             return;
         }
-        let (mut edits, earlier) = (PartitionBuilder::new(), self.cleared);
-        for Found { clustering, path, timestamp } in &candidate.entries {
-            if self.cleared < MAX_CLEARED && self.entries.is_obsolete(path, *timestamp, piece.partition.view(), seen) {
-                let deletion = Deletion { timestamp: *timestamp, at: self.cx.now_micros.div_euclid(1_000_000) };
-                edits.row(clustering).cell(Cell::tombstone(ENTRY, deletion).at(path));
+        let (mut edits, earlier, now) = (PartitionBuilder::new(), self.cleared, seconds(self.cx.now_micros));
+        let (term, key, partition) = (self.partition.bytes(), candidate.key.as_ref(), piece.partition.view());
+        let target = Target { entries: self.entries, term, key, partition, seen, now };
+        for found in &candidate.entries {
+            for cell in found.obsolete_cells(&target).into_iter().take(MAX_CLEARED - self.cleared) {
+                let deletion = Deletion { timestamp: cell.timestamp, at: now };
+                edits.row(&found.clustering).cell(Cell::tombstone(cell.column, deletion).at(&cell.path));
                 self.cleared += 1;
             }
         }
@@ -226,10 +223,7 @@ impl<'a> Search<'a> {
     fn offer(&self, row: &Row<'_>, list: &mut Shortlist) -> Result<()> {
         let position = self.entries.position_in(row.clustering())?;
         if self.positions.span().contains(position) && list.cut.as_ref().is_none_or(|cut| position < cut.as_slice()) {
-            for cell in row.live_cells(self.cx.now_seconds) {
-                let (clustering, path) = (row.clustering().to_vec(), cell.path.to_vec());
-                list.add(position, Found { clustering, path, timestamp: cell.timestamp });
-            }
+            Found::of(row, self.cx.now_seconds).into_iter().for_each(|found| list.add(position, found));
             list.trim();
         }
         Ok(())
@@ -242,12 +236,6 @@ fn is_scan_cheaper(entries: usize, bytes: usize, wanted: usize, table_bytes: u64
     // page does not count as one.
     let share = (wanted.max(MIN_PASS) as f64 / entries as f64).min(1.0);
     entries > MAX_PASS || (entries > MIN_PASS && bytes as f64 > share * table_bytes as f64)
-}
-
-impl Found {
-    fn bytes(&self) -> usize {
-        2 * (size_of::<Self>() + self.clustering.len()) + self.path.len()
-    }
 }
 
 impl Shortlist {

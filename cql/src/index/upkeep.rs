@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use terrace_storage::{KeyRef, Mutation, PartitionBuilder, Row, Span, TableId};
+use terrace_storage::{KeyRef, Mutation, PartitionBuilder, Row, Span, TableId, Timestamp};
 use tokio::sync::Semaphore;
 
+use super::arrival::{self, ArrivalClock};
 use super::build::{self, Progress};
 use super::entry::{Entries, Source};
 use super::epoch::Epochs;
@@ -31,6 +32,7 @@ pub(crate) struct Indexes {
     built: ArcSwap<HashSet<TableId>>,
     building: Mutex<HashSet<TableId>>,
     build_pages: Semaphore,
+    arrivals: ArrivalClock,
     epochs: Epochs,
     /// One permit: tidying that finds it taken is left to a later search.
     tidying: Arc<Semaphore>,
@@ -51,6 +53,7 @@ impl Indexes {
             built: ArcSwap::default(),
             building: Mutex::default(),
             build_pages: Semaphore::new(BUILD_PAGES),
+            arrivals: ArrivalClock::default(),
             epochs: Epochs::new(),
             tidying: Arc::new(Semaphore::new(1)),
         })
@@ -101,7 +104,7 @@ impl Indexes {
         self.epochs.advance().await;
         let has_it = |table: &Arc<Table>| table.indexes.iter().any(|it| it.id == index.id);
         let is_wanted = || self.is_steward() && self.indexed.load().tables.get(&table.id).is_some_and(has_it);
-        match build::run(&*self.store, &table, &index, &self.build_pages, is_wanted).await {
+        match build::run(&*self.store, &table, &index, &self.build_pages, &self.arrivals, is_wanted).await {
             Ok(()) => self.note_built([index.id].into_iter()),
             Err(error) if is_wanted() => tracing::warn!(
                 "building the index {}.{} failed, so its queries scan the table until it is tried again: {error}",
@@ -129,6 +132,7 @@ impl Indexes {
         let (indexed, mut edits) = (self.indexed.load(), Vec::new());
         for update in mutation.updates().take_while(|_| !indexed.tables.is_empty()) {
             let Some(table) = indexed.tables.get(&update.table) else { continue };
+            let arrival = self.arrivals.next(self.store.now());
             if self.store.replicated().is_some() {
                 edits.push((table.id, update.key.to_vec(), PartitionBuilder::new()));
             }
@@ -136,7 +140,7 @@ impl Indexes {
                 for row in update.partition.rows(Span::ALL) {
                     let sources = entries.sources(update.key, &row)?;
                     sources.iter().try_for_each(|source| check(&entries, source))?;
-                    edits.extend(edits_for(&entries, &sources, KeyRef::new(update.key), &row));
+                    edits.extend(edits_for(&entries, &sources, KeyRef::new(update.key), &row, arrival));
                 }
             }
         }
@@ -156,11 +160,17 @@ impl Indexes {
 /// One entry: the table of its index, its partition key, and its row.
 pub(super) type Edit = (TableId, Vec<u8>, PartitionBuilder);
 
-pub(super) fn edits_for(entries: &Entries<'_>, sources: &[Source<'_>], key: KeyRef<'_>, row: &Row<'_>) -> Vec<Edit> {
+pub(super) fn edits_for(
+    entries: &Entries<'_>,
+    sources: &[Source<'_>],
+    key: KeyRef<'_>,
+    row: &Row<'_>,
+    arrival: Timestamp,
+) -> Vec<Edit> {
     let edit = |source: &Source<'_>| {
         let ((partition, clustering), mut edits) =
             (entries.locate(source, key, row.clustering()), PartitionBuilder::new());
-        edits.row(&clustering).cell(source.cell);
+        arrival::add_cell(edits.row(&clustering).cell(source.cell), arrival, source.cell.expiry());
         (entries.index.id, partition, edits)
     };
     sources.iter().filter(|_| !entries.is_vector()).map(edit).collect()

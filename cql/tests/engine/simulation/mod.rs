@@ -5,6 +5,7 @@
 //!
 //! `TERRACE_SEEDS=100..2000` chooses other seeds, and `TERRACE_SWEEPS` those of the sweep over every call.
 
+mod late;
 mod model;
 mod server;
 mod statements;
