@@ -25,8 +25,8 @@ pub(crate) const SNAPSHOT: Format = Format { magic: b"TRCsnaps", version: 1, ext
 pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 1, extension: "sst" };
 pub(crate) const COMMIT_LOG: Format = Format { magic: b"TRCcolog", version: 1, extension: "log" };
 pub(crate) const CATALOGUE: Format = Format { magic: b"TRCcatal", version: 1, extension: "cat" };
-pub(crate) const CACHE_JOURNAL: Format = Format { magic: b"TRCindex", version: 2, extension: "idx" };
-pub(crate) const CACHE_SEGMENT: Format = Format { magic: b"TRCcache", version: 1, extension: "seg" };
+pub(crate) const CACHE_JOURNAL: Format = Format { magic: b"TRCindex", version: 1, extension: "idx" };
+pub(crate) const CACHE_SEGMENT: Format = Format { magic: b"TRCcache", version: 2, extension: "seg" };
 
 impl Format {
     /// The header of a file. The `owner` is a number that tells this file from one swapped in for it.
@@ -40,15 +40,6 @@ impl Format {
 
     /// Checks the header at the start of `bytes`, and returns its owner.
     pub fn owner(self, file: &File, bytes: &[u8]) -> Result<u64> {
-        self.check_header(file, bytes).map(|(_, owner)| owner)
-    }
-
-    /// Checks the header at the start of `bytes`, and returns the version that it names.
-    pub fn version_of(self, file: &File, bytes: &[u8]) -> Result<u32> {
-        self.check_header(file, bytes).map(|(version, _)| version)
-    }
-
-    fn check_header(self, file: &File, bytes: &[u8]) -> Result<(u32, u64)> {
         let parse = |mut reader: Reader<'_>| {
             let (magic, version, owner, crc) = (reader.take(8)?, reader.u32()?, reader.u64()?, reader.u32()?);
             (magic == self.magic && crc == crc32fast::hash(&bytes[..HEADER_LEN - 4])).then_some((version, owner))
@@ -58,7 +49,7 @@ impl Format {
             Some((version, _)) if version > self.version => {
                 Err(Error::NewerFormat { path: file.path().to_owned(), version })
             }
-            Some(header) => Ok(header),
+            Some((_, owner)) => Ok(owner),
         }
     }
 

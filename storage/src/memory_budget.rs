@@ -25,7 +25,7 @@ const UNCOUNTED: usize = 512 << 10;
 /// Reservations are multiples of this.
 const STEP: usize = 256 << 10;
 /// How many times what it lacked a query waits for.
-const GROWTH: usize = 4;
+const GROWTH: usize = 3;
 
 pub(crate) struct MemoryBudget {
     size: usize,

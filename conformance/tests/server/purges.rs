@@ -88,7 +88,7 @@ fn one_node_finds_them_by_key_and_by_index() -> Result<()> {
 
 #[test]
 fn so_does_a_cluster_with_an_ssd_node() -> Result<()> {
-    let mut cluster = Cluster::start(3, &["cluster.slices=2"])?;
+    let mut cluster = Cluster::start(3, &["cluster.slices=4"])?;
     let keyspace = "CREATE KEYSPACE shop WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 3}";
     Connection::start(cluster.nodes[0].address(), 4)?.run(keyspace)?;
     connect(&cluster.nodes[0])?.run_all(&SCHEMA)?;

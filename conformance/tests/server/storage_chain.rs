@@ -157,14 +157,14 @@ async fn large_rows_are_read_in_every_way_by_many_clients_within_the_budget() ->
         server.admin().flush()?;
     }
     let reads = [
-        ("SELECT s FROM t LIMIT 5", 5),
-        ("SELECT s FROM t WHERE k = 1 ORDER BY c DESC", 3),
-        ("SELECT s FROM t WHERE k IN (0, 1, 2, 3) AND c = 2", 4),
-        ("SELECT s FROM t WHERE i = 1", 12),
+        ("SELECT s, i FROM t LIMIT 5", 5),
+        ("SELECT s, i FROM t WHERE k = 1 ORDER BY c DESC", 3),
+        ("SELECT s, i FROM t WHERE k IN (0, 1, 2, 3) AND c = 2", 4),
+        ("SELECT s, i FROM t WHERE i = 1", 12),
     ];
     std::thread::scope(|scope| {
         let read = |(statement, rows): (&str, usize)| {
-            assert_eq!(lines(&connect(&server)?.run(statement)?), vec!["7"; rows], "{statement}");
+            assert_eq!(lines(&connect(&server)?.run(statement)?), vec!["7, 1"; rows], "{statement}");
             Ok(())
         };
         let clients = Vec::from_iter(reads.repeat(3).into_iter().map(|it| scope.spawn(move || read(it))));

@@ -1,7 +1,7 @@
 //! A cache entry and its key. Both tiers hold the same bytes.
 //!
 //! ```text
-//! entry = table:varint born:varint key:bytes part:bytes ranges:bytes partition
+//! entry = 0x80 0x00 table:varint born:varint key:bytes part:bytes ranges:bytes partition
 //! range = start:bytes end:bytes version:varint
 //! ```
 //!
@@ -10,13 +10,18 @@
 //!
 //! Such a part is the state of its range at a log position, its `version`, so it never goes out of date; only the
 //! list does. Removing the main entry is therefore enough to forget a partition, however many parts it has.
+//!
+//! An entry of the first format lacks the first two bytes. It may have merged a write into a tombstone that was purged,
+//! so it is used only if it has nothing purgeable.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Space;
 use crate::codec::{EMPTY, Put, Reader};
-use crate::model::{LogPosition, Partition, Span};
+use crate::model::{Life, LogPosition, Partition, Row, Span, TableId};
 
+/// What an entry starts with. It is a varint with a needless byte, so no entry of the first format starts so.
+const FORMAT: [u8; 2] = [0x80, 0];
 /// No entry is larger.
 pub(super) const MAX_ENTRY_LEN: usize = 250 << 10;
 /// No entry of several rows is larger. A read of more is a stream, which would push out many rows for one use.
@@ -25,6 +30,18 @@ pub(super) const MAX_RANGE_LEN: usize = 64 << 10;
 /// Whether a partition, or a range of one, is small enough to cache.
 pub(super) fn is_cacheable(partition: Partition<'_>) -> bool {
     partition.row_count() <= 1 || partition.encoded().len() <= MAX_RANGE_LEN
+}
+
+/// Whether a partition has a tombstone, or anything that expires.
+fn has_purgeable(partition: Partition<'_>) -> bool {
+    let in_row = |row: Row<'_>| {
+        row.deletion().is_some()
+            || row.marker().is_some_and(|marker| marker.expiry.is_some())
+            || row.cells().any(|cell| cell.life != Life::Forever)
+    };
+    partition.deletion().is_some()
+        || partition.range_tombstones().next().is_some()
+        || partition.rows(Span::ALL).any(in_row)
 }
 
 /// Names an entry.
@@ -90,6 +107,7 @@ impl Entry {
     pub fn new(key: CacheKey<'_>, ranges: &[Range<'_>], partition: Partition<'_>) -> Option<Self> {
         let ranges = if ranges.first().is_some_and(|first| first.span.is_all()) { &[] } else { ranges };
         let mut head = Vec::with_capacity(key.key.len() + 16);
+        head.extend_from_slice(&FORMAT);
         head.put_varint(key.space.table.0);
         head.put_varint(key.space.born.0);
         head.put_bytes(key.key);
@@ -101,10 +119,22 @@ impl Entry {
 
     /// From bytes that a device gave, if they hold a well-formed partition.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let mut reader = Reader::new(bytes);
-        let (_table, _born) = (reader.varint()?, reader.varint()?);
+        let current = bytes.strip_prefix(&FORMAT);
+        let mut reader = Reader::new(current.unwrap_or(bytes));
+        let (table, _born) = (TableId(reader.varint()?), reader.varint()?);
         let (_key, _part, _ranges) = (reader.bytes()?, reader.bytes()?, reader.bytes()?);
-        (reader.is_empty() || Partition::check(reader.rest()).is_some()).then(|| Self(bytes.into()))
+        let partition = if reader.is_empty() { Partition::default() } else { Partition::check(reader.rest())? };
+        Some(Self(match current {
+            Some(_) => bytes.into(),
+            // That of a hollow tree may also have a write which its origin has deleted and purged.
+            None if table.area().is_hollow() || has_purgeable(partition) => Box::default(),
+            None => [&FORMAT, bytes].concat().into(),
+        }))
+    }
+
+    /// Whether it is of the first format and may be stale. It then opens under no key.
+    pub fn is_outdated(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -114,7 +144,7 @@ impl Entry {
     /// What it holds, if it is the entry of this key.
     #[inline]
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
-        let mut reader = Reader::new(&self.0);
+        let mut reader = Reader::new(self.0.get(FORMAT.len()..)?);
         let is_ours = reader.varint()? == key.space.table.0
             && reader.varint()? == key.space.born.0
             && reader.bytes()? == key.key
@@ -145,7 +175,30 @@ impl<'a> Contents<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::TableId;
+    use crate::model::{Cell, ColumnId, Deletion, Expiry, Marker, PartitionBuilder};
+
+    #[test]
+    fn one_of_the_first_format_is_used_only_if_it_has_nothing_purgeable() {
+        const DELETION: Deletion = Deletion { timestamp: 1, at: 1 };
+        let purgeable: [fn(&mut PartitionBuilder); 6] = [
+            |edits| edits.delete(DELETION),
+            |edits| edits.delete_range(Span::BODY, DELETION),
+            |edits| _ = edits.row(&[1]).delete(DELETION),
+            |edits| _ = edits.row(&[1]).mark(Marker { timestamp: 1, expiry: Expiry::after(1, 1) }),
+            |edits| _ = edits.row(&[1]).cell(Cell::tombstone(ColumnId(0), DELETION)),
+            |edits| _ = edits.row(&[1]).cell(Cell::new(ColumnId(0), b"v", 1, Expiry::after(1, 1))),
+        ];
+        let key = CacheKey::new(Space { table: TableId(1), born: LogPosition(1) }, b"key", 0);
+        for edit in purgeable.map(Some).into_iter().chain([None]) {
+            let mut edits = PartitionBuilder::new();
+            edits.row(&[2]).cell(Cell::new(ColumnId(0), b"v", 2, None));
+            edit.inspect(|edit| edit(&mut edits));
+            let entry = Entry::new(key, &[], edits.build().view()).unwrap();
+            assert!(Entry::from_bytes(entry.bytes()).unwrap().open(key).is_some());
+            let old = Entry::from_bytes(&entry.bytes()[FORMAT.len()..]).unwrap();
+            assert_eq!((old.is_outdated(), old.open(key).is_none()), (edit.is_some(), edit.is_some()));
+        }
+    }
 
     #[test]
     fn an_entry_opens_only_under_its_own_key_whatever_the_hash() {

@@ -123,6 +123,9 @@ impl RowCache {
             Reach::Fetched(fetched) => ssd.pick(key.hash, location, fetched).ok_or(Lookup::OnSsd(location))?,
             Reach::Device => ssd.read(key.hash, location).ok_or(MISS)?,
         };
+        if entry.is_outdated() {
+            self.remove(key.hash);
+        }
         let answer = question(entry.open(key).ok_or(MISS)?);
         self.visit(key.hash);
         if matches!(answer, Answer::Here(_)) {

@@ -168,19 +168,3 @@ fn the_cache_agrees_with_the_sstables_after_a_failure_at_any_step_of_a_purge() {
         row(&rig);
     }
 }
-
-/// Such a tier may have merged a write into a tombstone that was purged.
-#[test]
-fn an_ssd_tier_of_the_first_format_starts_empty() {
-    let rig = deleted(Options { ram_cache_size: 0, ..options() }, &deletions()[2], false);
-    set_grace(&rig, 1000);
-    rig.settle();
-    assert!(rig.reopen(|_| ()).unwrap().db.status().cache.ssd_entries > 0);
-    let downgrade = |bytes: &mut Vec<u8>| {
-        bytes[8..12].copy_from_slice(&1_u32.to_le_bytes());
-        let crc = crc32fast::hash(&bytes[..20]);
-        bytes[20..24].copy_from_slice(&crc.to_le_bytes());
-    };
-    let old = rig.reopen(|fs| rig.files("idx").iter().for_each(|path| fs.tamper(path, downgrade))).unwrap();
-    assert_eq!(old.db.status().cache.ssd_entries, 0);
-}

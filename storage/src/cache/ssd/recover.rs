@@ -10,9 +10,9 @@ use super::journal::Change;
 use super::{Budget, Device, Geometry, Index, Proof, Segment, SsdTier, Visits};
 use crate::cache::Collection;
 use crate::codec::Reader;
-use crate::env::{Access, Dir, Env};
+use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
-use crate::format::{CACHE_JOURNAL, CACHE_SEGMENT, HEADER_LEN};
+use crate::format::{CACHE_JOURNAL, CACHE_SEGMENT};
 use crate::log::{Log, LogFiles};
 use crate::metrics::Metrics;
 use crate::model::LogPosition;
@@ -115,13 +115,6 @@ impl SsdTier {
     }
 
     fn recover(&self, dirs: Dirs, proof: Proof) -> Result<Device> {
-        for number in dirs.journal.numbers()? {
-            let file = dirs.journal.open(number, Access::Buffered)?;
-            // An entry of version 1 may have lost a write to a tombstone that compaction had purged.
-            if CACHE_JOURNAL.version_of(&file, &file.read(0, HEADER_LEN)?)? < 2 {
-                return Err(Error::Refused("an earlier release wrote it, and its entries may be stale".into()));
-            }
-        }
         let (mut numbers, mut geometry) = (vec![None; self.geometry.slots()], None);
         let mut replay = |change| {
             match change {
