@@ -28,7 +28,7 @@ pub use engine::{
     BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, FORESIGHT, NodeInfo, Options, Outcome, Prepared,
     Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
 };
-pub use engine::{Budget, Guardrails, Limits, Share, StatementClass};
+pub use engine::{Budget, Guardrails, Limits, Requirement, Share, StatementClass, Traced};
 pub use error::{Error, FunctionFailure, Lack, Result, Shortfall};
 pub use index::forget_builds;
 pub use replicated::{Hold, Member, NodeChange, Replicated};

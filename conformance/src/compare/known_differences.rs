@@ -34,6 +34,12 @@ const KNOWN: &[(&str, Matcher)] = &[
             && (it.text.contains(" IN ()") || it.values.contains("[]"))
             && lines(it.actual).len() <= 2
     }),
+    ("Cassandra returns all of a SELECT DISTINCT with GROUP BY in one page", |it| {
+        let rows = |outcome: &Outcome| outcome.text.rsplit_once("\npages: ").map(|(rows, _)| rows.to_owned());
+        it.text.contains("DISTINCT ")
+            && it.text.contains(" GROUP BY ")
+            && rows(it.expected).is_some_and(|expected| Some(expected) == rows(it.actual))
+    }),
     ("Cassandra names a JSON function as it first saw it spelled", |it| same_text(it.expected, it.actual)),
     ("Cassandra cannot resolve a function or operator on a descending column", descending_argument),
     ("Cassandra compares a map's value in a condition as if it had the key's type", condition_on_map_value),

@@ -153,6 +153,10 @@ impl Generator {
             last.view = View::Shape;
         }
         let page_size = (effect == Effect::Read && self.dice.chance(50)).then(|| self.dice.pick(&[1, 2, 3, 7, 100]));
+        // In pages of two, the sizes of the pages are compared as well, and so where there is a paging state.
+        if let Some(last) = commands.last_mut().filter(|last| page_size == Some(2) && last.view == View::Rows) {
+            last.view = View::Paged;
+        }
         Step::Statement(Statement { effect, commands, page_size })
     }
 

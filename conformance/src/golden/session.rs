@@ -157,8 +157,7 @@ impl Session {
                 Response::Rows(page) => page,
                 other => return Outcome::new(other, view, &[]),
             };
-            // Whether a full last page is followed by an empty one is left to the server.
-            page_sizes.extend(Some(page.rows.len()).filter(|&size| size > 0));
+            page_sizes.push(page.rows.len());
             all.columns = page.columns;
             all.rows.extend(page.rows);
             parameters.paging_state = page.paging_state;

@@ -32,9 +32,7 @@ pub(super) fn alter(
         AlterTable::With(properties) => {
             table.options = options::for_altered_table(properties, &table.options)?;
             options::check_fit(&table)?;
-            if properties.contains_key("compaction") {
-                options::warn(&table.options, cx);
-            }
+            options::warn(&table.options, |name| properties.contains_key(name), cx);
         }
         AlterTable::ChangeMask(_, Some(_), _) => return Err(refusals::no_masks()),
         AlterTable::ChangeMask(column, None, guarded) => match table.find_column(column) {

@@ -34,7 +34,7 @@ pub(super) fn create(
     if let Some(other) = schema.tables().find(|other| other.uuid == table.uuid) {
         return Err(invalid!("the id {} belongs to {}.{}; leave WITH ID out", table.uuid, other.keyspace, other.name));
     }
-    options::warn(&table.options, cx);
+    options::warn(&table.options, |_| true, cx);
     keyspace.put_table(table);
     Ok(())
 }

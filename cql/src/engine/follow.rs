@@ -21,14 +21,30 @@ impl Engine {
 
     /// Makes a change against the latest schema of the cluster, and lets the other nodes take it up.
     pub(crate) async fn on_latest_schema<T, F: Future<Output = Result<T>>>(&self, change: impl Fn() -> F) -> Result<T> {
+        let done = self.change_latest_schema(change).await?;
+        self.spread_schema().await.map(|()| done)
+    }
+
+    /// Gives the other nodes that are up a moment to take up the changes that this one has.
+    pub(super) async fn spread_schema(&self) -> Result<()> {
+        match self.store.replicated() {
+            Some(cluster) => cluster.spread().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Makes a change against the latest schema of the cluster.
+    pub(super) async fn change_latest_schema<T, F: Future<Output = Result<T>>>(
+        &self,
+        change: impl Fn() -> F,
+    ) -> Result<T> {
         let Some(cluster) = self.store.replicated() else { return change().await };
         for _ in 0..MAX_ATTEMPTS {
             cluster.catch_up().await?;
             self.follow_store().await?;
             match change().await {
                 Err(Error::Outdated) => {}
-                Err(error) => return Err(error),
-                Ok(done) => return cluster.spread().await.map(|()| done),
+                result => return result,
             }
         }
         Err(Error::Outdated)

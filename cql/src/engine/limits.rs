@@ -76,6 +76,13 @@ impl Engine {
         self.results.is_contended()
     }
 
+    /// Whether very many reads are waiting for that, several of them in the calling task. It should start no more: each
+    /// would read its rows only to drop them and wait.
+    #[inline]
+    pub fn has_too_many_waiting_reads(&self) -> bool {
+        self.results.is_crowded_by_caller()
+    }
+
     /// Whether a statement is a `SELECT`, which changes nothing, and so can be given up at any point.
     #[inline]
     pub fn is_read(&self, statement: StatementRef<'_>) -> bool {

@@ -16,12 +16,14 @@ mod pace;
 mod plan;
 mod prepared;
 mod request;
+mod requirement;
 mod run;
+mod trace;
 
 use std::sync::{Arc, Weak};
 
 use terrace_storage::{Seconds, TableId, Timestamp};
-use tokio::sync::broadcast;
+use tokio::sync::{Semaphore, broadcast};
 use uuid::Uuid;
 
 pub use budget::{Budget, Share};
@@ -34,6 +36,8 @@ pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultC
 pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;
 pub use request::{BatchEntry, Consistency, Options, Session, StatementRef};
+pub use requirement::Requirement;
+pub use trace::Traced;
 
 use crate::access::Gate;
 use crate::index::Indexes;
@@ -45,6 +49,8 @@ use crate::{Result, Store};
 
 /// How many schema changes a subscriber may fall behind by.
 const EVENT_BACKLOG: usize = 1024;
+/// Several may hash passwords at once.
+const MAX_ACCESS_STATEMENTS: usize = 16;
 const LATCHES: usize = 8192;
 
 /// What a node says of itself in `system.local`.
@@ -79,6 +85,12 @@ pub struct Engine {
     mutations: Budget,
     latches: Latches,
     traces: Traces,
+    /// A permit for each trace that is shared in the background.
+    sharing: Arc<Semaphore>,
+    /// One permit, which a change of schema or a `TRUNCATE` holds while it runs.
+    schema_changes: Arc<Semaphore>,
+    /// A permit for each statement on roles that runs.
+    access_statements: Arc<Semaphore>,
     events: broadcast::Sender<SchemaChange>,
     timestamps: Timestamps,
 }
@@ -118,6 +130,9 @@ impl Engine {
             mutations: Budget::new(limits.mutations_size),
             latches: Latches::new(LATCHES),
             traces: Traces::default(),
+            sharing: Arc::new(Semaphore::new(trace::MAX_SHARING)),
+            schema_changes: Arc::new(Semaphore::new(1)),
+            access_statements: Arc::new(Semaphore::new(MAX_ACCESS_STATEMENTS)),
             events: broadcast::Sender::new(EVENT_BACKLOG),
         }))
     }

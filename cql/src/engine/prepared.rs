@@ -28,6 +28,7 @@ impl Engine {
     /// Prepares a statement. `keyspace` stands in for the session's.
     pub fn prepare(&self, session: &Session, text: &str, keyspace: Option<&str>) -> Result<Prepared> {
         self.check_login(session)?;
+        self.check_keyspace(keyspace)?;
         let mut plan = Plan::new(text, keyspace.or(session.keyspace.as_deref()), &self.catalog.current())?;
         let id = id_of(&plan);
         self.prepared.with(&id, |earlier| plan.succeed(&earlier.plan.load()));

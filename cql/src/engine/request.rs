@@ -58,8 +58,16 @@ impl Options<'_> {
         self.page_size.and_then(|size| usize::try_from(size).ok()).filter(|&size| size > 0)
     }
 
+    /// Refuses the level that Cassandra keeps for debugging.
+    #[inline]
+    pub(crate) fn check_level(&self) -> Result<()> {
+        ensure!(self.consistency != Consistency::NodeLocal, "consistency NODE_LOCAL is not supported; use LOCAL_ONE");
+        Ok(())
+    }
+
     /// Refuses consistency levels that no read can have.
     pub(crate) fn check_read(&self) -> Result<()> {
+        self.check_level()?;
         ensure!(self.consistency != Consistency::Any, "consistency ANY is for writes; read at ONE or above");
         Ok(())
     }

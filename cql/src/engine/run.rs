@@ -3,26 +3,26 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use uuid::Uuid;
+use tokio::sync::Semaphore;
 
 use super::plan::{Action, Plan};
-use super::{BatchEntry, Context, Engine, Options, Outcome, Response, Session, StatementRef};
-use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions};
-use crate::system::Trace;
+use super::{BatchEntry, Context, Engine, Options, Outcome, Response, Session, StatementRef, Traced};
+use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions, QualifiedName};
 use crate::term::Value;
 use crate::{Error, Pending, Result, access, ddl, describe, ensure, invalid, write};
 
 impl Engine {
     /// Runs a statement from its text.
     pub async fn query(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Response> {
+        self.check_keyspace(options.keyspace)?;
         let plan = self.plan_text(session, text, options)?;
-        self.run(&plan, session, options, "Execute CQL3 query").await
+        self.run(&plan, session, options, StatementRef::Text(text)).await
     }
 
     /// Runs a prepared statement.
     pub async fn execute(&self, session: &Session, id: &[u8], options: &Options<'_>) -> Result<Response> {
         let plan = self.plan_of(id)?;
-        self.run(&plan, session, options, "Execute CQL3 prepared query").await
+        self.run(&plan, session, options, StatementRef::Prepared(id)).await
     }
 
     /// Runs a batch that was sent as a protocol message. Each entry has its own values; those of `options` are unused.
@@ -33,6 +33,8 @@ impl Engine {
         entries: &[BatchEntry<'_>],
         options: &Options<'_>,
     ) -> Result<Response> {
+        self.check_keyspace(options.keyspace)?;
+        options.check_level()?;
         let plan = |entry: &BatchEntry<'_>| match entry.statement {
             StatementRef::Text(text) => self.plan_text(session, text, options).map(Arc::new),
             StatementRef::Prepared(id) => self.plan_of(id),
@@ -49,10 +51,16 @@ impl Engine {
         }
         let cx = Context::new(self, session, options, &[]);
         let outcome = write::execute_batch(kind, &writes, &cx).await?;
-        Ok(self.respond(outcome, cx, "Execute batch of CQL3 queries", None).await)
+        Ok(self.respond(outcome, cx, Traced::Batch(options)).await)
     }
 
-    fn plan_text(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Plan> {
+    /// Refuses a request that names an unknown keyspace in place of its session's, even if its statement needs none.
+    #[inline]
+    pub(super) fn check_keyspace(&self, keyspace: Option<&str>) -> Result<()> {
+        keyspace.map_or(Ok(()), |name| self.catalog.current().keyspace(name).map(drop))
+    }
+
+    pub(super) fn plan_text(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Plan> {
         Plan::new(text, options.keyspace.or(session.keyspace.as_deref()), &self.catalog.current())
     }
 
@@ -61,11 +69,12 @@ impl Engine {
         plan: &Plan,
         session: &Session,
         options: &Options<'_>,
-        request: &'static str,
+        statement: StatementRef<'_>,
     ) -> Result<Response> {
         if options.page_size == Some(0) {
             return Err(Error::Protocol("the page size cannot be 0; leave it out to turn paging off".into()));
         }
+        options.check_level()?;
         self.authorize_plan(plan, session)?;
         let values = by_position(plan, options)?;
         let (cx, keyspace) = (Context::new(self, session, options, &values), plan.keyspace.as_deref());
@@ -74,12 +83,12 @@ impl Engine {
             Action::Write(write) => write::execute(write, &cx).await?,
             Action::Batch(batch) => Box::pin(batch.execute(&cx)).await?,
             Action::Use(name) => Outcome::SetKeyspace(self.catalog.current().keyspace(name)?.name.as_str().into()),
-            Action::Truncate(name) => Box::pin(self.on_latest_schema(|| ddl::truncate(name, keyspace, &cx))).await?,
+            Action::Truncate(name) => Box::pin(self.truncate(name, keyspace, &cx)).await?,
             Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
             Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
             Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
         };
-        Ok(self.respond(outcome, cx, request, Some(plan)).await)
+        Ok(self.respond(outcome, cx, Traced::Statement(statement, options)).await)
     }
 
     /// Checks reads and writes. A statement of another kind checks what it needs against the schema that it acts on.
@@ -95,7 +104,7 @@ impl Engine {
     }
 
     async fn change_schema(&self, ddl: &Arc<Ddl>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-        self.detach(ddl.clone(), keyspace, cx, |ddl, keyspace, cx| {
+        self.detach(&self.schema_changes, ddl.clone(), keyspace, cx, |ddl, keyspace, cx| {
             Box::pin(async move {
                 let before = cx.engine.catalog.current();
                 let outcome = ddl::execute(ddl, keyspace, cx).await?;
@@ -112,26 +121,40 @@ impl Engine {
         .await
     }
 
+    async fn truncate(&self, name: &QualifiedName, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+        let (permits, name) = (&self.schema_changes, Arc::new(name.clone()));
+        self.detach(permits, name, keyspace, cx, |name, keyspace, cx| Box::pin(ddl::truncate(name, keyspace, cx))).await
+    }
+
     async fn manage_access(&self, it: &Arc<Access>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-        self.detach(it.clone(), keyspace, cx, |it, keyspace, cx| Box::pin(access::execute(it, keyspace, cx))).await
+        self.detach(&self.access_statements, it.clone(), keyspace, cx, |it, keyspace, cx| {
+            Box::pin(access::execute(it, keyspace, cx))
+        })
+        .await
     }
 
     /// Runs a statement in a task of its own: a change that has been logged must be published, announced and indexed
-    /// even if its client goes.
+    /// even if its request times out or its client goes.
+    ///
+    /// It first waits for one of the `permits`. A request that is dropped meanwhile has no effect and leaves no task.
     async fn detach<S: Send + Sync + 'static>(
         &self,
+        permits: &Arc<Semaphore>,
         statement: Arc<S>,
         keyspace: Option<&str>,
         cx: &Context<'_>,
         run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> Pending<'a, Outcome>,
     ) -> Result<Outcome> {
         let stopped = || Error::Server("the server stopped before the change was done".into());
+        let permit = permits.clone().acquire_owned().await.map_err(|_| stopped())?;
         let engine = self.this.upgrade().ok_or_else(stopped)?;
         let (keyspace, session, timestamp) = (keyspace.map(str::to_owned), cx.session.clone(), cx.options.timestamp);
         let task = tokio::spawn(async move {
             let options = Options { timestamp, ..Options::default() };
             let cx = Context::new(&engine, &session, &options, &[]);
-            let outcome = engine.on_latest_schema(|| run(&statement, keyspace.as_deref(), &cx)).await?;
+            let outcome = engine.change_latest_schema(|| run(&statement, keyspace.as_deref(), &cx)).await?;
+            drop(permit);
+            engine.spread_schema().await?;
             Ok::<_, Error>((outcome, cx.into_warnings()))
         });
         let (outcome, warnings) = task.await.map_err(|_| stopped())??;
@@ -140,27 +163,17 @@ impl Engine {
     }
 
     #[inline]
-    async fn respond(&self, outcome: Outcome, cx: Context<'_>, request: &str, plan: Option<&Plan>) -> Response {
+    async fn respond(&self, outcome: Outcome, cx: Context<'_>, request: Traced<'_>) -> Response {
         let trace_id = match cx.options.tracing {
-            true => Some(Box::pin(self.record(trace(&cx, &outcome, request, plan))).await),
+            true => Some(Box::pin(self.trace_outcome(request, &outcome, &cx)).await),
             false => None,
         };
         Response { outcome, warnings: cx.into_warnings(), trace_id }
     }
-
-    /// A driver may ask any node for a trace.
-    async fn record(&self, trace: Trace) -> Uuid {
-        let (id, trace) = self.traces.record(trace);
-        if let (Some(cluster), Ok(shared)) = (self.store.replicated(), serde_json::to_string(&(id, trace))) {
-            // The request has been done, whoever comes to hear of it.
-            let _ = cluster.share_trace(shared).await;
-        }
-        id
-    }
 }
 
 /// The values of a request, in the order of the statement's markers.
-fn by_position<'a>(plan: &Plan, options: &Options<'a>) -> Result<Cow<'a, [Value<'a>]>> {
+pub(super) fn by_position<'a>(plan: &Plan, options: &Options<'a>) -> Result<Cow<'a, [Value<'a>]>> {
     if options.names.is_empty() {
         check_count(plan, options.values)?;
         return Ok(options.values.into());
@@ -175,29 +188,4 @@ fn check_count(plan: &Plan, values: &[Value<'_>]) -> Result<()> {
     let (markers, values) = (plan.variables.len(), values.len());
     ensure!(markers == values, "the statement has {markers} bind markers, but {values} values were sent");
     Ok(())
-}
-
-/// What `system_traces` is to say of a request that has just been done.
-fn trace(cx: &Context<'_>, outcome: &Outcome, request: &str, plan: Option<&Plan>) -> Trace {
-    let parameters = [
-        ("query", plan.map(|plan| plan.public_text().unwrap_or("(a statement with a password)").to_owned())),
-        ("consistency_level", Some(cx.options.consistency.name().to_owned())),
-        ("serial_consistency_level", cx.options.serial_consistency.map(|level| level.name().to_owned())),
-        ("page_size", cx.options.page_rows().map(|rows| rows.to_string())),
-    ];
-    let duration = (cx.store().now() - cx.now_micros).clamp(1, i32::MAX.into()) as i32;
-    let done = match outcome {
-        Outcome::Rows(rows) => format!("Returned {} rows in {} bytes", rows.count, rows.cells.len()),
-        _ => "Applied the statement".to_owned(),
-    };
-    Trace {
-        request: request.into(),
-        parameters: parameters.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect(),
-        role: cx.session.login.as_ref().map(|login| login.role_id()),
-        client: cx.session.client_address.ip(),
-        coordinator: cx.session.local_address,
-        started_at: cx.now_micros,
-        duration,
-        events: vec![(0, "Executing the statement".to_owned()), (duration, done)],
-    }
 }

@@ -167,13 +167,12 @@ impl<'a> Collector<'a> {
         Ok(Flow::More)
     }
 
-    /// Writes what is still open.
+    /// Writes what is still open. `last_key` is the last partition that the query names, unless it scans.
     #[inline]
-    pub fn finish(mut self) -> Result<Page> {
+    pub fn finish(mut self, last_key: Option<&[u8]>) -> Result<Page> {
         let select = self.query.select;
         if let Some(group) = self.group.take() {
             self.close(*group)?;
-            self.pause = None;
         } else if matches!(select.grouping, Some(Grouping::Everything)) {
             let values = select.selection.start_folds().finish()?;
             self.emit(Input::Group(&values), Vec::new())?;
@@ -181,7 +180,19 @@ impl<'a> Collector<'a> {
         if let Some(sorter) = self.sorter {
             self.count = sorter.finish(self.out);
         }
-        let state = self.pause.map(|place| PagingState { place, remaining: self.remaining });
+        // As in Cassandra, a full page has a state even if no row follows, unless the query's form rules that out.
+        let is_finished = |place: &Place| {
+            let ends_partition = match select.grouping {
+                Some(Grouping::Everything) => return true,
+                Some(_) => place.taken >= self.query.per_partition_limit,
+                None => place.clustering.is_empty(),
+            };
+            ends_partition && last_key == Some(&place.key[..])
+        };
+        let state = self
+            .pause
+            .filter(|place| !is_finished(place))
+            .map(|place| PagingState { place, remaining: self.remaining });
         Ok(Page { count: self.count, bytes: self.out.len() - self.start, state })
     }
 

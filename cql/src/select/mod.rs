@@ -197,7 +197,7 @@ impl Select {
             is_fed = collector.feed(key, partition, Span::ALL, true).is_ok();
         });
         is_fed.then_some(())?;
-        let page = collector.finish().ok()?;
+        let page = collector.finish(Some(key)).ok()?;
         (page.state.is_none() && page.bytes < size::PEEKED_BYTES).then_some(page.count)
     }
 
@@ -220,7 +220,7 @@ impl Select {
         let mut rows = Rows::new(self.columns.clone());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
         self.read(&query, &keys, Reader::new(cx, &query, &mut collector, room), cx).await?;
-        let page = collector.finish()?;
+        let page = collector.finish(keys.last().map(|key| &key[..]))?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));
         rows.room = room.keep(page.bytes)?;
@@ -252,6 +252,12 @@ impl Select {
                  for this query, or sort in the client"
             );
         }
+        // Cassandra reads one partition after another if it pages, and all at once otherwise.
+        let is_paged = self.grouping.is_some() || query.limit > query.page_rows;
+        ensure!(
+            !cx.options.consistency.is_serial() || keys.len() <= 1 || is_paged || self.table.is_virtual,
+            "a serial consistency covers one partition at a time; set a page size below the LIMIT, or read each alone"
+        );
         if let [key] = keys
             && !self.restrictions.names_rows()
             && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)

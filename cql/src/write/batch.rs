@@ -68,6 +68,11 @@ impl Batch {
         Ok(Batch { kind: batch.kind, using, writes })
     }
 
+    /// Whether it is logged, unlogged or of counters.
+    pub fn kind(&self) -> BatchKind {
+        self.kind
+    }
+
     /// Its statements.
     pub fn writes(&self) -> &[Write] {
         &self.writes

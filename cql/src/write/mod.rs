@@ -8,6 +8,7 @@
 mod batch;
 mod bound;
 mod condition;
+mod consistency;
 mod edits;
 mod json;
 mod latch;
@@ -20,6 +21,7 @@ mod verdict;
 mod weight;
 
 pub(crate) use batch::{Batch, execute_batch};
+pub(crate) use consistency::kind_of;
 pub(crate) use latch::Latched;
 pub use latch::Latches;
 pub(crate) use run::execute;

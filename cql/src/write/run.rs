@@ -45,7 +45,7 @@ pub(super) async fn run(
 ) -> Result<Outcome> {
     let conditional = writes.iter().map(|(write, _)| write).find(|write| write.condition.is_some());
     let is_counter = writes.iter().any(|(write, _)| write.table.is_counter());
-    cx.options.check_write(is_counter, conditional.is_some())?;
+    super::consistency::check_level(writes, batch.is_some(), cx)?;
     let kind = match batch.map(|batch| batch.kind) {
         _ if conditional.is_some() => WriteKind::Conditional,
         _ if is_counter => WriteKind::Counter,

@@ -49,12 +49,42 @@ pub(in crate::ddl) fn check_fit(table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// Warns of options that are allowed, but seldom meant.
-pub(in crate::ddl) fn warn(options: &TableOptions, cx: &Context<'_>) {
-    if compaction::has_class(&options.compaction, compaction::TIME_WINDOW) && options.default_time_to_live == 0 {
-        cx.warn(
-            "The table has time windows but no default_time_to_live: rows written without a TTL never expire".into(),
-        );
+/// Warns of those of the options that `is_set` names which are seldom meant, or would be relied on and do nothing.
+pub(in crate::ddl) fn warn(options: &TableOptions, is_set: impl Fn(&str) -> bool, cx: &Context<'_>) {
+    let is_off = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("false"));
+    let is_on = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    let warnings = [
+        (
+            "compaction",
+            compaction::has_class(&options.compaction, compaction::TIME_WINDOW) && options.default_time_to_live == 0,
+            "The table has time windows but no default_time_to_live: rows written without a TTL never expire",
+        ),
+        ("cdc", options.cdc, "cdc = true has no effect: Terrace captures no changes, so no consumer will see any"),
+        (
+            "compaction",
+            is_off("enabled"),
+            "The compaction option 'enabled': 'false' has no effect: Terrace compacts every table",
+        ),
+        (
+            "compaction",
+            is_on("only_purge_repaired_tombstones"),
+            "The compaction option only_purge_repaired_tombstones has no effect: tombstones go after gc_grace_seconds",
+        ),
+        (
+            "allow_auto_snapshot",
+            !options.allow_auto_snapshot,
+            "allow_auto_snapshot = false has no effect: snapshot.auto decides whether DROP and TRUNCATE keep a copy",
+        ),
+        (
+            "memtable_flush_period_in_ms",
+            options.memtable_flush_period_in_ms > 0,
+            "memtable_flush_period_in_ms has no effect: Terrace flushes when memory or the commit log fills",
+        ),
+    ];
+    for (name, applies, warning) in warnings {
+        if applies && is_set(name) {
+            cx.warn(warning.into());
+        }
     }
 }
 
