@@ -32,7 +32,8 @@ pub enum Consistency {
 }
 
 impl Consistency {
-    pub(crate) fn from_code(code: u16) -> Result<Self, Malformed> {
+    /// The level with this code on the wire.
+    pub fn from_code(code: u16) -> Result<Self, Malformed> {
         use Consistency::*;
         const BY_CODE: [Consistency; 12] =
             [Any, One, Two, Three, Quorum, All, LocalQuorum, EachQuorum, Serial, LocalSerial, LocalOne, NodeLocal];

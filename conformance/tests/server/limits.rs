@@ -152,3 +152,26 @@ fn a_long_scan_of_memtables_holds_up_nothing_on_its_thread_and_times_out() -> Re
     let response = connect(&server)?.query("SELECT count(*) FROM t", &Parameters::default())?;
     expect_error(response, ErrorCode::READ_TIMEOUT, "limits.read_timeout")
 }
+
+/// What the kernel would take by default is megabytes for each, which the server would have to make first.
+#[cfg(target_os = "linux")]
+#[test]
+fn little_work_is_done_for_clients_that_never_read() -> Result<()> {
+    const CLIENTS: usize = 20;
+    const ROW: usize = 20_000;
+    let server = start(&[], &[TABLE])?;
+    let mut other = connect(&server)?;
+    write(&mut other, 1, ROW)?;
+    let requests = query(1, "SELECT v FROM t WHERE k = 0", &Parameters::default()).repeat(500);
+    let silent = |_| connect(&server).and_then(|mut connection| connection.send(&requests).map(|()| connection));
+    let _silent = (0..CLIENTS).map(silent).collect::<Result<Vec<_>>>()?;
+    let mut answered = 0.0;
+    wait_until("the server to stop answering them", || {
+        thread::sleep(std::time::Duration::from_millis(200));
+        let now = server.metric("terrace_requests_total")?;
+        Ok(std::mem::replace(&mut answered, now) == now)
+    })?;
+    assert!(answered < (CLIENTS * (2 << 20) / ROW) as f64, "{answered}");
+    assert_eq!(other.run("SELECT c FROM t")?.rows.len(), 1);
+    Ok(())
+}

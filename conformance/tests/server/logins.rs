@@ -234,14 +234,15 @@ async fn no_secret_is_shown_and_traces_are_private() -> Result<()> {
 
     let traces = "SELECT parameters FROM system_traces.sessions";
     let mut shown = lines(&root.run(traces)?);
-    assert_eq!(shown.len(), 3);
+    // Those of three statements and one preparation.
+    assert_eq!(shown.len(), 4);
     assert!(matches!(&lines(&alice(&server)?.run(traces)?)[..], [only] if only.contains(READ)));
     assert_eq!(
-        alice(&server)?.run("SELECT * FROM system_traces.events")?.rows.len() * 3,
+        alice(&server)?.run("SELECT * FROM system_traces.events")?.rows.len() * 4,
         root.run("SELECT * FROM system_traces.events")?.rows.len()
     );
     root.run("GRANT SELECT ON KEYSPACE system_traces TO alice")?;
-    assert_eq!(alice(&server)?.run(traces)?.rows.len(), 3);
+    assert_eq!(alice(&server)?.run(traces)?.rows.len(), 4);
 
     shown.extend(lines(&root.run("SELECT query_string FROM system.prepared_statements")?));
     shown.extend([server.log(), server.admin().request("GET", "/")?, server.admin().request("GET", "/metrics")?]);

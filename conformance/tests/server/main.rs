@@ -20,6 +20,7 @@ mod malformed;
 mod operations;
 mod protocol;
 mod purges;
+mod requests;
 mod scylla_driver;
 mod scylla_schema;
 mod snapshots;

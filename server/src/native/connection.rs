@@ -4,20 +4,23 @@
 //! finished, and sends all the responses with one write. No task is spawned for a request.
 //!
 //! Back-pressure is not reading: a client that sends too much, or reads too little, fills its own TCP window.
-//! One that stalls is left alone, until it holds memory that others need.
+//! A pause for want of room ends in time for the deadlines of the requests behind it: from then on, those that find
+//! no room get Overloaded, and the others are served. A client that stalls is left alone, until it holds memory that others need.
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_cql::{Session, Share};
 use terrace_protocol::Decoder;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::Service;
+use super::backlog::{Backlog, RECEIVE_WINDOW};
 use super::handler::{Flow, Handler};
 use super::intake::{Intake, SMALL_REQUEST};
 use super::login::Lobby;
@@ -43,6 +46,8 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         service,
         decoder: Decoder::new(service.limits.max_frame_size),
         intake: Intake::default(),
+        large_request_sent: None,
+        backlog: Backlog::new(service.shortest_timeout()),
         watch: Watch::new(service),
         handler: Handler::new(service, session),
         stop,
@@ -51,7 +56,9 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     };
     if let Some(logins) = &service.door.logins {
         let Connection { socket, decoder, handler, stop, state, received, .. } = &mut connection;
-        let lobby = Lobby { socket, decoder, encoder: handler.encoder(), service };
+        let mut throws_on_overload = false;
+        let lobby =
+            Lobby { socket, decoder, encoder: handler.encoder(), service, throws_on_overload: &mut throws_on_overload };
         let login = tokio::select! {
             login = Box::pin(lobby.admit(logins, client)) => login?,
             _ = stop => return Ok(()),
@@ -60,7 +67,7 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
             Some(login) => handler.admit(login),
             None => *state = State::Refused,
         }
-        *received = Instant::now();
+        (*received, handler.throws_on_overload) = (Instant::now(), throws_on_overload);
     }
     connection.decoder = connection.decoder.holding_back_over(SMALL_REQUEST);
     let result = poll_fn(|cx| connection.poll(cx)).await;
@@ -92,6 +99,9 @@ struct Connection<'a, S> {
     service: &'a Service,
     decoder: Decoder,
     intake: Intake<'a>,
+    /// When the large request that is being received was sent, if it had to wait.
+    large_request_sent: Option<Instant>,
+    backlog: Backlog,
     watch: Watch,
     handler: Handler<'a>,
     stop: oneshot::Receiver<()>,
@@ -117,6 +127,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             if self.handler.forward_events(cx) == Flow::Close {
                 self.state = State::Ending;
             }
+            if self.handler.is_backed_up() {
+                turn.check(self.service, cx);
+            }
             moved |= self.write(cx)?;
 
             if self.state != State::Open && self.handler.is_idle() {
@@ -137,18 +150,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         }
         let (input, output) = (self.decoder.buffered(), self.handler.encoder().queued());
         self.handler.holdings.count(input, output);
-        if !(self.handler.needs_watching() || self.intake.is_waiting()) || !self.watch.has_ticked(cx) {
+        if !(self.handler.needs_watching() || self.intake.is_waiting()) {
+            return Ok(true);
+        }
+        let due = self.handler.parked.due().into_iter().chain(self.backlog.due()).min();
+        let stall_timeout = (output > 0 || wants_input && input > 0).then(|| self.service.stall_timeout.current());
+        if !self.watch.has_ticked(due, stall_timeout, cx) {
             return Ok(true);
         }
 
-        let period = self.watch.period;
-        self.handler.age(period);
-        if let Some(error) = self.intake.age(&mut self.decoder, period, self.service.engine.limits().write_timeout) {
-            self.handler.refuse(&error, self.received);
-        }
-        if self.watch.has_stalled(output > 0 || wants_input && input > 0)
+        self.handler.expire();
+        if self.watch.has_stalled(stall_timeout)
             && let Some(limit) = self.handler.holdings.is_in_the_way_of()
         {
+            self.service.stall_timeout.shorten();
             self.service.metrics.stalled_connections.increment(1);
             let reason = format!("the client stalled beyond limits.stall_timeout while others needed {limit}");
             return Err(io::Error::new(io::ErrorKind::QuotaExceeded, reason));
@@ -164,29 +179,34 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     }
 
     fn take_requests(&mut self, turn: &mut Turn, cx: &mut Context<'_>) -> bool {
-        while self.state == State::Open && !turn.is_over {
+        while self.release_held() && self.state == State::Open && !turn.is_over {
             // Room that was granted is always taken up, so that it is seen to be held.
-            if let Some(size) = self.decoder.held_back() {
-                let Some(room) = self.intake.admit(self.service, &mut self.decoder, size, cx) else { break };
-                self.handler.holdings.request = room;
+            if let Some(size) = self.decoder.held_back()
+                && !self.admit_large(size, cx)
+            {
+                break;
             }
-            // A request that has room goes on, whatever is parked: others may be waiting for that room.
-            if !self.handler.has_room() && self.handler.holdings.request.bytes() == 0 {
+            // A request that has room goes on, whatever the output: others may be waiting for that room.
+            if self.handler.is_backed_up() && self.handler.holdings.request.bytes() == 0 {
                 break;
             }
             self.handler.look_ahead(&self.decoder);
             let flow = match self.decoder.next_frame() {
-                Ok(Some(frame)) => self.handler.handle(frame, self.received),
+                Ok(Some(frame)) => {
+                    self.backlog.note_request(frame.header.stream);
+                    let sent = self.large_request_sent.or(self.backlog.sent()).unwrap_or(self.received);
+                    self.handler.handle(frame, self.received, sent)
+                }
                 Ok(None) => match self.decoder.held_back() {
                     Some(_) => continue,
                     None => return true,
                 },
                 Err(error) => self.handler.refuse(&error, self.received),
             };
-            self.handler.holdings.request = Share::default();
-            turn.count(cx);
+            (self.handler.holdings.request, self.large_request_sent) = (Share::default(), None);
+            turn.count(flow == Flow::Cached, self.service, cx);
             match flow {
-                Flow::Continue => {}
+                Flow::Continue | Flow::Cached => {}
                 Flow::Start(version, compression) => self.decoder.start(version, compression),
                 Flow::Close => self.state = State::Refused,
             }
@@ -194,17 +214,71 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         false
     }
 
+    /// Whether a request that has no room may wait for some, with all that are behind it.
+    fn may_wait(&self) -> bool {
+        !(self.handler.throws_on_overload || self.backlog.is_overdue())
+    }
+
+    /// Starts or refuses the statement that the handler holds, if there is one. False if it has to wait.
+    #[inline]
+    fn release_held(&mut self) -> bool {
+        if !self.handler.is_holding() {
+            return true;
+        }
+        self.handler.release_held(self.may_wait());
+        self.pause_if(self.handler.is_holding())
+    }
+
+    /// Admits or refuses the large request that the decoder holds back. False if it has to wait.
+    fn admit_large(&mut self, size: usize, cx: &mut Context<'_>) -> bool {
+        if let Some(room) = self.intake.admit(self.service, &mut self.decoder, size, cx) {
+            (self.handler.holdings.request, self.large_request_sent) = (room, self.backlog.sent());
+        } else if !self.may_wait()
+            && let Some(error) = self.intake.turn_away(&mut self.decoder)
+        {
+            self.service.metrics.shed_requests.increment(1);
+            self.handler.refuse(&error, self.received);
+        }
+        self.pause_if(self.intake.is_waiting())
+    }
+
+    /// Begins or ends a pause. True if the connection goes on.
+    fn pause_if(&mut self, is_waiting: bool) -> bool {
+        if is_waiting {
+            self.backlog.pause(self.received);
+        } else {
+            self.backlog.resume();
+        }
+        !is_waiting
+    }
+
     /// True if the socket had bytes, or has ended.
     fn read(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
-        match pin!(self.socket.read_buf(self.decoder.input())).poll(cx)? {
-            Poll::Pending => return Ok(false),
-            Poll::Ready(0) => self.state = State::Ending,
+        let Poll::Ready(count) = self.read_once(cx)? else { return Ok(false) };
+        if count == 0 {
+            self.state = State::Ending;
+        }
+        // To reach the end of a short backlog shows that the requests which follow are new.
+        while self.backlog.exists()
+            && self.decoder.buffered() < RECEIVE_WINDOW
+            && !self.handler.holdings.is_over_limit(0)
+            && let Poll::Ready(1..) = self.read_once(cx)?
+        {}
+        Ok(true)
+    }
+
+    #[inline]
+    fn read_once(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let polled = pin!(self.socket.read_buf(self.decoder.input())).poll(cx)?;
+        match polled {
+            Poll::Pending => self.backlog.note_empty(),
             Poll::Ready(count) => {
                 self.received = Instant::now();
                 self.watch.note_progress(count);
+                self.backlog.note_read(count, self.received);
             }
         }
-        Ok(true)
+        polled.map(Ok)
     }
 
     /// True if the socket took bytes.

@@ -2,26 +2,27 @@
 //!
 //! A statement takes the cheapest of three paths. A prepared read of cached data is written straight into the output
 //! buffer. Any other is polled once, here, and is often done. Only one that must wait is parked.
+//!
+//! A statement for which no more may be parked is held, and no request is taken until it has been started or refused.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
 
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::FutureExt;
 use terrace_cql::access::Login;
-use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementClass, StatementRef};
-use terrace_protocol::request::Request;
+use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementClass, StatementRef, Traced};
+use terrace_protocol::request::{Request, Startup};
 use terrace_protocol::response::{Ready, Supported};
-use terrace_protocol::{Compression, Consistency, Decoder, Encoder, Frame, FrameError, Version};
+use terrace_protocol::{Compression, Decoder, Encoder, Frame, FrameError, Version};
+use tokio::time::Instant;
 
+use super::Service;
 use super::events::Subscriptions;
 use super::holdings::Holdings;
-use super::parked::{self, Parked};
+use super::parked::Parked;
 use super::reply::{self, KnownColumns};
 use super::slow::Running;
-use super::{Service, statement};
+use super::statement::{self, Failure, Submitted};
 use crate::telemetry::RequestKind;
 
 /// The first is the one served. Scripts pin the others, and cqlsh insists on finding what they pin.
@@ -35,6 +36,8 @@ const OUTPUT_PAUSE: usize = 64 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Flow {
     Continue,
+    /// The same, after a read from the cache, which takes far less time than any other request.
+    Cached,
     /// Decode what follows as STARTUP chose.
     Start(Version, Option<Compression>),
     Close,
@@ -48,12 +51,9 @@ struct Ticket {
     received: Instant,
 }
 
-/// A statement that has run.
-struct Finished {
-    ticket: Ticket,
-    consistency: Consistency,
-    known: KnownColumns,
-    result: terrace_cql::Result<Response>,
+/// Whether a client asks for Overloaded errors in place of back-pressure. Cassandra takes no other value than this.
+pub fn throws_on_overload(startup: &Startup<'_>) -> bool {
+    startup.option("THROW_ON_OVERLOAD") == Some("1")
 }
 
 /// A connection's session, its unfinished requests and its unsent responses.
@@ -66,20 +66,24 @@ pub struct Handler<'a> {
     foreseen: usize,
     /// Cached reads that have been answered, and not yet counted.
     hits: u64,
-    parked: FuturesUnordered<Parked<'a, (Ticket, Consistency), Finished>>,
+    pub parked: Parked<'a>,
+    /// The statement that waits for room among the parked ones.
+    held: Option<(Submitted, StatementClass)>,
+    pub throws_on_overload: bool,
     pub holdings: Holdings<'a>,
     subscriptions: Subscriptions,
 }
 
 impl<'a> Handler<'a> {
     pub fn new(service: &'a Service, session: Session) -> Self {
-        let (encoder, parked) = Default::default();
         Self {
             service,
             session,
             started: false,
-            encoder,
-            parked,
+            encoder: Encoder::default(),
+            parked: Parked::new(service),
+            held: None,
+            throws_on_overload: false,
             foreseen: 0,
             hits: 0,
             holdings: Holdings::new(service),
@@ -98,7 +102,7 @@ impl<'a> Handler<'a> {
 
     /// Whether every request has been answered, and every answer sent.
     pub fn is_idle(&self) -> bool {
-        self.parked.is_empty() && self.encoder.queued() == 0
+        self.parked.is_empty() && self.held.is_none() && self.encoder.queued() == 0
     }
 
     /// Whether there is anything that could time out, or be in the way of others.
@@ -107,22 +111,38 @@ impl<'a> Handler<'a> {
         !(self.parked.is_empty() && self.holdings.is_empty())
     }
 
-    /// Says that another `period` has ended, and answers the parked requests that are overdue.
-    pub fn age(&mut self, period: Duration) {
-        for ((ticket, consistency), error) in parked::age(&mut self.parked, period, &self.service.engine) {
-            self.send_error(ticket, &error, consistency);
-            self.count(ticket);
+    /// Answers the parked requests whose time is up.
+    pub fn expire(&mut self) {
+        for (request, class) in self.parked.expire() {
+            self.answer(&request, Err(self.service.engine.timed_out(class)));
         }
     }
 
-    /// Whether another request may be taken. When it may not, this connection has a write or a parked request of its
-    /// own to wait for, so nobody else has to wake it.
-    pub fn has_room(&self) -> bool {
-        let limits = &self.service.limits;
-        self.encoder.queued() < OUTPUT_PAUSE
-            && (self.parked.is_empty()
-                || self.parked.len() < limits.requests_per_connection
-                    && self.service.in_flight.load(Relaxed) < limits.in_flight_size)
+    /// Whether the client has to read before another request is taken.
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.encoder.queued() >= OUTPUT_PAUSE
+    }
+
+    #[inline]
+    pub fn is_holding(&self) -> bool {
+        self.held.is_some()
+    }
+
+    /// Starts the held statement if there is room. If not, refuses it unless it `may_wait` and room is likely to come.
+    pub fn release_held(&mut self, may_wait: bool) {
+        let Some((request, class)) = self.held.take() else { return };
+        if self.parked.has_room_for(class) {
+            self.start(request, |_| class);
+        } else if may_wait && !self.parked.has_stalled(class) {
+            self.held = Some((request, class));
+        } else {
+            let message = "the requests that are waiting take up limits.requests_per_connection or \
+                           limits.in_flight_size, so this one was not run; send fewer at once, and try again";
+            self.service.metrics.shed_requests.increment(1);
+            self.send_error(request.header.stream, &Error::Overloaded(message.into()), &Failure::default());
+            self.service.metrics.record(request.kind, request.received.elapsed());
+        }
     }
 
     /// To be called before each request is taken.
@@ -134,15 +154,24 @@ impl<'a> Handler<'a> {
         self.foreseen = self.foreseen.saturating_sub(1);
     }
 
-    /// Answers a request, or parks it.
-    pub fn handle(&mut self, frame: Frame<'_>, received: Instant) -> Flow {
+    /// Answers a request, parks it or holds it. Its deadline counts from when it was `sent`.
+    pub fn handle(&mut self, frame: Frame<'_>, received: Instant, sent: Instant) -> Flow {
         let stream = frame.header.stream;
         let ticket = |kind| Ticket { stream, kind, received };
         let other = ticket(RequestKind::Other);
+        let submitted = |kind, known, keyspace| Submitted {
+            header: frame.header,
+            body: frame.body.into(),
+            kind,
+            known,
+            received,
+            sent,
+            keyspace,
+        };
         self.encoder.set_version(frame.header.version);
         if let Err(lost) = self.service.engine.refresh(&mut self.session) {
             // A driver would keep a useless connection for ever, even once its role is back.
-            self.send_error(other, &lost, Consistency::One);
+            self.send_error(stream, &lost, &Failure::default());
             self.count(other);
             return Flow::Close;
         }
@@ -156,7 +185,7 @@ impl<'a> Handler<'a> {
                 self.count(other);
             }
             (Request::Startup(startup), false) => {
-                self.started = true;
+                (self.started, self.throws_on_overload) = (true, throws_on_overload(startup));
                 self.encoder.send(stream, &Ready);
                 self.encoder.start(frame.header.version, startup.compression);
                 self.count(other);
@@ -170,7 +199,9 @@ impl<'a> Handler<'a> {
                 self.encoder.send(stream, &Ready);
                 self.count(other);
             }
-            (&Request::Prepare { text, keyspace }, true) => self.prepare(ticket(RequestKind::Prepare), text, keyspace),
+            (&Request::Prepare { text, keyspace }, true) => {
+                self.prepare(ticket(RequestKind::Prepare), text, keyspace, frame.header.tracing())
+            }
             (Request::Execute { id, result_metadata_id, parameters }, true) => {
                 let known = KnownColumns::new(parameters.skip_metadata, *result_metadata_id);
                 let engine = &self.service.engine;
@@ -178,29 +209,19 @@ impl<'a> Handler<'a> {
                     && statement::run_cached(engine, &self.session, id, parameters, known, stream, &mut self.encoder)
                 {
                     self.hits += 1;
-                } else {
-                    self.run(
-                        ticket(RequestKind::Execute),
-                        frame,
-                        Some(StatementRef::Prepared(id)),
-                        parameters.consistency,
-                        known,
-                    );
+                    return Flow::Cached;
                 }
+                let request = submitted(RequestKind::Execute, known, self.session.keyspace.clone());
+                self.submit(request, Some(StatementRef::Prepared(id)));
             }
             (Request::Query { text, parameters }, true) => {
                 let known = KnownColumns::new(parameters.skip_metadata, None);
-                self.run(
-                    ticket(RequestKind::Query),
-                    frame,
-                    Some(StatementRef::Text(text)),
-                    parameters.consistency,
-                    known,
-                );
+                let request = submitted(RequestKind::Query, known, self.session.keyspace.clone());
+                self.submit(request, Some(StatementRef::Text(text)));
             }
-            (Request::Batch(batch), true) => {
+            (Request::Batch(_), true) => {
                 let known = KnownColumns::new(false, None);
-                self.run(ticket(RequestKind::Batch), frame, None, batch.parameters.consistency, known);
+                self.submit(submitted(RequestKind::Batch, known, self.session.keyspace.clone()), None);
             }
         }
         Flow::Continue
@@ -225,13 +246,12 @@ impl<'a> Handler<'a> {
 
     /// Answers the parked requests that have finished. True if there were any.
     pub fn collect_finished(&mut self, cx: &mut Context<'_>) -> bool {
-        let before = self.parked.len();
-        while !self.parked.is_empty()
-            && let Poll::Ready(Some(finished)) = self.parked.poll_next_unpin(cx)
-        {
-            finished.into_iter().for_each(|finished| self.answer(finished));
+        let mut has_any = false;
+        while let Some((request, result)) = self.parked.next_finished(cx) {
+            self.answer(&request, result);
+            has_any = true;
         }
-        self.parked.len() < before
+        has_any
     }
 
     /// Queues the events that have happened. A client that has missed one is closed, so that it reloads the schema.
@@ -248,76 +268,73 @@ impl<'a> Handler<'a> {
         Flow::Continue
     }
 
-    /// Runs the parked writes to their ends, for a client that is gone.
+    /// Lets the parked writes go on, for a client that is gone.
     pub async fn abandon(&mut self) {
-        self.encoder = Encoder::default();
+        (self.encoder, self.held) = Default::default();
         self.holdings.clear();
-        parked::drop_reads(&mut self.parked);
-        while self.parked.next().await.is_some() {}
+        self.parked.abandon().await;
     }
 
-    fn prepare(&mut self, ticket: Ticket, text: &str, keyspace: Option<&str>) {
-        match statement::prepare(&self.service.engine, &self.session, text, keyspace) {
-            Ok(prepared) => reply::prepared(&mut self.encoder, ticket.stream, &prepared),
-            Err(error) => self.send_error(ticket, &error, Consistency::One),
+    fn prepare(&mut self, ticket: Ticket, text: &str, keyspace: Option<&str>, is_traced: bool) {
+        let (engine, session) = (&self.service.engine, &self.session);
+        let result = statement::prepare(engine, session, text, keyspace);
+        let trace = || engine.trace(session, Traced::Prepare(text), ticket.received.elapsed(), result.as_ref().err());
+        let trace_id = is_traced.then(trace);
+        match result {
+            Ok(prepared) => reply::prepared(&mut self.encoder, ticket.stream, &prepared, trace_id),
+            Err(error) => self.send_error(ticket.stream, &error, &Failure { trace_id, ..Failure::default() }),
         }
         self.count(ticket);
     }
 
-    fn run(
-        &mut self,
-        ticket: Ticket,
-        frame: Frame<'_>,
-        single: Option<StatementRef<'_>>,
-        consistency: Consistency,
-        known: KnownColumns,
-    ) {
+    /// Starts a statement, or holds it. `single` is `None` for a batch.
+    #[inline]
+    fn submit(&mut self, request: Submitted, single: Option<StatementRef<'_>>) {
+        // A large request that has its room goes on, whatever is parked: others may be waiting for that room.
+        if self.parked.has_room() || self.holdings.request.bytes() > 0 {
+            self.start(request, |service| statement::class_of(&service.engine, single));
+        } else {
+            self.held = Some((request, statement::class_of(&self.service.engine, single)));
+        }
+    }
+
+    /// Polls a statement once. Its `class` is needed only if it has to be parked.
+    fn start(&mut self, request: Submitted, class: impl FnOnce(&Service) -> StatementClass) {
         let (engine, session) = (&*self.service.engine, self.session.clone());
-        // The statement may outlive the read buffer, so it takes a copy of the body.
         let running = Running {
             service: self.service,
             client: session.client_address,
-            received: ticket.received,
-            header: frame.header,
-            body: frame.body.to_vec(),
+            received: request.received,
+            header: request.header,
+            body: request.body.clone(),
         };
-        let mut statement = async move {
-            let result = statement::run(engine, &session, running.frame()).await;
-            Finished { ticket, consistency, known, result }
-        }
-        .boxed();
+        let mut work = async move { statement::run(engine, &session, running.frame()).await }.boxed();
         // No waker is needed yet: `collect_finished` polls a parked statement again before the task sleeps.
-        match statement.poll_unpin(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(finished) => self.answer(finished),
+        match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => self.answer(&request, result),
             Poll::Pending => {
-                let class = single.map_or(StatementClass::Write, |statement| engine.class_of(statement));
-                let (room, in_flight) = (std::mem::take(&mut self.holdings.request), &self.service.in_flight);
-                self.parked.push(Parked::new(
-                    statement,
-                    (ticket, consistency),
-                    class,
-                    frame.body.len(),
-                    room,
-                    in_flight,
-                ));
+                self.parked.push(request, class(self.service), work, std::mem::take(&mut self.holdings.request));
             }
         }
     }
 
-    fn answer(&mut self, Finished { ticket, consistency, known, result }: Finished) {
+    fn answer(&mut self, request: &Submitted, result: terrace_cql::Result<Response>) {
+        let stream = request.header.stream;
         match result.and_then(|response| self.check_backlog(response)) {
             Ok(response) => {
                 if let Outcome::SetKeyspace(keyspace) = &response.outcome {
                     self.session.keyspace = Some(keyspace.clone());
                 }
-                reply::response(&mut self.encoder, ticket.stream, &response, known);
+                reply::response(&mut self.encoder, stream, &response, request.known);
                 if let Outcome::Rows(Rows { room: Some(room), .. }) = response.outcome {
                     self.holdings.keep(room, self.encoder.queued());
                 }
             }
-            Err(error) => self.send_error(ticket, &error, consistency),
+            Err(error) => {
+                self.send_error(stream, &error, &request.failure(&self.service.engine, &self.session, &error))
+            }
         }
-        self.count(ticket);
+        self.service.metrics.record(request.kind, request.received.elapsed());
     }
 
     /// Parked reads finish whether or not the client reads, so beyond a limit their rows are dropped. The result of
@@ -335,17 +352,17 @@ impl<'a> Handler<'a> {
     }
 
     fn reject(&mut self, ticket: Ticket, reason: &str) -> Flow {
-        self.send_error(ticket, &Error::Protocol(reason.into()), Consistency::One);
+        self.send_error(ticket.stream, &Error::Protocol(reason.into()), &Failure::default());
         self.count(ticket);
         Flow::Continue
     }
 
-    fn send_error(&mut self, ticket: Ticket, error: &Error, consistency: Consistency) {
+    fn send_error(&mut self, stream: i16, error: &Error, failure: &Failure) {
         if let Error::Server(message) | Error::ReadFailure(message) = error {
             tracing::error!(client = %self.session.client_address, "a request failed: {message:?}");
         }
-        self.service.metrics.record_error(error.code() as i32);
-        reply::error(&mut self.encoder, ticket.stream, error, consistency);
+        let (engine, node) = (&self.service.engine, self.session.local_address.ip());
+        self.service.metrics.record_error(reply::error(&mut self.encoder, stream, error, failure, engine, node));
     }
 
     fn count(&self, ticket: Ticket) {

@@ -3,7 +3,6 @@
 //! Meanwhile its connection is not read, so it takes only what has arrived: about one read, or one segment of v5.
 
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -15,9 +14,9 @@ use super::Service;
 /// A request of up to this many bytes needs no room.
 pub const SMALL_REQUEST: usize = 32 << 10;
 
-/// The wait for room, if there is one, and how long it has taken.
+/// The wait for room, if there is one.
 #[derive(Default)]
-pub struct Intake<'a>(Option<(BoxFuture<'a, Share>, Duration)>);
+pub struct Intake<'a>(Option<BoxFuture<'a, Share>>);
 
 impl<'a> Intake<'a> {
     #[inline]
@@ -33,19 +32,15 @@ impl<'a> Intake<'a> {
         size: usize,
         cx: &mut Context<'_>,
     ) -> Option<Share> {
-        let (wait, _) = self.0.get_or_insert_with(|| (service.large_requests.take(size).boxed(), Duration::ZERO));
+        let wait = self.0.get_or_insert_with(|| service.large_requests.take(size).boxed());
         let Poll::Ready(room) = wait.poll_unpin(cx) else { return None };
         self.0 = None;
         decoder.admit();
         Some(room)
     }
 
-    /// Says that another `period` has ended, and turns the request away if it has waited for `timeout`.
-    pub fn age(&mut self, decoder: &mut Decoder, period: Duration, timeout: Duration) -> Option<FrameError> {
-        let (_, waited) = self.0.as_mut()?;
-        if std::mem::replace(waited, *waited + period) < timeout {
-            return None;
-        }
+    /// Ends the wait and discards the request. Returns what its client is to be told.
+    pub fn turn_away(&mut self, decoder: &mut Decoder) -> Option<FrameError> {
         self.0 = None;
         decoder.turn_away()
     }

@@ -22,6 +22,12 @@ const GRACE: Duration = Duration::from_secs(5);
 /// The pause after a failed accept, which usually means that the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// The most that a socket takes beyond what is on its way to the client. By default the kernel takes megabytes for
+/// each client that does not read. Making those responses keeps the threads busy for seconds, and holding them puts all
+/// sockets of the machine under memory pressure.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 128 << 10;
+
 /// Serves connections until `stop` ends, then lets the requests that are under way finish.
 pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Output = ()>) {
     let max_connections = service.limits.max_connections;
@@ -83,6 +89,8 @@ async fn serve_socket(
     mut stopped: oneshot::Receiver<()>,
 ) -> io::Result<()> {
     socket.set_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
     // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));

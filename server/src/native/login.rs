@@ -15,7 +15,7 @@ use terrace_protocol::{Decoder, Encoder, FrameError};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Service;
-use super::handler::SUPPORTED;
+use super::handler::{SUPPORTED, throws_on_overload};
 use crate::access::Authenticator;
 
 /// Some drivers go on only if they know this name.
@@ -29,6 +29,8 @@ pub struct Lobby<'a, S> {
     pub decoder: &'a mut Decoder,
     pub encoder: &'a mut Encoder,
     pub service: &'a Service,
+    /// Set if STARTUP asks for that.
+    pub throws_on_overload: &'a mut bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
@@ -62,6 +64,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
                 }
                 (Ok(Request::Startup(startup)), false) => {
                     let compression = startup.compression;
+                    *self.throws_on_overload = throws_on_overload(&startup);
                     self.encoder.send(stream, &Authenticate(AUTHENTICATOR));
                     self.encoder.start(version, compression);
                     self.decoder.start(version, compression);

@@ -5,10 +5,12 @@
 //! - `login` has the connection first, if logins are on.
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
+//! - `backlog` estimates when the requests were sent that wait unread, so that their deadlines count from then.
 //! - `events` are what a client has registered to hear of.
 //! - `intake`, `holdings` and `watch` bound the memory and time that clients take, and `refusal` their number.
 //! - `slow` logs the statements that take long.
 
+mod backlog;
 mod connection;
 mod events;
 mod handler;
@@ -34,7 +36,9 @@ use terrace_cql::{Budget, Engine};
 use crate::access::AccessControl;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
+use parked::ByKind;
 use slow::SlowLog;
+use watch::StallTimeout;
 
 /// What clients may take of the server. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -43,9 +47,9 @@ pub struct Limits {
     pub max_connections: usize,
     /// The largest request, once decompressed.
     pub max_frame_size: usize,
-    /// A connection with this many parked requests is not read.
+    /// With this many parked requests, a connection's next statement waits.
     pub requests_per_connection: usize,
-    /// When all parked requests weigh this much, only connections that have none are read. Large requests
+    /// When all parked requests weigh this much, only connections that have none start another. Large requests
     /// also wait until they fit in as much again, from their first bytes to their answers.
     pub in_flight_size: usize,
     /// When all clients have left this much in their buffers, those that are behind get Overloaded errors for rows.
@@ -61,10 +65,11 @@ pub struct Service {
     limits: Limits,
     metrics: Arc<RequestMetrics>,
     /// The weight of all parked requests.
-    in_flight: AtomicUsize,
+    in_flight: ByKind<AtomicUsize>,
     large_requests: Budget,
     /// What the buffers of waiting connections hold outside any budget.
     unread: AtomicUsize,
+    stall_timeout: StallTimeout,
     slow_log: SlowLog,
 }
 
@@ -72,7 +77,14 @@ impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
         let (door, in_flight, unread) = Default::default();
         let large_requests = Budget::new(limits.in_flight_size);
-        Self { engine, door, limits, metrics, in_flight, large_requests, unread, slow_log: SlowLog::new(None) }
+        let (stall_timeout, slow_log) = (StallTimeout::new(limits.stall_timeout), SlowLog::new(None));
+        Self { engine, door, limits, metrics, in_flight, large_requests, unread, stall_timeout, slow_log }
+    }
+
+    /// The least time that a request of any kind has.
+    fn shortest_timeout(&self) -> Duration {
+        let limits = self.engine.limits();
+        limits.read_timeout.min(limits.write_timeout).min(self.engine.guardrails().truncate_timeout)
     }
 
     /// Makes new connections get past `door`.

@@ -1,86 +1,185 @@
 //! The requests of one connection that are waiting for something.
 //!
-//! Each counts against the server's budget for as long as it exists. None has a timer: the connection ages them all
-//! now and then. A read that is overdue is given up. Anything else is only answered early, and runs to its end,
-//! because it may hold a latch that others wait for, or be half way through a change of schema.
+//! Each counts against the server's budget until it is answered. None has a timer: the connection has one for all.
+//! A request that reaches its deadline is dropped. The engine then withdraws it, unless it has got as far as storage,
+//! whose own queue is bounded, or is a change of schema that has begun.
+//!
+//! Reads and writes share the limits. When one kind has used them up, the other still has a reserve.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
+use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use terrace_cql::{Engine, Error, Share, StatementClass};
+use terrace_cql::{Response, Result, Share, StatementClass};
+use tokio::time::{Instant, timeout_at};
+
+use super::Service;
+use super::statement::Submitted;
 
 /// What a request is taken to hold besides its body.
 const OVERHEAD: usize = 4 << 10;
+/// The reserve is the limits over this.
+const RESERVE: usize = 8;
+/// Reads or writes have stalled if none has succeeded in their timeout over this.
+const STALL: u32 = 4;
 
-/// The rest of a request's work, which gives a `T`, and the `Ticket` to answer it by.
-pub struct Parked<'a, Ticket, T> {
-    work: BoxFuture<'a, T>,
-    /// `None` once it has been answered with a timeout.
-    ticket: Option<Ticket>,
+/// One value for reads, and one for all other statements.
+pub type ByKind<T> = [T; 2];
+
+fn kind_of(class: StatementClass) -> usize {
+    usize::from(class != StatementClass::Read)
+}
+
+pub struct Parked<'a> {
+    service: &'a Service,
+    requests: FuturesUnordered<Waiting<'a>>,
+    counts: ByKind<usize>,
+    /// Since when some have been waiting with none succeeding, as far as `expire` has seen.
+    stuck_since: ByKind<Option<Instant>>,
+    /// No deadline is before this.
+    due: Option<Instant>,
+}
+
+/// A request with the rest of its work.
+struct Waiting<'a> {
+    work: BoxFuture<'a, Result<Response>>,
+    /// Taken when it is answered.
+    request: Option<Submitted>,
     class: StatementClass,
-    age: Duration,
+    deadline: Instant,
     weight: usize,
     in_flight: &'a AtomicUsize,
     _room: Share,
 }
 
-impl<'a, Ticket, T> Parked<'a, Ticket, T> {
-    /// Adds the weight of a request with a body of `size` bytes to `in_flight`, and keeps its `room`, until dropped.
-    pub fn new(
-        work: BoxFuture<'a, T>,
-        ticket: Ticket,
-        class: StatementClass,
-        size: usize,
-        room: Share,
-        in_flight: &'a AtomicUsize,
-    ) -> Self {
-        let weight = size + OVERHEAD;
-        in_flight.fetch_add(weight, Relaxed);
-        Self { work, ticket: Some(ticket), class, age: Duration::ZERO, weight, in_flight, _room: room }
+impl<'a> Parked<'a> {
+    pub fn new(service: &'a Service) -> Self {
+        Self { service, requests: FuturesUnordered::new(), counts: [0; 2], stuck_since: [None; 2], due: None }
     }
-}
 
-/// Says that another `period` has ended, of which a new request saw only a part. Returns those that are now overdue.
-pub fn age<Ticket: Unpin, T>(
-    all: &mut FuturesUnordered<Parked<'_, Ticket, T>>,
-    period: Duration,
-    engine: &Engine,
-) -> Vec<(Ticket, Error)> {
-    let mut overdue = Vec::new();
-    for parked in all.iter_mut() {
-        if parked.age >= engine.timeout_of(parked.class) {
-            overdue.extend(parked.ticket.take().map(|ticket| (ticket, engine.timed_out(parked.class))));
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.counts == [0; 2]
+    }
+
+    /// Whether a statement of any class may be started.
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        self.is_empty() || self.is_within_limits() && !self.service.engine.has_too_many_waiting_reads()
+    }
+
+    /// Whether one of this class may. If not, another of its kind is parked here, whose end wakes the connection.
+    pub fn has_room_for(&self, class: StatementClass) -> bool {
+        let (Service { limits, in_flight, engine, .. }, kind) = (self.service, kind_of(class));
+        if self.counts[kind] == 0 {
+            return true;
         }
-        parked.age += period;
+        let is_within_reserve = self.counts[kind] < limits.requests_per_connection / RESERVE
+            && in_flight[kind].load(Relaxed) < limits.in_flight_size / RESERVE;
+        (self.is_within_limits() || is_within_reserve)
+            && !(class == StatementClass::Read && engine.has_too_many_waiting_reads())
     }
-    if !overdue.is_empty() {
-        *all = std::mem::take(all)
-            .into_iter()
-            .filter(|parked| parked.class != StatementClass::Read || parked.ticket.is_some())
-            .collect();
+
+    #[inline]
+    fn is_within_limits(&self) -> bool {
+        let Service { limits, in_flight: [reads, writes], .. } = self.service;
+        self.counts[0] + self.counts[1] < limits.requests_per_connection
+            && reads.load(Relaxed) + writes.load(Relaxed) < limits.in_flight_size
     }
-    overdue
+
+    /// Whether there is no telling when room will come for a statement of this class.
+    pub fn has_stalled(&self, class: StatementClass) -> bool {
+        let limits = self.service.engine.limits();
+        let timeout = if class == StatementClass::Read { limits.read_timeout } else { limits.write_timeout };
+        self.stuck_since[kind_of(class)].is_some_and(|since| since.elapsed() >= timeout / STALL)
+    }
+
+    /// When `expire` next has something to do, or earlier.
+    #[inline]
+    pub fn due(&self) -> Option<Instant> {
+        self.due
+    }
+
+    /// Keeps a request, and its `room` in the budget for large ones, until its `work` ends or its time is up.
+    pub fn push(
+        &mut self,
+        request: Submitted,
+        class: StatementClass,
+        work: BoxFuture<'a, Result<Response>>,
+        room: Share,
+    ) {
+        let (kind, deadline) = (kind_of(class), request.sent + self.service.engine.timeout_of(class));
+        let (weight, in_flight) = (request.body.len() + OVERHEAD, &self.service.in_flight[kind]);
+        in_flight.fetch_add(weight, Relaxed);
+        if self.counts[kind] == 0 {
+            self.stuck_since[kind] = None;
+        }
+        self.counts[kind] += 1;
+        self.due = Some(self.due.map_or(deadline, |due| due.min(deadline)));
+        self.requests.push(Waiting { work, request: Some(request), class, deadline, weight, in_flight, _room: room });
+    }
+
+    /// A request that has finished, if there is one.
+    #[inline]
+    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(Submitted, Result<Response>)> {
+        if self.is_empty() {
+            return None;
+        }
+        let Poll::Ready(Some((request, class, result))) = self.requests.poll_next_unpin(cx) else { return None };
+        self.counts[kind_of(class)] -= 1;
+        if result.is_ok() {
+            self.stuck_since[kind_of(class)] = None;
+        }
+        Some((request?, result))
+    }
+
+    /// Drops the work of the requests whose time is up, and gives them back to be answered.
+    pub fn expire(&mut self) -> Vec<(Submitted, StatementClass)> {
+        let (now, mut expired) = (Instant::now(), Vec::new());
+        for (since, count) in self.stuck_since.iter_mut().zip(self.counts) {
+            *since = (count > 0).then(|| since.unwrap_or(now));
+        }
+        if self.due.is_some_and(|due| due <= now) {
+            for waiting in self.requests.iter_mut().filter(|waiting| waiting.deadline <= now) {
+                self.counts[kind_of(waiting.class)] -= 1;
+                expired.extend(waiting.request.take().map(|request| (request, waiting.class)));
+            }
+            if !expired.is_empty() {
+                self.retain(|waiting| waiting.request.is_some());
+            }
+            self.due = self.requests.iter().map(|waiting| waiting.deadline).min();
+        }
+        expired
+    }
+
+    /// For a client that is gone: gives up the reads, and runs the rest until they end or their time is up.
+    pub async fn abandon(&mut self) {
+        self.retain(|waiting| waiting.class != StatementClass::Read);
+        self.counts[kind_of(StatementClass::Read)] = 0;
+        while let Some(due) = self.due.filter(|_| !self.requests.is_empty()) {
+            if timeout_at(due, async { while self.requests.next().await.is_some() {} }).await.is_err() {
+                self.expire();
+            }
+        }
+    }
+
+    fn retain(&mut self, is_kept: impl FnMut(&Waiting<'a>) -> bool) {
+        self.requests = std::mem::take(&mut self.requests).into_iter().filter(is_kept).collect();
+    }
 }
 
-/// Gives up the reads, for a client that is gone.
-pub fn drop_reads<Ticket: Unpin, T>(all: &mut FuturesUnordered<Parked<'_, Ticket, T>>) {
-    *all = std::mem::take(all).into_iter().filter(|parked| parked.class != StatementClass::Read).collect();
-}
+impl Future for Waiting<'_> {
+    type Output = (Option<Submitted>, StatementClass, Result<Response>);
 
-impl<Ticket: Unpin, T> Future for Parked<'_, Ticket, T> {
-    /// Nothing, if the request has been answered.
-    type Output = Option<T>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        self.work.as_mut().poll(cx).map(|output| self.ticket.is_some().then_some(output))
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.work.as_mut().poll(cx).map(|result| (self.request.take(), self.class, result))
     }
 }
 
-impl<Ticket, T> Drop for Parked<'_, Ticket, T> {
+impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         self.in_flight.fetch_sub(self.weight, Relaxed);
     }

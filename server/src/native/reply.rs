@@ -1,17 +1,20 @@
 //! Describes the engine's results, errors and events to the protocol.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use terrace_cql::types::Type;
 use terrace_cql::{
-    ChangeKind, ChangeTarget, ColumnSpec, Error, Lack, Outcome, Prepared, Response, ResultColumns, Reuse, SchemaChange,
-    Shortfall, WriteKind,
+    ChangeKind, ChangeTarget, ColumnSpec, Engine, Error, Lack, Outcome, Prepared, Requirement, Response, ResultColumns,
+    Reuse, SchemaChange, StatementClass, WriteKind,
 };
 use terrace_protocol::response::{
     self, Change, Column, DataType, ErrorKind, Extras, Native, Replicas, Rows, RowsMetadata, SetKeyspace, Target,
     TypeEncoder, Void, WriteType,
 };
 use terrace_protocol::{Consistency, Encoder};
+use uuid::Uuid;
+
+use super::statement::Failure;
 
 /// What a client says that it already knows of a result's columns.
 #[derive(Clone, Copy)]
@@ -46,7 +49,7 @@ pub fn response(encoder: &mut Encoder, stream: i16, response: &Response, known: 
 }
 
 /// Sends the result of PREPARE.
-pub fn prepared(encoder: &mut Encoder, stream: i16, prepared: &Prepared) {
+pub fn prepared(encoder: &mut Encoder, stream: i16, prepared: &Prepared, trace_id: Option<Uuid>) {
     let response = response::Prepared {
         id: &prepared.id,
         result_metadata_id: &prepared.result.id,
@@ -54,24 +57,52 @@ pub fn prepared(encoder: &mut Encoder, stream: i16, prepared: &Prepared) {
         partition_key: &prepared.partition_key_markers,
         columns: columns(&prepared.result.columns),
     };
-    encoder.send(stream, &response);
+    encoder.send_with(stream, &traced(trace_id), &response);
 }
 
-/// Sends an error. Where the protocol counts replicas and the error does not, this node is the one that did not answer.
-pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Consistency) {
-    const THIS_NODE_FAILED: &[(IpAddr, u16)] = &[(IpAddr::V4(Ipv4Addr::LOCALHOST), 0)];
-    let replicas = Replicas { consistency, received: 0, required: 1 };
+fn traced(trace_id: Option<Uuid>) -> Extras<'static> {
+    Extras { tracing_id: trace_id.map(Uuid::into_bytes), ..Extras::default() }
+}
+
+/// Whether an error is a timeout or a failure, which says how many replicas had to answer.
+pub fn counts_replicas(error: &Error) -> bool {
+    match error {
+        Error::Shortfall(shortfall) => shortfall.lack != Lack::Unavailable,
+        Error::WriteTimeout(_) | Error::ReadTimeout(_) | Error::WriteFailure(_) | Error::ReadFailure(_) => true,
+        _ => false,
+    }
+}
+
+/// Sends an error, and returns its code. A failure is put down to this `node`.
+pub fn error(
+    encoder: &mut Encoder,
+    stream: i16,
+    error: &Error,
+    failure: &Failure,
+    engine: &Engine,
+    node: IpAddr,
+) -> i32 {
+    let ((replicas, write_type), failures) = (shortfall(error, failure, engine), &[(node, 0)]);
+    let write_timeout = ErrorKind::WriteTimeout { replicas, write_type, contentions: 0 };
+    let read_timeout = ErrorKind::ReadTimeout { replicas, data_present: false };
     let kind = match error {
+        Error::WriteTimeout(_) | Error::WriteFailure(_) | Error::Shortfall(_)
+            if failure.class == StatementClass::Truncate =>
+        {
+            ErrorKind::Truncate
+        }
         Error::Server(_) => ErrorKind::Server,
         Error::Protocol(_) => ErrorKind::Protocol,
         Error::Overloaded(_) | Error::Outdated => ErrorKind::Overloaded,
-        Error::Shortfall(lacking) => shortfall(lacking, consistency),
-        Error::WriteTimeout(_) => ErrorKind::WriteTimeout { replicas, write_type: WriteType::Simple, contentions: 0 },
-        Error::ReadTimeout(_) => ErrorKind::ReadTimeout { replicas, data_present: false },
-        Error::ReadFailure(_) => ErrorKind::ReadFailure { replicas, failures: THIS_NODE_FAILED, data_present: false },
-        Error::WriteFailure(_) => {
-            ErrorKind::WriteFailure { replicas, failures: THIS_NODE_FAILED, write_type: WriteType::Simple }
-        }
+        Error::Shortfall(shortfall) => match shortfall.lack {
+            Lack::Unavailable => ErrorKind::Unavailable(replicas),
+            Lack::Read => read_timeout,
+            Lack::Write(_) => write_timeout,
+        },
+        Error::WriteTimeout(_) => write_timeout,
+        Error::ReadTimeout(_) => read_timeout,
+        Error::ReadFailure(_) => ErrorKind::ReadFailure { replicas, failures, data_present: false },
+        Error::WriteFailure(_) => ErrorKind::WriteFailure { replicas, failures, write_type },
         Error::FunctionFailure(failure) => ErrorKind::FunctionFailure {
             keyspace: &failure.keyspace,
             function: &failure.function,
@@ -84,22 +115,40 @@ pub fn error(encoder: &mut Encoder, stream: i16, error: &Error, consistency: Con
         Error::AlreadyExists { keyspace, table } => ErrorKind::AlreadyExists { keyspace, table },
         Error::Unprepared(id) => ErrorKind::Unprepared(id),
     };
-    encoder.send(stream, &response::Error { kind, message: &error.to_string() });
+    encoder.send_with(stream, &traced(failure.trace_id), &response::Error { kind, message: &error.to_string() });
+    kind.code()
 }
 
-fn shortfall(shortfall: &Shortfall, consistency: Consistency) -> ErrorKind<'static> {
-    let replicas = Replicas { consistency, received: shortfall.found as i32, required: shortfall.required as i32 };
-    let write_type = match shortfall.lack {
-        Lack::Unavailable => return ErrorKind::Unavailable(replicas),
-        Lack::Read => return ErrorKind::ReadTimeout { replicas, data_present: false },
-        Lack::Write(WriteKind::Simple) => WriteType::Simple,
-        Lack::Write(WriteKind::Batch) => WriteType::Batch,
-        Lack::Write(WriteKind::BatchLog) => WriteType::BatchLog,
-        Lack::Write(WriteKind::UnloggedBatch) => WriteType::UnloggedBatch,
-        Lack::Write(WriteKind::Counter) => WriteType::Counter,
-        Lack::Write(WriteKind::Conditional) => WriteType::Cas,
+/// The replicas that a failed request had and needed, and its kind of write, as Cassandra would give them.
+fn shortfall(error: &Error, failure: &Failure, engine: &Engine) -> (Replicas, WriteType) {
+    let (found, required, reported) = match error {
+        Error::Shortfall(it) => {
+            (it.found, it.required, if let Lack::Write(kind) = it.lack { Some(kind) } else { None })
+        }
+        _ => (0, 1, None),
     };
-    ErrorKind::WriteTimeout { replicas, write_type, contentions: 0 }
+    let Some(mut needed) = failure.requirement else {
+        let replicas = Replicas { consistency: failure.consistency, received: found as i32, required: required as i32 };
+        return (replicas, write_type(reported.unwrap_or_default()));
+    };
+    // BATCH promises that the batch will take effect. Only a cluster that has recorded it can say so.
+    if needed.kind == WriteKind::Batch && reported != Some(WriteKind::Batch) {
+        needed = engine.requirement_of_batch_log();
+    }
+    let Requirement { kind, consistency, replicas, .. } = needed;
+    let consistency = Consistency::from_code(consistency as u16).unwrap_or(failure.consistency);
+    (Replicas { consistency, received: found.min(replicas - 1) as i32, required: replicas as i32 }, write_type(kind))
+}
+
+fn write_type(kind: WriteKind) -> WriteType {
+    match kind {
+        WriteKind::Simple => WriteType::Simple,
+        WriteKind::Batch => WriteType::Batch,
+        WriteKind::BatchLog => WriteType::BatchLog,
+        WriteKind::UnloggedBatch => WriteType::UnloggedBatch,
+        WriteKind::Counter => WriteType::Counter,
+        WriteKind::Conditional => WriteType::Cas,
+    }
 }
 
 /// What precedes rows. Their columns are left out only if the client asks for that and its copy is surely right.

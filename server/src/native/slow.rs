@@ -1,13 +1,14 @@
 //! The slow-query log. It has the text of reads and writes, and never a bound value.
 
 use std::net::SocketAddr;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use metrics::{Counter, counter, describe_counter};
 use terrace_cql::{Engine, StatementRef};
 use terrace_protocol::request::{BatchStatement, Request};
 use terrace_protocol::{Frame, Header};
+use tokio::time::Instant;
 
 use super::Service;
 
@@ -28,7 +29,7 @@ pub struct Running<'a> {
     pub client: SocketAddr,
     pub received: Instant,
     pub header: Header,
-    pub body: Vec<u8>,
+    pub body: Arc<[u8]>,
 }
 
 impl SlowLog {

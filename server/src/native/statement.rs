@@ -4,18 +4,96 @@
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use terrace_cql::{
-    BatchEntry, BatchKind, Engine, Error, FORESIGHT, Options, Prepared, Response, Result, Session, StatementRef, Value,
+    BatchEntry, BatchKind, Engine, Error, FORESIGHT, Options, Prepared, Requirement, Response, Result, Session,
+    StatementClass, StatementRef, Traced, Value,
 };
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
 use terrace_protocol::response::Extras;
-use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Opcode};
+use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Header, Opcode};
+use tokio::time::Instant;
+use uuid::Uuid;
 
 use super::reply::{self, KnownColumns};
+use crate::telemetry::RequestKind;
+
+/// A QUERY, EXECUTE or BATCH that has yet to be answered. It may outlive the read buffer, so it has a copy of its body.
+pub struct Submitted {
+    pub header: Header,
+    pub body: Arc<[u8]>,
+    pub kind: RequestKind,
+    pub known: KnownColumns,
+    /// When it was read, and when its client sent it as nearly as can be told.
+    pub received: Instant,
+    pub sent: Instant,
+    /// The keyspace that was in use when it came.
+    pub keyspace: Option<Arc<str>>,
+}
+
+/// What the error of a statement says beside its cause.
+pub struct Failure {
+    pub class: StatementClass,
+    pub consistency: Consistency,
+    /// What it needed of its replicas, if the error counts those.
+    pub requirement: Option<Requirement>,
+    pub trace_id: Option<Uuid>,
+}
+
+impl Submitted {
+    fn frame(&self) -> Frame<'_> {
+        Frame { header: self.header, body: &self.body }
+    }
+
+    /// Works out the details of its `error`, and records its trace if it asks for one.
+    #[cold]
+    pub fn failure(&self, engine: &Engine, session: &Session, error: &Error) -> Failure {
+        let session = &Session { keyspace: self.keyspace.clone(), ..session.clone() };
+        let (request, mut bound) = (self.frame().request(), Bound::default());
+        let (statement, parameters) = match &request {
+            Ok(Request::Query { text, parameters }) => (Some(StatementRef::Text(text)), parameters),
+            Ok(Request::Execute { id, parameters, .. }) => (Some(StatementRef::Prepared(id)), parameters),
+            Ok(Request::Batch(batch)) => (None, &batch.parameters),
+            _ => return Failure::default(),
+        };
+        bound.extend(&parameters.values);
+        let options = &bound.options(parameters, false);
+        let requirement = || match &request {
+            Ok(Request::Batch(batch)) => {
+                let bound = Bound::of_batch(batch);
+                engine.requirement_of_batch(session, batch_kind(batch), &bound.entries(batch), options)
+            }
+            _ => engine.requirement_of(session, statement?, options),
+        };
+        let requirement = reply::counts_replicas(error).then(|| catch_unwind(AssertUnwindSafe(requirement)).ok()?);
+        let traced = statement.map_or(Traced::Batch(options), |statement| Traced::Statement(statement, options));
+        Failure {
+            class: class_of(engine, statement),
+            consistency: parameters.consistency,
+            requirement: requirement.flatten(),
+            trace_id: self
+                .header
+                .tracing()
+                .then(|| engine.trace(session, traced, self.received.elapsed(), Some(error))),
+        }
+    }
+}
+
+impl Default for Failure {
+    fn default() -> Self {
+        Self { class: StatementClass::Write, consistency: Consistency::One, requirement: None, trace_id: None }
+    }
+}
+
+/// The class of one statement, or of a batch if there is none.
+#[inline]
+pub fn class_of(engine: &Engine, statement: Option<StatementRef<'_>>) -> StatementClass {
+    statement.map_or(StatementClass::Write, |statement| engine.class_of(statement))
+}
 
 /// Answers a prepared read from RAM, straight into `encoder`. False if it has to be [`run`] instead.
 #[inline]
@@ -84,25 +162,17 @@ pub async fn run(engine: &Engine, session: &Session, frame: Frame<'_>) -> Result
 }
 
 async fn run_batch(engine: &Engine, session: &Session, batch: &Batch<'_>, tracing: bool) -> Result<Response> {
-    let mut bound = Bound::default();
-    batch.entries.iter().for_each(|entry| bound.extend(&entry.values));
-    let mut rest = &bound.values[..];
-    let mut entries = Vec::with_capacity(batch.entries.len());
-    for entry in &batch.entries {
-        let values;
-        (values, rest) = rest.split_at(entry.values.len());
-        let statement = match entry.statement {
-            BatchStatement::Text(text) => StatementRef::Text(text),
-            BatchStatement::Prepared(id) => StatementRef::Prepared(id),
-        };
-        entries.push(BatchEntry { statement, values });
-    }
-    let kind = match batch.kind {
+    let bound = Bound::of_batch(batch);
+    let options = Options { values: &[], ..bound.options(&batch.parameters, tracing) };
+    engine.batch(session, batch_kind(batch), &bound.entries(batch), &options).await
+}
+
+fn batch_kind(batch: &Batch<'_>) -> BatchKind {
+    match batch.kind {
         request::BatchKind::Logged => BatchKind::Logged,
         request::BatchKind::Unlogged => BatchKind::Unlogged,
         request::BatchKind::Counter => BatchKind::Counter,
-    };
-    engine.batch(session, kind, &entries, &Options { values: &[], ..bound.options(&batch.parameters, tracing) }).await
+    }
 }
 
 /// The panic hook has already logged the details.
@@ -127,6 +197,29 @@ struct Bound<'a> {
 }
 
 impl<'a> Bound<'a> {
+    /// The values of all the statements of a batch.
+    fn of_batch(batch: &Batch<'a>) -> Self {
+        let mut bound = Self::default();
+        batch.entries.iter().for_each(|entry| bound.extend(&entry.values));
+        bound
+    }
+
+    /// The statements of that batch, each with its own.
+    fn entries<'b>(&'b self, batch: &Batch<'b>) -> Vec<BatchEntry<'b>> {
+        let mut rest = &self.values[..];
+        let mut entries = Vec::with_capacity(batch.entries.len());
+        for entry in &batch.entries {
+            let values;
+            (values, rest) = rest.split_at(entry.values.len());
+            let statement = match entry.statement {
+                BatchStatement::Text(text) => StatementRef::Text(text),
+                BatchStatement::Prepared(id) => StatementRef::Prepared(id),
+            };
+            entries.push(BatchEntry { statement, values });
+        }
+        entries
+    }
+
     #[inline]
     fn extend(&mut self, values: &Values<'a>) {
         for (name, bound) in values.clone() {

@@ -19,12 +19,13 @@ const BOUND_MICROS: [u64; 19] = [
 const SHARDS: usize = 64;
 
 /// The protocol's error codes that a node sends, with their labels.
-const ERRORS: [(i32, &str); 16] = [
+const ERRORS: [(i32, &str); 17] = [
     (0x0000, "server"),
     (0x000A, "protocol"),
     (0x0100, "bad_credentials"),
     (0x1000, "unavailable"),
     (0x1001, "overloaded"),
+    (0x1003, "truncate"),
     (0x1100, "write_timeout"),
     (0x1200, "read_timeout"),
     (0x1300, "read_failure"),
@@ -72,6 +73,7 @@ pub struct RequestMetrics {
     connections: (AtomicUsize, Gauge),
     pub refused_connections: Counter,
     pub stalled_connections: Counter,
+    pub shed_requests: Counter,
 }
 
 impl Default for RequestMetrics {
@@ -80,12 +82,17 @@ impl Default for RequestMetrics {
         describe_gauge!("terrace_connections", "Open CQL connections.");
         describe_counter!("terrace_connections_refused_total", "Connections closed for limits.max_connections.");
         describe_counter!("terrace_connections_stalled_total", "Connections closed for limits.stall_timeout.");
+        describe_counter!(
+            "terrace_requests_shed_total",
+            "Requests answered with Overloaded in place of waiting for room."
+        );
         Self {
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
             errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
             connections: (AtomicUsize::new(0), gauge!("terrace_connections")),
             refused_connections: counter!("terrace_connections_refused_total"),
             stalled_connections: counter!("terrace_connections_stalled_total"),
+            shed_requests: counter!("terrace_requests_shed_total"),
         }
     }
 }

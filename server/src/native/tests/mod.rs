@@ -3,15 +3,17 @@
 //!
 //! The runtime's clock is paused, and moves only when no task can: a sleep waits for exactly that.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+mod deadlines;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use terrace_cql::{Consistency, NodeInfo, Options, Pending, Reading, Session, SizeEstimate, Store, Writing};
 use terrace_storage::{
     Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
 };
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
-use tokio::sync::{RwLock, oneshot};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::sync::{Mutex, RwLock, oneshot};
 
 use super::*;
 
@@ -25,6 +27,7 @@ const LIMITS: Limits = Limits {
 };
 const WRITE: &str = "INSERT INTO k.t (k) VALUES (1)";
 const SCAN: &str = "SELECT * FROM k.t";
+const QUERY: u8 = 0x07;
 const NONE: [u32; 0] = [];
 const SERVER_ERROR: u32 = 0x0000;
 const OVERLOADED: u32 = 0x1001;
@@ -35,6 +38,12 @@ const READ_TIMEOUT: u32 = 0x1200;
 struct Gated {
     database: Database,
     gate: RwLock<()>,
+    /// The same gate for commands.
+    commands: RwLock<()>,
+    /// How long each write then takes, on a disk that makes one at a time.
+    write_millis: AtomicU64,
+    disk: Mutex<()>,
+    fails: AtomicBool,
     started: AtomicUsize,
     finished: AtomicUsize,
     panics: AtomicBool,
@@ -46,6 +55,12 @@ impl Gated {
             self.started.fetch_add(1, Relaxed);
             drop(self.gate.read().await);
             assert!(!self.panics.load(Relaxed));
+            if self.fails.load(Relaxed) {
+                return Err(terrace_cql::Error::WriteFailure("the test has broken the disk".into()));
+            } else if let millis @ 1.. = self.write_millis.load(Relaxed) {
+                let _turn = self.disk.lock().await;
+                tokio::time::sleep(Duration::from_millis(millis)).await;
+            }
             self.finished.fetch_add(1, Relaxed);
             start().await
         })
@@ -62,7 +77,10 @@ impl Store for Gated {
     }
 
     fn command(&self, command: Command) -> Pending<'_, ()> {
-        Store::command(&self.database, command)
+        Box::pin(async {
+            drop(self.commands.read().await);
+            Store::command(&self.database, command).await
+        })
     }
 
     fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
@@ -103,11 +121,25 @@ struct Client {
 
 impl Client {
     async fn connect(limits: Limits) -> Self {
-        let (gate, started, finished, panics) = Default::default();
-        let store = Arc::new(Gated { database: Database::in_memory().unwrap(), gate, started, finished, panics });
+        Self::connect_through(limits, 16 << 10, &[]).await
+    }
+
+    /// The same, with a socket that holds `buffer` bytes each way, and further `options` for STARTUP.
+    async fn connect_through(limits: Limits, buffer: usize, options: &[(&str, &str)]) -> Self {
+        let (gate, commands, write_millis, disk, fails, started, finished, panics) = Default::default();
+        let store = Arc::new(Gated {
+            database: Database::in_memory().unwrap(),
+            gate,
+            commands,
+            write_millis,
+            disk,
+            fails,
+            started,
+            finished,
+            panics,
+        });
         let engine = Engine::open(store.clone(), NodeInfo::default()).await.unwrap();
-        let address = "127.0.0.1:9042".parse().unwrap();
-        let session = Session::new(address, address);
+        let session = session();
         for statement in [
             "CREATE KEYSPACE k WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
             "CREATE TABLE k.t (k int PRIMARY KEY, v text)",
@@ -119,26 +151,29 @@ impl Client {
         store.finished.store(0, Relaxed);
 
         let service = Arc::new(Service::new(engine, limits, Arc::default()));
-        let ((socket, served), (stop, stopped)) = (tokio::io::duplex(16 << 10), oneshot::channel());
+        let ((socket, served), (stop, stopped)) = (tokio::io::duplex(buffer), oneshot::channel());
         let shared = service.clone();
         // Like TLS, this holds the last bytes until it is flushed.
         let served = tokio::io::BufWriter::with_capacity(64, served);
         tokio::spawn(async move { connection::serve(served, &shared, session, stopped).await });
         let mut client = Self { socket, store, service, stop: Some(stop) };
-        client.send(0x01, b"\0\x01\0\x0bCQL_VERSION\0\x053.0.0").await;
+        let mut startup = vec![0, options.len() as u8 + 1];
+        for text in options.iter().chain(&[("CQL_VERSION", "3.0.0")]).flat_map(|&(key, value)| [key, value]) {
+            startup.extend([&[0, text.len() as u8], text.as_bytes()].concat());
+        }
+        client.send(0x01, &startup).await;
         assert_eq!(client.errors(1).await, NONE);
         client
     }
 
     async fn send(&mut self, opcode: u8, body: &[u8]) {
-        let frame = [&[4, 0, 0, 1, opcode][..], &(body.len() as u32).to_be_bytes(), body].concat();
-        self.socket.write_all(&frame).await.unwrap();
+        self.socket.write_all(&frame(1, opcode, body)).await.unwrap();
     }
 
     /// Sends a statement `times` times, and returns once the server has done all that it can.
     async fn query(&mut self, text: &str, times: usize) {
         for _ in 0..times {
-            self.send(0x07, &[&(text.len() as u32).to_be_bytes(), text.as_bytes(), &[0, 1, 0]].concat()).await;
+            self.send(QUERY, &query(text, Consistency::One)).await;
         }
         settle().await;
     }
@@ -147,14 +182,49 @@ impl Client {
     async fn errors(&mut self, count: usize) -> Vec<u32> {
         let mut codes = Vec::new();
         for _ in 0..count {
-            let mut header = [0; 5];
-            self.socket.read_exact(&mut header).await.unwrap();
-            let mut body = vec![0; self.socket.read_u32().await.unwrap() as usize];
-            self.socket.read_exact(&mut body).await.unwrap();
-            codes.extend(body.first_chunk().filter(|_| header[4] == 0).map(|code| u32::from_be_bytes(*code)));
+            codes.extend(receive(&mut self.socket).await.code());
         }
         codes
     }
+}
+
+struct Answer {
+    stream: i16,
+    opcode: u8,
+    body: Vec<u8>,
+}
+
+impl Answer {
+    /// The code of the error, if it is one.
+    fn code(&self) -> Option<u32> {
+        self.body.first_chunk().filter(|_| self.opcode == 0).map(|code| u32::from_be_bytes(*code))
+    }
+}
+
+async fn receive(socket: &mut (impl AsyncRead + Unpin)) -> Answer {
+    let mut header = [0; 5];
+    socket.read_exact(&mut header).await.unwrap();
+    let mut body = vec![0; socket.read_u32().await.unwrap() as usize];
+    socket.read_exact(&mut body).await.unwrap();
+    Answer { stream: i16::from_be_bytes([header[2], header[3]]), opcode: header[4], body }
+}
+
+fn frame(stream: i16, opcode: u8, body: &[u8]) -> Vec<u8> {
+    [&[4, 0][..], &stream.to_be_bytes(), &[opcode], &(body.len() as u32).to_be_bytes(), body].concat()
+}
+
+/// The body of a QUERY.
+fn query(text: &str, level: Consistency) -> Vec<u8> {
+    [&(text.len() as u32).to_be_bytes(), text.as_bytes(), &[0, level as u8, 0]].concat()
+}
+
+fn session() -> Session {
+    let address = "127.0.0.1:9042".parse().unwrap();
+    Session::new(address, address)
+}
+
+fn in_flight(service: &Service) -> usize {
+    service.in_flight.iter().map(|weight| weight.load(Relaxed)).sum()
 }
 
 async fn settle() {
@@ -172,7 +242,7 @@ async fn a_connection_at_its_limits_waits_and_loses_nothing() {
         assert_eq!(store.started.load(Relaxed), admitted);
         drop(gate);
         assert_eq!(client.errors(50).await, NONE);
-        assert_eq!(client.service.in_flight.load(Relaxed), 0);
+        assert_eq!(in_flight(&client.service), 0);
     }
 }
 
@@ -243,7 +313,7 @@ async fn a_stop_answers_the_requests_under_way_and_takes_no_more() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn requests_that_wait_too_long_are_answered_once_and_only_writes_go_on() {
+async fn requests_that_wait_too_long_are_answered_once_and_withdrawn() {
     let mut client = Client::connect(LIMITS).await;
     let (store, limits) = (client.store.clone(), *client.service.engine.limits());
     let gate = store.gate.write().await;
@@ -253,11 +323,11 @@ async fn requests_that_wait_too_long_are_answered_once_and_only_writes_go_on() {
     client.query(SCAN, 1).await;
     for (codes, timeout) in [(&[WRITE_TIMEOUT; 2][..], limits.write_timeout), (&[READ_TIMEOUT], limits.read_timeout)] {
         assert_eq!(client.errors(codes.len()).await, codes);
-        assert!((timeout..timeout + LIMITS.stall_timeout).contains(&start.elapsed()));
+        assert!((timeout..timeout + Duration::from_millis(20)).contains(&start.elapsed()));
     }
     drop(gate);
     settle().await;
-    assert_eq!((store.finished.load(Relaxed), client.service.in_flight.load(Relaxed)), (2, 0));
+    assert_eq!((store.finished.load(Relaxed), in_flight(&client.service)), (0, 0));
     client.query("no statement", 1).await;
     assert_eq!(client.errors(1).await, [0x2000]);
 }
