@@ -33,7 +33,7 @@ impl Cluster {
         cause: String,
         tables: Vec<TableId>,
     ) -> terrace_cql::Result<Option<String>> {
-        let (database, mut stale) = (&self.depot.database, None);
+        let (database, mut stale) = (&self.store.database, None);
         if database.needs_safeguard(&tables) {
             let keyspace_of = |layout: &Layout, table| layout.tables.get(table).map(|table| table.keyspace);
             let is_wanted = |layout: &Layout, id| tables.iter().any(|table| keyspace_of(layout, table) == Some(id));
@@ -48,10 +48,10 @@ impl Cluster {
     async fn catch_up_where(&self, has_keyspace: impl Fn(&Layout, u32) -> bool, patience: Duration) -> Result<()> {
         let start = Instant::now();
         self.catch_up_group(GroupId::META, start, patience).await?;
-        let layout = self.depot.layout_full();
+        let layout = self.store.layout_full();
         // Among its replicas may be some that it has lost while it was away. Their rows must go.
         let hosted = self.replicas.load().keys().copied().collect::<Vec<_>>();
-        let groups = layout.groups().filter(|(id, group)| group.seat_of(self.id()).is_some() || hosted.contains(id));
+        let groups = layout.groups().filter(|(id, group)| group.replica_on(self.id()).is_some() || hosted.contains(id));
         let groups = groups.map(|(id, _)| id).filter(|&id| id != GroupId::META && has_keyspace(&layout, id.keyspace));
         let waits: Vec<_> = groups.map(|id| self.catch_up_group(id, start, patience)).collect();
         join_all(waits).await.into_iter().collect::<Result<()>>()?;
@@ -62,11 +62,11 @@ impl Cluster {
 
     async fn catch_up_group(&self, id: GroupId, start: Instant, patience: Duration) -> Result<()> {
         loop {
-            let (layout, replica) = (self.depot.layout_full(), self.replica(id));
+            let (layout, replica) = (self.store.layout_full(), self.replica(id));
             let Some(group) = layout.group(id) else { return Ok(()) };
-            match (group.seat_of(self.id()), replica) {
+            match (group.replica_on(self.id()), replica) {
                 (None, None) => return Ok(()),
-                (Some(seat), Some(replica)) if replica.book.seat == seat => {
+                (Some(replica_id), Some(replica)) if replica.log.replica_id == replica_id => {
                     if let Ok(Ok(_)) = timeout_at(start + patience, replica.barrier()).await {
                         return Ok(replica.discard_partial_snapshot().await?);
                     }

@@ -7,22 +7,22 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use terrace_storage::{Command, Mutation, TableId};
 
-use crate::ids::Seat;
-use crate::layout::Amendment;
+use crate::ids::ReplicaId;
+use crate::layout::LayoutChange;
 
 /// One candidate's turn. It has at most one leader.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Term {
     pub number: u64,
-    pub leader: Seat,
+    pub leader: ReplicaId,
 }
 
 /// A vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ballot {
+pub struct Vote {
     pub term: Term,
     /// Whether a majority is known to have cast it.
-    pub is_won: bool,
+    pub is_committed: bool,
 }
 
 /// Names an entry. Of two logs, the one whose last is greater is the more complete.
@@ -34,26 +34,28 @@ pub struct EntryId {
 
 /// The members of a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Roster {
+pub struct Membership {
     /// One set, or two while they change. It takes a majority of each.
-    pub voters: Vec<BTreeSet<Seat>>,
+    pub voters: Vec<BTreeSet<ReplicaId>>,
     /// The voters, and the learners.
-    pub members: BTreeSet<Seat>,
+    pub members: BTreeSet<ReplicaId>,
 }
 
-impl Roster {
-    pub fn of(voters: &[Seat]) -> Self {
+impl Membership {
+    pub fn of(voters: &[ReplicaId]) -> Self {
         let members: BTreeSet<_> = voters.iter().copied().collect();
         Self { voters: vec![members.clone()], members }
     }
 
-    pub fn has_voter(&self, seat: Seat) -> bool {
-        self.voters.iter().any(|voters| voters.contains(&seat))
+    pub fn has_voter(&self, replica_id: ReplicaId) -> bool {
+        self.voters.iter().any(|voters| voters.contains(&replica_id))
     }
 
     /// Whether the seats that pass the test can elect a leader.
-    pub fn has_majority(&self, test: impl Fn(Seat) -> bool) -> bool {
-        self.voters.iter().all(|voters| 2 * voters.iter().filter(|&&seat| test(seat)).count() > voters.len())
+    pub fn has_majority(&self, test: impl Fn(ReplicaId) -> bool) -> bool {
+        self.voters
+            .iter()
+            .all(|voters| 2 * voters.iter().filter(|&&replica_id| test(replica_id)).count() > voters.len())
     }
 }
 
@@ -75,7 +77,7 @@ pub enum Payload {
     /// The first entry of a term.
     Blank,
     Op(Op),
-    Roster(Roster),
+    Membership(Membership),
 }
 
 /// A change to what a group keeps. Every replica that applies it comes to the same [`Verdict`].
@@ -90,7 +92,7 @@ pub enum Op {
     /// Changes the schema. With a `revision`, it is refused unless that is the current one.
     Command { revision: Option<u64>, command: Arc<Command> },
     /// Changes the layout.
-    Amend(Arc<Amendment>),
+    ChangeLayout(Arc<LayoutChange>),
 }
 
 impl Op {
@@ -109,8 +111,8 @@ impl fmt::Display for Op {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Done,
+pub enum ApplyResult {
+    Applied,
     /// It was made on an older state, and changed nothing.
-    Refused,
+    Rejected,
 }

@@ -12,12 +12,12 @@ pub struct NodeId(pub u32);
 /// Names a member of a Raft group: a node, and when it was put there. A node that comes back to a group has forgotten
 /// its votes, so it gets a new seat.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Seat {
+pub struct ReplicaId {
     pub node: NodeId,
     pub epoch: u32,
 }
 
-impl fmt::Display for Seat {
+impl fmt::Display for ReplicaId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.node.0, self.epoch)
     }

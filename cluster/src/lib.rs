@@ -12,33 +12,35 @@
 //! - `catch_up`: makes this node current before it takes a snapshot.
 
 mod catch_up;
-mod depot;
+mod compat;
+mod coordinator;
 mod encoding;
 mod entry;
 mod error;
 mod hints;
 mod ids;
-mod journal;
 mod layout;
-mod link;
-mod membership;
+mod maintenance;
 mod message;
 mod metrics;
+mod net;
 mod node;
+mod node_store;
 mod options;
 mod raft;
+mod raft_log;
 mod replica;
-mod route;
+mod scanner;
 mod status;
-mod sweep;
-mod upkeep;
+mod topology;
 
+pub use compat::*;
 use encoding::{decode_stored, encode, encode_into, encode_stored};
 pub use error::{Error, Result};
-pub use hints::{Audience, Hints};
-pub use journal::Recovered;
+pub use hints::{HintOptions, HintRecipients};
 pub use layout::Tier;
-pub use membership::{joined_location, stand_alone};
 pub use node::Cluster;
 pub use options::Options;
+pub use raft_log::RecoveredNode;
 pub use status::{NodeStatus, Status, Transfer};
+pub use topology::{convert_to_standalone, joined_location};

@@ -7,37 +7,37 @@ use terrace_cql::Error;
 use terrace_storage::{Area, Command, Covered, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
 use uuid::Uuid;
 
-use crate::entry::{Ballot, Entry, EntryId, Op, Roster};
-use crate::hints::Batch;
-use crate::ids::{GroupId, NodeId, Seat};
+use crate::entry::{Entry, EntryId, Membership, Op, Vote};
+use crate::hints::HintBatch;
+use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Node};
-use crate::replica::Attestation;
+use crate::replica::TermConfirmation;
 use crate::status::Transfer;
 
 /// Each names the type of its answer.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// From this node. A [`Report`], or none if that node has been removed.
-    Ping(NodeId, Report),
+    Ping(NodeId, NodeReport),
     /// For this member of a group. An optional [`Acknowledgement`].
-    Raft(GroupId, Seat, Notice),
+    Raft(GroupId, ReplicaId, RaftRequest),
     /// For whichever replica of a group the node has. An [`Outcome`].
-    Ask(GroupId, Ask),
+    Replica(GroupId, ReplicaRequest),
     /// From a new node. An [`Admission`].
-    Join(Application),
+    Join(JoinRequest),
     /// Waits until the engine has taken up this entry of the metadata group. A [`Report`].
-    Follow(u64),
+    WaitForSchema(u64),
     /// Takes a snapshot of tables that are about to go. An optional warning, or a [`Fault`].
-    Safeguard(String, Vec<TableId>),
+    AutoSnapshot(String, Vec<TableId>),
     /// Keeps a trace. Nothing.
     Trace(String),
     /// What replicas of these groups have read. Nothing.
-    Hints(Vec<(GroupId, Batch)>),
+    Hints(Vec<(GroupId, HintBatch)>),
 }
 
 /// What a node says of itself.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Report {
+pub struct NodeReport {
     /// Whether it serves clients, and so is willing to lead.
     pub is_serving: bool,
     /// Whether any of its replicas is.
@@ -50,9 +50,9 @@ pub struct Report {
 
 /// Raft's messages.
 #[derive(Serialize, Deserialize)]
-pub enum Notice {
+pub enum RaftRequest {
     Append {
-        ballot: Ballot,
+        vote: Vote,
         previous: Option<EntryId>,
         entries: Vec<Entry>,
         committed: Option<EntryId>,
@@ -60,54 +60,54 @@ pub enum Notice {
         acknowledged: Option<EntryId>,
     },
     Vote {
-        ballot: Ballot,
+        vote: Vote,
         last: Option<EntryId>,
-        is_trial: bool,
-        is_handover: bool,
+        is_pre_vote: bool,
+        is_transfer: bool,
     },
-    HandOver {
-        ballot: Ballot,
-        to: Seat,
+    TransferLeader {
+        vote: Vote,
+        to: ReplicaId,
         last: Option<EntryId>,
     },
     /// Asks for an area to put a snapshot's rows in.
-    Begin,
-    Stage(Area, Arc<Mutation>),
-    Install {
-        ballot: Ballot,
+    BeginSnapshot,
+    SnapshotRows(Area, Arc<Mutation>),
+    InstallSnapshot {
+        vote: Vote,
         applied: Option<EntryId>,
-        roster: (Option<EntryId>, Roster),
-        image: Image,
+        membership: (Option<EntryId>, Membership),
+        content: SnapshotContent,
     },
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Acknowledgement {
+pub enum RaftResponse {
     Done,
     AppendedUpTo(Option<EntryId>),
     Conflict,
     /// The receiver's own.
-    Ballot(Ballot),
+    CurrentVote(Vote),
     Voted {
-        ballot: Ballot,
+        vote: Vote,
         is_granted: bool,
         last: Option<EntryId>,
     },
-    Begun(Area),
+    SnapshotBegun(Area),
 }
 
 /// The content of a Raft snapshot.
 #[derive(Serialize, Deserialize)]
-pub enum Image {
+pub enum SnapshotContent {
     /// That of the metadata group: what gives an empty database the schema and the layout.
     Schema(Command),
     /// That of a slice, whose rows lie in an area of the node that has this.
-    Rows { area: Area, fence: Option<TableId> },
+    Rows { namespace: Area, fence: Option<TableId> },
 }
 
 /// What a coordinator wants of a replica.
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Ask {
+pub enum ReplicaRequest {
     /// Of the leader: commit this, under a lease if one is named. The index of its entry.
     Propose(Op, Option<u64>),
     /// Rows.
@@ -117,18 +117,18 @@ pub enum Ask {
     /// Of the leader: latch these partitions. A lease.
     Latch(Vec<(TableId, Token)>),
     /// Make sure that a lease's reads were current, and end it.
-    Confirm(u64),
-    Release(u64),
+    ConfirmLease(u64),
+    ReleaseLease(u64),
     /// Wait until the entry with this index is applied and that is synced, and say which learners are trusted.
-    Applied(u64),
+    WaitApplied(u64),
     /// The end of the log, and the members by that.
     Inspect,
     /// Become the only voter, since a majority is gone for good.
-    Seize,
+    ForceSoleVoter,
     /// Succeed if hints have warmed the cache, as far as they are going to.
     IsWarm,
     /// What it stands by, for a read.
-    Attest,
+    ConfirmTerm,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -154,44 +154,44 @@ pub enum Freshness {
     After(u64),
 }
 
-pub type Outcome = Result<Answer, Miss>;
+pub type ReplicaResult = Result<ReplicaResponse, ReplicaError>;
 
 #[derive(Serialize, Deserialize)]
-pub enum Answer {
+pub enum ReplicaResponse {
     Done,
     /// An index, or a lease.
     Number(u64),
     Piece(Piece),
     Page(ScanPage),
-    Log(Option<EntryId>, Roster),
+    Log(Option<EntryId>, Membership),
     Around(Option<Covered>),
-    Attestation(Attestation),
+    TermConfirmation(TermConfirmation),
     /// The learners that may be serving reads without an entry.
-    Trusted(Vec<Seat>),
+    ReadLeaseHolders(Vec<ReplicaId>),
 }
 
 /// Why a replica did not do as it was asked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Miss {
+pub enum ReplicaError {
     /// Nothing was done. Ask another, perhaps this one, or ask later.
-    Elsewhere(Option<NodeId>),
+    Redirect(Option<NodeId>),
     /// It may yet take effect.
     InDoubt,
     /// It was made on a state that has passed, and had no effect.
     Outdated,
-    Failed(Fault),
+    Failed(RemoteError),
 }
 
 /// A failure of storage, as a client is to hear it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Fault {
+pub enum RemoteError {
     Invalid(String),
     Overloaded(String),
     Read(String),
     Write(String),
 }
 
-impl From<Error> for Fault {
+impl From<Error> for RemoteError {
     fn from(error: Error) -> Self {
         match error {
             Error::Invalid(text) => Self::Invalid(text),
@@ -202,19 +202,19 @@ impl From<Error> for Fault {
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
+impl From<RemoteError> for Error {
+    fn from(fault: RemoteError) -> Self {
         match fault {
-            Fault::Invalid(text) => Self::Invalid(text),
-            Fault::Overloaded(text) => Self::Overloaded(text),
-            Fault::Read(text) => Self::ReadFailure(text),
-            Fault::Write(text) => Self::WriteFailure(text),
+            RemoteError::Invalid(text) => Self::Invalid(text),
+            RemoteError::Overloaded(text) => Self::Overloaded(text),
+            RemoteError::Read(text) => Self::ReadFailure(text),
+            RemoteError::Write(text) => Self::WriteFailure(text),
         }
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Application {
+pub struct JoinRequest {
     pub cluster_name: String,
     pub datacenter: String,
     pub node: Node,
@@ -222,7 +222,7 @@ pub struct Application {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Admission {
+pub enum JoinResponse {
     Granted(NodeId, Box<Layout>),
     Refused(String),
     /// It may work later.

@@ -16,13 +16,13 @@ use tokio::sync::{Notify, broadcast, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use crate::depot::Depot;
 use crate::ids::{GroupId, NodeId};
-use crate::journal::{Book, Durability, Recovered};
 use crate::layout::{Node, Tier};
-use crate::link::{self, Keys, Peers};
-use crate::replica::{Replica, Site};
-use crate::{Error, Options, Result, membership};
+use crate::net::{self, Credentials, Peers};
+use crate::node_store::NodeStore;
+use crate::raft_log::{Durability, RaftLog, RecoveredNode};
+use crate::replica::{Replica, ReplicaContext};
+use crate::{Error, Options, Result, topology};
 
 const BACKLOG: u32 = 1024;
 const EVENT_BACKLOG: usize = 1024;
@@ -36,11 +36,11 @@ pub struct Cluster {
     pub(crate) options: Options,
     /// This node as it is now, which the layout may not know yet.
     pub(crate) own: Node,
-    pub(crate) depot: Arc<Depot>,
-    pub(crate) site: Arc<Site>,
-    pub(crate) keys: Arc<Keys>,
+    pub(crate) store: Arc<NodeStore>,
+    pub(crate) context: Arc<ReplicaContext>,
+    pub(crate) credentials: Arc<Credentials>,
     /// The book of the metadata group.
-    pub(crate) meta: Arc<Book>,
+    pub(crate) meta: Arc<RaftLog>,
     pub(crate) replicas: ArcSwap<BTreeMap<GroupId, Arc<Replica>>>,
     pub(crate) replicas_changed: Notify,
     /// Held while replicas are started, stopped or purged.
@@ -63,27 +63,28 @@ impl Cluster {
     /// Founds a cluster, joins one or takes up its place again, and returns once it has the schema. Until a seed
     /// answers, that does not end. `socket` is bound to [`Options::listen`], and `cql_address` is where CQL will be served.
     pub async fn start(
-        files: Recovered,
+        files: RecoveredNode,
         options: Options,
         socket: TcpSocket,
         cql_address: SocketAddr,
     ) -> Result<Arc<Self>> {
         let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
-        let keys = Arc::new(Keys::new(options.listen.ip(), &options.secret, options.tls).map_err(failed)?);
-        let (address, (depot, books)) = (socket.local_addr().map_err(failed)?, files.start().map_err(failed)?);
+        let credentials =
+            Arc::new(Credentials::new(options.listen.ip(), &options.secret, options.tls).map_err(failed)?);
+        let (address, (store, logs)) = (socket.local_addr().map_err(failed)?, files.start().map_err(failed)?);
         let by_name = (address.ip(), cql_address.port()).into();
         let cql_address =
             options.client_address.unwrap_or(if cql_address.ip().is_unspecified() { by_name } else { cql_address });
-        let (id, own, books) = membership::enter(&depot, books, &options, &keys, [address, cql_address]).await?;
-        let meta = books.iter().find(|book| book.group == GroupId::META).cloned();
+        let (id, own, logs) = topology::enter(&store, logs, &options, &credentials, [address, cql_address]).await?;
+        let meta = logs.iter().find(|log| log.group == GroupId::META).cloned();
         let meta = meta.ok_or_else(|| Error::Failed("the commit log has no replica of the schema".into()))?;
         let cluster = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             own,
-            depot,
-            site: Arc::new(Site::new(Peers::new(id), options.hints)),
+            store,
+            context: Arc::new(ReplicaContext::new(Peers::new(id), options.hints)),
             options,
-            keys: keys.clone(),
+            credentials: credentials.clone(),
             meta,
             replicas: ArcSwap::default(),
             replicas_changed: Notify::new(),
@@ -98,14 +99,14 @@ impl Cluster {
             end: watch::Sender::new(None),
             tasks: Mutex::default(),
         });
-        cluster.resume(books).await?;
-        cluster.spawn(link::listen(socket.listen(BACKLOG).map_err(failed)?, keys, cluster.clone()));
+        cluster.resume(logs).await?;
+        cluster.spawn(net::listen(socket.listen(BACKLOG).map_err(failed)?, credentials, cluster.clone()));
         cluster.meet_peers().await;
         cluster.spawn(cluster.clone().keep_up());
         tokio::select! {
             biased;
             end = cluster.ended() => return Err(end),
-            () = cluster.meta.applied_to(0) => {}
+            () = cluster.meta.wait_applied(0) => {}
         }
         // A node that has been away should not show clients an old schema, if it can help it.
         let _ = tokio::time::timeout(PATIENCE, cluster.catch_up_on_layout()).await;
@@ -123,7 +124,7 @@ impl Cluster {
         }
         self.shared().start_replaying();
         self.is_serving.store(true, Relaxed);
-        self.peers().nudge_all();
+        self.peers().ping_all_now();
     }
 
     /// The ring that it is on.
@@ -141,14 +142,15 @@ impl Cluster {
     pub async fn retire(&self) {
         self.is_serving.store(false, Relaxed);
         self.is_retiring.store(true, Relaxed);
-        self.peers().nudge_all();
+        self.peers().ping_all_now();
         self.wait_for_replicas(|replica| !self.can_hand_over(replica)).await;
     }
 
     /// Stops all replicas and links. The database is then ready to be closed.
     pub async fn close(&self) {
         self.retire().await;
-        let has_majority = |replica: &Replica| replica.roster().has_majority(|seat| self.peers().is_up(seat.node));
+        let has_majority =
+            |replica: &Replica| replica.membership().has_majority(|replica_id| self.peers().is_up(replica_id.node));
         self.wait_for_replicas(|replica| !replica.has_open_proposals() || !has_majority(replica)).await;
         let _hosting = self.hosting.lock().await;
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
@@ -158,7 +160,8 @@ impl Cluster {
         }
         join_all(self.replicas.load_full().values().map(|replica| replica.stop())).await;
         // If it has stopped, closing the database will say why.
-        let _ = tokio::time::timeout(PATIENCE, self.depot.journal.record(Vec::new(), None, Durability::Applied)).await;
+        let _ =
+            tokio::time::timeout(PATIENCE, self.store.log_writer.record(Vec::new(), None, Durability::Applied)).await;
     }
 
     /// Waits, for a while, until every replica passes a test.
@@ -190,12 +193,12 @@ impl Cluster {
 
     #[inline]
     pub(crate) fn id(&self) -> NodeId {
-        self.site.peers.own
+        self.context.peers.own
     }
 
     #[inline]
     pub(crate) fn peers(&self) -> &Peers {
-        &self.site.peers
+        &self.context.peers
     }
 
     #[inline]

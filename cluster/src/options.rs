@@ -6,7 +6,7 @@ use std::time::Duration;
 use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
-use crate::{Hints, Tier};
+use crate::{HintOptions, Tier};
 
 /// The settings of a node.
 #[derive(Clone)]
@@ -26,7 +26,7 @@ pub struct Options {
     /// Its weight there, in bytes, if not the size of its data disk.
     pub capacity: Option<u64>,
     /// What it does with read hints.
-    pub hints: Hints,
+    pub hints: HintOptions,
     /// Into how many slices a founder cuts the token space.
     pub slices: u16,
     /// The dead node whose place it takes when it joins.

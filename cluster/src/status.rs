@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::ids::{GroupId, Seat};
-use crate::message::Report;
+use crate::ids::{GroupId, ReplicaId};
+use crate::message::NodeReport;
 use crate::metrics::METRICS;
 use crate::{Cluster, Tier};
 
@@ -69,16 +69,18 @@ pub struct Transfer {
 impl Cluster {
     /// The state of the cluster.
     pub fn status(&self) -> Status {
-        let layout = self.depot.layout();
+        let layout = self.store.layout();
         let slices = || layout.groups().filter(|(id, _)| *id != GroupId::META).map(|(_, group)| group);
         let nodes = layout.nodes.iter().map(|(&id, node)| {
             let report = self.peers().get(id).map_or_else(|| self.report(), |peer| peer.report.lock().clone());
-            let has = |seats: &[Seat]| seats.iter().any(|seat| seat.node == id);
+            let has = |replicas: &[ReplicaId]| replicas.iter().any(|replica_id| replica_id.node == id);
             let is_up = self.peers().is_up(id);
             let state = match () {
                 () if !is_up => "down",
                 () if node.is_leaving => "leaving",
-                () if layout.groups().any(|(_, group)| has(&group.wanted) && !has(&group.serving)) => "joining",
+                () if layout.groups().any(|(_, group)| has(&group.target_voters) && !has(&group.settled_voters)) => {
+                    "joining"
+                }
                 () if !report.is_serving => "idle",
                 () if report.is_behind => "behind",
                 () => "serving",
@@ -91,8 +93,8 @@ impl Cluster {
                 tier: node.tier,
                 state: state.into(),
                 sstable_bytes: report.sstable_bytes,
-                replicas: slices().filter(|group| has(&group.serving) || has(&group.listeners)).count(),
-                wanted_replicas: slices().filter(|group| has(&group.wanted) || has(&group.listeners)).count(),
+                replicas: slices().filter(|group| has(&group.settled_voters) || has(&group.learners)).count(),
+                wanted_replicas: slices().filter(|group| has(&group.target_voters) || has(&group.learners)).count(),
                 leads: if is_up { report.leads } else { 0 },
                 transfers: if is_up { report.transfers } else { Vec::new() },
             }
@@ -110,35 +112,35 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn report(&self) -> Report {
+    pub(crate) fn report(&self) -> NodeReport {
         let replicas = self.replicas.load();
         let leading = replicas.iter().filter(|(id, replica)| **id != GroupId::META && replica.term().is_some());
-        Report {
+        NodeReport {
             is_serving: self.is_serving.load(Relaxed),
             is_behind: replicas.values().any(|replica| replica.is_behind()),
             schema_version: self.engine().ok().map(|engine| engine.catalog().current().version),
-            sstable_bytes: self.depot.database.sstable_bytes(),
+            sstable_bytes: self.store.database.sstable_bytes(),
             leads: leading.count() as u32,
-            transfers: replicas.values().flat_map(|replica| replica.outlet.transfers()).collect(),
+            transfers: replicas.values().flat_map(|replica| replica.transport.transfers()).collect(),
         }
     }
 
     /// Brings the gauges up to date, for a scrape.
     pub fn report_gauges(&self) {
-        let (layout, mut counts) = (self.depot.layout(), [0u32; 4]);
+        let (layout, mut counts) = (self.store.layout(), [0u32; 4]);
         let up = layout.nodes.keys().filter(|&&node| self.peers().is_up(node)).count();
         METRICS.nodes_up.set(up as f64);
         METRICS.nodes_down.set((layout.nodes.len() - up) as f64);
         METRICS.moving.set(layout.moving_groups() as f64);
         METRICS
             .log_bytes
-            .set(self.depot.database.log_segments().iter().map(|segment| segment.bytes).sum::<u64>() as f64);
-        for (id, _) in layout.groups().filter(|(_, group)| group.seat_of(self.id()).is_some()) {
+            .set(self.store.database.log_segments().iter().map(|segment| segment.bytes).sum::<u64>() as f64);
+        for (id, _) in layout.groups().filter(|(_, group)| group.replica_on(self.id()).is_some()) {
             // One that has yet to start is behind.
             let role = self.replica(id).map_or(2, |replica| match replica.leader() {
                 Some(leader) if leader == self.id() => 0,
                 Some(_) if !replica.is_behind() => 1,
-                None if replica.book.unapplied() > 0 => 3,
+                None if replica.log.first_unapplied() > 0 => 3,
                 _ => 2,
             });
             counts[role] += 1;

@@ -5,25 +5,25 @@
 //!
 //! None of it is logged or sent twice, and every step drops hints rather than hold up a request.
 
-mod backlog;
 mod batch;
-mod pad;
+mod buffer;
+mod queue;
 mod replay;
+mod sampler;
 mod send;
-mod sieve;
 
 use std::time::Duration;
 
-pub use backlog::{Backlog, Purpose};
-pub use batch::Batch;
-pub use pad::Pad;
-pub use sieve::Sieve;
+pub use batch::HintBatch;
+pub use buffer::HintBuffer;
+pub use queue::{WarmingQueue, WarmingReason};
+pub use sampler::HitSampler;
 
 /// The settings under `hints`.
 #[derive(Clone, Copy)]
-pub struct Hints {
+pub struct HintOptions {
     /// Who is sent this node's hints.
-    pub to: Audience,
+    pub to: HintRecipients,
     /// How long they are gathered.
     pub period: Duration,
     /// A replica that has gathered this many has them sent at once.
@@ -36,7 +36,7 @@ pub struct Hints {
 
 /// Which other replicas are sent hints. Unless it is `None`, those that are about to take over always are.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Audience {
+pub enum HintRecipients {
     /// Every one.
     All,
     /// The one that would lead next.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use terrace_storage::{KeyRef, Span, TableId};
 use tokio::time::{Instant, sleep};
 
-use super::{Batch, Purpose};
+use super::{HintBatch, WarmingReason};
 use crate::Cluster;
 use crate::ids::GroupId;
 use crate::metrics::METRICS;
@@ -26,21 +26,21 @@ const COLD: usize = 100;
 
 impl Cluster {
     /// Takes another node's hints.
-    pub(crate) async fn take_hints(&self, batches: Vec<(GroupId, Batch)>) {
-        let (database, backlog, deadline) = (&self.depot.database, &self.site.backlog, Instant::now() + PATIENCE);
-        let is_picked = || fastrand::u8(..100) < self.site.hints.share;
+    pub(crate) async fn take_hints(&self, batches: Vec<(GroupId, HintBatch)>) {
+        let (database, backlog, deadline) = (&self.store.database, &self.context.backlog, Instant::now() + PATIENCE);
+        let is_picked = || fastrand::u8(..100) < self.context.hints.share;
         let total: usize = batches.iter().map(|(_, batch)| batch.len).sum();
         let (mut touched, mut queued, mut lacking) = (0, 0, 0);
         'batches: for (group, batch) in batches {
             let Some(replica) = self.replica(group).filter(|replica| !replica.is_behind()) else { continue };
-            let tree = |table: TableId| table.within(replica.book.area());
-            for (table, key) in batch.wholes().filter(|(table, _)| is_picked() && database.caches(tree(*table))) {
+            let tree = |table: TableId| table.within(replica.log.namespace());
+            for (table, key) in batch.partitions().filter(|(table, _)| is_picked() && database.caches(tree(*table))) {
                 let key = KeyRef::new(key);
                 if database.peek(tree(table), key, Span::HEAD, |_| ()).is_some() {
                     touched += 1;
                 } else {
                     lacking += usize::from(!database.has_cached(tree(table), key.bytes));
-                    backlog.add_partition(group, table, key, Purpose::Hinted);
+                    backlog.add_partition(group, table, key, WarmingReason::Hinted);
                     queued += 1;
                 }
                 if (touched + queued) % TURN == 0 {
@@ -53,14 +53,14 @@ impl Cluster {
             for read in batch.ranges.into_iter().filter(|read| is_picked() && database.caches(tree(read.table))) {
                 let is_at_hand = database.is_new(tree(read.table), read.key.as_ref());
                 lacking += usize::from(!is_at_hand && !database.has_cached(tree(read.table), read.key.bytes()));
-                backlog.add(group, read, Purpose::Hinted);
+                backlog.add(group, read, WarmingReason::Hinted);
                 queued += 1;
             }
         }
         METRICS.hints_applied.increment(touched as u64);
         METRICS.hints_dropped.increment(total.saturating_sub(touched + queued) as u64);
         if lacking * COLD > touched + queued {
-            backlog.note_cold();
+            backlog.mark_cold();
         }
     }
 
@@ -69,16 +69,16 @@ impl Cluster {
     }
 
     async fn replay(self: Arc<Self>) {
-        let (database, backlog) = (&self.depot.database, &self.site.backlog);
+        let (database, backlog) = (&self.store.database, &self.context.backlog);
         loop {
             let (group, read, purpose) = backlog.next().await;
             let Some(replica) = self.replica(group) else { continue };
-            let tree = read.table.within(replica.book.area());
+            let tree = read.table.within(replica.log.namespace());
             while database.disk_reads() >= BUSY_DISK && !database.has_cached(tree, read.key.bytes()) {
                 sleep(DISK_POLL).await;
             }
             let is_done = replica.warm(read, purpose).await;
-            if purpose == Purpose::Hinted {
+            if purpose == WarmingReason::Hinted {
                 if is_done { &METRICS.hints_applied } else { &METRICS.hints_dropped }.increment(1);
             }
             tokio::task::yield_now().await;

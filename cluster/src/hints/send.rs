@@ -6,26 +6,26 @@ use std::sync::Arc;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::Audience;
+use super::HintRecipients;
 use crate::Cluster;
 use crate::ids::NodeId;
 use crate::layout::{Group, Layout};
-use crate::link::Lane;
 use crate::message::Request;
 use crate::metrics::METRICS;
+use crate::net::ConnectionKind;
 
 impl Cluster {
     /// A node that has not answered its last message gets none.
     pub(crate) async fn send_hints(self: Arc<Self>) {
         let mut calls = BTreeMap::<NodeId, JoinHandle<_>>::new();
         loop {
-            let _ = timeout(self.site.hints.period, self.site.pad_filled.notified()).await;
-            let (layout, mut messages) = (self.depot.layout(), BTreeMap::<_, Vec<_>>::new());
+            let _ = timeout(self.context.hints.period, self.context.pad_filled.notified()).await;
+            let (layout, mut messages) = (self.store.layout(), BTreeMap::<_, Vec<_>>::new());
             for (&id, replica) in self.replicas.load().iter() {
                 let Some((batch, group)) = replica.take_hints().zip(layout.group(id)) else { continue };
-                for node in
-                    audience(self.site.hints.to, &layout, group, |node| node != self.id() && self.peers().is_up(node))
-                {
+                for node in audience(self.context.hints.to, &layout, group, |node| {
+                    node != self.id() && self.peers().is_up(node)
+                }) {
                     messages.entry(node).or_default().push((id, batch.clone()));
                 }
             }
@@ -37,8 +37,9 @@ impl Cluster {
                     continue;
                 }
                 METRICS.hints_sent.increment(count);
-                let site = self.site.clone();
-                let call = async move { site.peers.call::<()>(node, Lane::Bulk, &Request::Hints(batches)).await };
+                let context = self.context.clone();
+                let call =
+                    async move { context.peers.call::<()>(node, ConnectionKind::Bulk, &Request::Hints(batches)).await };
                 calls.insert(node, tokio::spawn(call));
             }
         }
@@ -46,22 +47,25 @@ impl Cluster {
 }
 
 /// `is_other` says whether a node is up, and is not this one.
-fn audience(to: Audience, layout: &Layout, group: &Group, is_other: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
+fn audience(to: HintRecipients, layout: &Layout, group: &Group, is_other: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
     let mut served = BTreeSet::new();
     let mut is_chosen = |node| match to {
-        Audience::All => true,
-        Audience::One => served.insert(None),
-        Audience::Rack => served.insert(layout.nodes.get(&node).map(|node| &node.rack)),
-        Audience::None => false,
+        HintRecipients::All => true,
+        HintRecipients::One => served.insert(None),
+        HintRecipients::Rack => served.insert(layout.nodes.get(&node).map(|node| &node.rack)),
+        HintRecipients::None => false,
     };
-    let others = group.wanted.iter().filter(|seat| is_other(seat.node));
-    others.filter(|seat| !group.serving.contains(seat) || is_chosen(seat.node)).map(|seat| seat.node).collect()
+    let others = group.target_voters.iter().filter(|replica_id| is_other(replica_id.node));
+    others
+        .filter(|replica_id| !group.settled_voters.contains(replica_id) || is_chosen(replica_id.node))
+        .map(|replica_id| replica_id.node)
+        .collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ids::Seat;
+    use crate::ids::ReplicaId;
     use crate::layout::{Node, Tier};
 
     #[test]
@@ -72,10 +76,13 @@ mod tests {
             (NodeId(id), Node { host_id, address, cql_address: address, rack, tier, capacity: 1, is_leaving: false })
         };
         let layout = Layout { nodes: (1..).zip(["a", "b", "b", "c", "c"]).map(node).collect(), ..Layout::default() };
-        let wanted: Vec<_> = layout.nodes.keys().map(|&node| Seat { node, epoch: 1 }).collect();
-        let group = Group { serving: wanted[..4].to_vec(), wanted, ..Group::default() };
-        for (to, right) in [(Audience::All, &[2, 3, 4, 5][..]), (Audience::One, &[2, 5]), (Audience::Rack, &[2, 4, 5])]
-        {
+        let target_voters: Vec<_> = layout.nodes.keys().map(|&node| ReplicaId { node, epoch: 1 }).collect();
+        let group = Group { settled_voters: target_voters[..4].to_vec(), target_voters, ..Group::default() };
+        for (to, right) in [
+            (HintRecipients::All, &[2, 3, 4, 5][..]),
+            (HintRecipients::One, &[2, 5]),
+            (HintRecipients::Rack, &[2, 4, 5]),
+        ] {
             assert!(audience(to, &layout, &group, |node| node != NodeId(1)).iter().map(|node| &node.0).eq(right));
         }
     }

@@ -3,19 +3,19 @@
 //! The `ring` says where replicas belong, and each [`Group`] how far it has got there. Only `amend` changes a layout.
 //! It is stored and sent field by field.
 
-mod amend;
+mod change;
 mod ring;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-pub use amend::Amendment;
+pub use change::LayoutChange;
 pub use ring::Ring;
 use serde::{Deserialize, Serialize};
 use terrace_storage::{TableId, Token};
 use uuid::Uuid;
 
-use crate::ids::{GroupId, NodeId, Seat, Slices};
+use crate::ids::{GroupId, NodeId, ReplicaId, Slices};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
@@ -100,33 +100,33 @@ pub struct Table {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
     /// Its first voters, which start as its members. All others start with nothing, and are sent a snapshot.
-    pub founders: Vec<Seat>,
+    pub initial_voters: Vec<ReplicaId>,
     /// Who should vote, with the preferred leader first.
-    pub wanted: Vec<Seat>,
+    pub target_voters: Vec<ReplicaId>,
     /// Who should get the log without a vote: the mirror of a slice, or all other nodes for the metadata group.
-    pub listeners: Vec<Seat>,
+    pub learners: Vec<ReplicaId>,
     /// The epoch in which `wanted` last got other members.
-    pub since: u32,
+    pub target_epoch: u32,
     /// Who voted when it was last settled. They have all the data.
-    pub serving: Vec<Seat>,
+    pub settled_voters: Vec<ReplicaId>,
     /// Who runs a replica: all of those, and whoever was wanted in between, since they may have come to vote.
-    pub seats: Vec<Seat>,
+    pub replicas: Vec<ReplicaId>,
 }
 
 impl Group {
-    pub fn seat_of(&self, node: NodeId) -> Option<Seat> {
-        self.seats.iter().copied().find(|seat| seat.node == node)
+    pub fn replica_on(&self, node: NodeId) -> Option<ReplicaId> {
+        self.replicas.iter().copied().find(|replica_id| replica_id.node == node)
     }
 
     /// Whether its replicas are where they belong.
     pub fn is_settled(&self) -> bool {
-        let is_needed = |seat| self.wanted.contains(seat) || self.listeners.contains(seat);
-        self.serving == self.wanted && self.seats.iter().all(is_needed)
+        let is_needed = |replica_id| self.target_voters.contains(replica_id) || self.learners.contains(replica_id);
+        self.settled_voters == self.target_voters && self.replicas.iter().all(is_needed)
     }
 
     /// Whether the nodes that pass the test are a majority of those that serve it.
     pub fn has_majority(&self, test: impl Fn(NodeId) -> bool) -> bool {
-        2 * self.serving.iter().filter(|seat| test(seat.node)).count() > self.serving.len()
+        2 * self.settled_voters.iter().filter(|replica_id| test(replica_id.node)).count() > self.settled_voters.len()
     }
 }
 

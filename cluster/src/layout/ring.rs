@@ -63,8 +63,11 @@ impl Ring {
                     false => !list.contains(node),
                 };
                 let old = self.0.get(slice).map_or(&[][..], |old| &old[..old.len().min(column + 1)]);
-                let candidate =
-                    |&node| Candidate { node, cost: i64::from(!old.contains(&node)), lot: lot(slice, node) };
+                let candidate = |&node| Candidate {
+                    node,
+                    cost: i64::from(!old.contains(&node)),
+                    tie_breaker: tie_breaker(slice, node),
+                };
                 racks.keys().filter(is_free).map(candidate).collect()
             };
             let candidates: Vec<Vec<_>> = lists.iter().enumerate().map(candidates).collect();
@@ -80,7 +83,7 @@ struct Candidate {
     /// 1 if it would have to be sent the slice.
     cost: i64,
     /// Breaks ties, so that a node shares its slices with many others.
-    lot: u32,
+    tie_breaker: u32,
 }
 
 /// How full a node is. The ring is even when the sum of `slices² / capacity` is least.
@@ -106,7 +109,7 @@ impl Load {
     }
 }
 
-fn lot(slice: usize, node: NodeId) -> u32 {
+fn tie_breaker(slice: usize, node: NodeId) -> u32 {
     Token::of(&[(slice as u32).to_le_bytes(), node.0.to_le_bytes()].concat()).0 as u32
 }
 
@@ -115,7 +118,7 @@ fn lot(slice: usize, node: NodeId) -> u32 {
 fn choose(candidates: &[Vec<Candidate>], loads: &mut BTreeMap<NodeId, Load>) -> Vec<Candidate> {
     let mut chosen = Vec::new();
     for candidates in candidates {
-        let best = candidates.iter().min_by_key(|it| (it.cost, loads[&it.node].of_next(), it.lot));
+        let best = candidates.iter().min_by_key(|it| (it.cost, loads[&it.node].of_next(), it.tie_breaker));
         let best = *best.expect("there are at least as many nodes as columns");
         loads.entry(best.node).and_modify(|load| load.slices += 1);
         chosen.push(best);
@@ -126,7 +129,8 @@ fn choose(candidates: &[Vec<Candidate>], loads: &mut BTreeMap<NodeId, Load>) -> 
         let moves = givers.flat_map(|(slice, from)| candidates[slice].iter().map(move |to| (slice, *from, *to)));
         let gap = |from: &Candidate, to: &Candidate| loads[&from.node].of_last() - loads[&to.node].of_next();
         let best = moves.filter(|(_, from, to)| gap(from, to) > 0);
-        let Some((slice, from, to)) = best.min_by_key(|(_, from, to)| (to.cost - from.cost, -gap(from, to), to.lot))
+        let Some((slice, from, to)) =
+            best.min_by_key(|(_, from, to)| (to.cost - from.cost, -gap(from, to), to.tie_breaker))
         else {
             return chosen;
         };

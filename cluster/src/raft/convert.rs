@@ -1,10 +1,10 @@
 //! Between openraft's types and those that are stored and sent.
 
-use openraft::{EntryPayload, Vote};
+use openraft::{EntryPayload, Vote as RaftVote};
 
-use super::{Leader, LogId, Membership, RaftEntry, Snapshot, SnapshotMeta, StoredMembership};
-use crate::entry::{Ballot, Entry, EntryId, Payload, Roster, Term};
-use crate::message::Image;
+use super::{Leader, LogId, RaftEntry, RaftMembership, Snapshot, SnapshotMeta, StoredMembership};
+use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
+use crate::message::SnapshotContent;
 
 macro_rules! both_ways {
     ($($ours:ty, $theirs:ty: |$a:ident| $to_theirs:expr, |$b:ident| $to_ours:expr;)*) => {$(
@@ -26,14 +26,14 @@ both_ways! {
     Term, Leader:
         |term| Self { term: term.number, node_id: term.leader },
         |id| Self { number: id.term, leader: id.node_id };
-    Ballot, Vote<Leader>:
-        |ballot| Self { leader_id: ballot.term.into(), committed: ballot.is_won },
-        |vote| Self { term: vote.leader_id.into(), is_won: vote.committed };
+    Vote, RaftVote<Leader>:
+        |vote| Self { leader_id: vote.term.into(), committed: vote.is_committed },
+        |vote| Self { term: vote.leader_id.into(), is_committed: vote.committed };
     EntryId, LogId:
         |id| Self::new(id.term.into(), id.index),
         |id| Self { term: id.leader_id.into(), index: id.index };
-    Roster, Membership:
-        |roster| Self::new_with_defaults(roster.voters, roster.members),
+    Membership, RaftMembership:
+        |membership| Self::new_with_defaults(membership.voters, membership.members),
         |membership| Self::from(&membership);
     Entry, RaftEntry:
         |entry| Self {
@@ -41,7 +41,7 @@ both_ways! {
             payload: match entry.payload {
                 Payload::Blank => EntryPayload::Blank,
                 Payload::Op(op) => EntryPayload::Normal(op),
-                Payload::Roster(roster) => EntryPayload::Membership(roster.into()),
+                Payload::Membership(membership) => EntryPayload::Membership(membership.into()),
             },
         },
         |entry| Self {
@@ -49,29 +49,33 @@ both_ways! {
             payload: match entry.payload {
                 EntryPayload::Blank => Payload::Blank,
                 EntryPayload::Normal(op) => Payload::Op(op),
-                EntryPayload::Membership(membership) => Payload::Roster(membership.into()),
+                EntryPayload::Membership(membership) => Payload::Membership(membership.into()),
             },
         };
 }
 
-impl From<&Membership> for Roster {
-    fn from(membership: &Membership) -> Self {
+impl From<&RaftMembership> for Membership {
+    fn from(membership: &RaftMembership) -> Self {
         Self {
             voters: membership.get_joint_config().clone(),
-            members: membership.nodes().map(|(&seat, _)| seat).collect(),
+            members: membership.nodes().map(|(&replica_id, _)| replica_id).collect(),
         }
     }
 }
 
-pub fn stored_membership((id, roster): (Option<EntryId>, Roster)) -> StoredMembership {
-    StoredMembership::new(id.map(Into::into), roster.into())
+pub fn stored_membership((id, membership): (Option<EntryId>, Membership)) -> StoredMembership {
+    StoredMembership::new(id.map(Into::into), membership.into())
 }
 
-pub fn named_roster(stored: &StoredMembership) -> (Option<EntryId>, Roster) {
+pub fn membership_with_id(stored: &StoredMembership) -> (Option<EntryId>, Membership) {
     (stored.log_id().map(Into::into), stored.membership().into())
 }
 
-pub fn snapshot(applied: Option<EntryId>, roster: (Option<EntryId>, Roster), image: Image) -> Snapshot {
-    let meta = SnapshotMeta { last_log_id: applied.map(Into::into), last_membership: stored_membership(roster) };
-    Snapshot { meta, snapshot: image }
+pub fn snapshot(
+    applied: Option<EntryId>,
+    membership: (Option<EntryId>, Membership),
+    content: SnapshotContent,
+) -> Snapshot {
+    let meta = SnapshotMeta { last_log_id: applied.map(Into::into), last_membership: stored_membership(membership) };
+    Snapshot { meta, snapshot: content }
 }

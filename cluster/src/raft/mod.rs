@@ -3,68 +3,68 @@
 //! `convert` goes between its types and ours.
 
 mod convert;
-mod log;
-mod machine;
+mod log_storage;
 mod network;
+mod state_machine;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-pub use log::Log;
-pub use machine::Machine;
-pub use network::Network;
+pub use log_storage::LogStorage;
+pub use network::NetworkFactory;
 use openraft::impls::leader_id_adv::LeaderId;
 use openraft::impls::{BoxedErrorSource, InlineBatch};
 use openraft::raft::responder::Responder;
-use openraft::{Config, EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, TokioRuntime, Vote};
+use openraft::{Config, EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, TokioRuntime, Vote as RaftVote};
+pub use state_machine::StateMachine;
 use tokio::sync::oneshot;
 
-use crate::entry::{Op, Verdict};
-use crate::ids::Seat;
+use crate::entry::{ApplyResult, Op};
+use crate::ids::ReplicaId;
 
-pub type Raft = openraft::Raft<Types, Machine>;
-type Leader = LeaderId<u64, Seat>;
+pub type Raft = openraft::Raft<Types, StateMachine>;
+type Leader = LeaderId<u64, ReplicaId>;
 type LogId = openraft::LogId<Leader>;
-type Membership = openraft::Membership<Seat, EmptyNode>;
-type StoredMembership = openraft::StoredMembership<Leader, Seat, EmptyNode>;
-type SnapshotMeta = openraft::SnapshotMeta<Leader, Seat, EmptyNode>;
-pub type Snapshot = openraft::Snapshot<Leader, Seat, EmptyNode, crate::message::Image>;
-pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Op, Seat, EmptyNode>>;
+type RaftMembership = openraft::Membership<ReplicaId, EmptyNode>;
+type StoredMembership = openraft::StoredMembership<Leader, ReplicaId, EmptyNode>;
+type SnapshotMeta = openraft::SnapshotMeta<Leader, ReplicaId, EmptyNode>;
+pub type Snapshot = openraft::Snapshot<Leader, ReplicaId, EmptyNode, crate::message::SnapshotContent>;
+pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Op, ReplicaId, EmptyNode>>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Types;
 
 impl RaftTypeConfig for Types {
     type D = Op;
-    type R = Verdict;
-    type NodeId = Seat;
+    type R = ApplyResult;
+    type NodeId = ReplicaId;
     type Node = EmptyNode;
     type Term = u64;
     type LeaderId = Leader;
-    type Vote = Vote<Leader>;
-    type Payload = EntryPayload<Op, Seat, EmptyNode>;
+    type Vote = RaftVote<Leader>;
+    type Payload = EntryPayload<Op, ReplicaId, EmptyNode>;
     type Entry = RaftEntry;
     type AsyncRuntime = TokioRuntime;
-    type Responder<T: Send + 'static> = Reply<T>;
+    type Responder<T: Send + 'static> = ProposalResponder<T>;
     type Batch<T: Send + 'static> = InlineBatch<T>;
     type ErrorSource = BoxedErrorSource;
 }
 
 /// Hears the outcome of a proposal, and holds on to something until then, whatever becomes of the proposer.
-pub struct Reply<T> {
+pub struct ProposalResponder<T> {
     sender: oneshot::Sender<T>,
     _held: Box<dyn Send>,
 }
 
-impl<T> Reply<T> {
+impl<T> ProposalResponder<T> {
     pub fn holding(held: impl Send + 'static) -> (Self, oneshot::Receiver<T>) {
         let (sender, receiver) = oneshot::channel();
         (Self { sender, _held: Box::new(held) }, receiver)
     }
 }
 
-impl<T: Send + 'static> Responder<Types, T> for Reply<T> {
+impl<T: Send + 'static> Responder<Types, T> for ProposalResponder<T> {
     fn on_complete(self, outcome: T) {
         // The proposer may have given up.
         let _ = self.sender.send(outcome);

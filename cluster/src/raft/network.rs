@@ -12,14 +12,14 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
     VoteRequest, VoteResponse,
 };
-use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, Vote};
+use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, Vote as RaftVote};
 
 use super::{Leader, Raft, Snapshot, Types, convert};
-use crate::entry::{Ballot, Entry};
-use crate::ids::Seat;
-use crate::link::Lane;
-use crate::message::{Acknowledgement, Image, Notice};
-use crate::replica::Outlet;
+use crate::entry::{Entry, Vote};
+use crate::ids::ReplicaId;
+use crate::message::{RaftRequest, RaftResponse, SnapshotContent};
+use crate::net::ConnectionKind;
+use crate::replica::Transport;
 
 /// How long a follower may take to sync entries.
 const SYNC_TIME: Duration = Duration::from_secs(5);
@@ -27,18 +27,18 @@ const SYNC_TIME: Duration = Duration::from_secs(5);
 const BYTES_PER_SECOND: f64 = 256e3;
 
 /// Makes a replica's way to each other member.
-pub struct Network(pub Arc<Outlet>);
+pub struct NetworkFactory(pub Arc<Transport>);
 
-pub struct Route {
-    outlet: Arc<Outlet>,
-    to: Seat,
+pub struct Client {
+    transport: Arc<Transport>,
+    to: ReplicaId,
 }
 
-impl RaftNetworkFactory<Types> for Network {
-    type Network = Route;
+impl RaftNetworkFactory<Types> for NetworkFactory {
+    type Network = Client;
 
-    async fn new_client(&mut self, to: Seat, _: &EmptyNode) -> Route {
-        Route { outlet: self.0.clone(), to }
+    async fn new_client(&mut self, to: ReplicaId, _: &EmptyNode) -> Client {
+        Client { transport: self.0.clone(), to }
     }
 }
 
@@ -46,54 +46,54 @@ fn unreachable<E: From<Unreachable<Types>>>() -> E {
     Unreachable::from_string("no answer").into()
 }
 
-impl Route {
+impl Client {
     async fn ask_for_vote(
         &self,
         request: VoteRequest<Types>,
-        is_trial: bool,
+        is_pre_vote: bool,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let (ballot, last) = (request.vote.into(), request.last_log_id.map(Into::into));
-        let notice = Notice::Vote { ballot, last, is_trial, is_handover: request.leadership_transfer };
-        match self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl()).await {
-            Some(Acknowledgement::Voted { ballot, is_granted, last }) => {
-                Ok(VoteResponse::new(Vote::from(ballot), last.map(Into::into), is_granted))
+        let (vote, last) = (request.vote.into(), request.last_log_id.map(Into::into));
+        let message = RaftRequest::Vote { vote, last, is_pre_vote, is_transfer: request.leadership_transfer };
+        match self.transport.notify(self.to, ConnectionKind::Raft, message, option.soft_ttl()).await {
+            Some(RaftResponse::Voted { vote, is_granted, last }) => {
+                Ok(VoteResponse::new(RaftVote::from(vote), last.map(Into::into), is_granted))
             }
             _ => Err(unreachable()),
         }
     }
 }
 
-impl RaftNetworkV2<Types> for Route {
-    type SnapshotData = Image;
+impl RaftNetworkV2<Types> for Client {
+    type SnapshotData = SnapshotContent;
 
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let ballot = Ballot::from(request.vote);
+        let vote = Vote::from(request.vote);
         let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
         let (last, bytes) = (entries.last().map(|last| last.id), entries.iter().map(Entry::size).sum::<usize>());
         let extra =
             last.map_or(Duration::ZERO, |_| SYNC_TIME + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND));
-        let notice = Notice::Append {
-            ballot,
+        let message = RaftRequest::Append {
+            vote,
             previous: request.prev_log_id.map(Into::into),
             entries,
             committed: request.leader_commit.map(Into::into),
-            acknowledged: self.outlet.acknowledged(ballot.term, self.to),
+            acknowledged: self.transport.acknowledged(vote.term, self.to),
         };
-        match self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl() + extra).await {
-            Some(Acknowledgement::Done) => {
+        match self.transport.notify(self.to, ConnectionKind::Raft, message, option.soft_ttl() + extra).await {
+            Some(RaftResponse::Done) => {
                 if last.is_some() {
-                    self.outlet.set_acknowledged(ballot.term, self.to, last);
+                    self.transport.set_acknowledged(vote.term, self.to, last);
                 }
                 Ok(AppendEntriesResponse::Success)
             }
-            Some(Acknowledgement::AppendedUpTo(id)) => Ok(AppendEntriesResponse::PartialSuccess(id.map(Into::into))),
-            Some(Acknowledgement::Conflict) => Ok(AppendEntriesResponse::Conflict),
-            Some(Acknowledgement::Ballot(ballot)) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
+            Some(RaftResponse::AppendedUpTo(id)) => Ok(AppendEntriesResponse::PartialSuccess(id.map(Into::into))),
+            Some(RaftResponse::Conflict) => Ok(AppendEntriesResponse::Conflict),
+            Some(RaftResponse::CurrentVote(vote)) => Ok(AppendEntriesResponse::HigherVote(vote.into())),
             _ => Err(unreachable()),
         }
     }
@@ -119,36 +119,49 @@ impl RaftNetworkV2<Types> for Route {
         request: TransferLeaderRequest<Types>,
         option: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        let (ballot, last) = ((*request.from_leader()).into(), request.last_log_id().map(|&id| id.into()));
-        let notice = Notice::HandOver { ballot, to: *request.to_node_id(), last };
-        self.outlet.notify(self.to, Lane::Raft, notice, option.soft_ttl()).await.map(|_| Ok(())).ok_or_else(unreachable)
+        let (vote, last) = ((*request.from_leader()).into(), request.last_log_id().map(|&id| id.into()));
+        let message = RaftRequest::TransferLeader { vote, to: *request.to_node_id(), last };
+        self.transport
+            .notify(self.to, ConnectionKind::Raft, message, option.soft_ttl())
+            .await
+            .map(|_| Ok(()))
+            .ok_or_else(unreachable)
     }
 
     async fn full_snapshot(
         &mut self,
-        vote: Vote<Leader>,
+        vote: RaftVote<Leader>,
         Snapshot { meta, snapshot }: Snapshot,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let (applied, roster) = (meta.last_log_id.map(Into::into), convert::named_roster(&meta.last_membership));
-        let (ballot, limit) = (Ballot::from(vote), option.soft_ttl());
+        let (applied, membership) =
+            (meta.last_log_id.map(Into::into), convert::membership_with_id(&meta.last_membership));
+        let (vote, limit) = (Vote::from(vote), option.soft_ttl());
         let send = async {
-            let image = match snapshot {
-                Image::Rows { area, fence } => {
-                    Image::Rows { area: self.outlet.stream(self.to, area, applied, limit).await?, fence }
-                }
+            let content = match snapshot {
+                SnapshotContent::Rows { namespace, fence } => SnapshotContent::Rows {
+                    namespace: self.transport.stream(self.to, namespace, applied, limit).await?,
+                    fence,
+                },
                 schema => schema,
             };
             // To install it, the follower may drop entries that it has acknowledged.
-            self.outlet.set_acknowledged(ballot.term, self.to, None);
-            self.outlet.notify(self.to, Lane::Bulk, Notice::Install { ballot, applied, roster, image }, limit).await
+            self.transport.set_acknowledged(vote.term, self.to, None);
+            self.transport
+                .notify(
+                    self.to,
+                    ConnectionKind::Bulk,
+                    RaftRequest::InstallSnapshot { vote, applied, membership, content },
+                    limit,
+                )
+                .await
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
             answer = send => match answer {
-                Some(Acknowledgement::Ballot(theirs)) => {
-                    self.outlet.set_acknowledged(ballot.term, self.to, applied.filter(|_| theirs == ballot));
+                Some(RaftResponse::CurrentVote(theirs)) => {
+                    self.transport.set_acknowledged(vote.term, self.to, applied.filter(|_| theirs == vote));
                     Ok(SnapshotResponse::new(theirs.into()))
                 }
                 _ => Err(unreachable()),
@@ -157,47 +170,50 @@ impl RaftNetworkV2<Types> for Route {
     }
 }
 
-impl Notice {
+impl RaftRequest {
     /// Gives it to Raft. There is no answer if Raft has stopped, or if it is not for Raft.
-    pub async fn deliver(self, raft: &Raft) -> Option<Acknowledgement> {
+    pub async fn deliver(self, raft: &Raft) -> Option<RaftResponse> {
         Some(match self {
-            Self::Append { ballot, previous, entries, committed, .. } => {
+            Self::Append { vote, previous, entries, committed, .. } => {
                 let request = AppendEntriesRequest {
-                    vote: ballot.into(),
+                    vote: vote.into(),
                     prev_log_id: previous.map(Into::into),
                     entries: entries.into_iter().map(Into::into).collect(),
                     leader_commit: committed.map(Into::into),
                 };
                 match raft.append_entries(request).await.ok()? {
-                    AppendEntriesResponse::Success => Acknowledgement::Done,
-                    AppendEntriesResponse::PartialSuccess(id) => Acknowledgement::AppendedUpTo(id.map(Into::into)),
-                    AppendEntriesResponse::Conflict => Acknowledgement::Conflict,
-                    AppendEntriesResponse::HigherVote(vote) => Acknowledgement::Ballot(vote.into()),
+                    AppendEntriesResponse::Success => RaftResponse::Done,
+                    AppendEntriesResponse::PartialSuccess(id) => RaftResponse::AppendedUpTo(id.map(Into::into)),
+                    AppendEntriesResponse::Conflict => RaftResponse::Conflict,
+                    AppendEntriesResponse::HigherVote(vote) => RaftResponse::CurrentVote(vote.into()),
                 }
             }
-            Self::Vote { ballot, last, is_trial, is_handover } => {
+            Self::Vote { vote, last, is_pre_vote, is_transfer } => {
                 let request = VoteRequest {
-                    vote: ballot.into(),
+                    vote: vote.into(),
                     last_log_id: last.map(Into::into),
-                    leadership_transfer: is_handover,
+                    leadership_transfer: is_transfer,
                 };
-                let answer =
-                    if is_trial { Box::pin(raft.pre_vote(request)).await } else { Box::pin(raft.vote(request)).await }
-                        .ok()?;
+                let answer = if is_pre_vote {
+                    Box::pin(raft.pre_vote(request)).await
+                } else {
+                    Box::pin(raft.vote(request)).await
+                }
+                .ok()?;
                 let last = answer.last_log_id.map(Into::into);
-                Acknowledgement::Voted { ballot: answer.vote.into(), is_granted: answer.vote_granted, last }
+                RaftResponse::Voted { vote: answer.vote.into(), is_granted: answer.vote_granted, last }
             }
-            Self::HandOver { ballot, to, last } => {
-                let request = TransferLeaderRequest::new(ballot.into(), to, last.map(Into::into));
+            Self::TransferLeader { vote, to, last } => {
+                let request = TransferLeaderRequest::new(vote.into(), to, last.map(Into::into));
                 Box::pin(raft.handle_transfer_leader(request)).await.ok()?.ok()?;
-                Acknowledgement::Done
+                RaftResponse::Done
             }
-            Self::Install { ballot, applied, roster, image } => {
+            Self::InstallSnapshot { vote, applied, membership, content } => {
                 let installed =
-                    Box::pin(raft.install_full_snapshot(ballot.into(), convert::snapshot(applied, roster, image)));
-                Acknowledgement::Ballot(installed.await.ok()?.vote.into())
+                    Box::pin(raft.install_full_snapshot(vote.into(), convert::snapshot(applied, membership, content)));
+                RaftResponse::CurrentVote(installed.await.ok()?.vote.into())
             }
-            Self::Begin | Self::Stage(..) => return None,
+            Self::BeginSnapshot | Self::SnapshotRows(..) => return None,
         })
     }
 }

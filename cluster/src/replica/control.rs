@@ -7,9 +7,9 @@ use openraft::{ChangeMembers, EmptyNode, Precondition, ServerState};
 use terrace_storage::Area;
 
 use super::Replica;
-use crate::entry::{Ballot, Entry, EntryId, Payload, Roster, Term};
-use crate::ids::Seat;
-use crate::journal::{Durability, Note, Standing, Stopped};
+use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
+use crate::ids::ReplicaId;
+use crate::raft_log::{Durability, HardState, RaftRecord, Stopped};
 
 /// A member that lacks no more entries than this has caught up.
 const CLOSE_BEHIND: u64 = 500;
@@ -17,16 +17,16 @@ const CLOSE_BEHIND: u64 = 500;
 /// A change of members.
 pub enum Change {
     /// As learners.
-    Add(BTreeSet<Seat>),
+    Add(BTreeSet<ReplicaId>),
     /// The other voters become learners.
-    SetVoters(BTreeSet<Seat>),
+    SetVoters(BTreeSet<ReplicaId>),
     /// Of the learners.
-    Remove(BTreeSet<Seat>),
+    Remove(BTreeSet<ReplicaId>),
 }
 
 impl Replica {
     /// The members by the end of its log.
-    pub fn roster(&self) -> Roster {
+    pub fn membership(&self) -> Membership {
         self.role.borrow_watched().membership_config.membership().into()
     }
 
@@ -46,21 +46,23 @@ impl Replica {
     }
 
     /// On a leader: whether this member is up, and has all of the log but perhaps its very end.
-    pub fn has_caught_up(&self, seat: Seat) -> bool {
+    pub fn has_caught_up(&self, replica_id: ReplicaId) -> bool {
         let metrics = self.raft.data_metrics();
         let metrics = metrics.borrow_watched();
-        let matched = metrics.replication.as_ref().and_then(|all| *all.get(&seat)?);
+        let matched = metrics.replication.as_ref().and_then(|all| *all.get(&replica_id)?);
         let is_close = matched.zip(metrics.last_log).is_some_and(|(matched, last)| {
             matched.leader_id == last.leader_id && matched.index + CLOSE_BEHIND >= last.index
         });
-        is_close && self.outlet.site.peers.is_up(seat.node)
+        is_close && self.transport.context.peers.is_up(replica_id.node)
     }
 
     pub async fn change_members(&self, change: Change, term: Term) -> bool {
         let change = match change {
-            Change::Add(seats) => ChangeMembers::AddNodes(seats.into_iter().map(|seat| (seat, EmptyNode {})).collect()),
-            Change::SetVoters(seats) => ChangeMembers::ReplaceAllVoters(seats),
-            Change::Remove(seats) => ChangeMembers::RemoveNodes(seats),
+            Change::Add(replicas) => {
+                ChangeMembers::AddNodes(replicas.into_iter().map(|replica_id| (replica_id, EmptyNode {})).collect())
+            }
+            Change::SetVoters(replicas) => ChangeMembers::ReplaceAllVoters(replicas),
+            Change::Remove(replicas) => ChangeMembers::RemoveNodes(replicas),
         };
         let in_term = Precondition::CommittedLeaderId { committed_leader_id: term.into() };
         self.raft.change_membership_if(change, true, [in_term]).await.is_ok()
@@ -73,7 +75,7 @@ impl Replica {
         }
     }
 
-    pub async fn hand_over(&self, to: Seat) {
+    pub async fn hand_over(&self, to: ReplicaId) {
         let _ = self.raft.trigger().transfer_leader(to).await;
     }
 
@@ -82,7 +84,7 @@ impl Replica {
     }
 
     pub fn has_open_proposals(&self) -> bool {
-        self.room.available_permits() < super::propose::ROOM
+        self.room.available_permits() < super::proposer::ROOM
     }
 
     /// Raft purges only what a snapshot covers, so this takes effect by the second call.
@@ -95,7 +97,7 @@ impl Replica {
     pub fn failure(&self) -> Option<String> {
         let stopped = self.raft.metrics().borrow_watched().running_state.as_ref().err().map(ToString::to_string);
         let reason = self.divergence.get().map(ToString::to_string).or(stopped)?;
-        Some(format!("the replica of {} has stopped: {reason}", self.book.depot.layout().name_of(self.book.group)))
+        Some(format!("the replica of {} has stopped: {reason}", self.log.store.layout().name_of(self.log.group)))
     }
 
     pub async fn stop(&self) {
@@ -105,26 +107,29 @@ impl Replica {
     /// Stops it, and removes all that it has.
     pub async fn remove(&self) -> Result<(), Stopped> {
         self.stop().await;
-        let (depot, mut staging) = (&self.book.depot, self.staging.lock().await);
-        let (_trees, area) = (depot.lock_trees().await, self.book.area());
-        self.book.close();
-        let areas = [area].into_iter().chain(staging.take()).filter(|&area| area != Area::NONE);
-        let records = areas.map(|area| depot.clearing(area)).chain([Note::Dropped(self.book.group).record()]);
-        depot.journal.record(records.collect(), None, Durability::Applied).await
+        let (store, mut staging) = (&self.log.store, self.staging.lock().await);
+        let (_trees, namespace) = (store.lock_trees().await, self.log.namespace());
+        self.log.close();
+        let areas = [namespace].into_iter().chain(staging.take()).filter(|&namespace| namespace != Area::NONE);
+        let records =
+            areas.map(|namespace| store.clear_record(namespace)).chain([RaftRecord::Dropped(self.log.group).record()]);
+        store.log_writer.record(records.collect(), None, Durability::Applied).await
     }
 
     /// Stops it, and ends its log with an entry by which it is the only member. Started again, it commits all that it has.
     pub async fn seize(&self) -> Result<(), Stopped> {
         self.stop().await;
-        let Standing { seat, ballot, last, .. } = self.book.standing();
+        let HardState { replica_id, vote, last, .. } = self.log.hard_state();
         let last = last.unwrap_or_default();
         let term =
-            Term { number: ballot.map_or(0, |ballot| ballot.term.number).max(last.term.number) + 1, leader: seat };
-        let vote = |standing: &mut Standing| standing.ballot = Some(Ballot { term, is_won: false });
-        self.book.restate(Vec::new(), Durability::Applied, vote).await?;
-        let entry =
-            Entry { id: EntryId { term, index: last.index + 1 }, payload: Payload::Roster(Roster::of(&[seat])) };
-        self.book.append(vec![entry], Box::new(|| ()));
-        self.book.restate(Vec::new(), Durability::Synced, |_| ()).await
+            Term { number: vote.map_or(0, |vote| vote.term.number).max(last.term.number) + 1, leader: replica_id };
+        let vote = |hard_state: &mut HardState| hard_state.vote = Some(Vote { term, is_committed: false });
+        self.log.update_hard_state(Vec::new(), Durability::Applied, vote).await?;
+        let entry = Entry {
+            id: EntryId { term, index: last.index + 1 },
+            payload: Payload::Membership(Membership::of(&[replica_id])),
+        };
+        self.log.append(vec![entry], Box::new(|| ()));
+        self.log.update_hard_state(Vec::new(), Durability::Synced, |_| ()).await
     }
 }

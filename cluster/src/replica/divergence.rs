@@ -4,8 +4,8 @@
 //! when a disk reports syncs that it has not made. Replicas could then disagree for ever, so the node that finds its log
 //! at odds with its leader's stops, and the operator decides whose data to keep.
 
-use crate::entry::{Ballot, EntryId};
-use crate::journal::Standing;
+use crate::entry::{EntryId, Vote};
+use crate::raft_log::HardState;
 
 /// How a follower's log differs from what Raft guarantees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,13 +26,13 @@ pub enum Divergence {
 /// Compares a follower's state with a message of a leader: the last entry that the follower has `acknowledged` to that
 /// leader, and any entries that are `known` to be in the leader's log.
 pub fn find(
-    own: &Standing,
-    leader: Ballot,
+    own: &HardState,
+    leader: Vote,
     acknowledged: Option<EntryId>,
     mut known: impl Iterator<Item = EntryId>,
 ) -> Option<Divergence> {
     // A leader that has been replaced may have any entries, and its successor may have removed some of the follower's.
-    let latest = own.ballot.map(|ballot| ballot.term).max(own.applied.map(|applied| applied.term));
+    let latest = own.vote.map(|vote| vote.term).max(own.applied.map(|applied| applied.term));
     if Some(leader.term) < latest {
         return None;
     } else if own.last < acknowledged {
@@ -57,10 +57,10 @@ mod tests {
 
     /// The follower has voted in term 3, has applied entry 10 of term 2, and has two more.
     fn check(leader: u64, acknowledged: Option<EntryId>, known: EntryId) -> Option<Divergence> {
-        let ballot = |number| Ballot { term: id(number, 0).term, is_won: true };
+        let vote = |number| Vote { term: id(number, 0).term, is_committed: true };
         let (applied, last) = (Some(id(2, 10)), Some(id(2, 12)));
-        let own = Standing { ballot: Some(ballot(3)), applied, last, ..Standing::default() };
-        find(&own, ballot(leader), acknowledged, [known].into_iter())
+        let own = HardState { vote: Some(vote(3)), applied, last, ..HardState::default() };
+        find(&own, vote(leader), acknowledged, [known].into_iter())
     }
 
     #[test]

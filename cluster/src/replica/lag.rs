@@ -82,7 +82,7 @@ impl Replica {
 
     pub(super) async fn await_arrivals(&self, key: Option<&[u8]>) {
         let end = self.lag.awaited(key);
-        if end > self.book.unapplied() && timeout(PATIENCE, self.book.applied_to(end - 1)).await.is_err() {
+        if end > self.log.first_unapplied() && timeout(PATIENCE, self.log.wait_applied(end - 1)).await.is_err() {
             self.lag.slot(key).store(0, Relaxed);
         }
     }
@@ -96,11 +96,11 @@ impl Replica {
                 }
             }
         }
-        let (Some(committed), unapplied @ 1..) = (committed, self.book.unapplied()) else { return };
-        let lacking = (committed.index + 1).saturating_sub(unapplied);
+        let (Some(committed), first_unapplied @ 1..) = (committed, self.log.first_unapplied()) else { return };
+        let lacking = (committed.index + 1).saturating_sub(first_unapplied);
         if lacking > FAR_BEHIND {
             self.set_behind(true);
-        } else if self.is_behind() && lacking <= FAR_BEHIND / 10 && self.book.standing().last >= Some(committed) {
+        } else if self.is_behind() && lacking <= FAR_BEHIND / 10 && self.log.hard_state().last >= Some(committed) {
             self.set_behind(false);
         }
     }

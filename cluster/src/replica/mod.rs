@@ -6,57 +6,57 @@
 //! - `warmth` is its part in read hints. One on an SSD node is a `mirror`.
 //! - `control` is how upkeep steers it, and the `site` is what all replicas of a node share.
 
-mod attest;
-mod barrier;
+mod context;
 mod control;
 mod divergence;
 mod lag;
-mod lease;
+mod latch_lease;
 mod mirror;
-mod outlet;
-mod propose;
-mod query;
-mod receive;
-mod site;
+mod proposer;
+mod read_index;
+mod reader;
+mod snapshot_receiver;
+mod term_check;
+mod transport;
 mod warmth;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-pub use attest::Attestation;
-use barrier::Rounds;
+pub use context::ReplicaContext;
 pub use control::Change;
 use divergence::Divergence;
 use lag::Lag;
-use lease::Leases;
+use latch_lease::Leases;
 use openraft::ServerState;
 use openraft::async_runtime::watch::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
 use openraft::type_config::alias;
-pub use outlet::Outlet;
-pub use site::Site;
+use read_index::Rounds;
+pub use term_check::TermConfirmation;
 use terrace_storage::Area;
 use tokio::sync::{Mutex, Semaphore};
+pub use transport::Transport;
 
 use crate::entry::Term;
-use crate::hints::{Pad, Sieve};
-use crate::ids::{NodeId, Seat};
-use crate::journal::Book;
-use crate::message::{Answer, Ask, Miss, Outcome};
-use crate::raft::{self, Log, Machine, Network, Raft, Types};
+use crate::hints::{HintBuffer, HitSampler};
+use crate::ids::{NodeId, ReplicaId};
+use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult};
+use crate::raft::{self, LogStorage, NetworkFactory, Raft, StateMachine, Types};
+use crate::raft_log::RaftLog;
 use crate::{Error, Result};
 
 pub struct Replica {
-    pub book: Arc<Book>,
-    pub outlet: Arc<Outlet>,
+    pub log: Arc<RaftLog>,
+    pub transport: Arc<Transport>,
     raft: Raft,
     role: alias::WatchReceiverOf<Types, RaftServerMetrics<Types>>,
     rounds: Rounds,
     leases: Leases,
     lag: Lag,
     /// Its reads, for hints.
-    pad: parking_lot::Mutex<Pad>,
-    sieve: Sieve,
+    buffer: parking_lot::Mutex<HintBuffer>,
+    sieve: HitSampler,
     /// Room for proposals whose outcome is not known.
     room: Arc<Semaphore>,
     /// The area that a snapshot is arriving in.
@@ -68,22 +68,23 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub async fn start(book: Arc<Book>, site: Arc<Site>) -> Result<Arc<Self>> {
-        let outlet = Arc::new(Outlet::new(book.clone(), site));
-        let (network, log, machine) = (Network(outlet.clone()), Log(book.clone()), Machine::new(book.clone()));
-        let raft = Raft::new(book.seat, raft::config(), network, log, machine).await;
+    pub async fn start(log: Arc<RaftLog>, context: Arc<ReplicaContext>) -> Result<Arc<Self>> {
+        let transport = Arc::new(Transport::new(log.clone(), context));
+        let (network, storage, machine) =
+            (NetworkFactory(transport.clone()), LogStorage(log.clone()), StateMachine::new(log.clone()));
+        let raft = Raft::new(log.replica_id, raft::config(), network, storage, machine).await;
         let raft = raft.map_err(|error| Error::Failed(format!("a replica cannot start: {error}")))?;
         Ok(Arc::new(Self {
-            book,
-            outlet,
+            log,
+            transport,
             role: raft.server_metrics(),
             raft,
             rounds: Rounds::new(),
             leases: Leases::new(),
             lag: Lag::new(),
-            pad: Default::default(),
-            sieve: Sieve::default(),
-            room: Arc::new(Semaphore::new(propose::ROOM)),
+            buffer: Default::default(),
+            sieve: HitSampler::default(),
+            room: Arc::new(Semaphore::new(proposer::ROOM)),
             staging: Mutex::default(),
             divergence: OnceLock::new(),
             is_tended: AtomicBool::default(),
@@ -100,30 +101,37 @@ impl Replica {
     /// The leader that it last heard of, if that node is up.
     pub fn leader(&self) -> Option<NodeId> {
         let role = self.role.borrow_watched();
-        let is_live = |leader: &Seat| match *leader == self.book.seat {
+        let is_live = |leader: &ReplicaId| match *leader == self.log.replica_id {
             true => role.state == ServerState::Leader,
-            false => self.outlet.site.peers.is_up(leader.node),
+            false => self.transport.context.peers.is_up(leader.node),
         };
         role.current_leader.filter(is_live).map(|leader| leader.node)
     }
 
-    fn elsewhere(&self) -> Miss {
-        Miss::Elsewhere(self.leader())
+    fn elsewhere(&self) -> ReplicaError {
+        ReplicaError::Redirect(self.leader())
     }
 
-    pub async fn answer(self: &Arc<Self>, ask: Ask) -> Outcome {
+    pub async fn answer(self: &Arc<Self>, ask: ReplicaRequest) -> ReplicaResult {
         match ask {
-            Ask::Propose(op, lease) => Box::pin(self.propose(op, lease)).await.map(Answer::Number),
-            Ask::Query(query, freshness) => self.query(query, freshness).await,
-            Ask::ReadIndex if self.term().is_some() => self.barrier().await.map(Answer::Number),
-            Ask::ReadIndex | Ask::Seize => Err(self.elsewhere()),
-            Ask::Latch(partitions) => Box::pin(self.latch(&partitions)).await.map(Answer::Number),
-            Ask::Confirm(lease) => self.confirm(lease).await.map(|()| Answer::Done),
-            Ask::Release(lease) => self.leases.take(lease).map(|_| Answer::Done),
-            Ask::Applied(index) => self.apply_durably(index).await.map(|()| Answer::Trusted(self.book.trusted())),
-            Ask::Attest => self.attest().map(Answer::Attestation).ok_or(Miss::Elsewhere(None)),
-            Ask::IsWarm => self.is_warm().then_some(Answer::Done).ok_or(Miss::Elsewhere(None)),
-            Ask::Inspect => Ok(Answer::Log(self.book.standing().last, self.roster())),
+            ReplicaRequest::Propose(op, lease) => Box::pin(self.propose(op, lease)).await.map(ReplicaResponse::Number),
+            ReplicaRequest::Query(query, freshness) => self.query(query, freshness).await,
+            ReplicaRequest::ReadIndex if self.term().is_some() => self.barrier().await.map(ReplicaResponse::Number),
+            ReplicaRequest::ReadIndex | ReplicaRequest::ForceSoleVoter => Err(self.elsewhere()),
+            ReplicaRequest::Latch(partitions) => Box::pin(self.latch(&partitions)).await.map(ReplicaResponse::Number),
+            ReplicaRequest::ConfirmLease(lease) => self.confirm(lease).await.map(|()| ReplicaResponse::Done),
+            ReplicaRequest::ReleaseLease(lease) => self.leases.take(lease).map(|_| ReplicaResponse::Done),
+            ReplicaRequest::WaitApplied(index) => self
+                .apply_durably(index)
+                .await
+                .map(|()| ReplicaResponse::ReadLeaseHolders(self.log.read_lease_holders())),
+            ReplicaRequest::ConfirmTerm => {
+                self.attest().map(ReplicaResponse::TermConfirmation).ok_or(ReplicaError::Redirect(None))
+            }
+            ReplicaRequest::IsWarm => {
+                self.is_warm().then_some(ReplicaResponse::Done).ok_or(ReplicaError::Redirect(None))
+            }
+            ReplicaRequest::Inspect => Ok(ReplicaResponse::Log(self.log.hard_state().last, self.membership())),
         }
     }
 }

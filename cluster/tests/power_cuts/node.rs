@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use terrace_cluster::{Audience, Cluster, Hints, Recovered, Tier};
+use terrace_cluster::{Cluster, HintOptions, HintRecipients, RecoveredNode, Tier};
 use terrace_cql::types::packed;
 use terrace_cql::{Consistency, Engine, NodeInfo, Options, Outcome, Result, Session};
 use terrace_storage::{Database, Env, MemoryFs, SyncMode};
 use tokio::net::TcpSocket;
 use tokio::runtime::{Builder, Runtime};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Node {
     address: SocketAddr,
@@ -36,7 +36,7 @@ pub fn eventually<T, E: std::fmt::Debug>(mut probe: impl FnMut() -> Result<T, E>
     loop {
         match probe() {
             Ok(value) => return value,
-            Err(error) => assert!(start.elapsed() < PATIENCE, "{error:?}"),
+            Err(error) => assert!(start.elapsed() < TIMEOUT, "{error:?}"),
         }
         sleep(Duration::from_millis(20));
     }
@@ -85,7 +85,13 @@ impl Node {
             tls: false,
             tier: Tier::Hdd,
             capacity: Some(1 << 30),
-            hints: Hints { to: Audience::None, period: second, entries: 1, share: 0, warm_up: Duration::ZERO },
+            hints: HintOptions {
+                to: HintRecipients::None,
+                period: second,
+                entries: 1,
+                share: 0,
+                warm_up: Duration::ZERO,
+            },
             slices: 3,
             replace: None,
             log_size: 1 << 30,
@@ -93,7 +99,7 @@ impl Node {
             max_mutation_size: storage.max_mutation_size,
             node: NodeInfo::default(),
         };
-        let files = Recovered::open(storage, Env { fs: self.fs.clone(), ..Env::system() }).unwrap();
+        let files = RecoveredNode::open(storage, Env { fs: self.fs.clone(), ..Env::system() }).unwrap();
         let (database, runtime) =
             (files.database.clone(), Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap());
         let (cluster, engine) = runtime.block_on(async {
@@ -110,7 +116,7 @@ impl Node {
     /// Stops it at once. Of what it has not synced, each sector stays if `survives` says so.
     pub fn cut_power(&mut self, survives: impl FnMut() -> bool) {
         let Running { runtime, database, .. } = self.running.take().expect("the node is up");
-        runtime.shutdown_timeout(PATIENCE);
+        runtime.shutdown_timeout(TIMEOUT);
         self.fs = Arc::new(self.fs.power_cut(survives));
         drop(database);
     }

@@ -1,0 +1,136 @@
+//! The calling end of a link. Any number of calls are under way at once, and their answers come in any order.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncRead;
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+
+use super::frame::{FrameReader, FrameWriter};
+use super::handshake::{ConnectError, Credentials, Hello, TIMEOUT};
+use super::keepalive::{End, Keepalive};
+
+/// No call is taken while this much waits for the socket.
+const MAX_QUEUED: usize = 64 << 20;
+
+/// Why a call got no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CallError {
+    /// The other node has not heard of it.
+    Unsent,
+    /// It may have.
+    Unanswered,
+}
+
+/// Dropping it closes it.
+pub struct Connection {
+    shared: Arc<Shared>,
+    task: AbortHandle,
+}
+
+#[derive(Default)]
+struct Shared {
+    frames_out: FrameWriter,
+    keepalive: Keepalive,
+    calls: Mutex<Calls>,
+}
+
+#[derive(Default)]
+struct Calls {
+    waiting: BTreeMap<u64, oneshot::Sender<Bytes>>,
+    last_id: u64,
+    is_closed: bool,
+}
+
+/// Forgets a call whose caller gives up, since its answer may never come.
+struct Call<'a> {
+    id: u64,
+    calls: &'a Mutex<Calls>,
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.calls.lock().waiting.remove(&self.id);
+    }
+}
+
+impl Connection {
+    pub async fn open(address: SocketAddr, credentials: &Credentials, hello: Hello) -> Result<Self, ConnectError> {
+        let socket = async { credentials.call(connect(credentials.source, address).await?, hello).await };
+        let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
+        let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
+        let run = |shared: Arc<Shared>| async move {
+            let keepalives = shared.keepalive.run(End::Caller, &shared.frames_out);
+            let _ = tokio::try_join!(shared.receive(reader), shared.frames_out.send_to(writer), keepalives);
+            shared.close();
+        };
+        Ok(Self { task: tokio::spawn(run(shared.clone())).abort_handle(), shared })
+    }
+
+    /// It waits until there is an answer, or the connection is closed.
+    pub async fn call<R: DeserializeOwned>(&self, request: &(impl Serialize + Sync)) -> Result<R, CallError> {
+        let (sender, receiver) = oneshot::channel();
+        let id = {
+            let mut calls = self.shared.calls.lock();
+            if calls.is_closed || self.shared.frames_out.queued() > MAX_QUEUED {
+                return Err(CallError::Unsent);
+            }
+            let id = calls.last_id + 1;
+            calls.last_id = id;
+            calls.waiting.insert(id, sender);
+            id
+        };
+        let _call = Call { id, calls: &self.shared.calls };
+        self.shared.frames_out.push(id, |out| crate::encode_into(out, request));
+        postcard::from_bytes(&receiver.await.map_err(|_| CallError::Unanswered)?).map_err(|_| CallError::Unanswered)
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.shared.calls.lock().is_closed
+    }
+
+    /// Ends the calls that are under way.
+    pub fn close(&self) {
+        self.task.abort();
+        self.shared.close();
+    }
+}
+
+/// It calls from the address that it listens on, which is the one that a firewall knows it by.
+async fn connect(source: IpAddr, address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if source.is_ipv4() == address.is_ipv4() {
+        socket.bind((source, 0).into())?;
+    }
+    socket.connect(address).await
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    async fn receive(&self, socket: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut frames_in = FrameReader::new(socket, &self.keepalive);
+        loop {
+            let (id, answer) = frames_in.next().await?;
+            let caller = self.calls.lock().waiting.remove(&id);
+            // The caller may have given up.
+            let _ = caller.map(|caller| caller.send(answer));
+        }
+    }
+
+    fn close(&self) {
+        *self.calls.lock() = Calls { is_closed: true, ..Calls::default() };
+    }
+}

@@ -1,0 +1,168 @@
+//! How a link begins. Each side shows that it knows the secret, without sending it.
+//!
+//! ```text
+//! both:     "terrace" version:u8 tls:u8 nonce:32        and then TLS, if both say so
+//! caller:   cluster:16 from:u32 to:u32 tag:32           all zeros from a node that has yet to join
+//! listener: welcome:u8 tag:32
+//! ```
+//!
+//! A tag is an HMAC-SHA256 of its sender's role, both openings, a key exported from the TLS session, and its message.
+//! So it is of no use on another connection, or to someone between two TLS sessions.
+
+use std::io;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+use ring::hmac;
+use ring::rand::{SecureRandom, SystemRandom};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use uuid::Uuid;
+
+use super::Socket;
+use super::tls::Tls;
+use crate::ids::NodeId;
+
+const MAGIC: &[u8; 7] = b"terrace";
+/// That of the frames, and of all messages.
+const VERSION: u8 = 2;
+const OPENING: usize = MAGIC.len() + 2 + 32;
+const TAG: usize = 32;
+pub const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Who calls, and whom it expects.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hello {
+    pub cluster: Uuid,
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+/// What the listener makes of a caller that knows the secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HelloReply {
+    Accepted = 0,
+    WrongNode = 1,
+    Removed = 2,
+}
+
+/// Why there is no link.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    /// Trying again will not help.
+    #[error("{0}")]
+    Mismatch(&'static str),
+    #[error("another node, or one of another cluster, has its address")]
+    WrongNode,
+    #[error("this node has been removed from the cluster")]
+    Removed,
+}
+
+const WRONG_SECRET: ConnectError = ConnectError::Mismatch("it has another cluster.secret");
+
+/// What a node makes links with.
+pub struct Credentials {
+    pub(super) source: IpAddr,
+    secret: hmac::Key,
+    tls: Option<Tls>,
+}
+
+impl Credentials {
+    pub fn new(source: IpAddr, secret: &str, tls: bool) -> io::Result<Self> {
+        Ok(Self {
+            source,
+            secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            tls: tls.then(Tls::new).transpose()?,
+        })
+    }
+
+    pub(super) async fn call(&self, mut socket: TcpStream, hello: Hello) -> Result<Box<dyn Socket>, ConnectError> {
+        let (own, other) = self.open(&mut socket).await?;
+        let (mut socket, binding) = match &self.tls {
+            Some(tls) => tls.connect(socket).await?,
+            None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
+        };
+        let context = [&own[..], &other, &binding].concat();
+        let mut message = hello.cluster.as_bytes().to_vec();
+        [hello.from, hello.to].into_iter().for_each(|node| message.put_u32_le(node.0));
+        self.send(&mut socket, b"caller", &context, &message).await?;
+        match self.receive(&mut socket, b"listener", &context).await? {
+            [0] => Ok(socket),
+            [2] => Err(ConnectError::Removed),
+            _ => Err(ConnectError::WrongNode),
+        }
+    }
+
+    pub(super) async fn answer(
+        &self,
+        mut socket: TcpStream,
+        reply: impl FnOnce(Hello) -> HelloReply,
+    ) -> Result<Box<dyn Socket>, ConnectError> {
+        let (own, other) = self.open(&mut socket).await?;
+        let (mut socket, binding) = match &self.tls {
+            Some(tls) => tls.accept(socket).await?,
+            None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
+        };
+        let context = [&other[..], &own, &binding].concat();
+        let message: [u8; 24] = match self.receive(&mut socket, b"caller", &context).await {
+            Err(refusal @ ConnectError::Mismatch(_)) => {
+                // A real tag would let a stranger try secrets at its leisure.
+                socket.write_all(&[0; 1 + TAG]).await?;
+                socket.flush().await?;
+                return Err(refusal);
+            }
+            message => message?,
+        };
+        let mut fields = &message[..];
+        let cluster = Uuid::from_u128(fields.get_u128());
+        let reply = reply(Hello { cluster, from: NodeId(fields.get_u32_le()), to: NodeId(fields.get_u32_le()) });
+        self.send(&mut socket, b"listener", &context, &[reply as u8]).await?;
+        match reply {
+            HelloReply::Accepted => Ok(socket),
+            HelloReply::WrongNode => {
+                Err(ConnectError::Mismatch("it is looking for another node, or for another cluster"))
+            }
+            HelloReply::Removed => Err(ConnectError::Mismatch("it has been removed from the cluster")),
+        }
+    }
+
+    /// Exchanges openings, and gives this side's and the other's.
+    async fn open(&self, socket: &mut TcpStream) -> Result<([u8; OPENING], [u8; OPENING]), ConnectError> {
+        let (mut own, mut other) = ([0; OPENING], [0; OPENING]);
+        SystemRandom::new().fill(&mut own).map_err(|_| io::Error::other("the system has no random numbers"))?;
+        own[..7].copy_from_slice(MAGIC);
+        (own[7], own[8]) = (VERSION, self.tls.is_some().into());
+        socket.set_nodelay(true)?;
+        socket.write_all(&own).await?;
+        socket.read_exact(&mut other).await?;
+        match own.iter().zip(other).position(|(own, other)| *own != other) {
+            Some(..7) => Err(ConnectError::Mismatch("it is not a Terrace node's cluster.listen")),
+            Some(7) => Err(ConnectError::Mismatch("it runs a release that speaks another version of the protocol")),
+            Some(8) => Err(ConnectError::Mismatch("only one of the two nodes has cluster.tls")),
+            _ => Ok((own, other)),
+        }
+    }
+
+    async fn send(&self, socket: &mut dyn Socket, role: &[u8], context: &[u8], message: &[u8]) -> io::Result<()> {
+        let tag = hmac::sign(&self.secret, &[role, context, message].concat());
+        socket.write_all(&[message, tag.as_ref()].concat()).await?;
+        socket.flush().await
+    }
+
+    async fn receive<const N: usize>(
+        &self,
+        socket: &mut dyn Socket,
+        role: &[u8],
+        context: &[u8],
+    ) -> Result<[u8; N], ConnectError> {
+        let (mut message, mut tag) = ([0; N], [0; TAG]);
+        socket.read_exact(&mut message).await?;
+        socket.read_exact(&mut tag).await?;
+        hmac::verify(&self.secret, &[role, context, &message].concat(), &tag)
+            .map(|()| message)
+            .map_err(|_| WRONG_SECRET)
+    }
+}

@@ -1,0 +1,90 @@
+//! The answering end of links. Each request gets a task, which runs to its end even if the link does not.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::io::AsyncRead;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::frame::{FrameReader, FrameWriter};
+use super::handshake::{ConnectError, Credentials, Hello, HelloReply, TIMEOUT};
+use super::keepalive::{End, Keepalive};
+use crate::metrics::METRICS;
+
+/// Further callers wait in the backlog.
+const MAX_HANDSHAKES: usize = 256;
+/// A link with this many requests under way is not read.
+const MAX_REQUESTS: usize = 16_384;
+/// A caller that is refused soon tries again, so not every refusal is logged.
+const WARNING_PERIOD: Duration = Duration::from_secs(10);
+
+/// What answers.
+pub trait Handler: Send + Sync + 'static {
+    fn check_hello(&self, hello: Hello) -> HelloReply;
+
+    fn answer(self: Arc<Self>, request: Bytes) -> impl Future<Output = Vec<u8>> + Send;
+}
+
+/// Serves until it is dropped, which closes every link.
+pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, host: Arc<impl Handler>) {
+    let (handshakes, mut links) = (Arc::new(Semaphore::new(MAX_HANDSHAKES)), JoinSet::new());
+    let warned = Arc::new(Mutex::new(None::<Instant>));
+    while let Ok(permit) = handshakes.clone().acquire_owned().await {
+        while links.try_join_next().is_some() {}
+        let Ok((socket, caller)) = listener.accept().await else {
+            // Most likely there is no file left for it.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (credentials, host, warned) = (credentials.clone(), host.clone(), warned.clone());
+        links.spawn(async move {
+            let entered = timeout(TIMEOUT, credentials.answer(socket, |hello| host.check_hello(hello))).await;
+            drop(permit);
+            match entered {
+                Ok(Ok(socket)) => {
+                    let (frames_out, (reader, writer)) = (Arc::new(FrameWriter::default()), tokio::io::split(socket));
+                    let keepalive = Keepalive::default();
+                    let requests = receive(FrameReader::new(reader, &keepalive), host, &frames_out);
+                    let _ = tokio::try_join!(
+                        requests,
+                        frames_out.send_to(writer),
+                        keepalive.run(End::Listener, &frames_out)
+                    );
+                }
+                Ok(Err(ConnectError::Mismatch(reason))) => {
+                    METRICS.refused.increment(1);
+                    let mut warned = warned.lock();
+                    if warned.is_none_or(|warned| warned.elapsed() > WARNING_PERIOD) {
+                        *warned = Some(Instant::now());
+                        tracing::warn!(%caller, "refused a link: {reason}");
+                    }
+                }
+                _ => METRICS.refused.increment(1),
+            }
+        });
+    }
+}
+
+async fn receive(
+    mut frames_in: FrameReader<'_, impl AsyncRead + Unpin>,
+    host: Arc<impl Handler>,
+    frames_out: &Arc<FrameWriter>,
+) -> io::Result<()> {
+    let room = Arc::new(Semaphore::new(MAX_REQUESTS));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        let (id, request) = frames_in.next().await?;
+        let (answer, frames_out) = (host.clone().answer(request), frames_out.clone());
+        tokio::spawn(async move {
+            let answer = answer.await;
+            frames_out.push(id, |out| out.extend_from_slice(&answer));
+            drop(permit);
+        });
+    }
+    Ok(())
+}

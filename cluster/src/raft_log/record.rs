@@ -1,0 +1,74 @@
+//! What a node writes in its commit log. These types are stored field by field: add variants only at the end.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use terrace_storage::{Area, Mutation, Record, TableId};
+
+use crate::entry::{Entry, EntryId, Membership, Vote};
+use crate::ids::{GroupId, ReplicaId};
+
+#[derive(Serialize, Deserialize)]
+pub enum RaftRecord {
+    /// Replaces all earlier ones of its group.
+    HardState(HardState),
+    /// Consecutive entries of a group's log.
+    Entries(GroupId, Vec<Entry>),
+    /// The entries up to `last` have been applied, and this note stands for their writes, but for those `refused`.
+    Applied { group: GroupId, namespace: Area, last: EntryId, refused: Vec<u64> },
+    /// The node no longer has a replica of this group.
+    Dropped(GroupId),
+    /// Rows of a snapshot, for an area that no replica has yet.
+    Staged(Area, Arc<Mutation>),
+}
+
+/// All that a replica must remember besides its entries.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct HardState {
+    pub group: GroupId,
+    pub replica_id: ReplicaId,
+    /// Where its rows are.
+    pub namespace: Area,
+    pub vote: Option<Vote>,
+    /// The log has the entries after `purged`, up to `last`.
+    pub purged: Option<EntryId>,
+    pub last: Option<EntryId>,
+    pub applied: Option<EntryId>,
+    /// The members as of `applied`, and the entry that named them.
+    pub membership: (Option<EntryId>, Membership),
+    /// The latest index that writes must know of.
+    pub fence: Option<TableId>,
+}
+
+impl HardState {
+    /// That of a new replica. Founders act as if they had applied and purged a first entry that names them, so that
+    /// any other needs a snapshot: the log does not have the rows that a cluster was founded with.
+    pub fn new(group: GroupId, replica_id: ReplicaId, namespace: Area, initial_voters: &[ReplicaId]) -> Self {
+        let first = initial_voters.contains(&replica_id).then(EntryId::default);
+        let membership = (first, first.map(|_| Membership::of(initial_voters)).unwrap_or_default());
+        Self { group, replica_id, namespace, purged: first, last: first, applied: first, membership, ..Self::default() }
+    }
+}
+
+impl RaftRecord {
+    /// The record of this note, which brings these writes to the trees.
+    pub fn with(&self, writes: Vec<(Area, Arc<Mutation>)>) -> Record {
+        let size = match self {
+            Self::Entries(_, entries) => entries.iter().map(Entry::size).sum(),
+            Self::Staged(_, mutation) => mutation.encoded().len(),
+            _ => 0,
+        };
+        Record::Note(terrace_storage::Note { bytes: crate::encode_stored(self, size), writes })
+    }
+
+    pub fn record(&self) -> Record {
+        self.with(Vec::new())
+    }
+
+    /// The entries in an encoded note, if they are of this group. It decodes no others.
+    pub fn entries_in(bytes: &[u8], group: GroupId) -> Option<Vec<Entry>> {
+        let mut prefix = crate::encode_stored(&Self::Entries(group, Vec::new()), 0);
+        prefix.pop();
+        postcard::from_bytes(bytes.strip_prefix(&prefix[..])?).ok()
+    }
+}

@@ -1,0 +1,91 @@
+//! Opens a node's database, and rebuilds the ledgers from the notes in its log.
+//!
+//! The log may start in the middle of a replica's story. Its last standing is always there, and so is every entry that
+//! an unflushed note has applied.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use terrace_storage::{Area, Database, Env, Mutation, Options, Place, SyncMode};
+
+use super::index::{LogIndex, after};
+use super::{RaftLog, RaftRecord};
+use crate::entry::{Op, Payload};
+use crate::ids::GroupId;
+use crate::node_store::NodeStore;
+
+/// The files of a node, open.
+pub struct RecoveredNode {
+    /// Its rows.
+    pub database: Database,
+    replay: Replay,
+}
+
+#[derive(Default)]
+struct Replay {
+    log_indexes: BTreeMap<GroupId, LogIndex>,
+    last_namespace: u32,
+}
+
+impl RecoveredNode {
+    /// Opens or creates them. Blocks.
+    ///
+    /// [`Options::sync`] has no effect. A voter that forgets an entry in a power cut can help elect a leader that lacks
+    /// it, so every entry is synced before it is acknowledged.
+    pub fn open(options: Options, env: Env) -> terrace_storage::Result<Self> {
+        let options = Options { sync: SyncMode::Group, ..options };
+        let mut replay = Replay::default();
+        let mut decode = |offset, bytes: &[u8]| Some(replay.apply(offset, crate::decode_stored(bytes)?));
+        let database = Database::open_with(options, env, Some(&mut decode))?;
+        replay.log_indexes.retain(|_, log_index| log_index.first_needed_segment.0 > 0);
+        Ok(Self { database, replay })
+    }
+
+    /// Starts the journal, and gives the book of each replica.
+    pub(crate) fn start(self) -> std::io::Result<(Arc<NodeStore>, Vec<Arc<RaftLog>>)> {
+        let store = NodeStore::start(self.database, self.replay.last_namespace)?;
+        let logs =
+            self.replay.log_indexes.into_values().map(|log_index| RaftLog::open(store.clone(), log_index)).collect();
+        Ok((store, logs))
+    }
+}
+
+impl Replay {
+    fn apply(&mut self, offset: Place, record: RaftRecord) -> Vec<(Area, Arc<Mutation>)> {
+        let mut writes = Vec::new();
+        match record {
+            RaftRecord::HardState(hard_state) => {
+                let log_index = self.log_indexes.entry(hard_state.group).or_default();
+                self.last_namespace = self.last_namespace.max(hard_state.namespace.number());
+                log_index.hard_state_written(after(hard_state.purged)..after(hard_state.last), offset);
+                log_index.set_hard_state(hard_state);
+            }
+            RaftRecord::Entries(group, entries) => {
+                let log_index = self.log_indexes.entry(group).or_default();
+                log_index.append(&entries);
+                if let (Some(first), Some(last)) = (entries.first(), entries.last()) {
+                    log_index.entries_written(first.id.index..last.id.index + 1, offset);
+                }
+            }
+            RaftRecord::Applied { group, namespace, last, refused } => {
+                let log_index = self.log_indexes.entry(group).or_default();
+                self.last_namespace = self.last_namespace.max(namespace.number());
+                let first = after(log_index.hard_state.applied.replace(last));
+                while let Some(entry) = log_index.pop_before(last.index + 1) {
+                    if let Payload::Op(Op::Write { mutation, .. }) = entry.payload
+                        && entry.id.index >= first
+                        && !refused.contains(&entry.id.index)
+                    {
+                        writes.push((namespace, mutation));
+                    }
+                }
+            }
+            RaftRecord::Dropped(group) => drop(self.log_indexes.remove(&group)),
+            RaftRecord::Staged(namespace, mutation) => {
+                self.last_namespace = self.last_namespace.max(namespace.number());
+                writes.push((namespace, mutation));
+            }
+        }
+        writes
+    }
+}
