@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The version of all that is stored.
+/// The format version of all that is stored.
 const FORMAT: u8 = 1;
 
 /// Appends the postcard form of a value.

@@ -1,4 +1,5 @@
-//! What a Raft log holds. These types are stored and sent field by field: add variants only at the end.
+//! The entries of a Raft log, and Raft's basic types. They are stored and sent field by field: add variants only at the
+//! end.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -10,22 +11,22 @@ use terrace_storage::{Command, Mutation, TableId};
 use crate::ids::ReplicaId;
 use crate::layout::LayoutChange;
 
-/// One candidate's turn. It has at most one leader.
+/// A Raft term. It names its candidate, and so has at most one leader.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Term {
     pub number: u64,
     pub leader: ReplicaId,
 }
 
-/// A vote.
+/// A replica's vote for the candidate of a term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
     pub term: Term,
-    /// Whether a majority is known to have cast it.
+    /// Whether a majority is known to have cast the same vote.
     pub is_committed: bool,
 }
 
-/// Names an entry. Of two logs, the one whose last is greater is the more complete.
+/// Names an entry. Of two logs, the one whose last id is greater is the more complete.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct EntryId {
     pub term: Term,
@@ -35,7 +36,7 @@ pub struct EntryId {
 /// The members of a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
-    /// One set, or two while they change. It takes a majority of each.
+    /// One set, or two during a joint consensus. A quorum is a majority of each.
     pub voters: Vec<BTreeSet<ReplicaId>>,
     /// The voters, and the learners.
     pub members: BTreeSet<ReplicaId>,
@@ -51,11 +52,21 @@ impl Membership {
         self.voters.iter().any(|voters| voters.contains(&replica_id))
     }
 
-    /// Whether the seats that pass the test can elect a leader.
+    /// Whether the members that pass the test can elect a leader.
     pub fn has_majority(&self, test: impl Fn(ReplicaId) -> bool) -> bool {
-        self.voters
-            .iter()
-            .all(|voters| 2 * voters.iter().filter(|&&replica_id| test(replica_id)).count() > voters.len())
+        self.voters.iter().all(|voters| 2 * voters.iter().filter(|&&id| test(id)).count() > voters.len())
+    }
+
+    /// Whether a member is a learner that may hold a read lease. With fewer than three voters, every write reaches all
+    /// of them and would have to wait for such leases, so there none is granted.
+    pub fn grants_read_lease(&self, replica_id: ReplicaId) -> bool {
+        self.members.contains(&replica_id)
+            && !self.has_voter(replica_id)
+            && self.voters.iter().all(|voters| voters.len() > 2)
+    }
+
+    pub fn read_lease_holders(&self) -> impl Iterator<Item = ReplicaId> {
+        self.members.iter().copied().filter(|&id| self.grants_read_lease(id))
     }
 }
 
@@ -66,7 +77,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// About the bytes that it takes.
+    /// The entry's approximate size in bytes.
     pub fn size(&self) -> usize {
         size_of::<Self>() + if let Payload::Op(op) = &self.payload { op.size() } else { 0 }
     }
@@ -80,16 +91,16 @@ pub enum Payload {
     Membership(Membership),
 }
 
-/// A change to what a group keeps. Every replica that applies it comes to the same [`Verdict`].
+/// A change to a group's state. Every replica that applies it comes to the same [`ApplyResult`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Op {
-    /// Writes to a slice. It has the entries of the indexes with ids below `schema`.
+    /// Writes to a slice. The mutation has the entries of the indexes with ids below `schema`.
     Write { mutation: Arc<Mutation>, schema: u64 },
     /// Empties a slice of these tables.
     Truncate(Vec<TableId>),
-    /// Has later writes to a slice refused, if they do not know of this index.
+    /// Has later writes to a slice rejected, if they lack the entries of this index.
     Fence(TableId),
-    /// Changes the schema. With a `revision`, it is refused unless that is the current one.
+    /// Changes the schema. With a `revision`, it is rejected unless that is the current one.
     Command { revision: Option<u64>, command: Arc<Command> },
     /// Changes the layout.
     ChangeLayout(Arc<LayoutChange>),
@@ -113,6 +124,6 @@ impl fmt::Display for Op {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ApplyResult {
     Applied,
-    /// It was made on an older state, and changed nothing.
+    /// The operation was made on an older state, and changed nothing.
     Rejected,
 }

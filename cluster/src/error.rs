@@ -1,4 +1,4 @@
-//! What an operator is told. A client is told a `terrace_cql::Error`.
+//! The errors that an operator is told. A client is told a `cql::Error`.
 
 /// The result of starting a node, or of changing a cluster.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -6,12 +6,12 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a node cannot do what it was asked, or cannot go on.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// It makes no sense as it is, and nothing was changed. The text says what to do instead.
+    /// The request makes no sense as it is, and nothing was changed. The text says what to do instead.
     #[error("{0}")]
     Refused(String),
-    /// Too few nodes answered. It can be tried again.
+    /// Too few nodes responded. The request can be tried again.
     #[error(transparent)]
-    Request(#[from] terrace_cql::Error),
+    Request(#[from] crate::cql::Error),
     /// This node's files failed.
     #[error(transparent)]
     Storage(#[from] terrace_storage::Error),

@@ -1,16 +1,16 @@
-//! The numbers by which a cluster knows things. None is ever reused.
+//! The ids of nodes, replicas and groups, of which none is ever reused; and the slices of the token ring.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use terrace_storage::Token;
 
-/// Names a node for as long as its data exists. They count from 1.
+/// Names a node for as long as its data exists. Ids count from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeId(pub u32);
 
-/// Names a member of a Raft group: a node, and when it was put there. A node that comes back to a group has forgotten
-/// its votes, so it gets a new seat.
+/// Names a member of a Raft group: a node, and the layout epoch in which it was added. A node that comes back to a
+/// group has forgotten its votes, so it gets a new id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ReplicaId {
     pub node: NodeId,
@@ -31,11 +31,11 @@ pub struct GroupId {
 }
 
 impl GroupId {
-    /// The group that keeps the schema and the layout.
+    /// The metadata group, which keeps the schema and the layout.
     pub const META: Self = Self { keyspace: 0, slice: 0 };
 }
 
-/// The token space, cut into this many equal slices.
+/// The token ring, cut into this many equal slices.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slices(pub u16);
 

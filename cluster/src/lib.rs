@@ -1,25 +1,32 @@
-//! Terrace on several nodes. A [`Cluster`] is one node's part in that, and the `Store` of its CQL engine.
+//! Terrace on several nodes. A [`Cluster`] is one node's part in a cluster, and the `Store` of its CQL engine.
 //!
-//! The token space is cut into *slices*. Each slice of a keyspace is a Raft *group*, and one more group keeps the schema
-//! and the `layout`: which node has a *seat* in which group. From the bottom up:
+//! The token ring is cut into *slices*. Each slice of a keyspace is a Raft *group*. One more, the *metadata group*,
+//! keeps the schema and the *layout*, which says which node has a replica of which group.
 //!
-//! - `journal`: the Raft logs of all this node's replicas, as notes in the commit log. `depot`: their rows.
-//! - `link`: authenticated connections to the other nodes, which carry each `message`.
-//! - `raft`: both of those as openraft wants them. Its types reach neither disk nor wire; those of `entry` do.
-//! - `replica`: this node's member of one group. `hints`: what it tells the others of its reads.
-//! - `route`: takes a request of the engine to the groups that it concerns, and to their leaders.
-//! - `upkeep`: makes replicas, voters and leaders follow the layout. `membership`: changes the layout's nodes.
-//! - `catch_up`: makes this node current before it takes a snapshot.
+//! From the bottom up; a module uses only those before it:
+//!
+//! - `cql`: all that this crate takes from the CQL engine.
+//! - `layout`, `entry`, `hints`, `message`: the layout, Raft's entries, read hints, and what nodes send each other.
+//! - `node_store`: the database and commit log that a node's replicas share. `raft_log`: one replica's log in them.
+//! - `net`: authenticated connections to the other nodes.
+//! - `raft`: openraft, on that storage and network. Its types reach neither disk nor wire.
+//! - `replica`: this node's member of one group. `replica_set`: all of them. `status`: what they report.
+//! - `coordinator`: takes a request of the engine to the groups that it concerns.
+//! - `hint_exchange`: sends and applies read hints. `topology`: adds and removes nodes.
+//! - `maintenance`: detects failures, and makes replicas, voters and leaders follow the layout.
+//! - `node`: the [`Cluster`], which owns all of these and wires them together.
 
-mod catch_up;
 mod compat;
 mod coordinator;
+mod cql;
 mod encoding;
 mod entry;
 mod error;
+mod hint_exchange;
 mod hints;
 mod ids;
 mod layout;
+mod lifecycle;
 mod maintenance;
 mod message;
 mod metrics;
@@ -30,7 +37,7 @@ mod options;
 mod raft;
 mod raft_log;
 mod replica;
-mod scanner;
+mod replica_set;
 mod status;
 mod topology;
 
@@ -39,8 +46,9 @@ use encoding::{decode_stored, encode, encode_into, encode_stored};
 pub use error::{Error, Result};
 pub use hints::{HintOptions, HintRecipients};
 pub use layout::Tier;
+pub use message::Transfer;
 pub use node::Cluster;
 pub use options::Options;
 pub use raft_log::RecoveredNode;
-pub use status::{NodeStatus, Status, Transfer};
+pub use status::{NodeStatus, Status};
 pub use topology::{convert_to_standalone, joined_location};

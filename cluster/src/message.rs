@@ -1,51 +1,64 @@
-//! What nodes say to each other. These types travel field by field: a change needs a new version in `link::handshake`.
+//! The messages between nodes. They are sent field by field: a change needs a new version in `net::handshake`.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use terrace_cql::Error;
 use terrace_storage::{Area, Command, Covered, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
 use uuid::Uuid;
 
-use crate::entry::{Entry, EntryId, Membership, Op, Vote};
+use crate::cql::Error;
+use crate::entry::{Entry, EntryId, Membership, Op, Term, Vote};
 use crate::hints::HintBatch;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Node};
-use crate::replica::TermConfirmation;
-use crate::status::Transfer;
 
-/// Each names the type of its answer.
+/// A request from one node to another.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// From this node. A [`Report`], or none if that node has been removed.
+    /// A heartbeat from this node. Returns a [`NodeReport`], or none if the sender has been removed.
     Ping(NodeId, NodeReport),
-    /// For this member of a group. An optional [`Acknowledgement`].
+    /// For this member of a group. Returns an optional [`RaftResponse`].
     Raft(GroupId, ReplicaId, RaftRequest),
-    /// For whichever replica of a group the node has. An [`Outcome`].
+    /// For whichever replica of a group the node has. Returns a [`ReplicaResult`].
     Replica(GroupId, ReplicaRequest),
-    /// From a new node. An [`Admission`].
+    /// From a new node. Returns a [`JoinResponse`].
     Join(JoinRequest),
-    /// Waits until the engine has taken up this entry of the metadata group. A [`Report`].
+    /// Waits until the engine has loaded this entry of the metadata group. Returns a [`NodeReport`].
     WaitForSchema(u64),
-    /// Takes a snapshot of tables that are about to go. An optional warning, or a [`Fault`].
+    /// Takes a snapshot of tables that are about to be dropped or truncated. Returns an optional warning, or a
+    /// [`RemoteError`].
     AutoSnapshot(String, Vec<TableId>),
-    /// Keeps a trace. Nothing.
+    /// A trace to store. Returns nothing.
     Trace(String),
-    /// What replicas of these groups have read. Nothing.
+    /// What the sender's replicas of these groups have read. Returns nothing.
     Hints(Vec<(GroupId, HintBatch)>),
 }
 
-/// What a node says of itself.
+/// What a node reports of itself.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NodeReport {
-    /// Whether it serves clients, and so is willing to lead.
+    /// Whether the node serves clients, and so is willing to lead.
     pub is_serving: bool,
-    /// Whether any of its replicas is.
+    /// Whether any of its replicas is behind.
     pub is_behind: bool,
     pub schema_version: Option<Uuid>,
     pub sstable_bytes: u64,
     pub leads: u32,
     pub transfers: Vec<Transfer>,
+}
+
+/// A slice on its way to another node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Transfer {
+    /// The slice and its keyspace.
+    pub what: String,
+    /// The CQL address of the receiving node.
+    pub to: SocketAddr,
+    /// How much has been sent.
+    pub sent_bytes: u64,
+    /// An estimate of the whole.
+    pub about_bytes: u64,
 }
 
 /// Raft's messages.
@@ -70,7 +83,7 @@ pub enum RaftRequest {
         to: ReplicaId,
         last: Option<EntryId>,
     },
-    /// Asks for an area to put a snapshot's rows in.
+    /// Asks for a namespace to stage a snapshot's rows in.
     BeginSnapshot,
     SnapshotRows(Area, Arc<Mutation>),
     InstallSnapshot {
@@ -86,7 +99,7 @@ pub enum RaftResponse {
     Done,
     AppendedUpTo(Option<EntryId>),
     Conflict,
-    /// The receiver's own.
+    /// The receiver's own vote.
     CurrentVote(Vote),
     Voted {
         vote: Vote,
@@ -99,35 +112,35 @@ pub enum RaftResponse {
 /// The content of a Raft snapshot.
 #[derive(Serialize, Deserialize)]
 pub enum SnapshotContent {
-    /// That of the metadata group: what gives an empty database the schema and the layout.
+    /// For the metadata group: the command that gives an empty database the schema and the layout.
     Schema(Command),
-    /// That of a slice, whose rows lie in an area of the node that has this.
+    /// For a slice. Its rows are in this namespace of the node that holds the snapshot.
     Rows { namespace: Area, fence: Option<TableId> },
 }
 
-/// What a coordinator wants of a replica.
+/// A coordinator's request to a replica.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum ReplicaRequest {
-    /// Of the leader: commit this, under a lease if one is named. The index of its entry.
+    /// For the leader: commits an operation, under a latch lease if one is named. Returns the index of its entry.
     Propose(Op, Option<u64>),
-    /// Rows.
+    /// Reads rows.
     Query(Query, Freshness),
-    /// Of the leader: an index that covers all that has been committed.
+    /// For the leader: returns an index that covers all that has been committed.
     ReadIndex,
-    /// Of the leader: latch these partitions. A lease.
+    /// For the leader: latches these partitions. Returns the id of a lease.
     Latch(Vec<(TableId, Token)>),
-    /// Make sure that a lease's reads were current, and end it.
+    /// Checks that the reads under a lease were current, and ends it.
     ConfirmLease(u64),
     ReleaseLease(u64),
-    /// Wait until the entry with this index is applied and that is synced, and say which learners are trusted.
+    /// Waits until the entry with this index is applied and that is synced. Returns the holders of read leases.
     WaitApplied(u64),
-    /// The end of the log, and the members by that.
+    /// Returns the last entry of the log, and the latest membership.
     Inspect,
-    /// Become the only voter, since a majority is gone for good.
+    /// Makes the replica the only voter, since a majority is gone for good.
     ForceSoleVoter,
-    /// Succeed if hints have warmed the cache, as far as they are going to.
+    /// Succeeds if hints have warmed the cache, as far as they are going to.
     IsWarm,
-    /// What it stands by, for a read.
+    /// Returns a [`TermConfirmation`].
     ConfirmTerm,
 }
 
@@ -135,13 +148,23 @@ pub enum ReplicaRequest {
 pub enum Query {
     Read(Read),
     Scan(Scan),
-    /// For a mirror's cache.
+    /// Reads the rows that a mirror caches for this read.
     Around {
         read: Read,
         only_if_new: bool,
     },
 }
 
+impl Query {
+    pub fn table(&self) -> TableId {
+        match self {
+            Self::Read(read) | Self::Around { read, .. } => read.table,
+            Self::Scan(scan) => scan.table,
+        }
+    }
+}
+
+/// How current the rows of a query must be.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Freshness {
     /// Whatever the replica has.
@@ -159,25 +182,36 @@ pub type ReplicaResult = Result<ReplicaResponse, ReplicaError>;
 #[derive(Serialize, Deserialize)]
 pub enum ReplicaResponse {
     Done,
-    /// An index, or a lease.
+    /// The index of an entry, or the id of a lease.
     Number(u64),
     Piece(Piece),
     Page(ScanPage),
     Log(Option<EntryId>, Membership),
     Around(Option<Covered>),
     TermConfirmation(TermConfirmation),
-    /// The learners that may be serving reads without an entry.
+    /// The learners that may be serving reads without the entry that was waited for.
     ReadLeaseHolders(Vec<ReplicaId>),
 }
 
-/// Why a replica did not do as it was asked.
+/// The term and the membership that a replica is in, for `replica::term_check`.
+#[derive(Serialize, Deserialize)]
+pub struct TermConfirmation {
+    pub replica_id: ReplicaId,
+    pub term: Term,
+    /// The last membership entry in the log.
+    pub membership: EntryId,
+    /// From the leader: an index that covers all that any replica has applied.
+    pub index: Option<u64>,
+}
+
+/// Why a replica did not serve a request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ReplicaError {
-    /// Nothing was done. Ask another, perhaps this one, or ask later.
+    /// Nothing was done. Try another node, preferably the one named, or try later.
     Redirect(Option<NodeId>),
-    /// It may yet take effect.
+    /// The request may yet take effect.
     InDoubt,
-    /// It was made on a state that has passed, and had no effect.
+    /// The request was made on a state that has passed, and had no effect.
     Outdated,
     Failed(RemoteError),
 }
@@ -203,8 +237,8 @@ impl From<Error> for RemoteError {
 }
 
 impl From<RemoteError> for Error {
-    fn from(fault: RemoteError) -> Self {
-        match fault {
+    fn from(error: RemoteError) -> Self {
+        match error {
             RemoteError::Invalid(text) => Self::Invalid(text),
             RemoteError::Overloaded(text) => Self::Overloaded(text),
             RemoteError::Read(text) => Self::ReadFailure(text),
@@ -225,6 +259,6 @@ pub struct JoinRequest {
 pub enum JoinResponse {
     Granted(NodeId, Box<Layout>),
     Refused(String),
-    /// It may work later.
+    /// The request may succeed later.
     Deferred(String),
 }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use metrics::{Counter, Gauge};
 
-/// They are registered at the first use, which must come after the recorder is installed.
+/// The metrics are registered at their first use, which must come after the recorder is installed.
 pub(crate) static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::register);
 
 terrace_storage::declare_metrics! {

@@ -1,42 +1,43 @@
-//! What a node is asked to be.
+//! The settings of a node.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
-use crate::{HintOptions, Tier};
+use crate::cql::NodeInfo;
+use crate::hints::HintOptions;
+use crate::layout::Tier;
 
 /// The settings of a node.
 #[derive(Clone)]
 pub struct Options {
-    /// Where other nodes reach it.
+    /// Where other nodes reach this one.
     pub listen: SocketAddr,
-    /// Where drivers are told to reach it, if not where it listens for them.
+    /// Where drivers are told to reach this node, if not where it listens for them.
     pub client_address: Option<SocketAddr>,
-    /// Nodes to join through, as `host:port`. The first founds the cluster; with none, this node does.
+    /// Nodes to join through, as `host:port`. The first creates the cluster; with none, this node does.
     pub seeds: Vec<String>,
-    /// What every node must know.
+    /// The secret that all nodes of the cluster share.
     pub secret: String,
-    /// Whether links are encrypted.
+    /// Whether connections between nodes are encrypted.
     pub tls: bool,
-    /// The ring that it is on.
+    /// This node's tier.
     pub tier: Tier,
-    /// Its weight there, in bytes, if not the size of its data disk.
+    /// This node's weight on its tier's ring, in bytes, if not the size of its data disk.
     pub capacity: Option<u64>,
-    /// What it does with read hints.
+    /// The settings of read hints.
     pub hints: HintOptions,
-    /// Into how many slices a founder cuts the token space.
+    /// Into how many slices the token ring is cut, if this node creates the cluster.
     pub slices: u16,
-    /// The dead node whose place it takes when it joins.
+    /// The dead node that this one replaces when it joins.
     pub replace: Option<Uuid>,
-    /// How much of the log it keeps for nodes that are down or behind.
+    /// How much of the commit log is kept for nodes that are down or behind.
     pub log_size: u64,
     /// How long a request waits for a leader and a majority.
     pub request_timeout: Duration,
-    /// The largest write.
+    /// The largest write, in bytes.
     pub max_mutation_size: usize,
-    /// Its cluster, datacenter and rack.
+    /// This node's cluster name, datacenter and rack.
     pub node: NodeInfo,
 }

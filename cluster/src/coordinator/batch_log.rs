@@ -1,68 +1,86 @@
-//! A logged batch that spans groups. It is recorded in one of them, written, and struck out again.
+//! The batch log, for a logged batch that spans groups. The batch is recorded in one of them, written, and its record
+//! removed again.
 //!
-//! If its coordinator does not get that far, the leader of that group finds the record and finishes the batch, but for
-//! the tables that have been truncated since. A batch that was acknowledged has no record, so it is never made again.
+//! If the coordinator does not get that far, the leader of that group finds the record and replays the batch, but for
+//! the tables that have been truncated since. A batch that was acknowledged has no record, so it is never replayed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_cql::{Consistency, Lack, Result, WriteKind, Writing, failed_read};
 use terrace_storage::{Cell, ColumnId, Deletion, Mutation, PartitionBuilder, Span, TableId, Timestamp, Token};
+use tokio::time::sleep;
 use uuid::Uuid;
 
-use super::router::GroupRequest;
+use super::group_writer::{GroupWriter, Parts, split_by_group};
+use super::latch::{HeldLatches, LatchOwner, Leases};
+use super::metadata::MetadataClient;
+use super::router::Router;
 use super::truncate::{truncated_at, truncation_latch};
-use super::write::Leases;
-use crate::Cluster;
+use crate::cql::{Consistency, EngineHandle, Lack, Result, WriteKind, Writing, failed_read};
 use crate::ids::GroupId;
 use crate::metrics::METRICS;
-use crate::node_store::BATCH_TABLE;
+use crate::node_store::{BATCH_TABLE, RangeScanner};
 use crate::replica::Replica;
-use crate::scanner::RangeScanner;
 
 /// A record is a partition with one cell, in one row.
 const ROW: &[u8] = b"batch";
 const MUTATION: ColumnId = ColumnId(0);
 
-impl Cluster {
-    pub(super) async fn write_logged(
-        &self,
-        whole: &Mutation,
-        parts: Vec<(GroupId, Arc<Mutation>)>,
-        how: Writing,
-    ) -> Result<()> {
-        let leads = |group: &GroupId| self.replicas.load().get(group).is_some_and(|replica| replica.term().is_some());
-        let keeper = parts.iter().map(|part| part.0).find(leads).unwrap_or(parts[0].0);
-        let (key, now, mut record) = (Uuid::new_v4(), self.store.now(), PartitionBuilder::new());
-        record.row(ROW).cell(Cell::new(MUTATION, whole.encoded(), now, None));
-        self.write_record(keeper, key.as_bytes(), &record).await?;
-        self.write_parts(parts, how, &mut Leases::new()).await?;
-        let errand = GroupRequest { is_in_doubt: true, ..self.errand(keeper, how.consistency, Lack::Write(how.kind)) };
-        self.strike_out(keeper, key.as_bytes(), now).await.map_err(|_| self.give_up(&errand, 0))
+pub struct BatchLog {
+    pub router: Arc<Router>,
+    pub metadata: Arc<MetadataClient>,
+    pub writer: Arc<GroupWriter>,
+    pub engine: Arc<EngineHandle>,
+}
+
+impl BatchLog {
+    /// The record goes to a group that this node leads, if the batch has one.
+    pub(super) async fn write(&self, batch: &Mutation, parts: Parts, how: Writing) -> Result<()> {
+        let router = &*self.router;
+        let group = parts.iter().map(|part| part.0).find(|&group| router.replicas.leads(group)).unwrap_or(parts[0].0);
+        let (key, now, mut record) = (Uuid::new_v4(), router.store.now(), PartitionBuilder::new());
+        record.row(ROW).cell(Cell::new(MUTATION, batch.encoded(), now, None));
+        self.write_record(group, key.as_bytes(), &record).await?;
+        self.writer.write_parts(parts, how, &mut Leases::new()).await?;
+        let request = router.request(group, how.consistency, Lack::Write(how.kind)).in_doubt();
+        self.remove_record(group, key.as_bytes(), now).await.map_err(|_| router.timeout_error(&request, 0))
     }
 
-    async fn strike_out(&self, keeper: GroupId, key: &[u8], timestamp: Timestamp) -> Result<()> {
+    async fn remove_record(&self, group: GroupId, key: &[u8], timestamp: Timestamp) -> Result<()> {
         let mut record = PartitionBuilder::new();
-        record.delete(Deletion { timestamp, at: self.store.now().div_euclid(1_000_000) });
-        self.write_record(keeper, key, &record).await
+        record.delete(Deletion { timestamp, at: self.router.store.now().div_euclid(1_000_000) });
+        self.write_record(group, key, &record).await
     }
 
-    async fn write_record(&self, keeper: GroupId, key: &[u8], record: &PartitionBuilder) -> Result<()> {
+    async fn write_record(&self, group: GroupId, key: &[u8], record: &PartitionBuilder) -> Result<()> {
         let mut mutation = Mutation::new();
         mutation.add(BATCH_TABLE, key, record);
-        let errand = self.errand(keeper, Consistency::One, Lack::Write(WriteKind::BatchLog));
-        self.write_part(errand, mutation.into(), Writing::ENTRIES.schema, None).await
+        let request = self.router.request(group, Consistency::One, Lack::Write(WriteKind::BatchLog));
+        self.writer.write_part(request, mutation.into(), Writing::ENTRIES.schema, None).await
     }
 
-    /// Finishes the batches that a replica has had the record of for longer than `age`. One that fails holds up no other.
-    pub(crate) async fn replay_batches(&self, replica: &Arc<Replica>, age: Duration) -> Result<()> {
-        let (database, tree) = (&self.store.database, BATCH_TABLE.within(replica.log.namespace()));
+    /// Keeps replaying, in the groups that this node leads, the batches whose coordinators have had time to give up.
+    pub async fn run_replays(self: Arc<Self>) {
+        let age = 2 * self.router.timeout;
+        loop {
+            sleep(age).await;
+            for replica in self.router.replicas.all_owned().values().filter(|replica| replica.raft.is_leader()) {
+                if let Err(error) = self.replay_overdue(replica, age).await {
+                    tracing::warn!(%error, "a logged batch is not finished yet");
+                }
+            }
+        }
+    }
+
+    /// Replays the batches whose records in a replica are older than `age`. A batch that fails holds up no other.
+    async fn replay_overdue(self: &Arc<Self>, replica: &Replica, age: Duration) -> Result<()> {
+        let (store, tree) = (&self.router.store, BATCH_TABLE.within(replica.log.namespace()));
         // A new leader may not yet have applied the removal of a record.
-        if !database.has_table(tree) || replica.barrier().await.is_err() {
+        if !store.database.has_table(tree) || replica.read_index.wait().await.is_err() {
             return Ok(());
         }
-        let (mut scanner, before) = (RangeScanner::all(database, tree), self.store.now() - age.as_micros() as i64);
+        let (mut scanner, before) = (RangeScanner::all(&store.database, tree), store.now() - age.as_micros() as i64);
         let mut outcome = Ok(());
         while let Some(records) = scanner.next().await.map_err(failed_read)? {
             let mut overdue = Vec::new();
@@ -75,8 +93,8 @@ impl Cluster {
             }
             for (key, batch, logged_at) in overdue {
                 let finish = async {
-                    self.replay_batch(&batch, logged_at).await?;
-                    self.strike_out(replica.log.group, &key, logged_at).await
+                    self.replay(&batch, logged_at).await?;
+                    self.remove_record(replica.log.group, &key, logged_at).await
                 };
                 outcome = outcome.and(finish.await.inspect(|()| METRICS.replayed.increment(1)));
             }
@@ -84,20 +102,26 @@ impl Cluster {
         outcome
     }
 
-    async fn replay_batch(&self, batch: &Mutation, logged_at: Timestamp) -> Result<()> {
-        self.follow_latest_schema().await?;
-        let layout = self.store.layout_full();
+    async fn replay(self: &Arc<Self>, batch: &Mutation, logged_at: Timestamp) -> Result<()> {
+        self.metadata.refresh_schema().await?;
+        let layout = self.router.store.layout_owned();
         let is_table = |id: TableId| layout.tables.get(&id).is_some_and(|table| !table.is_index);
         let updates = || batch.updates().filter(|update| is_table(update.table));
         let latches =
             updates().map(|it| truncation_latch(it.table, layout.slices, layout.slices.of(Token::of(it.key))));
         let latches = latches.collect::<BTreeSet<_>>().into_iter().collect();
-        let mut held = self.take_latches(latches, Writing::default()).await?;
+        let mut held = HeldLatches::acquire(self, latches, Writing::default()).await?;
 
-        self.catch_up_on_layout().await?;
-        let (metadata, mut rest) = (self.store.database.metadata(), Mutation::new());
+        self.metadata.catch_up().await?;
+        let (metadata, mut rest) = (self.router.store.database.metadata(), Mutation::new());
         updates().filter(|it| truncated_at(it.table, &metadata) < Some(logged_at)).for_each(|it| rest.add_update(it));
-        let how = Writing { schema: self.engine()?.add_index_entries(&mut rest)?, ..Writing::default() };
-        self.write_parts(layout.split(rest.into()), how, &mut held.leases).await
+        let how = Writing { schema: self.engine.get()?.add_index_entries(&mut rest)?, ..Writing::default() };
+        self.writer.write_parts(split_by_group(&layout, rest.into()), how, &mut held.leases).await
+    }
+}
+
+impl LatchOwner for BatchLog {
+    fn router(&self) -> &Router {
+        &self.router
     }
 }

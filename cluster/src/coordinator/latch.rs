@@ -1,95 +1,91 @@
-//! The latches of a statement that reads before it writes, as its coordinator holds them.
+//! The latches of a statement that reads before it writes, as its coordinator holds them: a lease on each group's
+//! leader.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use terrace_cql::{Error, Hold, Lack, Pending, Result, Writing};
-use terrace_storage::{Mutation, Piece, Read, TableId, Token};
+use terrace_storage::{Piece, Read, TableId, Token};
 use tokio::time::Instant;
 
-use super::router::{dropped, unexpected};
-use super::write::Leases;
-use crate::Cluster;
+use super::router::{Router, table_dropped, unexpected_response};
+use crate::cql::{Error, Lack, Result, Writing};
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Freshness, Query, ReplicaError, ReplicaRequest, ReplicaResponse};
 
-pub(super) struct Held {
-    cluster: Arc<Cluster>,
+/// The id of the lease in each group, and the node that granted it. A lease that a write has used is taken out.
+pub type Leases = BTreeMap<GroupId, (NodeId, u64)>;
+
+/// A component that takes latches.
+pub trait LatchOwner: Send + Sync + 'static {
+    fn router(&self) -> &Router;
+}
+
+/// Releases the leases that are left when it is dropped.
+pub struct HeldLatches<O: LatchOwner> {
+    pub owner: Arc<O>,
     pub leases: Leases,
 }
 
-impl Cluster {
-    /// It goes through the groups in order, so no two statements can each wait for the other.
-    pub(super) async fn take_latches(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Result<Held> {
-        let mut by_group = BTreeMap::<_, Vec<_>>::new();
+impl<O: LatchOwner> HeldLatches<O> {
+    /// Goes through the groups in order, so that no two statements can each wait for the other.
+    pub async fn acquire(owner: &Arc<O>, partitions: Vec<(TableId, Token)>, how: Writing) -> Result<Self> {
+        let (router, mut by_group) = (owner.router(), BTreeMap::<_, Vec<_>>::new());
         for (table, token) in partitions {
-            by_group
-                .entry(self.store.layout().group_of(table, token).ok_or_else(dropped)?)
-                .or_default()
-                .push((table, token));
+            let group = router.store.layout().group_of(table, token).ok_or_else(table_dropped)?;
+            by_group.entry(group).or_default().push((table, token));
         }
-        let mut held = Held { cluster: self.shared(), leases: Leases::new() };
+        let mut held = Self { owner: owner.clone(), leases: Leases::new() };
         for (group, partitions) in by_group {
-            let mut errand = self.errand(group, how.consistency, Lack::Write(how.kind));
-            let (node, ReplicaResponse::Number(lease)) =
-                self.run(&mut errand, &ReplicaRequest::Latch(partitions), None).await?
-            else {
-                return Err(unexpected());
+            let mut request = router.request(group, how.consistency, Lack::Write(how.kind));
+            let message = ReplicaRequest::Latch(partitions);
+            let (node, ReplicaResponse::Number(lease)) = router.route(&mut request, &message, None).await? else {
+                return Err(unexpected_response());
             };
             held.leases.insert(group, (node, lease));
         }
         Ok(held)
     }
-}
 
-impl Held {
+    /// Reads a latched partition on its leader.
+    pub async fn read_latched(&self, read: Read) -> Result<Piece> {
+        let group = self.owner.router().store.layout().group_of(read.table, read.key.token());
+        let group = group.ok_or_else(table_dropped)?;
+        let &(node, lease) = self.leases.get(&group).ok_or(Error::Outdated)?;
+        match self.send(node, group, ReplicaRequest::Query(Query::Read(read), Freshness::Leased(lease))).await? {
+            ReplicaResponse::Piece(piece) => Ok(piece),
+            _ => Err(unexpected_response()),
+        }
+    }
+
+    /// Ends all leases, and checks that their reads were current.
+    pub async fn confirm_all(&mut self) -> Result<()> {
+        while let Some((group, (node, lease))) = self.leases.pop_first() {
+            self.send(node, group, ReplicaRequest::ConfirmLease(lease)).await?;
+        }
+        Ok(())
+    }
+
     /// Nothing has been written yet, so whatever goes wrong, the statement can start again.
-    async fn ask(&self, node: NodeId, group: GroupId, ask: ReplicaRequest) -> Result<ReplicaResponse> {
-        let deadline = Instant::now() + self.cluster.options.request_timeout;
-        self.cluster.ask_until(deadline, node, group, &ask).await.map_err(|miss| match miss {
-            ReplicaError::Failed(fault) => fault.into(),
+    async fn send(&self, node: NodeId, group: GroupId, message: ReplicaRequest) -> Result<ReplicaResponse> {
+        let router = self.owner.router();
+        router.send_until(Instant::now() + router.timeout, node, group, &message).await.map_err(|error| match error {
+            ReplicaError::Failed(error) => error.into(),
             _ => Error::Outdated,
         })
     }
 }
 
-impl Hold for Held {
-    fn read(&self, read: Read) -> Pending<'_, Piece> {
-        Box::pin(async move {
-            let group = self.cluster.store.layout().group_of(read.table, read.key.token()).ok_or_else(dropped)?;
-            let &(node, lease) = self.leases.get(&group).ok_or(Error::Outdated)?;
-            match self.ask(node, group, ReplicaRequest::Query(Query::Read(read), Freshness::Leased(lease))).await? {
-                ReplicaResponse::Piece(piece) => Ok(piece),
-                _ => Err(unexpected()),
-            }
-        })
-    }
-
-    fn write(mut self: Box<Self>, mutation: Mutation, how: Writing) -> Pending<'static, ()> {
-        Box::pin(async move {
-            let Self { cluster, leases } = &mut *self;
-            cluster.write_under(mutation, how, leases).await
-        })
-    }
-
-    fn confirm(mut self: Box<Self>) -> Pending<'static, ()> {
-        Box::pin(async move {
-            while let Some((group, (node, lease))) = self.leases.pop_first() {
-                self.ask(node, group, ReplicaRequest::ConfirmLease(lease)).await?;
-            }
-            Ok(())
-        })
-    }
-}
-
-impl Drop for Held {
+impl<O: LatchOwner> Drop for HeldLatches<O> {
     fn drop(&mut self) {
+        let router = self.owner.router();
         for (group, (node, lease)) in std::mem::take(&mut self.leases) {
-            if node == self.cluster.id() {
-                self.cluster.replica(group).inspect(|replica| replica.release(lease));
+            if node == router.peers.own_id {
+                router.replicas.get(group).inspect(|replica| replica.leases.release(lease));
             } else {
-                let cluster = self.cluster.clone();
-                tokio::spawn(async move { cluster.ask(node, group, ReplicaRequest::ReleaseLease(lease)).await });
+                let owner = self.owner.clone();
+                tokio::spawn(
+                    async move { owner.router().send(node, group, ReplicaRequest::ReleaseLease(lease)).await },
+                );
             }
         }
     }

@@ -1,15 +1,32 @@
-//! Takes a request of the engine to the groups that it concerns.
+//! Takes a request of the engine to the groups that it concerns. From the bottom up:
 //!
-//! `store` is the engine's way in. Each `read`, `write` and `latch`, and each change to the `schema`, is one or more
-//! `errand`s. A `batch` that spans groups is logged first, and `truncate` keeps it from coming back.
-//! `answer` is the other end, on the node that is asked.
+//! - `router`: sends one request to one group, and retries until its leader or a fit replica responds.
+//! - `metadata`: commits to the metadata group, and catches up with it.
+//! - `read`: reads and scans.
+//! - `group_writer`: commits writes in their groups. `latch`: holds leases on latches.
+//! - `truncate` and `fence`: change all slices of a table.
+//! - `batch_log`: makes a batch that spans groups atomic. `write`: splits a write, and picks its path.
+//! - `catch_up`: makes this node current before a snapshot. `broadcast`: what is sent to every node.
 
 mod batch_log;
-mod handler;
+mod broadcast;
+mod catch_up;
+mod fence;
+mod group_writer;
 mod latch;
+mod metadata;
 mod read;
 mod router;
-mod schema;
-mod store;
 mod truncate;
 mod write;
+
+pub use batch_log::BatchLog;
+pub use broadcast::Broadcaster;
+pub use catch_up::CatchUp;
+pub use fence::IndexFencer;
+pub use group_writer::GroupWriter;
+pub use metadata::MetadataClient;
+pub use read::ReadCoordinator;
+pub use router::Router;
+pub use truncate::Truncator;
+pub use write::WriteCoordinator;

@@ -1,32 +1,76 @@
-//! Reads go to the slice's mirror, or else to this node's replica if it has one. A scan goes through the slices in turn.
+//! Coordinates reads. A read goes to the slice's mirror, or else to this node's replica if it has one, or else to the
+//! leader. A scan goes through the slices in turn.
 
-use terrace_cql::{Lack, Reading, Result};
-use terrace_storage::{PartitionKey, Piece, Read, Scan, ScanPage, TableId, Token};
+use std::borrow::Cow;
+use std::sync::Arc;
 
-use super::router::{dropped, unexpected};
-use crate::Cluster;
+use terrace_storage::{Intent, KeyRef, Partition, PartitionKey, Piece, Read, Scan, ScanPage, Span, TableId, Token};
+
+use super::router::{Router, table_dropped, unexpected_response};
+use crate::cql::{Consistency, Lack, Reading, Result, SizeEstimate, Store};
 use crate::ids::NodeId;
 use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse};
+use crate::net::Peers;
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
 
 /// A page that has this many bytes does not go on to another slice.
 const PAGE_BYTES: usize = 256 << 10;
 
-impl Cluster {
-    pub(super) async fn read_partition(&self, read: Read, how: Reading) -> Result<Piece> {
-        match self.query(read.table, how.home.unwrap_or(read.key.token()), Query::Read(read), how).await? {
-            ReplicaResponse::Piece(piece) => Ok(piece),
-            _ => Err(unexpected()),
+pub struct ReadCoordinator {
+    pub store: Arc<NodeStore>,
+    pub peers: Arc<Peers>,
+    pub replicas: Arc<ReplicaSet>,
+    pub router: Arc<Router>,
+}
+
+impl ReadCoordinator {
+    /// `Store::peek`: serves a read at `ONE` from this node's RAM, unless another node is the slice's mirror.
+    #[inline]
+    pub fn peek(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>),
+    ) {
+        let (layout, replicas) = (self.store.layout(), self.replicas.all());
+        if let Some(id) = layout.group_of(table, key.token).filter(|_| level.is_one())
+            && let Some((replica, group)) = replicas.get(&id).zip(layout.group(id))
+            && self.mirror(group, table).is_none_or(|mirror| mirror == self.peers.own_id)
+        {
+            replica.reader.peek(group, table, key, span, visit);
         }
     }
 
-    pub(super) async fn scan_slices(&self, mut scan: Scan, how: Reading) -> Result<ScanPage> {
+    /// Prefetches the partitions that are about to be read, of those that this node has.
+    #[inline]
+    pub fn prefetch(&self, intents: &[Intent<'_>]) {
+        let (layout, replicas) = (self.store.layout(), self.replicas.all());
+        let local = intents.iter().filter(|intent| intent.reads).filter_map(|intent| {
+            let replica = replicas.get(&layout.group_of(intent.table, Token::of(&intent.key))?)?;
+            let table = intent.table.within(replica.log.namespace());
+            Some(Intent { table, key: Cow::Borrowed(&intent.key), reads: true })
+        });
+        self.store.database.foresee(&local.collect::<Vec<_>>());
+    }
+
+    pub async fn read(&self, read: Read, how: Reading) -> Result<Piece> {
+        match self.query(read.table, how.home.unwrap_or(read.key.token()), Query::Read(read), how).await? {
+            ReplicaResponse::Piece(piece) => Ok(piece),
+            _ => Err(unexpected_response()),
+        }
+    }
+
+    pub async fn scan(&self, mut scan: Scan, how: Reading) -> Result<ScanPage> {
         let (slices, mut partitions, mut bytes) = (self.store.layout().slices, Vec::new(), 0);
         loop {
             let last_token = scan.last_token.min(slices.last_token(slices.of(scan.from.token())));
             let part = Query::Scan(Scan { last_token, ..scan.clone() });
             let ReplicaResponse::Page(page) = self.query(scan.table, scan.from.token(), part, how).await? else {
-                return Err(unexpected());
+                return Err(unexpected_response());
             };
             for (key, piece) in &page.partitions {
                 scan.slice.rows = scan.slice.rows.saturating_sub(piece.partition.view().row_count());
@@ -42,20 +86,31 @@ impl Cluster {
         }
     }
 
+    /// A table's size, extrapolated from this node's slices.
+    pub fn estimate(&self, table: TableId) -> SizeEstimate {
+        let (database, groups) = (&self.store.database, self.store.layout().groups_of(table));
+        let own = groups.iter().filter_map(|&group| self.replicas.get(group)).filter(|it| !it.log.is_mirror());
+        let own: Vec<_> = own.map(|replica| database.estimate(table.within(replica.log.namespace()))).collect();
+        let scaled = |part: fn(&SizeEstimate) -> u64| {
+            own.iter().map(part).sum::<u64>() * groups.len() as u64 / own.len().max(1) as u64
+        };
+        SizeEstimate { partitions: scaled(|it| it.partitions), bytes: scaled(|it| it.bytes) }
+    }
+
     async fn query(&self, table: TableId, token: Token, query: Query, how: Reading) -> Result<ReplicaResponse> {
-        let group = self.store.layout().group_of(table, token).ok_or_else(dropped)?;
+        let group = self.store.layout().group_of(table, token).ok_or_else(table_dropped)?;
         let freshness = if how.consistency.is_one() { Freshness::Any } else { Freshness::Current(Some(how.since)) };
         let is_for_mirror = how.home.is_none() && matches!(query, Query::Read(Read { bypass_cache: false, .. }));
         let mirror = self.store.layout().group(group).filter(|_| is_for_mirror).and_then(|it| self.mirror(it, table));
-        let first = mirror.or_else(|| self.replicas.load().contains_key(&group).then(|| self.id()));
-        let mut errand = self.errand(group, how.consistency, Lack::Read);
-        Ok(self.run(&mut errand, &ReplicaRequest::Query(query, freshness), first).await?.1)
+        let first = mirror.or_else(|| self.replicas.all().contains_key(&group).then_some(self.peers.own_id));
+        let mut request = self.router.request(group, how.consistency, Lack::Read);
+        Ok(self.router.route(&mut request, &ReplicaRequest::Query(query, freshness), first).await?.1)
     }
 
     /// The SSD node that takes a slice's reads of a table, if it is up.
     #[inline]
-    pub(super) fn mirror(&self, group: &Group, table: TableId) -> Option<NodeId> {
+    fn mirror(&self, group: &Group, table: TableId) -> Option<NodeId> {
         let node = group.learners.first()?.node;
-        (self.peers().is_up(node) && self.store.database.caches(table)).then_some(node)
+        (self.peers.is_up(node) && self.store.database.caches(table)).then_some(node)
     }
 }

@@ -1,95 +1,136 @@
-//! Asks a group's replicas in turn, until one does what is wanted or the time is up.
+//! Sends a request to a group's replicas in turn, until one serves it or the time is up.
 //!
 //! *Unavailable* is a promise that nothing was done. Once an attempt is in doubt, a failure is a timeout.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_cql::{Consistency, Error, Lack, Result, Shortfall, invalid};
+use parking_lot::Mutex;
+use terrace_storage::TableId;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::Cluster;
+use crate::cql::{Consistency, Error, Lack, Result, Shortfall, WriteKind};
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
 use crate::metrics::METRICS;
-use crate::net::{CallError, ConnectionKind};
+use crate::net::{CallError, ConnectionKind, Peers};
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+const MIN_BACKOFF: Duration = Duration::from_millis(2);
+const MAX_BACKOFF: Duration = Duration::from_millis(50);
 
-/// One request's business with one group.
+/// The state of one request to one group, across its attempts.
 #[derive(Clone, Copy)]
 pub struct GroupRequest {
     pub group: GroupId,
     pub level: Consistency,
-    /// What a timeout is to be called.
+    /// The kind of error that a timeout is reported as.
     pub lack: Lack,
     pub deadline: Instant,
     /// Whether the request may have had an effect.
     pub is_in_doubt: bool,
 }
 
-/// How many of a group's replicas there are, how many an errand needs, and how many are up.
-pub struct Count {
+impl GroupRequest {
+    pub fn in_doubt(self) -> Self {
+        Self { is_in_doubt: true, ..self }
+    }
+}
+
+/// How many voters a group has, how many a request needs, and how many are up.
+pub struct ReplicaCounts {
     pub copies: usize,
     pub required: usize,
     pub up: usize,
 }
 
-pub fn dropped() -> Error {
-    invalid!("the table was dropped while the statement ran")
+pub fn table_dropped() -> Error {
+    Error::Invalid("the table was dropped while the statement ran".into())
 }
 
-pub fn unexpected() -> Error {
+pub fn unexpected_response() -> Error {
     Error::Server("another node gave an answer of the wrong kind".into())
 }
 
-impl Cluster {
-    pub(crate) fn errand(&self, group: GroupId, level: Consistency, lack: Lack) -> GroupRequest {
-        GroupRequest { group, level, lack, deadline: Instant::now() + self.options.request_timeout, is_in_doubt: false }
+/// The components above the router see the layout, the peers and the local replicas through it.
+pub struct Router {
+    pub(super) store: Arc<NodeStore>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) replicas: Arc<ReplicaSet>,
+    pub(super) timeout: Duration,
+    /// The node that last responded for a group, where the first guess was wrong.
+    leaders: Mutex<BTreeMap<GroupId, NodeId>>,
+}
+
+impl Router {
+    pub fn new(store: Arc<NodeStore>, peers: Arc<Peers>, replicas: Arc<ReplicaSet>, timeout: Duration) -> Self {
+        Self { store, peers, replicas, timeout, leaders: Mutex::default() }
     }
 
-    /// All but a read at `ONE` need a majority. A keyspace that asks for more copies than there are nodes has fewer, and
-    /// those count as all that it asks for.
-    pub(super) fn count(&self, errand: &GroupRequest) -> Result<Count> {
+    pub fn forget_leaders(&self) {
+        self.leaders.lock().clear();
+    }
+
+    /// A request whose time starts now.
+    pub(super) fn request(&self, group: GroupId, level: Consistency, lack: Lack) -> GroupRequest {
+        GroupRequest { group, level, lack, deadline: Instant::now() + self.timeout, is_in_doubt: false }
+    }
+
+    pub(super) fn quorum_write(&self, group: GroupId) -> GroupRequest {
+        self.request(group, Consistency::Quorum, Lack::Write(WriteKind::Simple))
+    }
+
+    /// All requests but a read at `ONE` need a majority. A keyspace that asks for more copies than there are nodes has
+    /// fewer, and those count as all that it asks for.
+    pub(super) fn count_replicas(&self, request: &GroupRequest) -> Result<ReplicaCounts> {
         let layout = self.store.layout();
-        let group = layout.group(errand.group).ok_or_else(dropped)?;
-        let (copies, mut required) = (group.settled_voters.len(), errand.level.required_of(group.settled_voters.len()));
+        let group = layout.group(request.group).ok_or_else(table_dropped)?;
+        let copies = group.settled_voters.len();
+        let mut required = request.level.required_of(copies);
         if required > copies
-            && layout.keyspaces.get(&errand.group.keyspace).is_some_and(|it| required <= it.factor as usize)
+            && layout.keyspaces.get(&request.group.keyspace).is_some_and(|it| required <= it.factor as usize)
         {
             required = copies;
         }
-        if errand.lack != Lack::Read || !errand.level.is_one() {
+        if request.lack != Lack::Read || !request.level.is_one() {
             required = required.max(copies / 2 + 1);
         }
-        let up = group
-            .replicas
-            .iter()
-            .filter(|replica_id| !group.learners.contains(replica_id) && self.peers().is_up(replica_id.node));
-        Ok(Count { copies, required, up: up.count().min(copies) })
+        let up = group.replicas.iter().filter(|id| !group.learners.contains(id) && self.peers.is_up(id.node));
+        Ok(ReplicaCounts { copies, required, up: up.count().min(copies) })
     }
 
-    pub(super) fn check_available(&self, errand: &GroupRequest) -> Result<()> {
-        let Count { copies, required, up } = self.count(errand)?;
-        if up >= required || errand.is_in_doubt || errand.group == GroupId::META && self.is_schema_rescued() {
+    pub(super) fn check_available(&self, request: &GroupRequest) -> Result<()> {
+        let ReplicaCounts { copies, required, up } = self.count_replicas(request)?;
+        if up >= required
+            || request.is_in_doubt
+            || request.group == GroupId::META && self.replicas.has_metadata_quorum()
+        {
             return Ok(());
         }
-        let (what, level) = (self.store.layout().name_of(errand.group), errand.level.name());
-        let why = if required > errand.level.required_of(copies) { ", since it takes a majority" } else { "" };
+        let (what, level) = (self.store.layout().name_of(request.group), request.level.name());
+        let why = if required > request.level.required_of(copies) { ", since it takes a majority" } else { "" };
         let message = format!(
             "Cannot achieve consistency level {level}: {up} of the {copies} replicas of {what} are up, and {required} must be{why}"
         );
         Err(Error::Shortfall(Box::new(Shortfall { lack: Lack::Unavailable, required, found: up, message })))
     }
 
-    /// The error for an errand that has run out of time, with this many replicas done.
-    pub(super) fn give_up(&self, errand: &GroupRequest, done: usize) -> Error {
-        let (required, what) =
-            (self.count(errand).map_or(1, |count| count.required), self.store.layout().name_of(errand.group));
-        let (lack, message) = match errand.lack {
-            Lack::Write(_) if errand.is_in_doubt => (
-                errand.lack,
+    /// Fails unless every slice of a table has a majority up.
+    pub(super) fn check_table_available(&self, table: TableId) -> Result<()> {
+        let groups = self.store.layout().groups_of(table);
+        groups.into_iter().try_for_each(|group| self.check_available(&self.quorum_write(group)))
+    }
+
+    /// The error for a request that has run out of time, with this many replicas done.
+    pub(super) fn timeout_error(&self, request: &GroupRequest, done: usize) -> Error {
+        let required = self.count_replicas(request).map_or(1, |counts| counts.required);
+        let what = self.store.layout().name_of(request.group);
+        let (lack, message) = match request.lack {
+            Lack::Write(_) if request.is_in_doubt => (
+                request.lack,
                 format!("the replicas of {what} did not confirm the write in time; it may still take effect"),
             ),
             Lack::Read => (Lack::Read, format!("the replicas of {what} did not answer within cluster.request_timeout")),
@@ -98,81 +139,76 @@ impl Cluster {
         Error::Shortfall(Box::new(Shortfall { lack, required, found: done, message }))
     }
 
-    /// Gives the answer, and whose it is. `first` is the node to start with, if not the leader.
-    pub(crate) async fn run(
+    /// Returns the node that served the request, and its response. `first` is the node to start with, if not the
+    /// leader.
+    pub(super) async fn route(
         &self,
-        errand: &mut GroupRequest,
-        ask: &ReplicaRequest,
+        request: &mut GroupRequest,
+        message: &ReplicaRequest,
         mut first: Option<NodeId>,
     ) -> Result<(NodeId, ReplicaResponse)> {
         for attempt in 0.. {
-            self.check_available(errand)?;
-            let node = first.take().unwrap_or_else(|| self.likely_leader(errand.group, attempt));
-            match self.ask_until(errand.deadline, node, errand.group, ask).await {
-                Ok(answer) => {
+            self.check_available(request)?;
+            let node = first.take().unwrap_or_else(|| self.likely_leader(request.group, attempt));
+            match self.send_until(request.deadline, node, request.group, message).await {
+                Ok(response) => {
                     if attempt > 0 {
-                        self.leaders.lock().insert(errand.group, node);
+                        self.leaders.lock().insert(request.group, node);
                     }
-                    return Ok((node, answer));
+                    return Ok((node, response));
                 }
-                Err(ReplicaError::Redirect(hint)) => first = hint.filter(|&hint| self.peers().is_up(hint)),
+                Err(ReplicaError::Redirect(leader)) => first = leader.filter(|&leader| self.peers.is_up(leader)),
                 Err(ReplicaError::InDoubt) => {
-                    errand.is_in_doubt |= matches!(ask, ReplicaRequest::Propose(..));
-                    // To apply a write twice changes nothing, since it has its timestamps.
-                    if matches!(ask, ReplicaRequest::Propose(Op::Command { .. } | Op::ChangeLayout(_), _)) {
+                    request.is_in_doubt |= matches!(message, ReplicaRequest::Propose(..));
+                    // Other operations can be repeated: a write has its timestamps, and so is idempotent.
+                    if matches!(message, ReplicaRequest::Propose(Op::Command { .. } | Op::ChangeLayout(_), _)) {
                         break;
                     }
                 }
                 Err(ReplicaError::Outdated) => return Err(Error::Outdated),
-                Err(ReplicaError::Failed(_)) if errand.is_in_doubt => break,
-                Err(ReplicaError::Failed(fault)) => return Err(fault.into()),
+                Err(ReplicaError::Failed(_)) if request.is_in_doubt => break,
+                Err(ReplicaError::Failed(error)) => return Err(error.into()),
             }
-            if Instant::now() >= errand.deadline {
+            if Instant::now() >= request.deadline {
                 break;
             } else if attempt > 0 || first.is_none() {
-                sleep((FIRST_PAUSE * (attempt + 1)).min(LONGEST_PAUSE)).await;
+                sleep((MIN_BACKOFF * (attempt + 1)).min(MAX_BACKOFF)).await;
             }
         }
-        Err(self.give_up(errand, 0))
+        Err(self.timeout_error(request, 0))
     }
 
-    /// By this node's replica, or by what last worked; failing those, each replica in turn.
+    /// The leader that this node's replica knows, or else the node that last responded, or else each voter in turn.
     fn likely_leader(&self, id: GroupId, attempt: u32) -> NodeId {
         let remembered =
-            || self.leaders.lock().get(&id).copied().filter(|&node| attempt == 0 && self.peers().is_up(node));
+            || self.leaders.lock().get(&id).copied().filter(|&node| attempt == 0 && self.peers.is_up(node));
         let in_turn = || {
             let layout = self.store.layout();
-            let replicas =
-                layout.group(id).into_iter().flat_map(|group| group.settled_voters.iter().chain(&group.target_voters));
-            replicas
-                .map(|replica_id| replica_id.node)
-                .filter(|&node| self.peers().is_up(node))
-                .cycle()
-                .nth(attempt as usize)
+            let voters = layout.group(id).into_iter().flat_map(|it| it.settled_voters.iter().chain(&it.target_voters));
+            voters.map(|voter| voter.node).filter(|&node| self.peers.is_up(node)).cycle().nth(attempt as usize)
         };
-        let by_replica =
-            self.replicas.load().get(&id).and_then(|replica| replica.leader()).filter(|_| attempt % 4 != 3);
-        by_replica.or_else(remembered).or_else(in_turn).unwrap_or(self.id())
+        let known = self.replicas.all().get(&id).and_then(|replica| replica.raft.leader()).filter(|_| attempt % 4 != 3);
+        known.or_else(remembered).or_else(in_turn).unwrap_or(self.peers.own_id)
     }
 
-    pub(super) async fn ask_until(
+    pub(super) async fn send_until(
         &self,
         deadline: Instant,
         node: NodeId,
         group: GroupId,
-        ask: &ReplicaRequest,
+        message: &ReplicaRequest,
     ) -> ReplicaResult {
-        timeout_at(deadline, self.ask(node, group, ask.clone())).await.unwrap_or(Err(ReplicaError::InDoubt))
+        timeout_at(deadline, self.send(node, group, message.clone())).await.unwrap_or(Err(ReplicaError::InDoubt))
     }
 
-    /// Asks one node, once.
-    pub(crate) async fn ask(&self, node: NodeId, group: GroupId, ask: ReplicaRequest) -> ReplicaResult {
-        if node == self.id() {
-            return self.answer_here(group, ask).await;
+    /// Sends a request to one node, which may be this one, once.
+    pub async fn send(&self, node: NodeId, group: GroupId, message: ReplicaRequest) -> ReplicaResult {
+        if node == self.peers.own_id {
+            return self.replicas.handle(group, message).await;
         }
         METRICS.forwarded.increment(1);
-        match Box::pin(self.peers().call(node, ConnectionKind::Requests, &Request::Replica(group, ask))).await {
-            Ok(outcome) => outcome,
+        match Box::pin(self.peers.call(node, ConnectionKind::Requests, &Request::Replica(group, message))).await {
+            Ok(result) => result,
             Err(CallError::Unsent) => Err(ReplicaError::Redirect(None)),
             Err(CallError::Unanswered) => Err(ReplicaError::InDoubt),
         }

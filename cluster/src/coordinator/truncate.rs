@@ -1,16 +1,19 @@
 //! `TRUNCATE`, and how it keeps the logged batches from before it from being replayed after it.
 //!
-//! The metadata group first records the time of the truncation. Each slice is then emptied under its *truncation latch*.
-//! A replay holds the same latch while it reads those times and writes. So either its write precedes the truncation in
-//! the slice's log, or it knows of the truncation and leaves the table out.
+//! The metadata group first records the time of the truncation. Each slice is then emptied under its *truncation
+//! latch*. A replay holds the same latch while it reads those times and writes. So either its write precedes the
+//! truncation in the slice's log, or it knows of the truncation and leaves the table out.
+
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use terrace_cql::Result;
 use terrace_storage::{Change, Command, Metadata, TableId, Timestamp, Token};
 use tokio::time::Instant;
 
-use super::router::{GroupRequest, unexpected};
-use crate::Cluster;
+use super::group_writer::GroupWriter;
+use super::metadata::MetadataClient;
+use super::router::{GroupRequest, Router, unexpected_response};
+use crate::cql::{EngineHandle, Result};
 use crate::entry::Op;
 use crate::ids::{GroupId, Slices};
 use crate::message::{ReplicaRequest, ReplicaResponse};
@@ -26,35 +29,42 @@ pub(super) fn truncated_at(table: TableId, metadata: &Metadata) -> Option<Timest
     crate::decode_stored(metadata.get(&truncation_key(table))?)
 }
 
-impl Cluster {
+pub struct Truncator {
+    pub router: Arc<Router>,
+    pub metadata: Arc<MetadataClient>,
+    pub writer: Arc<GroupWriter>,
+    pub engine: Arc<EngineHandle>,
+}
+
+impl Truncator {
     /// Empties `trees`, which are a table and its indexes.
-    pub(super) async fn truncate(&self, table: TableId, trees: Vec<TableId>) -> Result<()> {
-        self.check_slices_available(table)?;
-        let record = Change::PutMetadata(truncation_key(table), crate::encode_stored(&self.store.now(), 0));
-        self.propose_to_all(Op::Command { revision: None, command: Command(vec![record]).into() }).await?;
-        let groups = self.store.layout().groups_of(table);
+    pub async fn truncate(&self, table: TableId, trees: Vec<TableId>) -> Result<()> {
+        self.router.check_table_available(table)?;
+        let record = Change::PutMetadata(truncation_key(table), crate::encode_stored(&self.router.store.now(), 0));
+        self.metadata.commit_command(None, Command(vec![record])).await?;
+        let groups = self.router.store.layout().groups_of(table);
         try_join_all(groups.into_iter().map(|group| self.truncate_slice(group, table, &trees))).await.map(drop)
     }
 
     /// An attempt in doubt can be repeated: the next gets the latch only once that one is in the log, or never will be.
     async fn truncate_slice(&self, group: GroupId, table: TableId, trees: &[TableId]) -> Result<()> {
-        let deadline = Instant::now() + self.engine()?.guardrails().truncate_timeout;
-        let mut errand = GroupRequest { is_in_doubt: true, deadline, ..self.majority_write(group) };
-        let latch = ReplicaRequest::Latch(vec![truncation_latch(table, self.store.layout().slices, group.slice)]);
-        while Instant::now() < errand.deadline {
-            let (node, ReplicaResponse::Number(lease)) = self.run(&mut errand, &latch, None).await? else {
-                return Err(unexpected());
+        let (router, deadline) = (&*self.router, Instant::now() + self.engine.get()?.truncate_timeout());
+        let mut request = GroupRequest { deadline, ..router.quorum_write(group).in_doubt() };
+        let latch = ReplicaRequest::Latch(vec![truncation_latch(table, router.store.layout().slices, group.slice)]);
+        while Instant::now() < deadline {
+            let (node, ReplicaResponse::Number(lease)) = router.route(&mut request, &latch, None).await? else {
+                return Err(unexpected_response());
             };
-            let ask = ReplicaRequest::Propose(Op::Truncate(trees.to_vec()), Some(lease));
-            match self.ask_until(errand.deadline, node, group, &ask).await {
+            let message = ReplicaRequest::Propose(Op::Truncate(trees.to_vec()), Some(lease));
+            match router.send_until(deadline, node, group, &message).await {
                 Ok(ReplicaResponse::Number(index)) => {
-                    self.let_replicas_apply(group, index).await;
+                    self.writer.wait_for_live(group, index).await;
                     return Ok(());
                 }
-                Ok(_) => return Err(unexpected()),
+                Ok(_) => return Err(unexpected_response()),
                 Err(_) => {}
             }
         }
-        Err(self.give_up(&errand, 0))
+        Err(router.timeout_error(&request, 0))
     }
 }

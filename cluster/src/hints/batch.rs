@@ -1,4 +1,4 @@
-//! Hints as they travel.
+//! The hints of one replica, as they are sent.
 
 use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
@@ -6,9 +6,10 @@ use terrace_storage::{Read, TableId};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct HintBatch {
-    /// Reads of whole partitions, as `table:u32 length:u16 key`, little-endian. Nearly all are, so they cost one copy.
+    /// Reads of whole partitions, as `table:u32 length:u16 key`, little-endian. Nearly all hints are such, so they cost
+    /// one copy.
     pub(super) partitions: Bytes,
-    /// The others.
+    /// Reads of clustering ranges.
     pub ranges: Vec<Read>,
     pub len: usize,
 }

@@ -8,12 +8,12 @@ use terrace_storage::{KeyRef, Read, TableId};
 use super::batch::{HintBatch, put_partition};
 use crate::metrics::METRICS;
 
-/// A pad takes no more, however few its entries.
+/// A buffer takes no more bytes than this, however few its entries.
 const MAX_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct HintBuffer {
-    /// A hash of each entry. Two that share one cost a hint.
+    /// A hash of each entry. A collision costs a hint.
     seen: HashTable<u64>,
     partitions: Vec<u8>,
     ranges: Vec<Read>,
@@ -23,7 +23,7 @@ pub struct HintBuffer {
 }
 
 impl HintBuffer {
-    /// Notes the read of a partition. Returns whether the pad has just got its `limit` of entries.
+    /// Records the read of a partition. Returns whether the buffer has just reached its `limit` of entries.
     #[inline]
     pub fn record_partition(&mut self, table: TableId, key: KeyRef<'_>, limit: usize) -> bool {
         let Ok(length) = u16::try_from(key.bytes.len()) else { return false };
@@ -34,7 +34,7 @@ impl HintBuffer {
         self.seen.len() == limit
     }
 
-    /// The same for any read.
+    /// Like [`record_partition`](Self::record_partition), for any read.
     pub fn record(&mut self, read: &Read, limit: usize) -> bool {
         let (span, key) = (read.slice.range.span(), read.key.as_ref());
         if span.is_all() && !read.slice.reversed {
@@ -49,7 +49,7 @@ impl HintBuffer {
         self.seen.len() == limit
     }
 
-    /// Until its sender comes, it takes twice its limit.
+    /// Whether to add an entry. Until the sender empties it, the buffer takes twice its limit.
     #[inline]
     fn admit(&mut self, hash: u64, limit: usize) -> bool {
         if self.seen.find(hash, |&seen| seen == hash).is_some() {
@@ -63,7 +63,7 @@ impl HintBuffer {
         false
     }
 
-    /// Empties it, unless it is.
+    /// Takes the buffer's hints, if it has any.
     pub fn take(&mut self) -> Option<HintBatch> {
         let len = Some(self.seen.len()).filter(|&len| len > 0)?;
         METRICS.hints_merged.increment(std::mem::take(&mut self.merged));
@@ -90,7 +90,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pad_merges_repeats_calls_at_its_limit_and_stops_at_twice_that() {
+    fn a_buffer_merges_repeats_signals_at_its_limit_and_stops_at_twice_that() {
         let mut buffer = HintBuffer::default();
         let reads = [(1, "a"), (1, "a"), (2, "a"), (1, "b"), (2, "a"), (1, "c"), (1, "d")];
         let calls = reads.map(|(table, key)| buffer.record_partition(TableId(table), KeyRef::new(key.as_bytes()), 2));

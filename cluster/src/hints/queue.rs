@@ -1,6 +1,6 @@
-//! The reads that wait to warm the cache, of which the oldest give way to the newest.
+//! The reads that wait to warm the cache. When the queue is full, the oldest is dropped.
 //!
-//! They are those of hints, and of the rows that an SSD node has just been written.
+//! They come from hints, and from the writes that a mirror receives.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -20,7 +20,7 @@ const MAX_KEY_BYTES: usize = 1024;
 #[derive(Clone, Copy, PartialEq)]
 pub enum WarmingReason {
     Hinted,
-    /// To be cached only if it is new.
+    /// The row has been written, and is to be cached only if it is new.
     Written,
 }
 
@@ -36,25 +36,25 @@ impl WarmingQueue {
     }
 
     /// Queues the read of a partition's first rows.
-    pub fn add_partition(&self, group: GroupId, table: TableId, key: KeyRef<'_>, purpose: WarmingReason) {
+    pub fn add_partition(&self, group: GroupId, table: TableId, key: KeyRef<'_>, reason: WarmingReason) {
         let slice = Slice { rows: 1, ..Slice::default() };
-        self.add(group, Read { table, key: key.into(), slice, bypass_cache: false }, purpose);
+        self.add(group, Read { table, key: key.into(), slice, bypass_cache: false }, reason);
     }
 
-    pub(super) fn add(&self, group: GroupId, read: Read, purpose: WarmingReason) {
+    pub fn add(&self, group: GroupId, read: Read, reason: WarmingReason) {
         let (mut waiting, span) = (self.waiting.lock(), read.slice.range.span());
         let dropped = if read.key.bytes().len() + span.start.len() + span.end.len() > MAX_KEY_BYTES {
-            Some(purpose)
+            Some(reason)
         } else {
-            waiting.push_back((group, read, purpose));
+            waiting.push_back((group, read, reason));
             (waiting.len() > MAX_WAITING).then(|| waiting.pop_front()).flatten().map(|oldest| oldest.2)
         };
         METRICS.hints_dropped.increment((dropped == Some(WarmingReason::Hinted)).into());
         self.added.notify_one();
     }
 
-    /// Takes the newest, once there is one.
-    pub(super) async fn next(&self) -> (GroupId, Read, WarmingReason) {
+    /// Takes the newest read, once there is one.
+    pub async fn next(&self) -> (GroupId, Read, WarmingReason) {
         loop {
             if let Some(newest) = self.waiting.lock().pop_back() {
                 return newest;
@@ -63,8 +63,8 @@ impl WarmingQueue {
         }
     }
 
-    /// Says that hints have just named rows that the cache lacked.
-    pub(super) fn mark_cold(&self) {
+    /// Records that hints have just named rows that the cache lacked.
+    pub fn mark_cold(&self) {
         *self.last_cold.lock() = Instant::now();
     }
 

@@ -1,31 +1,30 @@
-//! The changes to a layout. Every node makes them in the same order, so they must depend on nothing but the layout.
+//! The changes to a layout. Every node applies them in the same order, so they must depend on nothing but the layout.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use terrace_cql::replication_in;
 use terrace_storage::{Change, TableId};
 
 use super::ring::{MAX_COPIES, Member};
 use super::{Group, Keyspace, Layout, Node, Ring, Table, Tier};
-use crate::entry::ApplyResult;
+use crate::cql::replication_in;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum LayoutChange {
-    /// Other nodes, and rings for them. Its author works those out, so that releases need not agree on how.
+    /// Sets the nodes and their rings. The proposer computes the rings, so that releases need not agree on how.
     Nodes { epoch: u32, nodes: BTreeMap<NodeId, Node>, ring: Ring, mirrors: Ring },
-    /// A group's voters are those that were wanted `since` this epoch.
-    Settle { group: GroupId, since: u32 },
-    /// A node has other addresses.
+    /// A group's voters are now the targets that were set in this epoch.
+    Settle { group: GroupId, target_epoch: u32 },
+    /// A node has new addresses.
     Move { node: NodeId, address: SocketAddr, cql_address: SocketAddr },
     /// No replica of these groups is left, so they start again, empty. So does every mirror.
     Reset { epoch: u32, groups: Vec<GroupId> },
 }
 
 impl Layout {
-    /// The amendment after which the cluster has these nodes, and its replicas lie as near to `ring` as is even.
+    /// The change after which the cluster has these nodes, on an even ring that is as near to `ring` as it can be.
     pub fn with_nodes(&self, nodes: BTreeMap<NodeId, Node>, ring: &Ring) -> LayoutChange {
         let rebalance = |ring: &Ring, tier, copies| {
             let members = nodes.iter().filter(|(_, node)| node.is_on(tier));
@@ -36,22 +35,34 @@ impl Layout {
         LayoutChange::Nodes { epoch: self.epoch, nodes, ring, mirrors }
     }
 
-    pub fn apply(&mut self, change: &LayoutChange) -> ApplyResult {
+    /// The change after which these nodes are gone.
+    pub fn without_nodes(&self, gone: &[NodeId]) -> LayoutChange {
+        let mut nodes = self.nodes.clone();
+        nodes.retain(|id, _| !gone.contains(id));
+        // A node that was leaving stays, if no other does.
+        if !nodes.values().any(|node| node.is_on(Tier::Hdd)) {
+            nodes.values_mut().for_each(|node| node.is_leaving = false);
+        }
+        self.with_nodes(nodes, &self.ring)
+    }
+
+    /// Returns false, and changes nothing, if the change was made on an older layout.
+    pub fn apply(&mut self, change: &LayoutChange) -> bool {
         match change {
             LayoutChange::Nodes { epoch, .. } | LayoutChange::Reset { epoch, .. } if *epoch != self.epoch => {
-                return ApplyResult::Rejected;
+                return false;
             }
             LayoutChange::Nodes { nodes, ring, mirrors, .. } => {
                 (self.nodes, self.ring, self.mirrors) = (nodes.clone(), ring.clone(), mirrors.clone());
                 self.last_node = nodes.keys().copied().fold(self.last_node, Ord::max);
-                self.replan();
+                self.update_targets();
             }
-            LayoutChange::Settle { group, since } => match self.group_mut(*group) {
-                Some(group) if group.target_epoch == *since => group.settle(),
-                _ => return ApplyResult::Rejected,
+            LayoutChange::Settle { group, target_epoch } => match self.group_mut(*group) {
+                Some(group) if group.target_epoch == *target_epoch => group.settle(),
+                _ => return false,
             },
             LayoutChange::Move { node, address, cql_address } => {
-                let Some(node) = self.nodes.get_mut(node) else { return ApplyResult::Rejected };
+                let Some(node) = self.nodes.get_mut(node) else { return false };
                 (node.address, node.cql_address) = (*address, *cql_address);
             }
             LayoutChange::Reset { groups, .. } => {
@@ -60,15 +71,15 @@ impl Layout {
                 }
                 for group in self.keyspaces.values_mut().flat_map(|keyspace| &mut keyspace.groups) {
                     let mirrors = std::mem::take(&mut group.learners);
-                    group.replicas.retain(|replica_id| !mirrors.contains(replica_id));
+                    group.replicas.retain(|id| !mirrors.contains(id));
                 }
-                self.replan();
+                self.update_targets();
             }
         }
-        ApplyResult::Applied
+        true
     }
 
-    /// Takes note of what a change to the schema means for keyspaces and tables.
+    /// Updates the keyspaces and tables for a change to the schema.
     pub fn apply_schema_change(&mut self, change: &Change) {
         match change {
             Change::PutMetadata(key, _) => {
@@ -78,7 +89,7 @@ impl Layout {
                 let new = || Keyspace { name, key: key.clone(), ..Keyspace::default() };
                 let keyspace = self.keyspaces.entry(id).or_insert_with(new);
                 if std::mem::replace(&mut keyspace.factor, factor) != factor {
-                    self.replan();
+                    self.update_targets();
                 }
             }
             Change::DeleteMetadata(key) => self.keyspaces.retain(|_, keyspace| keyspace.key != *key),
@@ -92,15 +103,14 @@ impl Layout {
         self.keyspaces.iter().find(|(_, keyspace)| keyspace.name == name).map(|(&id, _)| id)
     }
 
-    /// The name is `keyspace.table`, or `keyspace.table.index`.
     fn put_table(&mut self, id: TableId, name: &str) {
-        let mut names = name.split('.');
-        let Some(keyspace) = names.next().and_then(|name| self.keyspace_named(name)) else { return };
-        self.tables.insert(id, Table { keyspace, is_index: names.count() > 1 });
+        let (keyspace, is_index) = parse_table_name(name);
+        let Some(keyspace) = self.keyspace_named(keyspace) else { return };
+        self.tables.insert(id, Table { keyspace, is_index });
         self.last_table = self.last_table.max(id);
         if let Some(keyspace) = self.keyspaces.get_mut(&keyspace).filter(|keyspace| keyspace.groups.is_empty()) {
             keyspace.groups.resize(self.slices.0.into(), Group::default());
-            self.replan();
+            self.update_targets();
         }
     }
 
@@ -111,8 +121,8 @@ impl Layout {
         }
     }
 
-    /// Has every group want the nodes that the ring gives it.
-    fn replan(&mut self) {
+    /// Starts a new epoch, in which every group's targets are the nodes that the ring gives it.
+    fn update_targets(&mut self) {
         self.epoch += 1;
         let voters = self.ring.replicas(0, u32::MAX);
         let others: Vec<_> = self.nodes.keys().copied().filter(|node| !voters.contains(node)).collect();
@@ -129,18 +139,25 @@ impl Layout {
     }
 }
 
+/// The keyspace in a table's name, and whether the table is an index. The name is `keyspace.table`, or
+/// `keyspace.table.index`.
+fn parse_table_name(name: &str) -> (&str, bool) {
+    let mut parts = name.split('.');
+    (parts.next().unwrap_or_default(), parts.count() > 1)
+}
+
 impl Group {
     fn set_target(&mut self, voters: &[NodeId], learners: &[NodeId], epoch: u32) {
         let replica_id = |&node| self.replica_on(node).unwrap_or(ReplicaId { node, epoch });
         let (target_voters, learners): (Vec<_>, Vec<_>) =
             (voters.iter().map(replica_id).collect(), learners.iter().map(replica_id).collect());
         let has_same_voters = target_voters.len() == self.target_voters.len()
-            && target_voters.iter().all(|replica_id| self.target_voters.contains(replica_id));
+            && target_voters.iter().all(|id| self.target_voters.contains(id));
         let stays_settled = has_same_voters && self.is_settled();
         if !has_same_voters {
             self.target_epoch = epoch;
         }
-        self.replicas.extend(target_voters.iter().chain(&learners).filter(|replica_id| replica_id.epoch == epoch));
+        self.replicas.extend(target_voters.iter().chain(&learners).filter(|id| id.epoch == epoch));
         (self.target_voters, self.learners) = (target_voters, learners);
         if self.initial_voters.is_empty() {
             self.initial_voters = self.target_voters.clone();
@@ -165,12 +182,12 @@ mod tests {
     }
 
     #[test]
-    fn a_seat_stays_until_its_group_has_settled_without_it() {
+    fn a_replica_stays_until_its_group_has_settled_without_it() {
         let mut group = Group::default();
         group.set_target(&nodes([1, 2]), &[], 1);
         group.set_target(&nodes([1, 3]), &[], 2);
         group.set_target(&nodes([1, 4]), &[], 3);
-        assert_eq!(group.replicas.iter().map(|replica_id| replica_id.node).collect::<Vec<_>>(), nodes([1, 2, 3, 4]));
+        assert_eq!(group.replicas.iter().map(|id| id.node).collect::<Vec<_>>(), nodes([1, 2, 3, 4]));
         assert_eq!((group.target_epoch, group.is_settled(), &group.settled_voters), (3, false, &group.initial_voters));
 
         group.settle();

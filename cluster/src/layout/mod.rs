@@ -1,7 +1,8 @@
-//! Which nodes there are, and which of them keep what. Every node has a copy, which the metadata group keeps in step.
+//! The layout: which nodes there are, and which have replicas of which groups. Every node has a copy, which the
+//! metadata group keeps in step.
 //!
-//! The `ring` says where replicas belong, and each [`Group`] how far it has got there. Only `amend` changes a layout.
-//! It is stored and sent field by field.
+//! The `ring` says where replicas belong, and each [`Group`] how far it has got there. Only `change` modifies a layout.
+//! A layout is stored and sent field by field.
 
 mod change;
 mod ring;
@@ -15,6 +16,8 @@ use serde::{Deserialize, Serialize};
 use terrace_storage::{TableId, Token};
 use uuid::Uuid;
 
+use crate::Result;
+use crate::error::refuse;
 use crate::ids::{GroupId, NodeId, ReplicaId, Slices};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,15 +26,15 @@ pub struct Layout {
     pub name: String,
     pub datacenter: String,
     pub slices: Slices,
-    /// Grows whenever seats may have been given out.
+    /// Grows whenever replicas may have been assigned.
     pub epoch: u32,
     /// Counts the changes to the schema.
     pub revision: u64,
     pub nodes: BTreeMap<NodeId, Node>,
     pub last_node: NodeId,
-    /// That of the HDD nodes.
+    /// The ring of the HDD nodes.
     pub ring: Ring,
-    /// That of the SSD nodes, with one for each slice if there are any.
+    /// The ring of the SSD nodes, with one node for each slice if there are any.
     pub mirrors: Ring,
     pub meta: Group,
     pub keyspaces: BTreeMap<u32, Keyspace>,
@@ -48,15 +51,15 @@ pub struct Node {
     pub cql_address: SocketAddr,
     pub rack: String,
     pub tier: Tier,
-    /// Its weight on its ring, in bytes.
+    /// The node's weight on its ring, in bytes.
     pub capacity: u64,
-    /// It is off the ring, and goes once its replicas have moved.
+    /// The node is off the ring, and is removed once its replicas have moved.
     pub is_leaving: bool,
 }
 
 impl Node {
-    pub fn is_on(&self, ring: Tier) -> bool {
-        self.tier == ring && !self.is_leaving
+    pub fn is_on(&self, tier: Tier) -> bool {
+        self.tier == tier && !self.is_leaving
     }
 }
 
@@ -64,14 +67,14 @@ impl Node {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
-    /// It votes, and keeps all rows of its slices.
+    /// The node votes, and keeps all rows of its slices.
     Hdd,
-    /// It serves reads from a cache of its slices.
+    /// The node serves reads from a cache of its slices.
     Ssd,
 }
 
 impl Tier {
-    /// As settings spell it.
+    /// The tier as settings spell it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Hdd => "hdd",
@@ -83,10 +86,10 @@ impl Tier {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keyspace {
     pub name: String,
-    /// The metadata entry that defines it.
+    /// The key of the metadata entry that defines the keyspace.
     pub key: String,
     pub factor: u32,
-    /// One for each slice, from its first table on.
+    /// One for each slice, once the keyspace has had a table.
     pub groups: Vec<Group>,
 }
 
@@ -96,37 +99,38 @@ pub struct Table {
     pub is_index: bool,
 }
 
-/// The seats of a Raft group. Its own log has the last word on who votes.
+/// The replicas of a Raft group. The group's own log has the last word on who votes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
-    /// Its first voters, which start as its members. All others start with nothing, and are sent a snapshot.
+    /// The voters that the group started with. All other replicas start with nothing, and are sent a snapshot.
     pub initial_voters: Vec<ReplicaId>,
-    /// Who should vote, with the preferred leader first.
+    /// The replicas that should vote, with the preferred leader first.
     pub target_voters: Vec<ReplicaId>,
-    /// Who should get the log without a vote: the mirror of a slice, or all other nodes for the metadata group.
+    /// The replicas that should get the log without a vote: the mirror of a slice, or all other nodes for the metadata
+    /// group.
     pub learners: Vec<ReplicaId>,
-    /// The epoch in which `wanted` last got other members.
+    /// The epoch in which `target_voters` last got other members.
     pub target_epoch: u32,
-    /// Who voted when it was last settled. They have all the data.
+    /// The voters when the group was last settled. They have all the data.
     pub settled_voters: Vec<ReplicaId>,
-    /// Who runs a replica: all of those, and whoever was wanted in between, since they may have come to vote.
+    /// Every replica that runs: those above, and any that was a target in between, since it may have become a voter.
     pub replicas: Vec<ReplicaId>,
 }
 
 impl Group {
     pub fn replica_on(&self, node: NodeId) -> Option<ReplicaId> {
-        self.replicas.iter().copied().find(|replica_id| replica_id.node == node)
+        self.replicas.iter().copied().find(|id| id.node == node)
     }
 
-    /// Whether its replicas are where they belong.
+    /// Whether the group's replicas are where they belong.
     pub fn is_settled(&self) -> bool {
-        let is_needed = |replica_id| self.target_voters.contains(replica_id) || self.learners.contains(replica_id);
+        let is_needed = |id| self.target_voters.contains(id) || self.learners.contains(id);
         self.settled_voters == self.target_voters && self.replicas.iter().all(is_needed)
     }
 
-    /// Whether the nodes that pass the test are a majority of those that serve it.
+    /// Whether the nodes that pass the test have a majority of the settled voters.
     pub fn has_majority(&self, test: impl Fn(NodeId) -> bool) -> bool {
-        2 * self.settled_voters.iter().filter(|replica_id| test(replica_id.node)).count() > self.settled_voters.len()
+        2 * self.settled_voters.iter().filter(|id| test(id.node)).count() > self.settled_voters.len()
     }
 }
 
@@ -164,10 +168,17 @@ impl Layout {
         (0..self.slices.0).filter_map(|slice| Some(GroupId { keyspace: keyspace?, slice })).collect()
     }
 
-    /// A slice's mirror comes before its replicas, so that drivers ask it first.
+    /// The tokens that a node publishes. A slice's mirror comes before its voters, so that drivers ask it first.
     pub fn tokens_of(&self, node: NodeId) -> Vec<Token> {
         [self.ring.tokens_of(node, self.slices, 0), self.mirrors.tokens_of(node, self.slices, ring::MAX_COPIES)]
             .concat()
+    }
+
+    pub fn node_with(&self, host_id: Uuid) -> Result<NodeId> {
+        let Some((&id, _)) = self.nodes.iter().find(|(_, node)| node.host_id == host_id) else {
+            refuse!("no node of the cluster has the host id {host_id}; see `terrace admin status`");
+        };
+        Ok(id)
     }
 
     pub fn has_dropped(&self, table: TableId) -> bool {

@@ -80,7 +80,7 @@ impl Ring {
 #[derive(Clone, Copy)]
 struct Candidate {
     node: NodeId,
-    /// 1 if it would have to be sent the slice.
+    /// 1 if the node would have to be sent the slice.
     cost: i64,
     /// Breaks ties, so that a node shares its slices with many others.
     tie_breaker: u32,
@@ -89,7 +89,7 @@ struct Candidate {
 /// How full a node is. The ring is even when the sum of `slices² / capacity` is least.
 struct Load {
     slices: i64,
-    /// The inverse of its capacity.
+    /// The inverse of the node's capacity.
     weight: i64,
 }
 
@@ -98,12 +98,12 @@ impl Load {
         Self { slices: 0, weight: (1 << 44) / (member.capacity >> 20).clamp(1, 1 << 34) as i64 }
     }
 
-    /// What one more slice adds to that sum.
+    /// What one more slice adds to the sum.
     fn of_next(&self) -> i64 {
         (2 * self.slices + 1) * self.weight
     }
 
-    /// What one fewer takes from it.
+    /// What one slice fewer takes from the sum.
     fn of_last(&self) -> i64 {
         (2 * self.slices - 1) * self.weight
     }
@@ -113,8 +113,8 @@ fn tie_breaker(slice: usize, node: NodeId) -> u32 {
     Token::of(&[(slice as u32).to_le_bytes(), node.0.to_le_bytes()].concat()).0 as u32
 }
 
-/// One candidate for each slice. It starts from the cheapest, and makes the cheapest move that evens the loads until
-/// there is none.
+/// Chooses one candidate for each slice. It starts from the cheapest, and makes the cheapest move that evens the loads
+/// until there is none.
 fn choose(candidates: &[Vec<Candidate>], loads: &mut BTreeMap<NodeId, Load>) -> Vec<Candidate> {
     let mut chosen = Vec::new();
     for candidates in candidates {
@@ -125,8 +125,8 @@ fn choose(candidates: &[Vec<Candidate>], loads: &mut BTreeMap<NodeId, Load>) -> 
     }
     loop {
         let least = loads.values().map(Load::of_next).min().unwrap_or(0);
-        let givers = chosen.iter().enumerate().filter(|(_, from)| loads[&from.node].of_last() > least);
-        let moves = givers.flat_map(|(slice, from)| candidates[slice].iter().map(move |to| (slice, *from, *to)));
+        let sources = chosen.iter().enumerate().filter(|(_, from)| loads[&from.node].of_last() > least);
+        let moves = sources.flat_map(|(slice, from)| candidates[slice].iter().map(move |to| (slice, *from, *to)));
         let gap = |from: &Candidate, to: &Candidate| loads[&from.node].of_last() - loads[&to.node].of_next();
         let best = moves.filter(|(_, from, to)| gap(from, to) > 0);
         let Some((slice, from, to)) =

@@ -1,61 +1,28 @@
-//! Makes what is follow the layout. Every step looks at the present state and may be repeated, so none is remembered,
-//! and a node that takes over from a dead one simply goes on.
+//! The background work that makes a node's peers, replicas, voters and leaders match the layout.
 //!
-//! - `pulse`: which nodes are up. `host`: which replicas this one runs.
-//! - `lead`: who leads each group, and `members`: who votes in it.
-//! - `retention`: how much of the log is kept. `chores`: what is done for the engine.
+//! Every step looks only at the present state and may be repeated, so a node that takes over from a dead one simply
+//! goes on.
+//!
+//! - `reconciler`: the loop that runs the steps below.
+//! - `failure_detector`: which nodes are up. `node_events`: tells drivers.
+//! - `leadership`: who leads each group. `reconfiguration`: who votes in it. `own_entry`: this node in the layout.
+//! - `retention`: how much of the commit log is kept.
+//! - `schema_follower`: keeps the engine's schema current, in a task of its own.
 
 mod failure_detector;
-mod host;
 mod leadership;
+mod node_events;
+mod own_entry;
+mod reconciler;
 mod reconfiguration;
 mod retention;
 mod schema_follower;
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use failure_detector::Announced;
-use leadership::Leadership;
-use tokio::time::{Instant, sleep};
-
-use crate::{Cluster, Error, Result};
-
-const TICK: Duration = Duration::from_millis(200);
-const RETENTION_PERIOD: Duration = Duration::from_secs(1);
-
-impl Cluster {
-    pub(crate) async fn keep_up(self: Arc<Self>) {
-        let Err(error) = self.look_again_and_again().await;
-        self.end_with(self.store.log_writer.failure().map_or(error, Error::Storage));
-    }
-
-    async fn look_again_and_again(&self) -> Result<std::convert::Infallible> {
-        let (mut layouts, mut trimmed) = (self.meta.watch(), Instant::now());
-        let (mut announced, mut leadership) = (Announced::new(), Leadership::default());
-        loop {
-            let (hosting, layout) = (self.hosting.lock().await, self.store.layout_full());
-            if let Some(failure) = self.store.log_writer.failure() {
-                return Err(failure.into());
-            } else if let Some(failure) = self.replicas.load().values().find_map(|replica| replica.failure()) {
-                return Err(Error::Failed(failure));
-            } else if layout.has_removed(self.id()) {
-                return Err(Error::Removed);
-            }
-            self.follow_nodes(&layout);
-            self.announce(&layout, &mut announced);
-            self.host(&layout).await?;
-            self.lead(&layout, &mut leadership).await;
-            if trimmed.elapsed() >= RETENTION_PERIOD {
-                self.trim_log(&layout).await?;
-                trimmed = Instant::now();
-            }
-            drop(hosting);
-            tokio::select! {
-                _ = layouts.changed() => {}
-                () = self.stir.notified() => {}
-                () = sleep(TICK) => {}
-            }
-        }
-    }
-}
+pub use failure_detector::FailureDetector;
+pub use leadership::{LeaderBalancer, can_transfer_leadership};
+pub use node_events::NodeEvents;
+pub use own_entry::OwnEntry;
+pub use reconciler::Reconciler;
+pub use reconfiguration::Reconfigurer;
+pub use retention::LogRetention;
+pub use schema_follower::SchemaFollower;

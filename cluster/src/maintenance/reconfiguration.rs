@@ -1,65 +1,76 @@
 //! A leader brings its group's members in line with the layout: it adds the new ones as learners, makes them voters
-//! when they have caught up and are warm, has the group noted as settled, and removes the old ones.
+//! when they have caught up and are warm, marks the group as settled, and removes the old ones.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::Cluster;
-use crate::entry::Op;
+use crate::coordinator::{MetadataClient, Router};
 use crate::hints::HintRecipients;
 use crate::ids::{GroupId, ReplicaId};
 use crate::layout::{Group, LayoutChange};
+use crate::lifecycle::Lifecycle;
 use crate::message::ReplicaRequest;
-use crate::replica::{Change, Replica};
+use crate::net::Peers;
+use crate::raft::MembershipChange;
+use crate::replica::Replica;
 
 enum Step {
-    Change(Change),
-    Settle { since: u32 },
+    Change(MembershipChange),
+    Settle { target_epoch: u32 },
 }
 
 fn next_step(replica: &Replica, group: &Group) -> Option<Step> {
-    replica.is_roster_committed().then_some(())?;
-    let (membership, wanted) = (replica.membership(), BTreeSet::from_iter(group.target_voters.iter().copied()));
-    let needed: BTreeSet<ReplicaId> = wanted.iter().chain(&group.learners).copied().collect();
-    let is_ready = |replica_id: &ReplicaId| membership.has_voter(*replica_id) || replica.has_caught_up(*replica_id);
-    if !needed.is_subset(&membership.members) {
-        Some(Step::Change(Change::Add(&needed - &membership.members)))
-    } else if let [_, next] = &membership.voters[..] {
-        Some(Step::Change(Change::SetVoters(next.clone())))
-    } else if membership.voters.first() != Some(&wanted) {
-        wanted.iter().all(is_ready).then_some(Step::Change(Change::SetVoters(wanted)))
-    } else if !wanted.contains(&replica.log.replica_id) {
-        // The rest is for the next leader, since it takes this one's replica away.
+    replica.raft.is_membership_committed().then_some(())?;
+    let (current, target) = (replica.raft.membership(), BTreeSet::from_iter(group.target_voters.iter().copied()));
+    let needed: BTreeSet<ReplicaId> = target.iter().chain(&group.learners).copied().collect();
+    let is_ready = |id: &ReplicaId| current.has_voter(*id) || replica.raft.has_caught_up(*id);
+    if !needed.is_subset(&current.members) {
+        Some(Step::Change(MembershipChange::AddLearners(&needed - &current.members)))
+    } else if let [_, next] = &current.voters[..] {
+        Some(Step::Change(MembershipChange::SetVoters(next.clone())))
+    } else if current.voters.first() != Some(&target) {
+        target.iter().all(is_ready).then_some(Step::Change(MembershipChange::SetVoters(target)))
+    } else if !target.contains(&replica.log.replica_id) {
+        // The remaining steps remove this replica, so they are for the next leader.
         None
     } else if !group.is_settled() {
-        Some(Step::Settle { since: group.target_epoch })
+        Some(Step::Settle { target_epoch: group.target_epoch })
     } else {
-        (membership.members != needed).then(|| Step::Change(Change::Remove(&membership.members - &needed)))
+        (current.members != needed).then(|| Step::Change(MembershipChange::RemoveLearners(&current.members - &needed)))
     }
 }
 
-impl Cluster {
-    pub(super) fn tend_members(&self, replica: &Arc<Replica>, group: &Group) {
-        if next_step(replica, group).is_some() && !replica.is_tended.swap(true, Relaxed) {
-            let (cluster, replica) = (self.shared(), replica.clone());
-            self.spawn(async move {
-                let is_done = cluster.take_step(&replica).await.is_some();
-                replica.is_tended.store(false, Relaxed);
+pub struct Reconfigurer {
+    pub peers: Arc<Peers>,
+    pub router: Arc<Router>,
+    pub metadata: Arc<MetadataClient>,
+    pub lifecycle: Arc<Lifecycle>,
+    pub hint_recipients: HintRecipients,
+}
+
+impl Reconfigurer {
+    /// Starts a task for the group's next step, if there is one and no such task runs.
+    pub(super) fn step(self: &Arc<Self>, replica: &Arc<Replica>, group: &Group) {
+        if next_step(replica, group).is_some() && !replica.is_reconfiguring.swap(true, Relaxed) {
+            let (this, replica) = (self.clone(), replica.clone());
+            self.lifecycle.spawn(async move {
+                let is_done = this.take_step(&replica).await.is_some();
+                replica.is_reconfiguring.store(false, Relaxed);
                 if is_done {
-                    cluster.stir.notify_one();
+                    this.lifecycle.wake_maintenance();
                 }
             });
         }
     }
 
-    /// Whether to leave new voters to their hints for longer. A group that is short of a voter cannot afford to.
-    async fn should_warm(&self, replica: &Replica, replicas: &BTreeSet<ReplicaId>) -> bool {
-        let (membership, id) = (replica.membership(), replica.log.group);
-        let is_whole = membership.voters.iter().flatten().all(|replica_id| self.peers().is_up(replica_id.node));
-        if is_whole && id != GroupId::META && self.context.hints.to != HintRecipients::None {
-            for replica_id in replicas.iter().filter(|&&replica_id| !membership.has_voter(replica_id)) {
-                if self.ask(replica_id.node, id, ReplicaRequest::IsWarm).await.is_err() {
+    /// Whether new voters should warm their caches for longer. A group that is short of a voter cannot afford to wait.
+    async fn should_warm(&self, replica: &Replica, voters: &BTreeSet<ReplicaId>) -> bool {
+        let (current, group) = (replica.raft.membership(), replica.log.group);
+        let are_all_up = current.voters.iter().flatten().all(|id| self.peers.is_up(id.node));
+        if are_all_up && group != GroupId::META && self.hint_recipients != HintRecipients::None {
+            for id in voters.iter().filter(|&&id| !current.has_voter(id)) {
+                if self.router.send(id.node, group, ReplicaRequest::IsWarm).await.is_err() {
                     return true;
                 }
             }
@@ -67,15 +78,16 @@ impl Cluster {
         false
     }
 
-    /// It goes by a layout that is newer than its term, so it cannot undo what an earlier leader did by a later one.
+    /// The step goes by a layout that is newer than the leader's term, so it cannot undo what an earlier leader did by
+    /// a later layout.
     async fn take_step(&self, replica: &Replica) -> Option<()> {
-        let (term, id) = (replica.term()?, replica.log.group);
-        self.catch_up_on_layout().await.ok()?;
-        match next_step(replica, self.store.layout_full().group(id)?)? {
-            Step::Change(Change::SetVoters(replicas)) if self.should_warm(replica, &replicas).await => None,
-            Step::Change(change) => replica.change_members(change, term).await.then_some(()),
-            Step::Settle { since } => {
-                self.propose_to_all(Op::ChangeLayout(LayoutChange::Settle { group: id, since }.into())).await.ok()
+        let (term, group) = (replica.raft.leader_term()?, replica.log.group);
+        self.metadata.catch_up().await.ok()?;
+        match next_step(replica, replica.log.store.layout_owned().group(group)?)? {
+            Step::Change(MembershipChange::SetVoters(voters)) if self.should_warm(replica, &voters).await => None,
+            Step::Change(change) => replica.raft.change_membership(change, term).await.then_some(()),
+            Step::Settle { target_epoch } => {
+                self.metadata.commit_layout_change(LayoutChange::Settle { group, target_epoch }).await.ok()
             }
         }
     }

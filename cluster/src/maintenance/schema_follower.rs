@@ -1,48 +1,59 @@
-//! The tasks that a node runs for its engine.
+//! Has the engine reload the schema after each entry of the metadata group, and when this node becomes or ceases to be
+//! the index builder. The index builder is the leader of that group.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_cql::Replicated;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
 
-use crate::{Cluster, Error};
+use crate::Error;
+use crate::cql::{self, EngineHandle};
+use crate::ids::GroupId;
+use crate::lifecycle::Lifecycle;
+use crate::net::Peers;
+use crate::raft_log::RaftLog;
+use crate::replica_set::ReplicaSet;
 
-const STEWARD_POLL: Duration = Duration::from_millis(500);
-/// How often the steward tries again to build the indexes that it failed at.
+const LEADER_POLL: Duration = Duration::from_millis(500);
+/// How often the index builder tries again to build the indexes that it failed at.
 const BUILD_RETRY: Duration = Duration::from_secs(10);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-impl Cluster {
-    /// Has the engine take up each change to the schema, and the building of indexes when that falls to this node.
-    pub(crate) async fn follow_schema(self: Arc<Self>) {
-        let (mut entries, mut last) = (self.meta.watch(), None::<(u64, bool, Instant)>);
-        while let Ok(engine) = self.engine() {
-            let (index, is_steward) = (entries.borrow_and_update().map_or(0, |id| id.index), self.is_steward());
-            let is_due = |at: Instant| is_steward && at.elapsed() >= BUILD_RETRY;
-            if last.is_none_or(|last| (last.0, last.1) != (index, is_steward) || is_due(last.2)) {
-                if let Err(error @ terrace_cql::Error::Server(_)) = engine.follow_store().await {
-                    return self.end_with(Error::Failed(format!("cannot take up the schema: {error}")));
+pub struct SchemaFollower {
+    pub metadata_log: Arc<RaftLog>,
+    pub peers: Arc<Peers>,
+    pub replicas: Arc<ReplicaSet>,
+    pub lifecycle: Arc<Lifecycle>,
+    pub engine: Arc<EngineHandle>,
+    /// The last entry of the metadata group that the engine has loaded.
+    pub loaded: watch::Sender<u64>,
+}
+
+impl SchemaFollower {
+    /// Runs until the engine is dropped.
+    pub async fn run(self: Arc<Self>) {
+        let (mut entries, mut last) = (self.metadata_log.watch_applied(), None::<(u64, bool, Instant)>);
+        while let Ok(engine) = self.engine.get() {
+            let index = entries.borrow_and_update().map_or(0, |id| id.index);
+            let is_builder = self.replicas.leads(GroupId::META);
+            let is_due = |at: Instant| is_builder && at.elapsed() >= BUILD_RETRY;
+            if last.is_none_or(|last| (last.0, last.1) != (index, is_builder) || is_due(last.2)) {
+                if let Err(error @ cql::Error::Server(_)) = engine.reload_schema().await {
+                    return self.lifecycle.end_with(Error::Failed(format!("cannot take up the schema: {error}")));
                 }
-                if self.followed.send_replace(index) != index {
-                    self.peers().ping_all_now();
+                if self.loaded.send_replace(index) != index {
+                    self.peers.ping_all_now();
                 }
-                last = Some((index, is_steward, Instant::now()));
+                last = Some((index, is_builder, Instant::now()));
             }
             drop(engine);
-            let _ = timeout(STEWARD_POLL, entries.changed()).await;
+            let _ = timeout(LEADER_POLL, entries.changed()).await;
         }
     }
 
-    /// Finishes the logged batches whose coordinators have had time to give up.
-    pub(crate) async fn finish_batches(self: Arc<Self>) {
-        let age = 2 * self.options.request_timeout;
-        loop {
-            sleep(age).await;
-            for replica in self.replicas.load_full().values().filter(|replica| replica.term().is_some()) {
-                if let Err(error) = self.replay_batches(replica, age).await {
-                    tracing::warn!(%error, "a logged batch is not finished yet");
-                }
-            }
-        }
+    /// Waits briefly until the engine has loaded this entry of the metadata group.
+    pub async fn wait_for(&self, index: u64) {
+        let _ = timeout(WAIT_TIMEOUT, self.loaded.subscribe().wait_for(|&loaded| loaded >= index)).await;
     }
 }

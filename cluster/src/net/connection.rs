@@ -1,4 +1,4 @@
-//! The calling end of a link. Any number of calls are under way at once, and their answers come in any order.
+//! The calling end of a connection. Any number of calls are under way at once, and their responses come in any order.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,19 +18,19 @@ use super::frame::{FrameReader, FrameWriter};
 use super::handshake::{ConnectError, Credentials, Hello, TIMEOUT};
 use super::keepalive::{End, Keepalive};
 
-/// No call is taken while this much waits for the socket.
+/// No call is taken while this many bytes wait for the socket.
 const MAX_QUEUED: usize = 64 << 20;
 
-/// Why a call got no answer.
+/// Why a call got no response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallError {
-    /// The other node has not heard of it.
+    /// The other node has not received the request.
     Unsent,
-    /// It may have.
+    /// The other node may have received the request.
     Unanswered,
 }
 
-/// Dropping it closes it.
+/// A connection to another node, which closes when it is dropped.
 pub struct Connection {
     shared: Arc<Shared>,
     task: AbortHandle,
@@ -50,7 +50,7 @@ struct Calls {
     is_closed: bool,
 }
 
-/// Forgets a call whose caller gives up, since its answer may never come.
+/// Forgets a call whose caller gives up, since its response may never come.
 struct Call<'a> {
     id: u64,
     calls: &'a Mutex<Calls>,
@@ -64,7 +64,7 @@ impl Drop for Call<'_> {
 
 impl Connection {
     pub async fn open(address: SocketAddr, credentials: &Credentials, hello: Hello) -> Result<Self, ConnectError> {
-        let socket = async { credentials.call(connect(credentials.source, address).await?, hello).await };
+        let socket = async { credentials.connect(connect(credentials.source, address).await?, hello).await };
         let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
         let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
         let run = |shared: Arc<Shared>| async move {
@@ -75,7 +75,7 @@ impl Connection {
         Ok(Self { task: tokio::spawn(run(shared.clone())).abort_handle(), shared })
     }
 
-    /// It waits until there is an answer, or the connection is closed.
+    /// Sends a request, and waits until there is a response or the connection is closed.
     pub async fn call<R: DeserializeOwned>(&self, request: &(impl Serialize + Sync)) -> Result<R, CallError> {
         let (sender, receiver) = oneshot::channel();
         let id = {
@@ -104,7 +104,7 @@ impl Connection {
     }
 }
 
-/// It calls from the address that it listens on, which is the one that a firewall knows it by.
+/// A node connects from the address that it listens on, which is the one that a firewall knows it by.
 async fn connect(source: IpAddr, address: SocketAddr) -> io::Result<TcpStream> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     if source.is_ipv4() == address.is_ipv4() {
@@ -123,10 +123,10 @@ impl Shared {
     async fn receive(&self, socket: impl AsyncRead + Unpin) -> io::Result<()> {
         let mut frames_in = FrameReader::new(socket, &self.keepalive);
         loop {
-            let (id, answer) = frames_in.next().await?;
+            let (id, response) = frames_in.next().await?;
             let caller = self.calls.lock().waiting.remove(&id);
             // The caller may have given up.
-            let _ = caller.map(|caller| caller.send(answer));
+            let _ = caller.map(|caller| caller.send(response));
         }
     }
 

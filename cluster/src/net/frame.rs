@@ -1,10 +1,10 @@
-//! Frames, which many tasks write and one sends.
+//! The frames on a connection. Many tasks queue them, and one sends them.
 //!
 //! ```text
 //! frame = length:u32 crc:u32 id:u64 body        little-endian; the length and the checksum cover id and body
 //! ```
 //!
-//! An answer has the id of its request. A frame with id 0 is a `keepalive`.
+//! A response has the id of its request. A frame with id 0 is a `keepalive`.
 
 use std::io;
 
@@ -22,7 +22,7 @@ const MAX_LENGTH: usize = 3 << 29;
 /// What a buffer reads at a time, and keeps between messages.
 const BUFFER: usize = 256 << 10;
 
-/// Frames on their way out. All that are added before its task next runs go in one write.
+/// Queues outgoing frames. All that are added before its task next runs go in one write.
 #[derive(Default)]
 pub struct FrameWriter {
     bytes: Mutex<Vec<u8>>,
@@ -49,7 +49,7 @@ impl FrameWriter {
         self.bytes.lock().len()
     }
 
-    /// Sends until that fails.
+    /// Sends queued frames until the socket fails.
     pub async fn send_to(&self, mut socket: impl AsyncWrite + Unpin) -> io::Result<()> {
         let mut sending = Vec::new();
         loop {
@@ -65,7 +65,7 @@ impl FrameWriter {
     }
 }
 
-/// Frames on their way in.
+/// Reads incoming frames.
 pub struct FrameReader<'a, R> {
     socket: R,
     bytes: BytesMut,
@@ -77,7 +77,7 @@ impl<'a, R: AsyncRead + Unpin> FrameReader<'a, R> {
         Self { socket, bytes: BytesMut::new(), keepalive }
     }
 
-    /// The id and the body of the next request or answer.
+    /// The id and the body of the next request or response.
     pub async fn next(&mut self) -> io::Result<(u64, Bytes)> {
         loop {
             match self.next_frame().await? {

@@ -1,12 +1,12 @@
-//! How a link begins. Each side shows that it knows the secret, without sending it.
+//! The handshake that begins a connection. Each side shows that it knows the secret, without sending it.
 //!
 //! ```text
 //! both:     "terrace" version:u8 tls:u8 nonce:32        and then TLS, if both say so
 //! caller:   cluster:16 from:u32 to:u32 tag:32           all zeros from a node that has yet to join
-//! listener: welcome:u8 tag:32
+//! listener: reply:u8 tag:32
 //! ```
 //!
-//! A tag is an HMAC-SHA256 of its sender's role, both openings, a key exported from the TLS session, and its message.
+//! A tag is an HMAC-SHA256 of its sender's role, both preambles, a key exported from the TLS session, and its message.
 //! So it is of no use on another connection, or to someone between two TLS sessions.
 
 use std::io;
@@ -25,13 +25,13 @@ use super::tls::Tls;
 use crate::ids::NodeId;
 
 const MAGIC: &[u8; 7] = b"terrace";
-/// That of the frames, and of all messages.
+/// The version of the frames, and of all messages.
 const VERSION: u8 = 2;
-const OPENING: usize = MAGIC.len() + 2 + 32;
+const PREAMBLE: usize = MAGIC.len() + 2 + 32;
 const TAG: usize = 32;
 pub const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Who calls, and whom it expects.
+/// Which node is calling, and which node it expects.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hello {
     pub cluster: Uuid,
@@ -39,7 +39,7 @@ pub struct Hello {
     pub to: NodeId,
 }
 
-/// What the listener makes of a caller that knows the secret.
+/// The listener's reply to a caller that knows the secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HelloReply {
     Accepted = 0,
@@ -47,7 +47,7 @@ pub enum HelloReply {
     Removed = 2,
 }
 
-/// Why there is no link.
+/// Why a connection could not be opened.
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectError {
     #[error("{0}")]
@@ -63,7 +63,7 @@ pub enum ConnectError {
 
 const WRONG_SECRET: ConnectError = ConnectError::Mismatch("it has another cluster.secret");
 
-/// What a node makes links with.
+/// What a node opens and accepts connections with.
 pub struct Credentials {
     pub(super) source: IpAddr,
     secret: hmac::Key,
@@ -79,8 +79,8 @@ impl Credentials {
         })
     }
 
-    pub(super) async fn call(&self, mut socket: TcpStream, hello: Hello) -> Result<Box<dyn Socket>, ConnectError> {
-        let (own, other) = self.open(&mut socket).await?;
+    pub(super) async fn connect(&self, mut socket: TcpStream, hello: Hello) -> Result<Box<dyn Socket>, ConnectError> {
+        let (own, other) = self.exchange_preambles(&mut socket).await?;
         let (mut socket, binding) = match &self.tls {
             Some(tls) => tls.connect(socket).await?,
             None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
@@ -96,12 +96,12 @@ impl Credentials {
         }
     }
 
-    pub(super) async fn answer(
+    pub(super) async fn accept(
         &self,
         mut socket: TcpStream,
-        reply: impl FnOnce(Hello) -> HelloReply,
+        check_hello: impl FnOnce(Hello) -> HelloReply,
     ) -> Result<Box<dyn Socket>, ConnectError> {
-        let (own, other) = self.open(&mut socket).await?;
+        let (own, other) = self.exchange_preambles(&mut socket).await?;
         let (mut socket, binding) = match &self.tls {
             Some(tls) => tls.accept(socket).await?,
             None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
@@ -118,7 +118,7 @@ impl Credentials {
         };
         let mut fields = &message[..];
         let cluster = Uuid::from_u128(fields.get_u128());
-        let reply = reply(Hello { cluster, from: NodeId(fields.get_u32_le()), to: NodeId(fields.get_u32_le()) });
+        let reply = check_hello(Hello { cluster, from: NodeId(fields.get_u32_le()), to: NodeId(fields.get_u32_le()) });
         self.send(&mut socket, b"listener", &context, &[reply as u8]).await?;
         match reply {
             HelloReply::Accepted => Ok(socket),
@@ -129,9 +129,12 @@ impl Credentials {
         }
     }
 
-    /// Exchanges openings, and gives this side's and the other's.
-    async fn open(&self, socket: &mut TcpStream) -> Result<([u8; OPENING], [u8; OPENING]), ConnectError> {
-        let (mut own, mut other) = ([0; OPENING], [0; OPENING]);
+    /// Returns this side's preamble and the other's.
+    async fn exchange_preambles(
+        &self,
+        socket: &mut TcpStream,
+    ) -> Result<([u8; PREAMBLE], [u8; PREAMBLE]), ConnectError> {
+        let (mut own, mut other) = ([0; PREAMBLE], [0; PREAMBLE]);
         SystemRandom::new().fill(&mut own).map_err(|_| io::Error::other("the system has no random numbers"))?;
         own[..7].copy_from_slice(MAGIC);
         (own[7], own[8]) = (VERSION, self.tls.is_some().into());

@@ -1,7 +1,7 @@
-//! Closes a connection that has died without a word, as when a firewall forgets it.
+//! Closes a connection that has died without being closed, as when a firewall forgets it.
 //!
-//! The caller sends a keepalive each period. The listener sends one in each period in which it has received any bytes, so
-//! a large frame on a slow link keeps the connection open, and silence in either direction closes it.
+//! The caller sends a keepalive each period. The listener sends one in each period in which it has received any bytes,
+//! so a large frame on a slow link keeps the connection open, and silence in either direction closes it.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -1,4 +1,4 @@
-//! The answering end of links. Each request gets a task, which runs to its end even if the link does not.
+//! The responding end of connections. Each request gets a task, which runs to its end even if the connection closes.
 
 use std::io;
 use std::sync::Arc;
@@ -19,38 +19,38 @@ use crate::metrics::METRICS;
 
 /// Further callers wait in the backlog.
 const MAX_HANDSHAKES: usize = 256;
-/// A link with this many requests under way is not read.
+/// A connection with this many requests under way is not read.
 const MAX_REQUESTS: usize = 16_384;
 /// A caller that is refused soon tries again, so not every refusal is logged.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
 
-/// What answers.
+/// Accepts callers, and serves their requests.
 pub trait Handler: Send + Sync + 'static {
     fn check_hello(&self, hello: Hello) -> HelloReply;
 
-    fn answer(self: Arc<Self>, request: Bytes) -> impl Future<Output = Vec<u8>> + Send;
+    fn handle(self: Arc<Self>, request: Bytes) -> impl Future<Output = Vec<u8>> + Send;
 }
 
-/// Serves until it is dropped, which closes every link.
-pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, host: Arc<impl Handler>) {
-    let (handshakes, mut links) = (Arc::new(Semaphore::new(MAX_HANDSHAKES)), JoinSet::new());
+/// Serves until the future is dropped, which closes every connection.
+pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, handler: Arc<impl Handler>) {
+    let (handshakes, mut connections) = (Arc::new(Semaphore::new(MAX_HANDSHAKES)), JoinSet::new());
     let warned = Arc::new(Mutex::new(None::<Instant>));
     while let Ok(permit) = handshakes.clone().acquire_owned().await {
-        while links.try_join_next().is_some() {}
+        while connections.try_join_next().is_some() {}
         let Ok((socket, caller)) = listener.accept().await else {
-            // Most likely there is no file left for it.
+            // Most likely the process is out of file descriptors.
             sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let (credentials, host, warned) = (credentials.clone(), host.clone(), warned.clone());
-        links.spawn(async move {
-            let entered = timeout(TIMEOUT, credentials.answer(socket, |hello| host.check_hello(hello))).await;
+        let (credentials, handler, warned) = (credentials.clone(), handler.clone(), warned.clone());
+        connections.spawn(async move {
+            let accepted = timeout(TIMEOUT, credentials.accept(socket, |hello| handler.check_hello(hello))).await;
             drop(permit);
-            match entered {
+            match accepted {
                 Ok(Ok(socket)) => {
                     let (frames_out, (reader, writer)) = (Arc::new(FrameWriter::default()), tokio::io::split(socket));
                     let keepalive = Keepalive::default();
-                    let requests = receive(FrameReader::new(reader, &keepalive), host, &frames_out);
+                    let requests = receive(FrameReader::new(reader, &keepalive), handler, &frames_out);
                     let _ = tokio::try_join!(
                         requests,
                         frames_out.send_to(writer),
@@ -73,16 +73,16 @@ pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, host: 
 
 async fn receive(
     mut frames_in: FrameReader<'_, impl AsyncRead + Unpin>,
-    host: Arc<impl Handler>,
+    handler: Arc<impl Handler>,
     frames_out: &Arc<FrameWriter>,
 ) -> io::Result<()> {
-    let room = Arc::new(Semaphore::new(MAX_REQUESTS));
-    while let Ok(permit) = room.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let (id, request) = frames_in.next().await?;
-        let (answer, frames_out) = (host.clone().answer(request), frames_out.clone());
+        let (response, frames_out) = (handler.clone().handle(request), frames_out.clone());
         tokio::spawn(async move {
-            let answer = answer.await;
-            frames_out.push(id, |out| out.extend_from_slice(&answer));
+            let response = response.await;
+            frames_out.push(id, |out| out.extend_from_slice(&response));
             drop(permit);
         });
     }

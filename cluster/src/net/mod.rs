@@ -1,8 +1,8 @@
-//! Connections between nodes. They carry requests and their answers as bytes, and know nothing of what those mean.
+//! Connections between nodes. They carry requests and responses, and do not interpret them.
 //!
-//! After the `handshake`, which may add `tls`, each message is a `frame`. The side that called is a `connection`, and
-//! the other is the `listener`'s. Both close it when its `keepalive`s stop.
-//! A `peer` is another node, with a connection for each lane.
+//! - `connection`: the calling end. `listener`: the responding end.
+//! - `handshake`, which may add `tls`, comes first. Then each message is a `frame`, and `keepalive`s detect silence.
+//! - `peer`: another node, with a connection of each kind.
 
 mod connection;
 mod frame;

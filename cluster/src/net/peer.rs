@@ -1,6 +1,7 @@
 //! The other nodes, and this one's connections to them, which are opened when they are needed.
 //!
-//! A call ends with its answer or with its connection. That closes when it falls silent, or when its node is marked down.
+//! A call ends with its response or with its connection. A connection closes when it falls silent, or when its node is
+//! marked down.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -17,7 +18,7 @@ use super::{CallError, ConnectError, Connection, Credentials, Hello};
 use crate::ids::NodeId;
 use crate::message::{NodeReport, Request};
 
-/// Each has its own connection, so that a snapshot or a large result holds up no heartbeat.
+/// Each kind of traffic has its own connection, so that a snapshot or a large result holds up no heartbeat.
 #[derive(Clone, Copy)]
 pub enum ConnectionKind {
     Raft,
@@ -31,9 +32,9 @@ pub struct Peer {
     credentials: Arc<Credentials>,
     connections: [(ArcSwapOption<Connection>, tokio::sync::Mutex<()>); 3],
     is_up: AtomicBool,
-    /// What it last said of itself.
+    /// The node's last report of itself.
     pub report: Mutex<NodeReport>,
-    /// Has it pinged at once.
+    /// Wakes the task that sends this node heartbeats.
     pub ping_now: Notify,
 }
 
@@ -52,7 +53,7 @@ impl Peer {
         self.is_up() && self.report.lock().is_serving
     }
 
-    /// Returns whether that is news.
+    /// Marks the node as up or down, and returns whether that is a change.
     pub fn set_up(&self, is_up: bool) -> bool {
         let was_up = self.is_up.swap(is_up, Relaxed);
         if !is_up {
@@ -90,13 +91,13 @@ impl Peer {
 
 /// All other nodes.
 pub struct Peers {
-    pub own: NodeId,
+    pub own_id: NodeId,
     all: ArcSwap<BTreeMap<NodeId, Arc<Peer>>>,
 }
 
 impl Peers {
-    pub fn new(own: NodeId) -> Self {
-        Self { own, all: ArcSwap::default() }
+    pub fn new(own_id: NodeId) -> Self {
+        Self { own_id, all: ArcSwap::default() }
     }
 
     pub fn all(&self) -> Guard<Arc<BTreeMap<NodeId, Arc<Peer>>>> {
@@ -111,10 +112,10 @@ impl Peers {
         self.all().get(&node).cloned()
     }
 
-    /// This node always is.
+    /// Whether a node is up. This node always is.
     #[inline]
     pub fn is_up(&self, node: NodeId) -> bool {
-        node == self.own || self.all().get(&node).is_some_and(|peer| peer.is_up())
+        node == self.own_id || self.all().get(&node).is_some_and(|peer| peer.is_up())
     }
 
     pub async fn call<R: DeserializeOwned>(
@@ -126,7 +127,7 @@ impl Peers {
         self.get(node).ok_or(CallError::Unsent)?.call(kind, request).await
     }
 
-    /// Has every other node told of this one's state at once.
+    /// Sends every other node a heartbeat at once, to tell it of this one's state.
     pub fn ping_all_now(&self) {
         self.all().values().for_each(|peer| peer.ping_now.notify_one());
     }

@@ -24,7 +24,7 @@ impl Handler for Sleeper {
         HelloReply::Accepted
     }
 
-    async fn answer(self: Arc<Self>, request: Bytes) -> Vec<u8> {
+    async fn handle(self: Arc<Self>, request: Bytes) -> Vec<u8> {
         let (seconds, bytes): (u64, Vec<u8>) = postcard::from_bytes(&request).unwrap();
         sleep(Duration::from_secs(seconds)).await;
         crate::encode(&bytes.len())

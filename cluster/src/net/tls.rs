@@ -1,4 +1,4 @@
-//! TLS 1.3 on links, with no certificates to manage.
+//! TLS 1.3 between nodes, with no certificates to manage.
 //!
 //! A node makes itself a certificate at each start, and trusts anyone's. What shows the other end to be a node of the
 //! cluster is the handshake that follows, which ties the secret to this very session.

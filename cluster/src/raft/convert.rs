@@ -1,8 +1,8 @@
-//! Between openraft's types and those that are stored and sent.
+//! Conversions between openraft's types and those that are stored and sent.
 
 use openraft::{EntryPayload, Vote as RaftVote};
 
-use super::{Leader, LogId, RaftEntry, RaftMembership, Snapshot, SnapshotMeta, StoredMembership};
+use super::config::{Leader, LogId, RaftEntry, RaftMembership, Snapshot, SnapshotMeta, StoredMembership};
 use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
 use crate::message::SnapshotContent;
 

@@ -1,6 +1,6 @@
-//! A book, as a Raft log.
+//! A [`RaftLog`] as openraft's log storage.
 //!
-//! The committed index is not stored by itself: the log says how far it has been applied, which is never further.
+//! The commit index is not stored by itself: the log says how far it has been applied, which is never further.
 
 use std::fmt::Debug;
 use std::io;
@@ -10,10 +10,11 @@ use std::sync::Arc;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, Vote as RaftVote};
 
-use super::{Leader, LogId, RaftEntry, Types};
-use crate::raft_log::{Durability, HardState, RaftLog};
+use super::config::{Leader, LogId, RaftEntry, Types};
+use crate::node_store::{Durability, HardState};
+use crate::raft_log::RaftLog;
 
-/// About the most that one message carries.
+/// About the most bytes of entries that one message carries.
 const MESSAGE_BYTES: usize = 512 << 10;
 
 #[derive(Clone)]
@@ -75,7 +76,8 @@ impl RaftLogStorage<Types> for LogStorage {
         self.update_hard_state(Durability::Synced, |hard_state| hard_state.vote = Some((*vote).into())).await
     }
 
-    /// All that a sole voter has logged is committed. So it applies that as it starts, before it serves a read at `ONE`.
+    /// All that a sole voter has logged is committed. So it applies that as it starts, before it serves a read at
+    /// `ONE`.
     async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
         let last =
             self.0.if_membership_stable(|it| it.last.filter(|_| it.membership.1.voters == [[it.replica_id].into()]));

@@ -1,4 +1,4 @@
-//! Raft's messages on the links: how they are sent, and how they are taken.
+//! openraft's network: turns its RPCs into messages, and received messages back into calls of Raft.
 //!
 //! Every call has the deadline that openraft gives it. One that carries entries also gets the time to send and sync
 //! them: openraft's deadline is that of a heartbeat, and a large entry would be sent again for ever.
@@ -14,23 +14,30 @@ use openraft::raft::{
 };
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, Vote as RaftVote};
 
-use super::{Leader, Raft, Snapshot, Types, convert};
+use super::config::{Leader, Snapshot, Types};
+use super::state_machine::StateMachine;
+use super::{SnapshotSender, Transport, convert};
 use crate::entry::{Entry, Vote};
 use crate::ids::ReplicaId;
 use crate::message::{RaftRequest, RaftResponse, SnapshotContent};
 use crate::net::ConnectionKind;
-use crate::replica::Transport;
+
+pub type Raft = openraft::Raft<Types, StateMachine>;
 
 /// How long a follower may take to sync entries.
 const SYNC_TIME: Duration = Duration::from_secs(5);
 /// The slowest link that entries are given time for.
 const BYTES_PER_SECOND: f64 = 256e3;
 
-/// Makes a replica's way to each other member.
-pub struct NetworkFactory(pub Arc<Transport>);
+/// Makes a replica's client for each other member.
+pub struct NetworkFactory {
+    pub transport: Arc<Transport>,
+    pub snapshots: Arc<SnapshotSender>,
+}
 
 pub struct Client {
     transport: Arc<Transport>,
+    snapshots: Arc<SnapshotSender>,
     to: ReplicaId,
 }
 
@@ -38,7 +45,7 @@ impl RaftNetworkFactory<Types> for NetworkFactory {
     type Network = Client;
 
     async fn new_client(&mut self, to: ReplicaId, _: &EmptyNode) -> Client {
-        Client { transport: self.0.clone(), to }
+        Client { transport: self.transport.clone(), snapshots: self.snapshots.clone(), to }
     }
 }
 
@@ -47,7 +54,7 @@ fn unreachable<E: From<Unreachable<Types>>>() -> E {
 }
 
 impl Client {
-    async fn ask_for_vote(
+    async fn request_vote(
         &self,
         request: VoteRequest<Types>,
         is_pre_vote: bool,
@@ -55,7 +62,7 @@ impl Client {
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (vote, last) = (request.vote.into(), request.last_log_id.map(Into::into));
         let message = RaftRequest::Vote { vote, last, is_pre_vote, is_transfer: request.leadership_transfer };
-        match self.transport.notify(self.to, ConnectionKind::Raft, message, option.soft_ttl()).await {
+        match self.transport.send(self.to, ConnectionKind::Raft, message, option.soft_ttl()).await {
             Some(RaftResponse::Voted { vote, is_granted, last }) => {
                 Ok(VoteResponse::new(RaftVote::from(vote), last.map(Into::into), is_granted))
             }
@@ -84,7 +91,7 @@ impl RaftNetworkV2<Types> for Client {
             committed: request.leader_commit.map(Into::into),
             acknowledged: self.transport.acknowledged(vote.term, self.to),
         };
-        match self.transport.notify(self.to, ConnectionKind::Raft, message, option.soft_ttl() + extra).await {
+        match self.transport.send(self.to, ConnectionKind::Raft, message, option.soft_ttl() + extra).await {
             Some(RaftResponse::Done) => {
                 if last.is_some() {
                     self.transport.set_acknowledged(vote.term, self.to, last);
@@ -103,7 +110,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, false, option).await
+        self.request_vote(request, false, option).await
     }
 
     async fn pre_vote(
@@ -111,7 +118,7 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true, option).await
+        self.request_vote(request, true, option).await
     }
 
     async fn transfer_leader(
@@ -122,7 +129,7 @@ impl RaftNetworkV2<Types> for Client {
         let (vote, last) = ((*request.from_leader()).into(), request.last_log_id().map(|&id| id.into()));
         let message = RaftRequest::TransferLeader { vote, to: *request.to_node_id(), last };
         self.transport
-            .notify(self.to, ConnectionKind::Raft, message, option.soft_ttl())
+            .send(self.to, ConnectionKind::Raft, message, option.soft_ttl())
             .await
             .map(|_| Ok(()))
             .ok_or_else(unreachable)
@@ -141,25 +148,19 @@ impl RaftNetworkV2<Types> for Client {
         let send = async {
             let content = match snapshot {
                 SnapshotContent::Rows { namespace, fence } => SnapshotContent::Rows {
-                    namespace: self.transport.stream(self.to, namespace, applied, limit).await?,
+                    namespace: self.snapshots.send_rows(self.to, namespace, applied, limit).await?,
                     fence,
                 },
                 schema => schema,
             };
-            // To install it, the follower may drop entries that it has acknowledged.
+            // To install the snapshot, the follower may drop entries that it has acknowledged.
             self.transport.set_acknowledged(vote.term, self.to, None);
-            self.transport
-                .notify(
-                    self.to,
-                    ConnectionKind::Bulk,
-                    RaftRequest::InstallSnapshot { vote, applied, membership, content },
-                    limit,
-                )
-                .await
+            let install = RaftRequest::InstallSnapshot { vote, applied, membership, content };
+            self.transport.send(self.to, ConnectionKind::Bulk, install, limit).await
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            answer = send => match answer {
+            response = send => match response {
                 Some(RaftResponse::CurrentVote(theirs)) => {
                     self.transport.set_acknowledged(vote.term, self.to, applied.filter(|_| theirs == vote));
                     Ok(SnapshotResponse::new(theirs.into()))
@@ -170,50 +171,42 @@ impl RaftNetworkV2<Types> for Client {
     }
 }
 
-impl RaftRequest {
-    /// Gives it to Raft. There is no answer if Raft has stopped, or if it is not for Raft.
-    pub async fn deliver(self, raft: &Raft) -> Option<RaftResponse> {
-        Some(match self {
-            Self::Append { vote, previous, entries, committed, .. } => {
-                let request = AppendEntriesRequest {
-                    vote: vote.into(),
-                    prev_log_id: previous.map(Into::into),
-                    entries: entries.into_iter().map(Into::into).collect(),
-                    leader_commit: committed.map(Into::into),
-                };
-                match raft.append_entries(request).await.ok()? {
-                    AppendEntriesResponse::Success => RaftResponse::Done,
-                    AppendEntriesResponse::PartialSuccess(id) => RaftResponse::AppendedUpTo(id.map(Into::into)),
-                    AppendEntriesResponse::Conflict => RaftResponse::Conflict,
-                    AppendEntriesResponse::HigherVote(vote) => RaftResponse::CurrentVote(vote.into()),
-                }
+/// Hands Raft a message. There is no response if Raft has stopped, or if the message is not for Raft.
+pub async fn deliver(raft: &Raft, message: RaftRequest) -> Option<RaftResponse> {
+    Some(match message {
+        RaftRequest::Append { vote, previous, entries, committed, .. } => {
+            let request = AppendEntriesRequest {
+                vote: vote.into(),
+                prev_log_id: previous.map(Into::into),
+                entries: entries.into_iter().map(Into::into).collect(),
+                leader_commit: committed.map(Into::into),
+            };
+            match raft.append_entries(request).await.ok()? {
+                AppendEntriesResponse::Success => RaftResponse::Done,
+                AppendEntriesResponse::PartialSuccess(id) => RaftResponse::AppendedUpTo(id.map(Into::into)),
+                AppendEntriesResponse::Conflict => RaftResponse::Conflict,
+                AppendEntriesResponse::HigherVote(vote) => RaftResponse::CurrentVote(vote.into()),
             }
-            Self::Vote { vote, last, is_pre_vote, is_transfer } => {
-                let request = VoteRequest {
-                    vote: vote.into(),
-                    last_log_id: last.map(Into::into),
-                    leadership_transfer: is_transfer,
-                };
-                let answer = if is_pre_vote {
-                    Box::pin(raft.pre_vote(request)).await
-                } else {
-                    Box::pin(raft.vote(request)).await
-                }
-                .ok()?;
-                let last = answer.last_log_id.map(Into::into);
-                RaftResponse::Voted { vote: answer.vote.into(), is_granted: answer.vote_granted, last }
-            }
-            Self::TransferLeader { vote, to, last } => {
-                let request = TransferLeaderRequest::new(vote.into(), to, last.map(Into::into));
-                Box::pin(raft.handle_transfer_leader(request)).await.ok()?.ok()?;
-                RaftResponse::Done
-            }
-            Self::InstallSnapshot { vote, applied, membership, content } => {
-                let installed =
-                    Box::pin(raft.install_full_snapshot(vote.into(), convert::snapshot(applied, membership, content)));
-                RaftResponse::CurrentVote(installed.await.ok()?.vote.into())
-            }
-            Self::BeginSnapshot | Self::SnapshotRows(..) => return None,
-        })
-    }
+        }
+        RaftRequest::Vote { vote, last, is_pre_vote, is_transfer } => {
+            let request =
+                VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer: is_transfer };
+            let response =
+                if is_pre_vote { Box::pin(raft.pre_vote(request)).await } else { Box::pin(raft.vote(request)).await }
+                    .ok()?;
+            let last = response.last_log_id.map(Into::into);
+            RaftResponse::Voted { vote: response.vote.into(), is_granted: response.vote_granted, last }
+        }
+        RaftRequest::TransferLeader { vote, to, last } => {
+            let request = TransferLeaderRequest::new(vote.into(), to, last.map(Into::into));
+            Box::pin(raft.handle_transfer_leader(request)).await.ok()?.ok()?;
+            RaftResponse::Done
+        }
+        RaftRequest::InstallSnapshot { vote, applied, membership, content } => {
+            let installed =
+                Box::pin(raft.install_full_snapshot(vote.into(), convert::snapshot(applied, membership, content)));
+            RaftResponse::CurrentVote(installed.await.ok()?.vote.into())
+        }
+        RaftRequest::BeginSnapshot | RaftRequest::SnapshotRows(..) => return None,
+    })
 }

@@ -1,7 +1,7 @@
 //! A replica's rows, or the schema and the layout, as a Raft state machine.
 //!
-//! The snapshot of a slice is simply its area as it is. Its rows are read while later entries are applied, so they hold
-//! parts of those. That does no harm: the receiver applies those entries too, and to apply one twice changes nothing.
+//! The snapshot of a slice is simply its namespace as it is. Its rows are read while later entries are applied, so they
+//! hold parts of those. That does no harm: the receiver applies those entries too, and writes are idempotent.
 
 use std::io;
 use std::sync::Arc;
@@ -11,15 +11,16 @@ use openraft::RaftSnapshotBuilder;
 use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
 use terrace_storage::{Change, Command, Mutation, Record, TableId};
 
-use super::{LogId, Snapshot, SnapshotMeta, StoredMembership, Types, convert};
+use super::config::{LogId, Snapshot, SnapshotMeta, StoredMembership, Types};
+use super::convert;
 use crate::entry::{ApplyResult, Entry, EntryId, Op, Payload};
 use crate::ids::GroupId;
 use crate::layout::Layout;
 use crate::message::SnapshotContent;
-use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY};
-use crate::raft_log::{Durability, HardState, RaftLog, Stopped};
+use crate::node_store::{Durability, HardState, LAYOUT_KEY, NODE_ID_KEY, Stopped};
+use crate::raft_log::RaftLog;
 
-/// No more writes join a run that has this many bytes.
+/// No more writes join a batch that has this many bytes.
 const BATCH_BYTES: usize = 256 << 10;
 
 #[derive(Clone)]
@@ -28,14 +29,14 @@ pub struct StateMachine {
     fence: Option<TableId>,
 }
 
-/// Consecutive writes, which one note applies.
+/// Consecutive writes, which one record applies.
 #[derive(Default)]
 struct WriteBatch {
     last: Option<EntryId>,
     writes: Vec<Arc<Mutation>>,
     bytes: usize,
-    refused: Vec<u64>,
-    replies: Vec<(ApplyResponder<Types>, ApplyResult)>,
+    rejected: Vec<u64>,
+    responders: Vec<(ApplyResponder<Types>, ApplyResult)>,
 }
 
 impl StateMachine {
@@ -44,16 +45,16 @@ impl StateMachine {
     }
 
     async fn apply_batch(&self, batch: &mut WriteBatch) -> Result<(), Stopped> {
-        let WriteBatch { last: Some(last), writes, refused, replies, .. } = std::mem::take(batch) else {
+        let WriteBatch { last: Some(last), writes, rejected, responders, .. } = std::mem::take(batch) else {
             return Ok(());
         };
-        self.log.apply_writes(last, writes, refused).await?;
+        self.log.apply_writes(last, writes, rejected).await?;
         self.log.publish(last);
-        replies.into_iter().for_each(|(reply, result)| reply.send(result));
+        responders.into_iter().for_each(|(responder, result)| responder.send(result));
         Ok(())
     }
 
-    /// Applies an entry that is no write.
+    /// Applies an entry that is not a write.
     async fn apply_other(&mut self, Entry { id, payload }: Entry) -> Result<ApplyResult, Stopped> {
         let (log, nothing) = (&self.log, Command::default());
         let mut result = ApplyResult::Applied;
@@ -72,7 +73,9 @@ impl StateMachine {
             }
             Payload::Op(Op::ChangeLayout(change)) => {
                 let mut layout = Layout::clone(&log.store.layout());
-                result = layout.apply(&change);
+                if !layout.apply(&change) {
+                    result = ApplyResult::Rejected;
+                }
                 self.apply_schema(id, Vec::new(), layout).await?;
             }
             Payload::Op(Op::Command { revision, command }) => {
@@ -122,16 +125,16 @@ impl RaftStateMachine<Types> for StateMachine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         let mut batch = WriteBatch::default();
-        while let Some((entry, reply)) = entries.try_next().await? {
+        while let Some((entry, responder)) = entries.try_next().await? {
             let entry = Entry::from(entry);
             let Payload::Op(Op::Write { mutation, schema }) = entry.payload else {
                 self.apply_batch(&mut batch).await?;
                 let result = Box::pin(self.apply_other(entry)).await?;
-                reply.into_iter().for_each(|reply| reply.send(result));
+                responder.into_iter().for_each(|responder| responder.send(result));
                 continue;
             };
             let result = if self.fence.is_some_and(|index| schema <= index.0) {
-                batch.refused.push(entry.id.index);
+                batch.rejected.push(entry.id.index);
                 ApplyResult::Rejected
             } else {
                 self.log.store.create_trees(self.log.namespace(), mutation.tables()).await?;
@@ -140,7 +143,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 ApplyResult::Applied
             };
             batch.last = Some(entry.id);
-            batch.replies.extend(reply.map(|reply| (reply, result)));
+            batch.responders.extend(responder.map(|responder| (responder, result)));
             if batch.bytes >= BATCH_BYTES {
                 self.apply_batch(&mut batch).await?;
             }
@@ -190,7 +193,7 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 }
 
-/// A snapshot that needs no building.
+/// Holds a snapshot that needs no building.
 pub struct SnapshotBuilder(Option<Snapshot>);
 
 impl RaftSnapshotBuilder<Types> for SnapshotBuilder {

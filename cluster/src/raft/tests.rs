@@ -7,11 +7,13 @@ use openraft::storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine};
 use openraft::testing::log::{StoreBuilder, Suite};
 use terrace_storage::{Cell, ColumnId, Env, LogPosition, Mutation, Options, PartitionBuilder, TableId};
 
-use super::*;
-use crate::entry::{Entry, EntryId, Payload, Term};
-use crate::ids::{GroupId, NodeId};
-use crate::raft_log::{HardState, RaftLog, RecoveredNode};
-use crate::scanner::RangeScanner;
+use super::config::{RaftEntry, Types};
+use super::log_storage::LogStorage;
+use super::state_machine::StateMachine;
+use crate::entry::{Entry, EntryId, Op, Payload, Term};
+use crate::ids::{GroupId, NodeId, ReplicaId};
+use crate::node_store::{HardState, RangeScanner};
+use crate::raft_log::{RaftLog, RecoveredNode};
 
 const GROUP: GroupId = GroupId { keyspace: 1, slice: 0 };
 const TABLE: TableId = TableId(1);
@@ -32,7 +34,7 @@ async fn open(env: &Env) -> Arc<RaftLog> {
     log
 }
 
-/// Starts again, once the journal's task and thread have let go of the database.
+/// Opens the log again, once the log writer's task and thread have let go of the database.
 async fn reopen(log: Arc<RaftLog>, env: &Env) -> Arc<RaftLog> {
     drop(log);
     let options = Options { background: false, ssd_cache_size: 0, ..Options::new("data") };
@@ -60,7 +62,7 @@ fn id(term: u64, index: u64) -> EntryId {
     EntryId { term: Term { number: term, leader: 0.into() }, index }
 }
 
-/// Its key is its id.
+/// An entry that writes one partition, whose key is the entry's id.
 fn write(id: EntryId, schema: u64) -> RaftEntry {
     let (mut mutation, mut edits) = (Mutation::new(), PartitionBuilder::new());
     edits.row(&[]).cell(Cell::new(ColumnId(0), &[7; 5000], 1, None));
@@ -145,7 +147,7 @@ async fn the_log_and_the_rows_follow_a_model_through_truncations_purges_and_rest
 }
 
 #[tokio::test]
-async fn a_write_that_a_fence_refused_stays_refused_after_a_restart() {
+async fn a_write_that_a_fence_rejected_stays_rejected_after_a_restart() {
     let env = Env::in_memory();
     let log = open(&env).await;
     let fence = Entry { id: id(1, 1), payload: Payload::Op(Op::Fence(TableId(5))) };

@@ -1,4 +1,5 @@
-//! One replica's log, as far as memory has it: its standing, its recent entries, and marks that lead to the others.
+//! The part of one replica's log that is in memory: its hard state, its recent entries, and a sparse index of *anchors*
+//! that says where the others are on disk.
 //!
 //! An entry leaves memory only once it has been applied. So what is read from disk is committed, and never changes.
 
@@ -8,42 +9,42 @@ use std::time::Instant;
 
 use terrace_storage::{LogPosition, Place};
 
-use super::HardState;
 use super::read_lease::ExpiringLeases;
 use crate::entry::{Entry, EntryId, Payload};
+use crate::node_store::HardState;
 
-/// The entries of a mark lie in frames that start within this many bytes of it.
+/// The entries of an anchor lie in frames that start within this many bytes of it.
 pub const WINDOW: u64 = 256 << 10;
 
-/// Where the entries from `first` up to the next mark are.
+/// Where the entries from `first` up to the next anchor are.
 #[derive(Clone, Copy)]
-struct Checkpoint {
+struct Anchor {
     first: u64,
     offset: Place,
 }
 
 #[derive(Default)]
 pub struct LogIndex {
-    /// As of the last note that was submitted.
+    /// As of the last record that was submitted.
     pub hard_state: HardState,
     recent: VecDeque<Entry>,
     recent_bytes: usize,
-    checkpoints: VecDeque<Checkpoint>,
-    /// The index after the last that has been placed.
+    anchors: VecDeque<Anchor>,
+    /// The index after the last entry that has been written to disk.
     written_end: u64,
-    /// The first segment that recovery needs. It is zero until a standing has been placed.
+    /// The first segment that recovery needs. It is zero until a hard state has been written.
     pub first_needed_segment: LogPosition,
-    /// The index after the last entry of members that it has been given.
+    /// The index after the last membership entry that has been appended.
     pub membership_end: u64,
     pub expiring: ExpiringLeases,
-    /// Whether its replica has been removed.
+    /// Whether the replica has been removed.
     pub is_closed: bool,
 }
 
 /// Where some entries are.
 pub enum Location {
     InMemory(Vec<Entry>),
-    /// The first of them, which have these indexes, are in the [`WINDOW`] at this place.
+    /// The first entries, which have these indexes, are in the [`WINDOW`] at this offset.
     OnDisk(Place, Range<u64>),
 }
 
@@ -64,7 +65,7 @@ impl LogIndex {
         self.hard_state.last = Some(last.id);
     }
 
-    /// Takes another standing, and forgets the entries that lie outside it.
+    /// Replaces the hard state, and forgets the entries that lie outside its bounds.
     pub fn set_hard_state(&mut self, hard_state: HardState) {
         self.forget_from(after(hard_state.last));
         self.evict(after(hard_state.purged), 0);
@@ -91,31 +92,30 @@ impl LogIndex {
     }
 
     pub fn entries_written(&mut self, indexes: Range<u64>, offset: Place) {
-        while self.checkpoints.pop_back_if(|checkpoint| checkpoint.first >= indexes.start).is_some() {}
-        let reaches = |checkpoint: &Checkpoint| {
-            checkpoint.offset.segment == offset.segment && offset.offset < checkpoint.offset.offset + WINDOW
-        };
-        if indexes.start != self.written_end || !self.checkpoints.back().is_some_and(reaches) {
-            self.checkpoints.push_back(Checkpoint { first: indexes.start, offset });
+        while self.anchors.pop_back_if(|anchor| anchor.first >= indexes.start).is_some() {}
+        let reaches =
+            |anchor: &Anchor| anchor.offset.segment == offset.segment && offset.offset < anchor.offset.offset + WINDOW;
+        if indexes.start != self.written_end || !self.anchors.back().is_some_and(reaches) {
+            self.anchors.push_back(Anchor { first: indexes.start, offset });
         }
         self.written_end = indexes.end;
     }
 
-    /// A standing is in the log, by which the entries that matter have these indexes.
+    /// Records where a hard state was written, by which the log keeps the entries with these indexes.
     pub fn hard_state_written(&mut self, kept: Range<u64>, offset: Place) {
-        while self.checkpoints.get(1).is_some_and(|next| next.first <= kept.start) {
-            self.checkpoints.pop_front();
+        while self.anchors.get(1).is_some_and(|next| next.first <= kept.start) {
+            self.anchors.pop_front();
         }
-        while self.checkpoints.pop_back_if(|checkpoint| kept.is_empty() || checkpoint.first >= kept.end).is_some() {}
-        self.first_needed_segment = self.checkpoints.front().map_or(offset, |checkpoint| checkpoint.offset).segment;
+        while self.anchors.pop_back_if(|anchor| kept.is_empty() || anchor.first >= kept.end).is_some() {}
+        self.first_needed_segment = self.anchors.front().map_or(offset, |anchor| anchor.offset).segment;
     }
 
     /// The index of the first entry that is not in a segment before this one.
     pub fn first_from(&self, segment: LogPosition) -> u64 {
-        self.checkpoints
+        self.anchors
             .iter()
-            .find(|checkpoint| checkpoint.offset.segment >= segment)
-            .map_or(self.written_end, |checkpoint| checkpoint.first)
+            .find(|anchor| anchor.offset.segment >= segment)
+            .map_or(self.written_end, |anchor| anchor.first)
     }
 
     /// Finds the first of the entries with these indexes, and more up to about `budget` bytes.
@@ -123,12 +123,12 @@ impl LogIndex {
         let start = wanted
             .start
             .max(after(self.hard_state.purged))
-            .max(self.checkpoints.front().map_or(0, |checkpoint| checkpoint.first).min(self.first_in_memory()));
+            .max(self.anchors.front().map_or(0, |anchor| anchor.first).min(self.first_in_memory()));
         let end = wanted.end.min(after(self.hard_state.last));
-        let next = self.checkpoints.partition_point(|checkpoint| checkpoint.first <= start);
+        let next = self.anchors.partition_point(|anchor| anchor.first <= start);
         if start < end.min(self.first_in_memory()) && next > 0 {
-            let end = self.checkpoints.get(next).map_or(end, |next| next.first.min(end)).min(self.first_in_memory());
-            return Location::OnDisk(self.checkpoints[next - 1].offset, start..end);
+            let end = self.anchors.get(next).map_or(end, |next| next.first.min(end)).min(self.first_in_memory());
+            return Location::OnDisk(self.anchors[next - 1].offset, start..end);
         }
         let (mut bytes, skipped) = (0, self.recent.partition_point(|entry| entry.id.index < start));
         let fits = |entry: &&Entry| {

@@ -1,6 +1,7 @@
-//! What one replica writes in the journal, and how far it has got.
+//! One replica's Raft log and hard state, and how far the log has been applied.
 //!
-//! The ledger is changed and the note is submitted under one lock, so that the log has them in the same order.
+//! The index is changed and the record is submitted under one lock, so that the commit log has changes in the same
+//! order.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -14,10 +15,9 @@ use terrace_storage::{Area, Command, Error, LogPosition, Mutation, Place, Record
 use tokio::sync::watch;
 
 use super::index::{Location, LogIndex, WINDOW, after};
-use super::{Durability, HardState, RaftRecord, Stopped};
-use crate::entry::{Entry, EntryId, Vote};
+use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
 use crate::ids::{GroupId, ReplicaId};
-use crate::node_store::NodeStore;
+use crate::node_store::{Durability, HardState, NodeStore, RaftRecord, Stopped};
 
 /// How much of what has been applied stays in memory, for the slower followers.
 const RECENT_BYTES: usize = 1 << 20;
@@ -28,11 +28,12 @@ pub struct RaftLog {
     pub store: Arc<NodeStore>,
     log_index: Arc<Mutex<LogIndex>>,
     namespace: AtomicU32,
-    /// The last entry that reads see, and for the cost of one load, the index after it.
+    /// The last entry that reads see.
     applied: watch::Sender<Option<EntryId>>,
+    /// The index after that entry, for the cost of one load.
     first_unapplied: AtomicU64,
-    /// Positions of the commit log, each with the index before which all entries had been applied by then.
-    samples: Mutex<VecDeque<(LogPosition, u64)>>,
+    /// Samples of the commit log's position, each with the index before which all entries had been applied by then.
+    apply_history: Mutex<VecDeque<(LogPosition, u64)>>,
 }
 
 impl RaftLog {
@@ -46,11 +47,11 @@ impl RaftLog {
             namespace: namespace.0.into(),
             applied: watch::Sender::new(applied),
             first_unapplied: after(applied).into(),
-            samples: Mutex::default(),
+            apply_history: Mutex::default(),
         })
     }
 
-    /// A book that the log has yet to hear of.
+    /// A new log, of which the commit log has no record yet.
     pub fn new(store: Arc<NodeStore>, hard_state: HardState) -> Arc<Self> {
         let mut log_index = LogIndex::default();
         log_index.set_hard_state(hard_state);
@@ -65,23 +66,23 @@ impl RaftLog {
         self.log_index.lock().hard_state.vote
     }
 
-    /// Looks at the standing.
-    pub fn with_hard_state<T>(&self, look: impl FnOnce(&HardState) -> T) -> T {
-        look(&self.log_index.lock().hard_state)
+    /// Reads the hard state without copying it.
+    pub fn with_hard_state<T>(&self, read: impl FnOnce(&HardState) -> T) -> T {
+        read(&self.log_index.lock().hard_state)
     }
 
-    /// Looks at the standing, unless the log has a change of members that is not applied.
-    pub fn if_membership_stable<T>(&self, look: impl FnOnce(&HardState) -> Option<T>) -> Option<T> {
+    /// Reads the hard state, unless the log has a membership change that is not applied.
+    pub fn if_membership_stable<T>(&self, read: impl FnOnce(&HardState) -> Option<T>) -> Option<T> {
         let log_index = self.log_index.lock();
-        (log_index.membership_end <= after(log_index.hard_state.applied)).then(|| look(&log_index.hard_state))?
+        (log_index.membership_end <= after(log_index.hard_state.applied)).then(|| read(&log_index.hard_state))?
     }
 
-    /// Whether the roster that it has applied trusts this replica.
-    pub fn has_read_lease(&self) -> bool {
+    /// Whether the applied membership grants this replica a read lease.
+    pub fn grants_own_read_lease(&self) -> bool {
         self.log_index.lock().hard_state.membership.1.grants_read_lease(self.replica_id)
     }
 
-    /// The learners that may be serving reads without the entries that it has applied.
+    /// The learners that may be serving reads without the entries that this replica has applied.
     pub fn read_lease_holders(&self) -> Vec<ReplicaId> {
         let log_index = self.log_index.lock();
         log_index.expiring.holders(&log_index.hard_state.membership.1, Instant::now())
@@ -92,17 +93,24 @@ impl RaftLog {
         self.log_index.lock().hard_state.applied
     }
 
-    /// Where its rows are. It changes before the trees of the old area go.
+    /// Where the replica's rows are. This changes before the trees of the old namespace are dropped.
     #[inline]
     pub fn namespace(&self) -> Area {
         Area(self.namespace.load(Acquire))
+    }
+
+    /// Whether the replica keeps only a cache of its slice.
+    #[inline]
+    pub fn is_mirror(&self) -> bool {
+        self.namespace().is_hollow()
     }
 
     pub fn set_namespace(&self, namespace: Area) {
         self.namespace.store(namespace.0, Release);
     }
 
-    /// Leaves it without an area. Raft's state machine may outlive Raft by a moment, and from now on writes nothing.
+    /// Leaves the replica without a namespace. Raft's state machine may outlive Raft by a moment, and from now on
+    /// writes nothing.
     pub fn close(&self) {
         self.set_namespace(Area::NONE);
         self.log_index.lock().is_closed = true;
@@ -115,7 +123,7 @@ impl RaftLog {
     }
 
     pub async fn wait_applied_when(&self, test: impl Fn(EntryId) -> bool) {
-        // It fails only without a sender, and this is one.
+        // This fails only without a sender, and `self` has one.
         let _ = self.applied.subscribe().wait_for(|applied| applied.is_some_and(&test)).await;
     }
 
@@ -126,11 +134,11 @@ impl RaftLog {
         }
     }
 
-    pub fn watch(&self) -> watch::Receiver<Option<EntryId>> {
+    pub fn watch_applied(&self) -> watch::Receiver<Option<EntryId>> {
         self.applied.subscribe()
     }
 
-    /// Says that reads see this entry.
+    /// Announces that reads see this entry.
     pub fn publish(&self, applied: EntryId) {
         self.first_unapplied.store(applied.index + 1, Release);
         self.applied.send_replace(Some(applied));
@@ -144,11 +152,11 @@ impl RaftLog {
         log_index.append(&entries);
         let on_written =
             move |offset| indexes.into_iter().for_each(|indexes| shared.lock().entries_written(indexes, offset));
-        let records = vec![RaftRecord::Entries(self.group, entries).record()];
+        let records = vec![RaftRecord::Entries(self.group, entries).encode()];
         self.store.log_writer.submit(records, Some(Box::new(on_written)), Durability::Synced, done);
     }
 
-    /// Changes the standing, in one step with other `records`.
+    /// Changes the hard state, atomically with other `records`.
     pub fn update_hard_state<F: FnOnce(&mut HardState)>(
         &self,
         mut records: Vec<Record>,
@@ -160,34 +168,35 @@ impl RaftLog {
         change(&mut hard_state);
         let kept = after(hard_state.purged)..after(hard_state.last);
         log_index.set_hard_state(hard_state.clone());
-        records.push(RaftRecord::HardState(hard_state).record());
+        records.push(RaftRecord::HardState(hard_state).encode());
         let on_written = move |offset| shared.lock().hard_state_written(kept, offset);
         records.retain(|_| !log_index.is_closed);
-        self.store.log_writer.record(records, Some(Box::new(on_written)), durability)
+        self.store.log_writer.write(records, Some(Box::new(on_written)), durability)
     }
 
-    /// Writes the standing as it is. That is how the log hears of a new book, and how an idle one lets go of an old segment.
+    /// Writes the hard state as it is. That records a new log, and lets an idle one release an old segment.
     pub fn persist_hard_state(&self) -> impl Future<Output = Result<(), Stopped>> + use<> {
         self.update_hard_state(Vec::new(), Durability::Applied, |_| ())
     }
 
-    /// Applies the entries up to `last`, which come to these writes, and are not to be [published](Self::publish) before.
+    /// Applies the entries up to `last`, which amount to these writes. They must not be [published](Self::publish)
+    /// before the future ends.
     pub fn apply_writes(
         &self,
         last: EntryId,
         writes: Vec<Arc<Mutation>>,
-        refused: Vec<u64>,
+        rejected: Vec<u64>,
     ) -> impl Future<Output = Result<(), Stopped>> + use<> {
         let mut log_index = self.log_index.lock();
         let namespace = log_index.hard_state.namespace;
         log_index.hard_state.applied = Some(last);
-        let record = RaftRecord::Applied { group: self.group, namespace, last, refused };
-        let mut records = vec![record.with(writes.into_iter().map(|mutation| (namespace, mutation)).collect())];
+        let record = RaftRecord::Applied { group: self.group, namespace, last, rejected };
+        let mut records = vec![record.encode_with(writes.into_iter().map(|mutation| (namespace, mutation)).collect())];
         records.retain(|_| !log_index.is_closed);
-        self.store.log_writer.record(records, None, Durability::Applied)
+        self.store.log_writer.write(records, None, Durability::Applied)
     }
 
-    /// Applies one entry that comes to a command and a change of standing.
+    /// Applies one entry that amounts to a command and a change of the hard state.
     pub async fn apply_other(
         &self,
         id: EntryId,
@@ -195,17 +204,31 @@ impl RaftLog {
         change: impl FnOnce(&mut HardState),
     ) -> Result<(), Stopped> {
         let record =
-            RaftRecord::Applied { group: self.group, namespace: self.namespace(), last: id, refused: Vec::new() };
+            RaftRecord::Applied { group: self.group, namespace: self.namespace(), last: id, rejected: Vec::new() };
         let command = (!command.0.is_empty()).then_some(Record::Command(command));
         let change = |hard_state: &mut HardState| {
             hard_state.applied = Some(id);
             change(hard_state);
         };
-        self.update_hard_state(command.into_iter().chain([record.record()]).collect(), Durability::Applied, change)
+        self.update_hard_state(command.into_iter().chain([record.encode()]).collect(), Durability::Applied, change)
             .await
     }
 
-    /// The first of the entries with these indexes that it has, and more up to about `budget` bytes.
+    /// Ends the log with an entry by which its replica is the only member. Raft must have stopped. Started again, it
+    /// commits all that the log has.
+    pub async fn force_sole_voter(&self) -> Result<(), Stopped> {
+        let HardState { replica_id, vote, last, .. } = self.hard_state();
+        let last = last.unwrap_or_default();
+        let term =
+            Term { number: vote.map_or(0, |vote| vote.term.number).max(last.term.number) + 1, leader: replica_id };
+        let vote = |hard_state: &mut HardState| hard_state.vote = Some(Vote { term, is_committed: false });
+        self.update_hard_state(Vec::new(), Durability::Applied, vote).await?;
+        let payload = Payload::Membership(Membership::of(&[replica_id]));
+        self.append(vec![Entry { id: EntryId { term, index: last.index + 1 }, payload }], Box::new(|| ()));
+        self.update_hard_state(Vec::new(), Durability::Synced, |_| ()).await
+    }
+
+    /// The first entry in `wanted` that the log has, and more up to about `budget` bytes.
     pub async fn read(&self, wanted: Range<u64>, budget: usize) -> Result<Vec<Entry>, Error> {
         let found = self.log_index.lock().find(wanted, budget);
         let (offset, indexes) = match found {
@@ -215,36 +238,36 @@ impl RaftLog {
         let (store, group, first) = (self.store.clone(), self.group, indexes.start);
         let read = tokio::task::spawn_blocking(move || read_window(&store, group, offset, indexes)).await;
         match read.unwrap_or_else(|error| Err(Error::Stopped(error.to_string().into()))) {
-            // Its segment may have gone meanwhile.
+            // The entry may have been purged meanwhile, and its segment removed.
             Err(_) if first < after(self.log_index.lock().hard_state.purged) => Ok(Vec::new()),
             outcome => outcome,
         }
     }
 
-    /// The first segment of the commit log that it needs.
+    /// The first segment of the commit log that this log needs.
     pub fn first_needed_segment(&self) -> LogPosition {
         self.log_index.lock().first_needed_segment
     }
 
-    /// The index before which entries may be purged, to let go of the segments before `horizon`. Recovery needs an entry
-    /// for as long as the note that applied it is not flushed. To be called every so often.
+    /// The index before which entries may be purged, to release the segments before `horizon`. Recovery needs an entry
+    /// for as long as the record that applied it is not flushed. Call this regularly.
     pub fn purgeable(&self, horizon: LogPosition) -> u64 {
         let first_unapplied = self.first_unapplied();
-        let ((next, unflushed), mut samples) = (self.store.database.first_unflushed(), self.samples.lock());
-        if samples.back().is_none_or(|sample| sample.1 != first_unapplied) {
-            samples.push_back((next, first_unapplied));
+        let ((next, unflushed), mut apply_history) = (self.store.database.first_unflushed(), self.apply_history.lock());
+        if apply_history.back().is_none_or(|sample| sample.1 != first_unapplied) {
+            apply_history.push_back((next, first_unapplied));
         } else {
             self.log_index.lock().evict(first_unapplied, 0);
         }
-        while samples.get(1).is_some_and(|sample| sample.0 <= unflushed) {
-            samples.pop_front();
+        while apply_history.get(1).is_some_and(|sample| sample.0 <= unflushed) {
+            apply_history.pop_front();
         }
-        let flushed = samples.front().filter(|sample| sample.0 <= unflushed).map_or(0, |sample| sample.1);
+        let flushed = apply_history.front().filter(|sample| sample.0 <= unflushed).map_or(0, |sample| sample.1);
         flushed.min(self.log_index.lock().first_from(horizon))
     }
 }
 
-/// Where a window has two entries with one index, the later has replaced the earlier.
+/// Reads entries from disk. Where a window has two with one index, the later has replaced the earlier.
 fn read_window(store: &NodeStore, group: GroupId, offset: Place, indexes: Range<u64>) -> Result<Vec<Entry>, Error> {
     let mut found = BTreeMap::new();
     store.database.read_notes(offset, WINDOW, &mut |bytes| {

@@ -1,8 +1,10 @@
-//! Which learners may be serving reads at `ONE` as they are, so that a write at `ALL` must wait for them.
+//! Read leases: which learners may be serving reads at `ONE` without asking the leader, so that a write at `ALL` must
+//! wait for them.
 //!
-//! The group's own log decides, since two nodes' copies of the layout can differ. A mirror is trusted for a [`TRUST`] from
-//! the start of a round, if the roster that it has then applied trusts it. So one that is added after a write has that
-//! write, and one that is removed loses its trust within a [`TRUST`] of any voter's applying that.
+//! The group's own log decides, since two nodes' copies of the layout can differ. A mirror has a lease for
+//! [`READ_LEASE`] from the start of a ReadIndex round, if the membership that it has then applied grants it one. So a
+//! mirror that is added after a write has that write, and one that is removed loses its lease within [`READ_LEASE`] of
+//! any voter's applying that.
 
 use std::time::{Duration, Instant};
 
@@ -11,35 +13,19 @@ use crate::ids::ReplicaId;
 
 pub const READ_LEASE: Duration = Duration::from_millis(500);
 
-impl Membership {
-    /// With fewer than three voters every write reaches all of them and would have to wait, so there no learner is trusted.
-    pub fn grants_read_lease(&self, replica_id: ReplicaId) -> bool {
-        self.members.contains(&replica_id)
-            && !self.has_voter(replica_id)
-            && self.voters.iter().all(|voters| voters.len() > 2)
-    }
-
-    fn read_lease_holders(&self) -> impl Iterator<Item = ReplicaId> {
-        self.members.iter().copied().filter(|&replica_id| self.grants_read_lease(replica_id))
-    }
-}
-
-/// The learners that earlier rosters trusted, each with when that runs out.
+/// The learners to which earlier memberships granted leases, each with the time at which its lease runs out.
 #[derive(Default)]
 pub struct ExpiringLeases(Vec<(ReplicaId, Instant)>);
 
 impl ExpiringLeases {
-    /// Takes note that one roster has replaced another.
+    /// Records that one membership has replaced another.
     pub fn replace(&mut self, old: &Membership, new: &Membership, now: Instant) {
         self.0.retain(|&(_, end)| end > now);
-        self.0.extend(
-            old.read_lease_holders()
-                .filter(|&replica_id| !new.grants_read_lease(replica_id))
-                .map(|replica_id| (replica_id, now + READ_LEASE)),
-        );
+        self.0
+            .extend(old.read_lease_holders().filter(|&id| !new.grants_read_lease(id)).map(|id| (id, now + READ_LEASE)));
     }
 
-    /// Those whose trust has not run out, and those that the current roster trusts.
+    /// The learners whose old leases have not run out, and those to which the current membership grants one.
     pub fn holders(&self, membership: &Membership, now: Instant) -> Vec<ReplicaId> {
         self.0
             .iter()
@@ -66,7 +52,7 @@ mod tests {
     }
 
     #[test]
-    fn a_replaced_mirror_is_waited_for_until_its_trust_has_run_out() {
+    fn a_replaced_mirror_is_waited_for_until_its_lease_has_run_out() {
         let (old, new, now, mut expiring) =
             (membership(3, 8), membership(3, 9), Instant::now(), ExpiringLeases::default());
         assert_eq!(expiring.holders(&old, now), [replica_id(8)]);
@@ -77,7 +63,7 @@ mod tests {
     }
 
     #[test]
-    fn with_two_voters_a_mirror_is_waited_for_only_while_earlier_trust_lasts() {
+    fn with_two_voters_a_mirror_is_waited_for_only_while_an_earlier_lease_lasts() {
         let (three, two, now, mut expiring) =
             (membership(3, 8), membership(2, 8), Instant::now(), ExpiringLeases::default());
         expiring.replace(&three, &two, now);

@@ -1,22 +1,22 @@
-//! Opens a node's database, and rebuilds the ledgers from the notes in its log.
+//! Opens a node's database, and rebuilds each replica's log index from the records in the commit log.
 //!
-//! The log may start in the middle of a replica's story. Its last standing is always there, and so is every entry that
-//! an unflushed note has applied.
+//! The commit log may lack a replica's early records. Its last hard state is always there, and so is every entry that
+//! an unflushed record has applied.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use terrace_storage::{Area, Database, Env, Mutation, Options, Place, SyncMode};
 
+use super::RaftLog;
 use super::index::{LogIndex, after};
-use super::{RaftLog, RaftRecord};
 use crate::entry::{Op, Payload};
 use crate::ids::GroupId;
-use crate::node_store::NodeStore;
+use crate::node_store::{NodeStore, RaftRecord};
 
-/// The files of a node, open.
+/// The files of a node, opened and recovered.
 pub struct RecoveredNode {
-    /// Its rows.
+    /// The node's database.
     pub database: Database,
     replay: Replay,
 }
@@ -28,7 +28,7 @@ struct Replay {
 }
 
 impl RecoveredNode {
-    /// Opens or creates them. Blocks.
+    /// Opens or creates the files. Blocks.
     ///
     /// [`Options::sync`] has no effect. A voter that forgets an entry in a power cut can help elect a leader that lacks
     /// it, so every entry is synced before it is acknowledged.
@@ -41,7 +41,7 @@ impl RecoveredNode {
         Ok(Self { database, replay })
     }
 
-    /// Starts the journal, and gives the book of each replica.
+    /// Starts the log writer, and returns the log of each replica.
     pub(crate) fn start(self) -> std::io::Result<(Arc<NodeStore>, Vec<Arc<RaftLog>>)> {
         let store = NodeStore::start(self.database, self.replay.last_namespace)?;
         let logs =
@@ -67,14 +67,14 @@ impl Replay {
                     log_index.entries_written(first.id.index..last.id.index + 1, offset);
                 }
             }
-            RaftRecord::Applied { group, namespace, last, refused } => {
+            RaftRecord::Applied { group, namespace, last, rejected } => {
                 let log_index = self.log_indexes.entry(group).or_default();
                 self.last_namespace = self.last_namespace.max(namespace.number());
                 let first = after(log_index.hard_state.applied.replace(last));
                 while let Some(entry) = log_index.pop_before(last.index + 1) {
                     if let Payload::Op(Op::Write { mutation, .. }) = entry.payload
                         && entry.id.index >= first
-                        && !refused.contains(&entry.id.index)
+                        && !rejected.contains(&entry.id.index)
                     {
                         writes.push((namespace, mutation));
                     }

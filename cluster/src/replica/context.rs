@@ -1,24 +1,23 @@
 //! What the replicas of a node share.
 
-use tokio::sync::{Notify, Semaphore};
+use std::sync::Arc;
 
-use crate::hints::{HintOptions, WarmingQueue};
+use tokio::sync::Semaphore;
+
+use crate::hints::SharedHints;
 use crate::net::Peers;
 
 /// The snapshots that a node sends at a time. Each keeps one read of the data disk under way.
-const STREAMS: usize = 2;
+const MAX_SNAPSHOT_STREAMS: usize = 2;
 
 pub struct ReplicaContext {
-    pub peers: Peers,
-    pub hints: HintOptions,
-    /// Has the pads sent before their time.
-    pub pad_filled: Notify,
-    pub backlog: WarmingQueue,
-    pub(super) streams: Semaphore,
+    pub peers: Arc<Peers>,
+    pub(super) hints: Arc<SharedHints>,
+    pub(super) snapshot_permits: Arc<Semaphore>,
 }
 
 impl ReplicaContext {
-    pub fn new(peers: Peers, hints: HintOptions) -> Self {
-        Self { peers, hints, pad_filled: Notify::new(), backlog: WarmingQueue::new(), streams: Semaphore::new(STREAMS) }
+    pub fn new(peers: Arc<Peers>, hints: Arc<SharedHints>) -> Self {
+        Self { peers, hints, snapshot_permits: Arc::new(Semaphore::new(MAX_SNAPSHOT_STREAMS)) }
     }
 }

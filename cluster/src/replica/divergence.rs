@@ -1,11 +1,11 @@
 //! Notices that some node has lost entries which it had synced.
 //!
 //! Raft rules that out, and does not look for it. It happens when a node is started on an earlier copy of its files, or
-//! when a disk reports syncs that it has not made. Replicas could then disagree for ever, so the node that finds its log
-//! at odds with its leader's stops, and the operator decides whose data to keep.
+//! when a disk reports syncs that it has not made. Replicas could then disagree for ever, so the node that finds its
+//! log at odds with its leader's stops, and the operator decides whose data to keep.
 
 use crate::entry::{EntryId, Vote};
-use crate::raft_log::HardState;
+use crate::node_store::HardState;
 
 /// How a follower's log differs from what Raft guarantees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,7 +23,7 @@ pub enum Divergence {
     Forked,
 }
 
-/// Compares a follower's state with a message of a leader: the last entry that the follower has `acknowledged` to that
+/// Compares a follower's state with a leader's message: the last entry that the follower has `acknowledged` to that
 /// leader, and any entries that are `known` to be in the leader's log.
 pub fn find(
     own: &HardState,

@@ -1,86 +1,96 @@
-//! Latches on a leader, held for a coordinator that reads a partition and then writes it.
+//! Latches on a leader, leased to a coordinator that reads a partition and then writes it.
 //!
-//! The reads need no round of their own. A write is proposed in the term of its lease, so it commits only if this node
-//! led throughout; and when nothing is written, a round afterwards shows the same.
+//! The reads need no ReadIndex round. A write is proposed in the term of its lease, so it commits only if this node led
+//! throughout; and when nothing is written, a round afterwards shows the same.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use terrace_cql::Latches;
 use terrace_storage::{TableId, Token};
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use super::Replica;
+use super::read_index::ReadIndex;
+use crate::cql::Latches;
 use crate::entry::Term;
 use crate::message::ReplicaError;
+use crate::raft::RaftNode;
+use crate::raft_log::RaftLog;
 
 const LATCHES: usize = 512;
 /// A lease that is not used for this long ends, since its coordinator may be dead.
 const LIFETIME: Duration = Duration::from_secs(3);
-/// A waiter gives up sooner, so that those of a dead coordinator do not each take their turn.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// Shorter than a lease's lifetime, so that the waiting requests of a dead coordinator do not each get a lease in turn.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Lease {
+/// Dropping a lease releases its latches.
+pub struct LatchLease {
     pub term: Term,
-    used: Instant,
+    last_used: Instant,
     _latches: Vec<OwnedMutexGuard<()>>,
 }
 
-pub struct Leases {
+pub struct LatchLeases {
+    log: Arc<RaftLog>,
+    raft: Arc<RaftNode>,
+    read_index: Arc<ReadIndex>,
     latches: Latches,
-    /// By number; and the last number, which starts at random so that none outlives a restart.
-    held: Mutex<(BTreeMap<u64, Lease>, u64)>,
+    granted: Mutex<Granted>,
 }
 
-impl Leases {
-    pub fn new() -> Self {
-        Self {
-            latches: Latches::new(LATCHES),
-            held: Mutex::new((BTreeMap::new(), Uuid::new_v4().as_u64_pair().0 >> 1)),
-        }
-    }
-
-    pub fn take(&self, number: u64) -> Result<Lease, ReplicaError> {
-        self.held.lock().0.remove(&number).ok_or(ReplicaError::Outdated)
-    }
-
-    pub fn renew(&self, number: u64) -> Result<(), ReplicaError> {
-        self.held.lock().0.get_mut(&number).map(|lease| lease.used = Instant::now()).ok_or(ReplicaError::Outdated)
-    }
+struct Granted {
+    by_id: BTreeMap<u64, LatchLease>,
+    /// Starts at random, so that no id is valid after a restart.
+    last_id: u64,
 }
 
-impl Replica {
-    pub(super) async fn latch(&self, partitions: &[(TableId, Token)]) -> Result<u64, ReplicaError> {
-        self.term().ok_or_else(|| self.elsewhere())?;
+impl LatchLeases {
+    pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>, read_index: Arc<ReadIndex>) -> Self {
+        let granted = Granted { by_id: BTreeMap::new(), last_id: Uuid::new_v4().as_u64_pair().0 >> 1 };
+        Self { log, raft, read_index, latches: Latches::new(LATCHES), granted: granted.into() }
+    }
+
+    /// Latches these partitions, and returns the id of the lease.
+    pub(super) async fn grant(&self, partitions: &[(TableId, Token)]) -> Result<u64, ReplicaError> {
+        self.raft.leader_term().ok_or_else(|| self.raft.redirect())?;
         let lease = async {
-            let _latches = self.leases.latches.acquire(partitions).await;
-            let term = self.term()?;
-            // Only then has it applied all that earlier leaders wrote.
+            let _latches = self.latches.acquire(partitions).await;
+            let term = self.raft.leader_term()?;
+            // Only then has this replica applied all that earlier leaders wrote.
             self.log.wait_applied_when(|applied| applied.term >= term).await;
-            Some(Lease { term, used: Instant::now(), _latches })
+            Some(LatchLease { term, last_used: Instant::now(), _latches })
         };
-        let lease = timeout(PATIENCE, lease).await.ok().flatten().ok_or_else(|| self.elsewhere())?;
-        let (held, last) = &mut *self.leases.held.lock();
-        *last += 1;
-        held.insert(*last, lease);
-        Ok(*last)
+        let lease = timeout(ACQUIRE_TIMEOUT, lease).await.ok().flatten().ok_or_else(|| self.raft.redirect())?;
+        let Granted { by_id, last_id } = &mut *self.granted.lock();
+        *last_id += 1;
+        by_id.insert(*last_id, lease);
+        Ok(*last_id)
     }
 
-    pub(super) async fn confirm(self: &Arc<Self>, lease: u64) -> Result<(), ReplicaError> {
-        let term = self.leases.take(lease)?.term;
-        self.barrier().await?;
-        if self.term() == Some(term) { Ok(()) } else { Err(ReplicaError::Outdated) }
+    pub(super) fn renew(&self, id: u64) -> Result<(), ReplicaError> {
+        let mut granted = self.granted.lock();
+        granted.by_id.get_mut(&id).map(|lease| lease.last_used = Instant::now()).ok_or(ReplicaError::Outdated)
     }
 
-    pub fn release(&self, lease: u64) {
-        drop(self.leases.take(lease));
+    pub(super) fn take(&self, id: u64) -> Result<LatchLease, ReplicaError> {
+        self.granted.lock().by_id.remove(&id).ok_or(ReplicaError::Outdated)
     }
 
-    pub fn expire_leases(&self) {
-        self.leases.held.lock().0.retain(|_, lease| lease.used.elapsed() < LIFETIME);
+    /// Ends a lease, and checks that this replica led throughout.
+    pub(super) async fn confirm(&self, id: u64) -> Result<(), ReplicaError> {
+        let term = self.take(id)?.term;
+        self.read_index.wait().await?;
+        if self.raft.leader_term() == Some(term) { Ok(()) } else { Err(ReplicaError::Outdated) }
+    }
+
+    pub fn release(&self, id: u64) {
+        drop(self.take(id));
+    }
+
+    pub fn expire(&self) {
+        self.granted.lock().by_id.retain(|_, lease| lease.last_used.elapsed() < LIFETIME);
     }
 }

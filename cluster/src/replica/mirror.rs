@@ -1,81 +1,76 @@
-//! A replica on an SSD node: a learner that keeps only a cache of its slice, in a hollow area.
+//! The reads of a *mirror*: a learner on an SSD node that keeps only a cache of its slice, in a cache-only namespace.
 //!
-//! The log brings it every write, so what it has cached is as current as a follower's rows. On a miss it asks a voter
-//! that has applied at least as much. What that one has besides does no harm, since to apply a write twice changes nothing.
+//! The log brings a mirror every write, so what it has cached is as current as a follower's rows. On a miss it asks a
+//! voter that has applied at least as much. Any later writes of that voter do no harm, since writes are idempotent.
 //!
 //! A write at `ALL` promises that any read will see it, and must not fail for a mirror that is gone. So a mirror serves
-//! reads at `ONE` only for a `TRUST` after it has shown itself current, and such a write waits that long at most.
+//! reads at `ONE` only for a `READ_LEASE` after it has shown itself current, and such a write waits that long at most.
 
 use std::pin::Pin;
 use std::sync::Arc;
 
 use terrace_storage::{Covered, KeyRef, Mutation, Origin, Piece, Read};
 
-use super::Replica;
-use crate::hints::WarmingReason;
+use crate::hints::{SharedHints, WarmingReason};
 use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
-use crate::net::ConnectionKind;
+use crate::net::{ConnectionKind, Peers};
+use crate::raft_log::RaftLog;
 
-/// The voters of a mirror's group.
-struct Voters<'a> {
-    mirror: &'a Replica,
-    only_if_new: bool,
+pub struct MirrorReader {
+    log: Arc<RaftLog>,
+    peers: Arc<Peers>,
+    hints: Arc<SharedHints>,
 }
 
-impl Replica {
-    #[inline]
-    pub fn is_mirror(&self) -> bool {
-        self.log.namespace().is_hollow()
+impl MirrorReader {
+    pub fn new(log: Arc<RaftLog>, peers: Arc<Peers>, hints: Arc<SharedHints>) -> Self {
+        Self { log, peers, hints }
     }
 
-    pub(super) async fn query_mirror(self: &Arc<Self>, query: Query, freshness: Freshness) -> ReplicaResult {
-        let (Query::Read(read), false) = (query, self.is_behind()) else { return Err(self.elsewhere()) };
-        match freshness {
-            Freshness::Any if self.rounds.have_earned_trust() => self.await_arrivals(Some(read.key.bytes())).await,
-            Freshness::Current(Some(since)) if self.rounds.have_proven(since) => {}
-            Freshness::Any | Freshness::Current(_) => drop(self.barrier().await?),
-            Freshness::Leased(_) | Freshness::After(_) => return Err(self.elsewhere()),
-        }
-        self.read_mirror(read, false).await.map(ReplicaResponse::Piece).ok_or_else(|| self.elsewhere())
-    }
-
-    /// Whatever goes wrong, a voter can still be asked.
-    pub(super) async fn read_mirror(&self, read: Read, only_if_new: bool) -> Option<Piece> {
+    /// Returns `None` whatever goes wrong, since a voter can still be asked.
+    pub async fn read(&self, read: Read, only_if_new: bool) -> Option<Piece> {
         let (store, namespace) = (&self.log.store, self.log.namespace());
-        // A mirror that has been removed has no area, and a table's own tree would say that it has no rows.
+        // A mirror that has been removed has no namespace, and a table's own tree would say that it has no rows.
         (namespace.is_hollow() && store.layout().tables.contains_key(&read.table)).then_some(())?;
         store.create_trees(namespace, [read.table].into_iter()).await.ok()?;
         let read = Read { table: read.table.within(namespace), ..read };
-        let piece = store.database.read_through(read, &Voters { mirror: self, only_if_new }).await.ok();
+        let voters = Voters { log: &self.log, peers: &self.peers, only_if_new };
+        let piece = store.database.read_through(read, &voters).await.ok();
         piece.filter(|_| self.log.namespace() == namespace)
     }
 
-    /// Has the new rows of a write that is on its way fetched into the cache.
-    pub(super) fn promote_if_new(&self, mutation: &Mutation) {
-        let (store, layout) = (&self.log.store, self.log.store.layout());
+    /// Queues the partitions of an arriving write, to be fetched into the cache if they are new.
+    pub fn promote_if_new(&self, mutation: &Mutation) {
+        let (database, layout) = (&self.log.store.database, self.log.store.layout());
         for update in mutation.updates() {
             if layout.tables.get(&update.table).is_some_and(|table| !table.is_index)
-                && store.database.caches(update.table)
-                && !store.database.has_cached(update.table.within(self.log.namespace()), update.key)
+                && database.caches(update.table)
+                && !database.has_cached(update.table.within(self.log.namespace()), update.key)
             {
                 let key = KeyRef::new(update.key);
-                self.transport.context.backlog.add_partition(self.log.group, update.table, key, WarmingReason::Written);
+                self.hints.queue.add_partition(self.log.group, update.table, key, WarmingReason::Written);
             }
         }
     }
 }
 
+/// The voters of a mirror's group, as the source of its cache.
+struct Voters<'a> {
+    log: &'a RaftLog,
+    peers: &'a Peers,
+    only_if_new: bool,
+}
+
 impl Origin for Voters<'_> {
     /// Each key has a voter that is asked first, so that all their disks and caches are used.
     fn fetch(&self, read: Read) -> Pin<Box<dyn Future<Output = Option<Covered>> + Send + '_>> {
-        let (log, peers) = (&self.mirror.log, &self.mirror.transport.context.peers);
+        let Self { log, peers, only_if_new } = *self;
         Box::pin(async move {
             let (applied, mut voters) =
                 (log.last_applied()?, log.store.layout().group(log.group)?.settled_voters.clone());
             let first = (read.key.token().0 as usize).checked_rem(voters.len())?;
             voters.rotate_left(first);
-            let query =
-                Query::Around { read: Read { table: read.table.whole(), ..read }, only_if_new: self.only_if_new };
+            let query = Query::Around { read: Read { table: read.table.whole(), ..read }, only_if_new };
             let request = Request::Replica(log.group, ReplicaRequest::Query(query, Freshness::After(applied.index)));
             for voter in voters {
                 if let Ok(Ok(ReplicaResponse::Around(covered))) =
@@ -97,11 +92,12 @@ mod tests {
     use crate::hints::{HintOptions, HintRecipients};
     use crate::ids::{GroupId, NodeId, ReplicaId};
     use crate::layout::{Layout, Table};
-    use crate::net::Peers;
-    use crate::raft_log::{HardState, READ_LEASE, RaftLog, RecoveredNode};
-    use crate::replica::ReplicaContext;
+    use crate::node_store::HardState;
+    use crate::raft_log::{READ_LEASE, RecoveredNode};
+    use crate::replica::{Replica, ReplicaContext};
 
-    /// A read was waiting for its round while the slice went to another SSD node. It was told that its row did not exist.
+    /// A read was waiting for its ReadIndex round while the slice went to another SSD node. It was told that its row
+    /// did not exist.
     #[tokio::test]
     async fn a_mirror_that_is_removed_under_a_read_gives_no_answer() {
         let (table, options) = (TableId(1), Options { background: false, ssd_cache_size: 0, ..Options::new("data") });
@@ -115,11 +111,11 @@ mod tests {
             HardState::new(GroupId { keyspace: 1, slice: 0 }, ReplicaId::default(), store.new_namespace(true), &[]);
         let hints =
             HintOptions { to: HintRecipients::None, period: READ_LEASE, entries: 1, share: 0, warm_up: READ_LEASE };
-        let context = ReplicaContext::new(Peers::new(NodeId::default()), hints);
-        let mirror = Replica::start(RaftLog::new(store, hard_state), context.into()).await.unwrap();
+        let context = ReplicaContext::new(Peers::new(NodeId::default()).into(), SharedHints::new(hints).into());
+        let mirror = Replica::start(RaftLog::new(store, hard_state), &context).await.unwrap();
 
         mirror.remove().await.unwrap();
         let read = Read { table, key: PartitionKey::new(b"k"), slice: Slice::default(), bypass_cache: false };
-        assert_eq!(mirror.read_mirror(read, false).await, None);
+        assert_eq!(mirror.reader.mirror.read(read, false).await, None);
     }
 }

@@ -1,39 +1,50 @@
-//! Has an op committed.
+//! Proposes operations on a leader, and bounds the bytes that wait for a majority.
 
-use openraft::errors::ClientWriteError;
-use terrace_cql::failed_write;
+use std::sync::Arc;
 
-use super::Replica;
-use crate::entry::{ApplyResult, Op};
+use terrace_storage::Database;
+use tokio::sync::Semaphore;
+
+use super::latch_lease::LatchLeases;
+use crate::cql::failed_write;
+use crate::entry::Op;
 use crate::message::ReplicaError;
 use crate::metrics::METRICS;
-use crate::raft::ProposalResponder;
+use crate::raft::RaftNode;
 
-/// The bytes that may wait for a majority.
-pub const ROOM: usize = 8 << 20;
-/// What a proposal takes of that besides its own.
+const MAX_PENDING_BYTES: usize = 8 << 20;
+/// What a proposal counts for besides its own bytes.
 const OVERHEAD: usize = 512;
 
-impl Replica {
-    /// Gives the index of its entry, once that has been applied here. Under a lease, it counts only if no other leader
-    /// has come between, and the latches are kept until its outcome is known.
+pub struct Proposer {
+    database: Database,
+    raft: Arc<RaftNode>,
+    leases: Arc<LatchLeases>,
+    /// A permit for each byte of the proposals whose outcome is not known.
+    budget: Arc<Semaphore>,
+}
+
+impl Proposer {
+    pub(super) fn new(database: Database, raft: Arc<RaftNode>, leases: Arc<LatchLeases>) -> Self {
+        Self { database, raft, leases, budget: Arc::new(Semaphore::new(MAX_PENDING_BYTES)) }
+    }
+
+    /// Returns the index of the operation's entry, once that is applied here. Under a lease, the operation commits only
+    /// if no other leader has come between, and the latches are kept until its outcome is known.
     pub(super) async fn propose(&self, op: Op, lease: Option<u64>) -> Result<u64, ReplicaError> {
         let lease = lease.map(|lease| self.leases.take(lease)).transpose()?;
-        let term = lease.as_ref().map(|lease| lease.term).or_else(|| self.term()).ok_or_else(|| self.elsewhere())?;
+        let term = lease.as_ref().map(|lease| lease.term).or_else(|| self.raft.leader_term());
+        let term = term.ok_or_else(|| self.raft.redirect())?;
         if matches!(op, Op::Write { .. }) {
-            self.log.store.database.check_room().map_err(|error| ReplicaError::Failed(failed_write(error).into()))?;
+            self.database.check_room().map_err(|error| ReplicaError::Failed(failed_write(error).into()))?;
         }
-        let room = self.room.clone().acquire_many_owned((op.size() + OVERHEAD).min(ROOM) as u32).await;
-        let (reply, outcome) = ProposalResponder::holding((room, lease));
+        let permits =
+            self.budget.clone().acquire_many_owned((op.size() + OVERHEAD).min(MAX_PENDING_BYTES) as u32).await;
         METRICS.proposals.increment(1);
-        self.raft.write(op).with_leader(term).responder(reply).await.map_err(|_| ReplicaError::Redirect(None))?;
-        match outcome.await {
-            Ok(Ok(applied)) if applied.data == ApplyResult::Applied => Ok(applied.log_id.index),
-            Ok(Ok(_)) => Err(ReplicaError::Outdated),
-            Ok(Err(ClientWriteError::ForwardToLeader(other))) => {
-                Err(ReplicaError::Redirect(other.leader_id.map(|replica_id| replica_id.node)))
-            }
-            _ => Err(ReplicaError::InDoubt),
-        }
+        self.raft.propose(op, term, (permits, lease)).await
+    }
+
+    pub fn has_pending(&self) -> bool {
+        self.budget.available_permits() < MAX_PENDING_BYTES
     }
 }

@@ -1,16 +1,32 @@
-//! Reads a replica's rows.
+//! Reads a replica's rows, once they are as fresh as the request demands.
 
 use std::sync::Arc;
 
-use terrace_cql::failed_read;
 use terrace_storage::{Area, Error, KeyRef, Partition, Piece, Read, Scan, Span, TableId};
 
-use super::Replica;
+use super::lag::LagTracker;
+use super::latch_lease::LatchLeases;
+use super::mirror::MirrorReader;
+use super::read_index::ReadIndex;
+use crate::cql::failed_read;
+use crate::hints::{HintRecorder, WarmingReason};
 use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaError, ReplicaResponse, ReplicaResult};
+use crate::raft::RaftNode;
+use crate::raft_log::RaftLog;
 
-impl Replica {
-    /// What `Store::peek` does, for a read that needs no more than any replica has.
+pub struct Reader {
+    pub(super) log: Arc<RaftLog>,
+    pub(super) raft: Arc<RaftNode>,
+    pub(super) read_index: Arc<ReadIndex>,
+    pub(super) lag: Arc<LagTracker>,
+    pub(super) leases: Arc<LatchLeases>,
+    pub(super) mirror: MirrorReader,
+    pub hints: HintRecorder,
+}
+
+impl Reader {
+    /// `Store::peek`, for a read at `ONE`.
     #[inline]
     pub fn peek(
         &self,
@@ -20,73 +36,86 @@ impl Replica {
         span: Span<'_>,
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
-        let is_ready = !self.lag.is_behind() && self.lag.awaited(Some(key.bytes)) <= self.log.first_unapplied();
+        let is_ready = !self.lag.is_behind() && !self.lag.has_pending_write(key.bytes);
         let (database, tree) = (&self.log.store.database, table.within(self.log.namespace()));
         let is_ready = is_ready && tree.area() != Area::NONE;
         if is_ready && group.settled_voters.contains(&self.log.replica_id) {
-            database.peek(tree, key, span, visit).inspect(|()| self.hint_hit(table, key));
-        } else if is_ready && self.rounds.have_earned_trust() {
+            database.peek(tree, key, span, visit).inspect(|()| self.hints.record_hit(table, key));
+        } else if is_ready && self.read_index.has_read_lease() {
             database.peek(tree, key, span, visit);
         }
     }
 
-    fn is_serving(&self) -> bool {
-        self.log
-            .store
-            .layout()
-            .group(self.log.group)
-            .is_some_and(|group| group.settled_voters.contains(&self.log.replica_id))
+    fn is_settled_voter(&self) -> bool {
+        let layout = self.log.store.layout();
+        layout.group(self.log.group).is_some_and(|group| group.settled_voters.contains(&self.log.replica_id))
     }
 
-    pub(super) async fn query(self: &Arc<Self>, query: Query, freshness: Freshness) -> ReplicaResult {
-        if self.is_mirror() {
+    pub(super) async fn query(&self, query: Query, freshness: Freshness) -> ReplicaResult {
+        if self.log.is_mirror() {
             return Box::pin(self.query_mirror(query, freshness)).await;
         }
-        let is_serving = self.is_serving();
-        let is_unfit = (self.lag.is_behind() || !is_serving) && self.term().is_none();
+        let is_settled_voter = self.is_settled_voter();
+        let may_be_stale = (self.lag.is_behind() || !is_settled_voter) && !self.raft.is_leader();
         match freshness {
             Freshness::Leased(lease) => self.leases.renew(lease)?,
-            _ if is_unfit && self.leader().is_some() => return Err(self.elsewhere()),
-            Freshness::After(index) => Box::pin(self.catch_up_to(index)).await?,
-            Freshness::Current(Some(since)) if self.rounds.have_proven(since) => {}
-            Freshness::Current(_) => drop(self.barrier().await?),
-            Freshness::Any if is_serving || !is_unfit => {
+            _ if may_be_stale && self.raft.leader().is_some() => return Err(self.raft.redirect()),
+            Freshness::After(index) => Box::pin(self.lag.wait_applied(index)).await?,
+            Freshness::Current(Some(since)) if self.read_index.is_current_as_of(since) => {}
+            Freshness::Current(_) => drop(self.read_index.wait().await?),
+            Freshness::Any if is_settled_voter || !may_be_stale => {
                 let key = if let Query::Read(read) = &query { Some(read.key.bytes()) } else { None };
-                self.await_arrivals(key).await;
+                self.lag.wait_for_pending_writes(key).await;
             }
-            Freshness::Any => return Err(self.elsewhere()),
+            Freshness::Any => return Err(self.raft.redirect()),
         }
         if let Query::Read(read) = &query {
             match self.copy_from_ram(read) {
                 Some(piece) => return Ok(ReplicaResponse::Piece(piece)),
-                None => self.hint_read(read),
+                None => self.hints.record_read(read),
             }
         }
-        let (namespace, table) = (self.log.namespace(), query.table());
-        let is_planted = self.log.store.database.has_table(table.within(namespace));
-        match self.read_in(if is_planted { namespace } else { Area::NONE }, query).await {
-            // The replica has been dropped, or has had a snapshot.
+        let (store, namespace, table) = (&self.log.store, self.log.namespace(), query.table());
+        let has_tree = store.database.has_table(table.within(namespace));
+        match self.read_in(if has_tree { namespace } else { Area::NONE }, query).await {
+            // The replica has been removed, or has installed a snapshot.
             _ if namespace == Area::NONE || self.log.namespace() != namespace => Err(ReplicaError::Redirect(None)),
-            Err(Error::UnknownTable(_)) if !self.log.store.layout().has_dropped(table) => {
-                Err(ReplicaError::Redirect(None))
-            }
+            Err(Error::UnknownTable(_)) if !store.layout().has_dropped(table) => Err(ReplicaError::Redirect(None)),
             outcome => outcome.map_err(|error| ReplicaError::Failed(failed_read(error).into())),
         }
     }
 
-    /// The short way, for a whole partition.
-    fn copy_from_ram(&self, read: &Read) -> Option<Piece> {
-        let (namespace, key) = (self.log.namespace(), read.key.as_ref());
-        (namespace != Area::NONE && read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
-        let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
-        self.log
-            .store
-            .database
-            .peek(read.table.within(namespace), key, Span::ALL, copy)
-            .inspect(|_| self.hint_hit(read.table, key))
+    async fn query_mirror(&self, query: Query, freshness: Freshness) -> ReplicaResult {
+        let (Query::Read(read), false) = (query, self.lag.is_behind()) else { return Err(self.raft.redirect()) };
+        match freshness {
+            Freshness::Any if self.read_index.has_read_lease() => {
+                self.lag.wait_for_pending_writes(Some(read.key.bytes())).await;
+            }
+            Freshness::Current(Some(since)) if self.read_index.is_current_as_of(since) => {}
+            Freshness::Any | Freshness::Current(_) => drop(self.read_index.wait().await?),
+            Freshness::Leased(_) | Freshness::After(_) => return Err(self.raft.redirect()),
+        }
+        self.mirror.read(read, false).await.map(ReplicaResponse::Piece).ok_or_else(|| self.raft.redirect())
     }
 
-    pub(super) async fn read_in(&self, namespace: Area, query: Query) -> Result<ReplicaResponse, Error> {
+    /// Reads only to warm the cache. Returns whether that worked.
+    pub async fn warm(&self, read: Read, reason: WarmingReason) -> bool {
+        match self.log.is_mirror() {
+            true => self.mirror.read(read, reason == WarmingReason::Written).await.is_some(),
+            false => self.read_in(self.log.namespace(), Query::Read(read)).await.is_ok(),
+        }
+    }
+
+    /// The fast path, for a whole partition.
+    fn copy_from_ram(&self, read: &Read) -> Option<Piece> {
+        let (database, namespace, key) = (&self.log.store.database, self.log.namespace(), read.key.as_ref());
+        (namespace != Area::NONE && read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
+        let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
+        let piece = database.peek(read.table.within(namespace), key, Span::ALL, copy);
+        piece.inspect(|_| self.hints.record_hit(read.table, key))
+    }
+
+    async fn read_in(&self, namespace: Area, query: Query) -> Result<ReplicaResponse, Error> {
         let (database, table) = (&self.log.store.database, query.table().within(namespace));
         match query {
             Query::Read(read) => Box::pin(database.read(Read { table, ..read })).await.map(ReplicaResponse::Piece),
@@ -94,18 +123,10 @@ impl Replica {
             Query::Around { read, only_if_new: true } if !database.is_new(table, read.key.as_ref()) => {
                 Ok(ReplicaResponse::Around(None))
             }
-            Query::Around { read, .. } => Box::pin(database.read_around(Read { table, ..read }))
-                .await
-                .map(|found| ReplicaResponse::Around(Some(found))),
-        }
-    }
-}
-
-impl Query {
-    fn table(&self) -> TableId {
-        match self {
-            Self::Read(read) | Self::Around { read, .. } => read.table,
-            Self::Scan(scan) => scan.table,
+            Query::Around { read, .. } => {
+                let found = Box::pin(database.read_around(Read { table, ..read })).await?;
+                Ok(ReplicaResponse::Around(Some(found)))
+            }
         }
     }
 }

@@ -1,56 +1,52 @@
-//! Takes what the other members send: Raft's messages, and the rows of a snapshot.
+//! Receives the rows of a Raft snapshot into a staging namespace, which then replaces the replica's in one step.
+//!
+//! The lock on the staging namespace is taken before `NodeStore::lock_trees`.
 
-use std::time::Duration;
+use std::sync::Arc;
 
-use tokio::time::timeout;
+use terrace_storage::Area;
+use tokio::sync::{Mutex, MutexGuard};
 
-use super::{Replica, divergence};
+use super::lag::LagTracker;
 use crate::message::{RaftRequest, RaftResponse, SnapshotContent};
-use crate::raft_log::Stopped;
+use crate::node_store::Stopped;
+use crate::raft::RaftNode;
+use crate::raft_log::RaftLog;
 
-/// By then the sender has given up, and has sent its message again.
-const ABANDONED: Duration = Duration::from_secs(60);
+pub struct SnapshotReceiver {
+    log: Arc<RaftLog>,
+    raft: Arc<RaftNode>,
+    lag: Arc<LagTracker>,
+    staging: Mutex<Option<Area>>,
+}
 
-impl Replica {
-    pub async fn receive(&self, message: RaftRequest) -> Option<RaftResponse> {
-        match message {
-            _ if self.divergence.get().is_some() => None,
-            RaftRequest::Append { vote, previous, ref entries, committed, acknowledged } => {
-                let known = entries.iter().map(|entry| entry.id).chain(previous).chain(committed);
-                if let Some(found) = self.log.with_hard_state(|own| divergence::find(own, vote, acknowledged, known)) {
-                    self.divergence.get_or_init(|| found);
-                    return None;
-                }
-                self.note_arrivals(entries, committed);
-                timeout(ABANDONED, message.deliver(&self.raft)).await.ok()?
-            }
-            RaftRequest::BeginSnapshot
-            | RaftRequest::SnapshotRows(..)
-            | RaftRequest::InstallSnapshot { content: SnapshotContent::Rows { .. }, .. } => {
-                Box::pin(self.receive_rows(message)).await
-            }
-            _ => timeout(ABANDONED, Box::pin(message.deliver(&self.raft))).await.ok()?,
-        }
+impl SnapshotReceiver {
+    pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>, lag: Arc<LagTracker>) -> Self {
+        Self { log, raft, lag, staging: Mutex::default() }
     }
 
-    /// Removes the rows of a snapshot that has not arrived whole. If it is still being sent, that starts again.
-    pub async fn discard_partial_snapshot(&self) -> Result<(), Stopped> {
+    /// The namespace that a snapshot is arriving in. No rows arrive while the guard is held.
+    pub(super) async fn lock_staging(&self) -> MutexGuard<'_, Option<Area>> {
+        self.staging.lock().await
+    }
+
+    /// Removes the rows of a snapshot that has not arrived whole. If it is still being sent, the sender starts again.
+    pub async fn discard_partial(&self) -> Result<(), Stopped> {
         match self.staging.lock().await.take() {
             Some(namespace) => self.log.store.clear(namespace).await,
             None => Ok(()),
         }
     }
 
-    /// A snapshot's rows go to an area of their own, which takes the place of the replica's in one step.
-    async fn receive_rows(&self, message: RaftRequest) -> Option<RaftResponse> {
+    pub(super) async fn receive(&self, message: RaftRequest) -> Option<RaftResponse> {
         let (store, mut staging) = (&self.log.store, self.staging.lock().await);
         match message {
             RaftRequest::BeginSnapshot => {
-                self.set_behind(true);
+                self.lag.set_behind(true);
                 if let Some(abandoned) = staging.take() {
                     store.clear(abandoned).await.ok()?;
                 }
-                Some(RaftResponse::SnapshotBegun(*staging.insert(store.new_namespace(self.is_mirror()))))
+                Some(RaftResponse::SnapshotBegun(*staging.insert(store.new_namespace(self.log.is_mirror()))))
             }
             RaftRequest::SnapshotRows(namespace, mutation) if *staging == Some(namespace) => {
                 store.database.check_room().ok()?;
@@ -59,13 +55,13 @@ impl Replica {
             RaftRequest::InstallSnapshot { content: SnapshotContent::Rows { namespace, .. }, .. }
                 if *staging == Some(namespace) =>
             {
-                let answer = message.deliver(&self.raft).await?;
+                let response = self.raft.deliver(message).await?;
                 *staging = None;
-                self.lag.note_snapshot();
+                self.lag.record_snapshot();
                 if self.log.namespace() != namespace {
                     store.clear(namespace).await.ok()?;
                 }
-                Some(answer)
+                Some(response)
             }
             _ => None,
         }

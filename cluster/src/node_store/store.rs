@@ -1,7 +1,7 @@
 //! This node's database, as its replicas share it.
 //!
-//! Each replica has an area, with a tree for each table that it has been written. A table's own tree stays empty, and
-//! carries its options. The groups' logs know no common order, so a write may come before the schema that has its
+//! Each replica has a namespace, with a tree for each table that it has had a write to. A table's own tree stays empty,
+//! and carries its options. The groups' logs have no common order, so a write may come before the schema that has its
 //! table, or after the one that drops it.
 
 use std::sync::Arc;
@@ -12,21 +12,13 @@ use arc_swap::{ArcSwap, Guard};
 use terrace_storage::{Area, Change, Command, Database, Mutation, Record, TableId, TableOptions, Timestamp};
 use tokio::sync::{Mutex, MutexGuard};
 
+use super::keys::{LAYOUT_KEY, NODE_ID_KEY, truncation_key};
+use super::log_writer::{Durability, LogWriter, Stopped};
+use super::record::RaftRecord;
 use crate::layout::Layout;
-use crate::raft_log::{Durability, LogWriter, RaftRecord, Stopped};
 
-/// The metadata entry with the layout. Like those of the schema, it is the same on all nodes.
-pub const LAYOUT_KEY: &str = "cluster/layout";
-/// The one that says which node this is.
-pub const NODE_ID_KEY: &str = "cluster/node";
-/// The start of those that say when a table was last truncated. Its id follows.
-pub const TRUNCATED_PREFIX: &str = "cluster/truncated/";
 /// The table of the logged batches that are under way. No schema has it.
 pub const BATCH_TABLE: TableId = TableId(u32::MAX as u64);
-
-pub fn truncation_key(table: TableId) -> String {
-    format!("{TRUNCATED_PREFIX}{}", table.0)
-}
 
 pub struct NodeStore {
     pub database: Database,
@@ -34,7 +26,7 @@ pub struct NodeStore {
     layout: ArcSwap<Layout>,
     trees_lock: Mutex<()>,
     last_namespace: AtomicU32,
-    latest: AtomicI64,
+    latest_time: AtomicI64,
 }
 
 impl NodeStore {
@@ -42,8 +34,8 @@ impl NodeStore {
         let last_namespace =
             database.tables().into_iter().map(|tree| tree.area().number()).fold(last_namespace, Ord::max).into();
         let log_writer = LogWriter::start(database.clone())?;
-        let (layout, trees_lock, latest) = Default::default();
-        Ok(Arc::new(Self { database, log_writer, layout, trees_lock, last_namespace, latest }))
+        let (layout, trees_lock, latest_time) = Default::default();
+        Ok(Arc::new(Self { database, log_writer, layout, trees_lock, last_namespace, latest_time }))
     }
 
     #[inline]
@@ -51,8 +43,8 @@ impl NodeStore {
         self.layout.load()
     }
 
-    /// The layout, to be kept for a while.
-    pub fn layout_full(&self) -> Arc<Layout> {
+    /// The layout, to be kept across a wait.
+    pub fn layout_owned(&self) -> Arc<Layout> {
         self.layout.load_full()
     }
 
@@ -64,7 +56,7 @@ impl NodeStore {
     #[inline]
     pub fn now(&self) -> Timestamp {
         let now = self.database.env().clock.now();
-        now.max(self.latest.fetch_max(now, Relaxed))
+        now.max(self.latest_time.fetch_max(now, Relaxed))
     }
 
     pub fn new_namespace(&self, is_cache_only: bool) -> Area {
@@ -72,7 +64,7 @@ impl NodeStore {
         if is_cache_only { namespace.hollow() } else { namespace }
     }
 
-    /// To be held from looking at the trees until a command that depends on that has been applied.
+    /// Held from looking at the trees until a command that depends on what was seen has been applied.
     pub async fn lock_trees(&self) -> MutexGuard<'_, ()> {
         self.trees_lock.lock().await
     }
@@ -81,17 +73,17 @@ impl NodeStore {
         self.database.tables().into_iter().filter(|tree| tree.area() == namespace).collect()
     }
 
-    /// The command that removes all rows of an area.
+    /// The command that removes all rows of a namespace.
     pub fn clear_record(&self, namespace: Area) -> Record {
         Record::Command(Command(self.trees_in(namespace).into_iter().map(Change::DropTable).collect()))
     }
 
     pub async fn clear(&self, namespace: Area) -> Result<(), Stopped> {
         let _trees = self.lock_trees().await;
-        self.log_writer.record(vec![self.clear_record(namespace)], None, Durability::Applied).await
+        self.log_writer.write(vec![self.clear_record(namespace)], None, Durability::Applied).await
     }
 
-    /// Gives an area the trees of these tables.
+    /// Creates a namespace's trees of these tables, unless they exist or the tables have been dropped.
     pub async fn create_trees(&self, namespace: Area, tables: impl Iterator<Item = TableId>) -> Result<(), Stopped> {
         let is_missing = |table: TableId| {
             namespace != Area::NONE
@@ -112,19 +104,20 @@ impl NodeStore {
             let command = Command(
                 is_missing(table).then(|| Change::PutTable(table.within(namespace), options)).into_iter().collect(),
             );
-            self.log_writer.record(vec![Record::Command(command)], None, Durability::Applied).await?;
+            self.log_writer.write(vec![Record::Command(command)], None, Durability::Applied).await?;
         }
         Ok(())
     }
 
-    /// Writes rows to an area that is no replica's yet.
+    /// Writes rows to a namespace that is no replica's yet.
     pub async fn stage(&self, namespace: Area, mutation: Arc<Mutation>) -> Result<(), Stopped> {
         self.create_trees(namespace, mutation.tables()).await?;
-        let record = RaftRecord::Staged(namespace, mutation.clone()).with(vec![(namespace, mutation)]);
-        self.log_writer.record(vec![record], None, Durability::Applied).await
+        let record = RaftRecord::Staged(namespace, mutation.clone()).encode_with(vec![(namespace, mutation)]);
+        self.log_writer.write(vec![record], None, Durability::Applied).await
     }
 
-    /// The command that makes changes to the schema, carries them to every area, and stores the layout that they lead to.
+    /// The command that makes changes to the schema, carries them to every namespace, and stores the layout that they
+    /// lead to.
     pub fn schema_command(&self, mut changes: Vec<Change>, layout: &Layout) -> Command {
         for tree in self.database.tables() {
             let options = changes.iter().find_map(|change| match change {

@@ -1,4 +1,4 @@
-//! Sends each replica's pad to the others that should have it.
+//! Sends each replica's hints to the other replicas that should have them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,26 +6,33 @@ use std::sync::Arc;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::HintRecipients;
-use crate::Cluster;
+use crate::hints::{HintRecipients, SharedHints};
 use crate::ids::NodeId;
 use crate::layout::{Group, Layout};
 use crate::message::Request;
 use crate::metrics::METRICS;
-use crate::net::ConnectionKind;
+use crate::net::{ConnectionKind, Peers};
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
 
-impl Cluster {
-    /// A node that has not answered its last message gets none.
-    pub(crate) async fn send_hints(self: Arc<Self>) {
+pub struct HintSender {
+    pub store: Arc<NodeStore>,
+    pub peers: Arc<Peers>,
+    pub replicas: Arc<ReplicaSet>,
+    pub hints: Arc<SharedHints>,
+}
+
+impl HintSender {
+    /// Sends once a period, or when a buffer is full. A node that has not answered its last message is sent none.
+    pub async fn run(self: Arc<Self>) {
         let mut calls = BTreeMap::<NodeId, JoinHandle<_>>::new();
+        let is_other = |node| node != self.peers.own_id && self.peers.is_up(node);
         loop {
-            let _ = timeout(self.context.hints.period, self.context.pad_filled.notified()).await;
+            let _ = timeout(self.hints.options.period, self.hints.buffer_full.notified()).await;
             let (layout, mut messages) = (self.store.layout(), BTreeMap::<_, Vec<_>>::new());
-            for (&id, replica) in self.replicas.load().iter() {
-                let Some((batch, group)) = replica.take_hints().zip(layout.group(id)) else { continue };
-                for node in audience(self.context.hints.to, &layout, group, |node| {
-                    node != self.id() && self.peers().is_up(node)
-                }) {
+            for (&id, replica) in self.replicas.all().iter() {
+                let Some((batch, group)) = replica.reader.hints.take().zip(layout.group(id)) else { continue };
+                for node in recipients(self.hints.options.to, &layout, group, is_other) {
                     messages.entry(node).or_default().push((id, batch.clone()));
                 }
             }
@@ -37,9 +44,8 @@ impl Cluster {
                     continue;
                 }
                 METRICS.hints_sent.increment(count);
-                let context = self.context.clone();
-                let call =
-                    async move { context.peers.call::<()>(node, ConnectionKind::Bulk, &Request::Hints(batches)).await };
+                let peers = self.peers.clone();
+                let call = async move { peers.call::<()>(node, ConnectionKind::Bulk, &Request::Hints(batches)).await };
                 calls.insert(node, tokio::spawn(call));
             }
         }
@@ -47,19 +53,16 @@ impl Cluster {
 }
 
 /// `is_other` says whether a node is up, and is not this one.
-fn audience(to: HintRecipients, layout: &Layout, group: &Group, is_other: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
-    let mut served = BTreeSet::new();
+fn recipients(to: HintRecipients, layout: &Layout, group: &Group, is_other: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
+    let mut covered = BTreeSet::new();
     let mut is_chosen = |node| match to {
         HintRecipients::All => true,
-        HintRecipients::One => served.insert(None),
-        HintRecipients::Rack => served.insert(layout.nodes.get(&node).map(|node| &node.rack)),
+        HintRecipients::One => covered.insert(None),
+        HintRecipients::Rack => covered.insert(layout.nodes.get(&node).map(|node| &node.rack)),
         HintRecipients::None => false,
     };
-    let others = group.target_voters.iter().filter(|replica_id| is_other(replica_id.node));
-    others
-        .filter(|replica_id| !group.settled_voters.contains(replica_id) || is_chosen(replica_id.node))
-        .map(|replica_id| replica_id.node)
-        .collect()
+    let others = group.target_voters.iter().filter(|id| is_other(id.node));
+    others.filter(|id| !group.settled_voters.contains(id) || is_chosen(id.node)).map(|id| id.node).collect()
 }
 
 #[cfg(test)]
@@ -69,7 +72,7 @@ mod tests {
     use crate::layout::{Node, Tier};
 
     #[test]
-    fn each_audience_and_always_a_replica_that_is_about_to_take_over() {
+    fn each_choice_of_recipients_and_always_a_replica_that_is_about_to_take_over() {
         let address = ([127, 0, 0, 1], 1).into();
         let node = |(id, rack): (u32, &str)| {
             let (host_id, tier, rack) = (Default::default(), Tier::Hdd, rack.into());
@@ -83,7 +86,7 @@ mod tests {
             (HintRecipients::One, &[2, 5]),
             (HintRecipients::Rack, &[2, 4, 5]),
         ] {
-            assert!(audience(to, &layout, &group, |node| node != NodeId(1)).iter().map(|node| &node.0).eq(right));
+            assert!(recipients(to, &layout, &group, |node| node != NodeId(1)).iter().map(|node| &node.0).eq(right));
         }
     }
 }

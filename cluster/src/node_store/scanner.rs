@@ -10,7 +10,7 @@ pub struct RangeScanner<'a> {
     last_token: Token,
     /// Where the next page starts.
     from: Option<PartitionKey>,
-    /// What is left of the partition before that.
+    /// What is left of the last partition of the previous page.
     rest: Option<(PartitionKey, ClusteringRange)>,
 }
 

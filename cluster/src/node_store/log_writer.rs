@@ -13,16 +13,16 @@ use tokio::sync::{mpsc, oneshot, watch};
 const FRAME_BYTES: usize = 128 << 10;
 const FULL_DISK_POLL: Duration = Duration::from_millis(200);
 
-/// How safe a record must be before its author goes on.
+/// How durable a record must be before its author goes on.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Durability {
-    /// It is in the log, and reads see it.
+    /// The record is in the commit log, and reads see it.
     Applied,
-    /// It has been synced. Raft needs that of entries and votes, whatever `commitlog.sync` says.
+    /// The record has been synced. Raft needs that of entries and votes, whatever `commitlog.sync` says.
     Synced,
 }
 
-/// The journal takes no more.
+/// The log writer takes no more records.
 #[derive(Debug, thiserror::Error)]
 #[error("the commit log has stopped")]
 pub struct Stopped;
@@ -55,29 +55,29 @@ pub struct LogWriter {
 }
 
 impl LogWriter {
-    /// Its task and thread end when it is dropped.
+    /// Starts the task and the thread, which end when the writer is dropped.
     pub fn start(database: Database) -> std::io::Result<Self> {
         let ((jobs, queue), (to_sync, syncs)) = (mpsc::unbounded_channel(), std_mpsc::channel());
         let (fail, failure) = watch::channel(None);
         let (synced, sync_fail) = (database.clone(), fail.clone());
         std::thread::Builder::new().name("terrace-sync".into()).spawn(move || {
-            sync(&synced, &syncs).unwrap_or_else(|error| drop(sync_fail.send_replace(Some(error))));
+            run_syncer(&synced, &syncs).unwrap_or_else(|error| drop(sync_fail.send_replace(Some(error))));
         })?;
         tokio::spawn(async move {
-            write(&database, queue, &to_sync).await.unwrap_or_else(|error| drop(fail.send_replace(Some(error))));
+            run_writer(&database, queue, &to_sync).await.unwrap_or_else(|error| drop(fail.send_replace(Some(error))));
         });
         Ok(Self { jobs, failure })
     }
 
-    /// Queues records, which survive a crash together or not at all. `placed` hears where they went, in the order of
-    /// the log; `done` that they are safe. After a failure, neither is called.
+    /// Queues records, which survive a crash together or not at all. `on_written` is told where they went, in the order
+    /// of the log, and `done` is called once they are durable. After a failure, neither is called.
     pub fn submit(&self, records: Vec<Record>, on_written: Option<OnWritten>, durability: Durability, done: Done) {
         let needs_sync = durability == Durability::Synced;
         let _ = self.jobs.send(Job { records, on_written, needs_sync, done });
     }
 
-    /// Queues records at once, and gives a future for their being safe.
-    pub fn record(
+    /// Queues records at once, and returns a future that ends when they are durable.
+    pub fn write(
         &self,
         records: Vec<Record>,
         on_written: Option<OnWritten>,
@@ -88,18 +88,18 @@ impl LogWriter {
         async { receiver.await.map_err(|_| Stopped) }
     }
 
-    /// Why it has stopped, if it has.
+    /// Why the writer has stopped, if it has.
     pub fn failure(&self) -> Option<Error> {
         self.failure.borrow().clone()
     }
 }
 
-async fn write(
+async fn run_writer(
     database: &Database,
     mut queue: mpsc::UnboundedReceiver<Job>,
     to_sync: &std_mpsc::Sender<Vec<Done>>,
 ) -> Result<(), Error> {
-    let size = |record: &Record| if let Record::Note(record) = record { record.bytes.len() } else { 0 };
+    let size = |record: &Record| if let Record::Note(external) = record { external.bytes.len() } else { 0 };
     while let Some(first) = queue.recv().await {
         // The other replicas that are ready to run get their records in first.
         tokio::task::yield_now().await;
@@ -110,7 +110,7 @@ async fn write(
             jobs.push(job);
             next = (bytes < FRAME_BYTES).then(|| queue.try_recv().ok()).flatten();
         }
-        let (offset, mut unsynced) = (record(database, records).await?, Vec::new());
+        let (offset, mut unsynced) = (append_frame(database, records).await?, Vec::new());
         for job in jobs {
             job.on_written.into_iter().for_each(|on_written| on_written(offset));
             if job.needs_sync { unsynced.push(job.done) } else { (job.done)() }
@@ -122,7 +122,7 @@ async fn write(
     Ok(())
 }
 
-async fn record(database: &Database, records: Vec<Record>) -> Result<Place, Error> {
+async fn append_frame(database: &Database, records: Vec<Record>) -> Result<Place, Error> {
     if records.is_empty() {
         return Ok(Place::default());
     }
@@ -141,7 +141,7 @@ async fn record(database: &Database, records: Vec<Record>) -> Result<Place, Erro
     }
 }
 
-fn sync(database: &Database, waiting: &std_mpsc::Receiver<Vec<Done>>) -> Result<(), Error> {
+fn run_syncer(database: &Database, waiting: &std_mpsc::Receiver<Vec<Done>>) -> Result<(), Error> {
     while let Ok(mut covered) = waiting.recv() {
         covered.extend(waiting.try_iter().flatten());
         database.sync()?;

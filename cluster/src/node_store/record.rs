@@ -1,4 +1,4 @@
-//! What a node writes in its commit log. These types are stored field by field: add variants only at the end.
+//! The records that replicas write to the commit log. They are stored field by field: add variants only at the end.
 
 use std::sync::Arc;
 
@@ -10,15 +10,15 @@ use crate::ids::{GroupId, ReplicaId};
 
 #[derive(Serialize, Deserialize)]
 pub enum RaftRecord {
-    /// Replaces all earlier ones of its group.
+    /// Replaces all earlier hard states of its group.
     HardState(HardState),
     /// Consecutive entries of a group's log.
     Entries(GroupId, Vec<Entry>),
-    /// The entries up to `last` have been applied, and this note stands for their writes, but for those `refused`.
-    Applied { group: GroupId, namespace: Area, last: EntryId, refused: Vec<u64> },
+    /// The entries up to `last` have been applied. This record stands for their writes, but for those `rejected`.
+    Applied { group: GroupId, namespace: Area, last: EntryId, rejected: Vec<u64> },
     /// The node no longer has a replica of this group.
     Dropped(GroupId),
-    /// Rows of a snapshot, for an area that no replica has yet.
+    /// Rows of a snapshot, for a namespace that is no replica's yet.
     Staged(Area, Arc<Mutation>),
 }
 
@@ -27,7 +27,7 @@ pub enum RaftRecord {
 pub struct HardState {
     pub group: GroupId,
     pub replica_id: ReplicaId,
-    /// Where its rows are.
+    /// Where the replica's rows are.
     pub namespace: Area,
     pub vote: Option<Vote>,
     /// The log has the entries after `purged`, up to `last`.
@@ -36,13 +36,13 @@ pub struct HardState {
     pub applied: Option<EntryId>,
     /// The members as of `applied`, and the entry that named them.
     pub membership: (Option<EntryId>, Membership),
-    /// The latest index that writes must know of.
+    /// The latest index for which writes must have entries.
     pub fence: Option<TableId>,
 }
 
 impl HardState {
-    /// That of a new replica. Founders act as if they had applied and purged a first entry that names them, so that
-    /// any other needs a snapshot: the log does not have the rows that a cluster was founded with.
+    /// The state of a new replica. The initial voters act as if they had applied and purged a first entry that names
+    /// them, so that any other needs a snapshot: the log does not have the rows that a cluster was created with.
     pub fn new(group: GroupId, replica_id: ReplicaId, namespace: Area, initial_voters: &[ReplicaId]) -> Self {
         let first = initial_voters.contains(&replica_id).then(EntryId::default);
         let membership = (first, first.map(|_| Membership::of(initial_voters)).unwrap_or_default());
@@ -51,8 +51,8 @@ impl HardState {
 }
 
 impl RaftRecord {
-    /// The record of this note, which brings these writes to the trees.
-    pub fn with(&self, writes: Vec<(Area, Arc<Mutation>)>) -> Record {
+    /// Encodes this as a commit log record that also applies these writes to the trees.
+    pub fn encode_with(&self, writes: Vec<(Area, Arc<Mutation>)>) -> Record {
         let size = match self {
             Self::Entries(_, entries) => entries.iter().map(Entry::size).sum(),
             Self::Staged(_, mutation) => mutation.encoded().len(),
@@ -61,11 +61,11 @@ impl RaftRecord {
         Record::Note(terrace_storage::Note { bytes: crate::encode_stored(self, size), writes })
     }
 
-    pub fn record(&self) -> Record {
-        self.with(Vec::new())
+    pub fn encode(&self) -> Record {
+        self.encode_with(Vec::new())
     }
 
-    /// The entries in an encoded note, if they are of this group. It decodes no others.
+    /// The entries in an encoded record, if they are of this group. Other records are not decoded.
     pub fn entries_in(bytes: &[u8], group: GroupId) -> Option<Vec<Entry>> {
         let mut prefix = crate::encode_stored(&Self::Entries(group, Vec::new()), 0);
         prefix.pop();

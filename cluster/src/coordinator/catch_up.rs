@@ -1,0 +1,94 @@
+//! Brings this node's replicas up to date before a snapshot, which would otherwise pass stale rows off as a backup.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use terrace_storage::TableId;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::Result;
+use crate::cql::{self, Store};
+use crate::error::refuse;
+use crate::ids::GroupId;
+use crate::layout::Layout;
+use crate::net::Peers;
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
+
+const POLL: Duration = Duration::from_millis(50);
+/// A node that has just come back may take this long to see that the others are up.
+const FIRST_CONTACT: Duration = Duration::from_secs(3);
+/// How long a `DROP` or a `TRUNCATE` waits for a node that is behind.
+const AUTO_SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct CatchUp {
+    pub store: Arc<NodeStore>,
+    pub peers: Arc<Peers>,
+    pub replicas: Arc<ReplicaSet>,
+    /// Names this node in a warning.
+    pub cql_address: SocketAddr,
+}
+
+impl CatchUp {
+    /// Catches up on the metadata group, and on one keyspace or all.
+    pub async fn keyspace(&self, keyspace: Option<&str>, limit: Duration) -> Result<()> {
+        let is_wanted = |layout: &Layout, id| keyspace.is_none_or(|name| layout.keyspace_named(name) == Some(id));
+        self.keyspaces_where(is_wanted, limit).await
+    }
+
+    /// Takes this node's snapshot of tables that are about to be dropped or truncated. A node that cannot catch up
+    /// takes it all the same, and returns a warning.
+    pub async fn auto_snapshot(&self, cause: String, tables: Vec<TableId>) -> cql::Result<Option<String>> {
+        let (database, mut stale) = (&self.store.database, None);
+        if database.needs_safeguard(&tables) {
+            let keyspace_of = |layout: &Layout, table| layout.tables.get(table).map(|table| table.keyspace);
+            let is_wanted = |layout: &Layout, id| tables.iter().any(|table| keyspace_of(layout, table) == Some(id));
+            if let Err(error) = self.keyspaces_where(is_wanted, AUTO_SNAPSHOT_TIMEOUT).await {
+                tracing::warn!(cause, "a snapshot may lack the latest writes: {error}");
+                stale = Some(format!("The snapshot on {} may lack the latest writes: {error}", self.cql_address));
+            }
+        }
+        Ok(Store::safeguard(database, cause, tables).await?.or(stale))
+    }
+
+    async fn keyspaces_where(&self, is_wanted: impl Fn(&Layout, u32) -> bool, limit: Duration) -> Result<()> {
+        let start = Instant::now();
+        self.group(GroupId::META, start, limit).await?;
+        let layout = self.store.layout_owned();
+        // The node may still run replicas that it lost while it was away. Their rows must go.
+        let running = self.replicas.all().keys().copied().collect::<Vec<_>>();
+        let groups =
+            layout.groups().filter(|(id, it)| it.replica_on(self.peers.own_id).is_some() || running.contains(id));
+        let groups = groups.map(|(id, _)| id).filter(|&id| id != GroupId::META && is_wanted(&layout, id.keyspace));
+        let waits: Vec<_> = groups.map(|id| self.group(id, start, limit)).collect();
+        join_all(waits).await.into_iter().collect::<Result<()>>()?;
+        // A replica leaves the set before its rows are removed, which happens under this lock.
+        drop(self.replicas.lock().await);
+        Ok(())
+    }
+
+    async fn group(&self, id: GroupId, start: Instant, limit: Duration) -> Result<()> {
+        loop {
+            let (layout, replica) = (self.store.layout_owned(), self.replicas.get(id));
+            let Some(group) = layout.group(id) else { return Ok(()) };
+            match (group.replica_on(self.peers.own_id), replica) {
+                (None, None) => return Ok(()),
+                (Some(assigned), Some(replica)) if replica.log.replica_id == assigned => {
+                    if let Ok(Ok(_)) = timeout_at(start + limit, replica.read_index.wait()).await {
+                        return Ok(replica.snapshot_receiver.discard_partial().await?);
+                    }
+                }
+                _ => {}
+            }
+            let (name, has_majority) = (layout.name_of(id), group.has_majority(|node| self.peers.is_up(node)));
+            if !has_majority && start.elapsed() >= FIRST_CONTACT.min(limit) {
+                refuse!("this node cannot tell whether it is current, as no majority of the replicas of {name} is up");
+            } else if start.elapsed() >= limit {
+                refuse!("this node is behind, and is still catching up on {name}");
+            }
+            sleep(POLL).await;
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Fences a table before an index is built on it: from then on, each slice rejects writes that lack that index's
+//! entries.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use terrace_storage::TableId;
+
+use super::group_writer::GroupWriter;
+use super::router::{Router, unexpected_response};
+use crate::cql::Result;
+use crate::entry::Op;
+use crate::message::{ReplicaRequest, ReplicaResponse};
+
+pub struct IndexFencer {
+    pub router: Arc<Router>,
+    pub writer: Arc<GroupWriter>,
+}
+
+impl IndexFencer {
+    pub async fn fence(&self, table: TableId, index: TableId) -> Result<()> {
+        self.router.check_table_available(table)?;
+        let groups = self.router.store.layout().groups_of(table);
+        let message = &ReplicaRequest::Propose(Op::Fence(index), None);
+        let propose = |group| async move {
+            let mut request = self.router.quorum_write(group).in_doubt();
+            let (_, ReplicaResponse::Number(entry)) = self.router.route(&mut request, message, None).await? else {
+                return Err(unexpected_response());
+            };
+            self.writer.wait_for_live(group, entry).await;
+            Ok(())
+        };
+        try_join_all(groups.into_iter().map(propose)).await.map(drop)
+    }
+}

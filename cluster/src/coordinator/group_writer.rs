@@ -1,0 +1,171 @@
+//! Commits the parts of a write, each through the leader of its group, and waits for the replicas that its level needs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use terrace_storage::{Mutation, Token, Update};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::latch::Leases;
+use super::metadata::MetadataClient;
+use super::router::{GroupRequest, Router, unexpected_response};
+use crate::cql::{EngineHandle, Error, Lack, Result, Writing};
+use crate::entry::Op;
+use crate::ids::{GroupId, NodeId, ReplicaId};
+use crate::layout::{Layout, Tier};
+use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult};
+use crate::raft_log::READ_LEASE;
+
+const BACKOFF: Duration = Duration::from_millis(5);
+
+/// The updates of a write, by group.
+pub type Parts = Vec<(GroupId, Arc<Mutation>)>;
+
+/// Index entries go with the update before them. Updates of tables that have been dropped are left out.
+pub fn split_by_group(layout: &Layout, mutation: Arc<Mutation>) -> Parts {
+    let mut base_group = None;
+    let group_of = |update: Update<'_>| {
+        let table = layout.tables.get(&update.table);
+        if !table.is_some_and(|table| table.is_index) {
+            base_group = table.and_then(|_| layout.group_of(update.table, Token::of(update.key)));
+        }
+        base_group.filter(|_| table.is_some())
+    };
+    let groups: Vec<_> = mutation.updates().map(group_of).collect();
+    if let Some(&Some(only)) = groups.first().filter(|first| groups.iter().all(|group| group == *first)) {
+        return vec![(only, mutation)];
+    }
+    let mut parts = BTreeMap::<_, Mutation>::new();
+    for (update, group) in mutation.updates().zip(groups) {
+        group.into_iter().for_each(|group| parts.entry(group).or_default().add_update(update));
+    }
+    parts.into_iter().map(|(group, part)| (group, Arc::new(part))).collect()
+}
+
+pub struct GroupWriter {
+    pub router: Arc<Router>,
+    pub metadata: Arc<MetadataClient>,
+    pub engine: Arc<EngineHandle>,
+}
+
+impl GroupWriter {
+    /// Writes all parts at once. After any part has been tried, it is too late to say that the write had no effect.
+    pub(super) async fn write_parts(&self, parts: Parts, how: Writing, leases: &mut Leases) -> Result<()> {
+        let write = |(group, part)| {
+            let request = self.router.request(group, how.consistency, Lack::Write(how.kind));
+            let lease = leases.remove(&group);
+            async move {
+                self.write_part(request, part, how.schema, lease).await.map_err(|error| match error {
+                    Error::Shortfall(_) | Error::Outdated | Error::Overloaded(_) => {
+                        self.router.timeout_error(&request.in_doubt(), 0)
+                    }
+                    other => other,
+                })
+            }
+        };
+        let writes: Vec<_> = parts.into_iter().map(write).collect();
+        join_all(writes).await.into_iter().collect()
+    }
+
+    pub(super) async fn write_part(
+        &self,
+        mut request: GroupRequest,
+        mut mutation: Arc<Mutation>,
+        mut schema: u64,
+        lease: Option<(NodeId, u64)>,
+    ) -> Result<()> {
+        let router = &*self.router;
+        loop {
+            let op = Op::Write { mutation: mutation.clone(), schema };
+            let outcome = match lease {
+                None => router.route(&mut request, &ReplicaRequest::Propose(op, None), None).await,
+                Some((node, lease)) => {
+                    Box::pin(self.propose_leased(&request, node, ReplicaRequest::Propose(op, Some(lease)))).await
+                }
+            };
+            match outcome {
+                Ok((leader, ReplicaResponse::Number(index))) => {
+                    if leader != router.peers.own_id {
+                        router.replicas.all().get(&request.group).inspect(|it| it.lag.record_write(&mutation, index));
+                    }
+                    let counts = router.count_replicas(&request)?;
+                    let needs_all = counts.required >= counts.copies && counts.copies > 1;
+                    return if needs_all {
+                        Box::pin(self.wait_for_all(request.in_doubt(), index)).await
+                    } else {
+                        Ok(())
+                    };
+                }
+                Ok(_) => return Err(unexpected_response()),
+                // An index is being built that the write has no entries for.
+                Err(Error::Outdated) if lease.is_none() && Instant::now() < request.deadline => {
+                    let engine = self.engine.get()?;
+                    Box::pin(self.metadata.refresh_schema()).await.map_err(|_| router.timeout_error(&request, 0))?;
+                    schema = engine.add_index_entries(Arc::make_mut(&mut mutation))?;
+                }
+                Err(Error::Outdated) if lease.is_none() => return Err(router.timeout_error(&request, 0)),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// A write that depends on a read may be tried only once, and only on the leader that was read.
+    async fn propose_leased(
+        &self,
+        request: &GroupRequest,
+        node: NodeId,
+        message: ReplicaRequest,
+    ) -> Result<(NodeId, ReplicaResponse)> {
+        match self.router.send_until(request.deadline, node, request.group, &message).await {
+            Ok(response) => return Ok((node, response)),
+            Err(ReplicaError::InDoubt) => return Err(self.router.timeout_error(&request.in_doubt(), 0)),
+            Err(ReplicaError::Failed(error)) => return Err(error.into()),
+            Err(ReplicaError::Redirect(_)) => sleep(BACKOFF).await,
+            Err(ReplicaError::Outdated) => self.metadata.refresh_schema().await?,
+        }
+        Err(Error::Outdated)
+    }
+
+    /// Waits until every replica has applied an entry. A level that needs all promises that a read of any will see it.
+    async fn wait_for_all(&self, request: GroupRequest, index: u64) -> Result<()> {
+        let (router, message) = (&*self.router, ReplicaRequest::WaitApplied(index));
+        let results = loop {
+            let voters = self.voters(request.group);
+            let calls = voters.iter().map(|id| router.send_until(request.deadline, id.node, request.group, &message));
+            let results = join_all(calls.collect::<Vec<_>>()).await;
+            match results.iter().flatten().count() {
+                done if done == voters.len() => break results,
+                done if Instant::now() >= request.deadline => return Err(router.timeout_error(&request, done)),
+                _ => sleep(10 * BACKOFF).await,
+            }
+        };
+        self.wait_for_mirrors(request.group, index, results).await;
+        Ok(())
+    }
+
+    /// Gives the replicas that are up a moment to apply an entry.
+    pub(super) async fn wait_for_live(&self, group: GroupId, index: u64) {
+        let send = |id: ReplicaId| self.router.send(id.node, group, ReplicaRequest::WaitApplied(index));
+        let results = join_all(self.voters(group).into_iter().map(send)).await;
+        self.wait_for_mirrors(group, index, results).await;
+    }
+
+    /// Waits until the mirrors that the voters named in their `results` have applied an entry, or their read leases
+    /// have run out. Learners on HDD nodes serve no reads.
+    async fn wait_for_mirrors(&self, group: GroupId, index: u64, results: Vec<ReplicaResult>) {
+        let holders = |result| if let Ok(ReplicaResponse::ReadLeaseHolders(ids)) = result { ids } else { Vec::new() };
+        let mut nodes: BTreeSet<_> = results.into_iter().flat_map(holders).map(|id| id.node).collect();
+        nodes.retain(|node| self.router.store.layout().nodes.get(node).is_none_or(|node| node.tier == Tier::Ssd));
+        let (end, message) = (Instant::now() + READ_LEASE, ReplicaRequest::WaitApplied(index));
+        let calls: Vec<_> = nodes.into_iter().map(|node| self.router.send_until(end, node, group, &message)).collect();
+        if join_all(calls).await.iter().any(|result| result.is_err()) {
+            sleep_until(end).await;
+        }
+    }
+
+    fn voters(&self, group: GroupId) -> Vec<ReplicaId> {
+        self.router.store.layout().group(group).map(|group| group.settled_voters.clone()).unwrap_or_default()
+    }
+}

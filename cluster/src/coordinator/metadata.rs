@@ -1,0 +1,69 @@
+//! Commits changes to the schema and the layout in the metadata group, and catches this node up with that group.
+
+use std::sync::Arc;
+
+use terrace_storage::Command;
+use tokio::time::timeout_at;
+
+use super::router::{GroupRequest, Router, unexpected_response};
+use crate::cql::{Consistency, EngineHandle, Error, Lack, Result};
+use crate::entry::Op;
+use crate::ids::GroupId;
+use crate::layout::{Layout, LayoutChange};
+use crate::message::{ReplicaRequest, ReplicaResponse};
+use crate::raft_log::RaftLog;
+
+pub struct MetadataClient {
+    pub router: Arc<Router>,
+    /// This node's log of the metadata group.
+    pub log: Arc<RaftLog>,
+    pub engine: Arc<EngineHandle>,
+}
+
+impl MetadataClient {
+    /// Commits a command, and waits until this node has applied it. A `revision` must be the schema's current one.
+    pub async fn commit_command(&self, revision: Option<u64>, command: Command) -> Result<()> {
+        self.commit(Op::Command { revision, command: command.into() }).await
+    }
+
+    /// Commits a change to the layout, and waits until this node has applied it.
+    pub async fn commit_layout_change(&self, change: LayoutChange) -> Result<()> {
+        self.commit(Op::ChangeLayout(change.into())).await
+    }
+
+    /// Commits the change that `make` derives from the latest layout, and starts again if another got in first.
+    pub async fn update_layout(&self, make: impl Fn(&Layout) -> crate::Result<LayoutChange>) -> crate::Result<()> {
+        loop {
+            self.catch_up().await?;
+            let change = make(&self.router.store.layout_owned())?;
+            match self.commit_layout_change(change).await {
+                Err(Error::Outdated) => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+
+    /// Waits until this node has applied all that the metadata group has committed.
+    pub async fn catch_up(&self) -> Result<()> {
+        let request = self.router.request(GroupId::META, Consistency::Quorum, Lack::Unavailable);
+        self.route_and_wait(request, ReplicaRequest::ReadIndex).await
+    }
+
+    /// Catches up, and has the engine reload the schema.
+    pub(super) async fn refresh_schema(&self) -> Result<()> {
+        self.catch_up().await?;
+        self.engine.get()?.reload_schema().await
+    }
+
+    async fn commit(&self, op: Op) -> Result<()> {
+        self.route_and_wait(self.router.quorum_write(GroupId::META), ReplicaRequest::Propose(op, None)).await
+    }
+
+    async fn route_and_wait(&self, mut request: GroupRequest, message: ReplicaRequest) -> Result<()> {
+        let (_, ReplicaResponse::Number(index)) = self.router.route(&mut request, &message, None).await? else {
+            return Err(unexpected_response());
+        };
+        let applied = timeout_at(request.deadline, self.log.wait_applied(index)).await;
+        applied.map_err(|_| self.router.timeout_error(&request.in_doubt(), 0))
+    }
+}

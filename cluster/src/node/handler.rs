@@ -1,0 +1,87 @@
+//! Decides which callers may connect, and hands each request of another node to the component that serves it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::coordinator::CatchUp;
+use crate::cql::EngineHandle;
+use crate::encode;
+use crate::hint_exchange::HintReceiver;
+use crate::ids::NodeId;
+use crate::lifecycle::Lifecycle;
+use crate::maintenance::{FailureDetector, SchemaFollower};
+use crate::message::{RemoteError, Request};
+use crate::net::{Handler, Hello, HelloReply};
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
+use crate::status::StatusReporter;
+use crate::topology::{Admission, check_not_created_by_mistake};
+
+pub struct RequestHandler {
+    pub own_id: NodeId,
+    pub store: Arc<NodeStore>,
+    pub replicas: Arc<ReplicaSet>,
+    pub lifecycle: Arc<Lifecycle>,
+    pub engine: Arc<EngineHandle>,
+    pub status: Arc<StatusReporter>,
+    pub failure_detector: Arc<FailureDetector>,
+    pub schema_follower: Arc<SchemaFollower>,
+    pub catch_up: Arc<CatchUp>,
+    pub hint_receiver: Arc<HintReceiver>,
+    pub admission: Admission,
+}
+
+impl Handler for RequestHandler {
+    fn check_hello(&self, hello: Hello) -> HelloReply {
+        let layout = self.store.layout();
+        match hello {
+            _ if hello == Hello::default() => HelloReply::Accepted,
+            Hello { cluster, from, .. } if cluster == layout.cluster && layout.has_removed(from) => HelloReply::Removed,
+            Hello { cluster, to, .. } if cluster == layout.cluster && to == self.own_id => HelloReply::Accepted,
+            Hello { cluster, .. } => {
+                if cluster != layout.cluster
+                    && let Err(error) = check_not_created_by_mistake(&layout)
+                {
+                    self.lifecycle.end_with(error);
+                }
+                HelloReply::WrongNode
+            }
+        }
+    }
+
+    /// A request that does not decode gets an empty response, which does not decode either.
+    async fn handle(self: Arc<Self>, request: Bytes) -> Vec<u8> {
+        let decoded = postcard::from_bytes(&request);
+        drop(request);
+        match decoded {
+            Ok(Request::Raft(group, id, message)) => encode(&Box::pin(self.replicas.receive(group, id, message)).await),
+            Ok(Request::Replica(group, request)) => encode(&Box::pin(self.replicas.handle(group, request)).await),
+            Ok(rare) => Box::pin(self.handle_rare(rare)).await,
+            Err(_) => Vec::new(),
+        }
+    }
+}
+
+impl RequestHandler {
+    async fn handle_rare(&self, request: Request) -> Vec<u8> {
+        match request {
+            Request::Ping(node, _) if self.store.layout().has_removed(node) => encode(&None::<()>),
+            Request::Ping(node, report) => {
+                self.failure_detector.on_ping(node, report);
+                encode(&Some(self.status.node_report()))
+            }
+            Request::Join(request) => encode(&self.admission.admit(request).await),
+            Request::WaitForSchema(index) => {
+                self.schema_follower.wait_for(index).await;
+                encode(&self.status.node_report())
+            }
+            Request::AutoSnapshot(cause, tables) => {
+                encode(&self.catch_up.auto_snapshot(cause, tables).await.map_err(RemoteError::from))
+            }
+            Request::Trace(trace) => encode(&self.engine.get().map(|engine| engine.store_trace(&trace)).unwrap_or(())),
+            Request::Hints(batches) => encode(&self.hint_receiver.receive(batches).await),
+            Request::Raft(..) | Request::Replica(..) => Vec::new(),
+        }
+    }
+}

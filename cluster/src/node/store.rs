@@ -1,0 +1,163 @@
+//! A cluster as the engine sees it: the `Store` and `Replicated` traits, each call handed to the component that serves
+//! it.
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+
+use terrace_storage::{
+    Change, Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
+    Timestamp, Token,
+};
+use tokio::sync::broadcast;
+
+use super::Cluster;
+use crate::cql::{Consistency, Hold, Member, NodeChange, Pending, Reading, Replicated, SizeEstimate, Store, Writing};
+use crate::ids::{GroupId, NodeId};
+use crate::layout::Node;
+
+impl Store for Cluster {
+    fn replicated(&self) -> Option<&dyn Replicated> {
+        Some(self)
+    }
+
+    fn now(&self) -> Timestamp {
+        self.components.store.now()
+    }
+
+    fn wait_until(&self, time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
+        self.components.store.database.env().clock.wait_until(time)
+    }
+
+    fn metadata(&self) -> Metadata {
+        self.components.store.database.metadata()
+    }
+
+    /// A command that truncates does nothing else, and only to one table and its indexes.
+    fn command(&self, command: Command) -> Pending<'_, ()> {
+        let truncated = |change: &Change| if let Change::TruncateTable(table) = change { Some(*table) } else { None };
+        let tables: Vec<_> = command.0.iter().filter_map(truncated).collect();
+        match tables.first() {
+            Some(&table) => Box::pin(self.components.truncator.truncate(table, tables)),
+            None => Box::pin(self.components.metadata.commit_command(None, command)),
+        }
+    }
+
+    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> Pending<'_, Option<String>> {
+        Box::pin(self.components.broadcaster.auto_snapshot(cause, tables))
+    }
+
+    /// Latches come as a [`Hold`], so a guard is only kept for as long as the future.
+    fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        Box::pin(async move {
+            let _guard = guard;
+            self.components.writes.write(mutation, how, &mut Default::default()).await
+        })
+    }
+
+    fn peek(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>),
+    ) {
+        self.components.reads.peek(table, key, span, level, visit);
+    }
+
+    fn foresee(&self, intents: &[Intent<'_>]) {
+        self.components.reads.prefetch(intents);
+    }
+
+    fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {
+        Box::pin(self.components.reads.read(read, how))
+    }
+
+    fn scan(&self, scan: Scan, how: Reading) -> Pending<'_, ScanPage> {
+        Box::pin(self.components.reads.scan(scan, how))
+    }
+
+    fn estimate(&self, table: TableId) -> SizeEstimate {
+        self.components.reads.estimate(table)
+    }
+}
+
+impl Replicated for Cluster {
+    fn members(&self) -> Vec<Member> {
+        let (layout, peers) = (self.components.store.layout(), &self.components.peers);
+        let member = |id: NodeId, node: &Node| Member {
+            host_id: node.host_id,
+            address: node.address,
+            cql_address: node.cql_address,
+            datacenter: layout.datacenter.clone(),
+            rack: node.rack.clone(),
+            schema_version: peers.get(id).filter(|it| it.is_serving()).and_then(|it| it.report.lock().schema_version),
+            tokens: layout.tokens_of(id),
+        };
+        let others = layout.nodes.iter().filter(|(id, _)| **id != peers.own_id).map(|(&id, node)| member(id, node));
+        std::iter::once(member(peers.own_id, &self.own)).chain(others.filter(|it| !it.tokens.is_empty())).collect()
+    }
+
+    fn replicas(&self, keyspace: &str, token: Token) -> Vec<SocketAddr> {
+        let layout = self.components.store.layout();
+        let factor = layout.keyspace_named(keyspace).map_or(1, |id| layout.keyspaces[&id].factor);
+        let nodes = layout.ring.replicas(layout.slices.of(token), factor);
+        nodes.iter().filter_map(|node| Some(layout.nodes.get(node)?.address)).collect()
+    }
+
+    fn most_copies(&self) -> usize {
+        self.components.store.layout().ring.most_copies()
+    }
+
+    fn subscribe(&self) -> broadcast::Receiver<NodeChange> {
+        self.components.node_events.subscribe()
+    }
+
+    fn revision(&self) -> u64 {
+        self.components.store.layout().revision
+    }
+
+    fn catch_up(&self) -> Pending<'_, ()> {
+        Box::pin(self.components.metadata.catch_up())
+    }
+
+    fn command_on(&self, revision: u64, command: Command) -> Pending<'_, ()> {
+        Box::pin(self.components.metadata.commit_command(Some(revision), command))
+    }
+
+    fn spread(&self) -> Pending<'_, ()> {
+        Box::pin(async {
+            self.components.broadcaster.wait_for_schema_agreement().await;
+            Ok(())
+        })
+    }
+
+    fn is_steward(&self) -> bool {
+        self.components.replicas.leads(GroupId::META)
+    }
+
+    fn fence(&self, table: TableId, index: TableId) -> Pending<'_, ()> {
+        Box::pin(self.components.fencer.fence(table, index))
+    }
+
+    fn slice_end(&self, token: Token) -> Token {
+        let slices = self.components.store.layout().slices;
+        slices.last_token(slices.of(token))
+    }
+
+    fn tenure(&self, table: TableId, token: Token) -> Option<u64> {
+        let group = self.components.store.layout().group_of(table, token)?;
+        Some(self.components.replicas.get(group)?.raft.leader_term()?.number)
+    }
+
+    fn latch(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Pending<'_, Box<dyn Hold>> {
+        Box::pin(self.components.writes.latch(partitions, how))
+    }
+
+    fn share_trace(&self, trace: String) -> Pending<'_, ()> {
+        Box::pin(async {
+            self.components.broadcaster.share_trace(trace).await;
+            Ok(())
+        })
+    }
+}

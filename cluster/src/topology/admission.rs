@@ -1,0 +1,121 @@
+//! A seed's side of a join: checks the new node, and puts it in the layout.
+//!
+//! A node that comes with empty directories to a member's address replaces that member, under a new id. A disk that did
+//! not mount looks the same, so unless `cluster.replace` names the member, that happens only if no data depends on it.
+
+use std::sync::Arc;
+
+use tracing::info;
+
+use crate::coordinator::MetadataClient;
+use crate::error::refuse;
+use crate::ids::{NodeId, ReplicaId};
+use crate::layout::{Group, Layout, LayoutChange};
+use crate::message::{JoinRequest, JoinResponse};
+use crate::net::Peers;
+use crate::node_store::NodeStore;
+use crate::replica_set::ReplicaSet;
+use crate::{Error, Result};
+
+pub struct Admission {
+    pub store: Arc<NodeStore>,
+    pub peers: Arc<Peers>,
+    pub replicas: Arc<ReplicaSet>,
+    pub metadata: Arc<MetadataClient>,
+}
+
+impl Admission {
+    pub async fn admit(&self, request: JoinRequest) -> JoinResponse {
+        self.try_admit(&request).await.unwrap_or_else(|error| match error {
+            Error::Refused(reason) => JoinResponse::Refused(reason),
+            error => JoinResponse::Deferred(error.to_string()),
+        })
+    }
+
+    async fn try_admit(&self, request: &JoinRequest) -> Result<JoinResponse> {
+        let grant = || {
+            let layout = self.store.layout();
+            let id = layout.node_with(request.node.host_id)?;
+            Ok(JoinResponse::Granted(id, Layout::clone(&layout).into()))
+        };
+        // This fails if the metadata group needs the node that is to be replaced.
+        let caught_up = self.metadata.catch_up().await;
+        if let granted @ Ok(_) = grant() {
+            // The response to the node's last request was lost.
+            return granted;
+        } else if let Err(error) = caught_up {
+            self.plan_join(&self.store.layout(), request)?;
+            return Err(error.into());
+        }
+        self.metadata.update_layout(|layout| self.plan_join(layout, request)).await?;
+        info!(node = %request.node.address, "a node joins");
+        grant()
+    }
+
+    /// Fails unless every group has a majority without the `old` node and the one that is `named`, and so a whole copy.
+    fn check_replaceable(&self, layout: &Layout, old: NodeId, named: Option<NodeId>) -> Result<()> {
+        let remains = |node| node != old && Some(node) != named && layout.nodes.contains_key(&node);
+        let first_without_majority = |test: &dyn Fn(NodeId) -> bool| {
+            let has_majority = |voters: &[ReplicaId]| {
+                voters.iter().all(|id| id.node != old)
+                    || 2 * voters.iter().filter(|id| test(id.node)).count() > voters.len()
+            };
+            // While a group moves, either set may be its voters.
+            let lacks_one =
+                |(_, it): &(_, &Group)| !has_majority(&it.settled_voters) || !has_majority(&it.target_voters);
+            layout.groups().find(lacks_one).map(|(id, _)| layout.name_of(id))
+        };
+        let host_id = layout.nodes[&old].host_id;
+        let advice = |lack: String| {
+            format!(
+                "this node's directories are empty, but its address is that of the member {host_id}, without which {lack}. \
+                 If a disk is not mounted, mount it and start again. If that data is gone for good, set \
+                 cluster.replace={host_id}, which loses the rows that no other node has"
+            )
+        };
+        if let Some(name) = first_without_majority(&remains) {
+            return Err(Error::Refused(advice(format!("{name} has no majority"))));
+        }
+        match first_without_majority(&|node| remains(node) && self.peers.is_up(node)) {
+            Some(name) => Err(Error::Failed(advice(format!("no majority of {name} is up")))),
+            None => Ok(()),
+        }
+    }
+
+    /// The change that adds the node, in place of those that it replaces.
+    fn plan_join(&self, layout: &Layout, request: &JoinRequest) -> Result<LayoutChange> {
+        let JoinRequest { cluster_name, datacenter, node, replace } = request;
+        if *cluster_name != layout.name {
+            refuse!("its cluster_name is {:?}, and this node's is {cluster_name:?}", layout.name);
+        } else if *datacenter != layout.datacenter {
+            refuse!(
+                "its datacenter is {:?}, and this node's is {datacenter:?}; a cluster has only one",
+                layout.datacenter
+            );
+        }
+        let at_address = layout.nodes.iter().find(|(_, other)| other.address == node.address).map(|(&id, _)| id);
+        let named = replace.map(|host_id| layout.node_with(host_id)).transpose()?;
+        let (id, mut nodes, mut ring) = (NodeId(layout.last_node.0 + 1), layout.nodes.clone(), layout.ring.clone());
+        for old in named.into_iter().chain(at_address) {
+            if self.peers.is_up(old) {
+                return Err(Error::Failed("the node that this one is to replace is still up".into()));
+            }
+            if Some(old) != named {
+                self.check_replaceable(layout, old, named)?;
+            } else if !self.replicas.has_metadata_quorum() && !layout.meta.has_majority(|node| node != old) {
+                refuse!(
+                    "the schema has no majority without the node that cluster.replace names; run `terrace admin \
+                     removenode --force {}` on another, and then start this one without cluster.replace",
+                    layout.nodes[&old].host_id
+                );
+            }
+            nodes.remove(&old);
+            ring = ring.replacing(old, id);
+        }
+        if nodes.values().filter(|other| other.tier == node.tier).count() >= layout.slices.0.into() {
+            refuse!("the cluster has {} slices, and so room for no more nodes of a tier than that", layout.slices.0);
+        }
+        nodes.insert(id, node.clone());
+        Ok(layout.with_nodes(nodes, &ring))
+    }
+}

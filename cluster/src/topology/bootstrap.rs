@@ -1,0 +1,58 @@
+//! Finds a node's place in its cluster at a start. A node that has none yet joins a cluster or creates one.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::create::create_cluster;
+use super::identity::initialize_node;
+use super::join::join;
+use super::standalone::convert_to_standalone;
+use crate::error::refuse;
+use crate::ids::{GroupId, NodeId};
+use crate::layout::{Layout, Node};
+use crate::net::Credentials;
+use crate::node_store::{HardState, LAYOUT_KEY, NODE_ID_KEY, NodeStore};
+use crate::raft_log::RaftLog;
+use crate::{Error, Options, Result};
+
+/// Loads the layout, and returns the node's id, its description and its Raft logs. `address` is for other nodes.
+pub async fn bootstrap(
+    store: &Arc<NodeStore>,
+    mut logs: Vec<Arc<RaftLog>>,
+    options: &Options,
+    credentials: &Credentials,
+    [address, cql_address]: [SocketAddr; 2],
+) -> Result<(NodeId, Node, Vec<Arc<RaftLog>>)> {
+    let (rack, tier) = (options.node.rack.clone(), options.tier);
+    let capacity = options.capacity.unwrap_or_else(|| store.database.disk_size());
+    let node = Node { host_id: Uuid::new_v4(), address, cql_address, rack, tier, capacity, is_leaving: false };
+    if logs.is_empty() {
+        convert_to_standalone(&store.database).await?;
+        logs = match join(&store.database, options, credentials, &node).await? {
+            Some((id, layout)) => {
+                let replica_id = layout.meta.replica_on(id).unwrap_or_default();
+                let hard_state = HardState::new(GroupId::META, replica_id, Default::default(), &[]);
+                initialize_node(store, id, layout, Vec::new(), vec![hard_state]).await?
+            }
+            None => create_cluster(store, options, node.clone()).await?,
+        };
+    }
+    let metadata = store.database.metadata();
+    let damaged = || Error::Failed("the record of this node's cluster is damaged, or of a later release".into());
+    let id: NodeId = metadata.get(NODE_ID_KEY).and_then(|bytes| crate::decode_stored(bytes)).ok_or_else(damaged)?;
+    let layout: Layout = metadata.get(LAYOUT_KEY).and_then(|bytes| crate::decode_stored(bytes)).ok_or_else(damaged)?;
+    let known = layout.nodes.get(&id).ok_or(Error::Removed)?.clone();
+    let fixed = [
+        ("cluster_name", &options.node.cluster_name, &layout.name),
+        ("datacenter", &options.node.datacenter, &layout.datacenter),
+        ("rack", &options.node.rack, &known.rack),
+        ("cluster.tier", &tier.name().into(), &known.tier.name().into()),
+    ];
+    if let Some((key, given, stored)) = fixed.into_iter().find(|(_, given, stored)| given != stored) {
+        refuse!("{key} is {given:?}, but this node joined its cluster with {stored:?}; set that again");
+    }
+    store.set_layout(layout);
+    Ok((id, Node { host_id: known.host_id, ..node }, logs))
+}

@@ -1,0 +1,34 @@
+//! Turns the restored snapshot of a node into a standalone database.
+//!
+//! The rows are copied out of their slices, and only then are the originals dropped. The indexes are built anew.
+
+use terrace_storage::{Area, Change, Command, Database, Record};
+use tracing::info;
+
+use crate::cql::reset_index_builds;
+use crate::layout::Layout;
+use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY, RangeScanner, TRUNCATED_PREFIX};
+use crate::{Error, Result};
+
+/// If a database has been restored from a snapshot of a node, makes it a standalone one with the rows of that node.
+pub async fn convert_to_standalone(database: &Database) -> Result<()> {
+    let metadata = database.metadata();
+    let Some(stored) = metadata.get(LAYOUT_KEY) else { return Ok(()) };
+    let damaged = || Error::Failed("the record of the snapshot's cluster is damaged, or of a later release".into());
+    let layout: Layout = crate::decode_stored(stored).ok_or_else(damaged)?;
+    info!("gathering the slices of a restored node");
+    let trees: Vec<_> = database.tables().into_iter().filter(|tree| tree.area() != Area::NONE).collect();
+    for &tree in &trees {
+        let is_wanted = layout.tables.get(&tree.whole()).is_some_and(|table| !table.is_index);
+        let mut scanner = RangeScanner::all(database, tree);
+        while is_wanted && let Some(rows) = scanner.next().await? {
+            // Nothing else runs yet, so this may block.
+            database.record(&[Record::Mutation(rows)])?;
+        }
+    }
+    let is_of_cluster =
+        |key: &&String| [LAYOUT_KEY, NODE_ID_KEY].contains(&key.as_str()) || key.starts_with(TRUNCATED_PREFIX);
+    let deleted = metadata.keys().filter(is_of_cluster).cloned().map(Change::DeleteMetadata);
+    let changes = trees.into_iter().map(Change::DropTable).chain(deleted).chain(reset_index_builds(&metadata));
+    Ok(database.command(Command(changes.collect())).await?)
+}
