@@ -1,148 +1,18 @@
-//! Why a request failed, classed by the error codes of Cassandra's native protocol.
-//!
-//! Clients decide by the code whether to retry, re-prepare or give up, so the class must be the one Cassandra
-//! reports. The messages are our own and say how to fix the statement.
+//! Macros that make an [`Error`](crate::Error). The type itself is shared with the cluster, in `terrace_storage::store`.
 
-use crate::WriteKind;
-
-/// The result of anything in this crate that can fail.
-pub type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// A failed request.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    /// The server is at fault.
-    #[error("{0}")]
-    Server(String),
-    /// The request breaks the protocol, for example with a paging state that this server did not make.
-    #[error("{0}")]
-    Protocol(String),
-    /// The server cannot take the request now; the client may try again later.
-    #[error("{0}")]
-    Overloaded(String),
-    /// A write did not finish in time. It may still take effect.
-    #[error("{0}")]
-    WriteTimeout(String),
-    /// A read did not finish in time.
-    #[error("{0}")]
-    ReadTimeout(String),
-    /// A read could not be served, for example because a file is damaged.
-    #[error("{0}")]
-    ReadFailure(String),
-    /// A write failed in storage. It may still take effect.
-    #[error("{0}")]
-    WriteFailure(String),
-    /// Too few replicas were up, or answered in time.
-    #[error("{}", .0.message)]
-    Shortfall(Box<Shortfall>),
-    /// What the request went by, a leader or the schema, changed meanwhile. It had no effect, and can be made again.
-    #[error("the cluster kept changing while the statement ran, and it had no effect; try again")]
-    Outdated,
-    /// A function failed on its arguments.
-    #[error("{}", .0.message)]
-    FunctionFailure(Box<FunctionFailure>),
-    /// The text is not CQL.
-    #[error("{0}")]
-    Syntax(String),
-    /// The statement touches something that the client may not.
-    #[error("{0}")]
-    Unauthorized(String),
-    /// The statement is CQL, but does not fit the schema, its values or the rules of the language.
-    #[error("{0}")]
-    Invalid(String),
-    /// A keyspace or table option is wrong.
-    #[error("{0}")]
-    Config(String),
-    /// The keyspace or table to be created exists.
-    #[error("{keyspace}{}{table} already exists; add IF NOT EXISTS to keep it", if table.is_empty() { "" } else { "." })]
-    AlreadyExists {
-        /// The keyspace, or the table's keyspace.
-        keyspace: Box<str>,
-        /// The table; empty when it is the keyspace that exists.
-        table: Box<str>,
-    },
-    /// The server does not know this statement id; the client prepares the statement again.
-    #[error("no prepared statement has this id; prepare the statement again")]
-    Unprepared(Vec<u8>),
-}
-
-/// The details of [`Error::Shortfall`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shortfall {
-    /// What that means for the request.
-    pub lack: Lack,
-    /// How many replicas it needed.
-    pub required: usize,
-    /// How many it had.
-    pub found: usize,
-    /// What went wrong.
-    pub message: String,
-}
-
-/// What a [`Shortfall`] means for a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lack {
-    /// It was not tried, and has no effect.
-    Unavailable,
-    /// It was a read, which timed out.
-    Read,
-    /// It was a write, which timed out and may still take effect.
-    Write(WriteKind),
-}
-
-/// The details of [`Error::FunctionFailure`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FunctionFailure {
-    /// The function's keyspace: `system` for native ones.
-    pub keyspace: String,
-    /// The function's name.
-    pub function: String,
-    /// The CQL names of its argument types.
-    pub argument_types: Vec<String>,
-    /// What went wrong.
-    pub message: String,
-}
-
-impl Error {
-    /// The code that the native protocol gives this class of error.
-    pub fn code(&self) -> u32 {
-        match self {
-            Error::Server(_) => 0x0000,
-            Error::Protocol(_) => 0x000A,
-            Error::Overloaded(_) | Error::Outdated => 0x1001,
-            Error::Shortfall(shortfall) => match shortfall.lack {
-                Lack::Unavailable => 0x1000,
-                Lack::Write(_) => 0x1100,
-                Lack::Read => 0x1200,
-            },
-            Error::WriteTimeout(_) => 0x1100,
-            Error::ReadTimeout(_) => 0x1200,
-            Error::ReadFailure(_) => 0x1300,
-            Error::FunctionFailure(_) => 0x1400,
-            Error::WriteFailure(_) => 0x1500,
-            Error::Syntax(_) => 0x2000,
-            Error::Unauthorized(_) => 0x2100,
-            Error::Invalid(_) => 0x2200,
-            Error::Config(_) => 0x2300,
-            Error::AlreadyExists { .. } => 0x2400,
-            Error::Unprepared(_) => 0x2500,
-        }
-    }
-}
-
-/// Makes an [`Error::Invalid`] from a format string.
+/// Makes an `Error::Invalid` from a format string.
 #[macro_export]
 macro_rules! invalid {
     ($($message:tt)*) => { $crate::Error::Invalid(format!($($message)*)) };
 }
 
-/// Makes an [`Error::Config`] from a format string.
+/// Makes an `Error::Config` from a format string.
 #[macro_export]
 macro_rules! misconfigured {
     ($($message:tt)*) => { $crate::Error::Config(format!($($message)*)) };
 }
 
-/// Returns an [`Error::Invalid`], made from a format string, unless the condition holds.
+/// Returns an `Error::Invalid`, made from a format string, unless the condition holds.
 #[macro_export]
 macro_rules! ensure {
     ($condition:expr, $($message:tt)*) => {

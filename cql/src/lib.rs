@@ -5,18 +5,16 @@
 //! their serialized form throughout (`types`), and data is reached only through a [`Store`].
 
 pub mod access;
+mod compat;
 mod ddl;
 mod describe;
 pub mod engine;
 mod error;
 pub mod functions;
 mod index;
-mod replicated;
 pub mod restrictions;
 pub mod schema;
 pub mod select;
-mod standalone;
-mod store;
 pub mod syntax;
 mod system;
 pub mod term;
@@ -24,16 +22,16 @@ mod timestamps;
 pub mod types;
 mod write;
 
+pub use compat::*;
 pub use engine::{
-    BatchEntry, ChangeKind, ChangeTarget, Consistency, Engine, FORESIGHT, NodeInfo, Options, Outcome, Prepared,
-    Response, ResultColumns, Reuse, Rows, SchemaChange, Session, StatementRef,
+    BatchEntry, ChangeKind, ChangeTarget, Engine, FORESIGHT, Options, Outcome, Prepared, Response, ResultColumns,
+    Reuse, Rows, SchemaChange, Session, StatementRef,
 };
 pub use engine::{Budget, Guardrails, Limits, Requirement, Share, StatementClass, Traced};
-pub use error::{Error, FunctionFailure, Lack, Result, Shortfall};
-pub use index::forget_builds;
-pub use replicated::{Hold, Member, NodeChange, Replicated};
-pub use schema::replication_in;
-pub use store::{Pending, Reading, SizeEstimate, Store, WriteKind, Writing, failed_read, failed_write};
 pub use syntax::ast::BatchKind;
 pub use term::{ColumnSpec, Value};
-pub use write::Latches;
+pub use terrace_storage::store::{
+    Consistency, Error, FunctionFailure, Latches, Member, NodeChange, NodeInfo, Replicated, Result, Shortfall,
+    SizeEstimate, Store, WriteKind,
+};
+use terrace_storage::store::{LatchGuard, ReadOptions, StoreFuture, WriteOptions};

@@ -30,6 +30,7 @@ mod prefetch;
 mod request;
 mod signal;
 mod sstable;
+pub mod store;
 mod transport;
 
 pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier, Watermarks};

@@ -11,11 +11,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use terrace_storage::store::schema::{decode, put};
 use terrace_storage::{Change, Metadata};
 use uuid::Uuid;
 
 use super::password::Hash;
-use crate::schema::{Keyspace, records};
+use crate::schema::Keyspace;
 use crate::syntax::ast::{Permissions, Resource};
 use crate::{Error, Result, invalid};
 
@@ -58,7 +59,7 @@ pub struct Roles(BTreeMap<String, Arc<Role>>);
 impl Roles {
     pub(crate) fn load(metadata: &Metadata) -> Result<Self> {
         let entries = metadata.iter().filter_map(|(key, entry)| Some((key.strip_prefix(PREFIX)?, entry)));
-        let role = |(name, entry): (&str, &Vec<u8>)| match records::decode(entry) {
+        let role = |(name, entry): (&str, &Vec<u8>)| match decode(entry) {
             Ok(role) => Ok((name.to_owned(), role)),
             Err(error) => Err(Error::Server(format!("cannot read the role {name:?}: {error}"))),
         };
@@ -71,7 +72,7 @@ impl Roles {
         let is_kept = |name, new| before.0.get(name).is_some_and(|old| Arc::ptr_eq(old, new) || old == new);
         let changed = self.0.iter().filter(|&(name, new)| !is_kept(name, new));
         let deletions = dropped.map(|name| Change::DeleteMetadata(format!("{PREFIX}{name}")));
-        deletions.chain(changed.map(|(name, role)| records::put(format!("{PREFIX}{name}"), role))).collect()
+        deletions.chain(changed.map(|(name, role)| put(format!("{PREFIX}{name}"), role))).collect()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &Role)> {

@@ -21,4 +21,4 @@ pub(crate) use create_table::build_table;
 pub(crate) use events::{events, events_between};
 pub(crate) use execute::{execute, truncate};
 pub(crate) use refusals::refuse_write;
-pub(crate) use replication::{STRATEGY_PACKAGE, copies};
+pub(crate) use replication::STRATEGY_PACKAGE;

@@ -1,5 +1,7 @@
 //! The `replication` option of a keyspace. A standalone node checks and echoes it, and holds one copy regardless.
 
+use terrace_storage::store::schema::parse_replication_factor;
+
 use super::options::class_of;
 use crate::schema::OptionMap;
 use crate::{Result, invalid, misconfigured};
@@ -45,15 +47,8 @@ pub(super) fn resolve(written: &OptionMap, previous: &OptionMap, datacenter: &st
     Ok((options, copies))
 }
 
-/// The number of copies that the option, as it is kept, asks for.
-pub(crate) fn copies(kept: &OptionMap) -> u32 {
-    kept.values().filter_map(|value| factor(value).ok()).sum()
-}
-
-/// Reads `3`, or `3/0`: three replicas, none of them transient.
 fn factor(text: &str) -> Result<u32> {
-    let replicas = text.strip_suffix("/0").unwrap_or(text).parse::<i32>().ok().and_then(|n| u32::try_from(n).ok());
-    replicas.ok_or_else(|| {
+    parse_replication_factor(text).ok_or_else(|| {
         misconfigured!("a replication factor is a whole number, with no transient replicas, not '{text}'")
     })
 }

@@ -8,7 +8,7 @@ use terrace_storage::{Mutation, Seconds, Timestamp};
 use super::{Engine, Options, Session, Share};
 use crate::term::{Env, Value};
 use crate::write::Latched;
-use crate::{Error, Reading, Result, Store, Writing};
+use crate::{Error, ReadOptions, Result, Store, WriteOptions};
 
 /// A mutation of up to this many bytes needs no room in the budget.
 const SMALL_MUTATION: usize = 64 << 10;
@@ -71,13 +71,13 @@ impl<'a> Context<'a> {
 
     /// How current its reads must be.
     #[inline]
-    pub fn reading(&self) -> Reading {
-        Reading { consistency: self.options.consistency, since: self.now_micros, home: None }
+    pub fn reading(&self) -> ReadOptions {
+        ReadOptions { consistency: self.options.consistency, since: self.now_micros, home: None }
     }
 
     /// Writes a mutation, together with the index entries that it calls for. It keeps the `latches` until the write is
     /// visible or has failed, even if the request is abandoned first.
-    pub(crate) async fn apply(&self, mutation: Mutation, how: Writing, latches: Option<Latched>) -> Result<()> {
+    pub(crate) async fn apply(&self, mutation: Mutation, how: WriteOptions, latches: Option<Latched>) -> Result<()> {
         let _room = self.room_for(&mutation)?;
         self.engine.indexes.write(mutation, how, latches).await
     }

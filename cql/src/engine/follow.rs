@@ -1,10 +1,14 @@
 //! Keeps an engine in step with the other nodes of its cluster.
 
+use std::time::Duration;
+
 use terrace_storage::Mutation;
+use terrace_storage::store::QueryEngine;
 use tokio::sync::broadcast;
+use uuid::Uuid;
 
 use super::Engine;
-use crate::{Error, NodeChange, Result, ddl};
+use crate::{Error, NodeChange, Result, StoreFuture, ddl};
 
 /// How often a change to the schema is made anew, when other nodes keep getting theirs in first.
 const MAX_ATTEMPTS: usize = 100;
@@ -50,7 +54,7 @@ impl Engine {
         Err(Error::Outdated)
     }
 
-    /// Adds the index entries that a mutation calls for now, and gives the [`Writing::schema`](crate::Writing) of that.
+    /// Adds the index entries that a mutation calls for now, and gives the [`WriteOptions::schema`](crate::WriteOptions) of that.
     pub fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
         self.indexes.add_entries(mutation)
     }
@@ -65,5 +69,27 @@ impl Engine {
         if let Ok((id, trace)) = serde_json::from_str(trace) {
             self.traces.keep(id, trace);
         }
+    }
+}
+
+impl QueryEngine for Engine {
+    fn reload_schema(&self) -> StoreFuture<'_, ()> {
+        Box::pin(self.follow_store())
+    }
+
+    fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
+        Engine::add_index_entries(self, mutation)
+    }
+
+    fn store_trace(&self, trace: &str) {
+        self.adopt_trace(trace);
+    }
+
+    fn schema_version(&self) -> Uuid {
+        self.catalog.current().version
+    }
+
+    fn truncate_timeout(&self) -> Duration {
+        self.guardrails.truncate_timeout
     }
 }

@@ -35,7 +35,7 @@ pub use limits::{Limits, StatementClass};
 pub use outcome::{ChangeKind, ChangeTarget, Outcome, Prepared, Response, ResultColumns, Reuse, Rows, SchemaChange};
 pub(crate) use pace::Pace;
 pub use prepared::PreparedStatement;
-pub use request::{BatchEntry, Consistency, Options, Session, StatementRef};
+pub use request::{BatchEntry, Options, Session, StatementRef};
 pub use requirement::Requirement;
 pub use trace::Traced;
 
@@ -44,31 +44,14 @@ use crate::index::Indexes;
 use crate::schema::{Catalog, Index, Table};
 use crate::system::Traces;
 use crate::timestamps::Timestamps;
-use crate::write::Latches;
-use crate::{Result, Store};
+pub use crate::{Consistency, NodeInfo};
+use crate::{Latches, Result, Store};
 
 /// How many schema changes a subscriber may fall behind by.
 const EVENT_BACKLOG: usize = 1024;
 /// Several may hash passwords at once.
 const MAX_ACCESS_STATEMENTS: usize = 16;
 const LATCHES: usize = 8192;
-
-/// What a node says of itself in `system.local`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NodeInfo {
-    /// The name of its cluster.
-    pub cluster_name: String,
-    /// Its datacenter.
-    pub datacenter: String,
-    /// Its rack.
-    pub rack: String,
-}
-
-impl Default for NodeInfo {
-    fn default() -> Self {
-        Self { cluster_name: "Terrace".into(), datacenter: "datacenter1".into(), rack: "rack1".into() }
-    }
-}
 
 /// Runs CQL against a [`Store`].
 pub struct Engine {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::access::Login;
 use crate::term::Value;
-use crate::{Result, ensure};
+use crate::{Consistency, Result, ensure};
 
 /// What the engine needs to know of a connection.
 #[derive(Clone, Debug)]
@@ -88,68 +88,6 @@ impl Options<'_> {
             "the serial consistency must be SERIAL or LOCAL_SERIAL"
         );
         Ok(())
-    }
-}
-
-/// A consistency level, numbered as the protocol does. A standalone node satisfies every one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Consistency {
-    /// `ANY`
-    Any,
-    /// `ONE`
-    #[default]
-    One,
-    /// `TWO`
-    Two,
-    /// `THREE`
-    Three,
-    /// `QUORUM`
-    Quorum,
-    /// `ALL`
-    All,
-    /// `LOCAL_QUORUM`
-    LocalQuorum,
-    /// `EACH_QUORUM`
-    EachQuorum,
-    /// `SERIAL`
-    Serial,
-    /// `LOCAL_SERIAL`
-    LocalSerial,
-    /// `LOCAL_ONE`
-    LocalOne,
-    /// `NODE_LOCAL`
-    NodeLocal,
-}
-
-impl Consistency {
-    const ALL: [(Self, &'static str); 12] = [
-        (Self::Any, "ANY"),
-        (Self::One, "ONE"),
-        (Self::Two, "TWO"),
-        (Self::Three, "THREE"),
-        (Self::Quorum, "QUORUM"),
-        (Self::All, "ALL"),
-        (Self::LocalQuorum, "LOCAL_QUORUM"),
-        (Self::EachQuorum, "EACH_QUORUM"),
-        (Self::Serial, "SERIAL"),
-        (Self::LocalSerial, "LOCAL_SERIAL"),
-        (Self::LocalOne, "LOCAL_ONE"),
-        (Self::NodeLocal, "NODE_LOCAL"),
-    ];
-
-    /// The level that the protocol numbers so.
-    pub fn from_code(code: u16) -> Option<Self> {
-        Self::ALL.get(usize::from(code)).map(|level| level.0)
-    }
-
-    /// The level as cqlsh spells it.
-    pub fn name(self) -> &'static str {
-        Self::ALL[self as usize].1
-    }
-
-    /// Whether it is `SERIAL` or `LOCAL_SERIAL`.
-    pub fn is_serial(self) -> bool {
-        matches!(self, Self::Serial | Self::LocalSerial)
     }
 }
 

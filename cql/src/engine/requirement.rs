@@ -4,14 +4,16 @@
 
 use std::sync::Arc;
 
+use terrace_storage::store::schema::replication_factor;
+
 use super::plan::{Action, Plan};
 use super::run::by_position;
 use super::{BatchEntry, Consistency, Engine, Options, Session, StatementRef};
+use crate::WriteKind;
 use crate::schema::Table;
 use crate::syntax::ast::BatchKind;
 use crate::term::Value;
 use crate::write::{self, Write};
-use crate::{WriteKind, ddl};
 
 /// What a read or a write needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,7 +95,7 @@ impl Engine {
             WriteKind::Conditional => options.serial_consistency.unwrap_or(Consistency::Serial),
             _ => options.consistency,
         };
-        let copies = ddl::copies(&self.catalog.current().keyspace(&table.keyspace).ok()?.replication).max(1);
+        let copies = replication_factor(&self.catalog.current().keyspace(&table.keyspace).ok()?.replication).max(1);
         Some(Requirement { kind, consistency, replicas: consistency.required_of(copies as usize) })
     }
 }

@@ -9,7 +9,7 @@ use super::plan::{Action, Plan};
 use super::{BatchEntry, Context, Engine, Options, Outcome, Response, Session, StatementRef, Traced};
 use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions, QualifiedName};
 use crate::term::Value;
-use crate::{Error, Pending, Result, access, ddl, describe, ensure, invalid, write};
+use crate::{Error, Result, StoreFuture, access, ddl, describe, ensure, invalid, write};
 
 impl Engine {
     /// Runs a statement from its text.
@@ -143,7 +143,7 @@ impl Engine {
         statement: Arc<S>,
         keyspace: Option<&str>,
         cx: &Context<'_>,
-        run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> Pending<'a, Outcome>,
+        run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> StoreFuture<'a, Outcome>,
     ) -> Result<Outcome> {
         let stopped = || Error::Server("the server stopped before the change was done".into());
         let permit = permits.clone().acquire_owned().await.map_err(|_| stopped())?;

@@ -9,6 +9,7 @@
 
 use std::collections::HashMap;
 
+use terrace_storage::store::schema::{FOLDED_INDEX_BUILD_PREFIX, INDEX_BUILD_PREFIX};
 use terrace_storage::{
     Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, Scan, Slice, Span, TableId, Token,
 };
@@ -20,10 +21,8 @@ use super::upgrade::{folds_text, is_outdated};
 use super::upkeep::edits_for;
 use crate::engine::Pace;
 use crate::schema::{Index, Schema, Table};
-use crate::{Consistency, Error, Reading, Result, Store, Writing, ensure};
+use crate::{Consistency, Error, ReadOptions, Result, Store, WriteOptions, ensure};
 
-const KEY_PREFIX: &str = "index/";
-const FOLDED_PREFIX: &str = "folded/";
 const VERSION: u8 = 1;
 /// Entries are written about this many bytes at a time.
 const WRITE_BYTES: usize = 256 << 10;
@@ -38,11 +37,11 @@ pub(super) enum Progress {
 }
 
 pub(super) fn plain_key(id: TableId) -> String {
-    format!("{KEY_PREFIX}{id}")
+    format!("{INDEX_BUILD_PREFIX}{id}")
 }
 
 fn folded_key(id: TableId) -> String {
-    format!("{FOLDED_PREFIX}{id}")
+    format!("{FOLDED_INDEX_BUILD_PREFIX}{id}")
 }
 
 /// How far each index has come that is or was in the schema.
@@ -67,7 +66,7 @@ fn records(metadata: &Metadata) -> Result<HashMap<TableId, Progress>> {
     };
     let unreadable = |key: &str| Error::Server(format!("the metadata entry {key} is damaged, or from a later release"));
     let record = |key: &str, value: &[u8]| {
-        let id = key.strip_prefix(KEY_PREFIX).or_else(|| key.strip_prefix(FOLDED_PREFIX))?;
+        let id = key.strip_prefix(INDEX_BUILD_PREFIX).or_else(|| key.strip_prefix(FOLDED_INDEX_BUILD_PREFIX))?;
         Some(parse(id, value).ok_or_else(|| unreadable(key)))
     };
     metadata.iter().filter_map(|(key, value)| record(key, value)).collect()
@@ -77,12 +76,6 @@ fn records(metadata: &Metadata) -> Result<HashMap<TableId, Progress>> {
 pub(super) async fn forget(store: &dyn Store, ids: impl Iterator<Item = TableId>) -> Result<()> {
     let changes: Vec<Change> = ids.flat_map(|id| [plain_key(id), folded_key(id)]).map(Change::DeleteMetadata).collect();
     if changes.is_empty() { Ok(()) } else { store.command(Command(changes)).await }
-}
-
-/// The changes after which every index is built anew.
-pub fn forget_builds(metadata: &Metadata) -> Vec<Change> {
-    let is_of_builds = |key: &&String| [KEY_PREFIX, FOLDED_PREFIX].iter().any(|it| key.starts_with(it));
-    metadata.keys().filter(is_of_builds).cloned().map(Change::DeleteMetadata).collect()
 }
 
 async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<()> {
@@ -119,7 +112,7 @@ pub(super) async fn run(
         if let Some(cluster) = store.replicated() {
             cluster.fence(table.id, index.id).await?;
         }
-        let how = Reading { consistency: Consistency::Quorum, since: store.now(), home: None };
+        let how = ReadOptions { consistency: Consistency::Quorum, since: store.now(), home: None };
         let mut builder = Builder { store, how, entries, arrivals, pending: Mutation::new(), pace: Pace::unlimited() };
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
@@ -140,7 +133,7 @@ pub(super) async fn run(
 
 struct Builder<'a> {
     store: &'a dyn Store,
-    how: Reading,
+    how: ReadOptions,
     entries: Entries<'a>,
     arrivals: &'a ArrivalClock,
     pending: Mutation,
@@ -180,7 +173,7 @@ impl Builder<'_> {
         if self.pending.is_empty() {
             Ok(())
         } else {
-            self.store.write(std::mem::take(&mut self.pending), Writing::ENTRIES, None).await
+            self.store.write(std::mem::take(&mut self.pending), WriteOptions::ENTRIES, None).await
         }
     }
 }

@@ -21,7 +21,6 @@ mod similarity;
 mod upgrade;
 mod upkeep;
 
-pub use build::forget_builds;
 pub(crate) use folding::Folding;
 pub(crate) use search::{Batch, Candidate, Search};
 pub(crate) use similarity::{check_vector, similarity_of};

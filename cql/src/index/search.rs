@@ -20,7 +20,7 @@ use super::{preferred_kind, serving};
 use crate::engine::{Context, Pace};
 use crate::restrictions::{Check, Condition};
 use crate::schema::Table;
-use crate::{Reading, Result};
+use crate::{ReadOptions, Result};
 
 /// The most bytes of entries in a batch.
 const MAX_BATCH_BYTES: usize = 4 << 20;
@@ -214,7 +214,7 @@ impl<'a> Search<'a> {
     async fn read(&self, range: ClusteringRange, rows: usize, pace: &mut Pace<'_>) -> Result<Piece> {
         let (slice, key) = (Slice { range, rows, ..Slice::default() }, self.partition.clone());
         let bypass_cache = matches!(self.terms, Terms::Range(_));
-        let how = Reading { home: Some(token_in(&self.positions.start)), ..self.cx.reading() };
+        let how = ReadOptions { home: Some(token_in(&self.positions.start)), ..self.cx.reading() };
         let piece = self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }, how).await?;
         pace.after(piece.partition.size()).await?;
         Ok(piece)

@@ -20,7 +20,7 @@ use super::{check_vector, similarity_of};
 use crate::restrictions::keys;
 use crate::schema::{Catalog, Index, IndexKind, Table};
 use crate::write::Latched;
-use crate::{Error, Result, Store, Writing, ensure};
+use crate::{Error, Result, Store, WriteOptions, ensure};
 
 /// How many builds may hold a page of their tables at once. A page has at least one row, however large.
 const BUILD_PAGES: usize = 2;
@@ -117,7 +117,7 @@ impl Indexes {
     }
 
     /// Writes a client's mutation, after adding the entries that it calls for.
-    pub async fn write(&self, mut mutation: Mutation, mut how: Writing, latches: Option<Latched>) -> Result<()> {
+    pub async fn write(&self, mut mutation: Mutation, mut how: WriteOptions, latches: Option<Latched>) -> Result<()> {
         let _epoch = self.epochs.enter();
         how.schema = self.add_entries(&mut mutation)?;
         match latches {
@@ -127,7 +127,7 @@ impl Indexes {
         }
     }
 
-    /// Returns the [`Writing::schema`] of the result.
+    /// Returns the [`WriteOptions::schema`] of the result.
     pub fn add_entries(&self, mutation: &mut Mutation) -> Result<u64> {
         let (indexed, mut edits) = (self.indexed.load(), Vec::new());
         for update in mutation.updates().take_while(|_| !indexed.tables.is_empty()) {
@@ -152,7 +152,7 @@ impl Indexes {
     pub(super) fn tidy(&self, mutation: Mutation) {
         if let Ok(permit) = self.tidying.clone().try_acquire_owned() {
             let store = self.store.clone();
-            tokio::spawn(async move { store.write(mutation, Writing::ENTRIES, Some(Box::new(permit))).await });
+            tokio::spawn(async move { store.write(mutation, WriteOptions::ENTRIES, Some(Box::new(permit))).await });
         }
     }
 }

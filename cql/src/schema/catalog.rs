@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
+use terrace_storage::store::schema::SchemaHead;
 use terrace_storage::{Change, Command, TableId};
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
-use super::records::{self, Head};
-use super::{Keyspace, Schema, command};
+use super::{Keyspace, Schema, command, records};
 use crate::access::Roles;
 use crate::timestamps::commit_wait;
 use crate::{Error, Result, Store, system};
@@ -28,7 +28,7 @@ pub struct Catalog {
     host_id: Uuid,
     /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change
     /// fails, the next one finds out from the store what became of it.
-    head: Mutex<Option<Head>>,
+    head: Mutex<Option<SchemaHead>>,
 }
 
 /// One keyspace while a statement changes it.
@@ -57,11 +57,7 @@ impl Catalog {
         let (mut schema, head) = load(store)?;
         let head = match head {
             Some(head) => head,
-            None => {
-                let head = Head { host_id: Uuid::new_v4(), version: Uuid::new_v4(), next_table_id: 1 };
-                store.command(Command(vec![records::put_head(&head)])).await?;
-                head
-            }
+            None => SchemaHead::create(store).await?,
         };
         (schema.version, schema.next_table_id) = (head.version, head.next_table_id);
         let (current, generation) = (ArcSwap::from_pointee(schema), AtomicU64::new(0));
@@ -106,8 +102,8 @@ impl Catalog {
         if let Some((what, tables)) = command::dropped(before, draft.keyspace.as_ref()) {
             store.safeguard(format!("dropped-{what}"), tables).await?.map(warn);
         }
-        let head = Head { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
-        changes.push(records::put_head(&head));
+        let head = SchemaHead { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
+        changes.push(head.put());
 
         let mut next = Schema::clone(&schema);
         next.roles.follow(before, draft.keyspace.as_ref(), draft.author.as_deref());
@@ -140,10 +136,10 @@ impl Catalog {
     async fn commit(
         &self,
         store: &dyn Store,
-        mut guard: MutexGuard<'_, Option<Head>>,
+        mut guard: MutexGuard<'_, Option<SchemaHead>>,
         changes: Vec<Change>,
         next: Schema,
-        head: Head,
+        head: SchemaHead,
     ) -> Result<()> {
         *guard = None;
         match store.replicated() {
@@ -172,7 +168,7 @@ impl Catalog {
         store.command(Command(ids.into_iter().map(Change::TruncateTable).collect())).await
     }
 
-    async fn lock(&self, store: &dyn Store) -> Result<(MutexGuard<'_, Option<Head>>, Head)> {
+    async fn lock(&self, store: &dyn Store) -> Result<(MutexGuard<'_, Option<SchemaHead>>, SchemaHead)> {
         let mut guard = self.head.lock().await;
         if let Some(head) = *guard {
             return Ok((guard, head));
@@ -198,22 +194,22 @@ impl Catalog {
         Ok(Some((before, self.current())))
     }
 
-    fn publish_stored(&self, store: &dyn Store) -> Result<Head> {
+    fn publish_stored(&self, store: &dyn Store) -> Result<SchemaHead> {
         let (schema, head) = load(store)?;
         let head = head.ok_or_else(|| Error::Server("the schema has vanished from the store".into()))?;
         self.publish(schema, &head);
         Ok(head)
     }
 
-    fn publish(&self, schema: Schema, head: &Head) {
+    fn publish(&self, schema: Schema, head: &SchemaHead) {
         let generation = self.generation() + 1;
-        let Head { version, next_table_id, .. } = *head;
+        let SchemaHead { version, next_table_id, .. } = *head;
         self.current.store(Arc::new(Schema { generation, version, next_table_id, ..schema }));
         self.generation.store(generation, Ordering::Release);
     }
 }
 
-fn load(store: &dyn Store) -> Result<(Schema, Option<Head>)> {
+fn load(store: &dyn Store) -> Result<(Schema, Option<SchemaHead>)> {
     let mut keyspaces = system::keyspaces()?;
     let metadata = store.metadata();
     let head = records::load(&metadata, &mut keyspaces)?;

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use terrace_storage::store::schema::TreeName;
 use terrace_storage::{Change, TableId, TableOptions as StorageOptions};
 
 use super::{Index, Keyspace, Table, records};
@@ -52,7 +53,7 @@ fn table_options(table: &Table) -> StorageOptions {
     let cell_columns = table.columns().iter().filter(|column| !column.is_primary_key());
     let (read_threshold, write_threshold) = table.options.thresholds();
     StorageOptions {
-        name: format!("{}.{}", table.keyspace, table.name),
+        name: TreeName { keyspace: &table.keyspace, table: &table.name, index: None }.to_string(),
         cached: table.options.is_cached(),
         read_threshold,
         write_threshold,
@@ -65,7 +66,7 @@ fn table_options(table: &Table) -> StorageOptions {
 
 fn index_options(table: &Table, index: &Index) -> StorageOptions {
     StorageOptions {
-        name: format!("{}.{}.{}", table.keyspace, table.name, index.name),
+        name: TreeName { keyspace: &table.keyspace, table: &table.name, index: Some(&index.name) }.to_string(),
         cached: table.options.is_cached(),
         gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs(),
         ..StorageOptions::default()

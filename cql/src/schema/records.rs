@@ -8,13 +8,15 @@
 //! entry = format:u8 JSON
 //! ```
 //!
+//! The first two, which a cluster reads too, are defined in `terrace_storage::store::schema`.
+//!
 //! Types are kept as CQL text. System tables are not kept at all: each release brings its own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use terrace_storage::store::schema::{KEYSPACE_PREFIX, KeyspaceRecord, SchemaHead, decode, put, unreadable};
 use terrace_storage::{Change, ColumnId, Metadata, TableId};
 use uuid::Uuid;
 
@@ -25,29 +27,9 @@ use super::{
 use crate::syntax::ast::Order;
 use crate::syntax::parse_type;
 use crate::types::{Field, Type, UserType};
-use crate::{Error, Result, invalid};
+use crate::{Result, invalid};
 
-const FORMAT: u8 = 1;
-const HEAD: &str = "schema/head";
-const KEYSPACES: &str = "schema/keyspace/";
-const TABLES: &str = "schema/table/";
-
-/// What is kept of the schema as a whole.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Head {
-    pub host_id: Uuid,
-    pub version: Uuid,
-    pub next_table_id: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-struct KeyspaceRecord {
-    name: String,
-    replication: OptionMap,
-    durable_writes: bool,
-    /// The name of each type, and the name and type of each of its fields.
-    types: Vec<(String, Vec<(String, String)>)>,
-}
+const TABLE_PREFIX: &str = "schema/table/";
 
 #[derive(Serialize, Deserialize)]
 struct TableRecord {
@@ -92,16 +74,6 @@ struct IndexRecord {
     options: OptionMap,
 }
 
-pub(crate) fn put(key: String, record: &impl Serialize) -> Change {
-    let mut entry = vec![FORMAT];
-    serde_json::to_writer(&mut entry, record).expect("records are plain data with text for keys");
-    Change::PutMetadata(key, entry)
-}
-
-pub(super) fn put_head(head: &Head) -> Change {
-    put(HEAD.into(), head)
-}
-
 pub(super) fn put_keyspace(keyspace: &Keyspace) -> Change {
     let fields = |ty: &UserType| ty.fields.iter().map(|field| (field.name.clone(), field.ty.to_string())).collect();
     let record = KeyspaceRecord {
@@ -110,11 +82,11 @@ pub(super) fn put_keyspace(keyspace: &Keyspace) -> Change {
         durable_writes: keyspace.durable_writes,
         types: keyspace.sorted_types().into_iter().map(|ty| (ty.name.clone(), fields(ty))).collect(),
     };
-    put(format!("{KEYSPACES}{}", keyspace.name), &record)
+    put(format!("{KEYSPACE_PREFIX}{}", keyspace.name), &record)
 }
 
 pub(super) fn delete_keyspace(keyspace: &Keyspace) -> Change {
-    Change::DeleteMetadata(format!("{KEYSPACES}{}", keyspace.name))
+    Change::DeleteMetadata(format!("{KEYSPACE_PREFIX}{}", keyspace.name))
 }
 
 pub(super) fn put_table(table: &Table) -> Change {
@@ -149,42 +121,28 @@ pub(super) fn put_table(table: &Table) -> Change {
         indexes: indexes.collect(),
         options: table.options.clone(),
     };
-    put(format!("{TABLES}{}", table.id), &record)
+    put(format!("{TABLE_PREFIX}{}", table.id), &record)
 }
 
 pub(super) fn delete_table(table: &Table) -> Change {
-    Change::DeleteMetadata(format!("{TABLES}{}", table.id))
-}
-
-/// If a change sets the options of a keyspace: its name, and the number of copies that it asks for.
-pub fn replication_in(change: &Change) -> Option<(String, u32)> {
-    let Change::PutMetadata(key, entry) = change else { return None };
-    let record: KeyspaceRecord = decode(key.starts_with(KEYSPACES).then_some(entry)?).ok()?;
-    Some((record.name, crate::ddl::copies(&record.replication)))
+    Change::DeleteMetadata(format!("{TABLE_PREFIX}{}", table.id))
 }
 
 /// Adds what `metadata` holds to `keyspaces`, which start as the system's. A new database has no head.
-pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspace>) -> Result<Option<Head>> {
-    let mut head = None;
+pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspace>) -> Result<Option<SchemaHead>> {
+    let head = SchemaHead::load(metadata)?;
     // Keyspaces sort before tables, which need their types.
     for (key, entry) in metadata {
         let loaded = match key.as_str() {
-            HEAD => decode(entry).map(|record| head = Some(record)),
-            key if key.starts_with(KEYSPACES) => decode(entry).and_then(|record| load_keyspace(record, keyspaces)),
-            key if key.starts_with(TABLES) => decode(entry).and_then(|record| load_table(record, keyspaces)),
+            key if key.starts_with(KEYSPACE_PREFIX) => {
+                decode(entry).and_then(|record| load_keyspace(record, keyspaces))
+            }
+            key if key.starts_with(TABLE_PREFIX) => decode(entry).and_then(|record| load_table(record, keyspaces)),
             _ => Ok(()),
         };
-        loaded.map_err(|error| Error::Server(format!("cannot read the metadata entry {key}: {error}")))?;
+        loaded.map_err(|error| unreadable(key, &error))?;
     }
     Ok(head)
-}
-
-pub(crate) fn decode<T: DeserializeOwned>(entry: &[u8]) -> Result<T> {
-    match entry {
-        [FORMAT, json @ ..] => serde_json::from_slice(json).map_err(|error| invalid!("{error}")),
-        [format, ..] => Err(invalid!("it has format {format}, and this release of Terrace reads format {FORMAT}")),
-        [] => Err(invalid!("it is empty")),
-    }
 }
 
 fn load_type(text: &str, keyspace: &Keyspace) -> Result<Type> {

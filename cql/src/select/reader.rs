@@ -19,8 +19,7 @@ use super::room::Room;
 use crate::engine::{Context, Pace};
 use crate::index::{Batch, Candidate, Search};
 use crate::schema::Table;
-use crate::store::Pending;
-use crate::{Result, system};
+use crate::{Result, StoreFuture, system};
 
 /// The most reads that one request has in flight.
 const MAX_IN_FLIGHT: usize = 16;
@@ -270,7 +269,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     }
 
     /// The next piece of the partition that the collector is in.
-    fn read(&self, key: &PartitionKey, range: ClusteringRange) -> Pending<'a, Piece> {
+    fn read(&self, key: &PartitionKey, range: ClusteringRange) -> StoreFuture<'a, Piece> {
         self.start_read(key, range, self.collector.appetite())
     }
 
@@ -280,7 +279,12 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         self.pace.after(bytes).await
     }
 
-    fn start_read(&self, key: &PartitionKey, range: ClusteringRange, appetite: (usize, usize)) -> Pending<'a, Piece> {
+    fn start_read(
+        &self,
+        key: &PartitionKey,
+        range: ClusteringRange,
+        appetite: (usize, usize),
+    ) -> StoreFuture<'a, Piece> {
         let mut rows = appetite.0.min(appetite.1);
         if self.query.ranges.len() > 1 {
             // Reading on from one range to the next is only worth it if they are close.

@@ -23,7 +23,6 @@ mod weight;
 pub(crate) use batch::{Batch, execute_batch};
 pub(crate) use consistency::kind_of;
 pub(crate) use latch::Latched;
-pub use latch::Latches;
 pub(crate) use run::execute;
 pub(crate) use statement::Write;
 pub(crate) use using::MAX_TTL;

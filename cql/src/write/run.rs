@@ -15,7 +15,7 @@ use crate::engine::{Context, Outcome, Pace};
 use crate::syntax::ast::BatchKind;
 use crate::term::{Env, Value};
 use crate::timestamps::commit_wait;
-use crate::{Error, Result, WriteKind, Writing, ensure};
+use crate::{Error, Result, WriteKind, WriteOptions, ensure};
 
 /// Runs a statement by itself.
 pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> {
@@ -53,7 +53,7 @@ pub(super) async fn run(
         Some(_) => WriteKind::UnloggedBatch,
         None => WriteKind::Simple,
     };
-    let how = Writing { consistency: cx.options.consistency, kind, schema: 0 };
+    let how = WriteOptions { consistency: cx.options.consistency, kind, schema: 0 };
     let env = |values| Env { values, now_micros: cx.now_micros };
 
     let (mut documents, mut bytes) = (SmallVec::<[Members; 1]>::new(), 0);
@@ -104,7 +104,7 @@ fn partitions<'v, 'a>(visits: &'v [Visit<'a>]) -> impl Iterator<Item = &'v [Visi
 struct Builder<'a> {
     cx: &'a Context<'a>,
     batch: Option<Options>,
-    how: Writing,
+    how: WriteOptions,
     conditions: Option<&'a Conditions<'a>>,
     mutation: Mutation,
     size: usize,

@@ -2,12 +2,11 @@
 
 use std::pin::Pin;
 
-use terrace_storage::{
+use super::{Consistency, Error, ReadOptions, SizeEstimate, Store, StoreFuture, WriteOptions, read_error, write_error};
+use crate::{
     Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
     Timestamp,
 };
-
-use crate::{Consistency, Error, Pending, Reading, SizeEstimate, Store, Writing, failed_read, failed_write};
 
 impl Store for Database {
     fn now(&self) -> Timestamp {
@@ -22,11 +21,11 @@ impl Store for Database {
         Database::metadata(self)
     }
 
-    fn command(&self, command: Command) -> Pending<'_, ()> {
-        Box::pin(async { Database::command(self, command).await.map_err(failed_write) })
+    fn command(&self, command: Command) -> StoreFuture<'_, ()> {
+        Box::pin(async { Database::command(self, command).await.map_err(write_error) })
     }
 
-    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> Pending<'_, Option<String>> {
+    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> StoreFuture<'_, Option<String>> {
         let database = self.clone();
         Box::pin(async move {
             if !database.needs_safeguard(&tables) {
@@ -35,8 +34,8 @@ impl Store for Database {
             let snapshot = tokio::task::spawn_blocking(move || Database::safeguard(&database, &cause, &tables)).await;
             match snapshot.map_err(|error| Error::Server(error.to_string()))? {
                 Ok(_) => Ok(None),
-                // Dropping a table is how an operator makes room, and a snapshot would hold on to it.
-                Err(terrace_storage::Error::Full(_)) => {
+                // Dropping a table is how an operator frees space, and a snapshot would keep the files.
+                Err(crate::Error::Full(_)) => {
                     tracing::warn!("a table is dropped or truncated with no snapshot, as the disk is full");
                     Ok(Some("No snapshot was taken first, as the disk is full".into()))
                 }
@@ -45,11 +44,11 @@ impl Store for Database {
         })
     }
 
-    fn write(&self, mutation: Mutation, _: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+    fn write(&self, mutation: Mutation, _: WriteOptions, guard: Option<Box<dyn Send>>) -> StoreFuture<'_, ()> {
         Box::pin(async {
             match guard {
-                Some(guard) => self.write_holding(mutation, guard).await.map_err(failed_write),
-                None => Database::write(self, mutation).await.map_err(failed_write),
+                Some(guard) => self.write_holding(mutation, guard).await.map_err(write_error),
+                None => Database::write(self, mutation).await.map_err(write_error),
             }
         })
     }
@@ -69,12 +68,12 @@ impl Store for Database {
         Database::foresee(self, intents);
     }
 
-    fn read(&self, read: Read, _: Reading) -> Pending<'_, Piece> {
-        Box::pin(async { Database::read(self, read).await.map_err(failed_read) })
+    fn read(&self, read: Read, _: ReadOptions) -> StoreFuture<'_, Piece> {
+        Box::pin(async { Database::read(self, read).await.map_err(read_error) })
     }
 
-    fn scan(&self, scan: Scan, _: Reading) -> Pending<'_, ScanPage> {
-        Box::pin(async { Database::scan(self, scan).await.map_err(failed_read) })
+    fn scan(&self, scan: Scan, _: ReadOptions) -> StoreFuture<'_, ScanPage> {
+        Box::pin(async { Database::scan(self, scan).await.map_err(read_error) })
     }
 
     fn estimate(&self, table: TableId) -> SizeEstimate {

@@ -1,0 +1,23 @@
+//! The seam between the query engine and the data: `terrace_cql` calls these traits, and a [`Database`](crate::Database)
+//! or `terrace_cluster` implements them. Neither of those crates depends on the other.
+//!
+//! - `interface`: [`Store`], with the options of its reads and writes. `standalone`: that trait on one database.
+//! - `replicated`: the further operations of a cluster. `query_engine`: a cluster's calls back into the engine.
+//! - `error`, `consistency`, `latches`: the request error, consistency levels and partition latches.
+//! - [`schema`]: the parts of the stored schema that both sides read.
+
+mod consistency;
+mod error;
+mod interface;
+mod latches;
+mod query_engine;
+mod replicated;
+pub mod schema;
+mod standalone;
+
+pub use consistency::Consistency;
+pub use error::{Error, FunctionFailure, Result, Shortfall, ShortfallKind, read_error, write_error};
+pub use interface::{ReadOptions, SizeEstimate, Store, StoreFuture, WriteKind, WriteOptions};
+pub use latches::Latches;
+pub use query_engine::{NodeInfo, QueryEngine};
+pub use replicated::{LatchGuard, Member, NodeChange, Replicated};
