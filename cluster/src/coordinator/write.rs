@@ -29,7 +29,10 @@ impl WriteCoordinator {
         let request = |group| self.router.request(group, how.consistency, Lack::Write(how.kind));
         if parts.len() <= 1 {
             let Some((group, part)) = parts.pop() else { return Ok(()) };
-            return self.writer.write_part(request(group), part, how.schema, leases.remove(&group)).await;
+            // No batch is recorded for one group. A timeout of the kind BATCH would promise that it is replayed.
+            let kind = if how.kind == WriteKind::Batch { WriteKind::BatchLog } else { how.kind };
+            let request = self.router.request(group, how.consistency, Lack::Write(kind));
+            return self.writer.write_part(request, part, how.schema, leases.remove(&group)).await;
         }
         parts.iter().try_for_each(|(group, _)| self.router.check_available(&request(*group)))?;
         match how.kind {

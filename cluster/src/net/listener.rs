@@ -21,14 +21,26 @@ use crate::metrics::METRICS;
 const MAX_HANDSHAKES: usize = 256;
 /// A connection with this many requests under way is not read.
 const MAX_REQUESTS: usize = 16_384;
+const SMALL_RESPONSE: usize = 16 << 10;
+const MAX_BACKLOG: usize = 16 << 20;
 /// A caller that is refused soon tries again, so not every refusal is logged.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
+
+/// The responses that wait to be sent on a connection.
+pub struct Backlog(Arc<FrameWriter>);
+
+impl Backlog {
+    /// Whether a response of this size should not be added. Small ones always may: their number is limited.
+    pub fn is_too_long_for(&self, response: usize) -> bool {
+        response > SMALL_RESPONSE && self.0.queued() > MAX_BACKLOG
+    }
+}
 
 /// Accepts callers, and serves their requests.
 pub trait Handler: Send + Sync + 'static {
     fn check_hello(&self, hello: Hello) -> HelloReply;
 
-    fn handle(self: Arc<Self>, request: Bytes) -> impl Future<Output = Vec<u8>> + Send;
+    fn handle(self: Arc<Self>, request: Bytes, backlog: Backlog) -> impl Future<Output = Vec<u8>> + Send;
 }
 
 /// Serves until the future is dropped, which closes every connection.
@@ -79,7 +91,7 @@ async fn receive(
     let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let (id, request) = frames_in.next().await?;
-        let (response, frames_out) = (handler.clone().handle(request), frames_out.clone());
+        let (response, frames_out) = (handler.clone().handle(request, Backlog(frames_out.clone())), frames_out.clone());
         tokio::spawn(async move {
             let response = response.await;
             frames_out.push(id, |out| out.extend_from_slice(&response));

@@ -16,7 +16,7 @@ mod tls;
 
 pub use connection::{CallError, Connection};
 pub use handshake::{ConnectError, Credentials, Hello, HelloReply};
-pub use listener::{Handler, listen};
+pub use listener::{Backlog, Handler, listen};
 pub use peer::{ConnectionKind, Peer, Peers};
 use tokio::io::{AsyncRead, AsyncWrite};
 

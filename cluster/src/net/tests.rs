@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,7 +24,7 @@ impl Handler for Sleeper {
         HelloReply::Accepted
     }
 
-    async fn handle(self: Arc<Self>, request: Bytes) -> Vec<u8> {
+    async fn handle(self: Arc<Self>, request: Bytes, _: Backlog) -> Vec<u8> {
         let (seconds, bytes): (u64, Vec<u8>) = postcard::from_bytes(&request).unwrap();
         sleep(Duration::from_secs(seconds)).await;
         crate::encode(&bytes.len())
@@ -51,9 +51,13 @@ async fn bind() -> (SocketAddr, TcpListener) {
 
 /// A connection, and the switches that cut its requests and its answers.
 async fn connect() -> (Connection, [Arc<AtomicBool>; 2]) {
+    connect_to(Arc::new(Sleeper)).await
+}
+
+async fn connect_to(handler: Arc<impl Handler>) -> (Connection, [Arc<AtomicBool>; 2]) {
     let credentials = Arc::new(Credentials::new(Ipv4Addr::LOCALHOST.into(), "secret", false).unwrap());
     let ((host_address, host), (relay_address, front)) = (bind().await, bind().await);
-    tokio::spawn(listen(host, credentials.clone(), Arc::new(Sleeper)));
+    tokio::spawn(listen(host, credentials.clone(), handler));
     let cuts: [Arc<AtomicBool>; 2] = Default::default();
     let [requests, answers] = cuts.clone();
     tokio::spawn(async move {
@@ -90,4 +94,39 @@ async fn a_slow_answer_a_slow_link_and_an_idle_one_are_not_silence() {
         call(&connection, 0, 2).await
     };
     assert_eq!(tokio::join!(slow_answer, slow_link, idle), (Ok(1), Ok(50 << 10), Ok(2)));
+}
+
+/// Responds with 1 MiB, unless too much waits to be sent. Counts the requests, and the large responses.
+#[derive(Default)]
+struct LargeResponder {
+    requests: AtomicUsize,
+    responses: AtomicUsize,
+}
+
+impl Handler for LargeResponder {
+    fn check_hello(&self, _: Hello) -> HelloReply {
+        HelloReply::Accepted
+    }
+
+    async fn handle(self: Arc<Self>, _: Bytes, backlog: Backlog) -> Vec<u8> {
+        let is_refused = backlog.is_too_long_for(1 << 20);
+        self.responses.fetch_add((!is_refused).into(), Relaxed);
+        self.requests.fetch_add(1, Relaxed);
+        vec![0; if is_refused { 0 } else { 1 << 20 }]
+    }
+}
+
+#[tokio::test]
+async fn large_responses_do_not_pile_up_behind_a_slow_link() {
+    let responder = Arc::new(LargeResponder::default());
+    let (connection, _) = connect_to(responder.clone()).await;
+    let all_handled = async {
+        while responder.requests.load(Relaxed) < 200 {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::select! {
+        _ = futures_util::future::join_all((0..200).map(|_| connection.call::<()>(&()))) => panic!("the link is slow"),
+        () = all_handled => assert!((16..60).contains(&responder.responses.load(Relaxed))),
+    }
 }

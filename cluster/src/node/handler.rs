@@ -11,8 +11,8 @@ use crate::hint_exchange::HintReceiver;
 use crate::ids::NodeId;
 use crate::lifecycle::Lifecycle;
 use crate::maintenance::{FailureDetector, SchemaFollower};
-use crate::message::{RemoteError, Request};
-use crate::net::{Handler, Hello, HelloReply};
+use crate::message::{RemoteError, ReplicaError, ReplicaRequest, ReplicaResult, Request};
+use crate::net::{Backlog, Handler, Hello, HelloReply};
 use crate::node_store::NodeStore;
 use crate::replica_set::ReplicaSet;
 use crate::status::StatusReporter;
@@ -51,12 +51,20 @@ impl Handler for RequestHandler {
     }
 
     /// A request that does not decode gets an empty response, which does not decode either.
-    async fn handle(self: Arc<Self>, request: Bytes) -> Vec<u8> {
+    async fn handle(self: Arc<Self>, request: Bytes, backlog: Backlog) -> Vec<u8> {
         let decoded = postcard::from_bytes(&request);
         drop(request);
         match decoded {
             Ok(Request::Raft(group, id, message)) => encode(&Box::pin(self.replicas.receive(group, id, message)).await),
-            Ok(Request::Replica(group, request)) => encode(&Box::pin(self.replicas.handle(group, request)).await),
+            Ok(Request::Replica(group, request)) => {
+                let is_read = matches!(request, ReplicaRequest::Query(..));
+                let response = encode(&Box::pin(self.replicas.handle(group, request)).await);
+                // Rows that wait for a slow link are in no budget, so the coordinator is told to read them again later.
+                match is_read && backlog.is_too_long_for(response.len()) {
+                    true => encode(&ReplicaResult::Err(ReplicaError::Redirect(None))),
+                    false => response,
+                }
+            }
             Ok(rare) => Box::pin(self.handle_rare(rare)).await,
             Err(_) => Vec::new(),
         }
