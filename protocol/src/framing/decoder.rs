@@ -1,19 +1,20 @@
 //! Cuts the bytes that a client sends into frames.
 //!
 //! Buffers grow only with bytes that have arrived, or to a decompressed size that is within the limit. The body of a
-//! frame over the limit is discarded as it arrives. A large frame can be held back until its reader has room for it.
+//! frame over the limit is discarded as it arrives. A large frame can be held back until the caller has reserved memory
+//! for it.
 
 use std::ops::Range;
 
-use super::header::{self, Frame, Header};
 use super::segment::Format;
-use super::{Compression, KEPT_CAPACITY, recycle};
-use crate::{FrameError, Version};
+use super::{FrameError, KEPT_CAPACITY, recycle};
+use crate::header::{self, Header};
+use crate::{Compression, Frame, Version};
 
-/// The room that is made for reads, whenever less than half as much is left.
+/// The capacity that is reserved for reads, whenever less than half as much is left.
 const READ_SIZE: usize = KEPT_CAPACITY;
-/// The same while memory is short. What a connection has read and cannot use yet is in no budget.
-const FRUGAL_READ_SIZE: usize = 8 << 10;
+/// The read size while memory is short, since bytes that have been read and not yet used are in no budget.
+const SMALL_READ_SIZE: usize = 8 << 10;
 
 /// The receiving half of a connection.
 #[derive(Debug)]
@@ -32,13 +33,13 @@ pub struct Decoder {
     plain: Vec<u8>,
     /// A frame that is larger than this, as sent or once decompressed, is held back until it is admitted.
     small_frame_size: usize,
-    gate: Gate,
+    hold: HoldState,
     read_size: usize,
 }
 
-/// The standing of the first frame of the queue.
+/// Whether the first frame of the queue is being held back for its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Gate {
+enum HoldState {
     Open,
     Holding { stream: i16, length: usize, size: usize },
     Admitted,
@@ -63,7 +64,7 @@ impl Decoder {
             discard: 0,
             plain: Vec::new(),
             small_frame_size: usize::MAX,
-            gate: Gate::Open,
+            hold: HoldState::Open,
             read_size: READ_SIZE,
         }
     }
@@ -76,20 +77,20 @@ impl Decoder {
     /// The size of the frame that is being held back, if there is one. More input is then of no use.
     #[inline]
     pub fn held_back(&self) -> Option<usize> {
-        if let Gate::Holding { size, .. } = self.gate { Some(size) } else { None }
+        if let HoldState::Holding { size, .. } = self.hold { Some(size) } else { None }
     }
 
     /// Goes on with the frame that is being held back.
     pub fn admit(&mut self) {
         if self.held_back().is_some() {
-            self.gate = Gate::Admitted;
+            self.hold = HoldState::Admitted;
         }
     }
 
     /// Discards the frame that is being held back, and returns what its client is to be told.
     pub fn turn_away(&mut self) -> Option<FrameError> {
-        let Gate::Holding { stream, length, .. } = self.gate else { return None };
-        (self.gate, self.discard) = (Gate::Open, header::LENGTH + length);
+        let HoldState::Holding { stream, length, .. } = self.hold else { return None };
+        (self.hold, self.discard) = (HoldState::Open, header::LENGTH + length);
         Some(FrameError::NoRoom { stream })
     }
 
@@ -99,13 +100,13 @@ impl Decoder {
         self.frames.unread().len() + self.segments.as_ref().map_or(0, |segments| segments.input.unread().len())
     }
 
-    /// Gives back the memory of frames that are done with. With `all`, also what is kept for the next read, and
+    /// Frees the memory of delivered frames. With `all`, it also frees the buffer that is kept for the next read, and
     /// reads are small from then on.
     #[inline]
     pub fn release(&mut self, all: bool) {
         recycle(&mut self.plain);
         let keep = if all { 0 } else { KEPT_CAPACITY };
-        self.read_size = if all { FRUGAL_READ_SIZE } else { READ_SIZE };
+        self.read_size = if all { SMALL_READ_SIZE } else { READ_SIZE };
         self.plain.shrink_to(keep);
         self.frames.release(keep);
         if let Some(segments) = &mut self.segments {
@@ -181,12 +182,12 @@ impl Decoder {
         Ok(Some(Frame { header, body: &self.plain }))
     }
 
-    /// A look at the next frames, for as long as they are at hand, complete and not compressed.
+    /// Peeks at the next frames, for as long as they have arrived whole and are not compressed.
     #[inline]
     pub fn upcoming(&self) -> impl Iterator<Item = Frame<'_>> {
         let mut rest = self.frames.unread().get(self.discard..).unwrap_or_default();
         std::iter::from_fn(move || {
-            let (header, length) = Header::parse(rest).ok()??;
+            let (header, length) = parse_header(rest).ok()??;
             let body;
             (body, rest) = rest.get(header::LENGTH..)?.split_at_checked(length)?;
             (header.flags & header::COMPRESSED == 0 || self.segments.is_some()).then_some(Frame { header, body })
@@ -196,7 +197,7 @@ impl Decoder {
     /// Takes a complete frame off the queue, and says where its body lies.
     fn take_frame(&mut self) -> Result<Option<(Header, Range<usize>)>, FrameError> {
         self.discard -= self.frames.take(self.discard).len();
-        let Some((header, length)) = Header::parse(self.frames.unread())? else { return Ok(None) };
+        let Some((header, length)) = parse_header(self.frames.unread())? else { return Ok(None) };
         if length > self.max_frame_size {
             self.discard = header::LENGTH + length;
             return Err(FrameError::TooLarge { stream: header.stream, length, limit: self.max_frame_size });
@@ -206,15 +207,15 @@ impl Decoder {
         let compression = self.compression.filter(|_| header.flags & header::COMPRESSED != 0);
         let plain_length = compression.and_then(|compression| compression.plain_length(body));
         let size = plain_length.filter(|&plain| plain <= self.max_frame_size).unwrap_or(0).max(length);
-        if size > self.small_frame_size && self.gate != Gate::Admitted {
-            if body.len() >= length.min(self.small_frame_size).min(FRUGAL_READ_SIZE / 2) {
-                self.gate = Gate::Holding { stream: header.stream, length, size };
+        if size > self.small_frame_size && self.hold != HoldState::Admitted {
+            if body.len() >= length.min(self.small_frame_size).min(SMALL_READ_SIZE / 2) {
+                self.hold = HoldState::Holding { stream: header.stream, length, size };
             }
             return Ok(None);
         } else if body.len() < length {
             return Ok(None);
         }
-        self.gate = Gate::Open;
+        self.hold = HoldState::Open;
         self.frames.take(header::LENGTH);
         Ok(Some((header, self.frames.take(length))))
     }
@@ -237,6 +238,21 @@ impl Decoder {
         segments.last_was_self_contained = segment.self_contained;
         Ok(true)
     }
+}
+
+/// The header at the start of `bytes` and the length of its body, or `None` until enough has arrived.
+fn parse_header(bytes: &[u8]) -> Result<Option<(Header, usize)>, FrameError> {
+    let [first, flags, high, low, ..] = *bytes else { return Ok(None) };
+    let number = first & !header::RESPONSE;
+    let stream = if header::has_short_header(number) { (high as i8).into() } else { i16::from_be_bytes([high, low]) };
+    let version = Version::from_number(number).ok_or(FrameError::UnsupportedVersion { number, stream })?;
+    if first & header::RESPONSE != 0 {
+        return Err(FrameError::Broken { stream, reason: "The frame is marked as a response, not as a request" });
+    }
+    let Some(&[_, _, _, _, opcode, length @ ..]) = bytes.first_chunk::<{ header::LENGTH }>() else { return Ok(None) };
+    let length = usize::try_from(i32::from_be_bytes(length))
+        .map_err(|_| FrameError::Broken { stream, reason: "The frame's length is negative" })?;
+    Ok(Some((Header { version, stream, flags, opcode }, length)))
 }
 
 /// Bytes that are appended at the back and taken from the front.

@@ -3,16 +3,16 @@
 //! A response is written once, where it will be sent from: headers are left blank and filled in afterwards. In v5
 //! the responses between two writes to the socket share a segment, as far as they fit.
 
-use super::header::{self, Opcode};
 use super::segment::{Format, MAX_PAYLOAD};
-use super::{Compression, recycle, segment_format};
+use super::{FrameError, recycle, segment_format};
+use crate::header::{self, Opcode};
 use crate::response::{Error, Extras, Response};
-use crate::{FrameError, Version};
+use crate::{Compression, Version};
 
 /// Shorter bodies are not worth compressing.
 const MIN_COMPRESSED_BODY: usize = 128;
 
-/// One huge response says little about the next.
+/// The most capacity that a new buffer starts with: one huge response says little about the next.
 const MAX_EXPECTED: usize = 256 << 10;
 
 /// The sending half of a connection.
@@ -25,7 +25,7 @@ pub struct Encoder {
     out: Vec<u8>,
     /// How much of `out` the socket has taken.
     sent: usize,
-    /// The room to start a new `out` with: about what the last one needed, so that it seldom has to grow.
+    /// The capacity to start a new `out` with: about what the last one needed, so that it seldom has to grow.
     expected: usize,
     /// Where in `out` the segment that is being filled starts. It is never empty between calls.
     open_segment: Option<usize>,
@@ -53,7 +53,7 @@ impl Encoder {
         self.version = version;
     }
 
-    /// Switches to what STARTUP chose. Its own answer must have been sent first.
+    /// Switches to what STARTUP chose. The answer to STARTUP must have been sent first.
     pub fn start(&mut self, version: Version, compression: Option<Compression>) {
         self.version = version;
         self.segments = segment_format(version, compression);
@@ -159,7 +159,7 @@ impl Encoder {
         }
     }
 
-    /// Gives back the memory of an empty buffer.
+    /// Frees the buffers, if nothing is queued.
     pub fn release(&mut self) {
         if self.out.is_empty() {
             (self.out, self.scratch) = Default::default();

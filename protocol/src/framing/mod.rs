@@ -1,21 +1,19 @@
 //! How messages travel on a connection.
 //!
-//! Every message is a frame (`header`). After STARTUP, v3 and v4 may compress each frame's body (`compression`),
-//! while v5 packs frames into checksummed, optionally compressed segments (`segment`). `decoder` and `encoder` hold
-//! that state for the two directions of a connection.
+//! Every message is a frame. After STARTUP, v3 and v4 may compress each frame's body, while v5 packs frames into
+//! checksummed, optionally compressed segments (`segment`). `decoder` and `encoder` hold that state for the two
+//! directions of a connection, and `error` says why a frame was not delivered.
 
-mod compression;
 mod decoder;
 mod encoder;
-pub(crate) mod header;
+mod error;
 mod segment;
 
-pub use compression::Compression;
 pub use decoder::Decoder;
 pub use encoder::Encoder;
-pub use header::{Frame, Header, Opcode};
+pub use error::FrameError;
 
-use crate::Version;
+use crate::{Compression, Version};
 use segment::Format;
 
 /// A larger buffer is given back once it is empty, so that thousands of idle connections hold little.

@@ -8,7 +8,7 @@
 //! A self-contained segment holds whole frames. A frame too large for one is cut over several that are not. With
 //! lz4, a plain length of 0 means that the payload is stored as it is.
 
-use super::compression::{compress_lz4_block, decompress_lz4_block};
+use crate::compression::{compress_lz4_block, decompress_lz4_block};
 
 pub(super) const MAX_PAYLOAD: usize = (1 << LENGTH_BITS) - 1;
 const LENGTH_BITS: u32 = 17;
@@ -24,7 +24,7 @@ pub(super) enum Format {
 
 /// A segment that has been unpacked.
 pub(super) struct Unpacked {
-    /// Its size on the wire.
+    /// The segment's size on the wire.
     pub(super) length: usize,
     pub(super) self_contained: bool,
 }

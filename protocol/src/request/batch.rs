@@ -1,6 +1,6 @@
 //! BATCH: several writes in one request.
 //!
-//! Its values are always bound by position. The specification has a flag for names, but puts it after the values
+//! A batch's values are always bound by position. The specification has a flag for names, but puts it after the values
 //! that it would describe, and no server honours it.
 
 use super::{Parameters, Values};
@@ -10,11 +10,11 @@ use crate::{Malformed, Version};
 /// A BATCH request.
 #[derive(Clone, Debug)]
 pub struct Batch<'a> {
-    /// Its type.
+    /// The batch's type.
     pub kind: BatchKind,
-    /// Its statements, in order.
+    /// The statements, in order.
     pub entries: Vec<BatchEntry<'a>>,
-    /// How to run them all. The values are with each entry, not here.
+    /// The parameters of all the statements. The values are with each entry, not here.
     pub parameters: Parameters<'a>,
 }
 
@@ -34,7 +34,7 @@ pub enum BatchKind {
 pub struct BatchEntry<'a> {
     /// The statement.
     pub statement: BatchStatement<'a>,
-    /// Its values.
+    /// The statement's values.
     pub values: Values<'a>,
 }
 

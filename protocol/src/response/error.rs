@@ -24,7 +24,7 @@ pub struct Replicas {
     pub consistency: Consistency,
     /// How many replicas answered, or were alive.
     pub received: i32,
-    /// How many had to.
+    /// How many replicas had to answer.
     pub required: i32,
 }
 
@@ -63,7 +63,7 @@ pub enum ErrorKind<'a> {
     Bootstrapping,
     /// TRUNCATE failed.
     Truncate,
-    /// A write was not acknowledged in time; a conditional one met `contentions` rivals.
+    /// A write was not acknowledged in time; a conditional one lost to `contentions` competing writes.
     WriteTimeout { replicas: Replicas, write_type: WriteType, contentions: u16 },
     /// A read was not answered in time; `data_present` if the replica asked for the data did answer.
     ReadTimeout { replicas: Replicas, data_present: bool },

@@ -52,9 +52,9 @@ impl Response for Event<'_> {
 pub struct SchemaChange<'a> {
     /// What happened.
     pub change: Change,
-    /// In which keyspace.
+    /// The keyspace in which it happened.
     pub keyspace: &'a str,
-    /// To what.
+    /// The part of the schema that changed.
     pub target: Target<'a>,
 }
 

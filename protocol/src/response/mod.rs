@@ -13,16 +13,16 @@ pub use event::{Change, EVENT_STREAM, Event, SchemaChange, Target};
 pub use result::{Column, Prepared, RowCount, Rows, RowsMetadata, SetKeyspace, Void};
 pub use session::{AuthChallenge, AuthSuccess, Authenticate, Ready, Supported};
 
-use crate::framing::header::{CUSTOM_PAYLOAD, TRACING, WARNING};
+use crate::header::{CUSTOM_PAYLOAD, TRACING, WARNING};
 use crate::notation::Writer;
 use crate::{Opcode, Version};
 
 /// A message that an [`Encoder`](crate::Encoder) can send.
 pub trait Response {
-    /// The opcode of its frame.
+    /// The opcode of the message's frame.
     const OPCODE: Opcode;
 
-    /// Appends its body.
+    /// Appends the message's body.
     fn encode(&self, version: Version, out: &mut Vec<u8>);
 }
 

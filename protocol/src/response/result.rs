@@ -45,13 +45,13 @@ impl Response for SetKeyspace<'_> {
 /// A column of a result, or a bind marker.
 #[derive(Clone, Copy, Debug)]
 pub struct Column<'a, T> {
-    /// The keyspace of its table.
+    /// The keyspace of the column's table.
     pub keyspace: &'a str,
-    /// Its table.
+    /// The column's table.
     pub table: &'a str,
-    /// Its name.
+    /// The column's name.
     pub name: &'a str,
-    /// Its type.
+    /// The column's type.
     pub data_type: T,
 }
 
@@ -109,7 +109,7 @@ impl<'c, T: DataType, C: ExactSizeIterator<Item = Column<'c, T>> + Clone> RowsMe
 pub struct RowCount(usize);
 
 impl RowCount {
-    /// Fills it in.
+    /// Fills in the number of rows.
     #[inline]
     pub fn set(self, count: usize, out: &mut [u8]) {
         out[self.0..self.0 + 4].copy_from_slice(&(count as i32).to_be_bytes());
@@ -119,11 +119,11 @@ impl RowCount {
 /// A page of rows.
 #[derive(Clone, Copy, Debug)]
 pub struct Rows<'a, C> {
-    /// Its columns and paging state.
+    /// The page's columns and paging state.
     pub metadata: RowsMetadata<'a, C>,
     /// How many rows there are.
     pub count: usize,
-    /// Their cells, each as `[int length][bytes]`.
+    /// The rows' cells, each as `[int length][bytes]`.
     pub cells: &'a [u8],
 }
 
@@ -143,7 +143,7 @@ pub struct Prepared<'a, C> {
     pub id: &'a [u8],
     /// The id of `columns` (v5).
     pub result_metadata_id: &'a [u8],
-    /// Its bind markers.
+    /// The statement's bind markers.
     pub markers: C,
     /// Which markers make up the partition key, in key order; empty unless all its parts are markers (from v4 on).
     pub partition_key: &'a [u16],

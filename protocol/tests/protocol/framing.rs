@@ -1,3 +1,5 @@
+//! Frames, segments and compression, in both directions.
+
 use terrace_protocol::Compression::{Lz4, Snappy};
 use terrace_protocol::Version::{V4, V5};
 use terrace_protocol::response::{Extras, Ready};
@@ -193,7 +195,7 @@ fn a_large_frame_is_held_back_by_its_plain_size_until_it_is_admitted_or_turned_a
 }
 
 #[test]
-fn a_frugal_decoder_holds_a_large_frame_back_after_one_small_read() {
+fn a_decoder_short_of_memory_holds_a_large_frame_back_after_one_small_read() {
     let mut decoder = Decoder::new(16 << 20).holding_back_over(32 << 10);
     decoder.release(true);
     let input = decoder.input();

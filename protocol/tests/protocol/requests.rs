@@ -1,3 +1,5 @@
+//! The decoding of each kind of request.
+
 use terrace_protocol::request::{BatchKind, BatchStatement, EventType, Request, Value};
 use terrace_protocol::{Compression, Consistency, Decoder, Frame, Malformed};
 

@@ -1,3 +1,5 @@
+//! The encoding of each kind of response, in each version.
+
 use terrace_protocol::Version::{V3, V4, V5};
 use terrace_protocol::response::*;
 use terrace_protocol::{Consistency, Version};

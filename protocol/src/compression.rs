@@ -25,7 +25,7 @@ impl Compression {
     }
 
     /// The length that `body` claims to decompress to.
-    pub(super) fn plain_length(self, body: &[u8]) -> Option<usize> {
+    pub(crate) fn plain_length(self, body: &[u8]) -> Option<usize> {
         match self {
             Self::Lz4 => body.first_chunk().map(|length| u32::from_be_bytes(*length) as usize),
             Self::Snappy => snap::raw::decompress_len(body).ok(),
@@ -33,44 +33,44 @@ impl Compression {
     }
 
     /// Appends the `length` plain bytes of `body`, or returns `None` if it holds anything else.
-    pub(super) fn decompress(self, body: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> {
+    pub(crate) fn decompress(self, body: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> {
         match self {
             Self::Lz4 => decompress_lz4_block(body.get(4..)?, length, out),
             Self::Snappy => {
-                let written = append(out, length, |room| snap::raw::Decoder::new().decompress(body, room).ok())?;
+                let written = append(out, length, |buffer| snap::raw::Decoder::new().decompress(body, buffer).ok())?;
                 (written == length).then_some(())
             }
         }
     }
 
     /// Appends the compressed form of `plain`, or returns `None` if the algorithm cannot take so much.
-    pub(super) fn compress(self, plain: &[u8], out: &mut Vec<u8>) -> Option<usize> {
+    pub(crate) fn compress(self, plain: &[u8], out: &mut Vec<u8>) -> Option<usize> {
         match self {
             Self::Lz4 => {
                 out.extend_from_slice(&u32::try_from(plain.len()).ok()?.to_be_bytes());
                 compress_lz4_block(plain, out)
             }
-            Self::Snappy => append(out, snap::raw::max_compress_len(plain.len()), |room| {
-                snap::raw::Encoder::new().compress(plain, room).ok()
+            Self::Snappy => append(out, snap::raw::max_compress_len(plain.len()), |buffer| {
+                snap::raw::Encoder::new().compress(plain, buffer).ok()
             }),
         }
     }
 }
 
-pub(super) fn compress_lz4_block(plain: &[u8], out: &mut Vec<u8>) -> Option<usize> {
+pub(crate) fn compress_lz4_block(plain: &[u8], out: &mut Vec<u8>) -> Option<usize> {
     let bound = lz4_flex::block::get_maximum_output_size(plain.len());
-    append(out, bound, |room| lz4_flex::block::compress_into(plain, room).ok())
+    append(out, bound, |buffer| lz4_flex::block::compress_into(plain, buffer).ok())
 }
 
-pub(super) fn decompress_lz4_block(block: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> {
-    let written = append(out, length, |room| lz4_flex::block::decompress_into(block, room).ok())?;
+pub(crate) fn decompress_lz4_block(block: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> {
+    let written = append(out, length, |buffer| lz4_flex::block::decompress_into(block, buffer).ok())?;
     (written == length).then_some(())
 }
 
-/// Lets `fill` write up to `room` bytes at the end of `out`, and keeps as many as it reports.
-fn append(out: &mut Vec<u8>, room: usize, fill: impl FnOnce(&mut [u8]) -> Option<usize>) -> Option<usize> {
+/// Lets `fill` write up to `max_length` bytes at the end of `out`, and keeps as many as it reports.
+fn append(out: &mut Vec<u8>, max_length: usize, fill: impl FnOnce(&mut [u8]) -> Option<usize>) -> Option<usize> {
     let start = out.len();
-    out.resize(start + room, 0);
+    out.resize(start + max_length, 0);
     let written = fill(&mut out[start..]);
     out.truncate(start + written.unwrap_or(0));
     written
