@@ -10,7 +10,7 @@ use super::request::{self, opcode};
 use super::{Level, Parameters, Prepared, Reader, Response, Rows, segment};
 
 /// A server that is silent for this long has hung.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const HEADER_LENGTH: usize = 9;
 const TRACING: u8 = 0x02;
 const WARNINGS: u8 = 0x08;
@@ -43,8 +43,8 @@ impl Connection {
     pub fn open(address: SocketAddr, version: u8) -> Result<Self> {
         let socket = TcpStream::connect(address).with_context(|| format!("cannot connect to {address}"))?;
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         Ok(Self { socket: BufReader::new(socket), version, segmented: false, unread: Vec::new() })
     }
 
@@ -86,7 +86,7 @@ impl Connection {
         self.run_at(Level::One, statement)
     }
 
-    /// The same at some consistency level.
+    /// Like [`run`](Self::run), at a given consistency level.
     pub fn run_at(&mut self, level: Level, statement: &str) -> Result<Rows> {
         match self.query(statement, &Parameters { level, ..Parameters::default() })? {
             Response::Error(code, message) => bail!("{statement}: {code}: {message}"),

@@ -3,12 +3,12 @@
 //! Unlike a driver it hides nothing: it does not retry, page or validate, and it can send any bytes.
 
 mod connection;
-mod reader;
 pub mod request;
 mod response;
 pub mod segment;
 
 pub use connection::{Connection, Frame};
-pub use reader::Reader;
 pub use request::{Bound, Level, Parameters};
 pub use response::{Column, ErrorCode, Prepared, Response, Rows};
+
+pub use crate::notation::Reader;

@@ -1,6 +1,8 @@
 //! Builds request frames.
 
 use super::Prepared;
+pub use crate::notation::Bound;
+use crate::notation::{put_bytes, put_short_bytes};
 
 /// The opcodes of requests.
 pub mod opcode {
@@ -31,28 +33,6 @@ pub enum Level {
     Serial = 8,
     LocalSerial = 9,
     LocalOne = 10,
-}
-
-/// The value given for a bind marker.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Bound {
-    /// A serialized value.
-    Value(Vec<u8>),
-    /// Null.
-    Null,
-    /// No value: the column is left alone.
-    Unset,
-}
-
-impl Bound {
-    /// Appends the value after its length.
-    pub fn put(&self, out: &mut Vec<u8>) {
-        match self {
-            Bound::Value(bytes) => put_bytes(out, bytes),
-            Bound::Null => out.extend((-1_i32).to_be_bytes()),
-            Bound::Unset => out.extend((-2_i32).to_be_bytes()),
-        }
-    }
 }
 
 /// What QUERY and EXECUTE carry besides the statement.
@@ -167,14 +147,4 @@ pub fn execute(version: u8, prepared: &Prepared, parameters: &Parameters) -> Vec
     }
     parameters.put(version, &mut out);
     out
-}
-
-fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
-    out.extend((bytes.len() as i32).to_be_bytes());
-    out.extend(bytes);
-}
-
-fn put_short_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
-    out.extend((bytes.len() as u16).to_be_bytes());
-    out.extend(bytes);
 }

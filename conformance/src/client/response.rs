@@ -32,7 +32,7 @@ pub enum Response {
     Prepared(Prepared),
     /// What a statement changed, such as `CREATED TABLE shop.orders`.
     SchemaChange(String),
-    /// The same, pushed to a connection that registered for it.
+    /// A schema change, pushed to a connection that registered for it.
     SchemaEvent(String),
     /// A pushed change of topology or status, such as `NEW_NODE` or `DOWN`, and the node's address.
     NodeEvent(String, SocketAddr),
@@ -94,9 +94,9 @@ impl fmt::Display for ErrorCode {
 /// A result column or a bind marker.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Column {
-    /// Its name.
+    /// The column's name.
     pub name: String,
-    /// Its type.
+    /// The column's type.
     pub kind: Type,
 }
 

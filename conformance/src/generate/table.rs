@@ -1,6 +1,6 @@
 //! A generated table, its columns and their types.
 
-use super::dice::commas;
+use super::random::commas;
 use crate::value::{Scalar, Type};
 
 /// A column's place in its table.
@@ -19,17 +19,17 @@ pub enum Role {
 /// A column of a generated table.
 #[derive(Clone, Debug)]
 pub struct Column {
-    /// Its name, quoted if need be.
+    /// The column's name, quoted if need be.
     pub name: String,
-    /// Its type.
+    /// The column's type.
     pub kind: Type,
-    /// Its place in the table.
+    /// The column's place in the table.
     pub role: Role,
-    /// Whether it is a collection or user type that is not frozen.
+    /// Whether the column is a collection or user type that is not frozen.
     pub open: bool,
-    /// Whether it is a clustering column in descending order.
+    /// Whether the column is a clustering column in descending order.
     pub descending: bool,
-    /// Whether an index on it was asked for.
+    /// Whether an index on the column was asked for.
     pub indexed: bool,
 }
 
@@ -48,8 +48,8 @@ pub(super) struct Table {
     pub name: String,
     pub columns: Vec<Column>,
     pub clock: Clock,
-    /// Whether its TTLs are short enough to run out. If so it gets no storage-attached index and none on a key column:
-    /// in those Cassandra goes by the real clock, which is not the session's.
+    /// Whether the table's TTLs are short enough to run out. If so it gets no storage-attached index and none on a key
+    /// column: in those Cassandra goes by the real clock, which is not the session's.
     pub expiring: bool,
     /// The column that has a nearest-neighbour index.
     pub embedding: Option<Column>,
@@ -72,7 +72,7 @@ impl Table {
 impl Column {
     pub(super) fn declaration(&self) -> String {
         let suffix = if self.role == Role::Static { " STATIC" } else { "" };
-        format!("{} {}{suffix}", self.name, spell(&self.kind, self.open))
+        format!("{} {}{suffix}", self.name, type_name(&self.kind, self.open))
     }
 }
 
@@ -81,8 +81,8 @@ pub(super) fn names(columns: &[&Column]) -> String {
 }
 
 /// A type as CQL declares it. Its parts are always frozen.
-pub(super) fn spell(kind: &Type, open: bool) -> String {
-    let part = |kind| spell(kind, false);
+pub(super) fn type_name(kind: &Type, open: bool) -> String {
+    let part = |kind| type_name(kind, false);
     let name = match kind {
         Type::Scalar(_) | Type::Custom(_) => return kind.to_string(),
         Type::Tuple(elements) => return format!("tuple<{}>", commas(elements.iter().map(part))),

@@ -1,10 +1,10 @@
 //! Values, in the spelling that serves both as a CQL literal and as a script's bound value, and as JSON.
 
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
-use super::Generator;
-use super::dice::commas;
+use super::random::{Random, commas};
 use super::table::contains;
 use crate::value::{Scalar, Type};
 
@@ -44,20 +44,31 @@ fn samples(scalar: Scalar) -> &'static str {
     }
 }
 
-impl Generator {
+/// Generates values. It remembers a small pool of them for each type.
+pub(super) struct Values<'a> {
+    random: &'a Random,
+    /// The pooled values of each type, by the type's name.
+    pools: RefCell<HashMap<String, Vec<String>>>,
+}
+
+impl<'a> Values<'a> {
+    pub(super) fn new(random: &'a Random) -> Self {
+        Self { random, pools: RefCell::default() }
+    }
+
     /// A value from the type's pool.
-    pub(super) fn usual(&self, kind: &Type) -> String {
+    pub(super) fn pooled(&self, kind: &Type) -> String {
         let name = kind.to_string();
         if !self.pools.borrow().contains_key(&name) {
             let pool = (0..POOL_SIZE).map(|_| self.fresh(kind)).collect();
             self.pools.borrow_mut().insert(name.clone(), pool);
         }
-        self.dice.pick(&self.pools.borrow()[&name])
+        self.random.pick(&self.pools.borrow()[&name])
     }
 
-    /// Mostly a usual value.
+    /// Usually a pooled value, and sometimes a new one.
     pub(super) fn value(&self, kind: &Type) -> String {
-        if self.dice.chance(80) { self.usual(kind) } else { self.fresh(kind) }
+        if self.random.chance(80) { self.pooled(kind) } else { self.fresh(kind) }
     }
 
     fn fresh(&self, kind: &Type) -> String {
@@ -69,14 +80,14 @@ impl Generator {
 
     /// A literal of a type with parts, each made by `part`.
     pub(super) fn composite(&self, kind: &Type, part: &dyn Fn(&Type) -> String) -> String {
-        let size = usize::from(self.dice.chance(85))..=3;
-        let field = |kind| if self.dice.chance(15) { "null".to_owned() } else { part(kind) };
+        let size = usize::from(self.random.chance(85))..=3;
+        let field = |kind| if self.random.chance(15) { "null".to_owned() } else { part(kind) };
         match kind {
-            Type::List(element) => format!("[{}]", self.dice.list(size, || part(element))),
+            Type::List(element) => format!("[{}]", self.random.list(size, || part(element))),
             Type::Set(element) if contains(element, Scalar::Decimal) => {
                 format!("{{{}}}", commas(self.distinct_keys(size, || self.value(element))))
             }
-            Type::Set(element) => format!("{{{}}}", self.dice.list(size, || part(element))),
+            Type::Set(element) => format!("{{{}}}", self.random.list(size, || part(element))),
             Type::Map(key, value) => {
                 let keys = self.distinct_keys(size, || self.value(key));
                 format!("{{{}}}", commas(keys.iter().map(|key| format!("{key}: {}", part(value)))))
@@ -85,7 +96,7 @@ impl Generator {
             Type::User(_, fields) => {
                 format!("{{{}}}", commas(fields.iter().map(|(name, kind)| format!("{name}: {}", field(kind)))))
             }
-            Type::Vector(element, size) => format!("[{}]", self.dice.list(*size..=*size, || part(element))),
+            Type::Vector(element, size) => format!("[{}]", self.random.list(*size..=*size, || part(element))),
             Type::Scalar(_) | Type::Custom(_) => self.value(kind),
         }
     }
@@ -100,25 +111,25 @@ impl Generator {
             words.map(|word| word.parse::<f64>().map_or(word.to_owned(), |number| number.to_string())).collect()
         };
         let mut seen = BTreeSet::new();
-        (0..self.dice.within(count)).map(|_| make()).filter(|key| seen.insert(scalars(key))).collect()
+        (0..self.random.within(count)).map(|_| make()).filter(|key| seen.insert(scalars(key))).collect()
     }
 
     fn scalar_value(&self, scalar: Scalar) -> String {
-        let bits = self.dice.bits();
-        let any_size = bits as i64 >> self.dice.below(64);
+        let bits = self.random.bits();
+        let any_size = bits as i64 >> self.random.below(64);
         match scalar {
-            _ if self.dice.chance(75) => self.dice.word(samples(scalar)).to_owned(),
+            _ if self.random.chance(75) => self.random.word(samples(scalar)).to_owned(),
             Scalar::Tinyint => (bits as i8).to_string(),
             Scalar::Smallint => (bits as i16).to_string(),
             Scalar::Int => (any_size as i32).to_string(),
             Scalar::Bigint | Scalar::Varint => any_size.to_string(),
-            Scalar::Decimal | Scalar::Float | Scalar::Double => format!("{any_size}e-{}", self.dice.below(12)),
+            Scalar::Decimal | Scalar::Float | Scalar::Double => format!("{any_size}e-{}", self.random.below(12)),
             Scalar::Timestamp => (bits as i64 >> 21).to_string(),
             Scalar::Date => ((1 << 31) + (bits as i64 >> 48)).to_string(),
             Scalar::Time => (bits % 86_400_000_000_000).to_string(),
             Scalar::Ascii | Scalar::Text => format!("'{bits:x}'"),
             Scalar::Blob => format!("0x{bits:016x}"),
-            _ => self.dice.word(samples(scalar)).to_owned(),
+            _ => self.random.word(samples(scalar)).to_owned(),
         }
     }
 
@@ -126,9 +137,9 @@ impl Generator {
     pub(super) fn json(&self, kind: &Type) -> String {
         let string = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
         match kind {
-            Type::List(element) => format!("[{}]", self.dice.list(0..=3, || self.json(element))),
+            Type::List(element) => format!("[{}]", self.random.list(0..=3, || self.json(element))),
             Type::Set(element) => format!("[{}]", commas(self.distinct_keys(0..=3, || self.json(element)))),
-            Type::Vector(element, size) => format!("[{}]", self.dice.list(*size..=*size, || self.json(element))),
+            Type::Vector(element, size) => format!("[{}]", self.random.list(*size..=*size, || self.json(element))),
             Type::Tuple(elements) => format!("[{}]", commas(elements.iter().map(|kind| self.json(kind)))),
             Type::Map(key, value) => {
                 let entry = |key: String| {
@@ -137,20 +148,25 @@ impl Generator {
                 format!("{{{}}}", commas(self.distinct_keys(0..=3, || self.json(key)).into_iter().map(entry)))
             }
             Type::User(_, fields) => {
-                let given = self.dice.some(0..=4, fields);
+                let given = self.random.some(0..=4, fields);
                 format!("{{{}}}", commas(given.iter().map(|(name, kind)| format!("\"{name}\": {}", self.json(kind)))))
             }
-            Type::Scalar(Scalar::Date | Scalar::Time) => string(&self.usual(kind)),
+            Type::Scalar(Scalar::Date | Scalar::Time) => string(&self.pooled(kind)),
             Type::Scalar(_) | Type::Custom(_) => {
-                let value = self.usual(kind);
+                let value = self.pooled(kind);
                 let is_plain = value.parse::<bool>().is_ok() || value.parse::<f64>().is_ok_and(f64::is_finite);
                 match value.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
                     Some(text) => string(&text.replace("''", "'")),
-                    None if is_plain && self.dice.chance(80) => value,
+                    None if is_plain && self.random.chance(80) => value,
                     None => string(&value),
                 }
             }
         }
+    }
+
+    /// A value for an embedding.
+    pub(super) fn point(&self) -> String {
+        format!("[{}]", self.random.list(2..=2, || self.random.word("1 2 -3 0.5 7 -10").to_owned()))
     }
 }
 

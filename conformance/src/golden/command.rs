@@ -7,11 +7,11 @@ use anyhow::{Result, bail};
 /// What is done with a command's text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Runs it as a statement.
+    /// Runs the text as a statement.
     Query,
-    /// Prepares it, and shows its markers and columns.
+    /// Prepares the text, and shows its markers and columns.
     Prepare,
-    /// Binds it, as values, to the statement prepared last.
+    /// Binds the text, as values, to the statement prepared last.
     Execute,
     /// Moves the clock that decides expiry forward by that many seconds.
     Advance,

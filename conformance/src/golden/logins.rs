@@ -34,7 +34,7 @@ pub(super) fn start(address: SocketAddr) -> Result<Connection> {
 /// The connections that are open but not in use, by role.
 pub(super) struct Logins {
     address: SocketAddr,
-    /// The role of the one in use.
+    /// The role of the connection that is in use.
     current: String,
     others: HashMap<String, Connection>,
 }

@@ -5,12 +5,12 @@ use std::fmt;
 use anyhow::{Result, bail};
 
 use super::View;
-use super::script::RULE;
+use super::script::SEPARATOR;
 use crate::client::{Column, ErrorCode, Prepared, Response, Rows};
 use crate::value::render;
 
 /// Longer values do not widen their column.
-const WIDEST_COLUMN: usize = 40;
+const MAX_COLUMN_WIDTH: usize = 40;
 const FAULT: &str = "! fault: ";
 
 /// What a command gave.
@@ -18,7 +18,7 @@ const FAULT: &str = "! fault: ";
 pub struct Outcome {
     /// Everything that must be the same on Terrace and on Cassandra.
     pub text: String,
-    /// The error, if it failed. Its message is each server's own, and is never compared.
+    /// The error, if the command failed. Its message is each server's own, and is never compared.
     pub error: Option<(ErrorCode, String)>,
 }
 
@@ -36,7 +36,9 @@ impl Outcome {
             Response::Rows(rows) => match view {
                 View::Rows | View::Unpaged => table(&rows),
                 View::Paged => format!("{}\npages: {page_sizes:?}", table(&rows)),
-                View::Shape => format!("{RULE}\n{}\nrows: {}", headings(&rows.columns).join(" | "), rows.rows.len()),
+                View::Shape => {
+                    format!("{SEPARATOR}\n{}\nrows: {}", headings(&rows.columns).join(" | "), rows.rows.len())
+                }
             },
             other => bail!("a statement was answered with {other:?}"),
         };
@@ -53,7 +55,7 @@ impl Outcome {
         self.text.starts_with(FAULT)
     }
 
-    /// The error's code, if it failed.
+    /// The error's code, if the command failed.
     pub fn code(&self) -> Option<ErrorCode> {
         self.error.as_ref().map(|error| error.0)
     }
@@ -81,7 +83,7 @@ fn signature(prepared: &Prepared) -> String {
     ];
     let lines: String =
         lists.iter().filter(|(_, list)| !list.is_empty()).map(|(label, list)| format!("\n{label}: {list}")).collect();
-    if lines.is_empty() { lines } else { format!("{RULE}{lines}") }
+    if lines.is_empty() { lines } else { format!("{SEPARATOR}{lines}") }
 }
 
 fn table(rows: &Rows) -> String {
@@ -91,10 +93,15 @@ fn table(rows: &Rows) -> String {
             .push(rows.columns.iter().zip(row).map(|(column, value)| render(&column.kind, value.as_deref())).collect());
     }
     let width = |column: usize| {
-        lines.iter().map(|line| line[column].chars().count()).filter(|&width| width <= WIDEST_COLUMN).max().unwrap_or(0)
+        lines
+            .iter()
+            .map(|line| line[column].chars().count())
+            .filter(|&width| width <= MAX_COLUMN_WIDTH)
+            .max()
+            .unwrap_or(0)
     };
     let widths: Vec<_> = (0..rows.columns.len()).map(width).collect();
-    let mut text = RULE.to_owned();
+    let mut text = SEPARATOR.to_owned();
     for line in &lines {
         let cells: Vec<_> = line.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}")).collect();
         text.extend(["\n", cells.join(" | ").trim_end()]);

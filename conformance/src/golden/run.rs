@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 
 use super::logins::asks_for_login;
-use super::script::RULE;
+use super::script::SEPARATOR;
 use super::{Command, Mode, Outcome, Script, Session, Step, View};
 
 /// The most lines shown of each side of a difference.
@@ -29,7 +29,7 @@ impl Difference {
     /// Both answers, without the lines that they share at their start and end.
     pub fn sides(&self) -> String {
         let lines = |text: &str| -> Vec<String> {
-            let lines = if text.is_empty() { "(success)" } else { text }.lines().filter(|line| *line != RULE);
+            let lines = if text.is_empty() { "(success)" } else { text }.lines().filter(|line| *line != SEPARATOR);
             lines.map(|line| line.split(" | ").map(str::trim).collect::<Vec<_>>().join(" | ")).collect()
         };
         let (mut expected, mut actual) = (lines(&self.expected), lines(&self.actual));

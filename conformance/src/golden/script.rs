@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::{Action, Command};
 
 /// The line that opens an answer of several lines. A blank line closes it.
-pub(super) const RULE: &str = "---";
+pub(super) const SEPARATOR: &str = "---";
 
 /// A command and its recorded answer.
 #[derive(Clone, Debug)]
@@ -52,7 +52,7 @@ impl Script {
         Ok(paths.iter().map(|path| Self::load(path)).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// Whether it is for a server with logins on. Any other is for one with logins off.
+    /// Whether the script is for a server with logins on. Any other script is for one with logins off.
     pub(super) fn logs_in(&self) -> bool {
         self.steps.iter().any(|step| step.command.action == Action::Login)
     }
@@ -67,8 +67,8 @@ impl Script {
                 _ if line.is_empty() || line.starts_with('#') => preamble.extend([line, "\n"]),
                 Some(step) if line.starts_with("  ") => step.command.text.extend(["\n", &line[2..]]),
                 Some(step) if line.starts_with(['!', '=']) => step.expected = line.to_owned(),
-                Some(step) if line == RULE => {
-                    step.expected = RULE.to_owned();
+                Some(step) if line == SEPARATOR => {
+                    step.expected = SEPARATOR.to_owned();
                     for (line, _) in lines.by_ref().take_while(|(line, _)| !line.is_empty()) {
                         step.expected.extend(["\n", line]);
                     }
@@ -96,7 +96,7 @@ impl fmt::Display for Script {
             if !step.expected.is_empty() {
                 writeln!(f, "{}", step.expected)?;
             }
-            answer_is_open = step.expected.starts_with(RULE);
+            answer_is_open = step.expected.starts_with(SEPARATOR);
         }
         Ok(())
     }

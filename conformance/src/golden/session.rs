@@ -19,7 +19,7 @@ use crate::value::encode_all;
 pub const KEYSPACE: &str = "golden";
 
 const DAY: u64 = 86_400;
-const MOST_PAGES: usize = 2000;
+const MAX_PAGES: usize = 2000;
 const INDEX_BUILD_POLLS: usize = 600;
 
 /// How commands are sent. No mode may change an answer, except that `quorum` shows in the replication factor.
@@ -152,7 +152,7 @@ impl Session {
         };
         let mut all = Rows::default();
         let mut page_sizes = Vec::new();
-        for _ in 0..MOST_PAGES {
+        for _ in 0..MAX_PAGES {
             let page = match self.send_when_ready(statement, &parameters)? {
                 Response::Rows(page) => page,
                 other => return Outcome::new(other, view, &[]),

@@ -1,6 +1,6 @@
 //! Serializes the values that a script binds.
 //!
-//! They are spelled as CQL literals, with these limits and additions:
+//! The values are spelled as CQL literals, with these limits and additions:
 //!
 //! - A timestamp, date or time is an integer, and a duration is `1mo2d3ns` with all three parts.
 //! - `0x..` stands for exactly those bytes in any type, so scripts can send empty and malformed values.
@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use num_bigint::BigInt;
 
 use super::{Scalar, Type};
-use crate::client::Bound;
+use crate::notation::Bound;
 
 /// Serializes comma-separated values, one for each of `kinds`. Further values are taken as blobs.
 pub fn encode_all<'a>(text: &str, kinds: impl IntoIterator<Item = &'a Type>) -> Result<Vec<Bound>> {

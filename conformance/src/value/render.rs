@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use num_bigint::BigInt;
 
 use super::{Scalar, Type};
-use crate::client::Reader;
+use crate::notation::Reader;
 
 /// Spells a value of type `kind`. Bytes that are not such a value are shown as `malformed(0x..)`.
 pub fn render(kind: &Type, value: Option<&[u8]>) -> String {

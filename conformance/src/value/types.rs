@@ -7,7 +7,7 @@ use std::fmt;
 use anyhow::{Context, Result, bail};
 
 use super::encode::unhex;
-use crate::client::Reader;
+use crate::notation::Reader;
 
 /// A type without parts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

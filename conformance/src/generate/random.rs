@@ -1,13 +1,15 @@
-//! Seeded choices, through a shared reference so that they nest.
+//! Seeded random choices. They take `&self`, so that one can be made while the arguments of another are.
 
 use std::cell::RefCell;
 use std::ops::RangeInclusive;
 
 use fastrand::Rng;
 
-pub(super) struct Dice(RefCell<Rng>);
+use crate::value::Scalar;
 
-impl Dice {
+pub(super) struct Random(RefCell<Rng>);
+
+impl Random {
     pub fn new(seed: u64) -> Self {
         Self(RefCell::new(Rng::with_seed(seed)))
     }
@@ -58,6 +60,15 @@ impl Dice {
     /// A comma-separated list of what `make` gives.
     pub fn list(&self, count: RangeInclusive<usize>, make: impl Fn() -> String) -> String {
         commas((0..self.within(count)).map(|_| make()))
+    }
+
+    /// A scalar type other than `counter`.
+    pub fn scalar(&self) -> Scalar {
+        match self.pick(&Scalar::all()) {
+            _ if self.chance(25) => self.pick(&[Scalar::Int, Scalar::Text]),
+            Scalar::Counter => Scalar::Bigint,
+            scalar => scalar,
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reads the protocol's big-endian notations from a slice.
+//! Reads and writes the protocol's big-endian notations.
 
 use anyhow::{Context, Result};
 
@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
-    /// Whether all have been read.
+    /// Whether every byte has been read.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -64,4 +64,38 @@ impl<'a> Reader<'a> {
     pub fn vint(&mut self) -> Result<i64> {
         self.unsigned_vint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
+}
+
+/// The value given for a bind marker.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Bound {
+    /// A serialized value.
+    Value(Vec<u8>),
+    /// Null.
+    Null,
+    /// No value: the column is left alone.
+    Unset,
+}
+
+impl Bound {
+    /// Appends the value after its length.
+    pub fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Bound::Value(bytes) => put_bytes(out, bytes),
+            Bound::Null => out.extend((-1_i32).to_be_bytes()),
+            Bound::Unset => out.extend((-2_i32).to_be_bytes()),
+        }
+    }
+}
+
+/// Appends bytes after their length, which is an int.
+pub(crate) fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend((bytes.len() as i32).to_be_bytes());
+    out.extend(bytes);
+}
+
+/// Appends bytes after their length, which is a short.
+pub(crate) fn put_short_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend((bytes.len() as u16).to_be_bytes());
+    out.extend(bytes);
 }
