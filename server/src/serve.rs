@@ -91,12 +91,12 @@ async fn serve(mut settings: Settings) -> Result<()> {
     };
     let engine = Engine::open_with(store, settings.node, settings.statement_limits, settings.guardrails);
     let engine = engine.await.context("cannot load the schema")?;
-    let logins = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
+    let authenticator = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
         None if needs_token => Some(token::read_or_create(&token_file)?),
         token => token,
     };
-    let auth = AdminAuth { token, logins: logins.clone() };
+    let auth = AdminAuth { token, authenticator: authenticator.clone() };
     let listener = cql_socket.listen(BACKLOG).map_err(|error| host::cannot_listen("listen", cql, &error))?;
     cluster.iter().for_each(|cluster| cluster.serve(&engine));
     // From `set_ready` on, a drain may be asked for.
@@ -108,14 +108,14 @@ async fn serve(mut settings: Settings) -> Result<()> {
         address: cql,
         auth,
     });
-    let flags = [tls.as_ref().map_or("", |_| " --ssl"), logins.as_ref().map_or("", |_| " -u ROLE")].concat();
+    let flags = [tls.as_ref().map_or("", |_| " --ssl"), authenticator.as_ref().map_or("", |_| " -u ROLE")].concat();
     let (host, port) = (reachable(cql).ip(), cql.port());
     let page = reachable(admin_address);
     info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {host} {port}{flags}`, and see http://{page}");
 
     let service = native::Service::new(engine, settings.limits, requests)
-        .behind(AccessControl { tls, logins, ..AccessControl::default() })
-        .logging_slower_than(settings.slow_query_threshold);
+        .with_access_control(AccessControl { tls, authenticator, ..AccessControl::default() })
+        .with_slow_query_threshold(settings.slow_query_threshold);
     native::serve(listener, service, async {
         tokio::select! {
             () = &mut stop => {}

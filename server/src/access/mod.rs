@@ -71,7 +71,7 @@ impl AccessSettings {
 #[derive(Default)]
 pub struct AccessControl {
     pub tls: Option<Arc<Tls>>,
-    pub logins: Option<Arc<Authenticator>>,
+    pub authenticator: Option<Arc<Authenticator>>,
     pub pending: PendingConnections,
 }
 

@@ -18,7 +18,7 @@ use crate::access::Authenticator;
 pub struct AdminAuth {
     /// `None` if no credential is needed.
     pub token: Option<String>,
-    pub logins: Option<Arc<Authenticator>>,
+    pub authenticator: Option<Arc<Authenticator>>,
 }
 
 impl AdminAuth {
@@ -35,15 +35,16 @@ impl AdminAuth {
             }
             _ => false,
         };
-        let or_login = if self.logins.is_some() { ", or a superuser's password" } else { "" };
+        let or_login = if self.authenticator.is_some() { ", or a superuser's password" } else { "" };
         let refusal = || (StatusCode::UNAUTHORIZED, format!("this action needs the server's admin token{or_login}\n"));
         passes.then_some(()).ok_or_else(refusal)
     }
 
     async fn is_superuser(&self, encoded: &str, client: IpAddr) -> Option<bool> {
-        let (logins, decoded) = (self.logins.as_ref()?, String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?);
+        let (authenticator, decoded) =
+            (self.authenticator.as_ref()?, String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?);
         let (role, password) = decoded.split_once(':')?;
-        let login = tokio::time::timeout(logins.timeout, logins.check(client, role, password.as_bytes()));
+        let login = tokio::time::timeout(authenticator.timeout, authenticator.check(client, role, password.as_bytes()));
         Some(login.await.ok()??.is_superuser())
     }
 }
@@ -89,7 +90,7 @@ mod tests {
             ("host", "127.0.0.1.example", false),
         ] {
             let headers = HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
-            let open = AdminAuth { token: None, logins: None }.check(&headers, [127, 0, 0, 1].into()).await;
+            let open = AdminAuth { token: None, authenticator: None }.check(&headers, [127, 0, 0, 1].into()).await;
             assert_eq!(refuse_web_pages(&headers).and(open).is_ok(), allowed, "{name}: {value}");
         }
     }

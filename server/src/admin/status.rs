@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
 use super::node::{Node, Phase};
-use crate::telemetry::Process;
+use crate::telemetry::ProcessStats;
 
 /// The state of a running server.
 #[derive(Deserialize, Serialize)]
@@ -97,7 +97,7 @@ impl Status {
             cql_address: node.address,
             uptime_seconds: uptime.as_secs(),
             connections,
-            resident_bytes: Process::now().map_or(0, |process| process.resident_bytes),
+            resident_bytes: ProcessStats::now().map_or(0, |process| process.resident_bytes),
             writes_stopped: storage.stopped,
             damaged: storage.damaged,
             free_disk_bytes: storage.free_bytes,

@@ -1,7 +1,7 @@
-//! Estimates when the requests were sent that wait, unread, behind one that had no room.
+//! Estimates when unread requests were sent, while a connection is paused at a limit.
 //!
-//! They lie in the buffers of both sockets, and carry no time. So once a connection has been paused, its requests
-//! count as sent when that pause began, until there is evidence of a later time:
+//! Such requests lie in the buffers of both sockets, and carry no timestamp. So once a connection has been paused, its
+//! requests count as sent when that pause began, until there is evidence of a later time:
 //!
 //! - A stream id comes again. A client reuses one only after its answer, so all that follows was sent since.
 //! - The socket is found empty after a pause, in which too little came to have closed the client's window.
@@ -14,11 +14,11 @@ use tokio::time::Instant;
 /// A socket takes at least this much before its sender has to wait.
 pub const RECEIVE_WINDOW: usize = 64 << 10;
 /// How long what a client had queued may take to arrive, once its window is open again.
-const ARRIVAL: Duration = Duration::from_millis(250);
+const ARRIVAL_TIME: Duration = Duration::from_millis(250);
 const STREAM_WORDS: usize = (1 << 15) / 64;
 
 pub struct Backlog {
-    /// A request that has waited this long does not wait for room.
+    /// A request that has waited this long is refused, and no longer waits for capacity.
     max_wait: Duration,
     state: Option<Box<State>>,
 }
@@ -34,7 +34,7 @@ struct State {
     /// If the socket has been found empty and nothing has been read since: what `sent` is for the bytes that follow.
     next_sent: Option<Instant>,
     /// If there has been a pause since the socket was last found empty: the bytes read since that pause.
-    piled_up: Option<usize>,
+    read_since_pause: Option<usize>,
 }
 
 impl Backlog {
@@ -48,18 +48,25 @@ impl Backlog {
         self.state.is_some()
     }
 
-    /// Says that a request has to wait for room. The socket was last read at `received`.
+    /// Records that a request has to wait for capacity. The socket was last read at `received`.
     pub fn pause(&mut self, received: Instant) {
         let new = || {
             let (streams, streams_since) = ([0; STREAM_WORDS], Instant::now());
-            Box::new(State { sent: received, resumed: None, streams, streams_since, next_sent: None, piled_up: None })
+            Box::new(State {
+                sent: received,
+                resumed: None,
+                streams,
+                streams_since,
+                next_sent: None,
+                read_since_pause: None,
+            })
         };
         let state = self.state.get_or_insert_with(new);
         state.resumed = None;
-        state.piled_up.get_or_insert(0);
+        state.read_since_pause.get_or_insert(0);
     }
 
-    /// Says that no request is waiting for room any more.
+    /// Records that no request is waiting for capacity any more.
     pub fn resume(&mut self) {
         if let Some(state) = &mut self.state {
             state.resumed.get_or_insert_with(Instant::now);
@@ -72,7 +79,7 @@ impl Backlog {
         self.state.as_ref().filter(|state| state.resumed.is_none()).map(|state| state.sent + self.max_wait)
     }
 
-    /// Whether the unread requests are too old to wait for room.
+    /// Whether the unread requests are too old to wait for capacity.
     pub fn is_overdue(&self) -> bool {
         self.state.as_ref().is_some_and(|state| state.sent.elapsed() >= self.max_wait)
     }
@@ -83,7 +90,7 @@ impl Backlog {
         self.state.as_ref().map(|state| state.sent)
     }
 
-    /// Says that the next request is on this stream.
+    /// Records that the next request is on this stream.
     #[inline]
     pub fn note_request(&mut self, stream: i16) {
         let (Some(state), Ok(stream)) = (&mut self.state, usize::try_from(stream)) else { return };
@@ -95,27 +102,27 @@ impl Backlog {
         state.streams[word] |= bit;
     }
 
-    /// Says that a read found nothing.
+    /// Records that a read found nothing.
     #[inline]
     pub fn note_empty(&mut self) {
         // Tokio also makes a socket pending to let other tasks run.
         if let Some(state) = self.state.as_mut().filter(|_| tokio::task::coop::has_budget_remaining()) {
-            let has_all = state.piled_up.take().is_some_and(|bytes| bytes < RECEIVE_WINDOW);
+            let has_all = state.read_since_pause.take().is_some_and(|bytes| bytes < RECEIVE_WINDOW);
             state.next_sent = Some(if has_all { Instant::now() } else { state.next_sent.unwrap_or(state.sent) });
         }
     }
 
-    /// Says that a read found this many bytes.
+    /// Records that a read found this many bytes.
     #[inline]
     pub fn note_read(&mut self, bytes: usize, now: Instant) {
         let Some(state) = &mut self.state else { return };
         if let Some(sent) = state.next_sent.take() {
-            if state.resumed.is_some_and(|resumed| now > resumed + ARRIVAL.min(self.max_wait / 8)) {
+            if state.resumed.is_some_and(|resumed| now > resumed + ARRIVAL_TIME.min(self.max_wait / 8)) {
                 self.state = None;
                 return;
             }
             state.sent = state.sent.max(sent);
         }
-        state.piled_up = state.piled_up.map(|piled_up| piled_up.saturating_add(bytes));
+        state.read_since_pause = state.read_since_pause.map(|read_since_pause| read_since_pause.saturating_add(bytes));
     }
 }

@@ -1,11 +1,12 @@
 //! The task of one connection.
 //!
-//! Each turn reads what the socket has, handles every complete request, collects the parked requests that have
-//! finished, and sends all the responses with one write. No task is spawned for a request.
+//! Each pass of its loop reads what the socket has, handles every complete request, collects the parked requests that
+//! have finished, and sends all the responses with one write. No task is spawned for a request.
 //!
-//! Back-pressure is not reading: a client that sends too much, or reads too little, fills its own TCP window.
-//! A pause for want of room ends in time for the deadlines of the requests behind it: from then on, those that find
-//! no room get Overloaded, and the others are served. A client that stalls is left alone, until it holds memory that others need.
+//! The connection applies back-pressure by not reading: a client that sends too much, or reads too little, fills its
+//! own TCP window. A pause at a limit ends in time for the deadlines of the requests behind it. From then on, requests
+//! that are over the limit get Overloaded, and the others are served. A client that stalls is left alone, until it
+//! holds memory that others need.
 
 use std::future::poll_fn;
 use std::io;
@@ -22,9 +23,10 @@ use tokio::time::Instant;
 use super::Service;
 use super::backlog::{Backlog, RECEIVE_WINDOW};
 use super::handler::{Flow, Handler};
-use super::intake::{Intake, SMALL_REQUEST};
-use super::login::Lobby;
-use super::watch::{Turn, Watch};
+use super::large_request::{LargeRequestWait, SMALL_REQUEST};
+use super::login::LoginExchange;
+use super::poll_budget::PollBudget;
+use super::timer::ConnectionTimer;
 
 /// How long a client that broke the protocol has to read its error. Closing a socket with unread input resets it,
 /// which can destroy what was sent last.
@@ -45,22 +47,27 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
         socket,
         service,
         decoder: Decoder::new(service.limits.max_frame_size),
-        intake: Intake::default(),
+        large_request: LargeRequestWait::default(),
         large_request_sent: None,
         backlog: Backlog::new(service.shortest_timeout()),
-        watch: Watch::new(service),
+        timer: ConnectionTimer::new(service),
         handler: Handler::new(service, session),
         stop,
         state: State::Open,
         received: Instant::now(),
     };
-    if let Some(logins) = &service.door.logins {
+    if let Some(authenticator) = &service.access.authenticator {
         let Connection { socket, decoder, handler, stop, state, received, .. } = &mut connection;
         let mut throws_on_overload = false;
-        let lobby =
-            Lobby { socket, decoder, encoder: handler.encoder(), service, throws_on_overload: &mut throws_on_overload };
+        let exchange = LoginExchange {
+            socket,
+            decoder,
+            encoder: handler.encoder(),
+            service,
+            throws_on_overload: &mut throws_on_overload,
+        };
         let login = tokio::select! {
-            login = Box::pin(lobby.admit(logins, client)) => login?,
+            login = Box::pin(exchange.admit(authenticator, client)) => login?,
             _ = stop => return Ok(()),
         };
         match login {
@@ -71,7 +78,7 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     }
     connection.decoder = connection.decoder.holding_back_over(SMALL_REQUEST);
     let result = poll_fn(|cx| connection.poll(cx)).await;
-    drop((connection.decoder, connection.intake));
+    drop((connection.decoder, connection.large_request));
     connection.handler.abandon().await;
     result?;
 
@@ -98,11 +105,11 @@ struct Connection<'a, S> {
     socket: S,
     service: &'a Service,
     decoder: Decoder,
-    intake: Intake<'a>,
+    large_request: LargeRequestWait<'a>,
     /// When the large request that is being received was sent, if it had to wait.
     large_request_sent: Option<Instant>,
     backlog: Backlog,
-    watch: Watch,
+    timer: ConnectionTimer,
     handler: Handler<'a>,
     stop: oneshot::Receiver<()>,
     state: State,
@@ -111,57 +118,58 @@ struct Connection<'a, S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
-    /// Takes turns until nothing moves. Tokio makes a busy socket pending now and then, which lets other tasks run.
+    /// Loops until there is no progress, or the poll budget is spent. Tokio makes a busy socket pending now and then,
+    /// which lets other tasks run.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.state == State::Open && Pin::new(&mut self.stop).poll(cx).is_ready() {
             self.state = State::Ending;
         }
-        let mut turn = Turn::default();
+        let mut budget = PollBudget::default();
         loop {
-            let (wants_input, mut moved) = (self.handle_requests(&mut turn, cx), false);
+            let (wants_input, mut moved) = (self.handle_requests(&mut budget, cx), false);
             if wants_input && self.read(cx)? {
                 moved = true;
-                self.handle_requests(&mut turn, cx);
+                self.handle_requests(&mut budget, cx);
             }
             moved |= self.handler.collect_finished(cx);
             if self.handler.forward_events(cx) == Flow::Close {
                 self.state = State::Ending;
             }
             if self.handler.is_backed_up() {
-                turn.check(self.service, cx);
+                budget.check(self.service, cx);
             }
             moved |= self.write(cx)?;
 
             if self.state != State::Open && self.handler.is_idle() {
                 return Poll::Ready(Ok(()));
             }
-            if (!moved || turn.is_over) && self.may_sleep(wants_input, cx)? {
+            if (!moved || budget.is_spent) && self.may_sleep(wants_input, cx)? {
                 return Poll::Pending;
             }
         }
     }
 
-    /// Accounts for what the connection holds, and looks at the time. False if that has left something to do.
+    /// Accounts for the connection's memory, and checks its timer. False if that has left something to do.
     fn may_sleep(&mut self, wants_input: bool, cx: &mut Context<'_>) -> io::Result<bool> {
-        let is_crowded = self.service.metrics.connections() > FEW_CONNECTIONS;
-        self.decoder.release(is_crowded);
-        if is_crowded {
+        let has_many_connections = self.service.metrics.connections() > FEW_CONNECTIONS;
+        self.decoder.release(has_many_connections);
+        if has_many_connections {
             self.handler.encoder().release();
         }
         let (input, output) = (self.decoder.buffered(), self.handler.encoder().queued());
-        self.handler.holdings.count(input, output);
-        if !(self.handler.needs_watching() || self.intake.is_waiting()) {
+        self.handler.reservations.count(input, output);
+        if !(self.handler.needs_timer() || self.large_request.is_waiting()) {
             return Ok(true);
         }
         let due = self.handler.parked.due().into_iter().chain(self.backlog.due()).min();
         let stall_timeout = (output > 0 || wants_input && input > 0).then(|| self.service.stall_timeout.current());
-        if !self.watch.has_ticked(due, stall_timeout, cx) {
+        if !self.timer.has_ticked(due, stall_timeout, cx) {
             return Ok(true);
         }
 
         self.handler.expire();
-        if self.watch.has_stalled(stall_timeout)
-            && let Some(limit) = self.handler.holdings.is_in_the_way_of()
+        if self.timer.has_stalled(stall_timeout)
+            && let Some(limit) = self.handler.reservations.contended_limit()
         {
             self.service.stall_timeout.shorten();
             self.service.metrics.stalled_connections.increment(1);
@@ -171,26 +179,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         Ok(false)
     }
 
-    /// Handles requests while there is room for them. True if it stopped for want of input.
-    fn handle_requests(&mut self, turn: &mut Turn, cx: &mut Context<'_>) -> bool {
-        let wants_input = self.take_requests(turn, cx);
-        self.handler.count_hits(self.received);
+    /// Handles requests while the limits allow. True if it stopped because it needs more input.
+    fn handle_requests(&mut self, budget: &mut PollBudget, cx: &mut Context<'_>) -> bool {
+        let wants_input = self.take_requests(budget, cx);
+        self.handler.record_cached_reads(self.received);
         wants_input
     }
 
-    fn take_requests(&mut self, turn: &mut Turn, cx: &mut Context<'_>) -> bool {
-        while self.release_held() && self.state == State::Open && !turn.is_over {
-            // Room that was granted is always taken up, so that it is seen to be held.
+    fn take_requests(&mut self, budget: &mut PollBudget, cx: &mut Context<'_>) -> bool {
+        while self.release_held() && self.state == State::Open && !budget.is_spent {
+            // A reservation that was granted is always collected, so that it is accounted to this connection.
             if let Some(size) = self.decoder.held_back()
                 && !self.admit_large(size, cx)
             {
                 break;
             }
-            // A request that has room goes on, whatever the output: others may be waiting for that room.
-            if self.handler.is_backed_up() && self.handler.holdings.request.bytes() == 0 {
+            // A request with a reservation goes on even if the output is backed up: others may be waiting for that
+            // memory.
+            if self.handler.is_backed_up() && self.handler.reservations.request.bytes() == 0 {
                 break;
             }
-            self.handler.look_ahead(&self.decoder);
+            self.handler.prefetch(&self.decoder);
             let flow = match self.decoder.next_frame() {
                 Ok(Some(frame)) => {
                     self.backlog.note_request(frame.header.stream);
@@ -203,8 +212,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 },
                 Err(error) => self.handler.refuse(&error, self.received),
             };
-            (self.handler.holdings.request, self.large_request_sent) = (Share::default(), None);
-            turn.count(flow == Flow::Cached, self.service, cx);
+            (self.handler.reservations.request, self.large_request_sent) = (Share::default(), None);
+            budget.count(flow == Flow::Cached, self.service, cx);
             match flow {
                 Flow::Continue | Flow::Cached => {}
                 Flow::Start(version, compression) => self.decoder.start(version, compression),
@@ -214,7 +223,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         false
     }
 
-    /// Whether a request that has no room may wait for some, with all that are behind it.
+    /// Whether a request that is over a limit may wait, and so delay all that are behind it.
     fn may_wait(&self) -> bool {
         !(self.handler.throws_on_overload || self.backlog.is_overdue())
     }
@@ -231,15 +240,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
 
     /// Admits or refuses the large request that the decoder holds back. False if it has to wait.
     fn admit_large(&mut self, size: usize, cx: &mut Context<'_>) -> bool {
-        if let Some(room) = self.intake.admit(self.service, &mut self.decoder, size, cx) {
-            (self.handler.holdings.request, self.large_request_sent) = (room, self.backlog.sent());
+        if let Some(reservation) = self.large_request.admit(self.service, &mut self.decoder, size, cx) {
+            (self.handler.reservations.request, self.large_request_sent) = (reservation, self.backlog.sent());
         } else if !self.may_wait()
-            && let Some(error) = self.intake.turn_away(&mut self.decoder)
+            && let Some(error) = self.large_request.turn_away(&mut self.decoder)
         {
             self.service.metrics.shed_requests.increment(1);
             self.handler.refuse(&error, self.received);
         }
-        self.pause_if(self.intake.is_waiting())
+        self.pause_if(self.large_request.is_waiting())
     }
 
     /// Begins or ends a pause. True if the connection goes on.
@@ -258,10 +267,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         if count == 0 {
             self.state = State::Ending;
         }
-        // To reach the end of a short backlog shows that the requests which follow are new.
+        // Read on to the end of a short backlog, which shows that the requests after it are new.
         while self.backlog.exists()
             && self.decoder.buffered() < RECEIVE_WINDOW
-            && !self.handler.holdings.is_over_limit(0)
+            && !self.handler.reservations.is_over_limit(0)
             && let Poll::Ready(1..) = self.read_once(cx)?
         {}
         Ok(true)
@@ -274,7 +283,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             Poll::Pending => self.backlog.note_empty(),
             Poll::Ready(count) => {
                 self.received = Instant::now();
-                self.watch.note_progress(count);
+                self.timer.note_progress(count);
                 self.backlog.note_read(count, self.received);
             }
         }
@@ -296,8 +305,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         };
         encoder.advance(written);
         let queued = encoder.queued();
-        self.handler.holdings.advance(written, queued);
-        self.watch.note_progress(written);
+        self.handler.reservations.advance(written, queued);
+        self.timer.note_progress(written);
         Ok(true)
     }
 }

@@ -12,7 +12,7 @@ use tokio::sync::broadcast;
 
 use super::reply;
 
-/// Something that has happened.
+/// A change that registered clients are told of.
 pub enum Change {
     Schema(SchemaChange),
     Node(NodeChange),
@@ -23,7 +23,7 @@ pub enum Change {
 pub struct Subscriptions(Vec<(EventType, BoxStream<'static, Change>)>);
 
 impl Subscriptions {
-    /// A standalone node has no changes of topology or status to report.
+    /// Subscribes to a kind of event. A standalone node has no changes of topology or status to report.
     pub fn add(&mut self, kind: EventType, engine: &Engine) {
         if self.0.iter().any(|(known, _)| *known == kind) {
             return;

@@ -1,9 +1,10 @@
-//! The requests of one connection.
+//! Handles the requests of one connection.
 //!
 //! A statement takes the cheapest of three paths. A prepared read of cached data is written straight into the output
 //! buffer. Any other is polled once, here, and is often done. Only one that must wait is parked.
 //!
-//! A statement for which no more may be parked is held, and no request is taken until it has been started or refused.
+//! When no more requests may be parked, the next statement is held. No further request is taken until it has been
+//! started or refused.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -18,11 +19,11 @@ use tokio::time::Instant;
 
 use super::Service;
 use super::events::Subscriptions;
-use super::holdings::Holdings;
-use super::parked::Parked;
+use super::parked::ParkedRequests;
 use super::reply::{self, KnownColumns};
-use super::slow::Running;
-use super::statement::{self, Failure, Submitted};
+use super::reservations::Reservations;
+use super::slow_log::SlowQueryGuard;
+use super::statement::{self, ErrorDetails, StatementRequest};
 use crate::telemetry::RequestKind;
 
 /// The first is the one served. Scripts pin the others, and cqlsh insists on finding what they pin.
@@ -36,7 +37,7 @@ const OUTPUT_PAUSE: usize = 64 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Flow {
     Continue,
-    /// The same, after a read from the cache, which takes far less time than any other request.
+    /// Like `Continue`, after a read from the cache, which takes far less time than any other request.
     Cached,
     /// Decode what follows as STARTUP chose.
     Start(Version, Option<Compression>),
@@ -45,7 +46,7 @@ pub enum Flow {
 
 /// What is needed to answer a request, once its frame is gone.
 #[derive(Clone, Copy)]
-struct Ticket {
+struct RequestInfo {
     stream: i16,
     kind: RequestKind,
     received: Instant,
@@ -62,15 +63,15 @@ pub struct Handler<'a> {
     session: Session,
     started: bool,
     encoder: Encoder,
-    /// How many of the next requests the engine has been told of.
-    foreseen: usize,
+    /// How many of the next requests have been prefetched.
+    prefetched: usize,
     /// Cached reads that have been answered, and not yet counted.
-    hits: u64,
-    pub parked: Parked<'a>,
-    /// The statement that waits for room among the parked ones.
-    held: Option<(Submitted, StatementClass)>,
+    cached_reads: u64,
+    pub parked: ParkedRequests<'a>,
+    /// The statement that waits until another request may be parked.
+    held: Option<(StatementRequest, StatementClass)>,
     pub throws_on_overload: bool,
-    pub holdings: Holdings<'a>,
+    pub reservations: Reservations<'a>,
     subscriptions: Subscriptions,
 }
 
@@ -81,17 +82,17 @@ impl<'a> Handler<'a> {
             session,
             started: false,
             encoder: Encoder::default(),
-            parked: Parked::new(service),
+            parked: ParkedRequests::new(service),
             held: None,
             throws_on_overload: false,
-            foreseen: 0,
-            hits: 0,
-            holdings: Holdings::new(service),
+            prefetched: 0,
+            cached_reads: 0,
+            reservations: Reservations::new(service),
             subscriptions: Subscriptions::default(),
         }
     }
 
-    /// Takes over from the login, which has had the STARTUP.
+    /// Takes over after the login, which has handled STARTUP.
     pub fn admit(&mut self, login: Arc<Login>) {
         (self.started, self.session.login) = (true, Some(login));
     }
@@ -105,10 +106,10 @@ impl<'a> Handler<'a> {
         self.parked.is_empty() && self.held.is_none() && self.encoder.queued() == 0
     }
 
-    /// Whether there is anything that could time out, or be in the way of others.
+    /// Whether there is anything that could time out, or holds memory that others may need.
     #[inline]
-    pub fn needs_watching(&self) -> bool {
-        !(self.parked.is_empty() && self.holdings.is_empty())
+    pub fn needs_timer(&self) -> bool {
+        !(self.parked.is_empty() && self.reservations.is_empty())
     }
 
     /// Answers the parked requests whose time is up.
@@ -129,10 +130,11 @@ impl<'a> Handler<'a> {
         self.held.is_some()
     }
 
-    /// Starts the held statement if there is room. If not, refuses it unless it `may_wait` and room is likely to come.
+    /// Starts the held statement if the limits allow. If not, refuses it unless it `may_wait` and capacity is likely to
+    /// come.
     pub fn release_held(&mut self, may_wait: bool) {
         let Some((request, class)) = self.held.take() else { return };
-        if self.parked.has_room_for(class) {
+        if self.parked.has_capacity_for(class) {
             self.start(request, |_| class);
         } else if may_wait && !self.parked.has_stalled(class) {
             self.held = Some((request, class));
@@ -140,26 +142,26 @@ impl<'a> Handler<'a> {
             let message = "the requests that are waiting take up limits.requests_per_connection or \
                            limits.in_flight_size, so this one was not run; send fewer at once, and try again";
             self.service.metrics.shed_requests.increment(1);
-            self.send_error(request.header.stream, &Error::Overloaded(message.into()), &Failure::default());
+            self.send_error(request.header.stream, &Error::Overloaded(message.into()), &ErrorDetails::default());
             self.service.metrics.record(request.kind, request.received.elapsed());
         }
     }
 
-    /// To be called before each request is taken.
+    /// Prefetches the rows of the next requests, unless that has been done. Call it before each request is taken.
     #[inline]
-    pub fn look_ahead(&mut self, decoder: &Decoder) {
-        if self.foreseen == 0 {
-            self.foreseen = statement::foresee(&self.service.engine, decoder);
+    pub fn prefetch(&mut self, decoder: &Decoder) {
+        if self.prefetched == 0 {
+            self.prefetched = statement::prefetch(&self.service.engine, decoder);
         }
-        self.foreseen = self.foreseen.saturating_sub(1);
+        self.prefetched = self.prefetched.saturating_sub(1);
     }
 
     /// Answers a request, parks it or holds it. Its deadline counts from when it was `sent`.
     pub fn handle(&mut self, frame: Frame<'_>, received: Instant, sent: Instant) -> Flow {
         let stream = frame.header.stream;
-        let ticket = |kind| Ticket { stream, kind, received };
-        let other = ticket(RequestKind::Other);
-        let submitted = |kind, known, keyspace| Submitted {
+        let info = |kind| RequestInfo { stream, kind, received };
+        let other = info(RequestKind::Other);
+        let submitted = |kind, known, keyspace| StatementRequest {
             header: frame.header,
             body: frame.body.into(),
             kind,
@@ -171,7 +173,7 @@ impl<'a> Handler<'a> {
         self.encoder.set_version(frame.header.version);
         if let Err(lost) = self.service.engine.refresh(&mut self.session) {
             // A driver would keep a useless connection for ever, even once its role is back.
-            self.send_error(stream, &lost, &Failure::default());
+            self.send_error(stream, &lost, &ErrorDetails::default());
             self.count(other);
             return Flow::Close;
         }
@@ -200,7 +202,7 @@ impl<'a> Handler<'a> {
                 self.count(other);
             }
             (&Request::Prepare { text, keyspace }, true) => {
-                self.prepare(ticket(RequestKind::Prepare), text, keyspace, frame.header.tracing())
+                self.prepare(info(RequestKind::Prepare), text, keyspace, frame.header.tracing())
             }
             (Request::Execute { id, result_metadata_id, parameters }, true) => {
                 let known = KnownColumns::new(parameters.skip_metadata, *result_metadata_id);
@@ -208,7 +210,7 @@ impl<'a> Handler<'a> {
                 if !frame.header.tracing()
                     && statement::run_cached(engine, &self.session, id, parameters, known, stream, &mut self.encoder)
                 {
-                    self.hits += 1;
+                    self.cached_reads += 1;
                     return Flow::Cached;
                 }
                 let request = submitted(RequestKind::Execute, known, self.session.keyspace.clone());
@@ -227,12 +229,12 @@ impl<'a> Handler<'a> {
         Flow::Continue
     }
 
-    /// Counts the cached reads since the last call, all at once: the clock would be a twentieth of each.
+    /// Counts the cached reads since the last call, all at once: reading the clock would add a twentieth to each.
     #[inline]
-    pub fn count_hits(&mut self, received: Instant) {
-        if self.hits > 0 {
-            let hits = std::mem::take(&mut self.hits);
-            self.service.metrics.record_many(RequestKind::ExecuteCached, received.elapsed(), hits);
+    pub fn record_cached_reads(&mut self, received: Instant) {
+        if self.cached_reads > 0 {
+            let cached_reads = std::mem::take(&mut self.cached_reads);
+            self.service.metrics.record_many(RequestKind::ExecuteCached, received.elapsed(), cached_reads);
         }
     }
 
@@ -271,27 +273,27 @@ impl<'a> Handler<'a> {
     /// Lets the parked writes go on, for a client that is gone.
     pub async fn abandon(&mut self) {
         (self.encoder, self.held) = Default::default();
-        self.holdings.clear();
+        self.reservations.clear();
         self.parked.abandon().await;
     }
 
-    fn prepare(&mut self, ticket: Ticket, text: &str, keyspace: Option<&str>, is_traced: bool) {
+    fn prepare(&mut self, info: RequestInfo, text: &str, keyspace: Option<&str>, is_traced: bool) {
         let (engine, session) = (&self.service.engine, &self.session);
         let result = statement::prepare(engine, session, text, keyspace);
-        let trace = || engine.trace(session, Traced::Prepare(text), ticket.received.elapsed(), result.as_ref().err());
+        let trace = || engine.trace(session, Traced::Prepare(text), info.received.elapsed(), result.as_ref().err());
         let trace_id = is_traced.then(trace);
         match result {
-            Ok(prepared) => reply::prepared(&mut self.encoder, ticket.stream, &prepared, trace_id),
-            Err(error) => self.send_error(ticket.stream, &error, &Failure { trace_id, ..Failure::default() }),
+            Ok(prepared) => reply::prepared(&mut self.encoder, info.stream, &prepared, trace_id),
+            Err(error) => self.send_error(info.stream, &error, &ErrorDetails { trace_id, ..ErrorDetails::default() }),
         }
-        self.count(ticket);
+        self.count(info);
     }
 
     /// Starts a statement, or holds it. `single` is `None` for a batch.
     #[inline]
-    fn submit(&mut self, request: Submitted, single: Option<StatementRef<'_>>) {
-        // A large request that has its room goes on, whatever is parked: others may be waiting for that room.
-        if self.parked.has_room() || self.holdings.request.bytes() > 0 {
+    fn submit(&mut self, request: StatementRequest, single: Option<StatementRef<'_>>) {
+        // A large request with a reservation goes on, whatever is parked: others may be waiting for that memory.
+        if self.parked.has_capacity() || self.reservations.request.bytes() > 0 {
             self.start(request, |service| statement::class_of(&service.engine, single));
         } else {
             self.held = Some((request, statement::class_of(&self.service.engine, single)));
@@ -299,35 +301,35 @@ impl<'a> Handler<'a> {
     }
 
     /// Polls a statement once. Its `class` is needed only if it has to be parked.
-    fn start(&mut self, request: Submitted, class: impl FnOnce(&Service) -> StatementClass) {
+    fn start(&mut self, request: StatementRequest, class: impl FnOnce(&Service) -> StatementClass) {
         let (engine, session) = (&*self.service.engine, self.session.clone());
-        let running = Running {
+        let guard = SlowQueryGuard {
             service: self.service,
             client: session.client_address,
             received: request.received,
             header: request.header,
             body: request.body.clone(),
         };
-        let mut work = async move { statement::run(engine, &session, running.frame()).await }.boxed();
+        let mut work = async move { statement::run(engine, &session, guard.frame()).await }.boxed();
         // No waker is needed yet: `collect_finished` polls a parked statement again before the task sleeps.
         match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => self.answer(&request, result),
             Poll::Pending => {
-                self.parked.push(request, class(self.service), work, std::mem::take(&mut self.holdings.request));
+                self.parked.push(request, class(self.service), work, std::mem::take(&mut self.reservations.request));
             }
         }
     }
 
-    fn answer(&mut self, request: &Submitted, result: terrace_cql::Result<Response>) {
+    fn answer(&mut self, request: &StatementRequest, result: terrace_cql::Result<Response>) {
         let stream = request.header.stream;
-        match result.and_then(|response| self.check_backlog(response)) {
+        match result.and_then(|response| self.check_unread_limit(response)) {
             Ok(response) => {
                 if let Outcome::SetKeyspace(keyspace) = &response.outcome {
                     self.session.keyspace = Some(keyspace.clone());
                 }
                 reply::response(&mut self.encoder, stream, &response, request.known);
-                if let Outcome::Rows(Rows { room: Some(room), .. }) = response.outcome {
-                    self.holdings.keep(room, self.encoder.queued());
+                if let Outcome::Rows(Rows { room: Some(reservation), .. }) = response.outcome {
+                    self.reservations.keep(reservation, self.encoder.queued());
                 }
             }
             Err(error) => {
@@ -339,10 +341,10 @@ impl<'a> Handler<'a> {
 
     /// Parked reads finish whether or not the client reads, so beyond a limit their rows are dropped. The result of
     /// a conditional write is always kept: it cannot be asked for again.
-    fn check_backlog(&self, response: Response) -> terrace_cql::Result<Response> {
+    fn check_unread_limit(&self, response: Response) -> terrace_cql::Result<Response> {
         let is_read = matches!(&response.outcome, Outcome::Rows(rows) if rows.columns.reuse != Reuse::Never);
         let queued = self.encoder.queued();
-        if is_read && queued > OUTPUT_PAUSE && self.holdings.is_over_limit(queued) {
+        if is_read && queued > OUTPUT_PAUSE && self.reservations.is_over_limit(queued) {
             let advice = "read them faster, or ask for less at once";
             return Err(Error::Overloaded(format!(
                 "the responses that clients have not read exceed limits.unread_size; {advice}"
@@ -351,13 +353,13 @@ impl<'a> Handler<'a> {
         Ok(response)
     }
 
-    fn reject(&mut self, ticket: Ticket, reason: &str) -> Flow {
-        self.send_error(ticket.stream, &Error::Protocol(reason.into()), &Failure::default());
-        self.count(ticket);
+    fn reject(&mut self, info: RequestInfo, reason: &str) -> Flow {
+        self.send_error(info.stream, &Error::Protocol(reason.into()), &ErrorDetails::default());
+        self.count(info);
         Flow::Continue
     }
 
-    fn send_error(&mut self, stream: i16, error: &Error, failure: &Failure) {
+    fn send_error(&mut self, stream: i16, error: &Error, failure: &ErrorDetails) {
         if let Error::Server(message) | Error::ReadFailure(message) = error {
             tracing::error!(client = %self.session.client_address, "a request failed: {message:?}");
         }
@@ -365,7 +367,7 @@ impl<'a> Handler<'a> {
         self.service.metrics.record_error(reply::error(&mut self.encoder, stream, error, failure, engine, node));
     }
 
-    fn count(&self, ticket: Ticket) {
-        self.service.metrics.record(ticket.kind, ticket.received.elapsed());
+    fn count(&self, info: RequestInfo) {
+        self.service.metrics.record(info.kind, info.received.elapsed());
     }
 }

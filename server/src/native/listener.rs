@@ -1,4 +1,4 @@
-//! Accepts connections, and winds them down when the server stops.
+//! Accepts connections, and closes them gracefully when the server stops.
 
 use std::collections::HashMap;
 use std::io;
@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::{Service, connection, refusal};
+use super::{Service, connection, connection_limit};
 
 /// How long requests that are under way have to finish when the server stops.
 const GRACE: Duration = Duration::from_secs(5);
@@ -47,8 +47,8 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
             accepted = listener.accept() => match accepted {
                 Ok((socket, _)) if tasks.len() >= max_connections => {
                     service.metrics.refused_connections.increment(1);
-                    if refusals.len() < refusal::MAX_REFUSALS {
-                        refusals.spawn(timeout(refusal::PATIENCE, refusal::refuse(socket, service.clone())));
+                    if refusals.len() < connection_limit::MAX_REFUSALS {
+                        refusals.spawn(timeout(connection_limit::TIMEOUT, connection_limit::refuse(socket, service.clone())));
                     }
                 }
                 Ok((socket, client)) => {
@@ -94,12 +94,12 @@ async fn serve_socket(
     // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));
-    let Some(tls) = &service.door.tls else { return connection::serve(socket, service, session, stopped).await };
-    let stranger = service.door.pending.enter(client.ip(), service.limits.max_connections)?;
+    let Some(tls) = &service.access.tls else { return connection::serve(socket, service, session, stopped).await };
+    let pending = service.access.pending.enter(client.ip(), service.limits.max_connections)?;
     let socket = tokio::select! {
         socket = Box::pin(tls.accept(socket)) => socket?,
         _ = &mut stopped => return Ok(()),
     };
-    drop(stranger);
+    drop(pending);
     Box::pin(connection::serve(socket, service, session, stopped)).await
 }

@@ -1,8 +1,8 @@
 //! A connection from its first byte until it has logged in.
 //!
-//! Until then it is nobody's, so it gets little: small frames, one request at a time, and a deadline. No request reaches
-//! the engine from here. The exchange is that of Cassandra's `PasswordAuthenticator`: STARTUP is answered with
-//! AUTHENTICATE, and an AUTH_RESPONSE with a token of SASL PLAIN with AUTH_SUCCESS or an error.
+//! Until then the client is not trusted, so it is limited to small frames, one request at a time, and a deadline. No
+//! request reaches the engine from here. The exchange is that of Cassandra's `PasswordAuthenticator`: STARTUP is
+//! answered with AUTHENTICATE, and an AUTH_RESPONSE with a token of SASL PLAIN with AUTH_SUCCESS or an error.
 
 use std::io;
 use std::net::IpAddr;
@@ -24,26 +24,26 @@ const AUTHENTICATOR: &str = "org.apache.cassandra.auth.PasswordAuthenticator";
 const MAX_FRAME_SIZE: usize = 64 << 10;
 
 /// The parts of a connection that a login uses.
-pub struct Lobby<'a, S> {
+pub struct LoginExchange<'a, S> {
     pub socket: &'a mut S,
     pub decoder: &'a mut Decoder,
     pub encoder: &'a mut Encoder,
     pub service: &'a Service,
-    /// Set if STARTUP asks for that.
+    /// Set if STARTUP has `THROW_ON_OVERLOAD`.
     pub throws_on_overload: &'a mut bool,
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> LoginExchange<'_, S> {
     /// Answers the client until it has logged in, which leaves AUTH_SUCCESS queued. `None` if it is to be closed.
-    pub async fn admit(mut self, logins: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
-        let _stranger = self.service.door.pending.enter(client, self.service.limits.max_connections)?;
+    pub async fn admit(mut self, authenticator: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+        let _pending = self.service.access.pending.enter(client, self.service.limits.max_connections)?;
         self.decoder.set_max_frame_size(MAX_FRAME_SIZE);
-        let login = tokio::time::timeout(logins.timeout, self.converse(logins, client)).await;
+        let login = tokio::time::timeout(authenticator.timeout, self.exchange(authenticator, client)).await;
         self.decoder.set_max_frame_size(self.service.limits.max_frame_size);
         login.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no login within auth.login_timeout"))?
     }
 
-    async fn converse(&mut self, logins: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+    async fn exchange(&mut self, authenticator: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
         let mut started = false;
         loop {
             self.flush().await?;
@@ -73,7 +73,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Lobby<'_, S> {
                 }
                 (Ok(Request::AuthResponse(token)), true) => match token.and_then(credentials) {
                     None => (ErrorKind::BadCredentials, "A login needs a role and a password, as SASL PLAIN".into()),
-                    Some((role, password)) => match logins.check(client, role, password).await {
+                    Some((role, password)) => match authenticator.check(client, role, password).await {
                         None => (ErrorKind::BadCredentials, "The role or the password is incorrect".into()),
                         login => {
                             self.encoder.send(stream, &AuthSuccess(None));

@@ -2,30 +2,35 @@
 //!
 //! - `listener` accepts connections and gives each a task.
 //! - `connection` is that task: it moves bytes, and decides when to stop reading.
-//! - `login` has the connection first, if logins are on.
+//! - `login` runs first on a connection, if logins are on.
 //! - `handler` takes each request, and answers it or leaves it `parked`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
-//! - `backlog` estimates when the requests were sent that wait unread, so that their deadlines count from then.
+//! - `backlog` estimates when unread requests were sent, so that their deadlines count from then.
 //! - `events` are what a client has registered to hear of.
-//! - `intake`, `holdings` and `watch` bound the memory and time that clients take, and `refusal` their number.
-//! - `slow` logs the statements that take long.
+//! - `large_request` and `reservations` bound a client's memory, and `connection_limit` the number of clients.
+//! - `timer` keeps the deadlines and the `stall_timeout`, and `poll_budget` shares a thread among connections.
+//! - `slow_log` logs the statements that take long.
+//!
+//! A connection's state belongs to its task alone. Connections share only the [`Service`].
 
 mod backlog;
 mod connection;
+mod connection_limit;
 mod events;
 mod handler;
-mod holdings;
-mod intake;
+mod large_request;
 mod listener;
 mod login;
 mod parked;
-mod refusal;
+mod poll_budget;
 mod reply;
-mod slow;
+mod reservations;
+mod slow_log;
+mod stall_timeout;
 mod statement;
 #[cfg(test)]
 mod tests;
-mod watch;
+mod timer;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -37,8 +42,8 @@ use crate::access::AccessControl;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
 use parked::ByKind;
-use slow::SlowLog;
-use watch::StallTimeout;
+use slow_log::SlowLog;
+use stall_timeout::StallTimeout;
 
 /// What clients may take of the server. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -49,8 +54,8 @@ pub struct Limits {
     pub max_frame_size: usize,
     /// With this many parked requests, a connection's next statement waits.
     pub requests_per_connection: usize,
-    /// When all parked requests weigh this much, only connections that have none start another. Large requests
-    /// also wait until they fit in as much again, from their first bytes to their answers.
+    /// When all parked requests take this much, only connections that have none start another. Large requests have a
+    /// second budget of this size, which they hold from their first bytes to their answers.
     pub in_flight_size: usize,
     /// When all clients have left this much in their buffers, those that are behind get Overloaded errors for rows.
     pub unread_size: usize,
@@ -61,10 +66,10 @@ pub struct Limits {
 /// What every connection shares.
 pub struct Service {
     engine: Arc<Engine>,
-    door: AccessControl,
+    access: AccessControl,
     limits: Limits,
     metrics: Arc<RequestMetrics>,
-    /// The weight of all parked requests.
+    /// The bytes that all parked requests take.
     in_flight: ByKind<AtomicUsize>,
     large_requests: Budget,
     /// What the buffers of waiting connections hold outside any budget.
@@ -75,10 +80,10 @@ pub struct Service {
 
 impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
-        let (door, in_flight, unread) = Default::default();
+        let (access, in_flight, unread) = Default::default();
         let large_requests = Budget::new(limits.in_flight_size);
         let (stall_timeout, slow_log) = (StallTimeout::new(limits.stall_timeout), SlowLog::new(None));
-        Self { engine, door, limits, metrics, in_flight, large_requests, unread, stall_timeout, slow_log }
+        Self { engine, access, limits, metrics, in_flight, large_requests, unread, stall_timeout, slow_log }
     }
 
     /// The least time that a request of any kind has.
@@ -87,13 +92,13 @@ impl Service {
         limits.read_timeout.min(limits.write_timeout).min(self.engine.guardrails().truncate_timeout)
     }
 
-    /// Makes new connections get past `door`.
-    pub fn behind(self, door: AccessControl) -> Self {
-        Self { door, ..self }
+    /// Sets the checks that new connections must pass.
+    pub fn with_access_control(self, access: AccessControl) -> Self {
+        Self { access, ..self }
     }
 
-    /// Logs the statements that take longer.
-    pub fn logging_slower_than(self, threshold: Option<Duration>) -> Self {
+    /// Logs the statements that take longer than `threshold`.
+    pub fn with_slow_query_threshold(self, threshold: Option<Duration>) -> Self {
         Self { slow_log: SlowLog::new(threshold), ..self }
     }
 }

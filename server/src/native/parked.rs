@@ -17,14 +17,14 @@ use terrace_cql::{Response, Result, Share, StatementClass};
 use tokio::time::{Instant, timeout_at};
 
 use super::Service;
-use super::statement::Submitted;
+use super::statement::StatementRequest;
 
 /// What a request is taken to hold besides its body.
 const OVERHEAD: usize = 4 << 10;
-/// The reserve is the limits over this.
-const RESERVE: usize = 8;
-/// Reads or writes have stalled if none has succeeded in their timeout over this.
-const STALL: u32 = 4;
+/// The reserve is each limit divided by this.
+const RESERVE_DIVISOR: usize = 8;
+/// Reads or writes have stalled if none has succeeded in their timeout divided by this.
+const STALL_DIVISOR: u32 = 4;
 
 /// One value for reads, and one for all other statements.
 pub type ByKind<T> = [T; 2];
@@ -33,11 +33,11 @@ fn kind_of(class: StatementClass) -> usize {
     usize::from(class != StatementClass::Read)
 }
 
-pub struct Parked<'a> {
+pub struct ParkedRequests<'a> {
     service: &'a Service,
     requests: FuturesUnordered<Waiting<'a>>,
     counts: ByKind<usize>,
-    /// Since when some have been waiting with none succeeding, as far as `expire` has seen.
+    /// For each kind, since when requests have been waiting with none succeeding, as far as `expire` has seen.
     stuck_since: ByKind<Option<Instant>>,
     /// No deadline is before this.
     due: Option<Instant>,
@@ -46,16 +46,16 @@ pub struct Parked<'a> {
 /// A request with the rest of its work.
 struct Waiting<'a> {
     work: BoxFuture<'a, Result<Response>>,
-    /// Taken when it is answered.
-    request: Option<Submitted>,
+    /// Taken out when the request is answered.
+    request: Option<StatementRequest>,
     class: StatementClass,
     deadline: Instant,
     weight: usize,
     in_flight: &'a AtomicUsize,
-    _room: Share,
+    _reservation: Share,
 }
 
-impl<'a> Parked<'a> {
+impl<'a> ParkedRequests<'a> {
     pub fn new(service: &'a Service) -> Self {
         Self { service, requests: FuturesUnordered::new(), counts: [0; 2], stuck_since: [None; 2], due: None }
     }
@@ -67,18 +67,19 @@ impl<'a> Parked<'a> {
 
     /// Whether a statement of any class may be started.
     #[inline]
-    pub fn has_room(&self) -> bool {
+    pub fn has_capacity(&self) -> bool {
         self.is_empty() || self.is_within_limits() && !self.service.engine.has_too_many_waiting_reads()
     }
 
-    /// Whether one of this class may. If not, another of its kind is parked here, whose end wakes the connection.
-    pub fn has_room_for(&self, class: StatementClass) -> bool {
+    /// Whether a statement of this class may be started. If not, another of its kind is parked here, and its end wakes
+    /// the connection.
+    pub fn has_capacity_for(&self, class: StatementClass) -> bool {
         let (Service { limits, in_flight, engine, .. }, kind) = (self.service, kind_of(class));
         if self.counts[kind] == 0 {
             return true;
         }
-        let is_within_reserve = self.counts[kind] < limits.requests_per_connection / RESERVE
-            && in_flight[kind].load(Relaxed) < limits.in_flight_size / RESERVE;
+        let is_within_reserve = self.counts[kind] < limits.requests_per_connection / RESERVE_DIVISOR
+            && in_flight[kind].load(Relaxed) < limits.in_flight_size / RESERVE_DIVISOR;
         (self.is_within_limits() || is_within_reserve)
             && !(class == StatementClass::Read && engine.has_too_many_waiting_reads())
     }
@@ -90,11 +91,11 @@ impl<'a> Parked<'a> {
             && reads.load(Relaxed) + writes.load(Relaxed) < limits.in_flight_size
     }
 
-    /// Whether there is no telling when room will come for a statement of this class.
+    /// Whether parked statements of this kind have stopped completing, so that waiting for capacity is of no use.
     pub fn has_stalled(&self, class: StatementClass) -> bool {
         let limits = self.service.engine.limits();
         let timeout = if class == StatementClass::Read { limits.read_timeout } else { limits.write_timeout };
-        self.stuck_since[kind_of(class)].is_some_and(|since| since.elapsed() >= timeout / STALL)
+        self.stuck_since[kind_of(class)].is_some_and(|since| since.elapsed() >= timeout / STALL_DIVISOR)
     }
 
     /// When `expire` next has something to do, or earlier.
@@ -103,13 +104,13 @@ impl<'a> Parked<'a> {
         self.due
     }
 
-    /// Keeps a request, and its `room` in the budget for large ones, until its `work` ends or its time is up.
+    /// Keeps a request, and its `reservation` in the budget for large ones, until its `work` ends or its time is up.
     pub fn push(
         &mut self,
-        request: Submitted,
+        request: StatementRequest,
         class: StatementClass,
         work: BoxFuture<'a, Result<Response>>,
-        room: Share,
+        reservation: Share,
     ) {
         let (kind, deadline) = (kind_of(class), request.sent + self.service.engine.timeout_of(class));
         let (weight, in_flight) = (request.body.len() + OVERHEAD, &self.service.in_flight[kind]);
@@ -119,12 +120,20 @@ impl<'a> Parked<'a> {
         }
         self.counts[kind] += 1;
         self.due = Some(self.due.map_or(deadline, |due| due.min(deadline)));
-        self.requests.push(Waiting { work, request: Some(request), class, deadline, weight, in_flight, _room: room });
+        self.requests.push(Waiting {
+            work,
+            request: Some(request),
+            class,
+            deadline,
+            weight,
+            in_flight,
+            _reservation: reservation,
+        });
     }
 
     /// A request that has finished, if there is one.
     #[inline]
-    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(Submitted, Result<Response>)> {
+    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(StatementRequest, Result<Response>)> {
         if self.is_empty() {
             return None;
         }
@@ -137,7 +146,7 @@ impl<'a> Parked<'a> {
     }
 
     /// Drops the work of the requests whose time is up, and gives them back to be answered.
-    pub fn expire(&mut self) -> Vec<(Submitted, StatementClass)> {
+    pub fn expire(&mut self) -> Vec<(StatementRequest, StatementClass)> {
         let (now, mut expired) = (Instant::now(), Vec::new());
         for (since, count) in self.stuck_since.iter_mut().zip(self.counts) {
             *since = (count > 0).then(|| since.unwrap_or(now));
@@ -172,7 +181,7 @@ impl<'a> Parked<'a> {
 }
 
 impl Future for Waiting<'_> {
-    type Output = (Option<Submitted>, StatementClass, Result<Response>);
+    type Output = (Option<StatementRequest>, StatementClass, Result<Response>);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.work.as_mut().poll(cx).map(|result| (self.request.take(), self.class, result))

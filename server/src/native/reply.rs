@@ -1,4 +1,4 @@
-//! Describes the engine's results, errors and events to the protocol.
+//! Encodes the engine's results, errors and events as responses.
 
 use std::net::IpAddr;
 
@@ -14,14 +14,14 @@ use terrace_protocol::response::{
 use terrace_protocol::{Consistency, Encoder};
 use uuid::Uuid;
 
-use super::statement::Failure;
+use super::statement::ErrorDetails;
 
 /// What a client says that it already knows of a result's columns.
 #[derive(Clone, Copy)]
 pub struct KnownColumns {
-    /// It asks not to be sent them.
+    /// The client asks not to be sent the columns.
     skip: bool,
-    /// Which ones it holds, in an EXECUTE of v5.
+    /// The id of the columns that the client holds, in an EXECUTE of v5.
     id: Option<[u8; 16]>,
 }
 
@@ -73,12 +73,12 @@ pub fn counts_replicas(error: &Error) -> bool {
     }
 }
 
-/// Sends an error, and returns its code. A failure is put down to this `node`.
+/// Sends an error, and returns its code. A failure is attributed to this `node`.
 pub fn error(
     encoder: &mut Encoder,
     stream: i16,
     error: &Error,
-    failure: &Failure,
+    failure: &ErrorDetails,
     engine: &Engine,
     node: IpAddr,
 ) -> i32 {
@@ -120,7 +120,7 @@ pub fn error(
 }
 
 /// The replicas that a failed request had and needed, and its kind of write, as Cassandra would give them.
-fn shortfall(error: &Error, failure: &Failure, engine: &Engine) -> (Replicas, WriteType) {
+fn shortfall(error: &Error, failure: &ErrorDetails, engine: &Engine) -> (Replicas, WriteType) {
     let (found, required, reported) = match error {
         Error::Shortfall(it) => {
             (it.found, it.required, if let Lack::Write(kind) = it.lack { Some(kind) } else { None })

@@ -1,4 +1,4 @@
-//! Calls the engine with what a request says.
+//! Turns requests into calls of the engine.
 //!
 //! A panic while a statement is prepared or run fails only that request.
 
@@ -23,55 +23,55 @@ use super::reply::{self, KnownColumns};
 use crate::telemetry::RequestKind;
 
 /// A QUERY, EXECUTE or BATCH that has yet to be answered. It may outlive the read buffer, so it has a copy of its body.
-pub struct Submitted {
+pub struct StatementRequest {
     pub header: Header,
     pub body: Arc<[u8]>,
     pub kind: RequestKind,
     pub known: KnownColumns,
-    /// When it was read, and when its client sent it as nearly as can be told.
+    /// When the request was read, and an estimate of when its client sent it.
     pub received: Instant,
     pub sent: Instant,
-    /// The keyspace that was in use when it came.
+    /// The keyspace that was in use when the request came.
     pub keyspace: Option<Arc<str>>,
 }
 
 /// What the error of a statement says beside its cause.
-pub struct Failure {
+pub struct ErrorDetails {
     pub class: StatementClass,
     pub consistency: Consistency,
-    /// What it needed of its replicas, if the error counts those.
+    /// What the statement needed of its replicas, if the error counts those.
     pub requirement: Option<Requirement>,
     pub trace_id: Option<Uuid>,
 }
 
-impl Submitted {
+impl StatementRequest {
     fn frame(&self) -> Frame<'_> {
         Frame { header: self.header, body: &self.body }
     }
 
     /// Works out the details of its `error`, and records its trace if it asks for one.
     #[cold]
-    pub fn failure(&self, engine: &Engine, session: &Session, error: &Error) -> Failure {
+    pub fn failure(&self, engine: &Engine, session: &Session, error: &Error) -> ErrorDetails {
         let session = &Session { keyspace: self.keyspace.clone(), ..session.clone() };
-        let (request, mut bound) = (self.frame().request(), Bound::default());
+        let (request, mut bound) = (self.frame().request(), BoundValues::default());
         let (statement, parameters) = match &request {
             Ok(Request::Query { text, parameters }) => (Some(StatementRef::Text(text)), parameters),
             Ok(Request::Execute { id, parameters, .. }) => (Some(StatementRef::Prepared(id)), parameters),
             Ok(Request::Batch(batch)) => (None, &batch.parameters),
-            _ => return Failure::default(),
+            _ => return ErrorDetails::default(),
         };
         bound.extend(&parameters.values);
         let options = &bound.options(parameters, false);
         let requirement = || match &request {
             Ok(Request::Batch(batch)) => {
-                let bound = Bound::of_batch(batch);
+                let bound = BoundValues::of_batch(batch);
                 engine.requirement_of_batch(session, batch_kind(batch), &bound.entries(batch), options)
             }
             _ => engine.requirement_of(session, statement?, options),
         };
         let requirement = reply::counts_replicas(error).then(|| catch_unwind(AssertUnwindSafe(requirement)).ok()?);
         let traced = statement.map_or(Traced::Batch(options), |statement| Traced::Statement(statement, options));
-        Failure {
+        ErrorDetails {
             class: class_of(engine, statement),
             consistency: parameters.consistency,
             requirement: requirement.flatten(),
@@ -83,7 +83,7 @@ impl Submitted {
     }
 }
 
-impl Default for Failure {
+impl Default for ErrorDetails {
     fn default() -> Self {
         Self { class: StatementClass::Write, consistency: Consistency::One, requirement: None, trace_id: None }
     }
@@ -106,7 +106,7 @@ pub fn run_cached(
     stream: i16,
     encoder: &mut Encoder,
 ) -> bool {
-    let mut bound = Bound::default();
+    let mut bound = BoundValues::default();
     bound.extend(&parameters.values);
     let options = bound.options(parameters, false);
     encoder.try_send(stream, Opcode::Result, &Extras::default(), |version, out| {
@@ -120,9 +120,9 @@ pub fn run_cached(
     })
 }
 
-/// Tells the engine of the next few requests, and returns how many it looked at.
+/// Has the engine prefetch the rows of the next few requests, and returns how many it looked at.
 #[inline]
-pub fn foresee(engine: &Engine, decoder: &Decoder) -> usize {
+pub fn prefetch(engine: &Engine, decoder: &Decoder) -> usize {
     if decoder.upcoming().nth(1).is_none() {
         return 0;
     }
@@ -144,7 +144,7 @@ pub fn prepare(engine: &Engine, session: &Session, text: &str, keyspace: Option<
 pub async fn run(engine: &Engine, session: &Session, frame: Frame<'_>) -> Result<Response> {
     let tracing = frame.header.tracing();
     let statement = async {
-        let mut bound = Bound::default();
+        let mut bound = BoundValues::default();
         match frame.request() {
             Ok(Request::Query { text, parameters }) => {
                 bound.extend(&parameters.values);
@@ -162,7 +162,7 @@ pub async fn run(engine: &Engine, session: &Session, frame: Frame<'_>) -> Result
 }
 
 async fn run_batch(engine: &Engine, session: &Session, batch: &Batch<'_>, tracing: bool) -> Result<Response> {
-    let bound = Bound::of_batch(batch);
+    let bound = BoundValues::of_batch(batch);
     let options = Options { values: &[], ..bound.options(&batch.parameters, tracing) };
     engine.batch(session, batch_kind(batch), &bound.entries(batch), &options).await
 }
@@ -191,12 +191,12 @@ fn value(bound: request::Value<'_>) -> Value<'_> {
 
 /// Bound values as the engine takes them. A statement of ordinary size needs no allocation.
 #[derive(Default)]
-struct Bound<'a> {
+struct BoundValues<'a> {
     values: SmallVec<[Value<'a>; 16]>,
     names: Vec<&'a str>,
 }
 
-impl<'a> Bound<'a> {
+impl<'a> BoundValues<'a> {
     /// The values of all the statements of a batch.
     fn of_batch(batch: &Batch<'a>) -> Self {
         let mut bound = Self::default();
@@ -204,7 +204,7 @@ impl<'a> Bound<'a> {
         bound
     }
 
-    /// The statements of that batch, each with its own.
+    /// The statements of a batch, each with its own values.
     fn entries<'b>(&'b self, batch: &Batch<'b>) -> Vec<BatchEntry<'b>> {
         let mut rest = &self.values[..];
         let mut entries = Vec::with_capacity(batch.entries.len());

@@ -15,7 +15,7 @@ const MAX_COPIED: usize = 16 << 20;
 /// One value that is not null.
 #[derive(Clone)]
 pub struct Scalar {
-    /// Its path from the node that is being read, such as `.a[0].b`. In a [`Document`] there is no first dot.
+    /// The value's path from the node that is being read, such as `.a[0].b`. In a [`Document`] there is no first dot.
     pub key: String,
     pub text: String,
     pub line: usize,

@@ -1,8 +1,8 @@
 //! The `log` and the metrics.
 //!
 //! Most metrics go through the `metrics` facade to its Prometheus exporter. Those that every request updates are kept
-//! by `requests`, because the exporter's histograms queue each sample in memory that all threads share.
-//! Those of the `process` and of `tables` are worked out at each scrape.
+//! by `requests`, because the exporter's histograms queue each sample in memory that all threads share. The metrics of
+//! the `process` and of `tables` are computed at each scrape.
 
 mod log;
 mod process;
@@ -18,7 +18,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use terrace_storage::TableStatus;
 
 pub use log::{LogFormat, start_log};
-pub use process::Process;
+pub use process::ProcessStats;
 pub use requests::{RequestKind, RequestMetrics};
 
 /// For the exporter's histograms, which time syncs, flushes and compactions.
@@ -39,11 +39,11 @@ impl Exporter {
     /// Becomes the process's recorder. Metrics that were registered earlier are lost.
     pub fn install() -> Result<Self> {
         let handle = PrometheusBuilder::new().set_buckets(&BUCKET_SECONDS)?.install_recorder()?;
-        let upkept = handle.clone();
+        let upkeep_handle = handle.clone();
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(UPKEEP_PERIOD).await;
-                upkept.run_upkeep();
+                upkeep_handle.run_upkeep();
             }
         });
         Ok(Self { handle, requests: Arc::default(), started: SystemTime::now() })

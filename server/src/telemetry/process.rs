@@ -8,13 +8,13 @@ use rustix::process::{Resource, getrlimit};
 /// Linux fixes this. Asking rustix for it, or for the size of a page, crashes under Valgrind.
 const TICKS_A_SECOND: f64 = 100.0;
 
-pub struct Process {
+pub struct ProcessStats {
     pub resident_bytes: u64,
     cpu_seconds: f64,
     open_files: usize,
 }
 
-impl Process {
+impl ProcessStats {
     /// `None` where there is no `/proc`.
     pub fn now() -> Option<Self> {
         let stat = fs::read_to_string("/proc/self/stat").ok()?;
@@ -37,7 +37,7 @@ impl fmt::Display for Series {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         super::heading(out, "terrace_build_info", "gauge", "Always 1, with the release as a label.")?;
         writeln!(out, "terrace_build_info{{version=\"{}\"}} 1", env!("CARGO_PKG_VERSION"))?;
-        let Some(process) = Process::now() else { return Ok(()) };
+        let Some(process) = ProcessStats::now() else { return Ok(()) };
         let started = self.0.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let max_files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         for (name, kind, help, value) in [

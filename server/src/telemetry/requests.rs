@@ -15,8 +15,8 @@ const BOUND_MICROS: [u64; 19] = [
     2_500_000, 5_000_000, 10_000_000,
 ];
 
-/// Threads beyond this many share counters, which is slower but no less right.
-const SHARDS: usize = 64;
+/// Threads beyond this many share stripes, which is slower but still correct.
+const STRIPES: usize = 64;
 
 /// The protocol's error codes that a node sends, with their labels.
 const ERRORS: [(i32, &str); 17] = [
@@ -61,14 +61,14 @@ struct Histogram {
     nanos: AtomicU64,
 }
 
-/// Aligned so that no two shards share a cache line.
+/// Aligned so that no two stripes share a cache line.
 #[derive(Default)]
 #[repr(align(128))]
-struct Shard([Histogram; KINDS.len()]);
+struct Stripe([Histogram; KINDS.len()]);
 
 /// Counts connections, requests and errors. It displays as the Prometheus text of its own histograms.
 pub struct RequestMetrics {
-    shards: Vec<Shard>,
+    stripes: Vec<Stripe>,
     errors: [(i32, Counter); ERRORS.len()],
     connections: (AtomicUsize, Gauge),
     pub refused_connections: Counter,
@@ -87,7 +87,7 @@ impl Default for RequestMetrics {
             "Requests answered with Overloaded in place of waiting for room."
         );
         Self {
-            shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+            stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
             errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
             connections: (AtomicUsize::new(0), gauge!("terrace_connections")),
             refused_connections: counter!("terrace_connections_refused_total"),
@@ -104,14 +104,14 @@ impl RequestMetrics {
         self.record_many(kind, latency, 1);
     }
 
-    /// Counts several that took as long.
+    /// Counts several requests that each took `latency`.
     #[inline]
     pub fn record_many(&self, kind: RequestKind, latency: Duration, count: u64) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+        thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
 
         let nanos = latency.as_nanos() as u64;
-        let histogram = &self.shards[SHARD.with(|shard| *shard)].0[kind as usize];
+        let histogram = &self.stripes[STRIPE.with(|stripe| *stripe)].0[kind as usize];
         let bucket = BOUND_MICROS.partition_point(|bound| bound * 1000 < nanos);
         histogram.buckets[bucket].fetch_add(count, Relaxed);
         histogram.nanos.fetch_add(nanos.wrapping_mul(count), Relaxed);
@@ -144,7 +144,7 @@ impl fmt::Display for RequestMetrics {
         super::heading(out, DURATION, "histogram", "Time from reading a request to queueing its response.")?;
         let mut counts = [0; KINDS.len()];
         for (index, (kind, count)) in KINDS.iter().zip(&mut counts).enumerate() {
-            let histograms = || self.shards.iter().map(|shard| &shard.0[index]);
+            let histograms = || self.stripes.iter().map(|stripe| &stripe.0[index]);
             let bounds = BOUND_MICROS.iter().map(|&micros| (micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
             for (bucket, bound) in bounds.enumerate() {
                 *count += histograms().map(|histogram| histogram.buckets[bucket].load(Relaxed)).sum::<u64>();

@@ -105,7 +105,7 @@ async fn a_stall_that_is_over_is_not_held_against_the_next_burst() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn reads_do_not_wait_for_the_room_that_stalled_writes_take() {
+async fn reads_do_not_wait_for_the_capacity_that_stalled_writes_take() {
     let client = Client::connect_through(SMALL, WINDOW, &[]).await;
     let store = client.store.clone();
     let _gate = store.gate.write().await;
@@ -115,7 +115,7 @@ async fn reads_do_not_wait_for_the_room_that_stalled_writes_take() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn large_requests_that_find_no_room_share_one_wait() {
+async fn large_requests_that_find_no_memory_share_one_wait() {
     let client = Client::connect_through(LIMITS, WINDOW, &[]).await;
     let service = client.service.clone();
     let _all = service.large_requests.take(usize::MAX).await;

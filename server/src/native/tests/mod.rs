@@ -35,10 +35,10 @@ const WRITE_TIMEOUT: u32 = 0x1100;
 const READ_TIMEOUT: u32 = 0x1200;
 
 /// A database whose writes and scans are counted as they start, and then wait while `gate` is held.
-struct Gated {
+struct GatedStore {
     database: Database,
     gate: RwLock<()>,
-    /// The same gate for commands.
+    /// Commands wait while this is held.
     commands: RwLock<()>,
     /// How long each write then takes, on a disk that makes one at a time.
     write_millis: AtomicU64,
@@ -49,7 +49,7 @@ struct Gated {
     panics: AtomicBool,
 }
 
-impl Gated {
+impl GatedStore {
     fn gated<'a, T>(&'a self, start: impl FnOnce() -> Pending<'a, T> + Send + 'a) -> Pending<'a, T> {
         Box::pin(async move {
             self.started.fetch_add(1, Relaxed);
@@ -58,7 +58,7 @@ impl Gated {
             if self.fails.load(Relaxed) {
                 return Err(terrace_cql::Error::WriteFailure("the test has broken the disk".into()));
             } else if let millis @ 1.. = self.write_millis.load(Relaxed) {
-                let _turn = self.disk.lock().await;
+                let _disk = self.disk.lock().await;
                 tokio::time::sleep(Duration::from_millis(millis)).await;
             }
             self.finished.fetch_add(1, Relaxed);
@@ -67,7 +67,7 @@ impl Gated {
     }
 }
 
-impl Store for Gated {
+impl Store for GatedStore {
     fn now(&self) -> Timestamp {
         Store::now(&self.database)
     }
@@ -111,10 +111,10 @@ impl Store for Gated {
     }
 }
 
-/// One connection, to a server whose table `k.t` holds a row of 30 kB, which is too small to need room in a budget.
+/// One connection, to a server whose table `k.t` holds a row of 30 kB, which is too small to need a reservation.
 struct Client {
     socket: DuplexStream,
-    store: Arc<Gated>,
+    store: Arc<GatedStore>,
     service: Arc<Service>,
     stop: Option<oneshot::Sender<()>>,
 }
@@ -124,10 +124,10 @@ impl Client {
         Self::connect_through(limits, 16 << 10, &[]).await
     }
 
-    /// The same, with a socket that holds `buffer` bytes each way, and further `options` for STARTUP.
+    /// Connects through a socket that holds `buffer` bytes each way, with further `options` for STARTUP.
     async fn connect_through(limits: Limits, buffer: usize, options: &[(&str, &str)]) -> Self {
         let (gate, commands, write_millis, disk, fails, started, finished, panics) = Default::default();
-        let store = Arc::new(Gated {
+        let store = Arc::new(GatedStore {
             database: Database::in_memory().unwrap(),
             gate,
             commands,
@@ -333,7 +333,7 @@ async fn requests_that_wait_too_long_are_answered_once_and_withdrawn() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_large_request_that_finds_no_room_in_time_is_turned_away_and_the_next_is_served() {
+async fn a_large_request_that_finds_no_memory_in_time_is_refused_and_the_next_is_served() {
     let mut client = Client::connect(LIMITS).await;
     let service = client.service.clone();
     let (_all, large) = (service.large_requests.take(usize::MAX).await, format!("{WRITE}{:60000}", ""));

@@ -1,4 +1,4 @@
-//! Holds a large request back until there is room for it.
+//! Holds a large request back until memory has been reserved for it.
 //!
 //! Meanwhile its connection is not read, so it takes only what has arrived: about one read, or one segment of v5.
 
@@ -11,20 +11,20 @@ use terrace_protocol::{Decoder, FrameError};
 
 use super::Service;
 
-/// A request of up to this many bytes needs no room.
+/// A request of up to this many bytes needs no reservation.
 pub const SMALL_REQUEST: usize = 32 << 10;
 
-/// The wait for room, if there is one.
+/// The wait for a reservation, if there is one.
 #[derive(Default)]
-pub struct Intake<'a>(Option<BoxFuture<'a, Share>>);
+pub struct LargeRequestWait<'a>(Option<BoxFuture<'a, Share>>);
 
-impl<'a> Intake<'a> {
+impl<'a> LargeRequestWait<'a> {
     #[inline]
     pub fn is_waiting(&self) -> bool {
         self.0.is_some()
     }
 
-    /// Lets in the request of `size` bytes that `decoder` is holding, once there is room.
+    /// Lets in the request of `size` bytes that `decoder` is holding, once its memory is reserved.
     pub fn admit(
         &mut self,
         service: &'a Service,
@@ -33,10 +33,10 @@ impl<'a> Intake<'a> {
         cx: &mut Context<'_>,
     ) -> Option<Share> {
         let wait = self.0.get_or_insert_with(|| service.large_requests.take(size).boxed());
-        let Poll::Ready(room) = wait.poll_unpin(cx) else { return None };
+        let Poll::Ready(reservation) = wait.poll_unpin(cx) else { return None };
         self.0 = None;
         decoder.admit();
-        Some(room)
+        Some(reservation)
     }
 
     /// Ends the wait and discards the request. Returns what its client is to be told.

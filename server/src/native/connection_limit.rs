@@ -11,16 +11,16 @@ use tokio::net::TcpStream;
 
 use super::Service;
 
-/// How many clients are told at once. Further ones are closed without a word.
+/// How many clients are told at once. Further ones are closed without an answer.
 pub const MAX_REFUSALS: usize = 256;
 /// How long a client has to send a request and read the answer.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const TIMEOUT: Duration = Duration::from_secs(2);
 /// More than any OPTIONS or STARTUP.
 const MAX_FRAME_SIZE: usize = 16 << 10;
 
 pub async fn refuse(socket: TcpStream, service: Arc<Service>) -> io::Result<()> {
     let limit = service.limits.max_connections;
-    match &service.door.tls {
+    match &service.access.tls {
         Some(tls) => answer(tls.accept(socket).await?, limit).await,
         None => answer(socket, limit).await,
     }

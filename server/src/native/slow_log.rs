@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::Service;
 
 const MAX_CHARACTERS: usize = 1_000;
-/// When everything is slow, the log must not add to it.
+/// The log's rate limit. When everything is slow, logging must not add to the load.
 const LINES_A_SECOND: usize = 10;
 
 pub struct SlowLog {
@@ -23,8 +23,9 @@ pub struct SlowLog {
     window: Mutex<(Instant, usize)>,
 }
 
-/// A statement's frame, for as long as it runs. It is logged when dropped, so also if it has timed out.
-pub struct Running<'a> {
+/// A statement's frame, for as long as it runs. If the statement was slow it is logged when this is dropped, which
+/// covers timeouts too.
+pub struct SlowQueryGuard<'a> {
     pub service: &'a Service,
     pub client: SocketAddr,
     pub received: Instant,
@@ -39,30 +40,30 @@ impl SlowLog {
         Self { threshold, count, window: Mutex::new((Instant::now(), 0)) }
     }
 
-    fn has_room(&self) -> bool {
+    fn is_within_rate(&self) -> bool {
         let Ok(mut window) = self.window.lock() else { return false };
         *window = if window.0.elapsed().as_secs() == 0 { (window.0, window.1 + 1) } else { (Instant::now(), 1) };
         window.1 <= LINES_A_SECOND
     }
 
     #[cold]
-    fn note(&self, running: &Running<'_>, elapsed: Duration) {
-        let Some((text, statements)) = describe(&running.service.engine, running.frame()) else { return };
+    fn note(&self, guard: &SlowQueryGuard<'_>, elapsed: Duration) {
+        let Some((text, statements)) = describe(&guard.service.engine, guard.frame()) else { return };
         self.count.increment(1);
-        if self.has_room() {
+        if self.is_within_rate() {
             let (query, millis) = (text.chars().take(MAX_CHARACTERS).collect::<String>(), elapsed.as_millis() as u64);
-            tracing::warn!(millis, client = %running.client, statements, query, "slow query");
+            tracing::warn!(millis, client = %guard.client, statements, query, "slow query");
         }
     }
 }
 
-impl Running<'_> {
+impl SlowQueryGuard<'_> {
     pub fn frame(&self) -> Frame<'_> {
         Frame { header: self.header, body: &self.body }
     }
 }
 
-impl Drop for Running<'_> {
+impl Drop for SlowQueryGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         let (log, elapsed) = (&self.service.slow_log, self.received.elapsed());

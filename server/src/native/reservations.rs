@@ -1,8 +1,8 @@
 //! The memory that a connection holds while it waits for its client.
 //!
-//! A large request has room in the server's budget before it is received, and a large result keeps its room until it
-//! is sent. What is left in the buffers is counted towards `limits.unread_size`. A connection with empty buffers, or
-//! nearly so, touches no shared memory.
+//! A large request reserves memory in the server's budget before it is received, and a large result keeps its
+//! reservation until it is sent. The rest of the buffers counts towards `limits.unread_size`. A connection with empty
+//! buffers, or nearly so, touches no shared memory.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,41 +12,41 @@ use terrace_cql::Share;
 
 use super::Service;
 
-/// Less than this is not counted.
+/// Buffers are counted in whole multiples of this.
 const STEP: usize = 16 << 10;
 
-pub struct Holdings<'a> {
+pub struct Reservations<'a> {
     service: &'a Service,
-    /// The room of the request that is being received.
+    /// The reservation of the request that is being received.
     pub request: Share,
-    /// The room of each large result in the output, and the value of `sent` at which it has left.
+    /// The reservation of each large result in the output, and the value of `sent` at which it has left.
     results: VecDeque<(u64, Arc<Share>)>,
     sent: u64,
-    /// Its part of the server's `unread`.
+    /// This connection's part of the server's `unread`.
     counted: usize,
 }
 
-impl<'a> Holdings<'a> {
+impl<'a> Reservations<'a> {
     pub fn new(service: &'a Service) -> Self {
         Self { service, request: Share::default(), results: VecDeque::new(), sent: 0, counted: 0 }
     }
 
-    /// Keeps the room of the result that ends `queued` bytes into the output.
-    pub fn keep(&mut self, room: Arc<Share>, queued: usize) {
-        self.results.push_back((self.sent + queued as u64, room));
+    /// Keeps the reservation of the result that ends `queued` bytes into the output.
+    pub fn keep(&mut self, reservation: Arc<Share>, queued: usize) {
+        self.results.push_back((self.sent + queued as u64, reservation));
     }
 
-    /// Says that the socket took `written` bytes, which leaves `queued`.
+    /// Records that the socket took `written` bytes, which leaves `queued`.
     #[inline]
     pub fn advance(&mut self, written: usize, queued: usize) {
         self.sent += written as u64;
         while self.results.pop_front_if(|(end, _)| *end <= self.sent || queued == 0).is_some() {}
     }
 
-    /// Says how much the connection's buffers hold.
+    /// Records how much the connection's buffers hold.
     #[inline]
     pub fn count(&mut self, input: usize, output: usize) {
-        let bytes = input.saturating_sub(self.request.bytes()) + self.uncovered(output);
+        let bytes = input.saturating_sub(self.request.bytes()) + self.unreserved(output);
         let bytes = bytes - bytes % STEP;
         if bytes != self.counted {
             self.service.unread.fetch_add(bytes.wrapping_sub(self.counted), Relaxed);
@@ -57,11 +57,11 @@ impl<'a> Holdings<'a> {
     /// Whether the clients together have left too much unread, when this one has this much `output`.
     pub fn is_over_limit(&self, output: usize) -> bool {
         let others = self.service.unread.load(Relaxed).saturating_sub(self.counted);
-        others + self.uncovered(output) > self.service.limits.unread_size
+        others + self.unreserved(output) > self.service.limits.unread_size
     }
 
     /// The limit that others have run into, if this connection holds a part of it.
-    pub fn is_in_the_way_of(&self) -> Option<&'static str> {
+    pub fn contended_limit(&self) -> Option<&'static str> {
         let service = self.service;
         if self.request.bytes() > 0 && service.large_requests.is_contended() {
             Some("limits.in_flight_size")
@@ -79,13 +79,13 @@ impl<'a> Holdings<'a> {
         self.counted == 0 && self.results.is_empty() && self.request.bytes() == 0
     }
 
-    /// The part of the `output` that has no room in a budget.
+    /// The part of the `output` that no reservation covers.
     #[inline]
-    fn uncovered(&self, output: usize) -> usize {
-        output.saturating_sub(self.results.iter().map(|(_, room)| room.bytes()).sum())
+    fn unreserved(&self, output: usize) -> usize {
+        output.saturating_sub(self.results.iter().map(|(_, reservation)| reservation.bytes()).sum())
     }
 
-    /// Gives everything back, for a connection whose buffers are gone.
+    /// Releases everything, for a connection whose buffers are gone.
     pub fn clear(&mut self) {
         self.request = Share::default();
         self.results.clear();
@@ -93,7 +93,7 @@ impl<'a> Holdings<'a> {
     }
 }
 
-impl Drop for Holdings<'_> {
+impl Drop for Reservations<'_> {
     fn drop(&mut self) {
         self.clear();
     }
