@@ -6,7 +6,7 @@ use terrace_conformance::client::Reader;
 
 use super::distribution::scramble;
 
-/// Room for the longest value, in whole words.
+/// Space for the longest value, in whole words.
 const MAX_VALUE_LEN: usize = 104;
 const PREFIX: &[u8] = b"user";
 

@@ -1,4 +1,4 @@
-//! An operator's handles on the row cache: thresholds, predictions and write-back.
+//! An operator's controls of the row cache: thresholds, predictions and write-back.
 
 use anyhow::Result;
 use terrace_conformance::harness::{Server, wait_until};

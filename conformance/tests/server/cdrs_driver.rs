@@ -26,7 +26,7 @@ use cdrs_tokio::types::{AsRustType, IntoRustByIndex, IntoRustByName};
 use futures_util::future::try_join_all;
 use terrace_conformance::harness::Server;
 
-use crate::support::{connect, lines, noise, start};
+use crate::support::{connect, lines, random_text, start};
 
 type Balancing = RoundRobinLoadBalancingStrategy<TransportTcp, TcpConnectionManager>;
 type Session = cdrs_tokio::cluster::session::Session<TransportTcp, TcpConnectionManager, Balancing>;
@@ -53,8 +53,9 @@ async fn writes_batches_and_pages_at_each_version_and_compression() -> Result<()
         let session = session(&server, version, compression).await?;
         let insert = session.prepare(INSERT).await?;
         // Row 0 is larger than a v5 segment, and odd rows compress well.
-        let value =
-            |c: i32| if c % 2 == 0 { noise(c as u64, if c == 0 { 300_000 } else { 50 }) } else { "ab".repeat(500) };
+        let value = |c: i32| {
+            if c % 2 == 0 { random_text(c as u64, if c == 0 { 300_000 } else { 50 }) } else { "ab".repeat(500) }
+        };
         try_join_all((0..48).map(|c| session.exec_with_values(&insert, query_values!(k, c, value(c))))).await?;
         let batch = BatchQueryBuilder::new()
             .add_query_prepared(&insert, query_values!(k, 48, value(48)))

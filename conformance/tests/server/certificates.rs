@@ -35,7 +35,7 @@ fn setting(key: &str, path: &Path) -> String {
 }
 
 /// Starts a server that lists these certificates, each after a byte order mark and with the line ends of Windows.
-fn listing(names: &str, folder: &Path) -> Result<Server> {
+fn start_trusting(names: &str, folder: &Path) -> Result<Server> {
     let read =
         |name| Ok(format!("\u{FEFF}{}", fs::read_to_string(file(&format!("{name}.pem")))?.replace('\n', "\r\n")));
     let list = folder.join("list.pem");
@@ -72,7 +72,7 @@ fn wait_for_warning(server: &Server, words: &[&str]) -> Result<()> {
 fn a_pinned_certificate_gets_in_with_its_key_and_with_no_other() -> Result<()> {
     let pinned = "self-ca self-leaf self-v1 self-for-servers ec-self-v1 ed-self v1 v3 v1-sha1 v1-of-middle";
     let folder = tempfile::tempdir()?;
-    let server = listing(pinned, folder.path())?;
+    let server = start_trusting(pinned, folder.path())?;
     for version in [&TLS12, &TLS13] {
         for name in pinned.split(' ') {
             assert!(connect(&server, version, name, &key_of(name))?, "{name}");
@@ -80,7 +80,7 @@ fn a_pinned_certificate_gets_in_with_its_key_and_with_no_other() -> Result<()> {
                 assert!(!connect(&server, version, name, key)?, "{name} with {key}");
             }
         }
-        // Neither its sibling, nor a stranger who sends it along.
+        // Another certificate from the same authority is refused, even if it sends a pinned one along.
         assert!(!connect(&server, version, "ec-v1", "ec.key")?);
         assert!(!connect(&server, version, "ec-v1 self-ca", "ec.key")?);
     }
@@ -90,7 +90,7 @@ fn a_pinned_certificate_gets_in_with_its_key_and_with_no_other() -> Result<()> {
 #[test]
 fn a_listed_authority_vouches_for_either_version() -> Result<()> {
     let folder = tempfile::tempdir()?;
-    let server = listing("ca ca-v1", folder.path())?;
+    let server = start_trusting("ca ca-v1", folder.path())?;
     for version in [&TLS12, &TLS13] {
         for chain in ["v3", "v1", "v1 ca", "ec-v1", "marked-ca", "v1-of-v1", "v3-of-v1", "v3-of-middle other-middle"] {
             assert!(connect(&server, version, chain, &key_of(chain))?, "{chain}");
@@ -103,7 +103,7 @@ fn a_listed_authority_vouches_for_either_version() -> Result<()> {
 #[test]
 fn a_refusal_is_logged_once_with_its_reason_and_a_command() -> Result<()> {
     let folder = tempfile::tempdir()?;
-    let server = listing("ca ca-expired ca-limited self-leaf self-expired", folder.path())?;
+    let server = start_trusting("ca ca-expired ca-limited self-leaf self-expired", folder.path())?;
     wait_for_warning(&server, &["tls.client_ca: \"CN=ca-expired\" expired at"])?;
     let cases = [
         ("self-ca", "is self-signed and not in tls.client_ca"),

@@ -9,7 +9,7 @@ use terrace_conformance::client::{Connection, Level};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
 use crate::fixtures::NODE;
-use crate::support::{CREATE_SHOP, LOGINS, connect, lines, noise, start, stdout_of, superuser};
+use crate::support::{CREATE_SHOP, LOGINS, connect, lines, random_text, start, stdout_of, superuser};
 
 fn admin(server: &Server, arguments: &[&str]) -> Result<Output> {
     Ok(crate::support::admin(server)?.args(arguments).output()?)
@@ -90,7 +90,7 @@ batch_size_fail_threshold: 1KiB"
     connection.run_at(Level::Quorum, "INSERT INTO shop.t (k) VALUES (1)")?;
     assert_eq!(lines(&Connection::start(second.address(), 4)?.run_at(Level::Quorum, "SELECT k FROM shop.t")?), ["1"]);
 
-    let insert = |k| format!("INSERT INTO shop.t (k, v) VALUES ({k}, '{}');", noise(k, 1000));
+    let insert = |k| format!("INSERT INTO shop.t (k, v) VALUES ({k}, '{}');", random_text(k, 1000));
     assert!(connection.run(&format!("BEGIN BATCH {} {} APPLY BATCH", insert(1), insert(2))).is_err());
     assert!(connection.run("TRUNCATE shop.t").is_err());
     Ok(())
@@ -142,14 +142,14 @@ fn admin_reports_flushes_and_compacts() -> Result<()> {
     let mut connection = connect(&server)?;
     let mut flushed = 0.0;
     for (seed, scope) in (0..).zip([&["flush"][..], &["flush", "shop"], &["flush", "shop", "t"]]) {
-        connection.run(&format!("INSERT INTO t (k, v) VALUES (1, '{}')", noise(seed, 50_000)))?;
+        connection.run(&format!("INSERT INTO t (k, v) VALUES (1, '{}')", random_text(seed, 50_000)))?;
         assert!(admin(&server, scope)?.status.success());
         assert!(bytes()? > flushed + 30_000.0, "{scope:?} wrote nothing");
         flushed = bytes()?;
     }
     assert!(admin(&server, &["compact", "shop", "t"])?.status.success());
     assert!(bytes()? < flushed / 2.0, "overwritten values are still on disk");
-    assert_eq!(lines(&connection.run("SELECT v FROM t")?), [format!("'{}'", noise(2, 50_000))]);
+    assert_eq!(lines(&connection.run("SELECT v FROM t")?), [format!("'{}'", random_text(2, 50_000))]);
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use terrace_conformance::client::{Connection, ErrorCode, Parameters, Response};
 use terrace_conformance::harness::wait_for;
 
 use crate::support::mid_load::kill_in_mid_load;
-use crate::support::{connect, line_set, lines, noise, start};
+use crate::support::{connect, line_set, lines, random_text, start};
 
 #[test]
 fn every_acknowledged_row_survives_kill_9() -> Result<()> {
@@ -13,11 +13,14 @@ fn every_acknowledged_row_survives_kill_9() -> Result<()> {
         let mut server = start(&[sync, "memtable.size=1MiB"], &["CREATE TABLE t (k int PRIMARY KEY, v text)"])?;
         let mut acknowledged = Vec::new();
         for round in 0..3 {
-            let insert = |k| format!("INSERT INTO t (k, v) VALUES ({k}, '{}')", noise(k, 1000));
+            let insert = |k| format!("INSERT INTO t (k, v) VALUES ({k}, '{}')", random_text(k, 1000));
             acknowledged.extend(kill_in_mid_load(&mut server, round, 1200, insert)?);
             let found = line_set(&mut connect(&server)?, "SELECT k, v FROM t")?;
             for &k in &acknowledged {
-                assert!(found.contains(&format!("{k}, '{}'", noise(k, 1000))), "row {k} is lost in round {round}");
+                assert!(
+                    found.contains(&format!("{k}, '{}'", random_text(k, 1000))),
+                    "row {k} is lost in round {round}"
+                );
             }
         }
     }
@@ -29,7 +32,7 @@ fn a_batch_survives_kill_9_whole_or_not_at_all() -> Result<()> {
     let tables = ["CREATE TABLE a (k int PRIMARY KEY, v text)", "CREATE TABLE b (k int PRIMARY KEY)"];
     let mut server = start(&["memtable.size=1MiB"], &tables)?;
     let batch = |k| {
-        let large = noise(k, 2000);
+        let large = random_text(k, 2000);
         format!("BEGIN BATCH INSERT INTO a (k, v) VALUES ({k}, '{large}'); INSERT INTO b (k) VALUES ({k}) APPLY BATCH")
     };
     let acknowledged = kill_in_mid_load(&mut server, 0, 1000, batch)?;
@@ -49,7 +52,7 @@ fn indexes_agree_with_their_table_after_kill_9() -> Result<()> {
     ];
     let mut server = start(&["memtable.size=1MiB"], &schema)?;
     let change = |number| {
-        let (k, v, padding) = (number * 7 % 300, number % 7, noise(number, 1000));
+        let (k, v, padding) = (number * 7 % 300, number % 7, random_text(number, 1000));
         match number % 11 {
             0 => format!("DELETE FROM t WHERE k = {k}"),
             _ => format!(

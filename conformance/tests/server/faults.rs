@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use terrace_conformance::client::{Connection, ErrorCode, Parameters, Response};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
-use crate::support::{connect, lines, noise, start};
+use crate::support::{connect, lines, random_text, start};
 
 const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, v text)";
 
@@ -19,14 +19,14 @@ const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, v text)";
 struct SmallDisk(TempDir);
 
 impl SmallDisk {
-    /// `None` where this user may not mount one.
+    /// Returns `None` where this user may not mount one.
     fn mount() -> Result<Option<Self>> {
         let folder = tempfile::tempdir()?;
         let mount = Command::new("mount").args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"]).arg(folder.path()).output();
         Ok(mount.is_ok_and(|mount| mount.status.success()).then(|| Self(folder)))
     }
 
-    /// Takes all its room with a file, and returns the path.
+    /// Fills the disk with one file, and returns that file's path.
     fn fill(&self) -> Result<PathBuf> {
         let path = self.0.path().join("filler");
         let mut file = File::options().create(true).append(true).open(&path)?;
@@ -43,7 +43,7 @@ impl Drop for SmallDisk {
 
 /// Returns whether the write was taken. It may be refused only for a full disk.
 fn insert(connection: &mut Connection, k: u64, length: usize) -> Result<bool> {
-    let statement = format!("INSERT INTO t (k, v) VALUES ({k}, '{}')", noise(k, length));
+    let statement = format!("INSERT INTO t (k, v) VALUES ({k}, '{}')", random_text(k, length));
     match connection.query(&statement, &Parameters::default())? {
         Response::Error(ErrorCode::OVERLOADED, message) if message.contains("is full") => Ok(false),
         Response::Error(code, message) => bail!("{code}: {message}"),
@@ -51,12 +51,12 @@ fn insert(connection: &mut Connection, k: u64, length: usize) -> Result<bool> {
     }
 }
 
-/// Reads each row by its key. It must be right, or a ReadFailure. Returns the messages of those.
+/// Reads each row by its key, which must give the right value or a ReadFailure. Returns the failures' messages.
 fn read(server: &Server, keys: Range<u64>, length: usize) -> Result<Vec<String>> {
     let (mut connection, mut failures) = (connect(server)?, Vec::new());
     for k in keys {
         match connection.query(&format!("SELECT v FROM t WHERE k = {k}"), &Parameters::default())? {
-            Response::Rows(rows) if lines(&rows) == [format!("'{}'", noise(k, length))] => {}
+            Response::Rows(rows) if lines(&rows) == [format!("'{}'", random_text(k, length))] => {}
             Response::Error(ErrorCode::READ_FAILURE, message) => failures.push(message),
             other => bail!("row {k}: {other:?}"),
         }
@@ -86,7 +86,7 @@ fn a_full_disk_refuses_writes_serves_reads_restarts_and_recovers() -> Result<()>
     let taken = write_until_refused(&mut connection)?;
     assert_eq!(server.metric("terrace_writes_stopped")?, 1.0);
     fs::remove_file(filler)?;
-    // Then the server does.
+    // Then the server's own writes fill it.
     let rows = write_until_refused(&mut connection)?;
     assert!(rows > taken + 200, "{taken} rows, and then {rows}");
 
@@ -103,7 +103,7 @@ fn a_full_disk_refuses_writes_serves_reads_restarts_and_recovers() -> Result<()>
     let mut connection = connect(&server)?;
     assert!(!insert(&mut connection, rows, LENGTH)?);
     connection.run("TRUNCATE t")?;
-    wait_until("room", || insert(&mut connection, 0, LENGTH))?;
+    wait_until("free space", || insert(&mut connection, 0, LENGTH))?;
     assert_eq!(lines(&connection.run("SELECT k FROM t")?), ["0"]);
     Ok(())
 }
@@ -112,7 +112,7 @@ const ROWS: u64 = 300;
 const LENGTH: usize = 500;
 
 /// A server that was killed with half of its rows in an SSTable and on the SSD, and half only in the log.
-fn killed() -> Result<Server> {
+fn killed_server() -> Result<Server> {
     let mut server = start(&["cache.ram_size=0", "cache.ssd_size=4MiB", "cache.read_threshold=1"], &[TABLE])?;
     let mut connection = connect(&server)?;
     (0..ROWS / 2).try_for_each(|k| insert(&mut connection, k, LENGTH).map(drop))?;
@@ -127,7 +127,7 @@ fn killed() -> Result<Server> {
 }
 
 /// Flips a byte of the fullest file whose name ends so, a third of the way through what it holds. Returns the name.
-fn flip(server: &Server, folder: &str, ending: &str) -> Result<String> {
+fn flip_byte(server: &Server, folder: &str, ending: &str) -> Result<String> {
     let mut files = Vec::new();
     for entry in fs::read_dir(server.folder().join("data").join(folder))? {
         let path = entry?.path();
@@ -151,9 +151,9 @@ fn offline(folder: &Path, command: &str) -> Result<(bool, String)> {
 #[test]
 fn a_flipped_byte_in_the_manifest_the_catalogue_or_the_log_stops_the_start_by_name() -> Result<()> {
     for (folder, ending) in [("", "MANIFEST"), ("catalogue", ".cat"), ("commitlog", ".log")] {
-        let mut server = killed()?;
+        let mut server = killed_server()?;
         assert!(offline(server.folder(), "verify")?.0);
-        let name = flip(&server, folder, ending)?;
+        let name = flip_byte(&server, folder, ending)?;
         let refusal = server.restart().err().context("the server started")?.to_string();
         assert!(refusal.contains(&format!("{name} is damaged")), "{refusal}");
         let (is_whole, output) = offline(server.folder(), "verify")?;
@@ -168,7 +168,7 @@ fn a_node_of_a_cluster_is_not_salvaged() -> Result<()> {
     insert(&mut connect(&server)?, 0, LENGTH)?;
     server.admin().flush()?;
     server.kill()?;
-    let name = flip(&server, "", ".sst")?;
+    let name = flip_byte(&server, "", ".sst")?;
     let (is_done, output) = offline(server.folder(), "salvage")?;
     assert!(!is_done && output.contains("replace it with an empty node"), "{output}");
     assert!(!server.folder().join(format!("data/{name}.damaged")).exists());
@@ -178,8 +178,8 @@ fn a_node_of_a_cluster_is_not_salvaged() -> Result<()> {
 #[test]
 fn a_flipped_byte_in_the_ssd_cache_changes_no_answer() -> Result<()> {
     for ending in [".seg", ".idx"] {
-        let mut server = killed()?;
-        let name = flip(&server, "cache", ending)?;
+        let mut server = killed_server()?;
+        let name = flip_byte(&server, "cache", ending)?;
         server.restart()?;
         assert!(read(&server, 0..ROWS, LENGTH)?.is_empty());
         assert!(server.log().contains(&name), "{}", server.log());
@@ -189,8 +189,8 @@ fn a_flipped_byte_in_the_ssd_cache_changes_no_answer() -> Result<()> {
 
 #[test]
 fn a_flipped_byte_in_an_sstable_fails_its_reads_by_name_until_it_is_salvaged() -> Result<()> {
-    let mut server = killed()?;
-    let name = flip(&server, "", ".sst")?;
+    let mut server = killed_server()?;
+    let name = flip_byte(&server, "", ".sst")?;
     server.set("cache.ssd_size=0");
     server.restart()?;
     let failures = read(&server, 0..ROWS, LENGTH)?;
@@ -199,7 +199,7 @@ fn a_flipped_byte_in_an_sstable_fails_its_reads_by_name_until_it_is_salvaged() -
     assert!(!is_whole && output.contains("in use"), "{output}");
 
     server.kill()?;
-    let segment = flip(&server, "commitlog", ".log")?;
+    let segment = flip_byte(&server, "commitlog", ".log")?;
     let (is_whole, output) = offline(server.folder(), "verify")?;
     assert!(!is_whole && output.contains(&name) && output.contains("shop.t with tokens from"), "{output}");
     let (is_done, output) = offline(server.folder(), "salvage")?;
@@ -211,6 +211,6 @@ fn a_flipped_byte_in_an_sstable_fails_its_reads_by_name_until_it_is_salvaged() -
     server.restart()?;
     let left = lines(&connect(&server)?.run("SELECT k, v FROM t")?);
     assert_eq!(left.len(), ROWS as usize - failures.len() - 1, "one block and one frame are lost");
-    assert!((0..ROWS).filter(|&k| left.contains(&format!("{k}, '{}'", noise(k, LENGTH)))).count() == left.len());
+    assert!((0..ROWS).filter(|&k| left.contains(&format!("{k}, '{}'", random_text(k, LENGTH)))).count() == left.len());
     Ok(())
 }

@@ -17,7 +17,7 @@ pub const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none"
 /// The folder of the current formats.
 const LATEST: &str = "1";
 
-/// A flush follows each but the last; a compaction the second.
+/// The statements, in stages. A flush follows each stage but the last, and a compaction the second.
 const STAGES: [&[&str]; 4] = [
     &[
         "CREATE KEYSPACE shop WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
@@ -41,7 +41,7 @@ const STAGES: [&[&str]; 4] = [
     ],
 ];
 
-/// What follows from those.
+/// Queries, with the rows that those statements should leave.
 const ANSWERS: [(&str, &[&str]); 4] = [
     (
         "SELECT c, s, l, m, u FROM shop.t WHERE k IN ('a', 'b')",
@@ -60,7 +60,7 @@ fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
-/// Leaves out the files that hold nothing, and the admin token.
+/// Copies a data directory, without the files that hold nothing and without the admin token.
 pub fn copy(from: &Path, to: &Path) -> Result<()> {
     fs::create_dir_all(to)?;
     for entry in fs::read_dir(from)? {
@@ -110,8 +110,9 @@ fn record() -> Result<()> {
             let mut command = crate::support::admin(&server)?;
             stdout_of(command.env("TERRACE_AUTH__ADMIN_TOKEN", "a-token-for-the-fixtures").args(verb))
         };
-        let upkeep: [&[&[&str]]; 4] = [&[&["flush"]], &[&["flush"], &["compact"]], &[&["snapshot", "-t", "kept"]], &[]];
-        for (statements, verbs) in STAGES.into_iter().zip(upkeep) {
+        let maintenance: [&[&[&str]]; 4] =
+            [&[&["flush"]], &[&["flush"], &["compact"]], &[&["snapshot", "-t", "kept"]], &[]];
+        for (statements, verbs) in STAGES.into_iter().zip(maintenance) {
             connection.run_all(statements)?;
             verbs.iter().try_for_each(|verb| admin(verb).map(drop))?;
         }

@@ -11,15 +11,16 @@ fn replay_all(mode: impl FnOnce(&Server) -> Mode) -> Result<()> {
 
 /// Replays the scripts that suit the server.
 fn replay_on(server: &Server, mode: Mode) -> Result<()> {
-    replay_but_for(server, mode, |_| false)
+    replay_ignoring(server, mode, |_| false)
 }
 
-/// The same, where some differences are as they should be.
-fn replay_but_for(server: &Server, mode: Mode, is_right: fn(&Difference) -> bool) -> Result<()> {
+/// Replays the scripts that suit the server, and ignores the differences that are `is_expected`.
+fn replay_ignoring(server: &Server, mode: Mode, is_expected: fn(&Difference) -> bool) -> Result<()> {
     let mut differences = Vec::new();
     for script in &scripts_for(server.address())? {
-        differences
-            .extend(replay(script, server.address(), mode)?.iter().filter(|it| !is_right(it)).map(ToString::to_string));
+        differences.extend(
+            replay(script, server.address(), mode)?.iter().filter(|it| !is_expected(it)).map(ToString::to_string),
+        );
     }
     ensure!(differences.is_empty(), "{} statements differ:\n{}", differences.len(), differences.join("\n"));
     Ok(())
@@ -53,8 +54,8 @@ fn with_logins_as_queries_and_prepared() -> Result<()> {
         .try_for_each(|prepare| replay_on(&Server::start(&settings)?, Mode { prepare, ..Mode::default() }))
 }
 
-/// The scripts were recorded on one node, with one copy.
-fn shows_the_cluster(Difference { command, expected, actual, .. }: &Difference) -> bool {
+/// Whether a difference is due only to the cluster: the scripts were recorded on one node, with one copy.
+fn is_due_to_cluster(Difference { command, expected, actual, .. }: &Difference) -> bool {
     let with_three_copies =
         expected.replace("factor'': ''1", "factor'': ''3").replace(r#"factor": "1"#, r#"factor": "3"#);
     *actual == with_three_copies || command.text.contains("system.peers") && actual.matches("\n'127.").count() == 2
@@ -64,11 +65,11 @@ fn shows_the_cluster(Difference { command, expected, actual, .. }: &Difference) 
 #[test]
 fn on_three_nodes() -> Result<()> {
     let cluster = Cluster::start(3, &["commitlog.sync=periodic", "cluster.slices=3", "snapshot.auto=false"])?;
-    replay_but_for(&cluster.nodes[1], Mode { quorum: true, page_size: Some(2), ..Mode::default() }, shows_the_cluster)
+    replay_ignoring(&cluster.nodes[1], Mode { quorum: true, page_size: Some(2), ..Mode::default() }, is_due_to_cluster)
 }
 
 #[test]
 fn with_logins_on_three_nodes() -> Result<()> {
     let settings = ["auth.enabled=true", "auth.superuser_password=cassandra", "auth.hash_cost=4", "cluster.slices=3"];
-    replay_but_for(&Cluster::start(3, &settings)?.nodes[1], Mode::default(), shows_the_cluster)
+    replay_ignoring(&Cluster::start(3, &settings)?.nodes[1], Mode::default(), is_due_to_cluster)
 }

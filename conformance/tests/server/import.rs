@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use terrace_conformance::client::{Connection, Parameters, Response, Rows};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
-use crate::support::{connect, import, lines, noise, start, stdout_of};
+use crate::support::{connect, import, lines, random_text, start, stdout_of};
 
 const ROWS_A_PARTITION: usize = 50;
 /// Each table, with the columns that have write times.
@@ -29,7 +29,7 @@ fn fill(address: SocketAddr, rows: usize) -> Result<()> {
     for k in 0..rows / ROWS_A_PARTITION {
         let insert = |c| {
             let (v, timestamp, ttl) =
-                (noise((k * c) as u64, 40), 1000 * k + c, if c % 7 == 0 { 100_000 + c } else { 0 });
+                (random_text((k * c) as u64, 40), 1000 * k + c, if c % 7 == 0 { 100_000 + c } else { 0 });
             let l = if c % 5 == 0 { format!("[{c}, {k}, {c}]") } else { "null".into() };
             let values = format!("({k}, {c}, '{v}', {timestamp}, {l}, {c})");
             format!("INSERT INTO bulk (k, c, v, w, l, s) VALUES {values} USING TIMESTAMP {timestamp} AND TTL {ttl};")

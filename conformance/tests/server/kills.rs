@@ -9,7 +9,7 @@ use anyhow::Result;
 use fastrand::Rng;
 
 use crate::support::mid_load::{STRIDE, WRITERS, kill_in_mid_load};
-use crate::support::{connect, line_set, noise, start};
+use crate::support::{connect, line_set, random_text, start};
 
 const SCHEMA: [&str; 5] = [
     "CREATE TABLE t (k int, c int, v int, w int, l list<int>, pad text, PRIMARY KEY (k, c)) WITH gc_grace_seconds = 1",
@@ -102,7 +102,7 @@ fn writer_of(number: u64) -> u64 {
 }
 
 fn pad(number: u64) -> String {
-    noise(number, 400)
+    random_text(number, 400)
 }
 
 #[test]
@@ -111,13 +111,13 @@ fn writes_deletes_counters_batches_and_indexes_are_as_acknowledged_after_each_ki
     let settings =
         ["memtable.size=64KiB", "commitlog.segment_size=64KiB", "cache.ram_size=256KiB", "cache.ssd_size=4MiB"];
     let mut server = start(&settings, &SCHEMA)?;
-    let (mut models, mut statements, mut in_upkeep) = (vec![Model::default(); WRITERS as usize], 0, 0);
+    let (mut models, mut statements, mut in_maintenance) = (vec![Model::default(); WRITERS as usize], 0, 0);
     for kill in 0..kills {
         server.set(["commitlog.sync=periodic", "commitlog.sync=group"][kill as usize % 2]);
         let statement = |number| Model::default().apply(number);
         let acknowledged = kill_in_mid_load(&mut server, kill, Rng::with_seed(kill).u64(20..500), statement)?;
         statements += acknowledged.len();
-        in_upkeep += u32::from(server.log().contains("unfinished or replaced"));
+        in_maintenance += u32::from(server.log().contains("unfinished or replaced"));
 
         let mut connection = connect(&server)?;
         let found = queries().iter().map(|query| line_set(&mut connection, query)).collect::<Result<Vec<_>>>()?;
@@ -135,6 +135,8 @@ fn writes_deletes_counters_batches_and_indexes_are_as_acknowledged_after_each_ki
             }
         }
     }
-    println!("{kills} kills, {in_upkeep} of them in a flush or a compaction; {statements} statements acknowledged");
+    println!(
+        "{kills} kills, {in_maintenance} of them in a flush or a compaction; {statements} statements acknowledged"
+    );
     Ok(())
 }

@@ -105,7 +105,7 @@ fn large_requests_and_results_take_turns_and_lose_nothing() -> Result<()> {
 }
 
 #[test]
-fn a_client_that_stalls_in_a_large_frame_is_closed_once_another_needs_its_room() -> Result<()> {
+fn a_client_that_stalls_in_a_large_frame_is_closed_once_another_needs_its_memory() -> Result<()> {
     let server = start(&["limits.in_flight_size=1MiB", "limits.stall_timeout=200ms"], &[TABLE])?;
     let (mut stalled, mut other) = (connect(&server)?, connect(&server)?);
     stalled.send_raw(&insert(1, 1 << 20)[..100_000])?;
@@ -119,7 +119,7 @@ fn a_client_that_stalls_in_a_large_frame_is_closed_once_another_needs_its_room()
 }
 
 #[test]
-fn a_client_that_never_reads_is_closed_once_another_needs_its_room() -> Result<()> {
+fn a_client_that_never_reads_is_closed_once_another_needs_its_memory() -> Result<()> {
     let server = start(&["limits.result_size=8MiB", "limits.stall_timeout=500ms"], &[TABLE])?;
     let mut other = connect(&server)?;
     write(&mut other, 1, 6 << 20)?;
@@ -153,7 +153,7 @@ fn a_long_scan_of_memtables_holds_up_nothing_on_its_thread_and_times_out() -> Re
     expect_error(response, ErrorCode::READ_TIMEOUT, "limits.read_timeout")
 }
 
-/// What the kernel would take by default is megabytes for each, which the server would have to make first.
+/// By default the kernel buffers megabytes for each such client, and the server would have to produce them all.
 #[cfg(target_os = "linux")]
 #[test]
 fn little_work_is_done_for_clients_that_never_read() -> Result<()> {

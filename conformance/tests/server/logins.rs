@@ -84,18 +84,18 @@ async fn scylla_logs_in_and_each_entry_of_its_batch_is_checked() -> Result<()> {
 fn nothing_runs_before_a_login() -> Result<()> {
     let (server, mut root) = start(&[])?;
     for version in 3..=5 {
-        let (mut stranger, greeting) = Connection::greet(server.address(), version)?;
+        let (mut anonymous, greeting) = Connection::greet(server.address(), version)?;
         assert_eq!(greeting, Response::Authenticate("org.apache.cassandra.auth.PasswordAuthenticator".into()));
-        assert_eq!(stranger.log_in(&format!("nobody{version}"), "guess")?.code(), Some(ErrorCode::BAD_CREDENTIALS));
+        assert_eq!(anonymous.log_in(&format!("nobody{version}"), "guess")?.code(), Some(ErrorCode::BAD_CREDENTIALS));
         for token in [&b"\xff\xff\xff\xff"[..], b"\0\0\0\0", b"\0\0\0\x06\0alice", b"\0\0\0\x04\0\xff\0x"] {
-            assert_eq!(stranger.call(opcode::AUTH_RESPONSE, token)?.code(), Some(ErrorCode::BAD_CREDENTIALS));
+            assert_eq!(anonymous.call(opcode::AUTH_RESPONSE, token)?.code(), Some(ErrorCode::BAD_CREDENTIALS));
         }
         for response in [
-            stranger.query(READ, &Parameters::default())?,
-            stranger.prepare(READ)?,
-            stranger.execute(&root.prepared(READ)?, &Parameters::default())?,
-            stranger.call(opcode::REGISTER, &request::register("SCHEMA_CHANGE"))?,
-            stranger.call(opcode::STARTUP, &request::plain_startup())?,
+            anonymous.query(READ, &Parameters::default())?,
+            anonymous.prepare(READ)?,
+            anonymous.execute(&root.prepared(READ)?, &Parameters::default())?,
+            anonymous.call(opcode::REGISTER, &request::register("SCHEMA_CHANGE"))?,
+            anonymous.call(opcode::STARTUP, &request::plain_startup())?,
         ] {
             assert_eq!(response.code(), Some(ErrorCode::PROTOCOL));
         }
@@ -103,16 +103,16 @@ fn nothing_runs_before_a_login() -> Result<()> {
         // A request may follow the credentials at once, and may then be large.
         let large = request::query_frame(version, 2, &format!("{READ}{}", " ".repeat(70_000)), &Parameters::default());
         let login = request::frame(version, 1, opcode::AUTH_RESPONSE, &request::credentials("alice", "wonderland"));
-        stranger.send(&[login, large].concat())?;
-        assert_eq!(stranger.receive()?.response, Response::AuthSuccess);
-        assert!(matches!(stranger.receive()?.response, Response::Rows(_)));
-        assert_eq!(stranger.log_in("cassandra", SUPERUSER_PASSWORD)?.code(), Some(ErrorCode::PROTOCOL));
+        anonymous.send(&[login, large].concat())?;
+        assert_eq!(anonymous.receive()?.response, Response::AuthSuccess);
+        assert!(matches!(anonymous.receive()?.response, Response::Rows(_)));
+        assert_eq!(anonymous.log_in("cassandra", SUPERUSER_PASSWORD)?.code(), Some(ErrorCode::PROTOCOL));
     }
     Ok(())
 }
 
 #[test]
-fn a_connection_that_has_not_logged_in_gets_little_room_and_little_time() -> Result<()> {
+fn a_connection_that_has_not_logged_in_gets_little_memory_and_little_time() -> Result<()> {
     let server = Server::start(&LOGINS)?;
     let (mut greedy, _) = Connection::greet(server.address(), 4)?;
     greedy.send(&request::frame(4, 1, opcode::AUTH_RESPONSE, &[0; 65_537])[..9])?;
@@ -135,7 +135,7 @@ fn a_revocation_reaches_open_connections_and_cached_reads_at_once() -> Result<()
         ("GRANT SELECT ON shop.t TO alice", None),
     ] {
         root.run(statement)?;
-        // The first brings the plan up to date, so that the second can be answered from RAM.
+        // The first execution brings the plan up to date, so that the second can be answered from RAM.
         assert_eq!([execute(&mut open)?, execute(&mut open)?], [expected; 2]);
     }
     assert_eq!(server.metric("terrace_requests_total{kind=\"execute_cached\"}")?, 1.0);

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use terrace_conformance::client::request::{self, opcode};
 use terrace_conformance::client::{Bound, Connection, ErrorCode, Parameters, Prepared, Response};
 
-use crate::support::{connect, lines, noise, start};
+use crate::support::{connect, lines, random_text, start};
 
 const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, v text)";
 
@@ -96,7 +96,7 @@ fn a_frame_may_arrive_a_byte_at_a_time() -> Result<()> {
 fn a_message_may_span_many_segments() -> Result<()> {
     let server = start(&[], &[TABLE])?;
     let mut connection = Connection::start(server.address(), 5)?;
-    let text = noise(1, 400_000);
+    let text = random_text(1, 400_000);
     connection.run(&format!("INSERT INTO shop.t (k, v) VALUES (1, '{text}')"))?;
     assert!(connection.run("SELECT v FROM shop.t")?.rows == [[Some(text.into_bytes())]]);
     Ok(())

@@ -1,4 +1,4 @@
-//! What comes with a statement: its consistency level, its keyspace and the wish to be traced. The expected answers are
+//! What comes with a statement: its consistency level, its keyspace and its tracing flag. The expected answers are
 //! those of Cassandra 5.0.9.
 
 use anyhow::{Result, bail};
@@ -114,7 +114,7 @@ fn a_request_cannot_name_an_unknown_keyspace_even_if_its_statement_needs_none() 
             expected.or(Some(ErrorCode::SYNTAX))
         );
 
-        // EXECUTE takes no notice of it.
+        // EXECUTE ignores the keyspace.
         let mut execute = request::execute(5, &prepared, &Parameters::default());
         execute.splice(execute.len() - 6.., parameters(Level::One, keyspace));
         assert_eq!(code(&mut connection, (opcode::EXECUTE, execute))?, None);

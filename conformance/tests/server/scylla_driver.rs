@@ -13,7 +13,7 @@ use scylla::statement::batch::{Batch, BatchType};
 use scylla::value::{Counter, MaybeUnset};
 use terrace_conformance::harness::wait_until;
 
-use crate::support::{connect, noise, rows, scylla, scylla_builder, select, start};
+use crate::support::{connect, random_text, rows, scylla, scylla_builder, select, start};
 
 const TABLE: &str = "CREATE TABLE t (k int, c int, v text, PRIMARY KEY (k, c))";
 const INSERT: &str = "INSERT INTO t (k, c, v) VALUES (?, ?, ?)";
@@ -26,7 +26,7 @@ async fn concurrent_requests_with_each_compression() -> Result<()> {
         let insert = session.prepare(INSERT).await?;
         let mut read = session.prepare("SELECT v FROM t WHERE k = ? AND c = ?").await?;
         read.set_use_cached_result_metadata(true);
-        let value = |c: i32| noise(c as u64, 10).repeat(c as usize);
+        let value = |c: i32| random_text(c as u64, 10).repeat(c as usize);
         try_join_all((0..300).map(|c| session.execute_unpaged(&insert, (k, c, value(c))))).await?;
         let results = try_join_all((0..300).map(|c| session.execute_unpaged(&read, (k, c)))).await?;
         for (c, result) in (0..).zip(results) {

@@ -6,7 +6,7 @@ use std::thread;
 use anyhow::Result;
 use terrace_conformance::harness::{wait_for, wait_until};
 
-use crate::support::{admin, admin_json, connect, import, lines, noise, restore, start, stdout_of};
+use crate::support::{admin, admin_json, connect, import, lines, random_text, restore, start, stdout_of};
 
 #[test]
 fn a_snapshot_under_load_has_all_that_was_acknowledged_and_no_half_of_a_batch() -> Result<()> {
@@ -22,7 +22,7 @@ fn a_snapshot_under_load_has_all_that_was_acknowledged_and_no_half_of_a_batch() 
     let write = |w: usize| {
         let mut connection = connect(&server)?;
         for n in (0..100_000).take_while(|_| !stop.load(SeqCst)) {
-            let a = format!("INSERT INTO a (w, n, v) VALUES ({w}, {n}, '{}')", noise(n as u64, 200));
+            let a = format!("INSERT INTO a (w, n, v) VALUES ({w}, {n}, '{}')", random_text(n as u64, 200));
             connection
                 .run(&format!("BEGIN BATCH {a}; INSERT INTO b (n, w, tag) VALUES ({n}, {w}, {w}) APPLY BATCH"))?;
             acknowledged[w].store(n + 1, SeqCst);
@@ -47,7 +47,7 @@ fn a_snapshot_under_load_has_all_that_was_acknowledged_and_no_half_of_a_batch() 
         for (w, before) in before.into_iter().enumerate() {
             let rows = lines(&connection.run(&format!("SELECT n, v FROM a WHERE w = {w}"))?);
             assert!(rows.len() >= before as usize, "{} of {before} rows", rows.len());
-            assert!((0..).zip(&rows).all(|(n, row)| *row == format!("{n}, '{}'", noise(n, 200))));
+            assert!((0..).zip(&rows).all(|(n, row)| *row == format!("{n}, '{}'", random_text(n, 200))));
             for restriction in [format!("tag = {w}"), format!("w = {w} ALLOW FILTERING")] {
                 assert_eq!(connection.run(&format!("SELECT n FROM b WHERE {restriction}"))?.rows.len(), rows.len());
             }

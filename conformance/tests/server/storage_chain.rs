@@ -7,17 +7,17 @@ use futures_util::future::try_join_all;
 use scylla::client::session::Session;
 use terrace_conformance::harness::{Server, wait_until};
 
-use crate::support::{connect, lines, noise, scylla, start};
+use crate::support::{connect, lines, random_text, scylla, start};
 
 const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, first_field text, second_field text)";
 const SMALL: [&str; 2] = ["memtable.size=1MiB", "cache.ram_size=1MiB"];
-/// Together they are several times the memtables and the RAM cache.
+/// The rows, which together are several times the size of the memtables and the RAM cache.
 const ROWS: Range<i32> = 0..4000;
 const RAM_HITS: &str = r#"terrace_row_cache_hits_total{tier="ram"}"#;
 const SSD_HITS: &str = r#"terrace_row_cache_hits_total{tier="ssd"}"#;
 
 fn value(k: i32, version: u64) -> String {
-    noise(version << 32 | k as u64, 1000)
+    random_text(version << 32 | k as u64, 1000)
 }
 
 async fn write(session: &Session, keys: Range<i32>, version: u64) -> Result<()> {
@@ -49,7 +49,7 @@ async fn flushes_compactions_both_tiers_and_the_catalogue_are_at_work() -> Resul
     let session = scylla(&server).await?;
     write(&session, ROWS, 0).await?;
     write(&session, ROWS, 1).await?;
-    // These two come about unasked.
+    // Flushes and compactions start by themselves.
     wait_above_zero(&server, "terrace_flushes_total")?;
     wait_above_zero(&server, "terrace_compactions_total")?;
     server.admin().flush()?;
@@ -150,7 +150,7 @@ async fn large_rows_are_read_in_every_way_by_many_clients_within_the_budget() ->
     let schema =
         ["CREATE TABLE t (k int, c int, s int STATIC, i int, v text, PRIMARY KEY (k, c))", "CREATE INDEX ON t (i)"];
     let server = start(&["memtable.size=8MiB", "limits.result_size=8MiB", "limits.read_timeout=10m"], &schema)?;
-    let (session, large) = (scylla(&server).await?, noise(0, 1 << 20));
+    let (session, large) = (scylla(&server).await?, random_text(0, 1 << 20));
     let insert = session.prepare("INSERT INTO t (k, c, s, i, v) VALUES (?, ?, 7, 1, ?)").await?;
     for (k, c) in (0..4).flat_map(|k| (0..3).map(move |c| (k, c))) {
         session.execute_unpaged(&insert, (k, c, &large)).await?;

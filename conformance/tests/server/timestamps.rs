@@ -1,4 +1,5 @@
-//! A write that the server stamped loses to the client's next, though that has only whole milliseconds.
+//! A write that the server stamped must lose to the client's next write, even if that one's timestamp has only whole
+//! milliseconds.
 
 use std::time::SystemTime;
 

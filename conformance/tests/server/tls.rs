@@ -16,7 +16,7 @@ use terrace_conformance::client::request::{self, opcode};
 use terrace_conformance::client::{Connection, Parameters};
 use terrace_conformance::harness::{Server, wait_for, wait_until};
 
-use crate::support::{self, LOGINS, SUPERUSER_PASSWORD, import, lines, noise, stdout_of};
+use crate::support::{self, LOGINS, SUPERUSER_PASSWORD, import, lines, random_text, stdout_of};
 
 const READY: u8 = 0x02;
 const AUTHENTICATE: u8 = 0x03;
@@ -106,7 +106,7 @@ fn a_login_and_large_answers_go_over_both_versions() -> Result<()> {
     let (authority, folder) = (Authority::new("ours")?, tempfile::tempdir()?);
     authority.issue(folder.path())?;
     let server = start(folder.path(), &["cert.pem", "key.pem"], &LOGINS)?;
-    let value = noise(0, 200_000);
+    let value = random_text(0, 200_000);
     for version in [&TLS12, &TLS13] {
         let (mut client, greeting) = authority.connect(&server, version, None)?;
         assert_eq!(greeting, AUTHENTICATE);

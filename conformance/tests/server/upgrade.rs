@@ -1,4 +1,4 @@
-//! Indexes that the first release built, with terms that it folded otherwise.
+//! Indexes that the first release built, with terms that it folded differently.
 //!
 //! The directories in `conformance/upgrades/folding` never change. That release wrote them from these statements, with
 //! a flush before the last, and was then killed:

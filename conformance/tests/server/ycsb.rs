@@ -4,7 +4,7 @@ use anyhow::Result;
 use scylla::statement::Consistency;
 use scylla::value::Row;
 
-use crate::support::{noise, scylla, start};
+use crate::support::{random_text, scylla, start};
 
 #[tokio::test]
 async fn every_operation_works_at_one_and_at_quorum() -> Result<()> {
@@ -41,12 +41,12 @@ async fn every_operation_works_at_one_and_at_quorum() -> Result<()> {
         let mut keys: Vec<_> = (0..50).map(|number| format!("user{number}")).collect();
         for (key, seed) in keys.iter().zip((0..).step_by(10)) {
             let values: Vec<_> =
-                [key.clone()].into_iter().chain((seed..seed + 10).map(|seed| noise(seed, 100))).collect();
+                [key.clone()].into_iter().chain((seed..seed + 10).map(|seed| random_text(seed, 100))).collect();
             session.execute_unpaged(&insert, values).await?;
             session.execute_unpaged(&update, ("updated", key)).await?;
             let row: (String, String) =
                 session.execute_unpaged(&read, (key,)).await?.into_rows_result()?.single_row()?;
-            assert_eq!(row, (noise(seed, 100), "updated".to_owned()));
+            assert_eq!(row, (random_text(seed, 100), "updated".to_owned()));
         }
 
         keys.sort_by_key(|key| read.calculate_token(&(key,)).ok());

@@ -11,8 +11,8 @@ const ROWS: i32 = 200;
 const APPLIED: &str = "terrace_hints_applied_total";
 const MISSES: &str = "terrace_row_cache_misses_total";
 
-/// Three nodes with rows that are only in SSTables.
-fn cold(settings: &[&str]) -> Result<Cluster> {
+/// Starts three nodes with rows that are only in SSTables.
+fn start_cold(settings: &[&str]) -> Result<Cluster> {
     let cluster = start(3, &[&["cluster.slices=4"], settings].concat(), &[TABLE])?;
     fill(&cluster.nodes[0], Level::All, 0..ROWS)?;
     cluster.nodes.iter().try_for_each(|node| node.admin().flush())?;
@@ -36,7 +36,7 @@ fn await_entries(cluster: &Cluster, node: usize, entries: f64) -> Result<()> {
 
 #[test]
 fn the_other_replicas_are_warm_in_both_tiers() -> Result<()> {
-    let cluster = cold(&[])?;
+    let cluster = start_cold(&[])?;
     for node in [1, 2] {
         await_entries(&cluster, node, ROWS.into())?;
         assert_eq!(cluster.nodes[node].metric("terrace_ram_cache_entries")?, f64::from(ROWS));
@@ -49,7 +49,7 @@ fn the_other_replicas_are_warm_in_both_tiers() -> Result<()> {
 
 #[test]
 fn without_hints_they_are_cold() -> Result<()> {
-    let cluster = cold(&["hints.to=none"])?;
+    let cluster = start_cold(&["hints.to=none"])?;
     for node in &cluster.nodes {
         assert_eq!(read(node)?, f64::from(ROWS));
     }
@@ -58,7 +58,7 @@ fn without_hints_they_are_cold() -> Result<()> {
 
 #[test]
 fn a_share_of_the_hints_is_applied_and_the_rest_counted() -> Result<()> {
-    let cluster = cold(&["hints.to=one", "hints.share=25%"])?;
+    let cluster = start_cold(&["hints.to=one", "hints.share=25%"])?;
     read(&cluster.nodes[0])?;
     let (applied, sent) = wait_for("every hint to be counted", || {
         let (applied, dropped) = (cluster.sum(APPLIED)?, cluster.sum("terrace_hints_dropped_total")?);
@@ -71,7 +71,7 @@ fn a_share_of_the_hints_is_applied_and_the_rest_counted() -> Result<()> {
 
 #[test]
 fn a_new_node_is_warm_before_it_takes_over() -> Result<()> {
-    let mut cluster = cold(&[])?;
+    let mut cluster = start_cold(&[])?;
     cluster.add(&[])?;
     wait_until("the new node to serve", || {
         cluster.nodes[3].admin().flush()?;

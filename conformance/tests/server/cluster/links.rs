@@ -8,7 +8,7 @@ use terrace_conformance::client::Level;
 use terrace_conformance::harness::wait_until;
 
 use super::{TABLE, assert_filled, fill, start};
-use crate::support::noise;
+use crate::support::random_text;
 
 #[test]
 fn a_node_with_other_settings_is_told_why_it_cannot_join() -> Result<()> {
@@ -27,14 +27,14 @@ fn a_node_with_other_settings_is_told_why_it_cannot_join() -> Result<()> {
 }
 
 #[test]
-fn strangers_bytes_are_refused_and_the_nodes_go_on_over_tls() -> Result<()> {
+fn unauthenticated_bytes_are_refused_and_the_nodes_go_on_over_tls() -> Result<()> {
     let cluster = start(3, &["cluster.tls=true"], &[TABLE])?;
     let opening = [&b"terrace\x01\x01"[..], &[0; 32]].concat();
-    let attempts = [b"GET / HTTP/1.0\r\n\r\n".repeat(9), [opening, noise(1, 4000).into()].concat(), Vec::new()];
+    let attempts = [b"GET / HTTP/1.0\r\n\r\n".repeat(9), [opening, random_text(1, 4000).into()].concat(), Vec::new()];
     for bytes in &attempts {
         let mut socket = TcpStream::connect(cluster.link_address(0))?;
         socket.write_all(bytes)?;
-        // It ends with a close or a reset.
+        // The connection ends with a close or a reset.
         let _ = socket.read_to_end(&mut Vec::new());
     }
     let refused = || cluster.nodes[0].metric("terrace_cluster_refused_links_total");

@@ -8,7 +8,7 @@ use terrace_conformance::harness::wait_until;
 
 use super::traffic::{self, Traffic};
 use super::{TABLE, assert_filled, await_down, copies, failure, fill, start};
-use crate::support::{connect, lines, noise};
+use crate::support::{connect, lines, random_text};
 
 const READ: &str = "SELECT v FROM t WHERE k = 0";
 const UNAVAILABLE: Option<ErrorCode> = Some(ErrorCode::UNAVAILABLE);
@@ -98,7 +98,8 @@ fn a_node_that_the_log_has_left_behind_is_sent_its_slices() -> Result<()> {
     connection.run_all((30..60).map(|k| format!("DELETE FROM t WHERE k = {k}")))?;
     connection.run("CREATE TABLE later (k int PRIMARY KEY)")?;
     connection.run("INSERT INTO later (k) VALUES (7)")?;
-    connection.run_all((0..80).map(|k| format!("INSERT INTO bulk (k, v) VALUES ({k}, '{}')", noise(k, 80_000))))?;
+    connection
+        .run_all((0..80).map(|k| format!("INSERT INTO bulk (k, v) VALUES ({k}, '{}')", random_text(k, 80_000))))?;
     for node in &cluster.nodes[..2] {
         node.admin().flush()?;
         wait_until("the log to be trimmed", || Ok(node.metric("terrace_cluster_log_bytes")? < 3e6))?;
@@ -108,7 +109,7 @@ fn a_node_that_the_log_has_left_behind_is_sent_its_slices() -> Result<()> {
     cluster.settle()?;
     assert!(cluster.nodes[0].metric("terrace_cluster_streamed_bytes_total")? > 1e6);
     assert_filled(&cluster.nodes[2], Level::All, 30);
-    // Alone, and from its own files.
+    // The node serves alone, from its own files.
     cluster.nodes.iter_mut().try_for_each(|node| node.kill())?;
     cluster.nodes[2].restart()?;
     assert_filled(&cluster.nodes[2], Level::One, 30);

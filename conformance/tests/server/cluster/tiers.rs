@@ -155,7 +155,7 @@ fn a_tier_is_fixed_and_an_ssd_node_founds_nothing() -> Result<()> {
     Ok(())
 }
 
-/// Only the SSD node flushes, so each of its reads is of a row that it has mended or fetched.
+/// Only the SSD node flushes, so each of its reads is of a row that it has updated in its cache or fetched.
 #[test]
 fn golden_scripts_of_reads_and_writes_through_an_ssd_node() -> Result<()> {
     let mut cluster = Cluster::start(1, &["commitlog.sync=periodic", "cluster.slices=2", "snapshot.auto=false"])?;

@@ -13,7 +13,7 @@ use terrace_conformance::harness::{Server, wait_until};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
-use crate::support::{noise, scylla};
+use crate::support::{random_text, scylla};
 
 pub const TABLE: &str = "CREATE TABLE versions (k int PRIMARY KEY, version int, filler text)";
 const CLIENTS: i32 = 4;
@@ -84,7 +84,7 @@ impl Shared {
         for version in 0.. {
             for (k, last) in (first..).zip(&mut versions) {
                 self.check(k, *last).await?;
-                self.session.execute_unpaged(&self.write, (k, version, noise(k as u64, 500))).await?;
+                self.session.execute_unpaged(&self.write, (k, version, random_text(k as u64, 500))).await?;
                 *last = Some(version);
                 self.check(k, *last).await?;
                 self.done.fetch_add(1, SeqCst);

@@ -49,7 +49,8 @@ fn an_empty_folder_does_not_evict_a_node_whose_copies_are_needed() -> Result<()>
         cluster.settle()?;
         assert_filled(&cluster.nodes[1], Level::All, 60);
 
-        // When it is named, it goes. Every slice then serves again, with the rows that another node had.
+        // When cluster.replace names the old node, it is replaced. Every slice then serves again, with the rows that
+        // another node had.
         cluster.nodes[1].kill()?;
         cluster.nodes[1].set("data_dir=unmounted");
         cluster.nodes[1].set(&format!("cluster.replace={id}"));

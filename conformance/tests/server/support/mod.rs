@@ -56,7 +56,7 @@ pub fn line_set(connection: &mut Connection, statement: &str) -> Result<BTreeSet
 }
 
 /// Letters that follow from `seed` and hardly compress.
-pub fn noise(seed: u64, length: usize) -> String {
+pub fn random_text(seed: u64, length: usize) -> String {
     let mut random = fastrand::Rng::with_seed(seed);
     (0..length).map(|_| random.alphanumeric()).collect()
 }

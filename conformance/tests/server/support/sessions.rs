@@ -22,7 +22,7 @@ pub fn rows<R: for<'a> DeserializeRow<'a, 'a>>(result: QueryResult) -> Result<Ve
     Ok(result.into_rows_result()?.rows()?.collect::<Result<_, _>>()?)
 }
 
-/// Those of a statement without markers.
+/// The rows of a statement without markers.
 pub async fn select<R: for<'a> DeserializeRow<'a, 'a>>(session: &Session, statement: &str) -> Result<Vec<R>> {
     rows(session.query_unpaged(statement, ()).await?)
 }
