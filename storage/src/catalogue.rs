@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 
 use crate::codec::{Put, Reader};
 use crate::error::{Error, Result};
-use crate::log::{Frame, Log, LogFiles};
 use crate::model::{ColumnId, LogPosition, TableId};
+use crate::segmented_log::{Frame, Log, LogFiles};
 
 /// A table with more sets than this gains nothing from further ones; its rows carry a bitmap instead.
 const MAX_SETS_PER_TABLE: usize = 4096;

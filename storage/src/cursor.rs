@@ -11,7 +11,7 @@ use crate::memory_budget::{Charge, Reservation};
 use crate::model::{
     ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join, leading_span, shadows_by_purgeable,
 };
-use crate::request::{Piece, Slice};
+use crate::request::{Piece, RowSelection};
 
 /// A read stops gathering once it has this many bytes.
 pub(crate) const READ_BUDGET: usize = 256 << 10;
@@ -24,7 +24,7 @@ pub(crate) trait Cursor {
     fn key(&self) -> Option<&PartitionKey>;
 
     /// Fetches the piece in which `want` begins, unless it is at hand.
-    fn load(&mut self, want: Want<'_>) -> Result<()>;
+    fn load(&mut self, want: WantedRange<'_>) -> Result<()>;
 
     /// The piece at hand, and the span that it covers.
     fn piece(&self) -> (Partition<'_>, Span<'_>);
@@ -38,7 +38,7 @@ pub(crate) trait Cursor {
 
 /// The part of a partition that is still to be read. It is not empty.
 #[derive(Clone, Copy)]
-pub(crate) struct Want<'a> {
+pub(crate) struct WantedRange<'a> {
     pub span: Span<'a>,
     /// Whether it begins at its end.
     pub reversed: bool,
@@ -46,7 +46,7 @@ pub(crate) struct Want<'a> {
     pub rows: usize,
 }
 
-impl Want<'_> {
+impl WantedRange<'_> {
     /// Whether it begins within `cover`.
     pub fn begins_in(&self, cover: Span<'_>) -> bool {
         match self.reversed {
@@ -58,12 +58,12 @@ impl Want<'_> {
 
 /// All that is known of a partition within a range.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Covered {
+pub struct PartitionRange {
     pub(crate) range: ClusteringRange,
     pub(crate) partition: PartitionBuf,
 }
 
-impl Covered {
+impl PartitionRange {
     /// A partition that has nothing in it.
     pub(crate) fn absent() -> Self {
         Self { range: Span::ALL.into(), partition: PartitionBuf::default() }
@@ -71,14 +71,14 @@ impl Covered {
 }
 
 /// A cursor on one partition, of which one range is at hand and no other is asked for.
-pub(crate) struct Single<'a>(pub Option<&'a PartitionKey>, pub &'a Covered);
+pub(crate) struct SingleRangeCursor<'a>(pub Option<&'a PartitionKey>, pub &'a PartitionRange);
 
-impl Cursor for Single<'_> {
+impl Cursor for SingleRangeCursor<'_> {
     fn key(&self) -> Option<&PartitionKey> {
         self.0
     }
 
-    fn load(&mut self, _: Want<'_>) -> Result<()> {
+    fn load(&mut self, _: WantedRange<'_>) -> Result<()> {
         Ok(())
     }
 
@@ -93,12 +93,12 @@ impl Cursor for Single<'_> {
 }
 
 /// Several cursors, walked as one.
-pub(crate) struct Merger<'a> {
+pub(crate) struct MergingCursor<'a> {
     cursors: Vec<Box<dyn Cursor + 'a>>,
     /// Those on the least key.
     current: SmallVec<[usize; 8]>,
     /// The merge of those pieces of this step that are beyond [`MAX_HELD`].
-    folded: Option<Covered>,
+    folded: Option<PartitionRange>,
     folded_charge: Charge<'a>,
     /// The bytes of all that it has returned, which the caller is taken to keep.
     returned: usize,
@@ -107,7 +107,7 @@ pub(crate) struct Merger<'a> {
     copy_shadows: Option<bool>,
 }
 
-impl<'a> Merger<'a> {
+impl<'a> MergingCursor<'a> {
     pub fn new(cursors: Vec<Box<dyn Cursor + 'a>>, memory: &'a Reservation) -> Self {
         let (folded_charge, output_charge) = (memory.charge(), memory.charge());
         let mut merger = Self {
@@ -158,7 +158,7 @@ impl<'a> Merger<'a> {
     /// Pieces that together hold all that the sources have where `want` begins, and the part of `window` that all of them cover.
     pub fn step<'s>(
         &'s mut self,
-        want: Want<'_>,
+        want: WantedRange<'_>,
         window: Span<'s>,
     ) -> Result<(SmallVec<[Partition<'s>; 4]>, Span<'s>)> {
         let held = self.load(want, window)?;
@@ -166,7 +166,7 @@ impl<'a> Merger<'a> {
     }
 
     /// Loads the piece of each current cursor. Returns how many of them, from the first, were not folded.
-    fn load(&mut self, want: Want<'_>, window: Span<'_>) -> Result<usize> {
+    fn load(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<usize> {
         self.folded = None;
         let (mut held, mut bytes) = (0, 0);
         for place in 0..self.current.len() {
@@ -183,21 +183,26 @@ impl<'a> Merger<'a> {
     }
 
     /// Merges a cursor's piece into `folded`, and cuts that to what one read takes from where `want` begins.
-    fn fold(&mut self, cursor: usize, want: Want<'_>, window: Span<'_>) -> Result<()> {
+    fn fold(&mut self, cursor: usize, want: WantedRange<'_>, window: Span<'_>) -> Result<()> {
         let ((piece, cover), earlier) =
-            (self.cursors[cursor].piece(), self.folded.take().unwrap_or_else(Covered::absent));
+            (self.cursors[cursor].piece(), self.folded.take().unwrap_or_else(PartitionRange::absent));
         let ahead = match want.reversed {
             false => Span { start: want.span.start, ..window },
             true => Span { end: want.span.end, ..window },
         };
         let span = ahead.intersect(window).intersect(cover).intersect(earlier.range.span());
         self.folded_charge.resize(2 * (earlier.partition.size() + piece.encoded().len()))?;
-        let mut folded =
-            Covered { range: span.into(), partition: PartitionBuf::merged(&[earlier.partition.view(), piece], span) };
+        let mut folded = PartitionRange {
+            range: span.into(),
+            partition: PartitionBuf::merged(&[earlier.partition.view(), piece], span),
+        };
         drop(earlier);
         let kept = leading_span(folded.partition.view(), folded.range.span(), want.reversed, READ_BUDGET);
         if kept != folded.range.span() {
-            folded = Covered { range: kept.into(), partition: PartitionBuf::merged(&[folded.partition.view()], kept) };
+            folded = PartitionRange {
+                range: kept.into(),
+                partition: PartitionBuf::merged(&[folded.partition.view()], kept),
+            };
         }
         self.folded_charge.shrink_to(folded.partition.size());
         self.folded = Some(folded);
@@ -215,12 +220,12 @@ impl<'a> Merger<'a> {
     }
 
     /// Merges the pieces of one step.
-    fn merge_step(&mut self, want: Want<'_>, window: Span<'_>) -> Result<Covered> {
+    fn merge_step(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<PartitionRange> {
         let held = self.load(want, window)?;
         let most: usize = self.pieces(held, window).0.iter().map(|piece| piece.encoded().len()).sum();
         self.output_charge.resize(self.returned + most)?;
         let (pieces, covered) = self.pieces(held, window);
-        let merged = Covered { range: covered.into(), partition: PartitionBuf::merged(&pieces, covered) };
+        let merged = PartitionRange { range: covered.into(), partition: PartitionBuf::merged(&pieces, covered) };
         let shadows = || pieces[1..].iter().any(|&writes| shadows_by_purgeable(pieces[0], writes, covered));
         let copy_shadows = self.copy_shadows.map(|earlier| earlier || shadows());
         drop(pieces);
@@ -230,8 +235,8 @@ impl<'a> Merger<'a> {
     }
 
     /// Merges the leading part of `want`, within the budget of a read, and whatever else of `window` is at hand with it.
-    pub fn collect(&mut self, want: Want<'_>, window: Span<'_>) -> Result<Covered> {
-        let mut parts = SmallVec::<[Covered; 2]>::new();
+    pub fn collect(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<PartitionRange> {
+        let mut parts = SmallVec::<[PartitionRange; 2]>::new();
         let (mut rows, mut budget) = (want.rows.max(1), READ_BUDGET);
         while rows > 0 && budget > 0 {
             let done = parts.last().map(|last| last.range.clone());
@@ -239,7 +244,7 @@ impl<'a> Merger<'a> {
             if after(want.span).is_empty() {
                 break;
             }
-            let part = self.merge_step(Want { span: after(want.span), rows, ..want }, after(window))?;
+            let part = self.merge_step(WantedRange { span: after(want.span), rows, ..want }, after(window))?;
             rows = rows.saturating_sub(part.partition.view().rows(want.span).len());
             // Rows that a tombstone hides cost time, though they take no room.
             budget = budget.saturating_sub(part.partition.size().max(READ_BUDGET / 64));
@@ -253,21 +258,21 @@ impl<'a> Merger<'a> {
         self.output_charge.resize(2 * self.returned)?;
         let range =
             ClusteringRange { start: parts[0].range.start.clone(), end: parts[parts.len() - 1].range.end.clone() };
-        Ok(Covered { range, partition: join(parts.iter().map(|part| part.partition.view())) })
+        Ok(PartitionRange { range, partition: join(parts.iter().map(|part| part.partition.view())) })
     }
 
     /// Merges the leading part of `slice` of the current partition, but nothing outside `known`.
-    pub fn gather(&mut self, slice: &Slice, rows: usize, known: Span<'_>) -> Result<Piece> {
+    pub fn gather(&mut self, slice: &RowSelection, rows: usize, known: Span<'_>) -> Result<Piece> {
         let (span, mut piece) = (slice.range.span().intersect(known), Piece::default());
         let mut lacks_head = slice.with_head && known.start.is_empty();
         if !span.is_empty() {
-            let covered = self.collect(Want { span, reversed: slice.reversed, rows }, span)?;
+            let covered = self.collect(WantedRange { span, reversed: slice.reversed, rows }, span)?;
             let rest = beyond(slice.range.span(), covered.range.span(), slice.reversed);
             lacks_head &= !covered.range.start.is_empty();
             piece = Piece { rest: (!rest.is_empty()).then(|| rest.into()), partition: covered.partition };
         }
         if lacks_head {
-            let head = self.collect(Want { span: Span::HEAD, reversed: false, rows: 1 }, Span::HEAD)?;
+            let head = self.collect(WantedRange { span: Span::HEAD, reversed: false, rows: 1 }, Span::HEAD)?;
             self.output_charge.resize(2 * self.returned)?;
             piece.partition = join([head.partition.view(), piece.partition.view()].into_iter());
         }

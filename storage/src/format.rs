@@ -75,7 +75,7 @@ impl Format {
 /// The checksum of bytes at an offset of a numbered file. The same bytes anywhere else do not match it, which
 /// catches misdirected writes and the leftovers of an older file.
 pub(crate) fn checksum(file: u64, offset: u64, bytes: &[u8]) -> u32 {
-    if cfg!(debug_assertions) && IS_BLIND.get() {
+    if cfg!(debug_assertions) && IGNORES_CHECKSUMS.get() {
         return u32::MAX;
     }
     let mut hasher = hasher(file, offset);
@@ -91,10 +91,10 @@ pub(crate) fn hasher(file: u64, offset: u64) -> crc32fast::Hasher {
     hasher
 }
 
-thread_local!(static IS_BLIND: Cell<bool> = const { Cell::new(false) });
+thread_local!(static IGNORES_CHECKSUMS: Cell<bool> = const { Cell::new(false) });
 
 /// For fuzzing: from now on this thread writes and expects one constant in place of every checksum, so that changed
 /// bytes reach the code that reads them. It has no effect in a build without debug assertions.
 pub fn ignore_checksums_on_this_thread() {
-    IS_BLIND.set(true);
+    IGNORES_CHECKSUMS.set(true);
 }

@@ -5,20 +5,56 @@
 //! read:   memtables, merged over   cache (RAM -> SSD) -> sstables
 //! ```
 //!
-//! Start at [`Database`] for the operations, and at `model` for the data. `cursor` merges sources piece by piece,
-//! and `env` is the seam to files and the clock.
+//! Start at [`Database`] for the operations, and at `model` for the data. Each folder uses only those below it:
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | [`store`] | The traits that `cql` calls and `cluster` implements |
+//! | `db` | The public handle, start-up and the background threads |
+//! | `snapshot`, `repair` | Snapshots and restore; verify and salvage |
+//! | `flush` | Memtables to SSTables |
+//! | `compaction` | SSTables to fewer SSTables |
+//! | `manifest` | The durable list of tables and files |
+//! | `log` | The commit log, and the write path |
+//! | `tree` | The versions of all tables, and the read path |
+//! | `cache` | The row cache, in RAM and on the SSD |
+//! | `memtable`, `sstable` | Sorted data in memory and on disk |
+//! | `segmented_log` | The file format of the commit log, the catalogue and the SSD tier's journal |
+//! | `model`, `env` | The data model; the seam to files and the clock |
+//!
+//! # Lock order
+//!
+//! A thread that holds one of these locks takes only locks further down the list.
+//!
+//! 1. `SnapshotStore::modifying`
+//! 2. `Pipeline::committing`
+//! 3. `Flusher::flushing`
+//! 4. `Compactor::claims`, or `CheckpointState::checkpointing`
+//! 5. `CommitLog::log`, or `SsdTier::device`
+//! 6. `VersionSet::applied`, then `editing`, then `retired`
+//! 7. Memtable shards: one of the flushing memtable, then one of the active
+//! 8. One shard of the cache's RAM tier
+//! 9. `SsdTier::tail`, then the tier's index shards and segments
+//!
+//! Every other lock is private to one type, which calls no other component while it holds the lock.
 
 mod cache;
+mod cache_options;
 mod catalogue;
 mod codec;
 mod command;
+mod compaction;
+mod compat;
 mod cursor;
 mod db;
 mod env;
 mod error;
+mod flush;
 mod format;
-mod lane;
+mod free_space;
+mod health;
 mod log;
+mod manifest;
 mod memory_budget;
 mod memtable;
 mod metrics;
@@ -27,29 +63,40 @@ mod mutation;
 mod options;
 mod pool;
 mod prefetch;
+mod record;
+mod repair;
 mod request;
+mod segmented_log;
+mod serialize;
 mod signal;
+mod snapshot;
 mod sstable;
 pub mod store;
-mod transport;
+mod stripe;
+mod tree;
 
-pub use cache::{Admission, CacheStatus, Collection, Forecast, Outcomes, Prediction, Tier, Watermarks};
+pub use cache::{CacheStatus, Forecast, Outcomes, Prediction, Tier};
+pub use cache_options::{Admission, Collection, Watermarks};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use cursor::Covered;
-pub use db::{
-    Damage, Database, Interpreter, LogSegment, Loss, Note, Origin, Record, Report, Snapshot, Status, TableStatus, Task,
-    restore, salvage, verify,
-};
+pub use compaction::Task;
+pub use compat::{Area, Covered, Interpreter, Note, Place, Slice};
+pub use cursor::PartitionRange;
+pub use db::{Database, Status, TableStatus};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use format::ignore_checksums_on_this_thread;
-pub use log::Place;
+pub use log::LogSegment;
 pub use model::{
-    Area, Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker,
+    Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Namespace,
     Partition, PartitionBuf, PartitionBuilder, PartitionKey, RangeTombstone, Row, RowBuilder, Rows, Seconds, Span,
     TableId, Timestamp, Token,
 };
 pub use mutation::{Mutation, Update};
 pub use options::{Options, SyncMode};
-pub use request::{Intent, Piece, Read, Scan, ScanPage, Slice};
+pub use record::{ExternalRecord, Record, RecordDecoder};
+pub use repair::{Damage, Loss, Report, salvage, verify};
+pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
+pub use segmented_log::LogOffset;
+pub use snapshot::{Snapshot, restore};
+pub use tree::Origin;

@@ -3,9 +3,9 @@
 use metrics::{Counter, Gauge, Histogram};
 
 /// Counts things and their bytes.
-pub(crate) struct Volume(Counter, Counter);
+pub(crate) struct CountAndBytes(Counter, Counter);
 
-impl Volume {
+impl CountAndBytes {
     pub fn add(&self, bytes: usize) {
         self.0.increment(1);
         self.1.increment(bytes as u64);
@@ -16,32 +16,32 @@ impl Volume {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! declare_metrics {
-    ($($field:ident: $kind:ident $name:literal $({$label:literal: $value:literal})? $help:literal,)*) => {
+    ($($field:ident: $kind:ident $name:literal $({$info:literal: $value:literal})? $help:literal,)*) => {
         pub(crate) struct Metrics {
             $(pub $field: $kind,)*
         }
 
         impl Metrics {
             pub fn register() -> Self {
-                Self { $($field: $crate::declare_metrics!(@$kind $name $help $($label $value)?),)* }
+                Self { $($field: $crate::declare_metrics!(@$kind $name $help $($info $value)?),)* }
             }
         }
     };
-    (@Counter $name:literal $help:literal $($label:literal $value:literal)?) => {{
+    (@Counter $name:literal $help:literal $($info:literal $value:literal)?) => {{
         ::metrics::describe_counter!($name, $help);
-        ::metrics::counter!($name $(, $label => $value)?)
+        ::metrics::counter!($name $(, $info => $value)?)
     }};
-    (@Volume $name:literal $help:literal $label:literal $value:literal) => {{
+    (@CountAndBytes $name:literal $help:literal $info:literal $value:literal) => {{
         ::metrics::describe_counter!(concat!($name, "_total"), concat!("Entries ", $help));
         ::metrics::describe_counter!(concat!($name, "_bytes_total"), concat!("Bytes of entries ", $help));
-        Volume(
-            ::metrics::counter!(concat!($name, "_total"), $label => $value),
-            ::metrics::counter!(concat!($name, "_bytes_total"), $label => $value),
+        CountAndBytes(
+            ::metrics::counter!(concat!($name, "_total"), $info => $value),
+            ::metrics::counter!(concat!($name, "_bytes_total"), $info => $value),
         )
     }};
-    (@Gauge $name:literal $help:literal $($label:literal $value:literal)?) => {{
+    (@Gauge $name:literal $help:literal $($info:literal $value:literal)?) => {{
         ::metrics::describe_gauge!($name, $help);
-        ::metrics::gauge!($name $(, $label => $value)?)
+        ::metrics::gauge!($name $(, $info => $value)?)
     }};
     (@Histogram $name:literal $help:literal) => {{
         ::metrics::describe_histogram!($name, $help);
@@ -122,8 +122,8 @@ declare_metrics! {
     ssd_index_bytes: Gauge "terrace_ssd_cache_index_bytes" "Memory taken by the SSD tier's index.",
     ssd_reads: Counter "terrace_ssd_cache_reads_total" "Reads of the cache device for queries.",
     ssd_written: Counter "terrace_ssd_cache_written_bytes_total" "Bytes written to the cache device.",
-    populated_on_read: Volume "terrace_ssd_cache_admitted" {"cause": "read"} "that the SSD tier took in.",
-    populated_on_write: Volume "terrace_ssd_cache_admitted" {"cause": "write"} "that the SSD tier took in.",
+    populated_on_read: CountAndBytes "terrace_ssd_cache_admitted" {"cause": "read"} "that the SSD tier took in.",
+    populated_on_write: CountAndBytes "terrace_ssd_cache_admitted" {"cause": "write"} "that the SSD tier took in.",
     ssd_skipped: Counter "terrace_ssd_cache_skipped_total" "Entries not taken because the device was behind, down or over budget.",
     ssd_evictions: Counter "terrace_ssd_cache_evictions_total" "Entries dropped to make room.",
     ssd_collections: Counter "terrace_ssd_cache_collections_total" "Segments freed.",
@@ -141,7 +141,7 @@ impl Metrics {
         const WAIT: &str = "terrace_row_cache_predicted_wait_seconds";
         ::metrics::describe_gauge!(HIT_RATIO, "Hit ratio of recent reads, had one tier been scale times its size.");
         ::metrics::describe_gauge!(WAIT, "Their mean wait for a device, likewise.");
-        let labels = [("tier", tier.to_owned()), ("scale", scale.to_string())];
-        (::metrics::gauge!(HIT_RATIO, &labels), ::metrics::gauge!(WAIT, &labels))
+        let infos = [("tier", tier.to_owned()), ("scale", scale.to_string())];
+        (::metrics::gauge!(HIT_RATIO, &infos), ::metrics::gauge!(WAIT, &infos))
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::cache::{Admission, Collection};
+use crate::cache_options::{Admission, Collection};
 use crate::model::Seconds;
 
 const MIB: usize = 1 << 20;
@@ -56,7 +56,7 @@ pub struct Options {
     pub block_size: usize,
     /// The most reads that are in flight on each device.
     pub read_threads: usize,
-    /// Whether [`Database::safeguard`](crate::Database::safeguard) takes snapshots.
+    /// Whether [`Database::auto_snapshot`](crate::Database::auto_snapshot) takes snapshots.
     pub auto_snapshot: bool,
     /// For how long those are kept; for ever if `None`.
     pub auto_snapshot_ttl: Option<Seconds>,
@@ -96,6 +96,18 @@ impl Options {
     /// The bytes of writes that may wait for the committer. They are what the memtables can overshoot their budget by.
     pub(crate) fn queue_capacity(&self) -> usize {
         (self.memtable_size / 8).clamp(4 << 10, 8 * MIB)
+    }
+
+    /// Flushing starts at half the memtables' budget, so that writes have the other half meanwhile.
+    #[inline]
+    pub(crate) fn flush_threshold(&self) -> usize {
+        self.memtable_size / 2
+    }
+
+    /// The size at which the commit log forces a flush. Overwrites and idle tables lengthen the log without filling
+    /// memtables, and this bounds the time to recover.
+    pub(crate) fn log_limit(&self) -> u64 {
+        2 * (self.memtable_size + self.log_segment_size + self.queue_capacity()) as u64
     }
 
     /// The budget for the blocks that reads, flushes and compactions hold.

@@ -13,7 +13,7 @@ use crate::model::{ClusteringRange, PartitionBuf, PartitionKey, Span, TableId, T
 
 /// Which rows of a partition are wanted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Slice {
+pub struct RowSelection {
     /// Their clustering keys.
     pub range: ClusteringRange,
     /// Whether pieces are taken from the end of the range. The rows within a piece are always in rising order.
@@ -24,7 +24,7 @@ pub struct Slice {
     pub rows: usize,
 }
 
-impl Default for Slice {
+impl Default for RowSelection {
     /// The whole partition.
     fn default() -> Self {
         Self { range: Span::ALL.into(), reversed: false, with_head: false, rows: usize::MAX }
@@ -39,12 +39,12 @@ pub struct Read {
     /// The partition.
     pub key: PartitionKey,
     /// The rows.
-    pub slice: Slice,
+    pub slice: RowSelection,
     /// Whether to leave the row cache alone: neither read nor fill it.
     pub bypass_cache: bool,
 }
 
-/// The merged state of a partition over the leading part of a [`Slice`].
+/// The merged state of a partition over the leading part of a [`RowSelection`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Piece {
     /// The rows of that part and no others, but for the head row if it was asked for.
@@ -63,7 +63,7 @@ pub struct Scan {
     /// Where to stop, inclusive.
     pub last_token: Token,
     /// The rows wanted of each partition. Its hint counts for the whole page.
-    pub slice: Slice,
+    pub slice: RowSelection,
 }
 
 /// The answer to a [`Scan`].

@@ -88,7 +88,7 @@ fn load(shape: Shape) -> Result<Database> {
 fn read_on(
     database: &Database,
     key: &PartitionKey,
-    slice: &Slice,
+    slice: &RowSelection,
     mut piece: Piece,
     found: &mut Vec<u8>,
 ) -> Result<()> {
@@ -97,12 +97,12 @@ fn read_on(
         found.extend(cells.filter(|cell| cell.value.len() == VALUE).map(|cell| cell.value[0]));
         drop(piece.partition);
         let Some(range) = piece.rest else { return Ok(()) };
-        let slice = Slice { range, ..slice.clone() };
+        let slice = RowSelection { range, ..slice.clone() };
         piece = block_on(database.read(Read { table: TABLE, key: key.clone(), slice, bypass_cache: false }))?;
     }
 }
 
-fn scan(database: &Database, slice: &Slice) -> Result<Vec<u8>> {
+fn scan(database: &Database, slice: &RowSelection) -> Result<Vec<u8>> {
     let (mut found, mut from) = (Vec::new(), PartitionKey::before(Token::MIN));
     loop {
         let scan = Scan { table: TABLE, from: from.clone(), last_token: Token::MAX, slice: slice.clone() };
@@ -133,7 +133,8 @@ fn it_grows_with_neither_the_sstables_nor_the_readers() {
         let database = load(shape).unwrap();
         assert_eq!(database.table_status(TABLE).unwrap().sstables, usize::from(FILES));
         let client = |number: usize| {
-            let slice = Slice { reversed: number % 2 == 1, with_head: number % 4 >= 2, ..Slice::default() };
+            let slice =
+                RowSelection { reversed: number % 2 == 1, with_head: number % 4 >= 2, ..RowSelection::default() };
             assert_eq!(scan(&database, &slice).unwrap(), shape.live(), "{shape:?} {slice:?}");
         };
         within_limit(&format!("reads of {shape:?}"), || {

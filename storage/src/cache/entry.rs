@@ -16,7 +16,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Space;
+use super::TableIncarnation;
 use crate::codec::{EMPTY, Put, Reader};
 use crate::model::{Life, LogPosition, Partition, Row, Span, TableId};
 
@@ -47,7 +47,7 @@ fn has_purgeable(partition: Partition<'_>) -> bool {
 /// Names an entry.
 #[derive(Clone, Copy)]
 pub(crate) struct CacheKey<'a> {
-    space: Space,
+    incarnation: TableIncarnation,
     key: &'a [u8],
     part: &'a [u8],
     /// Seeded, unlike the token, so that clients cannot choose keys that collide.
@@ -57,9 +57,9 @@ pub(crate) struct CacheKey<'a> {
 impl<'a> CacheKey<'a> {
     /// The key of a partition's main entry.
     #[inline]
-    pub(super) fn new(space: Space, key: &'a [u8], seed: u64) -> Self {
-        let salt = (space.table.0.rotate_left(40) ^ space.born.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        Self { space, key, part: EMPTY, hash: xxh3_64_with_seed(key, seed ^ salt) }
+    pub(super) fn new(incarnation: TableIncarnation, key: &'a [u8], seed: u64) -> Self {
+        let salt = (incarnation.table.0.rotate_left(40) ^ incarnation.created_at.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        Self { incarnation, key, part: EMPTY, hash: xxh3_64_with_seed(key, seed ^ salt) }
     }
 
     /// The key of one of its parts.
@@ -108,8 +108,8 @@ impl Entry {
         let ranges = if ranges.first().is_some_and(|first| first.span.is_all()) { &[] } else { ranges };
         let mut head = Vec::with_capacity(key.key.len() + 16);
         head.extend_from_slice(&FORMAT);
-        head.put_varint(key.space.table.0);
-        head.put_varint(key.space.born.0);
+        head.put_varint(key.incarnation.table.0);
+        head.put_varint(key.incarnation.created_at.0);
         head.put_bytes(key.key);
         head.put_bytes(key.part);
         head.put_bytes(&ranges.iter().flat_map(Range::encode).collect::<Vec<_>>());
@@ -127,7 +127,7 @@ impl Entry {
         Some(Self(match current {
             Some(_) => bytes.into(),
             // That of a hollow tree may also have a write which its origin has deleted and purged.
-            None if table.area().is_hollow() || has_purgeable(partition) => Box::default(),
+            None if table.namespace().is_cache_only() || has_purgeable(partition) => Box::default(),
             None => [&FORMAT, bytes].concat().into(),
         }))
     }
@@ -145,8 +145,8 @@ impl Entry {
     #[inline]
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
         let mut reader = Reader::new(self.0.get(FORMAT.len()..)?);
-        let is_ours = reader.varint()? == key.space.table.0
-            && reader.varint()? == key.space.born.0
+        let is_ours = reader.varint()? == key.incarnation.table.0
+            && reader.varint()? == key.incarnation.created_at.0
             && reader.bytes()? == key.key
             && reader.bytes()? == key.part;
         is_ours.then_some(())?;
@@ -188,7 +188,7 @@ mod tests {
             |edits| _ = edits.row(&[1]).cell(Cell::tombstone(ColumnId(0), DELETION)),
             |edits| _ = edits.row(&[1]).cell(Cell::new(ColumnId(0), b"v", 1, Expiry::after(1, 1))),
         ];
-        let key = CacheKey::new(Space { table: TableId(1), born: LogPosition(1) }, b"key", 0);
+        let key = CacheKey::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, b"key", 0);
         for edit in purgeable.map(Some).into_iter().chain([None]) {
             let mut edits = PartitionBuilder::new();
             edits.row(&[2]).cell(Cell::new(ColumnId(0), b"v", 2, None));
@@ -202,15 +202,15 @@ mod tests {
 
     #[test]
     fn an_entry_opens_only_under_its_own_key_whatever_the_hash() {
-        let space = Space { table: TableId(1), born: LogPosition(1) };
-        let key = CacheKey::new(space, b"key", 0);
+        let incarnation = TableIncarnation { table: TableId(1), created_at: LogPosition(1) };
+        let key = CacheKey::new(incarnation, b"key", 0);
         let entry = Entry::new(key, &[], Partition::default()).unwrap();
         assert!(entry.open(key).is_some());
         for other in [
             CacheKey { key: b"other", ..key },
             CacheKey { part: b"part", ..key },
-            CacheKey { space: Space { table: TableId(2), ..space }, ..key },
-            CacheKey { space: Space { born: LogPosition(2), ..space }, ..key },
+            CacheKey { incarnation: TableIncarnation { table: TableId(2), ..incarnation }, ..key },
+            CacheKey { incarnation: TableIncarnation { created_at: LogPosition(2), ..incarnation }, ..key },
         ] {
             assert!(entry.open(other).is_none());
         }

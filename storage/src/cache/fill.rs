@@ -3,22 +3,22 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{CacheKey, Entry, Range, is_cacheable};
-use super::{Admission, Pass, RowCache, Shard, Slot};
-use crate::cursor::Covered;
+use super::{Admission, CacheGeneration, RowCache, Shard, Slot};
+use crate::cursor::PartitionRange;
 
 /// The most ranges of one partition that have entries of their own. The oldest makes way for a new one.
 const MAX_PARTS: usize = 128;
 
 impl RowCache {
     /// Counts a miss, and offers the cache what the SSTables of the pass's view gave for it.
-    pub fn fill(&self, pass: &Pass, key: &[u8], admission: Admission, stored: &Covered) {
-        self.tally.misses.fetch_add(1, Relaxed);
+    pub fn fill(&self, generation: &CacheGeneration, key: &[u8], admission: Admission, stored: &PartitionRange) {
+        self.counters.misses.fetch_add(1, Relaxed);
         self.metrics.miss_bytes.increment(stored.partition.size() as u64);
-        let (key, partition) = (self.key(pass, key), stored.partition.view());
+        let (key, partition) = (self.key(generation, key), stored.partition.view());
         if !is_cacheable(partition) {
             return self.forecaster.read_uncacheable();
         }
-        let range = Range { span: stored.range.span(), version: pass.flushed };
+        let range = Range { span: stored.range.span(), version: generation.flushed };
         let name = range.encode();
 
         let mut shard = self.ram.shard(key.hash).write();
@@ -28,7 +28,7 @@ impl RowCache {
         let slot = Slot::new(key.hash, entry, self.reads_needed(key.hash, admission));
         self.forecaster.read(key.hash, slot.entry.bytes().len(), slot.reads_needed.load(Relaxed));
         self.visit(key.hash);
-        if !pass.may_fill() {
+        if !generation.may_fill() {
             return;
         }
 
@@ -49,7 +49,7 @@ impl RowCache {
             ssd.forget(slot.hash);
         } else {
             // A list that is still growing is saved when it is next used or evicted, not once for each range.
-            self.shadow(shard, &slot);
+            self.copy_to_ssd(shard, &slot);
         }
         self.insert(shard, slot);
     }

@@ -2,7 +2,7 @@
 //!
 //! An `entry` is the merged SSTable state of one partition, or of a clustering range of a wide one, timestamps and
 //! tombstones included. A read merges the memtables over it. So a write never touches the cache. A flush puts entries
-//! out of date: `absorb` mends them, and the `gate` keeps stale fills out.
+//! out of date: `apply_flush` mends them, and the `epoch` keeps stale fills out.
 //!
 //! Compaction changes no answer, and does not touch the cache. So an entry may keep a tombstone that the SSTables have
 //! lost, and it is out of date once that shadows a write. Reads and flushes both look for this (`model::shadowing`).
@@ -12,11 +12,11 @@
 //!
 //! A key's entry is put in either tier under the lock of its RAM shard, and mended under the write lock.
 
-mod absorb;
+mod apply_flush;
 mod entry;
 mod fill;
 mod forecast;
-mod gate;
+mod generation;
 mod lookup;
 mod policy;
 mod ram;
@@ -27,21 +27,21 @@ mod status;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use absorb::{Refill, Refills};
+pub(crate) use apply_flush::{Refill, Refills};
 use entry::CacheKey;
 use forecast::Forecaster;
 pub use forecast::{Forecast, Outcomes, Prediction, Tier};
-pub(crate) use gate::{Pass, Space};
-pub(crate) use lookup::{Lookup, Reach};
+pub(crate) use generation::{CacheGeneration, TableIncarnation};
+pub(crate) use lookup::{Lookup, SsdAccess};
 use parking_lot::Mutex;
 use policy::Heat;
-pub use policy::{Admission, Collection, Watermarks};
 use ram::{RamTier, Shard, Slot};
 use sketch::Sketch;
-pub(crate) use ssd::{Proof, SsdTier};
+pub(crate) use ssd::{JournalProof, SsdTier};
 pub use status::CacheStatus;
-use status::Tally;
+use status::HitCounters;
 
+use crate::cache_options::{Admission, Collection, Watermarks};
 use crate::command::TableOptions;
 use crate::metrics::Metrics;
 use crate::options::Options;
@@ -53,7 +53,7 @@ pub(crate) struct RowCache {
     admission: Mutex<Admission>,
     recent_misses: Mutex<Sketch>,
     forecaster: Forecaster,
-    tally: Tally,
+    counters: HitCounters,
     /// The same after a restart, since the SSD tier's index is.
     seed: u64,
     metrics: Arc<Metrics>,
@@ -68,7 +68,7 @@ impl RowCache {
             admission: Mutex::new(options.admission),
             recent_misses: Mutex::new(Sketch::new(ssd_size)),
             forecaster: Forecaster::new(options.ram_cache_size as u64, ssd_size),
-            tally: Tally::default(),
+            counters: HitCounters::default(),
             seed,
             metrics,
         }
@@ -92,8 +92,8 @@ impl RowCache {
     }
 
     #[inline]
-    fn key<'a>(&self, pass: &Pass, key: &'a [u8]) -> CacheKey<'a> {
-        CacheKey::new(pass.space, key, self.seed)
+    fn key<'a>(&self, generation: &CacheGeneration, key: &'a [u8]) -> CacheKey<'a> {
+        CacheKey::new(generation.incarnation, key, self.seed)
     }
 
     /// Puts an entry in RAM. Those that it pushes out cascade to the SSD.
@@ -115,10 +115,10 @@ impl RowCache {
 
     /// Keeps a copy of an entry in RAM on the SSD as well, so that the hottest rows are not those that a crash loses.
     #[inline]
-    fn shadow(&self, shard: &Shard, slot: &Slot) {
+    fn copy_to_ssd(&self, shard: &Shard, slot: &Slot) {
         if let Some(ssd) = &self.ssd
             && slot.saved_in.load(Relaxed) < ssd.oldest_segment() as u32
-            && policy::shadows_ram(shard.tier_size(), ssd.size())
+            && policy::keeps_copy_of_ram(shard.tier_size(), ssd.size())
         {
             self.save(slot);
         }

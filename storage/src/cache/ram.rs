@@ -10,8 +10,8 @@ use hashbrown::HashTable;
 use parking_lot::RwLock;
 
 use super::entry::Entry;
-use crate::lane::Padded;
 use crate::prefetch::{Round, prefetch};
+use crate::stripe::Padded;
 
 const SHARDS: usize = 64;
 /// What an entry takes in the table and the queue, both of which have spare room.

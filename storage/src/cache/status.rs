@@ -41,7 +41,7 @@ pub struct CacheStatus {
 
 /// The counts that are read back as well as reported. Hits in RAM are counted by its shards.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct HitCounters {
     pub ssd_hits: AtomicU64,
     pub misses: AtomicU64,
     ssd_wait_micros: AtomicU64,
@@ -51,24 +51,24 @@ pub(super) struct Tally {
 impl RowCache {
     /// Notes how long a read waited for the SSD.
     pub fn waited_for_ssd(&self, wait: Duration) {
-        self.tally.ssd_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
+        self.counters.ssd_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
     }
 
     /// Notes how long a miss waited for the SSTables.
     pub fn waited_for_disk(&self, wait: Duration) {
-        self.tally.disk_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
+        self.counters.disk_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
     }
 
     fn observed(&self) -> Observed {
-        let tally = &self.tally;
+        let counters = &self.counters;
         Observed {
             reads: Outcomes {
                 ram_hits: self.ram.usage().hits as f64,
-                ssd_hits: tally.ssd_hits.load(Relaxed) as f64,
-                misses: tally.misses.load(Relaxed) as f64,
+                ssd_hits: counters.ssd_hits.load(Relaxed) as f64,
+                misses: counters.misses.load(Relaxed) as f64,
             },
-            ssd_wait: tally.ssd_wait_micros.load(Relaxed) as f64 / 1e6,
-            disk_wait: tally.disk_wait_micros.load(Relaxed) as f64 / 1e6,
+            ssd_wait: counters.ssd_wait_micros.load(Relaxed) as f64 / 1e6,
+            disk_wait: counters.disk_wait_micros.load(Relaxed) as f64 / 1e6,
             evictions: self.ssd().map_or(0, SsdTier::evictions) as f64,
         }
     }

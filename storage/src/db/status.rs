@@ -1,14 +1,13 @@
 //! What a database reports of itself.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::version::Tree;
-use super::{Database, Task};
+use super::components::Components;
 use crate::cache::CacheStatus;
-use crate::command::TableOptions;
+use crate::compaction::Task;
 use crate::error::Error;
 use crate::model::TableId;
+use crate::tree::Tree;
 
 /// The state of a database.
 #[derive(Clone, Debug, PartialEq)]
@@ -67,7 +66,7 @@ pub struct TableStatus {
 }
 
 impl TableStatus {
-    fn of(tree: &Tree) -> Self {
+    pub(super) fn of(tree: &Tree) -> Self {
         let stats = || tree.sstables.iter().map(|sstable| sstable.stats());
         Self {
             id: tree.id,
@@ -79,8 +78,8 @@ impl TableStatus {
             partitions: stats().map(|stats| stats.partitions).sum(),
             data_bytes: stats().map(|stats| stats.data_bytes).sum(),
             catalogue_saved_bytes: stats().map(|stats| stats.saved_bytes).sum(),
-            reads: tree.traffic.reads(),
-            writes: tree.traffic.writes(),
+            reads: tree.counters.reads(),
+            writes: tree.counters.writes(),
         }
     }
 
@@ -97,93 +96,61 @@ impl TableStatus {
     }
 }
 
-impl Database {
-    /// The size of all SSTables.
-    pub fn sstable_bytes(&self) -> u64 {
-        self.shared().forest.version().sstables().map(|it| it.size()).sum()
-    }
-
-    /// The size of the device that has the data directory.
-    pub fn disk_size(&self) -> u64 {
-        self.shared().shelf.dir.space().total
-    }
-
-    /// Whether a table, or its tree in an area, exists.
-    #[inline]
-    pub fn has_table(&self, table: TableId) -> bool {
-        self.shared().forest.version().trees.contains_key(&table)
-    }
-
-    /// The options of a table, if it exists.
-    pub fn table_options(&self, table: TableId) -> Option<TableOptions> {
-        self.shared().forest.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))
-    }
-
-    /// The ids of all tables, and of their trees in areas.
-    pub fn tables(&self) -> Vec<TableId> {
-        self.shared().forest.version().trees.keys().copied().collect()
-    }
-
-    /// The state of one tree, if it exists.
-    pub fn table_status(&self, table: TableId) -> Option<TableStatus> {
-        self.shared().forest.version().trees.get(&table).map(|tree| TableStatus::of(tree))
-    }
-
-    /// The state of the database.
-    pub fn status(&self) -> Status {
-        let shared = self.shared();
-        let version = shared.forest.version();
+impl Status {
+    pub(super) fn of(parts: &Components) -> Self {
+        let version = parts.versions.version();
         let sstables = version.sstables();
-        let (snapshots, snapshot_bytes) = shared.album.usage(&version);
+        let (snapshots, snapshot_bytes) = parts.snapshotter.store.usage(&version);
         let mut tables = BTreeMap::<TableId, TableStatus>::new();
-        for part in version.trees.values().map(|tree| TableStatus { id: tree.id.whole(), ..TableStatus::of(tree) }) {
+        for part in
+            version.trees.values().map(|tree| TableStatus { id: tree.id.without_namespace(), ..TableStatus::of(tree) })
+        {
             tables.entry(part.id).and_modify(|table| table.add(&part)).or_insert(part);
         }
-        Status {
+        Self {
             tables: tables.into_values().collect(),
-            stopped: match shared.health.check().and_then(|()| shared.check_room()) {
+            stopped: match parts.health.check().and_then(|()| parts.free_space.check()) {
                 Err(Error::Stopped(cause)) => Some(cause.to_string()),
                 result => result.err().map(|full| full.to_string()),
             },
             damaged: sstables
-                .filter_map(|sstable| Some(shared.health.damage(sstable.id().number)?.to_string()))
+                .filter_map(|sstable| Some(parts.compactor.quarantine.damage(sstable.id().number)?.to_string()))
                 .collect(),
-            log_bytes: shared.log_bytes.load(Relaxed),
-            memtable_bytes: shared.forest.memtable_bytes(),
-            catalogue_entries: shared.shelf.catalogue.len(),
-            free_bytes: shared.shelf.dir.space().free,
-            tasks: shared.tasks.list(),
-            pending_compactions: shared.pending_compactions(),
+            log_bytes: parts.log.size(),
+            memtable_bytes: parts.versions.memtable_bytes(),
+            catalogue_entries: parts.context.catalogue.len(),
+            free_bytes: parts.context.dir.space().free,
+            tasks: parts.compactor.writer.tasks.list(),
+            pending_compactions: parts.compactor.pending_compactions(),
             snapshots,
             snapshot_bytes,
-            cache: shared.cache.status(),
+            cache: parts.cache.status(),
         }
     }
 
-    /// Brings the gauges, and the counts of the row cache, up to date. Call it before metrics are rendered.
-    pub fn report_gauges(&self) -> Status {
-        let (status, metrics) = (self.status(), &self.shared().metrics);
-        let total = |of: fn(&TableStatus) -> f64| status.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
-        metrics.writes_stopped.set(u8::from(status.stopped.is_some()));
-        metrics.damaged_sstables.set(status.damaged.len() as f64);
-        metrics.disk_free.set(status.free_bytes as f64);
-        metrics.disk_size.set(self.disk_size() as f64);
-        metrics.pending_compactions.set(status.pending_compactions as f64);
-        metrics.running_compactions.set(status.tasks.iter().filter(|task| task.kind == "compaction").count() as f64);
-        metrics.snapshots.set(status.snapshots as f64);
-        metrics.snapshot_bytes.set(status.snapshot_bytes as f64);
-        metrics.log_bytes.set(status.log_bytes as f64);
-        metrics.memtable_bytes.set(status.memtable_bytes as f64);
+    /// Brings the gauges, and the counts of the row cache, up to date.
+    pub(super) fn report(&self, parts: &Components) {
+        let metrics = &parts.metrics;
+        let total = |of: fn(&TableStatus) -> f64| self.tables.iter().map(of).fold(0.0, |sum, part| sum + part);
+        metrics.writes_stopped.set(u8::from(self.stopped.is_some()));
+        metrics.damaged_sstables.set(self.damaged.len() as f64);
+        metrics.disk_free.set(self.free_bytes as f64);
+        metrics.disk_size.set(parts.context.dir.space().total as f64);
+        metrics.pending_compactions.set(self.pending_compactions as f64);
+        metrics.running_compactions.set(self.tasks.iter().filter(|task| task.kind == "compaction").count() as f64);
+        metrics.snapshots.set(self.snapshots as f64);
+        metrics.snapshot_bytes.set(self.snapshot_bytes as f64);
+        metrics.log_bytes.set(self.log_bytes as f64);
+        metrics.memtable_bytes.set(self.memtable_bytes as f64);
         metrics.sstables.set(total(|table| table.sstables as f64));
         metrics.sstable_bytes.set(total(|table| table.sstable_bytes as f64));
-        metrics.index_bytes.set(self.shared().shelf.pages.size() as f64);
-        metrics.read_memory.set(self.shared().read_memory.reserved() as f64);
-        metrics.read_memory_limit.set(self.shared().read_memory.size() as f64);
-        metrics.catalogue_entries.set(status.catalogue_entries as f64);
+        metrics.index_bytes.set(parts.context.pages.size() as f64);
+        metrics.read_memory.set(parts.read_memory.reserved() as f64);
+        metrics.read_memory_limit.set(parts.read_memory.size() as f64);
+        metrics.catalogue_entries.set(self.catalogue_entries as f64);
         metrics.catalogue_saved.set(total(|table| table.catalogue_saved_bytes as f64));
         metrics.data_bytes.set(total(|table| table.data_bytes as f64));
         metrics.write_back_bytes.set(total(|table| table.write_back_bytes as f64));
-        self.shared().cache.report(&status.cache);
-        status
+        parts.cache.report(&self.cache);
     }
 }

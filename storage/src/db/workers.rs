@@ -3,20 +3,25 @@
 //!
 //! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::health::Health;
-use super::shared::Shared;
+use super::components::Components;
+use crate::cache::RowCache;
+use crate::compaction::Compactor;
+use crate::env::Clock;
 use crate::error::{AtPath, Error, Result};
-use crate::log::Log;
+use crate::flush::{Flusher, Refiller};
+use crate::health::Health;
+use crate::log::{CommitLog, Pipeline};
+use crate::metrics::Metrics;
 use crate::options::SyncMode;
+use crate::segmented_log::Spares;
 use crate::signal::Signal;
+use crate::snapshot::SnapshotStore;
 
 /// How long an idle thread sleeps if nothing wakes it.
 const IDLE: Duration = Duration::from_millis(500);
@@ -26,126 +31,153 @@ const RETRY: std::ops::Range<Duration> = Duration::from_millis(250)..Duration::f
 /// do not crowd that one out.
 const COMPACTION_NICENESS: i32 = 5;
 
-/// Runs work that changes shared state. If it panics that state is unknown, so writes stop.
-pub(super) fn guarded<T>(health: &Health, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
-        let cause = "background work panicked";
-        health.stop(&cause);
-        Err(Error::Stopped(cause.into()))
-    })
-}
-
-/// Starts the threads, and adds them to `threads`.
-pub(super) fn start(shared: &Arc<Shared>, threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
-    let mut spawn = |name: &str, work: fn(&Shared)| {
-        let moved = shared.clone();
-        let thread = thread::Builder::new().name(name.into()).spawn(move || work(&moved));
-        thread.map(|thread| threads.push(thread)).at(shared.shelf.dir.path())
+/// Starts the threads, and adds them to `threads`. Each is given only the components that it drives.
+pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    let mut spawn = |name: &str, work: Box<dyn FnOnce(&Worker) + Send>| {
+        let worker = Worker {
+            sync_mode: parts.options.sync,
+            health: parts.health.clone(),
+            progress: parts.progress.clone(),
+            clock: parts.env.clock.clone(),
+            metrics: parts.metrics.clone(),
+        };
+        let thread = thread::Builder::new().name(name.into()).spawn(move || work(&worker));
+        thread.map(|thread| threads.push(thread)).at(parts.context.dir.path())
     };
-    spawn("commit", commit)?;
-    spawn("log-write-out", write_out_log)?;
-    spawn("flush", flush)?;
-    spawn("compact", compact)?;
-    spawn("compact", compact)?;
-    spawn("disks", tend_disks)?;
-    spawn("ssd-cache", tend_ssd)?;
-    spawn("ssd-refill", refill)?;
-    shared.is_tended.store(true, Relaxed);
+    let (pipeline, log) = (parts.pipeline.clone(), parts.log.clone());
+    spawn("commit", Box::new(move |worker| worker.commit(&pipeline, &log)))?;
+    let log = parts.log.clone();
+    spawn("log-write-out", Box::new(move |worker| worker.write_out_log(&log)))?;
+    let flusher = parts.flusher.clone();
+    spawn("flush", Box::new(move |worker| worker.flush(&flusher)))?;
+    for compactor in [parts.compactor.clone(), parts.compactor.clone()] {
+        spawn("compact", Box::new(move |worker| worker.compact(&compactor)))?;
+    }
+    let (log, spares, snapshots) =
+        (parts.log.clone(), parts.free_space.spares.clone(), parts.snapshotter.store.clone());
+    spawn("disks", Box::new(move |worker| worker.maintain_disks(&log, &spares, &snapshots)))?;
+    let cache = parts.cache.clone();
+    spawn("ssd-cache", Box::new(move |worker| worker.maintain_ssd(&cache)))?;
+    let (flusher, cache) = (parts.flusher.clone(), parts.cache.clone());
+    spawn("ssd-refill", Box::new(move |worker| worker.refill(&flusher.refiller, &cache)))?;
+    parts.checkpointer.set_has_ssd_thread(true);
     Ok(())
 }
 
-fn commit(shared: &Shared) {
-    let period = match shared.options.sync {
-        SyncMode::Group => IDLE,
-        SyncMode::Periodic(period) => period.max(Duration::from_millis(1)),
-    };
-    let (mut synced, mut seen) = (Instant::now(), 0);
-    while !shared.health.is_closing() {
-        shared.queue.arrival.wait(seen, period.saturating_sub(synced.elapsed()));
-        seen = shared.queue.arrival.rings();
-        shared.commit();
-        if synced.elapsed() >= period {
-            // A failure has stopped writes, and the next one is told.
-            let _ = shared.with_log(|log| shared.sync_log(log));
-            synced = Instant::now();
+/// Refuses further writes, and wakes and joins the threads.
+pub(super) fn stop(parts: &Components, threads: &Mutex<Vec<JoinHandle<()>>>) {
+    parts.health.begin_closing();
+    parts.pipeline.queue.close();
+    parts.progress.notify();
+    parts.log.grew.notify();
+    parts.free_space.spares.signal.notify();
+    parts.cache.ssd().inspect(|ssd| ssd.signal.notify());
+    threads.lock().drain(..).for_each(|thread| drop(thread.join()));
+    parts.checkpointer.set_has_ssd_thread(false);
+}
+
+/// What every background thread needs to wait, retry and report.
+struct Worker {
+    sync_mode: SyncMode,
+    health: Arc<Health>,
+    progress: Arc<Signal>,
+    clock: Arc<dyn Clock>,
+    metrics: Arc<Metrics>,
+}
+
+impl Worker {
+    fn commit(&self, pipeline: &Pipeline, log: &CommitLog) {
+        let period = match self.sync_mode {
+            SyncMode::Group => IDLE,
+            SyncMode::Periodic(period) => period.max(Duration::from_millis(1)),
+        };
+        let (mut synced, mut seen) = (Instant::now(), 0);
+        while !self.health.is_closing() {
+            pipeline.queue.arrival.wait(seen, period.saturating_sub(synced.elapsed()));
+            seen = pipeline.queue.arrival.epoch();
+            pipeline.commit_queued();
+            if synced.elapsed() >= period {
+                // A failure has stopped writes, and the next one is told.
+                let _ = log.sync();
+                synced = Instant::now();
+            }
         }
     }
-}
 
-/// Keeps what is unsynced small, so that a sync, during which writes wait, is brief.
-fn write_out_log(shared: &Shared) {
-    let mut seen = 0;
-    while shared.options.sync != SyncMode::Group && !shared.health.is_closing() {
-        shared.log_grew.wait(seen, IDLE);
-        if std::mem::replace(&mut seen, shared.log_grew.rings()) != seen {
-            let write_out = shared.log.lock().as_ref().map(Log::write_out);
-            write_out.into_iter().for_each(|write_out| write_out());
+    /// Keeps what is unsynced small, so that a sync, during which writes wait, is brief.
+    fn write_out_log(&self, log: &CommitLog) {
+        let mut seen = 0;
+        while self.sync_mode != SyncMode::Group && !self.health.is_closing() {
+            log.grew.wait(seen, IDLE);
+            if std::mem::replace(&mut seen, log.grew.epoch()) != seen {
+                log.write_out();
+            }
         }
     }
-}
 
-fn flush(shared: &Shared) {
-    let health = &shared.health;
-    repeat(shared, "flush", &shared.progress, || record(shared, &health.flush_failure, Shared::flush_what_is_due));
-}
-
-fn compact(shared: &Shared) {
-    // On Linux this is the thread's own. If it is refused, compaction takes an equal share.
-    let _ = rustix::process::nice(COMPACTION_NICENESS);
-    let failure = &shared.health.compaction_failure;
-    repeat(shared, "compaction", &shared.progress, || record(shared, failure, Shared::compact_what_is_due));
-}
-
-fn tend_disks(shared: &Shared) {
-    repeat(shared, "preparation of a log segment, or removal of a snapshot,", &shared.room.spares.signal, || {
-        Ok(shared.tend_disks()? || shared.album.expire(shared.env.clock.seconds())?)
-    });
-}
-
-fn tend_ssd(shared: &Shared) {
-    if let Some(ssd) = shared.cache.ssd() {
-        repeat(shared, "write to the SSD cache", &ssd.signal, || ssd.maintain());
+    fn flush(&self, flusher: &Flusher) {
+        let failure = &self.health.flush_failure;
+        self.repeat("flush", &self.progress, || self.record_failure(failure, || flusher.flush_if_due()));
     }
-}
 
-fn refill(shared: &Shared) {
-    repeat(shared, "refill of the SSD cache", &shared.progress, || {
-        shared.cache.tick(shared.env.clock.seconds());
-        shared.refill()
-    });
-}
+    fn compact(&self, compactor: &Compactor) {
+        // On Linux this is the thread's own. If it is refused, compaction takes an equal share.
+        let _ = rustix::process::nice(COMPACTION_NICENESS);
+        let failure = &self.health.compaction_failure;
+        self.repeat("compaction", &self.progress, || self.record_failure(failure, || compactor.compact_if_due()));
+    }
 
-/// Does one piece of work, and keeps its failure where writers can see it.
-fn record(shared: &Shared, failure: &Mutex<Option<Error>>, work: fn(&Shared) -> Result<bool>) -> Result<bool> {
-    let result = guarded(&shared.health, || work(shared));
-    *failure.lock() = result.as_ref().err().cloned();
-    shared.metrics.background_errors.increment(result.is_err().into());
-    result
-}
+    fn maintain_disks(&self, log: &CommitLog, spares: &Spares, snapshots: &SnapshotStore) {
+        self.repeat("preparation of a log segment, or removal of a snapshot,", &spares.signal, || {
+            Ok(log.maintain(&*self.clock)? || snapshots.expire(self.clock.seconds())?)
+        });
+    }
 
-/// Calls `work` until the database closes: again at once if it did some, and otherwise when `signal` rings.
-fn repeat(shared: &Shared, what: &str, signal: &Signal, work: impl Fn() -> Result<bool>) {
-    let mut pause = RETRY.start;
-    loop {
-        let seen = signal.rings();
-        if shared.health.is_closing() {
-            return;
+    fn maintain_ssd(&self, cache: &RowCache) {
+        if let Some(ssd) = cache.ssd() {
+            self.repeat("write to the SSD cache", &ssd.signal, || ssd.maintain());
         }
-        match guarded(&shared.health, &work) {
-            Ok(true) => pause = RETRY.start,
-            Ok(false) => signal.wait(seen, IDLE),
-            Err(Error::Stopped(_)) => return,
-            Err(error) => {
-                // Room may come at any moment, and looking for it costs nothing.
-                let is_full = matches!(error, Error::Full(_));
-                if !is_full || pause == RETRY.start {
-                    tracing::error!(%error, "a {what} failed, and will be tried again");
+    }
+
+    fn refill(&self, refiller: &Refiller, cache: &RowCache) {
+        self.repeat("refill of the SSD cache", &self.progress, || {
+            cache.tick(self.clock.seconds());
+            refiller.refill()
+        });
+    }
+
+    /// Does one piece of work, and keeps its failure where writers can see it.
+    fn record_failure(&self, failure: &Mutex<Option<Error>>, work: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        let result = self.health.stop_on_panic(work);
+        *failure.lock() = result.as_ref().err().cloned();
+        self.metrics.background_errors.increment(result.is_err().into());
+        result
+    }
+
+    /// Calls `work` until the database closes: again at once if it did some, and otherwise when `signal` rings.
+    fn repeat(&self, what: &str, signal: &Signal, work: impl Fn() -> Result<bool>) {
+        let mut pause = RETRY.start;
+        loop {
+            let seen = signal.epoch();
+            if self.health.is_closing() {
+                return;
+            }
+            match self.health.stop_on_panic(&work) {
+                Ok(true) => pause = RETRY.start,
+                Ok(false) => signal.wait(seen, IDLE),
+                Err(Error::Stopped(_)) => return,
+                Err(error) => {
+                    // Room may come at any moment, and looking for it costs nothing.
+                    let is_full = matches!(error, Error::Full(_));
+                    if !is_full || pause == RETRY.start {
+                        tracing::error!(%error, "a {what} failed, and will be tried again");
+                    }
+                    let until = Instant::now() + pause;
+                    while Instant::now() < until && !self.health.is_closing() {
+                        signal.wait(signal.epoch(), RETRY.start);
+                    }
+                    pause = if is_full { IDLE } else { RETRY.end.min(2 * pause) };
                 }
-                let until = Instant::now() + pause;
-                while Instant::now() < until && !shared.health.is_closing() {
-                    signal.wait(signal.rings(), RETRY.start);
-                }
-                pause = if is_full { IDLE } else { RETRY.end.min(2 * pause) };
             }
         }
     }

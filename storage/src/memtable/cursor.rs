@@ -2,21 +2,21 @@
 
 use super::shard::Shard;
 use super::{Memtable, shard_of, sorted};
-use crate::cursor::{Covered, Cursor, Want};
+use crate::cursor::{Cursor, PartitionRange, WantedRange};
 use crate::error::Result;
 use crate::memory_budget::{Charge, Reservation};
 use crate::model::{Partition, PartitionKey, Span};
 
 pub(crate) struct MemtableCursor<'a> {
     memtable: &'a Memtable,
-    place: Option<Place>,
-    piece: Option<Covered>,
+    position: Option<Position>,
+    piece: Option<PartitionRange>,
     /// For `piece`.
     charge: Charge<'a>,
 }
 
 /// Where a partition lies.
-struct Place {
+struct Position {
     key: PartitionKey,
     shard: usize,
     index: usize,
@@ -28,38 +28,38 @@ impl<'a> MemtableCursor<'a> {
     /// On the first partition at or after `from`.
     pub fn seek(memtable: &'a Memtable, from: &PartitionKey, memory: &'a Reservation) -> Self {
         let first = |_| memtable.first(shard_of(from.token()), |shard| shard.rank_of(from));
-        Self { memtable, place: memtable.first_position().and_then(first), piece: None, charge: memory.charge() }
+        Self { memtable, position: memtable.first_position().and_then(first), piece: None, charge: memory.charge() }
     }
 
     /// On the partition with this key, if there is one.
     pub fn find(memtable: &'a Memtable, key: &PartitionKey, memory: &'a Reservation) -> Option<Self> {
-        let (shard, hash) = memtable.place(key.as_ref())?;
+        let (shard, hash) = memtable.locate(key.as_ref())?;
         let index = memtable.shards[shard].read().find(hash, key.bytes())?;
-        let place = Some(Place { key: key.clone(), shard, index, rank: 0 });
-        Some(Self { memtable, place, piece: None, charge: memory.charge() })
+        let position = Some(Position { key: key.clone(), shard, index, rank: 0 });
+        Some(Self { memtable, position, piece: None, charge: memory.charge() })
     }
 }
 
 impl Memtable {
     /// The partition with a rank in the shard `start`, or else the first of those that follow.
-    fn first(&self, start: usize, rank: impl Fn(&Shard) -> usize) -> Option<Place> {
+    fn first(&self, start: usize, rank: impl Fn(&Shard) -> usize) -> Option<Position> {
         (start..self.shards.len()).find_map(|number| {
             let shard = sorted(&self.shards[number]);
             let rank = if number == start { rank(&shard) } else { 0 };
             let index = shard.index_at(rank)?;
-            Some(Place { key: shard.entries()[index].key.clone(), shard: number, index, rank })
+            Some(Position { key: shard.entries()[index].key.clone(), shard: number, index, rank })
         })
     }
 }
 
 impl Cursor for MemtableCursor<'_> {
     fn key(&self) -> Option<&PartitionKey> {
-        self.place.as_ref().map(|place| &place.key)
+        self.position.as_ref().map(|position| &position.key)
     }
 
-    fn load(&mut self, want: Want<'_>) -> Result<()> {
+    fn load(&mut self, want: WantedRange<'_>) -> Result<()> {
         if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span()))
-            && let Some(at) = &self.place
+            && let Some(at) = &self.position
         {
             self.piece = None;
             let shard = self.memtable.shards[at.shard].read();
@@ -75,8 +75,8 @@ impl Cursor for MemtableCursor<'_> {
     }
 
     fn advance(&mut self) -> Result<()> {
-        let next = |at: Place| self.memtable.first(at.shard, |shard| shard.rerank(at.index, at.rank) + 1);
-        (self.place, self.piece) = (self.place.take().and_then(next), None);
+        let next = |at: Position| self.memtable.first(at.shard, |shard| shard.rerank(at.index, at.rank) + 1);
+        (self.position, self.piece) = (self.position.take().and_then(next), None);
         self.charge.shrink_to(0);
         Ok(())
     }

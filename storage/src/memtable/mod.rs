@@ -4,8 +4,8 @@
 //! version. Writers take one shard's lock, in any order. Readers take one shard's read lock, and see each update whole or not at all.
 
 mod cursor;
+mod partition;
 mod shard;
-mod stored;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -16,13 +16,13 @@ use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockUpgradab
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use cursor::MemtableCursor;
+pub(crate) use partition::MemtablePartition;
 pub(crate) use shard::Entry;
 use shard::{ENTRY_OVERHEAD, Shard};
-pub(crate) use stored::Stored;
 
-use crate::lane::Padded;
 use crate::model::{KeyRef, LogPosition, Partition, Row, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
+use crate::stripe::Padded;
 
 /// Each shard holds an equal range of tokens.
 const SHARD_BITS: u32 = 5;
@@ -104,23 +104,14 @@ impl Memtable {
 
     /// The partition with this key, under its shard's read lock.
     #[inline]
-    pub fn get(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Stored>> {
+    pub fn get(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, MemtablePartition>> {
         self.entry(key).map(|entry| MappedRwLockReadGuard::map(entry, |entry| &entry.stored))
     }
 
-    /// Its entry, for a read that may use the cache. The flush will then put the partition there.
+    /// The entry of this key, under its shard's read lock.
     #[inline]
-    pub fn read(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
-        let entry = self.entry(key)?;
-        if !entry.was_read.load(Relaxed) {
-            entry.was_read.store(true, Relaxed);
-        }
-        Some(entry)
-    }
-
-    #[inline]
-    fn entry(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
-        let (shard, hash) = self.place(key)?;
+    pub fn entry(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
+        let (shard, hash) = self.locate(key)?;
         let entry = RwLockReadGuard::try_map(self.shards[shard].read(), |shard| shard.get(hash, key.bytes)).ok()?;
         entry.stored.prefetch();
         Some(entry)
@@ -128,7 +119,7 @@ impl Memtable {
 
     /// The shard and the hash of a key. `None` while the memtable is empty.
     #[inline]
-    pub fn place(&self, key: KeyRef<'_>) -> Option<(usize, u64)> {
+    pub fn locate(&self, key: KeyRef<'_>) -> Option<(usize, u64)> {
         self.first_position().map(|_| (shard_of(key.token), self.hash(key.bytes)))
     }
 
@@ -143,7 +134,7 @@ impl Memtable {
     }
 
     /// Whether it holds anything live with a timestamp up to this.
-    pub fn shows_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
+    pub fn has_live_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
         let shows = |row: Row<'_>| {
             row.marker().is_some_and(|marker| marker.timestamp <= timestamp && marker.is_live(now))
                 || row.live_cells(now).any(|cell| cell.timestamp <= timestamp)
@@ -152,7 +143,7 @@ impl Memtable {
     }
 
     /// Visits every partition, a few at a time and in no order.
-    pub fn for_each_few(&self, mut visit: impl FnMut(&[Entry])) {
+    pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Entry])) {
         self.shards.iter().for_each(|shard| shard.read().entries().chunks(LOOK_AHEAD).for_each(&mut visit));
     }
 }

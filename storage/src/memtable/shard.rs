@@ -1,10 +1,11 @@
 //! The partitions of one range of tokens. They are found by hash, and put in order only when someone walks them.
 
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashTable;
 
-use super::Stored;
+use super::MemtablePartition;
 use crate::model::{KeyRef, PartitionKey, Token};
 use crate::prefetch::{LOOK_AHEAD, Round, prefetch};
 
@@ -25,13 +26,23 @@ pub(super) struct Shard {
 
 pub(crate) struct Entry {
     pub key: PartitionKey,
-    pub stored: Stored,
+    pub stored: MemtablePartition,
     /// How many it has had.
     pub writes: u8,
     /// Whether a read that may use the cache has seen it.
     pub was_read: AtomicBool,
     /// Only in a hollow tree: whether it has merged a write into a tombstone that the origin may have purged before.
     pub may_be_stale: bool,
+}
+
+impl Entry {
+    /// Records a read that may use the cache. If the partition is new, the flush will then put it there.
+    #[inline]
+    pub fn mark_read(&self) {
+        if !self.was_read.load(Relaxed) {
+            self.was_read.store(true, Relaxed);
+        }
+    }
 }
 
 impl Shard {
@@ -66,7 +77,7 @@ impl Shard {
         self.by_hash.insert_unique(hash, self.entries.len() as u32, rehash);
         self.entries.push_mut(Entry {
             key: key.into(),
-            stored: Stored::default(),
+            stored: MemtablePartition::default(),
             writes: 0,
             was_read: false.into(),
             may_be_stale: false,

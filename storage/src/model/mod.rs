@@ -27,7 +27,7 @@ mod writer;
 
 pub use builder::{PartitionBuilder, RowBuilder};
 pub use cell::{Cell, Deletion, Expiry, Life, Marker, Seconds, Timestamp};
-pub use ids::{Area, ColumnId, LogPosition, TableId};
+pub use ids::{ColumnId, LogPosition, Namespace, TableId};
 pub use key::{KeyRef, PartitionKey};
 pub(crate) use merge::merge;
 pub use partition::{Partition, PartitionBuf, Rows};

@@ -13,7 +13,7 @@ use crate::command::TableOptions;
 use crate::model::{ColumnId, TableId};
 
 /// Names the columns of one SSTable's rows, and remembers the sets used.
-pub(super) struct Namer<'a> {
+pub(super) struct ColumnSetEncoder<'a> {
     catalogue: &'a Catalogue,
     table: TableId,
     options: &'a TableOptions,
@@ -24,7 +24,7 @@ pub(super) struct Namer<'a> {
     last: usize,
 }
 
-impl<'a> Namer<'a> {
+impl<'a> ColumnSetEncoder<'a> {
     pub fn new(catalogue: &'a Catalogue, table: TableId, options: &'a TableOptions) -> Self {
         Self { catalogue, table, options, used: Vec::new(), by_columns: HashMap::new(), last: 0 }
     }

@@ -10,7 +10,7 @@ use super::data::Entries;
 use super::index::{Page, Target};
 use super::large_blocks::{BlockKeys, LARGE_BLOCK};
 use super::{SsTable, block};
-use crate::cursor::{Cursor, Want};
+use crate::cursor::{Cursor, WantedRange};
 use crate::error::{Error, Result};
 use crate::memory_budget::{Charge, Reservation};
 use crate::model::{ClusteringRange, KeyRef, Partition, PartitionKey, Span};
@@ -22,16 +22,16 @@ const MAX_READ_AHEAD: u64 = 256 << 10;
 pub(crate) enum Purpose {
     Query,
     /// A query that fails rather than wait for the device.
-    Attempt,
+    NonBlocking,
     /// Compaction, or refilling the cache.
-    Upkeep,
+    Background,
 }
 
 pub(crate) struct SsTableCursor<'a> {
     table: &'a SsTable,
     purpose: Purpose,
     /// The index of the page at hand, and that of the block within it.
-    place: Option<(usize, Arc<Page>, usize)>,
+    position: Option<(usize, Arc<Page>, usize)>,
     /// Bytes of the file as they were read, and where they lie.
     sealed: Vec<u8>,
     sealed_at: Range<u64>,
@@ -56,7 +56,7 @@ impl<'a> SsTableCursor<'a> {
         Self {
             table,
             purpose,
-            place: None,
+            position: None,
             sealed,
             sealed_at: 0..0,
             text,
@@ -81,7 +81,7 @@ impl<'a> SsTableCursor<'a> {
     pub fn find(
         table: &'a SsTable,
         key: &PartitionKey,
-        want: Want<'_>,
+        want: WantedRange<'_>,
         purpose: Purpose,
         memory: &'a Reservation,
     ) -> Result<Option<Self>> {
@@ -114,7 +114,7 @@ impl<'a> SsTableCursor<'a> {
         Ok(())
     }
 
-    fn find_piece(&mut self, key: &PartitionKey, want: Want<'_>) -> Result<bool> {
+    fn find_piece(&mut self, key: &PartitionKey, want: WantedRange<'_>) -> Result<bool> {
         let clustering = if want.reversed { want.span.end } else { want.span.start };
         if !self.locate(Target { key: key.as_ref(), clustering, before: want.reversed })? {
             return Ok(false);
@@ -131,7 +131,7 @@ impl<'a> SsTableCursor<'a> {
         if self.entry + 1 < self.block.len() {
             return self.enter(self.entry + 1);
         }
-        match &self.place {
+        match &self.position {
             Some((index, page, block)) if block + 1 < page.blocks.len() => {
                 self.fetch(*index, page.clone(), block + 1)?
             }
@@ -161,7 +161,7 @@ impl<'a> SsTableCursor<'a> {
     /// Fetches the block that the index gives for `target`. False if that lies beyond the last.
     fn locate(&mut self, target: Target<'_>) -> Result<bool> {
         let Some(index) = self.table.summary.pages.find(target) else { return Ok(false) };
-        let page = match &self.place {
+        let page = match &self.position {
             Some((at_hand, page, _)) if *at_hand == index => page.clone(),
             _ => self.table.page(index, self.purpose)?,
         };
@@ -176,13 +176,13 @@ impl<'a> SsTableCursor<'a> {
         }
         self.block.clear();
         (self.large, self.gap) = (self.table.large_blocks.get(page.blocks.extent(block).start), None);
-        self.place = Some((index, page, block));
+        self.position = Some((index, page, block));
         if self.large.is_some() { Ok(()) } else { self.hold() }
     }
 
     /// Reads and decodes the block at hand, unless it is held.
     fn hold(&mut self) -> Result<()> {
-        let Some((_, page, block)) = self.place.as_ref().filter(|_| self.block.len() == 0) else { return Ok(()) };
+        let Some((_, page, block)) = self.position.as_ref().filter(|_| self.block.len() == 0) else { return Ok(()) };
         let extent = page.blocks.extent(*block);
         self.read(&extent)?;
         let sealed =
@@ -216,10 +216,10 @@ impl<'a> SsTableCursor<'a> {
         self.sealed.reserve_exact(len.saturating_sub(self.sealed.len()));
         self.sealed.resize(len, 0);
         match self.purpose {
-            Purpose::Attempt => self.table.file.read_at_once(&mut self.sealed, extent.start)?,
-            Purpose::Query | Purpose::Upkeep => self.table.file.read_at(&mut self.sealed, extent.start)?,
+            Purpose::NonBlocking => self.table.file.read_at_once(&mut self.sealed, extent.start)?,
+            Purpose::Query | Purpose::Background => self.table.file.read_at(&mut self.sealed, extent.start)?,
         }
-        self.table.metrics.sstable_reads.increment((self.purpose != Purpose::Upkeep).into());
+        self.table.metrics.sstable_reads.increment((self.purpose != Purpose::Background).into());
         self.sealed_at = extent.start..end;
         Ok(())
     }
@@ -250,7 +250,7 @@ impl<'a> SsTableCursor<'a> {
     }
 
     fn undecodable(&self) -> Error {
-        let offset = self.place.as_ref().map_or(0, |(_, page, block)| page.blocks.extent(*block).start);
+        let offset = self.position.as_ref().map_or(0, |(_, page, block)| page.blocks.extent(*block).start);
         self.table.undecodable("data block", offset)
     }
 }
@@ -260,7 +260,7 @@ impl Cursor for SsTableCursor<'_> {
         self.key.as_ref()
     }
 
-    fn load(&mut self, want: Want<'_>) -> Result<()> {
+    fn load(&mut self, want: WantedRange<'_>) -> Result<()> {
         if !want.begins_in(self.cover())
             && let Some(key) = self.key.clone()
             && !(self.find_piece(&key, want)? && want.begins_in(self.cover()))

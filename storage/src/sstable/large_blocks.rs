@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::data::Entries;
-use crate::cursor::Want;
+use crate::cursor::WantedRange;
 use crate::model::{ClusteringRange, KeyRef, PartitionKey, Span};
 
 /// A block is large if it has one entry, of more than this many bytes. The writer gives such an entry its own block.
@@ -45,7 +45,7 @@ impl BlockKeys {
     }
 
     /// The empty part of the cover in which `want` begins, if it begins in one.
-    pub fn gap(&self, want: Want<'_>) -> Option<Span<'_>> {
+    pub fn gap(&self, want: WantedRange<'_>) -> Option<Span<'_>> {
         let before = Span { start: &self.cover.start, end: &self.occupied.start };
         let after = Span { start: &self.occupied.end, end: &self.cover.end };
         [before, after].into_iter().find(|&gap| want.begins_in(gap))

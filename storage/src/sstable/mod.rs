@@ -17,13 +17,14 @@ mod data;
 mod index;
 mod large_blocks;
 mod page_cache;
+mod scrub;
 mod stats;
 mod summary;
-mod survey;
 mod writer;
 
 use std::io::ErrorKind;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 pub(crate) use block::Codec;
 pub(crate) use cursor::{Purpose, SsTableCursor};
@@ -31,9 +32,9 @@ use index::{Page, Target};
 use large_blocks::LargeBlocks;
 pub(crate) use page_cache::PageCache;
 use page_cache::Slot;
+pub(crate) use scrub::{Finding, scrub};
 pub(crate) use stats::Stats;
 use summary::Summary;
-pub(crate) use survey::{Finding, survey};
 pub(crate) use writer::SsTableWriter;
 
 use crate::catalogue::Catalogue;
@@ -44,17 +45,19 @@ use crate::metrics::Metrics;
 use crate::model::{KeyRef, PartitionKey, TableId};
 
 /// What all SSTables of a database share.
-pub(crate) struct Shelf {
+pub(crate) struct SsTableContext {
     /// The data directory.
     pub dir: Dir,
     /// Where write-back puts fresh SSTables, on the fast device.
     pub fast_dir: Option<Dir>,
+    /// The number of the next new SSTable.
+    pub next_file: AtomicU64,
     pub catalogue: Catalogue,
     pub pages: Arc<PageCache>,
     pub metrics: Arc<Metrics>,
 }
 
-impl Shelf {
+impl SsTableContext {
     /// The directory on the fast device, or the data directory.
     pub fn dir_of(&self, is_fast: bool) -> &Dir {
         self.fast_dir.as_ref().filter(|_| is_fast).unwrap_or(&self.dir)
@@ -83,13 +86,13 @@ pub(crate) struct SsTable {
 }
 
 impl SsTable {
-    pub fn open(shelf: &Shelf, table: TableId, FileId { number, is_fast }: FileId) -> Result<Self> {
-        let file = shelf.dir_of(is_fast).open(number, Access::ReadOnly)?;
+    pub fn open(context: &SsTableContext, table: TableId, FileId { number, is_fast }: FileId) -> Result<Self> {
+        let file = context.dir_of(is_fast).open(number, Access::ReadOnly)?;
         if format::SSTABLE.owner(&file, &file.read(0, HEADER_LEN)?)? != number {
             return Err(file.corrupt("it was written under another name"));
         }
         let size = file.size()?;
-        let summary = Summary::read(&file, number, size, table, &shelf.catalogue)?;
+        let summary = Summary::read(&file, number, size, table, &context.catalogue)?;
         let slots = summary.pages.iter().map(|_| Arc::default()).collect();
         Ok(Self {
             number,
@@ -99,8 +102,8 @@ impl SsTable {
             summary,
             slots,
             large_blocks: LargeBlocks::default(),
-            pages: shelf.pages.clone(),
-            metrics: shelf.metrics.clone(),
+            pages: context.pages.clone(),
+            metrics: context.metrics.clone(),
         })
     }
 
@@ -139,13 +142,13 @@ impl SsTable {
     pub fn warm_index(&self) -> Result<()> {
         (0..self.slots.len())
             .take_while(|_| self.pages.has_room())
-            .try_for_each(|page| self.page(page, Purpose::Upkeep).map(drop))
+            .try_for_each(|page| self.page(page, Purpose::Background).map(drop))
     }
 
     fn page(&self, index: usize, purpose: Purpose) -> Result<Arc<Page>> {
         if let Some(page) = self.slots[index].peek(Arc::clone) {
             return Ok(page);
-        } else if purpose == Purpose::Attempt {
+        } else if purpose == Purpose::NonBlocking {
             return Err(ErrorKind::WouldBlock.into()).at(self.file.path());
         }
         let extent = self.summary.pages.extent(index);

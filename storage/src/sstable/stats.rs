@@ -18,9 +18,9 @@ pub(crate) struct Stats {
     /// When its last value expires and its last tombstone was taken. The greatest time if a value lasts.
     pub dead_at: Seconds,
     /// No value lives longer than this after its timestamp, taken as microseconds.
-    longest_life: Seconds,
+    longest_ttl: Seconds,
     /// Whether it has tombstones or values that expire: anything for compaction to purge.
-    pub mortal: bool,
+    pub has_purgeable: bool,
 }
 
 impl Default for Stats {
@@ -33,17 +33,17 @@ impl Default for Stats {
             oldest: Timestamp::MAX,
             newest: Timestamp::MIN,
             dead_at: Seconds::MIN,
-            longest_life: Seconds::MIN,
-            mortal: false,
+            longest_ttl: Seconds::MIN,
+            has_purgeable: false,
         }
     }
 }
 
 impl Stats {
     /// False if all that it holds with a timestamp up to `timestamp` is dead by `now`.
-    pub fn may_show_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
-        let lasts = self.longest_life == Seconds::MAX;
-        self.oldest <= timestamp && (lasts || seconds(timestamp).saturating_add(self.longest_life) > now)
+    pub fn may_have_live_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
+        let lasts = self.longest_ttl == Seconds::MAX;
+        self.oldest <= timestamp && (lasts || seconds(timestamp).saturating_add(self.longest_ttl) > now)
     }
 
     #[inline]
@@ -53,13 +53,13 @@ impl Stats {
             None => (Seconds::MAX, Seconds::MAX),
         };
         (self.oldest, self.newest) = (self.oldest.min(timestamp), self.newest.max(timestamp));
-        (self.dead_at, self.longest_life) = (self.dead_at.max(dead_at), self.longest_life.max(life));
-        self.mortal |= expiry.is_some();
+        (self.dead_at, self.longest_ttl) = (self.dead_at.max(dead_at), self.longest_ttl.max(life));
+        self.has_purgeable |= expiry.is_some();
     }
 
     pub(super) fn note_deletion(&mut self, deletion: Deletion) {
         (self.newest, self.dead_at) = (self.newest.max(deletion.timestamp), self.dead_at.max(deletion.at));
-        self.mortal = true;
+        self.has_purgeable = true;
     }
 
     #[inline]
@@ -75,10 +75,10 @@ impl Stats {
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         [self.partitions, self.rows, self.data_bytes].into_iter().for_each(|count| out.put_varint(count));
-        for number in [self.saved_bytes, self.oldest, self.newest, self.dead_at, self.longest_life] {
+        for number in [self.saved_bytes, self.oldest, self.newest, self.dead_at, self.longest_ttl] {
             out.put_signed(number);
         }
-        out.push(self.mortal.into());
+        out.push(self.has_purgeable.into());
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
@@ -90,8 +90,8 @@ impl Stats {
             oldest: reader.signed()?,
             newest: reader.signed()?,
             dead_at: reader.signed()?,
-            longest_life: reader.signed()?,
-            mortal: reader.u8()? != 0,
+            longest_ttl: reader.signed()?,
+            has_purgeable: reader.u8()? != 0,
         })
     }
 }

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use super::block::{self, Codec, Contents};
 use super::bloom::Bloom;
-use super::columns::Namer;
+use super::columns::ColumnSetEncoder;
 use super::data::{Entries, Packer};
 use super::index::{Boundary, Page, Run};
 use super::summary::Summary;
-use super::{FileId, Shelf, SsTable};
+use super::{FileId, SsTable, SsTableContext};
 use crate::codec::Put;
 use crate::command::TableOptions;
 use crate::env::{Access, Dir, File};
@@ -23,7 +23,7 @@ const WRITE_SIZE: usize = 512 << 10;
 const SYNC_SIZE: u64 = 16 << 20;
 
 pub(crate) struct SsTableWriter<'a> {
-    shelf: &'a Shelf,
+    context: &'a SsTableContext,
     table: TableId,
     block_size: usize,
     packer: Packer<'a>,
@@ -41,19 +41,19 @@ pub(crate) struct SsTableWriter<'a> {
 
 impl<'a> SsTableWriter<'a> {
     pub fn create(
-        shelf: &'a Shelf,
+        context: &'a SsTableContext,
         (table, options): (TableId, &'a TableOptions),
         id: FileId,
         block_size: usize,
         codec: Codec,
     ) -> Result<Self> {
-        let dir = shelf.dir_of(id.is_fast);
+        let dir = context.dir_of(id.is_fast);
         let file = dir.create(id.number, Access::Buffered)?;
         Ok(Self {
-            shelf,
+            context,
             table,
             block_size,
-            packer: Packer::new(Namer::new(&shelf.catalogue, table, options)),
+            packer: Packer::new(ColumnSetEncoder::new(&context.catalogue, table, options)),
             output: Output { dir, file, id, codec, buffer: format::SSTABLE.header(id.number), written: 0, keep: false },
             parts: Vec::new(),
             parts_start: Clustering::new(),
@@ -147,14 +147,14 @@ impl<'a> SsTableWriter<'a> {
         if self.pages.len() == 0 {
             return Ok(None);
         }
-        let summary = Summary { stats: self.packer.stats, sets: self.packer.namer.sets(), pages: self.pages };
+        let summary = Summary { stats: self.packer.stats, sets: self.packer.set_encoder.sets(), pages: self.pages };
         let extent = self.output.text(&summary.encode(self.table))?;
         self.output.buffer.put_u64(extent.start);
         self.output.write()?;
         self.output.file.sync()?;
         self.output.dir.sync()?;
 
-        let sstable = SsTable::open(self.shelf, self.table, self.output.id)?;
+        let sstable = SsTable::open(self.context, self.table, self.output.id)?;
         sstable.warm_index()?;
         self.output.keep = true;
         Ok(Some(sstable))

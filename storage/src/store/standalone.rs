@@ -28,10 +28,10 @@ impl Store for Database {
     fn safeguard(&self, cause: String, tables: Vec<TableId>) -> StoreFuture<'_, Option<String>> {
         let database = self.clone();
         Box::pin(async move {
-            if !database.needs_safeguard(&tables) {
+            if !database.needs_auto_snapshot(&tables) {
                 return Ok(None);
             }
-            let snapshot = tokio::task::spawn_blocking(move || Database::safeguard(&database, &cause, &tables)).await;
+            let snapshot = tokio::task::spawn_blocking(move || Database::auto_snapshot(&database, &cause, &tables)).await;
             match snapshot.map_err(|error| Error::Server(error.to_string()))? {
                 Ok(_) => Ok(None),
                 // Dropping a table is how an operator frees space, and a snapshot would keep the files.
@@ -65,7 +65,7 @@ impl Store for Database {
     }
 
     fn foresee(&self, intents: &[Intent<'_>]) {
-        Database::foresee(self, intents);
+        Database::prefetch(self, intents);
     }
 
     fn read(&self, read: Read, _: ReadOptions) -> StoreFuture<'_, Piece> {

@@ -156,8 +156,12 @@ fn an_absent_key_is_cached() {
 fn scans_and_compaction_leave_the_cache_alone() {
     let rig = warmed(Options { ssd_cache_size: 256 << 10, ..options() });
     let before = rig.db.status().cache;
-    let mut scan =
-        Scan { table: TABLE, from: PartitionKey::before(Token::MIN), last_token: Token::MAX, slice: Slice::default() };
+    let mut scan = Scan {
+        table: TABLE,
+        from: PartitionKey::before(Token::MIN),
+        last_token: Token::MAX,
+        slice: RowSelection::default(),
+    };
     while let Some((last, _)) = pollster::block_on(rig.db.scan(scan.clone())).unwrap().partitions.last() {
         scan.from = last.after();
     }

@@ -21,7 +21,7 @@ fn write(rig: &Rig, keys: impl Iterator<Item = u32>) {
 
 fn check(rig: &Rig, keys: impl Iterator<Item = u32>) {
     for key in keys {
-        let piece = rig.read(key, Slice::default()).expect("reads succeed");
+        let piece = rig.read(key, RowSelection::default()).expect("reads succeed");
         let row = piece.partition.view().head().expect("the row was written");
         assert!(row.cells().map(|cell| cell.column).eq(columns(key)), "row {key}");
     }

@@ -30,7 +30,7 @@ fn version(db: &Database, key: usize) -> Timestamp {
     let of = |partition: Partition<'_>| partition.head().and_then(|row| row.cells().next()).map_or(0, |c| c.timestamp);
     let key = PartitionKey::new(&key.to_be_bytes());
     db.peek(TABLE, key.as_ref(), Span::ALL, of).unwrap_or_else(|| {
-        let read = Read { table: TABLE, key, slice: Slice::default(), bypass_cache: false };
+        let read = Read { table: TABLE, key, slice: RowSelection::default(), bypass_cache: false };
         of(block_on(db.read(read)).expect("reads succeed").partition.view())
     })
 }

@@ -3,6 +3,7 @@
 mod admission;
 mod background;
 mod cache;
+mod cache_only;
 mod catalogue;
 mod compaction;
 mod concurrency;
@@ -10,7 +11,6 @@ mod crashes;
 mod damage;
 mod forecast;
 mod full_disk;
-mod hollow;
 mod log;
 mod model;
 mod purges;

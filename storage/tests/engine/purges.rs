@@ -46,7 +46,10 @@ fn write(rig: &Rig, edits: &[Edit]) {
 /// The row, which must be the same through the cache and around it.
 fn row(rig: &Rig) -> SeenRows {
     let (range, now) = (ClusteringRange::prefix(&ROW), rig.clock.seconds());
-    let read = Read { slice: Slice { range: range.clone(), ..Slice::default() }, ..whole(TABLE, &KEY.to_be_bytes()) };
+    let read = Read {
+        slice: RowSelection { range: range.clone(), ..RowSelection::default() },
+        ..whole(TABLE, &KEY.to_be_bytes())
+    };
     let see = |bypass_cache| {
         let piece = block_on(rig.db.read(Read { bypass_cache, ..read.clone() })).expect("reads succeed");
         observed(piece.partition.view().rows(Span::ALL), now)
@@ -73,7 +76,7 @@ fn deleted(options: Options, deletion: &Edit, is_wide: bool) -> Rig {
     write(&rig, std::slice::from_ref(deletion));
     rig.flush();
     // The row's range is then not the first of a wide partition to be cached.
-    rig.read(KEY, Slice { rows: 1, ..Slice::default() }).expect("reads succeed");
+    rig.read(KEY, RowSelection { rows: 1, ..RowSelection::default() }).expect("reads succeed");
     (0..3).for_each(|_| drop(row(&rig)));
     rig.settle();
     rig.clock.advance(2);

@@ -93,7 +93,7 @@ fn deletions_and_expiry_reach_the_rows_in_either_tier() {
         rig.edit(1, |edit| _ = edit.row(&[5]).cell(Cell::new(ColumnId(0), b"value", 1, Expiry::after(100, 0))));
         rig.flush();
         let is_live = || {
-            let piece = rig.read(1, Slice::default()).unwrap();
+            let piece = rig.read(1, RowSelection::default()).unwrap();
             piece.partition.view().rows(Span::ALL).any(|row| row.is_live(rig.clock.seconds()))
         };
         assert!(is_live() && is_live() && is_live() && rig.count("row_cache_misses") < 3);

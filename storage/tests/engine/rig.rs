@@ -141,13 +141,13 @@ impl Rig {
         self.edit(key, |partition| partition.delete(Deletion { timestamp, at: self.clock.seconds() }));
     }
 
-    pub fn read(&self, key: u32, slice: Slice) -> Result<Piece> {
+    pub fn read(&self, key: u32, slice: RowSelection) -> Result<Piece> {
         block_on(self.db.read(Read { slice, ..whole(TABLE, &key.to_be_bytes()) }))
     }
 
     /// The first live cell of a partition.
     pub fn try_get(&self, key: u32) -> Result<Option<Vec<u8>>> {
-        let piece = self.read(key, Slice::default())?;
+        let piece = self.read(key, RowSelection::default())?;
         let cell = piece.partition.view().head().and_then(|row| row.live_cells(self.clock.seconds()).next());
         Ok(cell.map(|cell| cell.value.to_vec()))
     }
@@ -176,7 +176,7 @@ impl Rig {
 
 /// A read of all of a partition.
 pub fn whole(table: TableId, key: &[u8]) -> Read {
-    Read { table, key: PartitionKey::new(key), slice: Slice::default(), bypass_cache: false }
+    Read { table, key: PartitionKey::new(key), slice: RowSelection::default(), bypass_cache: false }
 }
 
 /// Writes one cell to a partition of each of these tables.

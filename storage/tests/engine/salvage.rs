@@ -125,7 +125,7 @@ fn a_wide_partition_keeps_the_rows_around_a_damaged_block_and_the_cache_forgets_
         rig.edit(1, |edit| _ = edit.row(&clustering(row)).cell(Cell::new(ColumnId(0), &noise(row, 100), 1, None)));
     }
     rig.flush();
-    let rows = |rig: &Rig| rig.read(1, Slice::default()).unwrap().partition.view().row_count();
+    let rows = |rig: &Rig| rig.read(1, RowSelection::default()).unwrap().partition.view().row_count();
     assert_eq!([rows(&rig), rows(&rig), rows(&rig)], [400; 3]);
     rig.db.close().unwrap();
 

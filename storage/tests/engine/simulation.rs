@@ -161,7 +161,7 @@ impl Simulation {
 
         let now = self.now();
         let everything = |model: &Model| TABLES.map(|table| Self::expected_table(model, table, Span::ALL, now));
-        let found = TABLES.map(|table| self.scan(table, &Slice::default()).expect("no failure is set"));
+        let found = TABLES.map(|table| self.scan(table, &RowSelection::default()).expect("no failure is set"));
         match in_doubt {
             Some(made) if found != everything(&self.model) => {
                 assert_eq!(found, everything(&made));
@@ -227,7 +227,12 @@ impl Simulation {
     fn stored(&self, table: TableId, key: &PartitionKey) -> Result<Vec<Edit>> {
         let (mut edits, mut rest) = (Vec::new(), Some(ClusteringRange::from(Span::ALL)));
         while let Some(range) = rest {
-            let read = Read { table, key: key.clone(), slice: Slice { range, ..Slice::default() }, bypass_cache: true };
+            let read = Read {
+                table,
+                key: key.clone(),
+                slice: RowSelection { range, ..RowSelection::default() },
+                bypass_cache: true,
+            };
             let piece = block_on(self.rig.db.read(read))?;
             edits.extend(edits_of(piece.partition.view()));
             rest = piece.rest;
@@ -254,15 +259,20 @@ impl Simulation {
         Ok((mutation, model))
     }
 
-    fn slice(&mut self) -> Slice {
+    fn slice(&mut self) -> RowSelection {
         let (start, end) = (self.bound(), self.bound());
         let range = if self.rng.bool() { Span::ALL.into() } else { Span { start: &start, end: &end }.into() };
-        Slice { range, reversed: self.rng.bool(), with_head: false, rows: [1, 5, usize::MAX][self.rng.usize(..3)] }
+        RowSelection {
+            range,
+            reversed: self.rng.bool(),
+            with_head: false,
+            rows: [1, 5, usize::MAX][self.rng.usize(..3)],
+        }
     }
 
     fn check_read(&mut self, table: TableId) -> Result<()> {
         let (key, now) = (self.key(), self.now());
-        let slice = Slice { with_head: self.rng.bool(), ..self.slice() };
+        let slice = RowSelection { with_head: self.rng.bool(), ..self.slice() };
         let all = expected(self.model.get(&(table, key.clone())).map_or(&[], |edits| edits), now);
         let within = |head: bool| -> SeenRows {
             all.clone()
@@ -284,14 +294,15 @@ impl Simulation {
     }
 
     /// The rows of a piece and of all that follow it. None but the head row may come twice.
-    fn read_on(&self, table: TableId, key: &PartitionKey, slice: &Slice, mut piece: Piece) -> Result<SeenRows> {
+    fn read_on(&self, table: TableId, key: &PartitionKey, slice: &RowSelection, mut piece: Piece) -> Result<SeenRows> {
         let mut rows = SeenRows::new();
         loop {
             for (row, seen) in observed(piece.partition.view().rows(Span::ALL), self.now()) {
                 assert!(rows.insert(row.clone(), seen).is_none() || slice.with_head && row.is_empty());
             }
             let Some(range) = piece.rest else { return Ok(rows) };
-            let read = Read { table, key: key.clone(), slice: Slice { range, ..slice.clone() }, bypass_cache: false };
+            let read =
+                Read { table, key: key.clone(), slice: RowSelection { range, ..slice.clone() }, bypass_cache: false };
             piece = block_on(self.rig.db.read(read))?;
         }
     }
@@ -302,7 +313,7 @@ impl Simulation {
         Ok(())
     }
 
-    fn scan(&self, table: TableId, slice: &Slice) -> Result<Vec<(PartitionKey, SeenRows)>> {
+    fn scan(&self, table: TableId, slice: &RowSelection) -> Result<Vec<(PartitionKey, SeenRows)>> {
         let (mut found, mut from) = (Vec::new(), PartitionKey::before(Token::MIN));
         loop {
             let scan = Scan { table, from: from.clone(), last_token: Token::MAX, slice: slice.clone() };

@@ -216,9 +216,9 @@ fn snapshots_expire_across_a_restart() {
     let rig = filled(Options { auto_snapshot: true, auto_snapshot_ttl: Some(100), ..options() });
     rig.db.snapshot("kept", &BOTH, None).unwrap();
     rig.db.snapshot("short", &BOTH, Some(10)).unwrap();
-    (0..2).for_each(|_| drop(rig.db.safeguard("dropped-a/b", &[OTHER]).unwrap()));
+    (0..2).for_each(|_| drop(rig.db.auto_snapshot("dropped-a/b", &[OTHER]).unwrap()));
     rig.command(Change::TruncateTable(OTHER));
-    assert_eq!(rig.db.safeguard("empty", &[OTHER]).unwrap(), None);
+    assert_eq!(rig.db.auto_snapshot("empty", &[OTHER]).unwrap(), None);
 
     let rig = rig.reopen(|_| ()).unwrap();
     let after = |seconds| {

@@ -26,7 +26,7 @@ fn wide(memtable_size: usize) -> Rig {
 fn page_through(rig: &Rig, reversed: bool) -> Vec<Vec<u8>> {
     let (mut keys, mut rest) = (Vec::new(), Some(Span::ALL.into()));
     while let Some(range) = rest {
-        let piece = rig.read(1, Slice { range, reversed, ..Slice::default() }).expect("reads succeed");
+        let piece = rig.read(1, RowSelection { range, reversed, ..RowSelection::default() }).expect("reads succeed");
         assert!(piece.partition.size() < 600 << 10);
         let rows = piece.partition.view().rows(Span::ALL).map(|row| row.clustering().to_vec());
         if reversed {
@@ -63,7 +63,7 @@ fn one_row_of_a_wide_partition_costs_one_block() {
     rig.flush();
     for (row, reads) in [0, 3_333, ROWS - 1].into_iter().zip(1..) {
         let range = ClusteringRange::prefix(&clustering(row));
-        let piece = rig.read(1, Slice { range, rows: 1, ..Slice::default() }).unwrap();
+        let piece = rig.read(1, RowSelection { range, rows: 1, ..RowSelection::default() }).unwrap();
         assert_eq!(piece.partition.view().row_count(), 1);
         assert_eq!(rig.count("sstable_reads"), reads);
     }
@@ -85,7 +85,8 @@ fn newest(rig: &Rig) -> (Vec<Vec<u8>>, u64) {
     let before = rig.count("sstable_reads");
     let (mut keys, mut rest) = (Vec::new(), Some(Span::ALL.into()));
     while let Some(range) = rest.filter(|_| keys.len() < 10) {
-        let piece = rig.read(1, Slice { range, reversed: true, with_head: true, rows: 10 }).expect("reads succeed");
+        let piece =
+            rig.read(1, RowSelection { range, reversed: true, with_head: true, rows: 10 }).expect("reads succeed");
         keys.extend(piece.partition.view().rows(Span::BODY).rev().map(|row| row.clustering().to_vec()));
         rest = piece.rest;
     }
@@ -120,7 +121,10 @@ fn several_ranges_of_a_partition_are_cached_and_a_read_of_all_of_it_is_not() {
     let read_some = || {
         for row in (0..ROWS).step_by(500) {
             let range = ClusteringRange::prefix(&clustering(row));
-            assert_eq!(rig.read(1, Slice { range, ..Slice::default() }).unwrap().partition.view().row_count(), 1);
+            assert_eq!(
+                rig.read(1, RowSelection { range, ..RowSelection::default() }).unwrap().partition.view().row_count(),
+                1
+            );
         }
         rig.count("sstable_reads")
     };

@@ -1,22 +1,22 @@
 //! Predicts what the cache would do at other sizes, from live traffic and in a few MiB.
 //!
-//! Each size has a `miniature`: the real policy, run on a sample of the keys with the same share of the space. Keys are
+//! Each size has a `simulation`: the real policy, run on a sample of the keys with the same share of the space. Keys are
 //! sampled by hash, so a key is followed through all its reads or not at all. The sample is halved whenever the
 //! miniatures outgrow their memory.
 //!
 //! Whether the very hottest keys fall in the sample sways its number of reads, but hardly its number of misses. So
 //! misses and SSD hits are scaled up from the sample, and hits in RAM are what is left of the reads really made.
 
-mod miniature;
 mod report;
+mod simulation;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use miniature::Miniature;
 use parking_lot::Mutex;
 pub use report::{Forecast, Outcomes, Prediction, Tier};
+use simulation::SimulatedCache;
 
 use crate::model::Seconds;
 
@@ -41,7 +41,7 @@ pub(super) struct Observed {
 
 /// All the running totals at one moment.
 #[derive(Clone, Default)]
-struct Mark {
+struct Totals {
     at: Seconds,
     sampled_reads: u64,
     observed: Observed,
@@ -61,32 +61,32 @@ struct Case {
     tier: Tier,
     scale: f64,
     size: u64,
-    miniature: Miniature,
+    simulation: SimulatedCache,
 }
 
 struct State {
     cases: Vec<Case>,
     sampled_reads: u64,
     /// The starts of the last window and of this one.
-    marks: [Mark; 2],
+    marks: [Totals; 2],
 }
 
 impl Forecaster {
     pub fn new(ram_size: u64, ssd_size: u64) -> Self {
         let case = |tier, scale: f64| {
             let scaled = |size: u64| (size as f64 * scale) as u64;
-            let (size, miniature) = match tier {
-                Tier::Ram => (scaled(ram_size), Miniature::new(scaled(ram_size), ssd_size)),
-                Tier::Ssd => (scaled(ssd_size), Miniature::new(ram_size, scaled(ssd_size))),
+            let (size, simulation) = match tier {
+                Tier::Ram => (scaled(ram_size), SimulatedCache::new(scaled(ram_size), ssd_size)),
+                Tier::Ssd => (scaled(ssd_size), SimulatedCache::new(ram_size, scaled(ssd_size))),
             };
-            Case { tier, scale, size, miniature }
+            Case { tier, scale, size, simulation }
         };
         let cases = [Tier::Ssd, Tier::Ram].into_iter().flat_map(|tier| SCALES.map(|scale| case(tier, scale)));
         let mut cases: Vec<_> = cases.filter(|case| case.size > 0).collect();
 
-        let keys = cases.iter().map(|case| case.miniature.capacity() / LARGE_ENTRY).sum::<u64>();
+        let keys = cases.iter().map(|case| case.simulation.capacity() / LARGE_ENTRY).sum::<u64>();
         let shift = (keys / MAX_KEYS as u64).max(1).next_power_of_two().ilog2().min(MAX_FIRST_SHIFT);
-        cases.iter_mut().for_each(|case| (0..shift).for_each(|_| case.miniature.halve(|_| true)));
+        cases.iter_mut().for_each(|case| (0..shift).for_each(|_| case.simulation.halve(|_| true)));
         let state = State { cases, sampled_reads: 0, marks: Default::default() };
         Self { shift: shift.into(), uncacheable: 0.into(), state: Mutex::new(state) }
     }
@@ -102,17 +102,17 @@ impl Forecaster {
     #[inline]
     pub fn read(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(true, |miniature| miniature.read(key, len, reads_needed));
+            self.simulate(true, |simulation| simulation.read(key, len, reads_needed));
         }
     }
 
     /// Notes that an entry came into RAM with no read to count.
-    pub fn adopt(&self, hash: u64, len: usize, reads_needed: u8) {
+    pub fn admit_new(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(false, |miniature| {
-                let outcomes = miniature.outcomes;
-                miniature.read(key, len, reads_needed);
-                miniature.outcomes = outcomes;
+            self.simulate(false, |simulation| {
+                let outcomes = simulation.outcomes;
+                simulation.read(key, len, reads_needed);
+                simulation.outcomes = outcomes;
             });
         }
     }
@@ -124,27 +124,29 @@ impl Forecaster {
     /// Notes that a flush changed a partition; with its length, if it reached the write threshold.
     pub fn write(&self, hash: u64, admitted_len: Option<usize>) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(false, |miniature| miniature.write(key, admitted_len));
+            self.simulate(false, |simulation| simulation.write(key, admitted_len));
         }
     }
 
     #[inline(never)]
-    fn simulate(&self, is_read: bool, event: impl Fn(&mut Miniature)) {
+    fn simulate(&self, is_read: bool, event: impl Fn(&mut SimulatedCache)) {
         let mut state = self.state.lock();
         state.sampled_reads += u64::from(is_read);
-        state.cases.iter_mut().for_each(|case| event(&mut case.miniature));
-        if state.cases.iter().map(|case| case.miniature.keys()).sum::<usize>() > MAX_KEYS {
+        state.cases.iter_mut().for_each(|case| event(&mut case.simulation));
+        if state.cases.iter().map(|case| case.simulation.keys()).sum::<usize>() > MAX_KEYS {
             let shift = self.shift.fetch_add(1, Relaxed) + 1;
-            state.cases.iter_mut().for_each(|case| case.miniature.halve(|key| key.trailing_zeros() >= shift));
+            state.cases.iter_mut().for_each(|case| case.simulation.halve(|key| key.trailing_zeros() >= shift));
         }
     }
 
-    fn mark(&self, state: &State, at: Seconds, observed: Observed) -> Mark {
+    fn mark(&self, state: &State, at: Seconds, observed: Observed) -> Totals {
         let uncacheable = self.uncacheable.load(Relaxed) as f64;
-        let outcomes =
-            |miniature: &Miniature| Outcomes { misses: miniature.outcomes.misses + uncacheable, ..miniature.outcomes };
-        let simulated = state.cases.iter().map(|case| outcomes(&case.miniature)).collect();
-        Mark { at, sampled_reads: state.sampled_reads, observed, simulated }
+        let outcomes = |simulation: &SimulatedCache| Outcomes {
+            misses: simulation.outcomes.misses + uncacheable,
+            ..simulation.outcomes
+        };
+        let simulated = state.cases.iter().map(|case| outcomes(&case.simulation)).collect();
+        Totals { at, sampled_reads: state.sampled_reads, observed, simulated }
     }
 
     pub fn tick(&self, now: Seconds, observed: Observed) {
@@ -190,7 +192,7 @@ impl Forecaster {
             thrashing: (observed.evictions - then.observed.evictions) / measured.reads().max(1.0),
             predictions: predictions.collect(),
             sampled: 0.5f64.powi(self.shift.load(Relaxed) as i32),
-            memory: state.cases.iter().map(|case| case.miniature.memory()).sum(),
+            memory: state.cases.iter().map(|case| case.simulation.memory()).sum(),
         }
     }
 }

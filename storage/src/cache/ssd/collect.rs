@@ -18,7 +18,7 @@ impl SsdTier {
     ///
     /// Even one that is all garbage stays until then, since a refill may yet read its stale entries.
     pub(super) fn collect(&self, device: &mut Device) -> Result<bool> {
-        let is_short = self.tail.lock().free.len() < RESERVE + self.geometry.overdraft();
+        let is_short = self.tail.lock().free.len() < RESERVE + self.geometry.extra_slots();
         let mut full: Vec<_> = self.all_segments().filter(|segment| is_short && segment.is_full()).collect();
         if full.is_empty() {
             return Ok(false);
@@ -45,7 +45,7 @@ impl SsdTier {
             Collection::Watermarks(_) => {
                 emptiest_first(&mut full);
                 if full[0].reclaimable() < LEAST_GARBAGE {
-                    self.is_clogged.store(true, Relaxed);
+                    self.is_full_of_recent.store(true, Relaxed);
                     return Ok(false);
                 }
                 (&full[0], self.entries_of(&full[0]))

@@ -1,7 +1,7 @@
 //! Keeping the device up to date: writing buffers, the journal and its checkpoints, and starting afresh after a failure.
 //!
 //! This is also where the tier is proved current. Before a manifest names a flushed SSTable, the journal is synced
-//! past that flush's removals, and the manifest records how far: a [`Proof`]. A restart trusts only the journal that
+//! past that flush's removals, and the manifest records how far: a [`JournalProof`]. A restart trusts only the journal that
 //! the manifest names, and only if it reaches that far. If the device is slow or failing, the manifest goes ahead
 //! without a proof, and a restart is cold.
 
@@ -16,11 +16,11 @@ use super::segment::Segment;
 use super::{SsdTier, Tail};
 use crate::env::{DIRECT_ALIGNMENT, Dir};
 use crate::error::{Error, Result};
-use crate::log::{Frame, Log};
 use crate::model::{LogPosition, Seconds};
+use crate::segmented_log::{Frame, Log};
 
 /// How long a manifest waits for its proof.
-const PATIENCE: Duration = Duration::from_secs(2);
+const PROOF_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the tier stays smaller after the device was full.
 const FULL_FOR: Seconds = 60;
 /// The journal is not worth a checkpoint below this size.
@@ -28,7 +28,7 @@ const MIN_JOURNAL: u64 = 64 << 10;
 
 /// That a journal holds every removal that the manifest's SSTables call for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Proof {
+pub(crate) struct JournalProof {
     pub journal: u64,
     /// The position after the last record that is needed.
     pub reaches: LogPosition,
@@ -37,7 +37,7 @@ pub(crate) struct Proof {
 /// The latest proof, and how many flushes it covers.
 #[derive(Default)]
 pub(super) struct Proofs {
-    pub latest: Mutex<Option<(Proof, u64)>>,
+    pub latest: Mutex<Option<(JournalProof, u64)>>,
     changed: Condvar,
 }
 
@@ -59,20 +59,21 @@ impl SsdTier {
         let now = self.env.clock.seconds();
         self.budget.refill(now);
         self.with_device(|device| {
-            self.visits.as_ref().inspect(|visits| visits.set_time(now));
-            self.mind_watermarks(self.is_clogged.swap(false, Relaxed));
+            self.access_stats.as_ref().inspect(|access_stats| access_stats.set_time(now));
+            self.evict_to_watermark(self.is_full_of_recent.swap(false, Relaxed));
             if now.abs_diff(device.full_at) > FULL_FOR.unsigned_abs() {
                 let tail = &mut *self.tail.lock();
                 tail.free.append(&mut tail.withheld);
             }
             let mut worked = false;
-            for _ in 0..=self.geometry.overdraft() {
+            for _ in 0..=self.geometry.extra_slots() {
                 if !self.collect(device)? {
                     break;
                 }
                 worked = true;
             }
-            self.is_accepting.store(self.budget.allows(DIRECT_ALIGNMENT) && !self.is_clogged.load(Relaxed), Relaxed);
+            self.is_accepting
+                .store(self.budget.allows(DIRECT_ALIGNMENT) && !self.is_full_of_recent.load(Relaxed), Relaxed);
             worked |= self.write_buffers(device)?;
             if device.log.size() > 3 * self.checkpoint_size() + MIN_JOURNAL {
                 self.checkpoint(device)?;
@@ -96,7 +97,7 @@ impl SsdTier {
         let mut slot = self.device.lock();
         let result = match &mut *slot {
             Some(device) => work(device),
-            None => self.lock_dirs().and_then(|dirs| self.start_afresh(dirs)).and_then(|new| work(slot.insert(new))),
+            None => self.lock_dirs().and_then(|dirs| self.reset(dirs)).and_then(|new| work(slot.insert(new))),
         };
         if result.is_err() {
             self.metrics.ssd_errors.increment(1);
@@ -132,7 +133,7 @@ impl SsdTier {
                     self.metrics.ssd_errors.increment(1);
                     self.free(device, &segment);
                     let tail = &mut *self.tail.lock();
-                    tail.withheld.extend(tail.free.drain(self.geometry.overdraft().min(tail.free.len())..));
+                    tail.withheld.extend(tail.free.drain(self.geometry.extra_slots().min(tail.free.len())..));
                     device.full_at = self.env.clock.seconds();
                     continue;
                 }
@@ -174,7 +175,8 @@ impl SsdTier {
         self.write_journal(device, &changes)?;
         device.log.sync()?;
         device.persisted_at = self.env.clock.seconds();
-        *self.proofs.latest.lock() = Some((Proof { journal: device.id, reaches: device.log.next_position() }, flushes));
+        *self.proofs.latest.lock() =
+            Some((JournalProof { journal: device.id, reaches: device.log.next_position() }, flushes));
         self.proofs.changed.notify_all();
         Ok(())
     }
@@ -226,7 +228,7 @@ impl SsdTier {
     /// The flush has forgotten all that it must.
     pub(in crate::cache) fn end_flush(&self) {
         self.tail.lock().journal.flushes += 1;
-        self.signal.ring();
+        self.signal.notify();
     }
 
     fn is_proof_due(&self) -> bool {
@@ -239,15 +241,15 @@ impl SsdTier {
         self.proofs.latest.lock().map(|(proof, _)| proof.journal)
     }
 
-    /// A proof that covers every flush so far. If another thread is `tending` the tier, this waits a little for it.
-    pub fn prove(&self, tending: bool) -> Option<Proof> {
-        if !tending && self.journal().is_some() && self.is_proof_due() {
+    /// A proof that covers every flush so far. If another thread is `has_thread` the tier, this waits a little for it.
+    pub fn prove(&self, has_thread: bool) -> Option<JournalProof> {
+        if !has_thread && self.journal().is_some() && self.is_proof_due() {
             self.with_device(|device| self.persist(device)).ok()?;
         }
         let flushes = self.tail.lock().journal.flushes;
         let mut latest = self.proofs.latest.lock();
-        let is_behind = |latest: &mut Option<(Proof, u64)>| latest.is_some_and(|(_, covered)| covered < flushes);
-        self.proofs.changed.wait_while_for(&mut latest, is_behind, PATIENCE);
+        let is_behind = |latest: &mut Option<(JournalProof, u64)>| latest.is_some_and(|(_, covered)| covered < flushes);
+        self.proofs.changed.wait_while_for(&mut latest, is_behind, PROOF_TIMEOUT);
         latest.filter(|&(_, covered)| covered >= flushes).map(|(proof, _)| proof)
     }
 }

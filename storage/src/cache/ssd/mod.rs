@@ -28,7 +28,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use budget::Budget;
-pub(crate) use device::Proof;
+pub(crate) use device::JournalProof;
 use device::{Device, Proofs};
 pub(super) use geometry::Geometry;
 use index::Index;
@@ -37,13 +37,13 @@ pub(crate) use location::Location;
 use parking_lot::{Mutex, RwLock};
 pub(super) use segment::framed_len;
 use segment::{Segment, Window};
-use watermarks::Visits;
+use watermarks::AccessStats;
 
 use super::entry::Entry;
 use super::{CacheStatus, Collection, Heat};
 use crate::env::{DIRECT_ALIGNMENT, Env, Ring};
 use crate::error::Error;
-use crate::metrics::{Metrics, Volume};
+use crate::metrics::{CountAndBytes, Metrics};
 use crate::signal::Signal;
 
 /// With this many bytes of full buffers waiting for the device, new entries are skipped.
@@ -64,7 +64,7 @@ pub(crate) struct SsdTier {
     geometry: Geometry,
     collection: Collection,
     /// Only if it goes by `watermarks`.
-    visits: Option<Visits>,
+    access_stats: Option<AccessStats>,
     index: Index,
     /// By the part of the address space that each occupies.
     segments: Box<[RwLock<Option<Arc<Segment>>>]>,
@@ -77,7 +77,7 @@ pub(crate) struct SsdTier {
     /// False while the device is down or the budget is spent, so that offers fail without a lock.
     is_accepting: AtomicBool,
     /// Whether it is full of entries that it must spare.
-    is_clogged: AtomicBool,
+    is_full_of_recent: AtomicBool,
     /// How many purges have been published, and how many of them a manifest has. See [`SsdTier::note_purge`].
     purges: AtomicU64,
     durable_purges: AtomicU64,
@@ -120,7 +120,7 @@ impl SsdTier {
 
     #[inline]
     pub(super) fn visit(&self, hash: u64) {
-        self.visits.as_ref().inspect(|visits| visits.note(hash));
+        self.access_stats.as_ref().inspect(|access_stats| access_stats.note(hash));
     }
 
     #[inline]
@@ -176,7 +176,7 @@ impl SsdTier {
     }
 
     /// Takes an entry unless it is here already, and returns the number of the segment that has it. Does no I/O.
-    pub(super) fn offer(&self, hash: u64, entry: &Entry, heat: Heat, admitted: &Volume) -> Option<u64> {
+    pub(super) fn offer(&self, hash: u64, entry: &Entry, heat: Heat, admitted: &CountAndBytes) -> Option<u64> {
         let location = match self.index.get(hash) {
             Some(location) => location,
             None => {
@@ -280,7 +280,7 @@ impl SsdTier {
             self.budget.spend(padding);
             tail.open = goes_on.then(|| segment.clone());
             tail.unwritten.push_back(segment);
-            self.signal.ring();
+            self.signal.notify();
         }
     }
 

@@ -7,16 +7,16 @@ use parking_lot::RwLock;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::journal::Change;
-use super::{Budget, Device, Geometry, Index, Proof, Segment, SsdTier, Visits};
+use super::{AccessStats, Budget, Device, Geometry, Index, JournalProof, Segment, SsdTier};
 use crate::cache::Collection;
 use crate::codec::Reader;
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
 use crate::format::{CACHE_JOURNAL, CACHE_SEGMENT};
-use crate::log::{Log, LogFiles};
 use crate::metrics::Metrics;
 use crate::model::LogPosition;
 use crate::options::Options;
+use crate::segmented_log::{Log, LogFiles};
 
 const JOURNAL_SEGMENT_SIZE: u64 = 8 << 20;
 
@@ -28,7 +28,12 @@ pub(super) struct Dirs {
 
 impl SsdTier {
     /// `None` if the tier is off. A device that cannot be used is no error, unless another database is using it.
-    pub fn open(options: &Options, env: &Env, proof: Option<Proof>, metrics: Arc<Metrics>) -> Result<Option<Self>> {
+    pub fn open(
+        options: &Options,
+        env: &Env,
+        proof: Option<JournalProof>,
+        metrics: Arc<Metrics>,
+    ) -> Result<Option<Self>> {
         let Some(geometry) = Geometry::of(options.ssd_cache_size) else { return Ok(None) };
         let tier = Self {
             env: env.clone(),
@@ -37,8 +42,8 @@ impl SsdTier {
             memtable_size: options.memtable_size as u64,
             geometry,
             collection: options.collection,
-            visits: match options.collection {
-                Collection::Watermarks(marks) => Some(Visits::new(marks, geometry.size())),
+            access_stats: match options.collection {
+                Collection::Watermarks(marks) => Some(AccessStats::new(marks, geometry.size())),
                 Collection::Silent | Collection::CopyAll => None,
             },
             index: Index::new(),
@@ -49,7 +54,7 @@ impl SsdTier {
             failure: Default::default(),
             proofs: Default::default(),
             is_accepting: Default::default(),
-            is_clogged: Default::default(),
+            is_full_of_recent: Default::default(),
             purges: Default::default(),
             durable_purges: Default::default(),
             oldest_segment: Default::default(),
@@ -94,8 +99,8 @@ impl SsdTier {
     }
 
     /// Removes what the directory holds, and starts a journal that no manifest names yet.
-    pub(super) fn start_afresh(&self, dirs: Dirs) -> Result<Device> {
-        self.sweep(&dirs.segments)?;
+    pub(super) fn reset(&self, dirs: Dirs) -> Result<Device> {
+        self.remove_orphans(&dirs.segments)?;
         dirs.journal.numbers()?.into_iter().for_each(|number| dirs.journal.discard(number));
         dirs.journal.sync()?;
         let mut tail = self.tail.lock();
@@ -114,7 +119,7 @@ impl SsdTier {
         Ok(Device { dir: dirs.segments, id, log, unsynced: Vec::new(), persisted_at: 0, full_at: 0, hand: 0 })
     }
 
-    fn recover(&self, dirs: Dirs, proof: Proof) -> Result<Device> {
+    fn recover(&self, dirs: Dirs, proof: JournalProof) -> Result<Device> {
         let (mut numbers, mut geometry) = (vec![None; self.geometry.slots()], None);
         let mut replay = |change| {
             match change {
@@ -145,7 +150,7 @@ impl SsdTier {
         }
 
         self.open_segments(&device.dir, &numbers);
-        self.sweep(&device.dir)?;
+        self.remove_orphans(&device.dir)?;
         self.persist(&mut device)?;
         tracing::info!(entries = self.index.usage().0, "the SSD tier is warm");
         Ok(device)
@@ -173,7 +178,7 @@ impl SsdTier {
     }
 
     /// Removes the files that are no segment's. No number is used twice, so no old entry can pass for a new one.
-    fn sweep(&self, dir: &Dir) -> Result<()> {
+    fn remove_orphans(&self, dir: &Dir) -> Result<()> {
         for number in dir.numbers()? {
             if self.all_segments().all(|segment| segment.number != number) {
                 dir.discard(number);

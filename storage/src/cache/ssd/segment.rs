@@ -39,7 +39,7 @@ pub(super) struct Segment {
     /// The bytes of the entries that the index points to.
     pub live: AtomicI64,
     /// The bytes that were passed over because an entry did not fit.
-    offcuts: AtomicI64,
+    padding: AtomicI64,
     geometry: Geometry,
     file: OnceLock<Arc<File>>,
     /// Oldest first. Entries are appended to the last.
@@ -90,8 +90,8 @@ impl Segment {
     }
 
     fn blank(slot: usize, number: u64, geometry: Geometry) -> Self {
-        let (live, offcuts, file, buffers) = Default::default();
-        Self { slot, number, live, offcuts, geometry, file, buffers, warned: Once::new() }
+        let (live, padding, file, buffers) = Default::default();
+        Self { slot, number, live, padding, geometry, file, buffers, warned: Once::new() }
     }
 
     /// A segment from before a restart. Nothing more is appended to it.
@@ -115,7 +115,7 @@ impl Segment {
 
     /// The share of it that copying its entries would free. They would leave the same offcuts elsewhere.
     pub fn reclaimable(&self) -> f64 {
-        (self.garbage() as i64 - self.offcuts.load(Relaxed)) as f64 / self.geometry.segment_size as f64
+        (self.garbage() as i64 - self.padding.load(Relaxed)) as f64 / self.geometry.segment_size as f64
     }
 
     /// Appends to the last buffer, and returns the offset. `None` if that has no room.
@@ -146,7 +146,7 @@ impl Segment {
         let goes_on = next + room <= self.geometry.segment_size;
         buffers.extend(goes_on.then(|| Arc::new(Window::new(next, self.geometry.buffer_size, 0))));
         if !is_early {
-            self.offcuts.fetch_add((if goes_on { next } else { self.geometry.segment_size } - end) as i64, Relaxed);
+            self.padding.fetch_add((if goes_on { next } else { self.geometry.segment_size } - end) as i64, Relaxed);
         }
         (next - end, goes_on)
     }

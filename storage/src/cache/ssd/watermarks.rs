@@ -1,7 +1,7 @@
 //! Eviction between two watermarks: past the high one, the coldest entries go until the low one is reached, but none
 //! that was read recently.
 //!
-//! The index has no room for hotness and time, and does not see hits in RAM. So [`Visits`] keeps both beside it.
+//! The index has no room for hotness and time, and does not see hits in RAM. So [`AccessStats`] keeps both beside it.
 
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,18 +22,18 @@ const LINE: usize = 32;
 /// How often each entry has been read, and when last, by its hash. A cell is `hotness:4 tick:12`.
 ///
 /// A key has two cells, which it may share with others. So a cold entry can seem hot, and seldom does.
-pub(super) struct Visits {
+pub(super) struct AccessStats {
     marks: Watermarks,
     cells: Box<[AtomicU16]>,
     tick: AtomicU16,
     /// The tick of the last eviction that had to spare too much. It is no use to try again in it.
-    thwarted: AtomicU16,
+    failed_tick: AtomicU16,
 }
 
-impl Visits {
+impl AccessStats {
     pub fn new(marks: Watermarks, tier_size: u64) -> Self {
         let cells = ((tier_size / TIER_BYTES_A_CELL) as usize).next_multiple_of(LINE);
-        Self { marks, cells: (0..cells).map(|_| 0.into()).collect(), tick: 0.into(), thwarted: u16::MAX.into() }
+        Self { marks, cells: (0..cells).map(|_| 0.into()).collect(), tick: 0.into(), failed_tick: u16::MAX.into() }
     }
 
     fn tick_length(&self) -> Seconds {
@@ -83,23 +83,24 @@ impl Visits {
 }
 
 impl SsdTier {
-    /// Evicts if the entries have passed the high watermark, or if the tier `is_clogged` below it.
-    pub(super) fn mind_watermarks(&self, is_clogged: bool) {
-        let Some(visits) = &self.visits else { return };
+    /// Evicts if the entries have passed the high watermark, or if the tier `is_full_of_recent` below it.
+    pub(super) fn evict_to_watermark(&self, is_full_of_recent: bool) {
+        let Some(access_stats) = &self.access_stats else { return };
         let (live, mark) = (self.live_bytes(), |percent: u8| self.size() / 100 * u64::from(percent));
-        let tick = visits.tick.load(Relaxed);
-        if live <= mark(visits.marks.high) && !is_clogged || visits.thwarted.load(Relaxed) == tick {
+        let tick = access_stats.tick.load(Relaxed);
+        if live <= mark(access_stats.marks.high) && !is_full_of_recent || access_stats.failed_tick.load(Relaxed) == tick
+        {
             return;
         }
         let candidates = |shard| {
             self.index.entries(shard).into_iter().filter_map(move |(fingerprint, location)| {
                 let hash = index::hash(shard, fingerprint);
-                Some((visits.hotness(hash)?, hash, location))
+                Some((access_stats.hotness(hash)?, hash, location))
             })
         };
         // The bytes of each hotness that could go, and then those that will.
-        let least = if is_clogged { live / 10 } else { 0 };
-        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(visits.marks.low)).max(least));
+        let least = if is_full_of_recent { live / 10 } else { 0 };
+        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(access_stats.marks.low)).max(least));
         (0..=u8::MAX).flat_map(candidates).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
         for quota in &mut quotas {
             *quota = excess.min(*quota);
@@ -111,6 +112,10 @@ impl SsdTier {
                 self.evictions.fetch_add(1, Relaxed);
             }
         }
-        if excess == 0 && self.live_bytes() < live { visits.cool() } else { visits.thwarted.store(tick, Relaxed) }
+        if excess == 0 && self.live_bytes() < live {
+            access_stats.cool()
+        } else {
+            access_stats.failed_tick.store(tick, Relaxed)
+        }
     }
 }

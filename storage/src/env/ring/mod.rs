@@ -39,7 +39,7 @@ pub(crate) struct Ring {
 struct Inbox {
     state: Mutex<State>,
     /// Wakes the thread while it waits in the kernel.
-    bell: OwnedFd,
+    wake_up: OwnedFd,
     /// Wakes the thread while it waits to retry.
     closing: Condvar,
 }
@@ -85,7 +85,7 @@ impl Ring {
     pub async fn read(&self, file: Arc<File>, offset: u64, memory: Vec<u8>, into: Range<usize>) -> Option<Vec<u8>> {
         let (done, filled) = oneshot::channel();
         let job = Job { file, offset, into, memory, retries: 0, done: Some(done) };
-        self.inbox()?.tell(|state| state.jobs.extend((!state.is_unavailable).then_some(job)));
+        self.inbox()?.send_result(|state| state.jobs.extend((!state.is_unavailable).then_some(job)));
         filled.await.ok()
     }
 
@@ -108,8 +108,8 @@ impl Ring {
     }
 
     fn start(&self) -> io::Result<(Arc<Inbox>, JoinHandle<()>)> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let inbox = Arc::new(Inbox { state: Mutex::default(), bell, closing: Condvar::new() });
+        let wake_up = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let inbox = Arc::new(Inbox { state: Mutex::default(), wake_up, closing: Condvar::new() });
         let (shared, depth, syscalls, metrics) =
             (inbox.clone(), self.depth, self.syscalls.clone(), self.metrics.clone());
         let work = move || worker::run(&shared, depth, &*syscalls, &metrics);
@@ -120,7 +120,7 @@ impl Ring {
 impl Drop for Ring {
     fn drop(&mut self) {
         if let Some((inbox, thread)) = self.thread.take() {
-            inbox.tell(|state| state.is_closed = true);
+            inbox.send_result(|state| state.is_closed = true);
             inbox.closing.notify_one();
             drop(thread.join());
         }
@@ -128,13 +128,13 @@ impl Drop for Ring {
 }
 
 impl Inbox {
-    fn tell(&self, change: impl FnOnce(&mut State)) {
+    fn send_result(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
         change(&mut state);
         if std::mem::take(&mut state.wants_bell) {
             drop(state);
             // It fails only if it has been rung 2^64 times unheard.
-            let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+            let _ = rustix::io::write(&self.wake_up, &1_u64.to_ne_bytes());
         }
     }
 }

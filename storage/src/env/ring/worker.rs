@@ -27,7 +27,7 @@ const MAX_FAILURES: u32 = 8;
 /// How often one read is submitted again.
 const MAX_RETRIES: u8 = 4;
 /// What the completion of the bell carries in place of a slot.
-const BELL: u64 = u64::MAX;
+const WAKE_UP: u64 = u64::MAX;
 
 struct Worker<'a> {
     inbox: &'a Inbox,
@@ -75,8 +75,8 @@ impl Worker<'_> {
     fn serve(&mut self, mut ring: IoUring) -> io::Result<()> {
         loop {
             if !std::mem::replace(&mut self.is_listening, true) {
-                let poll = opcode::PollAdd::new(types::Fd(self.inbox.bell.as_raw_fd()), PollFlags::IN.bits().into());
-                push(&mut ring, &poll.build().user_data(BELL))?;
+                let poll = opcode::PollAdd::new(types::Fd(self.inbox.wake_up.as_raw_fd()), PollFlags::IN.bits().into());
+                push(&mut ring, &poll.build().user_data(WAKE_UP))?;
             }
             let mut state = self.inbox.state.lock();
             while let Some(&slot) = self.free.last()
@@ -127,7 +127,7 @@ impl Worker<'_> {
                 }
             } else {
                 // If this fails, the bell was not rung, or the next poll finds it still ringing.
-                let _ = rustix::io::read(&self.inbox.bell, &mut [0; 8]);
+                let _ = rustix::io::read(&self.inbox.wake_up, &mut [0; 8]);
                 (self.is_listening, bell_error) = (false, result.err().map(io::Error::from));
             }
         }

@@ -4,7 +4,7 @@ use super::{CLUSTERING, CUT, DELETION, EXPIRY, Entries, LANE_COLUMNS, RANGES, SA
 use super::{numbers, strings};
 use crate::codec::{Put, flag};
 use crate::model::{ColumnId, Life, Marker, Partition, Row, Span};
-use crate::sstable::columns::Namer;
+use crate::sstable::columns::ColumnSetEncoder;
 use crate::sstable::stats::Stats;
 
 /// A column with fewer values in a block shares a lane with the others, since a lane has a header to pay for.
@@ -12,7 +12,7 @@ const OWN_LANE_VALUES: usize = 24;
 
 /// Packs the blocks of one SSTable, and keeps its statistics.
 pub(in crate::sstable) struct Packer<'a> {
-    pub namer: Namer<'a>,
+    pub set_encoder: ColumnSetEncoder<'a>,
     pub stats: Stats,
     columns: Vec<ColumnId>,
 }
@@ -33,8 +33,8 @@ struct Fields<'b> {
 }
 
 impl<'a> Packer<'a> {
-    pub fn new(namer: Namer<'a>) -> Self {
-        Self { namer, stats: Stats::default(), columns: Vec::new() }
+    pub fn new(set_encoder: ColumnSetEncoder<'a>) -> Self {
+        Self { set_encoder, stats: Stats::default(), columns: Vec::new() }
     }
 
     /// Appends the two parts of a block.
@@ -78,7 +78,7 @@ impl<'a> Packer<'a> {
 
     fn row<'b>(&mut self, row: &Row<'b>, fields: &mut Fields<'b>) {
         let (stamp, clustering) = (row.stamp, row.clustering());
-        let uniform = self.survey(row, &mut fields.values);
+        let uniform = self.collect_cells(row, &mut fields.values);
         let lasting = Marker { expiry: None, ..stamp };
         let flags = flag(CLUSTERING, !clustering.is_empty()) | flag(EXPIRY, stamp.expiry.is_some());
         fields.flags.push((row.head.flags(lasting) | flags | flag(UNIFORM, uniform)).into());
@@ -89,7 +89,7 @@ impl<'a> Packer<'a> {
             fields.expiries.push(expiry.at);
         }
         row.head.encode_optional(lasting, &mut fields.details);
-        let (set, saved) = self.namer.name(&self.columns, &mut fields.details);
+        let (set, saved) = self.set_encoder.name(&self.columns, &mut fields.details);
         fields.sets.push(set.into());
         self.stats.saved_bytes += saved;
         if uniform {
@@ -106,7 +106,7 @@ impl<'a> Packer<'a> {
     }
 
     /// Lists a row's columns and values, and counts it in the statistics. Returns whether it is uniform.
-    fn survey<'b>(&mut self, row: &Row<'b>, values: &mut Vec<(ColumnId, &'b [u8])>) -> bool {
+    fn collect_cells<'b>(&mut self, row: &Row<'b>, values: &mut Vec<(ColumnId, &'b [u8])>) -> bool {
         let (stats, mut uniform) = (&mut self.stats, true);
         let mut uses_stamp = row.marker().is_some();
         self.columns.clear();

@@ -1,0 +1,374 @@
+//! [`Database`], the public handle. It owns the components and their threads, and passes each call to one of them.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+
+use super::components::Components;
+use super::status::{Status, TableStatus};
+use super::workers;
+use crate::cache_options::Admission;
+use crate::command::{Command, Metadata, TableOptions};
+use crate::cursor::PartitionRange;
+use crate::env::Env;
+use crate::error::{Error, Result};
+use crate::log::LogSegment;
+use crate::model::{KeyRef, LogPosition, Namespace, Partition, Seconds, Span, TableId};
+use crate::mutation::Mutation;
+use crate::options::{Options, SyncMode};
+use crate::record::{Record, RecordDecoder};
+use crate::request::{Intent, Piece, Read, Scan, ScanPage};
+use crate::segmented_log::LogOffset;
+use crate::snapshot::Snapshot;
+use crate::tree::{Origin, TreeReader};
+
+/// A handle to an open database. Clones share it. Its futures need no particular runtime.
+///
+/// Dropping the last handle without [`Database::close`] is like a crash: the next start replays the log.
+#[derive(Clone)]
+pub struct Database(Arc<Inner>);
+
+struct Inner {
+    parts: Components,
+    reader: TreeReader,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        workers::stop(&self.parts, &self.threads);
+    }
+}
+
+/// Opening and closing.
+impl Database {
+    /// Opens the database in the directories of `options`, or creates one. Install the metrics recorder first.
+    pub fn open(options: Options, env: Env) -> Result<Self> {
+        Self::open_with(options, env, None)
+    }
+
+    /// Like [`Database::open`], for a database whose log may hold [`ExternalRecord`]s. It keeps all of those until
+    /// [`Database::keep_external_records_from`] is called.
+    pub fn open_with(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>) -> Result<Self> {
+        let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
+        let parts = Components::open(options, env, decoder)?;
+        let reader = TreeReader::new(
+            read_threads,
+            parts.versions.clone(),
+            parts.cache.clone(),
+            parts.read_memory.clone(),
+            parts.env.clock.clone(),
+            parts.metrics.clone(),
+        );
+        let inner = Inner { parts, reader, threads: Mutex::default() };
+        if inner.parts.options.background {
+            workers::start(&inner.parts, &mut inner.threads.lock())?;
+        }
+        Ok(Self(Arc::new(inner)))
+    }
+
+    /// An empty database in memory, for tests. It has no threads, so every future is ready at once.
+    pub fn in_memory() -> Result<Self> {
+        Self::open(Options { background: false, ssd_cache_size: 0, ..Options::new("data") }, Env::in_memory())
+    }
+
+    /// The files, clock and seed that it was opened with.
+    pub fn env(&self) -> &Env {
+        &self.0.parts.env
+    }
+
+    /// Refuses further writes, ends the background threads, and flushes every table, so that the next start has no
+    /// log to replay. Blocks until it is done. What a full disk has no room for stays in the log.
+    pub fn close(&self) -> Result<()> {
+        let parts = &self.0.parts;
+        workers::stop(parts, &self.0.threads);
+        parts.log.sync_for_close()?;
+        parts.free_space.spares.release(true);
+        let emptied = self.empty_log();
+        parts.free_space.spares.release(true);
+        match emptied {
+            Err(error @ Error::Full(_)) => tracing::warn!(%error, "the next start will replay the commit log"),
+            emptied => emptied?,
+        }
+        Ok(())
+    }
+
+    fn empty_log(&self) -> Result<()> {
+        self.flush(&self.tables())?;
+        if let Some(Err(error)) = self.0.parts.cache.ssd().map(|ssd| ssd.close()) {
+            tracing::warn!(%error, "the SSD tier will start empty");
+        }
+        self.0.parts.log.start_segment()?;
+        self.0.parts.checkpointer.checkpoint()
+    }
+}
+
+/// Reads.
+impl Database {
+    /// Shows `visit` a partition, if RAM alone can give it: no I/O, no waiting and, unless it was written lately, no copy.
+    /// On `None`, use [`Database::read`].
+    ///
+    /// The partition holds its head row and the rows of `span`, and perhaps others. It is empty if it does not exist.
+    /// `visit` runs under read locks: it must be quick, and must not call the database.
+    #[inline]
+    pub fn peek<R>(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        visit: impl FnOnce(Partition<'_>) -> R,
+    ) -> Option<R> {
+        self.0.reader.peek(table, key, span, visit)
+    }
+
+    /// The first stage of [`Database::read`], for the table's tree in `namespace`: a copy of the piece, if the read is of a
+    /// whole partition and RAM alone has that. It never waits. On `None`, use [`Database::read`].
+    pub fn try_read(&self, namespace: Namespace, read: &Read) -> Option<Piece> {
+        self.0.reader.try_read(read.table.within(namespace), read)
+    }
+
+    /// Reads the next piece of a partition.
+    pub fn read(&self, read: Read) -> impl Future<Output = Result<Piece>> {
+        self.0.reader.read(read, None)
+    }
+
+    /// Reads the next piece of a partition of a hollow tree.
+    pub async fn read_through(&self, read: Read, origin: &dyn Origin) -> Result<Piece> {
+        self.0.reader.read(read, Some(origin)).await
+    }
+
+    /// Reads the start of what [`Database::read`] would, with all else of the partition that is at hand with it.
+    pub async fn read_around(&self, read: Read) -> Result<PartitionRange> {
+        self.0.reader.read_around(read).await
+    }
+
+    /// Reads the next partitions of a table.
+    pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
+        self.0.reader.scan(scan).await
+    }
+
+    /// Says that these partitions are about to be used. It changes nothing but speed.
+    pub fn prefetch(&self, intents: &[Intent<'_>]) {
+        self.0.reader.prefetch(intents);
+    }
+
+    /// Whether a table exists, and its rows go in the row cache.
+    #[inline]
+    pub fn caches(&self, table: TableId) -> bool {
+        self.0.parts.versions.version().trees.get(&table).is_some_and(|tree| tree.options.cached)
+    }
+
+    /// Whether either tier of the cache seems to have some of a partition.
+    pub fn has_cached(&self, table: TableId, key: &[u8]) -> bool {
+        let version = self.0.parts.versions.version();
+        version.trees.get(&table).is_some_and(|tree| self.0.parts.cache.has(&tree.generation, key))
+    }
+
+    /// Whether a partition is known to have had no write before the last flush.
+    pub fn is_new(&self, table: TableId, key: KeyRef<'_>) -> bool {
+        self.0.parts.versions.version().trees.get(&table).is_some_and(|tree| tree.is_known_to_lack_on_disk(key))
+    }
+}
+
+/// Writes.
+impl Database {
+    /// Makes a write. When this returns, it is as durable as [`SyncMode`](crate::SyncMode) says, and reads see it.
+    ///
+    /// If the future is dropped, the write is made whole or not at all.
+    pub async fn write(&self, mutation: Mutation) -> Result<()> {
+        self.0.parts.pipeline.submit(Record::Mutation(mutation), None).await
+    }
+
+    /// Like [`Database::write`], and drops `guard` only when the write is visible or has failed, even if the future
+    /// is dropped before. This is how a latch is held across a read and the write that depends on it.
+    pub async fn write_holding(&self, mutation: Mutation, guard: Box<dyn Send>) -> Result<()> {
+        self.0.parts.pipeline.submit(Record::Mutation(mutation), Some(guard)).await
+    }
+
+    /// Changes tables and metadata. It is logged and ordered like a write.
+    pub async fn command(&self, command: Command) -> Result<()> {
+        self.0.parts.pipeline.submit(Record::Command(command), None).await
+    }
+
+    /// When it acknowledges a write.
+    pub fn sync_mode(&self) -> SyncMode {
+        self.0.parts.options.sync
+    }
+
+    /// Fails while a disk is too full for more writes.
+    #[inline]
+    pub fn check_free_space(&self) -> Result<()> {
+        self.0.parts.free_space.check()
+    }
+}
+
+/// The commit log as a node of a cluster uses it: for the Raft logs of all its replicas.
+///
+/// A Raft entry is logged once, in an external record. A later one of a few bytes says that the entry was applied, and
+/// brings its writes to the trees. So flushes, snapshots, the cache and recovery work as they do on a standalone node.
+impl Database {
+    /// Logs records that survive a crash together or not at all, and applies them. It does not sync. Blocks.
+    pub fn record(&self, records: &[Record]) -> Result<LogOffset> {
+        self.0.parts.pipeline.commit_direct(records)
+    }
+
+    /// Does the same, if that takes no waiting for memory, a lock or the device.
+    pub fn try_record(&self, records: &[Record]) -> Option<Result<LogOffset>> {
+        self.0.parts.pipeline.try_commit_direct(records)
+    }
+
+    /// Makes all that has been recorded durable. Blocks; with [`SyncMode::Group`], more can be recorded meanwhile.
+    pub fn sync(&self) -> Result<()> {
+        self.0.parts.log.sync_concurrently()
+    }
+
+    /// Visits the notes that were recorded within `length` bytes from `offset`, in its segment. Blocks.
+    pub fn read_external_records(&self, offset: LogOffset, length: u64, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
+        self.0.parts.log.read_external(offset, length, visit)
+    }
+
+    /// The segments of the log, oldest first.
+    pub fn log_segments(&self) -> Vec<LogSegment> {
+        self.0.parts.log.segments()
+    }
+
+    /// Lets the notes before this position go. An interpreter must be able to do without them.
+    pub fn keep_external_records_from(&self, position: LogPosition) {
+        self.0.parts.log.advance_external_start(position);
+    }
+
+    /// The position that the next record gets, and that of the first write that is in no SSTable.
+    pub fn first_unflushed(&self) -> (LogPosition, LogPosition) {
+        let (version, applied, _) = self.0.parts.versions.applied_version();
+        (applied.next(), version.first_unflushed(applied))
+    }
+}
+
+/// Maintenance and snapshots.
+impl Database {
+    /// Writes out the memtables of these tables. Blocks until it is done. Unknown tables are skipped.
+    pub fn flush(&self, tables: &[TableId]) -> Result<()> {
+        self.trees_of(tables).into_iter().try_for_each(|table| self.0.parts.flusher.flush(table))?;
+        self.0.parts.flusher.shrink_log()
+    }
+
+    /// Merges the SSTables of each of these tables into one, or one for each of its time windows. Blocks until it is
+    /// done. Unknown tables are skipped.
+    pub fn compact(&self, tables: &[TableId]) -> Result<()> {
+        self.trees_of(tables).into_iter().try_for_each(|table| self.0.parts.compactor.compact_windows(table, |_| true))
+    }
+
+    /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
+    pub fn destage(&self, tables: &[TableId]) -> Result<()> {
+        let mut trees = self.trees_of(tables).into_iter();
+        trees.try_for_each(|table| self.0.parts.compactor.compact_windows(table, |sstable| sstable.id().is_fast))
+    }
+
+    /// Changes the thresholds of the tables that do not set their own, until the database is closed.
+    pub fn set_admission(&self, admission: Admission) {
+        self.0.parts.cache.set_admission(admission);
+    }
+
+    /// Does one piece of the work of the background threads, for a database that has none. Returns whether any was due.
+    pub fn step(&self) -> Result<bool> {
+        let (parts, clock) = (&self.0.parts, &*self.0.parts.env.clock);
+        // A failure of the cache device is counted, and concerns no caller.
+        let worked = parts.cache.ssd().is_some_and(|ssd| ssd.maintain().unwrap_or(false));
+        parts.cache.tick(clock.seconds());
+        let worked = parts.log.maintain(clock)? || parts.snapshotter.store.expire(clock.seconds())? || worked;
+        Ok(parts.flusher.flush_if_due()?
+            || parts.flusher.refiller.refill()?
+            || parts.compactor.compact_if_due()?
+            || worked)
+    }
+
+    /// Takes a snapshot that holds every write to these tables that was acknowledged before the call, and no part of
+    /// a write without the rest. It is removed after `ttl`. Blocks until it is durable.
+    pub fn snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<Snapshot> {
+        self.0.parts.snapshotter.snapshot(name, tables, ttl)
+    }
+
+    /// To be called before tables are dropped or emptied. If [`Options::auto_snapshot`](crate::Options) is set and
+    /// they hold anything, it takes a snapshot that is named after the `cause` and the time. Blocks.
+    ///
+    /// It fails with [`Error::Full`] while writes are refused for want of room.
+    pub fn auto_snapshot(&self, cause: &str, tables: &[TableId]) -> Result<Option<Snapshot>> {
+        self.0.parts.snapshotter.auto_snapshot(cause, tables)
+    }
+
+    /// Whether [`Database::auto_snapshot`] has anything to do.
+    pub fn needs_auto_snapshot(&self, tables: &[TableId]) -> bool {
+        self.0.parts.snapshotter.needs_auto_snapshot(tables)
+    }
+
+    /// The snapshots, oldest first, as their folders are now. Blocks.
+    pub fn snapshots(&self) -> Vec<Snapshot> {
+        self.0.parts.snapshotter.snapshots()
+    }
+
+    /// Removes a snapshot. Blocks.
+    pub fn remove_snapshot(&self, name: &str) -> Result<()> {
+        self.0.parts.snapshotter.store.remove(name)
+    }
+
+    fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
+        self.0.parts.versions.version().trees_of(tables)
+    }
+}
+
+/// Status.
+impl Database {
+    /// The metadata that commands have left.
+    pub fn metadata(&self) -> Metadata {
+        Metadata::clone(&self.0.parts.versions.version().metadata)
+    }
+
+    /// The size of all SSTables.
+    pub fn sstable_bytes(&self) -> u64 {
+        self.0.parts.versions.version().sstables().map(|it| it.size()).sum()
+    }
+
+    /// The size of the device that has the data directory.
+    pub fn disk_size(&self) -> u64 {
+        self.0.parts.context.dir.space().total
+    }
+
+    /// Whether a table, or its tree in an area, exists.
+    #[inline]
+    pub fn has_table(&self, table: TableId) -> bool {
+        self.0.parts.versions.version().trees.contains_key(&table)
+    }
+
+    /// The options of a table, if it exists.
+    pub fn table_options(&self, table: TableId) -> Option<TableOptions> {
+        self.0.parts.versions.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))
+    }
+
+    /// The ids of all tables, and of their trees in areas.
+    pub fn tables(&self) -> Vec<TableId> {
+        self.0.parts.versions.version().trees.keys().copied().collect()
+    }
+
+    /// The state of one tree, if it exists.
+    pub fn table_status(&self, table: TableId) -> Option<TableStatus> {
+        self.0.parts.versions.version().trees.get(&table).map(|tree| TableStatus::of(tree))
+    }
+
+    /// The reads that are waiting for the data disk.
+    pub fn disk_reads(&self) -> usize {
+        self.0.reader.disk_reads()
+    }
+
+    /// The state of the database.
+    pub fn status(&self) -> Status {
+        Status::of(&self.0.parts)
+    }
+
+    /// Brings the gauges, and the counts of the row cache, up to date. Call it before metrics are rendered.
+    pub fn report_gauges(&self) -> Status {
+        let status = self.status();
+        status.report(&self.0.parts);
+        status
+    }
+}

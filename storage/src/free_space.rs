@@ -1,0 +1,151 @@
+//! Room on the disks: writes are refused while there is still enough to flush them, and taken again once there is more.
+//!
+//! | Free space must cover | Or else |
+//! |---|---|
+//! | The memtables, and a margin for the log, the manifest and compaction | Mutations are refused; commands are not |
+//! | A memtable | It is not flushed in the background |
+//! | The memtables, and the inputs of all running compactions | Another compaction does not start |
+//!
+//! Something else may still fill a disk to the last byte. So each directory holds a small file in reserve, which gives
+//! way to a command and its manifest: that is all that it takes to drop a table.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+use crate::env::Dir;
+use crate::error::{Error, Result};
+use crate::health::Health;
+use crate::segmented_log::Spares;
+use crate::signal::Signal;
+use crate::tree::VersionSet;
+
+/// A reserve is a multiple of this, and holds two manifests.
+const RESERVE: u64 = 32 << 10;
+
+/// Watches the free space of the disks, and owns the reserve files.
+pub(crate) struct FreeSpace {
+    /// The directories of the data, the commit log and the catalogue.
+    dirs: [Dir; 3],
+    /// The commit log's spare segments, which are the first files to go when space is short.
+    pub spares: Arc<Spares>,
+    is_short: AtomicBool,
+    /// The size of each reserve file; zero while they are released.
+    reserved: Mutex<u64>,
+    manifest_size: AtomicU64,
+    /// The size of the log at which to measure the disks again.
+    next_check: AtomicU64,
+    versions: Arc<VersionSet>,
+    health: Arc<Health>,
+    progress: Arc<Signal>,
+}
+
+impl FreeSpace {
+    pub fn new(
+        dirs: [Dir; 3],
+        spares: Arc<Spares>,
+        versions: Arc<VersionSet>,
+        health: Arc<Health>,
+        progress: Arc<Signal>,
+    ) -> Self {
+        let (is_short, reserved, manifest_size, next_check) = Default::default();
+        Self { dirs, spares, is_short, reserved, manifest_size, next_check, versions, health, progress }
+    }
+
+    pub fn set_manifest_size(&self, size: u64) {
+        self.manifest_size.store(size, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_short(&self) -> bool {
+        self.is_short.load(Relaxed)
+    }
+
+    /// Gives up the reserves, and the log's spares.
+    pub fn release(&self) {
+        let mut reserved = self.reserved.lock();
+        self.spares.release(true);
+        self.dirs.iter().for_each(Dir::release_reserve);
+        *reserved = 0;
+    }
+
+    fn reserve_size(&self) -> u64 {
+        (2 * self.manifest_size.load(Relaxed) + RESERVE / 2).next_multiple_of(RESERVE)
+    }
+
+    /// Takes the reserves, if that leaves room for the next command too.
+    pub fn reserve(&self) {
+        let (mut reserved, size) = (self.reserved.lock(), self.reserve_size());
+        let has_room = || self.dirs.iter().all(|dir| dir.space().free >= 4 * size);
+        if *reserved < size && has_room() && self.dirs.iter().all(|dir| dir.reserve(size).is_ok()) {
+            *reserved = size;
+        }
+    }
+
+    /// Fails if mutations are being refused.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        if self.is_short() { self.measure().map(drop) } else { Ok(()) }
+    }
+
+    /// Lets a command use what is kept in reserve, if it may need to.
+    pub fn release_for_command(&self) {
+        if self.measure().is_err() && self.dirs.iter().any(|dir| dir.space().free < self.reserve_size()) {
+            self.release();
+        }
+    }
+
+    /// To be called with the size of the log after each use, so that no burst of writes goes unnoticed.
+    #[inline]
+    pub fn watch_log(&self, before: u64, size: u64) {
+        if size < before || size >= self.next_check.load(Relaxed) {
+            let surplus = self.measure().unwrap_or(0);
+            self.next_check.store(size.saturating_add(surplus / 8), Relaxed);
+        }
+    }
+
+    /// Decides whether to refuse mutations. If not, returns how far the disks are from it.
+    pub fn measure(&self) -> Result<u64> {
+        let mut surplus = self.surplus();
+        if surplus.is_err() && self.spares.release(true) {
+            surplus = self.surplus();
+        }
+        if self.is_short.swap(surplus.is_err(), Relaxed) != surplus.is_err() {
+            match surplus {
+                Ok(_) => {
+                    tracing::info!("there is room on the disk again");
+                    // Writers now wait for the flush that is to be tried again.
+                    self.health.flush_failure.lock().take_if(|failure| matches!(failure, Error::Full(_)));
+                }
+                Err(dir) => tracing::error!(?dir, "the disk is nearly full; writes are refused until it has room"),
+            }
+            self.progress.notify();
+        }
+        surplus.map_err(|dir| Error::Full(dir.to_owned()))
+    }
+
+    fn surplus(&self) -> Result<u64, &Path> {
+        let promised = [self.versions.memtable_bytes() as u64, 0, 0];
+        self.dirs.iter().zip(promised).try_fold(u64::MAX, |least, (dir, promised)| {
+            let space = dir.space();
+            Ok(least.min(space.free.checked_sub(space.margin() + promised).ok_or(dir.path())?))
+        })
+    }
+
+    /// Fails unless the data directory has room for this many more bytes.
+    pub fn check_fits(&self, bytes: u64) -> Result<()> {
+        let dir = &self.dirs[0];
+        if dir.space().free >= bytes { Ok(()) } else { Err(Error::Full(dir.path().to_owned())) }
+    }
+
+    /// Responds to a failed write of the log or the manifest: a full disk is measured again, and anything else stops writes.
+    pub fn stop_unless_full(&self, error: &Error) {
+        match error {
+            Error::Full(_) => drop(self.measure()),
+            _ => self.health.stop(error),
+        }
+    }
+}

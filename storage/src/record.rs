@@ -1,0 +1,72 @@
+//! What the commit log holds.
+//!
+//! ```text
+//! record = 0 mutation | 1 command | 2 external record
+//! ```
+
+use std::sync::Arc;
+
+use crate::command::Command;
+use crate::model::Namespace;
+use crate::mutation::Mutation;
+use crate::segmented_log::{Frame, LogOffset};
+
+const MUTATION: u8 = 0;
+const COMMAND: u8 = 1;
+const NOTE: u8 = 2;
+
+/// Is shown each note of the log at a start, and gives its [`ExternalRecord::writes`](crate::ExternalRecord), or `None` if it is damaged.
+/// It may leave out the writes before [`Database::first_unflushed`].
+pub type RecordDecoder<'a> = &'a mut dyn FnMut(LogOffset, &[u8]) -> Option<Vec<(Namespace, Arc<Mutation>)>>;
+
+/// One record of the commit log.
+pub enum Record {
+    /// A write.
+    Mutation(Mutation),
+    /// A change to tables and metadata.
+    Command(Command),
+    /// Something that the layer above has to remember.
+    Note(ExternalRecord),
+}
+
+/// Bytes that only the layer above understands, and the writes that they stand for.
+pub struct ExternalRecord {
+    /// What is logged.
+    pub bytes: Vec<u8>,
+    /// What is applied at its position, each mutation to its tables' trees in an area. They are not logged: at a start,
+    /// an [`RecordDecoder`](crate::RecordDecoder) gives them again.
+    pub writes: Vec<(Namespace, Arc<Mutation>)>,
+}
+
+impl Record {
+    /// About the bytes that it takes in the log. Commands are few, and count as nothing.
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Mutation(mutation) => mutation.encoded().len() + 8,
+            Self::Note(note) => note.bytes.len() + 8,
+            Self::Command(_) => 0,
+        }
+    }
+
+    pub(crate) fn add_to(&self, frame: &mut Frame) {
+        match self {
+            Self::Mutation(mutation) => frame.push(&[&[MUTATION], mutation.encoded()]),
+            Self::Command(command) => frame.push(&[&[COMMAND], &command.encode()]),
+            Self::Note(note) => frame.push(&[&[NOTE], &note.bytes]),
+        }
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        match bytes.split_first()? {
+            (&MUTATION, rest) => Mutation::decode(rest).map(Self::Mutation),
+            (&COMMAND, rest) => Command::decode(rest).map(Self::Command),
+            (&NOTE, rest) => Some(Self::Note(ExternalRecord { bytes: rest.to_vec(), writes: Vec::new() })),
+            _ => None,
+        }
+    }
+
+    /// The bytes of the note that this encodes, if it is one.
+    pub(crate) fn external_bytes(bytes: &[u8]) -> Option<&[u8]> {
+        bytes.strip_prefix(&[NOTE])
+    }
+}

@@ -1,0 +1,30 @@
+//! Reads a stretch of an open log.
+
+use super::frame::{self, Header};
+use super::{LogFiles, LogOffset};
+use crate::env::Access;
+use crate::error::Result;
+
+/// Visits the records of the frames that start within `length` bytes from `frame_offset`, up to the first that is not valid.
+pub(crate) fn read_window(
+    files: &LogFiles,
+    frame_offset: LogOffset,
+    length: u64,
+    visit: &mut dyn FnMut(&[u8]),
+) -> Result<()> {
+    let (file, key) = (files.dir.open(frame_offset.segment.0, Access::ReadOnly)?, files.key(frame_offset.segment.0));
+    let (start, rest) = (frame_offset.offset as usize, file.size()?.saturating_sub(frame_offset.offset));
+    let mut bytes = file.read(frame_offset.offset, rest.min(length + frame::HEADER_LEN as u64) as usize)?;
+    let mut offset = start;
+    while offset < start + length as usize
+        && let Some(header) = bytes.get(offset - start..).and_then(|frame| Header::parse(frame, key, offset))
+    {
+        if let Some(missing @ 1..) = (header.end() - start).checked_sub(bytes.len()) {
+            bytes.extend(file.read((start + bytes.len()) as u64, missing)?);
+        }
+        let Some(mut records) = header.records_in(&bytes[offset - start..], key) else { break };
+        std::iter::from_fn(|| records.bytes()).for_each(&mut *visit);
+        offset = header.end();
+    }
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! Where reads of SSTables run. The operating system often has the blocks, and then a hop to another thread would cost
+//! more than the read. So a small read is first tried where it is, in a way that cannot wait for the device.
+//!
+//! A read that is refused memory waits for it here, where it holds neither a thread nor a block.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::error::Result;
+use crate::memory_budget::{MemoryBudget, Reservation};
+use crate::pool::Pool;
+use crate::sstable::Purpose;
+
+/// A read that wants more rows takes too long for a thread that serves connections.
+const SMALL_READ_ROWS: usize = 512;
+/// After a failed attempt, this many reads go straight to the pool.
+const PAUSE: u8 = 8;
+
+pub(super) struct DiskReader {
+    pool: Pool,
+    memory: Arc<MemoryBudget>,
+    pause: AtomicU8,
+    /// Each read in the pool has a clone.
+    in_flight: Arc<()>,
+}
+
+impl DiskReader {
+    pub fn new(threads: usize, memory: Arc<MemoryBudget>) -> Self {
+        Self { pool: Pool::new("disk-read", threads), memory, pause: 0.into(), in_flight: Arc::default() }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        Arc::strong_count(&self.in_flight) - 1
+    }
+
+    /// Runs a read of one partition, or a scan that wants `rows`. It must do nothing but read, unless it succeeds.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        rows: Option<usize>,
+        mut read: impl Fn(Purpose, &Reservation) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if rows.is_none_or(|rows| rows <= SMALL_READ_ROWS)
+            && self.pause.try_update(Relaxed, Relaxed, |pause| pause.checked_sub(1)).is_err()
+        {
+            match read(Purpose::NonBlocking, &self.memory.for_query()) {
+                Ok(result) => return Ok(result),
+                Err(_) => self.pause.store(PAUSE, Relaxed),
+            }
+        }
+        let _counted = self.in_flight.clone();
+        let mut memory = self.memory.for_query();
+        loop {
+            // The reservation comes back with the result, which it covers until the caller has that.
+            let result;
+            (result, read, memory) = self.pool.run(move || (read(Purpose::Query, &memory), read, memory)).await;
+            let Some(shortfall) = memory.shortfall().filter(|_| result.is_err()) else { return result };
+            drop(memory);
+            memory = self.memory.wait_for(shortfall).await;
+        }
+    }
+}

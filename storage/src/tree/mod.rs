@@ -1,0 +1,22 @@
+//! The LSM trees of all tables: their state, and reads of it.
+//!
+//! - State: a `version` is an immutable view of every tree. The `version_set` applies records and publishes new versions.
+//!   Each tree has `counters`, and a `pending_purge` for each compaction that is purging it.
+//! - Reads: the `reader` finds stored data, and `merge` puts the memtables over it. Misses on one key share a
+//!   `single_flight` to the `disk_reader` or, in a cache-only tree, to its `origin`.
+
+mod counters;
+mod disk_reader;
+mod merge;
+mod origin;
+mod pending_purge;
+mod reader;
+mod single_flight;
+mod version;
+mod version_set;
+
+pub use origin::Origin;
+pub(crate) use pending_purge::{PendingPurge, PurgeGuard};
+pub(crate) use reader::TreeReader;
+pub(crate) use version::{Tree, Version};
+pub(crate) use version_set::VersionSet;
