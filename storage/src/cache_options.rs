@@ -5,7 +5,7 @@ use crate::model::Seconds;
 /// How often a row must be read or written before it goes to the SSD tier. Zero means never.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Admission {
-    /// Reads, of late. Rows below the threshold are still cached in RAM.
+    /// Recent reads. Rows below the threshold are still cached in RAM.
     pub read_threshold: u8,
     /// Writes since the table's last flush.
     pub write_threshold: u8,
@@ -18,9 +18,9 @@ impl Admission {
     /// The workloads that have presets. The first is the default.
     pub const PRESET_NAMES: [&'static str; 4] = ["general", "long_tail", "recent", "mixed"];
 
-    /// Their thresholds, in the same order.
+    /// The thresholds of the presets, in the same order.
     pub const PRESETS: [Self; 4] = [
-        // A miss is dear, so take every row that is read.
+        // A miss is expensive, so take every row that is read.
         Self { read_threshold: 1, write_threshold: 0 },
         // Many rows are read only once.
         Self { read_threshold: 2, write_threshold: 0 },
@@ -59,7 +59,7 @@ pub enum Collection {
 pub struct Watermarks {
     /// Eviction starts when entries take more than this percentage of the tier.
     pub high: u8,
-    /// It ends at this one.
+    /// Eviction ends at this percentage.
     pub low: u8,
     /// An entry that was read no longer ago stays, however cold.
     pub spare: Seconds,

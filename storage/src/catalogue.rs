@@ -84,7 +84,7 @@ impl Catalogue {
         self.0.lock().tables.get(&table).map_or_else(Vec::new, |sets| sets.by_id.values().cloned().collect())
     }
 
-    /// The same, as records for another catalogue.
+    /// The sets of a table, encoded as records for another catalogue.
     pub fn entries_of(&self, table: TableId) -> Vec<Vec<u8>> {
         self.sets_of(table).iter().map(|set| encode(table, set)).collect()
     }
@@ -152,7 +152,7 @@ impl Catalogue {
         Ok(())
     }
 
-    /// How many sets it holds.
+    /// How many sets the catalogue holds.
     pub fn len(&self) -> usize {
         self.0.lock().len()
     }

@@ -38,13 +38,13 @@ pub enum Change {
 /// What storage needs to know of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableOptions {
-    /// What to call it in logs and status reports, such as `keyspace.table`.
+    /// The table's name in logs and status reports, such as `keyspace.table`.
     pub name: String,
     /// Whether reads go through the row cache.
     pub cached: bool,
-    /// Its own [`Admission::read_threshold`](crate::Admission::read_threshold), if any.
+    /// The table's own [`Admission::read_threshold`](crate::Admission::read_threshold), if any.
     pub read_threshold: Option<u8>,
-    /// Its own [`Admission::write_threshold`](crate::Admission::write_threshold), if any.
+    /// The table's own [`Admission::write_threshold`](crate::Admission::write_threshold), if any.
     pub write_threshold: Option<u8>,
     /// For how long compaction keeps a tombstone.
     pub gc_grace_seconds: u32,

@@ -1,6 +1,6 @@
 //! The names that earlier releases exported, for code that still uses them.
 
-use crate::{Database, LogOffset, LogPosition, Namespace, Result, Snapshot, TableId};
+use crate::{Database, Intent, LogOffset, LogPosition, Namespace, Result, Snapshot, TableId};
 pub use crate::{
     ExternalRecord as Note, LogOffset as Place, Namespace as Area, PartitionRange as Covered,
     RecordDecoder as Interpreter, RowSelection as Slice,
@@ -37,8 +37,8 @@ impl TableId {
 impl Database {
     /// The old name of [`Database::prefetch`].
     #[inline]
-    pub fn foresee(&self, intents: &[crate::Intent<'_>]) {
-        self.prefetch(intents)
+    pub fn foresee(&self, intents: &[Intent<'_>]) {
+        self.prefetch(intents);
     }
 
     /// The old name of [`Database::auto_snapshot`].
@@ -68,6 +68,6 @@ impl Database {
     /// The old name of [`Database::keep_external_records_from`].
     #[inline]
     pub fn keep_notes_from(&self, position: LogPosition) {
-        self.keep_external_records_from(position)
+        self.keep_external_records_from(position);
     }
 }

@@ -1,7 +1,7 @@
-//! Merging sorted sources, a piece at a time. Point reads, scans, flushes and compactions all go through here.
+//! Merges sorted sources, a piece at a time. Point reads, scans, flushes and compactions all go through here.
 //!
-//! Memory does not grow with the number of sources, however large their rows: those that wait their turn release their
-//! pieces, and those that have the same partition are merged one after another.
+//! Memory does not grow with the number of sources, however large their rows: sources that wait their turn release
+//! their pieces, and sources that have the same partition are merged one after another.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -18,9 +18,9 @@ pub(crate) const READ_BUDGET: usize = 256 << 10;
 /// Once the pieces of one step take this many bytes, the remaining ones are merged one at a time.
 const MAX_HELD: usize = 1 << 20;
 
-/// A place in a memtable or an SSTable: on one partition, with one piece of it at hand.
+/// A position in a memtable or an SSTable: on one partition, with one piece of it at hand.
 pub(crate) trait Cursor {
-    /// The partition that it is on; `None` past the last.
+    /// The partition that the cursor is on; `None` past the last.
     fn key(&self) -> Option<&PartitionKey>;
 
     /// Fetches the piece in which `want` begins, unless it is at hand.
@@ -40,14 +40,14 @@ pub(crate) trait Cursor {
 #[derive(Clone, Copy)]
 pub(crate) struct WantedRange<'a> {
     pub span: Span<'a>,
-    /// Whether it begins at its end.
+    /// Whether the range begins at its end.
     pub reversed: bool,
     /// About how many rows will be used.
     pub rows: usize,
 }
 
 impl WantedRange<'_> {
-    /// Whether it begins within `cover`.
+    /// Whether the range begins within `cover`.
     pub fn begins_in(&self, cover: Span<'_>) -> bool {
         match self.reversed {
             false => cover.contains(self.span.start),
@@ -56,7 +56,7 @@ impl WantedRange<'_> {
     }
 }
 
-/// All that is known of a partition within a range.
+/// A clustering range, and all of a partition's rows and tombstones within it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PartitionRange {
     pub(crate) range: ClusteringRange,
@@ -95,7 +95,7 @@ impl Cursor for SingleRangeCursor<'_> {
 /// Several cursors, walked as one.
 pub(crate) struct MergingCursor<'a> {
     cursors: Vec<Box<dyn Cursor + 'a>>,
-    /// Those on the least key.
+    /// The indexes of the cursors that are on the least key.
     current: SmallVec<[usize; 8]>,
     /// The merge of those pieces of this step that are beyond [`MAX_HELD`].
     folded: Option<PartitionRange>,
@@ -128,7 +128,7 @@ impl<'a> MergingCursor<'a> {
         Self { copy_shadows: Some(false), ..self }
     }
 
-    /// Whether what it has returned may lack a write, because the copy has a tombstone that the SSTables have lost.
+    /// Whether the output may lack a write, because the copy has a tombstone that the SSTables have lost.
     pub fn may_be_stale(&self) -> bool {
         self.copy_shadows == Some(true)
     }
@@ -138,7 +138,7 @@ impl<'a> MergingCursor<'a> {
         self.current = (0..self.cursors.len()).filter(|&i| least.is_some() && self.cursors[i].key() == least).collect();
     }
 
-    /// The partition that it is on; `None` past the last.
+    /// The partition that the cursor is on; `None` past the last.
     pub fn key(&self) -> Option<&PartitionKey> {
         self.cursors[*self.current.first()?].key()
     }
@@ -155,7 +155,8 @@ impl<'a> MergingCursor<'a> {
         Ok(())
     }
 
-    /// Pieces that together hold all that the sources have where `want` begins, and the part of `window` that all of them cover.
+    /// Pieces that together hold all that the sources have where `want` begins, and the part of `window` that all of
+    /// them cover.
     pub fn step<'s>(
         &'s mut self,
         want: WantedRange<'_>,
@@ -234,7 +235,8 @@ impl<'a> MergingCursor<'a> {
         Ok(merged)
     }
 
-    /// Merges the leading part of `want`, within the budget of a read, and whatever else of `window` is at hand with it.
+    /// Merges the leading part of `want`, within the budget of a read, and whatever else of `window` is at hand with
+    /// it.
     pub fn collect(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<PartitionRange> {
         let mut parts = SmallVec::<[PartitionRange; 2]>::new();
         let (mut rows, mut budget) = (want.rows.max(1), READ_BUDGET);

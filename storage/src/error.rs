@@ -18,7 +18,7 @@ pub enum Error {
     /// The write is over the limit, and was not made. Split it.
     #[error("a write of {size} bytes is over the limit of {limit} bytes; split it into smaller ones")]
     TooLarge {
-        /// Its encoded size.
+        /// The write's encoded size.
         size: usize,
         /// The most that is allowed.
         limit: usize,
@@ -37,7 +37,7 @@ pub enum Error {
         /// What the operating system said.
         source: Arc<io::Error>,
     },
-    /// A file is damaged or missing. It takes an operator.
+    /// A file is damaged or missing. An operator must repair it.
     #[error("{} is damaged: {problem}", path.display())]
     Corrupt {
         /// The file.
@@ -50,16 +50,16 @@ pub enum Error {
     NewerFormat {
         /// The file.
         path: PathBuf,
-        /// The version that it names.
+        /// The version that the file names.
         version: u32,
     },
     /// An operator's request makes no sense as it is, and nothing was changed. The text says what to do instead.
     #[error("{0}")]
     Refused(String),
-    /// The log holds notes, and no interpreter was given. Start the node as what it is.
+    /// The log holds external records, and no decoder was given. Start the node as a member of its cluster.
     #[error("{} belongs to a node of a cluster; set cluster.listen", .0.display())]
     Clustered(PathBuf),
-    /// A hollow tree does not have the rows, and did not get them from its origin. Read them where they are kept.
+    /// A cache-only tree does not have the rows, and did not get them from its origin. Read them where they are kept.
     #[error("this node only caches rows, and has not got these")]
     Hollow,
     /// Another database has this directory open. Stop it, or choose another directory.
@@ -72,7 +72,7 @@ impl Error {
         Self::Corrupt { path: path.to_owned(), problem: problem.into() }
     }
 
-    /// The same failure, where it may have changed something.
+    /// Turns [`Error::Full`] into an I/O error, for an operation that may have changed something before it failed.
     pub(crate) fn in_doubt(self) -> Self {
         match self {
             Self::Full(path) => Self::Io { path, source: Arc::new(io::ErrorKind::StorageFull.into()) },

@@ -1,4 +1,5 @@
-//! Room on the disks: writes are refused while there is still enough to flush them, and taken again once there is more.
+//! Free disk space: writes are refused while there is still enough to flush them, and accepted again once there is
+//! more.
 //!
 //! | Free space must cover | Or else |
 //! |---|---|
@@ -6,8 +7,8 @@
 //! | A memtable | It is not flushed in the background |
 //! | The memtables, and the inputs of all running compactions | Another compaction does not start |
 //!
-//! Something else may still fill a disk to the last byte. So each directory holds a small file in reserve, which gives
-//! way to a command and its manifest: that is all that it takes to drop a table.
+//! Something else may still fill a disk to the last byte. So each directory holds a small file in reserve, which is
+//! released for a command and its manifest: that is all that it takes to drop a table.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use crate::segmented_log::Spares;
 use crate::signal::Signal;
 use crate::tree::VersionSet;
 
-/// A reserve is a multiple of this, and holds two manifests.
+/// The size of a reserve file is a multiple of this, and holds two manifests.
 const RESERVE: u64 = 32 << 10;
 
 /// Watches the free space of the disks, and owns the reserve files.
@@ -64,7 +65,7 @@ impl FreeSpace {
         self.is_short.load(Relaxed)
     }
 
-    /// Gives up the reserves, and the log's spares.
+    /// Deletes the reserve files and the log's spare segments.
     pub fn release(&self) {
         let mut reserved = self.reserved.lock();
         self.spares.release(true);
@@ -76,7 +77,7 @@ impl FreeSpace {
         (2 * self.manifest_size.load(Relaxed) + RESERVE / 2).next_multiple_of(RESERVE)
     }
 
-    /// Takes the reserves, if that leaves room for the next command too.
+    /// Creates the reserve files, if that leaves space for the next command too.
     pub fn reserve(&self) {
         let (mut reserved, size) = (self.reserved.lock(), self.reserve_size());
         let has_room = || self.dirs.iter().all(|dir| dir.space().free >= 4 * size);
@@ -91,7 +92,7 @@ impl FreeSpace {
         if self.is_short() { self.measure().map(drop) } else { Ok(()) }
     }
 
-    /// Lets a command use what is kept in reserve, if it may need to.
+    /// Releases the reserve files before a command, if the command may need their space.
     pub fn release_for_command(&self) {
         if self.measure().is_err() && self.dirs.iter().any(|dir| dir.space().free < self.reserve_size()) {
             self.release();
@@ -107,7 +108,8 @@ impl FreeSpace {
         }
     }
 
-    /// Decides whether to refuse mutations. If not, returns how far the disks are from it.
+    /// Measures the disks, and decides whether to refuse mutations. If they are accepted, returns how many more bytes
+    /// may be used before they are not.
     pub fn measure(&self) -> Result<u64> {
         let mut surplus = self.surplus();
         if surplus.is_err() && self.spares.release(true) {
@@ -141,7 +143,8 @@ impl FreeSpace {
         if dir.space().free >= bytes { Ok(()) } else { Err(Error::Full(dir.path().to_owned())) }
     }
 
-    /// Responds to a failed write of the log or the manifest: a full disk is measured again, and anything else stops writes.
+    /// Responds to a failed write of the log or the manifest: a full disk is measured again, and anything else stops
+    /// writes.
     pub fn stop_unless_full(&self, error: &Error) {
         match error {
             Error::Full(_) => drop(self.measure()),

@@ -36,7 +36,7 @@
 //! 8. One shard of the cache's RAM tier
 //! 9. `SsdTier::tail`, then the tier's index shards and segments
 //!
-//! Every other lock is private to one type, which calls no other component while it holds the lock.
+//! Other locks, such as those of the page cache and the memory budget, come last: none of the above is taken under one.
 
 mod cache;
 mod cache_options;

@@ -37,7 +37,7 @@ pub(crate) struct MemoryBudget {
 struct State {
     /// The bytes that queries have reserved.
     queries: usize,
-    /// Those of flushes, compactions and refills of the cache.
+    /// The bytes reserved by flushes, compactions and refills of the cache.
     background: usize,
     /// The queries that wait, in order, and for how many bytes.
     waiting: VecDeque<(usize, oneshot::Sender<Reservation>)>,
@@ -50,7 +50,7 @@ pub(crate) struct Reservation {
     reserved: Cell<usize>,
     /// The sum of its charges.
     used: Cell<usize>,
-    /// What it would have had to reserve for a charge that was refused.
+    /// What the reservation would have had to reserve for a charge that was refused.
     shortfall: Cell<Option<usize>>,
 }
 
@@ -144,7 +144,8 @@ impl Reservation {
         Self { budget, is_query, reserved: 0.into(), used: 0.into(), shortfall: None.into() }
     }
 
-    /// One outside any budget, for offline tools, and for copies in RAM that a thread makes and uses without waiting.
+    /// A reservation outside any budget, for offline tools, and for copies in RAM that a thread makes and uses without
+    /// waiting.
     pub fn unlimited() -> Self {
         Self::new(None, false)
     }
@@ -168,7 +169,7 @@ impl Drop for Reservation {
 }
 
 impl Charge<'_> {
-    /// Changes its size. Growth can fail, and the work must then end: see [`Reservation::shortfall`].
+    /// Changes the charge's size. Growth can fail, and the work must then end: see [`Reservation::shortfall`].
     #[inline]
     pub fn resize(&mut self, bytes: usize) -> Result<()> {
         if bytes > self.bytes {

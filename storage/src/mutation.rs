@@ -88,7 +88,7 @@ impl Mutation {
         Some(Self { encoded: encoded.to_vec() })
     }
 
-    /// Its updates, in the order added.
+    /// The mutation's updates, in the order added.
     pub fn updates(&self) -> impl Iterator<Item = Update<'_>> {
         let mut reader = Reader::new(self.encoded.get(1..).unwrap_or_default());
         std::iter::from_fn(move || {

@@ -11,9 +11,9 @@ const MIB: usize = 1 << 20;
 /// When a write is acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SyncMode {
-    /// After a group commit has synced it: it survives a power cut.
+    /// After a group commit has synced the write: it survives a power cut.
     Group,
-    /// After it has reached the operating system: it survives the process. The log is synced this often.
+    /// After the write has reached the operating system: it survives the process. The log is synced this often.
     Periodic(Duration),
 }
 
@@ -58,7 +58,7 @@ pub struct Options {
     pub read_threads: usize,
     /// Whether [`Database::auto_snapshot`](crate::Database::auto_snapshot) takes snapshots.
     pub auto_snapshot: bool,
-    /// For how long those are kept; for ever if `None`.
+    /// For how long automatic snapshots are kept; for ever if `None`.
     pub auto_snapshot_ttl: Option<Seconds>,
     /// Whether threads commit, flush, compact and read. Without them every call does its own work before it
     /// returns, and [`Database::step`](crate::Database::step) does the rest, so that a test is deterministic.

@@ -15,8 +15,8 @@ const MUTATION: u8 = 0;
 const COMMAND: u8 = 1;
 const NOTE: u8 = 2;
 
-/// Is shown each note of the log at a start, and gives its [`ExternalRecord::writes`](crate::ExternalRecord), or `None` if it is damaged.
-/// It may leave out the writes before [`Database::first_unflushed`].
+/// Is shown each external record during replay, and returns its [`ExternalRecord::writes`], or `None` if it is damaged.
+/// It may leave out the writes before [`Database::first_unflushed`](crate::Database::first_unflushed).
 pub type RecordDecoder<'a> = &'a mut dyn FnMut(LogOffset, &[u8]) -> Option<Vec<(Namespace, Arc<Mutation>)>>;
 
 /// One record of the commit log.
@@ -25,21 +25,21 @@ pub enum Record {
     Mutation(Mutation),
     /// A change to tables and metadata.
     Command(Command),
-    /// Something that the layer above has to remember.
+    /// A record that only the layer above understands.
     Note(ExternalRecord),
 }
 
 /// Bytes that only the layer above understands, and the writes that they stand for.
 pub struct ExternalRecord {
-    /// What is logged.
+    /// The bytes that are logged.
     pub bytes: Vec<u8>,
-    /// What is applied at its position, each mutation to its tables' trees in an area. They are not logged: at a start,
-    /// an [`RecordDecoder`](crate::RecordDecoder) gives them again.
+    /// The mutations that are applied at the record's position, each to the trees of a namespace. They are not logged:
+    /// during replay a [`RecordDecoder`] gives them again.
     pub writes: Vec<(Namespace, Arc<Mutation>)>,
 }
 
 impl Record {
-    /// About the bytes that it takes in the log. Commands are few, and count as nothing.
+    /// About the bytes that the record takes in the log. Commands are few, and count as nothing.
     pub(crate) fn size(&self) -> usize {
         match self {
             Self::Mutation(mutation) => mutation.encoded().len() + 8,
@@ -65,7 +65,7 @@ impl Record {
         }
     }
 
-    /// The bytes of the note that this encodes, if it is one.
+    /// The payload of an encoded record, if it is an external one.
     pub(crate) fn external_bytes(bytes: &[u8]) -> Option<&[u8]> {
         bytes.strip_prefix(&[NOTE])
     }

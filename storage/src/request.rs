@@ -1,9 +1,10 @@
-//! What a reader asks for, and what it gets.
+//! The requests and results of reads and scans.
 //!
 //! Reads keep no state and return a bounded amount: a *piece* of a partition, with the range that is left to ask for.
 //! That is how a partition or a table larger than memory is read.
 //!
-//! These travel between the nodes of a cluster, field by field: a change to one needs a new version of that protocol.
+//! These types travel between the nodes of a cluster, field by field: a change to one needs a new version of that
+//! protocol.
 
 use std::borrow::Cow;
 
@@ -14,7 +15,7 @@ use crate::model::{ClusteringRange, PartitionBuf, PartitionKey, Span, TableId, T
 /// Which rows of a partition are wanted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowSelection {
-    /// Their clustering keys.
+    /// The clustering range.
     pub range: ClusteringRange,
     /// Whether pieces are taken from the end of the range. The rows within a piece are always in rising order.
     pub reversed: bool,
@@ -76,13 +77,13 @@ pub struct ScanPage {
     pub done: bool,
 }
 
-/// Says that a partition is about to be used.
+/// A prefetch hint: a partition is about to be used.
 #[derive(Clone, Debug)]
 pub struct Intent<'a> {
     /// The table.
     pub table: TableId,
     /// The serialized partition key.
     pub key: Cow<'a, [u8]>,
-    /// Whether it will be read, and not only written.
+    /// Whether the partition will be read, and not only written.
     pub reads: bool,
 }

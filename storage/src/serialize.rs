@@ -1,4 +1,4 @@
-//! What has an encoding of its own travels as those bytes, which are checked on arrival.
+//! Serde for the types that have an encoding of their own: they travel as those bytes, which are checked on arrival.
 
 use std::fmt;
 

@@ -1,4 +1,5 @@
-//! Wakes background threads. A ring is never lost: a waiter says which it has last seen.
+//! Wakes background threads. A notification is never lost: each raises an epoch, and a waiter says which epoch it last
+//! saw.
 
 use std::time::Duration;
 
@@ -16,12 +17,12 @@ impl Signal {
         self.notified.notify_all();
     }
 
-    /// To be read before looking for work, and passed to [`Signal::wait`] if there is none.
+    /// The current epoch. Read it before looking for work, and pass it to [`Signal::wait`] if there is none.
     pub fn epoch(&self) -> u64 {
         *self.epoch.lock()
     }
 
-    /// Returns once there has been a ring after `seen`, or after `at_most`.
+    /// Returns once there has been a notification after the epoch `seen`, or after `at_most`.
     pub fn wait(&self, seen: u64, at_most: Duration) {
         self.notified.wait_while_for(&mut self.epoch.lock(), |epoch| *epoch == seen, at_most);
     }

@@ -1,13 +1,13 @@
-//! Keeps threads apart in memory, so that cores do not pass cache lines back and forth.
+//! Per-thread stripes and cache-line padding, so that cores do not pass cache lines back and forth.
 
 use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Threads beyond this many share lanes, which is slower but no less right.
+/// Threads beyond this many share stripes, which is slower but still correct.
 pub const STRIPES: usize = 16;
 
-/// The calling thread's number, which is below [`STRIPES`].
+/// The calling thread's stripe, which is below [`STRIPES`].
 #[inline]
 pub fn own_stripe() -> usize {
     static THREADS: AtomicUsize = AtomicUsize::new(0);

@@ -1,6 +1,6 @@
 //! How much memory reads and compactions of large rows take, as the allocator counts it.
 //!
-//! It has a binary of its own, with one test, because the allocator counts for the whole process.
+//! This test has a binary of its own, with one test, because the allocator counts for the whole process.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::AtomicUsize;
@@ -49,7 +49,7 @@ enum Shape {
 }
 
 impl Shape {
-    /// Its partition key and its clustering key.
+    /// The value's partition key and clustering key.
     fn place(self, file: u8) -> ([u8; 1], [u8; 1]) {
         match self {
             Self::Partitions => ([file], [1]),

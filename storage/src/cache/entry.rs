@@ -16,7 +16,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::TableIncarnation;
+use super::generation::TableIncarnation;
 use crate::codec::{EMPTY, Put, Reader};
 use crate::model::{Life, LogPosition, Partition, Row, Span, TableId};
 
@@ -126,13 +126,13 @@ impl Entry {
         let partition = if reader.is_empty() { Partition::default() } else { Partition::check(reader.rest())? };
         Some(Self(match current {
             Some(_) => bytes.into(),
-            // That of a hollow tree may also have a write which its origin has deleted and purged.
+            // An entry of a cache-only tree may also have a write which its origin has deleted and purged.
             None if table.namespace().is_cache_only() || has_purgeable(partition) => Box::default(),
             None => [&FORMAT, bytes].concat().into(),
         }))
     }
 
-    /// Whether it is of the first format and may be stale. It then opens under no key.
+    /// Whether the entry is of the first format and may be stale. It then opens under no key.
     pub fn is_outdated(&self) -> bool {
         self.0.is_empty()
     }
@@ -141,7 +141,7 @@ impl Entry {
         &self.0
     }
 
-    /// What it holds, if it is the entry of this key.
+    /// What the entry holds, if it is the entry of this key.
     #[inline]
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
         let mut reader = Reader::new(self.0.get(FORMAT.len()..)?);
@@ -160,7 +160,7 @@ impl<'a> Contents<'a> {
         self.ranges.is_empty()
     }
 
-    /// The range that it holds.
+    /// The range that the entry holds.
     pub fn own(&self) -> Range<'a> {
         Range::decode(&mut Reader::new(self.ranges)).unwrap_or(Range { span: Span::ALL, version: LogPosition(0) })
     }

@@ -1,12 +1,12 @@
-//! Keeps a reader and the cache in step across flushes.
+//! Cache generations, which keep a reader and the cache consistent across flushes.
 //!
-//! A table's gate counts up by two with each flush. Each view of the table carries a [`CacheGeneration`] with the count `n` at
-//! which it was published:
+//! A table's epoch rises by two with each flush. Each view of the table carries a [`CacheGeneration`] with the epoch
+//! `n` at which it was published:
 //!
-//! | The gate says | The cache holds | Read it? | Fill it? |
+//! | Current epoch | The cache holds | Read it? | Fill it? |
 //! |---|---|---|---|
 //! | `n` | the view's SSTables | yes | yes |
-//! | `n + 1` | those, and part of the view's flushing memtable | yes | no: the fill might land after the mending |
+//! | `n + 1` | those, and part of the view's flushing memtable | yes | no: the fill might land after the flush's update |
 //! | more | a later state, from which tombstones may have been purged | no | no |
 
 use std::sync::Arc;
@@ -23,7 +23,7 @@ pub(crate) struct TableIncarnation {
     pub created_at: LogPosition,
 }
 
-/// What one view of a table may do with the cache.
+/// Says whether one view of a table may read and fill the cache.
 #[derive(Clone)]
 pub(crate) struct CacheGeneration {
     pub incarnation: TableIncarnation,
@@ -34,7 +34,7 @@ pub(crate) struct CacheGeneration {
 }
 
 impl CacheGeneration {
-    /// The first pass of a new gate.
+    /// The first generation of a table that was just opened, created or truncated.
     pub fn new(incarnation: TableIncarnation, flushed: LogPosition) -> Self {
         Self { incarnation, flushed, epoch: Arc::default(), count: 0 }
     }
@@ -52,7 +52,7 @@ impl CacheGeneration {
         self.epoch.store(self.count + 1, SeqCst);
     }
 
-    /// Ends this pass, and returns the next.
+    /// Ends this generation, and returns the next.
     pub(super) fn successor(&self, flushed: LogPosition) -> Self {
         self.epoch.store(self.count + 2, SeqCst);
         Self { flushed, count: self.count + 2, ..self.clone() }

@@ -5,19 +5,19 @@
 pub(crate) struct Heat(pub(super) u8);
 
 impl Heat {
-    /// Of an entry that came in by a write.
+    /// The heat of an entry that came in by a write.
     pub const UNREAD: Self = Self(0);
-    /// Of an entry that came in by a read, or has just been copied.
+    /// The heat of an entry that came in by a read, or has just been copied.
     pub const READ: Self = Self(1);
     pub const MAX: Self = Self(3);
 
-    /// After a hit.
+    /// The heat after a hit.
     pub fn warmer(self) -> Self {
         Self(self.0 + 1).min(Self::MAX)
     }
 
-    /// After a flush has changed the row, or the hand of an eviction has passed. `None` says to let the entry go, so
-    /// that writes alone keep no row cached.
+    /// The heat after a flush has changed the row, or the CLOCK hand of an eviction has passed. `None` says to let the
+    /// entry go, so that writes alone keep no row cached.
     pub fn cooler(self) -> Option<Self> {
         self.0.checked_sub(1).map(Self)
     }

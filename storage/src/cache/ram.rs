@@ -49,7 +49,7 @@ impl Slot {
         Self { hash, entry, used: false.into(), reads_needed: reads_needed.into(), saved_in: 0.into() }
     }
 
-    /// Notes a use, which spares it from the next pass of the hand.
+    /// Records a use, which spares it from the next pass of the CLOCK hand.
     #[inline]
     pub fn touch(&self) {
         if !self.used.load(Relaxed) {
@@ -98,7 +98,8 @@ impl Shard {
         self.slots.find(hash, |slot| slot.hash == hash)
     }
 
-    /// Takes the first candidate for the right one, since comparing would wait for it. Says whether there is one.
+    /// Prefetches the first candidate without comparing keys, since a comparison would wait for memory. Says whether
+    /// there is one.
     #[inline]
     pub fn prefetch(&self, hash: u64, round: Round) -> bool {
         match (self.slots.find(hash, |_| true), round) {

@@ -1,9 +1,9 @@
 //! Counts recent misses by key, in four bits a counter, for read thresholds above one.
 //!
-//! It is a count-min sketch, so it may overcount, which admits a row early. Counts are halved each time that it has
+//! This is a count-min sketch, so it may overcount, which admits a row early. Counts are halved each time that it has
 //! seen about as many misses as the SSD tier has room for rows of 1 KiB.
 
-use super::Admission;
+use crate::cache_options::Admission;
 
 const PROBES: u64 = 3;
 const COUNTERS_PER_KEY: usize = 8;

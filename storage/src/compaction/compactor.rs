@@ -27,6 +27,7 @@ use crate::tree::{PendingPurge, PurgeGuard, Tree, Version, VersionSet};
 const MAX_SSTABLES: usize = 48;
 const POLL: Duration = Duration::from_millis(100);
 
+/// Picks, claims and runs compactions, on whichever thread calls it.
 pub(crate) struct Compactor {
     /// The file numbers of the SSTables that are being compacted.
     pub claims: Mutex<BTreeSet<u64>>,
@@ -43,7 +44,7 @@ pub(crate) struct Compactor {
     pub metrics: Arc<Metrics>,
 }
 
-/// A hold on SSTables, which keeps other compactions off them.
+/// A claim on SSTables, which keeps other compactions off them.
 pub(crate) struct Claim<'a> {
     compactor: &'a Compactor,
     pub tree: Tree,
@@ -106,7 +107,7 @@ impl Compactor {
 
     /// Merges those of a table's SSTables that are `wanted` into one, after the compactions of them that are running.
     fn compact_all(&self, table: TableId, wanted: impl Fn(&SsTable) -> bool) -> Result<()> {
-        // No compaction starts while one is owed, and the disk may have room for it by now.
+        // No compaction starts while a checkpoint is overdue, and the disk may have room for it by now.
         if self.checkpointer.is_overdue() {
             self.checkpointer.checkpoint()?;
         }
@@ -148,7 +149,7 @@ impl Compactor {
         })
     }
 
-    /// If a write conflicts with what it has purged, it is done again without purging. So it always ends.
+    /// If a write conflicts with what the merge has purged, the merge is done again without purging. So it always ends.
     fn merge(&self, claim: Claim<'_>) -> Result<()> {
         let (start, Claim { tree, inputs, .. }) = (Instant::now(), &claim);
         let may_purge =
@@ -254,7 +255,8 @@ impl Compactor {
             } else if let Some(failure) = self.health.compaction_failure.lock().clone() {
                 return Err(failure);
             }
-            // Rather than sit idle, lend a hand. With nothing to pick and nothing running, waiting would not help.
+            // Compact on this thread rather than sit idle. With nothing to pick and nothing running, waiting would not
+            // help.
             if !self.compact_if_due()? {
                 if self.claims.lock().is_empty() {
                     return Ok(());

@@ -17,13 +17,15 @@ use crate::tree::{PendingPurge, Tree, VersionSet};
 /// Why an SSTable is written.
 #[derive(Clone, Copy)]
 pub(crate) enum Job<'a> {
-    /// Quickly, since it will soon be compacted; perhaps on the fast device.
+    /// A flush, which compresses lightly since its output will soon be compacted; perhaps to the fast device.
     Flush { is_fast: bool },
-    /// To replace these, in the data directory. With a [`PendingPurge`] it purges what it can, and notes that there.
-    /// It gives up when the database closes, the table goes, or a write conflicts with the purge.
+    /// A compaction of these SSTables, to the data directory. With a [`PendingPurge`] it purges what it can, and
+    /// records that there. It gives up when the database closes, the table is dropped, or a write conflicts with the
+    /// purge.
     Compaction(&'a [Arc<SsTable>], Option<&'a PendingPurge>),
 }
 
+/// Writes the SSTables of flushes and compactions.
 pub(crate) struct MergeWriter {
     /// The merges that are running.
     pub tasks: Tasks,
@@ -55,7 +57,8 @@ impl MergeWriter {
             Some(inputs) => self.tasks.begin("compaction", &options.name, inputs.iter().map(|it| it.size()).sum()),
             None => self.tasks.begin("flush", &options.name, tree.memtable_bytes() as u64),
         };
-        // Apart from the merger's, or its cursors would take the writer's copies as a reason to release their blocks.
+        // A reservation apart from the merger's, or its cursors would take the writer's copies as a reason to release
+        // their blocks.
         let memory = self.read_memory.for_background();
         let (mut charge, mut merged) = (memory.charge(), Vec::new());
         while let Some(key) = merger.key().cloned() {

@@ -1,7 +1,7 @@
 //! Compaction: the `strategy` picks SSTables, the `compactor` claims and replaces them, and `merge` writes the output.
 //!
-//! `expiry` says when a file can be dropped unread, and `quarantine` holds those that cannot be read. Flushes also write
-//! through `merge`, and `tasks` lists the merges that are running.
+//! `expiry` says when a file can be dropped unread, and `quarantine` holds those that cannot be read. Flushes also
+//! write through `merge`, and `tasks` lists the merges that are running.
 
 mod compactor;
 mod expiry;

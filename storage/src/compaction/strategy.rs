@@ -1,7 +1,7 @@
 //! Which SSTables to compact: size-tiered, which rewrites a byte once for each fourfold growth of its table.
 //!
-//! That suits a slow disk. The price, more files for a cold read to consult, is paid by Bloom filters and the row cache.
-//! A table with time windows merges only within a window, so that files expire whole.
+//! That suits a slow disk. The price, more files for a cold read to consult, is paid by Bloom filters and the row
+//! cache. A table with time windows merges only within a window, so that files expire whole.
 
 /// The fewest files that are merged, and the most.
 const FAN_IN: std::ops::RangeInclusive<usize> = 4..=32;

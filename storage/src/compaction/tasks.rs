@@ -14,13 +14,13 @@ use crate::model::Token;
 pub struct Task {
     /// `flush` or `compaction`.
     pub kind: &'static str,
-    /// The name of its table.
+    /// The name of the task's table.
     pub table: String,
     /// The size of what it reads.
     pub bytes: u64,
-    /// The share of all tokens that it has passed. Partitions are spread evenly over them.
+    /// The share of all tokens that the task has passed. Partitions are spread evenly over them.
     pub done: f64,
-    /// For how long it has run.
+    /// For how long the task has run.
     pub elapsed: Duration,
 }
 

@@ -1,4 +1,5 @@
-//! Builds the components of a database, and recovers its state: locks, manifest, catalogue, SSTables, then the commit log.
+//! Builds the components of a database, and recovers its state: locks, manifest, catalogue, SSTables, then the commit
+//! log.
 //!
 //! A file that is missing or damaged stops the start. Nothing is removed on a guess.
 

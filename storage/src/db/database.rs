@@ -106,8 +106,8 @@ impl Database {
 
 /// Reads.
 impl Database {
-    /// Shows `visit` a partition, if RAM alone can give it: no I/O, no waiting and, unless it was written lately, no copy.
-    /// On `None`, use [`Database::read`].
+    /// Shows `visit` a partition, if RAM alone can give it: no I/O, no waiting and, unless it was written recently, no
+    /// copy. On `None`, use [`Database::read`].
     ///
     /// The partition holds its head row and the rows of `span`, and perhaps others. It is empty if it does not exist.
     /// `visit` runs under read locks: it must be quick, and must not call the database.
@@ -122,8 +122,8 @@ impl Database {
         self.0.reader.peek(table, key, span, visit)
     }
 
-    /// The first stage of [`Database::read`], for the table's tree in `namespace`: a copy of the piece, if the read is of a
-    /// whole partition and RAM alone has that. It never waits. On `None`, use [`Database::read`].
+    /// The first stage of [`Database::read`], for the table's tree in `namespace`: a copy of the piece, if the read is
+    /// of a whole partition and RAM alone has that. It never waits. On `None`, use [`Database::read`].
     pub fn try_read(&self, namespace: Namespace, read: &Read) -> Option<Piece> {
         self.0.reader.try_read(read.table.within(namespace), read)
     }
@@ -133,12 +133,13 @@ impl Database {
         self.0.reader.read(read, None)
     }
 
-    /// Reads the next piece of a partition of a hollow tree.
+    /// Reads the next piece of a partition of a cache-only tree.
     pub async fn read_through(&self, read: Read, origin: &dyn Origin) -> Result<Piece> {
         self.0.reader.read(read, Some(origin)).await
     }
 
-    /// Reads the start of what [`Database::read`] would, with all else of the partition that is at hand with it.
+    /// Reads the start of what [`Database::read`] would, with the rest of the cached range or the blocks in which that
+    /// lies.
     pub async fn read_around(&self, read: Read) -> Result<PartitionRange> {
         self.0.reader.read_around(read).await
     }
@@ -148,7 +149,8 @@ impl Database {
         self.0.reader.scan(scan).await
     }
 
-    /// Says that these partitions are about to be used. It changes nothing but speed.
+    /// Hints that these partitions are about to be used, so that the processor can fetch them. It changes nothing but
+    /// speed.
     pub fn prefetch(&self, intents: &[Intent<'_>]) {
         self.0.reader.prefetch(intents);
     }
@@ -191,7 +193,7 @@ impl Database {
         self.0.parts.pipeline.submit(Record::Command(command), None).await
     }
 
-    /// When it acknowledges a write.
+    /// When a write is acknowledged.
     pub fn sync_mode(&self) -> SyncMode {
         self.0.parts.options.sync
     }
@@ -213,7 +215,7 @@ impl Database {
         self.0.parts.pipeline.commit_direct(records)
     }
 
-    /// Does the same, if that takes no waiting for memory, a lock or the device.
+    /// Like [`Database::record`], unless that would wait for memory, a lock or the device.
     pub fn try_record(&self, records: &[Record]) -> Option<Result<LogOffset>> {
         self.0.parts.pipeline.try_commit_direct(records)
     }
@@ -223,7 +225,7 @@ impl Database {
         self.0.parts.log.sync_concurrently()
     }
 
-    /// Visits the notes that were recorded within `length` bytes from `offset`, in its segment. Blocks.
+    /// Visits the external records that start within `length` bytes from `offset`, in its segment. Blocks.
     pub fn read_external_records(&self, offset: LogOffset, length: u64, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
         self.0.parts.log.read_external(offset, length, visit)
     }
@@ -233,7 +235,8 @@ impl Database {
         self.0.parts.log.segments()
     }
 
-    /// Lets the notes before this position go. An interpreter must be able to do without them.
+    /// Allows the external records before this position to be removed. The [`RecordDecoder`] must be able to do without
+    /// them.
     pub fn keep_external_records_from(&self, position: LogPosition) {
         self.0.parts.log.advance_external_start(position);
     }
@@ -292,7 +295,7 @@ impl Database {
     /// To be called before tables are dropped or emptied. If [`Options::auto_snapshot`](crate::Options) is set and
     /// they hold anything, it takes a snapshot that is named after the `cause` and the time. Blocks.
     ///
-    /// It fails with [`Error::Full`] while writes are refused for want of room.
+    /// It fails with [`Error::Full`] while writes are refused for lack of disk space.
     pub fn auto_snapshot(&self, cause: &str, tables: &[TableId]) -> Result<Option<Snapshot>> {
         self.0.parts.snapshotter.auto_snapshot(cause, tables)
     }
@@ -334,7 +337,7 @@ impl Database {
         self.0.parts.context.dir.space().total
     }
 
-    /// Whether a table, or its tree in an area, exists.
+    /// Whether a table, or its tree in a namespace, exists.
     #[inline]
     pub fn has_table(&self, table: TableId) -> bool {
         self.0.parts.versions.version().trees.contains_key(&table)
@@ -345,7 +348,7 @@ impl Database {
         self.0.parts.versions.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))
     }
 
-    /// The ids of all tables, and of their trees in areas.
+    /// The ids of all tables, and of their trees in namespaces.
     pub fn tables(&self) -> Vec<TableId> {
         self.0.parts.versions.version().trees.keys().copied().collect()
     }
@@ -355,7 +358,7 @@ impl Database {
         self.0.parts.versions.version().trees.get(&table).map(|tree| TableStatus::of(tree))
     }
 
-    /// The reads that are waiting for the data disk.
+    /// How many reads are waiting for the data disk.
     pub fn disk_reads(&self) -> usize {
         self.0.reader.disk_reads()
     }

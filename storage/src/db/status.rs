@@ -12,7 +12,7 @@ use crate::tree::Tree;
 /// The state of a database.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Status {
-    /// Its tables, by id. Each is the sum of its trees in all areas.
+    /// The database's tables, by id. Each is the sum of its trees in all namespaces.
     pub tables: Vec<TableStatus>,
     /// Why writes are refused, if they are: a failure has stopped them, or a disk is full.
     pub stopped: Option<String>,
@@ -32,7 +32,7 @@ pub struct Status {
     pub pending_compactions: usize,
     /// How many snapshots there are.
     pub snapshots: usize,
-    /// The room that removing them all would free.
+    /// The disk space that removing them all would free.
     pub snapshot_bytes: u64,
     /// The row cache.
     pub cache: CacheStatus,
@@ -41,21 +41,21 @@ pub struct Status {
 /// The state of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableStatus {
-    /// Its id.
+    /// The table's id.
     pub id: TableId,
-    /// Its name, from its options.
+    /// The table's name, from its options.
     pub name: String,
-    /// How many SSTables it has.
+    /// How many SSTables the table has.
     pub sstables: usize,
-    /// Their size on disk.
+    /// The size of the table's SSTables on disk.
     pub sstable_bytes: u64,
     /// How much of that lies on the fast device, and nowhere else.
     pub write_back_bytes: u64,
-    /// The memory that its memtables take.
+    /// The memory that the table's memtables take.
     pub memtable_bytes: usize,
     /// The partitions in its SSTables. One that is in several counts for each.
     pub partitions: u64,
-    /// The size of its SSTables' data before compression.
+    /// The size of the data in the table's SSTables before compression.
     pub data_bytes: u64,
     /// What naming the columns in each row would add to that.
     pub catalogue_saved_bytes: i64,

@@ -1,5 +1,5 @@
-//! The background threads: one commits, one writes the log out, one flushes, two compact, one tends the disks, one the
-//! SSD tier, and one refills that.
+//! The background threads: one commits, one writes the log out, one flushes, two compact, one watches the disks, one
+//! writes the SSD tier, and one refills that tier.
 //!
 //! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
 
@@ -97,7 +97,7 @@ impl Worker {
             seen = pipeline.queue.arrival.epoch();
             pipeline.commit_queued();
             if synced.elapsed() >= period {
-                // A failure has stopped writes, and the next one is told.
+                // A failure stops writes, and the next write reports it.
                 let _ = log.sync();
                 synced = Instant::now();
             }
@@ -121,7 +121,7 @@ impl Worker {
     }
 
     fn compact(&self, compactor: &Compactor) {
-        // On Linux this is the thread's own. If it is refused, compaction takes an equal share.
+        // On Linux, niceness is per thread. If the call is refused, compaction takes an equal share.
         let _ = rustix::process::nice(COMPACTION_NICENESS);
         let failure = &self.health.compaction_failure;
         self.repeat("compaction", &self.progress, || self.record_failure(failure, || compactor.compact_if_due()));
@@ -154,7 +154,7 @@ impl Worker {
         result
     }
 
-    /// Calls `work` until the database closes: again at once if it did some, and otherwise when `signal` rings.
+    /// Calls `work` until the database closes: again at once if it did some, and otherwise when `signal` is notified.
     fn repeat(&self, what: &str, signal: &Signal, work: impl Fn() -> Result<bool>) {
         let mut pause = RETRY.start;
         loop {
@@ -167,7 +167,7 @@ impl Worker {
                 Ok(false) => signal.wait(seen, IDLE),
                 Err(Error::Stopped(_)) => return,
                 Err(error) => {
-                    // Room may come at any moment, and looking for it costs nothing.
+                    // Disk space may be freed at any moment, and checking for it costs nothing.
                     let is_full = matches!(error, Error::Full(_));
                     if !is_full || pause == RETRY.start {
                         tracing::error!(%error, "a {what} failed, and will be tried again");

@@ -41,7 +41,7 @@ impl Dir {
         self.fs.create_dir(&self.path).at(&self.path)
     }
 
-    /// Leaves it if someone has put other files in it.
+    /// Removes the directory, unless someone has put other files in it.
     pub fn remove_itself(&self) -> Result<()> {
         match self.fs.remove_dir(&self.path) {
             Err(error) if error.kind() == ErrorKind::DirectoryNotEmpty => Ok(()),
@@ -71,7 +71,7 @@ impl Dir {
         self.fs.list(&self.path).at(&self.path)
     }
 
-    /// The numbers of its files, in rising order.
+    /// The numbers of the directory's files, in rising order.
     pub fn numbers(&self) -> Result<Vec<u64>> {
         let number = |name: &String| name.split_once('.')?.0.parse().ok().filter(|&n| *name == self.name_of(n));
         let mut numbers: Vec<u64> = self.names()?.iter().filter_map(number).collect();
@@ -155,7 +155,7 @@ impl Dir {
         self.remove(&self.path_of(number));
     }
 
-    /// It need not exist.
+    /// Removes a file, which need not exist.
     pub fn remove_named(&self, name: &str) -> Result<()> {
         let path = self.path.join(name);
         match self.fs.remove(&path) {
@@ -175,12 +175,13 @@ impl Dir {
         self.fs.sync_dir(&self.path).at(&self.path).map_err(Error::in_doubt)
     }
 
-    /// The room on its device. One that will not say is found full only by writing to it.
+    /// The size and free space of the directory's device. A device that does not report them is found full only by
+    /// writing to it.
     pub fn space(&self) -> DiskSpace {
         self.fs.space(&self.path).unwrap_or(DiskSpace::UNLIMITED)
     }
 
-    /// Takes up room, to be given up when the disk is full.
+    /// Creates a reserve file, to be deleted when the disk is full.
     pub fn reserve(&self, size: u64) -> Result<()> {
         self.create_at(self.own_path("reserve"), Access::Buffered)?.allocate(size)
     }

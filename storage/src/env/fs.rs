@@ -1,7 +1,7 @@
 //! What storage asks of a file system.
 //!
-//! It assumes POSIX and no more. Data is durable only after its file is synced, and a name only after its directory
-//! is. A rename is atomic. An open file stays readable after its name is removed.
+//! Storage assumes POSIX and no more. Data is durable only after its file is synced, and a name only after its
+//! directory is. A rename is atomic. An open file stays readable after its name is removed.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -24,9 +24,9 @@ pub enum Access {
 /// The device that a directory is on. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskSpace {
-    /// Tells it from other devices.
+    /// Identifies the device.
     pub device: u64,
-    /// Its size.
+    /// The device's size.
     pub total: u64,
     /// What may still be written to it.
     pub free: u64,
@@ -65,7 +65,7 @@ pub trait FileSystem: Send + Sync {
     fn remove_dir(&self, dir: &Path) -> io::Result<()>;
     /// Makes the names in a directory durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
-    /// The room on a directory's device.
+    /// The size and free space of a directory's device.
     fn space(&self, dir: &Path) -> io::Result<DiskSpace>;
     /// Takes an exclusive lock, which ends with the process. `None` if it is held, even by this process.
     fn lock(&self, path: &Path) -> io::Result<Option<DirLock>>;
@@ -75,11 +75,11 @@ pub trait FileSystem: Send + Sync {
 pub trait FileHandle: Send + Sync {
     /// Fills all of `buffer`, or fails.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
-    /// The same, but it also fails if it would have to wait for the device.
+    /// Like [`FileHandle::read_at`], but also fails if it would have to wait for the device.
     fn read_at_once(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<()> {
         Err(io::ErrorKind::WouldBlock.into())
     }
-    /// What the operating system knows it by, if it is a real file.
+    /// The file descriptor, if this is a real file.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }

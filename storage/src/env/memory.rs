@@ -1,4 +1,4 @@
-//! A file system in memory that fails on request, and is as unkind in a power cut as POSIX allows.
+//! A file system in memory that fails on request, and in a power cut loses as much as POSIX allows.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -105,7 +105,7 @@ impl MemoryFs {
         self.0.lock().names.keys().cloned().collect()
     }
 
-    /// Changes a file behind its reader's back, if it exists.
+    /// Changes a file's contents directly, if it exists.
     pub fn tamper(&self, path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
         if let Some(inode) = self.0.lock().names.get(path) {
             let mut contents = inode.lock();

@@ -33,20 +33,21 @@ pub trait Clock: Send + Sync {
         self.now().div_euclid(1_000_000)
     }
 
-    /// Waits until it shows this time. A clock that a test sets does not advance by waiting, so by default it returns.
+    /// Waits until the clock shows this time. A clock that a test sets does not advance by waiting, so by default it
+    /// returns.
     fn wait_until(&self, _time: Timestamp) -> Pin<Box<dyn Future<Output = ()> + Send + '_>> {
         Box::pin(async {})
     }
 }
 
-/// The world outside a database.
+/// A database's access to files, time and randomness.
 #[derive(Clone)]
 pub struct Env {
-    /// Its files.
+    /// The database's files.
     pub fs: Arc<dyn FileSystem>,
-    /// Its clock.
+    /// The database's clock.
     pub clock: Arc<dyn Clock>,
-    /// Its only randomness: the id of a new database, and the seed of the cache's hash.
+    /// The database's only randomness: the id of a new database, and the seed of the cache's hash.
     pub seed: u64,
 }
 

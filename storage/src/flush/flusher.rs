@@ -6,7 +6,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::refill::{RefillJob, Refiller};
-use crate::cache::RowCache;
+use crate::cache::{self, RowCache};
 use crate::compaction::{Claim, Compactor, Job, MergeWriter};
 use crate::cursor::MergingCursor;
 use crate::error::Result;
@@ -22,6 +22,7 @@ use crate::signal::Signal;
 use crate::sstable::SsTable;
 use crate::tree::{Tree, VersionSet};
 
+/// Picks and runs flushes, on whichever thread calls it.
 pub(crate) struct Flusher {
     /// Held during a flush: there is one at a time.
     pub flushing: Arc<Mutex<()>>,
@@ -43,7 +44,7 @@ impl Flusher {
     /// Does one flush or checkpoint, if one is due.
     pub fn flush_if_due(&self) -> Result<bool> {
         match self.pick_flush() {
-            // Only a manifest frees the files of a dropped table, and a flush may need their room.
+            // Only a manifest frees the files of a dropped table, and a flush may need their space.
             _ if self.checkpointer.is_urgent() => self.checkpointer.checkpoint()?,
             Some((table, size)) => {
                 self.free_space.check_fits(size as u64)?;
@@ -60,7 +61,7 @@ impl Flusher {
         Ok(true)
     }
 
-    /// A table, and the size of its memtables.
+    /// The table to flush next, and the size of its memtables.
     fn pick_flush(&self) -> Option<(TableId, usize)> {
         let version = self.versions.version();
         let dirty = || version.trees.values().filter(|tree| tree.first_unflushed().is_some());
@@ -83,13 +84,13 @@ impl Flusher {
         tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
     }
 
-    /// Flushes the memtable that a failure has left set aside, if there is one. Needs the lock `flushing`.
+    /// Flushes the memtable that a failure has left frozen, if there is one. Needs the lock `flushing`.
     pub fn finish_failed_flush(&self, table: TableId) -> Result<()> {
         let tree = self.versions.version().trees.get(&table).cloned();
         tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
     }
 
-    /// Flushes the memtable that `tree` has set aside, if any, and returns its SSTable. Needs the lock `flushing`.
+    /// Flushes the memtable that `tree` has frozen, if any, and returns its SSTable. Needs the lock `flushing`.
     pub fn flush_frozen(&self, tree: Arc<Tree>) -> Result<Option<Arc<SsTable>>> {
         // Until a manifest has the new SSTable, a crash would bring its rows back from the log. If compaction
         // purged them with their tombstones before that, a cache filled meanwhile would let them show.
@@ -125,8 +126,9 @@ impl Flusher {
         let mut admission = self.cache.admission(&tree.options);
         admission.write_threshold *= u8::from(tree.options.cached && !tree.is_cache_only());
         let is_new = |key: KeyRef<'_>| tree.options.cached && tree.is_known_to_lack_on_disk(key);
-        let (generation, refills) = self.cache.apply_flush(&tree.generation, memtable, *up_to, admission, is_new);
-        // A hollow tree has written its SSTable only for the refill.
+        let (generation, refills) =
+            cache::apply_flush(&self.cache, &tree.generation, memtable, *up_to, admission, is_new);
+        // A cache-only tree has written its SSTable only for the refill.
         let kept = output.clone().filter(|_| !tree.is_cache_only());
         let claim = self.compactor.claim(|_, _| Some((tree.clone(), kept.iter().cloned().collect())));
         self.versions.edit(|version, retired| match version.successor_mut(&tree) {
@@ -150,7 +152,7 @@ impl Flusher {
         self.writer.context.fast_dir.is_some() && used + bytes as u64 <= self.options.write_back_size
     }
 
-    /// Gives back the room that the log takes, if everything in it has been flushed.
+    /// Frees the disk space that the log takes, if everything in it has been flushed.
     pub fn shrink_log(&self) -> Result<()> {
         let is_flushed = self.versions.version().trees.values().all(|tree| tree.first_unflushed().is_none());
         if is_flushed && self.log.is_worth_shrinking()? {

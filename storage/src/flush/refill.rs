@@ -1,8 +1,8 @@
-//! After a flush, puts on the SSD the rows that belong there: those that it put out of date while they were being
-//! read, and those that have reached the write threshold.
+//! After a flush, puts two kinds of row on the SSD tier: rows that were being read there until the flush invalidated
+//! them, and rows that have reached the write threshold.
 //!
-//! It reads the new SSTable from end to end, which is cheap even on a slow disk. It is only ever a favour: the table's
-//! next flush, or a tier that takes nothing, ends it.
+//! A refill reads the new SSTable from end to end, which is cheap even on a slow disk. It is best effort: it ends at
+//! the table's next flush, or when the tier stops accepting entries.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::cache::{CacheGeneration, Refill, Refills, RowCache};
+use crate::cache::{self, CacheGeneration, Refill, Refills, RowCache};
 use crate::cursor::{Cursor, WantedRange};
 use crate::error::Result;
 use crate::health::Health;
@@ -24,12 +24,13 @@ const MAX_JOBS: usize = 8;
 const WHOLE: WantedRange<'static> = WantedRange { span: Span::ALL, reversed: false, rows: 1 };
 
 pub(crate) struct RefillJob {
-    /// That of the view which the flush published.
+    /// The generation that the flush published.
     pub generation: CacheGeneration,
     pub flushed: Arc<SsTable>,
     pub refills: Refills,
 }
 
+/// Queues the refills of flushes, and runs them.
 pub(crate) struct Refiller {
     pub jobs: Mutex<VecDeque<RefillJob>>,
     /// Whether a background thread writes the SSD tier's buffers. If not, a refill does.
@@ -56,14 +57,14 @@ impl Refiller {
         let mut cursor =
             SsTableCursor::seek(&flushed, &PartitionKey::before(Token::MIN), Purpose::Background, &memory)?;
         while let Some(key) = cursor.key().cloned() {
-            if let Some(refill) = self.cache.refill_of(&refills, &generation, key.bytes()) {
+            if let Some(refill) = cache::refill_of(&self.cache, &refills, &generation, key.bytes()) {
                 if !generation.may_fill() || !self.wait_for_ssd() {
                     break;
                 }
                 cursor.load(WHOLE)?;
                 match (refill, cursor.piece()) {
                     (_, (_, cover)) if !cover.is_all() => {}
-                    (Refill::Stale(old), (new, _)) => self.cache.refresh(&generation, key.bytes(), old, new),
+                    (Refill::Stale(old), (new, _)) => cache::refresh(&self.cache, &generation, key.bytes(), old, new),
                     (Refill::Written, (new, _)) => self.admit_written(&generation, &flushed, &key, new)?,
                 }
             }
@@ -89,12 +90,12 @@ impl Refiller {
             return Ok(());
         };
         if tree.sstables.iter().all(|other| Arc::ptr_eq(other, flushed) || other.is_known_to_lack(key.as_ref())) {
-            self.cache.admit_written(generation, key.bytes(), new);
+            cache::admit_written(&self.cache, generation, key.bytes(), new);
             return Ok(());
         }
         let stored = tree.read_sstables(key, WHOLE, Purpose::Background, &self.read_memory.for_background())?;
         if stored.range.span().is_all() {
-            self.cache.admit_written(generation, key.bytes(), stored.partition.view());
+            cache::admit_written(&self.cache, generation, key.bytes(), stored.partition.view());
         }
         Ok(())
     }

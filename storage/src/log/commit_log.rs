@@ -21,7 +21,7 @@ use crate::record::Record;
 use crate::segmented_log::{Frame, Log, LogFiles, LogOffset, read_window};
 use crate::signal::Signal;
 
-/// After this long without a write, the log gives back the room that it does not use.
+/// After this long without a write, the log releases the spare segments that it does not need.
 const IDLE_PERIOD: Seconds = 5;
 /// A log that takes less than this is not worth shrinking.
 const SMALL_LOG: u64 = 1 << 20;
@@ -29,9 +29,9 @@ const SMALL_LOG: u64 = 1 << 20;
 /// One file of the commit log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogSegment {
-    /// The position of its first record.
+    /// The position of the segment's first record.
     pub first: LogPosition,
-    /// How much has been written to it.
+    /// The bytes written to the segment.
     pub bytes: u64,
 }
 

@@ -23,11 +23,11 @@ use crate::segmented_log::{Frame, LogOffset};
 use crate::signal::Signal;
 use crate::tree::VersionSet;
 
-/// Memory that readers hold is freed without a signal, so a stalled committer also looks this often.
+/// Memory that readers hold is freed without a signal, so a stalled commit also checks this often.
 const STALL_POLL: Duration = Duration::from_millis(5);
 /// A larger group would keep a writer's thread from its other work for too long.
 const MAX_INLINE_COMMIT: usize = 256 << 10;
-/// How often a writer looks whether another has done with the log, which takes some microseconds, before it gives up.
+/// How many times a writer spins for the log, which another holds for some microseconds, before it gives up.
 const SPINS: usize = 2_000;
 
 /// Does one flush on the writer's thread, in a database that has no background threads.
@@ -50,6 +50,7 @@ struct LogGuard<'a> {
     log: Option<LockedLog<'a>>,
 }
 
+/// Commits records. Its fields are set once, when the database is opened.
 pub(crate) struct Pipeline {
     pub queue: Queue,
     /// Held from taking records until their `ApplyGuard` is taken, so positions are admitted in order.
@@ -218,7 +219,7 @@ impl Pipeline {
     }
 }
 
-/// Leaves a write to the commit thread, if its writer goes before seeing to it.
+/// Leaves a write to the commit thread when dropped, as when its writer's future is dropped before it commits.
 struct Handover<'a>(&'a Queue, &'a Ticket);
 
 impl Drop for Handover<'_> {

@@ -1,7 +1,7 @@
 //! Writes that wait to be committed. Those that a thread queues together, or while the log is busy, form a group.
 //!
-//! Each thread has a lane of its own, so that cores do not contend. Writes in different lanes are in no order: none of
-//! them has been acknowledged. Commands have the last lane, so each follows all that was queued before it.
+//! Each thread has a stripe of its own, so that cores do not contend. Writes in different stripes are in no order: none
+//! of them has been acknowledged. Commands have the last stripe, so each follows all that was queued before it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -19,7 +19,7 @@ use crate::stripe::{Padded, STRIPES, own_stripe};
 const WRITE_OVERHEAD: usize = 128;
 const COMMAND_STRIPE: usize = STRIPES;
 
-/// What the writers of a group share.
+/// Identifies a group, and brings its result to all of its writers.
 #[derive(Default)]
 pub(crate) struct Ticket {
     stripe: usize,
@@ -28,7 +28,8 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
-    /// Whether nobody has yet been asked to commit the group, and a writer may.
+    /// Whether a writer may commit the group on its own thread: it holds no command, and has not been left to the
+    /// commit thread.
     pub fn may_commit_inline(&self) -> bool {
         self.stripe != COMMAND_STRIPE && !self.is_handed_over.load(Relaxed)
     }
@@ -44,9 +45,9 @@ pub(crate) struct Group {
 }
 
 pub(crate) struct Queue {
-    /// The group that is forming in each lane, if any.
+    /// The group that is forming in each stripe, if any.
     stripes: [Padded<Mutex<Option<Group>>>; STRIPES + 1],
-    /// Rung for the commit thread.
+    /// Notified for the commit thread.
     pub arrival: Signal,
     /// One permit for each byte that may be queued or being committed. Closed with the queue.
     semaphore: Padded<Semaphore>,
@@ -60,7 +61,8 @@ impl Queue {
         Self { stripes, arrival, semaphore: Padded(Semaphore::new(capacity)), capacity, is_closed }
     }
 
-    /// Waits for capacity, and joins a group. From then on the write goes ahead, whatever becomes of its caller.
+    /// Waits for capacity, and adds the record to a group. From then on the write goes ahead, whatever becomes of its
+    /// caller.
     pub async fn push(&self, record: Record, guard: Option<Box<dyn Send>>) -> Result<Arc<Ticket>> {
         let permits = (record.size() + WRITE_OVERHEAD).min(self.capacity);
         match self.semaphore.try_acquire_many(permits as u32) {
@@ -102,7 +104,7 @@ impl Queue {
         self.stripes[..COMMAND_STRIPE].iter().filter_map(|stripe| stripe.lock().take()).chain(commands).collect()
     }
 
-    /// Tells a group's writers how it went.
+    /// Gives a group's writers its result, and frees its capacity.
     pub fn finish(&self, group: Group, result: Result<()>) {
         drop(group.guards);
         let _ = group.ticket.outcome.set(result);
@@ -112,7 +114,7 @@ impl Queue {
     /// Refuses the writes that are waiting, and all later ones.
     pub fn close(&self) {
         self.semaphore.close();
-        // The lanes' locks make it seen.
+        // The stripes' locks make the store visible to writers.
         self.is_closed.store(true, Relaxed);
         self.take_all().into_iter().for_each(|group| self.finish(group, Err(Error::closed())));
         self.arrival.notify();

@@ -15,6 +15,7 @@ use crate::log::CommitLog;
 use crate::sstable::SsTableContext;
 use crate::tree::{Tree, VersionSet};
 
+/// Writes manifests, and then removes the SSTables and log segments that they no longer need.
 pub(crate) struct Checkpointer {
     pub state: CheckpointState,
     pub database_id: u64,
@@ -77,7 +78,7 @@ impl Checkpointer {
     }
 
     fn write_manifest(&self) -> Result<()> {
-        // It was chosen for an earlier version than this one, which needs no more of the log than that did.
+        // Read before the version: it was chosen for an earlier version, and a later one needs no more of the log.
         let external_start = self.log.external_start();
         let purges = self.cache.ssd().map_or(0, |ssd| ssd.purges());
         let (version, applied, retired) = self.versions.applied_version();

@@ -30,10 +30,10 @@ pub(crate) struct Manifest {
     pub next_file: u64,
     /// The commit log is needed from here. `None` only while a database is being created.
     pub log_start: Option<LogPosition>,
-    /// Likewise for the catalogue.
+    /// The catalogue is needed from here. `None` only while a database is being created.
     pub catalogue_start: Option<LogPosition>,
     pub last_command: LogPosition,
-    /// That the SSD tier is current for these SSTables.
+    /// The proof that the SSD tier is current for these SSTables.
     pub cache: Option<JournalProof>,
     pub metadata: Arc<Metadata>,
     pub tables: Vec<TableEntry>,
@@ -42,7 +42,7 @@ pub(crate) struct Manifest {
 pub(crate) struct TableEntry {
     pub id: TableId,
     pub options: Arc<TableOptions>,
-    /// Where it was created or last truncated.
+    /// The position at which the table was created or last truncated.
     pub created_at: LogPosition,
     pub flushed: LogPosition,
     pub sstables: Vec<FileId>,
@@ -71,13 +71,13 @@ impl Manifest {
         }
     }
 
-    /// Returns its size.
+    /// Replaces the manifest on disk, and returns the size of the file.
     pub fn write(&self, dir: &Dir) -> Result<u64> {
         let out = format::MANIFEST.whole(self.database, |out| self.encode(out));
         dir.replace(MANIFEST_NAME, &out).map(|_| out.len() as u64)
     }
 
-    /// Appends its body.
+    /// Appends the manifest's body.
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_varint(self.next_file);
         for position in [self.log_start, self.catalogue_start, Some(self.last_command)] {

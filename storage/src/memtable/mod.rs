@@ -1,7 +1,8 @@
 //! A table's recent writes, in memory.
 //!
 //! A write is merged into what is there, so overwriting a hot row does not grow the memtable, and a read finds one
-//! version. Writers take one shard's lock, in any order. Readers take one shard's read lock, and see each update whole or not at all.
+//! version. Writers take one shard's lock, in any order. Readers take one shard's read lock, and see each update whole
+//! or not at all.
 
 mod cursor;
 mod partition;
@@ -29,9 +30,9 @@ const SHARD_BITS: u32 = 5;
 
 pub(crate) struct Memtable {
     shards: [Padded<RwLock<Shard>>; 1 << SHARD_BITS],
-    /// Clients can make tokens collide, but not hashes with this. It has no effect that can be seen.
+    /// Seeds the hash of keys: clients can make tokens collide, but not these hashes. It has no visible effect.
     seed: u64,
-    /// The position of its first write; zero while it is empty.
+    /// The position of the memtable's first write; zero while it is empty.
     first_position: AtomicU64,
     size: Padded<AtomicUsize>,
     /// The size of all memtables that have not been dropped.
@@ -44,7 +45,7 @@ impl Memtable {
         Arc::new(Self { shards, seed: RandomState::new().hash_one(()), first_position, size, total: total.clone() })
     }
 
-    /// The memory that it takes.
+    /// The memory that the memtable takes.
     pub fn size(&self) -> usize {
         self.size.load(Relaxed)
     }
@@ -60,7 +61,8 @@ impl Memtable {
     }
 
     /// Like [`Memtable::apply`], where the rows are a copy of another node's, which may have flushed and purged any
-    /// tombstone that this memtable or the `flushing` one holds. If such a one shadows the write, that is noted.
+    /// tombstone that this memtable or the `flushing` one holds. If such a one shadows the write, the entry is marked
+    /// as possibly stale.
     pub fn apply_to_copy(
         &self,
         position: LogPosition,
@@ -74,7 +76,7 @@ impl Memtable {
         });
     }
 
-    /// Whether [`Memtable::apply_to_copy`] has noted that of a partition.
+    /// Whether [`Memtable::apply_to_copy`] has marked a partition as possibly stale.
     pub fn may_be_stale(&self, key: KeyRef<'_>) -> bool {
         self.entry(key).is_some_and(|entry| entry.may_be_stale)
     }
@@ -133,7 +135,7 @@ impl Memtable {
         xxh3_64_with_seed(key, self.seed)
     }
 
-    /// Whether it holds anything live with a timestamp up to this.
+    /// Whether the memtable holds anything live with a timestamp up to this.
     pub fn has_live_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
         let shows = |row: Row<'_>| {
             row.marker().is_some_and(|marker| marker.timestamp <= timestamp && marker.is_live(now))
@@ -142,7 +144,7 @@ impl Memtable {
         self.shards.iter().any(|shard| shard.read().entries().iter().any(|entry| entry.stored.rows().any(shows)))
     }
 
-    /// Visits every partition, a few at a time and in no order.
+    /// Visits every partition, in small chunks and in no order.
     pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Entry])) {
         self.shards.iter().for_each(|shard| shard.read().entries().chunks(LOOK_AHEAD).for_each(&mut visit));
     }
@@ -158,8 +160,8 @@ fn sorted(shard: &RwLock<Shard>) -> RwLockReadGuard<'_, Shard> {
     Some(shard.read()).filter(|shard| shard.is_sorted()).unwrap_or_else(|| sort(shard))
 }
 
-/// Never waits to write to a shard that has been sorted meanwhile. Readers would queue behind that, and a flush, which
-/// holds the shard while it mends the cache, may be waiting for one of them.
+/// Never waits for the write lock of a shard that has been sorted meanwhile. A flush holds the read lock for as long as
+/// it updates the cache, and new readers would queue behind the waiting writer.
 fn sort(shard: &RwLock<Shard>) -> RwLockReadGuard<'_, Shard> {
     let shard = shard.upgradable_read();
     if shard.is_sorted() {

@@ -17,7 +17,7 @@ const PIECE_OVERHEAD: usize = 96;
 
 pub(crate) enum MemtablePartition {
     Whole(Box<[u8]>),
-    /// By the start of their spans, which tile the partition.
+    /// The pieces, by the start of their spans, which tile the partition.
     Pieces(BTreeMap<Clustering, Box<[u8]>>),
 }
 
@@ -110,7 +110,7 @@ impl MemtablePartition {
         copy
     }
 
-    /// The same, if `admit` allows a copy of that many bytes.
+    /// Like [`MemtablePartition::copy`], if `admit` allows a copy of that many bytes.
     pub fn try_copy<E>(
         &self,
         want: WantedRange<'_>,

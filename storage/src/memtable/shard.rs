@@ -1,4 +1,5 @@
-//! The partitions of one range of tokens. They are found by hash, and put in order only when someone walks them.
+//! One shard of a memtable: the partitions of one range of tokens. They are found by hash, and put in order only for a
+//! scan or a flush.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,7 +18,7 @@ pub(super) const ENTRY_OVERHEAD: usize = 3 * (size_of::<Entry>() + size_of::<(To
 
 #[derive(Default)]
 pub(super) struct Shard {
-    /// In the order of their first writes.
+    /// The partitions, in the order of their first writes.
     entries: Vec<Entry>,
     by_hash: HashTable<u32>,
     /// The first of `entries`, sorted by key.
@@ -27,11 +28,12 @@ pub(super) struct Shard {
 pub(crate) struct Entry {
     pub key: PartitionKey,
     pub stored: MemtablePartition,
-    /// How many it has had.
+    /// How many writes the partition has had.
     pub writes: u8,
     /// Whether a read that may use the cache has seen it.
     pub was_read: AtomicBool,
-    /// Only in a hollow tree: whether it has merged a write into a tombstone that the origin may have purged before.
+    /// Only in a cache-only tree: whether it has merged a write into a tombstone that the origin may have purged
+    /// before.
     pub may_be_stale: bool,
 }
 
@@ -57,7 +59,7 @@ impl Shard {
         self.by_hash.find(hash, |&index| self.entries[index as usize].key.bytes() == key).map(|&index| index as usize)
     }
 
-    /// Takes the first candidate for the right one, since comparing would wait for it.
+    /// Prefetches the first candidate without comparing keys, since a comparison would wait for memory.
     #[inline]
     pub fn prefetch(&self, hash: u64, round: Round) {
         match (self.by_hash.find(hash, |_| true).map(|&index| &self.entries[index as usize]), round) {
@@ -84,7 +86,7 @@ impl Shard {
         })
     }
 
-    /// In no order.
+    /// The partitions, in no order.
     pub fn entries(&self) -> &[Entry] {
         &self.entries
     }
@@ -123,7 +125,7 @@ impl Shard {
         }
     }
 
-    /// The index of the entry with this rank, for one who walks on from there.
+    /// The index of the entry with this rank, for a cursor that will go on from there.
     pub fn index_at(&self, rank: usize) -> Option<usize> {
         let ahead = |steps| self.order.get(rank + steps).map(|&(_, index)| index as usize);
         ahead(LOOK_AHEAD).inspect(|&index| prefetch(&self.entries[index]));

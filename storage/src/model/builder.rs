@@ -48,7 +48,7 @@ impl PartitionBuilder {
         Self { bytes: Vec::with_capacity(bytes), cells: Vec::with_capacity(cells), ..Self::default() }
     }
 
-    /// Whether nothing was asked of it.
+    /// Whether the builder has no edits.
     pub fn is_empty(&self) -> bool {
         self.deletion.is_none() && self.ranges.is_empty() && self.rows.is_empty()
     }

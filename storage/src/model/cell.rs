@@ -48,7 +48,7 @@ impl Expiry {
         (ttl > 0).then(|| Self { ttl, at: now.saturating_add(ttl.into()) })
     }
 
-    /// Whether it is yet to come.
+    /// Whether the expiry is yet to come.
     #[inline]
     fn is_ahead(self, now: Seconds) -> bool {
         now < self.at && self.ttl > 0
@@ -79,12 +79,12 @@ impl Expiry {
 pub struct Marker {
     /// The timestamp of the insert.
     pub timestamp: Timestamp,
-    /// Its end, if the insert had a time to live.
+    /// The marker's end, if the insert had a time to live.
     pub expiry: Option<Expiry>,
 }
 
 impl Marker {
-    /// Whether it has not expired by `now`.
+    /// Whether the marker has not expired by `now`.
     pub fn is_live(self, now: Seconds) -> bool {
         self.expiry.is_none_or(|expiry| expiry.is_ahead(now))
     }
@@ -98,9 +98,9 @@ impl Marker {
 /// How long a cell's value lasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Life {
-    /// Until it is overwritten or deleted.
+    /// Until the value is overwritten or deleted.
     Forever,
-    /// Until its time to live has passed.
+    /// Until the value's time to live has passed.
     Until(Expiry),
     /// The cell is a tombstone, which the server took at this time.
     Deleted(Seconds),
@@ -118,13 +118,13 @@ impl From<Option<Expiry>> for Life {
 /// tombstone with an empty path deletes the elements written at or before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cell<'a> {
-    /// Its column.
+    /// The cell's column.
     pub column: ColumnId,
     /// Which element of a collection or user type it is, in `memcmp` order.
     pub path: &'a [u8],
     /// The timestamp of the write.
     pub timestamp: Timestamp,
-    /// Whether it lasts, expires or is a tombstone.
+    /// Whether the cell lasts, expires or is a tombstone.
     pub life: Life,
     /// The serialized value; empty in a tombstone.
     pub value: &'a [u8],
@@ -156,7 +156,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// Its end, if it was written with a time to live.
+    /// The cell's end, if it was written with a time to live.
     pub fn expiry(&self) -> Option<Expiry> {
         match self.life {
             Life::Until(expiry) => Some(expiry),
@@ -164,7 +164,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// Where it sorts in its row.
+    /// Where the cell sorts in its row.
     #[inline]
     pub(crate) fn place(&self) -> (ColumnId, &'a [u8]) {
         (self.column, self.path)

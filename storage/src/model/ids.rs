@@ -8,46 +8,46 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TableId(pub u64);
 
-/// Names a set of trees, at most one for each table. A node of a cluster keeps each of its replicas in an area, so that
-/// it can empty, replace or drop one without touching the others.
+/// Names a set of trees, at most one for each table. A node of a cluster keeps each of its replicas in a namespace, so
+/// that it can empty, replace or drop one without touching the others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Namespace(pub u32);
 
 impl Namespace {
-    /// That of the tables themselves.
+    /// The default namespace, which holds the tables themselves.
     pub const NONE: Self = Self(0);
     const CACHE_ONLY: u32 = 1 << 31;
 
-    /// The area with this number whose trees keep no rows.
+    /// The cache-only namespace with the same number. Its trees keep no SSTables.
     pub fn cache_only(self) -> Self {
         Self(self.0 | Self::CACHE_ONLY)
     }
 
-    /// Whether its trees keep no rows, but only a cache of those of an [`Origin`](crate::Origin).
+    /// Whether the namespace's trees keep no rows, but only a cache of those of an [`Origin`](crate::Origin).
     #[inline]
     pub fn is_cache_only(self) -> bool {
         self.0 & Self::CACHE_ONLY != 0
     }
 
-    /// Its number, whether it is hollow or not.
+    /// The namespace's number, without the cache-only flag.
     pub fn number(self) -> u32 {
         self.0 & !Self::CACHE_ONLY
     }
 }
 
 impl TableId {
-    /// The id of this table's tree in an area.
+    /// The id of this table's tree in a namespace.
     #[inline]
     pub fn within(self, namespace: Namespace) -> Self {
         Self(self.0 | u64::from(namespace.0) << 32)
     }
 
-    /// The area that this tree is in.
+    /// The namespace that this tree is in.
     pub fn namespace(self) -> Namespace {
         Namespace((self.0 >> 32) as u32)
     }
 
-    /// The table that this tree is a part of.
+    /// The id of the table that this tree belongs to.
     pub fn without_namespace(self) -> Self {
         Self(self.0 & u64::from(u32::MAX))
     }

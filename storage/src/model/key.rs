@@ -29,7 +29,7 @@ impl PartitionKey {
         after
     }
 
-    /// Its place on the ring.
+    /// The key's token.
     pub fn token(&self) -> Token {
         self.token
     }
@@ -48,7 +48,7 @@ impl PartitionKey {
 /// A borrowed [`PartitionKey`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyRef<'a> {
-    /// Its place on the ring.
+    /// The key's token.
     pub token: Token,
     /// The serialized key.
     pub bytes: &'a [u8],

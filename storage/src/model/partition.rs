@@ -72,7 +72,7 @@ impl<'a> Partition<'a> {
         self.encoded
     }
 
-    /// Whether it holds neither rows nor tombstones.
+    /// Whether the partition holds neither rows nor tombstones.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.rows.is_empty() && self.ranges.is_empty() && self.deletion.is_none()
@@ -89,7 +89,7 @@ impl<'a> Partition<'a> {
         std::iter::from_fn(move || RangeTombstone::decode(&mut reader))
     }
 
-    /// How many rows it stores, live or not.
+    /// How many rows the partition stores, live or not.
     #[inline]
     pub fn row_count(&self) -> usize {
         self.ends.len().max(usize::from(!self.rows.is_empty()))
@@ -101,7 +101,7 @@ impl<'a> Partition<'a> {
         self.row_at(0).filter(|row| row.clustering().is_empty())
     }
 
-    /// Its row, if it has just one and no tombstones around it.
+    /// The partition's row, if it has just one and no tombstones around it.
     #[inline]
     pub(crate) fn lone_row(&self) -> Option<Row<'a>> {
         Row::decode(self.encoded.strip_prefix(&[0])?)
@@ -122,7 +122,8 @@ impl<'a> Partition<'a> {
         Rows { partition: *self, indexes }
     }
 
-    /// Itself with a row added, by three copies. `None` if that takes a merge: it has the row, or tombstones, or no rows.
+    /// The partition with a row added, by three copies. `None` if that takes a merge: the partition has the row, or
+    /// tombstones, or no rows.
     pub(crate) fn with_new_row(&self, row: &Row<'_>) -> Option<PartitionBuf> {
         (self.deletion.is_none() && self.ranges.is_empty() && self.row_at(0).is_some()).then_some(())?;
         let (index, count) = (self.rows_before(row.clustering()), self.row_count());
@@ -203,13 +204,13 @@ impl ExactSizeIterator for Rows<'_> {}
 pub struct PartitionBuf(pub(crate) Vec<u8>);
 
 impl PartitionBuf {
-    /// Reads it.
+    /// Borrows the partition.
     #[inline]
     pub fn view(&self) -> Partition<'_> {
         Partition::trusted(&self.0)
     }
 
-    /// The bytes that it takes.
+    /// The bytes that the partition takes.
     pub fn size(&self) -> usize {
         self.0.len()
     }

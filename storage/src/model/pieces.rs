@@ -44,7 +44,8 @@ pub(crate) fn cut<'a>(
     spans.into_iter().map(move |span| (span, PartitionBuf::merged(&[partition], span)))
 }
 
-/// The first part of `span`, or the last if `reversed`, in which a partition has about `size` bytes of rows, or one row.
+/// The first part of `span`, or the last if `reversed`, in which a partition has about `size` bytes of rows, or one
+/// row.
 pub(crate) fn leading_span<'a>(partition: Partition<'a>, span: Span<'a>, reversed: bool, size: usize) -> Span<'a> {
     let (mut rows, mut filled, mut last) = (partition.rows(span), 0, span.end);
     while let Some(row) = if reversed { rows.next_back() } else { rows.next() } {

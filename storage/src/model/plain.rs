@@ -1,6 +1,6 @@
 //! A shortcut for the commonest merge: a few versions of one row, in which nothing is deleted, expires or has a path.
 //!
-//! That is each read of a row that was lately updated. The result is that of the full merge, byte for byte.
+//! That is each read of a row that was recently updated. The result is that of the full merge, byte for byte.
 
 use super::{Cell, Marker, Partition, RowHead, Span, Timestamp};
 use crate::codec::{Put, Reader};

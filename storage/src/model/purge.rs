@@ -1,4 +1,4 @@
-//! What compaction may forget.
+//! The rules by which compaction purges tombstones and expired values.
 //!
 //! A tombstone goes only when its grace period is over *and* nothing outside the compaction is old enough for it to
 //! shadow. Clients choose timestamps, so a newer file or a memtable can hold older data.

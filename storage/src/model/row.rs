@@ -104,7 +104,7 @@ impl<'a> Cell<'a> {
     const UNTIL: u8 = 8;
     const DELETED: u8 = 12;
 
-    /// How it differs from its row's stamp; zero if in nothing. Uses the low four bits.
+    /// How the cell differs from its row's stamp; zero if in nothing. Uses the low four bits.
     #[inline]
     pub(crate) fn detail_flags(&self, stamp: Stamp) -> u8 {
         let life = match self.life {
@@ -132,7 +132,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// Reads those fields. The cell has no value yet.
+    /// Reads the fields that `flags` announces. The cell has no value yet.
     #[inline]
     pub(crate) fn decode_detail(column: ColumnId, flags: u8, stamp: Stamp, reader: &mut Reader<'a>) -> Option<Self> {
         let mut cell = Cell::new(column, &[], stamp.timestamp, stamp.expiry);
@@ -183,7 +183,7 @@ impl<'a> Row<'a> {
         Some(Self { head, stamp, cells: reader.rest(), encoded })
     }
 
-    /// Its clustering key; empty for the head row.
+    /// The row's clustering key; empty for the head row.
     pub fn clustering(&self) -> &'a [u8] {
         self.head.clustering
     }
@@ -193,17 +193,17 @@ impl<'a> Row<'a> {
         self.head.spelling
     }
 
-    /// Its row marker, live or expired.
+    /// The row's marker, live or expired.
     pub fn marker(&self) -> Option<Marker> {
         self.head.marker
     }
 
-    /// Its row tombstone. What that shadows is already gone.
+    /// The row's tombstone. What that shadows is already gone.
     pub fn deletion(&self) -> Option<Deletion> {
         self.head.deletion
     }
 
-    /// All its cells, by column and then path, tombstones and expired ones included.
+    /// All the row's cells, by column and then path, tombstones and expired ones included.
     #[inline]
     pub fn cells(&self) -> Cells<'a> {
         Cells { stamp: self.stamp, reader: Reader::new(self.cells) }
@@ -215,7 +215,7 @@ impl<'a> Row<'a> {
         self.cells().filter(move |cell| cell.is_live(now))
     }
 
-    /// Whether it has a live marker or a live cell, in any column, dropped or not.
+    /// Whether the row has a live marker or a live cell, in any column, dropped or not.
     pub fn is_live(&self, now: Seconds) -> bool {
         self.marker().is_some_and(|marker| marker.is_live(now)) || self.live_cells(now).next().is_some()
     }
@@ -225,7 +225,7 @@ impl<'a> Row<'a> {
         self.cells().map(|cell| cell.timestamp).chain(self.marker().map(|marker| marker.timestamp)).min()
     }
 
-    /// Whether its cells decode to the last byte, in order.
+    /// Whether the row's cells decode to the last byte, in order.
     pub(super) fn is_well_formed(&self) -> bool {
         let (mut cells, mut last) = (self.cells(), None);
         while !cells.reader.is_empty() {

@@ -1,10 +1,10 @@
 //! Tells when a cached copy of a partition cannot be merged with newer writes.
 //!
 //! Compaction purges tombstones and expired values from the SSTables, and a copy that was made earlier keeps them. That
-//! changes no answer until a write comes with a timestamp so old that one of them shadows it. Only the SSTables can then
-//! say whether the write is deleted. So whoever merges writes into a copy asks [`shadows_by_purgeable`] first.
+//! changes no answer until a write comes with a timestamp so old that one of them shadows it. Only the SSTables can
+//! then say whether the write is deleted. So whoever merges writes into a copy asks [`shadows_by_purgeable`] first.
 //!
-//! It reads no clock and no grace period, since both may have been different when the compaction ran.
+//! The check reads no clock and no grace period, since both may have been different when the compaction ran.
 
 use super::tombstones::Cover;
 use super::{Cell, Life, Partition, PartitionBuf, Row, Span, Timestamp, merge::merge_in_full, plain};

@@ -1,7 +1,7 @@
 //! Cassandra's Murmur3 token.
 //!
-//! It is the first half of MurmurHash3 x64-128 with seed 0, but for one quirk that every driver repeats: the bytes
-//! after the last whole block are sign-extended.
+//! The token is the first half of MurmurHash3 x64-128 with seed 0, but for one quirk that every driver repeats: the
+//! bytes after the last whole block are sign-extended.
 
 /// A partition's place on the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]

@@ -6,9 +6,9 @@ use crate::codec::{Put, Reader};
 /// The deletion of a range of rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RangeTombstone<'a> {
-    /// The rows it covers.
+    /// The rows the tombstone covers.
     pub span: Span<'a>,
-    /// What it shadows in them.
+    /// What the tombstone shadows in them.
     pub deletion: Deletion,
 }
 
@@ -25,8 +25,8 @@ impl<'a> RangeTombstone<'a> {
     }
 }
 
-/// Turns tombstones that overlap in any way into sorted, disjoint ones with the same effect within `span`.
-/// Those that the `partition`'s deletion supersedes are left out.
+/// Turns tombstones that overlap in any way into sorted, disjoint ones with the same effect within `span`. Tombstones
+/// that the `partition`'s deletion supersedes are left out.
 pub(super) fn flatten<'a>(
     tombstones: impl Iterator<Item = RangeTombstone<'a>>,
     span: Span<'a>,

@@ -1,4 +1,4 @@
-//! Makes a damaged database whole again, at the price of what cannot be read. Only ever on request.
+//! Makes a damaged database usable again, at the price of what cannot be read. Only ever on request.
 //!
 //! A damaged file is replaced by all that can be read of it, and kept beside it under a name that ends in `.damaged`.
 //! If salvage is cut short, it can be run again.
@@ -36,7 +36,7 @@ pub fn salvage(options: &Options, env: &Env) -> Result<Report> {
     manifest.cache = None;
     manifest.write(&context.dir)?;
 
-    // The catalogue is mended only after the SSTables that depended on what it lost have left the manifest.
+    // The catalogue is repaired only after the SSTables that depended on what it lost have left the manifest.
     if !catalogue.has_all_records() {
         let is_lost =
             |&&(table, id): &&(usize, FileId)| sstable::SsTable::open(&context, manifest.tables[table].id, id).is_err();
@@ -47,7 +47,7 @@ pub fn salvage(options: &Options, env: &Env) -> Result<Report> {
         manifest.write(&context.dir)?;
     }
     let catalogue = repair(catalogue, &mut report)?;
-    // Its directory stays locked until the end.
+    // The log's directory stays locked until the end.
     let _log = repair(log, &mut report)?;
 
     context.catalogue = Catalogue::open(catalogue, manifest.catalogue_start)?;
@@ -95,7 +95,7 @@ fn move_aside(context: &SsTableContext, id: FileId) -> Result<Option<PathBuf>> {
     Ok(Some(dir.publish(file, &aside_name(dir, id.number))?.path().to_owned()))
 }
 
-/// A mended segment has the name of the old one, so that is copied first, to a name that no earlier copy has.
+/// A repaired segment has the name of the old one, so that is copied first, to a name that no earlier copy has.
 fn repair(CheckedLog { files, damaged }: CheckedLog, report: &mut Report) -> Result<LogFiles> {
     let dir = &files.dir;
     for segment in damaged {

@@ -63,7 +63,7 @@ pub fn verify(options: &Options, env: &Env) -> Result<Report> {
 /// The state of a database's files, which stay locked for as long as it is held.
 pub(crate) struct Inspection {
     pub manifest: Manifest,
-    /// Its catalogue is a copy in memory.
+    /// The catalogue in this is a copy in memory.
     pub context: SsTableContext,
     pub catalogue: CheckedLog,
     pub log: CheckedLog,
@@ -151,7 +151,7 @@ impl Report {
         Ok(CheckedLog { files, damaged })
     }
 
-    /// Returns whether it is whole.
+    /// Returns whether the file is whole.
     fn check_sstable(
         &mut self,
         context: &SsTableContext,

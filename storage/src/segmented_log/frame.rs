@@ -46,7 +46,7 @@ impl Frame {
         self.records
     }
 
-    /// What it takes in a segment.
+    /// What the frame takes in a segment.
     pub(super) fn size(&self) -> u64 {
         self.bytes.len().next_multiple_of(ALIGNMENT) as u64
     }
@@ -97,7 +97,7 @@ impl Header {
         (self.offset + HEADER_LEN + self.length).next_multiple_of(ALIGNMENT)
     }
 
-    /// Its records, if they are all there and valid.
+    /// The frame's records, if they are all there and valid.
     pub fn records<'b>(&self, bytes: &'b [u8], key: u64) -> Option<Reader<'b>> {
         self.records_in(&bytes[self.offset..], key)
     }

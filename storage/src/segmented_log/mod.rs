@@ -1,5 +1,5 @@
-//! An append-only log of numbered records, in checksummed segments. The commit log, the catalogue and the SSD
-//! tier's journal are each one.
+//! An append-only log of numbered records, in checksummed segments. The commit log, the catalogue and the SSD tier's
+//! journal are each stored in one.
 //!
 //! A segment is named by the position of its first record, so a gap or a shortened segment shows in the numbering.
 //! A segment is synced before its successor exists, and sealed after, so only the newest can be torn and its loss
@@ -26,16 +26,16 @@ use crate::env::Dir;
 use crate::format::Format;
 use crate::model::LogPosition;
 
-/// Where a frame of the log starts.
+/// The segment and byte offset at which a frame of the log starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LogOffset {
-    /// Its segment, by the position of that segment's first record.
+    /// The frame's segment, by the position of that segment's first record.
     pub segment: LogPosition,
-    /// Its offset in the segment.
+    /// The frame's offset in the segment.
     pub offset: u64,
 }
 
-/// Where a log lives, and whose it is.
+/// A log's directory, format and owner.
 #[derive(Clone)]
 pub(crate) struct LogFiles {
     pub dir: Dir,
@@ -45,8 +45,8 @@ pub(crate) struct LogFiles {
 }
 
 impl LogFiles {
-    /// What binds checksums to a segment. A reused file is full of old frames and of values that clients chose, and
-    /// with the random owner in the key, neither can pass for a new frame.
+    /// The key that binds checksums to a segment. A reused file is full of old frames and of values that clients chose,
+    /// and with the random owner in the key, neither can pass for a new frame.
     fn key(&self, segment: u64) -> u64 {
         self.owner ^ segment
     }

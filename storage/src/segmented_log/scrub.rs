@@ -1,6 +1,6 @@
 //! Reads all of a log that may be damaged, and writes its damaged segments anew.
 //!
-//! A frame names the position of its first record, so those beyond a damaged one keep their numbers. In a mended
+//! A frame names the position of its first record, so those beyond a damaged one keep their numbers. In a repaired
 //! segment an empty record stands for each that was lost.
 
 use std::ops::Range;
@@ -40,7 +40,7 @@ pub(crate) fn scrub(
     for (index, &number) in numbers.iter().enumerate() {
         let (successor, (segment, bytes)) = (numbers.get(index + 1).copied(), reader::load(files, number)?);
         if files.format.owner(&segment.file, &bytes).is_ok_and(|owner| owner != files.owner) {
-            // It is whole, and mending it would empty another database's log.
+            // The segment is intact, and repairing it would empty another database's log.
             let path = segment.file.path().display();
             return Err(Error::Refused(format!("{path} belongs to another data directory; check the settings")));
         }

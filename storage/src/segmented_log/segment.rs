@@ -19,14 +19,14 @@ pub(super) struct Segment {
     pub first: LogPosition,
     /// The size of the file.
     pub capacity: u64,
-    /// Where its last frame ends.
+    /// Where the segment's last frame ends.
     pub end: u64,
-    /// How much of it is durable.
+    /// How much of the segment is durable.
     pub synced: u64,
 }
 
 impl Segment {
-    /// One with no frames, or whose frames have not been read yet.
+    /// A segment with no frames, or whose frames have not been read yet.
     pub fn new(files: &LogFiles, file: File, capacity: u64, first: LogPosition) -> Self {
         Self { file, key: files.key(first.0), first, capacity, end: HEADER_LEN as u64, synced: HEADER_LEN as u64 }
     }

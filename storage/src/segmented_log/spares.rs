@@ -17,20 +17,20 @@ use crate::signal::Signal;
 const EXTENSION: &str = "spare";
 /// Zeros are written in small calls, as the page cache may keep each call's worth as one unit, dirty as a whole.
 static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
-/// They are synced this often, so that the log's own syncs never queue behind much.
+/// The zeros are synced this often, so that the log's own syncs never queue behind much.
 const SYNC_SIZE: u64 = 2 << 20;
 
 pub(crate) struct Spares {
     files: LogFiles,
     dir: Dir,
-    /// Whether new ones are filled with zeros. That pays only if the log is synced often.
+    /// Whether new spares are filled with zeros. That pays only if the log is synced often.
     pub(super) are_zeroed: bool,
-    /// Each with its number and its size.
+    /// The spares, each with its number and its size.
     ready: Mutex<Vec<(u64, File, u64)>>,
-    /// The size of the one that the log will soon ask for; zero if it will not.
+    /// The size of the spare that the log will soon ask for; zero if it will not.
     wanted: AtomicU64,
     next_number: AtomicU64,
-    /// Rung when one is wanted.
+    /// Notified when a spare is wanted.
     pub signal: Signal,
 }
 
@@ -73,12 +73,13 @@ impl Spares {
         Ok(())
     }
 
-    /// One of at least this size, and its size.
+    /// Takes a spare of at least this size, and returns it with its size.
     pub(super) fn take(&self, least: u64) -> Option<(File, u64)> {
         self.ready.lock().pop_if(|(.., size)| *size >= least).map(|(_, file, size)| (file, size))
     }
 
-    /// Removes them all; or, unless `all`, those that the log will not need next. Returns whether there were any.
+    /// Removes all spares; or, unless `all`, only those that the log will not need next. Returns whether there were
+    /// any.
     pub fn release(&self, all: bool) -> bool {
         let mut ready = self.ready.lock();
         let keep = usize::from(!all && self.wanted.load(Relaxed) > 0).min(ready.len());
@@ -88,7 +89,7 @@ impl Spares {
         !released.is_empty()
     }
 
-    /// What they take on disk.
+    /// The size of all spares on disk.
     pub fn size(&self) -> u64 {
         self.ready.lock().iter().map(|(.., size)| size).sum()
     }

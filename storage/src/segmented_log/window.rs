@@ -1,11 +1,12 @@
-//! Reads a stretch of an open log.
+//! Reads the frames in a byte range of an open log.
 
 use super::frame::{self, Header};
 use super::{LogFiles, LogOffset};
 use crate::env::Access;
 use crate::error::Result;
 
-/// Visits the records of the frames that start within `length` bytes from `frame_offset`, up to the first that is not valid.
+/// Visits the records of the frames that start within `length` bytes from `frame_offset`, up to the first that is not
+/// valid.
 pub(crate) fn read_window(
     files: &LogFiles,
     frame_offset: LogOffset,

@@ -25,7 +25,7 @@ pub(crate) struct Log {
     /// Segments that recovery of the trees does not need, and the layer above does.
     kept: VecDeque<Sealed>,
     sealed: VecDeque<Sealed>,
-    /// The sum of their `end`s.
+    /// The sum of the `end`s in `sealed`.
     sealed_size: u64,
     active: Segment,
     /// The active segment opened again, for syncs without the log. The kernel reports a failure once to each handle.
@@ -56,7 +56,8 @@ enum Tail {
     Synced,
     /// A later frame says that they were synced, or there are none.
     Proven,
-    /// They were recovered, and nothing may follow them in their segment. This lasts only while the disk is full.
+    /// The records were recovered, and nothing may follow them in their segment. This lasts only while the disk is
+    /// full.
     Recovered,
 }
 
@@ -122,7 +123,7 @@ impl Log {
         self.sealed_size + self.active.end
     }
 
-    /// What its segments take on disk.
+    /// What the log's segments take on disk.
     pub fn capacity(&self) -> u64 {
         self.sealed.iter().map(|sealed| sealed.capacity).sum::<u64>() + self.active.capacity
     }
@@ -142,7 +143,7 @@ impl Log {
         Ok(())
     }
 
-    /// Sees to it that appending this frame next will not fail with [`Error::Full`].
+    /// Ensures that appending this frame next will not fail with [`Error::Full`].
     pub fn make_room(&mut self, frame: &Frame) -> Result<()> {
         if frame.records() == 0 || self.tail != Tail::Recovered && self.active.has_room(frame) {
             return Ok(());
@@ -228,7 +229,7 @@ impl Log {
         self.segment_size.min(2 * self.active.capacity).max(first_size(self.spares.as_deref(), self.segment_size))
     }
 
-    /// Goes on in a spare, or else in a new segment of the `wanted` size, or else in one of the `least`.
+    /// Switches to a spare, or else to a new segment of the `wanted` size, or else to one of the `least` size.
     fn switch(&mut self, least: u64, wanted: u64) -> Result<()> {
         self.sync()?;
         self.failure.clone().map_or(Ok(()), Err)?;
@@ -263,12 +264,12 @@ impl Log {
         self.sealed_size += segment.end;
     }
 
-    /// Removes the segments that hold only records before `needed`. Those of full size become spares.
+    /// Removes the segments that hold only records before `needed`. Segments of full size become spares.
     pub fn trim(&mut self, needed: LogPosition) {
         self.trim_keeping(needed, needed);
     }
 
-    /// Whether it keeps a segment that holds only records before `wanted`.
+    /// Whether the log keeps a segment that holds only records before `wanted`.
     pub fn keeps_before(&self, wanted: LogPosition) -> bool {
         !self.kept.is_empty() && self.segments().nth(1).is_some_and(|(next, _)| next <= wanted)
     }

@@ -15,11 +15,11 @@ use crate::model::Seconds;
 
 pub(super) const DESCRIPTOR_NAME: &str = "SNAPSHOT";
 
-/// What is listed of a snapshot.
+/// What a listing of snapshots shows.
 #[derive(Clone, Default)]
 pub(super) struct SnapshotInfo {
     pub taken: Seconds,
-    /// Above zero.
+    /// For how long the snapshot is kept; above zero.
     pub ttl: Option<Seconds>,
     pub tables: Vec<String>,
     /// The number and the size of each SSTable.
@@ -30,12 +30,12 @@ pub(super) struct Descriptor {
     pub info: SnapshotInfo,
     /// The catalogue's entries for its tables.
     pub sets: Vec<Vec<u8>>,
-    /// That of a database whose logs are yet to be made: every position in it is zero.
+    /// The manifest of a database whose logs are yet to be made: every position in it is zero.
     pub manifest: Manifest,
 }
 
 impl SnapshotInfo {
-    /// The size of its SSTables.
+    /// The size of the snapshot's SSTables.
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|(_, size)| size).sum()
     }

@@ -1,7 +1,7 @@
 //! The folder of snapshots: what is in it, and how a snapshot enters and leaves it.
 //!
-//! While a snapshot is being made or removed, an empty file `UNFINISHED` is in its folder. So after a crash each
-//! folder is either whole or known to be a leftover. One with neither that nor a descriptor is a stranger's and is left alone.
+//! While a snapshot is being made or removed, an empty file `UNFINISHED` is in its folder. So after a crash each folder
+//! is either whole or known to be a leftover. One with neither that nor a descriptor is not ours, and is left alone.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -21,24 +21,25 @@ const MAX_NAME: usize = 200;
 /// A finished snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot {
-    /// Its name, which is that of its folder.
+    /// The snapshot's name, which is that of its folder.
     pub name: String,
-    /// That folder.
+    /// The snapshot's folder.
     pub path: PathBuf,
-    /// When it was taken.
+    /// When the snapshot was taken.
     pub taken: Seconds,
-    /// When it will be removed, if ever.
+    /// When the snapshot will be removed, if ever.
     pub expires: Option<Seconds>,
     /// The tables whose rows it has. It has the metadata and the options of all.
     pub tables: Vec<String>,
-    /// The size of its SSTables.
+    /// The size of the snapshot's SSTables.
     pub bytes: u64,
     /// How much of that the database no longer shares with it.
     pub own_bytes: u64,
-    /// Why it cannot be read, if it cannot.
+    /// Why the snapshot cannot be read, if it cannot.
     pub problem: Option<String>,
 }
 
+/// Lists, creates and removes the folders of snapshots.
 pub(crate) struct SnapshotStore {
     dir: Dir,
     infos: Mutex<BTreeMap<String, Result<SnapshotInfo>>>,
@@ -74,7 +75,7 @@ impl SnapshotStore {
         store
     }
 
-    /// Takes note of the folders that an operator has added or removed.
+    /// Picks up the folders that an operator has added or removed.
     pub fn refresh(&self) {
         let Some(_modifying) = self.modifying.try_lock() else { return };
         let (names, mut known) = (self.dir.names().unwrap_or_default(), self.infos.lock().clone());
@@ -112,7 +113,7 @@ impl SnapshotStore {
         snapshots
     }
 
-    /// How many snapshots there are, and the room that removing them all would free.
+    /// How many snapshots there are, and the disk space that removing them all would free.
     pub fn usage(&self, version: &Version) -> (usize, u64) {
         let infos = self.infos.lock();
         let files: BTreeSet<_> = infos.values().flatten().flat_map(|info| &info.files).copied().collect();
@@ -148,7 +149,7 @@ impl SnapshotStore {
         self.has(name).then_some(()).ok_or_else(absent)?;
         match dir.create_named(UNFINISHED) {
             Ok(_) => dir.sync()?,
-            // Removing a snapshot is how room is made.
+            // Removing a snapshot is how disk space is freed.
             Err(Error::Full(_)) => {}
             Err(error) => return Err(error),
         }
@@ -165,7 +166,7 @@ impl SnapshotStore {
         let Some(name) = due else { return Ok(false) };
         tracing::info!(name, "removing a snapshot that has expired");
         if let Err(error) = self.remove_locked(&name, &modifying) {
-            // It is not tried again until it has been listed anew.
+            // The removal is not tried again until the snapshot has been listed anew.
             self.infos.lock().insert(name, Err(error.clone()));
             return Err(error);
         }
@@ -174,7 +175,7 @@ impl SnapshotStore {
 }
 
 impl Draft<'_> {
-    /// Makes it a snapshot, once its SSTables are in its folder.
+    /// Turns the draft into a snapshot, once its SSTables are in its folder.
     pub fn finish(mut self, descriptor: Descriptor) -> Result<()> {
         let file = self.dir.create_named(DESCRIPTOR_NAME)?;
         file.write_at(&descriptor.encode(), 0).and_then(|()| file.sync())?;

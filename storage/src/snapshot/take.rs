@@ -1,6 +1,6 @@
 //! Takes a snapshot while writes go on.
 //!
-//! The memtables of all its tables are set aside at one position of the log. What they and the SSTables of that moment
+//! The memtables of all its tables are frozen at one position of the log. What they and the SSTables of that moment
 //! hold is the snapshot, whatever is written, compacted or dropped before it is finished.
 
 use std::sync::Arc;
@@ -29,6 +29,7 @@ struct Member {
     is_linked: bool,
 }
 
+/// Takes snapshots into a [`SnapshotStore`].
 pub(crate) struct Snapshotter {
     pub store: Arc<SnapshotStore>,
     pub database_id: u64,
@@ -76,7 +77,7 @@ impl Snapshotter {
     fn write_snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<()> {
         let (draft, taken) = (self.store.begin(name)?, self.clock.seconds());
         let (mut manifest, members) = self.freeze_and_flush(tables, &draft.dir)?;
-        // One on the fast device, or one that compaction has just replaced.
+        // A file cannot be linked if it is on the fast device, or if compaction has just replaced it.
         for Member { sstable, .. } in members.iter().filter(|member| !member.is_linked) {
             draft.dir.copy_in(sstable.file(), sstable.id().number)?;
         }
@@ -103,7 +104,8 @@ impl Snapshotter {
         Ok(())
     }
 
-    /// Fixes the moment, and flushes up to it. Returns a manifest of that moment, with no SSTables yet, and those.
+    /// Freezes the memtables at one log position, and flushes them. Returns a manifest for that position, which lists
+    /// no SSTables yet, and the SSTables.
     fn freeze_and_flush(&self, tables: &[TableId], dir: &Dir) -> Result<(Manifest, Vec<Member>)> {
         let _flushing = self.flusher.flushing.lock();
         self.health.check()?;

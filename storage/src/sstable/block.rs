@@ -104,7 +104,7 @@ pub(super) fn read(file: &File, number: u64, extent: Range<u64>) -> Result<Vec<u
 }
 
 impl<'a> Checked<'a> {
-    /// How much of its `scratch` [`Checked::decompress`] will use.
+    /// How much of `scratch` [`Checked::decompress`] will use.
     pub fn scratch_len(&self) -> usize {
         if self.codec == Codec::Plain as u8 { 0 } else { self.text_len }
     }

@@ -1,7 +1,7 @@
 //! Walks an SSTable. It reads one block at first, and twice as much each time that it reads on from there.
 //!
-//! Its buffers are charged to a reservation before they are filled. It can stand on a large block without holding it,
-//! and then reads the block only when its rows are wanted.
+//! The cursor's buffers are charged to a reservation before they are filled. It can stand on a large block without
+//! holding it, and then reads the block only when its rows are wanted.
 
 use std::ops::Range;
 use std::sync::Arc;

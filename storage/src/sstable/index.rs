@@ -23,12 +23,12 @@ pub(super) struct Boundary {
     pub tie: Option<Box<(Box<[u8]>, Clustering)>>,
 }
 
-/// A place to look for.
+/// A position to look for in the index.
 #[derive(Clone, Copy)]
 pub(super) struct Target<'a> {
     pub key: KeyRef<'a>,
     pub clustering: &'a [u8],
-    /// Whether the place is just before `clustering` rather than at it.
+    /// Whether the position is just before `clustering` rather than at it.
     pub before: bool,
 }
 
@@ -37,7 +37,7 @@ impl<'a> Target<'a> {
         Self { key, clustering: Span::ALL.start, before: false }
     }
 
-    /// Whether it lies beyond the block that ends at `boundary`.
+    /// Whether the target lies beyond the block that ends at `boundary`.
     fn is_beyond(&self, boundary: &Boundary) -> bool {
         match &boundary.tie {
             Some(tie) if boundary.token == self.key.token => {

@@ -16,9 +16,9 @@ use crate::model::{ClusteringRange, KeyRef, PartitionKey, Span};
 
 /// A block is large if it has one entry, of more than this many bytes. The writer gives such an entry its own block.
 pub(super) const LARGE_BLOCK: usize = 64 << 10;
-/// How many are remembered for each SSTable.
+/// How many large blocks are remembered for each SSTable.
 const CAPACITY: usize = 32;
-/// One whose keys take more is not remembered.
+/// A block whose keys take more is not remembered.
 const MAX_KEY_BYTES: usize = 1 << 10;
 
 /// The keys of a large block's entry.
@@ -57,7 +57,7 @@ impl BlockKeys {
     }
 }
 
-/// By the offset of the block, the oldest first.
+/// The keys of the large blocks that were read last, by offset, the oldest first.
 #[derive(Default)]
 pub(super) struct LargeBlocks {
     recent: Mutex<VecDeque<(u64, Arc<BlockKeys>)>>,

@@ -44,7 +44,7 @@ use crate::format::{self, HEADER_LEN};
 use crate::metrics::Metrics;
 use crate::model::{KeyRef, PartitionKey, TableId};
 
-/// What all SSTables of a database share.
+/// What all SSTables of a database share: directories, file numbers, the catalogue and the cache of index pages.
 pub(crate) struct SsTableContext {
     /// The data directory.
     pub dir: Dir,
@@ -68,7 +68,7 @@ impl SsTableContext {
 #[derive(Clone, Copy)]
 pub(crate) struct FileId {
     pub number: u64,
-    /// Whether it lies on the fast device.
+    /// Whether the file lies on the fast device.
     pub is_fast: bool,
 }
 
@@ -78,7 +78,7 @@ pub(crate) struct SsTable {
     size: u64,
     file: File,
     summary: Summary,
-    /// One for each index page.
+    /// A slot in the page cache for each index page.
     slots: Box<[Arc<Slot>]>,
     large_blocks: LargeBlocks,
     pages: Arc<PageCache>,
@@ -115,7 +115,7 @@ impl SsTable {
         &self.file
     }
 
-    /// Its size on disk.
+    /// The SSTable's size on disk.
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -124,7 +124,7 @@ impl SsTable {
         &self.summary.stats
     }
 
-    /// False if it certainly lacks the key. May read an index page.
+    /// False if the SSTable certainly lacks the key. May read an index page.
     pub fn may_hold(&self, key: &PartitionKey, purpose: Purpose) -> Result<bool> {
         match self.summary.pages.find(Target::start_of(key.as_ref())) {
             Some(page) => Ok(self.page(page, purpose)?.filter.may_hold(key.token())),
@@ -138,7 +138,7 @@ impl SsTable {
         page.is_none_or(|page| self.slots[page].peek(|page| !page.filter.may_hold(key.token)).unwrap_or(false))
     }
 
-    /// Reads its index pages while there is room for them, so that a new file does not start cold.
+    /// Reads the SSTable's index pages while there is room for them, so that a new file does not start cold.
     pub fn warm_index(&self) -> Result<()> {
         (0..self.slots.len())
             .take_while(|_| self.pages.has_room())

@@ -28,14 +28,15 @@ pub(crate) type Finding = (Error, Option<RangeInclusive<Token>>);
 struct Scrubber<'k> {
     keep: Keep<'k>,
     findings: Vec<Finding>,
-    /// That of the last piece that was read.
+    /// The token of the last piece that was read.
     token: Token,
     /// Whether something has been lost since.
     is_losing: bool,
 }
 
-/// Nothing is found in a file that is whole. Without `is_catalogue_whole`, one that does not open is given up, as only
-/// its summary could show that the catalogue names its columns rightly.
+/// Shows `keep` every piece that can be read, and returns the damage found; none if the file is intact. Without
+/// `is_catalogue_whole`, a file that does not open is given up, as only its summary could show that the catalogue names
+/// its columns correctly.
 pub(crate) fn scrub(
     context: &SsTableContext,
     (table, id): (TableId, FileId),

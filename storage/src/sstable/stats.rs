@@ -7,7 +7,7 @@ use crate::model::{Cell, Deletion, Expiry, Life, Seconds, Timestamp};
 pub(crate) struct Stats {
     pub partitions: u64,
     pub rows: u64,
-    /// The size of its keys and rows in memory.
+    /// The size of the SSTable's keys and rows in memory.
     pub data_bytes: u64,
     /// What naming the columns in each row would take, less what ids and bitmaps do, before packing and compression.
     pub saved_bytes: i64,
@@ -15,11 +15,11 @@ pub(crate) struct Stats {
     pub oldest: Timestamp,
     /// Nothing, tombstones included, has a greater one.
     pub newest: Timestamp,
-    /// When its last value expires and its last tombstone was taken. The greatest time if a value lasts.
+    /// When the SSTable's last value expires and its last tombstone was taken. The greatest time if a value lasts.
     pub dead_at: Seconds,
     /// No value lives longer than this after its timestamp, taken as microseconds.
     longest_ttl: Seconds,
-    /// Whether it has tombstones or values that expire: anything for compaction to purge.
+    /// Whether the SSTable has tombstones or values that expire: anything for compaction to purge.
     pub has_purgeable: bool,
 }
 

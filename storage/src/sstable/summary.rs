@@ -21,7 +21,7 @@ const FOOTER_LEN: u64 = 8;
 #[derive(Default)]
 pub(super) struct Summary {
     pub stats: Stats,
-    /// In the order of their ids.
+    /// The column sets that the rows use, in the order of their ids.
     pub sets: Vec<Arc<ColumnSet>>,
     pub pages: Run,
 }

@@ -19,7 +19,7 @@ use crate::model::{Clustering, Partition, PartitionBuf, PartitionKey, Span, Tabl
 const BLOCKS_PER_PAGE: usize = 128;
 /// The file is written in calls of this size.
 const WRITE_SIZE: usize = 512 << 10;
-/// It is synced this often, so that the commit log's syncs never queue behind much.
+/// The file is synced this often, so that the commit log's syncs never queue behind much.
 const SYNC_SIZE: u64 = 16 << 20;
 
 pub(crate) struct SsTableWriter<'a> {

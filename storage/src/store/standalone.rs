@@ -31,7 +31,8 @@ impl Store for Database {
             if !database.needs_auto_snapshot(&tables) {
                 return Ok(None);
             }
-            let snapshot = tokio::task::spawn_blocking(move || Database::auto_snapshot(&database, &cause, &tables)).await;
+            let snapshot =
+                tokio::task::spawn_blocking(move || Database::auto_snapshot(&database, &cause, &tables)).await;
             match snapshot.map_err(|error| Error::Server(error.to_string()))? {
                 Ok(_) => Ok(None),
                 // Dropping a table is how an operator frees space, and a snapshot would keep the files.

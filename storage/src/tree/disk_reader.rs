@@ -1,5 +1,5 @@
-//! Where reads of SSTables run. The operating system often has the blocks, and then a hop to another thread would cost
-//! more than the read. So a small read is first tried where it is, in a way that cannot wait for the device.
+//! Runs reads of SSTables. The operating system often has the blocks, and then a hop to another thread would cost more
+//! than the read. So a small read is first tried on the caller's thread, in a way that cannot wait for the device.
 //!
 //! A read that is refused memory waits for it here, where it holds neither a thread nor a block.
 
@@ -34,7 +34,8 @@ impl DiskReader {
         Arc::strong_count(&self.in_flight) - 1
     }
 
-    /// Runs a read of one partition, or a scan that wants `rows`. It must do nothing but read, unless it succeeds.
+    /// Runs a read of one partition, or a scan that wants `rows`. `read` may be called again, so it must have no effect
+    /// unless it succeeds.
     pub async fn read<T: Send + 'static>(
         &self,
         rows: Option<usize>,

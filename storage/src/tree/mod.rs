@@ -1,7 +1,7 @@
 //! The LSM trees of all tables: their state, and reads of it.
 //!
-//! - State: a `version` is an immutable view of every tree. The `version_set` applies records and publishes new versions.
-//!   Each tree has `counters`, and a `pending_purge` for each compaction that is purging it.
+//! - State: a `version` is an immutable view of every tree. The `version_set` applies records and publishes new
+//!   versions. Each tree has `counters`, and a `pending_purge` for each compaction that is purging it.
 //! - Reads: the `reader` finds stored data, and `merge` puts the memtables over it. Misses on one key share a
 //!   `single_flight` to the `disk_reader` or, in a cache-only tree, to its `origin`.
 

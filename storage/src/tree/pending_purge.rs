@@ -1,8 +1,8 @@
 //! Keeps a compaction from purging a tombstone that shadows a write which came while it ran.
 //!
 //! Reads have seen such a write as deleted, and caches and indexes have acted on that. It must not appear when the
-//! compaction ends. So the compaction notes what it has purged, each write to its table is compared with that, and after
-//! a conflict the output is discarded. A write with a current timestamp never conflicts.
+//! compaction ends. So the compaction records what it has purged, each write to its table is compared with that, and
+//! after a conflict the output is discarded. A write with a current timestamp never conflicts.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -19,7 +19,7 @@ const MAX_RANGES: usize = 1 << 17;
 
 /// What one running compaction has purged so far.
 pub(crate) struct PendingPurge {
-    /// In token order.
+    /// The purged ranges, in token order.
     ranges: RwLock<Vec<Purged>>,
     /// The greatest timestamp of all ranges, so that most writes take no lock.
     newest: AtomicI64,
@@ -34,7 +34,7 @@ struct Purged {
     newest: Timestamp,
 }
 
-/// Has the writes to a tree compared with a [`PendingPurge`], until it is dropped.
+/// Makes every write to a tree be checked with a [`PendingPurge`], until it is dropped.
 pub(crate) struct PurgeGuard<'a> {
     versions: &'a VersionSet,
     tree: &'a Tree,
@@ -61,7 +61,7 @@ impl PendingPurge {
         Self { ranges: RwLock::default(), newest: Timestamp::MIN.into(), has_conflict: false.into() }
     }
 
-    /// Notes a purge up to the timestamp `newest`, at tokens that are no less than those noted before.
+    /// Records a purge up to the timestamp `newest`, at tokens that are no less than those recorded before.
     ///
     /// Writes from now on are compared with it. The caller must then look for those that came since it decided.
     pub fn note_purge(&self, first: Token, last: Token, newest: Timestamp) {

@@ -2,13 +2,13 @@
 //!
 //! | Stage | Stored data | Runs on |
 //! |---|---|---|
-//! | [`TreeReader::peek_tree`] | A whole partition in the RAM tier, or none if the Bloom filters rule it out | The caller's thread, in place |
+//! | [`TreeReader::peek_tree`] | A whole partition in the RAM tier, or none by the Bloom filters | The caller's thread |
 //! | [`TreeReader::stored`] | A clustering range in the RAM tier | The caller's thread |
 //! | [`TreeReader::lookup_on_ssd`] | The SSD tier | io_uring, or the SSD's threads |
 //! | [`TreeReader::fetch`] | The SSTables, or the [`Origin`] of a cache-only tree | The disk's threads |
 //!
-//! `peek` and `try_read` stop after the first stage. Each device has its own threads, so a slow disk cannot hold up hits
-//! on the SSD.
+//! `peek` and `try_read` stop after the first stage. Each device has its own threads, so a slow disk cannot hold up
+//! hits on the SSD.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -37,6 +37,7 @@ use crate::sstable::Purpose;
 /// A partition's main entry, and one of its parts.
 const ENTRIES_OF_A_HIT: usize = 2;
 
+/// Serves reads and scans, and owns the threads that read the devices.
 pub(crate) struct TreeReader {
     versions: Arc<VersionSet>,
     cache: Arc<RowCache>,
@@ -115,7 +116,8 @@ impl TreeReader {
         Ok(piece)
     }
 
-    /// Reads the start of what [`TreeReader::read`] would, with all else of the partition that is at hand with it.
+    /// Reads the start of what [`TreeReader::read`] would, with the rest of the cached range or the blocks in which
+    /// that lies.
     pub async fn read_around(&self, read: Read) -> Result<PartitionRange> {
         let tree = self.versions.version().tree(read.table)?.clone();
         tree.counters.count_read();
@@ -138,13 +140,13 @@ impl TreeReader {
         self.disk.read(Some(scan.slice.rows), move |purpose, memory| scan_tree(&tree, &scan, purpose, memory)).await
     }
 
-    /// The reads that are waiting for the data disk.
+    /// How many reads are waiting for the data disk.
     pub fn disk_reads(&self) -> usize {
         self.disk.in_flight()
     }
 
-    /// Fetches into the processor's cache what the next few reads and writes will use. It goes in two rounds, so that no
-    /// load is waited for: first the slots of all the keys, then what those point to.
+    /// Fetches into the processor's cache what the next few reads and writes will use. It goes in two rounds, so that
+    /// no load is waited for: first the slots of all the keys, then what those point to.
     pub fn prefetch(&self, intents: &[Intent<'_>]) {
         let version = self.versions.version();
         let (mut cached, mut recent) = (SmallVec::<[_; 16]>::new(), SmallVec::<[_; 32]>::new());
@@ -195,7 +197,7 @@ impl TreeReader {
         })
     }
 
-    /// The start of a read, and whether that lies too far from the head row to have it.
+    /// The first piece of a read, and whether that piece lacks the head row because it starts after it.
     fn piece(
         &self,
         tree: &Arc<Tree>,
@@ -207,7 +209,8 @@ impl TreeReader {
         })
     }
 
-    /// Has `merge` put the memtables over what is stored where the read begins. It is told how far that is known.
+    /// Calls `merge` on the memtables and the stored range in which the read begins, and tells it the bounds of that
+    /// range.
     async fn merge_over_stored<T>(
         &self,
         tree: &Arc<Tree>,
@@ -267,7 +270,7 @@ impl TreeReader {
             }
             _ => {
                 let flight = FlightKey::new(&tree.generation, &read.key, want(read));
-                // Boxed, or every hit would carry the room for a miss.
+                // Boxed, or every hit would carry the size of a miss's future.
                 let fetch = Box::pin(self.fetch(tree, read, lookup, origin));
                 let (stored, was_shared) = Box::pin(self.single_flight.share(flight, fetch)).await?;
                 self.metrics.shared_reads.increment(was_shared.into());
@@ -314,7 +317,7 @@ impl TreeReader {
         self.disk.read(None, read_and_fill).await.map(|stored| BaseData::Stored(stored.into()))
     }
 
-    /// Fetches what a `lookup` asks for through the ring, or else leaves it to a thread that may block.
+    /// Fetches what a `lookup` asks for through io_uring, or else leaves it to a thread that may block.
     async fn lookup_on_ssd(&self, tree: &Arc<Tree>, read: &Read, mut lookup: Lookup) -> Lookup {
         let (cache, mut fetched) = (&self.cache, SmallVec::<[_; ENTRIES_OF_A_HIT]>::new());
         while let (&Lookup::OnSsd(location), Some(ssd)) = (&lookup, cache.ssd())

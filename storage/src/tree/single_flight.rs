@@ -11,16 +11,16 @@ use crate::cursor::{PartitionRange, WantedRange};
 use crate::error::Result;
 use crate::model::{Clustering, LogPosition, PartitionKey};
 
-/// What a read gets from the cache, the SSTables or an origin.
+/// The data under the memtables: what a read gets from the cache, the SSTables or an origin.
 pub(super) enum BaseData {
-    /// The memtables go over it.
+    /// The memtables must be merged over this.
     Stored(Arc<PartitionRange>),
-    /// An origin's answer, which has all the writes that came before the read. The memtables must not go over it, so
-    /// it serves no later read.
+    /// An origin's answer, which has all the writes that came before the read. The memtables must not be merged over
+    /// it, so it serves no later read.
     Complete(Arc<PartitionRange>),
 }
 
-/// What is being read. Reads with the same can use each other's result, since their SSTables hold the same.
+/// Identifies a read. Reads with the same key can use each other's result, since their SSTables hold the same data.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct FlightKey {
     state: (TableIncarnation, LogPosition),
@@ -76,7 +76,7 @@ impl SingleFlight {
     }
 }
 
-/// Ends a flight however its read does.
+/// Held by the caller that does the read. Dropping it wakes the waiters, however the read ends.
 struct Leader<'a> {
     single_flight: &'a SingleFlight,
     flight: FlightKey,

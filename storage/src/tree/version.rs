@@ -1,4 +1,4 @@
-//! An immutable picture of the database: which memtables and SSTables make each table.
+//! An immutable view of the database: which memtables and SSTables make each table.
 //!
 //! A reader loads the current [`Version`] without a lock, and what it sees stays readable for as long as it holds it.
 
@@ -29,15 +29,16 @@ pub(crate) struct Version {
 pub(crate) struct Tree {
     pub id: TableId,
     pub options: Arc<TableOptions>,
-    /// Takes the writes.
+    /// The memtable that takes the writes.
     pub active: Arc<Memtable>,
     /// The memtable that is being flushed, and the position up to which it holds the table's writes.
     pub flushing: Option<(Arc<Memtable>, LogPosition)>,
-    /// In no order: timestamps alone decide what wins.
+    /// The SSTables, in no order: timestamps alone decide what wins.
     pub sstables: Vec<Arc<SsTable>>,
-    /// Says since when the table has been this one, and up to where its SSTables hold its writes.
+    /// When the table was created or truncated, up to where its SSTables hold its writes, and what this view may do
+    /// with the cache.
     pub generation: CacheGeneration,
-    /// Those of its running compactions, with which each write is compared.
+    /// The purges of the tree's running compactions, with which each write is compared.
     pub purges: Vec<Arc<PendingPurge>>,
     pub counters: Arc<TableCounters>,
 }
@@ -47,12 +48,12 @@ impl Version {
         self.trees.get(&table).ok_or(Error::UnknownTable(table))
     }
 
-    /// Those of all trees.
+    /// The SSTables of all trees.
     pub fn sstables(&self) -> impl Iterator<Item = &Arc<SsTable>> {
         self.trees.values().flat_map(|tree| &tree.sstables)
     }
 
-    /// These trees, and those of these tables in every area.
+    /// These trees, and those of these tables in every namespace.
     pub fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
         let tables = BTreeSet::from_iter(tables);
         self.trees
@@ -129,7 +130,7 @@ impl Tree {
         self.memtables().map(Memtable::size).sum()
     }
 
-    /// Its SSTables, by the time window of their newest timestamps. Most tables have only one window.
+    /// The tree's SSTables, by the time window of their newest timestamps. Most tables have only one window.
     pub fn windows(&self) -> BTreeMap<i64, Vec<Arc<SsTable>>> {
         let mut windows = BTreeMap::<_, Vec<_>>::new();
         for sstable in &self.sstables {
@@ -138,12 +139,12 @@ impl Tree {
         windows
     }
 
-    /// The size of its SSTables on the fast device.
+    /// The size of the tree's SSTables on the fast device.
     pub fn written_back_bytes(&self) -> u64 {
         self.sstables.iter().filter(|sstable| sstable.id().is_fast).map(|sstable| sstable.size()).sum()
     }
 
-    /// The position of its first write that is in no SSTable.
+    /// The position of the tree's first write that is in no SSTable.
     pub fn first_unflushed(&self) -> Option<LogPosition> {
         self.memtables().find_map(Memtable::first_position)
     }

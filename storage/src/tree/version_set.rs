@@ -1,4 +1,4 @@
-//! The trees of all tables, and how logged records change them.
+//! The current [`Version`] of all trees, and how logged records change it.
 //!
 //! The log stands beside the trees: they apply a record at a position, and each remembers the position that it has
 //! flushed. Applying reads neither clock nor disk and cannot fail, so recovery repeats it exactly.
@@ -20,19 +20,21 @@ use crate::mutation::Mutation;
 use crate::record::Record;
 use crate::sstable::SsTable;
 
+/// Owns the current [`Version`], and is the only way to change it.
 #[derive(Default)]
 pub(crate) struct VersionSet {
     version: ArcSwap<Version>,
     /// Held while a new version is made.
     editing: Mutex<()>,
-    /// The position of the last record let in. Whoever holds the lock alone knows that all up to it are applied.
+    /// The position of the last record admitted. Writers hold the read lock while they apply, so under the write lock
+    /// all records up to that position are applied.
     applied: RwLock<AtomicU64>,
     /// SSTables that have left the version. Their files go once a manifest without them is durable.
     retired: Mutex<Vec<Arc<SsTable>>>,
     memtable_bytes: Arc<AtomicUsize>,
 }
 
-/// Leave to apply writes. While it is held, no memtable is frozen and no command obeyed.
+/// Held while writes are applied; blocks memtable rotation and commands.
 pub(crate) struct ApplyGuard<'a> {
     versions: &'a VersionSet,
     first: LogPosition,
@@ -102,19 +104,21 @@ impl VersionSet {
         }
     }
 
-    /// What long work keeps of a tree: enough to find its successor, and nothing that would pin memory or files.
+    /// A copy of a tree without its data, for long work to hold: enough to find the tree's successor, and pinning no
+    /// memory or files.
     pub fn empty_copy(&self, tree: &Tree) -> Tree {
         self.create_tree(tree.generation.clone(), tree.options.clone())
     }
 
-    /// Applies consecutive records, the first of which is at `first`. Those already in the version are skipped.
+    /// Applies consecutive records, the first of which is at `first`. Records that the version already has are skipped.
     pub fn apply(&self, first: LogPosition, records: &[Record]) {
         let applied = self.applied.write();
         applied.store(first.0 + records.len() as u64 - 1, Relaxed);
         self.apply_each(first, records);
     }
 
-    /// The first half of [`VersionSet::apply`], for records that are not commands. Only this half need be in the log's order.
+    /// The first half of [`VersionSet::apply`], for records that are not commands. Only this half need be in the log's
+    /// order.
     pub fn begin_apply<'a>(&'a self, first: LogPosition, records: &'a [Record]) -> ApplyGuard<'a> {
         let applied = self.applied.read();
         applied.store(first.0 + records.len() as u64 - 1, Relaxed);
@@ -194,8 +198,8 @@ impl VersionSet {
         }
     }
 
-    /// Sets the active memtables of these tables aside for flushing, all at one position of the log. Skips those that
-    /// are empty, and the tables that have one set aside already. Returns the version that this makes.
+    /// Freezes the active memtables of these tables for flushing, all at one position of the log. Skips empty
+    /// memtables, and tables that have a frozen one already. Returns the new version.
     pub fn freeze(&self, tables: &[TableId]) -> Version {
         let applied = self.applied.write();
         self.edit(|version, _| {

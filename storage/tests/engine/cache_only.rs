@@ -1,4 +1,4 @@
-//! A hollow tree over another database, which is given every write first.
+//! A cache-only tree over another database, which is given every write first.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -19,7 +19,7 @@ fn tree() -> TableId {
     TABLE.within(Namespace(1).cache_only())
 }
 
-/// The live cells of a whole slice, by their rows.
+/// The live cells of a whole selection, by their rows.
 fn all(mut read: Read, next: impl Fn(Read) -> Piece) -> Vec<(Vec<u8>, i64)> {
     let mut found = Vec::new();
     loop {
@@ -33,7 +33,7 @@ fn all(mut read: Read, next: impl Fn(Read) -> Piece) -> Vec<(Vec<u8>, i64)> {
     found
 }
 
-/// Partition 0 is wide. The hollow tree lags by a few writes, so what it fetches is ahead of it.
+/// Partition 0 is wide. The cache-only tree lags by a few writes, so what it fetches is ahead of it.
 #[test]
 fn it_reads_as_its_origin_does_through_flushes_evictions_and_restarts() {
     for seed in 0..8 {
@@ -82,7 +82,7 @@ fn it_reads_as_its_origin_does_through_flushes_evictions_and_restarts() {
     }
 }
 
-/// The origin purges tombstones that the hollow tree still has, in its cache or in its memtable.
+/// The origin purges tombstones that the cache-only tree still has, in its cache or in its memtable.
 #[test]
 fn it_reads_as_its_origin_does_when_timestamps_lag_by_a_grace_period() {
     for seed in 0..16 {

@@ -67,7 +67,7 @@ fn a_dropped_column_loses_its_cells_up_to_the_drop() {
 }
 
 #[test]
-fn memory_files_and_the_log_stay_bounded_even_if_nothing_else_does_the_upkeep() {
+fn memory_files_and_the_log_stay_bounded_even_if_nothing_else_does_the_maintenance() {
     let rig = Rig::new(Options { memtable_size: 16 << 10, log_segment_size: 4 << 10, ..options() });
     for key in 0..3_000 {
         rig.put(key, &noise(key, 300), 1);

@@ -102,7 +102,8 @@ fn an_abandoned_write_is_still_made_and_holds_its_guard_until_then() {
     assert_eq!(seen_at_release.load(SeqCst), 5);
 }
 
-/// Each key is written once, so a write that a flush or a manifest passed over while it was being applied would be missed.
+/// Each key is written once, so a write that a flush or a manifest passed over while it was being applied would be
+/// missed.
 #[test]
 fn writers_that_apply_side_by_side_lose_nothing_to_flushes_or_a_crash() {
     const WRITERS: usize = 4;

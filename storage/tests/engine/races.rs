@@ -53,7 +53,7 @@ fn a_read_outlives_the_removal_of_its_files() {
 
 #[test]
 fn a_running_compaction_keeps_its_inputs_to_itself_and_its_output_from_clean_up() {
-    // Its first calls read the inputs, and create and write the output.
+    // The compaction's first calls read the inputs, and create and write the output.
     for calls in 0..7 {
         let rig = flushed(4, Options { ssd_cache_size: 0, ..options() });
         let interrupted = interrupt(&rig, calls, |rig| {

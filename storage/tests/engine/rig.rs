@@ -102,7 +102,7 @@ impl Rig {
         self.fs.open(path, Access::Buffered).and_then(|file| file.size()).expect("the file exists") as usize
     }
 
-    /// That of all files with this extension.
+    /// The size of all files with this extension.
     pub fn total_size(&self, extension: &str) -> usize {
         self.files(extension).iter().map(|path| self.size(path)).sum()
     }

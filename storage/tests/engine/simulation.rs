@@ -1,8 +1,9 @@
-//! Random writes, reads, upkeep, I/O errors, full disks and power cuts, compared with the model. A seed fixes the whole run.
+//! Random writes, reads, maintenance, I/O errors, full disks and power cuts, compared with the model. A seed fixes the
+//! whole run.
 //!
-//! Each seed also runs with *late* writes, whose timestamps lag by more than a grace period. Whether one is deleted depends
-//! on what compaction has purged. So before each write the model is told which tombstones the SSTables still have, and
-//! must show the same rows with those as it did before.
+//! Each seed also runs with *late* writes, whose timestamps lag by more than a grace period. Whether one is deleted
+//! depends on what compaction has purged. So before each write the model is told which tombstones the SSTables still
+//! have, and must show the same rows with those as it did before.
 //!
 //! `TERRACE_SEEDS=100..2000` chooses other seeds.
 
@@ -48,7 +49,7 @@ struct Simulation {
     model: Model,
     keys: u32,
     has_late_writes: bool,
-    /// Whether upkeep has failed since the last start, so that a purge may not be durable.
+    /// Whether maintenance has failed since the last start, so that a purge may not be durable.
     may_undo_purge: bool,
     /// The partitions written since then. A power cut may bring back a tombstone that shadows those writes.
     unsettled: BTreeSet<(TableId, PartitionKey)>,

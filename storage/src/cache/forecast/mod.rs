@@ -1,8 +1,8 @@
 //! Predicts what the cache would do at other sizes, from live traffic and in a few MiB.
 //!
-//! Each size has a `simulation`: the real policy, run on a sample of the keys with the same share of the space. Keys are
-//! sampled by hash, so a key is followed through all its reads or not at all. The sample is halved whenever the
-//! miniatures outgrow their memory.
+//! Each size has a `simulation`: the real policy, run on a sample of the keys with the same share of the space. Keys
+//! are sampled by hash, so a key is followed through all its reads or not at all. The sample is halved whenever the
+//! simulations outgrow their memory.
 //!
 //! Whether the very hottest keys fall in the sample sways its number of reads, but hardly its number of misses. So
 //! misses and SSD hits are scaled up from the sample, and hits in RAM are what is left of the reads really made.
@@ -21,13 +21,13 @@ use simulation::SimulatedCache;
 use crate::model::Seconds;
 
 const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
-/// The most keys that the miniatures hold between them.
+/// The most keys that the simulations hold between them.
 const MAX_KEYS: usize = 100_000;
 /// The first sample is one that would fit if entries had this size...
 const LARGE_ENTRY: u64 = 1 << 10;
 /// ...but has at least one key in two to this power, since the data may be far smaller than the cache.
 const MAX_FIRST_SHIFT: u32 = 6;
-/// "Of late" is the last one or two windows. A window lasts this long, and until it has this many sampled reads.
+/// "Recent" means the last one or two windows. A window lasts this long, and until it has this many sampled reads.
 const WINDOW: (Seconds, u64) = (60, 2_000);
 
 /// Running totals of the real cache. Waits are in seconds.
@@ -91,14 +91,14 @@ impl Forecaster {
         Self { shift: shift.into(), uncacheable: 0.into(), state: Mutex::new(state) }
     }
 
-    /// The key's name in the miniatures, if it is sampled.
+    /// The key's name in the simulations, if it is sampled.
     #[inline]
     fn sample(&self, hash: u64) -> Option<u32> {
         let key = (hash >> 20) as u32;
         (key.trailing_zeros() >= self.shift.load(Relaxed)).then_some(key)
     }
 
-    /// Notes a read of an entry of this length, which needs so many more reads to be admitted to the SSD.
+    /// Records a read of an entry of this length, which needs so many more reads to be admitted to the SSD.
     #[inline]
     pub fn read(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
@@ -106,7 +106,7 @@ impl Forecaster {
         }
     }
 
-    /// Notes that an entry came into RAM with no read to count.
+    /// Records that an entry came into RAM with no read to count.
     pub fn admit_new(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
             self.simulate(false, |simulation| {
@@ -121,7 +121,7 @@ impl Forecaster {
         self.uncacheable.fetch_add(1, Relaxed);
     }
 
-    /// Notes that a flush changed a partition; with its length, if it reached the write threshold.
+    /// Records that a flush changed a partition; with its length, if it reached the write threshold.
     pub fn write(&self, hash: u64, admitted_len: Option<usize>) {
         if let Some(key) = self.sample(hash) {
             self.simulate(false, |simulation| simulation.write(key, admitted_len));
@@ -163,7 +163,7 @@ impl Forecaster {
         let state = self.state.lock();
         let (now, then) = (self.mark(&state, 0, observed), &state.marks[0]);
         let measured = observed.reads - then.observed.reads;
-        // A device that was not read of late is as quick as it was before.
+        // A device that was not read recently is as quick as it was before.
         let cost = |wait: fn(&Observed) -> f64, count: fn(&Outcomes) -> f64| match count(&measured) {
             0.0 => wait(&observed) / count(&observed.reads).max(1.0),
             count => (wait(&observed) - wait(&then.observed)) / count,

@@ -48,14 +48,14 @@ impl Sub for Outcomes {
 /// A tier of the row cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
-    /// The first.
+    /// The RAM tier, which is tried first.
     Ram,
-    /// The second.
+    /// The SSD tier.
     Ssd,
 }
 
 impl Tier {
-    /// Its name in metrics and reports.
+    /// The tier's name in metrics and reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::Ram => "ram",
@@ -69,13 +69,13 @@ impl Tier {
 pub struct Prediction {
     /// The tier whose size differs.
     pub tier: Tier,
-    /// Its size, as a multiple of the real one.
+    /// The tier's size, as a multiple of the real one.
     pub scale: f64,
-    /// Its size in bytes.
+    /// The tier's size in bytes.
     pub size: u64,
     /// Since the start, from cold.
     pub total: Outcomes,
-    /// Of late.
+    /// The predicted outcomes of the reads of the last minute or two.
     pub recent: Outcomes,
     /// How long those reads would have waited for a device on average, if each device were as quick as it has been.
     pub mean_wait: Duration,
@@ -84,13 +84,13 @@ pub struct Prediction {
 /// How the cache has done in the last minute or two, and how it would have at other sizes.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Forecast {
-    /// What it really did.
+    /// What the cache really did.
     pub measured: Outcomes,
     /// How long those reads waited for a device on average.
     pub mean_wait: Duration,
     /// Entries pushed off the SSD for each read. Near one, rows leave before they are read again.
     pub thrashing: f64,
-    /// For each tier that is on, from a quarter of its size to four times.
+    /// Predictions for each tier that is on, from a quarter of its size to four times.
     pub predictions: Vec<Prediction>,
     /// The share of keys that the predictions rest on.
     pub sampled: f64,

@@ -1,6 +1,6 @@
-//! Both tiers in miniature: which sampled keys each would hold, with none of their bytes.
+//! A scaled-down simulation of both tiers: which sampled keys each would hold, with none of their bytes.
 //!
-//! It takes the steps that the real cache takes with silent eviction, by the same `policy`.
+//! The simulation takes the steps that the real cache takes with silent eviction, by the same `policy`.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
@@ -35,7 +35,7 @@ pub(super) struct SimulatedCache {
 #[derive(Clone, Copy)]
 struct Row {
     len: u32,
-    /// If it is in RAM, whether it has been used since the hand passed.
+    /// If the row is in RAM, whether it has been used since the hand passed.
     in_ram: Option<bool>,
     reads_needed: u8,
     /// The number of its segment.
@@ -58,7 +58,7 @@ impl SimulatedCache {
         Self { weight: 1.0, ram_size: ram_size as usize, max_segments, segment_size, ..Self::default() }
     }
 
-    /// The bytes that it stands for.
+    /// The bytes that the simulation stands for.
     pub fn capacity(&self) -> u64 {
         self.ssd_size().max(self.ram_size as u64)
     }

@@ -1,7 +1,7 @@
 //! A limit on the bytes written to the device in a day.
 //!
-//! It is a token bucket that holds an hour's share and starts full. The rest of the day's share drips in, so no 24
-//! hours of one run see more than the budget. The journal is never held back, but it is charged.
+//! The limit is a token bucket that holds an hour's share and starts full. The rest of the day's share drips in, so no
+//! 24 hours of one run see more than the budget. The journal is never held back, but it is charged.
 
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +14,7 @@ const DAY: Seconds = 86_400;
 
 pub(super) struct Budget {
     per_day: Option<i64>,
-    /// In bytes times the seconds of a day, so that small budgets do not round to nothing.
+    /// The allowance, in bytes times the seconds of a day, so that small budgets do not round to nothing.
     left: Mutex<i128>,
     refilled: AtomicI64,
 }

@@ -38,7 +38,7 @@ impl Geometry {
     /// Slots beyond `segments`, for small segments that fill faster than a thread can wake to free others. They are
     /// used only by buffers: segments are freed before those are written.
     pub fn extra_slots(self) -> usize {
-        (super::MAX_UNWRITTEN / self.segment_size).min(self.segments / 2)
+        (super::tier::MAX_UNWRITTEN / self.segment_size).min(self.segments / 2)
     }
 
     /// The parts of the address space, each of which a segment can take.

@@ -1,8 +1,8 @@
 //! The index of the SSD tier: key hash to location, in ten bytes a slot.
 //!
-//! It stores no keys, only 40 bits of each hash, so a hit is a candidate: the reader compares the key in the entry.
-//! Two keys that share those bits share a slot, which costs a miss and nothing more. Lookups take one shard's read
-//! lock and do no I/O.
+//! The index stores no keys, only 40 bits of each hash, so a hit is a candidate: the reader compares the key in the
+//! entry. Two keys that share those bits share a slot, which costs a miss and nothing more. Lookups take one shard's
+//! read lock and do no I/O.
 //!
 //! A shard is one array, sorted by fingerprint, with gaps. A slot lies at or just after the place that its fingerprint
 //! scales to. That keeps probes short, for absent keys too, when nine tenths of the array are in use.

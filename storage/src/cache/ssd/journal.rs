@@ -23,7 +23,7 @@ use crate::model::LogPosition;
 pub(super) struct Journal {
     pub pending: Vec<u8>,
     /// The latest position whose writes any entry may hold.
-    pub absorbed: LogPosition,
+    pub applied: LogPosition,
     /// How many flushes have ended.
     pub flushes: u64,
 }
@@ -32,7 +32,7 @@ pub(super) enum Change {
     Put(u64, Location),
     Remove(u64),
     Segment(usize, Option<u64>),
-    Absorbed(LogPosition),
+    Applied(LogPosition),
     Geometry(usize, usize),
     Shard(u8, Vec<(u32, Location)>),
 }
@@ -53,9 +53,9 @@ impl Journal {
         self.numbers(2, &[slot as u64, number.unwrap_or(0)]);
     }
 
-    pub fn absorb(&mut self, position: LogPosition) {
-        self.absorbed = self.absorbed.max(position);
-        self.numbers(3, &[self.absorbed.0]);
+    pub fn apply_up_to(&mut self, position: LogPosition) {
+        self.applied = self.applied.max(position);
+        self.numbers(3, &[self.applied.0]);
     }
 
     pub fn geometry(&mut self, geometry: Geometry) {
@@ -85,7 +85,7 @@ impl Change {
             0 => Self::Put(hash(reader)?, location(reader)?),
             1 => Self::Remove(hash(reader)?),
             2 => Self::Segment(reader.number()?, Some(reader.varint()?).filter(|&number| number > 0)),
-            3 => Self::Absorbed(LogPosition(reader.varint()?)),
+            3 => Self::Applied(LogPosition(reader.varint()?)),
             4 => Self::Geometry(reader.number()?, reader.number()?),
             5 => Self::Shard(reader.u8()?, reader.list(|reader| Some((reader.u32()?, location(reader)?)))?),
             _ => return None,

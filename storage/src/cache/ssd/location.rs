@@ -4,7 +4,7 @@
 //! address / 16 : 37 bits | length's code : 9 bits | heat : 2 bits
 //! ```
 
-use crate::cache::Heat;
+use crate::cache::policy::Heat;
 
 /// Entries start at multiples of this.
 pub(super) const UNIT: usize = 16;
@@ -16,7 +16,7 @@ pub(super) const MAX_ADDRESS: u64 = (UNIT as u64) << (48 - LENGTH_BITS - HEAT_BI
 const EXACT_UP_TO: usize = 4096;
 const COARSE_UNIT: usize = 1024;
 
-/// Never zero, since no entry is empty. Sorts by address.
+/// An entry's address, length and heat. Never zero, since no entry is empty. Sorts by address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Location(u64);
 

@@ -32,13 +32,13 @@ pub(in crate::cache) fn framed_len(len: usize) -> usize {
 }
 
 pub(super) struct Segment {
-    /// Its part of the address space, which a later segment will take over.
+    /// The segment's part of the address space, which a later segment will take over.
     pub slot: usize,
-    /// Its file's number, which none will.
+    /// The number of the segment's file, which is never reused.
     pub number: u64,
     /// The bytes of the entries that the index points to.
     pub live: AtomicI64,
-    /// The bytes that were passed over because an entry did not fit.
+    /// The bytes that were skipped because an entry did not fit.
     padding: AtomicI64,
     geometry: Geometry,
     file: OnceLock<Arc<File>>,
@@ -77,7 +77,7 @@ impl Window {
 }
 
 impl Segment {
-    /// Whether its file has been created.
+    /// Whether the segment's file has been created.
     pub fn has_file(&self) -> bool {
         self.file.get().is_some()
     }
@@ -103,7 +103,7 @@ impl Segment {
         Ok(Self { file: Arc::new(file).into(), ..Self::blank(slot, number, geometry) })
     }
 
-    /// Whether all of it is on the device.
+    /// Whether all of the segment is on the device.
     pub fn is_full(&self) -> bool {
         self.buffers.read().is_empty()
     }
@@ -113,7 +113,7 @@ impl Segment {
         self.geometry.segment_size.saturating_sub(self.live.load(Relaxed).max(0) as usize)
     }
 
-    /// The share of it that copying its entries would free. They would leave the same offcuts elsewhere.
+    /// The share of the segment that copying its entries would free. They would leave the same padding elsewhere.
     pub fn reclaimable(&self) -> f64 {
         (self.garbage() as i64 - self.padding.load(Relaxed)) as f64 / self.geometry.segment_size as f64
     }
@@ -193,7 +193,7 @@ impl Segment {
         Some(window)
     }
 
-    /// The same through the ring, if that can do it and the bytes have left their buffer.
+    /// Like [`Segment::read_window`], through io_uring, if that is available and the bytes have left their buffer.
     pub async fn fetch_window(&self, ring: &Ring, offset: usize, len: usize) -> Option<Window> {
         let file = self.file.get().filter(|file| ring.takes(file))?;
         self.buffers.read().front().is_none_or(|oldest| offset < oldest.offset).then_some(())?;

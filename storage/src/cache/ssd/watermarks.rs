@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{SsdTier, index};
-use crate::cache::Watermarks;
+use crate::cache_options::Watermarks;
 use crate::model::Seconds;
 
 const TIME_BITS: u32 = 12;
@@ -51,7 +51,7 @@ impl AccessStats {
         [hash as usize, (hash >> 32) as usize].map(|bits| &self.cells[line + bits % LINE])
     }
 
-    /// Notes a read. Two at once may count as one.
+    /// Records a read. Two at once may count as one.
     #[inline]
     pub fn note(&self, hash: u64) {
         let cells = self.cells_of(hash).map(|cell| (cell, cell.load(Relaxed)));
@@ -80,42 +80,34 @@ impl AccessStats {
             cell.store(old >> (TIME_BITS + 1) << TIME_BITS | old & TIME_MASK, Relaxed);
         }
     }
-}
 
-impl SsdTier {
     /// Evicts if the entries have passed the high watermark, or if the tier `is_full_of_recent` below it.
-    pub(super) fn evict_to_watermark(&self, is_full_of_recent: bool) {
-        let Some(access_stats) = &self.access_stats else { return };
-        let (live, mark) = (self.live_bytes(), |percent: u8| self.size() / 100 * u64::from(percent));
-        let tick = access_stats.tick.load(Relaxed);
-        if live <= mark(access_stats.marks.high) && !is_full_of_recent || access_stats.failed_tick.load(Relaxed) == tick
-        {
+    pub fn evict_to_watermark(&self, tier: &SsdTier, is_full_of_recent: bool) {
+        let (live, mark) = (tier.live_bytes(), |percent: u8| tier.size() / 100 * u64::from(percent));
+        let tick = self.tick.load(Relaxed);
+        if live <= mark(self.marks.high) && !is_full_of_recent || self.failed_tick.load(Relaxed) == tick {
             return;
         }
         let candidates = |shard| {
-            self.index.entries(shard).into_iter().filter_map(move |(fingerprint, location)| {
+            tier.index.entries(shard).into_iter().filter_map(move |(fingerprint, location)| {
                 let hash = index::hash(shard, fingerprint);
-                Some((access_stats.hotness(hash)?, hash, location))
+                Some((self.hotness(hash)?, hash, location))
             })
         };
         // The bytes of each hotness that could go, and then those that will.
         let least = if is_full_of_recent { live / 10 } else { 0 };
-        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(access_stats.marks.low)).max(least));
+        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(self.marks.low)).max(least));
         (0..=u8::MAX).flat_map(candidates).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
         for quota in &mut quotas {
             *quota = excess.min(*quota);
             excess -= *quota;
         }
         for (hotness, hash, location) in (0..=u8::MAX).flat_map(candidates) {
-            if quotas[hotness] > 0 && self.relocate(&mut self.tail.lock(), hash, location, None) {
+            if quotas[hotness] > 0 && tier.relocate(&mut tier.tail.lock(), hash, location, None) {
                 quotas[hotness] = quotas[hotness].saturating_sub(location.len() as u64);
-                self.evictions.fetch_add(1, Relaxed);
+                tier.evictions.fetch_add(1, Relaxed);
             }
         }
-        if excess == 0 && self.live_bytes() < live {
-            access_stats.cool()
-        } else {
-            access_stats.failed_tick.store(tick, Relaxed)
-        }
+        if excess == 0 && tier.live_bytes() < live { self.cool() } else { self.failed_tick.store(tick, Relaxed) }
     }
 }

@@ -1,8 +1,8 @@
 //! Reads through io_uring. One thread has the ring, so many reads share each system call and each wake-up.
 //!
-//! It is only a shortcut. While the ring is unavailable, or when a read fails, the caller is told to use an ordinary
-//! read, and that one reports what is wrong. This file is the callers' side; `worker` is the thread, and recovers from
-//! errors. Only a kernel or a container that refuses io_uring outright turns it off for good.
+//! The ring is only a shortcut. While the ring is unavailable, or when a read fails, the caller is told to use an
+//! ordinary read, and that one reports what is wrong. This file is the callers' side; `worker` is the thread, and
+//! recovers from errors. Only a kernel or a container that refuses io_uring outright turns it off for good.
 
 mod syscalls;
 #[cfg(test)]
@@ -59,7 +59,7 @@ struct Job {
     offset: u64,
     into: Range<usize>,
     memory: Vec<u8>,
-    /// How often it has been submitted again.
+    /// How often the read has been submitted again.
     retries: u8,
     /// `None` once the caller has been told to read in the ordinary way.
     done: Option<oneshot::Sender<Vec<u8>>>,
@@ -74,7 +74,7 @@ impl Ring {
         Self { depth, syscalls, metrics, thread: OnceLock::new(), failed_to_start: Mutex::default() }
     }
 
-    /// Whether it is worth asking to read this file.
+    /// Whether a read of this file may go through the ring.
     pub fn takes(&self, file: &File) -> bool {
         self.depth > 0
             && file.descriptor().is_some()
@@ -133,7 +133,7 @@ impl Inbox {
         change(&mut state);
         if std::mem::take(&mut state.wants_bell) {
             drop(state);
-            // It fails only if it has been rung 2^64 times unheard.
+            // The write fails only after 2^64 wake-ups that nobody read.
             let _ = rustix::io::write(&self.wake_up, &1_u64.to_ne_bytes());
         }
     }

@@ -10,7 +10,8 @@ pub(super) trait Syscalls: Send + Sync {
 
     fn setup(&self, entries: u32) -> io::Result<IoUring>;
 
-    /// Submits what is queued, and waits for this many completions. After an error, what was not submitted stays queued.
+    /// Submits what is queued, and waits for this many completions. After an error, what was not submitted stays
+    /// queued.
     fn enter(&self, ring: &IoUring, completions: usize) -> io::Result<()>;
 
     /// What a completion reports: a count, or a negated error number.

@@ -64,7 +64,7 @@ impl Syscalls for Faulty {
 struct Fixture {
     ring: Ring,
     faults: Arc<Faulty>,
-    /// It holds the bytes 0 to 99.
+    /// The file holds the bytes 0 to 99.
     file: Arc<File>,
     is_allowed: bool,
     _folder: tempfile::TempDir,

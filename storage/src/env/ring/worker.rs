@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Setting up, for lack of memory or descriptors | Tried again after a pause. Meanwhile reads are refused |
 //! | Setting up, for any other reason | The thread ends, and reads are refused for good |
-//! | Submitting, or the poll of the bell | Tried again after a pause. If it persists, reads are refused until it works |
+//! | Submitting, or the poll of the wake-up eventfd | Tried again after a pause. If it persists, reads are refused until it works |
 //! | A read is short, or ends with a transient error | The rest is submitted again, a few times |
 //! | A read ends with any other error | Its caller is told to read in the ordinary way |
 
@@ -26,7 +26,7 @@ pub(super) const BACKOFF: Range<Duration> = Duration::from_micros(100)..Duration
 const MAX_FAILURES: u32 = 8;
 /// How often one read is submitted again.
 const MAX_RETRIES: u8 = 4;
-/// What the completion of the bell carries in place of a slot.
+/// What the completion of the wake-up eventfd carries in place of a slot.
 const WAKE_UP: u64 = u64::MAX;
 
 struct Worker<'a> {
@@ -36,7 +36,7 @@ struct Worker<'a> {
     /// A job stays in its slot from its submission to its completion.
     slots: Vec<Option<Job>>,
     free: Vec<usize>,
-    /// Whether a poll of the bell is queued or in flight.
+    /// Whether a poll of the wake-up eventfd is queued or in flight.
     is_listening: bool,
     /// How many calls in a row have failed.
     failures: u32,
@@ -58,7 +58,7 @@ pub(super) fn run(inbox: &Inbox, depth: usize, syscalls: &dyn Syscalls, metrics:
 
 impl Worker<'_> {
     fn set_up(&mut self) -> io::Result<IoUring> {
-        // Each slot and the bell have at most one entry queued, so the queue is never full.
+        // Each slot and the wake-up eventfd have at most one entry queued, so the queue is never full.
         let entries = (self.slots.len() as u32 + 1).next_power_of_two();
         loop {
             match self.syscalls.setup(entries) {
@@ -93,7 +93,7 @@ impl Worker<'_> {
             state.wants_bell = !self.free.is_empty();
             drop(state);
 
-            // After a failure it does not wait, so that it learns at once whether the ring works again.
+            // After a failure the thread does not wait, so that it learns at once whether the ring works again.
             let entered = self.syscalls.enter(&ring, usize::from(self.failures == 0));
             self.inbox.state.lock().wants_bell = false;
             // Also after an error: taking completions is what ends an EBUSY.
@@ -114,7 +114,7 @@ impl Worker<'_> {
         push(ring, &read.build().user_data(slot as u64))
     }
 
-    /// Takes all completions. Returns the error of the bell's, if it had one.
+    /// Takes all completions. Returns the error of the wake-up eventfd's poll, if it had one.
     fn reap(&mut self, ring: &mut IoUring) -> io::Result<Option<io::Error>> {
         let mut bell_error = None;
         while let Some(completion) = { ring.completion().next() } {
@@ -126,7 +126,7 @@ impl Worker<'_> {
                     None => self.free.push(slot),
                 }
             } else {
-                // If this fails, the bell was not rung, or the next poll finds it still ringing.
+                // If this fails, the eventfd was not signalled, or the next poll finds it still signalled.
                 let _ = rustix::io::read(&self.inbox.wake_up, &mut [0; 8]);
                 (self.is_listening, bell_error) = (false, result.err().map(io::Error::from));
             }
@@ -200,7 +200,7 @@ fn is_transient(errno: Errno) -> bool {
 
 #[expect(unsafe_code, reason = "the kernel fills the memory later")]
 fn push(ring: &mut IoUring, entry: &squeue::Entry) -> io::Result<()> {
-    // SAFETY: An entry names the bell, which outlives the ring, or the file and the memory of a job. That stays in its
-    // slot, untouched, until its completion is taken; if the thread ends first, its memory is leaked.
+    // SAFETY: An entry names the wake-up eventfd, which outlives the ring, or the file and the memory of a job. That
+    // stays in its slot, untouched, until its completion is taken; if the thread ends first, its memory is leaked.
     unsafe { ring.submission().push(entry) }.map_err(io::Error::other)
 }

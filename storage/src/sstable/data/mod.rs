@@ -55,12 +55,12 @@ impl Entries {
         self.places.len()
     }
 
-    /// The bytes of its keys and pieces.
+    /// The bytes of the block's keys and pieces.
     pub fn size(&self) -> usize {
         self.bytes.len()
     }
 
-    /// The memory that it takes.
+    /// The memory that the block takes.
     pub fn capacity(&self) -> usize {
         self.bytes.capacity() + self.places.capacity() * size_of::<[usize; 5]>()
     }
