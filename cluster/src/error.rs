@@ -1,4 +1,4 @@
-//! The errors that an operator is told. A client is told a `cql::Error`.
+//! The errors that an operator is told. A client is told a `store::Error`.
 
 /// The result of starting a node, or of changing a cluster.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -11,7 +11,7 @@ pub enum Error {
     Refused(String),
     /// Too few nodes responded. The request can be tried again.
     #[error(transparent)]
-    Request(#[from] crate::cql::Error),
+    Request(#[from] terrace_storage::store::Error),
     /// This node's files failed.
     #[error(transparent)]
     Storage(#[from] terrace_storage::Error),

@@ -5,7 +5,7 @@
 //!
 //! From the bottom up; a module uses only those before it:
 //!
-//! - `cql`: all that this crate takes from the CQL engine.
+//! - `engine_handle`: the query engine, which this crate knows only through `terrace_storage::store`.
 //! - `layout`, `entry`, `hints`, `message`: the layout, Raft's entries, read hints, and what nodes send each other.
 //! - `node_store`: the database and commit log that a node's replicas share. `raft_log`: one replica's log in them.
 //! - `net`: authenticated connections to the other nodes.
@@ -18,8 +18,8 @@
 
 mod compat;
 mod coordinator;
-mod cql;
 mod encoding;
+mod engine_handle;
 mod entry;
 mod error;
 mod hint_exchange;

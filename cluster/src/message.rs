@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use terrace_storage::store::Error;
 use terrace_storage::{Area, Command, Covered, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
 use uuid::Uuid;
 
-use crate::cql::Error;
 use crate::entry::{Entry, EntryId, Membership, Op, Term, Vote};
 use crate::hints::HintBatch;
 use crate::ids::{GroupId, NodeId, ReplicaId};

@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use terrace_storage::store::NodeInfo;
 use uuid::Uuid;
 
-use crate::cql::NodeInfo;
 use crate::hints::HintOptions;
 use crate::layout::Tier;
 

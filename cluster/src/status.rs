@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::cql::EngineHandle;
+use crate::engine_handle::EngineHandle;
 use crate::ids::{GroupId, ReplicaId};
 use crate::layout::Tier;
 use crate::lifecycle::Lifecycle;

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use terrace_storage::store::{Consistency, Result, ShortfallKind, WriteKind, WriteOptions, read_error};
 use terrace_storage::{Cell, ColumnId, Deletion, Mutation, PartitionBuilder, Span, TableId, Timestamp, Token};
 use tokio::time::sleep;
 use uuid::Uuid;
@@ -17,7 +18,7 @@ use super::latch::{HeldLatches, LatchOwner, Leases};
 use super::metadata::MetadataClient;
 use super::router::Router;
 use super::truncate::{truncated_at, truncation_latch};
-use crate::cql::{Consistency, EngineHandle, Lack, Result, WriteKind, Writing, failed_read};
+use crate::engine_handle::EngineHandle;
 use crate::ids::GroupId;
 use crate::metrics::METRICS;
 use crate::node_store::{BATCH_TABLE, RangeScanner};
@@ -36,14 +37,14 @@ pub struct BatchLog {
 
 impl BatchLog {
     /// The record goes to a group that this node leads, if the batch has one.
-    pub(super) async fn write(&self, batch: &Mutation, parts: Parts, how: Writing) -> Result<()> {
+    pub(super) async fn write(&self, batch: &Mutation, parts: Parts, how: WriteOptions) -> Result<()> {
         let router = &*self.router;
         let group = parts.iter().map(|part| part.0).find(|&group| router.replicas.leads(group)).unwrap_or(parts[0].0);
         let (key, now, mut record) = (Uuid::new_v4(), router.store.now(), PartitionBuilder::new());
         record.row(ROW).cell(Cell::new(MUTATION, batch.encoded(), now, None));
         self.write_record(group, key.as_bytes(), &record).await?;
         self.writer.write_parts(parts, how, &mut Leases::new()).await?;
-        let request = router.request(group, how.consistency, Lack::Write(how.kind)).in_doubt();
+        let request = router.request(group, how.consistency, ShortfallKind::Write(how.kind)).in_doubt();
         self.remove_record(group, key.as_bytes(), now).await.map_err(|_| router.timeout_error(&request, 0))
     }
 
@@ -56,8 +57,8 @@ impl BatchLog {
     async fn write_record(&self, group: GroupId, key: &[u8], record: &PartitionBuilder) -> Result<()> {
         let mut mutation = Mutation::new();
         mutation.add(BATCH_TABLE, key, record);
-        let request = self.router.request(group, Consistency::One, Lack::Write(WriteKind::BatchLog));
-        self.writer.write_part(request, mutation.into(), Writing::ENTRIES.schema, None).await
+        let request = self.router.request(group, Consistency::One, ShortfallKind::Write(WriteKind::BatchLog));
+        self.writer.write_part(request, mutation.into(), WriteOptions::ENTRIES.schema, None).await
     }
 
     /// Keeps replaying, in the groups that this node leads, the batches whose coordinators have had time to give up.
@@ -82,7 +83,7 @@ impl BatchLog {
         }
         let (mut scanner, before) = (RangeScanner::all(&store.database, tree), store.now() - age.as_micros() as i64);
         let mut outcome = Ok(());
-        while let Some(records) = scanner.next().await.map_err(failed_read)? {
+        while let Some(records) = scanner.next().await.map_err(read_error)? {
             let mut overdue = Vec::new();
             for update in records.updates().filter(|update| update.partition.deletion().is_none()) {
                 let cells = update.partition.rows(Span::ALL).flat_map(|row| row.cells());
@@ -110,12 +111,12 @@ impl BatchLog {
         let latches =
             updates().map(|it| truncation_latch(it.table, layout.slices, layout.slices.of(Token::of(it.key))));
         let latches = latches.collect::<BTreeSet<_>>().into_iter().collect();
-        let mut held = HeldLatches::acquire(self, latches, Writing::default()).await?;
+        let mut held = HeldLatches::acquire(self, latches, WriteOptions::default()).await?;
 
         self.metadata.catch_up().await?;
         let (metadata, mut rest) = (self.router.store.database.metadata(), Mutation::new());
         updates().filter(|it| truncated_at(it.table, &metadata) < Some(logged_at)).for_each(|it| rest.add_update(it));
-        let how = Writing { schema: self.engine.get()?.add_index_entries(&mut rest)?, ..Writing::default() };
+        let how = WriteOptions { schema: self.engine.get()?.add_index_entries(&mut rest)?, ..WriteOptions::default() };
         self.writer.write_parts(split_by_group(&layout, rest.into()), how, &mut held.leases).await
     }
 }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde::de::DeserializeOwned;
 use terrace_storage::TableId;
+use terrace_storage::store::Result;
 use tokio::time::timeout;
 
 use super::catch_up::CatchUp;
-use crate::cql::Result;
 use crate::ids::NodeId;
 use crate::message::{NodeReport, RemoteError, Request};
 use crate::net::{ConnectionKind, Peers};

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use terrace_storage::TableId;
+use terrace_storage::store::{self, Store};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Result;
-use crate::cql::{self, Store};
 use crate::error::refuse;
 use crate::ids::GroupId;
 use crate::layout::Layout;
@@ -40,7 +40,7 @@ impl CatchUp {
 
     /// Takes this node's snapshot of tables that are about to be dropped or truncated. A node that cannot catch up
     /// takes it all the same, and returns a warning.
-    pub async fn auto_snapshot(&self, cause: String, tables: Vec<TableId>) -> cql::Result<Option<String>> {
+    pub async fn auto_snapshot(&self, cause: String, tables: Vec<TableId>) -> store::Result<Option<String>> {
         let (database, mut stale) = (&self.store.database, None);
         if database.needs_safeguard(&tables) {
             let keyspace_of = |layout: &Layout, table| layout.tables.get(table).map(|table| table.keyspace);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use terrace_storage::TableId;
+use terrace_storage::store::Result;
 
 use super::group_writer::GroupWriter;
 use super::router::{Router, unexpected_response};
-use crate::cql::Result;
 use crate::entry::Op;
 use crate::message::{ReplicaRequest, ReplicaResponse};
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use terrace_storage::store::{Error, Result, ShortfallKind, WriteOptions};
 use terrace_storage::{Mutation, Token, Update};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::latch::Leases;
 use super::metadata::MetadataClient;
 use super::router::{GroupRequest, Router, unexpected_response};
-use crate::cql::{EngineHandle, Error, Lack, Result, Writing};
+use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Tier};
@@ -52,9 +53,9 @@ pub struct GroupWriter {
 
 impl GroupWriter {
     /// Writes all parts at once. After any part has been tried, it is too late to say that the write had no effect.
-    pub(super) async fn write_parts(&self, parts: Parts, how: Writing, leases: &mut Leases) -> Result<()> {
+    pub(super) async fn write_parts(&self, parts: Parts, how: WriteOptions, leases: &mut Leases) -> Result<()> {
         let write = |(group, part)| {
-            let request = self.router.request(group, how.consistency, Lack::Write(how.kind));
+            let request = self.router.request(group, how.consistency, ShortfallKind::Write(how.kind));
             let lease = leases.remove(&group);
             async move {
                 self.write_part(request, part, how.schema, lease).await.map_err(|error| match error {

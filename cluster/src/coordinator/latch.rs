@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use terrace_storage::store::{Error, Result, ShortfallKind, WriteOptions};
 use terrace_storage::{Piece, Read, TableId, Token};
 use tokio::time::Instant;
 
 use super::router::{Router, table_dropped, unexpected_response};
-use crate::cql::{Error, Lack, Result, Writing};
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Freshness, Query, ReplicaError, ReplicaRequest, ReplicaResponse};
 
@@ -28,7 +28,7 @@ pub struct HeldLatches<O: LatchOwner> {
 
 impl<O: LatchOwner> HeldLatches<O> {
     /// Goes through the groups in order, so that no two statements can each wait for the other.
-    pub async fn acquire(owner: &Arc<O>, partitions: Vec<(TableId, Token)>, how: Writing) -> Result<Self> {
+    pub async fn acquire(owner: &Arc<O>, partitions: Vec<(TableId, Token)>, how: WriteOptions) -> Result<Self> {
         let (router, mut by_group) = (owner.router(), BTreeMap::<_, Vec<_>>::new());
         for (table, token) in partitions {
             let group = router.store.layout().group_of(table, token).ok_or_else(table_dropped)?;
@@ -36,7 +36,7 @@ impl<O: LatchOwner> HeldLatches<O> {
         }
         let mut held = Self { owner: owner.clone(), leases: Leases::new() };
         for (group, partitions) in by_group {
-            let mut request = router.request(group, how.consistency, Lack::Write(how.kind));
+            let mut request = router.request(group, how.consistency, ShortfallKind::Write(how.kind));
             let message = ReplicaRequest::Latch(partitions);
             let (node, ReplicaResponse::Number(lease)) = router.route(&mut request, &message, None).await? else {
                 return Err(unexpected_response());

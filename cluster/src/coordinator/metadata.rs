@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use terrace_storage::Command;
+use terrace_storage::store::{Consistency, Error, Result, ShortfallKind};
 use tokio::time::timeout_at;
 
 use super::router::{GroupRequest, Router, unexpected_response};
-use crate::cql::{Consistency, EngineHandle, Error, Lack, Result};
+use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
 use crate::ids::GroupId;
 use crate::layout::{Layout, LayoutChange};
@@ -45,7 +46,7 @@ impl MetadataClient {
 
     /// Waits until this node has applied all that the metadata group has committed.
     pub async fn catch_up(&self) -> Result<()> {
-        let request = self.router.request(GroupId::META, Consistency::Quorum, Lack::Unavailable);
+        let request = self.router.request(GroupId::META, Consistency::Quorum, ShortfallKind::Unavailable);
         self.route_and_wait(request, ReplicaRequest::ReadIndex).await
     }
 

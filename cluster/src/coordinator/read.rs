@@ -4,10 +4,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use terrace_storage::store::{Consistency, ReadOptions, Result, ShortfallKind, SizeEstimate, Store};
 use terrace_storage::{Intent, KeyRef, Partition, PartitionKey, Piece, Read, Scan, ScanPage, Span, TableId, Token};
 
 use super::router::{Router, table_dropped, unexpected_response};
-use crate::cql::{Consistency, Lack, Reading, Result, SizeEstimate, Store};
 use crate::ids::NodeId;
 use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse};
@@ -57,14 +57,14 @@ impl ReadCoordinator {
         self.store.database.foresee(&local.collect::<Vec<_>>());
     }
 
-    pub async fn read(&self, read: Read, how: Reading) -> Result<Piece> {
+    pub async fn read(&self, read: Read, how: ReadOptions) -> Result<Piece> {
         match self.query(read.table, how.home.unwrap_or(read.key.token()), Query::Read(read), how).await? {
             ReplicaResponse::Piece(piece) => Ok(piece),
             _ => Err(unexpected_response()),
         }
     }
 
-    pub async fn scan(&self, mut scan: Scan, how: Reading) -> Result<ScanPage> {
+    pub async fn scan(&self, mut scan: Scan, how: ReadOptions) -> Result<ScanPage> {
         let (slices, mut partitions, mut bytes) = (self.store.layout().slices, Vec::new(), 0);
         loop {
             let last_token = scan.last_token.min(slices.last_token(slices.of(scan.from.token())));
@@ -97,13 +97,13 @@ impl ReadCoordinator {
         SizeEstimate { partitions: scaled(|it| it.partitions), bytes: scaled(|it| it.bytes) }
     }
 
-    async fn query(&self, table: TableId, token: Token, query: Query, how: Reading) -> Result<ReplicaResponse> {
+    async fn query(&self, table: TableId, token: Token, query: Query, how: ReadOptions) -> Result<ReplicaResponse> {
         let group = self.store.layout().group_of(table, token).ok_or_else(table_dropped)?;
         let freshness = if how.consistency.is_one() { Freshness::Any } else { Freshness::Current(Some(how.since)) };
         let is_for_mirror = how.home.is_none() && matches!(query, Query::Read(Read { bypass_cache: false, .. }));
         let mirror = self.store.layout().group(group).filter(|_| is_for_mirror).and_then(|it| self.mirror(it, table));
         let first = mirror.or_else(|| self.replicas.all().contains_key(&group).then_some(self.peers.own_id));
-        let mut request = self.router.request(group, how.consistency, Lack::Read);
+        let mut request = self.router.request(group, how.consistency, ShortfallKind::Read);
         Ok(self.router.route(&mut request, &ReplicaRequest::Query(query, freshness), first).await?.1)
     }
 

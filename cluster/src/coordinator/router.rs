@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_storage::TableId;
+use terrace_storage::store::{Consistency, Error, Result, Shortfall, ShortfallKind, WriteKind};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::cql::{Consistency, Error, Lack, Result, Shortfall, WriteKind};
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
@@ -28,7 +28,7 @@ pub struct GroupRequest {
     pub group: GroupId,
     pub level: Consistency,
     /// The kind of error that a timeout is reported as.
-    pub lack: Lack,
+    pub lack: ShortfallKind,
     pub deadline: Instant,
     /// Whether the request may have had an effect.
     pub is_in_doubt: bool,
@@ -75,12 +75,12 @@ impl Router {
     }
 
     /// A request whose time starts now.
-    pub(super) fn request(&self, group: GroupId, level: Consistency, lack: Lack) -> GroupRequest {
+    pub(super) fn request(&self, group: GroupId, level: Consistency, lack: ShortfallKind) -> GroupRequest {
         GroupRequest { group, level, lack, deadline: Instant::now() + self.timeout, is_in_doubt: false }
     }
 
     pub(super) fn quorum_write(&self, group: GroupId) -> GroupRequest {
-        self.request(group, Consistency::Quorum, Lack::Write(WriteKind::Simple))
+        self.request(group, Consistency::Quorum, ShortfallKind::Write(WriteKind::Simple))
     }
 
     /// All requests but a read at `ONE` need a majority. A keyspace that asks for more copies than there are nodes has
@@ -95,7 +95,7 @@ impl Router {
         {
             required = copies;
         }
-        if request.lack != Lack::Read || !request.level.is_one() {
+        if request.lack != ShortfallKind::Read || !request.level.is_one() {
             required = required.max(copies / 2 + 1);
         }
         let up = group.replicas.iter().filter(|id| !group.learners.contains(id) && self.peers.is_up(id.node));
@@ -115,7 +115,7 @@ impl Router {
         let message = format!(
             "Cannot achieve consistency level {level}: {up} of the {copies} replicas of {what} are up, and {required} must be{why}"
         );
-        Err(Error::Shortfall(Box::new(Shortfall { lack: Lack::Unavailable, required, found: up, message })))
+        Err(Error::Shortfall(Box::new(Shortfall { lack: ShortfallKind::Unavailable, required, found: up, message })))
     }
 
     /// Fails unless every slice of a table has a majority up.
@@ -129,12 +129,17 @@ impl Router {
         let required = self.count_replicas(request).map_or(1, |counts| counts.required);
         let what = self.store.layout().name_of(request.group);
         let (lack, message) = match request.lack {
-            Lack::Write(_) if request.is_in_doubt => (
+            ShortfallKind::Write(_) if request.is_in_doubt => (
                 request.lack,
                 format!("the replicas of {what} did not confirm the write in time; it may still take effect"),
             ),
-            Lack::Read => (Lack::Read, format!("the replicas of {what} did not answer within cluster.request_timeout")),
-            _ => (Lack::Unavailable, format!("no leader of {what} took the write within cluster.request_timeout")),
+            ShortfallKind::Read => {
+                (ShortfallKind::Read, format!("the replicas of {what} did not answer within cluster.request_timeout"))
+            }
+            _ => (
+                ShortfallKind::Unavailable,
+                format!("no leader of {what} took the write within cluster.request_timeout"),
+            ),
         };
         Error::Shortfall(Box::new(Shortfall { lack, required, found: done, message }))
     }

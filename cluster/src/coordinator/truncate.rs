@@ -7,13 +7,14 @@
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
+use terrace_storage::store::Result;
 use terrace_storage::{Change, Command, Metadata, TableId, Timestamp, Token};
 use tokio::time::Instant;
 
 use super::group_writer::GroupWriter;
 use super::metadata::MetadataClient;
 use super::router::{GroupRequest, Router, unexpected_response};
-use crate::cql::{EngineHandle, Result};
+use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
 use crate::ids::{GroupId, Slices};
 use crate::message::{ReplicaRequest, ReplicaResponse};

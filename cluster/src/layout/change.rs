@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use terrace_storage::store::schema::{TreeName, replication_in};
 use terrace_storage::{Change, TableId};
 
 use super::ring::{MAX_COPIES, Member};
 use super::{Group, Keyspace, Layout, Node, Ring, Table, Tier};
-use crate::cql::replication_in;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,9 +104,9 @@ impl Layout {
     }
 
     fn put_table(&mut self, id: TableId, name: &str) {
-        let (keyspace, is_index) = parse_table_name(name);
-        let Some(keyspace) = self.keyspace_named(keyspace) else { return };
-        self.tables.insert(id, Table { keyspace, is_index });
+        let name = TreeName::parse(name);
+        let Some(keyspace) = self.keyspace_named(name.keyspace) else { return };
+        self.tables.insert(id, Table { keyspace, is_index: name.index.is_some() });
         self.last_table = self.last_table.max(id);
         if let Some(keyspace) = self.keyspaces.get_mut(&keyspace).filter(|keyspace| keyspace.groups.is_empty()) {
             keyspace.groups.resize(self.slices.0.into(), Group::default());
@@ -137,13 +137,6 @@ impl Layout {
             }
         }
     }
-}
-
-/// The keyspace in a table's name, and whether the table is an index. The name is `keyspace.table`, or
-/// `keyspace.table.index`.
-fn parse_table_name(name: &str) -> (&str, bool) {
-    let mut parts = name.split('.');
-    (parts.next().unwrap_or_default(), parts.count() > 1)
 }
 
 impl Group {

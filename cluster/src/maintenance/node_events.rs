@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use terrace_storage::store::NodeChange;
 use tokio::sync::broadcast;
 
-use crate::cql::NodeChange;
 use crate::ids::NodeId;
 use crate::layout::{Layout, Node};
 use crate::net::Peers;

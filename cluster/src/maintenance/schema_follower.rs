@@ -4,11 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use terrace_storage::store::{self};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use crate::Error;
-use crate::cql::{self, EngineHandle};
+use crate::engine_handle::EngineHandle;
 use crate::ids::GroupId;
 use crate::lifecycle::Lifecycle;
 use crate::net::Peers;
@@ -39,7 +40,7 @@ impl SchemaFollower {
             let is_builder = self.replicas.leads(GroupId::META);
             let is_due = |at: Instant| is_builder && at.elapsed() >= BUILD_RETRY;
             if last.is_none_or(|last| (last.0, last.1) != (index, is_builder) || is_due(last.2)) {
-                if let Err(error @ cql::Error::Server(_)) = engine.reload_schema().await {
+                if let Err(error @ store::Error::Server(_)) = engine.reload_schema().await {
                     return self.lifecycle.end_with(Error::Failed(format!("cannot take up the schema: {error}")));
                 }
                 if self.loaded.send_replace(index) != index {

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use terrace_storage::store::QueryEngine;
 use tokio::net::TcpSocket;
 use tokio::time::timeout;
 use uuid::Uuid;
 
 use super::components::{self, Components};
-use crate::cql::Engine;
 use crate::ids::GroupId;
 use crate::layout::{Node, Tier};
 use crate::maintenance::can_transfer_leadership;
@@ -73,7 +73,7 @@ impl Cluster {
     }
 
     /// Keeps this engine in step with the schema, and tells the other nodes that this one serves clients.
-    pub fn serve(&self, engine: &Arc<Engine>) {
+    pub fn serve(&self, engine: &Arc<impl QueryEngine + 'static>) {
         let (components, lifecycle) = (&self.components, &self.components.lifecycle);
         components.engine.set(engine);
         lifecycle.spawn(components.schema_follower.clone().run());

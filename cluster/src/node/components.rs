@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use terrace_storage::store::NodeChange;
 use tokio::sync::{broadcast, watch};
 
 use super::handler::RequestHandler;
@@ -10,7 +11,7 @@ use crate::coordinator::{
     BatchLog, Broadcaster, CatchUp, GroupWriter, IndexFencer, MetadataClient, ReadCoordinator, Router, Truncator,
     WriteCoordinator,
 };
-use crate::cql::{EngineHandle, NodeChange};
+use crate::engine_handle::EngineHandle;
 use crate::hint_exchange::{HintReceiver, HintSender};
 use crate::hints::SharedHints;
 use crate::ids::NodeId;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::coordinator::CatchUp;
-use crate::cql::EngineHandle;
 use crate::encode;
+use crate::engine_handle::EngineHandle;
 use crate::hint_exchange::HintReceiver;
 use crate::ids::NodeId;
 use crate::lifecycle::Lifecycle;

@@ -4,6 +4,10 @@
 use std::net::SocketAddr;
 use std::pin::Pin;
 
+use terrace_storage::store::{
+    Consistency, LatchGuard, Member, NodeChange, ReadOptions, Replicated, SizeEstimate, Store, StoreFuture,
+    WriteOptions,
+};
 use terrace_storage::{
     Change, Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
     Timestamp, Token,
@@ -11,7 +15,6 @@ use terrace_storage::{
 use tokio::sync::broadcast;
 
 use super::Cluster;
-use crate::cql::{Consistency, Hold, Member, NodeChange, Pending, Reading, Replicated, SizeEstimate, Store, Writing};
 use crate::ids::{GroupId, NodeId};
 use crate::layout::Node;
 
@@ -33,7 +36,7 @@ impl Store for Cluster {
     }
 
     /// A command that truncates does nothing else, and only to one table and its indexes.
-    fn command(&self, command: Command) -> Pending<'_, ()> {
+    fn command(&self, command: Command) -> StoreFuture<'_, ()> {
         let truncated = |change: &Change| if let Change::TruncateTable(table) = change { Some(*table) } else { None };
         let tables: Vec<_> = command.0.iter().filter_map(truncated).collect();
         match tables.first() {
@@ -42,12 +45,12 @@ impl Store for Cluster {
         }
     }
 
-    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> Pending<'_, Option<String>> {
+    fn safeguard(&self, cause: String, tables: Vec<TableId>) -> StoreFuture<'_, Option<String>> {
         Box::pin(self.components.broadcaster.auto_snapshot(cause, tables))
     }
 
-    /// Latches come as a [`Hold`], so a guard is only kept for as long as the future.
-    fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+    /// Latches come as a [`LatchGuard`], so a guard is only kept for as long as the future.
+    fn write(&self, mutation: Mutation, how: WriteOptions, guard: Option<Box<dyn Send>>) -> StoreFuture<'_, ()> {
         Box::pin(async move {
             let _guard = guard;
             self.components.writes.write(mutation, how, &mut Default::default()).await
@@ -69,11 +72,11 @@ impl Store for Cluster {
         self.components.reads.prefetch(intents);
     }
 
-    fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {
+    fn read(&self, read: Read, how: ReadOptions) -> StoreFuture<'_, Piece> {
         Box::pin(self.components.reads.read(read, how))
     }
 
-    fn scan(&self, scan: Scan, how: Reading) -> Pending<'_, ScanPage> {
+    fn scan(&self, scan: Scan, how: ReadOptions) -> StoreFuture<'_, ScanPage> {
         Box::pin(self.components.reads.scan(scan, how))
     }
 
@@ -117,15 +120,15 @@ impl Replicated for Cluster {
         self.components.store.layout().revision
     }
 
-    fn catch_up(&self) -> Pending<'_, ()> {
+    fn catch_up(&self) -> StoreFuture<'_, ()> {
         Box::pin(self.components.metadata.catch_up())
     }
 
-    fn command_on(&self, revision: u64, command: Command) -> Pending<'_, ()> {
+    fn command_on(&self, revision: u64, command: Command) -> StoreFuture<'_, ()> {
         Box::pin(self.components.metadata.commit_command(Some(revision), command))
     }
 
-    fn spread(&self) -> Pending<'_, ()> {
+    fn spread(&self) -> StoreFuture<'_, ()> {
         Box::pin(async {
             self.components.broadcaster.wait_for_schema_agreement().await;
             Ok(())
@@ -136,7 +139,7 @@ impl Replicated for Cluster {
         self.components.replicas.leads(GroupId::META)
     }
 
-    fn fence(&self, table: TableId, index: TableId) -> Pending<'_, ()> {
+    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()> {
         Box::pin(self.components.fencer.fence(table, index))
     }
 
@@ -150,11 +153,11 @@ impl Replicated for Cluster {
         Some(self.components.replicas.get(group)?.raft.leader_term()?.number)
     }
 
-    fn latch(&self, partitions: Vec<(TableId, Token)>, how: Writing) -> Pending<'_, Box<dyn Hold>> {
+    fn latch(&self, partitions: Vec<(TableId, Token)>, how: WriteOptions) -> StoreFuture<'_, Box<dyn LatchGuard>> {
         Box::pin(self.components.writes.latch(partitions, how))
     }
 
-    fn share_trace(&self, trace: String) -> Pending<'_, ()> {
+    fn share_trace(&self, trace: String) -> StoreFuture<'_, ()> {
         Box::pin(async {
             self.components.broadcaster.share_trace(trace).await;
             Ok(())

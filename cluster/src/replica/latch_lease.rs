@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use terrace_storage::store::Latches;
 use terrace_storage::{TableId, Token};
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 use uuid::Uuid;
 
 use super::read_index::ReadIndex;
-use crate::cql::Latches;
 use crate::entry::Term;
 use crate::message::ReplicaError;
 use crate::raft::RaftNode;

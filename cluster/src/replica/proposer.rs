@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use terrace_storage::Database;
+use terrace_storage::store::write_error;
 use tokio::sync::Semaphore;
 
 use super::latch_lease::LatchLeases;
-use crate::cql::failed_write;
 use crate::entry::Op;
 use crate::message::ReplicaError;
 use crate::metrics::METRICS;
@@ -36,7 +36,7 @@ impl Proposer {
         let term = lease.as_ref().map(|lease| lease.term).or_else(|| self.raft.leader_term());
         let term = term.ok_or_else(|| self.raft.redirect())?;
         if matches!(op, Op::Write { .. }) {
-            self.database.check_room().map_err(|error| ReplicaError::Failed(failed_write(error).into()))?;
+            self.database.check_room().map_err(|error| ReplicaError::Failed(write_error(error).into()))?;
         }
         let permits =
             self.budget.clone().acquire_many_owned((op.size() + OVERHEAD).min(MAX_PENDING_BYTES) as u32).await;

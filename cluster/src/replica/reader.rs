@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use terrace_storage::store::read_error;
 use terrace_storage::{Area, Error, KeyRef, Partition, Piece, Read, Scan, Span, TableId};
 
 use super::lag::LagTracker;
 use super::latch_lease::LatchLeases;
 use super::mirror::MirrorReader;
 use super::read_index::ReadIndex;
-use crate::cql::failed_read;
 use crate::hints::{HintRecorder, WarmingReason};
 use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaError, ReplicaResponse, ReplicaResult};
@@ -81,7 +81,7 @@ impl Reader {
             // The replica has been removed, or has installed a snapshot.
             _ if namespace == Area::NONE || self.log.namespace() != namespace => Err(ReplicaError::Redirect(None)),
             Err(Error::UnknownTable(_)) if !store.layout().has_dropped(table) => Err(ReplicaError::Redirect(None)),
-            outcome => outcome.map_err(|error| ReplicaError::Failed(failed_read(error).into())),
+            outcome => outcome.map_err(|error| ReplicaError::Failed(read_error(error).into())),
         }
     }
 

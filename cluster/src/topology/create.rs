@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use terrace_storage::store::schema::{host_id, reset_index_builds};
 use terrace_storage::{Area, Change, TableId};
 use tracing::info;
 use uuid::Uuid;
@@ -14,7 +15,7 @@ use crate::ids::{GroupId, NodeId, Slices};
 use crate::layout::{Layout, Node, Tier};
 use crate::node_store::{HardState, NodeStore, RangeScanner};
 use crate::raft_log::RaftLog;
-use crate::{Error, Options, Result, cql};
+use crate::{Error, Options, Result};
 
 const FIRST_NODE: NodeId = NodeId(1);
 
@@ -23,7 +24,7 @@ pub(super) async fn create_cluster(store: &Arc<NodeStore>, options: &Options, no
     if node.tier == Tier::Ssd {
         refuse!("an SSD node keeps no data, so it cannot found a cluster; name an HDD node first in cluster.seeds");
     }
-    let node = Node { host_id: cql::host_id(database).await?, ..node };
+    let node = Node { host_id: host_id(database).await?, ..node };
     let (name, datacenter) = (options.node.cluster_name.clone(), options.node.datacenter.clone());
     let mut layout = Layout { cluster: Uuid::new_v4(), name, datacenter, slices, ..Layout::default() };
     layout.apply(&layout.with_nodes([(FIRST_NODE, node)].into(), &layout.ring));
@@ -45,7 +46,7 @@ pub(super) async fn create_cluster(store: &Arc<NodeStore>, options: &Options, no
         hard_states.push(HardState::new(id, group.initial_voters[0], namespace, &group.initial_voters));
     }
     let emptied = layout.tables.keys().map(|&table| Change::TruncateTable(table));
-    let changes = emptied.chain(cql::reset_index_builds(&database.metadata())).collect();
+    let changes = emptied.chain(reset_index_builds(&database.metadata())).collect();
     initialize_node(store, FIRST_NODE, layout, changes, hard_states).await
 }
 

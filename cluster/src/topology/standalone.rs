@@ -2,10 +2,10 @@
 //!
 //! The rows are copied out of their slices, and only then are the originals dropped. The indexes are built anew.
 
+use terrace_storage::store::schema::reset_index_builds;
 use terrace_storage::{Area, Change, Command, Database, Record};
 use tracing::info;
 
-use crate::cql::reset_index_builds;
 use crate::layout::Layout;
 use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY, RangeScanner, TRUNCATED_PREFIX};
 use crate::{Error, Result};
