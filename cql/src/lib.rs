@@ -1,35 +1,60 @@
 //! CQL for Terrace: types, parser, schema, planner, executor and system tables.
 //!
-//! A server holds one [`Engine`] and gives it statements. Each is parsed (`syntax`), planned against a snapshot of the
-//! `schema`, and run by the module for its kind: `select`, `write`, `ddl`, `describe` or `access`. Values stay in
-//! their serialized form throughout (`types`), and data is reached only through a [`Store`].
+//! A server holds one [`Engine`] and gives it statements. Values stay in their serialized form throughout, and data is
+//! reached only through a [`Store`]. From the bottom up; no module imports one on a later line:
+//!
+//! - `syntax`: the parser. `types`: CQL types and their values. `password`: bcrypt hashes.
+//! - `topology`: what differs between a standalone node and a cluster. `timestamps`: the server's write timestamps.
+//! - `schema`: keyspaces, tables and roles. `keys`: primary keys as bytes. `folding`: how an index compares values.
+//! - `binding`, `functions`, `term`: expressions. `restrictions`: the `WHERE` clause.
+//! - `budget`, `limits`, `pacer`, `request`, `traces`: a request's memory, time, options, result and trace.
+//! - `access`: logins and permissions. `index`: index entries and builds.
+//! - `services`: what all statements share. `context`: that, with one request.
+//! - `ddl`, `dcl`, `describe`, `system`, `select`, `write`: the statements, and the system tables.
+//! - `engine`: plans statements and runs them.
 
 pub mod access;
+mod binding;
+mod budget;
 mod compat;
+mod context;
+mod dcl;
 mod ddl;
 mod describe;
 pub mod engine;
 mod error;
+mod folding;
 pub mod functions;
 mod index;
+mod keys;
+mod limits;
+mod pacer;
+mod password;
+mod request;
 pub mod restrictions;
 pub mod schema;
 pub mod select;
+mod services;
 pub mod syntax;
 mod system;
 pub mod term;
 mod timestamps;
+mod topology;
+mod traces;
 pub mod types;
 mod write;
 
-pub use compat::*;
-pub use engine::{
-    BatchEntry, ChangeKind, ChangeTarget, Engine, FORESIGHT, Options, Outcome, Prepared, Response, ResultColumns,
-    Reuse, Rows, SchemaChange, Session, StatementRef,
+pub use access::Session;
+pub use binding::{ColumnSpec, Value};
+pub use budget::{Budget, Reservation};
+pub use compat::root::*;
+pub use engine::{Engine, PREFETCH_DEPTH, Requirement, Traced};
+pub use limits::{Guardrails, Limits, StatementClass};
+pub use request::{
+    BatchEntry, ChangeKind, ChangeTarget, Options, Outcome, Prepared, Response, ResultColumns, Reuse, Rows,
+    SchemaChange, StatementRef,
 };
-pub use engine::{Budget, Guardrails, Limits, Requirement, Share, StatementClass, Traced};
 pub use syntax::ast::BatchKind;
-pub use term::{ColumnSpec, Value};
 pub use terrace_storage::store::{
     Consistency, Error, FunctionFailure, Latches, Member, NodeChange, NodeInfo, Replicated, Result, Shortfall,
     SizeEstimate, Store, WriteKind,

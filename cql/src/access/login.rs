@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use super::password::{Hash, Hasher};
-use super::{Login, Roles};
-use crate::engine::Engine;
-use crate::schema::Schema;
+use super::{Authorizer, Login, Roles};
+use crate::password::{Hash, Hasher};
 use crate::syntax::ast::Password;
 use crate::{Result, misconfigured};
 
@@ -22,47 +20,45 @@ pub struct LoginOptions {
     pub hash_cost: u32,
 }
 
-impl Engine {
-    /// Turns logins and permissions on, for good. True if that gave the role `cassandra` its password.
-    pub async fn require_logins(&self, options: LoginOptions) -> Result<bool> {
-        let hasher = self.gate().hasher.get_or_init(|| Hasher::new(options.hash_cost));
-        if !options.reset_superuser && self.catalog().current().roles.iter().next().is_some() {
-            return Ok(false);
-        }
-        let password = options.superuser_password.ok_or_else(|| {
-            misconfigured!("set auth.superuser_password, to give the role {FIRST_ROLE} its password; none is built in")
-        })?;
-        let hash = hasher.hash(&Password::Plain(password)).await?;
-        let set_up = |_: &Schema, roles: &mut Roles| {
-            let role = roles.entry(FIRST_ROLE);
-            (role.can_login, role.is_superuser, role.hash) = (true, true, Some(hash.clone()));
-            Ok(())
-        };
-        self.on_latest_schema(|| self.catalog().change_roles(self.store(), set_up)).await.map(|()| true)
+/// Turns logins on. If the role `cassandra` must be set up, returns the hash of its password for [`set_up_superuser`].
+pub(crate) async fn enable(authorizer: &Authorizer, options: LoginOptions) -> Result<Option<Arc<Hash>>> {
+    let hasher = authorizer.hasher.get_or_init(|| Hasher::new(options.hash_cost));
+    if !options.reset_superuser && authorizer.schema.current().roles.iter().next().is_some() {
+        return Ok(None);
     }
+    let password = options.superuser_password.ok_or_else(|| {
+        misconfigured!("set auth.superuser_password, to give the role {FIRST_ROLE} its password; none is built in")
+    })?;
+    hasher.hash(&Password::Plain(password)).await.map(Some)
+}
 
-    /// Whether there is a role with this name. Clients that have not logged in must not learn this.
-    pub fn has_role(&self, name: &str) -> bool {
-        self.catalog().current().roles.get(name).is_some()
-    }
+/// Makes `cassandra` a superuser who can log in with this password.
+pub(crate) fn set_up_superuser(roles: &mut Roles, hash: Arc<Hash>) {
+    let role = roles.entry(FIRST_ROLE);
+    (role.can_login, role.is_superuser, role.hash) = (true, true, Some(hash));
+}
 
-    /// Logs in without hashing, if this password has passed before. Otherwise [`Engine::log_in`] has the answer.
-    pub fn recall_login(&self, name: &str, password: &[u8]) -> Option<Arc<Login>> {
-        self.login_where(name, password, |hash| hash.recalls(password))
-    }
+/// Logs in without hashing, if this password has been verified before.
+pub(crate) fn from_cache(authorizer: &Authorizer, name: &str, password: &[u8]) -> Option<Arc<Login>> {
+    login_if(authorizer, name, password, |hash| hash.recalls(password))
+}
 
-    /// Checks a password. It takes about as long whether or not there is such a role.
-    pub async fn log_in(&self, name: &str, password: &[u8]) -> Option<Arc<Login>> {
-        let hash = self.catalog().current().roles.get(name).and_then(|role| role.hash.clone());
-        let fits = self.gate().hasher().ok()?.verify(password, hash.clone()).await;
-        // The password may have been changed meanwhile.
-        self.login_where(name, password, |current| fits && hash.as_deref() == Some(current))
-    }
+/// Checks a password. This takes about as long whether or not the role exists.
+pub(crate) async fn verify(authorizer: &Authorizer, name: &str, password: &[u8]) -> Option<Arc<Login>> {
+    let hash = authorizer.schema.current().roles.get(name).and_then(|role| role.hash.clone());
+    let is_correct = authorizer.hasher().ok()?.verify(password, hash.clone()).await;
+    // The password may have been changed meanwhile.
+    login_if(authorizer, name, password, |current| is_correct && hash.as_deref() == Some(current))
+}
 
-    fn login_where(&self, name: &str, password: &[u8], fits: impl FnOnce(&Hash) -> bool) -> Option<Arc<Login>> {
-        let schema = self.catalog().current();
-        let role =
-            schema.roles.get(name).filter(|role| !password.is_empty() && role.hash.as_deref().is_some_and(fits))?;
-        self.gate().login(name, role.id, &schema)
-    }
+fn login_if(
+    authorizer: &Authorizer,
+    name: &str,
+    password: &[u8],
+    matches: impl FnOnce(&Hash) -> bool,
+) -> Option<Arc<Login>> {
+    let schema = authorizer.schema.current();
+    let role =
+        schema.roles.get(name).filter(|role| !password.is_empty() && role.hash.as_deref().is_some_and(matches))?;
+    authorizer.login(name, role.id, &schema)
 }

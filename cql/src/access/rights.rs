@@ -21,7 +21,7 @@ pub(crate) struct Rights {
 }
 
 impl Rights {
-    pub(super) fn new(role: &str, role_id: Uuid, schema: &Schema) -> Self {
+    pub(crate) fn new(role: &str, role_id: Uuid, schema: &Schema) -> Self {
         let mut grants = BTreeMap::<_, Permissions>::new();
         for (resource, &permissions) in schema.roles.closure(role).values().flat_map(|role| &role.grants) {
             let all = grants.entry(resource.clone()).or_default();
@@ -63,7 +63,7 @@ impl Rights {
         self.on(&resource_of(table), schema).contains(Permissions::SELECT)
     }
 
-    pub(super) fn require(&self, needed: Permissions, resource: &Resource, schema: &Schema) -> Result<()> {
+    pub(crate) fn require(&self, needed: Permissions, resource: &Resource, schema: &Schema) -> Result<()> {
         match needed - self.on(resource, schema) {
             Permissions::NONE => Ok(()),
             lacking => Err(Error::Unauthorized(format!(
@@ -74,12 +74,12 @@ impl Rights {
         }
     }
 
-    pub(super) fn require_on_table(&self, needed: Permissions, table: &Table, schema: &Schema) -> Result<()> {
+    pub(crate) fn require_on_table(&self, needed: Permissions, table: &Table, schema: &Schema) -> Result<()> {
         if self.allows(table.id, needed) { Ok(()) } else { self.require(needed, &resource_of(table), schema) }
     }
 
     /// `deed` completes "only a superuser can ...".
-    pub(super) fn require_superuser(&self, deed: &str) -> Result<()> {
+    pub(crate) fn require_superuser(&self, deed: &str) -> Result<()> {
         if self.is_superuser { Ok(()) } else { Err(Error::Unauthorized(format!("only a superuser can {deed}"))) }
     }
 }

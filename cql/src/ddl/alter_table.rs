@@ -6,7 +6,7 @@ use super::compatibility::can_read;
 use super::create_table::{build_column, check_fields, check_static};
 use super::rules::{absent, check_name, present};
 use super::{options, refusals};
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Column, DroppedColumn, Keyspace, Table, check_table_size, expand_user_types};
 use crate::syntax::ast::{AlterTable, ColumnDefinition};
 use crate::types::Type;
@@ -24,7 +24,7 @@ pub(super) fn alter(
     match how {
         AlterTable::Add(columns, guarded) => add(keyspace, &mut table, columns, *guarded)?,
         AlterTable::Drop(columns, guarded, timestamp) => {
-            let timestamp = timestamp.unwrap_or_else(|| cx.engine.next_timestamp(cx.now_micros));
+            let timestamp = timestamp.unwrap_or_else(|| cx.services.timestamps.next(cx.now_micros));
             drop(&mut table, columns.iter().collect(), *guarded, timestamp)?;
         }
         // Cassandra takes IF EXISTS here, but refuses a missing column all the same.

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::rules::{check_name, check_table_name};
 use super::{options, refusals};
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Column, ColumnKind, Keyspace, Schema, Table, check_table_size};
 use crate::syntax::ast::{ColumnDefinition, CreateTable, PrimaryKey};
 use crate::types::Type;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::engine::{ChangeKind, ChangeTarget, SchemaChange};
+use crate::request::{ChangeKind, ChangeTarget, SchemaChange};
 use crate::schema::{Keyspace, KeyspaceKind, Schema};
 
 /// All that drivers are told of a change to the schema `before`: itself, an update of everything that uses an altered

@@ -2,7 +2,8 @@
 
 use super::rules::{absent, check_keyspace_name, existing};
 use super::{alter_table, create_table, index, keyspace, refusals, user_type};
-use crate::engine::{ChangeKind, ChangeTarget, Context, Outcome, SchemaChange};
+use crate::context::Context;
+use crate::request::{ChangeKind, ChangeTarget, Outcome, SchemaChange};
 use crate::schema::{Draft, keyspace_of};
 use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
 use crate::{Result, access};
@@ -11,20 +12,20 @@ use crate::{Result, access};
 pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
     let keyspace = keyspace_changed(&ddl.change, current)?;
     let edit = |draft: &mut Draft<'_>| {
-        if let Some(rights) = cx.engine.rights(cx.session, draft.schema)? {
+        if let Some(rights) = cx.rights(draft.schema)? {
             access::check_ddl(&ddl.change, keyspace, &rights, draft.schema)?;
             draft.author = Some(rights.role.clone());
         }
         refusals::protect_system(&ddl.change, keyspace, draft.schema)?;
         check_keyspace_name(keyspace)?;
         match ddl.change {
-            Change::Drop(ObjectKind::Table, _) => cx.engine.check_drop_truncate_table(cx.session)?,
-            Change::DropKeyspace(_) => cx.engine.check_drop_keyspace(cx.session)?,
+            Change::Drop(ObjectKind::Table, _) => cx.check_drop_truncate_table()?,
+            Change::DropKeyspace(_) => cx.check_drop_keyspace()?,
             _ => {}
         }
         apply(ddl, keyspace, draft, cx)
     };
-    Ok(match cx.engine.catalog().change(cx.store(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
+    Ok(match cx.services.schema.change(cx.topology(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
         Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
         None => Outcome::Void,
     })
@@ -32,16 +33,18 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
 
 /// Runs `TRUNCATE`. On either table of `system_traces`, it forgets every trace.
 pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-    let schema = cx.engine.catalog().current();
-    if let Some(rights) = cx.engine.rights(cx.session, &schema)? {
+    let schema = cx.schema();
+    if let Some(rights) = cx.rights(&schema)? {
         access::check_truncate(name, current, &rights, &schema)?;
     }
     let table = schema.table(name, current)?;
-    cx.engine.check_drop_truncate_table(cx.session)?;
+    cx.check_drop_truncate_table()?;
     match (table.is_virtual, table.keyspace.as_str()) {
-        (false, keyspace) => cx.engine.catalog().truncate(cx.store(), keyspace, &table.name, |it| cx.warn(it)).await?,
-        (true, "system_traces") => cx.engine.traces().clear(),
-        (true, _) => return Err(refusals::refuse_write(&schema, table)),
+        (false, keyspace) => {
+            cx.services.schema.truncate(cx.topology(), keyspace, &table.name, |it| cx.warn(it)).await?
+        }
+        (true, "system_traces") => cx.services.traces.clear(),
+        (true, _) => return Err(schema.refuse_write(table)),
     }
     Ok(Outcome::Void)
 }

@@ -5,7 +5,7 @@ use terrace_storage::TableId;
 use super::options::Reader;
 use super::rules::{check_index_name, is_plain, present};
 use super::sai;
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Column, ColumnKind, Index, IndexKind, IndexTarget, Keyspace, OptionMap, Table};
 use crate::syntax::ast::{CreateIndex, IndexedPart};
 use crate::types::Type;

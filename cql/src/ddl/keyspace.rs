@@ -2,7 +2,7 @@
 
 use super::options::Reader;
 use super::replication;
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Draft, Keyspace, KeyspaceKind, OptionMap};
 use crate::syntax::ast::Properties;
 use crate::{Error, Result, ensure};
@@ -37,13 +37,10 @@ fn set_options(keyspace: &mut Keyspace, options: &Reader<'_>, cx: &Context<'_>) 
     if let Some(written) = options.map("replication")?.filter(|written| is_new || !written.is_empty()) {
         let factor;
         (keyspace.replication, factor) =
-            replication::resolve(written, &keyspace.replication, &cx.engine.node().datacenter)?;
-        let most = cx.store().replicated().map(|cluster| cluster.most_copies());
-        if factor as usize > most.unwrap_or(1) && keyspace.kind == KeyspaceKind::User {
-            let holder = match most {
-                None => "this is a standalone node: it holds one copy of the data".into(),
-                Some(most) => format!("this cluster holds at most {most} of its copies"),
-            };
+            replication::resolve(written, &keyspace.replication, &cx.services.node.datacenter)?;
+        if keyspace.kind == KeyspaceKind::User
+            && let Some(holder) = cx.topology().replication_limit(factor as usize)
+        {
             cx.warn(format!(
                 "Keyspace {} has replication factor {factor}, but {holder}, and serves every consistency level from that",
                 keyspace.name

@@ -20,5 +20,4 @@ mod user_type;
 pub(crate) use create_table::build_table;
 pub(crate) use events::{events, events_between};
 pub(crate) use execute::{execute, truncate};
-pub(crate) use refusals::refuse_write;
 pub(crate) use replication::STRATEGY_PACKAGE;

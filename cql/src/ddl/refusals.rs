@@ -2,7 +2,7 @@
 //!
 //! Each refusal has the error code that Cassandra gives when the feature is off, as most are by default.
 
-use crate::schema::{KeyspaceKind, Schema, Table};
+use crate::schema::{KeyspaceKind, Schema};
 use crate::syntax::ast::{Change, ObjectKind};
 use crate::{Error, Result, invalid};
 
@@ -23,15 +23,6 @@ pub(super) fn protect_system(change: &Change, keyspace: &str, schema: &Schema) -
             | Change::Drop(ObjectKind::Index | ObjectKind::Function | ObjectKind::Aggregate, _),
         ) => Err(Error::Invalid(message)),
         _ => Err(Error::Unauthorized(message)),
-    }
-}
-
-/// The error for a write to a system table.
-pub(crate) fn refuse_write(schema: &Schema, table: &Table) -> Error {
-    let message = format!("the system table {}.{} can only be read", table.keyspace, table.name);
-    match schema.keyspaces.get(&table.keyspace) {
-        Some(keyspace) if keyspace.kind == KeyspaceKind::Virtual => Error::Invalid(message),
-        _ => Error::Unauthorized(message),
     }
 }
 

@@ -1,6 +1,6 @@
 //! The rules that statements on different objects share: on names, and on what must exist.
 
-use crate::restrictions::keys::MAX_KEY_LENGTH;
+use crate::keys::MAX_KEY_LENGTH;
 use crate::schema::Keyspace;
 use crate::{Result, ensure, invalid, misconfigured};
 

@@ -2,7 +2,7 @@
 
 use super::options::is_boolean;
 use super::rules::{MAX_KEYSPACE_NAME, is_plain_name};
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Index, Table};
 use crate::types::Type;
 use crate::{Result, ensure, invalid, misconfigured};

@@ -4,22 +4,26 @@
 //! paging state = format:u8 schema version:16 bytes rows already sent:u32
 //! ```
 
+use std::net::SocketAddr;
+
 use terrace_storage::Token;
 
 use super::elements::{self, Element};
 use super::statements::create_statement;
-use crate::engine::{Context, Outcome, Rows};
+use crate::context::Context;
+use crate::request::{Outcome, Rows};
 use crate::schema::{KeyspaceKind, Schema};
 use crate::syntax::ast::{Describe, Subject};
 use crate::syntax::quote_name;
+use crate::topology::ring::PARTITIONER;
 use crate::types::{Type, packed};
-use crate::{Error, Result, ensure, invalid, system};
+use crate::{Error, Result, ensure, invalid};
 
 const PAGING_FORMAT: u8 = 1;
 
 /// Runs a `DESCRIBE`, with `current` as the keyspace in use.
 pub(crate) fn execute(describe: &Describe, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-    let schema = cx.engine.catalog().current();
+    let schema = cx.schema();
     let elements = match &describe.subject {
         Subject::Cluster => return cluster(&schema, current, cx).map(Outcome::Rows),
         Subject::Schema { full } => elements::whole_schema(&schema, *full),
@@ -35,7 +39,7 @@ pub(crate) fn execute(describe: &Describe, current: Option<&str>, cx: &Context<'
     };
     let has_statements = !matches!(describe.subject, Subject::Keyspaces | Subject::List(_));
     let names = ["keyspace_name", "type", "name"].into_iter().chain(has_statements.then_some("create_statement"));
-    let mut rows = system::no_rows("system", "describe", names.map(|name| (name, Type::Text)));
+    let mut rows = Rows::with_columns("system", "describe", names.map(|name| (name, Type::Text)));
 
     let sent = rows_sent(cx.options.paging_state, &schema)?;
     for &element in elements.iter().skip(sent).take(cx.options.page_rows().unwrap_or(usize::MAX)) {
@@ -67,28 +71,25 @@ fn rows_sent(paging_state: Option<&[u8]>, schema: &Schema) -> Result<usize> {
 /// With a user's keyspace in use, this also says which nodes hold each of its ranges.
 fn cluster(schema: &Schema, current: Option<&str>, cx: &Context<'_>) -> Result<Rows> {
     let text = |name, value: &str| (name, Type::Text, value.as_bytes().to_vec());
-    let partitioner = system::PARTITIONER.rsplit('.').next().unwrap_or_default();
+    let partitioner = PARTITIONER.rsplit('.').next().unwrap_or_default();
     let mut values = vec![
-        text("cluster", &cx.engine.node().cluster_name),
+        text("cluster", &cx.services.node.cluster_name),
         text("partitioner", partitioner),
         text("snitch", "DynamicEndpointSnitch"),
     ];
     let keyspace = current.map(|name| schema.keyspace(name)).transpose()?;
     if let Some(keyspace) = keyspace.filter(|keyspace| keyspace.kind == KeyspaceKind::User) {
-        let cluster = cx.store().replicated();
-        let range = |token: Token| {
-            let owners = cluster.map_or(vec![cx.session.local_address], |it| it.replicas(&keyspace.name, token));
+        let range = |(token, owners): (Token, Vec<SocketAddr>)| {
             let owners = packed::pack_collection(owners.len(), owners.iter().map(|owner| format!("/{owner}")));
             [token.0.to_string().into_bytes(), owners]
         };
-        let members = cluster.map(|cluster| cluster.members());
-        let tokens = members.map_or_else(system::tokens, |all| all.into_iter().flat_map(|it| it.tokens).collect());
-        let mut ranges: Vec<_> = tokens.into_iter().map(range).collect();
+        let ownership = cx.topology().range_ownership(&keyspace.name, cx.session.local_address);
+        let mut ranges: Vec<_> = ownership.into_iter().map(range).collect();
         ranges.sort();
         let ranges = packed::pack_collection(ranges.len(), ranges.iter().flatten());
         values.push(("range_ownership", Type::map(Type::Text, Type::list(Type::Text)).freeze(), ranges));
     }
-    let mut rows = system::no_rows("system", "describe", values.iter().map(|(name, ty, _)| (*name, ty.clone())));
+    let mut rows = Rows::with_columns("system", "describe", values.iter().map(|(name, ty, _)| (*name, ty.clone())));
     rows.push_row(values.iter().map(|(_, _, value)| Some(value.as_slice())));
     Ok(rows)
 }

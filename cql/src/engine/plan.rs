@@ -1,14 +1,17 @@
 //! A statement that has been parsed and checked against one version of the schema.
 
+use std::borrow::Cow;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::foresight::Aim;
-use super::{ResultColumns, Reuse};
-use crate::schema::{Schema, check_specs_size};
+use super::prefetch::PrefetchTarget;
+use crate::binding::check_specs_size;
+use crate::request::{ResultColumns, Reuse};
+use crate::schema::Schema;
 use crate::select::Select;
 use crate::syntax::ast::{self, Statement};
 use crate::term::{ColumnSpec, Variables};
-use crate::{Result, syntax, write};
+use crate::{Options, Result, Value, ensure, invalid, syntax, write};
 
 pub(super) struct Plan {
     pub text: String,
@@ -18,7 +21,7 @@ pub(super) struct Plan {
     pub generation: u64,
     pub variables: Arc<[ColumnSpec]>,
     pub action: Action,
-    pub aim: Option<Aim>,
+    pub prefetch: Option<PrefetchTarget>,
 }
 
 pub(super) enum Action {
@@ -53,17 +56,15 @@ impl Plan {
             Statement::Describe(what) => Action::Describe(what),
             Statement::Access(access) => Action::Access(access.into()),
         };
+        let prefetch = match &action {
+            Action::Select(select) => PrefetchTarget::of_select(select),
+            Action::Write(write) => PrefetchTarget::of_write(write),
+            _ => None,
+        };
         let variables = variables.finish();
         check_specs_size(&variables)?;
         let (text, keyspace) = (text.to_owned(), keyspace.map(str::to_owned));
-        Ok(Self {
-            text,
-            keyspace,
-            generation: schema.generation,
-            variables: variables.into(),
-            aim: Aim::of(&action),
-            action,
-        })
+        Ok(Self { text, keyspace, generation: schema.generation, variables: variables.into(), prefetch, action })
     }
 
     /// Its text, unless that has a password in it. Only this may be shown to anyone.
@@ -86,6 +87,25 @@ impl Plan {
             Action::Batch(batch) => batch.partition_key_markers(),
             _ => None,
         }
+    }
+
+    /// The values of a request, in the order of the statement's markers.
+    pub fn by_position<'a>(&self, options: &Options<'a>) -> Result<Cow<'a, [Value<'a>]>> {
+        if options.names.is_empty() {
+            self.check_count(options.values)?;
+            return Ok(options.values.into());
+        }
+        let named: HashMap<&str, Value<'a>> =
+            options.names.iter().copied().zip(options.values.iter().copied()).rev().collect();
+        let value =
+            |name: &str| named.get(name).copied().ok_or_else(|| invalid!("no value is bound to the name {name}"));
+        self.variables.iter().map(|variable| value(&variable.name)).collect()
+    }
+
+    pub fn check_count(&self, values: &[Value<'_>]) -> Result<()> {
+        let (markers, values) = (self.variables.len(), values.len());
+        ensure!(markers == values, "the statement has {markers} bind markers, but {values} values were sent");
+        Ok(())
     }
 
     /// Whether all that a client was told of `earlier` is true of this plan too.

@@ -2,18 +2,16 @@
 //!
 //! It is worked out from the request once that has failed, so a request that succeeds pays nothing for it.
 
-use std::sync::Arc;
-
 use terrace_storage::store::schema::replication_factor;
 
-use super::plan::{Action, Plan};
-use super::run::by_position;
-use super::{BatchEntry, Consistency, Engine, Options, Session, StatementRef};
-use crate::WriteKind;
+use super::plan::Action;
+use super::planner::Planner;
 use crate::schema::Table;
+use crate::services::Services;
 use crate::syntax::ast::BatchKind;
 use crate::term::Value;
 use crate::write::{self, Write};
+use crate::{BatchEntry, Consistency, Options, Session, StatementRef, WriteKind};
 
 /// What a read or a write needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,16 +25,21 @@ pub struct Requirement {
     pub replicas: usize,
 }
 
-impl Engine {
-    /// What a statement needed, if it reads or writes a table that still exists.
+/// The public methods are documented on [`Engine`](super::Engine).
+pub(super) struct Requirements<'a> {
+    pub services: &'a Services,
+    pub planner: &'a Planner,
+}
+
+impl Requirements<'_> {
     pub fn requirement_of(
         &self,
         session: &Session,
         statement: StatementRef<'_>,
         options: &Options<'_>,
     ) -> Option<Requirement> {
-        let plan = self.latest_plan(session, statement, options)?;
-        let values = by_position(&plan, options).ok()?;
+        let plan = self.planner.latest_plan(session, statement, options)?;
+        let values = plan.by_position(options).ok()?;
         match &plan.action {
             Action::Select(select) => self.requirement(select.table(), WriteKind::Simple, options),
             Action::Write(write) => self.write_requirement(&[(write, &values)], None, options),
@@ -48,7 +51,6 @@ impl Engine {
         }
     }
 
-    /// The same for a batch that was sent as a protocol message.
     pub fn requirement_of_batch(
         &self,
         session: &Session,
@@ -56,7 +58,7 @@ impl Engine {
         entries: &[BatchEntry<'_>],
         options: &Options<'_>,
     ) -> Option<Requirement> {
-        let plans = entries.iter().map(|entry| self.latest_plan(session, entry.statement, options));
+        let plans = entries.iter().map(|entry| self.planner.latest_plan(session, entry.statement, options));
         let plans = plans.collect::<Option<Vec<_>>>()?;
         let writes = plans.iter().zip(entries).map(|(plan, entry)| match &plan.action {
             Action::Write(write) if plan.variables.len() == entry.values.len() => Some((&**write, entry.values)),
@@ -65,19 +67,11 @@ impl Engine {
         self.write_requirement(&writes.collect::<Option<Vec<_>>>()?, Some(kind), options)
     }
 
-    /// What a logged batch needs before it is sure to take effect. Cassandra records it on two other nodes, if it can.
     pub fn requirement_of_batch_log(&self) -> Requirement {
-        let nodes = self.store.replicated().map_or(1, |cluster| cluster.members().len());
+        // Cassandra records a logged batch on two other nodes, if it can.
+        let nodes = 1 + self.services.topology.peers().len();
         let (consistency, replicas) = if nodes > 2 { (Consistency::Two, 2) } else { (Consistency::One, 1) };
         Requirement { kind: WriteKind::BatchLog, consistency, replicas }
-    }
-
-    /// For a prepared statement, this is the plan that ran, whatever has become of the schema since.
-    fn latest_plan(&self, session: &Session, statement: StatementRef<'_>, options: &Options<'_>) -> Option<Arc<Plan>> {
-        match statement {
-            StatementRef::Text(text) => self.plan_text(session, text, options).ok().map(Arc::new),
-            StatementRef::Prepared(id) => self.prepared.with(id, |entry| entry.plan.load_full()),
-        }
     }
 
     fn write_requirement(
@@ -86,7 +80,7 @@ impl Engine {
         batch: Option<BatchKind>,
         options: &Options<'_>,
     ) -> Option<Requirement> {
-        let kind = write::kind_of(writes, batch, self.store.now()).ok()?;
+        let kind = write::kind_of(writes, batch, self.services.store.now()).ok()?;
         self.requirement(writes.first()?.0.table(), kind, options)
     }
 
@@ -95,7 +89,8 @@ impl Engine {
             WriteKind::Conditional => options.serial_consistency.unwrap_or(Consistency::Serial),
             _ => options.consistency,
         };
-        let copies = replication_factor(&self.catalog.current().keyspace(&table.keyspace).ok()?.replication).max(1);
+        let copies =
+            replication_factor(&self.services.schema.current().keyspace(&table.keyspace).ok()?.replication).max(1);
         Some(Requirement { kind, consistency, replicas: consistency.required_of(copies as usize) })
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::aggregate::{Accumulator, Aggregate};
+use crate::binding::{ColumnSpec, Env};
 use crate::syntax::ast::QualifiedName;
-use crate::term::{ColumnSpec, Env};
 use crate::types::{Type, check_value_size};
 use crate::{Error, FunctionFailure, Result};
 

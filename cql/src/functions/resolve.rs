@@ -7,9 +7,9 @@ use std::ops::RangeInclusive;
 
 use super::function::KEYSPACE;
 use super::{Function, arithmetic, catalogue};
+use crate::binding::{Assignable, ColumnSpec, Fit};
 use crate::schema::Schema;
 use crate::syntax::ast::QualifiedName;
-use crate::term::{Assignable, ColumnSpec, Fit};
 use crate::types::Type;
 use crate::{Result, ensure, invalid};
 

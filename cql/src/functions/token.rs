@@ -5,7 +5,7 @@ use terrace_storage::Token;
 use super::Function;
 use super::resolve::Generic;
 use crate::Result;
-use crate::restrictions::keys;
+use crate::keys;
 use crate::types::Type;
 
 pub(super) fn token(call: &Generic<'_>) -> Result<Function> {

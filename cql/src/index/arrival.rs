@@ -34,7 +34,7 @@ impl ArrivalClock {
     }
 }
 
-pub(super) fn seconds(timestamp: Timestamp) -> Seconds {
+pub(crate) fn seconds(timestamp: Timestamp) -> Seconds {
     timestamp.div_euclid(1_000_000)
 }
 

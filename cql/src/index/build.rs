@@ -17,10 +17,11 @@ use tokio::sync::Semaphore;
 
 use super::arrival::ArrivalClock;
 use super::entry::Entries;
+use super::update::edits_for;
 use super::upgrade::{folds_text, is_outdated};
-use super::upkeep::edits_for;
-use crate::engine::Pace;
+use crate::pacer::Pacer;
 use crate::schema::{Index, Schema, Table};
+use crate::topology::Topology;
 use crate::{Consistency, Error, ReadOptions, Result, Store, WriteOptions, ensure};
 
 const VERSION: u8 = 1;
@@ -92,13 +93,14 @@ async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<
 
 /// Builds an index, for as long as it is wanted. It holds a page of the table only with a permit from `pages_held`.
 pub(super) async fn run(
-    store: &dyn Store,
+    topology: &dyn Topology,
     table: &Table,
     index: &Index,
     pages_held: &Semaphore,
     arrivals: &ArrivalClock,
     is_wanted: impl Fn() -> bool,
 ) -> Result<()> {
+    let store = topology.store();
     let metadata = store.metadata();
     let first = match records(&metadata)?.get(&index.id).filter(|_| !is_outdated(&metadata, index)) {
         Some(Progress::Built) => return Ok(()),
@@ -109,11 +111,10 @@ pub(super) async fn run(
     record(store, index, Progress::Before(first)).await?;
     let entries = Entries::of(table, index);
     if !entries.is_vector() {
-        if let Some(cluster) = store.replicated() {
-            cluster.fence(table.id, index.id).await?;
-        }
+        topology.fence(table.id, index.id).await?;
         let how = ReadOptions { consistency: Consistency::Quorum, since: store.now(), home: None };
-        let mut builder = Builder { store, how, entries, arrivals, pending: Mutation::new(), pace: Pace::unlimited() };
+        let mut builder =
+            Builder { store, how, entries, arrivals, pending: Mutation::new(), pacer: Pacer::unlimited() };
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
             ensure!(is_wanted(), "the index was dropped");
@@ -137,7 +138,7 @@ struct Builder<'a> {
     entries: Entries<'a>,
     arrivals: &'a ArrivalClock,
     pending: Mutation,
-    pace: Pace<'a>,
+    pacer: Pacer<'a>,
 }
 
 impl Builder<'_> {
@@ -160,7 +161,7 @@ impl Builder<'_> {
                         }
                     }
                 }
-                self.pace.after(piece.partition.size()).await?;
+                self.pacer.after(piece.partition.size()).await?;
                 let Some(range) = piece.rest else { break };
                 let slice = Slice { range, ..Slice::default() };
                 piece = self.store.read(Read { table, key: key.clone(), slice, bypass_cache: true }, self.how).await?;

@@ -21,22 +21,24 @@ use std::borrow::Cow;
 use md5::{Digest, Md5};
 use terrace_storage::{Cell, ClusteringRange, ColumnId, KeyRef, Life, PartitionKey, Row, Span, Token};
 
-use super::{Folding, is_for_vectors, is_ordered};
-use crate::restrictions::{Check, keys};
+use crate::folding::Folding;
+use crate::keys;
+use crate::restrictions::Check;
+use crate::restrictions::{is_for_vectors, is_ordered};
 use crate::schema::{Column, ColumnKind, Index, IndexKind, IndexTarget, Table};
 use crate::syntax::ast::Order;
 use crate::types::{Type, cells, ordered, packed};
 use crate::{Error, Result, ensure};
 
 /// The column of those cells in an index's table.
-pub(super) const ENTRY: ColumnId = ColumnId(0);
+pub(crate) const ENTRY: ColumnId = ColumnId(0);
 const ORDERED_PARTITION: &[u8] = b"*";
 const POSITION: u8 = 0x40;
 const MAX_PLAIN_TERM: usize = 48;
 
 /// An index, with what it takes to make and read its entries.
 #[derive(Clone, Copy)]
-pub(super) struct Entries<'a> {
+pub(crate) struct Entries<'a> {
     pub table: &'a Table,
     pub index: &'a Index,
     pub column: &'a Column,
@@ -47,7 +49,7 @@ pub(super) struct Entries<'a> {
 }
 
 /// Something to index.
-pub(super) struct Source<'a> {
+pub(crate) struct Source<'a> {
     /// The map's key, if it is entries that are indexed.
     pub key: Option<Cow<'a, [u8]>>,
     pub value: Cow<'a, [u8]>,
@@ -167,12 +169,12 @@ impl<'a> Entries<'a> {
 }
 
 /// The token of a position, or of a bound that is at least a [`token_prefix`].
-pub(super) fn token_in(position: &[u8]) -> Token {
+pub(crate) fn token_in(position: &[u8]) -> Token {
     let token = position.get(1..).and_then(<[u8]>::first_chunk);
     token.map_or(Token::MIN, |&token| Token(i64::from_be_bytes(token) ^ i64::MIN))
 }
 
 /// What the positions with this token start with.
-pub(super) fn token_prefix(token: Token) -> Vec<u8> {
+pub(crate) fn token_prefix(token: Token) -> Vec<u8> {
     [&[POSITION][..], &(token.0 ^ i64::MIN).to_be_bytes()].concat()
 }

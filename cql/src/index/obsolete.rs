@@ -10,7 +10,7 @@ use crate::schema::ColumnKind;
 const MAX_CELLS: usize = 256;
 
 /// One live entry, as a search found it.
-pub(super) struct Found {
+pub(crate) struct Found {
     pub clustering: Vec<u8>,
     /// Its live cells, the arrival cells last.
     cells: Vec<FoundCell>,
@@ -18,14 +18,14 @@ pub(super) struct Found {
     newest: Option<Timestamp>,
 }
 
-pub(super) struct FoundCell {
+pub(crate) struct FoundCell {
     pub column: ColumnId,
     pub path: Vec<u8>,
     pub timestamp: Timestamp,
 }
 
 /// What the table holds where an entry points, dead or alive.
-pub(super) struct Target<'a> {
+pub(crate) struct Target<'a> {
     pub entries: Entries<'a>,
     /// The partition of the index that the entry is in.
     pub term: &'a [u8],

@@ -6,8 +6,8 @@
 
 use terrace_storage::Metadata;
 
-use super::Folding;
 use super::build::plain_key;
+use crate::folding::Folding;
 use crate::schema::Index;
 use crate::types::Type;
 

@@ -5,7 +5,7 @@
 //! rows within them (`ranges`), and the conditions that are left to check row by row (`filter`).
 
 mod filter;
-pub mod keys;
+mod indexed;
 mod partitions;
 mod ranges;
 mod relation;
@@ -15,6 +15,7 @@ mod rules;
 use std::sync::Arc;
 
 pub(crate) use filter::{Check, Condition};
+pub(crate) use indexed::{is_for_vectors, is_ordered, serves};
 pub use partitions::PartitionKeys;
 pub use ranges::Ranges;
 pub(crate) use relation::Binder;
@@ -22,6 +23,7 @@ use relation::{Restricted, TokenTest};
 pub(crate) use restriction::Operator;
 use restriction::{Restriction, Test};
 
+pub use crate::compat::restrictions::*;
 use crate::schema::{ColumnKind, Schema, Table};
 use crate::syntax::ast::Relation;
 use crate::term::Variables;

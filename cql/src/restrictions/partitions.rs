@@ -7,9 +7,10 @@ use std::ops::RangeInclusive;
 use smallvec::SmallVec;
 use terrace_storage::Token;
 
+use super::Restrictions;
 use super::relation::TokenTest;
 use super::restriction::{Bound, Operand, Restriction, Test, Values, combinations};
-use super::{Restrictions, keys};
+use crate::keys;
 use crate::term::{Env, Term};
 use crate::{Result, invalid};
 

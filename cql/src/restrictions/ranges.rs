@@ -7,9 +7,9 @@ use smallvec::SmallVec;
 use terrace_storage::{Clustering, ClusteringRange, Span};
 
 use super::Restrictions;
-use super::keys::ClusteringKey;
 use super::restriction::{Bound, Bounds, Operand, Restriction, Test, combinations};
 use crate::Result;
+use crate::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::term::{Env, Evaluated, Held};
 use crate::types::ordered;

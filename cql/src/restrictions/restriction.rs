@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::schema::{Column, Index, Table};
 use crate::term::{Env, Held, Term};
 use crate::types::packed;
-use crate::{Result, ensure, index, invalid};
+use crate::{Result, ensure, invalid};
 
 /// The most combinations that the `IN` lists of a key may make.
 const MAX_COMBINATIONS: usize = 100_000;
@@ -130,7 +130,7 @@ impl Restriction {
 
     /// Whether `index` can find rows by the column at `position` for this restriction.
     pub fn is_served_at(&self, position: usize, index: &Index, table: &Table) -> bool {
-        let serves = |operator| index::serves(index, &table.columns()[position], operator);
+        let serves = |operator| super::serves(index, &table.columns()[position], operator);
         match &self.test {
             Test::Equal(_) => serves(Operator::Equal),
             Test::In(_) | Test::InList(_) => serves(Operator::In),

@@ -5,6 +5,9 @@ use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
+/// The longest time to live, in seconds: twenty years.
+pub(crate) const MAX_TTL: i64 = 20 * 365 * 24 * 60 * 60;
+
 /// The value of an option that is a map.
 pub type OptionMap = BTreeMap<String, String>;
 

@@ -3,9 +3,9 @@
 //! User-defined types can double a type's size with each statement, and all code that walks a type or
 //! a value recurses. So a type is refused here if, spelled out in full, it is too deep or too large.
 
+use super::type_of_class;
 use super::{Keyspace, Schema, check_size};
 use crate::syntax::ast::{NativeType, QualifiedName, TypeName};
-use crate::syntax::type_of_class;
 use crate::types::Type;
 use crate::{Error, Result, ensure, invalid, misconfigured};
 

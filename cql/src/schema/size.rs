@@ -1,7 +1,6 @@
 //! Limits on types, which are spelled out in full with every result. A short name can stand for a great many parts.
 
 use super::Table;
-use crate::term::ColumnSpec;
 use crate::types::Type;
 use crate::{Result, ensure};
 
@@ -30,8 +29,7 @@ pub(crate) fn check_table_size(table: &Table) -> Result<()> {
 }
 
 /// Refuses the columns of a result, or the markers of a statement, if their types together are too large.
-pub(crate) fn check_specs_size(specs: &[ColumnSpec]) -> Result<()> {
-    let specs = specs.iter().map(|spec| (&*spec.name, &spec.ty));
+pub(crate) fn check_statement_size<'a>(specs: impl IntoIterator<Item = (&'a str, &'a Type)>) -> Result<()> {
     check_parts("the types of a statement's results or markers", MAX_STATEMENT_PARTS, usize::MAX, specs)
 }
 

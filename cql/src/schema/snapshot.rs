@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Keyspace, Table};
-use crate::access::Roles;
+use super::{Keyspace, KeyspaceKind, Roles, Table};
 use crate::syntax::ast::QualifiedName;
-use crate::{Result, invalid};
+use crate::{Error, Result, invalid};
 
 /// The schema at one moment.
 #[derive(Clone, Debug, Default)]
@@ -36,6 +35,15 @@ impl Schema {
     /// The table with this name, in the keyspace `current` unless the name has its own.
     pub fn table(&self, name: &QualifiedName, current: Option<&str>) -> Result<&Arc<Table>> {
         self.keyspace(keyspace_of(name, current)?)?.table(&name.name)
+    }
+
+    /// The error for a write to a system table.
+    pub(crate) fn refuse_write(&self, table: &Table) -> Error {
+        let message = format!("the system table {}.{} can only be read", table.keyspace, table.name);
+        match self.keyspaces.get(&table.keyspace) {
+            Some(keyspace) if keyspace.kind == KeyspaceKind::Virtual => Error::Invalid(message),
+            _ => Error::Unauthorized(message),
+        }
     }
 
     /// Every table, the system's included.

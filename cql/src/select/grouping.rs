@@ -5,7 +5,8 @@
 use super::expression::Expression;
 use super::row::RowView;
 use super::selector::{Input, Selector};
-use crate::restrictions::{Binder, Restrictions, keys};
+use crate::keys;
+use crate::restrictions::{Binder, Restrictions};
 use crate::schema::ColumnKind;
 use crate::syntax::ast::Selectable;
 use crate::term::Env;

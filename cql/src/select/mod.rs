@@ -7,12 +7,13 @@
 mod collector;
 mod expression;
 mod grouping;
+mod index_search;
+mod memory;
 mod metadata;
 mod ordering;
 mod paging;
 mod query;
 mod reader;
-mod room;
 mod row;
 mod selection;
 mod selector;
@@ -26,17 +27,19 @@ use terrace_storage::{KeyRef, Seconds, Span};
 
 use collector::Collector;
 use grouping::Grouping;
+use index_search::Search;
+use memory::ReadMemory;
 use ordering::{Ordering, Sort};
 use query::Query;
 use reader::Reader;
-use room::Room;
 pub use row::{Layout, RowView, belongs, is_live};
 use selection::Selection;
 
-use crate::engine::{Context, Options, ResultColumns, Reuse, Rows};
-use crate::index::Search;
+use crate::binding::check_specs_size;
+use crate::context::Context;
+use crate::request::{Options, ResultColumns, Reuse, Rows};
 use crate::restrictions::{Binder, Demands, Restrictions};
-use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table, check_specs_size};
+use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
 use crate::term::{Env, Term, Variables};
 use crate::types::Type;
@@ -203,7 +206,7 @@ impl Select {
 
     /// Reads one page.
     pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
-        let mut room = Room::new(cx);
+        let mut room = ReadMemory::new(cx);
         loop {
             let page = self.page(&mut room, cx).await;
             if !room.wait().await {
@@ -212,7 +215,7 @@ impl Select {
         }
     }
 
-    async fn page<'a>(&self, room: &mut Room<'a>, cx: &Context<'a>) -> Result<Rows> {
+    async fn page<'a>(&self, room: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
         let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
         let keys = query.locate()?;
         let key_bytes: usize = keys.iter().map(|key| size_of_val(key) + key.len()).sum();

@@ -6,7 +6,8 @@
 use super::row::RowView;
 use crate::functions::Similarity;
 use crate::index;
-use crate::restrictions::{Binder, Restrictions, keys};
+use crate::keys;
+use crate::restrictions::{Binder, Restrictions};
 use crate::schema::{ColumnKind, Table};
 use crate::syntax::ast::{self, Order};
 use crate::term::{Env, Term};

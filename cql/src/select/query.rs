@@ -5,8 +5,9 @@ use terrace_storage::{ClusteringRange, Seconds, Span};
 use super::Select;
 use super::ordering::{MAX_NEAREST, Sort};
 use super::paging::PagingState;
-use crate::engine::Options;
-use crate::restrictions::{Condition, PartitionKeys, Ranges, keys};
+use crate::keys;
+use crate::request::Options;
+use crate::restrictions::{Condition, PartitionKeys, Ranges};
 use crate::term::{Env, Evaluated, Term};
 use crate::{Result, ensure, index, invalid};
 

@@ -13,11 +13,12 @@ use parking_lot::Mutex;
 use terrace_storage::{ClusteringRange, PartitionKey, Piece, Read, Scan, Slice, Span, Token};
 
 use super::collector::{Collector, Flow};
+use super::index_search::{Batch, Candidate, Search};
+use super::memory::ReadMemory;
 use super::paging::Place;
 use super::query::Query;
-use super::room::Room;
-use crate::engine::{Context, Pace};
-use crate::index::{Batch, Candidate, Search};
+use crate::context::Context;
+use crate::pacer::Pacer;
 use crate::schema::Table;
 use crate::{Result, StoreFuture, system};
 
@@ -34,8 +35,8 @@ pub(super) struct Reader<'a, 'c, 'r> {
     query: &'a Query<'a>,
     table: &'a Table,
     collector: &'a mut Collector<'c>,
-    room: &'a mut Room<'r>,
-    pace: Pace<'a>,
+    room: &'a mut ReadMemory<'r>,
+    pacer: Pacer<'a>,
     /// How often storage gave too little, because rows were dead or did not pass. Each time it is asked for more.
     shortfalls: u32,
     /// How many targets to read together next, if the first might fill the page. It grows as they fail to.
@@ -48,10 +49,10 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         cx: &'a Context<'a>,
         query: &'a Query<'a>,
         collector: &'a mut Collector<'c>,
-        room: &'a mut Room<'r>,
+        room: &'a mut ReadMemory<'r>,
     ) -> Self {
         let (table, bypass_cache) = (&query.select.table, query.select.bypass_cache);
-        Self { cx, query, table, collector, room, pace: Pace::of_request(cx), shortfalls: 0, caution: 2, bypass_cache }
+        Self { cx, query, table, collector, room, pacer: cx.pacer(), shortfalls: 0, caution: 2, bypass_cache }
     }
 
     /// Reads the partitions with these keys, in this order.
@@ -109,7 +110,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         // The partition that the collector is in, and the last one that it wants no more of.
         let (mut current, mut finished): (Option<PartitionKey>, Option<PartitionKey>) = (None, None);
         'batches: loop {
-            let mut candidates = match search.next_batch(self.collector.appetite().0, &mut self.pace).await? {
+            let mut candidates = match search.next_batch(self.collector.appetite().0, &mut self.pacer).await? {
                 Batch::Candidates(candidates) => candidates.into_iter(),
                 Batch::End => break,
                 Batch::TooMany => return Ok(false),
@@ -263,7 +264,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         };
         let pieces = try_join_all(reads.into_iter().map(|read| read.map(|piece| piece.and_then(hold)))).await?;
         for piece in &pieces {
-            self.pace.after(piece.partition.size()).await?;
+            self.pacer.after(piece.partition.size()).await?;
         }
         Ok(pieces)
     }
@@ -276,7 +277,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     /// Comes between two steps that each hold about this many bytes of pieces. A read of one step never waits here.
     async fn pause(&mut self, bytes: usize) -> Result<()> {
         self.room.hold(self.collector.bytes(), bytes)?;
-        self.pace.after(bytes).await
+        self.pacer.after(bytes).await
     }
 
     fn start_read(

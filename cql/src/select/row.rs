@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use terrace_storage::{Cell, ColumnId, Row, Seconds, Timestamp};
 
 use crate::Result;
-use crate::restrictions::keys;
+use crate::keys;
 use crate::schema::{Column, ColumnKind, Table};
 use crate::types::{cells, packed};
 

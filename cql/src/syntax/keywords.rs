@@ -54,7 +54,7 @@ pub(super) fn can_name_type(word: &str) -> bool {
 }
 
 /// The native type that `word` names.
-pub(super) fn native_type(word: &str) -> Option<NativeType> {
+pub(crate) fn native_type(word: &str) -> Option<NativeType> {
     NativeType::ALL.iter().copied().find(|native| is_word(word, native.name()))
 }
 

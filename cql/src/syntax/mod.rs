@@ -1,14 +1,15 @@
 //! The text of CQL: its syntax tree, the parser that builds it, and the quoting that turns names back into text.
 
 pub mod ast;
-mod class;
 mod display;
 mod keywords;
 mod lexer;
 mod parser;
 mod quote;
 
-pub use class::type_of_class;
+pub(crate) use keywords::native_type;
 pub(crate) use lexer::starts_with;
 pub use parser::{parse, parse_type};
 pub use quote::{quote_name, quote_string, quote_type_name};
+
+pub use crate::compat::syntax::*;

@@ -6,16 +6,11 @@
 mod auth;
 mod definitions;
 mod node;
-mod results;
-mod ring;
 mod rows;
 mod schema_tables;
 mod sheet;
 mod traces;
 
 pub(crate) use definitions::keyspaces;
-pub(crate) use results::no_rows;
-pub(crate) use ring::{PARTITIONER, tokens};
 pub(crate) use rows::partitions;
 pub(crate) use sheet::Partition;
-pub use traces::{Trace, Traces};

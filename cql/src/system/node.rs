@@ -1,28 +1,20 @@
 //! The system tables that show the state of this node and its peers.
 
-use super::ring::{self, PARTITIONER};
 use super::sheet::{Datum, Sheet, row};
-use crate::engine::{Context, PreparedStatement};
+use crate::Result;
+use crate::context::{Context, PreparedStatement};
 use crate::schema::{IndexKind, Keyspace, Schema};
-use crate::{Member, Result};
+use crate::topology::ring::{self, PARTITIONER};
 
 /// The release that Terrace stands in for. cqlsh warns of any other.
 const RELEASE_VERSION: &str = "5.0.0";
 const CQL_VERSION: &str = "3.4.7";
 
-/// This node first, if it is in a cluster.
-fn members(cx: &Context<'_>) -> Vec<Member> {
-    cx.store().replicated().map(|cluster| cluster.members()).unwrap_or_default()
-}
-
 /// The address for clients is the one that this client connected to: it is the only one that is sure to reach the node.
 pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
-    let node = cx.engine.node();
+    let node = &cx.services.node;
     let (address, port) = (cx.session.local_address.ip(), i32::from(cx.session.local_address.port()));
-    let (own, tokens) = match members(cx).into_iter().next() {
-        Some(member) => (member.address, member.tokens),
-        None => (cx.session.local_address, ring::tokens()),
-    };
+    let (own, tokens) = cx.topology().local_node(cx.session.local_address);
     row!(sheet, ["local"], {
         bootstrapped: "COMPLETED",
         broadcast_address: own.ip(),
@@ -31,7 +23,7 @@ pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
         cql_version: CQL_VERSION,
         data_center: &node.datacenter,
         gossip_generation: 0,
-        host_id: cx.engine.host_id(),
+        host_id: cx.services.host_id(),
         listen_address: own.ip(),
         listen_port: i32::from(own.port()),
         native_protocol_version: "5",
@@ -47,7 +39,7 @@ pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
 
 /// A node that is down is given this one's version of the schema, or drivers would wait for it after every change.
 pub(super) fn peers(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
-    members(cx).into_iter().skip(1).try_for_each(|peer| {
+    cx.topology().peers().into_iter().try_for_each(|peer| {
         row!(sheet, [peer.address.ip()], {
             data_center: peer.datacenter,
             host_id: peer.host_id,
@@ -61,7 +53,7 @@ pub(super) fn peers(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
 }
 
 pub(super) fn peers_v2(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
-    members(cx).into_iter().skip(1).try_for_each(|peer| {
+    cx.topology().peers().into_iter().try_for_each(|peer| {
         row!(sheet, [peer.address.ip(), i32::from(peer.address.port())], {
             data_center: peer.datacenter,
             host_id: peer.host_id,
@@ -76,7 +68,7 @@ pub(super) fn peers_v2(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>)
 }
 
 pub(super) fn prepared_statements(sheet: &mut Sheet<'_>, cx: &Context<'_>) -> Result<()> {
-    for PreparedStatement { id, keyspace, text } in cx.engine.prepared_statements() {
+    for PreparedStatement { id, keyspace, text } in cx.prepared.list() {
         row!(sheet, [id.to_vec()], { logged_keyspace: keyspace, query_string: text })?;
     }
     Ok(())
@@ -85,14 +77,14 @@ pub(super) fn prepared_statements(sheet: &mut Sheet<'_>, cx: &Context<'_>) -> Re
 pub(super) fn built_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
     let indexes = keyspace.tables.values().flat_map(|table| &table.indexes);
     indexes
-        .filter(|index| cx.engine.is_index_built(index))
+        .filter(|index| cx.services.indexes.is_built(index))
         .try_for_each(|index| row!(sheet, [&keyspace.name, &index.name], {}))
 }
 
 pub(super) fn sai_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
     for table in keyspace.tables.values() {
         for index in table.indexes.iter().filter(|index| index.kind == IndexKind::Sai) {
-            let (column, is_built) = (index.column_of(table), cx.engine.is_index_built(index));
+            let (column, is_built) = (index.column_of(table), cx.services.indexes.is_built(index));
             let is_string = matches!(index.value_types(table)[..], [ty] if ty.is_text());
             let is_analyzed = is_string && index.options.len() > 1;
             row!(sheet, [&keyspace.name, &index.name], {

@@ -1,14 +1,14 @@
 //! Which code fills which system table.
 
 use super::sheet::{Partition, Sheet};
-use super::{auth, node, schema_tables};
+use super::{auth, node, schema_tables, traces};
 use crate::Result;
-use crate::engine::Context;
+use crate::context::Context;
 use crate::schema::{Keyspace, KeyspaceKind, Table};
 
 /// The partitions of a system table, in no order. Those whose keys fail `is_wanted` may be left out.
 pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &Context<'_>) -> Result<Vec<Partition>> {
-    let schema = cx.engine.catalog().current();
+    let schema = cx.schema();
     let mut sheet = Sheet::new(table, cx.now_micros, is_wanted);
     let is_virtual = table.keyspace == "system_virtual_schema";
     // The tables that describe the schema have a partition for each keyspace.
@@ -21,7 +21,7 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
     };
     // Everyone may read the traces, but those of other roles take a grant: their statements have data in them.
     let only_role = || {
-        let rights = cx.engine.rights(cx.session, &schema);
+        let rights = cx.rights(&schema);
         rights.map(|it| it.filter(|rights| !rights.was_granted_select(table, &schema)).map(|rights| rights.role_id))
     };
     match (table.keyspace.as_str(), table.name.as_str()) {
@@ -46,12 +46,12 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         ("system", "peers") => node::peers(&mut sheet, &schema, cx),
         ("system", "peers_v2") => node::peers_v2(&mut sheet, &schema, cx),
         ("system", "prepared_statements") => node::prepared_statements(&mut sheet, cx),
-        ("system_auth", "roles") => auth::roles(&mut sheet, &schema.roles, cx.engine.gate().is_on()),
+        ("system_auth", "roles") => auth::roles(&mut sheet, &schema.roles, cx.services.authorizer.is_on()),
         ("system_auth", "role_members") => auth::members(&mut sheet, &schema.roles),
         ("system_auth", "role_permissions") => auth::permissions(&mut sheet, &schema.roles),
         ("system_auth", "resource_role_permissons_index") => auth::grantees(&mut sheet, &schema.roles),
-        ("system_traces", "sessions") => cx.engine.traces().sessions(&mut sheet, only_role()?),
-        ("system_traces", "events") => cx.engine.traces().events(&mut sheet, only_role()?),
+        ("system_traces", "sessions") => traces::sessions(&cx.services.traces, &mut sheet, only_role()?),
+        ("system_traces", "events") => traces::events(&cx.services.traces, &mut sheet, only_role()?),
         _ => Ok(()),
     }?;
     Ok(sheet.finish())

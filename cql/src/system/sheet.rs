@@ -7,7 +7,7 @@ use terrace_storage::{Cell, Marker, PartitionBuf, PartitionBuilder, PartitionKey
 use uuid::Uuid;
 
 use crate::Result;
-use crate::restrictions::keys::ClusteringKey;
+use crate::keys::ClusteringKey;
 use crate::schema::{OptionMap, Table};
 use crate::types::{Type, cells, packed};
 

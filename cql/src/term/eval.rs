@@ -2,30 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::ColumnSpec;
+use super::{ColumnSpec, Env, Value};
 use crate::functions::Function;
 use crate::types::{Type, collect_parts};
 use crate::{Error, Result, invalid};
-
-/// A value that the client bound to a marker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Value<'a> {
-    /// Null.
-    Null,
-    /// No value: what the marker would have set is left as it is.
-    Unset,
-    /// A serialized value, not yet validated.
-    Bytes(&'a [u8]),
-}
-
-/// What terms may depend on in one execution.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Env<'a> {
-    /// The bound values, in the order of the markers.
-    pub values: &'a [Value<'a>],
-    /// The time of the request, in microseconds since the epoch.
-    pub now_micros: i64,
-}
 
 /// The value of a term.
 #[derive(Clone, Debug, PartialEq, Eq)]

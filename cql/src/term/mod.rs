@@ -4,7 +4,6 @@
 //! bind markers (`variables`), and `eval` gives its value for one execution. `held` limits many values together.
 
 mod eval;
-mod fit;
 mod held;
 mod infer;
 mod prepare;
@@ -12,8 +11,9 @@ mod prepare;
 mod tests;
 mod variables;
 
-pub use eval::{Env, Evaluated, Term, Value};
-pub use fit::{Assignable, Fit};
+pub use eval::{Evaluated, Term};
 pub use held::Held;
 pub use infer::common_type;
-pub use variables::{ColumnSpec, Variables};
+pub use variables::Variables;
+
+pub use crate::binding::{Assignable, ColumnSpec, Env, Fit, Value};

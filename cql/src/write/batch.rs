@@ -11,7 +11,8 @@ use terrace_storage::Timestamp;
 use super::Write;
 use super::run::{Visit, run};
 use super::using::Using;
-use crate::engine::{Context, Outcome};
+use crate::context::Context;
+use crate::request::Outcome;
 use crate::schema::{Schema, Table};
 use crate::syntax::ast::{self, BatchKind};
 use crate::syntax::quote_name;
@@ -125,7 +126,7 @@ pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, c
     static LOGS: [ThrottledLog; 4] = [const { ThrottledLog::new() }; 4];
     let [no_grace_log, too_large_log, large_log, unlogged_log] = &LOGS;
 
-    let limits = cx.engine.guardrails();
+    let limits = &cx.services.guardrails;
     let tables = || visits.iter().map(|visit| &*visit.statement.write.table);
     let without_grace = || tables().filter(|table| table.options.gc_grace_seconds == 0);
     if kind == BatchKind::Logged && without_grace().next().is_some() {

@@ -9,8 +9,8 @@ use super::edits::{Edits, RowEdits, Stamp};
 use super::operation::Operation;
 use super::statement::{Verb, Write};
 use super::stored::{RowPart, Stored};
+use crate::keys::ClusteringKey;
 use crate::restrictions::Ranges;
-use crate::restrictions::keys::ClusteringKey;
 use crate::term::{Env, Value};
 use crate::{Result, ensure};
 

@@ -2,7 +2,8 @@
 
 use super::bound::Bound;
 use super::{Write, json::Members};
-use crate::engine::{Consistency, Context};
+use crate::Consistency;
+use crate::context::Context;
 use crate::syntax::ast::BatchKind;
 use crate::term::{Env, Value};
 use crate::{Result, WriteKind, ensure};
@@ -23,7 +24,7 @@ pub(super) fn check_level(writes: &[(&Write, &[Value<'_>])], is_batch: bool, cx:
             "this edit of a list has to read it, which consistency ANY cannot do; use ONE or above"
         ),
         (Consistency::EachQuorum, Some(write)) => {
-            let schema = cx.engine.catalog().current();
+            let schema = cx.schema();
             let class = schema.keyspace(&write.table.keyspace)?.replication.get("class");
             ensure!(
                 class.is_some_and(|class| class.ends_with("NetworkTopologyStrategy")),

@@ -9,7 +9,7 @@ use terrace_storage::{
 };
 
 use super::stored::{RowPart, Stored};
-use crate::restrictions::keys::ClusteringKey;
+use crate::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::types::number;
 

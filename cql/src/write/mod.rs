@@ -11,7 +11,6 @@ mod condition;
 mod consistency;
 mod edits;
 mod json;
-mod latch;
 mod operation;
 mod run;
 mod statement;
@@ -22,7 +21,5 @@ mod weight;
 
 pub(crate) use batch::{Batch, execute_batch};
 pub(crate) use consistency::kind_of;
-pub(crate) use latch::Latched;
 pub(crate) use run::execute;
 pub(crate) use statement::Write;
-pub(crate) use using::MAX_TTL;

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 use terrace_storage::{Expiry, Mutation, TableId, Timestamp, Token};
 
+use super::Write;
 use super::batch::{self, Options};
 use super::bound::{Bound, check_size};
 use super::edits::{Edits, Stamp};
@@ -10,12 +11,13 @@ use super::json::Members;
 use super::stored::Stored;
 use super::verdict::{Conditions, verdict};
 use super::weight::weigh;
-use super::{Latched, Write};
-use crate::engine::{Context, Outcome, Pace};
+use crate::context::Context;
+use crate::pacer::Pacer;
+use crate::request::Outcome;
 use crate::syntax::ast::BatchKind;
 use crate::term::{Env, Value};
 use crate::timestamps::commit_wait;
-use crate::{Error, Result, WriteKind, WriteOptions, ensure};
+use crate::{Error, LatchGuard, Result, WriteKind, WriteOptions, ensure};
 
 /// Runs a statement by itself.
 pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> {
@@ -123,7 +125,7 @@ impl Builder<'_> {
 
     /// The timestamp of the statements that have none of their own.
     fn timestamp(&self, visits: &[Visit<'_>], now: Timestamp) -> Timestamp {
-        let choose = || self.cx.engine.timestamps().choose(visits.iter().map(Visit::partition), now);
+        let choose = || self.cx.services.timestamps.choose(visits.iter().map(Visit::partition), now);
         self.client_timestamp().unwrap_or_else(choose)
     }
 
@@ -131,18 +133,18 @@ impl Builder<'_> {
         let cx = self.cx;
         let latched = visits.iter().filter(|visit| visit.reads()).map(Visit::partition);
         let latched = latched.map(|(table, key)| (table, Token::of(key))).collect();
-        let latches = Latched::acquire(latched, self.how, cx).await?;
+        let latches = cx.topology().latch(latched, cx.reading(), self.how).await?;
         // Its client has been told so. Going on would only make those behind it late too.
-        if cx.has_taken(cx.engine.limits().write_timeout) {
-            return Err(cx.engine.limits().write_timed_out());
+        if cx.has_taken(cx.services.limits.write_timeout) {
+            return Err(cx.services.limits.write_timed_out());
         }
-        let (timestamp, mut pace) = (self.timestamp(visits, cx.store().now()), Pace::of_request(cx));
+        let (timestamp, mut pacer) = (self.timestamp(visits, cx.store().now()), cx.pacer());
         for partition in partitions(visits) {
             if !partition.iter().any(Visit::reads) {
                 self.add(partition, None, timestamp)?;
                 continue;
             }
-            let mut stored = self.read(partition, &latches, &mut pace).await?;
+            let mut stored = self.read(partition, &*latches, &mut pacer).await?;
             if let Some(conditions) = self.conditions
                 && !conditions.hold(&stored)?
             {
@@ -156,16 +158,21 @@ impl Builder<'_> {
     }
 
     /// Reads the rows that these statements need of their partition; under a condition, all that they name.
-    async fn read<'v>(&self, partition: &[Visit<'v>], latches: &'v Latched, pace: &mut Pace<'_>) -> Result<Stored<'v>> {
+    async fn read<'v>(
+        &self,
+        partition: &[Visit<'v>],
+        latches: &'v dyn LatchGuard,
+        pacer: &mut Pacer<'_>,
+    ) -> Result<Stored<'v>> {
         let table = &partition[0].statement.write.table;
         let mut stored = Stored::new(table, partition[0].key, latches, self.cx.now_seconds);
         if !table.static_columns().is_empty() {
-            stored.load(&[], pace, self.cx).await?;
+            stored.load(&[], pacer).await?;
         }
         for visit in partition {
             let rows = if visit.reads() || self.conditions.is_some() { &visit.statement.rows[..] } else { &[] };
             for row in rows {
-                stored.load(&row.key, pace, self.cx).await?;
+                stored.load(&row.key, pacer).await?;
             }
         }
         Ok(stored)
@@ -175,7 +182,7 @@ impl Builder<'_> {
         let (cells, bytes) = partition[0].statement.size_hint();
         let mut edits = Edits::with_capacity(cells, bytes);
         let (now_seconds, now_micros) = (self.cx.now_seconds, self.cx.now_micros);
-        let (timestamps, is_clients) = (self.cx.engine.timestamps(), self.client_timestamp().is_some());
+        let (timestamps, is_clients) = (&self.cx.services.timestamps, self.client_timestamp().is_some());
         // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
         let replaced = stored.filter(|stored| !is_clients || stored.table.is_counter());
         // A range is deleted with one timestamp, and what the batch writes into it must be later still.
@@ -214,7 +221,7 @@ impl Builder<'_> {
         Ok(())
     }
 
-    async fn write(self, visits: &[Visit<'_>], latches: Option<Latched>) -> Result<Outcome> {
+    async fn write(self, visits: &[Visit<'_>], latches: Option<Box<dyn LatchGuard>>) -> Result<Outcome> {
         if let Some(batch) = self.batch.filter(|_| self.conditions.is_none()) {
             batch::check_extent(batch.kind, visits, self.weight.unwrap_or(0), self.cx)?;
         }

@@ -12,7 +12,7 @@ use crate::schema::{Column, ColumnKind, Schema, Table};
 use crate::syntax::ast::{self, Action, Comparison, Modification, Permissions, Predicate, Relation};
 use crate::term::{ColumnSpec, Env, Term, Variables};
 use crate::types::Type;
-use crate::{Result, ddl, ensure};
+use crate::{Result, ensure};
 
 /// A prepared statement that writes to one table.
 #[derive(Debug)]
@@ -95,7 +95,7 @@ impl Write {
         };
         write.using = using;
         write.check()?;
-        if table.is_virtual { Err(ddl::refuse_write(schema, table)) } else { Ok(write) }
+        if table.is_virtual { Err(schema.refuse_write(table)) } else { Ok(write) }
     }
 
     /// The table that it writes to.

@@ -6,12 +6,11 @@ use terrace_storage::{
     ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp,
 };
 
-use super::Latched;
-use crate::engine::{Context, Pace};
+use crate::pacer::Pacer;
 use crate::schema::{Column, Table};
 use crate::select::{Layout, RowView};
 use crate::types::Type;
-use crate::{Result, ensure};
+use crate::{LatchGuard, Result, ensure};
 
 /// No further row is read once those held take this many bytes.
 const MAX_BYTES: usize = 64 << 20;
@@ -28,7 +27,7 @@ pub(super) enum RowPart {
 pub(super) struct Stored<'a> {
     pub table: &'a Table,
     key: &'a [u8],
-    latches: &'a Latched,
+    latches: &'a dyn LatchGuard,
     layout: Layout,
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
@@ -41,15 +40,15 @@ pub(super) struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     /// A partition of which nothing has been read yet.
-    pub fn new(table: &'a Table, key: &'a [u8], latches: &'a Latched, now: Seconds) -> Stored<'a> {
+    pub fn new(table: &'a Table, key: &'a [u8], latches: &'a dyn LatchGuard, now: Seconds) -> Stored<'a> {
         let layout = Layout::new(table, 0..table.columns().len());
         Stored { table, key, latches, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
     }
 
     /// Reads the row with this clustering key, unless it has been read.
-    pub async fn load(&mut self, clustering: &[u8], pace: &mut Pace<'_>, cx: &Context<'_>) -> Result<()> {
+    pub async fn load(&mut self, clustering: &[u8], pacer: &mut Pacer<'_>) -> Result<()> {
         if !self.pieces.contains_key(clustering) {
-            let piece = self.find(range_of(clustering), |_| true, pace, cx).await?.1;
+            let piece = self.find(range_of(clustering), |_| true, pacer).await?.1;
             ensure!(self.size <= MAX_BYTES, "the write reads over {} MiB of rows; name fewer", MAX_BYTES >> 20);
             self.size += piece.size();
             self.pieces.insert(clustering.to_vec(), piece);
@@ -61,10 +60,9 @@ impl<'a> Stored<'a> {
     pub async fn load_first(
         &mut self,
         test: impl Fn(&Row<'_>) -> bool,
-        pace: &mut Pace<'_>,
-        cx: &Context<'_>,
+        pacer: &mut Pacer<'_>,
     ) -> Result<Option<Vec<u8>>> {
-        let (clustering, piece) = self.find(Span::BODY.into(), test, pace, cx).await?;
+        let (clustering, piece) = self.find(Span::BODY.into(), test, pacer).await?;
         self.pieces.extend(clustering.clone().map(|clustering| (clustering, piece)));
         Ok(clustering)
     }
@@ -74,15 +72,14 @@ impl<'a> Stored<'a> {
         &mut self,
         mut range: ClusteringRange,
         test: impl Fn(&Row<'_>) -> bool,
-        pace: &mut Pace<'_>,
-        cx: &Context<'_>,
+        pacer: &mut Pacer<'_>,
     ) -> Result<(Option<Vec<u8>>, PartitionBuf)> {
         let mut rows = 1_usize;
         loop {
             let (table, key) = (self.table.id, PartitionKey::new(self.key));
             let slice = Slice { range, rows, ..Slice::default() };
-            let piece = self.latches.read(Read { table, key, slice, bypass_cache: false }, cx).await?;
-            pace.after(piece.partition.size()).await?;
+            let piece = self.latches.read(Read { table, key, slice, bypass_cache: false }).await?;
+            pacer.after(piece.partition.size()).await?;
             let found = piece.partition.view().rows(Span::ALL).find(&test).map(|row| row.clustering().to_vec());
             self.newest = self.newest.max(newest(piece.partition.view(), Span::ALL, RowPart::Whole));
             match piece.rest {

@@ -2,14 +2,12 @@
 
 use terrace_storage::Timestamp;
 
+use crate::schema::MAX_TTL;
 use crate::schema::{Schema, Table};
 use crate::syntax::ast;
 use crate::term::{ColumnSpec, Env, Evaluated, Term, Variables};
 use crate::types::{Type, number};
 use crate::{Result, ensure};
-
-/// Twenty years, in seconds.
-pub(crate) const MAX_TTL: i64 = 20 * 365 * 24 * 60 * 60;
 
 /// A prepared `USING` clause.
 #[derive(Debug, Default)]

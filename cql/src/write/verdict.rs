@@ -12,7 +12,8 @@ use terrace_storage::Row;
 use super::bound::Bound;
 use super::condition::Condition;
 use super::stored::Stored;
-use crate::engine::{Context, Pace, ResultColumns, Rows};
+use crate::context::Context;
+use crate::request::{ResultColumns, Rows};
 use crate::schema::{ColumnKind, Table};
 use crate::term::{ColumnSpec, Held};
 use crate::types::{Type, packed};
@@ -122,7 +123,7 @@ impl<'a> Conditions<'a> {
         };
         let mut named: Vec<Vec<u8>> = self.rows.keys().filter(|row| !row.is_empty()).map(|row| row.to_vec()).collect();
         if named.is_empty() && has_clustering {
-            named.extend(stored.load_first(is_live, &mut Pace::of_request(cx), cx).await?);
+            named.extend(stored.load_first(is_live, &mut cx.pacer()).await?);
         }
         named.retain(|row| stored.row(row).as_ref().is_some_and(is_live));
         if named.is_empty() && stored.row(&[]).as_ref().is_some_and(is_live) {

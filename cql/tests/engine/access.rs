@@ -78,7 +78,7 @@ async fn a_revocation_whose_answer_was_lost_holds_once_it_is_repeated() {
 #[tokio::test]
 async fn only_the_current_password_is_recalled() {
     let (node, _) = with_logins().await;
-    let recalls = |password: &str| node.engine.recall_login("alice", password.as_bytes()).is_some();
+    let recalls = |password: &str| node.engine.cached_login("alice", password.as_bytes()).is_some();
     assert_eq!((recalls("a"), recalls("b")), (true, false));
     node.run("ALTER USER alice WITH PASSWORD 'b'").await;
     assert_eq!((recalls("a"), recalls("b")), (false, false));
@@ -91,5 +91,5 @@ async fn an_empty_password_lets_nobody_in_however_often_it_is_tried() {
     let (node, _) = with_logins().await;
     node.run("ALTER USER alice WITH PASSWORD ''").await;
     assert!(node.engine.log_in("alice", b"").await.is_none());
-    assert!(node.engine.recall_login("alice", b"").is_none());
+    assert!(node.engine.cached_login("alice", b"").is_none());
 }

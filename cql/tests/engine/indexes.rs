@@ -21,7 +21,7 @@ fn matching(model: &[[i32; 3]], keep: impl Fn(i32) -> bool) -> Vec<Ints> {
 }
 
 fn is_built(node: &Node) -> bool {
-    let schema = node.engine.catalog().current();
+    let schema = node.engine.schema().current();
     node.engine.is_index_built(&schema.keyspaces["ks"].tables["t"].indexes[0])
 }
 

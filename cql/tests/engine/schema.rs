@@ -45,10 +45,10 @@ async fn refusal(node: &Node, statement: &str) -> Error {
 #[tokio::test]
 async fn a_restart_keeps_the_schema_its_version_and_the_host_id() {
     let node = Node::with(RICH).await;
-    let (before, after) = (node.engine.catalog(), node.restart().await);
-    assert_eq!(after.engine.catalog().current().keyspaces, before.current().keyspaces);
-    assert_eq!(after.engine.catalog().current().version, before.current().version);
-    assert_eq!(after.engine.catalog().host_id(), before.host_id());
+    let (before, after) = (node.engine.schema(), node.restart().await);
+    assert_eq!(after.engine.schema().current().keyspaces, before.current().keyspaces);
+    assert_eq!(after.engine.schema().current().version, before.current().version);
+    assert_eq!(after.engine.schema().host_id(), before.host_id());
 }
 
 #[tokio::test]
@@ -83,7 +83,7 @@ async fn an_entry_of_a_later_format_stops_the_start_by_name() {
     let node = Node::with(&[]).await;
     let entry = Change::PutMetadata("schema/keyspace/ks".into(), b"\x02{}".to_vec());
     node.store.command(Command(vec![entry])).await.unwrap();
-    let error = terrace_cql::schema::Catalog::open(&*node.store).await.err().unwrap().to_string();
+    let error = terrace_cql::schema::SchemaRegistry::open(&*node.store).await.err().unwrap().to_string();
     assert!(error.contains("schema/keyspace/ks") && error.contains("format 2"), "{error}");
 }
 

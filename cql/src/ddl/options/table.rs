@@ -3,10 +3,10 @@
 use uuid::Uuid;
 
 use super::{Reader, caching, compaction, compression, retry};
-use crate::engine::Context;
+use crate::context::Context;
+use crate::schema::MAX_TTL;
 use crate::schema::{Table, TableOptions};
 use crate::syntax::ast::Properties;
-use crate::write::MAX_TTL;
 use crate::{Result, ensure, misconfigured};
 
 #[rustfmt::skip]

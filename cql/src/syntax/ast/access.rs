@@ -104,3 +104,14 @@ pub enum ResourceName {
     /// Any other, which means the same in every keyspace.
     Other(Resource),
 }
+
+impl ResourceName {
+    /// The permissions that can be granted on it.
+    pub(crate) fn permissions(&self) -> Permissions {
+        match self {
+            ResourceName::Table(_) => Resource::Table(String::new(), String::new()).permissions(),
+            ResourceName::Function(_) => Resource::AllFunctions.permissions() - Permissions::CREATE,
+            ResourceName::Other(resource) => resource.permissions(),
+        }
+    }
+}

@@ -101,3 +101,20 @@ impl Sub for Permissions {
         Self(self.0 & !other.0)
     }
 }
+
+impl Resource {
+    /// The permissions that can be granted on it.
+    pub(crate) fn permissions(&self) -> Permissions {
+        use Permissions as P;
+        let manage = P::ALTER | P::DROP | P::AUTHORIZE;
+        let table = manage | P::SELECT | P::MODIFY | P::UNMASK | P::SELECT_MASKED;
+        match self {
+            Resource::AllKeyspaces | Resource::Keyspace(_) | Resource::TablesIn(_) => table | P::CREATE,
+            Resource::Table(..) => table,
+            Resource::AllRoles => manage | P::DESCRIBE | P::CREATE,
+            Resource::Role(_) => manage | P::DESCRIBE,
+            Resource::AllFunctions | Resource::FunctionsIn(_) => manage | P::EXECUTE | P::CREATE,
+            Resource::AllMbeans | Resource::Mbean(_) => P::SELECT | P::MODIFY | P::AUTHORIZE | P::DESCRIBE | P::EXECUTE,
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Memory that requests share.
+//!
+//! A connection is one task. A task with one waiting request has a place in the queue. Those with several take turns at
+//! one place, so however many requests they pipeline, they delay the others by only one.
+//!
+//! Only who holds none may wait for some, so no two requests can wait for each other. One that needs more than there
+//! is gets all of it.
+
+use std::collections::hash_map::{Entry, HashMap};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use futures_util::future::{Either, select};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::task;
+
+/// The bytes that one permit stands for.
+const UNIT: usize = 1 << 10;
+/// With this many requests waiting, a task should have no more than two.
+const LONG_QUEUE: usize = 256;
+
+/// A number of bytes to hand out.
+pub struct Budget {
+    free: Arc<Semaphore>,
+    total: usize,
+    waiting: AtomicUsize,
+    /// For each task that waits: how many of its requests do, and what they share.
+    tasks: Mutex<HashMap<Option<task::Id>, Waiters>>,
+    /// Held by the one task with several waiting requests that is queued at `free`.
+    shared_place: tokio::sync::Mutex<()>,
+}
+
+type Waiters = (usize, Arc<TaskQueue>);
+
+#[derive(Default)]
+struct TaskQueue {
+    /// Held by the task's first request.
+    turn: tokio::sync::Mutex<()>,
+    /// Notified when a request joins another.
+    joined: Notify,
+}
+
+/// A part of a [`Budget`], until it is dropped.
+#[derive(Debug, Default)]
+pub struct Reservation(Option<OwnedSemaphorePermit>);
+
+/// Counts a waiter, however its wait ends.
+struct Waiter<'a> {
+    budget: &'a Budget,
+    task: Option<task::Id>,
+    queue: Arc<TaskQueue>,
+}
+
+impl Budget {
+    /// A budget of this many bytes.
+    pub fn new(bytes: usize) -> Self {
+        let total = bytes.div_ceil(UNIT).min(u32::MAX as usize);
+        let (tasks, shared_place) = Default::default();
+        Self { free: Arc::new(Semaphore::new(total)), total, waiting: AtomicUsize::new(0), tasks, shared_place }
+    }
+
+    /// Waits for a share of this many bytes.
+    pub async fn take(&self, bytes: usize) -> Reservation {
+        let mut share = Reservation::default();
+        if self.try_grow(&mut share, bytes) {
+            return share;
+        }
+        let waiter = Waiter::new(self);
+        let acquire = || self.free.clone().acquire_many_owned(self.permits(bytes) as u32);
+        let _turn = waiter.queue.turn.lock().await;
+        let joined = pin!(waiter.queue.joined.notified());
+        if self.waiters_of(waiter.task) == 1
+            && let Either::Left((permit, _)) = select(pin!(acquire()), joined).await
+        {
+            return Reservation(permit.ok());
+        }
+        let _place = self.shared_place.lock().await;
+        Reservation(acquire().await.ok())
+    }
+
+    /// Whether the queue is long, and the calling task has several requests in it.
+    #[inline]
+    pub(crate) fn is_crowded_by_caller(&self) -> bool {
+        self.waiting.load(Relaxed) >= LONG_QUEUE && self.waiters_of(task::try_id()) > 1
+    }
+
+    fn waiters_of(&self, task: Option<task::Id>) -> usize {
+        self.tasks.lock().get(&task).map_or(0, |(count, _)| *count)
+    }
+
+    /// Makes `share` at least this large, unless that takes waiting.
+    pub fn try_grow(&self, share: &mut Reservation, bytes: usize) -> bool {
+        let lacking = self.permits(bytes).saturating_sub(share.bytes() / UNIT);
+        if lacking == 0 {
+            return true;
+        }
+        let Ok(more) = self.free.clone().try_acquire_many_owned(lacking as u32) else { return false };
+        match &mut share.0 {
+            Some(held) => held.merge(more),
+            None => share.0 = Some(more),
+        }
+        true
+    }
+
+    /// Whether anyone is waiting.
+    pub fn is_contended(&self) -> bool {
+        self.waiting.load(Relaxed) > 0
+    }
+
+    fn permits(&self, bytes: usize) -> usize {
+        bytes.div_ceil(UNIT).min(self.total)
+    }
+}
+
+impl Reservation {
+    /// Its size.
+    pub fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, |held| held.num_permits() * UNIT)
+    }
+
+    /// Gives back what it has beyond this many bytes.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        if let Some(held) = &mut self.0 {
+            drop(held.split(held.num_permits().saturating_sub(bytes.div_ceil(UNIT))));
+        }
+    }
+}
+
+impl<'a> Waiter<'a> {
+    fn new(budget: &'a Budget) -> Self {
+        budget.waiting.fetch_add(1, Relaxed);
+        let (task, mut tasks) = (task::try_id(), budget.tasks.lock());
+        let (count, queue) = tasks.entry(task).or_default();
+        *count += 1;
+        queue.joined.notify_waiters();
+        Self { budget, task, queue: queue.clone() }
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.budget.waiting.fetch_sub(1, Relaxed);
+        if let Entry::Occupied(mut entry) = self.budget.tasks.lock().entry(self.task) {
+            entry.get_mut().0 -= 1;
+            if entry.get().0 == 0 {
+                entry.remove();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    async fn settle() {
+        for _ in 0..10 {
+            task::yield_now().await;
+        }
+    }
+
+    #[tokio::test]
+    async fn tasks_with_many_waiters_delay_another_by_one() {
+        let (budget, order) = (Arc::new(Budget::new(UNIT)), Arc::new(Mutex::new(String::new())));
+        let all = budget.take(UNIT).await;
+        let spawn = |name: char, waiters: usize| {
+            let (budget, order) = (budget.clone(), order.clone());
+            let take = move |_| {
+                let (budget, order) = (budget.clone(), order.clone());
+                async move {
+                    let _share = budget.take(UNIT).await;
+                    order.lock().push(name);
+                    task::yield_now().await;
+                }
+            };
+            tokio::spawn(join_all((0..waiters).map(take)))
+        };
+        let tasks = [spawn('a', 3), spawn('b', 3)];
+        settle().await;
+        let single = spawn('c', 1);
+        settle().await;
+        drop(all);
+        join_all(tasks.into_iter().chain([single])).await;
+        let order = order.lock().clone();
+        assert_eq!((order.find('c'), order.len()), (Some(1), 7));
+        assert!(!budget.is_contended() && budget.tasks.lock().is_empty());
+    }
+}

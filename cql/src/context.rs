@@ -1,0 +1,171 @@
+//! One execution of one statement.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use terrace_storage::{Mutation, Seconds, Timestamp};
+
+use crate::access::Rights;
+use crate::binding::{Env, Value};
+use crate::pacer::{Pacer, has_elapsed};
+use crate::schema::Schema;
+use crate::services::Services;
+use crate::topology::Topology;
+use crate::{Error, LatchGuard, Options, ReadOptions, Reservation, Result, Session, Store, WriteOptions, ensure};
+
+/// A mutation of up to this many bytes needs no room in the budget.
+const SMALL_MUTATION: usize = 64 << 10;
+
+/// Everything that a statement needs while it runs.
+pub struct Context<'a> {
+    pub(crate) services: &'a Services,
+    pub(crate) prepared: &'a dyn PreparedStatements,
+    /// The connection that sent it.
+    pub session: &'a Session,
+    /// The options of the request.
+    pub options: &'a Options<'a>,
+    /// One value for each bind marker, by position.
+    pub values: &'a [Value<'a>],
+    /// When it started, by the server's clock.
+    pub now_micros: Timestamp,
+    /// The time against which times to live are counted. The client may have chosen it.
+    pub now_seconds: Seconds,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl<'a> Context<'a> {
+    pub(crate) fn new(
+        services: &'a Services,
+        prepared: &'a dyn PreparedStatements,
+        session: &'a Session,
+        options: &'a Options<'a>,
+        values: &'a [Value<'a>],
+    ) -> Self {
+        let (now_micros, now_seconds) = services.time_of(options);
+        Self { services, prepared, session, options, values, now_micros, now_seconds, warnings: Mutex::default() }
+    }
+
+    /// Where the data is. Writes go through `apply` instead.
+    pub fn store(&self) -> &'a dyn Store {
+        &*self.services.store
+    }
+
+    pub(crate) fn topology(&self) -> &'a dyn Topology {
+        &*self.services.topology
+    }
+
+    /// The current schema.
+    pub(crate) fn schema(&self) -> Arc<Schema> {
+        self.services.schema.current()
+    }
+
+    /// What the session may do at this version of the schema; `None` if logins are off.
+    pub(crate) fn rights(&self, schema: &Schema) -> Result<Option<Arc<Rights>>> {
+        self.services.authorizer.rights(self.session, schema)
+    }
+
+    /// Refuses `DROP TABLE` and `TRUNCATE` if they are turned off for this session.
+    pub(crate) fn check_drop_truncate_table(&self) -> Result<()> {
+        ensure!(
+            self.services.guardrails.drop_truncate_table || self.is_superuser()?,
+            "Guardrail drop_truncate_table_enabled violated: guardrails.drop_truncate_table is false, so only a \
+             superuser can drop or truncate a table"
+        );
+        Ok(())
+    }
+
+    /// Refuses `DROP KEYSPACE` if it is turned off for this session.
+    pub(crate) fn check_drop_keyspace(&self) -> Result<()> {
+        ensure!(
+            self.services.guardrails.drop_keyspace || self.is_superuser()?,
+            "Guardrail drop_keyspace_enabled violated: guardrails.drop_keyspace is false, so only a superuser can \
+             drop a keyspace"
+        );
+        Ok(())
+    }
+
+    /// With logins off nobody is one. Cassandra then exempts everybody, which leaves its guardrails without effect.
+    fn is_superuser(&self) -> Result<bool> {
+        Ok(self.rights(&self.schema())?.is_some_and(|rights| rights.is_superuser))
+    }
+
+    /// Paces the statement's reads, and stops them at the read timeout.
+    pub(crate) fn pacer(&self) -> Pacer<'a> {
+        Pacer::of_request(self.store(), self.now_micros, &self.services.limits)
+    }
+
+    /// Whether the statement has run for longer than this.
+    pub(crate) fn has_taken(&self, time: Duration) -> bool {
+        has_elapsed(self.store(), self.now_micros, time)
+    }
+
+    /// What terms are evaluated against.
+    pub fn env(&self) -> Env<'a> {
+        Env { values: self.values, now_micros: self.now_micros }
+    }
+
+    /// The timestamp for a write that names none: the client's, or else a new one from the server.
+    pub fn write_timestamp(&self) -> Timestamp {
+        self.options.timestamp.unwrap_or_else(|| self.services.timestamps.next(self.now_micros))
+    }
+
+    /// Adds a warning to the response, unless it has that one.
+    pub fn warn(&self, warning: String) {
+        let mut warnings = self.warnings.lock();
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    /// How current its reads must be.
+    #[inline]
+    pub fn reading(&self) -> ReadOptions {
+        ReadOptions { consistency: self.options.consistency, since: self.now_micros, home: None }
+    }
+
+    /// Writes a mutation, together with the index entries that it calls for. It keeps the `latches` until the write is
+    /// visible or has failed, even if the request is abandoned first.
+    pub(crate) async fn apply(
+        &self,
+        mutation: Mutation,
+        how: WriteOptions,
+        latches: Option<Box<dyn LatchGuard>>,
+    ) -> Result<()> {
+        let _room = self.room_for(&mutation)?;
+        self.services.indexes.write(mutation, how, latches).await
+    }
+
+    /// It does not wait, since the mutation has been built.
+    #[inline]
+    fn room_for(&self, mutation: &Mutation) -> Result<Reservation> {
+        let (size, mut room) = (mutation.encoded().len(), Reservation::default());
+        if size > SMALL_MUTATION && !self.services.mutation_budget.try_grow(&mut room, size) {
+            return Err(Error::Overloaded(
+                "other large writes take up twice limits.in_flight_size; send fewer at once, and try again".into(),
+            ));
+        }
+        Ok(room)
+    }
+
+    pub(crate) fn into_warnings(self) -> Vec<String> {
+        self.warnings.into_inner()
+    }
+}
+
+/// A row of `system.prepared_statements`.
+#[derive(Clone, Debug)]
+pub struct PreparedStatement {
+    /// Its id.
+    pub id: [u8; 16],
+    /// The keyspace that was in use, if the statement depends on that.
+    pub keyspace: Option<String>,
+    /// Its text.
+    pub text: String,
+}
+
+/// Lets `system.prepared_statements` list the engine's cache, whose plans lie above the statements that they run.
+pub(crate) trait PreparedStatements: Sync {
+    /// Every prepared statement, except those with a password, which their id would be a digest of.
+    fn list(&self) -> Vec<PreparedStatement>;
+}

@@ -1,0 +1,324 @@
+//! [`Engine`], which owns the components of this folder and passes each call on to one of them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_storage::store::QueryEngine;
+use terrace_storage::{Mutation, TableId, Timestamp};
+use tokio::sync::broadcast;
+use uuid::Uuid;
+
+use super::executor::Executor;
+use super::planner::Planner;
+use super::requirement::{Requirement, Requirements};
+use super::schema_sync::SchemaSync;
+use super::tracer::{Traced, Tracer};
+use crate::access::{Login, LoginOptions, Session, login};
+use crate::context::{PreparedStatement, PreparedStatements};
+use crate::limits::{Guardrails, Limits, StatementClass};
+use crate::request::{BatchEntry, Options, Prepared, Response, ResultColumns, SchemaChange, StatementRef};
+use crate::schema::{Index, Roles, Schema, SchemaRegistry, Table};
+use crate::services::Services;
+use crate::{BatchKind, Error, NodeChange, NodeInfo, Result, Store, StoreFuture, Value, system};
+
+/// Runs CQL against a [`Store`].
+pub struct Engine {
+    services: Arc<Services>,
+    planner: Arc<Planner>,
+    schema_sync: Arc<SchemaSync>,
+    tracer: Arc<Tracer>,
+    executor: Executor,
+}
+
+impl Engine {
+    /// Loads the schema from `store`, and goes on with any index builds that were interrupted.
+    pub async fn open(store: Arc<dyn Store>, node: NodeInfo) -> Result<Arc<Self>> {
+        Self::open_within(store, node, Limits::default()).await
+    }
+
+    /// The same, with other limits than the default ones.
+    pub async fn open_within(store: Arc<dyn Store>, node: NodeInfo, limits: Limits) -> Result<Arc<Self>> {
+        Self::open_with(store, node, limits, Guardrails::default()).await
+    }
+
+    /// The same, with other guardrails too.
+    pub async fn open_with(
+        store: Arc<dyn Store>,
+        node: NodeInfo,
+        limits: Limits,
+        guardrails: Guardrails,
+    ) -> Result<Arc<Self>> {
+        let services = Arc::new(Services::open(store, node, limits, guardrails, system::keyspaces).await?);
+        let planner = Arc::new(Planner::new(services.schema.clone(), limits.prepared_size));
+        let schema_sync = Arc::new(SchemaSync::new(services.clone()));
+        let tracer = Arc::new(Tracer::new(services.clone(), planner.clone()));
+        let executor = Executor::new(services.clone(), planner.clone(), schema_sync.clone(), tracer.clone());
+        Ok(Arc::new(Self { services, planner, schema_sync, tracer, executor }))
+    }
+
+    // Statements
+
+    /// Runs a statement from its text.
+    pub async fn query(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Response> {
+        self.executor.query(session, text, options).await
+    }
+
+    /// Prepares a statement. `keyspace` stands in for the session's.
+    pub fn prepare(&self, session: &Session, text: &str, keyspace: Option<&str>) -> Result<Prepared> {
+        self.services.authorizer.check_login(session)?;
+        self.planner.prepare(session, text, keyspace)
+    }
+
+    /// Runs a prepared statement.
+    pub async fn execute(&self, session: &Session, id: &[u8], options: &Options<'_>) -> Result<Response> {
+        self.executor.execute(session, id, options).await
+    }
+
+    /// Answers a prepared `SELECT` of one partition from memory, without waiting, and counts its rows.
+    ///
+    /// It lets `header` append to `out`, and then appends the cells of the rows as [`Rows`](super::Rows) has them.
+    /// Such a result has no further page and no warning. If it declines, `out` is as it was, and
+    /// [`Engine::execute`] has the answer or the error.
+    #[inline]
+    pub fn execute_cached(
+        &self,
+        session: &Session,
+        id: &[u8],
+        options: &Options<'_>,
+        out: &mut Vec<u8>,
+        header: impl FnOnce(&ResultColumns, &mut Vec<u8>),
+    ) -> Option<usize> {
+        self.executor.execute_cached(session, id, options, out, header)
+    }
+
+    /// Runs a batch that was sent as a protocol message. Each entry has its own values; those of `options` are unused.
+    pub async fn batch(
+        &self,
+        session: &Session,
+        kind: BatchKind,
+        entries: &[BatchEntry<'_>],
+        options: &Options<'_>,
+    ) -> Result<Response> {
+        self.executor.batch(session, kind, entries, options).await
+    }
+
+    /// Hints that these prepared statements will soon be run, with these values.
+    #[inline]
+    pub fn prefetch<'a, V>(&self, executions: impl Iterator<Item = (&'a [u8], V)>)
+    where
+        V: Iterator<Item = Value<'a>> + Clone,
+    {
+        self.planner.prefetch(&*self.services.store, executions);
+    }
+
+    /// Every prepared statement, except those with a password, which their id would be a digest of.
+    pub fn prepared_statements(&self) -> Vec<PreparedStatement> {
+        self.planner.list()
+    }
+
+    /// The text of a statement, if it reads or writes rows. Other statements may contain a password.
+    pub fn text_of_query(&self, statement: StatementRef<'_>) -> Option<String> {
+        self.planner.text_of_query(statement)
+    }
+
+    /// Records a request that gave no [`Response`](super::Response), and so has no trace yet: a preparation, or one
+    /// that failed. It does not wait for other nodes to have the trace.
+    pub fn trace(&self, session: &Session, request: Traced<'_>, elapsed: Duration, error: Option<&Error>) -> Uuid {
+        self.tracer.trace(session, request, elapsed, error)
+    }
+
+    // Limits and timeouts
+
+    /// The guardrails that the engine was opened with.
+    pub fn guardrails(&self) -> &Guardrails {
+        &self.services.guardrails
+    }
+
+    /// The limits that the engine was opened with.
+    pub fn limits(&self) -> &Limits {
+        &self.services.limits
+    }
+
+    /// Whether a read is waiting for others to give up their part of [`Limits::result_size`].
+    pub fn is_result_budget_contended(&self) -> bool {
+        self.services.result_budget.is_contended()
+    }
+
+    /// Whether very many reads are waiting for that, several of them in the calling task. It should start no more: each
+    /// would read its rows only to drop them and wait.
+    #[inline]
+    pub fn has_too_many_waiting_reads(&self) -> bool {
+        self.services.result_budget.is_crowded_by_caller()
+    }
+
+    /// Whether a statement is a `SELECT`, which changes nothing, and so can be given up at any point.
+    #[inline]
+    pub fn is_read(&self, statement: StatementRef<'_>) -> bool {
+        self.class_of(statement) == StatementClass::Read
+    }
+
+    /// Which timeout a statement has. Text is classified by its first word.
+    #[inline]
+    pub fn class_of(&self, statement: StatementRef<'_>) -> StatementClass {
+        self.planner.class_of(statement)
+    }
+
+    /// How long a statement of this class may take.
+    #[inline]
+    pub fn timeout_of(&self, class: StatementClass) -> Duration {
+        match class {
+            StatementClass::Read => self.services.limits.read_timeout,
+            StatementClass::Write => self.services.limits.write_timeout,
+            StatementClass::Truncate => self.services.guardrails.truncate_timeout,
+        }
+    }
+
+    /// What a statement of this class is told when its time is up.
+    pub fn timed_out(&self, class: StatementClass) -> Error {
+        match class {
+            StatementClass::Read => self.services.limits.read_timed_out(),
+            StatementClass::Write => self.services.limits.write_timed_out(),
+            StatementClass::Truncate => Error::WriteTimeout(format!(
+                "the table was not emptied within limits.truncate_timeout, which is {:?}, and may still be; run \
+                 TRUNCATE again before writing to it",
+                self.services.guardrails.truncate_timeout
+            )),
+        }
+    }
+
+    /// What a statement needed, if it reads or writes a table that still exists.
+    pub fn requirement_of(
+        &self,
+        session: &Session,
+        statement: StatementRef<'_>,
+        options: &Options<'_>,
+    ) -> Option<Requirement> {
+        self.requirements().requirement_of(session, statement, options)
+    }
+
+    /// The same for a batch that was sent as a protocol message.
+    pub fn requirement_of_batch(
+        &self,
+        session: &Session,
+        kind: BatchKind,
+        entries: &[BatchEntry<'_>],
+        options: &Options<'_>,
+    ) -> Option<Requirement> {
+        self.requirements().requirement_of_batch(session, kind, entries, options)
+    }
+
+    /// What a logged batch needs before it is sure to take effect. Cassandra records it on two other nodes, if it can.
+    pub fn requirement_of_batch_log(&self) -> Requirement {
+        self.requirements().requirement_of_batch_log()
+    }
+
+    fn requirements(&self) -> Requirements<'_> {
+        Requirements { services: &self.services, planner: &self.planner }
+    }
+
+    // Logins
+
+    /// Turns logins and permissions on, for good. True if that gave the role `cassandra` its password.
+    pub async fn require_logins(&self, options: LoginOptions) -> Result<bool> {
+        let Services { authorizer, schema, topology, .. } = &*self.services;
+        let Some(hash) = login::enable(authorizer, options).await? else { return Ok(false) };
+        let set_up = |_: &Schema, roles: &mut Roles| {
+            login::set_up_superuser(roles, hash.clone());
+            Ok(())
+        };
+        self.schema_sync.change_latest(|| schema.change_roles(&**topology, set_up)).await?;
+        topology.await_schema_agreement().await.map(|()| true)
+    }
+
+    /// Whether there is a role with this name. Clients that have not logged in must not learn this.
+    pub fn has_role(&self, name: &str) -> bool {
+        self.services.schema.current().roles.get(name).is_some()
+    }
+
+    /// Logs in without hashing, if this password has been verified before. Otherwise [`Engine::log_in`] has the answer.
+    pub fn cached_login(&self, name: &str, password: &[u8]) -> Option<Arc<Login>> {
+        login::from_cache(&self.services.authorizer, name, password)
+    }
+
+    /// Checks a password. This takes about as long whether or not the role exists.
+    pub async fn log_in(&self, name: &str, password: &[u8]) -> Option<Arc<Login>> {
+        login::verify(&self.services.authorizer, name, password).await
+    }
+
+    /// Brings a session's login up to date, which keeps its checks quick. Fails if the session has lost its role.
+    #[inline]
+    pub fn refresh(&self, session: &mut Session) -> Result<()> {
+        self.services.authorizer.refresh(session)
+    }
+
+    // The schema and the node
+
+    /// Subscribes to schema changes. Each is sent once the system tables show it.
+    pub fn subscribe(&self) -> broadcast::Receiver<SchemaChange> {
+        self.schema_sync.subscribe()
+    }
+
+    /// Subscribes to changes of membership and liveness. A standalone node has none.
+    pub fn subscribe_to_nodes(&self) -> Option<broadcast::Receiver<NodeChange>> {
+        self.services.topology.subscribe()
+    }
+
+    /// What storage calls the tables of a keyspace, or one of them, or all there are; and their indexes.
+    pub fn table_ids(&self, keyspace: Option<&str>, table: Option<&str>) -> Result<Vec<TableId>> {
+        let schema = self.services.schema.current();
+        let tables: Vec<&Arc<Table>> = match (keyspace, table) {
+            (None, _) => schema.tables().collect(),
+            (Some(keyspace), None) => schema.keyspace(keyspace)?.tables.values().collect(),
+            (Some(keyspace), Some(table)) => vec![schema.keyspace(keyspace)?.table(table)?],
+        };
+        let stored = tables.into_iter().filter(|table| !table.is_virtual);
+        Ok(stored.flat_map(|table| table.stored_ids()).collect())
+    }
+
+    /// What this node says of itself.
+    pub fn node(&self) -> &NodeInfo {
+        &self.services.node
+    }
+
+    /// Names this node, for as long as its data exists.
+    pub fn host_id(&self) -> Uuid {
+        self.services.host_id()
+    }
+
+    /// The live schema.
+    pub fn schema(&self) -> &SchemaRegistry {
+        &self.services.schema
+    }
+
+    /// Whether an index covers all the rows of its table. Until it does, its queries scan the table.
+    pub fn is_index_built(&self, index: &Index) -> bool {
+        self.services.indexes.is_built(index)
+    }
+
+    /// A timestamp that is at least `now`, and greater than any given before.
+    pub fn next_timestamp(&self, now: Timestamp) -> Timestamp {
+        self.services.timestamps.next(now)
+    }
+}
+
+impl QueryEngine for Engine {
+    fn reload_schema(&self) -> StoreFuture<'_, ()> {
+        Box::pin(self.schema_sync.reload())
+    }
+
+    fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
+        self.services.indexes.add_entries(mutation)
+    }
+
+    fn store_trace(&self, trace: &str) {
+        self.tracer.store_shared(trace);
+    }
+
+    fn schema_version(&self) -> Uuid {
+        self.services.schema.current().version
+    }
+
+    fn truncate_timeout(&self) -> Duration {
+        self.services.guardrails.truncate_timeout
+    }
+}

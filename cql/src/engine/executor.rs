@@ -1,0 +1,228 @@
+//! Runs requests: binds their values, sends each statement to the code for its kind, and traces them.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::plan::{Action, Plan};
+use super::planner::Planner;
+use super::schema_sync::SchemaSync;
+use super::tracer::{Traced, Tracer};
+use crate::binding::{Env, Value};
+use crate::context::Context;
+use crate::request::{BatchEntry, Options, Outcome, Response, ResultColumns, StatementRef};
+use crate::services::Services;
+use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions, QualifiedName};
+use crate::{Error, Result, Session, StoreFuture, dcl, ddl, describe, invalid, write};
+
+/// Several may hash passwords at once.
+const MAX_ACCESS_STATEMENTS: usize = 16;
+
+/// The public methods are documented on [`Engine`](super::Engine).
+pub(super) struct Executor {
+    services: Arc<Services>,
+    planner: Arc<Planner>,
+    schema_sync: Arc<SchemaSync>,
+    tracer: Arc<Tracer>,
+    /// One permit, which a change of schema or a `TRUNCATE` holds while it runs.
+    schema_changes: Arc<Semaphore>,
+    /// A permit for each statement on roles that runs.
+    access_statements: Arc<Semaphore>,
+}
+
+impl Executor {
+    pub fn new(
+        services: Arc<Services>,
+        planner: Arc<Planner>,
+        schema_sync: Arc<SchemaSync>,
+        tracer: Arc<Tracer>,
+    ) -> Self {
+        let (schema_changes, access_statements) =
+            (Semaphore::new(1).into(), Semaphore::new(MAX_ACCESS_STATEMENTS).into());
+        Self { services, planner, schema_sync, tracer, schema_changes, access_statements }
+    }
+
+    #[inline]
+    pub fn execute_cached(
+        &self,
+        session: &Session,
+        id: &[u8],
+        options: &Options<'_>,
+        out: &mut Vec<u8>,
+        header: impl FnOnce(&ResultColumns, &mut Vec<u8>),
+    ) -> Option<usize> {
+        if options.tracing
+            || options.paging_state.is_some()
+            || options.page_size == Some(0)
+            || !options.names.is_empty()
+        {
+            return None;
+        }
+        self.planner.with_current_plan(id, |plan| {
+            let Action::Select(select) = &plan.action else { return None };
+            if !select.is_peekable() || options.values.len() != plan.variables.len() {
+                return None;
+            }
+            if !self.services.authorizer.surely_allows(session, select.table(), Permissions::SELECT) {
+                return None;
+            }
+            let (start, (now_micros, now)) = (out.len(), self.services.time_of(options));
+            header(select.columns(), out);
+            let count =
+                select.peek(&*self.services.store, options, Env { values: options.values, now_micros }, now, out);
+            if count.is_none() {
+                out.truncate(start);
+            }
+            count
+        })
+    }
+
+    pub async fn query(&self, session: &Session, text: &str, options: &Options<'_>) -> Result<Response> {
+        self.planner.check_keyspace(options.keyspace)?;
+        let plan = self.planner.plan_text(session, text, options)?;
+        self.run(&plan, session, options, StatementRef::Text(text)).await
+    }
+
+    pub async fn execute(&self, session: &Session, id: &[u8], options: &Options<'_>) -> Result<Response> {
+        let plan = self.planner.plan_of(id)?;
+        self.run(&plan, session, options, StatementRef::Prepared(id)).await
+    }
+
+    pub async fn batch(
+        &self,
+        session: &Session,
+        kind: BatchKind,
+        entries: &[BatchEntry<'_>],
+        options: &Options<'_>,
+    ) -> Result<Response> {
+        self.planner.check_keyspace(options.keyspace)?;
+        options.check_level()?;
+        let plan = |entry: &BatchEntry<'_>| match entry.statement {
+            StatementRef::Text(text) => self.planner.plan_text(session, text, options).map(Arc::new),
+            StatementRef::Prepared(id) => self.planner.plan_of(id),
+        };
+        let plans = entries.iter().map(plan).collect::<Result<Vec<_>>>()?;
+        let mut writes = Vec::with_capacity(entries.len());
+        for (plan, entry) in plans.iter().zip(entries) {
+            plan.check_count(entry.values)?;
+            let Action::Write(write) = &plan.action else {
+                return Err(invalid!("a batch can hold only INSERT, UPDATE and DELETE statements"));
+            };
+            self.services.authorizer.authorize(session, write.table(), write.needs())?;
+            writes.push((&**write, entry.values));
+        }
+        let cx = self.context(session, options, &[]);
+        let outcome = write::execute_batch(kind, &writes, &cx).await?;
+        Ok(self.respond(outcome, cx, Traced::Batch(options)).await)
+    }
+
+    #[inline]
+    fn context<'a>(&'a self, session: &'a Session, options: &'a Options<'a>, values: &'a [Value<'a>]) -> Context<'a> {
+        Context::new(&self.services, &*self.planner, session, options, values)
+    }
+
+    async fn run(
+        &self,
+        plan: &Plan,
+        session: &Session,
+        options: &Options<'_>,
+        statement: StatementRef<'_>,
+    ) -> Result<Response> {
+        if options.page_size == Some(0) {
+            return Err(Error::Protocol("the page size cannot be 0; leave it out to turn paging off".into()));
+        }
+        options.check_level()?;
+        self.authorize_plan(plan, session)?;
+        let values = plan.by_position(options)?;
+        let (cx, keyspace) = (self.context(session, options, &values), plan.keyspace.as_deref());
+        let outcome = match &plan.action {
+            Action::Select(select) => Outcome::Rows(Box::pin(select.execute(&cx)).await?),
+            Action::Write(write) => write::execute(write, &cx).await?,
+            Action::Batch(batch) => Box::pin(batch.execute(&cx)).await?,
+            Action::Use(name) => Outcome::SetKeyspace(cx.schema().keyspace(name)?.name.as_str().into()),
+            Action::Truncate(name) => Box::pin(self.truncate(name, keyspace, &cx)).await?,
+            Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
+            Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
+            Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
+        };
+        Ok(self.respond(outcome, cx, Traced::Statement(statement, options)).await)
+    }
+
+    /// Checks reads and writes. A statement of another kind checks what it needs against the schema that it acts on.
+    #[inline]
+    fn authorize_plan(&self, plan: &Plan, session: &Session) -> Result<()> {
+        let authorize_write =
+            |write: &write::Write| self.services.authorizer.authorize(session, write.table(), write.needs());
+        match &plan.action {
+            Action::Select(select) => self.services.authorizer.authorize(session, select.table(), Permissions::SELECT),
+            Action::Write(write) => authorize_write(write),
+            Action::Batch(batch) => batch.writes().iter().try_for_each(authorize_write),
+            _ => self.services.authorizer.check_login(session),
+        }
+    }
+
+    async fn change_schema(&self, ddl: &Arc<Ddl>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+        let statement = Arc::new((ddl.clone(), self.schema_sync.clone()));
+        self.detach(&self.schema_changes, statement, keyspace, cx, |(ddl, schema_sync), keyspace, cx| {
+            Box::pin(async move {
+                let before = cx.schema();
+                let outcome = ddl::execute(ddl, keyspace, cx).await?;
+                if let Outcome::SchemaChange(change) = &outcome {
+                    schema_sync.announce(ddl::events(change, &before)).await?;
+                }
+                Ok(outcome)
+            })
+        })
+        .await
+    }
+
+    async fn truncate(&self, name: &QualifiedName, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+        let (permits, name) = (&self.schema_changes, Arc::new(name.clone()));
+        self.detach(permits, name, keyspace, cx, |name, keyspace, cx| Box::pin(ddl::truncate(name, keyspace, cx))).await
+    }
+
+    async fn manage_access(&self, it: &Arc<Access>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+        self.detach(&self.access_statements, it.clone(), keyspace, cx, |it, keyspace, cx| {
+            Box::pin(dcl::execute(it, keyspace, cx))
+        })
+        .await
+    }
+
+    /// Runs a statement in a task of its own: a change that has been logged must be published, announced and indexed
+    /// even if its request times out or its client goes.
+    ///
+    /// It first waits for one of the `permits`. A request that is dropped meanwhile has no effect and leaves no task.
+    async fn detach<S: Send + Sync + 'static>(
+        &self,
+        permits: &Arc<Semaphore>,
+        statement: Arc<S>,
+        keyspace: Option<&str>,
+        cx: &Context<'_>,
+        run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> StoreFuture<'a, Outcome>,
+    ) -> Result<Outcome> {
+        let stopped = || Error::Server("the server stopped before the change was done".into());
+        let permit = permits.clone().acquire_owned().await.map_err(|_| stopped())?;
+        let (services, planner, schema_sync) = (self.services.clone(), self.planner.clone(), self.schema_sync.clone());
+        let (keyspace, session, timestamp) = (keyspace.map(str::to_owned), cx.session.clone(), cx.options.timestamp);
+        let task = tokio::spawn(async move {
+            let options = Options { timestamp, ..Options::default() };
+            let cx = Context::new(&services, &*planner, &session, &options, &[]);
+            let outcome = schema_sync.change_latest(|| run(&statement, keyspace.as_deref(), &cx)).await?;
+            drop(permit);
+            services.topology.await_schema_agreement().await?;
+            Ok::<_, Error>((outcome, cx.into_warnings()))
+        });
+        let (outcome, warnings) = task.await.map_err(|_| stopped())??;
+        warnings.into_iter().for_each(|warning| cx.warn(warning));
+        Ok(outcome)
+    }
+
+    #[inline]
+    async fn respond(&self, outcome: Outcome, cx: Context<'_>, request: Traced<'_>) -> Response {
+        let trace_id = match cx.options.tracing {
+            true => Some(Box::pin(self.tracer.trace_outcome(request, &outcome, &cx)).await),
+            false => None,
+        };
+        Response { outcome, warnings: cx.into_warnings(), trace_id }
+    }
+}

@@ -1,0 +1,52 @@
+//! Looks ahead at pipelined requests, so that the store can fetch the memory of all their partitions at once.
+//!
+//! It is only a hint. Whatever is odd about a request is left for its execution to find.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+use terrace_storage::{Intent, TableId};
+
+use crate::keys;
+use crate::select::Select;
+use crate::term::Value;
+use crate::write::Write;
+
+/// How many requests are worth looking at together.
+pub const PREFETCH_DEPTH: usize = 16;
+
+/// The one partition that a statement uses, if bind markers alone name it.
+pub(super) struct PrefetchTarget {
+    table: TableId,
+    markers: Vec<u16>,
+    reads: bool,
+}
+
+impl PrefetchTarget {
+    pub fn of_select(select: &Select) -> Option<Self> {
+        if !select.is_peekable() {
+            return None;
+        }
+        Some(Self { table: select.table().id, markers: select.partition_key_markers()?, reads: true })
+    }
+
+    pub fn of_write(write: &Write) -> Option<Self> {
+        Some(Self { table: write.table().id, markers: write.partition_key_markers()?, reads: write.reads_first() })
+    }
+
+    /// The hint for one execution, if its values give a partition key.
+    pub fn intent<'a>(&self, values: impl Iterator<Item = Value<'a>> + Clone) -> Option<Intent<'a>> {
+        Some(Intent { table: self.table, key: self.key(values)?, reads: self.reads })
+    }
+
+    fn key<'a>(&self, values: impl Iterator<Item = Value<'a>> + Clone) -> Option<Cow<'a, [u8]>> {
+        let value = |&marker: &u16| match values.clone().nth(marker.into())? {
+            Value::Bytes(bytes) => Some(Cow::Borrowed(bytes)),
+            Value::Null | Value::Unset => None,
+        };
+        match &self.markers[..] {
+            [only] => value(only),
+            several => keys::compose(&several.iter().map(value).collect::<Option<SmallVec<[_; 4]>>>()?).ok(),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Keeps the schema, the indexes and subscribed clients in step with changes made here or on other nodes.
+
+use std::sync::Arc;
+
+use tokio::sync::broadcast;
+
+use crate::services::Services;
+use crate::{Error, Result, SchemaChange, ddl};
+
+/// How many schema changes a subscriber may fall behind by.
+const EVENT_BACKLOG: usize = 1024;
+/// How often a change to the schema is retried, when other nodes keep getting theirs in first.
+const MAX_ATTEMPTS: usize = 100;
+
+pub(super) struct SchemaSync {
+    services: Arc<Services>,
+    events: broadcast::Sender<SchemaChange>,
+}
+
+impl SchemaSync {
+    pub fn new(services: Arc<Services>) -> Self {
+        Self { services, events: broadcast::Sender::new(EVENT_BACKLOG) }
+    }
+
+    pub fn subscribe(&self) -> broadcast::Receiver<SchemaChange> {
+        self.events.subscribe()
+    }
+
+    /// Loads what other nodes have changed, and announces it.
+    pub async fn reload(&self) -> Result<()> {
+        let change = self.services.schema.reload(&*self.services.topology).await?;
+        self.announce(change.map_or_else(Vec::new, |(before, after)| ddl::events_between(&before, &after))).await
+    }
+
+    /// Sends `events` to subscribers, and brings the indexes up to the current schema.
+    pub async fn announce(&self, events: Vec<SchemaChange>) -> Result<()> {
+        // Sending fails only if nobody is listening.
+        events.into_iter().for_each(|event| drop(self.events.send(event)));
+        self.services.indexes.follow(&self.services.schema).await
+    }
+
+    /// Makes a change against the latest schema, and retries it if another node changes that first.
+    pub async fn change_latest<T, F: Future<Output = Result<T>>>(&self, change: impl Fn() -> F) -> Result<T> {
+        for _ in 0..MAX_ATTEMPTS {
+            self.services.topology.catch_up(Box::pin(self.reload())).await?;
+            match change().await {
+                Err(Error::Outdated) => {}
+                result => return result,
+            }
+        }
+        Err(Error::Outdated)
+    }
+}

@@ -1,0 +1,50 @@
+//! Keeps a long read from holding up the other requests on its thread, and from going on for ever.
+
+use std::time::Duration;
+
+use terrace_storage::Timestamp;
+
+use crate::{Limits, Result, Store};
+
+/// Others get a turn after about this many bytes.
+const TURN_BYTES: usize = 64 << 10;
+/// What asking storage costs, in those bytes, even if nothing comes of it.
+const STEP_BYTES: usize = 512;
+
+pub(crate) struct Pacer<'a> {
+    /// For a request: its clock, when it began, and its limits.
+    request: Option<(&'a dyn Store, Timestamp, &'a Limits)>,
+    spent: usize,
+}
+
+impl<'a> Pacer<'a> {
+    pub fn of_request(store: &'a dyn Store, start: Timestamp, limits: &'a Limits) -> Self {
+        Self { request: Some((store, start, limits)), spent: 0 }
+    }
+
+    /// For work in the background.
+    pub fn unlimited() -> Self {
+        Self { request: None, spent: 0 }
+    }
+
+    /// Counts one step, which read this many bytes.
+    pub async fn after(&mut self, bytes: usize) -> Result<()> {
+        self.spent += STEP_BYTES + bytes;
+        if self.spent < TURN_BYTES {
+            return Ok(());
+        }
+        self.spent = 0;
+        tokio::task::yield_now().await;
+        match self.request {
+            Some((store, start, limits)) if has_elapsed(store, start, limits.read_timeout) => {
+                Err(limits.read_timed_out())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Whether more than `time` has passed since `start`.
+pub(crate) fn has_elapsed(store: &dyn Store, start: Timestamp, time: Duration) -> bool {
+    i128::from(store.now()) - i128::from(start) > time.as_micros() as i128
+}

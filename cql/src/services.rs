@@ -1,0 +1,72 @@
+//! The components that all statements of a node share. Each does its own locking.
+
+use std::sync::Arc;
+
+use terrace_storage::{Seconds, Timestamp};
+use uuid::Uuid;
+
+use crate::access::Authorizer;
+use crate::index::Indexes;
+use crate::schema::{SchemaRegistry, SystemKeyspaces};
+use crate::timestamps::Timestamps;
+use crate::topology::{self, Topology};
+use crate::traces::Traces;
+use crate::{Budget, Guardrails, Limits, NodeInfo, Options, Result, Store};
+
+pub(crate) struct Services {
+    pub store: Arc<dyn Store>,
+    pub topology: Arc<dyn Topology>,
+    pub node: NodeInfo,
+    pub limits: Limits,
+    pub guardrails: Guardrails,
+    pub schema: Arc<SchemaRegistry>,
+    pub indexes: Arc<Indexes>,
+    pub authorizer: Authorizer,
+    /// The memory of large results, until they are sent.
+    pub result_budget: Budget,
+    /// The memory of large mutations, until storage has them.
+    pub mutation_budget: Budget,
+    pub timestamps: Timestamps,
+    pub traces: Traces,
+}
+
+impl Services {
+    /// Loads the schema, and resumes any index builds that were interrupted.
+    pub async fn open(
+        store: Arc<dyn Store>,
+        node: NodeInfo,
+        limits: Limits,
+        guardrails: Guardrails,
+        system_keyspaces: SystemKeyspaces,
+    ) -> Result<Self> {
+        let topology = topology::of(store.clone());
+        let schema = Arc::new(SchemaRegistry::load(&*store, topology.revision(), system_keyspaces).await?);
+        let indexes = Indexes::open(store.clone(), topology.clone());
+        indexes.follow(&schema).await?;
+        Ok(Self {
+            authorizer: Authorizer::new(schema.clone()),
+            result_budget: Budget::new(limits.result_size),
+            mutation_budget: Budget::new(limits.mutations_size),
+            timestamps: Timestamps::new(topology.sees_every_write()),
+            traces: Traces::default(),
+            store,
+            topology,
+            node,
+            limits,
+            guardrails,
+            schema,
+            indexes,
+        })
+    }
+
+    pub fn host_id(&self) -> Uuid {
+        self.topology.host_id(self.schema.host_id())
+    }
+
+    /// The server's time, and the time against which a request counts times to live.
+    #[inline]
+    pub fn time_of(&self, options: &Options<'_>) -> (Timestamp, Seconds) {
+        let now = self.store.now();
+        (now, options.now_in_seconds.unwrap_or(now.div_euclid(1_000_000)))
+    }
+}

@@ -1,0 +1,96 @@
+//! The operations that differ between a standalone node and a cluster.
+//!
+//! An engine chooses its [`Topology`] once, when it opens: `standalone` or `cluster`. No other module asks which it
+//! has. Plain writes and reads do not come through here; they go straight to the [`Store`].
+
+mod cluster;
+pub(crate) mod ring;
+mod standalone;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use terrace_storage::{Command, PartitionBuilder, TableId, Token};
+use tokio::sync::broadcast;
+use uuid::Uuid;
+
+use crate::{LatchGuard, Member, NodeChange, ReadOptions, Store, StoreFuture, WriteOptions};
+
+/// The topology of the node that has this store.
+pub(crate) fn of(store: Arc<dyn Store>) -> Arc<dyn Topology> {
+    match store.replicated() {
+        Some(_) => Arc::new(cluster::ClusterNode::new(store)),
+        None => Arc::new(standalone::StandaloneNode::new(store)),
+    }
+}
+
+/// An update to add to a mutation: its table, its partition key and its rows.
+pub(crate) type PartitionUpdate = (TableId, Vec<u8>, PartitionBuilder);
+
+/// This node and any others. A method with no comment is the one of that name in [`Replicated`](crate::Replicated).
+pub(crate) trait Topology: Send + Sync {
+    /// This node's store.
+    fn store(&self) -> &dyn Store;
+
+    /// Whether every write to the store is coordinated by this node.
+    fn sees_every_write(&self) -> bool;
+
+    /// This node's host id, given the one that is stored with the schema.
+    fn host_id(&self, stored: Uuid) -> Uuid;
+
+    /// This node's address among its peers, and its tokens. `local` is the address that the client connected to.
+    fn local_node(&self, local: SocketAddr) -> (SocketAddr, Vec<Token>);
+
+    /// The other nodes that have tokens.
+    fn peers(&self) -> Vec<Member>;
+
+    /// Every token of the ring, with its replicas in a keyspace. `local` is as for [`Self::local_node`].
+    fn range_ownership(&self, keyspace: &str, local: SocketAddr) -> Vec<(Token, Vec<SocketAddr>)>;
+
+    /// If a replication factor cannot be honoured, the clause of a warning that says what is kept instead.
+    fn replication_limit(&self, factor: usize) -> Option<String>;
+
+    /// Subscribes to changes of membership and liveness, if there can be any.
+    fn subscribe(&self) -> Option<broadcast::Receiver<NodeChange>>;
+
+    fn revision(&self) -> u64;
+
+    /// The store's revision, if other nodes may have changed the schema since `known`, which is `None` when in doubt.
+    fn newer_revision(&self, known: Option<u64>) -> Option<u64>;
+
+    /// Waits for the commands that other nodes have made, and runs `reload` if there can be any.
+    fn catch_up<'a>(&'a self, reload: StoreFuture<'a, ()>) -> StoreFuture<'a, ()>;
+
+    fn command_on(&self, revision: u64, command: Command) -> StoreFuture<'_, ()>;
+
+    /// Waits until a command that failed has been applied or never will be; or fails with `Error::Outdated`, which
+    /// leaves that to [`Self::catch_up`].
+    fn settle_failed_command(&self) -> StoreFuture<'_, ()>;
+
+    /// Waits briefly until the other live nodes have applied every command that this node has.
+    fn await_schema_agreement(&self) -> StoreFuture<'_, ()>;
+
+    /// Whether this node builds the indexes. For a moment, two may think so.
+    fn is_index_builder(&self) -> bool;
+
+    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()>;
+
+    /// The empty update that must precede a partition's index entries to route them to its slice, if there are slices.
+    fn index_anchor(&self, table: TableId, key: &[u8]) -> Option<PartitionUpdate>;
+
+    fn slice_end(&self, token: Token) -> Token;
+
+    /// See [`Replicated::tenure`](crate::Replicated::tenure).
+    fn leader_term(&self, table: TableId, token: Token) -> Option<u64>;
+
+    /// Waits for the latches of these partitions, for a request with these options.
+    fn latch(
+        &self,
+        partitions: Vec<(TableId, Token)>,
+        read: ReadOptions,
+        write: WriteOptions,
+    ) -> StoreFuture<'_, Box<dyn LatchGuard>>;
+
+    /// The work of sending a trace to the other nodes, if there can be any.
+    fn share_trace(&self, serialize: &dyn Fn() -> Option<String>) -> Option<StoreFuture<'static, ()>>;
+}
