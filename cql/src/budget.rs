@@ -1,10 +1,10 @@
-//! Memory that requests share.
+//! A memory budget that requests share.
 //!
-//! A connection is one task. A task with one waiting request has a place in the queue. Those with several take turns at
-//! one place, so however many requests they pipeline, they delay the others by only one.
+//! Each connection is one task. A task with one waiting request queues directly. All tasks with several share one place
+//! in the queue, so however many requests they pipeline, they delay the others by only one.
 //!
-//! Only who holds none may wait for some, so no two requests can wait for each other. One that needs more than there
-//! is gets all of it.
+//! Only a request that holds no memory may wait for some, so requests cannot deadlock. A request that needs more than
+//! the whole budget gets all of it.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::pin::pin;
@@ -26,7 +26,7 @@ pub struct Budget {
     free: Arc<Semaphore>,
     total: usize,
     waiting: AtomicUsize,
-    /// For each task that waits: how many of its requests do, and what they share.
+    /// For each waiting task: how many of its requests wait, and their queue.
     tasks: Mutex<HashMap<Option<task::Id>, Waiters>>,
     /// Held by the one task with several waiting requests that is queued at `free`.
     shared_place: tokio::sync::Mutex<()>,
@@ -42,7 +42,7 @@ struct TaskQueue {
     joined: Notify,
 }
 
-/// A part of a [`Budget`], until it is dropped.
+/// Bytes reserved from a [`Budget`]. Dropping the reservation returns them.
 #[derive(Debug, Default)]
 pub struct Reservation(Option<OwnedSemaphorePermit>);
 
@@ -61,11 +61,11 @@ impl Budget {
         Self { free: Arc::new(Semaphore::new(total)), total, waiting: AtomicUsize::new(0), tasks, shared_place }
     }
 
-    /// Waits for a share of this many bytes.
+    /// Waits for a reservation of this many bytes.
     pub async fn take(&self, bytes: usize) -> Reservation {
-        let mut share = Reservation::default();
-        if self.try_grow(&mut share, bytes) {
-            return share;
+        let mut reservation = Reservation::default();
+        if self.try_grow(&mut reservation, bytes) {
+            return reservation;
         }
         let waiter = Waiter::new(self);
         let acquire = || self.free.clone().acquire_many_owned(self.permits(bytes) as u32);
@@ -90,16 +90,16 @@ impl Budget {
         self.tasks.lock().get(&task).map_or(0, |(count, _)| *count)
     }
 
-    /// Makes `share` at least this large, unless that takes waiting.
-    pub fn try_grow(&self, share: &mut Reservation, bytes: usize) -> bool {
-        let lacking = self.permits(bytes).saturating_sub(share.bytes() / UNIT);
+    /// Makes `reservation` at least this large, unless that takes waiting.
+    pub fn try_grow(&self, reservation: &mut Reservation, bytes: usize) -> bool {
+        let lacking = self.permits(bytes).saturating_sub(reservation.bytes() / UNIT);
         if lacking == 0 {
             return true;
         }
         let Ok(more) = self.free.clone().try_acquire_many_owned(lacking as u32) else { return false };
-        match &mut share.0 {
+        match &mut reservation.0 {
             Some(held) => held.merge(more),
-            None => share.0 = Some(more),
+            None => reservation.0 = Some(more),
         }
         true
     }
@@ -115,12 +115,12 @@ impl Budget {
 }
 
 impl Reservation {
-    /// Its size.
+    /// The reserved size.
     pub fn bytes(&self) -> usize {
         self.0.as_ref().map_or(0, |held| held.num_permits() * UNIT)
     }
 
-    /// Gives back what it has beyond this many bytes.
+    /// Returns all but this many bytes to the budget.
     pub fn shrink_to(&mut self, bytes: usize) {
         if let Some(held) = &mut self.0 {
             drop(held.split(held.num_permits().saturating_sub(bytes.div_ceil(UNIT))));

@@ -34,6 +34,13 @@ pub mod engine {
         inner: crate::context::Context<'a>,
     }
 
+    impl Context<'_> {
+        /// The options for the statement's reads.
+        pub fn reading(&self) -> crate::ReadOptions {
+            self.read_options()
+        }
+    }
+
     impl<'a> std::ops::Deref for Context<'a> {
         type Target = crate::context::Context<'a>;
 
@@ -54,6 +61,14 @@ pub mod schema {
     pub use terrace_storage::store::schema::replication_in;
 
     pub use crate::schema::SchemaRegistry as Catalog;
+}
+
+pub mod term {
+    pub use crate::term::EvalBudget as Held;
+}
+
+pub mod select {
+    pub use crate::select::RowLayout as Layout;
 }
 
 pub mod syntax {

@@ -14,20 +14,20 @@ use crate::services::Services;
 use crate::topology::Topology;
 use crate::{Error, LatchGuard, Options, ReadOptions, Reservation, Result, Session, Store, WriteOptions, ensure};
 
-/// A mutation of up to this many bytes needs no room in the budget.
+/// A mutation of up to this many bytes is not counted against the budget.
 const SMALL_MUTATION: usize = 64 << 10;
 
 /// Everything that a statement needs while it runs.
 pub struct Context<'a> {
     pub(crate) services: &'a Services,
     pub(crate) prepared: &'a dyn PreparedStatements,
-    /// The connection that sent it.
+    /// The connection that sent the statement.
     pub session: &'a Session,
     /// The options of the request.
     pub options: &'a Options<'a>,
     /// One value for each bind marker, by position.
     pub values: &'a [Value<'a>],
-    /// When it started, by the server's clock.
+    /// When the statement started, by the server's clock.
     pub now_micros: Timestamp,
     /// The time against which times to live are counted. The client may have chosen it.
     pub now_seconds: Seconds,
@@ -46,7 +46,7 @@ impl<'a> Context<'a> {
         Self { services, prepared, session, options, values, now_micros, now_seconds, warnings: Mutex::default() }
     }
 
-    /// Where the data is. Writes go through `apply` instead.
+    /// The store, for reads. Writes go through `apply` instead.
     pub fn store(&self) -> &'a dyn Store {
         &*self.services.store
     }
@@ -85,7 +85,8 @@ impl<'a> Context<'a> {
         Ok(())
     }
 
-    /// With logins off nobody is one. Cassandra then exempts everybody, which leaves its guardrails without effect.
+    /// With logins off nobody is a superuser. Cassandra then exempts everybody, which leaves its guardrails without
+    /// effect.
     fn is_superuser(&self) -> Result<bool> {
         Ok(self.rights(&self.schema())?.is_some_and(|rights| rights.is_superuser))
     }
@@ -118,34 +119,35 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// How current its reads must be.
+    /// The options for the statement's reads.
     #[inline]
-    pub fn reading(&self) -> ReadOptions {
+    pub fn read_options(&self) -> ReadOptions {
         ReadOptions { consistency: self.options.consistency, since: self.now_micros, home: None }
     }
 
-    /// Writes a mutation, together with the index entries that it calls for. It keeps the `latches` until the write is
-    /// visible or has failed, even if the request is abandoned first.
+    /// Writes a mutation, together with its index entries. The `latches` are held until the write is visible or has
+    /// failed, even if the request is abandoned first.
     pub(crate) async fn apply(
         &self,
         mutation: Mutation,
-        how: WriteOptions,
+        options: WriteOptions,
         latches: Option<Box<dyn LatchGuard>>,
     ) -> Result<()> {
-        let _room = self.room_for(&mutation)?;
-        self.services.indexes.write(mutation, how, latches).await
+        let _reservation = self.reserve_for(&mutation)?;
+        self.services.indexes.write(mutation, options, latches).await
     }
 
-    /// It does not wait, since the mutation has been built.
+    /// Reserves memory for a large mutation. This fails instead of waiting, since the mutation already takes that
+    /// memory.
     #[inline]
-    fn room_for(&self, mutation: &Mutation) -> Result<Reservation> {
-        let (size, mut room) = (mutation.encoded().len(), Reservation::default());
-        if size > SMALL_MUTATION && !self.services.mutation_budget.try_grow(&mut room, size) {
+    fn reserve_for(&self, mutation: &Mutation) -> Result<Reservation> {
+        let (size, mut reservation) = (mutation.encoded().len(), Reservation::default());
+        if size > SMALL_MUTATION && !self.services.mutation_budget.try_grow(&mut reservation, size) {
             return Err(Error::Overloaded(
                 "other large writes take up twice limits.in_flight_size; send fewer at once, and try again".into(),
             ));
         }
-        Ok(room)
+        Ok(reservation)
     }
 
     pub(crate) fn into_warnings(self) -> Vec<String> {
@@ -156,11 +158,11 @@ impl<'a> Context<'a> {
 /// A row of `system.prepared_statements`.
 #[derive(Clone, Debug)]
 pub struct PreparedStatement {
-    /// Its id.
+    /// The statement's id.
     pub id: [u8; 16],
     /// The keyspace that was in use, if the statement depends on that.
     pub keyspace: Option<String>,
-    /// Its text.
+    /// The statement's text.
     pub text: String,
 }
 

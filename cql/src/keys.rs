@@ -22,7 +22,7 @@ pub fn partition_key<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
     check_not_empty(&key).map(|()| key)
 }
 
-/// Refuses the one key that no partition can have.
+/// Refuses an empty partition key.
 #[inline]
 pub(crate) fn check_not_empty(key: &[u8]) -> Result<()> {
     ensure!(!key.is_empty(), "a partition key may not be empty");
@@ -76,7 +76,7 @@ pub fn partition_value<'a>(table: &Table, key: &'a [u8], position: usize) -> Opt
 pub struct ClusteringKey {
     /// What storage sorts rows by.
     pub key: Vec<u8>,
-    /// What to attach to the row, so that its values read back as they were written; usually nothing.
+    /// The values' original bytes, to store with the row if `key` decodes to other bytes (1.0 for 1.00). Usually empty.
     pub spelling: Vec<u8>,
 }
 
@@ -107,7 +107,7 @@ pub fn clustering_values(table: &Table, mut key: &[u8], spelling: &[u8], out: &m
     Ok(())
 }
 
-/// The part of a stored clustering key that its first `columns` make. That of the head row is empty.
+/// The prefix of a stored clustering key that holds its first `columns`. The head row's is empty.
 pub fn clustering_prefix<'a>(table: &Table, key: &'a [u8], columns: usize) -> Result<&'a [u8]> {
     if key.is_empty() || columns >= table.clustering().len() {
         return Ok(key);

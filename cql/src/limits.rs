@@ -44,7 +44,7 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// What a read is told when its time is up.
+    /// The error for a read that has timed out.
     pub fn read_timed_out(&self) -> Error {
         Error::ReadTimeout(format!(
             "the query was stopped after limits.read_timeout, which is {:?}; narrow it, for example to a range of \
@@ -53,7 +53,7 @@ impl Limits {
         ))
     }
 
-    /// What a write is told when its time is up.
+    /// The error for a write that has timed out.
     pub fn write_timed_out(&self) -> Error {
         Error::WriteTimeout(format!(
             "the write waited for the disk or its partition beyond limits.write_timeout, which is {:?}, and may still \

@@ -1,4 +1,4 @@
-//! Keeps a long read from holding up the other requests on its thread, and from going on for ever.
+//! Makes a long read yield to the other requests on its thread, and stops it at the read timeout.
 
 use std::time::Duration;
 
@@ -6,9 +6,9 @@ use terrace_storage::Timestamp;
 
 use crate::{Limits, Result, Store};
 
-/// Others get a turn after about this many bytes.
-const TURN_BYTES: usize = 64 << 10;
-/// What asking storage costs, in those bytes, even if nothing comes of it.
+/// A read yields after about this many bytes.
+const YIELD_BYTES: usize = 64 << 10;
+/// The cost of one call to storage, counted as bytes, even if it returns nothing.
 const STEP_BYTES: usize = 512;
 
 pub(crate) struct Pacer<'a> {
@@ -30,7 +30,7 @@ impl<'a> Pacer<'a> {
     /// Counts one step, which read this many bytes.
     pub async fn after(&mut self, bytes: usize) -> Result<()> {
         self.spent += STEP_BYTES + bytes;
-        if self.spent < TURN_BYTES {
+        if self.spent < YIELD_BYTES {
             return Ok(());
         }
         self.spent = 0;

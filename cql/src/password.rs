@@ -19,7 +19,7 @@ use crate::{Error, Result, invalid};
 /// The costs that a hash may have; each step doubles the work. Any role can set its own hash, so without a ceiling
 /// any role could keep a hashing thread for days.
 pub const HASH_COSTS: RangeInclusive<u32> = 4..=14;
-/// Cassandra's.
+/// The cost that Cassandra uses.
 pub const DEFAULT_HASH_COST: u32 = 10;
 
 /// The salted hash of a password.
@@ -27,14 +27,14 @@ pub const DEFAULT_HASH_COST: u32 = 10;
 #[serde(transparent)]
 pub(crate) struct Hash {
     text: String,
-    /// A quick digest of the password once it has passed, kept only in memory: a driver opens many connections.
+    /// A fast digest of the password once it has been verified, kept only in memory: a driver opens many connections.
     #[serde(skip)]
-    passed: OnceLock<[u8; 32]>,
+    verified: OnceLock<[u8; 32]>,
 }
 
 impl Hash {
     fn new(text: String) -> Arc<Self> {
-        Arc::new(Self { text, passed: OnceLock::new() })
+        Arc::new(Self { text, verified: OnceLock::new() })
     }
 
     /// Checks a hash that was made elsewhere.
@@ -53,10 +53,10 @@ impl Hash {
         &self.text
     }
 
-    /// Whether this password has passed before. It takes a microsecond.
-    pub(crate) fn recalls(&self, password: &[u8]) -> bool {
+    /// Whether this password has been verified before. The check takes a microsecond.
+    pub(crate) fn is_cached_match(&self, password: &[u8]) -> bool {
         // The digests depend on a salt that the client does not know, so the time to compare them tells it nothing.
-        self.passed.get() == Some(&self.digest(password))
+        self.verified.get() == Some(&self.digest(password))
     }
 
     fn digest(&self, password: &[u8]) -> [u8; 32] {
@@ -102,7 +102,7 @@ impl Hasher {
         Ok(Hash::new(parts.format_for_version(Version::TwoA)))
     }
 
-    /// Whether `password` fits `hash`. With no hash, it takes as long to say no.
+    /// Whether `password` matches `hash`. With no hash, the refusal takes just as long.
     pub async fn verify(&self, password: &[u8], hash: Option<Arc<Hash>>) -> bool {
         let (password, cost) = (password.to_vec(), self.cost);
         let verify = move || {
@@ -110,12 +110,12 @@ impl Hasher {
                 drop(std::hint::black_box(bcrypt::hash_with_salt(&password, cost, [0; 16])));
                 return false;
             };
-            // It may have passed while this waited, as when many clients connect after a restart.
-            let fits = hash.recalls(&password) || bcrypt::verify(&password, &hash.text).unwrap_or(false);
-            if fits {
-                hash.passed.get_or_init(|| hash.digest(&password));
+            // The password may have been verified while this waited, as when many clients connect after a restart.
+            let is_correct = hash.is_cached_match(&password) || bcrypt::verify(&password, &hash.text).unwrap_or(false);
+            if is_correct {
+                hash.verified.get_or_init(|| hash.digest(&password));
             }
-            fits
+            is_correct
         };
         self.run(verify).await.unwrap_or(false)
     }

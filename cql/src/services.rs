@@ -42,7 +42,7 @@ impl Services {
         let topology = topology::of(store.clone());
         let schema = Arc::new(SchemaRegistry::load(&*store, topology.revision(), system_keyspaces).await?);
         let indexes = Indexes::open(store.clone(), topology.clone());
-        indexes.follow(&schema).await?;
+        indexes.sync_with(&schema).await?;
         Ok(Self {
             authorizer: Authorizer::new(schema.clone()),
             result_budget: Budget::new(limits.result_size),

@@ -16,12 +16,13 @@ use crate::Store;
 const MILLISECOND: Timestamp = 1000;
 /// No write waits for a timestamp that is further ahead of the clock than this.
 const MAX_WAIT: Timestamp = 50 * MILLISECOND;
-/// Partitions share these. One that shares with a partition just written gets a later timestamp, and may have to wait.
+/// The slots that partitions are hashed to. A partition that collides with one just written gets a later timestamp, and
+/// may have to wait.
 const SLOTS: usize = 1 << 14;
 
 /// The source of a node's write timestamps.
 pub(crate) struct Timestamps {
-    /// How far behind the clock it stamps.
+    /// How far behind the clock the timestamps are.
     lag: Timestamp,
     last: AtomicI64,
     /// By the hash of a partition, the latest timestamp that was written to it and that `last` does not cover.

@@ -1,7 +1,7 @@
 //! The latest traced requests, which `system_traces` shows.
 //!
-//! A trace is recorded whole before its request is answered, so a client that asks for it finds it complete.
-//! Traces are kept in memory, within fixed bounds: the oldest makes room for the next.
+//! A trace is recorded whole before its request is answered, so a client that asks for it finds it complete. Traces are
+//! kept in memory under one leaf lock, within fixed bounds: the oldest is evicted first.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -22,19 +22,19 @@ const MAX_TEXT: usize = 4096;
 pub struct Trace {
     /// The kind of request, such as `Execute CQL3 query`.
     pub request: String,
-    /// Its `query`, `consistency_level` and so on.
+    /// The request's `query`, `consistency_level` and so on.
     pub parameters: Vec<(String, String)>,
-    /// The id of the role that sent it, if logins are on.
+    /// The id of the role that sent the request, if logins are on.
     pub role: Option<Uuid>,
-    /// Where it came from.
+    /// The client's address.
     pub client: IpAddr,
-    /// Where it was sent.
+    /// The address that the request was sent to.
     pub coordinator: SocketAddr,
-    /// When it began.
+    /// When the request began.
     pub started_at: Timestamp,
-    /// How many microseconds it took.
+    /// How many microseconds the request took.
     pub duration: i32,
-    /// Its steps, each with the microseconds that had passed by then.
+    /// The request's steps, each with the microseconds that had passed by then.
     pub events: Vec<(i32, String)>,
 }
 
@@ -82,10 +82,10 @@ pub(crate) fn time_id(micros: Timestamp, ticks: i64, other: Uuid) -> Uuid {
 
 /// Cuts texts so that together they take no more than [`MAX_TEXT`].
 fn shorten<'a>(texts: impl Iterator<Item = &'a mut String>) {
-    let mut room = MAX_TEXT;
+    let mut remaining = MAX_TEXT;
     for text in texts {
-        text.truncate(text.floor_char_boundary(room));
+        text.truncate(text.floor_char_boundary(remaining));
         text.shrink_to_fit();
-        room -= text.len();
+        remaining -= text.len();
     }
 }

@@ -1,7 +1,7 @@
-//! What a session may do now.
+//! Checks what a session may do.
 //!
-//! With logins on, a session that has no [`Login`] may do nothing, and neither may one whose role has been dropped
-//! or can no longer log in.
+//! With logins on, a session that has no [`Login`] may do nothing, and neither may one whose role has been dropped or
+//! can no longer log in.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -16,8 +16,8 @@ use crate::schema::{Schema, SchemaRegistry, Table};
 use crate::syntax::ast::Permissions;
 use crate::{Error, Result};
 
-/// Who a session is, and what it was last found to be allowed. Each connection has its own, so that cores do not
-/// contend for its count of references.
+/// A session's role, with its rights as last computed. Each connection has its own, so that cores do not contend for
+/// the reference count.
 #[derive(Debug)]
 pub struct Login {
     /// The [`Schema::generation`] that `rights` are for.
@@ -26,7 +26,7 @@ pub struct Login {
 }
 
 impl Login {
-    /// Whether its role was a superuser, or had been granted one, when it was made.
+    /// Whether the role was a superuser, or had been granted one, when this login was made.
     pub fn is_superuser(&self) -> bool {
         self.rights.is_superuser
     }
@@ -41,7 +41,7 @@ pub(crate) struct Authorizer {
     pub(super) schema: Arc<SchemaRegistry>,
     /// Set when logins are turned on.
     pub(super) hasher: OnceLock<Hasher>,
-    /// A generation of the schema, and the rights that have been worked out for it.
+    /// A generation of the schema, and the rights that have been computed for it.
     known: Mutex<(u64, HashMap<Uuid, Arc<Rights>>)>,
 }
 
@@ -63,17 +63,13 @@ impl Authorizer {
     /// The rights of a role, unless it is gone or cannot log in.
     fn role_rights(&self, name: &str, id: Uuid, schema: &Schema) -> Option<Arc<Rights>> {
         schema.roles.get(name).filter(|role| role.id == id && role.can_login)?;
-        let work_out = || Arc::new(Rights::new(name, id, schema));
+        let compute = || Arc::new(Rights::new(name, id, schema));
         let (generation, known) = &mut *self.known.lock();
         if *generation < schema.generation {
             *generation = schema.generation;
             known.clear();
         }
-        Some(if *generation == schema.generation {
-            known.entry(id).or_insert_with(work_out).clone()
-        } else {
-            work_out()
-        })
+        Some(if *generation == schema.generation { known.entry(id).or_insert_with(compute).clone() } else { compute() })
     }
 
     pub(super) fn login(&self, name: &str, id: Uuid, schema: &Schema) -> Option<Arc<Login>> {
@@ -98,7 +94,7 @@ impl Authorizer {
 
     /// Whether a session may use a table in this way, as far as can be told without a lock or an allocation.
     #[inline]
-    pub fn surely_allows(&self, session: &Session, table: &Table, needed: Permissions) -> bool {
+    pub fn allows_fast(&self, session: &Session, table: &Table, needed: Permissions) -> bool {
         match &session.login {
             None => !self.is_on(),
             Some(login) => login.generation >= self.schema.generation() && login.rights.allows(table.id, needed),
@@ -108,7 +104,7 @@ impl Authorizer {
     /// Fails unless a session may use a table in this way.
     #[inline]
     pub fn authorize(&self, session: &Session, table: &Table, needed: Permissions) -> Result<()> {
-        if self.surely_allows(session, table, needed) { Ok(()) } else { self.authorize_anew(session, table, needed) }
+        if self.allows_fast(session, table, needed) { Ok(()) } else { self.authorize_anew(session, table, needed) }
     }
 
     #[cold]
@@ -117,7 +113,7 @@ impl Authorizer {
         self.rights(session, &schema)?.map_or(Ok(()), |rights| rights.require_on_table(needed, table, &schema))
     }
 
-    /// Fails unless a session may do what needs no permission.
+    /// Fails unless a session is logged in, or logins are off.
     pub fn check_login(&self, session: &Session) -> Result<()> {
         if self.is_on() { self.rights(session, &self.schema.current()).map(drop) } else { Ok(()) }
     }

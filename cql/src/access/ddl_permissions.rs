@@ -1,4 +1,4 @@
-//! The permission that each change of the schema needs. Reads and writes name theirs themselves.
+//! The permission that each schema change requires. Reads and writes declare their own.
 
 use super::rights::Rights;
 use crate::Result;
@@ -7,8 +7,7 @@ use crate::syntax::ast::{Change, ObjectKind, Permissions as P, QualifiedName, Re
 
 /// Fails unless `rights` allow a change in `keyspace`.
 ///
-/// A statement that names something which does not exist, and so says nothing of what it would need, is let through
-/// to be told that.
+/// A statement whose target does not exist, so that no permission can be named, passes here and fails later.
 pub(crate) fn check_ddl(change: &Change, keyspace: &str, rights: &Rights, schema: &Schema) -> Result<()> {
     let table = |name: &str| Resource::Table(keyspace.to_owned(), name.to_owned());
     let tables = || Resource::TablesIn(keyspace.to_owned());

@@ -10,7 +10,7 @@ use crate::{Result, misconfigured};
 /// The role that a new database starts with.
 const FIRST_ROLE: &str = "cassandra";
 
-/// How logins start. It has no `Debug`, because of the password.
+/// The settings for logins. This has no `Debug`, because of the password.
 pub struct LoginOptions {
     /// The password of the role `cassandra`, which is created if there are no roles.
     pub superuser_password: Option<String>,
@@ -40,7 +40,7 @@ pub(crate) fn set_up_superuser(roles: &mut Roles, hash: Arc<Hash>) {
 
 /// Logs in without hashing, if this password has been verified before.
 pub(crate) fn from_cache(authorizer: &Authorizer, name: &str, password: &[u8]) -> Option<Arc<Login>> {
-    login_if(authorizer, name, password, |hash| hash.recalls(password))
+    login_if(authorizer, name, password, |hash| hash.is_cached_match(password))
 }
 
 /// Checks a password. This takes about as long whether or not the role exists.

@@ -16,7 +16,7 @@ pub(crate) struct Rights {
     pub role_id: Uuid,
     pub is_superuser: bool,
     grants: BTreeMap<Resource, Permissions>,
-    /// What those come to on each table on which it has any, by id. Empty for a superuser.
+    /// The effective permissions on each table that has any, sorted by id. Empty for a superuser.
     tables: Vec<(TableId, Permissions)>,
 }
 
@@ -40,15 +40,15 @@ impl Rights {
         rights
     }
 
-    /// Whether it may use a table in this way. This is the check on the hot path.
+    /// Whether the role may use a table in this way. This is the check on the hot path.
     #[inline]
     pub fn allows(&self, table: TableId, needed: Permissions) -> bool {
         self.is_superuser
             || self.tables.binary_search_by_key(&table, |it| it.0).is_ok_and(|at| self.tables[at].1.contains(needed))
     }
 
-    /// What it was granted on a resource, or on anything that the resource is part of. `ALL KEYSPACES` leaves out the
-    /// system's.
+    /// The permissions on a resource, including those inherited from its parents. A grant on `ALL KEYSPACES` does not
+    /// cover the system keyspaces.
     pub fn on(&self, resource: &Resource, schema: &Schema) -> Permissions {
         if self.is_superuser {
             return Permissions::ALL;
@@ -58,7 +58,7 @@ impl Rights {
         chain.filter_map(|link| self.grants.get(&link).copied()).fold(Permissions::NONE, |all, some| all | some)
     }
 
-    /// Whether it was granted `SELECT` on a table, as opposed to reading it because everyone may.
+    /// Whether the role was granted `SELECT` on a table, as opposed to reading it because everyone may.
     pub fn was_granted_select(&self, table: &Table, schema: &Schema) -> bool {
         self.on(&resource_of(table), schema).contains(Permissions::SELECT)
     }
@@ -78,9 +78,9 @@ impl Rights {
         if self.allows(table.id, needed) { Ok(()) } else { self.require(needed, &resource_of(table), schema) }
     }
 
-    /// `deed` completes "only a superuser can ...".
-    pub(crate) fn require_superuser(&self, deed: &str) -> Result<()> {
-        if self.is_superuser { Ok(()) } else { Err(Error::Unauthorized(format!("only a superuser can {deed}"))) }
+    /// `action` completes "only a superuser can ...".
+    pub(crate) fn require_superuser(&self, action: &str) -> Result<()> {
+        if self.is_superuser { Ok(()) } else { Err(Error::Unauthorized(format!("only a superuser can {action}"))) }
     }
 }
 

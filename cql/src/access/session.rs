@@ -19,7 +19,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// That of a new connection.
+    /// The session of a new connection.
     pub fn new(local_address: SocketAddr, client_address: SocketAddr) -> Self {
         Self { keyspace: None, local_address, client_address, login: None }
     }

@@ -15,12 +15,12 @@ pub struct ColumnSpec {
     pub table: Arc<str>,
     /// A column's name, or a made-up one such as `[ttl]` or `value(tags)`.
     pub name: Arc<str>,
-    /// The type of its values.
+    /// The type of the receiver's values.
     pub ty: Type,
 }
 
 impl ColumnSpec {
-    /// Something called `name` in a statement on `table`.
+    /// A receiver called `name` in a statement on `table`.
     pub fn new(table: &Table, name: &str, ty: Type) -> ColumnSpec {
         ColumnSpec {
             keyspace: table.keyspace.as_str().into(),

@@ -4,31 +4,32 @@ use super::ColumnSpec;
 use crate::schema::Schema;
 use crate::types::Type;
 
-/// How well an expression suits a receiver. Overloaded functions are chosen by it.
+/// How well an expression suits a receiver. Overload resolution ranks by this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fit {
-    /// It cannot be assigned.
+    /// The expression cannot be assigned.
     None,
-    /// It can be read as the receiver's type.
+    /// The expression can be read as the receiver's type.
     Weak,
-    /// It has the receiver's type.
+    /// The expression has the receiver's type.
     Exact,
 }
 
 /// An expression that can be the argument of a function.
 pub trait Assignable {
-    /// How well it suits `receiver`.
+    /// How well the expression suits `receiver`.
     fn fit(&self, receiver: &ColumnSpec, schema: &Schema) -> Fit;
 
-    /// The type that it has, or would rather have, with no receiver, in a statement on the table of `table`.
+    /// The expression's own or preferred type when it has no receiver, in a statement on the table of `table`.
     fn known_type(&self, table: &ColumnSpec, schema: &Schema) -> Option<Type>;
 
-    /// The number of its elements, if it is a `[...]` literal in a selection, which may stand for a vector.
+    /// The number of elements, if this is a `[...]` literal in a selection, which may stand for a vector.
     fn array_length(&self) -> Option<usize> {
         None
     }
 
-    /// Whether it is a bind marker outside a selection. An operator's overloads are then not told apart by its result.
+    /// Whether this is a bind marker outside a selection. An operator's overloads are then not told apart by its
+    /// result.
     fn is_marker(&self) -> bool {
         false
     }

@@ -12,7 +12,7 @@ use crate::syntax::ast::{Listing, Permissions, Resource};
 use crate::types::{Type, packed};
 
 const KEYSPACE: &str = "system_auth";
-/// No role is kept from any datacenter.
+/// Every role has access to all datacenters.
 const DATACENTERS: &[u8] = b"ALL";
 
 pub(super) fn roles(listing: &Listing, rights: &Rights, schema: &Schema) -> Result<Outcome> {
@@ -64,7 +64,7 @@ fn visible<'a>(listing: &'a Listing, rights: &'a Rights, schema: &'a Schema) -> 
     Ok(found)
 }
 
-/// `NORECURSIVE` leaves out what `resource` is part of. The roles that a role was granted are always listed with it.
+/// `NORECURSIVE` leaves out the parents of `resource`. The roles that a role was granted are always listed with it.
 pub(super) fn permissions(
     wanted: Permissions,
     resource: Option<Resource>,

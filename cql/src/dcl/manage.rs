@@ -1,7 +1,7 @@
 //! The statements that change roles and grants.
 //!
-//! Each first checks that its author may run it, and only then that it makes sense, so that a refusal says nothing of
-//! what exists. Both happen under the catalog's lock, against the roles that the statement then changes.
+//! Each is authorized before it is validated, so that a refusal does not reveal what exists. Both happen under the
+//! schema registry's lock, against the roles that the statement then changes.
 
 use std::sync::Arc;
 
@@ -27,14 +27,14 @@ pub(super) async fn execute(statement: &Access, current: Option<&str>, cx: &Cont
     cx.services.schema.change_roles(cx.topology(), |schema, roles| apply(hash, schema, roles)).await
 }
 
-/// One statement at work.
+/// One statement, as it is applied to a copy of the roles.
 struct Edit<'a> {
-    /// Those of its author.
+    /// The rights of the statement's author.
     rights: &'a Rights,
-    /// The schema before it.
+    /// The schema before the statement.
     schema: &'a Schema,
     roles: &'a mut Roles,
-    /// That of the password in it.
+    /// The hash of the password in the statement.
     hash: Option<Arc<Hash>>,
     cx: &'a Context<'a>,
 }
@@ -78,7 +78,7 @@ impl Edit<'_> {
             return Ok(());
         }
         self.set(name, options);
-        self.roles.reward(&self.rights.role, Resource::Role(name.to_owned()));
+        self.roles.grant_to_creator(&self.rights.role, Resource::Role(name.to_owned()));
         Ok(())
     }
 
@@ -107,7 +107,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Refuses what would have no effect. A role that is kept to this node's datacenter is kept from nothing.
+    /// Refuses options that Terrace cannot enforce. Restricting a role to this node's datacenter restricts nothing, and
+    /// passes.
     fn check(&self, options: &RoleOptions) -> Result<()> {
         let here = &self.cx.services.node.datacenter;
         ensure!(!options.has_custom, "a role has no custom OPTIONS; leave them out");
@@ -171,12 +172,12 @@ impl Edit<'_> {
             }
         }
         let role = self.roles.entry(grantee);
-        let (idle, state) = match direction {
-            Direction::Grant => (permissions & role.regrant(resource, |held| held | permissions), "already"),
-            Direction::Revoke => (permissions - role.regrant(resource, |held| held - permissions), "not"),
+        let (unchanged, state) = match direction {
+            Direction::Grant => (permissions & role.edit_grant(resource, |held| held | permissions), "already"),
+            Direction::Revoke => (permissions - role.edit_grant(resource, |held| held - permissions), "not"),
         };
-        if idle != P::NONE {
-            self.cx.warn(format!("Role '{grantee}' was {state} granted {idle} on {resource}"));
+        if unchanged != P::NONE {
+            self.cx.warn(format!("Role '{grantee}' was {state} granted {unchanged} on {resource}"));
         }
         Ok(())
     }

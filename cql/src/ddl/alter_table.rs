@@ -77,7 +77,7 @@ fn add(keyspace: &Keyspace, table: &mut Table, definitions: &[ColumnDefinition],
     Ok(())
 }
 
-/// Makes `column` the successor of one with its name, whose newest cells may come back with it.
+/// Makes `column` take over from the dropped column of its name. Cells newer than the drop come back.
 fn restore(table: &Table, column: &mut Column, dropped: &DroppedColumn) -> Result<()> {
     let DroppedColumn { name, ty, kind, .. } = dropped;
     ensure!(!table.is_counter(), "the counter {name} was dropped and cannot be added again; choose another name");

@@ -1,4 +1,4 @@
-//! Which type may take the place of a dropped column's: one that can read whatever the old one stored.
+//! Which type may replace that of a dropped column: one that can read whatever the old one stored.
 //!
 //! The rules are Cassandra's, and so are stricter than Terrace's own files need.
 

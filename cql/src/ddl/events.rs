@@ -1,11 +1,11 @@
-//! What drivers are told of changes to the schema.
+//! The schema change events that drivers receive.
 
 use std::collections::BTreeMap;
 
 use crate::request::{ChangeKind, ChangeTarget, SchemaChange};
 use crate::schema::{Keyspace, KeyspaceKind, Schema};
 
-/// All that drivers are told of a change to the schema `before`: itself, an update of everything that uses an altered
+/// The events for a change to the schema `before`: the change itself, an update of everything that uses an altered
 /// type, and the drop of everything in a dropped keyspace.
 pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange> {
     let mut targets = vec![change.target.clone()];
@@ -23,7 +23,7 @@ pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange
     targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
 }
 
-/// The changes that other nodes have made, from one schema to another. What a change needs comes before it.
+/// The events for changes that other nodes have made. Each comes after those that it depends on.
 pub(crate) fn events_between(before: &Schema, after: &Schema) -> Vec<SchemaChange> {
     let mut events = Vec::new();
     for (name, kind) in differences(&before.keyspaces, &after.keyspaces) {

@@ -1,4 +1,4 @@
-//! Sends each statement to the code for its kind.
+//! Authorizes a schema change or a `TRUNCATE`, and dispatches it by kind.
 
 use super::rules::{absent, check_keyspace_name, existing};
 use super::{alter_table, create_table, index, keyspace, refusals, user_type};
@@ -68,7 +68,7 @@ fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<
     keyspace_of(name, current)
 }
 
-/// Edits the draft, and says what to announce if that has changed it.
+/// Edits the draft. Returns the event to announce if the draft has changed.
 fn apply(
     &Ddl { ref change, guarded }: &Ddl,
     keyspace: &str,

@@ -38,15 +38,15 @@ pub(super) fn create(
     let name = name.cloned().unwrap_or_else(|| unused_name(keyspace, table, column));
     let index = Index { name, id, column: column.id, target, kind: kind_of(&options)?, options };
 
-    let rival =
+    let duplicate =
         table.indexes.iter().find(|other| (other.column, other.target, other.kind) == (column.id, target, index.kind));
-    if let Some(rival) = rival {
-        let is_same = rival.options == index.options;
+    if let Some(duplicate) = duplicate {
+        let is_same = duplicate.options == index.options;
         ensure!(
             is_same && guarded,
             "{} has the index {} already; drop that first",
             index.target_text(table),
-            rival.name
+            duplicate.name
         );
         return Ok(());
     }

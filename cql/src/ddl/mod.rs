@@ -1,7 +1,7 @@
 //! `CREATE`, `ALTER`, `DROP` and `TRUNCATE`.
 //!
-//! A statement checks its rules and edits a draft of one keyspace; the catalog then logs the difference.
-//! A statement that changes nothing, for example because of `IF EXISTS`, has no result and causes no event.
+//! A statement checks its rules and edits a draft of one keyspace; the schema registry then logs the difference. A
+//! statement that changes nothing, for example because of `IF EXISTS`, has no result and causes no event.
 
 mod alter_table;
 mod compatibility;

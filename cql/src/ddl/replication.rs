@@ -10,7 +10,7 @@ use crate::{Result, invalid, misconfigured};
 pub(crate) const STRATEGY_PACKAGE: &str = "org.apache.cassandra.locator.";
 const FACTOR: &str = "replication_factor";
 
-/// The option as it is kept, and the number of copies that it asks for. `previous` is what it replaces, if anything.
+/// The option in its stored form, and its replication factor. `previous` is the option that it replaces, if any.
 pub(super) fn resolve(written: &OptionMap, previous: &OptionMap, datacenter: &str) -> Result<(OptionMap, u32)> {
     let mut options = written.clone();
     let class = class_of("replication", &mut options, STRATEGY_PACKAGE)?;

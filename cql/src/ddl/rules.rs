@@ -7,7 +7,7 @@ use crate::{Result, ensure, invalid, misconfigured};
 pub(super) const MAX_KEYSPACE_NAME: usize = 48;
 /// Cassandra's limit, which comes from the length of a file's name.
 const MAX_TABLE_NAME: usize = 222;
-/// With its table's, a name must fit in a clustering key of `system_schema`.
+/// Together with its table's name, a name must fit in a clustering key of `system_schema`.
 const MAX_NAME: usize = MAX_KEY_LENGTH - MAX_TABLE_NAME;
 
 /// Whether `name` has only ASCII letters, digits and underscores, and from one to `limit` of them.

@@ -10,7 +10,7 @@ use crate::{Result, ensure, invalid, misconfigured};
 const TEXT_OPTIONS: [&str; 3] = ["ascii", "case_sensitive", "normalize"];
 const VECTOR_OPTIONS: [(&str, &[&str]); 2] =
     [("optimize_for", &["latency", "recall"]), ("similarity_function", &["cosine", "dot_product", "euclidean"])];
-/// They shape Cassandra's search graph, and it refuses them too unless it is told otherwise.
+/// These shape Cassandra's search graph. Cassandra also refuses them by default.
 const GRAPH_OPTIONS: [&str; 2] = ["construction_beam_width", "maximum_node_connections"];
 
 pub(super) fn check(index: &Index, table: &Table, cx: &Context<'_>) -> Result<()> {

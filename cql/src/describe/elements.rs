@@ -18,7 +18,7 @@ pub(super) enum Element<'a> {
 }
 
 impl<'a> Element<'a> {
-    /// Its keyspace, its kind and its own name.
+    /// The object's keyspace, its kind and its own name.
     pub fn names(self) -> [&'a str; 3] {
         match self {
             Element::Keyspace(keyspace) => [&keyspace.name, "keyspace", &keyspace.name],

@@ -9,7 +9,7 @@ use crate::types::{Type, UserType};
 
 const INDENT: &str = "\n    ";
 
-/// With `internals`, a table's also has its id and its dropped columns, which a copy of its data would need.
+/// With `internals`, a table's statement also has its id and its dropped columns, which a copy of its data would need.
 pub(super) fn create_statement(element: Element<'_>, internals: bool) -> String {
     match element {
         Element::Keyspace(keyspace) if keyspace.kind == KeyspaceKind::Virtual => {
@@ -29,7 +29,7 @@ pub(super) fn create_statement(element: Element<'_>, internals: bool) -> String 
     }
 }
 
-/// What stands for an object that no statement can create.
+/// Describes, as a comment, an object that no statement can create.
 fn as_comment(kind: &str, name: &str, body: &str) -> String {
     let (lower, upper) = (kind.to_lowercase(), kind.to_uppercase());
     format!(
@@ -101,7 +101,7 @@ fn primary_key(table: &Table) -> String {
     format!("PRIMARY KEY ({})", commas(parts))
 }
 
-/// The statements that drop each dropped column, and add it again if it has been.
+/// The statements that drop each dropped column, and add it again if it was re-added.
 fn drops(table: &Table) -> String {
     let alter = format!("\nALTER TABLE {}", table_name(table));
     let mut text = String::new();
@@ -114,7 +114,7 @@ fn drops(table: &Table) -> String {
     text
 }
 
-/// The dropped columns, but for any whose name a key column has taken since: no `CREATE TABLE` can have both.
+/// The dropped columns, except any whose name a key column has taken since: no `CREATE TABLE` can have both.
 fn dropped_columns(table: &Table) -> impl Iterator<Item = &DroppedColumn> {
     table.dropped_columns.iter().filter(|dropped| table.find_column(&dropped.name).is_none_or(|c| c.id == dropped.id))
 }

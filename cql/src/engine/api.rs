@@ -31,17 +31,17 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// Loads the schema from `store`, and goes on with any index builds that were interrupted.
+    /// Loads the schema from `store`, and resumes any index builds that were interrupted.
     pub async fn open(store: Arc<dyn Store>, node: NodeInfo) -> Result<Arc<Self>> {
         Self::open_within(store, node, Limits::default()).await
     }
 
-    /// The same, with other limits than the default ones.
+    /// Like [`Engine::open`], with these limits.
     pub async fn open_within(store: Arc<dyn Store>, node: NodeInfo, limits: Limits) -> Result<Arc<Self>> {
         Self::open_with(store, node, limits, Guardrails::default()).await
     }
 
-    /// The same, with other guardrails too.
+    /// Like [`Engine::open`], with these limits and guardrails.
     pub async fn open_with(
         store: Arc<dyn Store>,
         node: NodeInfo,
@@ -76,8 +76,8 @@ impl Engine {
 
     /// Answers a prepared `SELECT` of one partition from memory, without waiting, and counts its rows.
     ///
-    /// It lets `header` append to `out`, and then appends the cells of the rows as [`Rows`](super::Rows) has them.
-    /// Such a result has no further page and no warning. If it declines, `out` is as it was, and
+    /// `header` appends to `out` first, and the cells of the rows follow as [`Rows`](crate::Rows) has them.
+    /// Such a result has no further page and no warning. After `None`, `out` is as it was, and
     /// [`Engine::execute`] has the answer or the error.
     #[inline]
     pub fn execute_cached(
@@ -144,8 +144,8 @@ impl Engine {
         self.services.result_budget.is_contended()
     }
 
-    /// Whether very many reads are waiting for that, several of them in the calling task. It should start no more: each
-    /// would read its rows only to drop them and wait.
+    /// Whether very many reads are waiting for memory, several of them in the calling task. That task should start no
+    /// more: each would read its rows only to drop them and wait.
     #[inline]
     pub fn has_too_many_waiting_reads(&self) -> bool {
         self.services.result_budget.is_crowded_by_caller()
@@ -173,7 +173,7 @@ impl Engine {
         }
     }
 
-    /// What a statement of this class is told when its time is up.
+    /// The error for a statement of this class that has timed out.
     pub fn timed_out(&self, class: StatementClass) -> Error {
         match class {
             StatementClass::Read => self.services.limits.read_timed_out(),
@@ -196,7 +196,7 @@ impl Engine {
         self.requirements().requirement_of(session, statement, options)
     }
 
-    /// The same for a batch that was sent as a protocol message.
+    /// Like [`Engine::requirement_of`], for a batch that was sent as a protocol message.
     pub fn requirement_of_batch(
         &self,
         session: &Session,
@@ -263,7 +263,7 @@ impl Engine {
         self.services.topology.subscribe()
     }
 
-    /// What storage calls the tables of a keyspace, or one of them, or all there are; and their indexes.
+    /// The storage ids of one table, of those of a keyspace, or of all; and of their indexes.
     pub fn table_ids(&self, keyspace: Option<&str>, table: Option<&str>) -> Result<Vec<TableId>> {
         let schema = self.services.schema.current();
         let tables: Vec<&Arc<Table>> = match (keyspace, table) {
@@ -275,12 +275,12 @@ impl Engine {
         Ok(stored.flat_map(|table| table.stored_ids()).collect())
     }
 
-    /// What this node says of itself.
+    /// This node's cluster, datacenter and rack.
     pub fn node(&self) -> &NodeInfo {
         &self.services.node
     }
 
-    /// Names this node, for as long as its data exists.
+    /// Identifies this node, for as long as its data exists.
     pub fn host_id(&self) -> Uuid {
         self.services.host_id()
     }

@@ -1,7 +1,7 @@
 //! The prepared statements, within a byte budget.
 //!
-//! A lookup takes no lock and writes to no shared memory. Each shard is an immutable map, which is replaced whole by
-//! whoever holds the queue's lock. When the budget is spent, statements that have not been used lately go first.
+//! A lookup takes no lock and writes to no shared memory. Each shard is an immutable map, which is replaced whole under
+//! the queue's lock. Eviction is second-chance: statements that have not been used lately go first.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
@@ -41,7 +41,7 @@ pub(super) fn id_of(plan: &Plan) -> Id {
     Md5::new().chain_update(plan.keyspace.as_deref().unwrap_or_default()).chain_update(&plan.text).finalize().into()
 }
 
-/// Ids are digests already.
+/// A hasher that takes the low bits of an id, which is a digest already.
 #[derive(Default)]
 struct LowBits(u64);
 
@@ -76,7 +76,7 @@ impl Cache {
         Self { shards: Box::new(std::array::from_fn(|_| ArcSwap::default())), budget, queue: Mutex::default() }
     }
 
-    /// Shows `visit` the statement with this id, if there is one.
+    /// Calls `visit` with the statement that has this id, if there is one.
     #[inline]
     pub fn with<T>(&self, id: &[u8], visit: impl FnOnce(&Arc<Entry>) -> T) -> Option<T> {
         let id: &Id = id.try_into().ok()?;
@@ -101,12 +101,12 @@ impl Cache {
             known.plan.store(plan);
             return Ok(());
         }
-        let mut reprieves = queue.entries.len();
+        let mut second_chances = queue.entries.len();
         while queue.weight + entry.weight > self.budget
             && let Some(victim) = queue.entries.pop_front()
         {
-            if victim.used.swap(false, Relaxed) && reprieves > 0 {
-                reprieves -= 1;
+            if victim.used.swap(false, Relaxed) && second_chances > 0 {
+                second_chances -= 1;
                 queue.entries.push_back(victim);
             } else {
                 queue.weight -= victim.weight;

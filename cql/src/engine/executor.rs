@@ -15,7 +15,7 @@ use crate::services::Services;
 use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions, QualifiedName};
 use crate::{Error, Result, Session, StoreFuture, dcl, ddl, describe, invalid, write};
 
-/// Several may hash passwords at once.
+/// How many statements on roles may run at once. Each may hash a password.
 const MAX_ACCESS_STATEMENTS: usize = 16;
 
 /// The public methods are documented on [`Engine`](super::Engine).
@@ -63,7 +63,7 @@ impl Executor {
             if !select.is_peekable() || options.values.len() != plan.variables.len() {
                 return None;
             }
-            if !self.services.authorizer.surely_allows(session, select.table(), Permissions::SELECT) {
+            if !self.services.authorizer.allows_fast(session, select.table(), Permissions::SELECT) {
                 return None;
             }
             let (start, (now_micros, now)) = (out.len(), self.services.time_of(options));
@@ -108,7 +108,7 @@ impl Executor {
             let Action::Write(write) = &plan.action else {
                 return Err(invalid!("a batch can hold only INSERT, UPDATE and DELETE statements"));
             };
-            self.services.authorizer.authorize(session, write.table(), write.needs())?;
+            self.services.authorizer.authorize(session, write.table(), write.required_permissions())?;
             writes.push((&**write, entry.values));
         }
         let cx = self.context(session, options, &[]);
@@ -148,11 +148,12 @@ impl Executor {
         Ok(self.respond(outcome, cx, Traced::Statement(statement, options)).await)
     }
 
-    /// Checks reads and writes. A statement of another kind checks what it needs against the schema that it acts on.
+    /// Authorizes reads and writes. Other statements are authorized later, against the schema that they act on.
     #[inline]
     fn authorize_plan(&self, plan: &Plan, session: &Session) -> Result<()> {
-        let authorize_write =
-            |write: &write::Write| self.services.authorizer.authorize(session, write.table(), write.needs());
+        let authorize_write = |write: &write::Write| {
+            self.services.authorizer.authorize(session, write.table(), write.required_permissions())
+        };
         match &plan.action {
             Action::Select(select) => self.services.authorizer.authorize(session, select.table(), Permissions::SELECT),
             Action::Write(write) => authorize_write(write),
@@ -189,9 +190,10 @@ impl Executor {
     }
 
     /// Runs a statement in a task of its own: a change that has been logged must be published, announced and indexed
-    /// even if its request times out or its client goes.
+    /// even if its request times out or its client disconnects.
     ///
-    /// It first waits for one of the `permits`. A request that is dropped meanwhile has no effect and leaves no task.
+    /// The request first waits for one of the `permits`. If it is dropped meanwhile, it has no effect and leaves no
+    /// task.
     async fn detach<S: Send + Sync + 'static>(
         &self,
         permits: &Arc<Semaphore>,

@@ -17,7 +17,7 @@ pub(super) struct Plan {
     pub text: String,
     /// The keyspace that was in use, unless the statement names its own throughout.
     pub keyspace: Option<String>,
-    /// The [`Schema::generation`] that it holds for.
+    /// The [`Schema::generation`] that the plan was made for.
     pub generation: u64,
     pub variables: Arc<[ColumnSpec]>,
     pub action: Action,
@@ -67,12 +67,12 @@ impl Plan {
         Ok(Self { text, keyspace, generation: schema.generation, variables: variables.into(), prefetch, action })
     }
 
-    /// Its text, unless that has a password in it. Only this may be shown to anyone.
+    /// The statement's text, unless it has a password in it. Only this may be shown to anyone.
     pub fn public_text(&self) -> Option<&str> {
         Some(self.text.as_str()).filter(|_| !matches!(&self.action, Action::Access(access) if access.has_secret()))
     }
 
-    /// The columns of its result, if they are known before it runs.
+    /// The columns of the result, if they are known before the statement runs.
     pub fn result(&self) -> Option<&Arc<ResultColumns>> {
         match &self.action {
             Action::Select(select) => Some(select.columns()),
@@ -108,13 +108,14 @@ impl Plan {
         Ok(())
     }
 
-    /// Whether all that a client was told of `earlier` is true of this plan too.
-    pub fn looks_like(&self, earlier: &Plan) -> bool {
+    /// Whether this plan has the same markers and result columns as `earlier`.
+    pub fn has_same_metadata(&self, earlier: &Plan) -> bool {
         self.variables == earlier.variables && self.result().map(|it| it.id) == earlier.result().map(|it| it.id)
     }
 
-    /// Takes over from an earlier plan of the same statement, whose result some client may still expect.
-    pub fn succeed(&mut self, earlier: &Plan) {
+    /// Stops clients from reusing result metadata without its id, if an earlier plan of the statement had other
+    /// columns.
+    pub fn inherit_reuse(&mut self, earlier: &Plan) {
         if let (Action::Select(select), Some(before)) = (&mut self.action, earlier.result())
             && (before.id != select.columns().id || before.reuse != Reuse::Always)
         {

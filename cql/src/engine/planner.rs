@@ -45,7 +45,7 @@ impl Planner {
         self.check_keyspace(keyspace)?;
         let mut plan = Plan::new(text, keyspace.or(session.keyspace.as_deref()), &self.schema.current())?;
         let id = id_of(&plan);
-        self.cache.with(&id, |earlier| plan.succeed(&earlier.plan.load()));
+        self.cache.with(&id, |earlier| plan.inherit_reuse(&earlier.plan.load()));
         let prepared = Prepared {
             id,
             variables: plan.variables.clone(),
@@ -56,7 +56,7 @@ impl Planner {
         Ok(prepared)
     }
 
-    /// The text of a statement, if it reads or writes rows. Those of other kinds may have a password in them.
+    /// The text of a statement, if it reads or writes rows. Other statements may contain a password.
     pub fn text_of_query(&self, statement: StatementRef<'_>) -> Option<String> {
         let of_query = |text: &str| {
             let kinds = ["SELECT", "INSERT", "UPDATE", "DELETE", "BEGIN"];
@@ -76,8 +76,8 @@ impl Planner {
                 return Some(earlier);
             }
             let plan = Plan::new(&earlier.text, earlier.keyspace.as_deref(), &self.schema.current());
-            let mut plan = plan.ok().filter(|plan| plan.looks_like(&earlier))?;
-            plan.succeed(&earlier);
+            let mut plan = plan.ok().filter(|plan| plan.has_same_metadata(&earlier))?;
+            plan.inherit_reuse(&earlier);
             let plan = Arc::new(plan);
             entry.plan.compare_and_swap(&earlier, plan.clone());
             Some(plan)
@@ -95,7 +95,8 @@ impl Planner {
         Plan::new(text, options.keyspace.or(session.keyspace.as_deref()), &self.schema.current())
     }
 
-    /// For a prepared statement, this is the plan that ran, whatever has become of the schema since.
+    /// Like [`Self::plan_text`] for text. For a prepared statement, the plan that last ran, even if the schema has
+    /// changed since.
     pub fn latest_plan(
         &self,
         session: &Session,
@@ -108,7 +109,7 @@ impl Planner {
         }
     }
 
-    /// Which timeout a statement has. Text is told by its first word.
+    /// Which timeout a statement has. Text is classified by its first word.
     #[inline]
     pub fn class_of(&self, statement: StatementRef<'_>) -> StatementClass {
         match statement {
@@ -136,7 +137,7 @@ impl Planner {
         }
     }
 
-    /// Says that these prepared statements will soon be run, with these values.
+    /// Hints to `store` that these prepared statements will soon be run, with these values.
     #[inline]
     pub fn prefetch<'a, V>(&self, store: &dyn Store, executions: impl Iterator<Item = (&'a [u8], V)>)
     where

@@ -1,6 +1,6 @@
-//! Looks ahead at pipelined requests, so that the store can fetch the memory of all their partitions at once.
+//! The partition that a pipelined request will use, so that the store can prefetch the memory of several at once.
 //!
-//! It is only a hint. Whatever is odd about a request is left for its execution to find.
+//! This is only a hint. An invalid request is skipped here, and fails when it is executed.
 
 use std::borrow::Cow;
 
@@ -12,7 +12,7 @@ use crate::select::Select;
 use crate::term::Value;
 use crate::write::Write;
 
-/// How many requests are worth looking at together.
+/// How many pipelined requests to prefetch for at once.
 pub const PREFETCH_DEPTH: usize = 16;
 
 /// The one partition that a statement uses, if bind markers alone name it.

@@ -1,6 +1,6 @@
-//! What a request needed of its replicas, in the terms of Cassandra's timeouts. Drivers decide by them whether to retry.
+//! How many replicas a request needed, as Cassandra's timeouts report it. Drivers decide by that whether to retry.
 //!
-//! It is worked out from the request once that has failed, so a request that succeeds pays nothing for it.
+//! The requirement is computed only once a request has failed, so one that succeeds pays nothing for it.
 
 use terrace_storage::store::schema::replication_factor;
 
@@ -89,8 +89,8 @@ impl Requirements<'_> {
             WriteKind::Conditional => options.serial_consistency.unwrap_or(Consistency::Serial),
             _ => options.consistency,
         };
-        let copies =
+        let factor =
             replication_factor(&self.services.schema.current().keyspace(&table.keyspace).ok()?.replication).max(1);
-        Some(Requirement { kind, consistency, replicas: consistency.required_of(copies as usize) })
+        Some(Requirement { kind, consistency, replicas: consistency.required_of(factor as usize) })
     }
 }

@@ -36,7 +36,7 @@ impl SchemaSync {
     pub async fn announce(&self, events: Vec<SchemaChange>) -> Result<()> {
         // Sending fails only if nobody is listening.
         events.into_iter().for_each(|event| drop(self.events.send(event)));
-        self.services.indexes.follow(&self.services.schema).await
+        self.services.indexes.sync_with(&self.services.schema).await
     }
 
     /// Makes a change against the latest schema, and retries it if another node changes that first.

@@ -1,4 +1,4 @@
-//! Records the requests that ask to be traced, and gives their traces to the other nodes, which a driver may ask.
+//! Records the requests that ask to be traced, and sends their traces to the other nodes, since a driver may ask any.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,8 +1,9 @@
-//! How an index compares values. A storage-attached one first folds them: text by the options `case_sensitive`,
-//! `normalize` and `ascii`, and both kinds of address into one form. A legacy one tells the decimals 1.0 and 1.00 apart.
+//! How an index compares values. A storage-attached index first folds them: text by the options `case_sensitive`,
+//! `normalize` and `ascii`, and both kinds of address into one form. A legacy index tells the decimals 1.0 and 1.00
+//! apart.
 //!
 //! Text folds as in Cassandra 5.0 on JDK 17. `Record.java` asks Cassandra's classes for the tables and for the tests'
-//! answers. Folded text is stored in indexes, so any change to it needs them built again (`upgrade`).
+//! answers. Folded text is stored in indexes, so any change here needs them built again (`index::upgrade`).
 
 mod ascii;
 #[cfg(test)]
@@ -16,7 +17,7 @@ use std::net::Ipv4Addr;
 use crate::schema::{Index, IndexKind};
 use crate::types::Type;
 
-/// The default changes nothing.
+/// What an index does to values before it compares them. The default changes nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Folding {
     lowercase: bool,

@@ -1,8 +1,8 @@
 //! Lower case and NFC as JDK 17 has them.
 //!
-//! It differs from Rust in two ways. It knows Unicode 13, and leaves later characters alone; Unicode never changes the
-//! case pairs or the normal forms of earlier ones, so a newer compiler changes no stored term. And it decides whether a
-//! sigma is final by its own idea of a word.
+//! The JDK differs from Rust in two ways. It knows Unicode 13, and leaves later characters alone; Unicode never changes
+//! the case pairs or the normal forms of earlier ones, so a newer compiler changes no stored term. And it decides
+//! whether a sigma is final by its own word boundaries.
 
 use std::sync::LazyLock;
 

@@ -1,7 +1,7 @@
 //! The aggregates `count`, `min`, `max`, `sum` and `avg`.
 //!
-//! A sum or an average has the type of what it adds up, so a sum of integers may wrap around, and their average
-//! loses its fraction. Of no values, both are zero.
+//! A sum or an average has the type of its argument, so a sum of integers may wrap around, and their average loses its
+//! fraction. Both are zero if there are no values.
 
 use std::cmp::Ordering;
 use std::slice;
@@ -10,7 +10,7 @@ use bigdecimal::{BigDecimal, Zero};
 use num_bigint::BigInt;
 
 use super::Function;
-use super::catalogue::Catalogue;
+use super::builtins::Builtins;
 use super::decimal::{self, Half};
 use super::numeric::{Computed, NUMERIC_TYPES, Number};
 use super::resolve::Generic;
@@ -22,19 +22,19 @@ use crate::types::Type;
 pub(super) enum Aggregate {
     CountRows,
     Count,
-    /// The value that compares so with every other.
+    /// The minimum (`Less`) or the maximum (`Greater`).
     Extreme(Ordering),
     Sum,
     Average,
 }
 
-pub(super) fn add_to(catalogue: &mut Catalogue) {
-    catalogue.add(Function::count_rows());
-    catalogue.add(Function::count_rows().renamed("countRows".to_owned()));
-    catalogue.add(Function::aggregate("count", &[Type::Blob], Type::BigInt, Aggregate::Count));
+pub(super) fn add_to(builtins: &mut Builtins) {
+    builtins.add(Function::count_rows());
+    builtins.add(Function::count_rows().renamed("countRows".to_owned()));
+    builtins.add(Function::aggregate("count", &[Type::Blob], Type::BigInt, Aggregate::Count));
     for ty in NUMERIC_TYPES {
-        catalogue.add(over("sum", ty.clone()));
-        catalogue.add(over("avg", ty));
+        builtins.add(over("sum", ty.clone()));
+        builtins.add(over("avg", ty));
     }
 }
 
@@ -108,7 +108,7 @@ impl Accumulator {
         Accumulator { aggregate, function, count: 0, extreme: None, total }
     }
 
-    /// Takes in one row's argument. Null is passed over, but by `count(*)`.
+    /// Adds one row's argument. Null is skipped, except by `count(*)`.
     pub fn add(&mut self, value: Option<&[u8]>) -> Result<()> {
         match (self.aggregate, value) {
             (Aggregate::CountRows, _) | (Aggregate::Count, Some(_)) => self.count += 1,
@@ -144,7 +144,7 @@ impl Accumulator {
             }
             Total::Decimal(average) if is_average => {
                 let distance = decimal::exact_sum(&number.to_decimal()?, &-&*average)?;
-                *average = decimal::exact_sum(average, &share(&distance, self.count)?)?;
+                *average = decimal::exact_sum(average, &divide_at_scale(&distance, self.count)?)?;
             }
             Total::Decimal(sum) | Total::Overflowed(sum) => *sum = decimal::exact_sum(sum, &number.to_decimal()?)?,
         }
@@ -164,13 +164,13 @@ impl Accumulator {
             Total::VarInt(sum) => Ok(Number::VarInt(sum / divisor)),
             Total::Floating(sum) => Ok(Number::Double(sum.total() / divisor as f64)),
             Total::Decimal(result) => Ok(Number::Decimal(result.clone())),
-            Total::Overflowed(sum) => share(sum, divisor).map(Number::Decimal),
+            Total::Overflowed(sum) => divide_at_scale(sum, divisor).map(Number::Decimal),
         };
         number.and_then(|n| n.write(self.function.returns())).map(Some).map_err(|why| self.function.failure(why))
     }
 }
 
 /// Divides without adding digits after the point.
-fn share(number: &BigDecimal, count: i64) -> Computed<BigDecimal> {
+fn divide_at_scale(number: &BigDecimal, count: i64) -> Computed<BigDecimal> {
     decimal::quotient(number, &count.into(), number.fractional_digit_count(), Half::Even)
 }

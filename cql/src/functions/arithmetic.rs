@@ -5,7 +5,7 @@ use std::ops::{Add, Div, Mul, Rem, Sub};
 
 use bigdecimal::{BigDecimal, Zero};
 
-use super::catalogue::{self, Catalogue};
+use super::builtins::{self, Builtins};
 use super::function::native_name;
 use super::numeric::{Computed, DIVISION_BY_ZERO, NUMERIC_TYPES, Number};
 use super::{Function, decimal, time};
@@ -41,7 +41,7 @@ pub fn negate_name() -> QualifiedName {
 
 /// The operator `+` on two values of type `ty`, if it has one.
 pub fn addition(ty: &Type) -> Option<Function> {
-    let mut overloads = catalogue::overloads(name(ArithmeticOp::Add)).iter();
+    let mut overloads = builtins::overloads(name(ArithmeticOp::Add)).iter();
     overloads.find(|function| function.parameters().iter().all(|parameter| parameter == ty)).cloned()
 }
 
@@ -49,30 +49,25 @@ pub(super) fn operator_of(function: &str) -> Option<ArithmeticOp> {
     OPERATORS.into_iter().find(|&op| name(op) == function)
 }
 
-pub(super) fn add_to(catalogue: &mut Catalogue) {
+pub(super) fn add_to(builtins: &mut Builtins) {
     for left in NUMERIC_TYPES {
         for (right, op) in NUMERIC_TYPES.iter().flat_map(|right| OPERATORS.map(|op| (right, op))) {
             let parameters = [left.clone(), right.clone()];
-            catalogue.add(Function::strict(name(op), &parameters, result_type(&left, right), move |f, arguments| {
+            builtins.add(Function::strict(name(op), &parameters, result_type(&left, right), move |f, arguments| {
                 let [a, b] = [0, 1].map(|at| Number::read(&f.parameters()[at], arguments[at]));
                 compute(op, &a, &b, f.returns()).and_then(|n| n.write(f.returns())).map_err(|why| f.failure(why))
             }));
         }
-        catalogue.add(super::math::unary(NEGATE, left, |number| Ok(negate(number))));
+        builtins.add(super::math::unary(NEGATE, left, |number| Ok(negate(number))));
     }
     for (left, right) in [Type::Ascii, Type::Text].into_iter().flat_map(|a| [(a.clone(), Type::Ascii), (a, Type::Text)])
     {
         let returns = if left == right { left.clone() } else { Type::Text };
-        catalogue.add(Function::strict(
-            name(ArithmeticOp::Add),
-            &[left, right],
-            returns,
-            |_, texts| Ok(texts.concat()),
-        ));
+        builtins.add(Function::strict(name(ArithmeticOp::Add), &[left, right], returns, |_, texts| Ok(texts.concat())));
     }
     for ty in [Type::Timestamp, Type::Date] {
-        catalogue.add(time::shift(name(ArithmeticOp::Add), ty.clone(), 1));
-        catalogue.add(time::shift(name(ArithmeticOp::Subtract), ty, -1));
+        builtins.add(time::shift(name(ArithmeticOp::Add), ty.clone(), 1));
+        builtins.add(time::shift(name(ArithmeticOp::Subtract), ty, -1));
     }
 }
 

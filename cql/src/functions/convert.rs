@@ -1,6 +1,6 @@
 //! Conversions between types: `CAST`, to and from `blob`, and to and from JSON.
 
-use super::catalogue::Catalogue;
+use super::builtins::Builtins;
 use super::function::native_name;
 use super::numeric::Number;
 use super::resolve::Generic;
@@ -14,18 +14,18 @@ pub fn cast_name(ty: NativeType) -> QualifiedName {
     native_name(format!("cast_as_{}", ty.name()))
 }
 
-pub(super) fn add_to(catalogue: &mut Catalogue) {
+pub(super) fn add_to(builtins: &mut Builtins) {
     for (from, _, _) in &NATIVE_TYPES {
         for function in NATIVE_TYPES.iter().filter_map(|(to, _, _)| cast(from, to)) {
             let to = function.returns().to_string();
-            catalogue.add(function.clone().renamed(format!("castAs{}{}", to[..1].to_uppercase(), &to[1..])));
-            catalogue.add(function);
+            builtins.add(function.clone().renamed(format!("castAs{}{}", to[..1].to_uppercase(), &to[1..])));
+            builtins.add(function);
         }
     }
     let names = NATIVE_TYPES.into_iter().map(|(ty, name, _)| (ty, name)).chain([(Type::Text, "varchar")]);
     for (ty, name) in names.filter(|(ty, _)| *ty != Type::Blob) {
-        catalogue.add_with_old_name(reinterpret(&format!("{name}_as_blob"), ty.clone(), Type::Blob));
-        catalogue.add_with_old_name(reinterpret(&format!("blob_as_{name}"), Type::Blob, ty));
+        builtins.add_with_old_name(reinterpret(&format!("{name}_as_blob"), ty.clone(), Type::Blob));
+        builtins.add_with_old_name(reinterpret(&format!("blob_as_{name}"), Type::Blob, ty));
     }
 }
 

@@ -14,7 +14,7 @@ pub(super) const MIN_DIGITS: i64 = 32;
 const MAX_QUOTIENT_SCALE: i64 = 1000;
 const MAX_SHIFT: i64 = 200_000;
 
-/// Where a half goes when a quotient is rounded.
+/// How a half is rounded.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Half {
     Up,
@@ -71,7 +71,7 @@ pub(super) fn round(number: &BigDecimal, places: i64, half: Half) -> Computed<Bi
 
 /// Rounds a number that has more than `digits` digits.
 pub(super) fn limit(mut number: BigDecimal, digits: i64, half: Half) -> Computed<BigDecimal> {
-    // Rounding 999 up adds a digit, which a second turn removes.
+    // Rounding 999 up adds a digit, which a second iteration removes.
     while number.digits() as i64 > digits {
         number = round(&number, digits - magnitude(&number), half)?;
     }

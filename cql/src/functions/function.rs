@@ -39,11 +39,11 @@ enum Body {
 /// How a function's result varies with its arguments.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Variation {
-    /// It depends on nothing else.
+    /// The result depends only on the arguments.
     Pure,
-    /// And it never falls as the first argument rises.
+    /// Pure, and the result never falls as the first argument rises.
     Monotonic,
-    /// It differs from call to call.
+    /// The result differs from call to call.
     Volatile,
 }
 
@@ -140,17 +140,17 @@ impl Function {
         Function::aggregate("count_rows", &[], Type::BigInt, Aggregate::CountRows)
     }
 
-    /// Its name within the keyspace `system`.
+    /// The function's name within the keyspace `system`.
     pub fn name(&self) -> &str {
         &self.0.name
     }
 
-    /// The types of its parameters.
+    /// The types of the function's parameters.
     pub fn parameters(&self) -> &[Type] {
         &self.0.parameters
     }
 
-    /// The type of its result.
+    /// The type of the function's result.
     pub fn returns(&self) -> &Type {
         &self.0.returns
     }
@@ -161,7 +161,7 @@ impl Function {
         table.with(name, self.0.parameters[position].clone())
     }
 
-    /// Whether it sums up many rows.
+    /// Whether this is an aggregate over many rows.
     pub fn is_aggregate(&self) -> bool {
         matches!(self.0.body, Body::Aggregate(_))
     }
@@ -171,12 +171,13 @@ impl Function {
         self.0.variation != Variation::Volatile
     }
 
-    /// Whether its signature was made for the arguments of one call.
+    /// Whether the function's signature was made for the arguments of one call.
     pub fn is_generic(&self) -> bool {
         self.0.is_generic
     }
 
-    /// Whether it keeps the order of its first argument, given which arguments are constant. `GROUP BY` needs that.
+    /// Whether the function keeps the order of its first argument, given which arguments are constant. `GROUP BY` needs
+    /// that.
     pub fn is_monotonic(&self, constant_arguments: &[bool]) -> bool {
         self.0.variation == Variation::Monotonic && constant_arguments.iter().skip(1).all(|&constant| constant)
     }

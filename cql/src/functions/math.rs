@@ -4,7 +4,7 @@ use bigdecimal::{BigDecimal, One, Signed, Zero};
 use num_bigint::BigInt;
 
 use super::Function;
-use super::catalogue::Catalogue;
+use super::builtins::Builtins;
 use super::decimal::{self, Half};
 use super::numeric::{Computed, NUMERIC_TYPES, Number, TOO_LARGE};
 use crate::types::Type;
@@ -13,13 +13,13 @@ use crate::types::Type;
 const MAX_DIGITS: i64 = 1000;
 const NOT_POSITIVE: &str = "only a positive number has a logarithm";
 
-pub(super) fn add_to(catalogue: &mut Catalogue) {
+pub(super) fn add_to(builtins: &mut Builtins) {
     for ty in NUMERIC_TYPES {
-        catalogue.add(unary("abs", ty.clone(), |number| Ok(abs(number))));
-        catalogue.add(unary("round", ty.clone(), round));
-        catalogue.add(unary("exp", ty.clone(), |number| transcendental(number, f64::exp, Fixed::exp)));
-        catalogue.add(unary("log", ty.clone(), |number| transcendental(number, f64::ln, Fixed::ln)));
-        catalogue.add(unary("log10", ty, |number| transcendental(number, f64::log10, Fixed::log10)));
+        builtins.add(unary("abs", ty.clone(), |number| Ok(abs(number))));
+        builtins.add(unary("round", ty.clone(), round));
+        builtins.add(unary("exp", ty.clone(), |number| transcendental(number, f64::exp, Fixed::exp)));
+        builtins.add(unary("log", ty.clone(), |number| transcendental(number, f64::ln, Fixed::ln)));
+        builtins.add(unary("log10", ty, |number| transcendental(number, f64::log10, Fixed::log10)));
     }
 }
 

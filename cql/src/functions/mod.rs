@@ -1,11 +1,11 @@
 //! The native functions, operators, casts and aggregates.
 //!
 //! `function` is what they have in common, and `resolve` chooses among those of one name. Most have fixed signatures
-//! and are listed once, in `catalogue`; a *generic* one is made to measure for the types of its arguments.
+//! and are listed once, in `builtins`; a *generic* one is instantiated for the types of its arguments.
 
 mod aggregate;
 mod arithmetic;
-mod catalogue;
+mod builtins;
 mod collection;
 mod convert;
 mod decimal;

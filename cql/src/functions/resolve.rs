@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use super::function::KEYSPACE;
-use super::{Function, arithmetic, catalogue};
+use super::{Function, arithmetic, builtins};
 use crate::binding::{Assignable, ColumnSpec, Fit};
 use crate::schema::Schema;
 use crate::syntax::ast::QualifiedName;
@@ -24,7 +24,7 @@ pub fn resolve(
 ) -> Result<Function> {
     let call = Generic { name: &name.name, arguments, table, expected, schema };
     let is_native = name.keyspace.as_deref().is_none_or(|keyspace| keyspace == KEYSPACE);
-    match (catalogue::factory(call.name), catalogue::overloads(call.name)) {
+    match (builtins::factory(call.name), builtins::overloads(call.name)) {
         (Some(factory), _) if is_native => call.check(factory(&call)?.into_generic()),
         (_, [only]) if is_native => call.check(only.clone()),
         (_, overloads @ [_, ..]) if is_native => call.choose(overloads).cloned(),

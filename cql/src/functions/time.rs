@@ -1,4 +1,4 @@
-//! Functions of time: the present, conversions between `timeuuid`, `timestamp` and `date`, and `floor`.
+//! Functions of time: the current time, conversions between `timeuuid`, `timestamp` and `date`, and `floor`.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use uuid::Uuid;
 
 use super::Function;
-use super::catalogue::Catalogue;
+use super::builtins::Builtins;
 use super::function::Variation;
 use crate::types::calendar::{self, DAY_MILLIS, DAY_NANOS, Day};
 use crate::types::{Duration, Type, number, timeuuid};
@@ -14,41 +14,41 @@ use crate::{Result, ensure};
 
 const NANOS_PER_MILLI: i64 = 1_000_000;
 
-pub(super) fn add_to(catalogue: &mut Catalogue) {
+pub(super) fn add_to(builtins: &mut Builtins) {
     use Type::{BigInt, Date, Time, TimeUuid, Timestamp};
     let present = |name, ty, at: fn(i64) -> Vec<u8>| {
         Function::scalar(name, &[], ty, move |call| Ok(Some(at(call.now_micros)))).varying(Variation::Volatile)
     };
-    catalogue.add(present("uuid", Type::Uuid, |_| Uuid::new_v4().into()));
-    catalogue.add(present("now", TimeUuid, unique_timeuuid));
-    catalogue.add_with_old_name(present("current_timeuuid", TimeUuid, unique_timeuuid));
-    catalogue
+    builtins.add(present("uuid", Type::Uuid, |_| Uuid::new_v4().into()));
+    builtins.add(present("now", TimeUuid, unique_timeuuid));
+    builtins.add_with_old_name(present("current_timeuuid", TimeUuid, unique_timeuuid));
+    builtins
         .add_with_old_name(present("current_timestamp", Timestamp, |micros| from_millis(&Timestamp, micros / 1000)));
-    catalogue.add_with_old_name(present("current_date", Date, |micros| from_millis(&Date, micros / 1000)));
-    catalogue.add_with_old_name(present("current_time", Time, |micros| {
+    builtins.add_with_old_name(present("current_date", Date, |micros| from_millis(&Date, micros / 1000)));
+    builtins.add_with_old_name(present("current_time", Time, |micros| {
         (micros.rem_euclid(DAY_MILLIS * 1000) * 1000).to_be_bytes().into()
     }));
 
     for (name, at) in [("min_timeuuid", timeuuid::first_at as fn(_) -> _), ("max_timeuuid", timeuuid::last_at)] {
         let function = Function::strict(name, &[Timestamp], TimeUuid, move |_, time| Ok(at(number::integer(time[0]))));
-        catalogue.add_with_old_name(function);
+        builtins.add_with_old_name(function);
     }
     for from in [TimeUuid, Timestamp, Date] {
         for (name, to) in [("to_date", Date), ("to_timestamp", Timestamp), ("to_unix_timestamp", BigInt)] {
             if from != to {
-                catalogue.add_with_old_name(conversion(name, from.clone(), to).varying(Variation::Monotonic));
+                builtins.add_with_old_name(conversion(name, from.clone(), to).varying(Variation::Monotonic));
             }
         }
         let returns = if from == Date { Date } else { Timestamp };
         let parameters = [from, Type::Duration, returns.clone()];
         for parameters in [&parameters[..2], &parameters] {
-            catalogue.add(Function::strict("floor", parameters, returns.clone(), floor).varying(Variation::Monotonic));
+            builtins.add(Function::strict("floor", parameters, returns.clone(), floor).varying(Variation::Monotonic));
         }
     }
-    catalogue.add(Function::strict("floor", &[Time, Type::Duration], Time, floor_time).varying(Variation::Monotonic));
+    builtins.add(Function::strict("floor", &[Time, Type::Duration], Time, floor_time).varying(Variation::Monotonic));
 }
 
-/// A `timeuuid` for the present that this process has not given out before.
+/// A `timeuuid` for the current time that this process has not given out before.
 fn unique_timeuuid(now_micros: i64) -> Vec<u8> {
     static LAST_TICKS: AtomicI64 = AtomicI64::new(0);
     // Random, with the variant's bits, and the multicast bit that marks the node as no network address.
@@ -118,7 +118,8 @@ fn floor(function: &Function, arguments: &[&[u8]]) -> Result<Vec<u8>> {
     let month = |millis: i64| Day::from_number(millis.div_euclid(DAY_MILLIS)).month_number();
     let boundary =
         |steps: i64| calendar::add_months(start, steps * months).saturating_add(steps.saturating_mul(millis));
-    // Whole months count from the start's month, whatever its day. With a rest, search for the last boundary passed.
+    // Whole months count from the start's month, whatever its day. If the duration has days or nanoseconds too, search
+    // for the last boundary passed.
     let (mut low, mut high) = (0, (month(time) - month(start)) / months);
     while millis != 0 && low < high {
         let middle = (low + high + 1) / 2;

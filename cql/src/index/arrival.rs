@@ -8,7 +8,7 @@
 //! path = life:u32      how many seconds after its timestamp it expires, or 0 for never
 //! ```
 //!
-//! Its life is the rest of the value's, rounded up to one of a few lengths. Cells of different lengths have different
+//! That is the value's remaining life, rounded up to one of a few lengths. Cells of different lengths have different
 //! paths, so a short life never replaces a long one, and rewriting a value does not make its entry grow.
 //!
 //! An entry is live while either cell is. The first needs no clock, and the second no grace period.
@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use terrace_storage::{Cell, ColumnId, Expiry, RowBuilder, Seconds, Timestamp};
 
-/// Its column in an index's table.
+/// The arrival cell's column in an index's table.
 pub(super) const ARRIVAL: ColumnId = ColumnId(1);
 /// A write is taken to be applied within this time of its arrival, by the clock of any node.
 pub(super) const MAX_DELAY: Seconds = 60;
@@ -38,7 +38,7 @@ pub(crate) fn seconds(timestamp: Timestamp) -> Seconds {
     timestamp.div_euclid(1_000_000)
 }
 
-/// Adds the arrival cell for a value that ends at `expiry`, unless it has ended.
+/// Adds the arrival cell for a value that expires at `expiry`, unless it has expired.
 pub(super) fn add_cell(entry: &mut RowBuilder<'_>, arrival: Timestamp, expiry: Option<Expiry>) {
     let now = seconds(arrival);
     let life = match expiry {

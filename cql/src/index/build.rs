@@ -11,7 +11,7 @@ use std::collections::HashMap;
 
 use terrace_storage::store::schema::{FOLDED_INDEX_BUILD_PREFIX, INDEX_BUILD_PREFIX};
 use terrace_storage::{
-    Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, Scan, Slice, Span, TableId, Token,
+    Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, RowSelection, Scan, Span, TableId, Token,
 };
 use tokio::sync::Semaphore;
 
@@ -45,7 +45,7 @@ fn folded_key(id: TableId) -> String {
     format!("{FOLDED_INDEX_BUILD_PREFIX}{id}")
 }
 
-/// How far each index has come that is or was in the schema.
+/// The build progress of each index that is or was in the schema.
 pub(super) fn load(store: &dyn Store, schema: &Schema) -> Result<HashMap<TableId, Progress>> {
     let metadata = store.metadata();
     let mut recorded = records(&metadata)?;
@@ -91,7 +91,7 @@ async fn record(store: &dyn Store, index: &Index, progress: Progress) -> Result<
     store.command(Command(changes)).await
 }
 
-/// Builds an index, for as long as it is wanted. It holds a page of the table only with a permit from `pages_held`.
+/// Builds an index, until `is_wanted` turns false. Each page of the table is held under a permit from `pages_held`.
 pub(super) async fn run(
     topology: &dyn Topology,
     table: &Table,
@@ -112,9 +112,9 @@ pub(super) async fn run(
     let entries = Entries::of(table, index);
     if !entries.is_vector() {
         topology.fence(table.id, index.id).await?;
-        let how = ReadOptions { consistency: Consistency::Quorum, since: store.now(), home: None };
+        let options = ReadOptions { consistency: Consistency::Quorum, since: store.now(), home: None };
         let mut builder =
-            Builder { store, how, entries, arrivals, pending: Mutation::new(), pacer: Pacer::unlimited() };
+            Builder { store, options, entries, arrivals, pending: Mutation::new(), pacer: Pacer::unlimited() };
         let mut from = PartitionKey::before(first);
         for pages in 1.. {
             ensure!(is_wanted(), "the index was dropped");
@@ -134,7 +134,7 @@ pub(super) async fn run(
 
 struct Builder<'a> {
     store: &'a dyn Store,
-    how: ReadOptions,
+    options: ReadOptions,
     entries: Entries<'a>,
     arrivals: &'a ArrivalClock,
     pending: Mutation,
@@ -145,8 +145,10 @@ impl Builder<'_> {
     /// Indexes the next partitions, and gives the key of the last unless it ends the table.
     async fn page(&mut self, from: PartitionKey) -> Result<Option<PartitionKey>> {
         let table = self.entries.table.id;
-        let page =
-            self.store.scan(Scan { table, from, last_token: Token::MAX, slice: Slice::default() }, self.how).await?;
+        let page = self
+            .store
+            .scan(Scan { table, from, last_token: Token::MAX, slice: RowSelection::default() }, self.options)
+            .await?;
         let last = page.partitions.last().filter(|_| !page.done).map(|(key, _)| key.clone());
         for (key, mut piece) in page.partitions {
             loop {
@@ -163,8 +165,9 @@ impl Builder<'_> {
                 }
                 self.pacer.after(piece.partition.size()).await?;
                 let Some(range) = piece.rest else { break };
-                let slice = Slice { range, ..Slice::default() };
-                piece = self.store.read(Read { table, key: key.clone(), slice, bypass_cache: true }, self.how).await?;
+                let slice = RowSelection { range, ..RowSelection::default() };
+                piece =
+                    self.store.read(Read { table, key: key.clone(), slice, bypass_cache: true }, self.options).await?;
             }
         }
         Ok(last)

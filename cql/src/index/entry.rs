@@ -30,13 +30,13 @@ use crate::syntax::ast::Order;
 use crate::types::{Type, cells, ordered, packed};
 use crate::{Error, Result, ensure};
 
-/// The column of those cells in an index's table.
+/// The column of an entry's first cell, in an index's table.
 pub(crate) const ENTRY: ColumnId = ColumnId(0);
 const ORDERED_PARTITION: &[u8] = b"*";
 const POSITION: u8 = 0x40;
 const MAX_PLAIN_TERM: usize = 48;
 
-/// An index, with what it takes to make and read its entries.
+/// Encodes and decodes the entries of one index.
 #[derive(Clone, Copy)]
 pub(crate) struct Entries<'a> {
     pub table: &'a Table,
@@ -48,7 +48,7 @@ pub(crate) struct Entries<'a> {
     pub is_ordered: bool,
 }
 
-/// Something to index.
+/// One value to index, with the cell that holds it.
 pub(crate) struct Source<'a> {
     /// The map's key, if it is entries that are indexed.
     pub key: Option<Cow<'a, [u8]>>,
@@ -68,12 +68,12 @@ impl<'a> Entries<'a> {
         is_for_vectors(self.index, self.column)
     }
 
-    /// Whether its entries point to partitions rather than to rows.
+    /// Whether the index's entries point to partitions rather than to rows.
     pub fn points_to_partitions(&self) -> bool {
         matches!(self.column.kind, ColumnKind::PartitionKey | ColumnKind::Static)
     }
 
-    /// What a row of the partition with this key holds for the index, expired or not.
+    /// The values to index in a row of the partition with this key, expired or not.
     pub fn sources<'r>(&self, key: &'r [u8], row: &Row<'r>) -> Result<Vec<Source<'r>>> {
         let written = row.cells().filter(|cell| !matches!(cell.life, Life::Deleted(_)));
         if !self.column.is_primary_key() {
@@ -114,8 +114,8 @@ impl<'a> Entries<'a> {
         term
     }
 
-    /// Where the entries of a term are: their partition, and what their clustering keys start with.
-    pub fn place(&self, term: Vec<u8>) -> (Vec<u8>, Vec<u8>) {
+    /// The partition that holds the entries of a term, and the prefix of their clustering keys.
+    pub fn term_location(&self, term: Vec<u8>) -> (Vec<u8>, Vec<u8>) {
         match self.is_ordered {
             true => (ORDERED_PARTITION.to_vec(), term),
             false if term.len() > MAX_PLAIN_TERM => ([&[0], &Md5::digest(term)[..]].concat(), Vec::new()),
@@ -126,7 +126,7 @@ impl<'a> Entries<'a> {
     /// The partition key and the clustering key of the entry for a source in this row.
     pub fn locate(&self, source: &Source<'_>, key: KeyRef<'_>, row: &[u8]) -> (Vec<u8>, Vec<u8>) {
         let (partition, mut clustering) =
-            self.place(self.term(source.key.as_deref(), &self.folding.apply(&source.value)));
+            self.term_location(self.term(source.key.as_deref(), &self.folding.apply(&source.value)));
         clustering.extend(self.position(key, row));
         (partition, clustering)
     }

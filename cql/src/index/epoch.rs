@@ -10,7 +10,7 @@ pub(super) type Epoch = oneshot::Sender<()>;
 
 pub(super) struct Epochs {
     current: ArcSwap<Epoch>,
-    /// The end of the current epoch. Whoever waits holds the lock, so earlier epochs have all ended.
+    /// Signals the end of the current epoch. A waiter holds the lock, so all earlier epochs have ended.
     end: Mutex<oneshot::Receiver<()>>,
 }
 
@@ -20,12 +20,12 @@ impl Epochs {
         Self { current: ArcSwap::from_pointee(epoch), end: Mutex::new(end) }
     }
 
-    /// What a write holds while it runs.
+    /// Returns the guard that a write holds while it runs.
     pub fn enter(&self) -> Arc<Epoch> {
         self.current.load_full()
     }
 
-    /// Waits until all that has been entered so far is dropped.
+    /// Starts a new epoch, and waits until the guards of all earlier ones are dropped.
     pub async fn advance(&self) {
         let (mut end, (epoch, next_end)) = (self.end.lock().await, oneshot::channel());
         self.current.store(Arc::new(epoch));

@@ -26,7 +26,7 @@ use crate::{Error, LatchGuard, Result, Store, WriteOptions, ensure};
 /// How many builds may hold a page of their tables at once. A page has at least one row, however large.
 const BUILD_PAGES: usize = 2;
 
-/// The state of all indexes.
+/// The state of all indexes. `building` is held while `indexed` is replaced, and never across an await.
 pub(crate) struct Indexes {
     store: Arc<dyn Store>,
     topology: Arc<dyn Topology>,
@@ -36,8 +36,8 @@ pub(crate) struct Indexes {
     build_pages: Semaphore,
     arrivals: ArrivalClock,
     epochs: Epochs,
-    /// One permit: tidying that finds it taken is left to a later search.
-    tidying: Arc<Semaphore>,
+    /// One permit. A cleanup that finds it taken is left to a later search.
+    cleanup: Arc<Semaphore>,
 }
 
 /// The tables that have an index, in one version of the schema.
@@ -58,7 +58,7 @@ impl Indexes {
             build_pages: Semaphore::new(BUILD_PAGES),
             arrivals: ArrivalClock::default(),
             epochs: Epochs::new(),
-            tidying: Arc::new(Semaphore::new(1)),
+            cleanup: Arc::new(Semaphore::new(1)),
         })
     }
 
@@ -67,10 +67,10 @@ impl Indexes {
         self.built.load().contains(&index.id)
     }
 
-    /// Takes up the current schema: writes keep its indexes from now on, and those that are not built start building.
-    pub async fn follow(self: &Arc<Self>, registry: &SchemaRegistry) -> Result<()> {
+    /// Adopts the current schema: writes maintain its indexes from now on, and those that are not built start building.
+    pub async fn sync_with(self: &Arc<Self>, registry: &SchemaRegistry) -> Result<()> {
         let recorded = build::load(&*self.store, &registry.current())?;
-        self.note_built(recorded.iter().filter(|entry| *entry.1 == Progress::Built).map(|entry| *entry.0));
+        self.mark_built(recorded.iter().filter(|entry| *entry.1 == Progress::Built).map(|entry| *entry.0));
         let (existing, next_table_id): (HashSet<TableId>, _) = {
             let mut building = self.building.lock();
             let schema = registry.current();
@@ -89,13 +89,13 @@ impl Indexes {
         };
         let dropped = recorded.into_keys().filter(|id| id.0 < next_table_id && !existing.contains(id));
         match build::forget(&*self.store, dropped).await {
-            // A full disk or a lost majority must not stop a start or a DROP. The next call forgets them.
+            // A full disk or a lost majority must not stop a start or a DROP. The next call deletes these records.
             Err(Error::Overloaded(_) | Error::Shortfall(_)) => Ok(()),
             result => result,
         }
     }
 
-    fn note_built(&self, ids: impl Iterator<Item = TableId> + Clone) {
+    fn mark_built(&self, ids: impl Iterator<Item = TableId> + Clone) {
         self.built.rcu(|built| built.iter().copied().chain(ids.clone()).collect::<HashSet<_>>());
     }
 
@@ -105,7 +105,7 @@ impl Indexes {
         let is_wanted =
             || self.topology.is_index_builder() && self.indexed.load().tables.get(&table.id).is_some_and(has_it);
         match build::run(&*self.topology, &table, &index, &self.build_pages, &self.arrivals, is_wanted).await {
-            Ok(()) => self.note_built([index.id].into_iter()),
+            Ok(()) => self.mark_built([index.id].into_iter()),
             Err(error) if is_wanted() => tracing::warn!(
                 "building the index {}.{} failed, so its queries scan the table until it is tried again: {error}",
                 table.keyspace,
@@ -120,18 +120,18 @@ impl Indexes {
     pub async fn write(
         &self,
         mut mutation: Mutation,
-        mut how: WriteOptions,
+        mut options: WriteOptions,
         latches: Option<Box<dyn LatchGuard>>,
     ) -> Result<()> {
         let _epoch = self.epochs.enter();
-        how.schema = self.add_entries(&mut mutation)?;
+        options.schema = self.add_entries(&mut mutation)?;
         match latches {
-            None => self.store.write(mutation, how, None).await,
-            Some(latches) => latches.write(mutation, how).await,
+            None => self.store.write(mutation, options, None).await,
+            Some(latches) => latches.write(mutation, options).await,
         }
     }
 
-    /// Returns the [`WriteOptions::schema`] of the result.
+    /// Adds to a mutation the index entries that it calls for. Returns the [`WriteOptions::schema`] of the result.
     pub fn add_entries(&self, mutation: &mut Mutation) -> Result<u64> {
         let (indexed, mut edits) = (self.indexed.load(), Vec::new());
         for update in mutation.updates().take_while(|_| !indexed.tables.is_empty()) {
@@ -151,8 +151,8 @@ impl Indexes {
     }
 
     /// Applies a mutation that only deletes obsolete entries, in the background or not at all.
-    pub fn tidy(&self, mutation: Mutation) {
-        if let Ok(permit) = self.tidying.clone().try_acquire_owned() {
+    pub fn clean_up(&self, mutation: Mutation) {
+        if let Ok(permit) = self.cleanup.clone().try_acquire_owned() {
             let store = self.store.clone();
             tokio::spawn(async move { store.write(mutation, WriteOptions::ENTRIES, Some(Box::new(permit))).await });
         }

@@ -2,9 +2,9 @@
 //!
 //! Each index is a hidden table of entries (`entry`) that say where a value was once written. They go into the same
 //! mutation as the write, with no read before it, so an index is as durable as its table and never lacks a row
-//! (`upkeep`); existing rows are indexed in the background (`build`). An entry may be out of date, so a `search` gives
-//! only candidates, which the reader checks like the rows of any filtered query. It deletes those
-//! that are `obsolete`, and a later write brings one back whatever its timestamp (`arrival`).
+//! (`maintenance`); existing rows are indexed in the background (`build`). An entry may be out of date, so
+//! `select::index_search` gives only candidates, which are checked like the rows of any filtered query. A search
+//! deletes the entries that are `obsolete`, and a later write brings one back whatever its timestamp (`arrival`).
 //!
 //! In a cluster, an entry lies in the slice of its row, and a search goes through the slices in turn.
 //!
@@ -23,15 +23,15 @@ mod upgrade;
 pub(crate) use arrival::seconds;
 pub(crate) use entry::{Entries, token_in, token_prefix};
 pub(crate) use maintenance::Indexes;
-pub(crate) use obsolete::{Found, Target};
+pub(crate) use obsolete::{FoundEntry, Target};
 pub(crate) use similarity::{check_vector, similarity_of};
 
 use crate::Result;
 use crate::restrictions::{Condition, serves};
 use crate::schema::{IndexKind, Table};
 
-/// Makes conditions mean what they do to the indexes that serve them, whether or not those are then read.
-pub(crate) fn adapt(table: &Table, conditions: &mut [Condition<'_>]) -> Result<()> {
+/// Makes conditions compare values as the indexes that serve them do, whether or not those indexes are then read.
+pub(crate) fn apply_folding(table: &Table, conditions: &mut [Condition<'_>]) -> Result<()> {
     let kind = preferred_kind(table, conditions);
     for condition in conditions {
         if let Some(entries) = serving(table, condition, kind) {

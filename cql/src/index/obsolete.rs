@@ -6,15 +6,15 @@ use super::arrival::{ARRIVAL, MAX_DELAY, seconds};
 use super::entry::{ENTRY, Entries};
 use crate::schema::ColumnKind;
 
-/// An entry's cells beyond this many matter only to clearing, which can wait.
+/// The most cells that are kept of an entry. Further ones matter only to cleanup, which can wait.
 const MAX_CELLS: usize = 256;
 
 /// One live entry, as a search found it.
-pub(crate) struct Found {
+pub(crate) struct FoundEntry {
     pub clustering: Vec<u8>,
-    /// Its live cells, the arrival cells last.
+    /// The entry's live cells, with the arrival cells last.
     cells: Vec<FoundCell>,
-    /// The greatest timestamp of its other cells than those, live or not.
+    /// The greatest timestamp of the cells that are not arrival cells, live or not.
     newest: Option<Timestamp>,
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct FoundCell {
     pub timestamp: Timestamp,
 }
 
-/// What the table holds where an entry points, dead or alive.
+/// What the table holds where an entry points, live or deleted.
 pub(crate) struct Target<'a> {
     pub entries: Entries<'a>,
     /// The partition of the index that the entry is in.
@@ -37,7 +37,7 @@ pub(crate) struct Target<'a> {
     pub now: Seconds,
 }
 
-impl Found {
+impl FoundEntry {
     /// `None` unless the entry is live.
     pub fn of(entry: &Row<'_>, now: Seconds) -> Option<Self> {
         let found =
@@ -47,19 +47,20 @@ impl Found {
         (!cells.is_empty()).then(|| Self { clustering: entry.clustering().to_vec(), cells, newest: newest() })
     }
 
-    /// The memory that it takes, with its position.
+    /// The memory that the entry takes, with its position.
     pub fn bytes(&self) -> usize {
         let paths: usize = self.cells.iter().map(|cell| cell.path.len()).sum();
         2 * (size_of::<Self>() + self.clustering.len()) + self.cells.capacity() * size_of::<FoundCell>() + paths
     }
 
-    /// The cells that no write which the table shows, now or later, depends on.
+    /// The cells that can be deleted: no write that the table shows, now or later, depends on them.
     pub fn obsolete_cells(&self, target: &Target<'_>) -> Vec<&FoundCell> {
         let (written, arrived) = self.cells.split_at(self.cells.partition_point(|cell| cell.column != ARRIVAL));
         let mut obsolete: Vec<_> = written.iter().filter(|cell| target.has_lost(cell)).collect();
-        if obsolete.len() == written.len() && !arrived.is_empty() && !target.may_call_for(&self.clustering) {
-            // Deleting an arrival cell also shadows those of earlier writes that are still on their way. Such a write
-            // must be either impossible, or sure to be shadowed in the table if it is shadowed in the other column.
+        if obsolete.len() == written.len() && !arrived.is_empty() && !target.may_need(&self.clustering) {
+            // Deleting an arrival cell also shadows those of earlier writes that are still in flight. That is safe if
+            // there can be no such write, or if one whose entry cell is shadowed is sure to be shadowed in the table
+            // too.
             obsolete.extend(arrived.iter().filter(|cell| {
                 let all_applied = seconds(cell.timestamp).saturating_add(MAX_DELAY);
                 all_applied < target.now || self.newest.is_some_and(|newest| target.shadows_until(newest, all_applied))
@@ -89,9 +90,9 @@ impl Target<'_> {
         }
     }
 
-    /// False if nothing that is live has the entry with this clustering key.
-    fn may_call_for(&self, entry: &[u8]) -> bool {
-        let calls_for_it = |row: Row<'_>| {
+    /// False if no live value of the row needs the entry with this clustering key.
+    fn may_need(&self, entry: &[u8]) -> bool {
+        let needs_it = |row: Row<'_>| {
             let Ok(sources) = self.entries.sources(self.key.bytes, &row) else { return true };
             let mut live = sources.iter().filter(|source| source.cell.is_live(self.now));
             live.any(|source| {
@@ -99,7 +100,7 @@ impl Target<'_> {
                 term == self.term && clustering == entry
             })
         };
-        (self.entries.column.kind == ColumnKind::PartitionKey && !self.seen.is_all()) || self.rows().any(calls_for_it)
+        (self.entries.column.kind == ColumnKind::PartitionKey && !self.seen.is_all()) || self.rows().any(needs_it)
     }
 
     /// Whether every write of the indexed column up to `timestamp` is shadowed, by something that no compaction will

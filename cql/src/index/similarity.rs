@@ -1,4 +1,4 @@
-//! How a vector index measures likeness, and which vectors it can measure.
+//! The similarity function of a vector index, and which vectors it can score.
 
 use crate::functions::Similarity;
 use crate::schema::{Column, Table};

@@ -1,4 +1,4 @@
-//! Builds again the indexes whose text an earlier release folded otherwise.
+//! Rebuilds the indexes whose text an earlier release folded differently.
 //!
 //! An index that folds text keeps its progress under `folded/ID`. Earlier releases know only `index/ID`, so such an
 //! index with a record there is *outdated*: it counts as not built, and its queries scan the table. Its old entries do

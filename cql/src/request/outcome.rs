@@ -1,4 +1,4 @@
-//! What a statement gives back.
+//! The results of statements.
 
 use std::sync::Arc;
 
@@ -14,37 +14,37 @@ use crate::types::Type;
 pub struct Response {
     /// What the statement did.
     pub outcome: Outcome,
-    /// What the client should hear about it.
+    /// Warnings for the client.
     pub warnings: Vec<String>,
-    /// Its session in `system_traces`, if it was traced.
+    /// The request's session in `system_traces`, if it was traced.
     pub trace_id: Option<Uuid>,
 }
 
 /// What a statement did.
 #[derive(Clone, Debug)]
 pub enum Outcome {
-    /// It has nothing to report.
+    /// The statement has no result.
     Void,
-    /// It made rows.
+    /// The statement returned rows.
     Rows(Rows),
-    /// It chose the session's keyspace.
+    /// The statement chose the session's keyspace.
     SetKeyspace(Arc<str>),
-    /// It changed the schema.
+    /// The statement changed the schema.
     SchemaChange(SchemaChange),
 }
 
 /// A page of rows.
 #[derive(Clone, Debug)]
 pub struct Rows {
-    /// Their columns.
+    /// The columns of each row.
     pub columns: Arc<ResultColumns>,
-    /// How many there are.
+    /// The number of rows.
     pub count: usize,
-    /// Their values, row by row, each as a big-endian 32-bit length (-1 for null) and that many bytes.
+    /// The values, row by row, each as a big-endian 32-bit length (-1 for null) and that many bytes.
     pub cells: Vec<u8>,
     /// What to send with the same statement to get the next page, if there may be one.
     pub paging_state: Option<Vec<u8>>,
-    /// If they are large, their part of the budget for results. Keep it until their bytes are gone.
+    /// A large result's reservation in the budget for results. Keep it until the bytes have been sent.
     pub room: Option<Arc<Reservation>>,
 }
 
@@ -79,11 +79,11 @@ impl Rows {
 /// The columns of a result.
 #[derive(Clone, Debug)]
 pub struct ResultColumns {
-    /// Their names and types.
+    /// The name and type of each column.
     pub columns: Vec<ColumnSpec>,
-    /// A digest of those, by which a client of protocol 5 says which columns it expects.
+    /// A digest of `columns`, by which a client of protocol 5 says which columns it expects.
     pub id: [u8; 16],
-    /// When a client may be left to remember them.
+    /// When a client may reuse its copy of this metadata.
     pub reuse: Reuse,
 }
 
@@ -118,7 +118,7 @@ pub struct Prepared {
     pub variables: Arc<[ColumnSpec]>,
     /// For each column of the partition key, the marker that gives it. Empty unless each has one.
     pub partition_key_markers: Vec<u16>,
-    /// The columns of its result; none unless they are known in advance.
+    /// The columns of the result; none unless they are known in advance.
     pub result: Arc<ResultColumns>,
 }
 
@@ -127,9 +127,9 @@ pub struct Prepared {
 pub struct SchemaChange {
     /// What happened.
     pub kind: ChangeKind,
-    /// The keyspace that it happened to, or in.
+    /// The keyspace that changed, or that holds what did.
     pub keyspace: String,
-    /// What it happened to.
+    /// What changed.
     pub target: ChangeTarget,
 }
 

@@ -6,17 +6,17 @@ use std::cmp::Ordering;
 use super::Restrictions;
 use super::restriction::{Member, Operand, Operator, Restriction, Test};
 use crate::folding::Folding;
-use crate::term::{Env, Evaluated, Held};
+use crate::term::{Env, EvalBudget, Evaluated};
 use crate::types::{Type, packed};
 use crate::{Result, ensure};
 
 /// What the value of one column must satisfy. Null satisfies nothing.
 #[derive(Debug)]
 pub(crate) struct Condition<'a> {
-    /// Which of the table's columns.
+    /// The column's position in the table.
     pub column: usize,
     pub check: Check<'a>,
-    /// What the index on the column does to values before it compares them. The operands have been through it.
+    /// What the index on the column does to values before it compares them. The operands are already folded.
     folding: Folding,
 }
 
@@ -25,7 +25,7 @@ pub(crate) enum Check<'a> {
     Equal(Cow<'a, [u8]>),
     /// Sorted.
     In(Vec<Cow<'a, [u8]>>),
-    /// The value must compare so with the operand, or else be equal to it if the bound is inclusive.
+    /// The value must lie on this `side` of the operand, or be equal to it if the bound is inclusive.
     Bound {
         side: Ordering,
         inclusive: bool,
@@ -37,7 +37,7 @@ pub(crate) enum Check<'a> {
 }
 
 impl Check<'_> {
-    /// The one value that it compares with, after the map's key if it is for an entry.
+    /// The one value to compare with, after the map's key if the check is for an entry.
     pub fn operand(&self) -> Option<(Option<&[u8]>, &[u8])> {
         match self {
             Check::Equal(operand)
@@ -75,7 +75,7 @@ impl Condition<'_> {
         self.folding = folding;
     }
 
-    /// Whether `value`, which is of the column's type, satisfies it.
+    /// Whether `value`, which is of the column's type, satisfies the condition.
     pub fn accepts(&self, ty: &Type, value: &[u8]) -> bool {
         let compare = |ty: &Type, value: &[u8], operand: &[u8]| self.folding.compare(ty, value, operand);
         match (&self.check, ty) {
@@ -106,25 +106,25 @@ impl Restrictions {
     /// What a row must satisfy, besides lying in the partitions and ranges named.
     #[inline]
     pub(crate) fn conditions<'a>(&'a self, env: Env<'a>) -> Result<Vec<Condition<'a>>> {
-        let (mut conditions, held) = (Vec::new(), &mut Held::default());
+        let (mut conditions, budget) = (Vec::new(), &mut EvalBudget::default());
         for restriction in self.partition.iter().filter(|_| self.filters_partition) {
-            self.add_conditions(restriction, env, held, &mut conditions)?;
+            self.add_conditions(restriction, env, budget, &mut conditions)?;
         }
         let mut next = self.table.partition_key().len();
         for restriction in self.clustering.iter().filter(|_| self.filters_clustering) {
             if restriction.is_contains() || restriction.columns.start != next || restriction.is_indexed(&self.table) {
-                self.add_conditions(restriction, env, held, &mut conditions)?;
-            } else if !restriction.is_slice() {
+                self.add_conditions(restriction, env, budget, &mut conditions)?;
+            } else if !restriction.is_range() {
                 next = restriction.columns.end;
             }
         }
         for restriction in &self.others {
-            self.add_conditions(restriction, env, held, &mut conditions)?;
+            self.add_conditions(restriction, env, budget, &mut conditions)?;
         }
         Ok(conditions)
     }
 
-    /// Which of the table's columns those conditions may read.
+    /// The positions of the columns that [`Self::conditions`] may read.
     pub(crate) fn filtered_columns(&self) -> impl Iterator<Item = usize> {
         let clustering = self.clustering.iter().filter(|_| self.filters_clustering);
         clustering.chain(&self.others).flat_map(|restriction| restriction.columns.clone())
@@ -134,7 +134,7 @@ impl Restrictions {
         &self,
         restriction: &'a Restriction,
         env: Env<'a>,
-        held: &mut Held,
+        budget: &mut EvalBudget,
         out: &mut Vec<Condition<'a>>,
     ) -> Result<()> {
         let (first, columns) = (restriction.columns.start, &self.table.columns()[restriction.columns.clone()]);
@@ -142,7 +142,7 @@ impl Restrictions {
         let (name, ty) = (&columns[0].name, &columns[0].ty);
         match &restriction.test {
             Test::Equal(_) => {
-                let values = restriction.choices(&self.table, env, held)?.into_iter().flatten();
+                let values = restriction.choices(&self.table, env, budget)?.into_iter().flatten();
                 values.zip(first..).for_each(|(value, column)| add(column, Check::Equal(value)));
             }
             Test::In(_) | Test::InList(_) => {
@@ -152,27 +152,27 @@ impl Restrictions {
                 );
                 let mut values = Vec::new();
                 match &restriction.test {
-                    // A filter passes over what is null or unset in the list, which a key refuses.
+                    // A filter skips null and unset values in the list. A restriction on a key refuses them.
                     Test::In(operands) if !restriction.is_tuple => {
                         for term in operands.iter().flat_map(Operand::terms) {
-                            if let Evaluated::Bytes(value) = held.eval(term, env)? {
+                            if let Evaluated::Bytes(value) = budget.eval(term, env)? {
                                 values.push(value);
                             }
                         }
                     }
-                    _ => values.extend(restriction.choices(&self.table, env, held)?.into_iter().flatten()),
+                    _ => values.extend(restriction.choices(&self.table, env, budget)?.into_iter().flatten()),
                 }
                 values.sort_by(|a, b| ty.compare(a, b));
                 add(first, Check::In(values));
             }
-            Test::Slice(bounds) => {
+            Test::Range(bounds) => {
                 ensure!(
                     !restriction.is_tuple,
                     "rows cannot be filtered by an inequality on a tuple; restrict the columns before {name} by ="
                 );
                 for (end, side) in [(&bounds.lower, Ordering::Greater), (&bounds.upper, Ordering::Less)] {
                     let Some(end) = end else { continue };
-                    for operand in end.value.eval(columns, env, held)? {
+                    for operand in end.value.eval(columns, env, budget)? {
                         add(first, Check::Bound { side, inclusive: end.inclusive, operand });
                     }
                 }
@@ -180,11 +180,12 @@ impl Restrictions {
             Test::Contains(members) => {
                 for member in members {
                     let check = match member {
-                        Member::Value(value) => Check::Contains(held.eval(value, env)?.required(name)?),
-                        Member::Key(key) => Check::ContainsKey(held.eval(key, env)?.required(name)?),
-                        Member::Entry(key, value) => {
-                            Check::Entry(held.eval(key, env)?.required(name)?, held.eval(value, env)?.required(name)?)
-                        }
+                        Member::Value(value) => Check::Contains(budget.eval(value, env)?.required(name)?),
+                        Member::Key(key) => Check::ContainsKey(budget.eval(key, env)?.required(name)?),
+                        Member::Entry(key, value) => Check::Entry(
+                            budget.eval(key, env)?.required(name)?,
+                            budget.eval(value, env)?.required(name)?,
+                        ),
                     };
                     add(first, check);
                 }

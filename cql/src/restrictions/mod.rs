@@ -47,11 +47,11 @@ pub struct Restrictions {
     partition: Vec<Restriction>,
     clustering: Vec<Restriction>,
     others: Vec<Restriction>,
-    /// Whether it belongs to a `SELECT`.
+    /// Whether the clause belongs to a `SELECT`.
     is_read: bool,
     /// Whether partitions are searched for rather than named.
     is_scan: bool,
-    /// Whether Cassandra would read through an index. Several of its rules turn on that.
+    /// Whether Cassandra would read through an index. Several of its rules depend on that.
     uses_index: bool,
     /// Whether the restrictions on each part of the primary key are among the conditions checked row by row.
     filters_partition: bool,
@@ -77,13 +77,13 @@ impl Restrictions {
     pub(crate) fn prepare_read(
         table: &Arc<Table>,
         relations: &[Relation],
-        demands: Demands,
+        traits: SelectTraits,
         binder: &mut Binder<'_>,
     ) -> Result<Self> {
-        let may_filter = |restriction: &Restriction| demands.allow_filtering || restriction.is_indexed(table);
+        let may_filter = |restriction: &Restriction| traits.allow_filtering || restriction.is_indexed(table);
         let mut this = Self::collect(table, relations, binder, may_filter)?;
         this.is_read = true;
-        this.check_read(demands)?;
+        this.check_read(traits)?;
         Ok(this)
     }
 
@@ -112,7 +112,7 @@ impl Restrictions {
                     ColumnKind::PartitionKey => add(&mut this.partition, new, table)?,
                     ColumnKind::Clustering => {
                         if !may_filter(&new) {
-                            this.check_slice_is_last(&new)?;
+                            this.check_inequality_is_last(&new)?;
                         }
                         add(&mut this.clustering, new, table)?;
                     }
@@ -126,7 +126,7 @@ impl Restrictions {
     fn add_token(&mut self, new: TokenTest) -> Result<()> {
         match (&mut self.token, new) {
             (None, new) => self.token = Some(new),
-            (Some(TokenTest::Slice(ours)), TokenTest::Slice(theirs)) => ours.merge(theirs, "the token")?,
+            (Some(TokenTest::Range(ours)), TokenTest::Range(theirs)) => ours.merge(theirs, "the token")?,
             _ => return Err(invalid!("the token cannot be restricted by = and by another relation; keep one")),
         }
         Ok(())
@@ -137,7 +137,7 @@ impl Restrictions {
         !(self.is_scan && self.token.is_some()) && self.partition.iter().any(Restriction::is_in)
     }
 
-    /// Whether a clustering column is.
+    /// Whether a clustering column is restricted by `IN`.
     pub fn has_clustering_in(&self) -> bool {
         self.clustering.iter().any(Restriction::is_in)
     }
@@ -150,7 +150,7 @@ impl Restrictions {
     /// Whether `=` or `IN` restricts every clustering column, if the table has any.
     pub fn names_rows(&self) -> bool {
         width(&self.clustering) == self.table.clustering().len()
-            && !self.clustering.iter().any(|restriction| restriction.is_slice() || restriction.is_contains())
+            && !self.clustering.iter().any(|restriction| restriction.is_range() || restriction.is_contains())
     }
 
     /// Whether the partition key, or its token, is restricted at all.
@@ -190,9 +190,9 @@ impl Restrictions {
 
 /// What the rest of a `SELECT` means for its `WHERE` clause.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Demands {
+pub(crate) struct SelectTraits {
     pub allow_filtering: bool,
-    /// It selects static columns and, apart from the partition key, no others.
+    /// Whether the statement selects static columns and, apart from the partition key, no others.
     pub only_static: bool,
     /// The position in the table of the column of `ANN OF`.
     pub nearest: Option<usize>,

@@ -17,7 +17,7 @@ use crate::{Result, invalid};
 /// Serialized partition keys.
 pub type PartitionKeys<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
 
-/// The ends of a slice of tokens.
+/// The ends of a range of tokens.
 type TokenBounds = [Option<Bound<i64>>; 2];
 
 impl Restrictions {
@@ -27,7 +27,7 @@ impl Restrictions {
         keys.iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| keys)
     }
 
-    /// The same, but one may be empty.
+    /// Like [`Self::partition_keys`], but a key may be empty.
     #[inline]
     pub(crate) fn unchecked_partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
         if let [Restriction { test: Test::Equal(Operand::Terms(terms)), .. }] = &self.partition[..]
@@ -75,7 +75,7 @@ impl Restrictions {
         let markers = self.partition.iter().map(move |restriction| match &restriction.test {
             Test::Equal(operand) => marker(operand),
             Test::In(operands) => operands.iter().filter_map(marker).max(),
-            Test::Slice(bounds) => bounds.lower.iter().chain(&bounds.upper).filter_map(|end| marker(&end.value)).max(),
+            Test::Range(bounds) => bounds.lower.iter().chain(&bounds.upper).filter_map(|end| marker(&end.value)).max(),
             Test::InList(_) | Test::Contains(_) => None,
         });
         markers.map(|index| u16::try_from(index?).ok())
@@ -91,7 +91,7 @@ impl Restrictions {
         Ok(match &self.token {
             None => [None, None],
             Some(TokenTest::Equal(term)) => [Some(eval(term, true)?), Some(eval(term, true)?)],
-            Some(TokenTest::Slice(bounds)) => [end(&bounds.lower)?, end(&bounds.upper)?],
+            Some(TokenTest::Range(bounds)) => [end(&bounds.lower)?, end(&bounds.upper)?],
         })
     }
 }

@@ -11,7 +11,7 @@ use super::restriction::{Bound, Bounds, Operand, Restriction, Test, combinations
 use crate::Result;
 use crate::keys::ClusteringKey;
 use crate::schema::Column;
-use crate::term::{Env, Evaluated, Held};
+use crate::term::{Env, EvalBudget, Evaluated};
 use crate::types::ordered;
 
 /// Ranges that are in order, and neither empty nor overlapping.
@@ -34,13 +34,13 @@ impl Restrictions {
         if self.clustering.is_empty() {
             return Ok(Ranges::from_buf([Span::ALL.into()]));
         }
-        let (equalities, slice) = self.clustering_bounds();
-        let within = match slice {
-            Some((restriction, bounds)) => self.slice_ranges(restriction, bounds, env)?,
+        let (equalities, inequality) = self.clustering_bounds();
+        let within = match inequality {
+            Some((restriction, bounds)) => self.inequality_ranges(restriction, bounds, env)?,
             None => Ranges::from_buf([Span::ALL.into()]),
         };
         let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
-        let all = combinations(equalities, self.is_read && slice.is_none(), &self.table, env)?;
+        let all = combinations(equalities, self.is_read && inequality.is_none(), &self.table, env)?;
         // Where rows are named, a bound tuple that ends early names none.
         for values in
             all.into_iter().filter(|values| values.len() == self.table.clustering().len() || !self.names_rows())
@@ -59,14 +59,14 @@ impl Restrictions {
         Ok(normalize(ranges))
     }
 
-    /// The restrictions that ranges can express: `=` or `IN` on the leading columns, and a slice on the next.
+    /// The restrictions that ranges can express: `=` or `IN` on the leading columns, and an inequality on the next.
     pub(super) fn clustering_bounds(&self) -> (&[Restriction], Option<(&Restriction, &Bounds<Operand>)>) {
         let mut next = self.table.partition_key().len();
         for (at, restriction) in self.clustering.iter().enumerate() {
             match &restriction.test {
                 _ if restriction.columns.start != next => return (&self.clustering[..at], None),
                 Test::Contains(_) => return (&self.clustering[..at], None),
-                Test::Slice(bounds) => return (&self.clustering[..at], Some((restriction, bounds))),
+                Test::Range(bounds) => return (&self.clustering[..at], Some((restriction, bounds))),
                 Test::Equal(_) | Test::In(_) | Test::InList(_) => next = restriction.columns.end,
             }
         }
@@ -74,13 +74,13 @@ impl Restrictions {
     }
 
     /// The ranges within both bounds, as if the columns restricted were the first of the key.
-    fn slice_ranges(&self, slice: &Restriction, bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
-        let columns = &self.table.columns()[slice.columns.clone()];
+    fn inequality_ranges(&self, inequality: &Restriction, bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
+        let columns = &self.table.columns()[inequality.columns.clone()];
         let side = |bound: &Option<Bound<Operand>>, greater: bool| match bound {
             None => Ok(Ranges::from_buf([Span::BODY.into()])),
             // Cassandra reads as if null came before every row.
             Some(Bound { value: Operand::Terms(terms), .. })
-                if self.is_read && !slice.is_tuple && terms[0].eval(env)? == Evaluated::Null =>
+                if self.is_read && !inequality.is_tuple && terms[0].eval(env)? == Evaluated::Null =>
             {
                 Ok((greater != columns[0].is_descending()).then(|| Span::BODY.into()).into_iter().collect())
             }
@@ -95,7 +95,7 @@ impl Restrictions {
 /// The ranges whose values are greater than the bound, or less.
 fn beyond(columns: &[Column], bound: &Bound<Operand>, greater: bool, env: Env<'_>) -> Result<Ranges> {
     let (mut ranges, mut equal, mut key) = (Ranges::new(), ClusteringRange::from(Span::BODY), Vec::new());
-    for (column, value) in columns.iter().zip(bound.value.eval(columns, env, &mut Held::default())?) {
+    for (column, value) in columns.iter().zip(bound.value.eval(columns, env, &mut EvalBudget::default())?) {
         ordered::encode(&column.ty, column.order, &value, &mut key);
         let outer = std::mem::replace(&mut equal, ClusteringRange::prefix(&key));
         ranges.push(match greater != column.is_descending() {

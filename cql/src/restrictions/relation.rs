@@ -13,11 +13,11 @@ pub(super) enum Restricted {
     Token(TokenTest),
 }
 
-/// What is asked of `token(partition key)`.
+/// A restriction on `token(partition key)`.
 #[derive(Debug)]
 pub(super) enum TokenTest {
     Equal(Term),
-    Slice(Bounds<Term>),
+    Range(Bounds<Term>),
 }
 
 /// Prepares the terms of a statement about one table.
@@ -147,7 +147,7 @@ impl Binder<'_> {
     ) -> Result<Test> {
         Ok(match predicate {
             Predicate::Compare(Comparison::Eq, term) => Test::Equal(operand(self, term)?),
-            Predicate::Compare(op, term) => Test::Slice(bounds(*op, operand(self, term)?)?),
+            Predicate::Compare(op, term) => Test::Range(bounds(*op, operand(self, term)?)?),
             Predicate::In(terms) if terms.len() == 1 => Test::Equal(operand(self, &terms[0])?),
             Predicate::In(terms) => Test::In(terms.iter().map(|term| operand(self, term)).collect::<Result<_>>()?),
             Predicate::InMarker(marker) => {
@@ -162,11 +162,11 @@ impl Binder<'_> {
         let key: Vec<&str> = self.table.partition_key().iter().map(|column| column.name.as_str()).collect();
         ensure!(names == key, "token() takes the whole partition key, in order: token({})", key.join(", "));
         let term = self.term(value, &self.spec("partition key token", Type::BigInt))?;
-        Ok(if op == Comparison::Eq { TokenTest::Equal(term) } else { TokenTest::Slice(bounds(op, term)?) })
+        Ok(if op == Comparison::Eq { TokenTest::Equal(term) } else { TokenTest::Range(bounds(op, term)?) })
     }
 }
 
-/// The slice that an inequality makes.
+/// The bounds that an inequality sets.
 fn bounds<T>(op: Comparison, value: T) -> Result<Bounds<T>> {
     let bound = Some(Bound { value, inclusive: matches!(op, Comparison::Le | Comparison::Ge) });
     match op {

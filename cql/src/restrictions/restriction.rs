@@ -6,13 +6,13 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use crate::schema::{Column, Index, Table};
-use crate::term::{Env, Held, Term};
+use crate::term::{Env, EvalBudget, Term};
 use crate::types::packed;
 use crate::{Result, ensure, invalid};
 
 /// The most combinations that the `IN` lists of a key may make.
 const MAX_COMBINATIONS: usize = 100_000;
-/// The most bytes that those may take.
+/// The most bytes that those combinations may take.
 const MAX_COMBINED_BYTES: usize = 64 << 20;
 
 /// Values for consecutive columns.
@@ -21,7 +21,7 @@ pub(super) type Values<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
 /// All the relations on some columns, merged.
 #[derive(Debug)]
 pub(super) struct Restriction {
-    /// Which of [`Table::columns`].
+    /// The positions in [`Table::columns`].
     pub columns: Range<usize>,
     /// Whether the columns were written in parentheses, even if there is only one.
     pub is_tuple: bool,
@@ -34,7 +34,7 @@ pub(super) enum Test {
     In(Vec<Operand>),
     /// `IN ?`: a list of values, or of tuples.
     InList(Term),
-    Slice(Bounds<Operand>),
+    Range(Bounds<Operand>),
     Contains(Vec<Member>),
 }
 
@@ -55,7 +55,7 @@ pub(super) enum Member {
     Entry(Term, Term),
 }
 
-/// The ends of a slice, in the order of values, whatever the clustering order.
+/// The ends of a range, in the order of values, whatever the clustering order.
 #[derive(Debug)]
 pub(super) struct Bounds<T> {
     pub lower: Option<Bound<T>>,
@@ -68,7 +68,7 @@ pub(super) struct Bound<T> {
     pub inclusive: bool,
 }
 
-/// The kinds of question that an index may be able to answer.
+/// The operators that an index may be able to serve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Operator {
     Equal,
@@ -93,8 +93,8 @@ impl<T> Bounds<T> {
 }
 
 impl Restriction {
-    pub fn is_slice(&self) -> bool {
-        matches!(self.test, Test::Slice(_))
+    pub fn is_range(&self) -> bool {
+        matches!(self.test, Test::Range(_))
     }
 
     pub fn is_in(&self) -> bool {
@@ -109,7 +109,7 @@ impl Restriction {
     pub fn merge(&mut self, other: Restriction, table: &Table) -> Result<()> {
         let name = &table.columns()[self.columns.start.max(other.columns.start)].name;
         match (&mut self.test, other.test) {
-            (Test::Slice(ours), Test::Slice(theirs)) => {
+            (Test::Range(ours), Test::Range(theirs)) => {
                 ensure!(
                     self.columns.start == other.columns.start,
                     "{name} is in two inequalities that start with different columns; start both with the same one"
@@ -134,7 +134,7 @@ impl Restriction {
         match &self.test {
             Test::Equal(_) => serves(Operator::Equal),
             Test::In(_) | Test::InList(_) => serves(Operator::In),
-            Test::Slice(_) => serves(Operator::Range),
+            Test::Range(_) => serves(Operator::Range),
             Test::Contains(members) => members.iter().any(|member| match member {
                 Member::Value(_) => serves(Operator::Contains),
                 Member::Key(_) => serves(Operator::ContainsKey),
@@ -149,12 +149,17 @@ impl Restriction {
     }
 
     /// The values that `=` or `IN` allows; none for other tests. A bound tuple may have too few.
-    pub fn choices<'a>(&'a self, table: &Table, env: Env<'a>, held: &mut Held) -> Result<SmallVec<[Values<'a>; 1]>> {
+    pub fn choices<'a>(
+        &'a self,
+        table: &Table,
+        env: Env<'a>,
+        budget: &mut EvalBudget,
+    ) -> Result<SmallVec<[Values<'a>; 1]>> {
         let columns = &table.columns()[self.columns.clone()];
         Ok(match &self.test {
-            Test::Equal(operand) => SmallVec::from_buf([operand.eval(columns, env, held)?]),
+            Test::Equal(operand) => SmallVec::from_buf([operand.eval(columns, env, budget)?]),
             Test::In(operands) => {
-                operands.iter().map(|operand| operand.eval(columns, env, held)).collect::<Result<_>>()?
+                operands.iter().map(|operand| operand.eval(columns, env, budget)).collect::<Result<_>>()?
             }
             Test::InList(list) => packed::elements(&list.eval(env)?.required(&columns[0].name)?)
                 .map(|element| match self.is_tuple {
@@ -162,13 +167,13 @@ impl Restriction {
                     false => Ok(Values::from_iter([Cow::Owned(element.to_vec())])),
                 })
                 .collect::<Result<_>>()?,
-            Test::Slice(_) | Test::Contains(_) => SmallVec::new(),
+            Test::Range(_) | Test::Contains(_) => SmallVec::new(),
         })
     }
 }
 
 impl Operand {
-    /// Its terms, if it has one for each column.
+    /// The operand's terms, if it has one for each column.
     pub fn terms(&self) -> &[Term] {
         match self {
             Operand::Terms(terms) => terms,
@@ -176,13 +181,13 @@ impl Operand {
         }
     }
 
-    /// Its values for `columns`. The bound of a slice may have fewer.
-    pub fn eval<'a>(&'a self, columns: &[Column], env: Env<'a>, held: &mut Held) -> Result<Values<'a>> {
+    /// The operand's values for `columns`. The bound of a range may have fewer.
+    pub fn eval<'a>(&'a self, columns: &[Column], env: Env<'a>, budget: &mut EvalBudget) -> Result<Values<'a>> {
         match self {
             Operand::Terms(terms) => {
-                terms.iter().zip(columns).map(|(term, column)| held.eval(term, env)?.required(&column.name)).collect()
+                terms.iter().zip(columns).map(|(term, column)| budget.eval(term, env)?.required(&column.name)).collect()
             }
-            Operand::Tuple(term) => split_tuple(&held.eval(term, env)?.required(&columns[0].name)?, columns),
+            Operand::Tuple(term) => split_tuple(&budget.eval(term, env)?.required(&columns[0].name)?, columns),
         }
     }
 }
@@ -208,9 +213,9 @@ pub(super) fn combinations<'a>(
     env: Env<'a>,
 ) -> Result<SmallVec<[Values<'a>; 1]>> {
     let bytes = |all: &[Values<'_>]| all.iter().flatten().map(|value| value.len()).sum::<usize>();
-    let (mut all, held) = (SmallVec::from_buf([Values::new()]), &mut Held::default());
+    let (mut all, budget) = (SmallVec::from_buf([Values::new()]), &mut EvalBudget::default());
     for (at, restriction) in restrictions.iter().enumerate() {
-        let (mut choices, width) = (restriction.choices(table, env, held)?, restriction.columns.len());
+        let (mut choices, width) = (restriction.choices(table, env, budget)?, restriction.columns.len());
         ensure!(
             (as_prefixes && at + 1 == restrictions.len()) || choices.iter().all(|values| values.len() == width),
             "the tuple bound for {} needs {width} values",

@@ -3,7 +3,7 @@
 //! Applications depend on both answers, so these are Cassandra's rules even where Terrace could do more.
 
 use super::restriction::{Restriction, Test};
-use super::{Demands, Restrictions, StatementKind, width};
+use super::{Restrictions, SelectTraits, StatementKind, width};
 use crate::schema::{Column, Index, IndexKind};
 use crate::types::Type;
 use crate::{Result, ensure, invalid};
@@ -23,7 +23,7 @@ impl Restrictions {
         }
         self.check_all_restricted(self.table.partition_key(), 0)?;
         ensure!(
-            !self.partition.iter().any(Restriction::is_slice),
+            !self.partition.iter().any(Restriction::is_range),
             "a write must restrict the partition key by = or IN"
         );
         ensure!(
@@ -32,7 +32,7 @@ impl Restrictions {
         );
         if kind == StatementKind::Update {
             ensure!(
-                !self.clustering.iter().any(Restriction::is_slice),
+                !self.clustering.iter().any(Restriction::is_range),
                 "UPDATE must restrict clustering columns by = or IN"
             );
             if !only_static {
@@ -42,10 +42,10 @@ impl Restrictions {
         self.check_clustering_has_no_gap()
     }
 
-    pub(super) fn check_read(&mut self, demands: Demands) -> Result<()> {
+    pub(super) fn check_read(&mut self, traits: SelectTraits) -> Result<()> {
         let table = &*self.table;
         let clustering_indexed = self.clustering.iter().any(|it| it.is_indexed(table));
-        let indexed = demands.nearest.is_some() || self.all().any(|it| it.is_indexed(table));
+        let indexed = traits.nearest.is_some() || self.all().any(|it| it.is_indexed(table));
 
         if self.partition.is_empty() {
             self.is_scan = true;
@@ -56,32 +56,32 @@ impl Restrictions {
         self.filters_partition = self.uses_index || self.partition_needs_filtering();
 
         ensure!(
-            !(demands.only_static && self.has_clustering()),
+            !(traits.only_static && self.has_clustering()),
             "the statement selects only static columns, so it cannot restrict clustering columns"
         );
         let clustering_needs_filtering = self.clustering_needs_filtering();
-        if clustering_needs_filtering && !indexed && !demands.allow_filtering {
+        if clustering_needs_filtering && !indexed && !traits.allow_filtering {
             self.check_clustering_has_no_gap()?;
             ensure!(!self.clustering.iter().any(Restriction::is_contains), "{NEEDS_FILTERING}");
         }
         self.uses_index |= (clustering_needs_filtering && indexed) || (self.is_scan && clustering_indexed);
         self.filters_clustering = self.uses_index || clustering_needs_filtering;
 
-        match demands.nearest {
+        match traits.nearest {
             Some(position) => self.check_nearest(&table.columns()[position])?,
             None => self.check_vectors()?,
         }
-        self.uses_index |= indexed && (demands.nearest.is_some() || !self.others.is_empty());
+        self.uses_index |= indexed && (traits.nearest.is_some() || !self.others.is_empty());
         ensure!(
             !(self.uses_index && self.has_partition_in()),
             "an indexed column cannot be restricted together with IN on the partition key; query each partition apart"
         );
-        ensure!(demands.allow_filtering || !self.needs_filtering(demands), "{NEEDS_FILTERING}");
+        ensure!(traits.allow_filtering || !self.needs_filtering(traits), "{NEEDS_FILTERING}");
         Ok(())
     }
 
-    /// Whether rows may be read only to be thrown away.
-    fn needs_filtering(&self, demands: Demands) -> bool {
+    /// Whether the query may read rows only to discard them.
+    fn needs_filtering(&self, traits: SelectTraits) -> bool {
         if !self.is_scan && !self.uses_index {
             return !self.others.is_empty();
         }
@@ -89,7 +89,7 @@ impl Restrictions {
             .chain(self.clustering.iter().filter(|_| self.filters_clustering))
             .chain(&self.others)
             .collect();
-        if filtered.is_empty() && demands.nearest.is_none() {
+        if filtered.is_empty() && traits.nearest.is_none() {
             return self.has_clustering();
         }
         // Storage-attached indexes work together. A legacy one works alone, and for one element.
@@ -101,27 +101,27 @@ impl Restrictions {
             })
         };
         let one_element = filtered.iter().all(|it| !matches!(&it.test, Test::Contains(members) if members.len() > 1));
-        let by_legacy = one_element && demands.nearest.is_none() && legacy.chunks(1).any(all_served_by);
+        let by_legacy = one_element && traits.nearest.is_none() && legacy.chunks(1).any(all_served_by);
         !(by_legacy || all_served_by(&attached))
     }
 
     fn partition_needs_filtering(&self) -> bool {
         !self.partition.is_empty()
             && (self.partition.len() < self.table.partition_key().len()
-                || self.partition.iter().any(|it| it.is_slice() || it.is_contains()))
+                || self.partition.iter().any(|it| it.is_range() || it.is_contains()))
     }
 
     fn clustering_needs_filtering(&self) -> bool {
-        let (prefix, slice) = self.clustering_bounds();
-        prefix.len() + usize::from(slice.is_some()) < self.clustering.len()
+        let (prefix, inequality) = self.clustering_bounds();
+        prefix.len() + usize::from(inequality.is_some()) < self.clustering.len()
     }
 
     /// Without filtering, an inequality must be on the last of the clustering columns restricted.
-    pub(super) fn check_slice_is_last(&self, new: &Restriction) -> Result<()> {
+    pub(super) fn check_inequality_is_last(&self, new: &Restriction) -> Result<()> {
         let Some(last) = self.clustering.last() else { return Ok(()) };
         let (earlier, later) = if last.columns.start < new.columns.start { (last, new) } else { (new, last) };
         ensure!(
-            !earlier.is_slice() || earlier.columns.start == later.columns.start,
+            !earlier.is_range() || earlier.columns.start == later.columns.start,
             "{} cannot be restricted, because {} comes before it in the primary key and is restricted by an inequality",
             self.first_column(later).name,
             self.first_column(earlier).name
@@ -165,11 +165,11 @@ impl Restrictions {
         );
         let lacks_index =
             |it: &Restriction| !self.table.columns()[it.columns.clone()].iter().all(|c| self.has_index(c));
-        let slices_partition = self.has_partition() && !self.clustering_needs_filtering();
+        let narrows_partition = self.has_partition() && !self.clustering_needs_filtering();
         ensure!(
             !self.partition_needs_filtering()
                 && !self.others.iter().any(lacks_index)
-                && (slices_partition || !self.clustering.iter().any(lacks_index)),
+                && (narrows_partition || !self.clustering.iter().any(lacks_index)),
             "with ANN OF, every restricted column needs an index, unless it is in a prefix of the primary key"
         );
         ensure!(

@@ -35,7 +35,7 @@ pub(super) fn difference(before: Option<&Keyspace>, after: Option<&Keyspace>) ->
     changes
 }
 
-/// If a keyspace or a table goes from `before` to `after`: its name, and what storage calls all that is in it.
+/// If the change from `before` to `after` drops a keyspace or a table: its name, and the ids of its tables and indexes.
 pub(super) fn dropped(before: Option<&Keyspace>, after: Option<&Keyspace>) -> Option<(String, Vec<TableId>)> {
     let keyspace = before?;
     let tables: Vec<_> = keyspace.tables.values().filter(|old| same_table(after, old).is_none()).collect();

@@ -10,7 +10,7 @@ use crate::types::Type;
 /// An index on one column of a table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Index {
-    /// Its name, which is unique in the keyspace.
+    /// The index's name, which is unique in the keyspace.
     pub name: String,
     /// The storage table that holds its entries. It is created, truncated and dropped with the index's table.
     pub id: TableId,
@@ -18,7 +18,7 @@ pub struct Index {
     pub column: ColumnId,
     /// What of the column is indexed.
     pub target: IndexTarget,
-    /// Which queries it serves.
+    /// Which queries the index serves.
     pub kind: IndexKind,
     /// As written: `class_name`, unless the index is a legacy one, and the entries of `WITH OPTIONS`.
     pub options: OptionMap,

@@ -10,17 +10,17 @@ use crate::{Result, invalid};
 /// A keyspace.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Keyspace {
-    /// Its name.
+    /// The keyspace's name.
     pub name: String,
-    /// Who owns it.
+    /// Who owns the keyspace.
     pub kind: KeyspaceKind,
     /// The `replication` option, with the full name of its `class`.
     pub replication: OptionMap,
     /// The `durable_writes` option.
     pub durable_writes: bool,
-    /// Its tables by name.
+    /// The keyspace's tables by name.
     pub tables: BTreeMap<String, Arc<Table>>,
-    /// Its user-defined types by name.
+    /// The keyspace's user-defined types by name.
     pub types: BTreeMap<String, Arc<UserType>>,
 }
 

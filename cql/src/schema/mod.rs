@@ -1,7 +1,8 @@
-//! The schema: keyspaces, tables, user-defined types and indexes.
+//! The schema: keyspaces, tables, user-defined types, indexes and roles.
 //!
-//! A [`Schema`] is an immutable snapshot. A change makes a new one, which shares every keyspace and
-//! table that it did not touch: a table is unchanged exactly when its `Arc` is the same.
+//! A [`Schema`] is an immutable snapshot. A change makes a new one, which shares every keyspace and table that it did
+//! not touch: a table is unchanged exactly when its `Arc` is the same. The `registry` holds the current snapshot, and
+//! logs each change as a `command` on the stored `records`.
 
 mod command;
 mod index;

@@ -25,14 +25,14 @@ pub(crate) type SystemKeyspaces = fn() -> Result<BTreeMap<String, Keyspace>>;
 /// Holds the current [`Schema`].
 pub struct SchemaRegistry {
     current: ArcSwap<Schema>,
-    /// That of `current`, stored after it.
+    /// The generation of `current`, which is stored after `current` itself.
     generation: AtomicU64,
     /// The cluster's revision that `current` was made from. It changes only while `head` is held.
     revision: AtomicU64,
     host_id: Uuid,
     system_keyspaces: SystemKeyspaces,
-    /// Held for the whole of a change. It is `None` while a command's fate is unknown: if that change
-    /// fails, the next one finds out from the store what became of it.
+    /// Held for the whole of a change. `None` while a command's outcome is unknown: if that change fails, the next one
+    /// finds out from the store whether it was applied.
     head: Mutex<Option<SchemaHead>>,
 }
 
@@ -80,18 +80,18 @@ impl SchemaRegistry {
         })
     }
 
-    /// The schema now.
+    /// The current schema.
     pub fn current(&self) -> Arc<Schema> {
         self.current.load_full()
     }
 
-    /// The [`Schema::generation`] now, for the cost of one load.
+    /// The current [`Schema::generation`], for the cost of one atomic load.
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
     }
 
-    /// Names a node that stands alone, for as long as its data exists.
+    /// Identifies a standalone node, for as long as its data exists.
     pub fn host_id(&self) -> Uuid {
         self.host_id
     }
@@ -122,7 +122,7 @@ impl SchemaRegistry {
         changes.push(head.put());
 
         let mut next = Schema::clone(&schema);
-        next.roles.follow(before, draft.keyspace.as_ref(), draft.author.as_deref());
+        next.roles.update_grants(before, draft.keyspace.as_ref(), draft.author.as_deref());
         changes.extend(next.roles.changes_since(&schema.roles));
         match draft.keyspace {
             Some(keyspace) => next.keyspaces.insert(name.to_owned(), Arc::new(keyspace)),
@@ -189,7 +189,7 @@ impl SchemaRegistry {
         Ok((guard, head))
     }
 
-    /// Takes up what other nodes have changed. If there may be anything, gives the schema before and after.
+    /// Loads what other nodes have changed. If there may be anything, returns the schema before and after.
     pub(crate) async fn reload(&self, topology: &dyn Topology) -> Result<Option<(Arc<Schema>, Arc<Schema>)>> {
         let mut guard = self.head.lock().await;
         let known = guard.map(|_| self.revision.load(Ordering::Relaxed));

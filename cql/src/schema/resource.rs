@@ -1,4 +1,4 @@
-//! The tree of resources: which permissions each has, what it inherits from, and how Cassandra spells it.
+//! The hierarchy of resources: what each inherits from, whether it exists, and how Cassandra spells it.
 
 use std::fmt;
 
@@ -21,7 +21,7 @@ impl ResourceName {
 }
 
 impl Resource {
-    /// Itself and all that it is part of, innermost first.
+    /// The resource and its ancestors, innermost first.
     pub(crate) fn chain(self) -> impl Iterator<Item = Resource> {
         std::iter::successors(Some(self), |resource| match resource {
             Resource::Table(keyspace, _) => Some(Resource::TablesIn(keyspace.clone())),
@@ -34,7 +34,7 @@ impl Resource {
         })
     }
 
-    /// The keyspace that it is, or is in.
+    /// The keyspace that the resource is, or is in.
     pub(crate) fn keyspace(&self) -> Option<&str> {
         match self {
             Resource::Keyspace(name)
@@ -45,12 +45,13 @@ impl Resource {
         }
     }
 
-    /// Who owns its keyspace. What has none, or one that does not exist, is not the system's.
+    /// The kind of the resource's keyspace; `User` if it has none, or that does not exist.
     pub(crate) fn owner(&self, schema: &Schema) -> KeyspaceKind {
         self.keyspace().and_then(|name| schema.keyspaces.get(name)).map_or(KeyspaceKind::User, |found| found.kind)
     }
 
-    /// Terrace has no MBeans. Any name passes for one, so that scripts which grant them still run.
+    /// Fails unless the resource exists. Terrace has no MBeans, and accepts any name for one, so that scripts which
+    /// grant them still run.
     pub(crate) fn check_exists(&self, schema: &Schema) -> Result<()> {
         match self {
             Resource::Table(keyspace, table) => schema.keyspace(keyspace)?.table(table).map(drop),
@@ -63,7 +64,7 @@ impl Resource {
         }
     }
 
-    /// Its name in `system_auth`, by which `LIST` sorts too.
+    /// The resource's name in `system_auth`, by which `LIST` sorts too.
     pub(crate) fn path(&self) -> String {
         match self {
             Resource::AllKeyspaces => "data".into(),

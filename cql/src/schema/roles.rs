@@ -27,14 +27,14 @@ const PREFIX: &str = "role/";
 /// A role.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Role {
-    /// Tells it from an earlier role of the same name, whose sessions must not become its own.
+    /// Distinguishes the role from an earlier one of the same name, whose sessions must not inherit its rights.
     pub id: Uuid,
     pub can_login: bool,
     pub is_superuser: bool,
     pub hash: Option<Arc<Hash>>,
-    /// The roles that it was granted directly.
+    /// The roles that were granted to this one directly.
     pub member_of: BTreeSet<String>,
-    /// No set is empty.
+    /// The role's own permissions. No set is empty.
     #[serde(with = "as_pairs")]
     pub grants: BTreeMap<Resource, Permissions>,
 }
@@ -44,8 +44,8 @@ impl Role {
         Self { id: Uuid::new_v4(), ..Self::default() }
     }
 
-    /// Changes its permissions on a resource, and gives those that it had.
-    pub fn regrant(&mut self, resource: &Resource, edit: impl FnOnce(Permissions) -> Permissions) -> Permissions {
+    /// Changes the role's permissions on a resource, and returns those that it had.
+    pub fn edit_grant(&mut self, resource: &Resource, edit: impl FnOnce(Permissions) -> Permissions) -> Permissions {
         let before = self.grants.remove(resource).unwrap_or_default();
         self.grants.extend(Some(edit(before)).filter(|&it| it != Permissions::NONE).map(|it| (resource.clone(), it)));
         before
@@ -120,26 +120,27 @@ impl Roles {
     }
 
     /// Gives the creator of a resource every permission on it.
-    pub(crate) fn reward(&mut self, creator: &str, resource: Resource) {
+    pub(crate) fn grant_to_creator(&mut self, creator: &str, resource: Resource) {
         if let Some(role) = self.0.get_mut(creator) {
-            Arc::make_mut(role).regrant(&resource, |_| resource.permissions());
+            Arc::make_mut(role).edit_grant(&resource, |_| resource.permissions());
         }
     }
 
-    /// Follows a change of one keyspace: grants on what is gone are revoked, and `author` gets them on what is new.
-    pub(crate) fn follow(&mut self, before: Option<&Keyspace>, after: Option<&Keyspace>, author: Option<&str>) {
+    /// Updates grants after a change of one keyspace: those on what is gone are revoked, and `author` gets them on what
+    /// is new.
+    pub(crate) fn update_grants(&mut self, before: Option<&Keyspace>, after: Option<&Keyspace>, author: Option<&str>) {
         match (before, after) {
             (Some(before), None) => self.revoke_where(|resource| resource.keyspace() == Some(&before.name)),
             (None, Some(after)) => author.into_iter().for_each(|author| {
-                self.reward(author, Resource::Keyspace(after.name.clone()));
-                self.reward(author, Resource::FunctionsIn(after.name.clone()));
+                self.grant_to_creator(author, Resource::Keyspace(after.name.clone()));
+                self.grant_to_creator(author, Resource::FunctionsIn(after.name.clone()));
             }),
             (Some(before), Some(after)) => {
                 for dropped in tables_only_in(before, after) {
                     self.revoke_where(|resource| *resource == dropped);
                 }
                 if let Some(author) = author {
-                    tables_only_in(after, before).for_each(|created| self.reward(author, created));
+                    tables_only_in(after, before).for_each(|created| self.grant_to_creator(author, created));
                 }
             }
             (None, None) => {}
@@ -158,7 +159,7 @@ fn tables_only_in(one: &Keyspace, other: &Keyspace) -> impl Iterator<Item = Reso
     names.map(|name| Resource::Table(one.name.clone(), name.clone()))
 }
 
-/// JSON has only text for keys.
+/// Stores the grants as a list of pairs, since JSON has only text for keys.
 mod as_pairs {
     use serde::{Deserializer, Serializer};
 

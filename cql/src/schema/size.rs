@@ -8,9 +8,9 @@ use crate::{Result, ensure};
 const MAX_TYPE_DEPTH: usize = 32;
 /// How many types a type may be made of, counted likewise.
 const MAX_TYPE_PARTS: usize = 16_384;
-/// How many the columns of a table may be made of, dropped ones included.
+/// How many types the columns of a table may be made of, dropped ones included.
 const MAX_TABLE_PARTS: usize = 65_536;
-/// How many the columns of a result may be made of, and likewise the markers of a statement.
+/// How many types the columns of a result may be made of, and likewise the markers of a statement.
 const MAX_STATEMENT_PARTS: usize = 4 * MAX_TABLE_PARTS;
 /// A name counts as one more part for each this many of its bytes.
 const NAME_BYTES_A_PART: usize = 64;

@@ -12,21 +12,21 @@ use crate::{Result, invalid};
 /// A table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Table {
-    /// Its id in storage, which no other table ever has. Storage does not know a virtual table.
+    /// The table's id in storage, which no other table ever has. Storage does not know a virtual table.
     pub id: TableId,
     /// The id that clients see.
     pub uuid: Uuid,
-    /// Its keyspace.
+    /// The table's keyspace.
     pub keyspace: String,
-    /// Its name.
+    /// The table's name.
     pub name: String,
     /// Whether this is a system table, whose rows are made when they are read.
     pub is_virtual: bool,
-    /// Whether its columns, or a user-defined type in them, have changed since it was created.
+    /// Whether the table's columns, or a user-defined type in them, have changed since it was created.
     pub is_altered: bool,
     /// The options after `WITH`.
     pub options: TableOptions,
-    /// Its indexes, by name.
+    /// The table's indexes, by name.
     pub indexes: Vec<Index>,
     /// Every column that was ever dropped, by name, even if it was added again.
     pub dropped_columns: Vec<DroppedColumn>,
@@ -34,30 +34,30 @@ pub struct Table {
     columns: Vec<Column>,
     /// Where the clustering, the static and the regular columns start in `columns`.
     starts: [usize; 3],
-    /// Places in `columns`, in the order of their names.
+    /// Positions in `columns`, in the order of their names.
     by_name: Vec<usize>,
 }
 
 /// A column.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Column {
-    /// Its id in storage. No column of another name ever has it in this table, but by `RENAME`.
+    /// The column's id in storage. No column of another name ever has it in this table, but by `RENAME`.
     pub id: ColumnId,
-    /// Its name.
+    /// The column's name.
     pub name: String,
-    /// Its type.
+    /// The column's type.
     pub ty: Type,
-    /// Its part in the table.
+    /// Whether the column is a key, static or regular column.
     pub kind: ColumnKind,
-    /// Its place in the partition key or the clustering key; 0 for other columns.
+    /// The column's place in the partition key or the clustering key; 0 for other columns.
     pub position: usize,
     /// How a clustering column sorts; ascending for other columns.
     pub order: Order,
-    /// When it was last dropped, if it has been added again since. Cells up to this timestamp do not exist.
+    /// When the column was last dropped, if it has been added again since. Cells up to this timestamp do not exist.
     pub dropped_at: Option<i64>,
 }
 
-/// The part that a column plays, in the order in which `SELECT *` lists them.
+/// The role of a column in its table, in the order in which `SELECT *` lists them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ColumnKind {
@@ -74,11 +74,11 @@ pub enum ColumnKind {
 /// A column that was dropped. If it is added again it gets its id back, and with it any cells newer than the drop.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DroppedColumn {
-    /// The id that it had.
+    /// The id that the column had.
     pub id: ColumnId,
-    /// Its name.
+    /// The column's name.
     pub name: String,
-    /// Its type, with user-defined types spelled out as tuples.
+    /// The column's type, with user-defined types spelled out as tuples.
     pub ty: Type,
     /// Static or regular.
     pub kind: ColumnKind,
@@ -104,19 +104,19 @@ impl Column {
         Column { id, name: name.to_owned(), ty, kind, position: 0, order: Order::Ascending, dropped_at: None }
     }
 
-    /// Whether it is in the partition key or the clustering key.
+    /// Whether the column is in the partition key or the clustering key.
     pub fn is_primary_key(&self) -> bool {
         self.kind <= ColumnKind::Clustering
     }
 
-    /// Whether it is a clustering column that sorts downwards.
+    /// Whether the column is a clustering column that sorts downwards.
     pub fn is_descending(&self) -> bool {
         self.order == Order::Descending
     }
 }
 
 impl Table {
-    /// What storage calls it, and its indexes.
+    /// The storage ids of the table and of its indexes.
     pub fn stored_ids(&self) -> impl Iterator<Item = TableId> {
         [self.id].into_iter().chain(self.indexes.iter().map(|index| index.id))
     }

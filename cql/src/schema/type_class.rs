@@ -19,7 +19,7 @@ fn read(rest: &mut &str, depth: usize) -> Option<TypeName> {
     let inner = |rest: &mut &str| has_parameters.then(|| read(rest, depth + 1))?;
     let element = |rest: &mut &str| inner(rest).map(|name| Box::new(frozen(name)));
     let name = match class {
-        // It only says that a clustering column descends, and CLUSTERING ORDER BY decides that.
+        // This class only says that a clustering column descends, and CLUSTERING ORDER BY decides that.
         "ReversedType" => inner(rest)?,
         "FrozenType" => frozen(inner(rest)?),
         "ListType" => TypeName::List(element(rest)?),

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::types::{Type, UserType};
 
 impl Keyspace {
-    /// Its user-defined types by name, but each after those that it uses.
+    /// The keyspace's user-defined types by name, but each after those that it uses.
     pub fn sorted_types(&self) -> Vec<&Arc<UserType>> {
         fn visit<'a>(definition: &'a Arc<UserType>, seen: &mut HashSet<&'a str>, sorted: &mut Vec<&'a Arc<UserType>>) {
             if !seen.insert(&definition.name) {

@@ -7,7 +7,7 @@ use terrace_storage::{Partition, Span};
 
 use super::grouping::Grouping;
 use super::ordering::Sorter;
-use super::paging::{PagingState, Place};
+use super::paging::{PagePosition, PagingState};
 use super::query::Query;
 use super::row::{RowView, is_live};
 use super::selection::Folds;
@@ -41,17 +41,17 @@ pub(super) struct Collector<'a> {
     /// Whether a row of the current partition has been accepted.
     has_rows: bool,
     group: Option<Box<Group>>,
-    /// Scratch space for the label of a row's group.
-    label: Vec<u8>,
+    /// Scratch space for a row's group key.
+    group_key: Vec<u8>,
     sorter: Option<Box<Sorter<'a>>>,
-    /// The last row, once the page is full.
-    pause: Option<Place>,
+    /// The last row, once the page is full. The next page resumes after it.
+    last_row: Option<PagePosition>,
 }
 
-/// The rows of a group so far.
+/// The state of the group that is open.
 struct Group {
-    label: Vec<u8>,
-    last: Place,
+    group_key: Vec<u8>,
+    last: PagePosition,
     sort_key: Vec<u8>,
     folds: Folds,
 }
@@ -72,7 +72,7 @@ impl<'a> Collector<'a> {
             None => None,
         };
         let remaining = query.resume.as_ref().map_or(query.limit, |state| state.remaining.min(query.limit));
-        let (start, label) = (out.len(), Vec::new());
+        let (start, group_key) = (out.len(), Vec::new());
         Ok(Self {
             query,
             out,
@@ -83,9 +83,9 @@ impl<'a> Collector<'a> {
             taken: 0,
             has_rows: false,
             group: None,
-            label,
+            group_key,
             sorter,
-            pause: None,
+            last_row: None,
         })
     }
 
@@ -100,23 +100,23 @@ impl<'a> Collector<'a> {
         self.out.len() - self.start + self.sorter.as_ref().map_or(0, |sorter| sorter.bytes())
     }
 
-    /// Says that the next pieces are of another partition.
+    /// Starts a new partition.
     pub fn start_partition(&mut self) {
         (self.taken, self.has_rows) = (0, false);
     }
 
-    /// Says that the next pieces are of the partition in which the previous page ended.
-    pub fn resume_partition(&mut self, place: &Place) {
+    /// Continues the partition in which the previous page ended.
+    pub fn resume_partition(&mut self, place: &PagePosition) {
         (self.taken, self.has_rows) = (place.taken, true);
     }
 
-    /// About how many rows it needs, if they all pass: for the page, and from the current partition.
-    pub fn appetite(&self) -> (usize, usize) {
-        self.appetite_after(self.taken)
+    /// About how many more rows are needed, if they all pass: for the page, and from the current partition.
+    pub fn rows_wanted(&self) -> (usize, usize) {
+        self.rows_wanted_after(self.taken)
     }
 
-    /// The same for a partition that has given `taken` rows.
-    pub fn appetite_after(&self, taken: usize) -> (usize, usize) {
+    /// Like [`Self::rows_wanted`], for a partition that has given `taken` rows.
+    pub fn rows_wanted_after(&self, taken: usize) -> (usize, usize) {
         let of_partition = self.query.per_partition_limit.saturating_sub(taken);
         match (&self.query.select.grouping, &self.sorter) {
             (Some(_), _) => (usize::MAX, if self.query.select.distinct { 1 } else { usize::MAX }),
@@ -125,8 +125,8 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// Makes room for rows that take this many bytes as they are stored, unless most may not be written.
-    pub fn make_room(&mut self, bytes: usize) {
+    /// Reserves output space for rows that take this many bytes as stored, unless most may not be written.
+    pub fn reserve(&mut self, bytes: usize) {
         if self.query.conditions.is_empty() && self.query.select.grouping.is_none() {
             self.out.reserve(bytes);
         }
@@ -167,7 +167,7 @@ impl<'a> Collector<'a> {
         Ok(Flow::More)
     }
 
-    /// Writes what is still open. `last_key` is the last partition that the query names, unless it scans.
+    /// Writes any open group and sorted rows. `last_key` is the last partition that the query names, unless it scans.
     #[inline]
     pub fn finish(mut self, last_key: Option<&[u8]>) -> Result<Page> {
         let select = self.query.select;
@@ -181,7 +181,7 @@ impl<'a> Collector<'a> {
             self.count = sorter.finish(self.out);
         }
         // As in Cassandra, a full page has a state even if no row follows, unless the query's form rules that out.
-        let is_finished = |place: &Place| {
+        let is_finished = |place: &PagePosition| {
             let ends_partition = match select.grouping {
                 Some(Grouping::Everything) => return true,
                 Some(_) => place.taken >= self.query.per_partition_limit,
@@ -190,7 +190,7 @@ impl<'a> Collector<'a> {
             ends_partition && last_key == Some(&place.key[..])
         };
         let state = self
-            .pause
+            .last_row
             .filter(|place| !is_finished(place))
             .map(|place| PagingState { place, remaining: self.remaining });
         Ok(Page { count: self.count, bytes: self.out.len() - self.start, state })
@@ -221,7 +221,7 @@ impl<'a> Collector<'a> {
         let is_full = self.emit(Input::Row(view), sort_key)?;
         if is_full && self.remaining > 0 {
             let clustering = if is_last { Vec::new() } else { view.clustering_key().to_vec() };
-            self.pause = Some(Place { key: key.to_vec(), clustering, taken: self.taken });
+            self.last_row = Some(PagePosition { key: key.to_vec(), clustering, taken: self.taken });
         }
         Ok(match (is_full, is_last) {
             (true, _) => Flow::Stop,
@@ -233,8 +233,9 @@ impl<'a> Collector<'a> {
     fn accept_into_group(&mut self, grouping: &Grouping, key: &[u8], view: &RowView<'_>) -> Result<Flow> {
         let (select, env) = (self.query.select, self.query.env);
         let by_key = !matches!(grouping, Grouping::Everything);
-        grouping.label(view, env, &mut self.label)?;
-        if let Some(ended) = self.group.take_if(|group| by_key && (group.label != self.label || group.last.key != key))
+        grouping.group_key(view, env, &mut self.group_key)?;
+        if let Some(ended) =
+            self.group.take_if(|group| by_key && (group.group_key != self.group_key || group.last.key != key))
             && self.close(*ended)?
         {
             return Ok(Flow::Stop);
@@ -244,9 +245,9 @@ impl<'a> Collector<'a> {
             None if by_key && self.taken >= self.query.per_partition_limit => return Ok(Flow::NextPartition),
             None => {
                 self.taken = self.taken.saturating_add(1);
-                let last = Place { key: key.to_vec(), clustering: Vec::new(), taken: self.taken };
+                let last = PagePosition { key: key.to_vec(), clustering: Vec::new(), taken: self.taken };
                 let (sort_key, folds) = (self.sort_key(view)?.unwrap_or_default(), select.selection.start_folds());
-                self.group.insert(Box::new(Group { label: self.label.clone(), last, sort_key, folds }))
+                self.group.insert(Box::new(Group { group_key: self.group_key.clone(), last, sort_key, folds }))
             }
         };
         select.selection.fold(&mut group.folds, view, env)?;
@@ -262,7 +263,7 @@ impl<'a> Collector<'a> {
     fn close(&mut self, group: Group) -> Result<bool> {
         let is_full = self.emit(Input::Group(&group.folds.finish()?), group.sort_key)?;
         if is_full && self.remaining > 0 {
-            self.pause = Some(group.last);
+            self.last_row = Some(group.last);
         }
         Ok(is_full)
     }

@@ -1,7 +1,7 @@
 //! The first step from a selector's text: finding its columns and its functions.
 //!
 //! Types flow both ways. A function is chosen by the types of its arguments, and then gives its parameters' types to
-//! those that have none of their own, such as literals and markers. This step goes up; `typing` goes down.
+//! those that have none of their own, such as literals and markers. This step works bottom-up; `typing` works top-down.
 
 use super::metadata;
 use crate::functions::{self, Function};
@@ -15,7 +15,7 @@ use crate::{Result, invalid};
 pub(super) struct Expression<'a> {
     pub node: Node<'a>,
     pub args: Vec<Expression<'a>>,
-    /// Its type, if that does not depend on where it stands.
+    /// The expression's type, if that does not depend on its context.
     pub ty: Option<Type>,
 }
 
@@ -29,10 +29,10 @@ pub(super) enum Node<'a> {
     Hint(&'a ast::TypeName),
     Field(&'a str),
     Element(&'a ast::Term),
-    Slice([Option<&'a ast::Term>; 2]),
+    Range([Option<&'a ast::Term>; 2]),
     List,
     Set,
-    /// Keys and values take turns.
+    /// The arguments alternate between keys and values.
     Map,
     Tuple,
 }
@@ -72,7 +72,7 @@ impl<'a> Expression<'a> {
             Selectable::Hint(name, arg) => (Node::Hint(name), one(arg)?),
             Selectable::Field(of, field) => (Node::Field(field), one(of)?),
             Selectable::Element(of, key) => (Node::Element(key), one(of)?),
-            Selectable::Slice(of, from, to) => (Node::Slice([from.as_ref(), to.as_ref()]), one(of)?),
+            Selectable::Slice(of, from, to) => (Node::Range([from.as_ref(), to.as_ref()]), one(of)?),
             Selectable::List(items) => (Node::List, all(items)?),
             Selectable::Set(items) => (Node::Set, all(items)?),
             Selectable::Tuple(items) => (Node::Tuple, all(items)?),
@@ -103,7 +103,7 @@ impl<'a> Expression<'a> {
                 _ => None,
             },
             Node::Element(_) => first.filter(|of| of.is_collection()).and_then(|of| of.children().pop().cloned()),
-            Node::Slice(_) => first.filter(|of| of.is_collection()).cloned(),
+            Node::Range(_) => first.filter(|of| of.is_collection()).cloned(),
             node => composite_type(node, args.iter().map(|arg| arg.ty.clone())),
         };
         Ok(Self { node, args, ty })

@@ -66,13 +66,13 @@ impl Grouping {
         matches!(self, Self::Key { clustering, function } if *clustering > 0 || function.is_some())
     }
 
-    /// Writes what a row has in common with the others of its group, within its partition.
-    pub fn label(&self, row: &RowView<'_>, env: Env<'_>, label: &mut Vec<u8>) -> Result<()> {
-        label.clear();
+    /// Writes a row's group key: what it has in common with the others of its group, within its partition.
+    pub fn group_key(&self, row: &RowView<'_>, env: Env<'_>, group_key: &mut Vec<u8>) -> Result<()> {
+        group_key.clear();
         if let Self::Key { clustering, function } = self {
-            label.extend_from_slice(keys::clustering_prefix(row.table(), row.clustering_key(), *clustering)?);
+            group_key.extend_from_slice(keys::clustering_prefix(row.table(), row.clustering_key(), *clustering)?);
             if let Some(function) = function {
-                packed::put(label, function.eval(Input::Row(row), env)?.as_deref());
+                packed::put(group_key, function.eval(Input::Row(row), env)?.as_deref());
             }
         }
         Ok(())

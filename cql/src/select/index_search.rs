@@ -9,12 +9,12 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use terrace_storage::{
-    Cell, ClusteringRange, Deletion, KeyRef, Mutation, PartitionBuilder, PartitionKey, Piece, Read, Row, Slice, Span,
-    Token,
+    Cell, ClusteringRange, Deletion, KeyRef, Mutation, PartitionBuilder, PartitionKey, Piece, Read, Row, RowSelection,
+    Span, Token,
 };
 
 use crate::context::Context;
-use crate::index::{Entries, Found, Target, preferred_kind, seconds, serving, token_in, token_prefix};
+use crate::index::{Entries, FoundEntry, Target, preferred_kind, seconds, serving, token_in, token_prefix};
 use crate::pacer::Pacer;
 use crate::restrictions::{Check, Condition};
 use crate::schema::Table;
@@ -22,7 +22,7 @@ use crate::{ReadOptions, Result};
 
 /// The most bytes of entries in a batch.
 const MAX_BATCH_BYTES: usize = 4 << 20;
-/// A pass over a range gives way to a scan after no fewer entries than this, and no more than the next.
+/// A pass over a range is abandoned for a scan after at least `MIN_PASS` entries, and at most `MAX_PASS`.
 const MIN_PASS: usize = 1000;
 const MAX_PASS: usize = 500_000;
 /// The most obsolete cells that one search clears. Most entries have two.
@@ -37,8 +37,8 @@ pub(super) struct Search<'a> {
     /// The positions that are left.
     positions: ClusteringRange,
     batches: u32,
-    /// The [`Replicated::tenure`](crate::Replicated::tenure) under which the last batch was found.
-    tenure: Option<u64>,
+    /// This node's term as leader when the last batch was found; see `Topology::leader_term`.
+    leader_term: Option<u64>,
     obsolete: Mutation,
     cleared: usize,
 }
@@ -61,15 +61,15 @@ pub(super) enum Batch {
 pub(super) struct Candidate {
     pub key: PartitionKey,
     pub rows: ClusteringRange,
-    entries: Vec<Found>,
+    entries: Vec<FoundEntry>,
 }
 
-/// The first candidates of those offered, by position.
+/// The candidates with the lowest positions so far, within [`MAX_BATCH_BYTES`].
 #[derive(Default)]
-struct Shortlist {
-    found: BTreeMap<Vec<u8>, Vec<Found>>,
+struct CandidateBuffer {
+    found: BTreeMap<Vec<u8>, Vec<FoundEntry>>,
     bytes: usize,
-    /// The first position for which there was no room.
+    /// The first position that did not fit.
     cut: Option<Vec<u8>>,
 }
 
@@ -104,7 +104,7 @@ impl<'a> Search<'a> {
             |(condition, entries)| (matches!(condition.check, Check::Bound { .. }), entries.points_to_partitions()),
         )?;
         let (key, value) = chosen.check.operand()?;
-        let (partition, prefix) = entries.place(entries.term(key, value));
+        let (partition, prefix) = entries.term_location(entries.term(key, value));
         let mut range = ClusteringRange::from(Span::BODY);
         for condition in conditions.iter().filter(|condition| condition.column == chosen.column) {
             if let Check::Bound { side, inclusive, operand } = &condition.check {
@@ -117,10 +117,10 @@ impl<'a> Search<'a> {
         }
         let terms = if matches!(chosen.check, Check::Bound { .. }) { Terms::Range(range) } else { Terms::One(prefix) };
         let (partition, obsolete) = (PartitionKey::new(&partition), Mutation::new());
-        Some(Self { cx, entries, partition, terms, positions, batches: 0, tenure: None, obsolete, cleared: 0 })
+        Some(Self { cx, entries, partition, terms, positions, batches: 0, leader_term: None, obsolete, cleared: 0 })
     }
 
-    /// Whether its candidates are single rows, and not whole partitions.
+    /// Whether the search's candidates are single rows, and not whole partitions.
     pub fn finds_rows(&self) -> bool {
         !self.entries.points_to_partitions()
     }
@@ -139,9 +139,9 @@ impl<'a> Search<'a> {
             return Ok(Batch::End);
         }
         let home = token_in(&self.positions.start);
-        self.tenure = self.tenure_of(home);
+        self.leader_term = self.leader_term_of(home);
         self.batches += 1;
-        let mut list = Shortlist::default();
+        let mut list = CandidateBuffer::default();
         match &self.terms {
             Terms::One(prefix) => {
                 let [start, end] = [&self.positions.start, &self.positions.end].map(|end| [prefix, &end[..]].concat());
@@ -175,8 +175,8 @@ impl<'a> Search<'a> {
         list.found.into_iter().map(candidate).collect::<Result<_>>().map(Batch::Candidates)
     }
 
-    /// Looks at what was read of a candidate, `window`, for entries that will never be needed again.
-    pub fn note_obsolete(&mut self, candidate: &Candidate, piece: &Piece, window: Span<'_>) {
+    /// Collects the obsolete entries of a candidate, judging by `piece`, which was read for `window`.
+    pub fn collect_obsolete(&mut self, candidate: &Candidate, piece: &Piece, window: Span<'_>) {
         let seen = piece.rest.as_ref().map_or(window, |rest| Span { end: &rest.start, ..window });
         if seen != candidate.rows.span() && self.finds_rows() {
             return;
@@ -192,43 +192,47 @@ impl<'a> Search<'a> {
             }
         }
         // An entry from one replica says nothing about a row from another, which may be behind.
-        if self.cleared > earlier && self.tenure.is_some() && self.tenure == self.tenure_of(candidate.key.token()) {
+        if self.cleared > earlier
+            && self.leader_term.is_some()
+            && self.leader_term == self.leader_term_of(candidate.key.token())
+        {
             self.obsolete.add(self.entries.table.id, candidate.key.bytes(), &PartitionBuilder::new());
             self.obsolete.add(self.entries.index.id, self.partition.bytes(), &edits);
         }
     }
 
-    fn tenure_of(&self, token: Token) -> Option<u64> {
+    fn leader_term_of(&self, token: Token) -> Option<u64> {
         self.cx.topology().leader_term(self.entries.table.id, token)
     }
 
-    /// Deletes those, in the background.
+    /// Deletes the obsolete entries that were collected, in the background.
     pub fn clear_obsolete(self) {
         if !self.obsolete.is_empty() {
-            self.cx.services.indexes.tidy(self.obsolete);
+            self.cx.services.indexes.clean_up(self.obsolete);
         }
     }
 
     async fn read(&self, range: ClusteringRange, rows: usize, pacer: &mut Pacer<'_>) -> Result<Piece> {
-        let (slice, key) = (Slice { range, rows, ..Slice::default() }, self.partition.clone());
+        let (slice, key) = (RowSelection { range, rows, ..RowSelection::default() }, self.partition.clone());
         let bypass_cache = matches!(self.terms, Terms::Range(_));
-        let how = ReadOptions { home: Some(token_in(&self.positions.start)), ..self.cx.reading() };
-        let piece = self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }, how).await?;
+        let options = ReadOptions { home: Some(token_in(&self.positions.start)), ..self.cx.read_options() };
+        let piece =
+            self.cx.store().read(Read { table: self.entries.index.id, key, slice, bypass_cache }, options).await?;
         pacer.after(piece.partition.size()).await?;
         Ok(piece)
     }
 
-    fn offer(&self, row: &Row<'_>, list: &mut Shortlist) -> Result<()> {
+    fn offer(&self, row: &Row<'_>, list: &mut CandidateBuffer) -> Result<()> {
         let position = self.entries.position_in(row.clustering())?;
         if self.positions.span().contains(position) && list.cut.as_ref().is_none_or(|cut| position < cut.as_slice()) {
-            Found::of(row, self.cx.now_seconds).into_iter().for_each(|found| list.add(position, found));
+            FoundEntry::of(row, self.cx.now_seconds).into_iter().for_each(|found| list.add(position, found));
             list.trim();
         }
         Ok(())
     }
 }
 
-/// Whether, for a page of `wanted` rows, a scan of the table beats a pass that has come to `entries` and `bytes`.
+/// Whether, for a page of `wanted` rows, a scan of the table beats a pass that has read `entries` and `bytes` so far.
 fn is_scan_cheaper(entries: usize, bytes: usize, wanted: usize, table_bytes: u64) -> bool {
     // If matches are spread evenly, a scan finds its page within this share of the table. They may not be, so a short
     // page does not count as one.
@@ -236,11 +240,11 @@ fn is_scan_cheaper(entries: usize, bytes: usize, wanted: usize, table_bytes: u64
     entries > MAX_PASS || (entries > MIN_PASS && bytes as f64 > share * table_bytes as f64)
 }
 
-impl Shortlist {
-    /// A position's entries beyond the first few matter only to clearing, which can wait.
+impl CandidateBuffer {
+    /// The most entries that are kept for one position. Further ones matter only to cleanup, which can wait.
     const MAX_ENTRIES: usize = 256;
 
-    fn add(&mut self, position: &[u8], found: Found) {
+    fn add(&mut self, position: &[u8], found: FoundEntry) {
         let entries = self.found.entry(position.to_vec()).or_default();
         if entries.len() < Self::MAX_ENTRIES {
             self.bytes += found.bytes();
@@ -253,7 +257,7 @@ impl Shortlist {
             && self.found.len() > 1
             && let Some((position, entries)) = self.found.pop_last()
         {
-            self.bytes -= entries.iter().map(Found::bytes).sum::<usize>();
+            self.bytes -= entries.iter().map(FoundEntry::bytes).sum::<usize>();
             self.cut = Some(position);
         }
     }

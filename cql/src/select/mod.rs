@@ -32,13 +32,14 @@ use memory::ReadMemory;
 use ordering::{Ordering, Sort};
 use query::Query;
 use reader::Reader;
-pub use row::{Layout, RowView, belongs, is_live};
+pub use row::{RowLayout, RowView, belongs, is_live};
 use selection::Selection;
 
 use crate::binding::check_specs_size;
+pub use crate::compat::select::*;
 use crate::context::Context;
 use crate::request::{Options, ResultColumns, Reuse, Rows};
-use crate::restrictions::{Binder, Demands, Restrictions};
+use crate::restrictions::{Binder, Restrictions, SelectTraits};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
 use crate::term::{Env, Term, Variables};
@@ -52,7 +53,7 @@ pub(crate) struct Select {
     restrictions: Restrictions,
     selection: Selection,
     columns: Arc<ResultColumns>,
-    layout: Layout,
+    layout: RowLayout,
     grouping: Option<Grouping>,
     ordering: Ordering,
     limit: Option<Term>,
@@ -61,7 +62,7 @@ pub(crate) struct Select {
     bypass_cache: bool,
     /// Whether a partition that has static values and no rows makes a row of the result.
     shows_lone_statics: bool,
-    /// Whether it reads one stored partition, in a way that the cache can serve.
+    /// Whether the statement reads one stored partition, in a way that the cache can serve.
     is_peekable: bool,
 }
 
@@ -78,14 +79,14 @@ impl Select {
         check_specs_size(&specs)?;
         let selected = selection.columns();
         let kinds = || selected.iter().map(|&position| table.columns()[position].kind);
-        let demands = Demands {
+        let traits = SelectTraits {
             allow_filtering: select.allow_filtering || schema.keyspace(&table.keyspace)?.kind == KeyspaceKind::Virtual,
             only_static: kinds().any(|kind| kind == ColumnKind::Static)
                 && !selection.has_keyed_literal()
                 && kinds().all(|kind| matches!(kind, ColumnKind::Static | ColumnKind::PartitionKey)),
             nearest: ordering::nearest_column(&select.order_by, table)?,
         };
-        let restrictions = Restrictions::prepare_read(table, &select.relations, demands, binder)?;
+        let restrictions = Restrictions::prepare_read(table, &select.relations, traits, binder)?;
         let ordering = Ordering::prepare(&select.order_by, &restrictions, binder)?;
         let grouping = match select.group_by.is_empty() {
             true => selection.is_aggregate().then_some(Grouping::Everything),
@@ -99,13 +100,12 @@ impl Select {
         };
 
         let grouped = grouping.iter().filter_map(Grouping::function).flat_map(|function| function.columns());
-        let read =
-            selected.iter().copied().chain(grouped).chain(restrictions.filtered_columns()).chain(demands.nearest);
+        let read = selected.iter().copied().chain(grouped).chain(restrictions.filtered_columns()).chain(traits.nearest);
         let reuse = if table.is_altered { Reuse::ById } else { Reuse::Always };
         let this = Self {
             table: table.clone(),
             columns: Arc::new(ResultColumns { reuse, ..ResultColumns::new(specs) }),
-            layout: Layout::new(table, read),
+            layout: RowLayout::new(table, read),
             limit: limit(&select.limit, "[limit]")?,
             per_partition_limit: limit(&select.per_partition_limit, "[per_partition_limit]")?,
             distinct: select.distinct,
@@ -129,7 +129,7 @@ impl Select {
         Ok(this)
     }
 
-    /// The table that it reads.
+    /// The table to read.
     #[inline]
     pub fn table(&self) -> &Table {
         &self.table
@@ -175,7 +175,7 @@ impl Select {
         self.restrictions.partition_key_markers()
     }
 
-    /// Whether [`Select::peek`] can ever answer it.
+    /// Whether [`Select::peek`] can ever answer this statement.
     pub fn is_peekable(&self) -> bool {
         self.is_peekable
     }
@@ -206,27 +206,27 @@ impl Select {
 
     /// Reads one page.
     pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
-        let mut room = ReadMemory::new(cx);
+        let mut memory = ReadMemory::new(cx);
         loop {
-            let page = self.page(&mut room, cx).await;
-            if !room.wait().await {
+            let page = self.page(&mut memory, cx).await;
+            if !memory.wait().await {
                 return page;
             }
         }
     }
 
-    async fn page<'a>(&self, room: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
+    async fn page<'a>(&self, memory: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
         let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
         let keys = query.locate()?;
         let key_bytes: usize = keys.iter().map(|key| size_of_val(key) + key.len()).sum();
-        room.start(key_bytes + size_of_val(&query.ranges[..]))?;
+        memory.start(key_bytes + size_of_val(&query.ranges[..]))?;
         let mut rows = Rows::new(self.columns.clone());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
-        self.read(&query, &keys, Reader::new(cx, &query, &mut collector, room), cx).await?;
+        self.read(&query, &keys, Reader::new(cx, &query, &mut collector, memory), cx).await?;
         let page = collector.finish(keys.last().map(|key| &key[..]))?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));
-        rows.room = room.keep(page.bytes)?;
+        rows.room = memory.keep(page.bytes)?;
         self.warn(&query, cx);
         Ok(rows)
     }

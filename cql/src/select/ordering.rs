@@ -24,12 +24,12 @@ pub(super) struct Ordering {
     pub sort: Option<Sort>,
 }
 
-/// An order that reading does not give.
+/// An order that requires sorting.
 #[derive(Debug)]
 pub(super) enum Sort {
     /// By this many leading clustering columns, across partitions.
     Clustering(usize),
-    /// By how like a vector the column at this position is.
+    /// By the similarity of the column at this position to a vector.
     Nearest { column: usize, vector: Term, similarity: Similarity },
 }
 
@@ -110,7 +110,7 @@ impl<'a> Sorter<'a> {
         Ok(Self { sort, reversed, target, limit, rows: Vec::new(), bytes: 0 })
     }
 
-    /// What a row sorts by; nothing if it has no vector to be near.
+    /// A row's sort key; `None` if `ANN OF` finds no vector in it.
     pub fn key(&self, row: &RowView<'_>) -> Result<Option<Vec<u8>>> {
         Ok(match self.sort {
             Sort::Clustering(columns) => {
@@ -132,7 +132,7 @@ impl<'a> Sorter<'a> {
         }
     }
 
-    /// About how much memory it holds.
+    /// About how much memory the sorter holds.
     pub fn bytes(&self) -> usize {
         self.bytes
     }

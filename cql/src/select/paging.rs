@@ -4,7 +4,7 @@
 //! state = version:u8 table:u64 remaining:u32 taken:u32 key length:u16 key clustering
 //! ```
 //!
-//! It comes back from the client, so it is only ever used as a bound: it can narrow a query, never widen one.
+//! The state comes back from the client, so it is only ever used as a bound: it can narrow a query, never widen one.
 
 use terrace_storage::{ClusteringRange, Span, TableId};
 
@@ -14,10 +14,10 @@ const VERSION: u8 = 1;
 
 /// The last row of a page.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Place {
-    /// Its partition key.
+pub(super) struct PagePosition {
+    /// The row's partition key.
     pub key: Vec<u8>,
-    /// Its clustering key; empty if the partition has no more to give.
+    /// The row's clustering key; empty if the partition has no more to give.
     pub clustering: Vec<u8>,
     /// How much of `PER PARTITION LIMIT` has been used, that row included.
     pub taken: usize,
@@ -25,12 +25,12 @@ pub(super) struct Place {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct PagingState {
-    pub place: Place,
+    pub place: PagePosition,
     /// What is left of `LIMIT`.
     pub remaining: usize,
 }
 
-impl Place {
+impl PagePosition {
     /// The rows of the partition that come after this one, if it may have any.
     pub fn rest(&self, reversed: bool) -> Option<ClusteringRange> {
         let mut rest = ClusteringRange::from(Span::BODY);
@@ -45,7 +45,7 @@ impl Place {
 impl PagingState {
     pub fn encode(&self, table: TableId) -> Vec<u8> {
         let count = |count: usize| u32::try_from(count).unwrap_or(u32::MAX).to_be_bytes();
-        let Place { key, clustering, taken } = &self.place;
+        let PagePosition { key, clustering, taken } = &self.place;
         let (table, key_length) = (table.0.to_be_bytes(), (key.len() as u16).to_be_bytes());
         [&[VERSION][..], &table, &count(self.remaining), &count(*taken), &key_length, key, clustering].concat()
     }
@@ -66,7 +66,7 @@ impl PagingState {
         let (taken, rest) = rest.split_first_chunk()?;
         let (key_length, rest) = rest.split_first_chunk()?;
         let (key, clustering) = rest.split_at_checked(u16::from_be_bytes(*key_length).into())?;
-        let place = Place { key: key.to_vec(), clustering: clustering.to_vec(), taken: count(taken) };
+        let place = PagePosition { key: key.to_vec(), clustering: clustering.to_vec(), taken: count(taken) };
         let state = Self { place, remaining: count(remaining) };
         (state.remaining > 0 && !key.is_empty() && Span::ALL.contains(clustering)).then_some(state)
     }
@@ -78,7 +78,7 @@ mod tests {
 
     fn state() -> PagingState {
         PagingState {
-            place: Place { key: b"key".to_vec(), clustering: vec![0x40, 7], taken: 3 },
+            place: PagePosition { key: b"key".to_vec(), clustering: vec![0x40, 7], taken: 3 },
             remaining: usize::MAX,
         }
     }

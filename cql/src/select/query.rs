@@ -11,12 +11,12 @@ use crate::restrictions::{Condition, PartitionKeys, Ranges};
 use crate::term::{Env, Evaluated, Term};
 use crate::{Result, ensure, index, invalid};
 
-/// The counts are `usize::MAX` where there is no limit.
+/// One execution of a [`Select`]. The counts are `usize::MAX` where there is no limit.
 pub(super) struct Query<'a> {
     pub select: &'a Select,
     pub env: Env<'a>,
     pub now: Seconds,
-    /// None until [`Query::locate`].
+    /// Empty until [`Query::locate`] is called.
     pub ranges: Ranges,
     pub conditions: Vec<Condition<'a>>,
     pub limit: usize,
@@ -32,7 +32,7 @@ impl<'a> Query<'a> {
         select.selection.check_values(env)?;
         let mut conditions = select.restrictions.conditions(env)?;
         if select.restrictions.uses_index() {
-            index::adapt(&select.table, &mut conditions)?;
+            index::apply_folding(&select.table, &mut conditions)?;
         }
         let mut query = Self {
             select,
@@ -61,9 +61,9 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
-    /// Works out the ranges, and gives the partitions named: none for a scan, or if no row is within the ranges.
+    /// Computes the ranges, and returns the partitions named: none for a scan, or if no row is within the ranges.
     ///
-    /// As in Cassandra, once one part of the key rules out every row, the values of the other are not questioned.
+    /// As in Cassandra, once one part of the key rules out every row, the values of the other are not validated.
     #[inline]
     pub fn locate(&mut self) -> Result<PartitionKeys<'a>> {
         let (restrictions, mut named) = (&self.select.restrictions, PartitionKeys::new());
@@ -100,16 +100,16 @@ impl<'a> Query<'a> {
         &rest[..rest.partition_point(|range| &range.start[..] < window.end)]
     }
 
-    /// The least span that holds all that is wanted of `window`, if anything is.
+    /// The smallest span that covers the query's ranges within `window`, if there are any.
     #[inline]
     pub fn narrow<'s>(&'s self, window: Span<'s>) -> Option<Span<'s>> {
         let ranges = self.ranges_within(window);
-        let hull = Span { start: &ranges.first()?.start, end: &ranges.last()?.end };
-        if window.is_all() { Some(hull) } else { Some(hull.intersect(window)).filter(|span| !span.is_empty()) }
+        let covering = Span { start: &ranges.first()?.start, end: &ranges.last()?.end };
+        if window.is_all() { Some(covering) } else { Some(covering.intersect(window)).filter(|span| !span.is_empty()) }
     }
 }
 
-/// The value of a limit. Unset is none, and so, as in Cassandra, is the greatest int.
+/// The value of a limit. Unset means no limit, and so, as in Cassandra, does the greatest int.
 #[inline]
 fn count(term: &Option<Term>, clause: &str, env: Env<'_>) -> Result<usize> {
     let Some(term) = term else { return Ok(usize::MAX) };

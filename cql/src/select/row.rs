@@ -15,8 +15,8 @@ use crate::types::{cells, packed};
 
 /// Which columns of a table a statement looks at.
 #[derive(Debug, Default)]
-pub struct Layout {
-    /// The columns that are one cell each, by id, as cells are stored.
+pub struct RowLayout {
+    /// The single-cell columns, sorted by id, as cells are stored.
     statics: Vec<Slot>,
     regulars: Vec<Slot>,
     decodes_clustering: bool,
@@ -29,7 +29,7 @@ struct Slot {
     position: usize,
 }
 
-impl Layout {
+impl RowLayout {
     /// The layout for the columns at these positions of [`Table::columns`].
     pub fn new(table: &Table, positions: impl IntoIterator<Item = usize>) -> Self {
         let mut layout = Self::default();
@@ -54,7 +54,7 @@ impl Layout {
 /// The rows of one partition, one at a time. Columns go by their position in [`Table::columns`].
 pub struct RowView<'a> {
     table: &'a Table,
-    layout: &'a Layout,
+    layout: &'a RowLayout,
     now: Seconds,
     statics: Option<Row<'a>>,
     row: Option<Row<'a>>,
@@ -67,7 +67,7 @@ pub struct RowView<'a> {
 impl<'a> RowView<'a> {
     /// A view of the partition with this key and this static row. Until [`RowView::show`], other columns are null.
     #[inline]
-    pub fn new(table: &'a Table, layout: &'a Layout, key: &'a [u8], statics: Option<Row<'a>>, now: Seconds) -> Self {
+    pub fn new(table: &'a Table, layout: &'a RowLayout, key: &'a [u8], statics: Option<Row<'a>>, now: Seconds) -> Self {
         let mut values = smallvec![None; table.columns().len()];
         for (position, value) in values[..table.partition_key().len()].iter_mut().enumerate() {
             *value = keys::partition_value(table, key, position);

@@ -1,7 +1,7 @@
 //! What a `SELECT` gives for each row, or for each group of rows.
 //!
-//! A group is *folded* as its rows go by: into the value of each aggregate, and into the first value of each column
-//! that is read outside an aggregate. The selectors are then evaluated over those.
+//! A group is folded row by row: into the value of each aggregate, and into the first value of each column that is read
+//! outside an aggregate. The selectors are then evaluated over those values.
 
 use std::borrow::Cow;
 
@@ -21,7 +21,7 @@ const MAX_SELECTORS: usize = u16::MAX as usize;
 #[derive(Debug)]
 pub(super) struct Selection {
     outputs: Vec<Selector>,
-    /// What groups are folded into.
+    /// The aggregates and bare columns that a group is folded into.
     folds: Vec<Selector>,
     is_aggregate: bool,
     /// Whether every output is a bare column.
@@ -30,7 +30,7 @@ pub(super) struct Selection {
     json: Option<Vec<ColumnSpec>>,
 }
 
-/// A group in the course of being folded.
+/// The running state of one group.
 pub(super) struct Folds {
     states: Vec<Fold>,
     has_rows: bool,
@@ -66,7 +66,7 @@ impl Selection {
         Ok((this, specs))
     }
 
-    /// From now on the outputs are of groups and not of rows.
+    /// Rewrites the outputs to be evaluated over groups instead of rows.
     pub fn prepare_folds(&mut self) {
         fn lift(selector: &mut Selector, folds: &mut Vec<Selector>) {
             if selector.is_aggregate() || matches!(selector.op, Op::Column(_) | Op::Metadata(_)) {
@@ -81,14 +81,15 @@ impl Selection {
         self.is_aggregate
     }
 
-    /// Whether it holds the literal of a map or a user type. Cassandra takes those to read columns of every kind.
+    /// Whether the selection holds the literal of a map or a user type. Cassandra takes those to read columns of every
+    /// kind.
     pub fn has_keyed_literal(&self) -> bool {
         self.outputs
             .iter()
             .any(|output| output.any(&|it| matches!(it.op, Op::Compose(Type::Map { .. } | Type::Udt { .. }))))
     }
 
-    /// The positions of the columns that it reads.
+    /// The positions of the columns that the selection reads.
     pub fn columns(&self) -> Vec<usize> {
         self.outputs.iter().chain(&self.folds).flat_map(Selector::columns).collect()
     }

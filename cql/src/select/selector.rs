@@ -35,9 +35,9 @@ pub(super) enum Op {
     Field(usize),
     /// One element of a set or a map of this type.
     Element(Type, Term),
-    /// Those between two keys, inclusive.
-    Slice(Type, [Option<Term>; 2]),
-    /// A collection, tuple, vector or user type of the arguments. A map's keys and values take turns.
+    /// The elements between two keys, inclusive.
+    Range(Type, [Option<Term>; 2]),
+    /// A collection, tuple, vector or user type of the arguments. For a map, they alternate between keys and values.
     Compose(Type),
     /// A field that the literal of a user type leaves out.
     Null,
@@ -63,7 +63,7 @@ impl Selector {
         self.any(&Selector::is_aggregate)
     }
 
-    /// Whether it depends on no row.
+    /// Whether the selector depends on no row.
     fn is_constant(&self) -> bool {
         !self.any(&|it| it.is_aggregate() || matches!(it.op, Op::Column(_) | Op::Folded(_)))
     }
@@ -73,7 +73,7 @@ impl Selector {
         test(self) || self.args.iter().any(|arg| arg.any(test))
     }
 
-    /// The positions of the columns that it reads.
+    /// The positions of the columns that the selector reads.
     pub fn columns(&self) -> Vec<usize> {
         match self.op {
             Op::Column(position) => vec![position],
@@ -81,7 +81,7 @@ impl Selector {
         }
     }
 
-    /// Whether it never falls as the column that it reads rises.
+    /// Whether the selector's value never falls as the column that it reads rises.
     pub fn is_monotonic(&self) -> bool {
         let constant: Vec<bool> = self.args.iter().map(Selector::is_constant).collect();
         match &self.op {
@@ -96,7 +96,7 @@ impl Selector {
     pub fn check_values(&self, env: Env<'_>) -> Result<()> {
         match &self.op {
             Op::Element(_, key) => drop(key.eval(env)?.required("the element selected")?),
-            Op::Slice(_, ends) => drop(slice_ends(ends, env)?),
+            Op::Range(_, ends) => drop(range_ends(ends, env)?),
             _ => {}
         }
         for arg in &self.args {
@@ -131,7 +131,7 @@ impl Selector {
                 Ok(function.call(&args, env)?.map(Cow::Owned))
             }
             (Op::Compose(ty), _) => Ok(Some(compose(ty, self.eval_args(input, env)?)?.into())),
-            (Op::Field(_) | Op::Element(..) | Op::Slice(..), _) => match self.args[0].eval(input, env)? {
+            (Op::Field(_) | Op::Element(..) | Op::Range(..), _) => match self.args[0].eval(input, env)? {
                 Some(whole) => Ok(self.extract(&whole, env)?.map(Cow::Owned)),
                 None => Ok(None),
             },
@@ -145,7 +145,7 @@ impl Selector {
                 let key = key.eval(env)?.required("the element selected")?;
                 (ty, [Some(key.clone()), Some(key)])
             }
-            Op::Slice(ty, ends) => (ty, slice_ends(ends, env)?),
+            Op::Range(ty, ends) => (ty, range_ends(ends, env)?),
             Op::Field(position) if packed::components(whole).nth(*position).flatten().is_some() => {
                 return Ok(*position..position + 1);
             }
@@ -162,9 +162,9 @@ impl Selector {
         let items = |ty| packed::elements(whole).take(picked.end * stride(ty)).skip(picked.start * stride(ty));
         Ok(match &self.op {
             Op::Element(ty, _) => items(ty).last().map(<[u8]>::to_vec),
-            Op::Slice(ty, _) if picked.is_empty() && ty.is_multi_cell() => None,
-            Op::Slice(_, _) if whole.is_empty() => Some(Vec::new()),
-            Op::Slice(ty, _) => Some(packed::pack_collection(picked.len(), items(ty))),
+            Op::Range(ty, _) if picked.is_empty() && ty.is_multi_cell() => None,
+            Op::Range(_, _) if whole.is_empty() => Some(Vec::new()),
+            Op::Range(ty, _) => Some(packed::pack_collection(picked.len(), items(ty))),
             _ => packed::components(whole).take(picked.end).nth(picked.start).flatten().map(<[u8]>::to_vec),
         })
     }
@@ -179,8 +179,8 @@ fn stride(ty: &Type) -> usize {
     if matches!(ty, Type::Map { .. }) { 2 } else { 1 }
 }
 
-/// An end that is unset is open, like one that is not written.
-fn slice_ends<'a>([from, to]: &'a [Option<Term>; 2], env: Env<'a>) -> Result<[Nullable<'a>; 2]> {
+/// The ends of `[from..to]`. An end that is unset is open, like one that is not written.
+fn range_ends<'a>([from, to]: &'a [Option<Term>; 2], env: Env<'a>) -> Result<[Nullable<'a>; 2]> {
     let end = |term: &'a Option<Term>| match term.as_ref().map(|term| term.eval(env)).transpose()? {
         Some(Evaluated::Bytes(key)) => Ok(Some(key)),
         Some(Evaluated::Null) => Err(invalid!("Invalid null value for the end of a slice; leave the end out instead")),

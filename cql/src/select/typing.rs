@@ -1,4 +1,4 @@
-//! The second step from a selector's text: giving every part a type, and the whole Cassandra's name for it.
+//! The second step from a selector's text: gives every part a type, and the whole the name that Cassandra gives it.
 
 use super::expression::{Expression, Node, Notation, resolve_function, unknown_type};
 use super::metadata;
@@ -24,7 +24,7 @@ impl Typed {
 }
 
 impl Expression<'_> {
-    /// `expected` is the type of the place where it stands, if that has one.
+    /// Types the expression. `expected` is the type of its receiver, if it has one.
     pub fn build(&self, expected: Option<&Type>, binder: &mut Binder<'_>) -> Result<Typed> {
         match &self.node {
             Node::Name(name) => {
@@ -62,7 +62,7 @@ impl Expression<'_> {
             }
             Node::Field(field) => self.field(field, binder),
             Node::Element(key) => self.elements(&[Some(key)], None, binder),
-            Node::Slice(ends) => self.elements(ends, expected, binder),
+            Node::Range(ends) => self.elements(ends, expected, binder),
             Node::List | Node::Set | Node::Map | Node::Tuple => self.literal(expected, binder),
         }
     }
@@ -114,7 +114,7 @@ impl Expression<'_> {
         Ok(Typed::new(Op::Field(position), [of], name, ty))
     }
 
-    /// One element by its key, or a slice by its two ends.
+    /// One element by its key, or a range of elements by its two ends.
     fn elements(&self, keys: &[Option<&ast::Term>], expected: Option<&Type>, binder: &mut Binder<'_>) -> Result<Typed> {
         let of = self.args[0].build(expected, binder)?;
         let (whole, ty) = (binder.spec(&of.name, of.ty.clone()), of.ty.clone());
@@ -128,7 +128,7 @@ impl Expression<'_> {
         let mut key = |at: usize| keys.get(at).copied().flatten().map(|key| binder.term(key, &receiver)).transpose();
         Ok(match [key(0)?, key(1)?] {
             [Some(key), None] if keys.len() == 1 => Typed::new(Op::Element(ty, key), [of], name, element),
-            ends => Typed::new(Op::Slice(ty.clone(), ends), [of], name, ty),
+            ends => Typed::new(Op::Range(ty.clone(), ends), [of], name, ty),
         })
     }
 

@@ -118,7 +118,7 @@ fn integer(text: &str) -> Lexed<'_> {
     recognize((opt(char('-')), digit1)).parse(text)
 }
 
-/// A dot that starts the `..` of a slice is not part of the number: `1..2` is 1 to 2, and `1...2` is 1. to 2.
+/// A dot that starts the `..` of a range is not part of the number: `1..2` is 1 to 2, and `1...2` is 1. to 2.
 fn float(text: &str) -> Lexed<'_> {
     let starts_slice = (tag(".."), not(char('.')));
     // Not `digit0`: at the end of the input it leaves a rest from which `recognize` takes the wrong length.

@@ -1,16 +1,16 @@
 //! The tables of `system_auth`. With logins on, reading one takes a grant on that keyspace or table itself.
 
-use super::sheet::{Datum, Sheet, row};
+use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::access::Roles;
 
 /// With logins off, anyone can read this. It then shows no hash, and at least the role that every Cassandra has.
-pub(super) fn roles(sheet: &mut Sheet<'_>, roles: &Roles, has_logins: bool) -> Result<()> {
+pub(super) fn roles(builder: &mut TableBuilder<'_>, roles: &Roles, has_logins: bool) -> Result<()> {
     if roles.iter().next().is_none() {
-        return row!(sheet, ["cassandra"], { can_login: true, is_superuser: true });
+        return row!(builder, ["cassandra"], { can_login: true, is_superuser: true });
     }
     roles.iter().try_for_each(|(name, role)| {
-        row!(sheet, [name], {
+        row!(builder, [name], {
             can_login: role.can_login,
             is_superuser: role.is_superuser,
             member_of: Datum::texts(&role.member_of),
@@ -19,21 +19,21 @@ pub(super) fn roles(sheet: &mut Sheet<'_>, roles: &Roles, has_logins: bool) -> R
     })
 }
 
-pub(super) fn members(sheet: &mut Sheet<'_>, roles: &Roles) -> Result<()> {
-    roles.iter().try_for_each(|(member, role)| role.member_of.iter().try_for_each(|of| row!(sheet, [of, member], {})))
+pub(super) fn members(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
+    roles.iter().try_for_each(|(member, role)| role.member_of.iter().try_for_each(|of| row!(builder, [of, member], {})))
 }
 
-pub(super) fn permissions(sheet: &mut Sheet<'_>, roles: &Roles) -> Result<()> {
+pub(super) fn permissions(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
     for (name, role) in roles.iter() {
         for (resource, permissions) in &role.grants {
             let mut names = Vec::from_iter(permissions.names());
             names.sort_unstable();
-            row!(sheet, [name, resource.path()], { permissions: Datum::texts(names) })?;
+            row!(builder, [name, resource.path()], { permissions: Datum::texts(names) })?;
         }
     }
     Ok(())
 }
 
-pub(super) fn grantees(sheet: &mut Sheet<'_>, roles: &Roles) -> Result<()> {
-    roles.iter().try_for_each(|(name, role)| role.grants.keys().try_for_each(|on| row!(sheet, [on.path(), name], {})))
+pub(super) fn grantees(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
+    roles.iter().try_for_each(|(name, role)| role.grants.keys().try_for_each(|on| row!(builder, [on.path(), name], {})))
 }

@@ -1,6 +1,6 @@
 //! The system tables that show the state of this node and its peers.
 
-use super::sheet::{Datum, Sheet, row};
+use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::context::{Context, PreparedStatement};
 use crate::schema::{IndexKind, Keyspace, Schema};
@@ -11,11 +11,11 @@ const RELEASE_VERSION: &str = "5.0.0";
 const CQL_VERSION: &str = "3.4.7";
 
 /// The address for clients is the one that this client connected to: it is the only one that is sure to reach the node.
-pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+pub(super) fn local(builder: &mut TableBuilder<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
     let node = &cx.services.node;
     let (address, port) = (cx.session.local_address.ip(), i32::from(cx.session.local_address.port()));
     let (own, tokens) = cx.topology().local_node(cx.session.local_address);
-    row!(sheet, ["local"], {
+    row!(builder, ["local"], {
         bootstrapped: "COMPLETED",
         broadcast_address: own.ip(),
         broadcast_port: i32::from(own.port()),
@@ -38,9 +38,9 @@ pub(super) fn local(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
 }
 
 /// A node that is down is given this one's version of the schema, or drivers would wait for it after every change.
-pub(super) fn peers(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+pub(super) fn peers(builder: &mut TableBuilder<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
     cx.topology().peers().into_iter().try_for_each(|peer| {
-        row!(sheet, [peer.address.ip()], {
+        row!(builder, [peer.address.ip()], {
             data_center: peer.datacenter,
             host_id: peer.host_id,
             rack: peer.rack,
@@ -52,9 +52,9 @@ pub(super) fn peers(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) ->
     })
 }
 
-pub(super) fn peers_v2(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+pub(super) fn peers_v2(builder: &mut TableBuilder<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
     cx.topology().peers().into_iter().try_for_each(|peer| {
-        row!(sheet, [peer.address.ip(), i32::from(peer.address.port())], {
+        row!(builder, [peer.address.ip(), i32::from(peer.address.port())], {
             data_center: peer.datacenter,
             host_id: peer.host_id,
             native_address: peer.cql_address.ip(),
@@ -67,27 +67,27 @@ pub(super) fn peers_v2(sheet: &mut Sheet<'_>, schema: &Schema, cx: &Context<'_>)
     })
 }
 
-pub(super) fn prepared_statements(sheet: &mut Sheet<'_>, cx: &Context<'_>) -> Result<()> {
+pub(super) fn prepared_statements(builder: &mut TableBuilder<'_>, cx: &Context<'_>) -> Result<()> {
     for PreparedStatement { id, keyspace, text } in cx.prepared.list() {
-        row!(sheet, [id.to_vec()], { logged_keyspace: keyspace, query_string: text })?;
+        row!(builder, [id.to_vec()], { logged_keyspace: keyspace, query_string: text })?;
     }
     Ok(())
 }
 
-pub(super) fn built_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
+pub(super) fn built_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
     let indexes = keyspace.tables.values().flat_map(|table| &table.indexes);
     indexes
         .filter(|index| cx.services.indexes.is_built(index))
-        .try_for_each(|index| row!(sheet, [&keyspace.name, &index.name], {}))
+        .try_for_each(|index| row!(builder, [&keyspace.name, &index.name], {}))
 }
 
-pub(super) fn sai_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
+pub(super) fn sai_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
     for table in keyspace.tables.values() {
         for index in table.indexes.iter().filter(|index| index.kind == IndexKind::Sai) {
             let (column, is_built) = (index.column_of(table), cx.services.indexes.is_built(index));
             let is_string = matches!(index.value_types(table)[..], [ty] if ty.is_text());
             let is_analyzed = is_string && index.options.len() > 1;
-            row!(sheet, [&keyspace.name, &index.name], {
+            row!(builder, [&keyspace.name, &index.name], {
                 analyzer: if is_analyzed { "NonTokenizingAnalyzer" } else { "NoOpAnalyzer" },
                 column_name: &column.name,
                 is_building: !is_built,
@@ -102,7 +102,7 @@ pub(super) fn sai_indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace, cx: &Conte
 
 /// Tokens are hashes, so each range is taken to hold an equal share. `range_type` is that column, if the table has it.
 pub(super) fn estimates(
-    sheet: &mut Sheet<'_>,
+    builder: &mut TableBuilder<'_>,
     keyspace: &Keyspace,
     range_type: &[&str],
     cx: &Context<'_>,
@@ -116,7 +116,11 @@ pub(super) fn estimates(
             let clustering: Vec<Datum> = clustering.into_iter().map(Datum::from).collect();
             let share = (size.partitions + nth) / ring::RANGES;
             let values = [("mean_partition_size", mean), ("partitions_count", share)];
-            sheet.add((&keyspace.name).into(), &clustering, &values.map(|(name, n)| (name, n.cast_signed().into())))?;
+            builder.add(
+                (&keyspace.name).into(),
+                &clustering,
+                &values.map(|(name, n)| (name, n.cast_signed().into())),
+            )?;
         }
     }
     Ok(())

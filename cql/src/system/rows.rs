@@ -1,6 +1,6 @@
-//! Which code fills which system table.
+//! Dispatches the read of a system table to the function that generates its rows.
 
-use super::sheet::{Partition, Sheet};
+use super::builder::{Partition, TableBuilder};
 use super::{auth, node, schema_tables, traces};
 use crate::Result;
 use crate::context::Context;
@@ -9,15 +9,15 @@ use crate::schema::{Keyspace, KeyspaceKind, Table};
 /// The partitions of a system table, in no order. Those whose keys fail `is_wanted` may be left out.
 pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &Context<'_>) -> Result<Vec<Partition>> {
     let schema = cx.schema();
-    let mut sheet = Sheet::new(table, cx.now_micros, is_wanted);
+    let mut builder = TableBuilder::new(table, cx.now_micros, is_wanted);
     let is_virtual = table.keyspace == "system_virtual_schema";
     // The tables that describe the schema have a partition for each keyspace.
-    let mut by_keyspace = |fill: &dyn Fn(&mut Sheet<'_>, &Keyspace) -> Result<()>| {
+    let mut by_keyspace = |fill: &dyn Fn(&mut TableBuilder<'_>, &Keyspace) -> Result<()>| {
         let listed =
             schema.keyspaces.values().filter(|keyspace| (keyspace.kind == KeyspaceKind::Virtual) == is_virtual);
         listed
             .filter(|keyspace| is_wanted(keyspace.name.as_bytes()))
-            .try_for_each(|keyspace| fill(&mut sheet, keyspace))
+            .try_for_each(|keyspace| fill(&mut builder, keyspace))
     };
     // Everyone may read the traces, but those of other roles take a grant: their statements have data in them.
     let only_role = || {
@@ -33,26 +33,26 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         ("system_schema", "indexes") => by_keyspace(&schema_tables::indexes),
         ("system_virtual_schema", "keyspaces") => by_keyspace(&schema_tables::virtual_keyspaces),
         ("system_virtual_schema", "tables") => by_keyspace(&schema_tables::virtual_tables),
-        ("system", "IndexInfo") => by_keyspace(&|sheet, keyspace| node::built_indexes(sheet, keyspace, cx)),
-        ("system", "size_estimates") => by_keyspace(&|sheet, keyspace| node::estimates(sheet, keyspace, &[], cx)),
-        ("system", "table_estimates") => by_keyspace(&|sheet, keyspace| {
-            node::estimates(sheet, keyspace, &["local_primary"], cx)?;
-            node::estimates(sheet, keyspace, &["primary"], cx)
+        ("system", "IndexInfo") => by_keyspace(&|builder, keyspace| node::built_indexes(builder, keyspace, cx)),
+        ("system", "size_estimates") => by_keyspace(&|builder, keyspace| node::estimates(builder, keyspace, &[], cx)),
+        ("system", "table_estimates") => by_keyspace(&|builder, keyspace| {
+            node::estimates(builder, keyspace, &["local_primary"], cx)?;
+            node::estimates(builder, keyspace, &["primary"], cx)
         }),
         ("system_views", "sai_column_indexes") => {
-            by_keyspace(&|sheet, keyspace| node::sai_indexes(sheet, keyspace, cx))
+            by_keyspace(&|builder, keyspace| node::sai_indexes(builder, keyspace, cx))
         }
-        ("system", "local") => node::local(&mut sheet, &schema, cx),
-        ("system", "peers") => node::peers(&mut sheet, &schema, cx),
-        ("system", "peers_v2") => node::peers_v2(&mut sheet, &schema, cx),
-        ("system", "prepared_statements") => node::prepared_statements(&mut sheet, cx),
-        ("system_auth", "roles") => auth::roles(&mut sheet, &schema.roles, cx.services.authorizer.is_on()),
-        ("system_auth", "role_members") => auth::members(&mut sheet, &schema.roles),
-        ("system_auth", "role_permissions") => auth::permissions(&mut sheet, &schema.roles),
-        ("system_auth", "resource_role_permissons_index") => auth::grantees(&mut sheet, &schema.roles),
-        ("system_traces", "sessions") => traces::sessions(&cx.services.traces, &mut sheet, only_role()?),
-        ("system_traces", "events") => traces::events(&cx.services.traces, &mut sheet, only_role()?),
+        ("system", "local") => node::local(&mut builder, &schema, cx),
+        ("system", "peers") => node::peers(&mut builder, &schema, cx),
+        ("system", "peers_v2") => node::peers_v2(&mut builder, &schema, cx),
+        ("system", "prepared_statements") => node::prepared_statements(&mut builder, cx),
+        ("system_auth", "roles") => auth::roles(&mut builder, &schema.roles, cx.services.authorizer.is_on()),
+        ("system_auth", "role_members") => auth::members(&mut builder, &schema.roles),
+        ("system_auth", "role_permissions") => auth::permissions(&mut builder, &schema.roles),
+        ("system_auth", "resource_role_permissons_index") => auth::grantees(&mut builder, &schema.roles),
+        ("system_traces", "sessions") => traces::sessions(&cx.services.traces, &mut builder, only_role()?),
+        ("system_traces", "events") => traces::events(&cx.services.traces, &mut builder, only_role()?),
         _ => Ok(()),
     }?;
-    Ok(sheet.finish())
+    Ok(builder.finish())
 }

@@ -1,24 +1,24 @@
 //! The rows that a keyspace has in each table of `system_schema` or `system_virtual_schema`.
 
-use super::sheet::{Datum, Sheet, row};
+use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::schema::{ColumnKind, IndexKind, Keyspace, OptionMap};
 
-pub(super) fn keyspaces(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
-    row!(sheet, [&keyspace.name], { durable_writes: keyspace.durable_writes, replication: &keyspace.replication })
+pub(super) fn keyspaces(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
+    row!(builder, [&keyspace.name], { durable_writes: keyspace.durable_writes, replication: &keyspace.replication })
 }
 
-pub(super) fn virtual_keyspaces(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
-    row!(sheet, [&keyspace.name], {})
+pub(super) fn virtual_keyspaces(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
+    row!(builder, [&keyspace.name], {})
 }
 
 /// As in Cassandra, the newer options are null unless they were changed, and `cdc` is null because capture is off.
-pub(super) fn tables(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn tables(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     for table in keyspace.tables.values() {
         let options = &table.options;
         // Without `compound`, drivers take a table to have compact storage, and hide its columns.
         let flags: &[&str] = if table.is_counter() { &["compound", "counter"] } else { &["compound"] };
-        row!(sheet, [&keyspace.name, &table.name], {
+        row!(builder, [&keyspace.name, &table.name], {
             additional_write_policy: &options.additional_write_policy,
             allow_auto_snapshot: (!options.allow_auto_snapshot).then_some(false),
             bloom_filter_fp_chance: options.bloom_filter_fp_chance,
@@ -46,16 +46,16 @@ pub(super) fn tables(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn virtual_tables(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn virtual_tables(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     let mut tables = keyspace.tables.values();
-    tables.try_for_each(|table| row!(sheet, [&keyspace.name, &table.name], { comment: &table.options.comment }))
+    tables.try_for_each(|table| row!(builder, [&keyspace.name, &table.name], { comment: &table.options.comment }))
 }
 
-pub(super) fn columns(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn columns(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     for table in keyspace.tables.values() {
         for column in table.columns() {
             let order = if column.is_descending() { "desc" } else { "asc" };
-            row!(sheet, [&keyspace.name, &table.name, &column.name], {
+            row!(builder, [&keyspace.name, &table.name, &column.name], {
                 clustering_order: if column.kind == ColumnKind::Clustering { order } else { "none" },
                 column_name_bytes: &column.name,
                 kind: column.kind.name(),
@@ -67,10 +67,10 @@ pub(super) fn columns(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> 
     Ok(())
 }
 
-pub(super) fn dropped_columns(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn dropped_columns(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     for table in keyspace.tables.values() {
         for column in &table.dropped_columns {
-            row!(sheet, [&keyspace.name, &table.name, &column.name], {
+            row!(builder, [&keyspace.name, &table.name, &column.name], {
                 dropped_time: column.dropped_at / 1000,
                 kind: column.kind.name(),
                 type: column.ty.to_string(),
@@ -80,21 +80,21 @@ pub(super) fn dropped_columns(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Res
     Ok(())
 }
 
-pub(super) fn types(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn types(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     keyspace.types.values().try_for_each(|definition| {
-        row!(sheet, [&keyspace.name, &definition.name], {
+        row!(builder, [&keyspace.name, &definition.name], {
             field_names: Datum::texts(definition.fields.iter().map(|field| &field.name)),
             field_types: Datum::texts(definition.fields.iter().map(|field| field.ty.to_string())),
         })
     })
 }
 
-pub(super) fn indexes(sheet: &mut Sheet<'_>, keyspace: &Keyspace) -> Result<()> {
+pub(super) fn indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace) -> Result<()> {
     for table in keyspace.tables.values() {
         for index in &table.indexes {
             let mut options = index.options.clone();
             options.insert("target".into(), index.target_text(table));
-            row!(sheet, [&keyspace.name, &table.name, &index.name], {
+            row!(builder, [&keyspace.name, &table.name, &index.name], {
                 kind: if index.kind == IndexKind::Legacy { "COMPOSITES" } else { "CUSTOM" },
                 options: &options,
             })?;

@@ -2,14 +2,14 @@
 
 use uuid::Uuid;
 
-use super::sheet::{Sheet, row};
+use super::builder::{TableBuilder, row};
 use crate::Result;
 use crate::schema::OptionMap;
 use crate::traces::{Traces, time_id};
 
-pub(super) fn sessions(traces: &Traces, sheet: &mut Sheet<'_>, only_role: Option<Uuid>) -> Result<()> {
-    traces.matching(|id| sheet.wants(id), only_role).into_iter().try_for_each(|(id, trace)| {
-        row!(sheet, [id], {
+pub(super) fn sessions(traces: &Traces, builder: &mut TableBuilder<'_>, only_role: Option<Uuid>) -> Result<()> {
+    traces.matching(|id| builder.wants(id), only_role).into_iter().try_for_each(|(id, trace)| {
+        row!(builder, [id], {
             client: trace.client,
             command: "QUERY",
             coordinator: trace.coordinator.ip(),
@@ -22,10 +22,10 @@ pub(super) fn sessions(traces: &Traces, sheet: &mut Sheet<'_>, only_role: Option
     })
 }
 
-pub(super) fn events(traces: &Traces, sheet: &mut Sheet<'_>, only_role: Option<Uuid>) -> Result<()> {
-    for (id, trace) in traces.matching(|id| sheet.wants(id), only_role) {
+pub(super) fn events(traces: &Traces, builder: &mut TableBuilder<'_>, only_role: Option<Uuid>) -> Result<()> {
+    for (id, trace) in traces.matching(|id| builder.wants(id), only_role) {
         for ((elapsed, activity), nth) in trace.events.into_iter().zip(0..) {
-            row!(sheet, [id, time_id(trace.started_at + i64::from(elapsed), nth, id)], {
+            row!(builder, [id, time_id(trace.started_at + i64::from(elapsed), nth, id)], {
                 activity: activity,
                 source: trace.coordinator.ip(),
                 source_elapsed: elapsed,

@@ -13,7 +13,7 @@ use crate::schema::Schema;
 use crate::syntax::ast::{Constant, ConstantKind, QualifiedName, Term};
 use crate::types::{Type, number, timeuuid};
 
-/// What has been found out about the parts of one expression.
+/// The memoized overload resolutions of one expression.
 #[derive(Default)]
 pub(super) struct Typing {
     /// The function that each call resolves to.

@@ -1,6 +1,6 @@
 //! Chooses the decimal digits of a float or a double.
 //!
-//! They always read back as the same number, but are not always the fewest that do: Cassandra prints what Java 11
+//! The digits always read back as the same number, but are not always the fewest that do: Cassandra prints what Java 11
 //! and 17 print, which is `1.23456792E8` for the float nearest to 123456789.
 
 use num_bigint::BigUint;

@@ -54,7 +54,7 @@ impl Duration {
         Duration::from_parts(parts).and(Duration::from_parts(parts.map(|part| sign * part)))
     }
 
-    /// Whether it goes back in time.
+    /// Whether the duration goes back in time.
     pub fn is_negative(self) -> bool {
         self.parts().iter().any(|&part| part < 0)
     }

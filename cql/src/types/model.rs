@@ -78,7 +78,7 @@ pub enum Type {
     Tuple(Arc<[Type]>),
     /// A user-defined type.
     Udt {
-        /// Its name and fields.
+        /// The type's name and fields.
         definition: Arc<UserType>,
         /// Whether the fields are stored as one value.
         frozen: bool,

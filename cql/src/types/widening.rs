@@ -1,7 +1,7 @@
 //! Which types can read the bytes of which others.
 //!
-//! Assigning a value (`term::fit`) and adding a dropped column again (`ddl::compatibility`) share these rules, and
-//! differ in what they make of types that hold others.
+//! Assigning a value (`binding::fit`) and adding a dropped column again (`ddl::compatibility`) share these rules, and
+//! differ in how they treat types that hold others.
 
 use super::Type;
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use terrace_storage::Timestamp;
 
 use super::Write;
-use super::run::{Visit, run};
+use super::run::{PartitionWrite, run};
 use super::using::Using;
 use crate::context::Context;
 use crate::request::Outcome;
@@ -31,7 +31,7 @@ pub(crate) struct Batch {
     writes: Vec<Write>,
 }
 
-/// What holds for all statements of one execution of a batch.
+/// The options that apply to all statements of one execution of a batch.
 #[derive(Clone, Copy)]
 pub(super) struct Options {
     pub kind: BatchKind,
@@ -69,12 +69,12 @@ impl Batch {
         Ok(Batch { kind: batch.kind, using, writes })
     }
 
-    /// Whether it is logged, unlogged or of counters.
+    /// Whether the batch is logged, unlogged or of counters.
     pub fn kind(&self) -> BatchKind {
         self.kind
     }
 
-    /// Its statements.
+    /// The batch's statements.
     pub fn writes(&self) -> &[Write] {
         &self.writes
     }
@@ -119,15 +119,21 @@ fn check_members<'a>(kind: BatchKind, writes: impl Iterator<Item = &'a Write> + 
     Ok(())
 }
 
-/// Warns of a batch that spreads wide, or refuses it. `size` is the weight of its edits.
+/// Warns of a batch over several partitions that is too large, or refuses it. `size` is that of its edits, by
+/// `batch_size`.
 ///
 /// Each message begins as Cassandra's does, and goes to the log too, because alerts match on those words.
-pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, cx: &Context<'_>) -> Result<()> {
+pub(super) fn check_guardrails(
+    kind: BatchKind,
+    parts: &[PartitionWrite<'_>],
+    size: usize,
+    cx: &Context<'_>,
+) -> Result<()> {
     static LOGS: [ThrottledLog; 4] = [const { ThrottledLog::new() }; 4];
     let [no_grace_log, too_large_log, large_log, unlogged_log] = &LOGS;
 
     let limits = &cx.services.guardrails;
-    let tables = || visits.iter().map(|visit| &*visit.statement.write.table);
+    let tables = || parts.iter().map(|part| &*part.statement.write.table);
     let without_grace = || tables().filter(|table| table.options.gc_grace_seconds == 0);
     if kind == BatchKind::Logged && without_grace().next().is_some() {
         let (noun, names) = list(without_grace());
@@ -136,7 +142,7 @@ pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, c
     }
 
     // One key in several tables of a keyspace is one partition here: the same replicas hold it.
-    let mut partitions = tables().zip(visits).map(|(table, visit)| (&table.keyspace, visit.key));
+    let mut partitions = tables().zip(parts).map(|(table, part)| (&table.keyspace, part.key));
     let first = partitions.next();
     if partitions.all(|other| Some(other) == first) {
         return Ok(());
@@ -154,8 +160,8 @@ pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, c
         cx.warn(large_log.warn(beyond(limits.batch_warn_size, "limits.batch_warn_size"), cx));
     }
 
-    if kind != BatchKind::Logged && visits.len() > limits.unlogged_batch_warn_partitions {
-        let count = visits.iter().map(|visit| visit.key).collect::<HashSet<_>>().len();
+    if kind != BatchKind::Logged && parts.len() > limits.unlogged_batch_warn_partitions {
+        let count = parts.iter().map(|part| part.key).collect::<HashSet<_>>().len();
         if count > limits.unlogged_batch_warn_partitions {
             let (noun, names) = list(tables());
             let advice = "Separate concurrent writes spread better";
@@ -167,7 +173,7 @@ pub(super) fn check_extent(kind: BatchKind, visits: &[Visit<'_>], size: usize, c
     Ok(())
 }
 
-/// `table` or `tables`, and the names in brackets. The visits of one table are consecutive.
+/// `table` or `tables`, and the names in brackets. Repeats of one table are consecutive.
 fn list<'a>(tables: impl Iterator<Item = &'a Table>) -> (&'static str, String) {
     let mut tables: Vec<_> = tables.collect();
     tables.dedup_by_key(|table| table.id);
@@ -185,7 +191,7 @@ impl ThrottledLog {
         Self(AtomicI64::new(0))
     }
 
-    /// Gives the message back, for the client.
+    /// Logs the message unless throttled, and returns it for the client.
     fn warn(&self, message: String, cx: &Context<'_>) -> String {
         let second = cx.now_micros / 1_000_000;
         if self.0.load(Relaxed) < second && self.0.fetch_max(second, Relaxed) < second {

@@ -28,9 +28,9 @@ pub(super) struct Bound<'a> {
     pub write: &'a Write,
     pub env: Env<'a>,
     pub partitions: Vec<Cow<'a, [u8]>>,
-    /// The rows that it names in each partition; the head row, if it restricts no clustering column.
+    /// The rows that the statement names in each partition; the head row, if it restricts no clustering column.
     pub rows: SmallVec<[ClusteringKey; 1]>,
-    /// The ranges that it deletes instead.
+    /// The ranges that the statement deletes instead.
     ranges: Ranges,
     /// What `USING` says. As in Cassandra, a bad TTL is an error only if something is written with it.
     pub timestamp: Option<Timestamp>,
@@ -52,7 +52,7 @@ impl<'a> Bound<'a> {
         Ok(Bound { write, env, partitions, rows, ranges, timestamp, ttl })
     }
 
-    /// Whether it names no row and no range, as with an empty `IN` list.
+    /// Whether the statement names no row and no range, as with an empty `IN` list.
     pub fn is_void(&self) -> bool {
         self.rows.is_empty() && self.ranges.is_empty()
     }
@@ -65,25 +65,25 @@ impl<'a> Bound<'a> {
         self.deletes_rows() && !self.write.restrictions.has_clustering()
     }
 
-    /// Whether it deletes a partition or a range of rows.
+    /// Whether the statement deletes a partition or a range of rows.
     pub fn deletes_range(&self) -> bool {
         self.deletes_partition() || !self.ranges.is_empty()
     }
 
-    /// About how much memory its keys take.
+    /// About how much memory the statement's keys take.
     pub fn key_bytes(&self) -> usize {
         let ranges = self.ranges.iter().map(|range| range.start.len() + range.end.len());
         let keys = self.partitions.iter().map(|key| key.len()).chain(self.rows.iter().map(|row| row.key.len()));
         keys.chain(ranges).map(|length| length + size_of::<ClusteringKey>()).sum()
     }
 
-    /// About how many cells it writes to a row, and how many bytes.
+    /// About how many cells the statement writes to a row, and how many bytes.
     pub fn size_hint(&self) -> (usize, usize) {
         let length = |value: &Value<'_>| if let Value::Bytes(bytes) = value { bytes.len() } else { 0 };
         (self.write.regular.len() + self.write.statics.len(), self.env.values.iter().take(64).map(length).sum())
     }
 
-    /// Adds its edits to one of its partitions, which has been read if the statement needs that.
+    /// Adds the statement's edits to one of its partitions, which has been read if the statement needs that.
     pub fn apply(&self, stamp: Stamp, stored: Option<&Stored<'_>>, edits: &mut Edits) -> Result<()> {
         let write = self.write;
         if self.deletes_partition() {
@@ -129,7 +129,7 @@ impl<'a> Bound<'a> {
         if let Some(stored) = stored.filter(|_| self.write.reads) {
             let view = stored.view(clustering)?;
             for operation in operations.iter().filter(|it| it.reads(&columns[it.position])) {
-                row.learn(&columns[operation.position], view.cells(operation.position));
+                row.load(&columns[operation.position], view.cells(operation.position));
             }
         }
         for operation in operations {

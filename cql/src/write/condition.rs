@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use super::statement::Scope;
 use crate::syntax::ast::{self, Comparison, Part, Predicate, Target};
-use crate::term::{ColumnSpec, Env, Evaluated, Held, Term, Value};
+use crate::term::{ColumnSpec, Env, EvalBudget, Evaluated, Term, Value};
 use crate::types::{Type, number, packed};
 use crate::{Result, ensure, invalid};
 
@@ -103,14 +103,14 @@ impl Test {
         Ok(Test { position, column, tested, part, check })
     }
 
-    /// Evaluates its terms.
-    pub fn bind<'a>(&'a self, env: Env<'a>, held: &mut Held) -> Result<BoundTest<'a>> {
-        let mut key = if let Selected::Element(key) = &self.part { held.eval(key, env)? } else { Evaluated::Null };
+    /// Evaluates the test's terms.
+    pub fn bind<'a>(&'a self, env: Env<'a>, budget: &mut EvalBudget) -> Result<BoundTest<'a>> {
+        let mut key = if let Selected::Element(key) = &self.part { budget.eval(key, env)? } else { Evaluated::Null };
         let mut values = match &self.check {
             Check::Compare(_, value) | Check::Contains(value) | Check::ContainsKey(value) => {
-                vec![held.eval(value, env)?]
+                vec![budget.eval(value, env)?]
             }
-            Check::In(values) => values.iter().map(|value| held.eval(value, env)).collect::<Result<_>>()?,
+            Check::In(values) => values.iter().map(|value| budget.eval(value, env)).collect::<Result<_>>()?,
             Check::InMarker(index) => {
                 let list = if let Some(Value::Bytes(list)) = env.values.get(*index) { *list } else { &[] };
                 let values = packed::nullable_elements(list);

@@ -36,7 +36,8 @@ pub(super) fn check_level(writes: &[(&Write, &[Value<'_>])], is_batch: bool, cx:
     Ok(())
 }
 
-/// What Cassandra calls these statements. That depends on the partitions that they write, not on how they were sent.
+/// The write type that Cassandra reports. It depends on the partitions that are written, not on how the statements were
+/// sent.
 pub(crate) fn kind_of(
     writes: &[(&Write, &[Value<'_>])],
     batch: Option<BatchKind>,

@@ -106,19 +106,20 @@ pub(super) struct RowEdits<'e> {
     row: RowBuilder<'e>,
     clustering: &'e [u8],
     stamp: Stamp,
-    /// The statement's timestamp, which that of `stamp` may be raised above.
+    /// The statement's own timestamp. The one in `stamp` may be raised above it.
     least: Timestamp,
     /// The columns that the statement reads, as they are after its edits so far.
     known: Vec<(ColumnId, Known)>,
     counters: &'e mut BTreeMap<(Vec<u8>, ColumnId), (i64, Timestamp)>,
-    /// That of the whole partition's edits.
+    /// The size of the whole partition's edits.
     pub size: &'e mut usize,
     raised: &'e mut Vec<Timestamp>,
 }
 
 impl RowEdits<'_> {
-    /// Has the next edits win over this part of the stored row, if they must. Each part is raised by itself, so that a
-    /// cell from a fast clock does not take its neighbours into the future, where plain writes could not replace them.
+    /// Raises the timestamp of the next edits above this part of the stored row, if they must win. Each part is raised
+    /// separately, so that a cell from a fast clock does not take its neighbours into the future, where plain writes
+    /// could not replace them.
     #[inline]
     pub fn supersede(&mut self, stored: Option<&Stored<'_>>, part: RowPart) {
         if let Some(stored) = stored.filter(|_| self.stamp.must_win) {
@@ -127,14 +128,14 @@ impl RowEdits<'_> {
     }
 
     /// Makes the stored cells of a column known to [`RowEdits::current`].
-    pub fn learn<'c>(&mut self, column: &Column, cells: impl Iterator<Item = Cell<'c>>) {
+    pub fn load<'c>(&mut self, column: &Column, cells: impl Iterator<Item = Cell<'c>>) {
         if self.known.iter().all(|(id, _)| *id != column.id) {
             self.known
                 .push((column.id, cells.map(|cell| (cell.path.to_vec(), (false, cell.value.to_vec()))).collect()));
         }
     }
 
-    /// The paths and values of a column that has been learnt.
+    /// The paths and values of a column that has been loaded.
     pub fn current(&self, column: &Column) -> impl Iterator<Item = (&[u8], &[u8])> {
         let known = self.known.iter().find(|(id, _)| *id == column.id);
         known.into_iter().flat_map(|(_, cells)| cells).map(|(path, (_, value))| (path.as_slice(), value.as_slice()))
@@ -174,7 +175,7 @@ impl RowEdits<'_> {
         self.row.cell(Cell::tombstone(column.id, deletion));
     }
 
-    /// Adds to a counter that has been learnt.
+    /// Adds to a counter that has been loaded.
     pub fn count(&mut self, column: &Column, amount: i64) {
         *self.size += CELL_OVERHEAD + size_of::<i64>();
         let stored = self.current(column).next().map_or(0, |(_, total)| number::integer(total));

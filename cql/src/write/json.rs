@@ -18,9 +18,9 @@ pub(super) struct Json {
 /// The values in a document.
 #[derive(Default)]
 pub(super) struct Members {
-    /// What it says of each column: nothing, null or a value.
+    /// For each column: absent, null or a value.
     columns: Vec<Option<Option<Vec<u8>>>>,
-    /// The bytes that they take.
+    /// The bytes that the values take.
     pub size: usize,
 }
 

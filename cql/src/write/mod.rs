@@ -1,12 +1,14 @@
 //! `INSERT`, `UPDATE`, `DELETE` and `BATCH`.
 //!
 //! A [`Write`] is one prepared `statement`: its keys, its `operation`s on columns, its `using` clause and its
-//! `condition`. To `run` some, their keys are `bound`, and each partition's `edits` become part of one mutation in
-//! which nothing is left to decide. Conditions, counters and list edits depend on what is `stored`: they take the
-//! partition's `latch`, read, and keep the latch until their mutation is visible. Other writes read nothing.
+//! `condition`. To `run` statements, their keys are `bound`, and each partition's `edits` become part of one fully
+//! resolved mutation. Conditional writes (`cas`), counters and list edits depend on what is `stored`: they take the
+//! partition's latch, read, and keep the latch until their mutation is visible. Other writes read nothing.
 
 mod batch;
+mod batch_size;
 mod bound;
+mod cas;
 mod condition;
 mod consistency;
 mod edits;
@@ -16,8 +18,6 @@ mod run;
 mod statement;
 mod stored;
 mod using;
-mod verdict;
-mod weight;
 
 pub(crate) use batch::{Batch, execute_batch};
 pub(crate) use consistency::kind_of;

@@ -28,7 +28,7 @@ enum Change {
     Delete,
     /// Sets the element of a list, a set or a map that the term names.
     SetElement(Term),
-    /// Deletes it.
+    /// Deletes the element that the term names.
     DeleteElement(Term),
     /// Sets the field of a user type at this position.
     SetField(usize),
@@ -100,7 +100,7 @@ impl Operation {
         Ok(Operation { position, change, value: Term::from_value(None) })
     }
 
-    /// Whether it needs the stored value of `column`, which is its column.
+    /// Whether the operation needs the stored value of `column`, which is its column.
     pub fn reads(&self, column: &Column) -> bool {
         match self.change {
             Change::Count(_) | Change::Add(_) => true,

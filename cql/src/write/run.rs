@@ -5,12 +5,12 @@ use terrace_storage::{Expiry, Mutation, TableId, Timestamp, Token};
 
 use super::Write;
 use super::batch::{self, Options};
+use super::batch_size::batch_size;
 use super::bound::{Bound, check_size};
+use super::cas::{Conditions, applied_result};
 use super::edits::{Edits, Stamp};
 use super::json::Members;
 use super::stored::Stored;
-use super::verdict::{Conditions, verdict};
-use super::weight::weigh;
 use crate::context::Context;
 use crate::pacer::Pacer;
 use crate::request::Outcome;
@@ -25,12 +25,12 @@ pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> 
 }
 
 /// One statement in one of its partitions.
-pub(super) struct Visit<'a> {
+pub(super) struct PartitionWrite<'a> {
     pub statement: &'a Bound<'a>,
     pub key: &'a [u8],
 }
 
-impl<'a> Visit<'a> {
+impl<'a> PartitionWrite<'a> {
     fn partition(&self) -> (TableId, &'a [u8]) {
         (self.statement.write.table.id, self.key)
     }
@@ -55,7 +55,7 @@ pub(super) async fn run(
         Some(_) => WriteKind::UnloggedBatch,
         None => WriteKind::Simple,
     };
-    let how = WriteOptions { consistency: cx.options.consistency, kind, schema: 0 };
+    let options = WriteOptions { consistency: cx.options.consistency, kind, schema: 0 };
     let env = |values| Env { values, now_micros: cx.now_micros };
 
     let (mut documents, mut bytes) = (SmallVec::<[Members; 1]>::new(), 0);
@@ -76,42 +76,44 @@ pub(super) async fn run(
     let conditions = conditional.map(|write| Conditions::new(&write.table, &statements)).transpose()?;
 
     // The sort is stable, so the statements on a partition stay in their order.
-    let mut visits = SmallVec::<[_; 1]>::with_capacity(statements.len());
+    let mut parts = SmallVec::<[_; 1]>::with_capacity(statements.len());
     for statement in statements.iter().filter(|statement| !statement.is_void()) {
-        visits.extend(statement.partitions.iter().map(|key| Visit { statement, key }));
+        parts.extend(statement.partitions.iter().map(|key| PartitionWrite { statement, key }));
     }
-    visits.sort_by_key(Visit::partition);
+    parts.sort_by_key(PartitionWrite::partition);
 
-    let weight =
-        (batch.is_some() && visits.first().map(Visit::partition) != visits.last().map(Visit::partition)).then_some(0);
+    let batch_size = (batch.is_some()
+        && parts.first().map(PartitionWrite::partition) != parts.last().map(PartitionWrite::partition))
+    .then_some(0);
     let (conditions, stamped) = (conditions.as_ref(), None);
-    let builder = || Builder { cx, batch, how, conditions, mutation: Mutation::new(), size: 0, weight, stamped };
-    while visits.iter().any(Visit::reads) {
-        match Box::pin(builder().read_and_write(&visits)).await {
+    let builder =
+        || Builder { cx, batch, options, conditions, mutation: Mutation::new(), size: 0, batch_size, stamped };
+    while parts.iter().any(PartitionWrite::reads) {
+        match Box::pin(builder().read_and_write(&parts)).await {
             Err(Error::Outdated) => {}
             outcome => return outcome,
         }
     }
     let mut builder = builder();
-    let timestamp = builder.timestamp(&visits, cx.now_micros);
-    partitions(&visits).try_for_each(|partition| builder.add(partition, None, timestamp))?;
-    builder.write(&visits, None).await
+    let timestamp = builder.timestamp(&parts, cx.now_micros);
+    partitions(&parts).try_for_each(|partition| builder.add(partition, None, timestamp))?;
+    builder.write(&parts, None).await
 }
 
-fn partitions<'v, 'a>(visits: &'v [Visit<'a>]) -> impl Iterator<Item = &'v [Visit<'a>]> {
-    visits.chunk_by(|a, b| a.partition() == b.partition())
+fn partitions<'v, 'a>(parts: &'v [PartitionWrite<'a>]) -> impl Iterator<Item = &'v [PartitionWrite<'a>]> {
+    parts.chunk_by(|a, b| a.partition() == b.partition())
 }
 
 /// Puts a request's mutation together, partition by partition.
 struct Builder<'a> {
     cx: &'a Context<'a>,
     batch: Option<Options>,
-    how: WriteOptions,
+    options: WriteOptions,
     conditions: Option<&'a Conditions<'a>>,
     mutation: Mutation,
     size: usize,
     /// What counts towards the limit on a batch, if it is one over several partitions.
-    weight: Option<usize>,
+    batch_size: Option<usize>,
     /// The latest timestamp that the server has chosen, which the answer must wait out.
     stamped: Option<Timestamp>,
 }
@@ -124,23 +126,23 @@ impl Builder<'_> {
     }
 
     /// The timestamp of the statements that have none of their own.
-    fn timestamp(&self, visits: &[Visit<'_>], now: Timestamp) -> Timestamp {
-        let choose = || self.cx.services.timestamps.choose(visits.iter().map(Visit::partition), now);
+    fn timestamp(&self, parts: &[PartitionWrite<'_>], now: Timestamp) -> Timestamp {
+        let choose = || self.cx.services.timestamps.choose(parts.iter().map(PartitionWrite::partition), now);
         self.client_timestamp().unwrap_or_else(choose)
     }
 
-    async fn read_and_write(mut self, visits: &[Visit<'_>]) -> Result<Outcome> {
+    async fn read_and_write(mut self, parts: &[PartitionWrite<'_>]) -> Result<Outcome> {
         let cx = self.cx;
-        let latched = visits.iter().filter(|visit| visit.reads()).map(Visit::partition);
+        let latched = parts.iter().filter(|part| part.reads()).map(PartitionWrite::partition);
         let latched = latched.map(|(table, key)| (table, Token::of(key))).collect();
-        let latches = cx.topology().latch(latched, cx.reading(), self.how).await?;
-        // Its client has been told so. Going on would only make those behind it late too.
+        let latches = cx.topology().latch(latched, cx.read_options(), self.options).await?;
+        // The client has been told of the timeout. Going on would only make the writes queued behind this one late too.
         if cx.has_taken(cx.services.limits.write_timeout) {
             return Err(cx.services.limits.write_timed_out());
         }
-        let (timestamp, mut pacer) = (self.timestamp(visits, cx.store().now()), cx.pacer());
-        for partition in partitions(visits) {
-            if !partition.iter().any(Visit::reads) {
+        let (timestamp, mut pacer) = (self.timestamp(parts, cx.store().now()), cx.pacer());
+        for partition in partitions(parts) {
+            if !partition.iter().any(PartitionWrite::reads) {
                 self.add(partition, None, timestamp)?;
                 continue;
             }
@@ -148,19 +150,19 @@ impl Builder<'_> {
             if let Some(conditions) = self.conditions
                 && !conditions.hold(&stored)?
             {
-                let refusal = conditions.refusal(self.batch.is_some(), &mut stored, cx).await?;
+                let result = conditions.not_applied_result(self.batch.is_some(), &mut stored, cx).await?;
                 drop(stored);
-                return latches.confirm().await.map(|()| Outcome::Rows(refusal));
+                return latches.confirm().await.map(|()| Outcome::Rows(result));
             }
             self.add(partition, Some(&stored), timestamp)?;
         }
-        self.write(visits, Some(latches)).await
+        self.write(parts, Some(latches)).await
     }
 
     /// Reads the rows that these statements need of their partition; under a condition, all that they name.
     async fn read<'v>(
         &self,
-        partition: &[Visit<'v>],
+        partition: &[PartitionWrite<'v>],
         latches: &'v dyn LatchGuard,
         pacer: &mut Pacer<'_>,
     ) -> Result<Stored<'v>> {
@@ -169,8 +171,8 @@ impl Builder<'_> {
         if !table.static_columns().is_empty() {
             stored.load(&[], pacer).await?;
         }
-        for visit in partition {
-            let rows = if visit.reads() || self.conditions.is_some() { &visit.statement.rows[..] } else { &[] };
+        for part in partition {
+            let rows = if part.reads() || self.conditions.is_some() { &part.statement.rows[..] } else { &[] };
             for row in rows {
                 stored.load(&row.key, pacer).await?;
             }
@@ -178,7 +180,12 @@ impl Builder<'_> {
         Ok(stored)
     }
 
-    fn add(&mut self, partition: &[Visit<'_>], stored: Option<&Stored<'_>>, timestamp: Timestamp) -> Result<()> {
+    fn add(
+        &mut self,
+        partition: &[PartitionWrite<'_>],
+        stored: Option<&Stored<'_>>,
+        timestamp: Timestamp,
+    ) -> Result<()> {
         let (cells, bytes) = partition[0].statement.size_hint();
         let mut edits = Edits::with_capacity(cells, bytes);
         let (now_seconds, now_micros) = (self.cx.now_seconds, self.cx.now_micros);
@@ -186,15 +193,15 @@ impl Builder<'_> {
         // What was read must be replaced, whatever the clocks say. Only a list edit keeps a client's timestamp.
         let replaced = stored.filter(|stored| !is_clients || stored.table.is_counter());
         // A range is deleted with one timestamp, and what the batch writes into it must be later still.
-        let deletes_range = || partition.iter().any(|visit| visit.statement.deletes_range());
+        let deletes_range = || partition.iter().any(|part| part.statement.deletes_range());
         let timestamp = match replaced.filter(|_| deletes_range()) {
             Some(stored) => edits.raise(timestamp, stored.newest),
             None => timestamp,
         };
-        for visit @ Visit { statement, .. } in partition {
+        for part @ PartitionWrite { statement, .. } in partition {
             let own = statement.timestamp.filter(|_| self.conditions.is_none());
             match own.or(self.client_timestamp()) {
-                Some(given) => timestamps.observe(visit.partition(), given, now_micros),
+                Some(given) => timestamps.observe(part.partition(), given, now_micros),
                 None => self.stamped = self.stamped.max(Some(timestamp)),
             }
             let (timestamp, must_win) = (own.unwrap_or(timestamp), own.is_none() && replaced.is_some());
@@ -214,27 +221,27 @@ impl Builder<'_> {
             }
         }
         let edits = edits.finish();
-        if let Some(weight) = &mut self.weight {
-            *weight += weigh(&partition[0].statement.write.table, edits.build().view())?;
+        if let Some(total) = &mut self.batch_size {
+            *total += batch_size(&partition[0].statement.write.table, edits.build().view())?;
         }
         self.mutation.add(table, key, edits);
         Ok(())
     }
 
-    async fn write(self, visits: &[Visit<'_>], latches: Option<Box<dyn LatchGuard>>) -> Result<Outcome> {
+    async fn write(self, parts: &[PartitionWrite<'_>], latches: Option<Box<dyn LatchGuard>>) -> Result<Outcome> {
         if let Some(batch) = self.batch.filter(|_| self.conditions.is_none()) {
-            batch::check_extent(batch.kind, visits, self.weight.unwrap_or(0), self.cx)?;
+            batch::check_guardrails(batch.kind, parts, self.batch_size.unwrap_or(0), self.cx)?;
         }
         match latches {
-            _ if !self.mutation.is_empty() => self.cx.apply(self.mutation, self.how, latches).await?,
+            _ if !self.mutation.is_empty() => self.cx.apply(self.mutation, self.options, latches).await?,
             Some(latches) => latches.confirm().await?,
             None => {}
         }
         if let Some(timestamp) = self.stamped {
             commit_wait(self.cx.store(), timestamp, self.cx.now_micros).await;
         }
-        Ok(match (self.conditions, visits.first()) {
-            (Some(_), Some(visit)) => Outcome::Rows(verdict(&visit.statement.write.table, true)),
+        Ok(match (self.conditions, parts.first()) {
+            (Some(_), Some(part)) => Outcome::Rows(applied_result(&part.statement.write.table, true)),
             _ => Outcome::Void,
         })
     }

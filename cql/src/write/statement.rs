@@ -20,7 +20,7 @@ pub(crate) struct Write {
     pub(super) table: Arc<Table>,
     pub(super) verb: Verb,
     pub(super) restrictions: Restrictions,
-    /// What it does to regular columns, and to static ones.
+    /// The operations on regular columns, and on static ones.
     pub(super) regular: Vec<Operation>,
     pub(super) statics: Vec<Operation>,
     pub(super) using: Using,
@@ -98,15 +98,15 @@ impl Write {
         if table.is_virtual { Err(schema.refuse_write(table)) } else { Ok(write) }
     }
 
-    /// The table that it writes to.
+    /// The table to write to.
     #[inline]
     pub fn table(&self) -> &Table {
         &self.table
     }
 
-    /// The permissions that it needs there. The result of a condition shows what is stored.
+    /// The permissions required on the table. A condition needs `SELECT`, since its result shows what is stored.
     #[inline]
-    pub fn needs(&self) -> Permissions {
+    pub fn required_permissions(&self) -> Permissions {
         if self.condition.is_some() { Permissions::MODIFY | Permissions::SELECT } else { Permissions::MODIFY }
     }
 
@@ -173,7 +173,7 @@ impl Write {
         Ok(())
     }
 
-    /// Whether it reads its partition before it writes.
+    /// Whether the statement reads its partition before it writes.
     pub fn reads_first(&self) -> bool {
         self.reads || self.condition.is_some()
     }
@@ -183,7 +183,7 @@ impl Write {
         self.restrictions.partition_key_markers().filter(|_| self.json.is_none())
     }
 
-    /// Whether it names rows or ranges of them, and not just the static row or the whole partition.
+    /// Whether the statement names rows or ranges of them, and not just the static row or the whole partition.
     pub(super) fn has_rows(&self) -> bool {
         self.table.clustering().is_empty() || self.restrictions.has_clustering()
     }

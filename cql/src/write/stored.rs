@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use terrace_storage::{
-    ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, Seconds, Slice, Span, Timestamp,
+    ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, RowSelection, Seconds, Span, Timestamp,
 };
 
 use crate::pacer::Pacer;
 use crate::schema::{Column, Table};
-use crate::select::{Layout, RowView};
+use crate::select::{RowLayout, RowView};
 use crate::types::Type;
 use crate::{LatchGuard, Result, ensure};
 
@@ -28,7 +28,7 @@ pub(super) struct Stored<'a> {
     pub table: &'a Table,
     key: &'a [u8],
     latches: &'a dyn LatchGuard,
-    layout: Layout,
+    layout: RowLayout,
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
     pieces: BTreeMap<Vec<u8>, PartitionBuf>,
@@ -41,7 +41,7 @@ pub(super) struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// A partition of which nothing has been read yet.
     pub fn new(table: &'a Table, key: &'a [u8], latches: &'a dyn LatchGuard, now: Seconds) -> Stored<'a> {
-        let layout = Layout::new(table, 0..table.columns().len());
+        let layout = RowLayout::new(table, 0..table.columns().len());
         Stored { table, key, latches, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
     }
 
@@ -77,7 +77,7 @@ impl<'a> Stored<'a> {
         let mut rows = 1_usize;
         loop {
             let (table, key) = (self.table.id, PartitionKey::new(self.key));
-            let slice = Slice { range, rows, ..Slice::default() };
+            let slice = RowSelection { range, rows, ..RowSelection::default() };
             let piece = self.latches.read(Read { table, key, slice, bypass_cache: false }).await?;
             pacer.after(piece.partition.size()).await?;
             let found = piece.partition.view().rows(Span::ALL).find(&test).map(|row| row.clustering().to_vec());

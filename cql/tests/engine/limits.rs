@@ -39,7 +39,7 @@ async fn large_rows_shorten_pages_and_fail_a_result_that_is_not_paged() {
     let page =
         rows(node.try_run("SELECT v FROM t", &Options { page_size: Some(100), ..Options::default() }).await.unwrap());
     assert_eq!((page.count, page.paging_state.is_some()), (16, true));
-    // It holds a part of the budget for results, all of which the next reads wait for.
+    // The page holds a part of the budget for results, and the next reads wait for all of that budget.
     drop(page);
     let many = vec!["v"; 50_000].join(", ");
     for selection in ["v, v, v, v, v, v, v".to_owned(), format!("[{many}]"), format!("count(*), {many}"), many] {

@@ -17,11 +17,11 @@ pub type Ints = Vec<Option<i32>>;
 
 pub struct Node {
     pub engine: Arc<Engine>,
-    pub store: Arc<Probe>,
+    pub store: Arc<TestStore>,
     pub session: Session,
 }
 
-pub struct Probe {
+pub struct TestStore {
     pub database: Database,
     pub reads: AtomicUsize,
     pub scans: AtomicUsize,
@@ -29,9 +29,9 @@ pub struct Probe {
     pub writes_left: AtomicUsize,
     /// The next command is applied, but reported as failed.
     pub lose_next_answer: AtomicBool,
-    /// How many turns other tasks get while a write is on its way. It arrives even if its future is dropped.
+    /// How many times a write yields before it is applied. It is applied even if its future is dropped.
     pub write_lag: AtomicUsize,
-    /// How many microseconds pass with each look at the clock.
+    /// How many microseconds pass with each reading of the clock.
     pub tick: AtomicI64,
     now: AtomicI64,
 }
@@ -57,7 +57,7 @@ impl Node {
     async fn over(database: Database) -> Self {
         let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
         let (reads, scans, lose_next_answer, write_lag, tick) = Default::default();
-        let store = Arc::new(Probe { database, reads, scans, writes_left, lose_next_answer, write_lag, tick, now });
+        let store = Arc::new(TestStore { database, reads, scans, writes_left, lose_next_answer, write_lag, tick, now });
         let address = "127.0.0.1:9042".parse().unwrap();
         let session = Session { keyspace: Some("ks".into()), ..Session::new(address, address) };
         Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
@@ -124,7 +124,7 @@ pub fn ints(rows: &Rows) -> Vec<Ints> {
     cells.chunks(rows.columns.columns.len()).map(<[_]>::to_vec).collect()
 }
 
-impl Store for Probe {
+impl Store for TestStore {
     fn now(&self) -> Timestamp {
         self.now.fetch_add(self.tick.load(Relaxed), Relaxed)
     }

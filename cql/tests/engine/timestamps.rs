@@ -9,7 +9,7 @@ use terrace_storage::{Clock, Database, Env, Timestamp};
 
 use crate::node::{Ints, ints, rows};
 
-/// Advances by a microsecond with each look, and by waiting.
+/// A clock that advances by a microsecond with each reading, and by waiting.
 #[derive(Default)]
 struct TestClock {
     now: AtomicI64,

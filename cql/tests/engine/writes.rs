@@ -122,7 +122,7 @@ async fn a_batch_is_refused_at_the_same_byte_as_by_cassandra() {
          PRIMARY KEY (k, c, d)) WITH CLUSTERING ORDER BY (c ASC, d DESC)",
     ])
     .await;
-    for (other, room) in [
+    for (other, margin) in [
         ("INSERT INTO flat (k) VALUES (2)", 120),
         ("INSERT INTO flat (k, v) VALUES (2, 'abc'); INSERT INTO flat (k, v) VALUES (2, 'abc')", 143),
         ("DELETE FROM flat WHERE k = 2", 99),
@@ -136,7 +136,7 @@ async fn a_batch_is_refused_at_the_same_byte_as_by_cassandra() {
         ("UPDATE wide SET u = {a: 1} WHERE k = 2 AND c = 1 AND d = 'ab'", 164),
     ] {
         for excess in [0, 1] {
-            let filler = "x".repeat((50 << 10) - room + excess);
+            let filler = "x".repeat((50 << 10) - margin + excess);
             let text = format!("BEGIN BATCH INSERT INTO flat (k, v) VALUES (1, '{filler}'); {other} APPLY BATCH");
             let answer = node.engine.query(&node.session, &text, &Options::default()).await;
             assert_eq!(answer.is_ok(), excess == 0, "{other}");

@@ -1,4 +1,4 @@
-//! The `caching` option: Cassandra's two entries, which decide nothing, and Terrace's own.
+//! The `caching` option: Cassandra's two entries, which have no effect, and Terrace's own.
 
 use terrace_storage::Admission;
 

@@ -1,5 +1,5 @@
-//! The `compaction` option. Only its time windows act. The rest is checked so that the schema stays one that
-//! Cassandra takes.
+//! The `compaction` option. Only its time windows have an effect. The rest is checked so that Cassandra would accept
+//! the schema.
 
 use super::sub_options::{Rule, Rules, check, class_of};
 use crate::schema::OptionMap;
@@ -95,7 +95,7 @@ pub(super) fn resolve(written: &OptionMap) -> Result<OptionMap> {
     Ok(entries)
 }
 
-/// Whether a kept `compaction` option names this strategy.
+/// Whether a stored `compaction` option names this strategy.
 pub(super) fn has_class(compaction: &OptionMap, class: &str) -> bool {
     compaction.get("class").and_then(|full| full.strip_prefix(PACKAGE)) == Some(class)
 }

@@ -1,5 +1,5 @@
-//! The `compression` option. Terrace compresses in its own way; this is checked so that the schema stays one that
-//! Cassandra takes.
+//! The `compression` option. Terrace compresses in its own way; this is checked so that Cassandra would accept the
+//! schema.
 
 use super::sub_options::{Rule, Rules, check, class_of};
 use crate::schema::OptionMap;

@@ -9,7 +9,7 @@ pub(in crate::ddl) struct Reader<'a>(&'a Properties);
 
 /// What a property's text can be read as.
 pub(in crate::ddl) trait Setting: Sized {
-    /// What to write, for the message when something else was.
+    /// Describes a valid value, for error messages.
     const EXPECTED: &str;
 
     fn read(text: &str) -> Option<Self>;

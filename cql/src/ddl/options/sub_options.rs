@@ -8,11 +8,11 @@ use crate::{Result, misconfigured};
 pub(super) enum Rule {
     Anything,
     Boolean,
-    /// From the first to the second.
+    /// An integer in this inclusive range.
     Integer(i64, i64),
     /// One of these words, in any case.
     Word(&'static [&'static str]),
-    /// What the text describes and the function accepts.
+    /// A description of the valid values, and a test for them.
     Custom(&'static str, fn(&str) -> bool),
 }
 

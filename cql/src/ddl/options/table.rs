@@ -16,11 +16,11 @@ const KNOWN: &[&str] = &[
     "incremental_backups", "max_index_interval", "memtable", "memtable_flush_period_in_ms", "min_index_interval",
     "read_repair", "speculative_retry",
 ];
-/// Those of the configuration that Cassandra ships with.
+/// The memtable configurations that Cassandra ships with.
 const MEMTABLES: [&str; 3] = ["default", "skiplist", "trie"];
 /// As `bloom_filter_fp_chance`, this asks for the default of the compaction strategy.
 const UNSET_CHANCE: f64 = -1.0;
-/// No Bloom filter of Cassandra's does as well as this.
+/// The false-positive rate that Cassandra's best Bloom filter cannot reach.
 const BEST_FALSE_POSITIVE_CHANCE: f64 = 6.71e-5;
 
 /// The options of a new table, and its id if that was chosen.
@@ -49,7 +49,7 @@ pub(in crate::ddl) fn check_fit(table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// Warns of those of the options that `is_set` names which are seldom meant, or would be relied on and do nothing.
+/// Warns of options that are rarely intended, or have no effect. Only those for which `is_set` holds are looked at.
 pub(in crate::ddl) fn warn(options: &TableOptions, is_set: impl Fn(&str) -> bool, cx: &Context<'_>) {
     let is_off = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("false"));
     let is_on = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("true"));

@@ -38,7 +38,7 @@ impl Access {
         }
     }
 
-    /// Whether its text has a password, a hash, or custom options that could be either.
+    /// Whether the statement's text has a password, a hash, or custom options that could be either.
     pub fn has_secret(&self) -> bool {
         self.options().is_some_and(|options| options.password.is_some() || options.has_custom)
     }
@@ -106,7 +106,7 @@ pub enum ResourceName {
 }
 
 impl ResourceName {
-    /// The permissions that can be granted on it.
+    /// The permissions that can be granted on the resource.
     pub(crate) fn permissions(&self) -> Permissions {
         match self {
             ResourceName::Table(_) => Resource::Table(String::new(), String::new()).permissions(),

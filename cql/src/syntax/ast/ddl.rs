@@ -61,7 +61,7 @@ pub enum Property {
 pub struct CreateTable {
     /// The table.
     pub name: QualifiedName,
-    /// Its columns, as written.
+    /// The table's columns, as written.
     pub columns: Vec<ColumnDefinition>,
     /// Each `PRIMARY KEY` written, after a column or by itself. A valid statement has one.
     pub primary_keys: Vec<PrimaryKey>,
@@ -76,9 +76,9 @@ pub struct CreateTable {
 /// A column in `CREATE TABLE` or `ALTER TABLE ... ADD`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ColumnDefinition {
-    /// Its name.
+    /// The column's name.
     pub name: String,
-    /// Its type.
+    /// The column's type.
     pub type_name: TypeName,
     /// `STATIC`.
     pub is_static: bool,
@@ -91,7 +91,7 @@ pub struct ColumnDefinition {
 pub struct Mask {
     /// The masking function.
     pub function: QualifiedName,
-    /// Its arguments after the column's value.
+    /// The function's arguments after the column's value.
     pub arguments: Vec<Term>,
 }
 
@@ -139,7 +139,7 @@ pub enum AlterType {
 pub struct CreateIndex {
     /// `CREATE CUSTOM INDEX`.
     pub custom: bool,
-    /// Its name, if one was given.
+    /// The index's name, if one was given.
     pub name: Option<QualifiedName>,
     /// `ON`.
     pub table: QualifiedName,

@@ -60,7 +60,7 @@ impl Permissions {
         Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name)).map(|bit| Self(1 << bit))
     }
 
-    /// The names of those in the set.
+    /// The names of the permissions in the set.
     pub fn names(self) -> impl Iterator<Item = &'static str> {
         (0..).zip(Self::NAMES).filter(move |(bit, _)| self.0 & 1 << bit != 0).map(|(_, name)| name)
     }
@@ -103,7 +103,7 @@ impl Sub for Permissions {
 }
 
 impl Resource {
-    /// The permissions that can be granted on it.
+    /// The permissions that can be granted on the resource.
     pub(crate) fn permissions(&self) -> Permissions {
         use Permissions as P;
         let manage = P::ALTER | P::DROP | P::AUTHORIZE;

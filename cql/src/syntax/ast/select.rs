@@ -32,7 +32,7 @@ pub struct Select {
 /// One column of the result.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Selector {
-    /// Its value.
+    /// The selector's value.
     pub selectable: Selectable,
     /// `AS name`.
     pub alias: Option<String>,
@@ -49,7 +49,7 @@ pub enum Selectable {
     CountRows,
     /// `function(a, b)`, `token(a)` among them.
     Call(QualifiedName, Vec<Selectable>),
-    /// `writetime(c)`, `maxwritetime(c)` or `ttl(c)`, of a column or of a field, element or slice of one.
+    /// `writetime(c)`, `maxwritetime(c)` or `ttl(c)`, of a column or of a field, element or range of one.
     CellMetadata(CellMetadata, Box<Selectable>),
     /// `CAST(a AS type)`.
     Cast(Box<Selectable>, NativeType),

@@ -36,7 +36,7 @@ pub enum Term {
 /// A scalar literal. Its text is read as a value only once the receiving type is known.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Constant {
-    /// How it was spelled.
+    /// The constant's lexical class.
     pub kind: ConstantKind,
     /// A string's content, without quotes or escapes; for other kinds see [`ConstantKind`].
     pub text: String,
@@ -64,7 +64,7 @@ pub enum ConstantKind {
 /// A bind marker.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Marker {
-    /// Its position among the statement's markers, in the order of the text.
+    /// The marker's position among the statement's markers, in the order of the text.
     pub index: usize,
     /// The name of `:name`. Markers of one name still have an index each.
     pub name: Option<String>,

@@ -24,7 +24,7 @@ pub enum Action {
     Insert {
         /// The columns named.
         columns: Vec<String>,
-        /// Their values.
+        /// The column's values.
         values: Vec<Term>,
     },
     /// `INSERT INTO t JSON value`.
@@ -54,7 +54,7 @@ pub struct Using {
 pub struct Assignment {
     /// The column assigned to.
     pub column: String,
-    /// What happens to it.
+    /// The change to the column.
     pub operation: Operation,
 }
 
@@ -80,7 +80,7 @@ pub enum Operation {
 pub struct Target {
     /// The column.
     pub column: String,
-    /// Which part of it.
+    /// Which part of the column.
     pub part: Part,
 }
 

@@ -1,6 +1,6 @@
-//! The shapes that recur all over the grammar.
+//! The combinators that the grammar is built from.
 //!
-//! Those through which it recurses are plain functions: unoptimized, nom's combinators have frames of kilobytes.
+//! The recursive ones are plain functions: unoptimized, nom's combinators have frames of kilobytes.
 
 use nom::Parser;
 use nom::combinator::opt;

@@ -1,8 +1,8 @@
-//! The parser's place in a statement, and the record of where it failed.
+//! The parser's position in a statement, and the record of where it failed.
 //!
-//! An [`Input`] is a value: going back to an earlier one also forgets the markers met since. Errors
-//! carry nothing. The [`Source`] notes the furthest token that any alternative stumbled on, and all
-//! that would have been accepted there, which is what the user needs to know.
+//! An [`Input`] is a value: going back to an earlier one also forgets the markers met since. Errors carry nothing. The
+//! [`Source`] records the furthest token at which any alternative failed, and all that would have been accepted there,
+//! which is what the user needs to know.
 
 use std::cell::{Cell, RefCell};
 
@@ -26,11 +26,11 @@ pub(super) struct Source<'a> {
     remaining: Cell<usize>,
     /// What would have been accepted there.
     expected: RefCell<Vec<&'static str>>,
-    /// A complaint that says more than `expected`. It ends the parse.
+    /// An error message that says more than `expected`. Setting it ends the parse.
     refusal: Cell<Option<String>>,
 }
 
-/// A place between two tokens.
+/// A position between two tokens.
 #[derive(Clone, Copy)]
 pub(super) struct Input<'a> {
     source: &'a Source<'a>,
@@ -72,7 +72,7 @@ impl<'a> Source<'a> {
             (Kind::Unclosed, "/*") => return "this comment is never closed".into(),
             (Kind::Unclosed, _) => return "this quote is never closed".into(),
             (Kind::End, _) => "the end of the statement".into(),
-            // It could be a password.
+            // A string could be a password.
             (Kind::Constant(ConstantKind::String), _) => "a string".into(),
             _ if is_secret => "something else".into(),
             (_, text) => format!("'{text:.40}'"),
@@ -105,7 +105,7 @@ fn is_among_role_options(text: &str) -> bool {
 }
 
 impl<'a> Input<'a> {
-    /// The place after the next token.
+    /// The position after the next token.
     pub fn next(self) -> Self {
         let (token, rest) = next_token(self.rest);
         Input { token, rest, ..self }

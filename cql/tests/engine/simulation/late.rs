@@ -26,7 +26,7 @@ fn cached_uncached_and_indexed_reads_of_late_writes_agree() {
         for _ in 0..400 {
             match simulation.rng.u8(..200) {
                 0..2 => simulation.fault(),
-                2..10 => simulation.make_room(),
+                2..10 => simulation.free_space(),
                 10..12 => {
                     simulation.restart();
                     simulation.create_late();
@@ -60,9 +60,9 @@ impl Simulation {
             }
             34..60 => self.compare_late(),
             60..68 => self.server().let_tasks_run(),
-            68..72 => self.upkeep_late(|database| database.step().map(drop)),
-            72..86 => self.upkeep_late(|database| database.flush(&tables).and_then(|()| database.compact(&tables))),
-            86..88 => self.upkeep_late(|database| database.flush(&tables)),
+            68..72 => self.maintain_late(|database| database.step().map(drop)),
+            72..86 => self.maintain_late(|database| database.flush(&tables).and_then(|()| database.compact(&tables))),
+            86..88 => self.maintain_late(|database| database.flush(&tables)),
             88 => {
                 let grace = [0, 0, 5, 100][self.rng.usize(..4)];
                 self.run_late(&format!("ALTER TABLE late WITH gc_grace_seconds = {grace}"));
@@ -76,9 +76,9 @@ impl Simulation {
         }
     }
 
-    fn upkeep_late(&mut self, work: impl FnOnce(&terrace_storage::Database) -> terrace_storage::Result<()>) {
+    fn maintain_late(&mut self, work: impl FnOnce(&terrace_storage::Database) -> terrace_storage::Result<()>) {
         let before = self.select_late("", None);
-        self.upkeep(work);
+        self.maintain(work);
         if let Some((before, after)) = before.zip(self.select_late("", None)) {
             assert_eq!(after, before, "a flush or a compaction changed an answer");
         }

@@ -1,4 +1,5 @@
-//! Random CQL, upkeep, I/O errors, full disks and crashes, compared with a model. A seed fixes the whole run.
+//! Random CQL, flushes, compactions, I/O errors, full disks and crashes, compared with a model. A seed fixes the whole
+//! run.
 //!
 //! A write that failed may have been made, and a power cut may take writes that were not synced. What is read after a
 //! restart need not show which, so every model that is still possible is kept, and each read must agree with one.
@@ -29,7 +30,7 @@ fn seeds(variable: &str, default: &str) -> std::ops::Range<u64> {
 
 #[test]
 fn statements_and_faults_agree_with_the_model() {
-    // In seed 86, a compaction is asked for just after a full disk has got room again.
+    // In seed 86, a compaction is asked for just after space has been freed on a full disk.
     let kept = std::env::var_os("TERRACE_SEEDS").is_none().then_some(86);
     for seed in seeds("TERRACE_SEEDS", "0..16").chain(kept) {
         println!("seed {seed}");
@@ -37,7 +38,7 @@ fn statements_and_faults_agree_with_the_model() {
         for _ in 0..400 {
             match simulation.rng.u8(..200) {
                 0..4 => simulation.fault(),
-                4..10 => simulation.make_room(),
+                4..10 => simulation.free_space(),
                 10 => simulation.restart(),
                 _ => simulation.step(),
             }
@@ -57,8 +58,8 @@ fn a_fault_at_every_call_leaves_what_the_model_allows() {
             simulation.fs.fail("", 0, 0);
             fault(&mut simulation);
             (0..24).for_each(|_| simulation.step());
-            simulation.upkeep(|database| database.flush(&database.tables()));
-            simulation.upkeep(|database| database.compact(&database.tables()));
+            simulation.maintain(|database| database.flush(&database.tables()));
+            simulation.maintain(|database| database.compact(&database.tables()));
             let calls = simulation.fs.calls();
             simulation.restart();
             calls
@@ -78,7 +79,7 @@ struct Simulation {
     server: Option<Server>,
     /// The models that are possible now. They all have the same schema.
     models: Vec<Model>,
-    /// Those that a power cut may go back to, as writes are not synced one by one.
+    /// The models that a power cut may go back to, as writes are not synced one by one.
     unsynced: Vec<Model>,
     may_be_full: bool,
     partitions: i64,
@@ -140,9 +141,9 @@ impl Simulation {
             0..48 => self.write(),
             48..72 => self.read(),
             72..78 => self.server().let_tasks_run(),
-            78..85 => self.upkeep(|database| database.step().map(drop)),
-            85..91 => self.upkeep(|database| database.flush(&some)),
-            91..94 => self.upkeep(|database| database.compact(&some)),
+            78..85 => self.maintain(|database| database.step().map(drop)),
+            85..91 => self.maintain(|database| database.flush(&some)),
+            91..94 => self.maintain(|database| database.compact(&some)),
             _ => _ = self.clock.0.fetch_add(self.rng.i64(1..12), Relaxed),
         }
     }
@@ -161,7 +162,7 @@ impl Simulation {
         }
     }
 
-    fn make_room(&mut self) {
+    fn free_space(&mut self) {
         self.fs.limit("", usize::MAX);
         self.may_be_full = false;
     }
@@ -176,7 +177,7 @@ impl Simulation {
         match self.server().run(&text, &Default::default()) {
             Ok(_) if self.options.sync == SyncMode::Group => self.models = after,
             Ok(_) => self.unsynced.extend(std::mem::replace(&mut self.models, after)),
-            // A refusal for lack of room is sure, and needs no restart.
+            // A write that is refused for lack of space has no effect, and needs no restart.
             Err(Error::Overloaded(_)) if self.may_be_full => {}
             Err(Error::ReadFailure(message)) if message.contains("injected failure") => {}
             Err(Error::WriteFailure(message)) if message.contains("injected failure") => {
@@ -187,7 +188,7 @@ impl Simulation {
         }
     }
 
-    fn upkeep(&mut self, work: impl FnOnce(&terrace_storage::Database) -> terrace_storage::Result<()>) {
+    fn maintain(&mut self, work: impl FnOnce(&terrace_storage::Database) -> terrace_storage::Result<()>) {
         let database = &self.server().database;
         let unflushed = database.status().tables.into_iter().filter(|table| table.memtable_bytes > 0);
         let unflushed: Vec<_> = unflushed.map(|table| table.id).collect();
@@ -255,7 +256,7 @@ impl Simulation {
         self.server = None;
         loop {
             self.fs.fail("", 0, 0);
-            self.make_room();
+            self.free_space();
             if self.rng.u8(..3) > 0 {
                 let odds = [0.0, 0.5, 0.95][self.rng.usize(..3)];
                 self.fs = self.fs.power_cut(|| self.rng.f32() < odds);

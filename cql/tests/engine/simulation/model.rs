@@ -1,5 +1,5 @@
-//! The simplest thing that behaves like the tables: all that was ever written, looked through in full on each read.
-//! It shares no logic with the engine.
+//! The reference model of the tables: a list of all writes, which each read goes through in full. It shares no logic
+//! with the engine.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,9 +9,9 @@ pub type Row = BTreeMap<String, Vec<i64>>;
 /// Times are whole seconds, timestamps included.
 pub type Time = i64;
 
-/// What a cell is of.
+/// Which cell of a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Place {
+pub enum CellId {
     /// The row itself, which an INSERT keeps alive.
     Marker,
     Column(&'static str),
@@ -22,7 +22,7 @@ pub enum Place {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fact {
     /// A value, or with none a tombstone.
-    Cell { c: i64, place: Place, timestamp: Time, value: Option<i64>, expires: Option<Time> },
+    Cell { c: i64, place: CellId, timestamp: Time, value: Option<i64>, expires: Option<Time> },
     /// The deletion of the rows from one `c` up to another.
     Rows { from: i64, to: i64, timestamp: Time },
     /// The deletion of the elements that are older than `timestamp`.
@@ -65,7 +65,7 @@ impl Model {
             Effect::RemoveFromList { table, k, c, value, timestamp } => {
                 let table = self.table(table);
                 for (place, live) in table.live_cells(k, c, now) {
-                    if matches!(place, Place::Element(_)) && live == value {
+                    if matches!(place, CellId::Element(_)) && live == value {
                         let tombstone = Fact::Cell { c, place, timestamp, value: None, expires: None };
                         table.facts.entry(k).or_default().push(tombstone);
                     }
@@ -103,19 +103,19 @@ impl Table {
 
     fn row(&self, k: i64, c: i64, now: Time) -> Option<Row> {
         let mut cells = self.live_cells(k, c, now);
-        cells.extend(self.counters.get(&(k, c)).map(|&total| (Place::Column("n"), total)));
+        cells.extend(self.counters.get(&(k, c)).map(|&total| (CellId::Column("n"), total)));
         let mut row = Row::from([("k".into(), vec![k]), ("c".into(), vec![c])]);
         for &(place, value) in &cells {
             match place {
-                Place::Marker => {}
-                Place::Column(name) => row.entry(name.into()).or_default().push(value),
-                Place::Element(_) => row.entry("l".into()).or_default().push(value),
+                CellId::Marker => {}
+                CellId::Column(name) => row.entry(name.into()).or_default().push(value),
+                CellId::Element(_) => row.entry("l".into()).or_default().push(value),
             }
         }
         (!cells.is_empty()).then_some(row)
     }
 
-    fn live_cells(&self, k: i64, row: i64, now: Time) -> Vec<(Place, i64)> {
+    fn live_cells(&self, k: i64, row: i64, now: Time) -> Vec<(CellId, i64)> {
         let (mut winners, mut row_deleted, mut list_deleted) = (BTreeMap::new(), None, None);
         for fact in self.facts.get(&k).into_iter().flatten() {
             match *fact {
@@ -132,10 +132,10 @@ impl Table {
                 _ => {}
             }
         }
-        let live = |(place, (timestamp, _, expires, value)): (Place, (Time, bool, Option<Time>, Option<i64>))| {
+        let live = |(place, (timestamp, _, expires, value)): (CellId, (Time, bool, Option<Time>, Option<i64>))| {
             let deleted = row_deleted.max(match place {
-                Place::Element(_) => list_deleted,
-                Place::Column("x") => self.x_dropped_at,
+                CellId::Element(_) => list_deleted,
+                CellId::Column("x") => self.x_dropped_at,
                 _ => None,
             });
             (deleted < Some(timestamp) && expires.is_none_or(|at| now < at)).then_some((place, value?))

@@ -1,4 +1,4 @@
-//! One life of the engine, from a start to a crash. It has no threads, so its tasks run only while it is being used.
+//! One run of the engine, from a start to a crash. It has no threads, so its tasks run only while it is being used.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -47,7 +47,7 @@ impl Server {
         self.runtime.block_on(self.engine.query(&self.session, text, options)).map(|response| response.outcome)
     }
 
-    /// Gives index builds, and the tidying of indexes, a turn.
+    /// Lets index builds and index cleanups run.
     pub fn let_tasks_run(&self) {
         self.runtime.block_on(tokio::task::yield_now());
     }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::model::{COUNTERS, Effect, Fact, Model, Place, TABLES, Time};
+use super::model::{COUNTERS, CellId, Effect, Fact, Model, TABLES, Time};
 
 /// Timestamps collide and run out of order, but by less than half of the grace period.
 const SKEW: Time = 4;
@@ -104,7 +104,7 @@ impl Generator<'_> {
         let update = |assignment: String| format!("UPDATE t{table} {stamp} SET {assignment} {row}");
         let delete = |what: &str, from: &str| format!("DELETE {what} FROM t{table} {} {from}", using(timestamp, None));
         *self.position += 1;
-        let (last, front) = (Place::Element(*self.position), Place::Element(-*self.position));
+        let (last, front) = (CellId::Element(*self.position), CellId::Element(-*self.position));
 
         let (text, facts) = match self.rng.u8(..40) {
             0 => (delete("", &format!("WHERE k = {k}")), vec![Fact::Rows { from: 0, to: ROWS, timestamp }]),
@@ -114,16 +114,16 @@ impl Generator<'_> {
                 (delete("", &range), vec![Fact::Rows { from: c, to, timestamp }])
             }
             4..7 => (delete("", &row), vec![Fact::Rows { from: c, to: c + 1, timestamp }]),
-            7..10 => (delete(column, &row), vec![cell(Place::Column(column), None)]),
+            7..10 => (delete(column, &row), vec![cell(CellId::Column(column), None)]),
             10..15 => (update(format!("l = l + [{first}]")), vec![cell(last, Some(first))]),
             15..17 => (update(format!("l = [{first}] + l")), vec![cell(front, Some(first))]),
             17..19 => {
                 (update(format!("l = [{first}]")), vec![Fact::Elements { c, timestamp }, cell(last, Some(first))])
             }
-            19..30 => (update(format!("{column} = {first}")), vec![cell(Place::Column(column), Some(first))]),
+            19..30 => (update(format!("{column} = {first}")), vec![cell(CellId::Column(column), Some(first))]),
             _ => (
                 format!("INSERT INTO t{table} (k, c, a, b) VALUES ({k}, {c}, {first}, {second}) {stamp}"),
-                [(Place::Marker, 0), (Place::Column("a"), first), (Place::Column("b"), second)]
+                [(CellId::Marker, 0), (CellId::Column("a"), first), (CellId::Column("b"), second)]
                     .map(|(place, value)| cell(place, Some(value)))
                     .into(),
             ),

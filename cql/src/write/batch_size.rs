@@ -1,6 +1,6 @@
 //! The size of a partition's edits as Cassandra counts it, so that both servers warn of and refuse the same batches.
 //!
-//! It counts values in their serialized form, and a fixed overhead for each thing that holds them.
+//! Values count in their serialized form, with a fixed overhead for each thing that holds them.
 
 use terrace_storage::{Cell, Partition, Row, Span};
 
@@ -9,7 +9,7 @@ use crate::schema::Table;
 use crate::syntax::ast::Order;
 use crate::types::{Type, cells, ordered};
 
-/// That of a partition includes its static row.
+/// The overhead of a partition includes its static row.
 const PARTITION: usize = 29;
 const RANGE: usize = 16;
 const ROW: usize = 21;
@@ -19,26 +19,26 @@ const MULTI_CELL_COLUMN: usize = 12;
 const LIST_PATH: usize = 16;
 const COUNTER_VALUE: usize = 36;
 
-pub(super) fn weigh(table: &Table, partition: Partition<'_>) -> Result<usize> {
-    let mut weight = PARTITION;
+pub(super) fn batch_size(table: &Table, partition: Partition<'_>) -> Result<usize> {
+    let mut size = PARTITION;
     for range in partition.range_tombstones() {
-        weight += RANGE + clustering(table, range.span.start)? + clustering(table, range.span.end)?;
+        size += RANGE + clustering(table, range.span.start)? + clustering(table, range.span.end)?;
     }
-    partition.rows(Span::ALL).try_fold(weight, |weight, each| Ok(weight + row(table, &each)?))
+    partition.rows(Span::ALL).try_fold(size, |size, each| Ok(size + row(table, &each)?))
 }
 
 fn row(table: &Table, row: &Row<'_>) -> Result<usize> {
     let is_static = row.clustering().is_empty() && !table.clustering().is_empty();
-    let mut weight = if is_static { 0 } else { ROW + clustering(table, row.clustering())? };
+    let mut size = if is_static { 0 } else { ROW + clustering(table, row.clustering())? };
     let mut previous = None;
     for each in row.cells() {
         let Some(column) = table.column_by_id(each.column) else { continue };
         if column.ty.is_multi_cell() && previous.replace(each.column) != Some(each.column) {
-            weight += MULTI_CELL_COLUMN;
+            size += MULTI_CELL_COLUMN;
         }
-        weight += cell(&column.ty, &each)?;
+        size += cell(&column.ty, &each)?;
     }
-    Ok(weight)
+    Ok(size)
 }
 
 fn cell(ty: &Type, cell: &Cell<'_>) -> Result<usize> {

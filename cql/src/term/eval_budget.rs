@@ -6,11 +6,11 @@ use super::{Env, Evaluated, Term};
 use crate::Result;
 use crate::types::check_value_size;
 
-/// Counts the bytes that have been computed. Constants and bound values are borrowed, and cost nothing.
+/// Evaluates terms, and limits the bytes computed in total. Constants and bound values are borrowed, and cost nothing.
 #[derive(Default)]
-pub struct Held(usize);
+pub struct EvalBudget(usize);
 
-impl Held {
+impl EvalBudget {
     /// Like [`Term::eval`].
     #[inline]
     pub fn eval<'a>(&mut self, term: &'a Term, env: Env<'a>) -> Result<Evaluated<'a>> {

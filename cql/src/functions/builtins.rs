@@ -12,9 +12,9 @@ pub(super) type Factory = fn(&Generic<'_>) -> Result<Function>;
 
 /// The functions with fixed signatures.
 #[derive(Default)]
-pub(super) struct Catalogue(HashMap<String, Vec<Function>>);
+pub(super) struct Builtins(HashMap<String, Vec<Function>>);
 
-impl Catalogue {
+impl Builtins {
     pub fn add(&mut self, function: Function) {
         self.0.entry(function.name().to_owned()).or_default().push(function);
     }
@@ -28,17 +28,17 @@ impl Catalogue {
 
 /// The overloads of a function with fixed signatures.
 pub(super) fn overloads(name: &str) -> &'static [Function] {
-    static CATALOGUE: LazyLock<Catalogue> = LazyLock::new(|| {
-        let mut catalogue = Catalogue::default();
+    static BUILTINS: LazyLock<Builtins> = LazyLock::new(|| {
+        let mut builtins = Builtins::default();
         for add in [aggregate::add_to, arithmetic::add_to, convert::add_to, math::add_to, time::add_to] {
-            add(&mut catalogue);
+            add(&mut builtins);
         }
-        catalogue
+        builtins
     });
-    CATALOGUE.0.get(name).map_or(&[], Vec::as_slice)
+    BUILTINS.0.get(name).map_or(&[], Vec::as_slice)
 }
 
-/// What makes the generic function of this name.
+/// The factory of the generic function with this name.
 pub(super) fn factory(name: &str) -> Option<Factory> {
     Some(match name {
         "token" => token::token,

@@ -1,8 +1,8 @@
-//! Decides the conditions of a statement or a batch, all on one partition, and makes its result.
+//! Compare-and-set: evaluates the conditions of a statement or a batch, all on one partition, and makes its result.
 //!
-//! The result is `[applied]`. If that is false, the rows that the conditions name follow it, with the columns that
-//! they test, or with all columns after `EXISTS`. Like Cassandra, it shows the columns of one kind, static or
-//! regular, only if they are tested or the statement writes to that kind of row.
+//! The result is `[applied]`. If that is false, the rows that the conditions name follow it, with the columns that they
+//! test, or with all columns after `EXISTS`. As in Cassandra, the columns of one kind, static or regular, are shown
+//! only if they are tested or the statement writes to that kind of row.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::stored::Stored;
 use crate::context::Context;
 use crate::request::{ResultColumns, Rows};
 use crate::schema::{ColumnKind, Table};
-use crate::term::{ColumnSpec, Held};
+use crate::term::{ColumnSpec, EvalBudget};
 use crate::types::{Type, packed};
 use crate::{Result, ensure, select};
 
@@ -23,7 +23,8 @@ use crate::{Result, ensure, select};
 pub(super) struct Conditions<'a> {
     statements: &'a [Bound<'a>],
     table: &'a Table,
-    /// The rows that they name, and for each whether it must exist or must not; `None` if its columns are tested.
+    /// The rows that the conditions name, and for each whether it must exist or must not; `None` if its columns are
+    /// tested.
     rows: BTreeMap<&'a [u8], Option<bool>>,
     /// Which of the table's columns count as read.
     visible: Vec<bool>,
@@ -67,13 +68,13 @@ impl<'a> Conditions<'a> {
         self.statements.iter().filter_map(|statement| Some((statement, statement.write.condition.as_ref()?)))
     }
 
-    /// Whether they all hold. Every row that a statement names has been read. Rows are tested in their order, and a
-    /// test that cannot be made, such as `v < null`, is an error only if it is reached.
+    /// Whether all conditions hold. Every row that a statement names has been read. Rows are tested in their order, and
+    /// a test that cannot be made, such as `v < null`, is an error only if it is reached.
     pub fn hold(&self, stored: &Stored<'_>) -> Result<bool> {
-        let (mut tests, held) = (BTreeMap::<&[u8], Vec<_>>::new(), &mut Held::default());
+        let (mut tests, budget) = (BTreeMap::<&[u8], Vec<_>>::new(), &mut EvalBudget::default());
         for (statement, condition) in self.conditions() {
             for test in condition.tests() {
-                tests.entry(row_of(statement, test.position)).or_default().push(test.bind(statement.env, held)?);
+                tests.entry(row_of(statement, test.position)).or_default().push(test.bind(statement.env, budget)?);
             }
         }
         for (&row, must_exist) in &self.rows {
@@ -92,11 +93,11 @@ impl<'a> Conditions<'a> {
         Ok(true)
     }
 
-    /// The result when they do not.
-    pub async fn refusal(&self, is_batch: bool, stored: &mut Stored<'_>, cx: &Context<'_>) -> Result<Rows> {
+    /// The result when the conditions do not hold.
+    pub async fn not_applied_result(&self, is_batch: bool, stored: &mut Stored<'_>, cx: &Context<'_>) -> Result<Rows> {
         let shown = self.shown_rows(stored, cx).await?;
         if shown.is_empty() {
-            return Ok(verdict(self.table, false));
+            return Ok(applied_result(self.table, false));
         }
         let positions = self.shown_columns(is_batch);
         let specs = positions.iter().map(|&position| ColumnSpec::of(self.table, &self.table.columns()[position]));
@@ -161,7 +162,7 @@ fn applied(table: &Table) -> ColumnSpec {
 }
 
 /// A result that says only whether the write was applied.
-pub(super) fn verdict(table: &Table, is_applied: bool) -> Rows {
+pub(super) fn applied_result(table: &Table, is_applied: bool) -> Rows {
     let mut result = Rows::new(Arc::new(ResultColumns::new(vec![applied(table)])));
     result.push_row([Some(&[u8::from(is_applied)][..])]);
     result

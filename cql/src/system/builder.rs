@@ -17,25 +17,25 @@ pub(crate) type Partition = (PartitionKey, PartitionBuf);
 /// A value in its serialized form, or null.
 pub(super) struct Datum(Option<Vec<u8>>);
 
-/// The rows of one system table, as they are gathered. Its partition key is a single column.
-pub(super) struct Sheet<'a> {
+/// Collects the rows of one system table, whose partition key is a single column.
+pub(super) struct TableBuilder<'a> {
     table: &'a Table,
     timestamp: Timestamp,
     is_wanted: &'a dyn Fn(&[u8]) -> bool,
     partitions: BTreeMap<Vec<u8>, PartitionBuilder>,
 }
 
-/// Adds a row to a [`Sheet`]: `row!(sheet, [partition key, clustering values...], { column: value, ... })`.
+/// Adds a row to a [`TableBuilder`]: `row!(builder, [partition key, clustering values...], { column: value, ... })`.
 macro_rules! row {
-    ($sheet:expr, [$partition:expr $(, $clustering:expr)*], { $($column:ident: $value:expr),* $(,)? }) => {
-        $sheet.add($partition.into(), &[$($clustering.into()),*], &[$((stringify!($column), $value.into())),*])
+    ($builder:expr, [$partition:expr $(, $clustering:expr)*], { $($column:ident: $value:expr),* $(,)? }) => {
+        $builder.add($partition.into(), &[$($clustering.into()),*], &[$((stringify!($column), $value.into())),*])
     };
 }
 pub(super) use row;
 
-impl<'a> Sheet<'a> {
+impl<'a> TableBuilder<'a> {
     pub fn new(table: &'a Table, timestamp: Timestamp, is_wanted: &'a dyn Fn(&[u8]) -> bool) -> Self {
-        Sheet { table, timestamp, is_wanted, partitions: BTreeMap::new() }
+        TableBuilder { table, timestamp, is_wanted, partitions: BTreeMap::new() }
     }
 
     /// Whether the partition with this key will be read. The work of making any other can be saved.
