@@ -29,7 +29,7 @@ pub(super) const RESERVE: usize = 2;
 /// Silent eviction copies at most this share of a segment, which bounds write amplification.
 pub(super) const COPY_SHARE: f64 = 1.0 / 14.0;
 
-/// [`Collection::CopyAll`] keeps live entries within this share of the tier, so that there is garbage to collect.
+/// `Collection::CopyAll` keeps live entries within this share of the tier, so that there is garbage to collect.
 pub(super) const COPY_ALL_FILL: f64 = 0.8;
 
 /// A segment with a smaller share of garbage is not worth copying.

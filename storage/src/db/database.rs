@@ -48,7 +48,7 @@ impl Database {
         Self::open_with(options, env, None)
     }
 
-    /// Like [`Database::open`], for a database whose log may hold [`ExternalRecord`]s. It keeps all of those until
+    /// Like [`Database::open`], for a database whose log may hold external records. It keeps all of those until
     /// [`Database::keep_external_records_from`] is called.
     pub fn open_with(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>) -> Result<Self> {
         let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
@@ -175,7 +175,7 @@ impl Database {
 
 /// Writes.
 impl Database {
-    /// Makes a write. When this returns, it is as durable as [`SyncMode`](crate::SyncMode) says, and reads see it.
+    /// Makes a write. When this returns, it is as durable as [`SyncMode`] says, and reads see it.
     ///
     /// If the future is dropped, the write is made whole or not at all.
     pub async fn write(&self, mutation: Mutation) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Makes a partition from edits given in any order. They are reconciled by the rules of [`merge`](super::merge).
+//! Makes a partition from edits given in any order. They are reconciled by the rules of `merge`.
 
 use std::ops::Range;
 

@@ -5,7 +5,7 @@
 //!
 //! One encoding serves mutations, memtables and the cache, and is read in place. An encoded partition is always
 //! *reconciled*: nothing in it is shadowed by a tombstone in it. So a reader only has to skip what is not live.
-//! [`merge`] is the one function that combines partitions, and [`PartitionBuilder`] makes them from loose edits.
+//! [`merge()`] is the one function that combines partitions, and [`PartitionBuilder`] makes them from loose edits.
 
 mod builder;
 mod cell;
