@@ -12,7 +12,7 @@ use futures_util::future::try_join_all;
 use pollster::block_on;
 use terrace_storage::{
     Cell, Change, ColumnId, Command, Database, Env, KeyRef, Mutation, Options, Partition, PartitionBuilder,
-    PartitionKey, Read, Slice, Span, SyncMode, TableId, TableOptions,
+    PartitionKey, Read, RowSelection, Span, SyncMode, TableId, TableOptions,
 };
 
 use crate::load::{Distribution, Key, Mix, Operation, Shape};
@@ -150,7 +150,8 @@ async fn read(database: &Database, row: u32) -> Result<()> {
         Some(is_right) => is_right,
         None => {
             let key = PartitionKey::new(key.bytes());
-            let piece = database.read(Read { table: TABLE, key, slice: Slice::default(), bypass_cache: false }).await?;
+            let piece =
+                database.read(Read { table: TABLE, key, slice: RowSelection::default(), bypass_cache: false }).await?;
             check(piece.partition.view())
         }
     };

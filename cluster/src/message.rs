@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use terrace_storage::store::Error;
-use terrace_storage::{Area, Command, Covered, Mutation, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token};
+use terrace_storage::{
+    Command, Mutation, Namespace, PartitionRange, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token,
+};
 use uuid::Uuid;
 
 use crate::entry::{Entry, EntryId, Membership, Op, Term, Vote};
@@ -85,7 +87,7 @@ pub enum RaftRequest {
     },
     /// Asks for a namespace to stage a snapshot's rows in.
     BeginSnapshot,
-    SnapshotRows(Area, Arc<Mutation>),
+    SnapshotRows(Namespace, Arc<Mutation>),
     InstallSnapshot {
         vote: Vote,
         applied: Option<EntryId>,
@@ -106,7 +108,7 @@ pub enum RaftResponse {
         is_granted: bool,
         last: Option<EntryId>,
     },
-    SnapshotBegun(Area),
+    SnapshotBegun(Namespace),
 }
 
 /// The content of a Raft snapshot.
@@ -115,7 +117,7 @@ pub enum SnapshotContent {
     /// For the metadata group: the command that gives an empty database the schema and the layout.
     Schema(Command),
     /// For a slice. Its rows are in this namespace of the node that holds the snapshot.
-    Rows { namespace: Area, fence: Option<TableId> },
+    Rows { namespace: Namespace, fence: Option<TableId> },
 }
 
 /// A coordinator's request to a replica.
@@ -187,7 +189,7 @@ pub enum ReplicaResponse {
     Piece(Piece),
     Page(ScanPage),
     Log(Option<EntryId>, Membership),
-    Around(Option<Covered>),
+    Around(Option<PartitionRange>),
     TermConfirmation(TermConfirmation),
     /// The learners that may be serving reads without the entry that was waited for.
     ReadLeaseHolders(Vec<ReplicaId>),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use futures_util::future::{join_all, try_join_all};
-use terrace_storage::Area;
+use terrace_storage::Namespace;
 use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -118,8 +118,9 @@ impl ReplicaSet {
 
     /// Starts the replicas that were recovered, and removes the rows of snapshots that never arrived whole.
     pub async fn resume(&self, logs: Vec<Arc<RaftLog>>) -> Result<()> {
-        let mut orphans: BTreeSet<_> = self.store.database.tables().into_iter().map(|tree| tree.area()).collect();
-        orphans.retain(|&namespace| namespace != Area::NONE && logs.iter().all(|log| log.namespace() != namespace));
+        let mut orphans: BTreeSet<_> = self.store.database.tables().into_iter().map(|tree| tree.namespace()).collect();
+        orphans
+            .retain(|&namespace| namespace != Namespace::NONE && logs.iter().all(|log| log.namespace() != namespace));
         for namespace in orphans {
             self.store.clear(namespace).await?;
         }

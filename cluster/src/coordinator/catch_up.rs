@@ -42,7 +42,7 @@ impl CatchUp {
     /// takes it all the same, and returns a warning.
     pub async fn auto_snapshot(&self, cause: String, tables: Vec<TableId>) -> store::Result<Option<String>> {
         let (database, mut stale) = (&self.store.database, None);
-        if database.needs_safeguard(&tables) {
+        if database.needs_auto_snapshot(&tables) {
             let keyspace_of = |layout: &Layout, table| layout.tables.get(table).map(|table| table.keyspace);
             let is_wanted = |layout: &Layout, id| tables.iter().any(|table| keyspace_of(layout, table) == Some(id));
             if let Err(error) = self.keyspaces_where(is_wanted, AUTO_SNAPSHOT_TIMEOUT).await {

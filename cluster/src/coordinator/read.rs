@@ -54,7 +54,7 @@ impl ReadCoordinator {
             let table = intent.table.within(replica.log.namespace());
             Some(Intent { table, key: Cow::Borrowed(&intent.key), reads: true })
         });
-        self.store.database.foresee(&local.collect::<Vec<_>>());
+        self.store.database.prefetch(&local.collect::<Vec<_>>());
     }
 
     pub async fn read(&self, read: Read, how: ReadOptions) -> Result<Piece> {

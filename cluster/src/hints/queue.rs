@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_storage::{KeyRef, Read, Slice, TableId};
+use terrace_storage::{KeyRef, Read, RowSelection, TableId};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -37,7 +37,7 @@ impl WarmingQueue {
 
     /// Queues the read of a partition's first rows.
     pub fn add_partition(&self, group: GroupId, table: TableId, key: KeyRef<'_>, reason: WarmingReason) {
-        let slice = Slice { rows: 1, ..Slice::default() };
+        let slice = RowSelection { rows: 1, ..RowSelection::default() };
         self.add(group, Read { table, key: key.into(), slice, bypass_cache: false }, reason);
     }
 

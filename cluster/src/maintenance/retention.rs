@@ -39,7 +39,7 @@ impl LogRetention {
             }
         }
         let needed = replicas.values().map(|replica| replica.log.first_needed_segment());
-        self.database.keep_notes_from(needed.fold(horizon, Ord::min));
+        self.database.keep_external_records_from(needed.fold(horizon, Ord::min));
         Ok(())
     }
 
@@ -47,7 +47,7 @@ impl LogRetention {
     fn horizon(&self, layout: &Layout) -> LogPosition {
         let is_healthy = self.peers.all().values().all(|peer| peer.is_serving() && !peer.report.lock().is_behind)
             && layout.moving_groups() == 0;
-        let budget = match self.database.check_room() {
+        let budget = match self.database.check_free_space() {
             Err(_) => 0,
             Ok(()) if is_healthy => HEALTHY_BYTES.min(self.max_bytes),
             Ok(()) => self.max_bytes,

@@ -6,7 +6,7 @@
 use std::sync::{Arc, mpsc as std_mpsc};
 use std::time::Duration;
 
-use terrace_storage::{Database, Error, Place, Record};
+use terrace_storage::{Database, Error, LogOffset, Record};
 use tokio::sync::{mpsc, oneshot, watch};
 
 /// No more records join a frame that has this many bytes.
@@ -39,7 +39,7 @@ impl From<Stopped> for crate::Error {
     }
 }
 
-type OnWritten = Box<dyn FnOnce(Place) + Send>;
+type OnWritten = Box<dyn FnOnce(LogOffset) + Send>;
 type Done = Box<dyn FnOnce() + Send>;
 
 struct Job {
@@ -122,9 +122,9 @@ async fn run_writer(
     Ok(())
 }
 
-async fn append_frame(database: &Database, records: Vec<Record>) -> Result<Place, Error> {
+async fn append_frame(database: &Database, records: Vec<Record>) -> Result<LogOffset, Error> {
     if records.is_empty() {
-        return Ok(Place::default());
+        return Ok(LogOffset::default());
     }
     match database.try_record(&records) {
         None | Some(Err(Error::Full(_))) => {}

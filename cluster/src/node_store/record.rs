@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use terrace_storage::{Area, Mutation, Record, TableId};
+use terrace_storage::{Mutation, Namespace, Record, TableId};
 
 use crate::entry::{Entry, EntryId, Membership, Vote};
 use crate::ids::{GroupId, ReplicaId};
@@ -15,11 +15,11 @@ pub enum RaftRecord {
     /// Consecutive entries of a group's log.
     Entries(GroupId, Vec<Entry>),
     /// The entries up to `last` have been applied. This record stands for their writes, but for those `rejected`.
-    Applied { group: GroupId, namespace: Area, last: EntryId, rejected: Vec<u64> },
+    Applied { group: GroupId, namespace: Namespace, last: EntryId, rejected: Vec<u64> },
     /// The node no longer has a replica of this group.
     Dropped(GroupId),
     /// Rows of a snapshot, for a namespace that is no replica's yet.
-    Staged(Area, Arc<Mutation>),
+    Staged(Namespace, Arc<Mutation>),
 }
 
 /// All that a replica must remember besides its entries.
@@ -28,7 +28,7 @@ pub struct HardState {
     pub group: GroupId,
     pub replica_id: ReplicaId,
     /// Where the replica's rows are.
-    pub namespace: Area,
+    pub namespace: Namespace,
     pub vote: Option<Vote>,
     /// The log has the entries after `purged`, up to `last`.
     pub purged: Option<EntryId>,
@@ -43,7 +43,7 @@ pub struct HardState {
 impl HardState {
     /// The state of a new replica. The initial voters act as if they had applied and purged a first entry that names
     /// them, so that any other needs a snapshot: the log does not have the rows that a cluster was created with.
-    pub fn new(group: GroupId, replica_id: ReplicaId, namespace: Area, initial_voters: &[ReplicaId]) -> Self {
+    pub fn new(group: GroupId, replica_id: ReplicaId, namespace: Namespace, initial_voters: &[ReplicaId]) -> Self {
         let first = initial_voters.contains(&replica_id).then(EntryId::default);
         let membership = (first, first.map(|_| Membership::of(initial_voters)).unwrap_or_default());
         Self { group, replica_id, namespace, purged: first, last: first, applied: first, membership, ..Self::default() }
@@ -52,13 +52,13 @@ impl HardState {
 
 impl RaftRecord {
     /// Encodes this as a commit log record that also applies these writes to the trees.
-    pub fn encode_with(&self, writes: Vec<(Area, Arc<Mutation>)>) -> Record {
+    pub fn encode_with(&self, writes: Vec<(Namespace, Arc<Mutation>)>) -> Record {
         let size = match self {
             Self::Entries(_, entries) => entries.iter().map(Entry::size).sum(),
             Self::Staged(_, mutation) => mutation.encoded().len(),
             _ => 0,
         };
-        Record::Note(terrace_storage::Note { bytes: crate::encode_stored(self, size), writes })
+        Record::Note(terrace_storage::ExternalRecord { bytes: crate::encode_stored(self, size), writes })
     }
 
     pub fn encode(&self) -> Record {

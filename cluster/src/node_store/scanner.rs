@@ -1,7 +1,7 @@
 //! Reads all that a tree holds in a range of tokens, tombstones included, as mutations of a bounded size.
 
 use terrace_storage::{
-    ClusteringRange, Database, Mutation, PartitionKey, Piece, Read, Result, Scan, Slice, TableId, Token, Update,
+    ClusteringRange, Database, Mutation, PartitionKey, Piece, Read, Result, RowSelection, Scan, TableId, Token, Update,
 };
 
 pub struct RangeScanner<'a> {
@@ -27,12 +27,19 @@ impl<'a> RangeScanner<'a> {
     pub async fn next(&mut self) -> Result<Option<Mutation>> {
         let (table, mut mutation) = (self.tree, Mutation::new());
         if let Some((key, range)) = self.rest.take() {
-            let read = Read { table, key: key.clone(), slice: Slice { range, ..Slice::default() }, bypass_cache: true };
+            let read = Read {
+                table,
+                key: key.clone(),
+                slice: RowSelection { range, ..RowSelection::default() },
+                bypass_cache: true,
+            };
             let piece = self.database.read(read).await?;
             self.add(&mut mutation, key, piece);
         } else if let Some(from) = self.from.take() {
-            let page =
-                self.database.scan(Scan { table, from, last_token: self.last_token, slice: Slice::default() }).await?;
+            let page = self
+                .database
+                .scan(Scan { table, from, last_token: self.last_token, slice: RowSelection::default() })
+                .await?;
             self.from = page.partitions.last().filter(|_| !page.done).map(|(key, _)| key.after());
             page.partitions.into_iter().for_each(|(key, piece)| self.add(&mut mutation, key, piece));
         }
@@ -40,7 +47,11 @@ impl<'a> RangeScanner<'a> {
     }
 
     fn add(&mut self, mutation: &mut Mutation, key: PartitionKey, piece: Piece) {
-        mutation.add_update(Update { table: self.tree.whole(), key: key.bytes(), partition: piece.partition.view() });
+        mutation.add_update(Update {
+            table: self.tree.without_namespace(),
+            key: key.bytes(),
+            partition: piece.partition.view(),
+        });
         self.rest = piece.rest.map(|range| (key, range));
     }
 }

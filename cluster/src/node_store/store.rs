@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU32};
 
 use arc_swap::{ArcSwap, Guard};
-use terrace_storage::{Area, Change, Command, Database, Mutation, Record, TableId, TableOptions, Timestamp};
+use terrace_storage::{Change, Command, Database, Mutation, Namespace, Record, TableId, TableOptions, Timestamp};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::keys::{LAYOUT_KEY, NODE_ID_KEY, truncation_key};
@@ -32,7 +32,7 @@ pub struct NodeStore {
 impl NodeStore {
     pub fn start(database: Database, last_namespace: u32) -> std::io::Result<Arc<Self>> {
         let last_namespace =
-            database.tables().into_iter().map(|tree| tree.area().number()).fold(last_namespace, Ord::max).into();
+            database.tables().into_iter().map(|tree| tree.namespace().number()).fold(last_namespace, Ord::max).into();
         let log_writer = LogWriter::start(database.clone())?;
         let (layout, trees_lock, latest_time) = Default::default();
         Ok(Arc::new(Self { database, log_writer, layout, trees_lock, last_namespace, latest_time }))
@@ -59,9 +59,9 @@ impl NodeStore {
         now.max(self.latest_time.fetch_max(now, Relaxed))
     }
 
-    pub fn new_namespace(&self, is_cache_only: bool) -> Area {
-        let namespace = Area(self.last_namespace.fetch_add(1, Relaxed) + 1);
-        if is_cache_only { namespace.hollow() } else { namespace }
+    pub fn new_namespace(&self, is_cache_only: bool) -> Namespace {
+        let namespace = Namespace(self.last_namespace.fetch_add(1, Relaxed) + 1);
+        if is_cache_only { namespace.cache_only() } else { namespace }
     }
 
     /// Held from looking at the trees until a command that depends on what was seen has been applied.
@@ -69,24 +69,28 @@ impl NodeStore {
         self.trees_lock.lock().await
     }
 
-    pub fn trees_in(&self, namespace: Area) -> Vec<TableId> {
-        self.database.tables().into_iter().filter(|tree| tree.area() == namespace).collect()
+    pub fn trees_in(&self, namespace: Namespace) -> Vec<TableId> {
+        self.database.tables().into_iter().filter(|tree| tree.namespace() == namespace).collect()
     }
 
     /// The command that removes all rows of a namespace.
-    pub fn clear_record(&self, namespace: Area) -> Record {
+    pub fn clear_record(&self, namespace: Namespace) -> Record {
         Record::Command(Command(self.trees_in(namespace).into_iter().map(Change::DropTable).collect()))
     }
 
-    pub async fn clear(&self, namespace: Area) -> Result<(), Stopped> {
+    pub async fn clear(&self, namespace: Namespace) -> Result<(), Stopped> {
         let _trees = self.lock_trees().await;
         self.log_writer.write(vec![self.clear_record(namespace)], None, Durability::Applied).await
     }
 
     /// Creates a namespace's trees of these tables, unless they exist or the tables have been dropped.
-    pub async fn create_trees(&self, namespace: Area, tables: impl Iterator<Item = TableId>) -> Result<(), Stopped> {
+    pub async fn create_trees(
+        &self,
+        namespace: Namespace,
+        tables: impl Iterator<Item = TableId>,
+    ) -> Result<(), Stopped> {
         let is_missing = |table: TableId| {
-            namespace != Area::NONE
+            namespace != Namespace::NONE
                 && !self.database.has_table(table.within(namespace))
                 && !self.layout().has_dropped(table)
         };
@@ -110,7 +114,7 @@ impl NodeStore {
     }
 
     /// Writes rows to a namespace that is no replica's yet.
-    pub async fn stage(&self, namespace: Area, mutation: Arc<Mutation>) -> Result<(), Stopped> {
+    pub async fn stage(&self, namespace: Namespace, mutation: Arc<Mutation>) -> Result<(), Stopped> {
         self.create_trees(namespace, mutation.tables()).await?;
         let record = RaftRecord::Staged(namespace, mutation.clone()).encode_with(vec![(namespace, mutation)]);
         self.log_writer.write(vec![record], None, Durability::Applied).await
@@ -121,13 +125,15 @@ impl NodeStore {
     pub fn schema_command(&self, mut changes: Vec<Change>, layout: &Layout) -> Command {
         for tree in self.database.tables() {
             let options = changes.iter().find_map(|change| match change {
-                Change::PutTable(table, options) if *table == tree.whole() => Some(options.clone()),
+                Change::PutTable(table, options) if *table == tree.without_namespace() => Some(options.clone()),
                 _ => None,
             });
-            if layout.has_dropped(tree.whole()) {
+            if layout.has_dropped(tree.without_namespace()) {
                 changes.push(Change::DropTable(tree));
-                changes.extend((tree.area() == Area::NONE).then(|| Change::DeleteMetadata(truncation_key(tree))));
-            } else if let Some(options) = options.filter(|_| tree.area() != Area::NONE) {
+                changes.extend(
+                    (tree.namespace() == Namespace::NONE).then(|| Change::DeleteMetadata(truncation_key(tree))),
+                );
+            } else if let Some(options) = options.filter(|_| tree.namespace() != Namespace::NONE) {
                 changes.push(Change::PutTable(tree, options));
             }
         }
@@ -139,7 +145,7 @@ impl NodeStore {
     pub fn schema_changes(&self) -> Vec<Change> {
         let entries = self.database.metadata().into_iter().filter(|(key, _)| key != NODE_ID_KEY);
         let table = |id| Some(Change::PutTable(id, self.database.table_options(id)?));
-        let tables = self.trees_in(Area::NONE).into_iter().filter_map(table);
+        let tables = self.trees_in(Namespace::NONE).into_iter().filter_map(table);
         entries.map(|(key, value)| Change::PutMetadata(key, value)).chain(tables).collect()
     }
 }

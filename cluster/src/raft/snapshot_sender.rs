@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use terrace_storage::{Area, Error};
+use terrace_storage::{Error, Namespace};
 use tokio::sync::Semaphore;
 
 use super::Transport;
@@ -49,10 +49,10 @@ impl SnapshotSender {
     pub(super) async fn send_rows(
         &self,
         to: ReplicaId,
-        namespace: Area,
+        namespace: Namespace,
         applied: Option<EntryId>,
         limit: Duration,
-    ) -> Option<Area> {
+    ) -> Option<Namespace> {
         let (store, index) = (&self.log.store, applied?.index);
         let send = |message| self.transport.send(to, ConnectionKind::Bulk, message, limit);
         self.transport.peers.is_up(to.node).then_some(())?;
@@ -61,7 +61,7 @@ impl SnapshotSender {
         (self.log.hard_state().purged <= applied).then_some(())?;
         let RaftResponse::SnapshotBegun(theirs) = send(RaftRequest::BeginSnapshot).await? else { return None };
         // A mirror's snapshot only empties the mirror.
-        let trees = if theirs.is_hollow() { Vec::new() } else { store.trees_in(namespace) };
+        let trees = if theirs.is_cache_only() { Vec::new() } else { store.trees_in(namespace) };
         let sizes = trees.iter().filter_map(|&tree| store.database.table_status(tree));
         let (size, mut sent) = (sizes.map(|it| it.data_bytes + it.memtable_bytes as u64).sum(), 0);
         let set_progress = |sent, is_done| {

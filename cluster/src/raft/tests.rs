@@ -122,7 +122,7 @@ async fn the_log_and_the_rows_follow_a_model_through_truncations_purges_and_rest
                         storage.purge(model[end - 1].into()).await.unwrap();
                         purged = end;
                     }
-                    database.keep_notes_from(log.first_needed_segment());
+                    database.keep_external_records_from(log.first_needed_segment());
                     while database.step().unwrap() {}
                 }
                 _ => {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Instant;
 
-use terrace_storage::{LogPosition, Place};
+use terrace_storage::{LogOffset, LogPosition};
 
 use super::read_lease::ExpiringLeases;
 use crate::entry::{Entry, EntryId, Payload};
@@ -20,7 +20,7 @@ pub const WINDOW: u64 = 256 << 10;
 #[derive(Clone, Copy)]
 struct Anchor {
     first: u64,
-    offset: Place,
+    offset: LogOffset,
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ pub struct LogIndex {
 pub enum Location {
     InMemory(Vec<Entry>),
     /// The first entries, which have these indexes, are in the [`WINDOW`] at this offset.
-    OnDisk(Place, Range<u64>),
+    OnDisk(LogOffset, Range<u64>),
 }
 
 /// The index after an entry, or the first of all.
@@ -91,7 +91,7 @@ impl LogIndex {
         while self.recent_bytes > budget && self.pop_before(end).is_some() {}
     }
 
-    pub fn entries_written(&mut self, indexes: Range<u64>, offset: Place) {
+    pub fn entries_written(&mut self, indexes: Range<u64>, offset: LogOffset) {
         while self.anchors.pop_back_if(|anchor| anchor.first >= indexes.start).is_some() {}
         let reaches =
             |anchor: &Anchor| anchor.offset.segment == offset.segment && offset.offset < anchor.offset.offset + WINDOW;
@@ -102,7 +102,7 @@ impl LogIndex {
     }
 
     /// Records where a hard state was written, by which the log keeps the entries with these indexes.
-    pub fn hard_state_written(&mut self, kept: Range<u64>, offset: Place) {
+    pub fn hard_state_written(&mut self, kept: Range<u64>, offset: LogOffset) {
         while self.anchors.get(1).is_some_and(|next| next.first <= kept.start) {
             self.anchors.pop_front();
         }

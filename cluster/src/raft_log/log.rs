@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use terrace_storage::{Area, Command, Error, LogPosition, Mutation, Place, Record};
+use terrace_storage::{Command, Error, LogOffset, LogPosition, Mutation, Namespace, Record};
 use tokio::sync::watch;
 
 use super::index::{Location, LogIndex, WINDOW, after};
@@ -95,24 +95,24 @@ impl RaftLog {
 
     /// Where the replica's rows are. This changes before the trees of the old namespace are dropped.
     #[inline]
-    pub fn namespace(&self) -> Area {
-        Area(self.namespace.load(Acquire))
+    pub fn namespace(&self) -> Namespace {
+        Namespace(self.namespace.load(Acquire))
     }
 
     /// Whether the replica keeps only a cache of its slice.
     #[inline]
     pub fn is_mirror(&self) -> bool {
-        self.namespace().is_hollow()
+        self.namespace().is_cache_only()
     }
 
-    pub fn set_namespace(&self, namespace: Area) {
+    pub fn set_namespace(&self, namespace: Namespace) {
         self.namespace.store(namespace.0, Release);
     }
 
     /// Leaves the replica without a namespace. Raft's state machine may outlive Raft by a moment, and from now on
     /// writes nothing.
     pub fn close(&self) {
-        self.set_namespace(Area::NONE);
+        self.set_namespace(Namespace::NONE);
         self.log_index.lock().is_closed = true;
     }
 
@@ -268,9 +268,9 @@ impl RaftLog {
 }
 
 /// Reads entries from disk. Where a window has two with one index, the later has replaced the earlier.
-fn read_window(store: &NodeStore, group: GroupId, offset: Place, indexes: Range<u64>) -> Result<Vec<Entry>, Error> {
+fn read_window(store: &NodeStore, group: GroupId, offset: LogOffset, indexes: Range<u64>) -> Result<Vec<Entry>, Error> {
     let mut found = BTreeMap::new();
-    store.database.read_notes(offset, WINDOW, &mut |bytes| {
+    store.database.read_external_records(offset, WINDOW, &mut |bytes| {
         let entries = RaftRecord::entries_in(bytes, group).into_iter().flatten();
         found.extend(entries.map(|entry| (entry.id.index, entry)).filter(|(index, _)| indexes.contains(index)));
     })?;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use terrace_storage::{Area, Database, Env, Mutation, Options, Place, SyncMode};
+use terrace_storage::{Database, Env, LogOffset, Mutation, Namespace, Options, SyncMode};
 
 use super::RaftLog;
 use super::index::{LogIndex, after};
@@ -51,7 +51,7 @@ impl RecoveredNode {
 }
 
 impl Replay {
-    fn apply(&mut self, offset: Place, record: RaftRecord) -> Vec<(Area, Arc<Mutation>)> {
+    fn apply(&mut self, offset: LogOffset, record: RaftRecord) -> Vec<(Namespace, Arc<Mutation>)> {
         let mut writes = Vec::new();
         match record {
             RaftRecord::HardState(hard_state) => {

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use terrace_storage::Area;
+use terrace_storage::Namespace;
 use tokio::time::timeout;
 
 use super::ReplicaContext;
@@ -154,7 +154,8 @@ impl Replica {
         let (store, mut staging) = (&self.log.store, self.snapshot_receiver.lock_staging().await);
         let (_trees, namespace) = (store.lock_trees().await, self.log.namespace());
         self.log.close();
-        let namespaces = [namespace].into_iter().chain(staging.take()).filter(|&namespace| namespace != Area::NONE);
+        let namespaces =
+            [namespace].into_iter().chain(staging.take()).filter(|&namespace| namespace != Namespace::NONE);
         let dropped = RaftRecord::Dropped(self.log.group).encode();
         let records = namespaces.map(|namespace| store.clear_record(namespace)).chain([dropped]);
         store.log_writer.write(records.collect(), None, Durability::Applied).await

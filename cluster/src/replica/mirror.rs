@@ -9,7 +9,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use terrace_storage::{Covered, KeyRef, Mutation, Origin, Piece, Read};
+use terrace_storage::{KeyRef, Mutation, Origin, PartitionRange, Piece, Read};
 
 use crate::hints::{SharedHints, WarmingReason};
 use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
@@ -31,7 +31,7 @@ impl MirrorReader {
     pub async fn read(&self, read: Read, only_if_new: bool) -> Option<Piece> {
         let (store, namespace) = (&self.log.store, self.log.namespace());
         // A mirror that has been removed has no namespace, and a table's own tree would say that it has no rows.
-        (namespace.is_hollow() && store.layout().tables.contains_key(&read.table)).then_some(())?;
+        (namespace.is_cache_only() && store.layout().tables.contains_key(&read.table)).then_some(())?;
         store.create_trees(namespace, [read.table].into_iter()).await.ok()?;
         let read = Read { table: read.table.within(namespace), ..read };
         let voters = Voters { log: &self.log, peers: &self.peers, only_if_new };
@@ -63,14 +63,14 @@ struct Voters<'a> {
 
 impl Origin for Voters<'_> {
     /// Each key has a voter that is asked first, so that all their disks and caches are used.
-    fn fetch(&self, read: Read) -> Pin<Box<dyn Future<Output = Option<Covered>> + Send + '_>> {
+    fn fetch(&self, read: Read) -> Pin<Box<dyn Future<Output = Option<PartitionRange>> + Send + '_>> {
         let Self { log, peers, only_if_new } = *self;
         Box::pin(async move {
             let (applied, mut voters) =
                 (log.last_applied()?, log.store.layout().group(log.group)?.settled_voters.clone());
             let first = (read.key.token().0 as usize).checked_rem(voters.len())?;
             voters.rotate_left(first);
-            let query = Query::Around { read: Read { table: read.table.whole(), ..read }, only_if_new };
+            let query = Query::Around { read: Read { table: read.table.without_namespace(), ..read }, only_if_new };
             let request = Request::Replica(log.group, ReplicaRequest::Query(query, Freshness::After(applied.index)));
             for voter in voters {
                 if let Ok(Ok(ReplicaResponse::Around(covered))) =
@@ -86,7 +86,7 @@ impl Origin for Voters<'_> {
 
 #[cfg(test)]
 mod tests {
-    use terrace_storage::{Change, Command, Env, Options, PartitionKey, Slice, TableId, TableOptions};
+    use terrace_storage::{Change, Command, Env, Options, PartitionKey, RowSelection, TableId, TableOptions};
 
     use super::*;
     use crate::hints::{HintOptions, HintRecipients};
@@ -115,7 +115,7 @@ mod tests {
         let mirror = Replica::start(RaftLog::new(store, hard_state), &context).await.unwrap();
 
         mirror.remove().await.unwrap();
-        let read = Read { table, key: PartitionKey::new(b"k"), slice: Slice::default(), bypass_cache: false };
+        let read = Read { table, key: PartitionKey::new(b"k"), slice: RowSelection::default(), bypass_cache: false };
         assert_eq!(mirror.reader.mirror.read(read, false).await, None);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_storage::store::read_error;
-use terrace_storage::{Area, Error, KeyRef, Partition, Piece, Read, Scan, Span, TableId};
+use terrace_storage::{Error, KeyRef, Namespace, Partition, Read, Scan, Span, TableId};
 
 use super::lag::LagTracker;
 use super::latch_lease::LatchLeases;
@@ -38,7 +38,7 @@ impl Reader {
     ) {
         let is_ready = !self.lag.is_behind() && !self.lag.has_pending_write(key.bytes);
         let (database, tree) = (&self.log.store.database, table.within(self.log.namespace()));
-        let is_ready = is_ready && tree.area() != Area::NONE;
+        let is_ready = is_ready && tree.namespace() != Namespace::NONE;
         if is_ready && group.settled_voters.contains(&self.log.replica_id) {
             database.peek(tree, key, span, visit).inspect(|()| self.hints.record_hit(table, key));
         } else if is_ready && self.read_index.has_read_lease() {
@@ -69,17 +69,20 @@ impl Reader {
             }
             Freshness::Any => return Err(self.raft.redirect()),
         }
-        if let Query::Read(read) = &query {
-            match self.copy_from_ram(read) {
-                Some(piece) => return Ok(ReplicaResponse::Piece(piece)),
-                None => self.hints.record_read(read),
-            }
-        }
         let (store, namespace, table) = (&self.log.store, self.log.namespace(), query.table());
+        if let Query::Read(read) = &query {
+            if namespace != Namespace::NONE
+                && let Some(piece) = store.database.try_read(namespace, read)
+            {
+                self.hints.record_hit(read.table, read.key.as_ref());
+                return Ok(ReplicaResponse::Piece(piece));
+            }
+            self.hints.record_read(read);
+        }
         let has_tree = store.database.has_table(table.within(namespace));
-        match self.read_in(if has_tree { namespace } else { Area::NONE }, query).await {
+        match self.read_in(if has_tree { namespace } else { Namespace::NONE }, query).await {
             // The replica has been removed, or has installed a snapshot.
-            _ if namespace == Area::NONE || self.log.namespace() != namespace => Err(ReplicaError::Redirect(None)),
+            _ if namespace == Namespace::NONE || self.log.namespace() != namespace => Err(ReplicaError::Redirect(None)),
             Err(Error::UnknownTable(_)) if !store.layout().has_dropped(table) => Err(ReplicaError::Redirect(None)),
             outcome => outcome.map_err(|error| ReplicaError::Failed(read_error(error).into())),
         }
@@ -106,16 +109,7 @@ impl Reader {
         }
     }
 
-    /// The fast path, for a whole partition.
-    fn copy_from_ram(&self, read: &Read) -> Option<Piece> {
-        let (database, namespace, key) = (&self.log.store.database, self.log.namespace(), read.key.as_ref());
-        (namespace != Area::NONE && read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
-        let copy = |partition: Partition<'_>| Piece { partition: partition.into(), rest: None };
-        let piece = database.peek(read.table.within(namespace), key, Span::ALL, copy);
-        piece.inspect(|_| self.hints.record_hit(read.table, key))
-    }
-
-    async fn read_in(&self, namespace: Area, query: Query) -> Result<ReplicaResponse, Error> {
+    async fn read_in(&self, namespace: Namespace, query: Query) -> Result<ReplicaResponse, Error> {
         let (database, table) = (&self.log.store.database, query.table().within(namespace));
         match query {
             Query::Read(read) => Box::pin(database.read(Read { table, ..read })).await.map(ReplicaResponse::Piece),

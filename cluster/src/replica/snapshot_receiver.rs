@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use terrace_storage::Area;
+use terrace_storage::Namespace;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::lag::LagTracker;
@@ -17,7 +17,7 @@ pub struct SnapshotReceiver {
     log: Arc<RaftLog>,
     raft: Arc<RaftNode>,
     lag: Arc<LagTracker>,
-    staging: Mutex<Option<Area>>,
+    staging: Mutex<Option<Namespace>>,
 }
 
 impl SnapshotReceiver {
@@ -26,7 +26,7 @@ impl SnapshotReceiver {
     }
 
     /// The namespace that a snapshot is arriving in. No rows arrive while the guard is held.
-    pub(super) async fn lock_staging(&self) -> MutexGuard<'_, Option<Area>> {
+    pub(super) async fn lock_staging(&self) -> MutexGuard<'_, Option<Namespace>> {
         self.staging.lock().await
     }
 
@@ -49,7 +49,7 @@ impl SnapshotReceiver {
                 Some(RaftResponse::SnapshotBegun(*staging.insert(store.new_namespace(self.log.is_mirror()))))
             }
             RaftRequest::SnapshotRows(namespace, mutation) if *staging == Some(namespace) => {
-                store.database.check_room().ok()?;
+                store.database.check_free_space().ok()?;
                 store.stage(namespace, mutation).await.ok().map(|()| RaftResponse::Done)
             }
             RaftRequest::InstallSnapshot { content: SnapshotContent::Rows { namespace, .. }, .. }

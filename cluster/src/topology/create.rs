@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use terrace_storage::store::schema::{host_id, reset_index_builds};
-use terrace_storage::{Area, Change, TableId};
+use terrace_storage::{Change, Namespace, TableId};
 use tracing::info;
 use uuid::Uuid;
 
@@ -33,13 +33,13 @@ pub(super) async fn create_cluster(store: &Arc<NodeStore>, options: &Options, no
 
     let mut hard_states = Vec::new();
     for (id, group) in layout.groups() {
-        let namespace = if id == GroupId::META { Area::NONE } else { store.new_namespace(false) };
+        let namespace = if id == GroupId::META { Namespace::NONE } else { store.new_namespace(false) };
         let tables = layout.tables.iter().filter(|(_, table)| table.keyspace == id.keyspace && !table.is_index);
         for (&table, _) in tables.collect::<Vec<_>>() {
             let mut scanner =
                 RangeScanner::new(database, table, slices.first_token(id.slice), slices.last_token(id.slice));
             while let Some(rows) = scanner.next().await? {
-                database.check_room()?;
+                database.check_free_space()?;
                 store.stage(namespace, rows.into()).await?;
             }
         }

@@ -3,7 +3,7 @@
 //! The rows are copied out of their slices, and only then are the originals dropped. The indexes are built anew.
 
 use terrace_storage::store::schema::reset_index_builds;
-use terrace_storage::{Area, Change, Command, Database, Record};
+use terrace_storage::{Change, Command, Database, Namespace, Record};
 use tracing::info;
 
 use crate::layout::Layout;
@@ -17,9 +17,9 @@ pub async fn convert_to_standalone(database: &Database) -> Result<()> {
     let damaged = || Error::Failed("the record of the snapshot's cluster is damaged, or of a later release".into());
     let layout: Layout = crate::decode_stored(stored).ok_or_else(damaged)?;
     info!("gathering the slices of a restored node");
-    let trees: Vec<_> = database.tables().into_iter().filter(|tree| tree.area() != Area::NONE).collect();
+    let trees: Vec<_> = database.tables().into_iter().filter(|tree| tree.namespace() != Namespace::NONE).collect();
     for &tree in &trees {
-        let is_wanted = layout.tables.get(&tree.whole()).is_some_and(|table| !table.is_index);
+        let is_wanted = layout.tables.get(&tree.without_namespace()).is_some_and(|table| !table.is_index);
         let mut scanner = RangeScanner::all(database, tree);
         while is_wanted && let Some(rows) = scanner.next().await? {
             // Nothing else runs yet, so this may block.

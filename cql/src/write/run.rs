@@ -118,7 +118,7 @@ struct Builder<'a> {
     stamped: Option<Timestamp>,
 }
 
-impl Builder<'_> {
+impl<'a> Builder<'a> {
     /// The timestamp that the client gives the whole request. A condition ignores it, as in Cassandra.
     fn client_timestamp(&self) -> Option<Timestamp> {
         let given = self.batch.and_then(|batch| batch.timestamp).or(self.cx.options.timestamp);
@@ -165,9 +165,13 @@ impl Builder<'_> {
         partition: &[PartitionWrite<'v>],
         latches: &'v dyn LatchGuard,
         pacer: &mut Pacer<'_>,
-    ) -> Result<Stored<'v>> {
+    ) -> Result<Stored<'v>>
+    where
+        'a: 'v,
+    {
         let table = &partition[0].statement.write.table;
-        let mut stored = Stored::new(table, partition[0].key, latches, self.cx.now_seconds);
+        let mut stored =
+            Stored::new(table, partition[0].key, latches, &self.cx.services.result_budget, self.cx.now_seconds);
         if !table.static_columns().is_empty() {
             stored.load(&[], pacer).await?;
         }

@@ -10,10 +10,12 @@ use crate::pacer::Pacer;
 use crate::schema::{Column, Table};
 use crate::select::{RowLayout, RowView};
 use crate::types::Type;
-use crate::{LatchGuard, Result, ensure};
+use crate::{Budget, Error, LatchGuard, Reservation, Result, ensure};
 
 /// No further row is read once those held take this many bytes.
 const MAX_BYTES: usize = 64 << 20;
+/// What may be held outside the budget for results.
+const FREE_BYTES: usize = 256 << 10;
 
 /// What an edit replaces of a row.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,15 +36,24 @@ pub(super) struct Stored<'a> {
     pieces: BTreeMap<Vec<u8>, PartitionBuf>,
     /// The bytes of the pieces of named rows.
     size: usize,
+    budget: &'a Budget,
+    reservation: Reservation,
     /// The greatest timestamp in those rows, and of the tombstones over them.
     pub newest: Timestamp,
 }
 
 impl<'a> Stored<'a> {
     /// A partition of which nothing has been read yet.
-    pub fn new(table: &'a Table, key: &'a [u8], latches: &'a dyn LatchGuard, now: Seconds) -> Stored<'a> {
+    pub fn new(
+        table: &'a Table,
+        key: &'a [u8],
+        latches: &'a dyn LatchGuard,
+        budget: &'a Budget,
+        now: Seconds,
+    ) -> Stored<'a> {
         let layout = RowLayout::new(table, 0..table.columns().len());
-        Stored { table, key, latches, layout, now, pieces: BTreeMap::new(), size: 0, newest: Timestamp::MIN }
+        let (pieces, reservation) = Default::default();
+        Stored { table, key, latches, layout, now, pieces, size: 0, budget, reservation, newest: Timestamp::MIN }
     }
 
     /// Reads the row with this clustering key, unless it has been read.
@@ -74,6 +85,10 @@ impl<'a> Stored<'a> {
         test: impl Fn(&Row<'_>) -> bool,
         pacer: &mut Pacer<'_>,
     ) -> Result<(Option<Vec<u8>>, PartitionBuf)> {
+        // Rows that are held while another is read count as results. It does not wait for memory, as it holds a latch.
+        if self.size > FREE_BYTES && !self.budget.try_grow(&mut self.reservation, self.size) {
+            return Err(Error::Overloaded("other reads take up limits.result_size; try again".into()));
+        }
         let mut rows = 1_usize;
         loop {
             let (table, key) = (self.table.id, PartitionKey::new(self.key));

@@ -72,7 +72,7 @@ impl Authenticator {
             sleep_until(last + MIN_ATTEMPT_INTERVAL).await;
         }
         let began = *history.last_unsuccessful.insert(Instant::now());
-        let mut login = self.engine.recall_login(role, password);
+        let mut login = self.engine.cached_login(role, password);
         if login.is_none() {
             let _hashing = self.hashing.lock(client).await;
             login = self.engine.log_in(role, password).await;

@@ -14,7 +14,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use terrace_cql::{Session, Share};
+use terrace_cql::{Reservation, Session};
 use terrace_protocol::Decoder;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
@@ -212,7 +212,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 },
                 Err(error) => self.handler.refuse(&error, self.received),
             };
-            (self.handler.reservations.request, self.large_request_sent) = (Share::default(), None);
+            (self.handler.reservations.request, self.large_request_sent) = (Reservation::default(), None);
             budget.count(flow == Flow::Cached, self.service, cx);
             match flow {
                 Flow::Continue | Flow::Cached => {}

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use terrace_cql::Share;
+use terrace_cql::Reservation;
 use terrace_protocol::{Decoder, FrameError};
 
 use super::Service;
@@ -16,7 +16,7 @@ pub const SMALL_REQUEST: usize = 32 << 10;
 
 /// The wait for a reservation, if there is one.
 #[derive(Default)]
-pub struct LargeRequestWait<'a>(Option<BoxFuture<'a, Share>>);
+pub struct LargeRequestWait<'a>(Option<BoxFuture<'a, Reservation>>);
 
 impl<'a> LargeRequestWait<'a> {
     #[inline]
@@ -31,7 +31,7 @@ impl<'a> LargeRequestWait<'a> {
         decoder: &mut Decoder,
         size: usize,
         cx: &mut Context<'_>,
-    ) -> Option<Share> {
+    ) -> Option<Reservation> {
         let wait = self.0.get_or_insert_with(|| service.large_requests.take(size).boxed());
         let Poll::Ready(reservation) = wait.poll_unpin(cx) else { return None };
         self.0 = None;

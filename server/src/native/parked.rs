@@ -13,7 +13,7 @@ use std::task::{Context, Poll};
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use terrace_cql::{Response, Result, Share, StatementClass};
+use terrace_cql::{Reservation, Response, Result, StatementClass};
 use tokio::time::{Instant, timeout_at};
 
 use super::Service;
@@ -52,7 +52,7 @@ struct Waiting<'a> {
     deadline: Instant,
     weight: usize,
     in_flight: &'a AtomicUsize,
-    _reservation: Share,
+    _reservation: Reservation,
 }
 
 impl<'a> ParkedRequests<'a> {
@@ -110,7 +110,7 @@ impl<'a> ParkedRequests<'a> {
         request: StatementRequest,
         class: StatementClass,
         work: BoxFuture<'a, Result<Response>>,
-        reservation: Share,
+        reservation: Reservation,
     ) {
         let (kind, deadline) = (kind_of(class), request.sent + self.service.engine.timeout_of(class));
         let (weight, in_flight) = (request.body.len() + OVERHEAD, &self.service.in_flight[kind]);

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use terrace_cql::types::Type;
 use terrace_cql::{
-    ChangeKind, ChangeTarget, ColumnSpec, Engine, Error, Lack, Outcome, Prepared, Requirement, Response, ResultColumns,
+    ChangeKind, ChangeTarget, ColumnSpec, Engine, Error, Outcome, Prepared, Requirement, Response, ResultColumns,
     Reuse, SchemaChange, StatementClass, WriteKind,
 };
 use terrace_protocol::response::{
@@ -12,6 +12,7 @@ use terrace_protocol::response::{
     TypeEncoder, Void, WriteType,
 };
 use terrace_protocol::{Consistency, Encoder};
+use terrace_storage::store::ShortfallKind;
 use uuid::Uuid;
 
 use super::statement::ErrorDetails;
@@ -67,7 +68,7 @@ fn traced(trace_id: Option<Uuid>) -> Extras<'static> {
 /// Whether an error is a timeout or a failure, which says how many replicas had to answer.
 pub fn counts_replicas(error: &Error) -> bool {
     match error {
-        Error::Shortfall(shortfall) => shortfall.lack != Lack::Unavailable,
+        Error::Shortfall(shortfall) => shortfall.lack != ShortfallKind::Unavailable,
         Error::WriteTimeout(_) | Error::ReadTimeout(_) | Error::WriteFailure(_) | Error::ReadFailure(_) => true,
         _ => false,
     }
@@ -95,9 +96,9 @@ pub fn error(
         Error::Protocol(_) => ErrorKind::Protocol,
         Error::Overloaded(_) | Error::Outdated => ErrorKind::Overloaded,
         Error::Shortfall(shortfall) => match shortfall.lack {
-            Lack::Unavailable => ErrorKind::Unavailable(replicas),
-            Lack::Read => read_timeout,
-            Lack::Write(_) => write_timeout,
+            ShortfallKind::Unavailable => ErrorKind::Unavailable(replicas),
+            ShortfallKind::Read => read_timeout,
+            ShortfallKind::Write(_) => write_timeout,
         },
         Error::WriteTimeout(_) => write_timeout,
         Error::ReadTimeout(_) => read_timeout,
@@ -123,7 +124,7 @@ pub fn error(
 fn shortfall(error: &Error, failure: &ErrorDetails, engine: &Engine) -> (Replicas, WriteType) {
     let (found, required, reported) = match error {
         Error::Shortfall(it) => {
-            (it.found, it.required, if let Lack::Write(kind) = it.lack { Some(kind) } else { None })
+            (it.found, it.required, if let ShortfallKind::Write(kind) = it.lack { Some(kind) } else { None })
         }
         _ => (0, 1, None),
     };

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_cql::Share;
+use terrace_cql::Reservation;
 
 use super::Service;
 
@@ -18,9 +18,9 @@ const STEP: usize = 16 << 10;
 pub struct Reservations<'a> {
     service: &'a Service,
     /// The reservation of the request that is being received.
-    pub request: Share,
+    pub request: Reservation,
     /// The reservation of each large result in the output, and the value of `sent` at which it has left.
-    results: VecDeque<(u64, Arc<Share>)>,
+    results: VecDeque<(u64, Arc<Reservation>)>,
     sent: u64,
     /// This connection's part of the server's `unread`.
     counted: usize,
@@ -28,11 +28,11 @@ pub struct Reservations<'a> {
 
 impl<'a> Reservations<'a> {
     pub fn new(service: &'a Service) -> Self {
-        Self { service, request: Share::default(), results: VecDeque::new(), sent: 0, counted: 0 }
+        Self { service, request: Reservation::default(), results: VecDeque::new(), sent: 0, counted: 0 }
     }
 
     /// Keeps the reservation of the result that ends `queued` bytes into the output.
-    pub fn keep(&mut self, reservation: Arc<Share>, queued: usize) {
+    pub fn keep(&mut self, reservation: Arc<Reservation>, queued: usize) {
         self.results.push_back((self.sent + queued as u64, reservation));
     }
 
@@ -65,7 +65,7 @@ impl<'a> Reservations<'a> {
         let service = self.service;
         if self.request.bytes() > 0 && service.large_requests.is_contended() {
             Some("limits.in_flight_size")
-        } else if !self.results.is_empty() && service.engine.lacks_room_for_results() {
+        } else if !self.results.is_empty() && service.engine.is_result_budget_contended() {
             Some("limits.result_size")
         } else if self.counted > 0 && service.unread.load(Relaxed) > service.limits.unread_size {
             Some("limits.unread_size")
@@ -87,7 +87,7 @@ impl<'a> Reservations<'a> {
 
     /// Releases everything, for a connection whose buffers are gone.
     pub fn clear(&mut self) {
-        self.request = Share::default();
+        self.request = Reservation::default();
         self.results.clear();
         self.count(0, 0);
     }

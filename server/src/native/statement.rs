@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use terrace_cql::{
-    BatchEntry, BatchKind, Engine, Error, FORESIGHT, Options, Prepared, Requirement, Response, Result, Session,
+    BatchEntry, BatchKind, Engine, Error, Options, PREFETCH_DEPTH, Prepared, Requirement, Response, Result, Session,
     StatementClass, StatementRef, Traced, Value,
 };
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
@@ -127,8 +127,8 @@ pub fn prefetch(engine: &Engine, decoder: &Decoder) -> usize {
         return 0;
     }
     let mut count = 0;
-    let frames = decoder.upcoming().take(FORESIGHT).inspect(|_| count += 1);
-    engine.foresee(frames.filter(Frame::is_execute).filter_map(|frame| match frame.request() {
+    let frames = decoder.upcoming().take(PREFETCH_DEPTH).inspect(|_| count += 1);
+    engine.prefetch(frames.filter(Frame::is_execute).filter_map(|frame| match frame.request() {
         Ok(Request::Execute { id, parameters, .. }) => Some((id, parameters.values.map(|(_, bound)| value(bound)))),
         _ => None,
     }));

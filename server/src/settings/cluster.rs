@@ -2,7 +2,7 @@
 //! for a cluster.
 
 use anyhow::{Context, Result, bail, ensure};
-use terrace_cluster::{Audience, Hints, Options, Tier};
+use terrace_cluster::{HintOptions, HintRecipients, Options, Tier};
 use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
@@ -74,11 +74,15 @@ pub fn take(
     }))
 }
 
-fn hints(layers: &mut Layers) -> Result<Hints> {
-    let audiences =
-        [("all", Audience::All), ("one", Audience::One), ("rack", Audience::Rack), ("none", Audience::None)];
-    Ok(Hints {
-        to: layers.take("hints.to", one_of(audiences), "all")?,
+fn hints(layers: &mut Layers) -> Result<HintOptions> {
+    let recipients = [
+        ("all", HintRecipients::All),
+        ("one", HintRecipients::One),
+        ("rack", HintRecipients::Rack),
+        ("none", HintRecipients::None),
+    ];
+    Ok(HintOptions {
+        to: layers.take("hints.to", one_of(recipients), "all")?,
         period: layers.take("hints.period", duration, "90ms")?,
         entries: layers.take("hints.entries", count(1..=100_000), 10_000)?,
         share: layers.take("hints.share", percent, "100%")?,

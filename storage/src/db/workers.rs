@@ -28,7 +28,7 @@ const IDLE: Duration = Duration::from_millis(500);
 /// The pause after a failure, which doubles with each further one.
 const RETRY: std::ops::Range<Duration> = Duration::from_millis(250)..Duration::from_secs(30);
 /// On a busy core, this gives a compaction a third of the time of a thread that serves, so that two of them and a flush
-/// do not crowd that one out.
+/// do not crowd that one out. At equal priority, the worst p99 under sustained writes is two to six times as high.
 const COMPACTION_NICENESS: i32 = 5;
 
 /// Starts the threads, and adds them to `threads`. Each is given only the components that it drives.

@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::memory_budget::{Charge, Reservation};
 use crate::model::{ClusteringRange, KeyRef, Partition, PartitionKey, Span};
 
+/// Less does not speed up the short scans of YCSB's workload E.
 const MAX_READ_AHEAD: u64 = 256 << 10;
 
 /// Why an SSTable is read.

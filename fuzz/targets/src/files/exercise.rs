@@ -13,7 +13,7 @@ pub fn exercise(database: &Database) -> bool {
     let mut results = Vec::new();
     for table in TABLES {
         for key in KEYS {
-            let slice = Slice { reversed: key % 2 == 1, with_head: true, rows: 8, ..Slice::default() };
+            let slice = RowSelection { reversed: key % 2 == 1, with_head: true, rows: 8, ..RowSelection::default() };
             results.push(read(database, table, &PartitionKey::new(&[key]), slice));
             database.peek(table, KeyRef::new(&[key]), Span::ALL, walk);
         }
@@ -27,7 +27,7 @@ pub fn exercise(database: &Database) -> bool {
     results.iter().all(Result::is_ok)
 }
 
-fn read(database: &Database, table: TableId, key: &PartitionKey, mut slice: Slice) -> Result<()> {
+fn read(database: &Database, table: TableId, key: &PartitionKey, mut slice: RowSelection) -> Result<()> {
     for _ in 0..MAX_STEPS {
         let piece =
             block_on(database.read(Read { table, key: key.clone(), slice: slice.clone(), bypass_cache: false }))?;
@@ -39,13 +39,13 @@ fn read(database: &Database, table: TableId, key: &PartitionKey, mut slice: Slic
 }
 
 fn scan(database: &Database, table: TableId) -> Result<()> {
-    let (mut from, slice) = (PartitionKey::before(Token::MIN), Slice { rows: 16, ..Slice::default() });
+    let (mut from, slice) = (PartitionKey::before(Token::MIN), RowSelection { rows: 16, ..RowSelection::default() });
     for _ in 0..MAX_STEPS {
         let page = block_on(database.scan(Scan { table, from, last_token: Token::MAX, slice: slice.clone() }))?;
         for (key, piece) in &page.partitions {
             walk(piece.partition.view());
             if let Some(range) = piece.rest.clone() {
-                read(database, table, key, Slice { range, ..Slice::default() })?;
+                read(database, table, key, RowSelection { range, ..RowSelection::default() })?;
             }
         }
         let Some((last, _)) = page.partitions.last().filter(|_| !page.done) else { return Ok(()) };

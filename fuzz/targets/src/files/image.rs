@@ -70,7 +70,7 @@ impl Image {
         }
         for (table, key) in TABLES.into_iter().flat_map(|table| KEYS.chain(KEYS).map(move |key| (table, key))) {
             let key = PartitionKey::new(&[key]);
-            block_on(database.read(Read { table, key, slice: Slice::default(), bypass_cache: false }))?;
+            block_on(database.read(Read { table, key, slice: RowSelection::default(), bypass_cache: false }))?;
             while database.step()? {}
         }
         database.close()?;

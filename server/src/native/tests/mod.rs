@@ -8,7 +8,8 @@ mod deadlines;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use terrace_cql::{Consistency, NodeInfo, Options, Pending, Reading, Session, SizeEstimate, Store, Writing};
+use terrace_cql::{Consistency, NodeInfo, Options, Session, SizeEstimate, Store};
+use terrace_storage::store::{ReadOptions, StoreFuture, WriteOptions};
 use terrace_storage::{
     Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
 };
@@ -50,7 +51,7 @@ struct GatedStore {
 }
 
 impl GatedStore {
-    fn gated<'a, T>(&'a self, start: impl FnOnce() -> Pending<'a, T> + Send + 'a) -> Pending<'a, T> {
+    fn gated<'a, T>(&'a self, start: impl FnOnce() -> StoreFuture<'a, T> + Send + 'a) -> StoreFuture<'a, T> {
         Box::pin(async move {
             self.started.fetch_add(1, Relaxed);
             drop(self.gate.read().await);
@@ -76,14 +77,14 @@ impl Store for GatedStore {
         self.database.metadata()
     }
 
-    fn command(&self, command: Command) -> Pending<'_, ()> {
+    fn command(&self, command: Command) -> StoreFuture<'_, ()> {
         Box::pin(async {
             drop(self.commands.read().await);
             Store::command(&self.database, command).await
         })
     }
 
-    fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+    fn write(&self, mutation: Mutation, how: WriteOptions, guard: Option<Box<dyn Send>>) -> StoreFuture<'_, ()> {
         self.gated(move || Store::write(&self.database, mutation, how, guard))
     }
 
@@ -98,11 +99,11 @@ impl Store for GatedStore {
         Store::peek(&self.database, table, key, span, level, visit);
     }
 
-    fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {
+    fn read(&self, read: Read, how: ReadOptions) -> StoreFuture<'_, Piece> {
         Store::read(&self.database, read, how)
     }
 
-    fn scan(&self, scan: Scan, how: Reading) -> Pending<'_, ScanPage> {
+    fn scan(&self, scan: Scan, how: ReadOptions) -> StoreFuture<'_, ScanPage> {
         self.gated(move || Store::scan(&self.database, scan, how))
     }
 
