@@ -14,7 +14,7 @@ use clap::{Args, value_parser};
 use futures_util::FutureExt;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::access::token;
+use crate::access::admin_token;
 use crate::serve::stop_signal;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -57,7 +57,7 @@ impl Drop for Node {
 pub fn run(arguments: &Arguments) -> Result<()> {
     anyhow::ensure!(arguments.first.is_loopback(), "--first must be a loopback address");
     fs::create_dir_all(&arguments.dir).with_context(|| format!("cannot make {}", arguments.dir.display()))?;
-    let secret = token::read_or_create(&arguments.dir.join("secret"))?;
+    let secret = admin_token::read_or_create(&arguments.dir.join("secret"))?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut stop = std::pin::pin!(stop_signal()?.fuse());
         let mut nodes =

@@ -21,7 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::access::{self, AccessControl, Tls, token};
+use crate::access::{self, AccessControl, Tls, admin_token};
 use crate::admin::{AdminAuth, AdminServer, Node, Phase};
 use crate::settings::{FromSnitch, Settings};
 use crate::telemetry::{self, Exporter};
@@ -72,7 +72,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let admin = AdminServer::spawn(admin_listener, exporter);
 
     let options = settings.storage;
-    let token_file = token::path(&options.data_dir);
+    let token_file = admin_token::path(&options.data_dir);
     info!(
         data_dir = ?options.data_dir,
         memtables = %ByteSize(options.memtable_size as u64),
@@ -94,7 +94,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let engine = engine.await.context("cannot load the schema")?;
     let authenticator = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
-        None if needs_token => Some(token::read_or_create(&token_file)?),
+        None if needs_token => Some(admin_token::read_or_create(&token_file)?),
         token => token,
     };
     let auth = AdminAuth { token, authenticator: authenticator.clone() };

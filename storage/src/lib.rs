@@ -36,7 +36,7 @@
 //! 8. One shard of the cache's RAM tier
 //! 9. `SsdTier::tail`, then the tier's index shards and segments
 //!
-//! Other locks, such as those of the page cache and the memory budget, come last: none of the above is taken under one.
+//! Other locks, such as those of the index cache and the memory budget, come last: none of the above is taken under one.
 
 mod cache;
 mod cache_options;
@@ -61,18 +61,18 @@ mod metrics;
 mod model;
 mod mutation;
 mod options;
-mod pool;
 mod prefetch;
 mod record;
 mod repair;
 mod request;
 mod segmented_log;
-mod serialize;
+mod serde_impls;
 mod signal;
 mod snapshot;
 mod sstable;
 pub mod store;
 mod stripe;
+mod thread_pool;
 mod tree;
 
 pub use cache::{CacheStatus, Forecast, Outcomes, Prediction, Tier};

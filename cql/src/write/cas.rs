@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use terrace_storage::Row;
 
-use super::bound::Bound;
+use super::bound_statement::Bound;
 use super::condition::Condition;
 use super::stored::Stored;
 use crate::context::Context;

@@ -1,6 +1,6 @@
 //! The consistency levels that a write may have, and the kind of write that its timeout names. Both are Cassandra's.
 
-use super::bound::Bound;
+use super::bound_statement::Bound;
 use super::{Write, json::Members};
 use crate::Consistency;
 use crate::context::Context;

@@ -1,6 +1,6 @@
 //! `INSERT JSON`, which runs as an insert of every column from a marker of its own.
 
-use super::bound::check_size;
+use super::bound_statement::check_size;
 use crate::Result;
 use crate::schema::Table;
 use crate::syntax::ast;

@@ -1,13 +1,13 @@
 //! `INSERT`, `UPDATE`, `DELETE` and `BATCH`.
 //!
 //! A [`Write`] is one prepared `statement`: its keys, its `operation`s on columns, its `using` clause and its
-//! `condition`. To `run` statements, their keys are `bound`, and each partition's `edits` become part of one fully
+//! `condition`. To `run` statements, each becomes a `bound_statement`, and each partition's `edits` join one fully
 //! resolved mutation. Conditional writes (`cas`), counters and list edits depend on what is `stored`: they take the
 //! partition's latch, read, and keep the latch until their mutation is visible. Other writes read nothing.
 
 mod batch;
 mod batch_size;
-mod bound;
+mod bound_statement;
 mod cas;
 mod condition;
 mod consistency;

@@ -6,7 +6,7 @@ use terrace_storage::{Expiry, Mutation, TableId, Timestamp, Token};
 use super::Write;
 use super::batch::{self, Options};
 use super::batch_size::batch_size;
-use super::bound::{Bound, check_size};
+use super::bound_statement::{Bound, check_size};
 use super::cas::{Conditions, applied_result};
 use super::edits::{Edits, Stamp};
 use super::json::Members;

@@ -4,8 +4,9 @@
 //! - `tls` is TLS on the CQL port, with `client_verifier` and `handshake_log`.
 //! - `pem`, `certificate` and `trust_store` read and check certificates, for that port and for the import.
 //! - `pending` limits each client's connections that have not finished the handshake and the login.
-//! - `token` is the admin port's credential.
+//! - `admin_token` is the admin port's credential.
 
+pub mod admin_token;
 mod authenticator;
 mod certificate;
 mod client_verifier;
@@ -13,7 +14,6 @@ mod handshake_log;
 mod pem;
 mod pending;
 mod tls;
-pub mod token;
 mod trust_store;
 
 use std::net::SocketAddr;

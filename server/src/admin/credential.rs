@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
 
-use crate::access::token;
+use crate::access::admin_token;
 use crate::settings::Settings;
 
 /// Where the credential is. No secret is an argument, because every user of the machine can see those.
@@ -39,7 +39,7 @@ impl Credential {
 
     fn token(&self, address: &str) -> Result<String> {
         if let Some(path) = &self.token_file {
-            return token::read(path);
+            return admin_token::read(path);
         }
         let settings = Settings::load_for_client(self.config.as_deref())?;
         if let Some(token) = settings.access.admin_token {
@@ -50,6 +50,6 @@ impl Credential {
             .to_socket_addrs()?
             .all(|to| to.ip().is_loopback() || to.ip().is_unspecified() || to.ip() == settings.admin_listen.ip());
         ensure!(is_local || self.config.is_some(), "{address} may be another machine");
-        token::read(&token::path(&settings.storage.data_dir))
+        admin_token::read(&admin_token::path(&settings.storage.data_dir))
     }
 }

@@ -6,7 +6,7 @@ use terrace_cql::access::{DEFAULT_HASH_COST, HASH_COSTS, LoginOptions};
 
 use super::layers::Layers;
 use super::values::{count, duration, flag, path, text};
-use crate::access::{AccessSettings, TlsFiles, token};
+use crate::access::{AccessSettings, TlsFiles, admin_token};
 
 const TIMEOUT: &str = "10s";
 
@@ -14,7 +14,7 @@ pub fn take(layers: &mut Layers) -> Result<AccessSettings> {
     Ok(AccessSettings {
         logins: logins(layers)?,
         login_timeout: layers.take("auth.login_timeout", duration, TIMEOUT)?,
-        admin_token: layers.take_secret("auth.admin_token", token::parse)?,
+        admin_token: layers.take_secret("auth.admin_token", admin_token::parse)?,
         tls: tls(layers)?,
     })
 }

@@ -28,7 +28,7 @@ use crate::record::{Record, RecordDecoder};
 use crate::segmented_log::{Log, LogFiles, Spares};
 use crate::signal::Signal;
 use crate::snapshot::{SnapshotStore, Snapshotter};
-use crate::sstable::{PageCache, SsTable, SsTableContext};
+use crate::sstable::{IndexCache, SsTable, SsTableContext};
 use crate::tree::VersionSet;
 
 /// The parts of an open database. Only this folder sees them together: each part holds just the others that it uses.
@@ -75,7 +75,7 @@ impl Components {
             fast_dir: manifest.lock_fast_dir(&options, &env)?,
             next_file: manifest.next_file.into(),
             catalogue: Catalogue::open(catalogue, manifest.catalogue_start)?,
-            pages: Arc::new(PageCache::new(options.index_cache_size)),
+            pages: Arc::new(IndexCache::new(options.index_cache_size)),
             metrics: metrics.clone(),
         });
         let versions = Arc::new(open_trees(&context, &manifest)?);

@@ -1,7 +1,7 @@
 //! The one seam through which files, the clock and randomness come in.
 //!
 //! `os` is the real thing, and [`MemoryFs`] one that fails on request and loses what was not synced.
-//! The rest of the crate uses them through `Dir` and `File`, which name the path in every error. The `ring` reads many
+//! The rest of the crate uses them through `Dir` and `File`, which name the path in every error. The `uring` reads many
 //! at once.
 
 mod dir;
@@ -9,7 +9,7 @@ mod file;
 mod fs;
 mod memory;
 mod os;
-mod ring;
+mod uring;
 
 use std::hash::{BuildHasher, RandomState};
 use std::pin::Pin;
@@ -19,7 +19,7 @@ pub(crate) use dir::Dir;
 pub(crate) use file::File;
 pub use fs::{Access, DIRECT_ALIGNMENT, DirLock, DiskSpace, FileHandle, FileSystem};
 pub use memory::MemoryFs;
-pub(crate) use ring::Ring;
+pub(crate) use uring::Ring;
 
 use crate::model::{Seconds, Timestamp};
 

@@ -76,6 +76,7 @@ impl ClusteringRange {
 }
 
 impl From<Span<'_>> for ClusteringRange {
+    #[inline]
     fn from(span: Span<'_>) -> Self {
         Self { start: Clustering::from_slice(span.start), end: Clustering::from_slice(span.end) }
     }

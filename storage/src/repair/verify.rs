@@ -14,7 +14,7 @@ use crate::model::{LogPosition, Namespace, Token};
 use crate::options::Options;
 use crate::record::Record;
 use crate::segmented_log::{self, DamagedSegment, LogFiles};
-use crate::sstable::{self, FileId, PageCache, SsTableContext};
+use crate::sstable::{self, FileId, IndexCache, SsTableContext};
 
 /// What [`verify`] or [`salvage`](crate::salvage) found.
 #[derive(Debug, Default)]
@@ -105,7 +105,7 @@ impl Inspection {
             fast_dir: manifest.lock_fast_dir(&Options { write_back_size: 0, ..options.clone() }, env)?,
             next_file: manifest.next_file.into(),
             catalogue: Catalogue::open(files(&Env::in_memory(), &options.catalogue_dir, CATALOGUE)?, None)?,
-            pages: Arc::new(PageCache::new(0)),
+            pages: Arc::new(IndexCache::new(0)),
             metrics: Arc::new(Metrics::register()),
         };
 

@@ -4,7 +4,7 @@
 //! sstable = header (data block* index page)* summary footer
 //! ```
 //!
-//! The `summary` stays in memory and locates the `index` pages. Those are held within a budget by the `page_cache`;
+//! The `summary` stays in memory and locates the `index` pages. Those are held within a budget by the `index_cache`;
 //! each locates some data blocks and has a `bloom` filter of their keys. So a point read costs one data read if the
 //! file has the key, and seldom any if not. A `block` is compressed and checksummed. One of `data` holds whole
 //! partitions, or pieces of wide ones, whose rows name their `columns` through the catalogue.
@@ -15,8 +15,8 @@ mod columns;
 mod cursor;
 mod data;
 mod index;
+mod index_cache;
 mod large_blocks;
-mod page_cache;
 mod scrub;
 mod stats;
 mod summary;
@@ -29,9 +29,9 @@ use std::sync::atomic::AtomicU64;
 pub(crate) use block::Codec;
 pub(crate) use cursor::{Purpose, SsTableCursor};
 use index::{Page, Target};
+pub(crate) use index_cache::IndexCache;
+use index_cache::Slot;
 use large_blocks::LargeBlocks;
-pub(crate) use page_cache::PageCache;
-use page_cache::Slot;
 pub(crate) use scrub::{Finding, scrub};
 pub(crate) use stats::Stats;
 use summary::Summary;
@@ -53,7 +53,7 @@ pub(crate) struct SsTableContext {
     /// The number of the next new SSTable.
     pub next_file: AtomicU64,
     pub catalogue: Catalogue,
-    pub pages: Arc<PageCache>,
+    pub pages: Arc<IndexCache>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -81,7 +81,7 @@ pub(crate) struct SsTable {
     /// A slot in the page cache for each index page.
     slots: Box<[Arc<Slot>]>,
     large_blocks: LargeBlocks,
-    pages: Arc<PageCache>,
+    pages: Arc<IndexCache>,
     metrics: Arc<Metrics>,
 }
 

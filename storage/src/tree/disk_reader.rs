@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::Result;
 use crate::memory_budget::{MemoryBudget, Reservation};
-use crate::pool::Pool;
 use crate::sstable::Purpose;
+use crate::thread_pool::Pool;
 
 /// A read that wants more rows takes too long for a thread that serves connections.
 const SMALL_READ_ROWS: usize = 512;

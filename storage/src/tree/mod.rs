@@ -1,17 +1,17 @@
 //! The LSM trees of all tables: their state, and reads of it.
 //!
 //! - State: a `version` is an immutable view of every tree. The `version_set` applies records and publishes new
-//!   versions. Each tree has `counters`, and a `pending_purge` for each compaction that is purging it.
+//!   versions. Each tree has `table_metrics`, and a `pending_purge` for each compaction that is purging it.
 //! - Reads: the `reader` finds stored data, and `merge` puts the memtables over it. Misses on one key share a
 //!   `single_flight` to the `disk_reader` or, in a cache-only tree, to its `origin`.
 
-mod counters;
 mod disk_reader;
 mod merge;
 mod origin;
 mod pending_purge;
 mod reader;
 mod single_flight;
+mod table_metrics;
 mod version;
 mod version_set;
 

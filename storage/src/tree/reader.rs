@@ -29,10 +29,10 @@ use crate::memory_budget::{MemoryBudget, Reservation};
 use crate::memtable::Memtable;
 use crate::metrics::Metrics;
 use crate::model::{KeyRef, Partition, Span, TableId, join};
-use crate::pool::Pool;
 use crate::prefetch::Round;
 use crate::request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 use crate::sstable::Purpose;
+use crate::thread_pool::Pool;
 
 /// A partition's main entry, and one of its parts.
 const ENTRIES_OF_A_HIT: usize = 2;

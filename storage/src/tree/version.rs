@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::counters::TableCounters;
 use super::pending_purge::PendingPurge;
+use super::table_metrics::TableCounters;
 use crate::cache::CacheGeneration;
 use crate::command::{Metadata, TableOptions};
 use crate::cursor::{Cursor, MergingCursor, PartitionRange, WantedRange};

@@ -32,7 +32,7 @@ impl Slot {
     }
 }
 
-pub(crate) struct PageCache {
+pub(crate) struct IndexCache {
     budget: usize,
     filled: Mutex<Filled>,
 }
@@ -44,7 +44,7 @@ struct Filled {
     size: usize,
 }
 
-impl PageCache {
+impl IndexCache {
     pub fn new(budget: usize) -> Self {
         Self { budget, filled: Mutex::default() }
     }
