@@ -78,7 +78,8 @@ pub enum RaftRequest {
         vote: Vote,
         last: Option<EntryId>,
         is_pre_vote: bool,
-        is_transfer: bool,
+        /// The vote of the leader that has asked the candidate to take over, if one has.
+        transfer_from: Option<Vote>,
     },
     TransferLeader {
         vote: Vote,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use openraft::impls::leader_id_adv::LeaderId;
 use openraft::impls::{BoxedErrorSource, InlineBatch};
 use openraft::raft::responder::Responder;
-use openraft::{Config, EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, TokioRuntime, Vote as RaftVote};
+use openraft::{
+    ChangeMembers, Config, EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, TokioRuntime, Vote as RaftVote,
+};
 use tokio::sync::oneshot;
 
 use crate::entry::{ApplyResult, Op};
@@ -14,10 +16,10 @@ use crate::ids::ReplicaId;
 pub type Leader = LeaderId<u64, ReplicaId>;
 pub type LogId = openraft::LogId<Leader>;
 pub type RaftMembership = openraft::Membership<ReplicaId, EmptyNode>;
-pub type StoredMembership = openraft::StoredMembership<Leader, ReplicaId, EmptyNode>;
-pub type SnapshotMeta = openraft::SnapshotMeta<Leader, ReplicaId, EmptyNode>;
-pub type Snapshot = openraft::Snapshot<Leader, ReplicaId, EmptyNode, crate::message::SnapshotContent>;
-pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Op, ReplicaId, EmptyNode>>;
+pub type StoredMembership = openraft::StoredMembership<Leader, RaftMembership>;
+pub type SnapshotMeta = openraft::SnapshotMeta<Leader, RaftMembership>;
+pub type Snapshot = openraft::Snapshot<Leader, RaftMembership, crate::message::SnapshotContent>;
+pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Op, RaftMembership>>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Types;
@@ -30,7 +32,9 @@ impl RaftTypeConfig for Types {
     type Term = u64;
     type LeaderId = Leader;
     type Vote = RaftVote<Leader>;
-    type Payload = EntryPayload<Op, ReplicaId, EmptyNode>;
+    type Membership = RaftMembership;
+    type MembershipEdit = ChangeMembers<ReplicaId, EmptyNode>;
+    type Payload = EntryPayload<Op, RaftMembership>;
     type Entry = RaftEntry;
     type AsyncRuntime = TokioRuntime;
     type Responder<T: Send + 'static> = ProposalResponder<T>;
@@ -66,7 +70,7 @@ pub fn config() -> Arc<Config> {
         heartbeat_min_interval: Some(300),
         election_timeout_min: 1000,
         election_timeout_max: 1500,
-        backoff: "10ms 20ms ...250ms".into(),
+        backoff: Some("10ms 20ms ...250ms".into()),
         // This limits each message of a snapshot, and not the whole transfer.
         install_snapshot_timeout: 60_000,
         enable_pre_vote: Some(true),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    AppendEntriesRequest, AppendError, AppendResult, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
     VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, Vote as RaftVote};
@@ -61,7 +61,12 @@ impl Client {
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (vote, last) = (request.vote.into(), request.last_log_id.map(Into::into));
-        let message = RaftRequest::Vote { vote, last, is_pre_vote, is_transfer: request.leadership_transfer };
+        let message = RaftRequest::Vote {
+            vote,
+            last,
+            is_pre_vote,
+            transfer_from: request.leadership_transfer_from.map(Into::into),
+        };
         match self.transport.send(self.to, ConnectionKind::Raft, message, option.soft_ttl()).await {
             Some(RaftResponse::Voted { vote, is_granted, last }) => {
                 Ok(VoteResponse::new(RaftVote::from(vote), last.map(Into::into), is_granted))
@@ -78,7 +83,7 @@ impl RaftNetworkV2<Types> for Client {
         &mut self,
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+    ) -> Result<AppendResult<Types>, RPCError<Types>> {
         let vote = Vote::from(request.vote);
         let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
         let (last, bytes) = (entries.last().map(|last| last.id), entries.iter().map(Entry::size).sum::<usize>());
@@ -96,11 +101,15 @@ impl RaftNetworkV2<Types> for Client {
                 if last.is_some() {
                     self.transport.set_acknowledged(vote.term, self.to, last);
                 }
-                Ok(AppendEntriesResponse::Success)
+                Ok(Ok(last.map(Into::into).or(request.prev_log_id)))
             }
-            Some(RaftResponse::AppendedUpTo(id)) => Ok(AppendEntriesResponse::PartialSuccess(id.map(Into::into))),
-            Some(RaftResponse::Conflict) => Ok(AppendEntriesResponse::Conflict),
-            Some(RaftResponse::CurrentVote(vote)) => Ok(AppendEntriesResponse::HigherVote(vote.into())),
+            Some(RaftResponse::AppendedUpTo(id)) => Ok(Ok(id.map(Into::into))),
+            // Only a request that names a previous entry can conflict.
+            Some(RaftResponse::Conflict) => request
+                .prev_log_id
+                .map(|log_id| Err(AppendError::Conflict { log_id, hint: None }))
+                .ok_or_else(unreachable),
+            Some(RaftResponse::CurrentVote(vote)) => Ok(Err(AppendError::HigherVote(vote.into()))),
             _ => Err(unreachable()),
         }
     }
@@ -175,22 +184,26 @@ impl RaftNetworkV2<Types> for Client {
 pub async fn deliver(raft: &Raft, message: RaftRequest) -> Option<RaftResponse> {
     Some(match message {
         RaftRequest::Append { vote, previous, entries, committed, .. } => {
-            let request = AppendEntriesRequest {
+            let request = AppendEntriesRequest::<Types> {
                 vote: vote.into(),
                 prev_log_id: previous.map(Into::into),
                 entries: entries.into_iter().map(Into::into).collect(),
                 leader_commit: committed.map(Into::into),
             };
+            let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
             match raft.append_entries(request).await.ok()? {
-                AppendEntriesResponse::Success => RaftResponse::Done,
-                AppendEntriesResponse::PartialSuccess(id) => RaftResponse::AppendedUpTo(id.map(Into::into)),
-                AppendEntriesResponse::Conflict => RaftResponse::Conflict,
-                AppendEntriesResponse::HigherVote(vote) => RaftResponse::CurrentVote(vote.into()),
+                Ok(matched) if matched == last => RaftResponse::Done,
+                Ok(matched) => RaftResponse::AppendedUpTo(matched.map(Into::into)),
+                Err(AppendError::Conflict { .. }) => RaftResponse::Conflict,
+                Err(AppendError::HigherVote(vote)) => RaftResponse::CurrentVote(vote.into()),
             }
         }
-        RaftRequest::Vote { vote, last, is_pre_vote, is_transfer } => {
-            let request =
-                VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer: is_transfer };
+        RaftRequest::Vote { vote, last, is_pre_vote, transfer_from } => {
+            let request = VoteRequest {
+                vote: vote.into(),
+                last_log_id: last.map(Into::into),
+                leadership_transfer_from: transfer_from.map(Into::into),
+            };
             let response =
                 if is_pre_vote { Box::pin(raft.pre_vote(request)).await } else { Box::pin(raft.vote(request)).await }
                     .ok()?;
