@@ -49,10 +49,7 @@ pub(crate) struct WantedRange<'a> {
 impl WantedRange<'_> {
     /// Whether the range begins within `cover`.
     pub fn begins_in(&self, cover: Span<'_>) -> bool {
-        match self.reversed {
-            false => cover.contains(self.span.start),
-            true => cover.start < self.span.end && self.span.end <= cover.end,
-        }
+        self.span.begins_in(cover, self.reversed)
     }
 }
 

@@ -315,7 +315,8 @@ impl Database {
         self.0.parts.snapshotter.store.remove(name)
     }
 
-    fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
+    /// These trees, and the trees of these tables in every namespace, as far as they exist.
+    pub fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
         self.0.parts.versions.version().trees_of(tables)
     }
 }
@@ -325,6 +326,11 @@ impl Database {
     /// The metadata that commands have left.
     pub fn metadata(&self) -> Metadata {
         Metadata::clone(&self.0.parts.versions.version().metadata)
+    }
+
+    /// One entry of the metadata.
+    pub fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
+        self.0.parts.versions.version().metadata.get(name).map(|value| value.to_vec())
     }
 
     /// The size of all SSTables.

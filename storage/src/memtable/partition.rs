@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::ops::Bound::{Included, Unbounded};
+use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use crate::cursor::{PartitionRange, READ_BUDGET, WantedRange};
 use crate::model::{
@@ -140,6 +140,19 @@ impl MemtablePartition {
         }
         admit(bytes)?;
         Ok(PartitionRange { partition: join(taken.iter().map(|&(_, piece)| piece)), range: cover })
+    }
+
+    /// The timestamp of the strongest tombstone over the place where `want` begins, and a range that it covers.
+    pub fn tombstone_at(&self, want: WantedRange<'_>) -> Option<(Timestamp, ClusteringRange)> {
+        let piece = match self {
+            Self::Whole(bytes) => bytes,
+            Self::Pieces(pieces) => {
+                let last = if want.reversed { Excluded(want.span.end) } else { Included(want.span.start) };
+                pieces.range::<[u8], _>((Unbounded, last)).next_back()?.1
+            }
+        };
+        let tombstone = Partition::trusted(piece).tombstone_at(want.span, want.reversed)?;
+        Some((tombstone.deletion.timestamp, tombstone.span.into()))
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {

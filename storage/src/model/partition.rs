@@ -89,6 +89,12 @@ impl<'a> Partition<'a> {
         std::iter::from_fn(move || RangeTombstone::decode(&mut reader))
     }
 
+    /// The strongest tombstone over the place where a read of `span` begins, and the span that it covers.
+    pub(crate) fn tombstone_at(&self, span: Span<'_>, reversed: bool) -> Option<RangeTombstone<'a>> {
+        let range = self.range_tombstones().find(|range| span.begins_in(range.span, reversed));
+        range.or(self.deletion.map(|deletion| RangeTombstone { span: Span::ALL, deletion }))
+    }
+
     /// How many rows the partition stores, live or not.
     #[inline]
     pub fn row_count(&self) -> usize {

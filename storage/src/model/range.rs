@@ -45,6 +45,12 @@ impl<'a> Span<'a> {
         self.start <= key && key < self.end
     }
 
+    /// Whether a read of this span, from its end if `reversed`, begins within `cover`.
+    #[inline]
+    pub(crate) fn begins_in(self, cover: Span<'_>, reversed: bool) -> bool {
+        if reversed { cover.start < self.end && self.end <= cover.end } else { cover.contains(self.start) }
+    }
+
     /// The keys in both spans; perhaps none.
     pub fn intersect(self, other: Span<'a>) -> Self {
         Self { start: self.start.max(other.start), end: self.end.min(other.end) }

@@ -251,6 +251,9 @@ impl TreeReader {
         if tree.is_cache_only() && !(cached && origin.is_some()) {
             return Err(Error::Hollow);
         }
+        if let Some(range) = tree.deleted_on_disk(read.key.as_ref(), want(read)) {
+            return Ok(BaseData::Stored(PartitionRange { range, ..PartitionRange::absent() }.into()));
+        }
         let mut lookup = Lookup::Miss { partial: false };
         if cached {
             lookup = self.cache.lookup(&tree.generation, read.key.bytes(), want(read), SsdAccess::Fetched(&[]));

@@ -13,7 +13,7 @@ use crate::cursor::{Cursor, MergingCursor, PartitionRange, WantedRange};
 use crate::error::{Error, Result};
 use crate::memory_budget::Reservation;
 use crate::memtable::{Memtable, MemtableCursor};
-use crate::model::{KeyRef, LogPosition, PartitionKey, Span, TableId};
+use crate::model::{ClusteringRange, KeyRef, LogPosition, PartitionKey, Span, TableId};
 use crate::sstable::{Purpose, SsTable, SsTableCursor};
 
 #[derive(Clone, Default)]
@@ -88,6 +88,14 @@ impl Tree {
 
     pub fn is_known_to_lack_on_disk(&self, key: KeyRef<'_>) -> bool {
         !self.is_cache_only() && self.sstables.iter().all(|sstable| sstable.is_known_to_lack(key))
+    }
+
+    /// A range in which `want` begins, if a tombstone in a memtable is newer than all that the SSTables hold there.
+    pub fn deleted_on_disk(&self, key: KeyRef<'_>, want: WantedRange<'_>) -> Option<ClusteringRange> {
+        let tombstones = self.memtables().filter_map(|memtable| memtable.get(key)?.tombstone_at(want));
+        let (timestamp, range) = tombstones.max_by_key(|(timestamp, _)| *timestamp)?;
+        let is_older = |sstable: &Arc<SsTable>| sstable.stats().newest < timestamp || sstable.is_known_to_lack(key);
+        (!self.is_cache_only() && self.sstables.iter().all(is_older)).then_some(range)
     }
 
     /// Merges the leading part of `want` from the SSTables, with all else that the blocks read hold of it. Blocks.
