@@ -11,7 +11,7 @@
 //! is unused. Ids count from 1 within each table.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
@@ -22,6 +22,8 @@ use crate::segmented_log::{Frame, Log, LogFiles};
 
 /// A table with more sets than this gains nothing from further ones; its rows carry a bitmap instead.
 const MAX_SETS_PER_TABLE: usize = 4096;
+/// A list of no more sets than this is not worth sharing.
+const FEW_SETS: usize = 64;
 /// The log is rewritten once it has this many more unused entries than used ones.
 const SLACK: u64 = 256;
 const SEGMENT_SIZE: u64 = 4 << 20;
@@ -36,6 +38,13 @@ pub(crate) struct ColumnSet {
     pub columns: Box<[ColumnId]>,
 }
 
+/// A list of set ids, as runs of consecutive ones: the first and the last of each.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SetIds(Box<[(SetId, SetId)]>);
+
+/// Sets that stay in the catalogue for as long as this is held.
+pub(crate) type PinnedSets = Arc<Vec<Arc<ColumnSet>>>;
+
 pub(crate) struct Catalogue(Mutex<Inner>);
 
 struct Inner {
@@ -43,6 +52,8 @@ struct Inner {
     /// The first record that is still needed.
     start: LogPosition,
     tables: BTreeMap<TableId, Sets>,
+    /// The number of sets in `tables`.
+    len: usize,
     /// Entries that are not in the log yet.
     unwritten: Frame,
 }
@@ -52,6 +63,8 @@ struct Sets {
     by_id: BTreeMap<SetId, Arc<ColumnSet>>,
     by_columns: HashMap<Box<[ColumnId]>, SetId>,
     last_id: SetId,
+    /// The list that was pinned last. The SSTables of a table tend to have the same one, and share it.
+    last_pinned: (SetIds, Weak<Vec<Arc<ColumnSet>>>),
 }
 
 impl Sets {
@@ -70,13 +83,34 @@ impl Catalogue {
     /// Reads the catalogue from the position that the manifest recorded.
     pub fn open(files: LogFiles, start: Option<LogPosition>) -> Result<Self> {
         let mut tables = BTreeMap::<TableId, Sets>::new();
-        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| Ok(adopt(&mut tables, record)))?;
+        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| Ok(adopt(&mut tables, record).is_some()))?;
         let start = start.unwrap_or(LogPosition(1));
-        Ok(Self(Mutex::new(Inner { log, start, tables, unwritten: Frame::with_capacity(0) })))
+        let len = tables.values().map(|sets| sets.by_id.len()).sum();
+        Ok(Self(Mutex::new(Inner { log, start, tables, len, unwritten: Frame::with_capacity(0) })))
     }
 
-    pub fn get(&self, table: TableId, id: SetId) -> Option<Arc<ColumnSet>> {
-        self.0.lock().tables.get(&table)?.by_id.get(&id).cloned()
+    /// The sets with these ids, in their order. `None` if one is missing.
+    pub fn pin(&self, table: TableId, ids: &SetIds) -> Option<PinnedSets> {
+        let mut inner = self.0.lock();
+        let Some(sets) = inner.tables.get_mut(&table) else { return ids.0.is_empty().then(Arc::default) };
+        if let Some(shared) = sets.last_pinned.1.upgrade().filter(|_| sets.last_pinned.0 == *ids) {
+            return Some(shared);
+        }
+        let pinned = Arc::new(ids.iter().map(|id| sets.by_id.get(&id).cloned()).collect::<Option<_>>()?);
+        sets.last_pinned = (ids.clone(), Arc::downgrade(&pinned));
+        Some(pinned)
+    }
+
+    /// The sets for a new SSTable to pin. If it has `used` most of a table's many sets it takes them all, so that
+    /// thousands of SSTables can share one list.
+    pub fn sets_to_pin(&self, table: TableId, used: &[Arc<ColumnSet>]) -> Vec<Arc<ColumnSet>> {
+        let all = (used.len() > FEW_SETS).then(|| self.sets_of(table));
+        all.filter(|all| all.len() <= 2 * used.len()).unwrap_or_else(|| used.to_vec())
+    }
+
+    /// The tables that have sets.
+    pub fn tables(&self) -> Vec<TableId> {
+        self.0.lock().tables.keys().copied().collect()
     }
 
     /// All the sets of a table, in the order of their ids.
@@ -93,26 +127,36 @@ impl Catalogue {
     pub fn enter(&self, record: &[u8]) -> bool {
         let inner = &mut *self.0.lock();
         inner.unwritten.push(&[record]);
-        adopt(&mut inner.tables, record)
+        inner.adopt(record)
     }
 
     /// Takes in a record of another catalogue, without logging it. Returns whether it decodes.
     pub fn adopt(&self, record: &[u8]) -> bool {
-        adopt(&mut self.0.lock().tables, record)
+        self.0.lock().adopt(record)
     }
 
     /// The entry for these columns, made if need be. `None` if the table has too many.
     pub fn intern(&self, table: TableId, columns: &[ColumnId]) -> Option<Arc<ColumnSet>> {
+        self.intern_up_to(table, columns, MAX_SETS_PER_TABLE)
+    }
+
+    /// Like [`Catalogue::intern`], for an SSTable that was written elsewhere and cannot do without the entry.
+    pub fn intern_foreign(&self, table: TableId, columns: &[ColumnId]) -> Option<Arc<ColumnSet>> {
+        self.intern_up_to(table, columns, usize::MAX)
+    }
+
+    fn intern_up_to(&self, table: TableId, columns: &[ColumnId], limit: usize) -> Option<Arc<ColumnSet>> {
         let inner = &mut *self.0.lock();
         let sets = inner.tables.entry(table).or_default();
         if let Some(id) = sets.by_columns.get(columns) {
             return sets.by_id.get(id).cloned();
         }
-        if sets.by_id.len() >= MAX_SETS_PER_TABLE {
+        if sets.by_id.len() >= limit {
             return None;
         }
         let set = ColumnSet { id: sets.last_id.checked_add(1)?, columns: columns.into() };
         inner.unwritten.push(&[&encode(table, &set)]);
+        inner.len += 1;
         Some(sets.insert(set))
     }
 
@@ -127,18 +171,21 @@ impl Catalogue {
         Ok(inner.start)
     }
 
-    /// Forgets unused sets, once a manifest that records `start` is durable and names no SSTable that is gone from
-    /// memory. If the log is mostly unused, its live entries are written anew; the next manifest frees the old ones.
-    pub fn reclaim(&self, start: LogPosition) -> Result<()> {
+    /// Forgets the unused sets of these tables, once a manifest that records `start` is durable. If the log is mostly
+    /// unused, its live entries are written anew; the next manifest frees the old ones.
+    pub fn reclaim(&self, start: LogPosition, tables: impl IntoIterator<Item = TableId>) -> Result<()> {
         let inner = &mut *self.0.lock();
         inner.log.trim(start);
-        for sets in inner.tables.values_mut() {
-            sets.by_id.retain(|_, set| Arc::strong_count(set) > 1);
+        for table in tables {
+            let Some(sets) = inner.tables.get_mut(&table) else { continue };
+            inner.len -= sets.by_id.extract_if(.., |_, set| Arc::strong_count(set) == 1).count();
             sets.by_columns.retain(|_, id| sets.by_id.contains_key(id));
+            if sets.by_id.is_empty() {
+                inner.tables.remove(&table);
+            }
         }
-        inner.tables.retain(|_, sets| !sets.by_id.is_empty());
 
-        if inner.log.next_position().0 - inner.start.0 > 2 * inner.len() as u64 + SLACK {
+        if inner.log.next_position().0 - inner.start.0 > 2 * inner.len as u64 + SLACK {
             match inner.log.start_segment() {
                 Err(Error::Full(_)) => return Ok(()),
                 started => started?,
@@ -154,13 +201,43 @@ impl Catalogue {
 
     /// How many sets the catalogue holds.
     pub fn len(&self) -> usize {
-        self.0.lock().len()
+        self.0.lock().len
     }
 }
 
 impl Inner {
-    fn len(&self) -> usize {
-        self.tables.values().map(|sets| sets.by_id.len()).sum()
+    fn adopt(&mut self, record: &[u8]) -> bool {
+        adopt(&mut self.tables, record).map(|added| self.len += added).is_some()
+    }
+}
+
+impl SetIds {
+    pub fn of(ids: impl IntoIterator<Item = SetId>) -> Self {
+        let mut runs = Vec::<(SetId, SetId)>::new();
+        for id in ids {
+            match runs.last_mut() {
+                Some((_, last)) if last.checked_add(1) == Some(id) => *last = id,
+                _ => runs.push((id, id)),
+            }
+        }
+        Self(runs.into())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = SetId> {
+        self.0.iter().flat_map(|&(first, last)| first..=last)
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.0.len() as u64);
+        self.0.iter().flat_map(|&(first, last)| [first, last - first]).for_each(|field| out.put_varint(field.into()));
+    }
+
+    pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let run = |reader: &mut Reader<'_>| {
+            let first: SetId = reader.number()?;
+            Some((first, first.checked_add(reader.number()?)?))
+        };
+        reader.list(run).map(Self)
     }
 }
 
@@ -172,8 +249,13 @@ impl ColumnSet {
     }
 }
 
-fn adopt(tables: &mut BTreeMap<TableId, Sets>, record: &[u8]) -> bool {
-    decode(record).map(|(table, set)| tables.entry(table).or_default().insert(set)).is_some()
+/// Returns how many sets that has added: none if it has replaced one.
+fn adopt(tables: &mut BTreeMap<TableId, Sets>, record: &[u8]) -> Option<usize> {
+    let (table, set) = decode_entry(record)?;
+    let sets = tables.entry(table).or_default();
+    let before = sets.by_id.len();
+    sets.insert(set);
+    Some(sets.by_id.len() - before)
 }
 
 fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {
@@ -183,7 +265,8 @@ fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {
     out
 }
 
-fn decode(record: &[u8]) -> Option<(TableId, ColumnSet)> {
+/// Reads one of [`Catalogue::entries_of`].
+pub(crate) fn decode_entry(record: &[u8]) -> Option<(TableId, ColumnSet)> {
     let mut reader = Reader::new(record);
     let (table, id) = (TableId(reader.varint()?), reader.number()?);
     let columns = reader.list(|reader| reader.number().map(ColumnId))?;

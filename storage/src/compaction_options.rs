@@ -9,6 +9,8 @@ use crate::command::Change;
 use crate::model::TableId;
 
 const KEY_PREFIX: &str = "compaction/";
+/// No compaction merges more runs than this. Each takes a buffer.
+pub(crate) const MAX_RUNS: usize = 256;
 
 /// When the sorted runs of a table are merged.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,6 +77,23 @@ impl CompactionOptions {
     /// The name of the metadata entry that holds a table's options. A table with the default ones has none.
     pub fn key(table: TableId) -> String {
         format!("{KEY_PREFIX}{}", table.without_namespace())
+    }
+
+    /// The table whose options an entry with this name holds, if it holds any.
+    pub(crate) fn table_of(name: &str) -> Option<TableId> {
+        name.strip_prefix(KEY_PREFIX)?.parse().ok().map(TableId)
+    }
+
+    /// Reads an entry. Values that would have compaction run for ever, or never, are brought into range.
+    pub(crate) fn decode(entry: &[u8]) -> Self {
+        let mut options: Self = serde_json::from_slice(entry).unwrap_or_default();
+        if options.levels.is_empty() {
+            options.levels = Self::default().levels;
+        }
+        for rule in &mut options.levels {
+            *rule = LevelRule { ratio: rule.ratio.max(1.5), threshold: rule.threshold.clamp(2, MAX_RUNS) };
+        }
+        Self { max_runs: options.max_runs.clamp(2, MAX_RUNS), min_run_size: options.min_run_size.max(1), ..options }
     }
 
     /// The change that gives a table these options.

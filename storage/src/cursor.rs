@@ -2,14 +2,18 @@
 //!
 //! Memory does not grow with the number of sources, however large their rows: sources that wait their turn release
 //! their pieces, and sources that have the same partition are merged one after another.
+//!
+//! Sources come newest first. One that holds nothing as new as a tombstone from an earlier one is not read under that.
+
+use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memory_budget::{Charge, Reservation};
 use crate::model::{
-    ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, join, leading_span, shadows_by_purgeable,
+    ClusteringRange, Partition, PartitionBuf, PartitionKey, Span, Timestamp, join, leading_span, shadows_by_purgeable,
 };
 use crate::request::{Piece, RowSelection};
 
@@ -17,17 +21,34 @@ use crate::request::{Piece, RowSelection};
 pub(crate) const READ_BUDGET: usize = 256 << 10;
 /// Once the pieces of one step take this many bytes, the remaining ones are merged one at a time.
 const MAX_HELD: usize = 1 << 20;
+/// The most bytes that one step of a read merges. Offsets in a partition have 32 bits.
+const MAX_MERGED: usize = 3 << 30;
 
 /// A position in a memtable or an SSTable: on one partition, with one piece of it at hand.
 pub(crate) trait Cursor {
     /// The partition that the cursor is on; `None` past the last.
     fn key(&self) -> Option<&PartitionKey>;
 
+    /// No timestamp in the source is greater.
+    fn newest(&self) -> Timestamp {
+        Timestamp::MAX
+    }
+
     /// Fetches the piece in which `want` begins, unless it is at hand.
     fn load(&mut self, want: WantedRange<'_>) -> Result<()>;
 
     /// The piece at hand, and the span that it covers.
     fn piece(&self) -> (Partition<'_>, Span<'_>);
+
+    /// Whether the piece at hand is a fragment of a row, and not the last. Only a compaction is given fragments.
+    fn has_next_fragment(&self) -> bool {
+        false
+    }
+
+    /// Makes that next fragment the piece at hand.
+    fn next_fragment(&mut self) -> Result<()> {
+        Ok(())
+    }
 
     /// Moves to the next partition.
     fn advance(&mut self) -> Result<()>;
@@ -94,6 +115,10 @@ pub(crate) struct MergingCursor<'a> {
     cursors: Vec<Box<dyn Cursor + 'a>>,
     /// The indexes of the cursors that are on the least key.
     current: SmallVec<[usize; 8]>,
+    /// Those of them whose pieces are at hand in this step.
+    held: SmallVec<[usize; 8]>,
+    /// The range of a tombstone for which a cursor was skipped in this step.
+    deleted: Option<ClusteringRange>,
     /// The merge of those pieces of this step that are beyond [`MAX_HELD`].
     folded: Option<PartitionRange>,
     folded_charge: Charge<'a>,
@@ -110,6 +135,8 @@ impl<'a> MergingCursor<'a> {
         let mut merger = Self {
             cursors,
             current: SmallVec::new(),
+            held: SmallVec::new(),
+            deleted: None,
             folded: None,
             folded_charge,
             returned: 0,
@@ -131,8 +158,19 @@ impl<'a> MergingCursor<'a> {
     }
 
     fn find_current(&mut self) {
-        let least = self.cursors.iter().filter_map(|cursor| cursor.key()).min();
-        self.current = (0..self.cursors.len()).filter(|&i| least.is_some() && self.cursors[i].key() == least).collect();
+        self.current.clear();
+        let mut least = None;
+        for (i, key) in self.cursors.iter().enumerate().filter_map(|(i, cursor)| Some((i, cursor.key()?))) {
+            match least.map_or(Ordering::Less, |least| key.cmp(least)) {
+                Ordering::Less => {
+                    least = Some(key);
+                    self.current.clear();
+                    self.current.push(i);
+                }
+                Ordering::Equal => self.current.push(i),
+                Ordering::Greater => {}
+            }
+        }
     }
 
     /// The partition that the cursor is on; `None` past the last.
@@ -152,32 +190,46 @@ impl<'a> MergingCursor<'a> {
         Ok(())
     }
 
-    /// Pieces that together hold all that the sources have where `want` begins, and the part of `window` that all of
-    /// them cover.
-    pub fn step<'s>(
-        &'s mut self,
-        want: WantedRange<'_>,
-        window: Span<'s>,
-    ) -> Result<(SmallVec<[Partition<'s>; 4]>, Span<'s>)> {
-        let held = self.load(want, window)?;
-        Ok(self.pieces(held, window))
-    }
-
-    /// Loads the piece of each current cursor. Returns how many of them, from the first, were not folded.
-    fn load(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<usize> {
-        self.folded = None;
-        let (mut held, mut bytes) = (0, 0);
+    /// Loads, for [`MergingCursor::pieces`], all that the sources have where `want` begins.
+    pub fn load(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<()> {
+        (self.folded, self.deleted) = (None, None);
+        self.held.clear();
+        let (mut bytes, mut tombstone) = (0, None::<(Timestamp, ClusteringRange)>);
         for place in 0..self.current.len() {
-            let i = self.current[place];
+            let (i, is_last) = (self.current[place], place + 1 == self.current.len());
+            if let Some((_, range)) = tombstone.as_ref().filter(|(timestamp, _)| self.cursors[i].newest() < *timestamp) {
+                let earlier = self.deleted.as_ref().map_or(Span::ALL, ClusteringRange::span);
+                self.deleted = Some(earlier.intersect(range.span()).into());
+                continue;
+            }
             self.cursors[i].load(want)?;
-            if bytes <= MAX_HELD {
-                (held, bytes) = (held + 1, bytes + self.cursors[i].piece().0.encoded().len());
+            if !is_last {
+                let piece = self.cursors[i].piece().0;
+                let found = piece.tombstone_at(want.span, want.reversed);
+                let found = found.filter(|it| tombstone.as_ref().is_none_or(|(old, _)| it.deletion.timestamp > *old));
+                tombstone = found.map(|it| (it.deletion.timestamp, it.span.into())).or(tombstone);
+            }
+            if bytes <= MAX_HELD || self.cursors[i].has_next_fragment() {
+                self.held.push(i);
+                bytes += if is_last { 0 } else { self.cursors[i].piece().0.encoded().len() };
             } else {
                 self.fold(i, want, window)?;
                 self.cursors[i].release();
             }
         }
-        Ok(held)
+        Ok(())
+    }
+
+    /// Whether this step is of one row, which some source has in several fragments.
+    #[inline]
+    pub fn has_fragments(&self) -> bool {
+        self.held.iter().any(|&i| self.cursors[i].has_next_fragment())
+    }
+
+    /// The sources of this step's pieces: cursors, and the merge of those that were not held.
+    pub fn sources(&mut self) -> (Vec<&mut (dyn Cursor + 'a)>, Option<Partition<'_>>) {
+        let held = self.cursors.iter_mut().enumerate().filter(|(i, _)| self.held.contains(i));
+        (held.map(|(_, cursor)| &mut **cursor).collect(), self.folded.as_ref().map(|folded| folded.partition.view()))
     }
 
     /// Merges a cursor's piece into `folded`, and cuts that to what one read takes from where `want` begins.
@@ -207,10 +259,12 @@ impl<'a> MergingCursor<'a> {
         Ok(())
     }
 
-    fn pieces<'s>(&'s self, held: usize, window: Span<'s>) -> (SmallVec<[Partition<'s>; 4]>, Span<'s>) {
+    /// The pieces of this step, and the part of `window` that all of them cover.
+    pub fn pieces<'s>(&'s self, window: Span<'s>) -> (SmallVec<[Partition<'s>; 4]>, Span<'s>) {
+        let window = self.deleted.as_ref().map_or(window, |deleted| window.intersect(deleted.span()));
         let folded = self.folded.iter().map(|folded| (folded.partition.view(), folded.range.span()));
         let (mut pieces, mut covered) = (SmallVec::new(), window);
-        for (piece, cover) in self.current[..held].iter().map(|&i| self.cursors[i].piece()).chain(folded) {
+        for (piece, cover) in self.held.iter().map(|&i| self.cursors[i].piece()).chain(folded) {
             pieces.push(piece);
             covered = covered.intersect(cover);
         }
@@ -219,10 +273,13 @@ impl<'a> MergingCursor<'a> {
 
     /// Merges the pieces of one step.
     fn merge_step(&mut self, want: WantedRange<'_>, window: Span<'_>) -> Result<PartitionRange> {
-        let held = self.load(want, window)?;
-        let most: usize = self.pieces(held, window).0.iter().map(|piece| piece.encoded().len()).sum();
+        self.load(want, window)?;
+        let most: usize = self.pieces(window).0.iter().map(|piece| piece.encoded().len()).sum();
+        if most > MAX_MERGED {
+            return Err(Error::row_too_large());
+        }
         self.output_charge.resize(self.returned + most)?;
-        let (pieces, covered) = self.pieces(held, window);
+        let (pieces, covered) = self.pieces(window);
         let merged = PartitionRange { range: covered.into(), partition: PartitionBuf::merged(&pieces, covered) };
         let shadows = || pieces[1..].iter().any(|&writes| shadows_by_purgeable(pieces[0], writes, covered));
         let copy_shadows = self.copy_shadows.map(|earlier| earlier || shadows());

@@ -88,6 +88,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn row_too_large() -> Self {
+        Self::Refused("a row of over 1 GiB cannot be read; delete it, or enough of its elements and compact".into())
+    }
+
     pub(crate) fn closed() -> Self {
         Self::Stopped("the database is closed".into())
     }

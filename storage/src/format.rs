@@ -5,6 +5,7 @@
 //! ```
 
 use std::cell::Cell;
+use std::path::Path;
 
 use crate::codec::{Put, Reader};
 use crate::env::File;
@@ -20,9 +21,18 @@ pub(crate) struct Format {
     pub extension: &'static str,
 }
 
-pub(crate) const MANIFEST: Format = Format { magic: b"TRCmanif", version: 1, extension: "" };
-pub(crate) const SNAPSHOT: Format = Format { magic: b"TRCsnaps", version: 1, extension: "" };
-pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 1, extension: "sst" };
+/// What a file's header says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FileHeader {
+    pub version: u32,
+    pub owner: u64,
+}
+
+pub(crate) const MANIFEST: Format = Format { magic: b"TRCmanif", version: 2, extension: "" };
+pub(crate) const SNAPSHOT: Format = Format { magic: b"TRCsnaps", version: 2, extension: "" };
+pub(crate) const MANIFEST_EDITS: Format = Format { magic: b"TRCedits", version: 2, extension: "edits" };
+pub(crate) const EXPORT: Format = Format { magic: b"TRCexprt", version: 2, extension: "" };
+pub(crate) const SSTABLE: Format = Format { magic: b"TRCtable", version: 2, extension: "sst" };
 pub(crate) const COMMIT_LOG: Format = Format { magic: b"TRCcolog", version: 1, extension: "log" };
 pub(crate) const CATALOGUE: Format = Format { magic: b"TRCcatal", version: 1, extension: "cat" };
 pub(crate) const CACHE_JOURNAL: Format = Format { magic: b"TRCindex", version: 1, extension: "idx" };
@@ -40,16 +50,22 @@ impl Format {
 
     /// Checks the header at the start of `bytes`, and returns its owner.
     pub fn owner(self, file: &File, bytes: &[u8]) -> Result<u64> {
+        self.read_header(file.path(), bytes).map(|header| header.owner)
+    }
+
+    /// Checks the header at the start of `bytes`, which were read from `path`.
+    pub fn read_header(self, path: &Path, bytes: &[u8]) -> Result<FileHeader> {
         let parse = |mut reader: Reader<'_>| {
             let (magic, version, owner, crc) = (reader.take(8)?, reader.u32()?, reader.u64()?, reader.u32()?);
-            (magic == self.magic && crc == crc32fast::hash(&bytes[..HEADER_LEN - 4])).then_some((version, owner))
+            let is_valid = magic == self.magic && crc == crc32fast::hash(&bytes[..HEADER_LEN - 4]);
+            is_valid.then_some(FileHeader { version, owner })
         };
         match parse(Reader::new(bytes)) {
-            None => Err(file.corrupt("its header is not valid")),
-            Some((version, _)) if version > self.version => {
-                Err(Error::NewerFormat { path: file.path().to_owned(), version })
+            None => Err(Error::corrupt(path, "its header is not valid")),
+            Some(FileHeader { version, .. }) if version > self.version => {
+                Err(Error::NewerFormat { path: path.to_owned(), version })
             }
-            Some((_, owner)) => Ok(owner),
+            Some(header) => Ok(header),
         }
     }
 
@@ -61,14 +77,24 @@ impl Format {
         out
     }
 
-    /// Reads such a file. `decode` is given the owner and the body.
-    pub fn read_whole<T>(self, file: &File, decode: fn(u64, Reader<'_>) -> Option<T>) -> Result<T> {
-        let bytes = file.read_all()?;
-        let owner = self.owner(file, &bytes)?;
-        let checked = bytes.split_last_chunk().filter(|(body, crc)| checksum(owner, 0, body).to_le_bytes() == **crc);
-        let (body, _) = checked.ok_or_else(|| file.corrupt("it fails its checksum"))?;
-        let decoded = body.get(HEADER_LEN..).and_then(|body| decode(owner, Reader::new(body)));
-        decoded.ok_or_else(|| file.corrupt("it does not decode"))
+    /// Reads such a file. `decode` is given the header and the body.
+    pub fn read_whole<T>(self, file: &File, decode: fn(FileHeader, Reader<'_>) -> Option<T>) -> Result<T> {
+        self.decode_whole(file.path(), &file.read_all()?, decode)
+    }
+
+    /// Like [`Format::read_whole`], for bytes that came from `path`.
+    pub fn decode_whole<T>(
+        self,
+        path: &Path,
+        bytes: &[u8],
+        decode: fn(FileHeader, Reader<'_>) -> Option<T>,
+    ) -> Result<T> {
+        let header = self.read_header(path, bytes)?;
+        let is_intact = |(body, crc): &(&[u8], &[u8; 4])| checksum(header.owner, 0, body).to_le_bytes() == **crc;
+        let checked = bytes.split_last_chunk().filter(is_intact);
+        let (body, _) = checked.ok_or_else(|| Error::corrupt(path, "it fails its checksum"))?;
+        let decoded = body.get(HEADER_LEN..).and_then(|body| decode(header, Reader::new(body)));
+        decoded.ok_or_else(|| Error::corrupt(path, "it does not decode"))
     }
 }
 

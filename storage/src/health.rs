@@ -16,8 +16,6 @@ pub(crate) struct Health {
     stopped: OnceLock<Arc<str>>,
     /// Set while flushes fail. They are retried, and writes are refused only when the memtables are full.
     pub flush_failure: Mutex<Option<Error>>,
-    /// Set while compactions fail. They are retried, and flushes fail only when a table has too many SSTables.
-    pub compaction_failure: Mutex<Option<Error>>,
     closing: AtomicBool,
 }
 
@@ -31,6 +29,11 @@ impl Health {
     /// Fails if writes have stopped.
     pub fn check(&self) -> Result<()> {
         self.stopped.get().map_or(Ok(()), |cause| Err(Error::Stopped(cause.clone())))
+    }
+
+    /// Fails if writes have stopped, or the database is closing.
+    pub fn check_open(&self) -> Result<()> {
+        if self.is_closing() { Err(Error::closed()) } else { self.check() }
     }
 
     pub fn begin_closing(&self) {

@@ -11,15 +11,15 @@
 //! |---|---|
 //! | [`store`] | The traits that `cql` calls and `cluster` implements |
 //! | `db` | The public handle, start-up and the background threads |
-//! | `snapshot`, `repair` | Snapshots and restore; verify and salvage |
-//! | `flush` | Memtables to SSTables |
-//! | `compaction` | SSTables to fewer SSTables |
+//! | `snapshot`, `transfer`, `repair` | Snapshots and restore; export and ingest; verify and salvage |
+//! | `flush` | Memtables to sorted runs of SSTables |
+//! | `compaction` | Sorted runs to fewer sorted runs |
 //! | `manifest` | The durable list of tables and files |
 //! | `log` | The commit log, and the write path |
 //! | `tree` | The versions of all tables, and the read path |
 //! | `cache` | The row cache, in RAM and on the SSD |
 //! | `memtable`, `sstable` | Sorted data in memory and on disk |
-//! | `segmented_log` | The file format of the commit log, the catalogue and the SSD tier's journal |
+//! | `segmented_log` | The file format of the commit log, the manifest's edits, the catalogue and the SSD tier's journal |
 //! | `model`, `env` | The data model; the seam to files and the clock |
 //!
 //! # Lock order
@@ -28,10 +28,10 @@
 //!
 //! 1. `SnapshotStore::modifying`
 //! 2. `Pipeline::committing`
-//! 3. `Flusher::flushing`
-//! 4. `Compactor::claims`, or `CheckpointState::checkpointing`
+//! 3. Claims on trees for a flush, in the order of their ids
+//! 4. `Scheduler::state`, `Compactor::publishing`, or `CheckpointState::recorded`
 //! 5. `CommitLog::log`, or `SsdTier::device`
-//! 6. `VersionSet::applied`, then `editing`, then `retired`
+//! 6. `VersionSet::applied`, then `editing`, then `dirty`
 //! 7. Memtable shards: one of the flushing memtable, then one of the active
 //! 8. One shard of the cache's RAM tier
 //! 9. `SsdTier::tail`, then the tier's index shards and segments
@@ -54,6 +54,7 @@ mod flush;
 mod format;
 mod free_space;
 mod health;
+mod io_scheduler;
 mod log;
 mod manifest;
 mod memory_budget;
@@ -74,16 +75,17 @@ mod sstable;
 pub mod store;
 mod stripe;
 mod thread_pool;
+mod transfer;
 mod tree;
 
 pub use cache::{CacheStatus, Forecast, Outcomes, Prediction, Tier};
 pub use cache_options::{Admission, Collection, Watermarks};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use compaction::Task;
+pub use compaction::{CompactionLimits, Task};
 pub use compaction_options::{CompactionOptions, LevelRule};
 pub use compat::{Area, Covered, Interpreter, Note, Place, Slice};
 pub use cursor::PartitionRange;
-pub use db::{Database, Status, TableStatus};
+pub use db::{Database, SsTableStatus, Status, TableStatus};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 #[doc(hidden)]
@@ -101,4 +103,5 @@ pub use repair::{Damage, Loss, Report, salvage, verify};
 pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 pub use segmented_log::LogOffset;
 pub use snapshot::{Snapshot, restore};
+pub use transfer::{Export, ExportFolder, ExportSource, ExportedFile};
 pub use tree::Origin;

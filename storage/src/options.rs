@@ -37,7 +37,7 @@ pub struct Options {
     /// The budget for all memtables. Flushing starts at half of it, and writes wait at all of it. Half as much
     /// again is the budget for the blocks that reads, flushes and compactions hold.
     pub memtable_size: usize,
-    /// The budget for SSTable index pages and their Bloom filters.
+    /// The budget for the summaries, filters and index pages of SSTables.
     pub index_cache_size: usize,
     /// The budget for the RAM tier of the row cache. Zero turns the tier off.
     pub ram_cache_size: usize,

@@ -35,8 +35,8 @@ impl Proposer {
         let lease = lease.map(|lease| self.leases.take(lease)).transpose()?;
         let term = lease.as_ref().map(|lease| lease.term).or_else(|| self.raft.leader_term());
         let term = term.ok_or_else(|| self.raft.redirect())?;
-        if matches!(op, Op::Write { .. }) {
-            self.database.check_free_space().map_err(|error| ReplicaError::Failed(write_error(error).into()))?;
+        if let Op::Write { mutation, .. } = &op {
+            self.database.admit(mutation).await.map_err(|error| ReplicaError::Failed(write_error(error).into()))?;
         }
         let permits =
             self.budget.clone().acquire_many_owned((op.size() + OVERHEAD).min(MAX_PENDING_BYTES) as u32).await;

@@ -1,31 +1,53 @@
-//! Merges sources into one new SSTable, within fixed memory. This is the work of both flush and compaction.
+//! Merges sources into new files of bounded size, within fixed memory. This is the work of both flush and compaction.
+//!
+//! A file ends between two partitions if it can, and otherwise between two rows.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use super::tasks::Tasks;
-use crate::cursor::{MergingCursor, READ_BUDGET, WantedRange, beyond};
-use crate::env::Clock;
+use super::large_rows;
+use super::tasks::{TaskGuard, Tasks};
+use crate::compaction_options::CompactionOptions;
+use crate::cursor::{MergingCursor, READ_BUDGET, WantedRange};
 use crate::error::{Error, Result};
 use crate::health::Health;
-use crate::memory_budget::MemoryBudget;
-use crate::model::{ClusteringRange, Partition, PartitionKey, Purge, Seconds, Span, Timestamp, merge};
-use crate::sstable::{Codec, FileId, Purpose, SsTable, SsTableContext, SsTableWriter};
+use crate::memory_budget::{Charge, MemoryBudget};
+use crate::memtable::{Memtable, MemtableCursor};
+use crate::model::{Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, Timestamp, Token, merge};
+use crate::sstable::{Codec, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions};
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
-/// Why an SSTable is written.
+/// A run has about this many files, as far as their size is within these bounds.
+const FILES_PER_RUN: u64 = 32;
+const FILE_SIZE: (u64, u64) = (16 << 20, 256 << 20);
+/// The disk holds at least this many files, so that the few that a compaction needs room for are a small part of it.
+const FILES_PER_DISK: u64 = 128;
+/// The bits that a filter has for each key. A read consults every run, and most keys are in the largest. So the other
+/// runs can have better filters for little room.
+const FILTER_BITS_OF_WHOLE_TREE: usize = 10;
+const FILTER_BITS: usize = 16;
+/// A compaction checks that it is still wanted after this many pieces.
+const CHECK_INTERVAL: u32 = 64;
+
+/// Why a file is written.
 #[derive(Clone, Copy)]
-pub(crate) enum Job<'a> {
+pub(super) enum Target<'a> {
     /// A flush, which compresses lightly since its output will soon be compacted; perhaps to the fast device.
     Flush { is_fast: bool },
-    /// A compaction of these SSTables, to the data directory. With a [`PendingPurge`] it purges what it can, and
-    /// records that there. It gives up when the database closes, the table is dropped, or a write conflicts with the
-    /// purge.
-    Compaction(&'a [Arc<SsTable>], Option<&'a PendingPurge>),
+    /// A step of a compaction, to the data directory. With a [`PendingPurge`] it purges what it can, and records that
+    /// there. It gives up when the database closes, the table is dropped, or a write conflicts with the purge.
+    Compaction { job: RunId, purge: Option<&'a PendingPurge>, is_whole_tree: bool },
 }
 
-/// Writes the SSTables of flushes and compactions.
+/// What was written of a range, from its start up to `end`.
+pub(super) struct Output {
+    /// `None` if nothing was left to write.
+    pub sstable: Option<SsTable>,
+    pub end: Position,
+}
+
+/// Writes the files of flushes and compactions.
 pub(crate) struct MergeWriter {
     /// The merges that are running.
     pub tasks: Tasks,
@@ -34,91 +56,220 @@ pub(crate) struct MergeWriter {
     pub versions: Arc<VersionSet>,
     pub read_memory: Arc<MemoryBudget>,
     pub health: Arc<Health>,
-    pub clock: Arc<dyn Clock>,
+}
+
+/// The writing of one file.
+struct FileMerge<'a> {
+    shared: &'a MergeWriter,
+    tree: &'a Tree,
+    target: Target<'a>,
+    range: &'a KeyRange,
+    file_size: u64,
+    now: Seconds,
+    writer: SsTableWriter<'a>,
+    merged: Vec<u8>,
+    charge: Charge<'a>,
+    pieces: u32,
+}
+
+/// How far a partition was written.
+enum Reached {
+    End,
+    /// The file is full, and ends before this clustering key.
+    Row(Clustering),
+    GaveUp,
 }
 
 impl MergeWriter {
-    /// Returns `None` if nothing is left to write.
-    pub fn write_sstable(
+    /// The size at which the files of a run of this size end.
+    pub fn file_size(&self, options: &CompactionOptions, run_size: u64) -> u64 {
+        let wanted = options.sstable_size.unwrap_or((run_size / FILES_PER_RUN).clamp(FILE_SIZE.0, FILE_SIZE.1));
+        wanted.min(self.context.dir.space().total / FILES_PER_DISK).clamp(1, 1 << 40)
+    }
+
+    /// Writes a memtable as a new run. `None` if it holds nothing.
+    pub fn write_memtable(&self, tree: &Tree, memtable: &Memtable, is_fast: bool) -> Result<Option<Arc<Run>>> {
+        let (size, memory) = (memtable.size() as u64, self.read_memory.for_background());
+        let file_size = self.file_size(&self.versions.version().compaction_options(tree.id), size);
+        let task = self.tasks.begin("flush", &tree.options.name, size, Instant::now());
+        let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
+        let (mut merger, mut rest, mut sstables) = (MergingCursor::new(vec![Box::new(cursor)], &memory), KeyRange::ALL, vec![]);
+        while !rest.is_empty() {
+            let output = self.write_file(tree, &mut merger, &rest, file_size, Target::Flush { is_fast }, &task)?;
+            let Output { sstable, end } = output.ok_or_else(Error::closed)?;
+            sstables.extend(sstable);
+            rest.start = end;
+        }
+        Ok(sstables.first().map(|first| first.file.number()).and_then(|id| Run::new(id, None, sstables)))
+    }
+
+    /// Writes one file, from the start of a `range` in which the merger stands. `None` if a compaction gives up.
+    pub(super) fn write_file(
         &self,
         tree: &Tree,
-        mut merger: MergingCursor<'_>,
-        job: Job<'_>,
-    ) -> Result<Option<Arc<SsTable>>> {
-        let (options, now) = (&*tree.options, self.clock.seconds());
-        let (codec, is_fast, compacting, purging) = match job {
-            Job::Flush { is_fast } => (Codec::Lz4, is_fast, None, None),
-            Job::Compaction(inputs, purge) => (Codec::Zstd, false, Some(inputs), purge),
+        merger: &mut MergingCursor<'_>,
+        range: &KeyRange,
+        file_size: u64,
+        target: Target<'_>,
+        task: &TaskGuard<'_>,
+    ) -> Result<Option<Output>> {
+        let (codec, is_fast, bits_per_key) = match target {
+            Target::Flush { is_fast } => (Codec::Lz4, is_fast, FILTER_BITS),
+            Target::Compaction { is_whole_tree: true, .. } => (Codec::Zstd, false, FILTER_BITS_OF_WHOLE_TREE),
+            Target::Compaction { .. } => (Codec::Zstd, false, FILTER_BITS),
         };
-        let id = FileId { number: self.context.next_file.fetch_add(1, Relaxed), is_fast };
-        let mut writer = SsTableWriter::create(&self.context, (tree.id, options), id, self.block_size, codec)?;
-
-        let task = match compacting {
-            Some(inputs) => self.tasks.begin("compaction", &options.name, inputs.iter().map(|it| it.size()).sum()),
-            None => self.tasks.begin("flush", &options.name, tree.memtable_bytes() as u64),
-        };
+        let is_compaction = matches!(target, Target::Compaction { .. });
+        let options = WriteOptions { block_size: self.block_size, codec, bits_per_key, is_fast, is_compaction };
         // A reservation apart from the merger's, or its cursors would take the writer's copies as a reason to release
         // their blocks.
         let memory = self.read_memory.for_background();
-        let (mut charge, mut merged) = (memory.charge(), Vec::new());
+        let mut file = FileMerge {
+            shared: self,
+            tree,
+            target,
+            range,
+            file_size,
+            now: self.context.env.clock.seconds(),
+            writer: SsTableWriter::create(&self.context, (tree.id, &tree.options), options)?,
+            merged: Vec::new(),
+            charge: memory.charge(),
+            pieces: 0,
+        };
+        let Some(end) = file.write(merger, task)? else { return Ok(None) };
+        let written = KeyRange { start: range.start.clone(), end };
+        let sstable = file.writer.finish()?.and_then(|file| SsTable::whole(file).clipped(&written));
+        Ok(Some(Output { sstable, end: written.end }))
+    }
+}
+
+impl FileMerge<'_> {
+    /// Returns where the file ends.
+    fn write(&mut self, merger: &mut MergingCursor<'_>, task: &TaskGuard<'_>) -> Result<Option<Position>> {
+        let mut last_token = None;
         while let Some(key) = merger.key().cloned() {
+            if self.writer.has_reached(self.file_size) {
+                let is_tie = last_token == Some(key.token());
+                return Ok(Some(if is_tie { Position::within(&key, Span::ALL.start) } else { Position::before(key.token()) }));
+            }
             task.set_progress(key.token());
-            let oldest_now = || self.oldest_elsewhere(tree, &key, compacting.unwrap_or_default());
-            let oldest = OnceCell::new();
-            let oldest = || *oldest.get_or_init(oldest_now);
-            let purge = purging.map(|_| Purge {
-                now,
-                grace_over_before: now - Seconds::from(options.gc_grace_seconds),
-                dropped_columns: &options.dropped_columns,
-                oldest_elsewhere: &oldest,
-                newest_purged: None.into(),
-            });
-
-            let mut rest = ClusteringRange::from(Span::ALL);
-            while !rest.span().is_empty() {
-                if compacting.is_some() && self.health.is_closing() {
-                    return Err(Error::closed());
-                } else if compacting.is_some() && self.versions.version().successor(tree).is_none()
-                    || purging.is_some_and(PendingPurge::has_conflict)
-                {
-                    return Ok(None);
-                }
-                let (pieces, covered) =
-                    merger.step(WantedRange { span: rest.span(), reversed: false, rows: usize::MAX }, rest.span())?;
-                let size = pieces.iter().map(|piece| piece.encoded().len()).sum();
-                charge.resize(size + writer.memory_to_add(size))?;
-                if let ([only], None, true) = (&pieces[..], &purge, covered.is_all()) {
-                    writer.add(&key, covered, *only)?;
-                } else {
-                    merge(&pieces, covered, purge.as_ref(), &mut merged);
-                    writer.add(&key, covered, Partition::trusted(&merged))?;
-                    merged.clear();
-                    merged.shrink_to(READ_BUDGET);
-                }
-                let beyond = beyond(rest.span(), covered, false).into();
-                drop(pieces);
-                rest = beyond;
+            match self.write_partition(merger, &key)? {
+                Reached::End => merger.advance()?,
+                Reached::Row(clustering) => return Ok(Some(Position::within(&key, &clustering))),
+                Reached::GaveUp => return Ok(None),
             }
-            if let Some((pending, newest)) = purging.zip(purge.and_then(|purge| purge.newest_purged.get())) {
-                pending.note_purge(key.token(), key.token(), newest);
-                if oldest_now().is_some_and(|oldest| oldest <= newest) {
-                    pending.note_conflict();
-                }
-            }
-            merger.advance()?;
+            last_token = Some(key.token());
         }
-        Ok(writer.finish()?.map(Arc::new))
+        Ok(Some(self.range.end.clone()))
     }
 
-    /// A lower bound on the timestamps that the table holds for `key` outside `inputs`, as of now.
-    fn oldest_elsewhere(&self, tree: &Tree, key: &PartitionKey, inputs: &[Arc<SsTable>]) -> Option<Timestamp> {
-        let version = self.versions.version();
-        let tree = version.successor(tree)?;
-        let others = tree.sstables.iter().filter(|other| !inputs.iter().any(|input| Arc::ptr_eq(input, other)));
-        // A file whose index cannot be read may hold anything.
-        let on_disk = others
-            .filter(|other| other.may_hold(key, Purpose::Background).unwrap_or(true))
-            .map(|other| other.stats().oldest);
-        on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key.as_ref())?.oldest_timestamp())).min()
+    fn write_partition(&mut self, merger: &mut MergingCursor<'_>, key: &PartitionKey) -> Result<Reached> {
+        let Target::Compaction { job, purge: Some(pending), .. } = self.target else { return self.write_pieces(merger, key, None) };
+        let (shared, tree, range) = (self.shared, self.tree, self.range);
+        let oldest_now = || oldest_elsewhere(&shared.versions, tree, job, range, key);
+        let oldest = OnceCell::new();
+        let purge = Purge {
+            now: self.now,
+            grace_over_before: self.now - Seconds::from(tree.options.gc_grace_seconds),
+            dropped_columns: &tree.options.dropped_columns,
+            oldest_elsewhere: &|| *oldest.get_or_init(oldest_now),
+            keeps_partition_tombstone: !range.span_of(key.as_ref()).is_all(),
+            newest_purged: None.into(),
+            has_purged_partition_tombstone: false.into(),
+        };
+        let reached = self.write_pieces(merger, key, Some(&purge))?;
+        if let Some(newest) = purge.newest_purged.get() {
+            pending.note_purge(key.token(), key.token(), newest);
+            if oldest_now().is_some_and(|oldest| oldest <= newest) {
+                pending.note_conflict();
+            }
+        }
+        Ok(reached)
     }
+
+    /// Writes the part of a partition that lies in the range. The file is given empty pieces for the rest.
+    fn write_pieces(&mut self, merger: &mut MergingCursor<'_>, key: &PartitionKey, purge: Option<&Purge<'_>>) -> Result<Reached> {
+        let mut rest = ClusteringRange::from(self.range.span_of(key.as_ref()));
+        if !rest.start.is_empty() {
+            self.writer.add(key, Span { end: &rest.start, ..Span::ALL }, Partition::default())?;
+        }
+        let mut reached = Reached::End;
+        while !rest.span().is_empty() {
+            if self.gives_up()? {
+                return Ok(Reached::GaveUp);
+            }
+            rest.start = self.write_piece(merger, key, rest.span(), purge)?;
+            // A partition's tombstone is purged from all of it in one step, or not at all.
+            let may_end = !rest.span().is_empty() && purge.is_none_or(|it| !it.has_purged_partition_tombstone.get());
+            if may_end && self.writer.has_reached(self.file_size + self.file_size / 4) {
+                reached = Reached::Row(rest.start.clone());
+                break;
+            }
+        }
+        if *rest.start != *Span::ALL.end {
+            self.writer.add(key, Span { start: &rest.start, ..Span::ALL }, Partition::default())?;
+        }
+        Ok(reached)
+    }
+
+    /// Writes the leading part of `span`, and returns where that ends.
+    fn write_piece(
+        &mut self,
+        merger: &mut MergingCursor<'_>,
+        key: &PartitionKey,
+        span: Span<'_>,
+        purge: Option<&Purge<'_>>,
+    ) -> Result<Clustering> {
+        merger.load(WantedRange { span, reversed: false, rows: usize::MAX }, span)?;
+        let Self { shared, writer, merged, charge, .. } = self;
+        let mut reserve = |pieces: &[Partition<'_>], writer: &SsTableWriter<'_>| {
+            let size = pieces.iter().map(|piece| piece.encoded().len()).sum();
+            charge.resize(size + writer.memory_to_add(size))
+        };
+        let end = if merger.has_fragments() {
+            let covered = ClusteringRange::from(merger.pieces(span).1);
+            large_rows::merge_row(merger, covered.span(), writer.fragment_size(), |pieces| {
+                shared.health.check_open().and_then(|()| reserve(pieces, writer))?;
+                merged.clear();
+                merge(pieces, covered.span(), purge, merged);
+                writer.add_fragment(key, covered.span(), Partition::trusted(merged))
+            })?;
+            covered.end
+        } else {
+            let (pieces, covered) = merger.pieces(span);
+            reserve(&pieces, writer)?;
+            if let ([only], None, true) = (&pieces[..], purge, covered.is_all()) {
+                writer.add(key, covered, *only)?;
+            } else {
+                merge(&pieces, covered, purge, merged);
+                writer.add(key, covered, Partition::trusted(merged))?;
+            }
+            Clustering::from_slice(covered.end)
+        };
+        merged.clear();
+        merged.shrink_to(READ_BUDGET);
+        Ok(end)
+    }
+
+    #[inline]
+    fn gives_up(&mut self) -> Result<bool> {
+        let Target::Compaction { purge, .. } = self.target else { return Ok(false) };
+        self.pieces += 1;
+        if self.shared.health.is_closing() {
+            return Err(Error::closed());
+        }
+        let is_dropped = || self.shared.versions.version().successor(self.tree).is_none();
+        Ok(self.pieces.is_multiple_of(CHECK_INTERVAL) && (is_dropped() || purge.is_some_and(PendingPurge::has_conflict)))
+    }
+}
+
+/// A lower bound on the timestamps that a table holds for `key` within `range`, outside the inputs of a job, as of now.
+fn oldest_elsewhere(versions: &VersionSet, tree: &Tree, job: RunId, range: &KeyRange, key: &PartitionKey) -> Option<Timestamp> {
+    let (tree, key) = (versions.version().successor(tree)?.clone(), key.as_ref());
+    let others = tree.runs.iter().filter(|run| run.merging_into != Some(job)).flat_map(|run| run.touching(key));
+    let on_disk = others
+        .filter(|other| !other.range.span_of(key).intersect(range.span_of(key)).is_empty())
+        // A file whose filter cannot be read may hold anything.
+        .filter(|other| other.file.may_hold(key, Purpose::Background).unwrap_or(true))
+        .map(|other| other.stats().oldest);
+    on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key)?.oldest_timestamp())).min()
 }

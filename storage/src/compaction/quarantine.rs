@@ -1,32 +1,49 @@
-//! The SSTables that compaction could not read, and leaves alone for a while.
+//! The files that compaction could not read, and leaves alone for a while.
 
-use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::model::Seconds;
+use crate::model::{Seconds, TableId};
+use crate::sstable::SsTableFile;
 
-/// For how long compaction leaves an SSTable alone that it could not read. The device may come back.
+/// For how long compaction leaves a file alone that it could not read. The device may come back.
 const QUARANTINE: Seconds = 3600;
 
-/// By file number: when the read failed, and why.
 #[derive(Default)]
-pub(crate) struct Quarantine(Mutex<BTreeMap<u64, (Seconds, Error)>>);
+pub(super) struct Quarantine(Mutex<Vec<Entry>>);
+
+struct Entry {
+    table: TableId,
+    number: u64,
+    file: Weak<SsTableFile>,
+    until: Seconds,
+    cause: Error,
+}
 
 impl Quarantine {
-    /// Keeps compaction off an SSTable, so that it goes on with the others.
-    pub fn add(&self, number: u64, now: Seconds, cause: &Error) {
+    /// Keeps compaction off a file, so that it goes on with the others.
+    pub fn add(&self, table: TableId, file: &Arc<SsTableFile>, now: Seconds, cause: &Error) {
         tracing::error!(%cause, "an SSTable is left out of compaction; stop the server and run `terrace verify`");
-        self.0.lock().insert(number, (now, cause.clone()));
+        let (mut entries, number) = (self.0.lock(), file.number());
+        entries.retain(|entry| entry.number != number && entry.file.strong_count() > 0);
+        let (file, until) = (Arc::downgrade(file), now.saturating_add(QUARANTINE));
+        entries.push(Entry { table, number, file, until, cause: cause.clone() });
     }
 
-    pub fn contains(&self, number: u64, now: Seconds) -> bool {
-        self.0.lock().get(&number).is_some_and(|(since, _)| now - since < QUARANTINE)
+    /// The numbers of a tree's files that are to be left alone.
+    pub fn files_of(&self, table: TableId, now: Seconds) -> Vec<u64> {
+        self.0.lock().iter().filter(|entry| entry.table == table && entry.until > now).map(|it| it.number).collect()
     }
 
-    /// Why compaction could not read this SSTable, if it could not.
-    pub fn damage(&self, number: u64) -> Option<Error> {
-        self.0.lock().get(&number).map(|(_, cause)| cause.clone())
+    /// When the first of them may be tried again.
+    pub fn next_release(&self, table: TableId, now: Seconds) -> Option<Seconds> {
+        self.0.lock().iter().filter(|entry| entry.table == table && entry.until > now).map(|it| it.until).min()
+    }
+
+    /// Why compaction could not read each file that still exists.
+    pub fn damage(&self) -> Vec<Error> {
+        self.0.lock().iter().filter(|entry| entry.file.strong_count() > 0).map(|entry| entry.cause.clone()).collect()
     }
 }

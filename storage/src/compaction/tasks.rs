@@ -37,9 +37,9 @@ struct Entry {
 pub(crate) struct TaskGuard<'a>(&'a Tasks, Arc<Entry>);
 
 impl Tasks {
-    pub fn begin(&self, kind: &'static str, table: &str, bytes: u64) -> TaskGuard<'_> {
+    pub fn begin(&self, kind: &'static str, table: &str, bytes: u64, started: Instant) -> TaskGuard<'_> {
         let task = Task { kind, table: table.to_owned(), bytes, done: 0.0, elapsed: Duration::ZERO };
-        let entry = Arc::new(Entry { task, started: Instant::now(), reached: Token::MIN.0.into() });
+        let entry = Arc::new(Entry { task, started, reached: Token::MIN.0.into() });
         self.0.lock().push(entry.clone());
         TaskGuard(self, entry)
     }

@@ -3,23 +3,25 @@
 //!
 //! A file that is missing or damaged stops the start. Nothing is removed on a guess.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use crate::cache::{CacheGeneration, RowCache, SsdTier, TableIncarnation};
+use super::recovery;
+use crate::cache::{RowCache, SsdTier};
 use crate::catalogue::Catalogue;
-use crate::compaction::{Compactor, MergeWriter, Quarantine, Tasks};
+use crate::compaction::{Compactor, MergeWriter, Scheduler, Tasks};
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
-use crate::flush::{Flusher, Refiller};
+use crate::flush::{FlushClaims, Flusher, Refiller};
 use crate::format::{CATALOGUE, COMMIT_LOG, SSTABLE};
 use crate::free_space::FreeSpace;
 use crate::health::Health;
-use crate::log::{CommitLog, InlineFlush, Pipeline, Queue};
-use crate::manifest::{CheckpointState, Checkpointer, MANIFEST_NAME, Manifest};
+use crate::io_scheduler::IoScheduler;
+use crate::log::{CommitLog, InlineFlush, Pipeline, Queue, Throttle};
+use crate::manifest::{CheckpointState, Checkpointer, Manifest, ManifestWriter};
 use crate::memory_budget::MemoryBudget;
 use crate::metrics::Metrics;
 use crate::model::LogPosition;
@@ -28,8 +30,8 @@ use crate::record::{Record, RecordDecoder};
 use crate::segmented_log::{Log, LogFiles, Spares};
 use crate::signal::Signal;
 use crate::snapshot::{SnapshotStore, Snapshotter};
-use crate::sstable::{IndexCache, SsTable, SsTableContext};
-use crate::tree::VersionSet;
+use crate::sstable::{IndexCache, IndexCopies, Source, SsTableContext};
+use crate::tree::{IndexLoader, VersionSet};
 
 /// The parts of an open database. Only this folder sees them together: each part holds just the others that it uses.
 pub(super) struct Components {
@@ -38,6 +40,7 @@ pub(super) struct Components {
     pub flusher: Arc<Flusher>,
     pub compactor: Arc<Compactor>,
     pub checkpointer: Arc<Checkpointer>,
+    pub index_loader: Arc<IndexLoader>,
     pub log: Arc<CommitLog>,
     pub free_space: Arc<FreeSpace>,
     pub versions: Arc<VersionSet>,
@@ -61,34 +64,44 @@ impl Components {
 
         let manifest = match Manifest::read(&data_dir)? {
             Some(manifest) => manifest,
-            None => create(&data_dir, [&log_dir, &catalogue_dir], env.seed)?,
+            None => recovery::create(&data_dir, [&log_dir, &catalogue_dir], env.seed)?,
         };
-        // After a crash of the process alone, the manifest's name may not be durable yet.
-        data_dir.sync()?;
-        let database_id = manifest.database;
+        let manifest_writer = ManifestWriter::open(&data_dir, &manifest)?;
+        let (database_id, positions) = (manifest.database, manifest.positions);
+        let (health, progress) = (Arc::new(Health::default()), Arc::new(Signal::default()));
         let log_files = LogFiles { dir: log_dir.clone(), format: COMMIT_LOG, owner: database_id };
         let spares = Arc::new(Spares::new(log_files.clone(), options.sync == SyncMode::Group)?);
         let dirs = [data_dir.clone(), log_dir, catalogue_dir.clone()];
         let catalogue = LogFiles { dir: catalogue_dir, format: CATALOGUE, owner: database_id };
+        let index_size = |file| match file {
+            Source::Described(info) => Some((info.id.number, info.size - info.index_start)),
+            Source::Undescribed(_) => None,
+        };
+        let index_sizes: BTreeMap<_, _> = manifest.files().filter_map(index_size).collect();
         let context = Arc::new(SsTableContext {
             dir: data_dir,
             fast_dir: manifest.lock_fast_dir(&options, &env)?,
-            next_file: manifest.next_file.into(),
-            catalogue: Catalogue::open(catalogue, manifest.catalogue_start)?,
-            pages: Arc::new(IndexCache::new(options.index_cache_size)),
+            next_file: positions.next_file.into(),
+            catalogue: Catalogue::open(catalogue, positions.catalogue_start)?,
+            index_cache: IndexCache::new(options.index_cache_size),
+            index_copies: IndexCopies::open(&options, &env, |number| index_sizes.get(&number).copied()),
+            io: IoScheduler::new(options.background, health.clone(), metrics.clone()),
+            files: Default::default(),
+            env: env.clone(),
             metrics: metrics.clone(),
         });
-        let versions = Arc::new(open_trees(&context, &manifest)?);
-        context.next_file.store(remove_orphans(&context, &manifest)?, Relaxed);
-        let ssd = SsdTier::open(&options, &env, manifest.cache, metrics.clone())?;
+        let versions = Arc::new(recovery::open_trees(&context, &manifest)?);
+        context.next_file.store(recovery::check_files(&context, &manifest)?, Relaxed);
+        context.files.release(context.catalogue.tables());
+        let ssd = SsdTier::open(&options, &env, positions.cache, metrics.clone())?;
         let cache = Arc::new(RowCache::new(&options, ssd, database_id, metrics.clone()));
 
-        let (options, clock) = (Arc::new(options), &env.clock);
-        let (health, progress) = (Arc::new(Health::default()), Arc::new(Signal::default()));
+        let index_loader = Arc::new(IndexLoader::new(&versions.version(), context.clone(), cache.clone()));
+        let (options, clock, throttle) = (Arc::new(options), &env.clock, Arc::new(Throttle::default()));
         let read_memory = MemoryBudget::new(options.read_memory_size(), metrics.clone());
-        let free_space = Arc::new(FreeSpace::new(dirs, spares, versions.clone(), health.clone(), progress.clone()));
+        let free_space = Arc::new(FreeSpace::new(dirs, spares, versions.clone(), context.clone(), health.clone(), progress.clone()));
         let external_start = match decoder {
-            Some(_) => manifest.log_start.unwrap_or(LogPosition(1)),
+            Some(_) => manifest.positions.log_start.unwrap_or(LogPosition(1)),
             None => LogPosition(u64::MAX),
         };
         let log = Arc::new(CommitLog::new(
@@ -100,8 +113,7 @@ impl Components {
             metrics.clone(),
         ));
         let checkpointer = Arc::new(Checkpointer {
-            state: CheckpointState::default(),
-            database_id,
+            state: CheckpointState::new(manifest_writer, &versions),
             versions: versions.clone(),
             log: log.clone(),
             context: context.clone(),
@@ -116,20 +128,16 @@ impl Components {
             versions: versions.clone(),
             read_memory: read_memory.clone(),
             health: health.clone(),
-            clock: clock.clone(),
         });
         let compactor = Arc::new(Compactor {
-            claims: Mutex::default(),
-            quarantine: Quarantine::default(),
+            scheduler: Scheduler::new(writer.clone(), free_space.clone(), throttle.clone()),
+            publishing: Mutex::default(),
             writer: writer.clone(),
             versions: versions.clone(),
             checkpointer: checkpointer.clone(),
-            context: context.clone(),
             cache: cache.clone(),
-            free_space: free_space.clone(),
             health: health.clone(),
             progress: progress.clone(),
-            clock: clock.clone(),
             metrics: metrics.clone(),
         });
         let refiller = Refiller {
@@ -141,7 +149,8 @@ impl Components {
             health: health.clone(),
         };
         let flusher = Arc::new(Flusher {
-            flushing: Arc::default(),
+            claims: FlushClaims::default(),
+            idle: Mutex::default(),
             refiller,
             writer,
             compactor: compactor.clone(),
@@ -156,14 +165,20 @@ impl Components {
             metrics: metrics.clone(),
         });
         let inline_flush = (!options.background).then(|| {
-            let flusher = flusher.clone();
-            Box::new(move || flusher.flush_if_due()) as InlineFlush
+            let (flusher, throttle) = (flusher.clone(), throttle.clone());
+            let flush = move || {
+                while throttle.has_backlog() && flusher.compactor.compact_if_due()? {}
+                flusher.flush_if_due()
+            };
+            Box::new(flush) as InlineFlush
         });
         let pipeline = Arc::new(Pipeline {
             queue: Queue::new(options.queue_capacity()),
             committing: Mutex::default(),
             inline_flush,
-            flushing: flusher.flushing.clone(),
+            is_flushing: flusher.claims.is_busy.clone(),
+            throttle,
+            clock: clock.clone(),
             log: log.clone(),
             versions: versions.clone(),
             free_space: free_space.clone(),
@@ -190,6 +205,7 @@ impl Components {
             flusher,
             compactor,
             checkpointer,
+            index_loader,
             log,
             free_space,
             versions,
@@ -216,9 +232,9 @@ impl Components {
             files,
             segment_size,
             Some(self.free_space.spares.clone()),
-            manifest.log_start,
+            manifest.positions.log_start,
             &mut |(position, offset), bytes| {
-                if Some(position) < manifest.log_start {
+                if Some(position) < manifest.positions.log_start {
                     return Ok(true);
                 }
                 let Some(mut record) = Record::decode(bytes) else { return Ok(false) };
@@ -253,51 +269,4 @@ fn unless_full<T>(result: Result<T>) -> Result<()> {
         Ok(_) | Err(Error::Full(_)) => Ok(()),
         Err(error) => Err(error),
     }
-}
-
-/// The manifest is a database's first file, so other files without one mean that it was lost.
-fn create(data_dir: &Dir, others: [&Dir; 2], id: u64) -> Result<Manifest> {
-    for dir in [data_dir].into_iter().chain(others) {
-        if let Some(&number) = dir.numbers()?.first() {
-            let problem = format!("it is missing, though {} exists", dir.path_of(number).display());
-            return Err(Error::corrupt(&data_dir.path().join(MANIFEST_NAME), problem));
-        }
-    }
-    let manifest = Manifest { database: id, next_file: 1, ..Manifest::default() };
-    manifest.write(data_dir)?;
-    Ok(manifest)
-}
-
-fn open_trees(context: &SsTableContext, manifest: &Manifest) -> Result<VersionSet> {
-    let versions = VersionSet::default();
-    versions.edit(|version, _| {
-        (version.metadata, version.last_command) = (manifest.metadata.clone(), manifest.last_command);
-        for table in &manifest.tables {
-            let generation =
-                CacheGeneration::new(TableIncarnation { table: table.id, created_at: table.created_at }, table.flushed);
-            let mut tree = versions.create_tree(generation, table.options.clone());
-            for &id in &table.sstables {
-                tree.sstables.push(Arc::new(SsTable::open(context, table.id, id)?));
-            }
-            version.trees.insert(table.id, Arc::new(tree));
-        }
-        Ok(())
-    })?;
-    Ok(versions)
-}
-
-/// Removes the SSTables that a crash left unfinished or replaced. Returns a number above all that were there.
-fn remove_orphans(context: &SsTableContext, manifest: &Manifest) -> Result<u64> {
-    let live: BTreeSet<_> = manifest.tables.iter().flat_map(|table| &table.sstables).map(|id| id.number).collect();
-    let mut next_file = manifest.next_file;
-    for dir in [&context.dir].into_iter().chain(&context.fast_dir) {
-        for number in dir.numbers()? {
-            next_file = next_file.max(number + 1);
-            if !live.contains(&number) {
-                tracing::info!(path = ?dir.path_of(number), "removing an SSTable that was unfinished or replaced");
-                dir.discard(number);
-            }
-        }
-    }
-    Ok(next_file)
 }

@@ -1,27 +1,30 @@
 //! [`Database`], the public handle. It owns the components and their threads, and passes each call to one of them.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
 use super::components::Components;
-use super::status::{Status, TableStatus};
+use super::status::{SsTableStatus, Status, TableStatus};
 use super::workers;
 use crate::cache_options::Admission;
 use crate::command::{Command, Metadata, TableOptions};
+use crate::compaction::CompactionLimits;
 use crate::cursor::PartitionRange;
 use crate::env::Env;
 use crate::error::{Error, Result};
 use crate::log::LogSegment;
-use crate::model::{KeyRef, LogPosition, Namespace, Partition, Seconds, Span, TableId};
+use crate::model::{KeyRef, LogPosition, Namespace, Partition, Seconds, Span, TableId, Token};
 use crate::mutation::Mutation;
 use crate::options::{Options, SyncMode};
 use crate::record::{Record, RecordDecoder};
 use crate::request::{Intent, Piece, Read, Scan, ScanPage};
 use crate::segmented_log::LogOffset;
 use crate::snapshot::Snapshot;
-use crate::tree::{Origin, TreeReader};
+use crate::transfer::{Export, ExportSource, Ingester};
+use crate::tree::{AppliedVersion, Origin, TreeReader};
 
 /// A handle to an open database. Clones share it. Its futures need no particular runtime.
 ///
@@ -78,8 +81,8 @@ impl Database {
         &self.0.parts.env
     }
 
-    /// Refuses further writes, ends the background threads, and flushes every table, so that the next start has no
-    /// log to replay. Blocks until it is done. What a full disk has no room for stays in the log.
+    /// Refuses further writes, ends the background threads, and flushes the 64 largest memtables, so that the next start
+    /// has little to replay. Blocks until it is done. What a full disk has no room for stays in the log too.
     pub fn close(&self) -> Result<()> {
         let parts = &self.0.parts;
         workers::stop(parts, &self.0.threads);
@@ -95,7 +98,8 @@ impl Database {
     }
 
     fn empty_log(&self) -> Result<()> {
-        self.flush(&self.tables())?;
+        self.0.parts.flusher.flush_for_close()?;
+        self.0.parts.flusher.shrink_log()?;
         if let Some(Err(error)) = self.0.parts.cache.ssd().map(|ssd| ssd.close()) {
             tracing::warn!(%error, "the SSD tier will start empty");
         }
@@ -158,18 +162,18 @@ impl Database {
     /// Whether a table exists, and its rows go in the row cache.
     #[inline]
     pub fn caches(&self, table: TableId) -> bool {
-        self.0.parts.versions.version().trees.get(&table).is_some_and(|tree| tree.options.cached)
+        self.0.parts.versions.version().get(table).is_some_and(|tree| tree.options.cached)
     }
 
     /// Whether either tier of the cache seems to have some of a partition.
     pub fn has_cached(&self, table: TableId, key: &[u8]) -> bool {
         let version = self.0.parts.versions.version();
-        version.trees.get(&table).is_some_and(|tree| self.0.parts.cache.has(&tree.generation, key))
+        version.get(table).is_some_and(|tree| self.0.parts.cache.has(&tree.generation, key))
     }
 
     /// Whether a partition is known to have had no write before the last flush.
     pub fn is_new(&self, table: TableId, key: KeyRef<'_>) -> bool {
-        self.0.parts.versions.version().trees.get(&table).is_some_and(|tree| tree.is_known_to_lack_on_disk(key))
+        self.0.parts.versions.version().get(table).is_some_and(|tree| tree.is_known_to_lack_on_disk(key))
     }
 }
 
@@ -196,6 +200,12 @@ impl Database {
     /// When a write is acknowledged.
     pub fn sync_mode(&self) -> SyncMode {
         self.0.parts.options.sync
+    }
+
+    /// For a write that will be [recorded](Database::record): delays it as [`Database::write`] would while flushes or
+    /// compactions are behind, and then does what [`Database::check_free_space`] does.
+    pub async fn admit(&self, mutation: &Mutation) -> Result<()> {
+        self.0.parts.pipeline.admit(mutation).await
     }
 
     /// Fails while a disk is too full for more writes.
@@ -243,8 +253,8 @@ impl Database {
 
     /// The position that the next record gets, and that of the first write that is in no SSTable.
     pub fn first_unflushed(&self) -> (LogPosition, LogPosition) {
-        let (version, applied, _) = self.0.parts.versions.applied_version();
-        (applied.next(), version.first_unflushed(applied))
+        let AppliedVersion { applied, first_unflushed, .. } = self.0.parts.versions.applied_version();
+        (applied.next(), first_unflushed)
     }
 }
 
@@ -252,11 +262,11 @@ impl Database {
 impl Database {
     /// Writes out the memtables of these tables. Blocks until it is done. Unknown tables are skipped.
     pub fn flush(&self, tables: &[TableId]) -> Result<()> {
-        self.trees_of(tables).into_iter().try_for_each(|table| self.0.parts.flusher.flush(table))?;
+        self.0.parts.flusher.flush(&self.trees_of(tables))?;
         self.0.parts.flusher.shrink_log()
     }
 
-    /// Merges the SSTables of each of these tables into one, or one for each of its time windows. Blocks until it is
+    /// Merges each of these tables into one sorted run, or one for each of its time windows. Blocks until it is
     /// done. Unknown tables are skipped.
     pub fn compact(&self, tables: &[TableId]) -> Result<()> {
         self.trees_of(tables).into_iter().try_for_each(|table| self.0.parts.compactor.compact_windows(table, |_| true))
@@ -265,7 +275,38 @@ impl Database {
     /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
     pub fn destage(&self, tables: &[TableId]) -> Result<()> {
         let mut trees = self.trees_of(tables).into_iter();
-        trees.try_for_each(|table| self.0.parts.compactor.compact_windows(table, |sstable| sstable.id().is_fast))
+        trees.try_for_each(|table| self.0.parts.compactor.compact_windows(table, |run| run.totals.fast_bytes > 0))
+    }
+
+    /// What compaction may use.
+    pub fn compaction_limits(&self) -> CompactionLimits {
+        self.0.parts.compactor.scheduler.limits()
+    }
+
+    /// Changes what compaction may use, until the database is closed.
+    pub fn set_compaction_limits(&self, limits: CompactionLimits) {
+        self.0.parts.compactor.scheduler.set_limits(limits);
+    }
+
+    /// Flushes one tree, and gives its SSTables within these tokens. They hold every write to it that was acknowledged
+    /// before the call. Blocks.
+    pub fn export(&self, tree: TableId, tokens: RangeInclusive<Token>) -> Result<Export> {
+        let parts = &self.0.parts;
+        parts.flusher.flush(&[tree])?;
+        match parts.versions.version().tree(tree)? {
+            tree if tree.is_cache_only() => Err(Error::Hollow),
+            tree => Ok(Export::of(tree, &tokens, parts.context.clone())),
+        }
+    }
+
+    /// Adds the rows and tombstones that an export has within these tokens to one tree, as if they were written with
+    /// their own timestamps. The tree's columns must have the ids that they had in the exported one. Returns the size of
+    /// the files taken. Blocks until it is durable; a crash before that leaves all of it or none.
+    ///
+    /// The tree's rows in the cache are dropped. An export that is damaged is refused, and changes nothing.
+    pub fn ingest(&self, tree: TableId, source: &dyn ExportSource, tokens: RangeInclusive<Token>) -> Result<u64> {
+        let Components { context, pipeline, flusher, .. } = &self.0.parts;
+        Ingester { context, pipeline, flusher }.ingest(tree, source, &tokens)
     }
 
     /// Changes the thresholds of the tables that do not set their own, until the database is closed.
@@ -283,6 +324,7 @@ impl Database {
         Ok(parts.flusher.flush_if_due()?
             || parts.flusher.refiller.refill()?
             || parts.compactor.compact_if_due()?
+            || parts.index_loader.step()
             || worked)
     }
 
@@ -325,17 +367,17 @@ impl Database {
 impl Database {
     /// The metadata that commands have left.
     pub fn metadata(&self) -> Metadata {
-        Metadata::clone(&self.0.parts.versions.version().metadata)
+        self.0.parts.versions.version().metadata().map(|(name, value)| (name.into(), value.into())).collect()
     }
 
     /// One entry of the metadata.
     pub fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
-        self.0.parts.versions.version().metadata.get(name).map(|value| value.to_vec())
+        self.0.parts.versions.version().metadata_entry(name).map(<[u8]>::to_vec)
     }
 
     /// The size of all SSTables.
     pub fn sstable_bytes(&self) -> u64 {
-        self.0.parts.versions.version().sstables().map(|it| it.size()).sum()
+        self.0.parts.context.files.bytes()
     }
 
     /// The size of the device that has the data directory.
@@ -346,22 +388,30 @@ impl Database {
     /// Whether a table, or its tree in a namespace, exists.
     #[inline]
     pub fn has_table(&self, table: TableId) -> bool {
-        self.0.parts.versions.version().trees.contains_key(&table)
+        self.0.parts.versions.version().get(table).is_some()
     }
 
     /// The options of a table, if it exists.
     pub fn table_options(&self, table: TableId) -> Option<TableOptions> {
-        self.0.parts.versions.version().trees.get(&table).map(|tree| TableOptions::clone(&tree.options))
+        self.0.parts.versions.version().get(table).map(|tree| TableOptions::clone(&tree.options))
     }
 
     /// The ids of all tables, and of their trees in namespaces.
     pub fn tables(&self) -> Vec<TableId> {
-        self.0.parts.versions.version().trees.keys().copied().collect()
+        let mut tables: Vec<_> = self.0.parts.versions.version().trees().map(|tree| tree.id).collect();
+        tables.sort_unstable();
+        tables
     }
 
     /// The state of one tree, if it exists.
     pub fn table_status(&self, table: TableId) -> Option<TableStatus> {
-        self.0.parts.versions.version().trees.get(&table).map(|tree| TableStatus::of(tree))
+        self.0.parts.versions.version().get(table).map(|tree| TableStatus::of(tree))
+    }
+
+    /// What each SSTable of one tree holds, run by run. It may read their summaries, and so blocks.
+    pub fn sstables(&self, tree: TableId) -> Result<Vec<SsTableStatus>> {
+        let runs = self.0.parts.versions.version().tree(tree)?.runs.clone();
+        runs.iter().flat_map(|run| run.sstables.iter().map(|sstable| SsTableStatus::of(run, sstable))).collect()
     }
 
     /// How many reads are waiting for the data disk.

@@ -1,10 +1,11 @@
-//! The top of the crate: `database` is the public handle, `components` builds its parts and replays the log, `workers`
-//! runs its background threads, and `status` reports on it.
+//! The top of the crate: `database` is the public handle, `components` builds its parts and replays the log,
+//! `recovery` makes the first version from the manifest, `workers` runs its background threads, and `status` reports on it.
 
 mod components;
 mod database;
+mod recovery;
 mod status;
 mod workers;
 
 pub use database::Database;
-pub use status::{Status, TableStatus};
+pub use status::{SsTableStatus, Status, TableStatus};

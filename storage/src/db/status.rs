@@ -1,12 +1,15 @@
 //! What a database reports of itself.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
 
 use super::components::Components;
 use crate::cache::CacheStatus;
 use crate::compaction::Task;
-use crate::error::Error;
-use crate::model::TableId;
+use crate::error::{Error, Result};
+use crate::model::{ClusteringRange, TableId, Timestamp, Token};
+use crate::sstable::{Run, SsTable};
 use crate::tree::Tree;
 
 /// The state of a database.
@@ -28,7 +31,7 @@ pub struct Status {
     pub free_bytes: u64,
     /// The flushes and compactions that are running.
     pub tasks: Vec<Task>,
-    /// The compactions that are due and have not started.
+    /// The compactions that are due or unfinished, and have no thread.
     pub pending_compactions: usize,
     /// How many snapshots there are.
     pub snapshots: usize,
@@ -65,19 +68,66 @@ pub struct TableStatus {
     pub writes: u64,
 }
 
+/// What one SSTable holds. Its counts are of its whole file.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct SsTableStatus {
+    /// The SSTable's file.
+    pub path: PathBuf,
+    /// The file's format version.
+    pub version: u32,
+    /// The file's size.
+    pub bytes: u64,
+    /// Names the sorted run that the SSTable is in.
+    pub run: u64,
+    /// The tokens within which the file's rows belong to the table.
+    pub tokens: RangeInclusive<Token>,
+    /// All rows but head rows lie within this, and all range tombstones.
+    pub clustering: ClusteringRange,
+    /// The least timestamp of a value, and the greatest of anything.
+    pub timestamps: (Timestamp, Timestamp),
+    /// How many partitions it has.
+    pub partitions: u64,
+    /// How many rows it has.
+    pub rows: u64,
+    /// How many partitions, ranges and rows it has tombstones for.
+    pub tombstones: [u64; 3],
+    /// The keys of its largest partitions, cut to 256 bytes, and their sizes before compression.
+    pub largest_partitions: Vec<(Box<[u8]>, u64)>,
+}
+
+impl SsTableStatus {
+    pub(super) fn of(run: &Run, SsTable { file, range }: &SsTable) -> Result<Self> {
+        let (info, stats) = (&file.info, &file.info.stats);
+        Ok(Self {
+            path: file.path(),
+            version: info.header.version,
+            bytes: info.size,
+            run: run.id,
+            tokens: range.start.token()..=range.end.token(),
+            clustering: stats.clustering.clone(),
+            timestamps: (stats.oldest, stats.newest),
+            partitions: stats.partitions,
+            rows: stats.rows,
+            tombstones: [stats.tombstones.partitions, stats.tombstones.ranges, stats.tombstones.rows],
+            largest_partitions: file.largest_partitions()?,
+        })
+    }
+}
+
 impl TableStatus {
     pub(super) fn of(tree: &Tree) -> Self {
-        let stats = || tree.sstables.iter().map(|sstable| sstable.stats());
+        let totals = tree.totals();
         Self {
             id: tree.id,
             name: tree.options.name.clone(),
-            sstables: tree.sstables.len(),
-            sstable_bytes: tree.sstables.iter().map(|sstable| sstable.size()).sum(),
-            write_back_bytes: tree.written_back_bytes(),
+            sstables: totals.files,
+            sstable_bytes: totals.disk_bytes,
+            write_back_bytes: totals.fast_bytes,
             memtable_bytes: tree.memtable_bytes(),
-            partitions: stats().map(|stats| stats.partitions).sum(),
-            data_bytes: stats().map(|stats| stats.data_bytes).sum(),
-            catalogue_saved_bytes: stats().map(|stats| stats.saved_bytes).sum(),
+            partitions: totals.partitions,
+            data_bytes: totals.data_bytes,
+            catalogue_saved_bytes: totals.saved_bytes,
             reads: tree.counters.reads(),
             writes: tree.counters.writes(),
         }
@@ -99,11 +149,10 @@ impl TableStatus {
 impl Status {
     pub(super) fn of(parts: &Components) -> Self {
         let version = parts.versions.version();
-        let sstables = version.sstables();
         let (snapshots, snapshot_bytes) = parts.snapshotter.store.usage(&version);
         let mut tables = BTreeMap::<TableId, TableStatus>::new();
         for part in
-            version.trees.values().map(|tree| TableStatus { id: tree.id.without_namespace(), ..TableStatus::of(tree) })
+            version.trees().map(|tree| TableStatus { id: tree.id.without_namespace(), ..TableStatus::of(tree) })
         {
             tables.entry(part.id).and_modify(|table| table.add(&part)).or_insert(part);
         }
@@ -113,15 +162,13 @@ impl Status {
                 Err(Error::Stopped(cause)) => Some(cause.to_string()),
                 result => result.err().map(|full| full.to_string()),
             },
-            damaged: sstables
-                .filter_map(|sstable| Some(parts.compactor.quarantine.damage(sstable.id().number)?.to_string()))
-                .collect(),
+            damaged: parts.compactor.scheduler.damage().iter().map(Error::to_string).collect(),
             log_bytes: parts.log.size(),
             memtable_bytes: parts.versions.memtable_bytes(),
             catalogue_entries: parts.context.catalogue.len(),
             free_bytes: parts.context.dir.space().free,
             tasks: parts.compactor.writer.tasks.list(),
-            pending_compactions: parts.compactor.pending_compactions(),
+            pending_compactions: parts.compactor.scheduler.pending(),
             snapshots,
             snapshot_bytes,
             cache: parts.cache.status(),
@@ -144,7 +191,13 @@ impl Status {
         metrics.memtable_bytes.set(self.memtable_bytes as f64);
         metrics.sstables.set(total(|table| table.sstables as f64));
         metrics.sstable_bytes.set(total(|table| table.sstable_bytes as f64));
-        metrics.index_bytes.set(parts.context.pages.size() as f64);
+        metrics.index_bytes.set(parts.context.index_cache.size() as f64);
+        metrics.index_ssd_bytes.set(parts.context.index_copies.bytes() as f64);
+        metrics.open_sstables.set(parts.context.index_cache.open_files() as f64);
+        metrics.sorted_runs.set(parts.versions.version().trees().map(|tree| tree.runs.len()).max().unwrap_or(0) as f64);
+        let gauges = [&metrics.memory_pressure, &metrics.log_pressure, &metrics.disk_pressure];
+        gauges.into_iter().zip(parts.pipeline.pressures()).for_each(|(gauge, pressure)| gauge.set(pressure));
+        metrics.run_pressure.set(parts.pipeline.throttle.greatest_backlog());
         metrics.read_memory.set(parts.read_memory.reserved() as f64);
         metrics.read_memory_limit.set(parts.read_memory.size() as f64);
         metrics.catalogue_entries.set(self.catalogue_entries as f64);

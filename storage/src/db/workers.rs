@@ -1,9 +1,10 @@
-//! The background threads: one commits, one writes the log out, one flushes, two compact, one watches the disks, one
-//! writes the SSD tier, and one refills that tier.
+//! The background threads. Those that flush and compact follow the number of cores. One each commits, writes the log out,
+//! watches the disks, loads indexes, writes the SSD tier and refills that tier.
 //!
-//! Two compact so that small files are still merged during a long compaction. Work that fails is retried after a pause.
+//! Work that fails is retried after a pause.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::components::Components;
 use crate::cache::RowCache;
-use crate::compaction::Compactor;
+use crate::compaction::{self, Compactor};
 use crate::env::Clock;
 use crate::error::{AtPath, Error, Result};
 use crate::flush::{Flusher, Refiller};
@@ -22,6 +23,7 @@ use crate::options::SyncMode;
 use crate::segmented_log::Spares;
 use crate::signal::Signal;
 use crate::snapshot::SnapshotStore;
+use crate::sstable::SsTableContext;
 
 /// How long an idle thread sleeps if nothing wakes it.
 const IDLE: Duration = Duration::from_millis(500);
@@ -48,14 +50,19 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
     spawn("commit", Box::new(move |worker| worker.commit(&pipeline, &log)))?;
     let log = parts.log.clone();
     spawn("log-write-out", Box::new(move |worker| worker.write_out_log(&log)))?;
-    let flusher = parts.flusher.clone();
-    spawn("flush", Box::new(move |worker| worker.flush(&flusher)))?;
-    for compactor in [parts.compactor.clone(), parts.compactor.clone()] {
+    for flusher in vec![parts.flusher.clone(); (compaction::max_threads() / 4).max(2)] {
+        spawn("flush", Box::new(move |worker| worker.flush(&flusher)))?;
+    }
+    for compactor in vec![parts.compactor.clone(); compaction::max_threads()] {
         spawn("compact", Box::new(move |worker| worker.compact(&compactor)))?;
     }
+    let loader = parts.index_loader.clone();
+    spawn("index-load", Box::new(move |worker| worker.repeat("load of an index", &worker.progress, || Ok(loader.step()))))?;
+    let context = parts.context.clone();
     let (log, spares, snapshots) =
         (parts.log.clone(), parts.free_space.spares.clone(), parts.snapshotter.store.clone());
-    spawn("disks", Box::new(move |worker| worker.maintain_disks(&log, &spares, &snapshots)))?;
+    spawn("disks", Box::new(move |worker| worker.maintain_disks(&log, &spares, &snapshots, &context)))?;
+    parts.context.defer_removals(true);
     let cache = parts.cache.clone();
     spawn("ssd-cache", Box::new(move |worker| worker.maintain_ssd(&cache)))?;
     let (flusher, cache) = (parts.flusher.clone(), parts.cache.clone());
@@ -74,6 +81,7 @@ pub(super) fn stop(parts: &Components, threads: &Mutex<Vec<JoinHandle<()>>>) {
     parts.cache.ssd().inspect(|ssd| ssd.signal.notify());
     threads.lock().drain(..).for_each(|thread| drop(thread.join()));
     parts.checkpointer.set_has_ssd_thread(false);
+    parts.context.defer_removals(false);
 }
 
 /// What every background thread needs to wait, retry and report.
@@ -116,19 +124,25 @@ impl Worker {
     }
 
     fn flush(&self, flusher: &Flusher) {
-        let failure = &self.health.flush_failure;
-        self.repeat("flush", &self.progress, || self.record_failure(failure, || flusher.flush_if_due()));
+        self.repeat("flush", &self.progress, || {
+            let result = self.count_failure(|| flusher.flush_if_due());
+            // Writers look at this. A thread that finds nothing to do says nothing of another's flush.
+            if !matches!(result, Ok(false)) || !flusher.claims.is_busy.load(Relaxed) {
+                *self.health.flush_failure.lock() = result.as_ref().err().cloned();
+            }
+            result
+        });
     }
 
     fn compact(&self, compactor: &Compactor) {
         // On Linux, niceness is per thread. If the call is refused, compaction takes an equal share.
         let _ = rustix::process::nice(COMPACTION_NICENESS);
-        let failure = &self.health.compaction_failure;
-        self.repeat("compaction", &self.progress, || self.record_failure(failure, || compactor.compact_if_due()));
+        self.repeat("compaction", &self.progress, || self.count_failure(|| compactor.compact_if_due()));
     }
 
-    fn maintain_disks(&self, log: &CommitLog, spares: &Spares, snapshots: &SnapshotStore) {
+    fn maintain_disks(&self, log: &CommitLog, spares: &Spares, snapshots: &SnapshotStore, context: &SsTableContext) {
         self.repeat("preparation of a log segment, or removal of a snapshot,", &spares.signal, || {
+            context.remove_obsolete();
             Ok(log.maintain(&*self.clock)? || snapshots.expire(self.clock.seconds())?)
         });
     }
@@ -146,10 +160,8 @@ impl Worker {
         });
     }
 
-    /// Does one piece of work, and keeps its failure where writers can see it.
-    fn record_failure(&self, failure: &Mutex<Option<Error>>, work: impl FnOnce() -> Result<bool>) -> Result<bool> {
+    fn count_failure(&self, work: impl FnOnce() -> Result<bool>) -> Result<bool> {
         let result = self.health.stop_on_panic(work);
-        *failure.lock() = result.as_ref().err().cloned();
         self.metrics.background_errors.increment(result.is_err().into());
         result
     }

@@ -88,23 +88,34 @@ impl Dir {
     }
 
     /// Gives a file of another directory a number in this one too. False if it has to be copied instead.
-    pub fn link_in(&self, file: &File, number: u64) -> Result<bool> {
+    pub fn link_in(&self, from: &Path, number: u64) -> Result<bool> {
         use ErrorKind::{CrossesDevices, NotFound, PermissionDenied, ReadOnlyFilesystem, TooManyLinks, Unsupported};
         let refusals = [CrossesDevices, NotFound, PermissionDenied, ReadOnlyFilesystem, TooManyLinks, Unsupported];
         let path = self.path_of(number);
-        match self.fs.link(&file.path, &path) {
+        match self.fs.link(from, &path) {
             Err(error) if refusals.contains(&error.kind()) => Ok(false),
             result => result.map(|()| true).at(&path),
         }
     }
 
-    /// Makes a synced copy of a file.
-    pub fn copy_in(&self, file: &File, number: u64) -> Result<()> {
-        let (copy, size) = (self.create(number, Access::Buffered)?, file.size()?);
+    /// Makes a synced file of `size` bytes, each part of which `read` fills from its offset.
+    pub fn copy_in(&self, number: u64, size: u64, mut read: impl FnMut(&mut [u8], u64) -> Result<()>) -> Result<()> {
+        let (copy, mut buffer) = (self.create(number, Access::Buffered)?, vec![0; COPY_CHUNK.min(size) as usize]);
         for offset in (0..size).step_by(COPY_CHUNK as usize) {
-            copy.write_at(&file.read(offset, COPY_CHUNK.min(size - offset) as usize)?, offset)?;
+            let part = &mut buffer[..COPY_CHUNK.min(size - offset) as usize];
+            read(part, offset)?;
+            copy.write_at(part, offset)?;
         }
         copy.sync()
+    }
+
+    /// Links a file in if it `may_link` and can, or else copies it.
+    pub fn link_or_copy_in(&self, from: &Dir, number: u64, may_link: bool) -> Result<()> {
+        if may_link && self.link_in(&from.path_of(number), number)? {
+            return Ok(());
+        }
+        let file = from.open(number, Access::ReadOnly)?;
+        self.copy_in(number, file.size()?, |part, offset| file.read_at(part, offset))
     }
 
     fn create_at(&self, path: PathBuf, access: Access) -> Result<File> {

@@ -1,6 +1,7 @@
 //! A file that names itself in errors.
 
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
@@ -37,6 +38,16 @@ impl File {
     /// Fails rather than wait for the device.
     pub fn read_at_once(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         self.handle.read_at_once(buffer, offset).at(&self.path)
+    }
+
+    /// Starts reading these bytes into the page cache.
+    pub fn read_ahead(&self, extent: &Range<u64>) {
+        self.handle.read_ahead(extent.start, extent.end.saturating_sub(extent.start));
+    }
+
+    pub fn without_read_ahead(self) -> Self {
+        self.handle.disable_read_ahead();
+        self
     }
 
     pub fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {

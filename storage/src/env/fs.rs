@@ -79,6 +79,10 @@ pub trait FileHandle: Send + Sync {
     fn read_at_once(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<()> {
         Err(io::ErrorKind::WouldBlock.into())
     }
+    /// Starts reading these bytes into the page cache, without waiting for them.
+    fn read_ahead(&self, _offset: u64, _len: u64) {}
+    /// Says that the operating system should read no more than it is asked for.
+    fn disable_read_ahead(&self) {}
     /// The file descriptor, if this is a real file.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None

@@ -3,13 +3,14 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::pin::Pin;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{Advice, FallocateFlags};
 use rustix::io::Errno;
 
 use super::{Access, Clock, DirLock, DiskSpace, FileHandle, FileSystem};
@@ -121,6 +122,16 @@ impl FileHandle for File {
         let read =
             rustix::io::preadv2(self, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT)?;
         if read == buffer.len() { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) }
+    }
+
+    fn read_ahead(&self, offset: u64, len: u64) {
+        if let Some(len) = NonZeroU64::new(len) {
+            let _ = rustix::fs::fadvise(self, offset, Some(len), Advice::WillNeed);
+        }
+    }
+
+    fn disable_read_ahead(&self) {
+        let _ = rustix::fs::fadvise(self, 0, None, Advice::Random);
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -1,31 +1,40 @@
-//! Writes memtables out as SSTables: the largest when memory runs short, and the oldest when the log grows long.
+//! Writes memtables out as runs: the largest when memory runs short, and the oldest when the log grows long.
+//!
+//! Small memtables are flushed in batches, which share one sync of the log and one edit of the manifest.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::claims::{FlushClaim, FlushClaims};
+use super::idle::IdleTrees;
 use super::refill::{RefillJob, Refiller};
 use crate::cache::{self, RowCache};
-use crate::compaction::{Claim, Compactor, Job, MergeWriter};
-use crate::cursor::MergingCursor;
+use crate::compaction::{Compactor, MergeWriter};
 use crate::error::Result;
 use crate::free_space::FreeSpace;
 use crate::health::Health;
 use crate::log::CommitLog;
 use crate::manifest::Checkpointer;
-use crate::memtable::MemtableCursor;
 use crate::metrics::Metrics;
-use crate::model::{KeyRef, PartitionKey, TableId, Token};
+use crate::model::{KeyRef, LogPosition, TableId};
 use crate::options::Options;
 use crate::signal::Signal;
-use crate::sstable::SsTable;
+use crate::sstable::Run;
 use crate::tree::{Tree, VersionSet};
 
-/// Picks and runs flushes, on whichever thread calls it.
+/// The most trees in a batch.
+const BATCH: usize = 32;
+/// A clean stop flushes no more trees than this. The writes of the others stay in the log.
+const MAX_FLUSHED_AT_CLOSE: usize = 64;
+
+/// Picks and runs flushes, on whichever threads call it.
 pub(crate) struct Flusher {
-    /// Held during a flush: there is one at a time.
-    pub flushing: Arc<Mutex<()>>,
+    pub claims: FlushClaims,
+    pub idle: Mutex<IdleTrees>,
     pub refiller: Refiller,
     pub writer: Arc<MergeWriter>,
     pub compactor: Arc<Compactor>,
@@ -41,77 +50,113 @@ pub(crate) struct Flusher {
 }
 
 impl Flusher {
-    /// Does one flush or checkpoint, if one is due.
+    /// Does one batch of flushes or a checkpoint, if one is due.
     pub fn flush_if_due(&self) -> Result<bool> {
-        match self.pick_flush() {
-            // Only a manifest frees the files of a dropped table, and a flush may need their space.
-            _ if self.checkpointer.is_urgent() => self.checkpointer.checkpoint()?,
-            Some((table, size)) => {
-                self.free_space.check_fits(size as u64)?;
-                self.compactor.wait_for_compaction(table)?;
-                self.flush(table)?;
-            }
-            None if self.log.needs_trim() => {
-                self.log.start_segment()?;
-                self.checkpointer.checkpoint()?;
-            }
-            None if self.checkpointer.is_useful() => self.checkpointer.checkpoint()?,
-            None => return Ok(false),
+        // Only a manifest frees the files of a dropped table, and a flush may need their space.
+        if self.checkpointer.is_urgent() {
+            return self.checkpointer.checkpoint().map(|()| true);
+        }
+        let (trim_before, mut size, mut is_alone) = (self.log.trim_point()?, 0, false);
+        let claim = self.claims.try_claim(|claimed| {
+            let batch = self.pick(claimed, trim_before);
+            (size, is_alone) = (batch.iter().map(|tree| tree.memtable_bytes() as u64).sum(), claimed.is_empty());
+            batch.iter().map(|tree| tree.id).collect()
+        });
+        if let Some(claim) = claim {
+            self.free_space.check_fits(size)?;
+            self.flush_claimed(&claim)?;
+        } else if trim_before.is_some() && is_alone || self.checkpointer.is_useful() {
+            self.checkpointer.checkpoint()?;
+        } else {
+            let now = self.writer.context.env.clock.seconds();
+            let due = self.idle.try_lock().map(|mut idle| idle.find_due(&self.versions, now)).unwrap_or_default();
+            return self.flush(&due).map(|()| !due.is_empty());
         }
         Ok(true)
     }
 
-    /// The table to flush next, and the size of its memtables.
-    fn pick_flush(&self) -> Option<(TableId, usize)> {
-        let version = self.versions.version();
-        let dirty = || version.trees.values().filter(|tree| tree.first_unflushed().is_some());
-        let tree = if dirty().map(|tree| tree.memtable_bytes()).sum::<usize>() > self.options.flush_threshold() {
-            dirty().max_by_key(|tree| tree.memtable_bytes())
-        } else if self.log.needs_trim() {
-            dirty().min_by_key(|tree| tree.first_unflushed())
+    /// The trees to flush next, for memory or else so that the log can be trimmed before a position.
+    fn pick(&self, claimed: &BTreeSet<TableId>, trim_before: Option<LogPosition>) -> Vec<Arc<Tree>> {
+        let (threshold, used) = (self.threshold(), self.versions.memtable_bytes());
+        if used <= threshold && trim_before.is_none() {
+            return Vec::new();
+        }
+        let mut dirty = self.versions.dirty_trees();
+        dirty.retain(|tree| !claimed.contains(&tree.id));
+        let unclaimed: usize = dirty.iter().map(|tree| tree.memtable_bytes()).sum();
+        // A second flush starts only if the first is not going to free enough in time.
+        if unclaimed > threshold || used > threshold + threshold / 2 && unclaimed > threshold / 4 {
+            dirty.sort_by_cached_key(|tree| Reverse(tree.memtable_bytes()));
         } else {
-            None
+            dirty.retain(|tree| tree.first_unflushed() < trim_before);
+            dirty.sort_by_cached_key(|tree| tree.first_unflushed());
+        }
+        let mut taken = 0;
+        let has_room = |tree: &Arc<Tree>| {
+            let had_room = taken <= threshold / 4;
+            taken += tree.memtable_bytes();
+            had_room
         };
-        tree.map(|tree| (tree.id, tree.memtable_bytes()))
+        dirty.into_iter().take(BATCH).take_while(has_room).collect()
     }
 
-    /// Flushes all that a table holds in memory now.
-    pub fn flush(&self, table: TableId) -> Result<()> {
-        let _flushing = self.flushing.lock();
+    /// The size of all memtables at which flushes start.
+    #[inline]
+    fn threshold(&self) -> usize {
+        self.free_space.limit(self.options.flush_threshold() as u64) as usize
+    }
+
+    /// Flushes all that these trees hold in memory now.
+    pub fn flush(&self, tables: &[TableId]) -> Result<()> {
+        tables.chunks(BATCH).try_for_each(|batch| self.flush_claimed(&self.claims.claim(batch)))
+    }
+
+    /// Flushes the largest memtables, so that the next start has little to replay.
+    pub fn flush_for_close(&self) -> Result<()> {
+        let mut dirty: Vec<_> = self.versions.dirty_trees().iter().map(|it| (Reverse(it.memtable_bytes()), it.id)).collect();
+        dirty.sort_unstable();
+        self.flush(&dirty.into_iter().take(MAX_FLUSHED_AT_CLOSE).map(|(_, table)| table).collect::<Vec<_>>())
+    }
+
+    pub fn flush_claimed(&self, claim: &FlushClaim<'_>) -> Result<()> {
         self.health.check()?;
-        self.finish_failed_flush(table)?;
-        let tree = self.versions.freeze(&[table]).trees.remove(&table);
-        tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
+        self.finish_failed_flushes(claim)?;
+        let frozen = self.versions.freeze(&claim.tables);
+        let trees = claim.tables.iter().filter_map(|&table| frozen.get(table).cloned()).collect();
+        drop(frozen);
+        self.flush_frozen(claim, trees).map(drop)
     }
 
-    /// Flushes the memtable that a failure has left frozen, if there is one. Needs the lock `flushing`.
-    pub fn finish_failed_flush(&self, table: TableId) -> Result<()> {
-        let tree = self.versions.version().trees.get(&table).cloned();
-        tree.map_or(Ok(()), |tree| self.flush_frozen(tree).map(drop))
+    /// Flushes the memtables that a failure has left frozen, if there are any.
+    pub fn finish_failed_flushes(&self, claim: &FlushClaim<'_>) -> Result<()> {
+        let trees = claim.tables.iter().filter_map(|&table| self.versions.version().get(table).cloned());
+        self.flush_frozen(claim, trees.collect()).map(drop)
     }
 
-    /// Flushes the memtable that `tree` has frozen, if any, and returns its SSTable. Needs the lock `flushing`.
-    pub fn flush_frozen(&self, tree: Arc<Tree>) -> Result<Option<Arc<SsTable>>> {
-        // Until a manifest has the new SSTable, a crash would bring its rows back from the log. If compaction
-        // purged them with their tombstones before that, a cache filled meanwhile would let them show.
-        let Some(claim) = self.write_frozen(tree)? else { return Ok(None) };
+    /// Flushes the memtables that these claimed trees have frozen, and returns their runs.
+    pub fn flush_frozen(&self, _: &FlushClaim<'_>, mut trees: Vec<Arc<Tree>>) -> Result<Vec<(TableId, Arc<Run>)>> {
+        trees.retain(|tree| tree.flushing.is_some());
+        let (mut runs, mut is_log_synced) = (Vec::new(), false);
+        if trees.is_empty() {
+            return Ok(runs);
+        }
+        // Each memtable is freed as soon as it is written.
+        let written = trees.into_iter().try_for_each(|tree| {
+            runs.extend(self.write_frozen(&tree, &mut is_log_synced)?.map(|run| (tree.id, run)));
+            drop(tree);
+            self.progress.notify();
+            Ok(())
+        });
+        let recorded = if is_log_synced { self.checkpointer.checkpoint() } else { Ok(()) };
+        self.writer.context.remove_obsolete();
+        self.compactor.scheduler.refresh();
         self.progress.notify();
-        self.checkpointer.checkpoint()?;
-        Ok(claim.inputs.first().cloned())
+        written.and(recorded).map(|()| runs)
     }
 
-    fn write_frozen(&self, tree: Arc<Tree>) -> Result<Option<Claim<'_>>> {
+    fn write_frozen(&self, tree: &Tree, is_log_synced: &mut bool) -> Result<Option<Arc<Run>>> {
         let Some((memtable, up_to)) = &tree.flushing else { return Ok(None) };
-        let start = Instant::now();
-        let write = |is_fast| {
-            let memory = self.writer.read_memory.for_background();
-            let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
-            self.writer.write_sstable(
-                &tree,
-                MergingCursor::new(vec![Box::new(cursor)], &memory),
-                Job::Flush { is_fast },
-            )
-        };
+        let (start, write) = (Instant::now(), |is_fast| self.writer.write_memtable(tree, memtable, is_fast));
         let output = match self.fits_write_back(memtable.size()) {
             true => write(true).or_else(|error| {
                 tracing::warn!(%error, "cannot flush to the fast device; flushing to the data directory");
@@ -119,43 +164,41 @@ impl Flusher {
             }),
             false => write(false),
         }?;
-        self.metrics.flush_written.increment(output.as_ref().map_or(0, |sstable| sstable.size()));
+        self.metrics.flush_written.increment(output.as_ref().map_or(0, |run| run.totals.disk_bytes));
 
         // The SSD tier outlives a power cut, so it may hold only writes that do too.
-        self.log.sync()?;
+        if !*is_log_synced {
+            self.log.sync()?;
+            *is_log_synced = true;
+        }
         let mut admission = self.cache.admission(&tree.options);
         admission.write_threshold *= u8::from(tree.options.cached && !tree.is_cache_only());
         let is_new = |key: KeyRef<'_>| tree.options.cached && tree.is_known_to_lack_on_disk(key);
         let (generation, refills) =
             cache::apply_flush(&self.cache, &tree.generation, memtable, *up_to, admission, is_new);
-        // A cache-only tree has written its SSTable only for the refill.
+        // A cache-only tree has written its run only for the refill.
         let kept = output.clone().filter(|_| !tree.is_cache_only());
-        let claim = self.compactor.claim(|_, _| Some((tree.clone(), kept.iter().cloned().collect())));
-        self.versions.edit(|version, retired| match version.successor_mut(&tree) {
-            Some(tree) => {
-                tree.sstables.extend(kept.clone());
-                retired.extend(output.clone().filter(|_| kept.is_none()));
-                (tree.flushing, tree.generation) = (None, generation.clone());
-            }
-            None => retired.extend(output.clone()),
+        self.versions.edit(|version| {
+            let Some(tree) = version.successor_mut(tree) else { return };
+            kept.iter().for_each(|run| tree.set_run(run.id, Some(run.clone())));
+            (tree.flushing, tree.generation) = (None, generation.clone());
         });
         if let Some(flushed) = output.filter(|_| !refills.is_empty()) {
             self.refiller.enqueue(RefillJob { generation, flushed, refills });
         }
         self.metrics.flushes.increment(1);
         self.metrics.flush_time.record(start.elapsed());
-        Ok(claim)
+        Ok(kept)
     }
 
     fn fits_write_back(&self, bytes: usize) -> bool {
-        let used: u64 = self.versions.version().trees.values().map(|tree| tree.written_back_bytes()).sum();
-        self.writer.context.fast_dir.is_some() && used + bytes as u64 <= self.options.write_back_size
+        let context = &self.writer.context;
+        context.fast_dir.is_some() && context.files.fast_bytes() + bytes as u64 <= self.options.write_back_size
     }
 
     /// Frees the disk space that the log takes, if everything in it has been flushed.
     pub fn shrink_log(&self) -> Result<()> {
-        let is_flushed = self.versions.version().trees.values().all(|tree| tree.first_unflushed().is_none());
-        if is_flushed && self.log.is_worth_shrinking()? {
+        if self.versions.dirty_trees().is_empty() && self.log.is_worth_shrinking()? {
             self.free_space.spares.release(true);
             self.log.start_segment()?;
             self.checkpointer.checkpoint()?;

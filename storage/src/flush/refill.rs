@@ -1,7 +1,7 @@
 //! After a flush, puts two kinds of row on the SSD tier: rows that were being read there until the flush invalidated
 //! them, and rows that have reached the write threshold.
 //!
-//! A refill reads the new SSTable from end to end, which is cheap even on a slow disk. It is best effort: it ends at
+//! A refill reads the new run from end to end, which is cheap even on a slow disk. It is best effort: it ends at
 //! the table's next flush, or when the tier stops accepting entries.
 
 use std::collections::VecDeque;
@@ -16,17 +16,17 @@ use crate::error::Result;
 use crate::health::Health;
 use crate::memory_budget::MemoryBudget;
 use crate::model::{Partition, PartitionKey, Span, Token};
-use crate::sstable::{Purpose, SsTable, SsTableCursor};
+use crate::sstable::{Purpose, ReadOptions, Run, RunCursor};
 use crate::tree::VersionSet;
 
-/// The most flushes that wait their turn. Each keeps its SSTable open.
+/// The most flushes that wait their turn. Each keeps its files on disk.
 const MAX_JOBS: usize = 8;
 const WHOLE: WantedRange<'static> = WantedRange { span: Span::ALL, reversed: false, rows: 1 };
 
 pub(crate) struct RefillJob {
     /// The generation that the flush published.
     pub generation: CacheGeneration,
-    pub flushed: Arc<SsTable>,
+    pub flushed: Arc<Run>,
     pub refills: Refills,
 }
 
@@ -54,8 +54,8 @@ impl Refiller {
     pub fn refill(&self) -> Result<bool> {
         let Some(RefillJob { generation, flushed, refills }) = self.jobs.lock().pop_front() else { return Ok(false) };
         let memory = self.read_memory.for_background();
-        let mut cursor =
-            SsTableCursor::seek(&flushed, &PartitionKey::before(Token::MIN), Purpose::Background, &memory)?;
+        let (first, options) = (PartitionKey::before(Token::MIN), ReadOptions::new(Purpose::Background, &memory));
+        let mut cursor = RunCursor::seek(&flushed.sstables, flushed.totals.newest, &first, options)?;
         while let Some(key) = cursor.key().cloned() {
             if let Some(refill) = cache::refill_of(&self.cache, &refills, &generation, key.bytes()) {
                 if !generation.may_fill() || !self.wait_for_ssd() {
@@ -77,19 +77,19 @@ impl Refiller {
     fn admit_written(
         &self,
         generation: &CacheGeneration,
-        flushed: &Arc<SsTable>,
+        flushed: &Run,
         key: &PartitionKey,
         new: Partition<'_>,
     ) -> Result<()> {
         let version = self.versions.version();
         let Some(tree) = version
-            .trees
-            .get(&generation.incarnation.table)
+            .get(generation.incarnation.table)
             .filter(|tree| tree.generation.incarnation == generation.incarnation)
         else {
             return Ok(());
         };
-        if tree.sstables.iter().all(|other| Arc::ptr_eq(other, flushed) || other.is_known_to_lack(key.as_ref())) {
+        let mut others = tree.runs.iter().filter(|run| run.id != flushed.id).flat_map(|run| run.touching(key.as_ref()));
+        if others.all(|other| other.file.is_known_to_lack(key.as_ref())) {
             cache::admit_written(&self.cache, generation, key.bytes(), new);
             return Ok(());
         }

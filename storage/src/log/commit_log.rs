@@ -183,14 +183,44 @@ impl CommitLog {
         self.size.load(Relaxed)
     }
 
-    /// Whether writes must wait for the log to be trimmed.
-    pub(super) fn is_full(&self) -> bool {
-        self.size() > 2 * self.limit
+    /// The size at which writes wait for the log to be trimmed.
+    #[inline]
+    pub(super) fn capacity(&self) -> u64 {
+        2 * self.limit
     }
 
-    /// Whether the log is over its limit, or takes disk space that writes are waiting for.
+    pub(super) fn is_full(&self) -> bool {
+        self.size() > self.capacity()
+    }
+
+    /// Whether the log is over its limit, or takes disk space that is short.
+    #[inline]
     pub fn needs_trim(&self) -> bool {
-        self.size() > self.limit || self.free_space.is_short() && self.size() > HEADER_LEN as u64
+        self.size() > self.trim_limit()
+    }
+
+    #[inline]
+    fn trim_limit(&self) -> u64 {
+        if self.free_space.is_short() { HEADER_LEN as u64 } else { self.free_space.limit(self.limit) }
+    }
+
+    /// If the log needs trimming, the position before which all writes should be flushed. A segment starts there.
+    pub fn trim_point(&self) -> Result<Option<LogPosition>> {
+        if !self.needs_trim() {
+            return Ok(None);
+        }
+        let limit = self.trim_limit();
+        self.with(|log| {
+            let (segments, mut kept) = (log.segments().collect::<Vec<_>>(), 0);
+            let fits = |(_, bytes): &&(LogPosition, u64)| {
+                kept += bytes;
+                kept <= limit - limit / 4
+            };
+            match segments.iter().rev().take_while(fits).last() {
+                Some(&(first, _)) => Ok(Some(first)),
+                None => log.start_segment().map(|()| Some(log.next_position())),
+            }
+        })
     }
 
     /// Whether the segments and the spares take enough disk space to be worth replacing by a small segment.

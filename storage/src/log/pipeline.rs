@@ -6,6 +6,8 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -13,10 +15,14 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::commit_log::{CommitLog, LockedLog};
 use super::queue::{Queue, Ticket};
+use super::throttle::Throttle;
+use crate::env::Clock;
 use crate::error::{Error, Result};
 use crate::free_space::FreeSpace;
 use crate::health::Health;
 use crate::metrics::Metrics;
+use crate::model::Timestamp;
+use crate::mutation::Mutation;
 use crate::options::{Options, SyncMode};
 use crate::record::Record;
 use crate::segmented_log::{Frame, LogOffset};
@@ -29,8 +35,11 @@ const STALL_POLL: Duration = Duration::from_millis(5);
 const MAX_INLINE_COMMIT: usize = 256 << 10;
 /// How many times a writer spins for the log, which another holds for some microseconds, before it gives up.
 const SPINS: usize = 2_000;
+/// While flushes or compactions are freeing disk space, a write waits for that so many times, for so many microseconds.
+const SPACE_WAITS: (usize, Timestamp) = (100, 10_000);
 
-/// Does one flush on the writer's thread, in a database that has no background threads.
+/// Does one flush, and any compaction that is far behind, on the writer's thread
+/// in a database that has no background threads.
 pub(crate) type InlineFlush = Box<dyn Fn() -> Result<bool> + Send + Sync>;
 
 /// Where records come from.
@@ -57,8 +66,9 @@ pub(crate) struct Pipeline {
     pub committing: Mutex<()>,
     /// `None` if there are background threads.
     pub inline_flush: Option<InlineFlush>,
-    /// The flusher's lock, here only to see whether a flush is running.
-    pub flushing: Arc<Mutex<()>>,
+    pub is_flushing: Arc<AtomicBool>,
+    pub throttle: Arc<Throttle>,
+    pub clock: Arc<dyn Clock>,
     pub log: Arc<CommitLog>,
     pub versions: Arc<VersionSet>,
     pub free_space: Arc<FreeSpace>,
@@ -75,7 +85,7 @@ impl Pipeline {
             match (mutation.encoded().len(), self.options.max_mutation_size) {
                 (0, _) => return Ok(()),
                 (size, limit) if size > limit => return Err(Error::TooLarge { size, limit }),
-                _ => self.free_space.check()?,
+                _ => self.admit(mutation).await?,
             }
         } else {
             self.free_space.release_for_command();
@@ -96,6 +106,49 @@ impl Pipeline {
             Some(result) => result.clone(),
             None => outcome.wait().await.clone(),
         }
+    }
+
+    /// Delays a write as the backlog calls for, and fails if a disk is too full for it.
+    #[inline]
+    pub async fn admit(&self, mutation: &Mutation) -> Result<()> {
+        if self.options.background && (self.throttle.has_backlog() || self.pressure() > 0.0 || self.free_space.is_short()) {
+            Box::pin(self.delay(mutation)).await;
+        }
+        self.free_space.check()
+    }
+
+    async fn delay(&self, mutation: &Mutation) {
+        let start = self.clock.now();
+        let delay = self.throttle.delay(mutation.tables(), mutation.encoded().len(), self.pressure(), start);
+        if delay > 0 {
+            self.metrics.write_delay.record(Duration::from_micros(delay.unsigned_abs()));
+            self.clock.wait_until(start + delay).await;
+        }
+        let is_flush_coming = || self.versions.memtable_bytes() > 0 && self.health.flush_failure.lock().is_none();
+        for _ in 0..SPACE_WAITS.0 {
+            if self.free_space.check().is_ok() || !(self.free_space.is_reclaiming() || is_flush_coming()) {
+                break;
+            }
+            self.clock.wait_until(self.clock.now() + SPACE_WAITS.1).await;
+        }
+    }
+
+    /// How near the memtables, the log or the disk are to stopping writes, from 0 to 1.
+    #[inline]
+    pub fn pressure(&self) -> f64 {
+        let [memory, log, disk] = self.pressures();
+        memory.max(log).max(disk)
+    }
+
+    /// The pressures of the memtables, the log and the disk. The first two begin at three quarters of their limits.
+    #[inline]
+    pub fn pressures(&self) -> [f64; 3] {
+        let of = |used: u64, limit: u64| match used.saturating_sub(limit - limit / 4) {
+            0 => 0.0,
+            over => (4.0 * over as f64 / limit as f64).min(1.0),
+        };
+        let memory = of(self.versions.memtable_bytes() as u64, self.options.memtable_size as u64);
+        [memory, of(self.log.size(), self.log.capacity()), self.free_space.pressure()]
     }
 
     /// Commits all queued groups as one frame. Blocks.
@@ -181,11 +234,11 @@ impl Pipeline {
     }
 
     fn wake_flusher(&self) {
-        let is_due = self.versions.memtable_bytes() > self.options.flush_threshold()
+        let is_due = self.versions.memtable_bytes() as u64 > self.free_space.limit(self.options.flush_threshold() as u64)
             || self.log.needs_trim()
-            || self.versions.has_retired();
+            || self.versions.frees_files();
         // The flusher looks again after each flush, so there is no need to wake everyone meanwhile.
-        if is_due && !self.flushing.is_locked() {
+        if is_due && !self.is_flushing.load(Relaxed) {
             self.progress.notify();
         }
     }

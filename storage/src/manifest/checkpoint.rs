@@ -1,24 +1,27 @@
 //! Makes the current version durable, and frees the files that this leaves unneeded.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::file::{Manifest, TableEntry};
+use super::diff::{Diff, RecordedTree};
+use super::files::ManifestWriter;
+use super::state::Positions;
 use crate::cache::RowCache;
 use crate::error::{Error, Result};
 use crate::free_space::FreeSpace;
 use crate::health::Health;
 use crate::log::CommitLog;
-use crate::sstable::SsTableContext;
-use crate::tree::{Tree, VersionSet};
+use crate::model::TableId;
+use crate::sstable::{Listing, SsTableContext};
+use crate::tree::{AppliedVersion, Changes, Version, VersionSet};
 
-/// Writes manifests, and then removes the SSTables and log segments that they no longer need.
+/// Edits the manifest, and then removes the SSTables and log segments that it no longer needs.
 pub(crate) struct Checkpointer {
     pub state: CheckpointState,
-    pub database_id: u64,
     pub versions: Arc<VersionSet>,
     pub log: Arc<CommitLog>,
     pub context: Arc<SsTableContext>,
@@ -27,16 +30,33 @@ pub(crate) struct Checkpointer {
     pub health: Arc<Health>,
 }
 
-#[derive(Default)]
 pub(crate) struct CheckpointState {
     /// Held during a checkpoint: there is one at a time.
-    checkpointing: Mutex<()>,
+    recorded: Mutex<Recorded>,
     /// Set while the manifest lags because the disk is full. Nothing is compacted meanwhile.
     is_overdue: AtomicBool,
     /// The journal of the SSD tier that the manifest names.
     proven_journal: Mutex<Option<u64>>,
     /// Whether a background thread syncs that journal. If not, a checkpoint does.
     has_ssd_thread: AtomicBool,
+}
+
+/// What the manifest on disk says.
+struct Recorded {
+    writer: ManifestWriter,
+    /// `None` until the first checkpoint.
+    positions: Option<Positions>,
+    trees: BTreeMap<TableId, RecordedTree>,
+}
+
+impl CheckpointState {
+    /// `versions` must hold what the manifest says, and nothing more.
+    pub fn new(writer: ManifestWriter, versions: &VersionSet) -> Self {
+        let (AppliedVersion { version, .. }, _) = versions.version_for_manifest();
+        let trees = version.trees().map(|tree| (tree.id, RecordedTree::of(tree))).collect();
+        let (is_overdue, proven_journal, has_ssd_thread) = Default::default();
+        Self { recorded: Mutex::new(Recorded { writer, positions: None, trees }), is_overdue, proven_journal, has_ssd_thread }
+    }
 }
 
 impl Checkpointer {
@@ -49,17 +69,17 @@ impl Checkpointer {
         self.state.is_overdue.load(Relaxed)
     }
 
-    /// Writes the current version as the manifest, then removes the files that it no longer needs.
+    /// Brings the manifest up to the current version, then removes the files that it no longer needs.
     ///
     /// If that fails, either manifest may be the one on disk. So nothing is removed, and writes stop. A full disk
     /// is the exception: the old manifest is then known to stand, and the checkpoint is overdue.
     pub fn checkpoint(&self) -> Result<()> {
-        let _checkpointing = self.state.checkpointing.lock();
+        let recorded = &mut *self.state.recorded.lock();
         self.health.check()?;
-        let mut result = self.write_manifest();
+        let mut result = self.record_version(recorded);
         if let Err(Error::Full(_)) = result {
             self.free_space.release();
-            result = self.write_manifest();
+            result = self.record_version(recorded);
         }
         self.state.is_overdue.store(result.is_err(), Relaxed);
         result.inspect_err(|error| self.free_space.stop_unless_full(error))
@@ -74,48 +94,94 @@ impl Checkpointer {
 
     /// Whether files wait to be freed, or the last checkpoint found no room.
     pub fn is_urgent(&self) -> bool {
-        self.versions.has_retired() || self.is_overdue()
+        self.versions.frees_files() || self.is_overdue()
     }
 
-    fn write_manifest(&self) -> Result<()> {
+    fn record_version(&self, recorded: &mut Recorded) -> Result<()> {
         // Read before the version: it was chosen for an earlier version, and a later one needs no more of the log.
         let external_start = self.log.external_start();
         let purges = self.cache.ssd().map_or(0, |ssd| ssd.purges());
-        let (version, applied, retired) = self.versions.applied_version();
-        let unflushed = version.first_unflushed(applied);
-        let log_start = unflushed.min(external_start);
+        let (AppliedVersion { version, first_unflushed, .. }, changes) = self.versions.version_for_manifest();
+        let log_start = first_unflushed.min(external_start);
+        let positions = Positions { log_start: Some(log_start), last_command: version.last_command, ..Positions::default() };
+        let positions = match self.record_changes(recorded, &version, &changes, positions) {
+            Ok(positions) => positions,
+            Err(error) => {
+                self.versions.return_changes(changes);
+                return Err(error);
+            }
+        };
+        drop(version);
+        self.cache.ssd().inspect(|ssd| ssd.note_durable(purges));
+        *self.state.proven_journal.lock() = positions.cache.map(|proof| proof.journal);
+        self.free_space.set_manifest_size(recorded.writer.base_size());
+        // Compaction takes only the runs that the manifest lists.
+        self.versions.touch(changes.trees);
+
+        self.context.remove_obsolete();
+        self.log.trim(first_unflushed, log_start)?;
+        let _ = self.free_space.measure();
+        self.context.catalogue.reclaim(positions.catalogue_start.unwrap_or_default(), self.context.files.take_released())
+    }
+
+    /// Makes durable all that the edit depends on, and then the edit. Returns `positions`, completed.
+    fn record_changes(
+        &self,
+        recorded: &mut Recorded,
+        version: &Version,
+        changes: &Changes,
+        mut positions: Positions,
+    ) -> Result<Positions> {
+        let trees: Vec<_> = changes.trees.iter().map(|&id| (id, version.get(id).map(|it| RecordedTree::of(it)))).collect();
+        let mut diff = Diff::default();
+        changes.metadata.iter().for_each(|name| diff.steps.metadata(name, version.metadata_entry(name)));
+        trees.iter().for_each(|(id, new)| diff.tree(*id, recorded.trees.get(id), new.as_ref()));
+        let new_files: Vec<_> = diff.added.iter().filter(|file| !file.is(Listing::Listed)).collect();
 
         // A manifest may not get ahead of the log, or a power cut would have positions used twice.
-        self.log.sync()?;
-        let catalogue_start = self.context.catalogue.sync()?;
-        let manifest = Manifest {
-            database: self.database_id,
-            next_file: self.context.next_file.load(Relaxed),
-            log_start: Some(log_start),
-            catalogue_start: Some(catalogue_start),
-            last_command: version.last_command,
-            cache: self.cache.ssd().and_then(|ssd| ssd.prove(self.state.has_ssd_thread.load(Relaxed))),
-            metadata: version.metadata.clone(),
-            tables: version.trees.values().map(|tree| table_entry(tree)).collect(),
-        };
-        self.free_space.set_manifest_size(manifest.write(&self.context.dir)?);
-        self.cache.ssd().inspect(|ssd| ssd.note_durable(purges));
-        *self.state.proven_journal.lock() = manifest.cache.map(|proof| proof.journal);
+        let in_log = |positions: Positions| (positions.log_start, positions.last_command);
+        if diff.advances || recorded.positions.map(in_log) != Some(in_log(positions)) {
+            self.log.sync()?;
+        }
+        if new_files.iter().any(|file| !file.info.id.is_fast) {
+            self.context.dir.sync()?;
+        }
+        positions.catalogue_start = Some(self.context.catalogue.sync()?);
+        positions.cache = self.cache.ssd().and_then(|ssd| ssd.prove(self.state.has_ssd_thread.load(Relaxed)));
+        positions.next_file = self.context.next_file.load(Relaxed);
 
-        let retired = self.versions.take_retired(retired).into_iter().map(|sstable| sstable.id());
-        retired.for_each(|id| self.context.dir_of(id.is_fast).discard(id.number));
-        self.log.trim(unflushed, log_start)?;
-        self.context.catalogue.reclaim(catalogue_start)
+        new_files.iter().for_each(|file| file.set_listing(Listing::InDoubt));
+        let written = write(&mut recorded.writer, &positions, &diff, version);
+        if let Err(Error::Full(_)) = written {
+            new_files.iter().for_each(|file| file.set_listing(Listing::Unlisted));
+        }
+        self.context.metrics.manifest_written.increment(written?);
+        for file in new_files {
+            file.set_listing(Listing::Listed);
+            self.context.index_copies.want(file);
+        }
+        diff.removed.iter().for_each(|file| file.set_listing(Listing::Unlisted));
+        for (id, tree) in trees {
+            match tree {
+                Some(tree) => recorded.trees.insert(id, tree),
+                None => recorded.trees.remove(&id),
+            };
+        }
+        recorded.positions = Some(positions);
+        Ok(positions)
     }
 }
 
-fn table_entry(tree: &Tree) -> TableEntry {
-    let sstables = tree.sstables.iter().map(|sstable| sstable.id()).collect();
-    TableEntry {
-        id: tree.id,
-        options: tree.options.clone(),
-        created_at: tree.generation.incarnation.created_at,
-        flushed: tree.generation.flushed,
-        sstables,
+/// Appends the edit, or else rewrites the manifest if that is due and there is room.
+fn write(writer: &mut ManifestWriter, positions: &Positions, diff: &Diff, version: &Version) -> Result<u64> {
+    if writer.is_rewrite_due() {
+        let mut all = Diff::default();
+        version.metadata().for_each(|(name, value)| all.steps.metadata(name, Some(value)));
+        version.trees().for_each(|tree| all.tree(tree.id, None, Some(&RecordedTree::of(tree))));
+        match writer.rewrite(positions, &all.steps) {
+            Err(Error::Full(_)) if writer.takes_edits() => {}
+            result => return result,
+        }
     }
+    writer.append(positions, &diff.steps)
 }

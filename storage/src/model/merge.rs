@@ -22,7 +22,7 @@ pub(super) fn merge_in_full(inputs: &[Partition<'_>], span: Span<'_>, purge: Opt
         None => PartitionWriter::new(out, deletion, &ranges),
         Some(purge) => {
             let kept: Vec<_> = ranges.iter().copied().filter(|range| purge.keeps(range.deletion)).collect();
-            PartitionWriter::new(out, deletion.filter(|&deletion| purge.keeps(deletion)), &kept)
+            PartitionWriter::new(out, deletion.filter(|&deletion| purge.keeps_partition_deletion(deletion)), &kept)
         }
     };
 

@@ -9,12 +9,14 @@
 
 mod builder;
 mod cell;
+mod fragments;
 mod ids;
 mod key;
 mod merge;
 mod partition;
 mod pieces;
 mod plain;
+mod position;
 mod purge;
 mod range;
 mod row;
@@ -27,11 +29,13 @@ mod writer;
 
 pub use builder::{PartitionBuilder, RowBuilder};
 pub use cell::{Cell, Deletion, Expiry, Life, Marker, Seconds, Timestamp};
+pub(crate) use fragments::{RowJoiner, column_tombstone, fragments, last_place, split_after};
 pub use ids::{ColumnId, LogPosition, Namespace, TableId};
 pub use key::{KeyRef, PartitionKey};
 pub(crate) use merge::merge;
 pub use partition::{Partition, PartitionBuf, Rows};
 pub(crate) use pieces::{cut, join, leading_span};
+pub(crate) use position::{KeyRange, Position};
 pub(crate) use purge::Purge;
 pub use range::{Clustering, ClusteringRange, Span};
 pub(crate) use row::RowHead;

@@ -15,6 +15,9 @@ pub(crate) struct Purge<'a> {
     pub dropped_columns: &'a BTreeMap<ColumnId, Timestamp>,
     /// A lower bound on the partition's timestamps outside the compaction. Asked only when it matters.
     pub oldest_elsewhere: &'a dyn Fn() -> Option<Timestamp>,
+    /// Whether the compaction has only a part of the partition, and so must keep the tombstone of all of it.
+    pub keeps_partition_tombstone: bool,
+    pub has_purged_partition_tombstone: std::cell::Cell<bool>,
     /// The greatest timestamp of the tombstones and expired values that it has let go.
     pub newest_purged: std::cell::Cell<Option<Timestamp>>,
 }
@@ -24,6 +27,12 @@ impl Purge<'_> {
         let is_kept = deletion.at >= self.grace_over_before
             || (self.oldest_elsewhere)().is_some_and(|oldest| oldest <= deletion.timestamp);
         self.newest_purged.update(|newest| newest.max((!is_kept).then_some(deletion.timestamp)));
+        is_kept
+    }
+
+    pub fn keeps_partition_deletion(&self, deletion: Deletion) -> bool {
+        let is_kept = self.keeps_partition_tombstone || self.keeps(deletion);
+        self.has_purged_partition_tombstone.update(|has| has || !is_kept);
         is_kept
     }
 

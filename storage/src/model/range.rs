@@ -75,6 +75,11 @@ impl ClusteringRange {
         Self { start, end }
     }
 
+    /// The row with this key alone.
+    pub(crate) fn of_row(clustering: &[u8]) -> Self {
+        Self { start: clustering.into(), end: clustering.iter().copied().chain([0]).collect() }
+    }
+
     /// The same range, borrowed.
     pub fn span(&self) -> Span<'_> {
         Span { start: &self.start, end: &self.end }

@@ -171,7 +171,7 @@ pub struct Row<'a> {
     pub(crate) head: RowHead<'a>,
     pub(crate) stamp: Stamp,
     pub(super) cells: &'a [u8],
-    pub(super) encoded: &'a [u8],
+    pub(crate) encoded: &'a [u8],
 }
 
 impl<'a> Row<'a> {

@@ -4,16 +4,18 @@
 //! If salvage is cut short, it can be run again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::verify::{CheckedLog, Inspection, Report};
+use super::verify::{CheckedLog, Inspection, Report, offline_context};
 use crate::catalogue::Catalogue;
 use crate::env::{Access, Dir, Env};
 use crate::error::{AtPath, Error, Result};
-use crate::manifest::TableEntry;
-use crate::model::{Clustering, Partition, PartitionKey, Span};
+use crate::command::TableOptions;
+use crate::model::{Clustering, ClusteringRange, Partition, PartitionKey, Span, TableId};
 use crate::options::Options;
 use crate::segmented_log::LogFiles;
-use crate::sstable::{self, Codec, FileId, SsTableContext, SsTableWriter};
+use crate::sstable::{self, Codec, FileId, Listing, Source, SsTableContext, SsTableFile, SsTableWriter, WriteOptions};
 
 const SUFFIX: &str = "damaged";
 
@@ -26,23 +28,21 @@ pub fn salvage(options: &Options, env: &Env) -> Result<Report> {
         drop(inspection);
         inspection = Inspection::of(options, env)?;
     }
-    let Inspection { mut manifest, mut context, catalogue, log, sstables, is_clustered, mut report } = inspection;
+    let Inspection { mut manifest, context, catalogue, log, mut sstables, is_clustered, mut report } = inspection;
     if report.damage.is_empty() {
         return Ok(report);
     } else if is_clustered {
         let why = "this is a node of a cluster, which would go on to answer without the rows that it lost";
         return Err(Error::Refused(format!("{why}; replace it with an empty node, or restore a snapshot")));
     }
-    manifest.cache = None;
+    manifest.positions.cache = None;
     manifest.write(&context.dir)?;
 
     // The catalogue is repaired only after the SSTables that depended on what it lost have left the manifest.
     if !catalogue.has_all_records() {
-        let is_lost =
-            |&&(table, id): &&(usize, FileId)| sstable::SsTable::open(&context, manifest.tables[table].id, id).is_err();
-        for (table, id) in sstables.iter().filter(is_lost).copied().collect::<Vec<_>>() {
-            report.set_aside.extend(move_aside(&context, id)?);
-            manifest.tables[table].sstables.retain(|other| other.number != id.number);
+        for (table, lost) in sstables.extract_if(.., |(table, file)| file.open(&context, *table).is_err()) {
+            report.set_aside.extend(move_aside(&context, lost.id())?);
+            manifest.tables.entry(table).or_default().replace_file(lost.id().number, None);
         }
         manifest.write(&context.dir)?;
     }
@@ -50,21 +50,20 @@ pub fn salvage(options: &Options, env: &Env) -> Result<Report> {
     // The log's directory stays locked until the end.
     let _log = repair(log, &mut report)?;
 
-    context.catalogue = Catalogue::open(catalogue, manifest.catalogue_start)?;
-    manifest.next_file = manifest.next_file.max(context.dir.numbers()?.last().map_or(0, |last| last + 1));
+    let catalogue = Catalogue::open(catalogue, manifest.positions.catalogue_start)?;
+    let next_file = manifest.positions.next_file.max(context.dir.numbers()?.last().map_or(0, |last| last + 1));
+    let context = offline_context((context.dir.clone(), context.fast_dir.clone()), next_file, catalogue, env);
     for (table, old) in sstables {
-        let entry = &mut manifest.tables[table];
-        if entry.sstables.iter().any(|id| id.number == old.number) {
-            let new = FileId { number: manifest.next_file, is_fast: false };
-            let is_written = rewrite(&context, entry, old, new, options.block_size)?;
-            entry.sstables.retain(|id| id.number != old.number);
-            entry.sstables.extend(is_written.then_some(new));
-            manifest.next_file += 1;
-            context.catalogue.sync()?;
-            // Before the manifest lets go of it, or a start would remove it as a leftover.
-            report.set_aside.extend(move_aside(&context, old)?);
-            manifest.write(&context.dir)?;
-        }
+        let entry = manifest.tables.entry(table).or_default();
+        let new = rewrite(&context, (table, &entry.options), &old, options.block_size)?;
+        new.iter().for_each(|new| new.set_listing(Listing::InDoubt));
+        entry.replace_file(old.id().number, new.as_ref().map(|new| &new.info));
+        manifest.positions.next_file = context.next_file.load(Relaxed);
+        context.dir.sync()?;
+        context.catalogue.sync()?;
+        // Before the manifest lets go of it, or a start would remove it as a leftover.
+        report.set_aside.extend(move_aside(&context, old.id())?);
+        manifest.write(&context.dir)?;
     }
     Ok(report)
 }
@@ -76,7 +75,7 @@ fn aside_name(dir: &Dir, number: u64) -> String {
 /// Puts back an SSTable that an earlier salvage moved aside and did not get to replace. Returns whether there was one.
 fn restore_set_aside(Inspection { context, sstables, .. }: &Inspection) -> Result<bool> {
     let mut was_any = false;
-    for (_, id) in sstables {
+    for id in sstables.iter().map(|(_, file)| file.id()) {
         let (dir, name) = (context.dir_of(id.is_fast), context.dir.name_of(id.number));
         if dir.open_named(&name, Access::Buffered)?.is_none()
             && let Some(file) = dir.open_named(&aside_name(dir, id.number), Access::Buffered)?
@@ -111,13 +110,18 @@ fn repair(CheckedLog { files, damaged }: CheckedLog, report: &mut Report) -> Res
     Ok(files)
 }
 
-/// Writes what can be read of `old` as `new`. Returns whether there was anything.
-fn rewrite(context: &SsTableContext, table: &TableEntry, old: FileId, new: FileId, block_size: usize) -> Result<bool> {
-    let writer = SsTableWriter::create(context, (table.id, &table.options), new, block_size, Codec::Zstd)?;
-    let mut filler = GapFiller { writer, open: None };
-    sstable::scrub(context, (table.id, old), true, &mut |key, span, piece| filler.add(key, span, piece))?;
+/// Writes what can be read of `old` to a new file, unless that is nothing.
+fn rewrite(
+    context: &Arc<SsTableContext>,
+    table: (TableId, &TableOptions),
+    old: &Source,
+    block_size: usize,
+) -> Result<Option<Arc<SsTableFile>>> {
+    let options = WriteOptions { block_size, codec: Codec::Zstd, bits_per_key: 10, is_fast: false, is_compaction: false };
+    let mut filler = GapFiller { writer: SsTableWriter::create(context, table, options)?, open: None };
+    sstable::scrub(context, (table.0, old), true, &mut |key, span, piece| filler.add(key, span, piece))?;
     filler.close()?;
-    Ok(filler.writer.finish()?.is_some())
+    filler.writer.finish()
 }
 
 /// Puts empty pieces in place of those that a wide partition has lost, as its pieces must tile it.
@@ -131,11 +135,15 @@ impl GapFiller<'_> {
     fn add(&mut self, key: &PartitionKey, span: Span<'_>, piece: Partition<'_>) -> Result<()> {
         let reached = self.open.take_if(|(open, _)| open == key).map(|(_, end)| end).unwrap_or_default();
         self.close()?;
-        if *reached != *span.start {
+        if *reached < *span.start {
             self.writer.add(key, Span { start: &reached, end: span.start }, Partition::default())?;
         }
         self.open = (span.end != Span::ALL.end).then(|| (key.clone(), span.end.into()));
-        self.writer.add(key, span, piece)
+        // A piece that covers one row alone may be one of several fragments.
+        match ClusteringRange::of_row(span.start).span() == span {
+            true => self.writer.add_fragment(key, span, piece),
+            false => self.writer.add(key, span, piece),
+        }
     }
 
     fn close(&mut self) -> Result<()> {

@@ -8,13 +8,17 @@ use crate::catalogue::Catalogue;
 use crate::env::{Dir, Env};
 use crate::error::{AtPath, Error, Result};
 use crate::format::{CATALOGUE, COMMIT_LOG, Format, SSTABLE};
-use crate::manifest::{MANIFEST_NAME, Manifest, TableEntry};
+use crate::io_scheduler::IoScheduler;
+use crate::manifest::{MANIFEST_NAME, Manifest};
 use crate::metrics::Metrics;
-use crate::model::{LogPosition, Namespace, Token};
+use crate::model::{LogPosition, Namespace, TableId, Token};
 use crate::options::Options;
 use crate::record::Record;
 use crate::segmented_log::{self, DamagedSegment, LogFiles};
-use crate::sstable::{self, FileId, IndexCache, SsTableContext};
+use crate::sstable::{self, IndexCache, Source, SsTableContext};
+
+/// Enough to hold the summary of the file that is being checked.
+const OFFLINE_INDEX_CACHE: usize = 16 << 20;
 
 /// What [`verify`] or [`salvage`](crate::salvage) found.
 #[derive(Debug, Default)]
@@ -64,11 +68,11 @@ pub fn verify(options: &Options, env: &Env) -> Result<Report> {
 pub(crate) struct Inspection {
     pub manifest: Manifest,
     /// The catalogue in this is a copy in memory.
-    pub context: SsTableContext,
+    pub context: Arc<SsTableContext>,
     pub catalogue: CheckedLog,
     pub log: CheckedLog,
-    /// The damaged SSTables, each with the index of its table in the manifest.
-    pub sstables: Vec<(usize, FileId)>,
+    /// The damaged SSTables, each with its table.
+    pub sstables: Vec<(TableId, Source)>,
     /// Whether these are the files of a cluster's node. Those restored from its snapshot are not.
     pub is_clustered: bool,
     pub report: Report,
@@ -100,36 +104,53 @@ impl Inspection {
         };
         let (log, catalogue) =
             (files(env, &options.log_dir, COMMIT_LOG)?, files(env, &options.catalogue_dir, CATALOGUE)?);
-        let context = SsTableContext {
-            dir,
-            fast_dir: manifest.lock_fast_dir(&Options { write_back_size: 0, ..options.clone() }, env)?,
-            next_file: manifest.next_file.into(),
-            catalogue: Catalogue::open(files(&Env::in_memory(), &options.catalogue_dir, CATALOGUE)?, None)?,
-            pages: Arc::new(IndexCache::new(0)),
-            metrics: Arc::new(Metrics::register()),
-        };
+        let fast_dir = manifest.lock_fast_dir(&Options { write_back_size: 0, ..options.clone() }, env)?;
+        let copy = Catalogue::open(files(&Env::in_memory(), &options.catalogue_dir, CATALOGUE)?, None)?;
+        let context = offline_context((dir, fast_dir), manifest.positions.next_file, copy, env);
 
         let mut report = Report { files: 1, ..Report::default() };
-        let needed = manifest.catalogue_start.map(|start| start..start);
+        let needed = manifest.positions.catalogue_start.map(|start| start..start);
         let catalogue = report.check_log(catalogue, needed, |record| context.catalogue.adopt(record), |_| None)?;
-        let needed = manifest.log_start.map(|start| start..start.max(manifest.reached().next()));
+        let needed = manifest.positions.log_start.map(|start| start..start.max(manifest.reached().next()));
         let mut is_clustered =
-            needed.is_some() && manifest.tables.iter().any(|table| table.id.namespace() != Namespace::NONE);
+            needed.is_some() && manifest.tables.keys().any(|table| table.namespace() != Namespace::NONE);
         let decodes = |record: &[u8]| {
             is_clustered |= Record::external_bytes(record).is_some();
             Record::decode(record).is_some()
         };
         let log = report.check_log(log, needed, decodes, |lost| Some(Loss::Writes(lost)))?;
         let mut sstables = Vec::new();
-        for (index, table) in manifest.tables.iter().enumerate() {
-            for &id in &table.sstables {
-                if !report.check_sstable(&context, table, id, catalogue.has_all_records())? {
-                    sstables.push((index, id));
+        for (&id, table) in &manifest.tables {
+            for file in table.files() {
+                if !report.check_sstable(&context, (id, &file), &table.options.name, catalogue.has_all_records())? {
+                    sstables.push((id, file));
                 }
             }
         }
         Ok(Self { manifest, context, catalogue, log, sstables, is_clustered, report })
     }
+}
+
+/// A context with no SSD, in which nothing waits.
+pub(super) fn offline_context(
+    (dir, fast_dir): (Dir, Option<Dir>),
+    next_file: u64,
+    catalogue: Catalogue,
+    env: &Env,
+) -> Arc<SsTableContext> {
+    let metrics = Arc::new(Metrics::register());
+    Arc::new(SsTableContext {
+        dir,
+        fast_dir,
+        next_file: next_file.into(),
+        catalogue,
+        index_cache: IndexCache::new(OFFLINE_INDEX_CACHE),
+        index_copies: Default::default(),
+        io: IoScheduler::new(false, Arc::default(), metrics.clone()),
+        files: Default::default(),
+        env: env.clone(),
+        metrics,
+    })
 }
 
 impl Report {
@@ -154,13 +175,13 @@ impl Report {
     /// Returns whether the file is whole.
     fn check_sstable(
         &mut self,
-        context: &SsTableContext,
-        table: &TableEntry,
-        id: FileId,
+        context: &Arc<SsTableContext>,
+        file: (TableId, &Source),
+        name: &str,
         has_all_sets: bool,
     ) -> Result<bool> {
-        let findings = sstable::scrub(context, (table.id, id), has_all_sets, &mut |_, _, _| Ok(()))?;
-        let (is_whole, loss) = (findings.is_empty(), |tokens| Loss::Rows { table: table.options.name.clone(), tokens });
+        let findings = sstable::scrub(context, file, has_all_sets, &mut |_, _, _| Ok(()))?;
+        let (is_whole, loss) = (findings.is_empty(), |tokens| Loss::Rows { table: name.to_owned(), tokens });
         self.files += 1;
         let damage =
             |(problem, tokens): sstable::Finding| Damage { problem, lost: tokens.map(loss).into_iter().collect() };

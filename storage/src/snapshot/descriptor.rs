@@ -9,7 +9,7 @@
 use crate::codec::{Put, Reader};
 use crate::env::{Access, Dir};
 use crate::error::Result;
-use crate::format;
+use crate::format::{self, FileHeader};
 use crate::manifest::Manifest;
 use crate::model::Seconds;
 
@@ -69,7 +69,7 @@ impl Descriptor {
         file.map(|file| format::SNAPSHOT.read_whole(&file, Self::decode)).transpose()
     }
 
-    fn decode(owner: u64, mut reader: Reader<'_>) -> Option<Self> {
+    fn decode(header: FileHeader, mut reader: Reader<'_>) -> Option<Self> {
         let info = SnapshotInfo {
             taken: reader.signed()?,
             ttl: Some(reader.number()?).filter(|&ttl| ttl > 0),
@@ -77,6 +77,6 @@ impl Descriptor {
             files: reader.list(|reader| Some((reader.varint()?, reader.varint()?)))?,
         };
         let sets = reader.list(|reader| reader.bytes().map(<[u8]>::to_vec))?;
-        Some(Self { info, sets, manifest: Manifest::decode(owner, reader)? })
+        Some(Self { info, sets, manifest: Manifest::decode(header, reader)? })
     }
 }

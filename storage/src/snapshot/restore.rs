@@ -20,7 +20,7 @@ pub fn restore(snapshot: &Path, options: &Options, env: &Env, progress: &mut dyn
     let source = Dir::unlocked(&env.fs, snapshot, SSTABLE.extension);
     let absent =
         || Error::Refused(format!("{} is no snapshot: it has no file {}", snapshot.display(), DESCRIPTOR_NAME));
-    let Descriptor { info, sets, manifest } = Descriptor::read(&source)?.ok_or_else(absent)?;
+    let Descriptor { info, sets, mut manifest } = Descriptor::read(&source)?.ok_or_else(absent)?;
     // A missing file is found before anything is written.
     info.files.iter().try_for_each(|&(number, _)| source.open(number, Access::ReadOnly).map(drop))?;
 
@@ -34,19 +34,16 @@ pub fn restore(snapshot: &Path, options: &Options, env: &Env, progress: &mut dyn
     if !sets.iter().all(|entry| catalogue.enter(entry)) {
         return Err(Error::corrupt(&snapshot.join(DESCRIPTOR_NAME), "a column set does not decode"));
     }
-    let catalogue_start = Some(catalogue.sync()?);
+    manifest.positions.catalogue_start = Some(catalogue.sync()?);
 
     let (mut done, total) = (0, info.bytes());
     for &(number, size) in &info.files {
-        let file = source.open(number, Access::ReadOnly)?;
-        if !data_dir.link_in(&file, number)? {
-            data_dir.copy_in(&file, number)?;
-        }
+        data_dir.link_or_copy_in(&source, number, true)?;
         done += size;
         progress(done, total);
     }
     data_dir.sync()?;
-    Manifest { database: id, catalogue_start, ..manifest }.write(&data_dir)?;
+    Manifest { database: id, ..manifest }.write(&data_dir)?;
     drop((data_dir, log_dir, catalogue));
     Ok(Inspection::of(options, env)?.report)
 }

@@ -117,6 +117,9 @@ impl SnapshotStore {
     pub fn usage(&self, version: &Version) -> (usize, u64) {
         let infos = self.infos.lock();
         let files: BTreeSet<_> = infos.values().flatten().flat_map(|info| &info.files).copied().collect();
+        if files.is_empty() {
+            return (infos.len(), 0);
+        }
         (infos.len(), files.difference(&live_files(version)).map(|(_, size)| size).sum())
     }
 
@@ -218,6 +221,6 @@ fn warn_unless_removed(dir: &Dir, removal: Result<()>) {
 
 /// The SSTables that a snapshot can share with the database.
 fn live_files(version: &Version) -> BTreeSet<(u64, u64)> {
-    let all = version.sstables();
-    all.filter(|sstable| !sstable.id().is_fast).map(|sstable| (sstable.id().number, sstable.size())).collect()
+    let all = version.trees().flat_map(|tree| tree.sstables()).map(|sstable| &sstable.file.info);
+    all.filter(|info| !info.id.is_fast).map(|info| (info.id.number, info.size)).collect()
 }

@@ -3,31 +3,25 @@
 //! The memtables of all its tables are frozen at one position of the log. What they and the SSTables of that moment
 //! hold is the snapshot, whatever is written, compacted or dropped before it is finished.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::descriptor::{Descriptor, SnapshotInfo};
 use super::store::{Snapshot, SnapshotStore, is_name_char};
-use crate::env::{Clock, Dir};
+use crate::env::Clock;
 use crate::error::{Error, Result};
 use crate::flush::Flusher;
 use crate::free_space::FreeSpace;
 use crate::health::Health;
 use crate::manifest::{Manifest, TableEntry};
-use crate::model::{LogPosition, Namespace, Seconds, TableId};
+use crate::model::{Namespace, Seconds, TableId};
 use crate::options::Options;
-use crate::sstable::{FileId, SsTable, SsTableContext};
-use crate::tree::{Tree, VersionSet};
+use crate::sstable::{Run, SsTableContext};
+use crate::tree::VersionSet;
 
 /// The most bytes of an automatic snapshot's name that say why it was taken.
 const MAX_CAUSE: usize = 160;
-
-/// An SSTable of the snapshot. Holding it keeps its file readable, and its column sets in the catalogue.
-struct Member {
-    table: TableId,
-    sstable: Arc<SsTable>,
-    is_linked: bool,
-}
 
 /// Takes snapshots into a [`SnapshotStore`].
 pub(crate) struct Snapshotter {
@@ -65,8 +59,8 @@ impl Snapshotter {
 
     pub fn needs_auto_snapshot(&self, tables: &[TableId]) -> bool {
         let version = self.versions.version();
-        let mut trees = version.trees_of(tables).into_iter().filter_map(|table| version.trees.get(&table));
-        self.options.auto_snapshot && trees.any(|tree| !tree.sstables.is_empty() || tree.first_unflushed().is_some())
+        let mut trees = version.trees_of(tables).into_iter().filter_map(|table| version.get(table));
+        self.options.auto_snapshot && trees.any(|tree| !tree.runs.is_empty() || tree.first_unflushed().is_some())
     }
 
     pub fn snapshots(&self) -> Vec<Snapshot> {
@@ -76,68 +70,49 @@ impl Snapshotter {
 
     fn write_snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<()> {
         let (draft, taken) = (self.store.begin(name)?, self.clock.seconds());
-        let (mut manifest, members) = self.freeze_and_flush(tables, &draft.dir)?;
-        // A file cannot be linked if it is on the fast device, or if compaction has just replaced it.
-        for Member { sstable, .. } in members.iter().filter(|member| !member.is_linked) {
-            draft.dir.copy_in(sstable.file(), sstable.id().number)?;
+        // Holding the runs keeps their files on disk, and their column sets in the catalogue.
+        let (mut manifest, runs) = self.freeze_and_flush(tables)?;
+        let sstables = runs.values().flatten().flat_map(|run| &run.sstables);
+        let files: BTreeMap<_, _> = sstables.map(|sstable| (sstable.file.number(), &sstable.file.info)).collect();
+        for (&number, info) in &files {
+            draft.dir.link_or_copy_in(self.context.dir_of(info.id.is_fast), number, !info.id.is_fast)?;
         }
 
-        manifest.next_file = self.context.next_file.load(Relaxed);
-        for Member { table, sstable, .. } in &members {
-            if let Ok(index) = manifest.tables.binary_search_by_key(table, |entry| entry.id) {
-                manifest.tables[index].sstables.push(FileId { is_fast: false, ..sstable.id() });
-            }
+        manifest.positions.next_file = self.context.next_file.load(Relaxed);
+        let mut names = Vec::new();
+        for (id, entry) in manifest.tables.iter_mut().filter(|(id, _)| runs.contains_key(id)) {
+            *entry = TableEntry::copy_of(entry.options.clone(), &runs[id]);
+            names.extend((id.namespace() == Namespace::NONE).then(|| entry.options.name.clone()));
         }
-        let chosen = || manifest.tables.iter().filter(|entry| tables.contains(&entry.id));
-        let info = SnapshotInfo {
-            taken,
-            ttl: ttl.map(|ttl| ttl.max(1)),
-            tables: chosen()
-                .filter(|it| it.id.namespace() == Namespace::NONE)
-                .map(|it| it.options.name.clone())
-                .collect(),
-            files: members.iter().map(|member| (member.sstable.id().number, member.sstable.size())).collect(),
-        };
-        let sets = chosen().flat_map(|entry| self.context.catalogue.entries_of(entry.id)).collect();
+        let files = files.into_iter().map(|(number, info)| (number, info.size)).collect();
+        let info = SnapshotInfo { taken, ttl: ttl.map(|ttl| ttl.max(1)), tables: names, files };
+        let sets = runs.keys().flat_map(|&table| self.context.catalogue.entries_of(table)).collect();
         draft.finish(Descriptor { info, sets, manifest })?;
         tracing::info!(name, "took a snapshot");
         Ok(())
     }
 
     /// Freezes the memtables at one log position, and flushes them. Returns a manifest for that position, which lists
-    /// no SSTables yet, and the SSTables.
-    fn freeze_and_flush(&self, tables: &[TableId], dir: &Dir) -> Result<(Manifest, Vec<Member>)> {
-        let _flushing = self.flusher.flushing.lock();
+    /// no SSTables yet, and the runs of each tree.
+    fn freeze_and_flush(&self, tables: &[TableId]) -> Result<(Manifest, BTreeMap<TableId, Vec<Arc<Run>>>)> {
+        let claim = self.flusher.claims.claim(tables);
         self.health.check()?;
-        tables.iter().try_for_each(|&table| self.flusher.finish_failed_flush(table))?;
+        self.flusher.finish_failed_flushes(&claim)?;
         let frozen = self.versions.freeze(tables);
-        let entry = |tree: &Arc<Tree>| TableEntry {
-            id: tree.id,
-            options: tree.options.clone(),
-            created_at: LogPosition::default(),
-            flushed: LogPosition::default(),
-            sstables: Vec::new(),
-        };
         let manifest = Manifest {
             database: self.database_id,
-            metadata: frozen.metadata.clone(),
-            tables: frozen.trees.values().map(entry).collect(),
+            metadata: frozen.metadata().map(|(name, value)| (name.into(), value.into())).collect(),
+            tables: frozen.trees().map(|tree| (tree.id, TableEntry::copy_of(tree.options.clone(), &[]))).collect(),
             ..Manifest::default()
         };
-        let trees: Vec<_> = frozen.trees.values().filter(|tree| tables.contains(&tree.id)).cloned().collect();
+        let trees: Vec<_> = tables.iter().filter_map(|&table| frozen.get(table).cloned()).collect();
         // Each memtable is to be freed as soon as it is flushed.
         drop(frozen);
 
-        let link = |table, sstable: Arc<SsTable>| {
-            let is_linked = !sstable.id().is_fast && dir.link_in(sstable.file(), sstable.id().number)?;
-            Ok(Member { table, sstable, is_linked })
-        };
-        let old = trees.iter().flat_map(|tree| tree.sstables.iter().map(|sstable| link(tree.id, sstable.clone())));
-        let mut members = old.collect::<Result<Vec<_>>>()?;
-        for tree in trees {
-            let table = tree.id;
-            members.extend(self.flusher.flush_frozen(tree)?.map(|sstable| link(table, sstable)).transpose()?);
+        let mut runs: BTreeMap<_, _> = trees.iter().map(|tree| (tree.id, tree.runs.clone())).collect();
+        for (table, run) in self.flusher.flush_frozen(&claim, trees)? {
+            runs.entry(table).or_default().push(run);
         }
-        Ok((manifest, members))
+        Ok((manifest, runs))
     }
 }

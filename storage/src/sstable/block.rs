@@ -7,7 +7,6 @@
 //! Only the text is compressed. Only a data block has lanes, which are packed already.
 
 use std::cell::RefCell;
-use std::ops::Range;
 
 use crate::codec::{Put, Reader};
 use crate::env::File;
@@ -44,8 +43,8 @@ pub(super) struct Contents<'a> {
     pub text: &'a [u8],
 }
 
-/// Appends the block that will lie at `offset` of file `number`. It stays plain unless compression saves a sixteenth.
-pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, number: u64, offset: u64, out: &mut Vec<u8>) {
+/// Appends the block that will lie at `offset` of the file with this `owner`. It stays plain unless compression saves a sixteenth.
+pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, owner: u64, offset: u64, out: &mut Vec<u8>) {
     let compressed = match codec {
         Codec::Plain => None,
         Codec::Lz4 => Some(lz4_flex::block::compress(text)),
@@ -62,11 +61,11 @@ pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, number:
     out.push(codec as u8);
     out.put_varint(text.len() as u64);
     out.extend_from_slice(payload);
-    out.put_u32(checksum(number, offset, &out[start..]));
+    out.put_u32(checksum(owner, offset, &out[start..]));
 }
 
 /// A block that has passed its checksum.
-pub(super) struct Checked<'a> {
+pub(super) struct VerifiedBlock<'a> {
     pub lanes: &'a [u8],
     codec: u8,
     text_len: usize,
@@ -76,13 +75,13 @@ pub(super) struct Checked<'a> {
 }
 
 /// Checks a block that was read from `offset` of `file`.
-pub(super) fn check<'a>(sealed: &'a [u8], file: &'a File, (number, offset): (u64, u64)) -> Result<Checked<'a>> {
-    let checked = sealed.split_last_chunk().filter(|(body, crc)| checksum(number, offset, body).to_le_bytes() == **crc);
+pub(super) fn check<'a>(sealed: &'a [u8], file: &'a File, (owner, offset): (u64, u64)) -> Result<VerifiedBlock<'a>> {
+    let checked = sealed.split_last_chunk().filter(|(body, crc)| checksum(owner, offset, body).to_le_bytes() == **crc);
     let (body, _) = checked.ok_or_else(|| file.corrupt(format!("the block at offset {offset} fails its checksum")))?;
     let parse = |mut reader: Reader<'a>| {
         let (lanes, codec) = (reader.bytes()?, reader.u8()?);
         let text_len = reader.number().filter(|&len| len <= MAX_PLAIN_LEN)?;
-        Some(Checked { lanes, codec, text_len, payload: reader.rest(), file, offset })
+        Some(VerifiedBlock { lanes, codec, text_len, payload: reader.rest(), file, offset })
     };
     parse(Reader::new(body)).ok_or_else(|| does_not_decompress(file, offset))
 }
@@ -97,14 +96,13 @@ pub(super) fn unseal<'a>(
     check(sealed, file, place)?.decompress(scratch)
 }
 
-/// Reads the text of one block.
-pub(super) fn read(file: &File, number: u64, extent: Range<u64>) -> Result<Vec<u8>> {
-    let sealed = file.read(extent.start, (extent.end - extent.start) as usize)?;
-    Ok(unseal(&sealed, file, (number, extent.start), &mut Vec::new())?.text.to_vec())
+/// The text of a block that was read from this place.
+pub(super) fn text_of(sealed: &[u8], file: &File, place: (u64, u64)) -> Result<Vec<u8>> {
+    Ok(unseal(sealed, file, place, &mut Vec::new())?.text.to_vec())
 }
 
-impl<'a> Checked<'a> {
-    /// How much of `scratch` [`Checked::decompress`] will use.
+impl<'a> VerifiedBlock<'a> {
+    /// How much of `scratch` [`VerifiedBlock::decompress`] will use.
     pub fn scratch_len(&self) -> usize {
         if self.codec == Codec::Plain as u8 { 0 } else { self.text_len }
     }

@@ -2,15 +2,14 @@
 
 use crate::model::Token;
 
-const BITS_PER_KEY: usize = 10;
 const PROBES: u32 = 6;
 const LINE: usize = 64;
 
 pub(super) struct Bloom(Box<[u8]>);
 
 impl Bloom {
-    pub fn of(tokens: &[Token]) -> Self {
-        let mut filter = Self(vec![0; (tokens.len() * BITS_PER_KEY / 8 + 1).next_multiple_of(LINE)].into());
+    pub fn of(tokens: &[Token], bits_per_key: usize) -> Self {
+        let mut filter = Self(vec![0; (tokens.len() * bits_per_key / 8 + 1).next_multiple_of(LINE)].into());
         for &token in tokens {
             filter.probes(token).for_each(|(byte, bit)| filter.0[byte] |= bit);
         }
@@ -25,7 +24,7 @@ impl Bloom {
         &self.0
     }
 
-    /// False if the token was certainly not added; true for about 1% of those.
+    /// False if the token was certainly not added. It is true for about 1% of those at 10 bits a key, and 0.1% at 16.
     pub fn may_hold(&self, token: Token) -> bool {
         self.probes(token).all(|(byte, bit)| self.0[byte] & bit != 0)
     }
@@ -41,6 +40,11 @@ impl Bloom {
     }
 }
 
+/// What a filter holds besides the token of a partition that has a partition tombstone.
+pub(super) fn deletion_mark(token: Token) -> Token {
+    Token(token.0 ^ 0x5DEE_CE66_D1CE_4E5B)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -50,7 +54,7 @@ mod tests {
     fn it_holds_all_its_tokens_and_few_others() {
         let token = |n: u32| Token(Token::of(&n.to_be_bytes()).0 >> 12);
         let tokens: Vec<_> = (0..10_000).map(token).collect();
-        let filter = Bloom::of(&tokens);
+        let filter = Bloom::of(&tokens, 10);
         assert!(tokens.iter().all(|&token| filter.may_hold(token)));
         let false_positives = (10_000..110_000).filter(|&n| filter.may_hold(token(n))).count();
         assert!(false_positives < 1_300, "{false_positives} of 100,000");

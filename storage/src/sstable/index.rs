@@ -1,26 +1,35 @@
 //! The index of an SSTable, which is both its partition index and the row index of its wide partitions.
 //!
 //! ```text
-//! page     = run filter:bytes
-//! run      = count:varint (boundary gap:varint length:varint)*
-//! boundary = token - previous token:varint tied:u8 [key:bytes clustering:bytes]
+//! index    = count:varint (boundary gap:varint length:varint)*
+//! boundary = token - previous token:varint (0 | (1 | 2, if the next block has a fragment of this row) key:bytes
+//!            clustering:bytes)
 //! ```
 //!
-//! A run locates consecutive blocks: data blocks in a page, and pages in the summary. `gap` counts from the end of
+//! An index locates consecutive blocks: data blocks in a page, and pages in the summary. `gap` counts from the end of
 //! the block before.
 
 use std::ops::Range;
 
-use super::bloom::Bloom;
 use crate::codec::{Put, Reader};
+use crate::cursor::WantedRange;
 use crate::model::{Clustering, KeyRef, Span, Token};
 
 /// Where a block ends. The token says enough unless the next block starts with the same one.
 #[derive(Clone, Debug)]
 pub(super) struct Boundary {
     pub token: Token,
-    /// The key of the block's last entry, and the end of the span that it covers.
-    pub tie: Option<Box<(Box<[u8]>, Clustering)>>,
+    pub tie: Option<Box<Tie>>,
+}
+
+/// The last entry of a block, where the next block has the same token.
+#[derive(Clone, Debug)]
+pub(super) struct Tie {
+    pub key: Box<[u8]>,
+    /// The end of the span that the entry covers.
+    pub end: Clustering,
+    /// Whether the entry is a fragment of a row, and the next block has the next.
+    pub has_next_fragment: bool,
 }
 
 /// A position to look for in the index.
@@ -37,11 +46,16 @@ impl<'a> Target<'a> {
         Self { key, clustering: Span::ALL.start, before: false }
     }
 
+    /// Where a read of `want` begins.
+    pub fn of(key: KeyRef<'a>, want: WantedRange<'a>) -> Self {
+        Self { key, clustering: if want.reversed { want.span.end } else { want.span.start }, before: want.reversed }
+    }
+
     /// Whether the target lies beyond the block that ends at `boundary`.
     fn is_beyond(&self, boundary: &Boundary) -> bool {
         match &boundary.tie {
             Some(tie) if boundary.token == self.key.token => {
-                let (here, end) = ((self.key.bytes, self.clustering), (&*tie.0, &*tie.1));
+                let (here, end) = ((self.key.bytes, self.clustering), (&*tie.key, &*tie.end));
                 if self.before { here > end } else { here >= end }
             }
             _ => self.key.token > boundary.token,
@@ -51,9 +65,9 @@ impl<'a> Target<'a> {
 
 /// The boundaries and places of some blocks, in order.
 #[derive(Default)]
-pub(super) struct Run(Vec<(Boundary, Range<u64>)>);
+pub(super) struct BlockIndex(Vec<(Boundary, Range<u64>)>);
 
-impl Run {
+impl BlockIndex {
     pub fn push(&mut self, boundary: Boundary, extent: Range<u64>) {
         self.0.push((boundary, extent));
     }
@@ -70,14 +84,18 @@ impl Run {
         self.0[index].1.clone()
     }
 
+    pub fn has_next_fragment(&self, index: usize) -> bool {
+        self.0[index].0.tie.as_ref().is_some_and(|tie| tie.has_next_fragment)
+    }
+
     /// The block that holds `target`, or else what follows it.
     pub fn find(&self, target: Target<'_>) -> Option<usize> {
         Some(self.0.partition_point(|(boundary, _)| target.is_beyond(boundary))).filter(|&index| index < self.len())
     }
 
-    fn memory(&self) -> usize {
+    pub fn memory(&self) -> usize {
         let ties = self.iter().filter_map(|boundary| boundary.tie.as_deref());
-        size_of_val(&self.0[..]) + ties.map(|tie| size_of_val(tie) + tie.0.len() + tie.1.len()).sum::<usize>()
+        size_of_val(&self.0[..]) + ties.map(|tie| size_of_val(tie) + tie.key.len() + tie.end.len()).sum::<usize>()
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -85,10 +103,10 @@ impl Run {
         let (mut token, mut end) = (Token::MIN, 0);
         for (boundary, extent) in &self.0 {
             out.put_varint(boundary.token.0.abs_diff(token.0));
-            out.push(boundary.tie.is_some().into());
+            out.push(boundary.tie.as_ref().map_or(0, |tie| 1 + u8::from(tie.has_next_fragment)));
             if let Some(tie) = &boundary.tie {
-                out.put_bytes(&tie.0);
-                out.put_bytes(&tie.1);
+                out.put_bytes(&tie.key);
+                out.put_bytes(&tie.end);
             }
             out.put_varint(extent.start - end);
             out.put_varint(extent.end - extent.start);
@@ -96,44 +114,20 @@ impl Run {
         }
     }
 
-    /// Reads a run whose blocks must all lie before `limit`.
+    /// Reads an index that is not empty, and whose blocks must all lie before `limit`.
     pub fn decode(reader: &mut Reader<'_>, limit: u64) -> Option<Self> {
         let (mut token, mut end) = (Token::MIN, 0u64);
         let mut blocks: Vec<_> = reader.list(|reader| {
             token = Token(token.0.checked_add_unsigned(reader.varint()?)?);
-            let tied = reader.u8()? != 0;
-            let tie = reader.when(tied, |reader| Some(Box::new((reader.bytes()?.into(), reader.bytes()?.into()))))?;
+            let tied = reader.u8()?;
+            let tie = reader.when(tied != 0, |reader| {
+                Some(Box::new(Tie { key: reader.bytes()?.into(), end: reader.bytes()?.into(), has_next_fragment: tied == 2 }))
+            })?;
             let start = end.checked_add(reader.varint()?)?;
             end = start.checked_add(reader.varint()?).filter(|&end| end <= limit)?;
             Some((Boundary { token, tie }, start..end))
         })?;
         blocks.shrink_to_fit();
-        Some(Self(blocks))
-    }
-}
-
-/// The index of some data blocks, and the filter of their keys.
-pub(super) struct Page {
-    pub blocks: Run,
-    pub filter: Bloom,
-}
-
-impl Page {
-    pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.blocks.memory() + self.filter.bytes().len()
-    }
-
-    pub fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::new();
-        self.blocks.encode(&mut out);
-        out.put_bytes(self.filter.bytes());
-        out
-    }
-
-    /// Reads the page that lies at `offset`, after its blocks.
-    pub fn decode(bytes: &[u8], offset: u64) -> Option<Self> {
-        let mut reader = Reader::new(bytes);
-        let blocks = Run::decode(&mut reader, offset).filter(|blocks| blocks.len() > 0)?;
-        Some(Self { blocks, filter: Bloom::from_bytes(reader.bytes()?)? })
+        (!blocks.is_empty()).then_some(Self(blocks))
     }
 }

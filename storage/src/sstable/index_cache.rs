@@ -1,90 +1,192 @@
-//! Keeps the index pages of all SSTables within one budget, evicting by the CLOCK rule.
+//! Keeps the summaries, filters and index pages of all files within one budget, evicting by the CLOCK rule.
 //!
-//! Each page has a slot in its SSTable, so a lookup takes only that slot's read lock.
+//! Each has a [`Slot`] in its file, so a lookup takes only that slot's read lock. A summary comes with the file's
+//! descriptors, so the cache also limits how many files are open. Evicting it evicts the file's filters and pages.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
+use rustix::process::{Resource, getrlimit};
 
-use super::index::Page;
+/// What a value takes beyond its own memory: its allocation and its place in the queue.
+const OVERHEAD: usize = 96;
+/// A queue is swept of dead entries once it has this many more of them than live ones.
+const SLACK: usize = 64;
 
-/// Where a page is, while it is in memory.
-#[derive(Default)]
-pub(super) struct Slot {
-    page: RwLock<Option<Arc<Page>>>,
+/// Where a value is, while it is in memory.
+pub(super) struct Slot<T> {
+    value: RwLock<Option<Arc<Cached<T>>>>,
     used: AtomicBool,
 }
 
-impl Slot {
-    pub fn peek<R>(&self, look: impl FnOnce(&Arc<Page>) -> R) -> Option<R> {
-        if !self.used.load(Relaxed) {
-            self.used.store(true, Relaxed);
-        }
-        self.page.read().as_ref().map(look)
-    }
+/// A value that counts against the budget until its last holder drops it.
+pub(super) struct Cached<T> {
+    value: T,
+    bytes: usize,
+    usage: Arc<Usage>,
+}
 
-    /// Returns the memory freed.
-    fn clear(&self) -> usize {
-        self.page.write().take().map_or(0, |page| page.memory())
-    }
+/// Something that has slots.
+pub(super) trait SlotOwner: Send + Sync {
+    /// Calls [`Slot::sweep`] on one of them.
+    fn sweep(&self, slot: usize, has_chance: bool) -> bool;
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Summary,
+    /// A filter or an index page.
+    Page,
+}
+
+#[derive(Default)]
+struct Usage {
+    bytes: AtomicUsize,
+    count: AtomicUsize,
+}
+
+/// The filled slots of one kind, the next to be looked at first.
+#[derive(Default)]
+struct Queue {
+    slots: Mutex<VecDeque<(Weak<dyn SlotOwner>, usize)>>,
+    usage: Arc<Usage>,
 }
 
 pub(crate) struct IndexCache {
     budget: usize,
-    filled: Mutex<Filled>,
+    max_open_files: usize,
+    summaries: Queue,
+    pages: Queue,
 }
 
-/// The slots that hold a page, the next to be looked at first.
-#[derive(Default)]
-struct Filled {
-    slots: VecDeque<Arc<Slot>>,
-    size: usize,
+impl<T> Default for Slot<T> {
+    fn default() -> Self {
+        Self { value: RwLock::default(), used: AtomicBool::default() }
+    }
+}
+
+impl<T> Slot<T> {
+    #[inline]
+    pub fn peek<R>(&self, look: impl FnOnce(&Arc<Cached<T>>) -> R) -> Option<R> {
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+        self.value.read().as_ref().map(look)
+    }
+
+    /// Empties the slot, unless it `has_chance` and was used since the last sweep. Returns whether it is still filled.
+    pub fn sweep(&self, has_chance: bool) -> bool {
+        let stays = self.used.swap(false, Relaxed) && has_chance && self.value.read().is_some();
+        if !stays {
+            let evicted = self.value.write().take();
+            drop(evicted);
+        }
+        stays
+    }
+}
+
+impl<T> Deref for Cached<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> Drop for Cached<T> {
+    fn drop(&mut self) {
+        self.usage.bytes.fetch_sub(self.bytes, Relaxed);
+        self.usage.count.fetch_sub(1, Relaxed);
+    }
 }
 
 impl IndexCache {
+    /// An open file takes up to two descriptors, and half of the process's are left for all else.
     pub fn new(budget: usize) -> Self {
-        Self { budget, filled: Mutex::default() }
+        let max_open_files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize / 4);
+        Self { budget, max_open_files, summaries: Queue::default(), pages: Queue::default() }
     }
 
-    /// The memory that the pages take.
+    pub fn budget(&self) -> usize {
+        self.budget
+    }
+
+    /// The memory that is in use.
     pub fn size(&self) -> usize {
-        self.filled.lock().size
+        self.summaries.bytes() + self.pages.bytes()
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        self.size() < self.budget
+    pub fn open_files(&self) -> usize {
+        self.summaries.usage.count.load(Relaxed)
     }
 
-    pub(super) fn insert(&self, slot: &Arc<Slot>, page: Page) -> Arc<Page> {
-        let mut filled = self.filled.lock();
-        if let Some(loaded_meanwhile) = slot.peek(Arc::clone) {
-            return loaded_meanwhile;
+    /// Whether something can be loaded ahead of its use, without evicting what is in use.
+    pub fn has_room(&self) -> bool {
+        self.size() < self.budget - self.budget / 16 && self.open_files() < self.max_open_files
+    }
+
+    /// Counts a value that takes `bytes`, for as long as it is held.
+    pub(super) fn hold<T>(&self, kind: Kind, value: T, bytes: usize) -> Arc<Cached<T>> {
+        let (usage, bytes) = (self.queue(kind).usage.clone(), size_of::<T>() + bytes + OVERHEAD);
+        usage.bytes.fetch_add(bytes, Relaxed);
+        usage.count.fetch_add(1, Relaxed);
+        Arc::new(Cached { value, bytes, usage })
+    }
+
+    /// Puts a value in a slot, which has this `index` in its `owner`. Returns what the slot then holds.
+    pub(super) fn insert<T>(
+        &self,
+        kind: Kind,
+        (owner, index): (Weak<dyn SlotOwner>, usize),
+        slot: &Slot<T>,
+        value: Arc<Cached<T>>,
+    ) -> Arc<Cached<T>> {
+        let held = slot.value.write().get_or_insert_with(|| value.clone()).clone();
+        if Arc::ptr_eq(&held, &value) {
+            self.queue(kind).push(owner, index);
+            self.summaries.evict(|| self.summaries.bytes() > self.budget / 2 || self.open_files() > self.max_open_files);
+            self.pages.evict(|| self.size() > self.budget);
         }
-        let page = Arc::new(page);
-        *slot.page.write() = Some(page.clone());
-        filled.size += page.memory();
-        filled.slots.push_back(slot.clone());
+        held
+    }
 
-        let mut chances = filled.slots.len();
-        while filled.size > self.budget {
-            let Some(slot) = filled.slots.pop_front() else { break };
-            if slot.used.swap(false, Relaxed) && chances > 0 {
-                chances -= 1;
-                filled.slots.push_back(slot);
-            } else {
-                filled.size -= slot.clear();
+    fn queue(&self, kind: Kind) -> &Queue {
+        match kind {
+            Kind::Summary => &self.summaries,
+            Kind::Page => &self.pages,
+        }
+    }
+}
+
+impl Queue {
+    fn bytes(&self) -> usize {
+        self.usage.bytes.load(Relaxed)
+    }
+
+    fn push(&self, owner: Weak<dyn SlotOwner>, index: usize) {
+        let mut slots = self.slots.lock();
+        slots.push_back((owner, index));
+        if slots.len() > 2 * self.usage.count.load(Relaxed) + SLACK {
+            slots.retain(|(owner, _)| owner.strong_count() > 0);
+        }
+    }
+
+    /// Slots are swept without the queue's lock, since that may close or remove a file.
+    fn evict(&self, is_over: impl Fn() -> bool) {
+        let mut chances = None;
+        while is_over() {
+            let mut slots = self.slots.lock();
+            let chances = chances.get_or_insert(slots.len());
+            let Some((owner, index)) = slots.pop_front() else { return };
+            drop(slots);
+            if owner.upgrade().is_some_and(|owner| owner.sweep(index, *chances > 0)) {
+                *chances -= 1;
+                self.slots.lock().push_back((owner, index));
             }
         }
-        page
-    }
-
-    /// Frees the pages of an SSTable that has gone.
-    pub(super) fn release(&self, slots: &[Arc<Slot>]) {
-        let mut filled = self.filled.lock();
-        filled.size -= slots.iter().map(|slot| slot.clear()).sum::<usize>();
-        filled.slots.retain(|slot| slot.page.read().is_some());
     }
 }

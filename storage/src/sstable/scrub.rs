@@ -7,7 +7,9 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use super::data::Entries;
-use super::{FileId, Purpose, SsTable, SsTableContext, SsTableCursor, block};
+use super::file::OpenRef;
+use super::file_cursor::FileCursor;
+use super::{FileId, FileInfo, Listing, Purpose, ReadOptions, SsTableContext, SsTableFile, block};
 use crate::catalogue::ColumnSet;
 use crate::env::{Access, File};
 use crate::error::{Error, Result};
@@ -34,55 +36,105 @@ struct Scrubber<'k> {
     is_losing: bool,
 }
 
+/// A file, as a manifest knows it.
+#[derive(Clone)]
+pub(crate) enum Source {
+    Described(Arc<FileInfo>),
+    /// A manifest of version 1 has only this.
+    Undescribed(FileId),
+}
+
+impl Source {
+    pub fn id(&self) -> FileId {
+        match self {
+            Self::Described(info) => info.id,
+            Self::Undescribed(id) => *id,
+        }
+    }
+
+    /// Fails if the catalogue lacks the file's column sets, or an undescribed file cannot be read.
+    pub fn load(&self, context: &Arc<SsTableContext>, table: TableId) -> Result<Arc<SsTableFile>> {
+        let info = match self {
+            Self::Described(info) => info.clone(),
+            Self::Undescribed(id) => SsTableFile::describe(context, *id)?.into(),
+        };
+        SsTableFile::new(context, table, info, Listing::Listed)
+    }
+
+    /// Like [`Source::load`], and reads the summary.
+    pub fn open(&self, context: &Arc<SsTableContext>, table: TableId) -> Result<Arc<SsTableFile>> {
+        let file = self.load(context, table)?;
+        file.open(Purpose::Background).map(|_| file)
+    }
+}
+
 /// Shows `keep` every piece that can be read, and returns the damage found; none if the file is intact. Without
 /// `is_catalogue_whole`, a file that does not open is given up, as only its summary could show that the catalogue names
 /// its columns correctly.
 pub(crate) fn scrub(
-    context: &SsTableContext,
-    (table, id): (TableId, FileId),
+    context: &Arc<SsTableContext>,
+    (table, source): (TableId, &Source),
     is_catalogue_whole: bool,
     keep: Keep<'_>,
 ) -> Result<Vec<Finding>> {
-    let mut scrub = Scrubber { keep, findings: Vec::new(), token: Token::MIN, is_losing: false };
-    match SsTable::open(context, table, id) {
-        Ok(sstable) => (0..sstable.slots.len()).try_for_each(|page| scrub.page(&sstable, page))?,
-        Err(error @ Error::Corrupt { .. }) => match context.dir_of(id.is_fast).open(id.number, Access::ReadOnly) {
-            Ok(file) if is_catalogue_whole => {
-                let size = file.size()?;
-                let stop = scrub.chain(&file, id.number, HEADER_LEN as u64..size, &context.catalogue.sets_of(table))?;
-                // The footer is the summary's offset: the chain has all the data if it got to either.
-                let footer = size.checked_sub(8).and_then(|at| file.read(at, 8).ok());
-                scrub.note(error, stop + 8 != size && footer.is_none_or(|footer| footer != stop.to_le_bytes()));
-            }
-            _ => scrub.note(error, true),
-        },
+    let error = match source.open(context, table) {
+        Ok(file) => return scrub_file(&file, keep),
+        Err(error @ Error::Corrupt { .. }) => error,
         Err(error) => return Err(error),
+    };
+    let (mut scrub, id) = (Scrubber::new(keep), source.id());
+    match (context.dir_of(id.is_fast).open(id.number, Access::ReadOnly), source) {
+        (Ok(handle), Source::Described(info)) if is_catalogue_whole => {
+            let sets = source.load(context, table).map(|file| file.sets_by_own_ids()).unwrap_or_default();
+            let blocks = HEADER_LEN as u64..info.index_start.min(handle.size()?);
+            let stop = scrub.chain(&handle, info.header.owner, blocks, &sets)?;
+            scrub.note(error, stop < info.index_start);
+        }
+        (Ok(handle), Source::Undescribed(_)) if is_catalogue_whole => {
+            let size = handle.size()?;
+            let stop = scrub.chain(&handle, id.number, HEADER_LEN as u64..size, &context.catalogue.sets_of(table))?;
+            // The footer is the summary's offset: the chain has all the data if it got to either.
+            let footer = size.checked_sub(8).and_then(|at| handle.read(at, 8).ok());
+            scrub.note(error, stop + 8 != size && footer.is_none_or(|footer| footer != stop.to_le_bytes()));
+        }
+        _ => scrub.note(error, true),
     }
     Ok(scrub.findings)
 }
 
-impl Scrubber<'_> {
-    fn page(&mut self, sstable: &SsTable, index: usize) -> Result<()> {
-        let page = match sstable.page(index, Purpose::Background) {
+/// Like [`scrub`], but it fails if the file does not open.
+pub(crate) fn scrub_file(file: &Arc<SsTableFile>, keep: Keep<'_>) -> Result<Vec<Finding>> {
+    let (mut scrub, open) = (Scrubber::new(keep), file.open(Purpose::Maintenance)?);
+    (0..open.summary.pages.len()).try_for_each(|page| scrub.page(file, &open, page))?;
+    Ok(scrub.findings)
+}
+
+impl<'k> Scrubber<'k> {
+    fn new(keep: Keep<'k>) -> Self {
+        Self { keep, findings: Vec::new(), token: Token::MIN, is_losing: false }
+    }
+
+    fn page(&mut self, file: &Arc<SsTableFile>, open: &OpenRef, index: usize) -> Result<()> {
+        let purpose = Purpose::Maintenance;
+        let page = match file.filter(open, index, purpose).and_then(|_| file.page(open, index, purpose)) {
             Ok(page) => page,
             Err(error) => {
-                let pages = &sstable.summary.pages;
-                let start = index.checked_sub(1).map_or(HEADER_LEN as u64, |before| pages.extent(before).end);
-                let blocks = start..pages.extent(index).start;
-                let stop = self.chain(&sstable.file, sstable.number, blocks.clone(), &sstable.summary.sets)?;
+                let blocks = open.summary.data_extent(index);
+                let stop = self.chain(file.data(open, purpose)?, file.info.header.owner, blocks.clone(), &open.sets)?;
                 self.note(error, stop < blocks.end);
                 return Ok(());
             }
         };
         let memory = Reservation::unlimited();
-        let mut cursor = SsTableCursor::new(sstable, Purpose::Background, &memory);
-        for block in 0..page.blocks.len() {
+        let options = ReadOptions::new(purpose, &memory);
+        let mut cursor = FileCursor::new(file, options)?;
+        for block in 0..page.len() {
             if let Ok(entries) = cursor.whole_block(index, &page, block) {
                 self.keep_all(entries)?;
                 continue;
             }
             // A new cursor reads no further than the block, in case it was what lies ahead that failed.
-            cursor = SsTableCursor::new(sstable, Purpose::Background, &memory);
+            cursor = FileCursor::new(file, options)?;
             match cursor.whole_block(index, &page, block) {
                 Ok(entries) => self.keep_all(entries)?,
                 Err(error) => self.note(error, true),
@@ -92,9 +144,9 @@ impl Scrubber<'_> {
     }
 
     /// Follows the blocks of `extent` from its start. Returns how far it got.
-    fn chain(&mut self, file: &File, number: u64, extent: Range<u64>, sets: &[Arc<ColumnSet>]) -> Result<u64> {
+    fn chain(&mut self, file: &File, owner: u64, extent: Range<u64>, sets: &[Arc<ColumnSet>]) -> Result<u64> {
         let (mut start, mut bytes, mut text, mut entries) = (extent.start, Vec::new(), Vec::new(), Entries::default());
-        let (mut hasher, mut hashed) = (format::hasher(number, start), 0);
+        let (mut hasher, mut hashed) = (format::hasher(owner, start), 0);
         loop {
             let Some(next) = bytes.get(hashed..hashed + 4) else {
                 let read = start + bytes.len() as u64;
@@ -106,7 +158,7 @@ impl Scrubber<'_> {
                 continue;
             };
             let is_end = hasher.clone().finalize().to_le_bytes() == next;
-            let unsealed = is_end.then(|| block::unseal(&bytes[..hashed + 4], file, (number, start), &mut text));
+            let unsealed = is_end.then(|| block::unseal(&bytes[..hashed + 4], file, (owner, start), &mut text));
             let Some(Ok(contents)) = unsealed else {
                 hasher.update(&next[..1]);
                 hashed += 1;
@@ -118,7 +170,7 @@ impl Scrubber<'_> {
                 self.keep_all(&entries)?;
             }
             start += bytes.drain(..hashed + 4).len() as u64;
-            (hasher, hashed) = (format::hasher(number, start), 0);
+            (hasher, hashed) = (format::hasher(owner, start), 0);
         }
     }
 

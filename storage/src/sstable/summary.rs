@@ -1,67 +1,106 @@
-//! What stays in memory of an SSTable: statistics, the column sets that it uses, and the places of its index pages.
+//! The last block of a file: what the file holds, the column sets that it uses, and the places of its index pages.
 //!
 //! ```text
-//! summary = table:varint stats count:varint set id:varint* sets' crc:u32 run of pages
-//! footer  = summary's offset:u64
+//! summary   = first token:u64 stats sets pages count:varint (length of each page's data blocks:varint)*
+//!             count:varint (large partition's key:bytes size:varint)*
+//! version 1 = table:varint stats sets pages
+//! sets      = count:varint set id:varint* crc of the sets:u32
+//! footer    = summary's offset:u64
 //! ```
 
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use super::block;
-use super::index::Run;
+use super::index::BlockIndex;
 use super::stats::Stats;
-use crate::catalogue::{Catalogue, ColumnSet};
+use crate::catalogue::{ColumnSet, SetId};
 use crate::codec::{Put, Reader};
-use crate::env::File;
-use crate::error::Result;
-use crate::model::TableId;
+use crate::format::HEADER_LEN;
+use crate::model::Token;
 
-const FOOTER_LEN: u64 = 8;
+pub(super) const FOOTER_LEN: usize = 8;
 
-#[derive(Default)]
 pub(super) struct Summary {
+    pub first_token: Token,
     pub stats: Stats,
-    /// The column sets that the rows use, in the order of their ids.
-    pub sets: Vec<Arc<ColumnSet>>,
-    pub pages: Run,
+    /// The ids of the column sets that the rows use, in rising order, and their [`fingerprint`].
+    pub set_ids: Vec<SetId>,
+    pub fingerprint: u32,
+    pub pages: BlockIndex,
+    /// Where the data blocks of each page end. Empty in version 1, where the page follows them.
+    pub data_ends: Vec<u64>,
+    /// The keys of the largest partitions and their sizes in memory, the largest first.
+    pub largest: Vec<(Box<[u8]>, u64)>,
 }
 
 impl Summary {
-    pub fn encode(&self, table: TableId) -> Vec<u8> {
+    pub fn tokens(&self) -> RangeInclusive<Token> {
+        self.first_token..=self.pages.iter().next_back().map_or(Token::MAX, |last| last.token)
+    }
+
+    /// Where the data blocks of a page lie.
+    pub fn data_extent(&self, page: usize) -> Range<u64> {
+        let before = page.checked_sub(1);
+        match self.data_ends.get(page) {
+            Some(&end) => before.map_or(HEADER_LEN as u64, |before| self.data_ends[before])..end,
+            None => before.map_or(HEADER_LEN as u64, |it| self.pages.extent(it).end)..self.pages.extent(page).start,
+        }
+    }
+
+    /// Where the filter of a page lies: just before the page or, in version 1, inside it.
+    pub fn filter_extent(&self, page: usize) -> Range<u64> {
+        let Some(&index_start) = self.data_ends.last() else { return self.pages.extent(page) };
+        page.checked_sub(1).map_or(index_start, |before| self.pages.extent(before).end)..self.pages.extent(page).start
+    }
+
+    pub fn memory(&self) -> usize {
+        let keys = self.largest.iter().map(|(key, _)| key.len()).sum::<usize>();
+        self.pages.memory() + size_of_val(&self.data_ends[..]) + size_of_val(&self.set_ids[..]) + keys
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        out.put_varint(table.0);
+        out.put_u64(self.first_token.0 as u64);
         self.stats.encode(&mut out);
-        out.put_varint(self.sets.len() as u64);
-        self.sets.iter().for_each(|set| out.put_varint(set.id.into()));
-        out.put_u32(fingerprint(&self.sets));
+        out.put_varint(self.set_ids.len() as u64);
+        self.set_ids.iter().for_each(|&id| out.put_varint(id.into()));
+        out.put_u32(self.fingerprint);
         self.pages.encode(&mut out);
+        out.put_varint(self.data_ends.len() as u64);
+        (0..self.data_ends.len()).map(|page| self.data_extent(page)).for_each(|it| out.put_varint(it.end - it.start));
+        out.put_varint(self.largest.len() as u64);
+        for (key, size) in &self.largest {
+            out.put_bytes(key);
+            out.put_varint(*size);
+        }
         out
     }
 
-    /// Reads the summary of a file of `size` bytes, and finds its column sets in the catalogue.
-    pub fn read(file: &File, number: u64, size: u64, table: TableId, catalogue: &Catalogue) -> Result<Self> {
-        let end = size.saturating_sub(FOOTER_LEN);
-        let start = Reader::new(&file.read(end, FOOTER_LEN as usize)?).u64();
-        let start = start.filter(|&start| start < end && end - start <= block::MAX_PLAIN_LEN as u64);
-        let start = start.ok_or_else(|| file.corrupt("its footer is not valid"))?;
-        let bytes = block::read(file, number, start..end)?;
-
-        let decode = |mut reader: Reader<'_>| {
-            (reader.varint()? == table.0).then_some(())?;
-            let stats = Stats::decode(&mut reader)?;
-            Some((stats, reader.list::<_, Vec<_>>(Reader::number)?, reader.u32()?, Run::decode(&mut reader, start)?))
+    /// Reads the summary that lies at `offset`.
+    pub fn decode(bytes: &[u8], version: u32, offset: u64) -> Option<Self> {
+        let reader = &mut Reader::new(bytes);
+        let (first_token, stats) = match version {
+            1 => (reader.varint().map(|_table| Token::MIN)?, Stats::decode_version_1(reader)?),
+            _ => (Token(reader.u64()? as i64), Stats::decode(reader)?),
         };
-        let (stats, ids, crc, pages) =
-            decode(Reader::new(&bytes)).ok_or_else(|| file.corrupt("its summary is not that of this table"))?;
-        let sets = ids.into_iter().map(|id| catalogue.get(table, id)).collect::<Option<Vec<_>>>();
-        let sets = sets.filter(|sets| fingerprint(sets) == crc);
-        let sets = sets.ok_or_else(|| file.corrupt("the catalogue lacks column sets that it uses"))?;
-        Ok(Self { stats, sets, pages })
+        let (set_ids, fingerprint) = (reader.list(Reader::number)?, reader.u32()?);
+        let pages = BlockIndex::decode(reader, offset)?;
+        let mut summary = Self { first_token, stats, set_ids, fingerprint, pages, data_ends: vec![], largest: vec![] };
+        if version > 1 {
+            let (mut end, limit) = (HEADER_LEN as u64, summary.pages.extent(0).start);
+            summary.data_ends = reader.list(|reader| {
+                end = end.checked_add(reader.varint()?).filter(|&end| end <= limit)?;
+                Some(end)
+            })?;
+            summary.largest = reader.list(|reader| Some((reader.bytes()?.into(), reader.varint()?)))?;
+            (summary.data_ends.len() == summary.pages.len()).then_some(())?;
+        }
+        Some(summary)
     }
 }
 
 /// Shows that the catalogue means by these ids what the writer did.
-fn fingerprint(sets: &[Arc<ColumnSet>]) -> u32 {
+pub(super) fn fingerprint(sets: &[Arc<ColumnSet>]) -> u32 {
     let mut encoded = Vec::new();
     sets.iter().for_each(|set| set.encode(&mut encoded));
     crc32fast::hash(&encoded)

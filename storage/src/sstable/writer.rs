@@ -1,129 +1,272 @@
-//! Writes an SSTable from partitions in order, within fixed memory. An unfinished file is removed.
+//! Writes a file from partitions in order, within fixed memory.
+//!
+//! Parts of a partition are gathered and cut into pieces of about a block's size, and a large row into fragments.
+//! Filters and index pages wait in memory until the data has ended.
 
-use std::ops::Range;
+use std::sync::Arc;
 
 use super::block::{self, Codec, Contents};
-use super::bloom::Bloom;
+use super::bloom::{Bloom, deletion_mark};
 use super::columns::ColumnSetEncoder;
 use super::data::{Entries, Packer};
-use super::index::{Boundary, Page, Run};
-use super::summary::Summary;
-use super::{FileId, SsTable, SsTableContext};
+use super::index::{BlockIndex, Boundary, Tie};
+use super::output::{Output, WRITE_SIZE};
+use super::summary::{Summary, fingerprint};
+use super::{FileInfo, Listing, Purpose, SsTableContext, SsTableFile};
+use crate::catalogue::SetIds;
 use crate::codec::Put;
 use crate::command::TableOptions;
-use crate::env::{Access, Dir, File};
-use crate::error::Result;
-use crate::format;
-use crate::model::{Clustering, Partition, PartitionBuf, PartitionKey, Span, TableId, Token, cut, join};
+use crate::error::{Error, Result};
+use crate::format::{FileHeader, SSTABLE};
+use crate::model::{
+    Clustering, ClusteringRange, Partition, PartitionBuf, PartitionKey, RowJoiner, Span, TableId, Token, cut, fragments,
+    join,
+};
 
 const BLOCKS_PER_PAGE: usize = 128;
-/// The file is written in calls of this size.
-const WRITE_SIZE: usize = 512 << 10;
-/// The file is synced this often, so that the commit log's syncs never queue behind much.
-const SYNC_SIZE: u64 = 16 << 20;
+/// A row of more blocks' size than this is cut into fragments of that size.
+const BLOCKS_PER_FRAGMENT: usize = 32;
+/// A file whose filters and index pages take this much is full.
+const MAX_INDEX_BYTES: usize = 8 << 20;
+/// How many of the largest partitions the summary names, and how much of each key it keeps.
+const LARGEST_PARTITIONS: usize = 4;
+const MAX_NAMED_KEY: usize = 256;
+
+/// How a file is written.
+#[derive(Clone, Copy)]
+pub(crate) struct WriteOptions {
+    pub block_size: usize,
+    pub codec: Codec,
+    pub bits_per_key: usize,
+    /// Whether it goes to the fast device.
+    pub is_fast: bool,
+    pub is_compaction: bool,
+}
 
 pub(crate) struct SsTableWriter<'a> {
-    context: &'a SsTableContext,
+    context: &'a Arc<SsTableContext>,
     table: TableId,
-    block_size: usize,
+    options: WriteOptions,
     packer: Packer<'a>,
     output: Output<'a>,
     /// Parts of the current partition that do not yet make a piece, and where the first starts.
     parts: Vec<PartitionBuf>,
     parts_start: Clustering,
+    row: Option<OpenRow>,
+    partition: OpenPartition,
+    largest: Vec<(Box<[u8]>, u64)>,
+    first_token: Option<Token>,
+    /// The token of the last entry of `block`.
+    token: Token,
     block: Entries,
-    blocks: Run,
+    /// The blocks of the current page, and what its filter will hold.
+    blocks: BlockIndex,
     tokens: Vec<Token>,
-    pages: Run,
+    pages: Vec<PendingPage>,
+    index_bytes: usize,
     lanes: Vec<u8>,
     text: Vec<u8>,
 }
 
+/// A row that is being given in fragments.
+struct OpenRow {
+    key: PartitionKey,
+    range: ClusteringRange,
+    joiner: RowJoiner,
+    /// Whether any of it has been written.
+    is_begun: bool,
+}
+
+/// What has been written of the last partition.
+#[derive(Default)]
+struct OpenPartition {
+    size: u64,
+    has_deletion: bool,
+}
+
+struct PendingPage {
+    boundary: Boundary,
+    data_end: u64,
+    filter: Bloom,
+    blocks: Vec<u8>,
+}
+
 impl<'a> SsTableWriter<'a> {
     pub fn create(
-        context: &'a SsTableContext,
-        (table, options): (TableId, &'a TableOptions),
-        id: FileId,
-        block_size: usize,
-        codec: Codec,
+        context: &'a Arc<SsTableContext>,
+        (table, table_options): (TableId, &'a TableOptions),
+        options: WriteOptions,
     ) -> Result<Self> {
-        let dir = context.dir_of(id.is_fast);
-        let file = dir.create(id.number, Access::Buffered)?;
         Ok(Self {
             context,
             table,
-            block_size,
-            packer: Packer::new(ColumnSetEncoder::new(&context.catalogue, table, options)),
-            output: Output { dir, file, id, codec, buffer: format::SSTABLE.header(id.number), written: 0, keep: false },
+            options,
+            packer: Packer::new(ColumnSetEncoder::new(&context.catalogue, table, table_options)),
+            output: Output::create(context, options.is_fast, options.is_compaction)?,
             parts: Vec::new(),
             parts_start: Clustering::new(),
+            row: None,
+            partition: OpenPartition::default(),
+            largest: Vec::new(),
+            first_token: None,
+            token: Token::MIN,
             block: Entries::default(),
-            blocks: Run::default(),
+            blocks: BlockIndex::default(),
             tokens: Vec::new(),
-            pages: Run::default(),
+            pages: Vec::new(),
+            index_bytes: 0,
             lanes: Vec::new(),
             text: Vec::new(),
         })
     }
 
+    /// Whether the file has something, and about `size` bytes or as much index as it may.
+    #[inline]
+    pub fn has_reached(&self, size: u64) -> bool {
+        let so_far = self.output.len() + (self.block.size() + self.index_bytes) as u64;
+        (so_far >= size || self.index_bytes >= MAX_INDEX_BYTES) && self.first_token.is_some()
+    }
+
     /// About the most memory that [`SsTableWriter::add`] takes with a part of this size. It copies the part to cut it
     /// into pieces, and the block before it to pack, compress and write that.
     pub fn memory_to_add(&self, size: usize) -> usize {
-        3 * size + 4 * self.block.size()
+        3 * size + 4 * self.block.size() + self.index_bytes
+    }
+
+    pub fn fragment_size(&self) -> usize {
+        BLOCKS_PER_FRAGMENT * self.options.block_size
     }
 
     /// Adds the part of a partition that covers `span`. The parts of a partition come in order, and tile it.
     pub fn add(&mut self, key: &PartitionKey, span: Span<'_>, part: Partition<'_>) -> Result<()> {
+        self.end_row()?;
         let is_one_row = || part.row_count() == 1 && part.range_tombstones().next().is_none();
-        if span.is_all() && (part.encoded().len() <= 2 * self.block_size || is_one_row()) {
+        if span.is_all() && (part.encoded().len() <= 2 * self.options.block_size || is_one_row()) {
             return self.add_piece(key, span, part);
         }
-        let is_last = span.end == Span::ALL.end;
         self.parts.push(part.into());
-        if !is_last && self.parts.iter().map(PartitionBuf::size).sum::<usize>() < self.block_size {
-            return Ok(());
-        }
+        let is_last = span.end == Span::ALL.end;
+        let is_due = is_last || self.parts.iter().map(PartitionBuf::size).sum::<usize>() >= self.options.block_size;
+        if is_due { self.write_parts(key, span.end, is_last) } else { Ok(()) }
+    }
 
+    /// Like [`SsTableWriter::add`], for a `span` of one row that comes in one fragment or more.
+    pub fn add_fragment(&mut self, key: &PartitionKey, span: Span<'_>, fragment: Partition<'_>) -> Result<()> {
+        if self.row.as_ref().is_some_and(|row| row.key != *key || row.range.span() != span) {
+            self.end_row()?;
+        }
+        let new = || OpenRow { key: key.clone(), range: span.into(), joiner: RowJoiner::default(), is_begun: false };
+        let mut row = self.row.take().unwrap_or_else(new);
+        row.joiner.push(fragment);
+        if row.joiner.size() >= self.fragment_size() && row.joiner.has_cells() {
+            if !row.is_begun && *self.parts_start != *span.start {
+                self.write_parts(key, span.start, true)?;
+            }
+            self.add_entry(key, span, row.joiner.take().view(), row.is_begun)?;
+            (row.is_begun, self.parts_start) = (true, span.end.into());
+        }
+        self.row = Some(row);
+        Ok(())
+    }
+
+    #[inline]
+    fn end_row(&mut self) -> Result<()> {
+        let Some(OpenRow { key, range, mut joiner, is_begun }) = self.row.take() else { return Ok(()) };
+        match (is_begun, joiner.has_cells()) {
+            (false, _) => self.add(&key, range.span(), joiner.take().view()),
+            (true, true) => self.add_entry(&key, range.span(), joiner.take().view(), true),
+            (true, false) => Ok(()),
+        }
+    }
+
+    /// Cuts the parts that reach up to `end` into pieces. Unless it `takes_all`, too small a remnant waits for more.
+    fn write_parts(&mut self, key: &PartitionKey, end: &[u8], takes_all: bool) -> Result<()> {
         let joined = join(std::mem::take(&mut self.parts).iter().map(PartitionBuf::view));
-        let start = std::mem::take(&mut self.parts_start);
-        for (cover, piece) in cut(joined.view(), Span { start: &start, end: span.end }, self.block_size) {
-            if !is_last && cover.end == span.end && piece.size() < self.block_size / 2 {
-                // Too small a remnant waits for the next part.
+        let (start, size) = (std::mem::take(&mut self.parts_start), self.options.block_size);
+        for (cover, piece) in cut(joined.view(), Span { start: &start, end }, size) {
+            if !takes_all && cover.end == end && piece.size() < size / 2 {
                 (self.parts, self.parts_start) = (vec![piece], cover.start.into());
                 return Ok(());
             }
             self.add_piece(key, cover, piece.view())?;
         }
-        self.parts_start = if is_last { Clustering::new() } else { span.end.into() };
+        self.parts_start = if end == Span::ALL.end { Clustering::new() } else { end.into() };
         Ok(())
     }
 
+    /// Adds a piece, with each large row that has several cells cut out of it and into fragments.
     fn add_piece(&mut self, key: &PartitionKey, cover: Span<'_>, piece: Partition<'_>) -> Result<()> {
-        if piece.is_empty() && cover.is_all() {
-            return Ok(());
+        let (size, mut start) = (self.fragment_size(), Clustering::from_slice(cover.start));
+        let rows = (piece.encoded().len() > size).then(|| piece.rows(Span::ALL)).into_iter().flatten();
+        for row in rows.filter(|row| row.encoded.len() > size && row.cells().nth(1).is_some()) {
+            let (own, before) = (ClusteringRange::of_row(row.clustering()), Span { start: &start, end: row.clustering() });
+            if !before.is_empty() {
+                self.add_entry(key, before, PartitionBuf::merged(&[piece], before).view(), false)?;
+            }
+            for (index, fragment) in fragments(PartitionBuf::merged(&[piece], own.span()).view(), size).enumerate() {
+                self.add_entry(key, own.span(), fragment.view(), index > 0)?;
+            }
+            start = own.end;
         }
-        let continues = !cover.start.is_empty();
-        if continues || self.block.size() + piece.encoded().len() / 2 > self.block_size {
-            self.end_block(Some(key.token()))?;
+        match (Span { start: &start, end: cover.end }) {
+            rest if rest == cover && cover.is_all() && piece.is_empty() => Ok(()),
+            rest if rest == cover => self.add_entry(key, cover, piece, false),
+            rest if rest.is_empty() => Ok(()),
+            rest => self.add_entry(key, rest, PartitionBuf::merged(&[piece], rest).view(), false),
+        }
+    }
+
+    /// If it `is_next_fragment`, the entry before is of the same row.
+    fn add_entry(&mut self, key: &PartitionKey, cover: Span<'_>, piece: Partition<'_>, is_next_fragment: bool) -> Result<()> {
+        let (token, continues) = (key.token(), is_next_fragment || !cover.start.is_empty());
+        if continues || self.block.size() + piece.encoded().len() / 2 > self.options.block_size {
+            self.end_block(Some(token), is_next_fragment)?;
         }
         self.block.push(key.bytes(), cover, |out| out.extend_from_slice(piece.encoded()));
-        if self.tokens.last() != Some(&key.token()) {
-            self.tokens.push(key.token());
+        if !continues || self.tokens.is_empty() {
+            self.tokens.push(token);
+        }
+        self.token = token;
+        self.first_token.get_or_insert(token);
+
+        let (stats, has_deletion) = (&mut self.packer.builder.stats, piece.deletion().is_some());
+        stats.rows -= u64::from(is_next_fragment);
+        if !continues {
+            self.partition = OpenPartition { size: 0, has_deletion };
+            stats.partitions += 1;
+            stats.tombstones.partitions += u64::from(has_deletion);
+            self.tokens.extend(has_deletion.then(|| deletion_mark(token)));
+        } else if has_deletion && !self.partition.has_deletion {
+            // The filter does not tell of this tombstone, so no read may skip the file.
+            stats.clustering = Span::ALL.into();
+        }
+        self.partition.size += piece.encoded().len() as u64;
+        if cover.end == Span::ALL.end {
+            self.note_size(key, self.partition.size);
         }
         Ok(())
     }
 
-    /// Writes the data block, and its index page if that is full or no `next` token follows.
-    fn end_block(&mut self, next: Option<Token>) -> Result<()> {
-        let (Some(last), Some(&token)) = (self.block.len().checked_sub(1), self.tokens.last()) else { return Ok(()) };
-        if self.block.size() > block::MAX_PLAIN_LEN {
-            return Err(crate::Error::TooLarge { size: self.block.size(), limit: block::MAX_PLAIN_LEN });
+    #[inline]
+    fn note_size(&mut self, key: &PartitionKey, size: u64) {
+        if self.largest.get(LARGEST_PARTITIONS - 1).is_none_or(|&(_, least)| size > least) {
+            let named = key.bytes()[..key.bytes().len().min(MAX_NAMED_KEY)].into();
+            self.largest.insert(self.largest.partition_point(|&(_, other)| other >= size), (named, size));
+            self.largest.truncate(LARGEST_PARTITIONS);
         }
-        let tie = || Box::new((self.block.key(last).into(), self.block.cover(last).end.into()));
-        let boundary = Boundary { token, tie: (next == Some(token)).then(tie) };
+    }
+
+    /// Writes the data block, and ends its index page if that is full or no `next` token follows.
+    fn end_block(&mut self, next: Option<Token>, has_next_fragment: bool) -> Result<()> {
+        let Some(last) = self.block.len().checked_sub(1) else { return Ok(()) };
+        if self.block.size() > block::MAX_PLAIN_LEN {
+            return Err(Error::TooLarge { size: self.block.size(), limit: block::MAX_PLAIN_LEN });
+        }
+        let tie = || Tie { key: self.block.key(last).into(), end: self.block.cover(last).end.into(), has_next_fragment };
+        let boundary = Boundary { token: self.token, tie: (next == Some(self.token)).then(|| Box::new(tie())) };
         self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
         let contents = Contents { lanes: &self.lanes, text: &self.text };
-        self.blocks.push(boundary.clone(), self.output.block(contents, self.output.codec)?);
+        self.blocks.push(boundary.clone(), self.output.block(contents, self.options.codec)?);
         if self.block.size() > WRITE_SIZE {
             (self.block, self.lanes, self.text) = Default::default();
             self.output.write()?;
@@ -134,72 +277,51 @@ impl<'a> SsTableWriter<'a> {
         self.text.clear();
 
         if self.blocks.len() == BLOCKS_PER_PAGE || next.is_none() {
-            let page = Page { blocks: std::mem::take(&mut self.blocks), filter: Bloom::of(&self.tokens) };
+            let (filter, mut blocks) = (Bloom::of(&self.tokens, self.options.bits_per_key), Vec::new());
+            std::mem::take(&mut self.blocks).encode(&mut blocks);
             self.tokens.clear();
-            self.pages.push(boundary, self.output.text(&page.encode())?);
+            self.index_bytes += filter.bytes().len() + blocks.len();
+            self.pages.push(PendingPage { boundary, data_end: self.output.len(), filter, blocks });
         }
         Ok(())
     }
 
-    /// Makes the file and its name durable, and opens it. `None` if nothing was added.
-    pub fn finish(mut self) -> Result<Option<SsTable>> {
-        self.end_block(None)?;
-        if self.pages.len() == 0 {
-            return Ok(None);
+    /// Makes the file durable, and loads its index if there is room. `None` if nothing was added.
+    pub fn finish(mut self) -> Result<Option<Arc<SsTableFile>>> {
+        self.end_row()?;
+        self.end_block(None, false)?;
+        let Some(first_token) = self.first_token else { return Ok(None) };
+        let Self { context, table, options, packer, mut output, pages: pending, largest, .. } = self;
+        let (index_start, mut pages, mut data_ends) = (output.len(), BlockIndex::default(), Vec::new());
+        for page in pending {
+            output.text(page.filter.bytes(), Codec::Plain)?;
+            pages.push(page.boundary, output.text(&page.blocks, Codec::Lz4)?);
+            data_ends.push(page.data_end);
         }
-        let summary = Summary { stats: self.packer.stats, sets: self.packer.set_encoder.sets(), pages: self.pages };
-        let extent = self.output.text(&summary.encode(self.table))?;
-        self.output.buffer.put_u64(extent.start);
-        self.output.write()?;
-        self.output.file.sync()?;
-        self.output.dir.sync()?;
 
-        let sstable = SsTable::open(self.context, self.table, self.output.id)?;
-        sstable.warm_index()?;
-        self.output.keep = true;
-        Ok(Some(sstable))
-    }
-}
+        let (used, mut stats) = (packer.set_encoder.sets(), packer.builder.finish());
+        (stats.written_at, stats.was_compacted) = (context.env.clock.seconds(), options.is_compaction);
+        let (set_ids, fingerprint) = (used.iter().map(|set| set.id).collect(), fingerprint(&used));
+        let summary = Summary { first_token, stats, set_ids, fingerprint, pages, data_ends, largest };
+        let summary_start = output.text(&summary.encode(), Codec::Lz4)?.start;
+        output.buffer.put_u64(summary_start);
+        output.finish()?;
 
-/// The file, behind a buffer.
-struct Output<'a> {
-    dir: &'a Dir,
-    file: File,
-    id: FileId,
-    codec: Codec,
-    buffer: Vec<u8>,
-    written: u64,
-    keep: bool,
-}
-
-impl Output<'_> {
-    /// Appends a block with no lanes, and returns where it lies.
-    fn text(&mut self, text: &[u8]) -> Result<Range<u64>> {
-        self.block(Contents { lanes: &[], text }, Codec::Lz4)
-    }
-
-    fn block(&mut self, contents: Contents<'_>, codec: Codec) -> Result<Range<u64>> {
-        if self.buffer.len() >= WRITE_SIZE {
-            self.write()?;
-        }
-        let start = self.written + self.buffer.len() as u64;
-        block::seal(contents, codec, self.id.number, start, &mut self.buffer);
-        Ok(start..self.written + self.buffer.len() as u64)
-    }
-
-    fn write(&mut self) -> Result<()> {
-        self.file.write_at(&self.buffer, self.written)?;
-        let before = self.written;
-        self.written += self.buffer.len() as u64;
-        self.buffer.clear();
-        if before / SYNC_SIZE != self.written / SYNC_SIZE { self.file.sync() } else { Ok(()) }
-    }
-}
-
-impl Drop for Output<'_> {
-    fn drop(&mut self) {
-        if !self.keep {
-            self.dir.discard(self.id.number);
-        }
+        let pinned = context.catalogue.sets_to_pin(table, &used);
+        let info = FileInfo {
+            id: output.id,
+            header: FileHeader { version: SSTABLE.version, owner: output.owner },
+            size: output.len(),
+            index_start,
+            summary_start,
+            tokens: summary.tokens(),
+            stats: summary.stats,
+            sets: SetIds::of(pinned.iter().map(|set| set.id)),
+            foreign_sets: None,
+        };
+        let file = SsTableFile::new(context, table, info.into(), Listing::Unlisted)?;
+        output.is_kept = true;
+        file.warm(Purpose::Background)?;
+        Ok(Some(file))
     }
 }

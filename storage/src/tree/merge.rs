@@ -10,7 +10,7 @@ use crate::memory_budget::Reservation;
 use crate::memtable::{self, MemtableCursor};
 use crate::model::{Cell, Partition, PartitionBuf, PartitionKey, Row, Seconds, Span};
 use crate::request::{Piece, Read, Scan, ScanPage};
-use crate::sstable::{Purpose, SsTableCursor};
+use crate::sstable::{self, Purpose, ReadOptions};
 
 /// What a partition in a scan's page takes beyond its rows.
 const SCANNED_OVERHEAD: usize = size_of::<(PartitionKey, Piece)>();
@@ -97,20 +97,21 @@ pub(super) fn merge_alone<T>(
 
 /// Reads a piece from the SSTables and the memtables at once, without the cache. Blocks.
 pub(super) fn read_tree(tree: &Tree, read: &Read, purpose: Purpose, memory: &Reservation) -> Result<Piece> {
-    let mut sources = tree.sstable_cursors(&read.key, want(read), purpose, memory)?;
-    sources.extend(tree.memtable_cursors(&read.key, memory));
+    let mut sources: Vec<_> = tree.memtable_cursors(&read.key, memory).collect();
+    sources.extend(sstable::find(&tree.runs, &read.key, want(read), ReadOptions::new(purpose, memory))?);
+    if sources.is_empty() {
+        return Ok(Piece::default());
+    }
     MergingCursor::new(sources, memory).gather(&read.slice, read.slice.rows, Span::ALL)
 }
 
 /// Blocks, unless the tree has no SSTables.
 pub(super) fn scan_tree(tree: &Tree, scan: &Scan, purpose: Purpose, memory: &Reservation) -> Result<ScanPage> {
     let mut sources = Vec::<Box<dyn Cursor>>::new();
-    for sstable in &tree.sstables {
-        sources.push(Box::new(SsTableCursor::seek(sstable, &scan.from, purpose, memory)?));
-    }
     for memtable in tree.memtables() {
         sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from, memory)));
     }
+    sources.extend(sstable::seek(&tree.runs, &scan.from, ReadOptions::new(purpose, memory))?);
 
     let mut merger = MergingCursor::new(sources, memory);
     let (mut partitions, mut rows, mut bytes) = (Vec::new(), 0, 0);

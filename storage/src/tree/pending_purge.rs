@@ -44,7 +44,7 @@ pub(crate) struct PurgeGuard<'a> {
 impl<'a> PurgeGuard<'a> {
     pub fn new(versions: &'a VersionSet, tree: &'a Tree) -> Self {
         let purge = Arc::new(PendingPurge::new());
-        versions.edit_between_writes(|version, _| version.successor_mut(tree).map(|it| it.purges.push(purge.clone())));
+        versions.edit_between_writes(|version| version.successor_mut(tree).map(|it| it.purges.push(purge.clone())));
         Self { versions, tree, purge }
     }
 }
@@ -52,7 +52,7 @@ impl<'a> PurgeGuard<'a> {
 impl Drop for PurgeGuard<'_> {
     fn drop(&mut self) {
         let is_other = |other: &Arc<PendingPurge>| !Arc::ptr_eq(other, &self.purge);
-        self.versions.edit(|version, _| version.successor_mut(self.tree).map(|tree| tree.purges.retain(is_other)));
+        self.versions.edit(|version| version.successor_mut(self.tree).map(|tree| tree.purges.retain(is_other)));
     }
 }
 

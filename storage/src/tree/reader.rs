@@ -80,12 +80,12 @@ impl TreeReader {
         span: Span<'_>,
         visit: impl FnOnce(Partition<'_>) -> R,
     ) -> Option<R> {
-        self.peek_tree(self.versions.version().trees.get(&table)?, key, span, visit)
+        self.peek_tree(self.versions.version().get(table)?, key, span, visit)
     }
 
     /// What [`TreeReader::read`] would give for `table`, if its first stage has the answer.
     pub fn try_read(&self, table: TableId, read: &Read) -> Option<Piece> {
-        self.try_read_tree(self.versions.version().trees.get(&table)?, read)
+        self.try_read_tree(self.versions.version().get(table)?, read)
     }
 
     /// Reads the next piece of a partition. A cache-only tree needs an `origin`.
@@ -134,7 +134,7 @@ impl TreeReader {
         tree.counters.count_read();
         if tree.is_cache_only() {
             return Err(Error::Hollow);
-        } else if tree.sstables.is_empty() {
+        } else if tree.runs.is_empty() {
             return scan_tree(&tree, &scan, Purpose::Query, &Reservation::unlimited());
         }
         self.disk.read(Some(scan.slice.rows), move |purpose, memory| scan_tree(&tree, &scan, purpose, memory)).await
@@ -151,7 +151,7 @@ impl TreeReader {
         let version = self.versions.version();
         let (mut cached, mut recent) = (SmallVec::<[_; 16]>::new(), SmallVec::<[_; 32]>::new());
         for Intent { table, key, reads } in intents {
-            let Some(tree) = version.trees.get(table) else { continue };
+            let Some(tree) = version.get(*table) else { continue };
             cached.extend((*reads && tree.options.cached).then(|| self.cache.hash(&tree.generation, key)));
             if tree.first_unflushed().is_none() {
                 continue;

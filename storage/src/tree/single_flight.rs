@@ -101,7 +101,7 @@ mod tests {
 
     fn key() -> FlightKey {
         let generation =
-            CacheGeneration::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, LogPosition(1));
+            CacheGeneration::new(TableIncarnation { table: TableId(1), since: LogPosition(1) }, LogPosition(1));
         FlightKey::new(
             &generation,
             &PartitionKey::new(b"key"),

@@ -4,34 +4,52 @@
 //! flushed. Applying reads neither clock nor disk and cannot fail, so recovery repeats it exactly.
 //! Writes commute, so several threads may apply theirs at once. A command is applied alone.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::version::{Tree, Version};
+use super::version::{Changes, Tree, Version};
 use crate::cache::{CacheGeneration, TableIncarnation};
 use crate::command::{Change, Command, TableOptions};
 use crate::memtable::Memtable;
 use crate::model::{KeyRef, LogPosition, Namespace, TableId};
 use crate::mutation::Mutation;
 use crate::record::Record;
-use crate::sstable::SsTable;
 
 /// Owns the current [`Version`], and is the only way to change it.
 #[derive(Default)]
 pub(crate) struct VersionSet {
     version: ArcSwap<Version>,
     /// Held while a new version is made.
-    editing: Mutex<()>,
+    editing: Mutex<Unseen>,
     /// The position of the last record admitted. Writers hold the read lock while they apply, so under the write lock
     /// all records up to that position are applied.
     applied: RwLock<AtomicU64>,
-    /// SSTables that have left the version. Their files go once a manifest without them is durable.
-    retired: Mutex<Vec<Arc<SsTable>>>,
+    /// The trees that have writes in memtables.
+    dirty: Mutex<BTreeSet<TableId>>,
+    /// Whether the next checkpoint would free the files of a dropped or truncated table.
+    frees_files: AtomicBool,
     memtable_bytes: Arc<AtomicUsize>,
+}
+
+/// The changes that others have yet to look at.
+#[derive(Default)]
+struct Unseen {
+    by_manifest: Changes,
+    by_compaction: BTreeSet<TableId>,
+}
+
+/// A version, at a moment when no write was being applied.
+pub(crate) struct AppliedVersion {
+    pub version: Arc<Version>,
+    /// The position up to which it has applied the log.
+    pub applied: LogPosition,
+    /// The position of the first write that is in no SSTable.
+    pub first_unflushed: LogPosition,
 }
 
 /// Held while writes are applied; blocks memtable rotation and commands.
@@ -54,39 +72,90 @@ impl VersionSet {
         self.version.load()
     }
 
+    /// The current version, to be kept across an edit.
+    pub fn version_owned(&self) -> Arc<Version> {
+        self.version.load_full()
+    }
+
     /// The memory that all memtables take, those that only readers still hold included.
     pub fn memtable_bytes(&self) -> usize {
         self.memtable_bytes.load(Relaxed)
     }
 
-    /// Publishes a changed version. The SSTables that `change` puts in its second argument are retired.
-    pub fn edit<R>(&self, change: impl FnOnce(&mut Version, &mut Vec<Arc<SsTable>>) -> R) -> R {
-        let _editing = self.editing.lock();
+    /// Publishes a changed version.
+    pub fn edit<R>(&self, change: impl FnOnce(&mut Version) -> R) -> R {
+        let mut unseen = self.editing.lock();
         let mut version = Version::clone(&self.version());
-        let result = change(&mut version, &mut self.retired.lock());
-        self.version.store(Arc::new(version));
+        let result = change(&mut version);
+        let (changes, version) = (std::mem::take(&mut version.changes), Arc::new(version));
+        let replaced = self.version.swap(version.clone());
+
+        let is_clean = |&&table: &&TableId| version.get(table).is_none_or(|tree| tree.first_unflushed().is_none());
+        let mut dirty = self.dirty.lock();
+        changes.trees.iter().filter(is_clean).for_each(|table| _ = dirty.remove(table));
+        self.frees_files.fetch_or(changes.frees_files, Relaxed);
+        unseen.by_compaction.extend(&changes.trees);
+        unseen.by_manifest.absorb(changes);
+        // Freeing a memtable takes a while.
+        drop((dirty, unseen, replaced));
         result
     }
 
     /// Like [`VersionSet::edit`], at a moment when no write is being applied.
-    pub fn edit_between_writes<R>(&self, change: impl FnOnce(&mut Version, &mut Vec<Arc<SsTable>>) -> R) -> R {
+    pub fn edit_between_writes<R>(&self, change: impl FnOnce(&mut Version) -> R) -> R {
         let _applied = self.applied.write();
         self.edit(change)
     }
 
-    /// The current version, the position up to which it has applied the log, and how many SSTables retired before it.
-    pub fn applied_version(&self) -> (Arc<Version>, LogPosition, usize) {
-        let (applied, _editing) = (self.applied.write(), self.editing.lock());
-        (self.version.load_full(), LogPosition(applied.load(Relaxed)), self.retired.lock().len())
+    pub fn applied_version(&self) -> AppliedVersion {
+        self.applied_version_with(|_| ()).0
     }
 
-    /// The SSTables that retired first, once a manifest without them is durable.
-    pub fn take_retired(&self, count: usize) -> Vec<Arc<SsTable>> {
-        self.retired.lock().drain(..count).collect()
+    /// The current version, and how it differs from the one that the last call gave.
+    pub fn version_for_manifest(&self) -> (AppliedVersion, Changes) {
+        self.applied_version_with(|unseen| {
+            self.frees_files.store(false, Relaxed);
+            std::mem::take(&mut unseen.by_manifest)
+        })
     }
 
-    pub fn has_retired(&self) -> bool {
-        !self.retired.lock().is_empty()
+    /// Gives back changes that did not get into the manifest.
+    pub fn return_changes(&self, changes: Changes) {
+        self.editing.lock().by_manifest.absorb(changes);
+    }
+
+    fn applied_version_with<R>(&self, also: impl FnOnce(&mut Unseen) -> R) -> (AppliedVersion, R) {
+        let (guard, mut unseen) = (self.applied.write(), self.editing.lock());
+        let (version, applied, dirty) = (self.version.load_full(), LogPosition(guard.load(Relaxed)), self.dirty_ids());
+        let other = also(&mut unseen);
+        drop((unseen, guard));
+        let firsts = dirty.into_iter().filter_map(|table| version.get(table)?.first_unflushed());
+        (AppliedVersion { first_unflushed: firsts.fold(applied.next(), Ord::min), version, applied }, other)
+    }
+
+    /// The trees that have changed, or have been [touched](VersionSet::touch), since the last call.
+    pub fn take_changed_trees(&self) -> BTreeSet<TableId> {
+        std::mem::take(&mut self.editing.lock().by_compaction)
+    }
+
+    /// Has compaction look at these trees again.
+    pub fn touch(&self, tables: impl IntoIterator<Item = TableId>) {
+        self.editing.lock().by_compaction.extend(tables);
+    }
+
+    pub fn frees_files(&self) -> bool {
+        self.frees_files.load(Relaxed)
+    }
+
+    /// The trees that have writes in memtables.
+    pub fn dirty_trees(&self) -> Vec<Arc<Tree>> {
+        let (dirty, version) = (self.dirty_ids(), self.version());
+        let trees = dirty.into_iter().filter_map(|table| version.get(table));
+        trees.filter(|tree| tree.first_unflushed().is_some()).cloned().collect()
+    }
+
+    fn dirty_ids(&self) -> Vec<TableId> {
+        self.dirty.lock().iter().copied().collect()
     }
 
     /// An empty tree, which ignores the writes that `generation` says are flushed.
@@ -97,7 +166,8 @@ impl VersionSet {
             options,
             active,
             flushing: None,
-            sstables: Vec::new(),
+            runs: Vec::new(),
+            created_at: generation.incarnation.since,
             generation,
             purges: Vec::new(),
             counters: Arc::default(),
@@ -107,7 +177,7 @@ impl VersionSet {
     /// A copy of a tree without its data, for long work to hold: enough to find the tree's successor, and pinning no
     /// memory or files.
     pub fn empty_copy(&self, tree: &Tree) -> Tree {
-        self.create_tree(tree.generation.clone(), tree.options.clone())
+        Tree { created_at: tree.created_at, ..self.create_tree(tree.generation.clone(), tree.options.clone()) }
     }
 
     /// Applies consecutive records, the first of which is at `first`. Records that the version already has are skipped.
@@ -140,14 +210,17 @@ impl VersionSet {
     fn apply_mutation(&self, position: LogPosition, namespace: Namespace, mutation: &Mutation) {
         let version = self.version();
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
-            let tree = version.trees.get(&update.table.within(namespace));
+            let tree = version.get(update.table.within(namespace));
             if let Some(tree) = tree.filter(|tree| position > tree.generation.flushed) {
-                let key = KeyRef::new(update.key);
+                let (key, was_empty) = (KeyRef::new(update.key), tree.active.first_position().is_none());
                 if tree.is_cache_only() {
                     let flushing = tree.flushing.as_ref().map(|(memtable, _)| &**memtable);
                     tree.active.apply_to_copy(position, key, update.partition, flushing);
                 } else {
                     tree.active.apply(position, key, update.partition);
+                }
+                if was_empty {
+                    self.dirty.lock().insert(tree.id);
                 }
                 tree.purges.iter().for_each(|purge| purge.note_write(key.token, update.partition));
                 tree.counters.count_write();
@@ -159,42 +232,26 @@ impl VersionSet {
         if position <= self.version().last_command {
             return;
         }
-        self.edit(|version, retired| {
+        self.edit(|version| {
             version.last_command = position;
-            command.0.iter().for_each(|change| self.apply_change(position, change, version, retired));
+            command.0.iter().for_each(|change| self.apply_change(position, change, version));
         });
     }
 
-    fn apply_change(
-        &self,
-        position: LogPosition,
-        change: &Change,
-        version: &mut Version,
-        retired: &mut Vec<Arc<SsTable>>,
-    ) {
-        let new = |table| CacheGeneration::new(TableIncarnation { table, created_at: position }, position);
+    fn apply_change(&self, position: LogPosition, change: &Change, version: &mut Version) {
+        let new = |table| CacheGeneration::new(TableIncarnation { table, since: position }, position);
         match change {
-            Change::PutTable(id, options) => {
-                let options = Arc::new(options.clone());
-                let tree =
-                    version.trees.entry(*id).or_insert_with(|| self.create_tree(new(*id), options.clone()).into());
-                Arc::make_mut(tree).options = options;
+            Change::PutTable(id, options) => match version.get_mut(*id) {
+                Some(tree) => tree.options = Arc::new(options.clone()),
+                None => version.insert(self.create_tree(new(*id), Arc::new(options.clone()))),
+            },
+            Change::TruncateTable(id) => {
+                let Some(old) = version.remove(*id) else { return };
+                version.insert(Tree { counters: old.counters.clone(), ..self.create_tree(new(*id), old.options.clone()) });
             }
-            Change::TruncateTable(id) | Change::DropTable(id) => {
-                let Some(old) = version.trees.remove(id) else { return };
-                retired.extend(old.sstables.iter().cloned());
-                if matches!(change, Change::TruncateTable(_)) {
-                    let tree =
-                        Tree { counters: old.counters.clone(), ..self.create_tree(new(*id), old.options.clone()) };
-                    version.trees.insert(*id, tree.into());
-                }
-            }
-            Change::PutMetadata(name, value) => {
-                Arc::make_mut(&mut version.metadata).insert(name.clone(), value.clone());
-            }
-            Change::DeleteMetadata(name) => {
-                Arc::make_mut(&mut version.metadata).remove(name);
-            }
+            Change::DropTable(id) => drop(version.remove(*id)),
+            Change::PutMetadata(name, value) => version.set_metadata(name, Some(value)),
+            Change::DeleteMetadata(name) => version.set_metadata(name, None),
         }
     }
 
@@ -202,10 +259,12 @@ impl VersionSet {
     /// memtables, and tables that have a frozen one already. Returns the new version.
     pub fn freeze(&self, tables: &[TableId]) -> Version {
         let applied = self.applied.write();
-        self.edit(|version, _| {
-            for table in tables {
-                let is_due = |tree: &&mut Arc<Tree>| tree.flushing.is_none() && tree.active.first_position().is_some();
-                if let Some(tree) = version.trees.get_mut(table).filter(is_due).map(Arc::make_mut) {
+        self.edit(|version| {
+            let is_due = |tree: &Arc<Tree>| tree.flushing.is_none() && tree.active.first_position().is_some();
+            for &table in tables {
+                if version.get(table).is_some_and(is_due)
+                    && let Some(tree) = version.get_mut(table)
+                {
                     let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtable_bytes));
                     tree.flushing = Some((frozen, LogPosition(applied.load(Relaxed))));
                 }

@@ -5,7 +5,7 @@ use super::{numbers, strings};
 use crate::codec::{Put, flag};
 use crate::model::{ColumnId, Life, Marker, Partition, Row, Span};
 use crate::sstable::columns::ColumnSetEncoder;
-use crate::sstable::stats::Stats;
+use crate::sstable::stats::{ITEM_WEIGHT, StatsBuilder, weight_of};
 
 /// A column with fewer values in a block shares a lane with the others, since a lane has a header to pay for.
 const OWN_LANE_VALUES: usize = 24;
@@ -13,7 +13,7 @@ const OWN_LANE_VALUES: usize = 24;
 /// Packs the blocks of one SSTable, and keeps its statistics.
 pub(in crate::sstable) struct Packer<'a> {
     pub set_encoder: ColumnSetEncoder<'a>,
-    pub stats: Stats,
+    pub builder: StatsBuilder,
     columns: Vec<ColumnId>,
 }
 
@@ -34,14 +34,18 @@ struct Fields<'b> {
 
 impl<'a> Packer<'a> {
     pub fn new(set_encoder: ColumnSetEncoder<'a>) -> Self {
-        Self { set_encoder, stats: Stats::default(), columns: Vec::new() }
+        Self { set_encoder, builder: StatsBuilder::default(), columns: Vec::new() }
     }
 
     /// Appends the two parts of a block.
     pub fn pack(&mut self, entries: &Entries, lanes: &mut Vec<u8>, text: &mut Vec<u8>) {
         let mut fields = Fields { values: Vec::with_capacity(256), ..Fields::default() };
         (0..entries.len()).for_each(|index| self.entry(entries.cover(index), entries.piece(index), &mut fields));
-        self.stats.data_bytes += entries.size() as u64;
+        if let Some((first, last)) = fields.clusterings.iter().min().zip(fields.clusterings.iter().max()) {
+            self.builder.note_clustering(first, last);
+        }
+        self.builder.stats.has_head_rows |= fields.clusterings.len() < fields.flags.len();
+        self.builder.stats.data_bytes += entries.size() as u64;
 
         lanes.put_varint(entries.size() as u64);
         strings::pack(&(0..entries.len()).map(|index| entries.key(index)).collect::<Vec<_>>(), lanes, text);
@@ -57,21 +61,22 @@ impl<'a> Packer<'a> {
         let (ranges, details) = (piece.range_tombstones().count(), &mut fields.details);
         let flags = flag(CUT, !cover.is_all()) | flag(DELETION, piece.deletion().is_some()) | flag(RANGES, ranges > 0);
         fields.shapes.push((piece.row_count() as i64) << 3 | i64::from(flags));
-        self.stats.partitions += u64::from(cover.start.is_empty());
         if !cover.is_all() {
             details.put_bytes(cover.start);
             details.put_bytes(cover.end);
         }
         if let Some(deletion) = piece.deletion() {
             deletion.encode(details);
-            self.stats.note_deletion(deletion);
+            self.builder.note_deletion(deletion);
         }
         if ranges > 0 {
             details.put_varint(ranges as u64);
         }
         for range in piece.range_tombstones() {
             range.encode(details);
-            self.stats.note_deletion(range.deletion);
+            self.builder.note_deletion(range.deletion);
+            self.builder.note_clustering(range.span.start, range.span.end);
+            self.builder.stats.tombstones.ranges += 1;
         }
         piece.rows(Span::ALL).for_each(|row| self.row(&row, fields));
     }
@@ -91,7 +96,7 @@ impl<'a> Packer<'a> {
         row.head.encode_optional(lasting, &mut fields.details);
         let (set, saved) = self.set_encoder.name(&self.columns, &mut fields.details);
         fields.sets.push(set.into());
-        self.stats.saved_bytes += saved;
+        self.builder.stats.saved_bytes += saved;
         if uniform {
             return;
         }
@@ -107,15 +112,16 @@ impl<'a> Packer<'a> {
 
     /// Lists a row's columns and values, and counts it in the statistics. Returns whether it is uniform.
     fn collect_cells<'b>(&mut self, row: &Row<'b>, values: &mut Vec<(ColumnId, &'b [u8])>) -> bool {
-        let (stats, mut uniform) = (&mut self.stats, true);
-        let mut uses_stamp = row.marker().is_some();
+        let (builder, mut uniform, values_before) = (&mut self.builder, true, values.len());
+        // The weight of the marker and the cells that have the row's stamp.
+        let mut stamped = row.marker().map_or(0, |_| ITEM_WEIGHT);
         self.columns.clear();
         for cell in row.cells() {
             if cell.detail_flags(row.stamp) == 0 {
-                uses_stamp = true;
+                stamped += weight_of(&cell);
             } else {
                 uniform = false;
-                stats.note_cell(&cell);
+                builder.note_cell(&cell);
             }
             if self.columns.last() != Some(&cell.column) {
                 self.columns.push(cell.column);
@@ -124,9 +130,11 @@ impl<'a> Packer<'a> {
                 values.push((cell.column, cell.value));
             }
         }
-        stats.rows += 1;
-        row.deletion().into_iter().for_each(|deletion| stats.note_deletion(deletion));
-        uses_stamp.then(|| stats.note_value(row.stamp.timestamp, row.stamp.expiry));
+        builder.stats.rows += 1;
+        let is_dead = row.marker().is_none() && values.len() == values_before;
+        builder.stats.tombstones.rows += u64::from(is_dead || row.deletion().is_some());
+        row.deletion().into_iter().for_each(|deletion| builder.note_deletion(deletion));
+        (stamped > 0).then(|| builder.note_value(row.stamp.timestamp, row.stamp.expiry, stamped));
         uniform
     }
 }

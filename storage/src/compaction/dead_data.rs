@@ -1,0 +1,75 @@
+//! Estimates how much of a time window is dead, and says when that is worth merging all of it.
+//!
+//! Two things are dead: tombstones and expired values whose grace period is over, and what the tombstones of one run
+//! shadow in the others. The estimate can be wrong, so a window is left alone for a time that grows with its size.
+
+use std::sync::Arc;
+
+use crate::command::TableOptions;
+use crate::compaction_options::CompactionOptions;
+use crate::model::{Seconds, Timestamp};
+use crate::sstable::{Run, SsTable, Tombstones};
+
+/// How much of its partition a range tombstone is taken to delete.
+const RANGE_SHARE: f64 = 0.3;
+/// A window is left alone for at least this long after its largest run was written.
+const MIN_INTERVAL: Seconds = 15;
+/// And for a second for every so many bytes, if most of it seems dead, and if less does.
+const BYTES_PER_SECOND: (u64, u64) = (64 << 20, 4 << 20);
+/// What a compaction could not purge, since older data lay elsewhere, is tried again after this long.
+const RETRY: Seconds = 86_400;
+
+/// When these runs, which are all of a window, are next worth looking at for their dead data. If that is not after
+/// `now`, they are due.
+pub(super) fn due_at(runs: &[Arc<Run>], table: &TableOptions, options: &CompactionOptions, now: Seconds) -> Option<Seconds> {
+    runs.iter().any(|run| run.totals.has_purgeable).then_some(())?;
+    let (size, grace) = (runs.iter().map(|run| run.size()).sum::<u64>(), Seconds::from(table.gc_grace_seconds));
+    let defaults = CompactionOptions::default();
+    let is_asked_for = options.tombstone_interval.is_some()
+        || options.unchecked_tombstones
+        || options.tombstone_threshold != defaults.tombstone_threshold;
+    // A file of a time window in which everything expires is dropped whole in the end.
+    let counts = |it: &&SsTable| is_asked_for || table.time_window.is_none() || it.stats().dead_at == Seconds::MAX;
+    let purgeable = || runs.iter().flat_map(|run| &run.sstables).filter(|it| it.stats().has_purgeable).filter(counts);
+
+    let (mut dead, mut next) = (0.0, Seconds::MAX);
+    for sstable in purgeable() {
+        let (stats, past_grace) = (sstable.stats(), now.saturating_sub(grace));
+        let retry_at = stats.written_at.saturating_add(RETRY);
+        let was_tried = runs.len() == 1 && stats.was_compacted && !options.unchecked_tombstones && now < retry_at;
+        let kept = if was_tried { stats.share_dead_before(stats.written_at.saturating_sub(grace)) } else { 0.0 };
+        dead += (stats.share_dead_before(past_grace) - kept) * sstable.size() as f64;
+        let later = stats.next_death(past_grace).map(|death| death.saturating_add(grace));
+        next = later.into_iter().chain((kept > 0.0).then_some(retry_at)).fold(next, Ord::min);
+    }
+    for run in runs {
+        let others = runs.iter().filter(|other| other.id != run.id);
+        dead += shadowed_in(run, others.map(|other| (other.totals.tombstones, other.totals.newest))) * run.size() as f64;
+    }
+
+    let share = dead / size.max(1) as f64;
+    if share <= options.tombstone_threshold {
+        return (next < Seconds::MAX).then_some(next);
+    }
+    let by_size = size / if share >= 0.5 { BYTES_PER_SECOND.0 } else { BYTES_PER_SECOND.1 };
+    let interval = options.tombstone_interval.map_or(MIN_INTERVAL.max(by_size as Seconds), |it| Seconds::from(it).max(1));
+    let written_at = runs.iter().max_by_key(|run| run.size())?.totals.written_at;
+    Some(written_at.saturating_add(interval).min(next.max(now.saturating_add(1))))
+}
+
+/// About what share of these runs would be shadowed by so many newer tombstones.
+pub(crate) fn shadowed_share(runs: &[Arc<Run>], tombstones: Tombstones) -> f64 {
+    let dead = runs.iter().map(|run| shadowed_in(run, [(tombstones, Timestamp::MAX)].into_iter()) * run.size() as f64);
+    dead.sum::<f64>() / runs.iter().map(|run| run.size()).sum::<u64>().max(1) as f64
+}
+
+/// The share of a run that sets of tombstones may shadow. Each set comes with a bound on its timestamps.
+fn shadowed_in(run: &Run, sets: impl Iterator<Item = (Tombstones, Timestamp)>) -> f64 {
+    let (partitions, rows) = (run.totals.partitions.max(1) as f64, run.totals.rows.max(1) as f64);
+    let (mut whole, mut by_ranges) = (0.0, 0.0);
+    for (tombstones, _) in sets.filter(|&(_, newest)| newest >= run.totals.oldest) {
+        whole += tombstones.partitions as f64 / partitions + tombstones.rows as f64 / rows;
+        by_ranges += tombstones.ranges as f64 / partitions;
+    }
+    (whole + RANGE_SHARE * by_ranges.min(1.0)).min(1.0)
+}

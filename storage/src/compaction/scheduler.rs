@@ -1,0 +1,436 @@
+//! Decides which compactions begin, and hands out their steps.
+//!
+//! Only trees that have changed, or whose time has come, are looked at. Those with work take turns, a step each, so no
+//! table holds up another. Within a tree the smallest compaction goes first, as it removes runs at the least cost.
+//!
+//! When the runs that may overwrite others take a good part of the free disk space, the tree with the greatest share of
+//! them is merged, whatever its strategy says.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::assessment::{Assessment, Candidate, EXPIRY_RETRY};
+use super::job::Job;
+use super::merge::MergeWriter;
+use super::quarantine::Quarantine;
+use crate::compaction_options::{CompactionOptions, MAX_RUNS};
+use crate::error::{Error, Result};
+use crate::free_space::FreeSpace;
+use crate::log::Throttle;
+use crate::model::{KeyRange, Seconds, TableId};
+use crate::sstable::{Run, RunId, SsTable, SsTableContext};
+use crate::tree::{Tree, VersionSet};
+
+/// How soon a tree is looked at again, if its work found no room on the disk.
+const SPACE_RETRY: Seconds = 1;
+/// A merge for disk space must be able to free this part of what it reads.
+const MIN_GAIN: u64 = 64;
+
+/// What compaction may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CompactionLimits {
+    /// How many threads compact at once, up to the number of cores or 2. Those that are asked to compact come on top.
+    pub threads: usize,
+    /// How many bytes they may read in a second, all together.
+    pub bytes_per_second: Option<u64>,
+}
+
+impl Default for CompactionLimits {
+    /// Half of the cores, at any rate.
+    fn default() -> Self {
+        Self { threads: (max_threads() / 2).clamp(2, 8), bytes_per_second: None }
+    }
+}
+
+/// How many compaction threads there are.
+pub(crate) fn max_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(2, 32)
+}
+
+pub(crate) struct Scheduler {
+    state: Mutex<State>,
+    pub(super) quarantine: Quarantine,
+    writer: Arc<MergeWriter>,
+    versions: Arc<VersionSet>,
+    context: Arc<SsTableContext>,
+    free_space: Arc<FreeSpace>,
+    throttle: Arc<Throttle>,
+}
+
+#[derive(Default)]
+struct State {
+    limits: CompactionLimits,
+    /// The trees that may have work, in the order of their turns.
+    queue: VecDeque<TableId>,
+    /// What is known of each tree that has anything but the default.
+    trees: BTreeMap<TableId, TreeState>,
+    timers: BTreeSet<(Seconds, TableId)>,
+    /// The sum of the trees' `overlay_size`.
+    overlay_size: u64,
+    running: Vec<Running>,
+    /// The runs that are kept for a compaction that was asked for, or from which expired SSTables are being dropped.
+    reserved: BTreeSet<RunId>,
+    /// When each job took its first step since the database was opened.
+    started: BTreeMap<(TableId, RunId), Instant>,
+    /// The last job that was begun for disk space.
+    space_job: Option<(TableId, RunId)>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct TreeState {
+    is_queued: bool,
+    pending: usize,
+    check_at: Option<Seconds>,
+    /// Until then, no SSTable is dropped unread.
+    expiry_paused_until: Option<Seconds>,
+    /// Of the merge that may free the most: what it may free, and what it reads.
+    overlay_size: u64,
+    merge_size: u64,
+}
+
+struct Running {
+    table: TableId,
+    job: RunId,
+    range: KeyRange,
+    file_size: u64,
+}
+
+pub(super) enum Work<'a> {
+    Step(Step<'a>),
+    /// Drop the expired SSTables of these runs.
+    Expiry(ReservedRuns<'a>),
+}
+
+/// One step of a job. No other is given any of its range until it is dropped.
+pub(super) struct Step<'a> {
+    scheduler: &'a Scheduler,
+    /// Without its data.
+    pub tree: Tree,
+    pub job: RunId,
+    pub job_size: u64,
+    pub started: Instant,
+    pub range: KeyRange,
+    pub file_size: u64,
+    /// Whether the job has all the runs of its tree.
+    pub is_whole_tree: bool,
+}
+
+/// Runs of one tree with which no compaction begins unasked, until this is dropped.
+pub(super) struct ReservedRuns<'a> {
+    scheduler: &'a Scheduler,
+    /// Without its data.
+    pub tree: Tree,
+    pub runs: BTreeSet<RunId>,
+}
+
+/// The next thing to do for a compaction that was asked for.
+pub(super) enum Progress<'a> {
+    Step(Step<'a>),
+    /// Other threads are doing what is left.
+    Wait,
+    Done,
+}
+
+impl Scheduler {
+    pub fn new(writer: Arc<MergeWriter>, free_space: Arc<FreeSpace>, throttle: Arc<Throttle>) -> Self {
+        let (versions, context) = (writer.versions.clone(), writer.context.clone());
+        Self { state: Mutex::default(), quarantine: Quarantine::default(), writer, versions, context, free_space, throttle }
+    }
+
+    pub fn limits(&self) -> CompactionLimits {
+        self.state.lock().limits
+    }
+
+    pub fn set_limits(&self, limits: CompactionLimits) {
+        self.state.lock().limits = limits;
+        self.context.io.set_rate(limits.bytes_per_second);
+    }
+
+    /// Looks at the trees that have changed, so that writes are slowed as their backlog calls for.
+    pub fn refresh(&self) {
+        self.refresh_locked(&mut self.state.lock());
+    }
+
+    /// How many compactions are due or unfinished, and have no thread.
+    pub fn pending(&self) -> usize {
+        let state = &mut *self.state.lock();
+        self.refresh_locked(state);
+        let running: BTreeSet<_> = state.running.iter().map(|step| step.job).collect();
+        state.trees.values().map(|tree| tree.pending).sum::<usize>().saturating_sub(running.len())
+    }
+
+    /// What is wrong with each file that compaction could not read.
+    pub fn damage(&self) -> Vec<Error> {
+        self.quarantine.damage()
+    }
+
+    /// The next piece of background work, if there is any and a thread may do it.
+    pub(super) fn next_work(&self) -> Option<Work<'_>> {
+        let state = &mut *self.state.lock();
+        self.refresh_locked(state);
+        if state.running.len() >= state.limits.threads.max(1) {
+            return None;
+        }
+        self.begin_job_for_space(state);
+        while let Some(table) = state.queue.pop_front() {
+            state.update(table, |tree| tree.is_queued = false);
+            if let Some(work) = self.work_in(state, table) {
+                state.enqueue(table);
+                self.free_space.set_is_reclaiming(true);
+                return Some(work);
+            }
+        }
+        self.free_space.set_is_reclaiming(!state.running.is_empty());
+        None
+    }
+
+    fn now(&self) -> Seconds {
+        self.context.env.clock.seconds()
+    }
+
+    fn refresh_locked(&self, state: &mut State) {
+        let (mut changed, now) = (self.versions.take_changed_trees(), self.now());
+        changed.extend(state.timers.iter().take_while(|&&(at, _)| at <= now).map(|&(_, table)| table));
+        for table in changed {
+            if self.assess(state, table).is_some_and(|(_, _, found)| found.has_work()) {
+                state.enqueue(table);
+            }
+        }
+    }
+
+    /// Assesses a tree, and records what others need to know of that. `None` if the tree has gone.
+    fn assess(&self, state: &mut State, table: TableId) -> Option<(Arc<Tree>, CompactionOptions, Assessment)> {
+        let (version, now) = (self.versions.version(), self.now());
+        let tree = version.get(table).filter(|tree| !tree.runs.is_empty());
+        let options = tree.map(|_| version.compaction_options(table)).unwrap_or_default();
+        let damaged = self.quarantine.files_of(table, now);
+        let is_excluded = |run: &Run| {
+            state.reserved.contains(&run.id) || damaged.iter().any(|file| run.sstables.iter().any(|it| it.file.number() == *file))
+        };
+        let mut found = tree.map(|tree| Assessment::of(tree, &options, now, is_excluded)).unwrap_or_default();
+
+        let paused_until = state.trees.get(&table).and_then(|tree| tree.expiry_paused_until).filter(|&until| until > now);
+        if paused_until.is_some() {
+            found.expired.clear();
+        }
+        let release_at = self.quarantine.next_release(table, now);
+        state.update(table, |known| {
+            known.pending = found.jobs.len() + found.due.len();
+            known.check_at = [found.check_at, paused_until, release_at].into_iter().flatten().min();
+            known.expiry_paused_until = paused_until;
+            known.overlay_size = found.reclaimable.as_ref().map_or(0, Candidate::overlay_size);
+            known.merge_size = found.reclaimable.as_ref().map_or(0, Candidate::size);
+        });
+        let jobs = state.started.range((table, 0)..=(table, RunId::MAX)).map(|(&key, _)| key).collect::<Vec<_>>();
+        jobs.iter().filter(|(_, id)| found.jobs.iter().all(|job| job.id != *id)).for_each(|key| _ = state.started.remove(key));
+        self.context.io.set_urgency(self.throttle.set_backlog(table, found.backlog));
+        Some((tree?.clone(), options, found))
+    }
+
+    fn work_in(&self, state: &mut State, table: TableId) -> Option<Work<'_>> {
+        if !self.isolate_damage(state, table) {
+            return None;
+        }
+        let (tree, options, found) = self.assess(state, table)?;
+        if !found.expired.is_empty() {
+            return Some(Work::Expiry(self.reserve_locked(state, &tree, found.expired)));
+        }
+        let mut lacks_room = false;
+        for candidate in found.due {
+            lacks_room |= self.begin_job(state, &tree, &options, candidate).is_none();
+        }
+        let tree = self.versions.version().successor(&tree)?.clone();
+        for job in Job::all_of(&tree) {
+            match self.step_of(state, &tree, &options, &job) {
+                Ok(Some(step)) => return Some(Work::Step(step)),
+                Ok(None) => {}
+                Err(_) => lacks_room = true,
+            }
+        }
+        if lacks_room {
+            let retry_at = self.now().saturating_add(SPACE_RETRY);
+            state.update(table, |known| known.check_at = Some(known.check_at.map_or(retry_at, |at| at.min(retry_at))));
+        }
+        None
+    }
+
+    /// Moves each file that could not be read to a run of its own, so that compaction goes on with the rest. Returns
+    /// false if that must wait for the tree's running steps.
+    fn isolate_damage(&self, state: &State, table: TableId) -> bool {
+        for number in self.quarantine.files_of(table, self.now()) {
+            let is_damaged = |sstable: &SsTable| sstable.file.number() == number;
+            let is_in_use = |run: &&Arc<Run>| run.merging_into.is_some() || run.totals.files > 1;
+            let Some(tree) = self.versions.version().get(table).cloned() else { break };
+            let Some(run) = tree.runs.iter().filter(is_in_use).find(|run| run.sstables.iter().any(is_damaged)) else { continue };
+            if state.running.iter().any(|step| step.table == table) || state.reserved.contains(&run.id) {
+                return false;
+            }
+            let ((damaged, rest), id) = (run.sstables.iter().cloned().partition(is_damaged), self.context.new_number());
+            self.versions.edit(|version| {
+                let Some(tree) = version.successor_mut(&tree) else { return };
+                tree.set_run(run.id, Run::new(run.id, run.merging_into, rest));
+                tree.set_run(id, Run::new(id, None, damaged));
+            });
+        }
+        true
+    }
+
+    fn begin_job_for_space(&self, state: &mut State) {
+        if state.overlay_size <= self.free_space.data_surplus() / 2 {
+            return;
+        }
+        let is_unfinished = |(table, id)| self.versions.version().get(table).and_then(|tree| Job::of(tree, id)).is_some();
+        if state.space_job.is_some_and(is_unfinished) {
+            return;
+        }
+        let worthwhile = state.trees.iter().filter(|(_, it)| it.overlay_size > 0 && it.overlay_size >= it.merge_size / MIN_GAIN);
+        let gain = |it: &TreeState| it.overlay_size as f64 / it.merge_size as f64;
+        let Some((&table, _)) = worthwhile.max_by(|a, b| gain(a.1).total_cmp(&gain(b.1))) else { return };
+        if let Some((tree, options, Assessment { reclaimable: Some(candidate), .. })) = self.assess(state, table) {
+            state.space_job = self.begin_job(state, &tree, &options, candidate).map(|id| (table, id));
+            state.enqueue(table);
+        }
+    }
+
+    /// The disk space that is free, and not promised to flushes or to running steps.
+    fn room(&self, state: &State) -> u64 {
+        self.free_space.room_for_compaction().saturating_sub(state.running.iter().map(|step| step.file_size).sum())
+    }
+
+    /// Marks as many of the runs as the disk has room to merge. Returns the id of the job, unless too few fit.
+    fn begin_job(&self, state: &State, tree: &Tree, options: &CompactionOptions, candidate: Candidate) -> Option<RunId> {
+        let (room, mut runs) = (self.room(state), &candidate.runs[..]);
+        // An input file is freed only when the merge has passed all of it.
+        let needs = |runs: &[Arc<Run>]| {
+            let (size, files) = runs.iter().fold((0, 0), |sum, run| (sum.0 + run.size(), sum.1 + run.totals.largest_file));
+            size.min(files + self.writer.file_size(options, size))
+        };
+        while needs(runs) > room {
+            (runs.len() > 2).then_some(())?;
+            runs = if candidate.is_for_space { &runs[1..] } else { &runs[..runs.len() - 1] };
+        }
+        let id = self.context.new_number();
+        let marked: Vec<_> = runs.iter().map(|run| run.merged_into(Some(id))).collect();
+        self.versions.edit(|version| {
+            let tree = version.successor_mut(tree)?;
+            marked.into_iter().for_each(|run| tree.set_run(run.id, Some(run)));
+            Some(id)
+        })
+    }
+
+    /// `None` if other threads have what is left of the job. Fails if the disk has no room for a step.
+    fn step_of(&self, state: &mut State, tree: &Tree, options: &CompactionOptions, job: &Job) -> Result<Option<Step<'_>>> {
+        let (file_size, room) = (self.writer.file_size(options, job.size()), self.room(state));
+        let busy: Vec<_> = state.running.iter().filter(|step| step.job == job.id).map(|step| &step.range).collect();
+        // A second thread has a file of each input open too.
+        let files = if busy.is_empty() { 1 } else { 4 * (job.inputs.len() as u64 + 1) };
+        if room < (files * file_size).min(job.size_left()) {
+            return if busy.is_empty() { Err(self.free_space.data_disk_full()) } else { Ok(None) };
+        }
+        let Some(range) = job.next_range(&busy, file_size) else { return Ok(None) };
+        state.running.push(Running { table: tree.id, job: job.id, range: range.clone(), file_size });
+        Ok(Some(Step {
+            scheduler: self,
+            tree: self.versions.empty_copy(tree),
+            job: job.id,
+            job_size: job.size(),
+            started: *state.started.entry((tree.id, job.id)).or_insert_with(Instant::now),
+            range,
+            file_size,
+            is_whole_tree: tree.runs.iter().all(|run| job.has(run)),
+        }))
+    }
+
+    fn reserve_locked(&self, state: &mut State, tree: &Tree, runs: impl IntoIterator<Item = RunId>) -> ReservedRuns<'_> {
+        let runs = BTreeSet::from_iter(runs);
+        state.reserved.extend(&runs);
+        ReservedRuns { scheduler: self, tree: self.versions.empty_copy(tree), runs }
+    }
+
+    /// Reserves the runs of a tree that are `wanted`, and the outputs of their jobs. `None` while one is reserved.
+    pub(super) fn reserve(&self, tree: &Tree, wanted: impl Fn(&Run) -> bool) -> Option<ReservedRuns<'_>> {
+        let (state, version) = (&mut *self.state.lock(), self.versions.version());
+        let runs = version.successor(tree).into_iter().flat_map(|tree| &tree.runs).filter(|run| wanted(run));
+        let ids: Vec<_> = runs.flat_map(|run| [Some(run.id), run.merging_into]).flatten().collect();
+        ids.iter().all(|id| !state.reserved.contains(id)).then(|| self.reserve_locked(state, tree, ids))
+    }
+}
+
+impl<'a> ReservedRuns<'a> {
+    /// The next step in merging the runs of each window into one. Those that are `merged` need no merge of their own.
+    pub fn next_step(&mut self, merged: &mut BTreeSet<RunId>) -> Result<Progress<'a>> {
+        let scheduler = self.scheduler;
+        let state = &mut *scheduler.state.lock();
+        loop {
+            let version = scheduler.versions.version_owned();
+            let Some(tree) = version.successor(&self.tree) else { return Ok(Progress::Done) };
+            let options = version.compaction_options(tree.id);
+            if let Some(job) = Job::all_of(tree).into_iter().find(|job| self.runs.contains(&job.id)) {
+                return match scheduler.step_of(state, tree, &options, &job) {
+                    Err(full) if state.running.is_empty() => Err(full),
+                    step => Ok(step.ok().flatten().map_or(Progress::Wait, Progress::Step)),
+                };
+            }
+            let mut windows = tree.windows().into_values().map(|mut runs| {
+                runs.retain(|run| self.runs.contains(&run.id));
+                runs.sort_by_key(|run| run.size());
+                runs.truncate(MAX_RUNS);
+                runs
+            });
+            let is_due = |runs: &Vec<Arc<Run>>| runs.len() > 1 || runs.iter().any(|run| !merged.contains(&run.id));
+            let Some(runs) = windows.find(is_due) else { return Ok(Progress::Done) };
+            match scheduler.begin_job(state, tree, &options, Candidate { runs, is_for_space: false }) {
+                Some(id) => [&mut self.runs, &mut state.reserved, &mut *merged].into_iter().for_each(|set| _ = set.insert(id)),
+                None if scheduler.versions.version().successor(tree).is_none() => return Ok(Progress::Done),
+                None if state.running.is_empty() => return Err(scheduler.free_space.data_disk_full()),
+                None => return Ok(Progress::Wait),
+            }
+        }
+    }
+
+    /// Says that expired SSTables cannot be dropped for now.
+    pub fn pause_expiry(&self) {
+        let until = self.scheduler.now().saturating_add(EXPIRY_RETRY);
+        self.scheduler.state.lock().update(self.tree.id, |tree| tree.expiry_paused_until = Some(until));
+    }
+}
+
+impl State {
+    fn enqueue(&mut self, table: TableId) {
+        if self.trees.get(&table).is_none_or(|tree| !tree.is_queued) {
+            self.queue.push_back(table);
+            self.update(table, |tree| tree.is_queued = true);
+        }
+    }
+
+    /// Changes what is known of a tree, and keeps the timers and the sum in step.
+    fn update(&mut self, table: TableId, change: impl FnOnce(&mut TreeState)) {
+        let old = self.trees.remove(&table).unwrap_or_default();
+        let mut new = old;
+        change(&mut new);
+        old.check_at.map(|at| self.timers.remove(&(at, table)));
+        self.timers.extend(new.check_at.map(|at| (at, table)));
+        self.overlay_size = self.overlay_size - old.overlay_size + new.overlay_size;
+        self.trees.extend((new != TreeState::default()).then_some((table, new)));
+    }
+}
+
+impl Drop for Step<'_> {
+    fn drop(&mut self) {
+        let mut state = self.scheduler.state.lock();
+        state.running.retain(|step| step.job != self.job || step.range != self.range);
+        state.enqueue(self.tree.id);
+    }
+}
+
+impl Drop for ReservedRuns<'_> {
+    fn drop(&mut self) {
+        self.scheduler.state.lock().reserved.retain(|id| !self.runs.contains(id));
+        self.scheduler.versions.touch([self.tree.id]);
+    }
+}

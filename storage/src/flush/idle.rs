@@ -1,0 +1,62 @@
+//! Finds tables that have gone quiet with many tombstones in their memtables. Compaction goes by what is on disk, so
+//! the rows that those shadow would otherwise stay until later writes bring a flush.
+
+use std::collections::BTreeMap;
+
+use crate::compaction::shadowed_share;
+use crate::cursor::WantedRange;
+use crate::memtable::Entry;
+use crate::model::{Life, Row, Seconds, Span, TableId};
+use crate::sstable::Tombstones;
+use crate::tree::{Tree, VersionSet};
+
+/// A table is quiet if it has had no write between two checks that are this far apart.
+const INTERVAL: Seconds = 10;
+
+#[derive(Default)]
+pub(crate) struct IdleTrees {
+    checked_at: Option<Seconds>,
+    /// For each dirty tree at the last check: its count of writes, and whether its memtable has been looked at since the
+    /// last of them.
+    seen: BTreeMap<TableId, (u64, bool)>,
+}
+
+impl IdleTrees {
+    /// The trees to flush. Each memtable is read once for each time that its table goes quiet.
+    pub fn find_due(&mut self, versions: &VersionSet, now: Seconds) -> Vec<TableId> {
+        if self.checked_at.is_some_and(|at| (at..at + INTERVAL).contains(&now)) {
+            return Vec::new();
+        }
+        let (before, mut due) = (std::mem::take(&mut self.seen), Vec::new());
+        self.checked_at = Some(now);
+        for tree in versions.dirty_trees().into_iter().filter(|tree| !tree.runs.is_empty()) {
+            let writes = tree.counters.writes();
+            let quiet = before.get(&tree.id).filter(|&&(earlier, _)| earlier == writes);
+            if quiet.is_some_and(|&(_, was_read)| !was_read) {
+                let options = versions.version().compaction_options(tree.id);
+                let is_due = options.enabled && shadowed_share(&tree.runs, tombstones_of(&tree)) > options.tombstone_threshold;
+                due.extend(is_due.then_some(tree.id));
+            }
+            self.seen.insert(tree.id, (writes, quiet.is_some()));
+        }
+        due
+    }
+}
+
+fn tombstones_of(tree: &Tree) -> Tombstones {
+    let mut found = Tombstones::default();
+    let is_dead = |row: &Row<'_>| {
+        row.deletion().is_some() || row.marker().is_none() && row.cells().all(|cell| matches!(cell.life, Life::Deleted(_)))
+    };
+    let mut count = |Entry { stored, .. }: &Entry| {
+        let at_either_end = [false, true].map(|reversed| stored.tombstone_at(WantedRange { span: Span::BODY, reversed, rows: 0 }));
+        match at_either_end.into_iter().flatten().next() {
+            Some((_, range)) if range.span().is_all() => found.partitions += 1,
+            Some(_) => found.ranges += 1,
+            None => {}
+        }
+        found.rows += stored.rows().filter(is_dead).count() as u64;
+    };
+    tree.active.for_each_chunk(|entries| entries.iter().for_each(&mut count));
+    found
+}

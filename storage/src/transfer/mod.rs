@@ -1,0 +1,31 @@
+//! Moves SSTables from one table to another, on this node or elsewhere, byte for byte.
+//!
+//! An `export` is some files and a `listing` of them, which has their runs, their ranges and the catalogue entries that
+//! they use. An `ingest` adopts one from any [`ExportSource`], such as a `folder`, whole or clipped to a token range.
+
+mod export;
+mod folder;
+mod ingest;
+mod listing;
+
+use std::path::PathBuf;
+
+pub use export::{Export, ExportedFile};
+pub use folder::ExportFolder;
+pub(crate) use ingest::Ingester;
+
+use crate::error::Result;
+
+/// Where an ingest gets the listing and the files of an export. Its calls may block.
+pub trait ExportSource {
+    /// The bytes that describe the export. They have a checksum.
+    fn listing(&self) -> Result<Vec<u8>>;
+
+    /// Fills `buffer` from an offset of the file with this [`ExportedFile::number`].
+    fn read_at(&self, file: u64, buffer: &mut [u8], offset: u64) -> Result<()>;
+
+    /// The path of that file, if it is local and will never change. It is then linked, where that is possible.
+    fn path(&self, _file: u64) -> Option<PathBuf> {
+        None
+    }
+}
