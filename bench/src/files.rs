@@ -1,10 +1,11 @@
-//! Files on disk: scratch folders, and sizes.
+//! Files on disk: scratch folders, sizes, and the page cache.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
 /// A new folder in `parent`, which is removed when it is dropped.
@@ -26,6 +27,16 @@ pub fn under(folder: &Path) -> Result<Vec<(PathBuf, u64)>> {
         }
     }
     Ok(files)
+}
+
+/// Writes out the files under a folder, and drops them from the page cache. Pages that a process has mapped stay.
+pub fn drop_page_cache(folder: &Path) -> Result<()> {
+    // A file may have gone meanwhile.
+    for file in under(folder)?.into_iter().filter_map(|(path, _)| File::open(path).ok()) {
+        file.sync_data()?;
+        fadvise(file, 0, None, Advice::DontNeed)?;
+    }
+    Ok(())
 }
 
 /// The total length of the files under a folder.

@@ -1,33 +1,41 @@
 //! `terrace-bench`: benchmarks for Terrace and any other CQL server.
 //!
 //! - The commands: `compare`, `generator` (the command `load`), `disk`, `instructions`, `engine`, `sustained`,
-//!   `capacity`, `ycsb`, `paper`, `ssd` and `cluster`.
-//! - `setup` starts Terrace, and `cassandra` starts Cassandra.
+//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `ycsb`, `paper`, `ssd` and `cluster`.
+//! - `setup` starts Terrace, and `cassandra` starts Cassandra. `cgroup` and `device` confine them, and `idle` waits
+//!   for their background work.
 //! - `load` has the workloads, and `client` sends their requests.
 //! - `measurement`, `metrics`, `process` and `files` take the readings. `report` and `svg` show them.
 //! - `options` has the ranges of flags that several commands share.
 
 mod capacity;
 mod cassandra;
+mod cgroup;
 mod client;
 mod cluster;
+mod compaction_latency;
 mod compare;
+mod device;
 mod disk;
 mod engine;
 mod files;
 mod generator;
+mod idle;
 mod instructions;
 mod load;
 mod measurement;
 mod metrics;
 mod options;
+mod overwrite;
 mod paper;
 mod process;
 mod report;
+mod scale;
 mod setup;
 mod ssd;
 mod sustained;
 mod svg;
+mod tables;
 mod ycsb;
 
 use std::process::ExitCode;
@@ -54,6 +62,14 @@ enum Command {
     Sustained(sustained::Arguments),
     /// Load more than fits in memory, page through a huge partition, open thousands of connections, and pass each limit
     Capacity(capacity::Arguments),
+    /// Load far more small rows than fit under a memory cap, and measure amplification, starts and cold reads
+    Scale(scale::Arguments),
+    /// Compare the latency of reads from a slow disk during a full compaction with that alone
+    CompactionLatency(compaction_latency::Arguments),
+    /// Overwrite rows that take most of a small disk, and check them
+    Overwrite(overwrite::Arguments),
+    /// Measure flushes, schema changes, a stop and write stalls with hundreds and thousands of tables
+    Tables(tables::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
@@ -90,6 +106,10 @@ fn main() -> ExitCode {
         Command::Engine(arguments) => engine::run(&arguments),
         Command::Sustained(arguments) => sustained::run(&arguments),
         Command::Capacity(arguments) => capacity::run(&arguments),
+        Command::Scale(arguments) => scale::run(&arguments),
+        Command::CompactionLatency(arguments) => compaction_latency::run(&arguments),
+        Command::Overwrite(arguments) => overwrite::run(&arguments),
+        Command::Tables(arguments) => tables::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::run(&arguments),
         Command::SsdIndex(arguments) => ssd::index::run(&arguments),

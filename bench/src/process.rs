@@ -79,6 +79,16 @@ impl Process {
         self.field("io", "read_bytes:")
     }
 
+    /// The bytes written to files on devices, in whole pages.
+    pub fn device_written_bytes(&self) -> Result<u64> {
+        self.field("io", "write_bytes:")
+    }
+
+    /// The bytes passed to `write` and the like. Those sent to sockets by `send` are not among them.
+    pub fn written_bytes(&self) -> Result<u64> {
+        self.field("io", "wchar:")
+    }
+
     /// The number after `name` in a file that has one to a line.
     fn field(&self, file: &str, name: &str) -> Result<u64> {
         let lines = self.read(file)?;

@@ -1,13 +1,17 @@
 //! Starting the Terrace under test.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use terrace_conformance::harness::{Cluster, Server, terrace_at};
+use terrace_conformance::harness::{Admin, Cluster, Server, terrace_at};
 
+use crate::device::Device;
 use crate::load::{Shape, Table};
 
 /// The metric that counts the SSD tier's entries.
@@ -51,6 +55,13 @@ impl Setup {
         fs::create_dir_all(&self.scratch).with_context(|| format!("cannot create {}", self.scratch.display()))?;
         Server::start_in(command, &self.scratch).with_context(|| format!("cannot start {}", self.binary.display()))
     }
+
+    /// Like [`launch`](Self::launch), with the data directory on `device`. The commit log stays in the scratch folder,
+    /// and is synced periodically.
+    pub fn launch_on(&self, device: &Device, command: Command, settings: &[&str]) -> Result<Server> {
+        let data_dir = format!("data_dir={}", device.data_dir().display());
+        self.launch(command, &[&[&data_dir, "commitlog.dir=commitlog", "commitlog.sync=periodic"], settings].concat())
+    }
 }
 
 /// Creates a table and loads `rows` rows, which are then all in SSTables.
@@ -68,6 +79,18 @@ pub fn restart_cold(server: &mut Server, settings: &[&str]) -> Result<()> {
     fs::remove_dir_all(server.folder().join(CACHE)).context("cannot remove the SSD tier's folder")?;
     settings.iter().for_each(|setting| server.set(setting));
     server.restart()
+}
+
+/// Compacts the keyspace `bench` fully, and waits up to `limit`, which may be longer than [`Admin::compact`] would.
+pub fn compact(admin: Admin, limit: Duration) -> Result<()> {
+    let mut socket = TcpStream::connect(admin.0)?;
+    socket.set_read_timeout(Some(limit))?;
+    let request = format!("POST /compact?keyspace=bench HTTP/1.0\r\nHost: {}\r\nContent-Length: 0\r\n\r\n", admin.0);
+    socket.write_all(request.as_bytes())?;
+    let mut answer = String::new();
+    socket.read_to_string(&mut answer).with_context(|| format!("the compaction did not end within {limit:?}"))?;
+    ensure!(answer.split(' ').nth(1) == Some("200"), "the compaction failed: {answer}");
+    Ok(())
 }
 
 /// Stops the server, which must end cleanly.

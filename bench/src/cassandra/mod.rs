@@ -5,7 +5,9 @@ mod jars;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
@@ -15,8 +17,10 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use terrace_conformance::harness::wait_for;
 
+use crate::cgroup::Cgroup;
 use crate::{client, files};
 
+const NODETOOL_TIME: Duration = Duration::from_secs(3_600);
 const LOG: &str = "cassandra.log";
 const LOGGING: &str = r#"<configuration>
   <appender name="console" class="ch.qos.logback.core.ConsoleAppender">
@@ -45,9 +49,19 @@ pub struct Settings {
     pub synced: bool,
 }
 
+/// Where a node keeps its SSTables, and the control groups that it runs in.
+#[derive(Clone, Copy, Default)]
+pub struct Placement<'a> {
+    /// The data directory, if it is not in the node's folder.
+    pub data_dir: Option<&'a Path>,
+    /// The groups.
+    pub cgroups: &'a [&'a Cgroup],
+}
+
 /// A running node.
 pub struct Cassandra {
     process: Child,
+    command: Command,
     jars: Jars,
     address: SocketAddr,
     jmx_port: u16,
@@ -55,16 +69,27 @@ pub struct Cassandra {
 }
 
 impl Launcher {
+    /// A launcher with the jars of this folder or the default one, and a heap of `heap` MiB.
+    pub fn new(jars: Option<PathBuf>, heap: u32) -> Self {
+        Self { jars, heap }
+    }
+
     /// Starts a node with no data, in a new folder under `scratch`.
     pub fn start(&self, scratch: &Path, settings: Settings) -> Result<Cassandra> {
-        Ok(self.start_cluster(scratch, settings, 1)?.remove(0))
+        self.start_placed(scratch, settings, Placement::default())
+    }
+
+    /// Like [`start`](Self::start), with a given placement.
+    pub fn start_placed(&self, scratch: &Path, settings: Settings, placement: Placement<'_>) -> Result<Cassandra> {
+        let [cql_port, storage_port, _] = free_ports()?;
+        self.start_node(scratch, settings, placement, (Ipv4Addr::LOCALHOST, cql_port).into(), storage_port)
     }
 
     /// Starts the nodes of a cluster, on 127.0.0.1 and the addresses after it.
     pub fn start_cluster(&self, scratch: &Path, settings: Settings, nodes: u8) -> Result<Vec<Cassandra>> {
         let [cql_port, storage_port, _] = free_ports()?;
-        let start =
-            |node| self.start_node(scratch, settings, (Ipv4Addr::new(127, 0, 0, node), cql_port).into(), storage_port);
+        let address = |node| (Ipv4Addr::new(127, 0, 0, node), cql_port).into();
+        let start = |node| self.start_node(scratch, settings, Placement::default(), address(node), storage_port);
         (1..=nodes).map(start).collect()
     }
 
@@ -72,6 +97,7 @@ impl Launcher {
         &self,
         scratch: &Path,
         settings: Settings,
+        placement: Placement<'_>,
         address: SocketAddr,
         storage_port: u16,
     ) -> Result<Cassandra> {
@@ -79,8 +105,12 @@ impl Launcher {
         let free = free_ports()?.into_iter().find(|port| ![address.port(), storage_port].contains(port));
         let jmx_port = free.context("no port is free")?;
         let home = folder.path();
+        let mut yaml = settings.json(address, storage_port);
+        if let Some(data_dir) = placement.data_dir {
+            yaml["data_file_directories"] = json!([data_dir]);
+        }
         // JSON is YAML too.
-        fs::write(home.join("cassandra.yaml"), settings.json(address, storage_port).to_string())?;
+        fs::write(home.join("cassandra.yaml"), yaml.to_string())?;
         fs::write(home.join("logback.xml"), LOGGING)?;
         fs::create_dir(home.join("triggers"))?;
 
@@ -94,18 +124,10 @@ impl Launcher {
         java.arg(format!("-Dcassandra.storagedir={}", home.display()));
         java.arg(format!("-Dcassandra.jmx.local.port={jmx_port}"));
         java.args(["-Dcassandra.skip_wait_for_gossip_to_settle=0", "org.apache.cassandra.service.CassandraDaemon"]);
-        let log = File::create(home.join(LOG))?;
-        java.current_dir(home).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-
-        let process = java.spawn().context("cannot run java; install JDK 17 and put it on the PATH")?;
-        let mut node = Cassandra { process, jars, address, jmx_port, folder };
-        wait_for("Cassandra to start", || {
-            if let Some(status) = node.process.try_wait()? {
-                bail!("Cassandra ended with {status}:\n{}", fs::read_to_string(node.folder.path().join(LOG))?);
-            }
-            Ok(client::connect(node.address).ok())
-        })?;
-        Ok(node)
+        let mut command = placement.cgroups.iter().fold(java, |command, group| group.wrap(&command));
+        let process = spawn(&mut command, home)?;
+        let mut node = Cassandra { process, command, jars, address, jmx_port, folder };
+        node.wait_for_start().map(|()| node)
     }
 }
 
@@ -167,20 +189,59 @@ impl Cassandra {
         self.process.id()
     }
 
+    /// The node's working directory.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// What the node has printed since it last started.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder().join(LOG)).unwrap_or_default()
+    }
+
+    /// Kills the node with SIGKILL.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process.wait()?;
+        Ok(())
+    }
+
+    /// Starts the node again after [`kill`](Self::kill), on the same data and ports.
+    pub fn restart(&mut self) -> Result<()> {
+        self.process = spawn(&mut self.command, self.folder.path())?;
+        self.wait_for_start()
+    }
+
+    fn wait_for_start(&mut self) -> Result<()> {
+        wait_for("Cassandra to start", || {
+            if let Some(status) = self.process.try_wait()? {
+                bail!("Cassandra ended with {status}:\n{}", self.log());
+            }
+            Ok(client::connect(self.address).ok().map(drop))
+        })
+    }
+
     /// Flushes the keyspace `bench` or one of its tables, and merges each table's SSTables.
     pub fn compact(&self, table: Option<&str>) -> Result<()> {
         let subject: Vec<_> = std::iter::once("bench").chain(table).collect();
         ["flush", "compact"].into_iter().try_for_each(|command| self.nodetool(&[&[command], &subject[..]].concat()))
     }
 
-    /// Runs a `nodetool` command to its end.
+    /// Runs a `nodetool` command to its end, or kills it after an hour.
     pub fn nodetool(&self, arguments: &[&str]) -> Result<()> {
         let mut java = self.jars.java();
         java.args(["-XX:TieredStopAtLevel=1", "-Dlogback.configurationFile=logback.xml"]).current_dir(&self.folder);
         java.args(["org.apache.cassandra.tools.NodeTool", "--host", "127.0.0.1", "--port", &self.jmx_port.to_string()]);
-        let output = java.args(arguments).output().context("cannot run nodetool")?;
-        let printed = [output.stdout, output.stderr].concat();
-        ensure!(output.status.success(), "nodetool {arguments:?} failed:\n{}", String::from_utf8_lossy(&printed));
+        let printed = tempfile::NamedTempFile::new_in(&self.folder)?;
+        java.args(arguments).stdin(Stdio::null()).stdout(printed.as_file().try_clone()?);
+        let mut process = java.stderr(printed.as_file().try_clone()?).spawn().context("cannot run nodetool")?;
+        let start = Instant::now();
+        while process.try_wait()?.is_none() && start.elapsed() < NODETOOL_TIME {
+            sleep(Duration::from_millis(20));
+        }
+        process.kill()?;
+        let status = process.wait()?;
+        ensure!(status.success(), "nodetool {arguments:?} ended with {status}:\n{}", fs::read_to_string(&printed)?);
         Ok(())
     }
 
@@ -197,10 +258,16 @@ impl Cassandra {
 
 impl Drop for Cassandra {
     fn drop(&mut self) {
-        // These calls fail only if the process has already exited.
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        // This fails only if the process has already exited.
+        let _ = self.kill();
     }
+}
+
+/// Starts the process in `home`, with a new log there.
+fn spawn(command: &mut Command, home: &Path) -> Result<Child> {
+    let log = File::create(home.join(LOG))?;
+    command.current_dir(home).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    command.spawn().context("cannot run java; install JDK 17 and put it on the PATH")
 }
 
 /// Three free ports. They are bound at the same time, so that they differ.

@@ -21,8 +21,8 @@ pub enum Answer<'a> {
     Done,
     /// The whole result of a read.
     Rows(Rows<'a>),
-    /// The server timed out or shed the request. A write may have been applied.
-    TimedOut,
+    /// The server timed out or shed the request, with this error. A write may have been applied.
+    TimedOut(ErrorCode),
 }
 
 /// The rows of a result.
@@ -66,10 +66,14 @@ impl<'a> Answer<'a> {
                 Self::Rows(Rows { count: body.int()?.try_into()?, values: body })
             }
             (ERROR, code) => match ErrorCode(code) {
-                ErrorCode::READ_TIMEOUT | ErrorCode::WRITE_TIMEOUT | ErrorCode::OVERLOADED => Self::TimedOut,
+                code @ (ErrorCode::READ_TIMEOUT | ErrorCode::WRITE_TIMEOUT | ErrorCode::OVERLOADED) => {
+                    Self::TimedOut(code)
+                }
                 code => match body.string()? {
                     // Cassandra's answer when it drops a read that waited too long in its own queue.
-                    text if code == ErrorCode::READ_FAILURE && text.starts_with("Operation failed") => Self::TimedOut,
+                    text if code == ErrorCode::READ_FAILURE && text.starts_with("Operation failed") => {
+                        Self::TimedOut(code)
+                    }
                     text => bail!("a request failed: {code}: {text}"),
                 },
             },

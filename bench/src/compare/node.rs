@@ -18,7 +18,7 @@ pub enum Node {
     /// Terrace.
     Terrace(Box<Server>),
     /// Apache Cassandra.
-    Cassandra(Cassandra),
+    Cassandra(Box<Cassandra>),
 }
 
 impl Node {
@@ -30,7 +30,7 @@ impl Node {
                 return Ok(Self::Terrace(arguments.setup.start(&[&TERRACE_SETTINGS[..], &[sync]].concat())?.into()));
             }
             let settings = Settings { tuned: server == ServerKind::CassandraTuned, synced };
-            arguments.launcher.start(&arguments.setup.scratch, settings).map(Self::Cassandra)
+            arguments.launcher.start(&arguments.setup.scratch, settings).map(|node| Self::Cassandra(node.into()))
         })
     }
 

@@ -19,6 +19,8 @@ const EXACT_TERMS: u64 = 10_000;
 pub enum Operation {
     /// Reads a row.
     Read(u32),
+    /// Reads a row that was never written.
+    ReadAbsent(u32),
     /// Rewrites from one to all of a row's columns.
     Update(u32),
     /// Inserts this many rows from a first one on. Several go in one batch.

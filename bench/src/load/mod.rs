@@ -23,6 +23,6 @@ mod workload;
 pub use distribution::{Distribution, Mix, Operation};
 pub use pace::{Pace, Script};
 pub use shape::{Key, Shape, seeded_rng};
-pub use stats::{Latency, RunStats};
+pub use stats::{Latency, LatencyHistogram, RunStats};
 pub use table::Table;
 pub use workload::{Target, Workload};

@@ -145,7 +145,7 @@ impl<S: Script> RequestSource for Run<S> {
     }
 
     fn answer(&mut self, (step, due): Self::Sent, answer: Answer<'_>, now: Instant) -> Result<()> {
-        let next = if let Answer::TimedOut = answer {
+        let next = if let Answer::TimedOut(_) = answer {
             self.stats.timeouts += 1;
             self.timeouts_in_a_row += 1;
             ensure!(self.pace.tolerates_timeouts, "a request timed out");

@@ -154,7 +154,7 @@ impl Router {
             let sent = self.streams.get_mut(usize::from(stream)).and_then(Option::take);
             let (operation, _) = sent.context("an answer came on a stream with no request")?;
             self.free.push(stream);
-            if let Answer::TimedOut = answer {
+            if let Answer::TimedOut(_) = answer {
                 ensure!(self.pace.tolerates_timeouts, "a request timed out");
             } else {
                 self.script.check(operation, answer)?;

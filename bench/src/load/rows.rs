@@ -90,7 +90,10 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
     fn write(&mut self, operation: Operation, request: &mut RequestBuffer) {
         let columns = self.shape.columns;
         match operation {
-            Operation::Read(row) | Operation::ReadLatest(row) | Operation::ReadThenUpdate(row) => {
+            Operation::Read(row)
+            | Operation::ReadAbsent(row)
+            | Operation::ReadLatest(row)
+            | Operation::ReadThenUpdate(row) => {
                 request.execute(&self.select).value(Key::of(row).bytes());
             }
             Operation::Scan(row, limit) => {
@@ -120,6 +123,9 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
                 self.shape.check(scramble(self.canned.unwrap_or(row).into()), &mut rows.values)?;
                 return Ok(matches!(operation, Operation::ReadThenUpdate(_)).then_some(Operation::UpdateOne(row)));
             }
+            (Operation::ReadAbsent(row), Answer::Rows(rows)) => {
+                ensure!(rows.count == 0, "row {row} was found, but never written");
+            }
             (Operation::Scan(row, limit), Answer::Rows(rows)) => {
                 self.token_order.check(self.shape, row, limit, rows)?
             }
@@ -141,6 +147,6 @@ impl<I: Iterator<Item = Operation>> Script for RowScript<I> {
     }
 
     fn is_read(operation: Operation) -> bool {
-        matches!(operation, Operation::Read(_) | Operation::Scan(..))
+        matches!(operation, Operation::Read(_) | Operation::ReadAbsent(_) | Operation::Scan(..))
     }
 }

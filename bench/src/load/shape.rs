@@ -1,6 +1,7 @@
 //! The keys and values of numbered rows.
 
 use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
 use fastrand::Rng;
 use terrace_conformance::client::Reader;
 
@@ -8,6 +9,8 @@ use super::distribution::scramble;
 
 /// Space for the longest value, in whole words.
 const MAX_VALUE_LEN: usize = 104;
+/// The length of all but a tenth of the keys.
+const KEY_LEN: usize = 23;
 const PREFIX: &[u8] = b"user";
 
 /// A table of text columns of one length, named `field0` and so on.
@@ -67,12 +70,25 @@ impl Shape {
     pub const YCSB: Self = Self { name: "ycsb", columns: 10, value_len: 100 };
     /// Rows of short values.
     pub const NARROW: Self = Self { name: "narrow", columns: 10, value_len: 10 };
+    /// Rows of 200 bytes with their keys.
+    pub const SMALL: Self = Self { name: "small", columns: 3, value_len: 59 };
     /// Rows of which many fit in little space.
     pub const TINY: Self = Self { name: "tiny", columns: 1, value_len: 4 };
 
     /// The bytes of a row's values.
     pub fn row_len(self) -> usize {
         self.columns * self.value_len
+    }
+
+    /// The bytes of a row's key and values.
+    pub fn keyed_len(self) -> usize {
+        KEY_LEN + self.row_len()
+    }
+
+    /// The number of rows whose keys and values make up `size`, if that is from a thousand to two billion.
+    pub fn rows_in(self, size: ByteSize) -> Option<u32> {
+        let rows = u32::try_from(size.as_u64() / self.keyed_len() as u64).ok();
+        rows.filter(|rows| (1_000..=2_000_000_000).contains(rows))
     }
 
     /// The names of the columns besides the key, each followed by `suffix`, with commas between them.

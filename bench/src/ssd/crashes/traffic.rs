@@ -165,7 +165,7 @@ impl RequestSource for Session<'_> {
                 self.writes_in_flight[kind as usize] -= 1;
                 self.truncating.take_if(|truncated| *truncated == kind);
             }
-            (_, Answer::TimedOut) => bail!("a request timed out"),
+            (_, Answer::TimedOut(_)) => bail!("a request timed out"),
             _ => bail!("a request got the wrong kind of answer"),
         }
         Ok(())
