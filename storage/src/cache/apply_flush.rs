@@ -9,14 +9,14 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::entry::{CacheKey, Contents, Entry, MAX_RANGE_LEN, Range, is_cacheable};
+use super::entry::{CacheKey, Contents, Entry, MAX_ENTRY_LEN, MAX_RANGE_LEN, Range, is_cacheable};
 use super::generation::CacheGeneration;
 use super::policy::Heat;
 use super::ram::Slot;
 use super::row_cache::RowCache;
 use super::ssd::Location;
 use crate::cache_options::Admission;
-use crate::cursor::{PartitionRange, WantedRange};
+use crate::cursor::{PartitionRange, READ_BUDGET, WantedRange};
 use crate::memtable::{self, Memtable, MemtablePartition};
 use crate::model::{KeyRef, LogPosition, Partition, PartitionBuf, Span, cut};
 use crate::prefetch::Round;
@@ -130,7 +130,7 @@ fn update_main(
     let mut new_entry = Vec::new();
     let mut ranges = vec![Range { span: own.range.span(), version }];
     for part in old.parts() {
-        if touches(update, part.span) {
+        if update.touches(part.span) {
             new_entry.extend(update_part(cache, key, part, update, version));
         } else {
             ranges.push(part);
@@ -202,17 +202,13 @@ fn populate(cache: &RowCache, generation: &CacheGeneration, key: CacheKey<'_>, p
     }
 }
 
-/// Whether `update` changes anything in `span`.
-fn touches(update: &MemtablePartition, span: Span<'_>) -> bool {
-    let copy = update.copy(WantedRange { span, reversed: false, rows: 0 });
-    copy.range.span().end < span.end || !PartitionBuf::merged(&[copy.partition.view()], span).view().is_empty()
-}
-
 /// A cached range with `update` merged in. If that makes it too large, the end at which its partition grows is kept:
 /// that is where the newest rows are.
 fn updated(span: Span<'_>, old: Partition<'_>, update: &MemtablePartition) -> Option<PartitionRange> {
     let keeps_end = span.end == Span::ALL.end;
-    let update = update.copy(WantedRange { span, reversed: keeps_end, rows: usize::MAX });
+    // A larger copy has a row that no entry could hold.
+    let admit = |bytes| if bytes <= READ_BUDGET + 2 * MAX_ENTRY_LEN { Ok(()) } else { Err(()) };
+    let update = update.try_copy(WantedRange { span, reversed: keeps_end, rows: usize::MAX }, admit).ok()?;
     let known = span.intersect(update.range.span());
     let merged = PartitionBuf::merged_with_copy(&[update.partition.view(), old], known)?;
     if known == span && is_cacheable(merged.view()) {

@@ -1,7 +1,7 @@
 //! Walks a memtable that may be taking writes. It holds no lock between calls: it copies the piece at hand.
 
 use super::shard::Shard;
-use super::{Memtable, shard_of, sorted};
+use super::{Memtable, SHARDS, shard_of, sorted};
 use crate::cursor::{Cursor, PartitionRange, WantedRange};
 use crate::error::Result;
 use crate::memory_budget::{Charge, Reservation};
@@ -34,7 +34,7 @@ impl<'a> MemtableCursor<'a> {
     /// On the partition with this key, if there is one.
     pub fn find(memtable: &'a Memtable, key: &PartitionKey, memory: &'a Reservation) -> Option<Self> {
         let (shard, hash) = memtable.locate(key.as_ref())?;
-        let index = memtable.shards[shard].read().find(hash, key.bytes())?;
+        let index = memtable.shard(shard)?.read().find(hash, key.bytes())?;
         let position = Some(Position { key: key.clone(), shard, index, rank: 0 });
         Some(Self { memtable, position, piece: None, charge: memory.charge() })
     }
@@ -43,8 +43,8 @@ impl<'a> MemtableCursor<'a> {
 impl Memtable {
     /// The partition with a rank in the shard `start`, or else the first of those that follow.
     fn first(&self, start: usize, rank: impl Fn(&Shard) -> usize) -> Option<Position> {
-        (start..self.shards.len()).find_map(|number| {
-            let shard = sorted(&self.shards[number]);
+        (start..SHARDS).find_map(|number| {
+            let shard = sorted(self.shard(number)?);
             let rank = if number == start { rank(&shard) } else { 0 };
             let index = shard.index_at(rank)?;
             Some(Position { key: shard.entries()[index].key.clone(), shard: number, index, rank })
@@ -60,9 +60,10 @@ impl Cursor for MemtableCursor<'_> {
     fn load(&mut self, want: WantedRange<'_>) -> Result<()> {
         if !self.piece.as_ref().is_some_and(|piece| want.begins_in(piece.range.span()))
             && let Some(at) = &self.position
+            && let Some(shard) = self.memtable.shard(at.shard)
         {
             self.piece = None;
-            let shard = self.memtable.shards[at.shard].read();
+            let shard = shard.read();
             self.piece = Some(shard.entries()[at.index].stored.try_copy(want, |bytes| self.charge.resize(bytes))?);
         }
         Ok(())

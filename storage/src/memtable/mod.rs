@@ -3,15 +3,22 @@
 //! A write is merged into what is there, so overwriting a hot row does not grow the memtable, and a read finds one
 //! version. Writers take one shard's lock, in any order. Readers take one shard's read lock, and see each update whole
 //! or not at all.
+//!
+//! A node may have tens of thousands of memtables, most of them empty or nearly so. So a shard is allocated by its first
+//! write.
 
 mod cursor;
+mod large_row;
 mod partition;
+mod pieces;
 mod shard;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -21,33 +28,39 @@ pub(crate) use partition::MemtablePartition;
 pub(crate) use shard::Entry;
 use shard::{ENTRY_OVERHEAD, Shard};
 
-use crate::model::{KeyRef, LogPosition, Partition, Row, Seconds, Timestamp, Token};
+use crate::model::{KeyRef, LogPosition, Partition, PartitionBuf, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
 use crate::stripe::Padded;
 
 /// Each shard holds an equal range of tokens.
 const SHARD_BITS: u32 = 5;
+const SHARDS: usize = 1 << SHARD_BITS;
 
 pub(crate) struct Memtable {
-    shards: [Padded<RwLock<Shard>>; 1 << SHARD_BITS],
+    contents: OnceLock<Box<Contents>>,
     /// Seeds the hash of keys: clients can make tokens collide, but not these hashes. It has no visible effect.
     seed: u64,
     /// The position of the memtable's first write; zero while it is empty.
     first_position: AtomicU64,
-    size: Padded<AtomicUsize>,
     /// The size of all memtables that have not been dropped.
     total: Arc<AtomicUsize>,
 }
 
+#[derive(Default)]
+struct Contents {
+    shards: [OnceLock<Box<Padded<RwLock<Shard>>>>; SHARDS],
+    size: Padded<AtomicUsize>,
+}
+
 impl Memtable {
     pub fn new(total: &Arc<AtomicUsize>) -> Arc<Self> {
-        let (shards, first_position, size) = Default::default();
-        Arc::new(Self { shards, seed: RandomState::new().hash_one(()), first_position, size, total: total.clone() })
+        let (contents, first_position) = Default::default();
+        Arc::new(Self { contents, seed: RandomState::new().hash_one(()), first_position, total: total.clone() })
     }
 
-    /// The memory that the memtable takes.
+    /// The memory that the memtable's writes take.
     pub fn size(&self) -> usize {
-        self.size.load(Relaxed)
+        self.contents.get().map_or(0, |contents| contents.size.load(Relaxed))
     }
 
     /// The log is needed from here until this memtable is flushed. `None` while it is empty.
@@ -56,8 +69,9 @@ impl Memtable {
         Some(LogPosition(self.first_position.load(Acquire))).filter(|position| position.0 > 0)
     }
 
-    pub fn apply(&self, position: LogPosition, key: KeyRef<'_>, update: Partition<'_>) {
-        self.apply_with(position, key, update, |_| ());
+    /// Merges a write in. Returns whether it was the memtable's first, which is so for exactly one.
+    pub fn apply(&self, position: LogPosition, key: KeyRef<'_>, update: Partition<'_>) -> bool {
+        self.apply_with(position, key, update, |_| ())
     }
 
     /// Like [`Memtable::apply`], where the rows are a copy of another node's, which may have flushed and purged any
@@ -69,11 +83,11 @@ impl Memtable {
         key: KeyRef<'_>,
         update: Partition<'_>,
         flushing: Option<&Self>,
-    ) {
+    ) -> bool {
         let is_shadowed = flushing.and_then(|it| it.get(key)).is_some_and(|old| old.shadows_by_purgeable(update));
         self.apply_with(position, key, update, |entry| {
             entry.may_be_stale |= is_shadowed || entry.stored.shadows_by_purgeable(update);
-        });
+        })
     }
 
     /// Whether [`Memtable::apply_to_copy`] has marked a partition as possibly stale.
@@ -88,20 +102,33 @@ impl Memtable {
         key: KeyRef<'_>,
         update: Partition<'_>,
         before: impl FnOnce(&mut Entry),
-    ) {
+    ) -> bool {
         let earlier = |first| (first == 0 || position.0 < first).then_some(position.0);
-        let _ = self.first_position.try_update(Release, Relaxed, earlier);
-        let mut shard = self.shards[shard_of(key.token)].write();
+        let is_first = self.first_position.try_update(Release, Relaxed, earlier) == Ok(0);
+        let mut overhead = 0;
+        let contents = self.contents.get_or_init(|| allocate(&mut overhead));
+        let mut shard = contents.shards[shard_of(key.token)].get_or_init(|| allocate(&mut overhead)).write();
         let entry = shard.entry(key, |key| self.hash(key));
         before(entry);
-        let overhead = if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
+        overhead += if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
         entry.writes = entry.writes.saturating_add(1);
         let growth = overhead as isize + entry.stored.apply(update);
         if growth != 0 {
             // Adding a negative number's two's complement subtracts it.
-            self.size.fetch_add(growth as usize, Relaxed);
+            contents.size.fetch_add(growth as usize, Relaxed);
             self.total.fetch_add(growth as usize, Relaxed);
         }
+        is_first
+    }
+
+    /// `None` until the shard's first write.
+    #[inline]
+    fn shard(&self, number: usize) -> Option<&RwLock<Shard>> {
+        self.contents.get()?.shards[number].get().map(|shard| &shard.0)
+    }
+
+    fn shards(&self) -> impl Iterator<Item = &RwLock<Shard>> {
+        (0..SHARDS).filter_map(|number| self.shard(number))
     }
 
     /// The partition with this key, under its shard's read lock.
@@ -114,7 +141,7 @@ impl Memtable {
     #[inline]
     pub fn entry(&self, key: KeyRef<'_>) -> Option<MappedRwLockReadGuard<'_, Entry>> {
         let (shard, hash) = self.locate(key)?;
-        let entry = RwLockReadGuard::try_map(self.shards[shard].read(), |shard| shard.get(hash, key.bytes)).ok()?;
+        let entry = RwLockReadGuard::try_map(self.shard(shard)?.read(), |shard| shard.get(hash, key.bytes)).ok()?;
         entry.stored.prefetch();
         Some(entry)
     }
@@ -127,7 +154,7 @@ impl Memtable {
 
     #[inline]
     pub fn prefetch(&self, (shard, hash): (usize, u64), round: Round) {
-        self.shards[shard].read().prefetch(hash, round);
+        self.shard(shard).inspect(|shard| shard.read().prefetch(hash, round));
     }
 
     #[inline]
@@ -137,16 +164,13 @@ impl Memtable {
 
     /// Whether the memtable holds anything live with a timestamp up to this.
     pub fn has_live_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
-        let shows = |row: Row<'_>| {
-            row.marker().is_some_and(|marker| marker.timestamp <= timestamp && marker.is_live(now))
-                || row.live_cells(now).any(|cell| cell.timestamp <= timestamp)
-        };
-        self.shards.iter().any(|shard| shard.read().entries().iter().any(|entry| entry.stored.rows().any(shows)))
+        let shows = |entry: &Entry| entry.stored.has_live_up_to(timestamp, now);
+        self.shards().any(|shard| shard.read().entries().iter().any(shows))
     }
 
     /// Visits every partition, in small chunks and in no order.
     pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Entry])) {
-        self.shards.iter().for_each(|shard| shard.read().entries().chunks(LOOK_AHEAD).for_each(&mut visit));
+        self.shards().for_each(|shard| shard.read().entries().chunks(LOOK_AHEAD).for_each(&mut visit));
     }
 }
 
@@ -176,15 +200,18 @@ fn shard_of(token: Token) -> usize {
     (token.0.abs_diff(i64::MIN) >> (64 - SHARD_BITS)) as usize
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Adds to `size` what the new value takes.
+fn allocate<T: Default>(size: &mut usize) -> Box<T> {
+    *size += size_of::<T>();
+    Box::default()
+}
 
-    #[test]
-    fn a_scan_that_comes_late_to_sort_does_not_wait_for_the_flush() {
-        let shard = Arc::new(RwLock::new(Shard::default()));
-        let (_held_by_the_flush, scanned, (done, ended)) = (shard.read(), shard.clone(), std::sync::mpsc::channel());
-        std::thread::spawn(move || done.send(sort(&scanned).is_sorted()));
-        assert_eq!(ended.recv_timeout(std::time::Duration::from_secs(60)), Ok(true));
-    }
+/// Allocators do not give back the spare end of a block that shrinks, so a buffer with one is copied.
+fn exact(partition: PartitionBuf) -> Box<[u8]> {
+    if partition.0.capacity() == partition.size() { partition.0.into() } else { partition.0.as_slice().into() }
+}
+
+/// Allocators round a size up, by about an eighth.
+fn allocated(len: usize) -> usize {
+    len + len / 8
 }
