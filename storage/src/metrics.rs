@@ -145,6 +145,29 @@ declare_metrics! {
     ssd_errors: Counter "terrace_ssd_cache_errors_total" "Failed I/O and damaged entries on the cache device.",
     ring_up: Gauge "terrace_io_uring_up" "1 while io_uring reads the SSD tier, from its first read on.",
     ring_errors: Counter "terrace_io_uring_errors_total" "Failed calls, failed reads and short reads of io_uring.",
+    ssd_index_scans: Counter "terrace_ssd_cache_index_scans_total" "Passes over the index to free an unreadable segment.",
+    ssd_emptied: Counter "terrace_ssd_cache_emptied_total" "Times that the SSD tier lost all its entries.",
+    refusing_down: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "down"}
+        "Seconds in which the SSD tier refused an entry.",
+    refusing_behind: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "behind"}
+        "Seconds in which the SSD tier refused an entry.",
+    refusing_purge: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "purge"}
+        "Seconds in which the SSD tier refused an entry.",
+    refusing_budget: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "budget"}
+        "Seconds in which the SSD tier refused an entry.",
+    refusing_full: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "full"}
+        "Seconds in which the SSD tier refused an entry.",
+    refusing_flush: Counter "terrace_ssd_cache_refusing_seconds_total" {"cause": "flush"}
+        "Seconds in which the SSD tier refused an entry.",
+    ssd_read_time: Histogram "terrace_ssd_cache_read_duration_seconds" "Wait for the SSD tier, of one read in 32.",
+    miss_time: Histogram "terrace_row_cache_miss_duration_seconds" "Wait for the SSTables, of one miss in 32.",
+    ssd_write_time: Histogram "terrace_ssd_cache_write_duration_seconds" "Time taken to write a buffer of entries.",
+    ssd_sync_time: Histogram "terrace_ssd_cache_sync_duration_seconds" "Time taken to sync segments and the journal.",
+    ssd_collection_time: Histogram "terrace_ssd_cache_collection_duration_seconds"
+        "Time taken to free a segment, or to evict entries before that.",
+    ssd_checkpoint_time: Histogram "terrace_ssd_cache_checkpoint_duration_seconds" "Time taken to write the index out.",
+    ssd_invalidation_time: Histogram "terrace_ssd_cache_invalidation_duration_seconds"
+        "Time taken by a flush to update the cache.",
 }
 
 impl Metrics {

@@ -110,7 +110,7 @@ fn a_small_write_costs_the_same_whatever_the_size_of_its_row() {
                 cost(|n| write(&database, row, element(&[&[0; 8][..], &(!(size + n)).to_be_bytes()].concat(), size))),
             ];
             println!("row {row:?} of {size}: {costs:?}");
-            assert!(costs.iter().all(|&cost| cost < 24 << 10), "row {row:?} of {size}: {costs:?}");
+            assert!(costs.iter().all(|&cost| cost < 16 << 10), "row {row:?} of {size}: {costs:?}");
             elements = size;
         }
 
@@ -120,7 +120,7 @@ fn a_small_write_costs_the_same_whatever_the_size_of_its_row() {
         let crashed = fs.power_cut(|| true);
         let replay = allocated_by(|| assert_eq!(live_cells(&open(&crashed).unwrap(), row).unwrap(), expected));
         println!("replay: {} for each write", replay / 20_000);
-        assert!(replay < 20_000 * (24 << 10), "{replay}");
+        assert!(replay < 20_000 * (16 << 10), "{replay}");
         database.flush(&[TABLE]).unwrap();
         assert_eq!(live_cells(&database, row).unwrap(), expected);
     }

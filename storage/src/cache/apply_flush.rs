@@ -8,9 +8,10 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::entry::{CacheKey, Contents, Entry, MAX_ENTRY_LEN, MAX_RANGE_LEN, Range, is_cacheable};
-use super::generation::CacheGeneration;
+use super::generation::{CacheGeneration, FlushedKeys};
 use super::policy::Heat;
 use super::ram::Slot;
 use super::row_cache::RowCache;
@@ -46,7 +47,8 @@ pub(crate) fn apply_flush(
     admission: Admission,
     is_new: impl Fn(KeyRef<'_>) -> bool,
 ) -> (CacheGeneration, Refills) {
-    generation.close();
+    let start = Instant::now();
+    generation.close(keys_of(cache, generation, memtable));
     cache.ssd().inspect(|ssd| ssd.begin_flush(up_to));
     let mut refills = Refills::new();
     let mut apply = |memtable::Entry { key: partition, stored, writes, was_read, may_be_stale }: &memtable::Entry| {
@@ -71,8 +73,16 @@ pub(crate) fn apply_flush(
         }
         entries.iter().for_each(&mut apply);
     });
-    cache.ssd().inspect(|ssd| ssd.end_flush());
+    cache.ssd().inspect(|ssd| ssd.end_flush(start.elapsed()));
     (generation.successor(up_to), refills)
+}
+
+fn keys_of(cache: &RowCache, generation: &CacheGeneration, memtable: &Memtable) -> FlushedKeys {
+    let mut count = 0;
+    memtable.for_each_chunk(|entries| count += entries.len());
+    let mut keys = FlushedKeys::new(count);
+    memtable.for_each_chunk(|entries| entries.iter().for_each(|it| keys.add(cache.hash(generation, it.key.bytes()))));
+    keys
 }
 
 fn update_entry(

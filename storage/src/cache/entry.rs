@@ -132,6 +132,15 @@ impl Entry {
         }))
     }
 
+    /// The hash of the key of an entry of either format.
+    pub fn hash_of(bytes: &[u8], seed: u64) -> Option<u64> {
+        let mut reader = Reader::new(bytes.strip_prefix(&FORMAT).unwrap_or(bytes));
+        let incarnation =
+            TableIncarnation { table: TableId(reader.varint()?), created_at: LogPosition(reader.varint()?) };
+        let (main, part) = (CacheKey::new(incarnation, reader.bytes()?, seed), reader.bytes()?);
+        Some(if part.is_empty() { main.hash } else { main.part(part).hash })
+    }
+
     /// Whether the entry is of the first format and may be stale. It then opens under no key.
     pub fn is_outdated(&self) -> bool {
         self.0.is_empty()
@@ -206,6 +215,12 @@ mod tests {
         let key = CacheKey::new(incarnation, b"key", 0);
         let entry = Entry::new(key, &[], Partition::default()).unwrap();
         assert!(entry.open(key).is_some());
+        for key in [key, key.part(b"part")] {
+            let entry = Entry::new(key, &[], Partition::default()).unwrap();
+            for bytes in [entry.bytes(), &entry.bytes()[FORMAT.len()..]] {
+                assert_eq!(Entry::hash_of(bytes, 0), Some(key.hash));
+            }
+        }
         for other in [
             CacheKey { key: b"other", ..key },
             CacheKey { part: b"part", ..key },

@@ -54,6 +54,29 @@ pub(super) fn keep_survivors<T>(entries: &mut Vec<T>, mut budget: f64, of: impl 
     budget
 }
 
+/// Chooses as [`keep_survivors`] does, from entries that come one by one.
+pub(super) struct Survivors {
+    /// The bytes that may still be copied.
+    budget: f64,
+    /// The bytes of the entries with the greatest heat that are yet to come.
+    hottest: f64,
+}
+
+impl Survivors {
+    pub fn new(budget: f64, hottest: f64) -> Self {
+        Self { budget, hottest }
+    }
+
+    pub fn keeps(&mut self, heat: Heat, len: usize) -> bool {
+        let is_hottest = heat == Heat::MAX;
+        let reserved = if is_hottest { 0.0 } else { self.hottest.max(0.0) };
+        let is_kept = heat > Heat::READ && len as f64 <= self.budget - reserved;
+        self.hottest -= if is_hottest { len as f64 } else { 0.0 };
+        self.budget -= if is_kept { len as f64 } else { 0.0 };
+        is_kept
+    }
+}
+
 /// Whether rows in RAM are also kept on the SSD, so that a restart finds them. If they would take over half of it,
 /// they would only push one another out.
 pub(super) fn keeps_copy_of_ram(ram_used: usize, ssd_size: u64) -> bool {

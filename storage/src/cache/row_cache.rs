@@ -12,7 +12,7 @@ use super::generation::CacheGeneration;
 use super::policy::{self, Heat};
 use super::ram::{RamTier, Shard, Slot};
 use super::sketch::Sketch;
-use super::ssd::{Fetched, Location, SsdTier};
+use super::ssd::{Fetched, Location, Refusal, SsdTier, Step};
 use super::status::{CacheStatus, HitCounters};
 use crate::cache_options::Admission;
 use crate::command::TableOptions;
@@ -67,6 +67,7 @@ pub(crate) struct RowCache {
 
 impl RowCache {
     pub fn new(options: &Options, ssd: Option<SsdTier>, seed: u64, metrics: Arc<Metrics>) -> Self {
+        let ssd = ssd.map(|ssd| ssd.with_seed(seed));
         let ssd_size = ssd.as_ref().map_or(0, |_| options.ssd_cache_size);
         Self {
             ram: RamTier::new(options.ram_cache_size),
@@ -241,14 +242,15 @@ impl RowCache {
         let range = Range { span: stored.range.span(), version: generation.flushed };
         let name = range.encode();
 
-        let mut shard = self.ram.shard(key.hash).write();
+        let (main_hash, mut shard) = (key.hash, self.ram.shard(key.hash).write());
         let listing = shard.get(key.hash).filter(|_| !range.span.is_all()).and_then(|slot| list(slot, key, range));
         let (key, ranges) = if listing.is_some() { (key.part(&name), &[][..]) } else { (key, &[range][..]) };
         let Some(entry) = Entry::new(key, ranges, partition) else { return self.forecaster.read_uncacheable() };
         let slot = Slot::new(key.hash, entry, self.reads_needed(key.hash, admission));
         self.forecaster.read(key.hash, slot.entry.bytes().len(), slot.reads_needed.load(Relaxed));
         self.visit(key.hash);
-        if !generation.may_fill() {
+        if !generation.may_fill_key(main_hash) {
+            self.ssd().inspect(|ssd| _ = ssd.stalls.note_refusal(Refusal::Flush));
             return;
         }
 
@@ -331,11 +333,13 @@ impl RowCache {
     /// Records how long a read waited for the SSD.
     pub fn waited_for_ssd(&self, wait: Duration) {
         self.counters.ssd_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
+        self.ssd().inspect(|ssd| ssd.stalls.note(Step::Read, wait));
     }
 
     /// Records how long a miss waited for the SSTables.
     pub fn waited_for_disk(&self, wait: Duration) {
         self.counters.disk_wait_micros.fetch_add(wait.as_micros() as u64, Relaxed);
+        self.ssd().inspect(|ssd| ssd.stalls.note(Step::Miss, wait));
     }
 
     fn observed(&self) -> Observed {

@@ -82,7 +82,7 @@ impl LargeRow {
                 false => rest.partition_point(|cell| next.is_none_or(|next| cell.place() < next)),
             };
             let old = self.take(&start).unwrap_or_default();
-            let mut merged = Vec::with_capacity(count + 2 * RUN_SIZE / CELL_OVERHEAD);
+            let mut merged = Vec::with_capacity(count + cells_of(&old).count());
             merged.extend(cells_of(&old).chain(rest[..count].iter().copied()));
             merged.sort_by(|a, b| a.place().cmp(&b.place()).then_with(|| b.rank().cmp(&a.rank())));
             merged.dedup_by(|loser, winner| loser.place() == winner.place());

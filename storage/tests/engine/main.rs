@@ -19,6 +19,7 @@ mod rig;
 mod salvage;
 mod simulation;
 mod snapshots;
+mod ssd_tier;
 mod warm;
 mod wide;
 mod write_back;

@@ -7,7 +7,7 @@ use crate::env::DIRECT_ALIGNMENT;
 
 const MAX_BUFFER_SIZE: u64 = 256 << 10;
 const MAX_SEGMENT_SIZE: u64 = 1 << 30;
-/// Freeing a segment costs a pass over the index, so a larger tier has larger segments rather than more.
+/// Each segment is an open file, so a larger tier has larger segments rather than more.
 const SEGMENTS: u64 = 64;
 /// One is open, two are kept free, and one holds entries.
 const MIN_SEGMENTS: usize = 4;

@@ -1,11 +1,18 @@
 //! The index of the SSD tier: key hash to location, in ten bytes a slot.
 //!
 //! The index stores no keys, only 40 bits of each hash, so a hit is a candidate: the reader compares the key in the
-//! entry. Two keys that share those bits share a slot, which costs a miss and nothing more. Lookups take one shard's
+//! entry. Two keys that share those bits share a slot, which costs a miss and nothing more. Lookups take one part's
 //! read lock and do no I/O.
 //!
-//! A shard is one array, sorted by fingerprint, with gaps. A slot lies at or just after the place that its fingerprint
+//! The journal knows the index as 256 shards. A large tier divides each into parts, so that whatever holds the lock of
+//! one, such as growing it, takes no longer in a tier of terabytes than in a small one.
+//!
+//! A part is one array, sorted by fingerprint, with gaps. A slot lies at or just after the place that its fingerprint
 //! scales to. That keeps probes short, for absent keys too, when nine tenths of the array are in use.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
 
@@ -15,6 +22,11 @@ use crate::prefetch::prefetch;
 pub(super) const SLOT_LEN: usize = size_of::<Slot>();
 /// Most searches end within this many slots.
 const LIKELY_RUN: usize = 8;
+const SHARDS: usize = 1 << u8::BITS;
+/// A part has the entries of at most this many bytes of the tier.
+const TIER_BYTES_A_PART: u64 = 8 << 20;
+/// The bits of a hash that the index keeps.
+pub(super) const HASH_MASK: u64 = (1 << 40) - 1;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(2))]
@@ -36,14 +48,14 @@ impl Slot {
 }
 
 #[derive(Default)]
-struct Shard {
+struct Part {
     /// `homes` slots, and a few more for those that run over the end.
     slots: Vec<Slot>,
     homes: usize,
     len: usize,
 }
 
-impl Shard {
+impl Part {
     fn home(&self, fingerprint: u32) -> usize {
         ((u64::from(fingerprint) * self.homes as u64) >> 32) as usize
     }
@@ -80,16 +92,23 @@ impl Shard {
         self.len -= 1;
     }
 
+    /// Gives back memory once under 84% of the homes are in use.
+    fn shrink(&mut self) {
+        if self.len * 100 < self.homes.saturating_sub(16) * 84 {
+            *self = Self::of(&self.entries().collect::<Vec<_>>());
+        }
+    }
+
     /// Lays out entries that are in order, with 88% of the homes in use.
     fn of(entries: &[(u32, Location)]) -> Self {
         let homes = entries.len() * 100 / 88 + 8;
-        let (mut shard, mut next) = (Self { slots: vec![Slot::default(); homes], homes, len: entries.len() }, 0);
+        let (mut part, mut next) = (Self { slots: vec![Slot::default(); homes], homes, len: entries.len() }, 0);
         for &(fingerprint, location) in entries {
-            let at = shard.home(fingerprint).max(next);
-            shard.reach(at);
-            (shard.slots[at], next) = (Slot::new(fingerprint, location), at + 1);
+            let at = part.home(fingerprint).max(next);
+            part.reach(at);
+            (part.slots[at], next) = (Slot::new(fingerprint, location), at + 1);
         }
-        shard
+        part
     }
 
     fn entries(&self) -> impl Iterator<Item = (u32, Location)> {
@@ -105,95 +124,127 @@ impl Shard {
     }
 }
 
-pub(super) struct Index(Box<[RwLock<Shard>]>);
+pub(super) struct Index {
+    parts: Box<[RwLock<Part>]>,
+    /// How many of a fingerprint's top bits pick a part of its shard. In the part, they are rotated to the bottom.
+    part_bits: u32,
+    entries: AtomicUsize,
+    slots: AtomicUsize,
+}
 
 impl Index {
-    pub fn new() -> Self {
-        Self((0..=u8::MAX).map(|_| RwLock::default()).collect())
+    pub fn new(tier_size: u64) -> Self {
+        let part_bits = tier_size.div_ceil(TIER_BYTES_A_PART * SHARDS as u64).next_power_of_two().ilog2();
+        let parts = (0..SHARDS << part_bits).map(|_| RwLock::default()).collect();
+        Self { parts, part_bits, entries: 0.into(), slots: 0.into() }
     }
 
-    /// The low 32 bits of a hash are its fingerprint, and the next 8 pick its shard.
-    fn shard(&self, hash: u64) -> &RwLock<Shard> {
-        &self.0[usize::from((hash >> 32) as u8)]
+    /// The number of a hash's part, and its fingerprint there. The low 32 bits of a hash are its fingerprint, and the
+    /// next 8 pick its shard.
+    #[inline]
+    fn place(&self, hash: u64) -> (usize, u32) {
+        (((hash & HASH_MASK) >> (32 - self.part_bits)) as usize, (hash as u32).rotate_left(self.part_bits))
+    }
+
+    /// The numbers of a shard's parts.
+    pub fn parts_of(&self, shard: u8) -> Range<usize> {
+        usize::from(shard) << self.part_bits..(usize::from(shard) + 1) << self.part_bits
+    }
+
+    /// Changes a part, and keeps the totals.
+    fn change<R>(&self, number: usize, change: impl FnOnce(&mut Part) -> R) -> R {
+        let mut part = self.parts[number].write();
+        let (entries, slots) = (part.len, part.slots.capacity());
+        let result = change(&mut part);
+        for (total, old, new) in [(&self.entries, entries, part.len), (&self.slots, slots, part.slots.capacity())] {
+            if new != old {
+                total.fetch_add(new.wrapping_sub(old), Relaxed);
+            }
+        }
+        result
     }
 
     pub fn get(&self, hash: u64) -> Option<Location> {
-        self.shard(hash).read().search(hash as u32).1
+        let (part, fingerprint) = self.place(hash);
+        self.parts[part].read().search(fingerprint).1
     }
 
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        let shard = self.shard(hash).read();
-        shard.slots[shard.home(hash as u32)..].chunks(LIKELY_RUN).take(1).for_each(prefetch);
+        let (part, fingerprint) = self.place(hash);
+        let part = self.parts[part].read();
+        part.slots[part.home(fingerprint)..].chunks(LIKELY_RUN).take(1).for_each(prefetch);
     }
 
     /// Returns the location that it replaces.
     pub fn insert(&self, hash: u64, location: Location) -> Option<Location> {
-        self.shard(hash).write().insert(hash as u32, location)
+        let (part, fingerprint) = self.place(hash);
+        self.change(part, |part| part.insert(fingerprint, location))
     }
 
-    /// Changes or removes an entry, if it is still at the address of `old`.
-    pub fn replace(&self, hash: u64, old: Location, new: Option<Location>) -> bool {
-        let mut shard = self.shard(hash).write();
-        let (at, current) = shard.search(hash as u32);
-        match new {
-            _ if current.map(Location::address) != Some(old.address()) => return false,
-            Some(new) => shard.slots[at] = Slot::new(hash as u32, new),
-            None => shard.remove_at(at),
-        }
-        true
-    }
-
-    /// The entries whose locations `wanted` accepts, each with as much of its hash as the index uses.
-    pub fn select(&self, wanted: impl Fn(Location) -> bool) -> Vec<(Location, u64)> {
-        let mut selected = Vec::new();
-        for (number, shard) in (0..=u8::MAX).zip(&self.0) {
-            let shard = shard.read();
-            let entries = shard.entries().filter(|&(_, location)| wanted(location));
-            selected.extend(entries.map(|(fingerprint, location)| (location, hash(number, fingerprint))));
-        }
-        selected
-    }
-
-    /// Gives each entry of a shard the location that `keep` returns for it. Removes and returns those that get none.
-    pub fn retain(&self, number: u8, mut keep: impl FnMut(Location) -> Option<Location>) -> Vec<(Location, u64)> {
-        let (mut shard, mut removed) = (self.0[usize::from(number)].write(), Vec::new());
-        for slot in &mut shard.slots {
-            let Some(location) = slot.location() else { continue };
-            match keep(location) {
-                Some(kept) => slot.location = kept.to_bytes(),
-                None => removed.push((location, hash(number, slot.fingerprint))),
+    /// Changes or removes an entry, if it is still at the address of `old`. Returns it as it was.
+    pub fn replace(&self, hash: u64, old: Location, new: Option<Location>) -> Option<Location> {
+        let (part, fingerprint) = self.place(hash);
+        self.change(part, |part| {
+            let (at, current) = part.search(fingerprint);
+            let current = current.filter(|current| current.address() == old.address())?;
+            match new {
+                Some(new) => part.slots[at] = Slot::new(fingerprint, new),
+                None => {
+                    part.remove_at(at);
+                    part.shrink();
+                }
             }
-        }
-        for &(_, hash) in removed.iter().rev() {
-            let (at, _) = shard.search(hash as u32);
-            shard.remove_at(at);
-        }
-        if shard.len * 100 < shard.homes.saturating_sub(16) * 84 {
-            *shard = Shard::of(&shard.entries().collect::<Vec<_>>());
-        }
-        removed
+            Some(current)
+        })
     }
 
-    /// All of a shard, by fingerprint.
+    /// Gives each entry of a part the location that `keep` returns for it. Removes and returns those that get none.
+    pub fn retain(&self, number: usize, mut keep: impl FnMut(Location) -> Option<Location>) -> Vec<(Location, u64)> {
+        self.change(number, |part| {
+            let mut removed = Vec::new();
+            for slot in &mut part.slots {
+                let Some(location) = slot.location() else { continue };
+                match keep(location) {
+                    Some(kept) => slot.location = kept.to_bytes(),
+                    None => removed.push((location, slot.fingerprint)),
+                }
+            }
+            removed.iter().rev().for_each(|&(_, fingerprint)| part.remove_at(part.search(fingerprint).0));
+            part.shrink();
+            let shard = (number >> self.part_bits) as u8;
+            removed.into_iter().map(|(location, it)| (location, hash(shard, it.rotate_right(self.part_bits)))).collect()
+        })
+    }
+
+    /// All of a shard, by fingerprint. Its parts are read one after another.
     pub fn entries(&self, shard: u8) -> Vec<(u32, Location)> {
-        self.0[usize::from(shard)].read().entries().collect()
+        let mut entries = Vec::new();
+        for part in &self.parts[self.parts_of(shard)] {
+            entries.extend(part.read().entries().map(|(it, location)| (it.rotate_right(self.part_bits), location)));
+        }
+        entries
     }
 
-    /// Replaces all of a shard.
-    pub fn restore(&self, shard: u8, entries: Vec<(u32, Location)>) {
-        *self.0[usize::from(shard)].write() = Shard::of(&entries);
+    /// Replaces all of a shard by entries that are in order.
+    pub fn restore(&self, shard: u8, mut entries: Vec<(u32, Location)>) {
+        let mut rest = &mut entries[..];
+        for number in self.parts_of(shard) {
+            let count = rest.partition_point(|&(fingerprint, _)| self.place(hash(shard, fingerprint)).0 <= number);
+            let (own, later) = rest.split_at_mut(count);
+            own.iter_mut().for_each(|(fingerprint, _)| *fingerprint = fingerprint.rotate_left(self.part_bits));
+            self.change(number, |part| *part = Part::of(own));
+            rest = later;
+        }
     }
 
     pub fn clear(&self) {
-        self.0.iter().for_each(|shard| *shard.write() = Shard::default());
+        (0..self.parts.len()).for_each(|number| self.change(number, |part| *part = Part::default()));
     }
 
     /// The number of entries, and the memory that the index takes.
     pub fn usage(&self) -> (usize, usize) {
-        self.0.iter().map(|shard| shard.read()).fold((0, size_of_val(&*self.0)), |(entries, size), shard| {
-            (entries + shard.len, size + shard.slots.capacity() * SLOT_LEN)
-        })
+        (self.entries.load(Relaxed), size_of_val(&*self.parts) + self.slots.load(Relaxed) * SLOT_LEN)
     }
 }
 

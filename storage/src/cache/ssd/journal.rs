@@ -13,7 +13,13 @@
 //! A checkpoint is just more changes: the geometry, every segment and every shard. What precedes it can then go.
 //! Any unbroken run of records that reaches the end is safe to replay: a lost put loses an entry, and no removal that
 //! follows a put can be lost without it.
+//!
+//! An entry that is made while a purge is in no manifest must not outlive a crash, which would bring the tombstones
+//! back. Its put is deferred until the purge is durable, and a removal is written in its place.
 
+use std::collections::BTreeMap;
+
+use super::index::{self, HASH_MASK};
 use super::{Geometry, Location};
 use crate::codec::{Put, Reader};
 use crate::model::LogPosition;
@@ -26,6 +32,8 @@ pub(super) struct Journal {
     pub applied: LogPosition,
     /// How many flushes have ended.
     pub flushes: u64,
+    /// The hashes whose puts are deferred, each with the number of purges that must be durable first.
+    pub deferred: BTreeMap<u64, u64>,
 }
 
 pub(super) enum Change {
@@ -39,9 +47,29 @@ pub(super) enum Change {
 
 impl Journal {
     pub fn put(&mut self, hash: u64, location: Location) {
+        if self.deferred.contains_key(&(hash & HASH_MASK)) {
+            return self.remove(hash);
+        }
         self.pending.push(0);
         self.pending.extend_from_slice(&hash.to_le_bytes()[..5]);
         self.pending.extend_from_slice(&location.to_bytes());
+    }
+
+    pub fn defer(&mut self, hash: u64, purges: u64) {
+        self.deferred.insert(hash & HASH_MASK, purges);
+    }
+
+    /// Writes the deferred puts that so many `durable` purges allow, for the entries that are still in the index.
+    pub fn release(&mut self, durable: u64, locate: impl Fn(u64) -> Option<Location>) {
+        for (hash, _) in self.deferred.extract_if(.., |_, &mut purges| purges <= durable).collect::<Vec<_>>() {
+            locate(hash).inspect(|&location| self.put(hash, location));
+        }
+    }
+
+    /// Takes back what a checkpoint of a shard has said of the entries that are deferred.
+    pub fn remove_deferred(&mut self, shard: u8) {
+        let deferred = self.deferred.range(index::hash(shard, 0)..=index::hash(shard, u32::MAX));
+        deferred.map(|(&hash, _)| hash).collect::<Vec<_>>().into_iter().for_each(|hash| self.remove(hash));
     }
 
     pub fn remove(&mut self, hash: u64) {

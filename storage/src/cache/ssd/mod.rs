@@ -6,7 +6,7 @@
 //! Every change to the index goes in the `journal`, from which a restart is warm.
 //!
 //! The tier holds only copies. When the `device` is slow, full or failing, or its write `budget` is spent, entries are
-//! skipped or dropped.
+//! skipped or dropped. `space` says how large the tier may be now, and `stalls` measures what holds it up.
 
 mod budget;
 mod collect;
@@ -17,6 +17,8 @@ mod journal;
 mod location;
 mod recover;
 mod segment;
+mod space;
+mod stalls;
 #[cfg(test)]
 mod tests;
 mod tier;
@@ -26,4 +28,5 @@ pub(crate) use device::JournalProof;
 pub(super) use geometry::Geometry;
 pub(crate) use location::Location;
 pub(super) use segment::framed_len;
+pub(super) use stalls::{Refusal, Step};
 pub(crate) use tier::{Fetched, SsdTier};

@@ -1,7 +1,7 @@
 //! Opens the tier's device: warm if the manifest proves it current, and empty otherwise. Never stale.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -87,7 +87,7 @@ fn open_segments(tier: &SsdTier, dir: &Dir, numbers: &[Option<u64>]) {
     let segment_of = |location| segments.get(tier.geometry.slot_of(location))?.as_ref();
     for shard in 0..=u8::MAX {
         tier.drop_entries(shard, |location| {
-            segment_of(location).map(|segment| segment.live.fetch_add(location.len() as i64, Relaxed)).map(|_| location)
+            segment_of(location).map(|segment| segment.count(location, 1)).map(|_| location)
         });
     }
     let mut tail = tier.tail.lock();
@@ -101,8 +101,9 @@ fn open_segments(tier: &SsdTier, dir: &Dir, numbers: &[Option<u64>]) {
 
 /// Removes the files that are no segment's. No number is used twice, so no old entry can pass for a new one.
 fn remove_orphans(tier: &SsdTier, dir: &Dir) -> Result<()> {
+    let in_use: BTreeSet<_> = tier.all_segments().map(|segment| segment.number).collect();
     for number in dir.numbers()? {
-        if tier.all_segments().all(|segment| segment.number != number) {
+        if !in_use.contains(&number) {
             dir.discard(number);
         }
         let mut tail = tier.tail.lock();
@@ -114,5 +115,5 @@ fn remove_orphans(tier: &SsdTier, dir: &Dir) -> Result<()> {
 fn open_device(dirs: Dirs, id: u64, replay: &mut dyn FnMut(&[u8]) -> bool) -> Result<Device> {
     let files = LogFiles { dir: dirs.journal, format: CACHE_JOURNAL, owner: id };
     let log = Log::open(files, JOURNAL_SEGMENT_SIZE, None, None, &mut |_, record| Ok(replay(record)))?;
-    Ok(Device { dir: dirs.segments, id, log, unsynced: Vec::new(), persisted_at: 0, full_at: 0, hand: 0 })
+    Ok(Device::new(dirs.segments, id, log))
 }

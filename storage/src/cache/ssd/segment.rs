@@ -16,8 +16,9 @@ use metrics::Counter;
 use parking_lot::RwLock;
 
 use super::geometry::Geometry;
-use super::location::UNIT;
+use super::location::{Location, UNIT};
 use crate::cache::entry::Entry;
+use crate::cache::policy::Heat;
 use crate::codec::Reader;
 use crate::env::{Access, DIRECT_ALIGNMENT, Dir, File, Ring};
 use crate::error::Result;
@@ -38,6 +39,8 @@ pub(super) struct Segment {
     pub number: u64,
     /// The bytes of the entries that the index points to.
     pub live: AtomicI64,
+    /// The part of `live` that has the greatest heat. Only silent eviction needs it, and only then is it exact.
+    pub hottest: AtomicI64,
     /// The bytes that were skipped because an entry did not fit.
     padding: AtomicI64,
     geometry: Geometry,
@@ -74,6 +77,30 @@ impl Window {
         let (len, crc) = (reader.u32()?, reader.u32()?);
         reader.take(len as usize).filter(|entry| len > 0 && checksum(number, offset as u64, entry) == crc)
     }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The first entry at or after `offset`, unchecked, and where it lies. Moves `offset` past it, or else to the first
+    /// entry that is not all here.
+    pub fn next_entry(&self, offset: &mut usize) -> Option<(usize, &[u8])> {
+        loop {
+            let mut reader =
+                Reader::new(self.memory[self.start..][..self.len].get(offset.checked_sub(self.offset)?..)?);
+            match reader.u32().zip(reader.u32()) {
+                None => {
+                    *offset = offset.next_multiple_of(DIRECT_ALIGNMENT);
+                    return None;
+                }
+                Some((0, _)) => *offset = (*offset + 1).next_multiple_of(DIRECT_ALIGNMENT),
+                Some((len, _)) => {
+                    let entry = reader.take(len as usize)?;
+                    return Some((std::mem::replace(offset, *offset + framed_len(entry.len())), entry));
+                }
+            }
+        }
+    }
 }
 
 impl Segment {
@@ -90,8 +117,8 @@ impl Segment {
     }
 
     fn blank(slot: usize, number: u64, geometry: Geometry) -> Self {
-        let (live, padding, file, buffers) = Default::default();
-        Self { slot, number, live, padding, geometry, file, buffers, warned: Once::new() }
+        let (live, hottest, padding, file, buffers) = Default::default();
+        Self { slot, number, live, hottest, padding, geometry, file, buffers, warned: Once::new() }
     }
 
     /// A segment from before a restart. Nothing more is appended to it.
@@ -101,6 +128,19 @@ impl Segment {
         file.read_at(&mut first.memory[first.start..][..first.len], 0)?;
         format::CACHE_SEGMENT.owner(&file, &first.memory[first.start..])?;
         Ok(Self { file: Arc::new(file).into(), ..Self::blank(slot, number, geometry) })
+    }
+
+    /// Counts an entry that the index points to, or with a `sign` of -1 one that it no longer does.
+    pub fn count(&self, location: Location, sign: i64) {
+        self.live.fetch_add(sign * location.len() as i64, Relaxed);
+        if location.heat() == Heat::MAX {
+            self.hottest.fetch_add(sign * location.len() as i64, Relaxed);
+        }
+    }
+
+    /// Whether anyone else holds the segment or its file.
+    pub fn is_shared(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1 || self.file.get().is_some_and(|file| Arc::strong_count(file) > 1)
     }
 
     /// Whether all of the segment is on the device.
@@ -186,8 +226,22 @@ impl Segment {
         entry
     }
 
+    /// The buffer that has `offset`, or else enough of the file from there on for the largest entry. Nothing may be
+    /// appended to the segment any more.
+    pub fn window_from(&self, offset: usize, bytes_read: &Counter) -> Option<Arc<Window>> {
+        let buffers = self.buffers.read();
+        if let Some(buffer) = buffers.iter().rev().find(|buffer| buffer.offset <= offset) {
+            return Some(buffer.clone());
+        }
+        let written = buffers.front().map_or(self.geometry.segment_size, |oldest| oldest.offset);
+        drop(buffers);
+        let window = self.read_window(offset, (written - offset).min(4 * self.geometry.buffer_size))?;
+        bytes_read.increment(window.len as u64);
+        Some(window.into())
+    }
+
     /// Reads the aligned part of the file around these bytes.
-    pub fn read_window(&self, offset: usize, len: usize) -> Option<Window> {
+    fn read_window(&self, offset: usize, len: usize) -> Option<Window> {
         let mut window = self.window_around(offset, len);
         self.file.get()?.read_at(&mut window.memory[window.start..][..window.len], window.offset as u64).ok()?;
         Some(window)

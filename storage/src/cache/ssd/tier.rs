@@ -16,22 +16,24 @@ use super::device::{Device, JournalProof, Proofs};
 use super::index::{Index, SLOT_LEN};
 use super::journal::Journal;
 use super::segment::{Segment, Window, framed_len};
+use super::space::Space;
+use super::stalls::Stalls;
 use super::watermarks::AccessStats;
-use super::{Geometry, Location, collect, recover};
+use super::{Geometry, Location, Refusal, Step, collect, recover};
 use crate::cache::entry::Entry;
 use crate::cache::policy::Heat;
 use crate::cache_options::Collection;
 use crate::env::{DIRECT_ALIGNMENT, Env, Ring};
 use crate::error::{Error, Result};
 use crate::metrics::{CountAndBytes, Metrics};
-use crate::model::{LogPosition, Seconds};
+use crate::model::LogPosition;
 use crate::options::Options;
 use crate::signal::Signal;
 
 /// How long a manifest waits for its proof.
 const PROOF_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long the tier stays smaller after the device was full.
-const FULL_FOR: Seconds = 60;
+/// The most entries that wait in memory for a purge to be durable. Further ones are skipped.
+const MAX_DEFERRED: usize = 64 << 10;
 /// The journal is not worth a checkpoint below this size.
 const MIN_JOURNAL: u64 = 64 << 10;
 /// With this many bytes of full buffers waiting for the device, new entries are skipped.
@@ -46,9 +48,9 @@ pub(crate) struct Fetched {
 pub(crate) struct SsdTier {
     pub(super) env: Env,
     pub(super) path: PathBuf,
-    /// If the tier shares a device with this directory, it leaves room for flushing this much.
-    pub(super) data_dir: PathBuf,
-    pub(super) memtable_size: u64,
+    /// The seed of key hashes, which the cache gives before any segment is freed.
+    pub(super) seed: Option<u64>,
+    pub(super) space: Space,
     pub(super) geometry: Geometry,
     pub(super) collection: Collection,
     /// Present only with eviction by `watermarks`.
@@ -62,7 +64,8 @@ pub(crate) struct SsdTier {
     failure: Mutex<Option<Error>>,
     pub(super) proofs: Proofs,
     pub(super) budget: Budget,
-    /// False while the device is down or the budget is spent, so that offers fail without a lock.
+    is_up: AtomicBool,
+    /// False while the device is down, has no room or the budget is spent, so that offers fail without the tail lock.
     is_accepting: AtomicBool,
     /// Whether the tier is full of recently read entries, which it may not evict.
     pub(super) is_full_of_recent: AtomicBool,
@@ -73,6 +76,7 @@ pub(crate) struct SsdTier {
     pub(super) evictions: AtomicU64,
     /// Notified when there is work for [`SsdTier::maintain`].
     pub signal: Signal,
+    pub(in crate::cache) stalls: Stalls,
     pub(super) metrics: Arc<Metrics>,
 }
 
@@ -94,12 +98,19 @@ pub(in crate::cache) struct SsdStatus {
 pub(super) struct Tail {
     pub(super) open: Option<Arc<Segment>>,
     pub(super) free: Vec<usize>,
-    /// Free slots that are left alone because the device was full.
-    pub(super) withheld: Vec<usize>,
+    /// How many fewer segments the tier may have now than its size gives. So many free slots are left alone.
+    pub(super) withheld: usize,
     pub(super) next_number: u64,
     /// A segment for each of its buffers that is full, oldest first.
     pub(super) unwritten: VecDeque<Arc<Segment>>,
     pub(super) journal: Journal,
+}
+
+impl Tail {
+    /// How many free slots may be used.
+    pub(super) fn room(&self) -> usize {
+        self.free.len().saturating_sub(self.withheld)
+    }
 }
 
 impl SsdTier {
@@ -114,21 +125,22 @@ impl SsdTier {
         let tier = Self {
             env: env.clone(),
             path: options.ssd_cache_dir.clone(),
-            data_dir: options.data_dir.clone(),
-            memtable_size: options.memtable_size as u64,
+            seed: None,
+            space: Space::new(options, env, geometry),
             geometry,
             collection: options.collection,
             access_stats: match options.collection {
                 Collection::Watermarks(marks) => Some(AccessStats::new(marks, geometry.size())),
                 Collection::Silent | Collection::CopyAll => None,
             },
-            index: Index::new(),
+            index: Index::new(geometry.size()),
             segments: (0..geometry.slots()).map(|_| RwLock::default()).collect(),
             budget: Budget::new(options.ssd_daily_writes, env.clock.seconds()),
             tail: Default::default(),
             device: Default::default(),
             failure: Default::default(),
             proofs: Default::default(),
+            is_up: Default::default(),
             is_accepting: Default::default(),
             is_full_of_recent: Default::default(),
             purges: Default::default(),
@@ -136,6 +148,7 @@ impl SsdTier {
             oldest_segment: Default::default(),
             evictions: Default::default(),
             signal: Default::default(),
+            stalls: Stalls::new(env.clock.clone(), metrics.clone()),
             metrics,
         };
         tier.tail.lock().next_number = 1;
@@ -146,6 +159,7 @@ impl SsdTier {
             Err(error @ Error::Locked(_)) => return Err(error),
             Err(error) => {
                 tracing::warn!(%error, "the SSD tier starts empty");
+                tier.metrics.ssd_emptied.increment(1);
                 tier.empty();
             }
             Ok(device) => *tier.device.lock() = device,
@@ -154,9 +168,17 @@ impl SsdTier {
         Ok(Some(tier))
     }
 
+    pub(in crate::cache) fn with_seed(self, seed: u64) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
+
     /// A failure is kept for the status, and the background thread tries again.
     fn start(&self) {
-        if let Err(error) = self.maintain() {
+        let start = |device: &mut Device| {
+            self.accept_entries(device.limit_segments(self));
+            Ok(())
+        };
+        if let Err(error) = self.with_device(start) {
             tracing::error!(%error, "the SSD tier cannot use its device");
         }
     }
@@ -165,6 +187,7 @@ impl SsdTier {
     pub fn check_against_log(&self, end: LogPosition) {
         if self.tail.lock().journal.applied >= end {
             tracing::warn!("the SSD tier is newer than the data, and starts empty");
+            self.metrics.ssd_emptied.increment(1);
             *self.device.lock() = None;
             self.empty();
             self.start();
@@ -174,6 +197,41 @@ impl SsdTier {
     #[inline]
     pub(in crate::cache) fn size(&self) -> u64 {
         self.geometry.size()
+    }
+
+    /// The size that the tier may have now.
+    pub(super) fn allowed_size(&self) -> u64 {
+        (self.geometry.segments - self.tail.lock().withheld) as u64 * self.geometry.segment_size as u64
+    }
+
+    /// Reserves part of the tier's size for another file on its device, and charges the daily write budget for it. The
+    /// background thread then frees segments, if need be.
+    ///
+    /// False if more than half of the tier would be lent, the budget is spent, or the device is shared with the data and
+    /// short of space.
+    #[allow(dead_code)]
+    pub fn lend(&self, bytes: u64) -> bool {
+        self.budget.refill(self.env.clock.seconds());
+        let is_granted = self.budget.allows(bytes as usize) && self.space.lend(bytes, self.files());
+        if is_granted {
+            self.budget.spend(bytes as usize);
+            self.signal.notify();
+        }
+        is_granted
+    }
+
+    /// Like [`SsdTier::lend`], for a file that was found at the start. It is always granted, and costs no budget.
+    #[allow(dead_code)]
+    pub fn lend_existing(&self, bytes: u64) {
+        self.space.lend_existing(bytes);
+        self.signal.notify();
+    }
+
+    /// Ends a loan, whose file has been removed.
+    #[allow(dead_code)]
+    pub fn take_back(&self, bytes: u64) {
+        self.space.take_back(bytes);
+        self.signal.notify();
     }
 
     /// An entry that was put in a segment with a smaller number has been dropped or moved since.
@@ -230,8 +288,13 @@ impl SsdTier {
     }
 
     fn warm(&self, hash: u64, location: Location) {
-        if location.heat() < Heat::MAX {
-            self.index.replace(hash, location, Some(location.with_heat(location.heat().warmer())));
+        let warmer = location.with_heat(location.heat().warmer());
+        if location.heat() < Heat::MAX
+            && let Some(old) = self.index.replace(hash, location, Some(warmer))
+            && let Some(segment) = self.segment_of(location).filter(|_| old.heat().max(warmer.heat()) == Heat::MAX)
+        {
+            let sign = i64::from(warmer.heat() == Heat::MAX) - i64::from(old.heat() == Heat::MAX);
+            segment.hottest.fetch_add(sign * location.len() as i64, Relaxed);
         }
     }
 
@@ -254,37 +317,55 @@ impl SsdTier {
     ) -> Option<u64> {
         let location = match self.index.get(hash) {
             Some(location) => location,
-            None => {
-                let location = self.is_accepting.load(Relaxed).then(|| self.admit(hash, entry, heat)).flatten();
-                match location {
-                    Some(location) => admitted.add(location.len()),
-                    None => self.metrics.ssd_skipped.increment(1),
+            None => match self.admit(hash, entry, heat) {
+                Ok(location) => {
+                    admitted.add(location.len());
+                    location
                 }
-                location?
-            }
+                Err(refusal) => {
+                    self.metrics.ssd_skipped.increment(1);
+                    refusal.map(|refusal| self.stalls.note_refusal(refusal));
+                    return None;
+                }
+            },
         };
         self.segment_of(location).map(|segment| segment.number)
     }
 
-    fn admit(&self, hash: u64, entry: &Entry, heat: Heat) -> Option<Location> {
-        let mut tail = self.tail.lock();
-        (self.is_accepting.load(Relaxed) && !self.is_behind(&tail)).then_some(())?;
-        let location = self.append(&mut tail, entry.bytes(), 1)?.with_heat(heat);
+    /// Fails with no cause for an entry that is too large.
+    fn admit(&self, hash: u64, entry: &Entry, heat: Heat) -> Result<Location, Option<Refusal>> {
+        let len = framed_len(entry.bytes().len());
+        let refusal = || match self.is_up.load(Relaxed) {
+            _ if len > self.geometry.max_framed_len() => None,
+            false => Some(Refusal::Down),
+            true if !self.budget.allows(len.max(DIRECT_ALIGNMENT)) => Some(Refusal::Budget),
+            true => Some(Refusal::Full),
+        };
+        let tail = self.is_accepting.load(Relaxed).then(|| self.tail.lock());
+        let mut tail = tail.filter(|_| self.is_accepting.load(Relaxed)).ok_or_else(refusal)?;
+        self.waits_for(&tail).map_or(Ok(()), |refusal| Err(Some(refusal)))?;
+        let location = self.append(&mut tail, entry.bytes(), heat, 1).ok_or_else(refusal)?;
+        let purges = self.purges();
+        if self.durable_purges() < purges {
+            tail.journal.defer(hash, purges);
+        }
         tail.journal.put(hash, location);
         if let Some(collided) = self.index.insert(hash, location) {
             self.count_as_garbage(collided);
         }
-        Some(location)
+        Ok(location)
     }
 
     /// Whether the tier must wait for the device or for a manifest before it takes an entry.
-    fn is_behind(&self, tail: &Tail) -> bool {
-        tail.unwritten.len() * self.geometry.buffer_size >= MAX_UNWRITTEN
-            || self.durable_purges.load(SeqCst) < self.purges()
+    fn waits_for(&self, tail: &Tail) -> Option<Refusal> {
+        if tail.unwritten.len() * self.geometry.buffer_size >= MAX_UNWRITTEN {
+            return Some(Refusal::Behind);
+        }
+        (tail.journal.deferred.len() >= MAX_DEFERRED && self.durable_purges() < self.purges()).then_some(Refusal::Purge)
     }
 
     /// Says that SSTables are about to be published without some of their tombstones. A crash would bring those back,
-    /// and not to the entries made meanwhile. So none is taken until [`SsdTier::note_durable`] covers this.
+    /// and not to the entries made meanwhile. So none is journalled until [`SsdTier::note_durable`] covers this.
     pub fn note_purge(&self) {
         self.purges.fetch_add(1, SeqCst);
     }
@@ -295,13 +376,17 @@ impl SsdTier {
 
     /// Says that a manifest has so many [`SsdTier::purges`].
     pub fn note_durable(&self, purges: u64) {
-        self.durable_purges.store(purges, SeqCst);
+        self.durable_purges.fetch_max(purges, SeqCst);
+    }
+
+    pub(super) fn durable_purges(&self) -> u64 {
+        self.durable_purges.load(SeqCst)
     }
 
     /// Whether the tier would take an entry now; `None` if waiting would not help.
     pub fn has_room(&self) -> Option<bool> {
         let tail = self.tail.lock();
-        self.is_accepting.load(Relaxed).then(|| !self.is_behind(&tail) && tail.free.len() > 1)
+        self.is_accepting.load(Relaxed).then(|| self.waits_for(&tail).is_none() && tail.room() > 1)
     }
 
     /// Removes an entry, and returns where it was.
@@ -316,18 +401,18 @@ impl SsdTier {
     /// Moves or removes an entry, if it is still at `old`.
     pub(super) fn relocate(&self, tail: &mut Tail, hash: u64, old: Location, new: Option<Location>) -> bool {
         let was_there = self.index.replace(hash, old, new);
-        if was_there {
+        if let Some(old) = was_there {
             self.count_as_garbage(old);
             match new {
                 Some(new) => tail.journal.put(hash, new),
                 None => tail.journal.remove(hash),
             }
         }
-        was_there
+        was_there.is_some()
     }
 
     /// Copies an entry into the write buffer, and returns the place that it was given. It leaves `spare` slots free.
-    pub(super) fn append(&self, tail: &mut Tail, entry: &[u8], spare: usize) -> Option<Location> {
+    pub(super) fn append(&self, tail: &mut Tail, entry: &[u8], heat: Heat, spare: usize) -> Option<Location> {
         let len = framed_len(entry.len());
         if len > self.geometry.max_framed_len() || !self.budget.allows(len) {
             return None;
@@ -335,12 +420,12 @@ impl SsdTier {
         loop {
             let segment = match &tail.open {
                 Some(segment) => segment.clone(),
-                None if tail.free.len() > spare => self.start_segment(tail)?,
+                None if tail.room() > spare => self.start_segment(tail)?,
                 None => return None,
             };
             if let Some(offset) = segment.append(entry) {
-                let location = self.geometry.location(segment.slot, offset, len);
-                segment.live.fetch_add(location.len() as i64, Relaxed);
+                let location = self.geometry.location(segment.slot, offset, len).with_heat(heat);
+                segment.count(location, 1);
                 self.budget.spend(len);
                 return Some(location);
             }
@@ -376,9 +461,18 @@ impl SsdTier {
         self.segments.iter().filter_map(|slot| slot.read().clone())
     }
 
+    /// How many segments have a file.
+    pub(super) fn files(&self) -> usize {
+        self.all_segments().filter(|segment| segment.has_file()).count()
+    }
+
+    pub(super) fn oldest_file(&self) -> Option<Arc<Segment>> {
+        self.all_segments().filter(|segment| segment.has_file()).min_by_key(|segment| segment.number)
+    }
+
     pub(super) fn count_as_garbage(&self, location: Location) {
         if let Some(segment) = self.segment_of(location) {
-            segment.live.fetch_sub(location.len() as i64, Relaxed);
+            segment.count(location, -1);
         }
     }
 
@@ -401,14 +495,17 @@ impl SsdTier {
     }
 
     /// Drops the entries of a shard of the index for which `keep` returns `None`, and returns how many.
-    pub(super) fn drop_entries(&self, shard: u8, keep: impl FnMut(Location) -> Option<Location>) -> u64 {
-        let mut tail = self.tail.lock();
-        let dropped = self.index.retain(shard, keep);
-        for &(location, hash) in &dropped {
-            tail.journal.remove(hash);
-            self.count_as_garbage(location);
-        }
-        dropped.len() as u64
+    pub(super) fn drop_entries(&self, shard: u8, mut keep: impl FnMut(Location) -> Option<Location>) -> u64 {
+        let drop_from = |part| {
+            let mut tail = self.tail.lock();
+            let dropped = self.index.retain(part, &mut keep);
+            for &(location, hash) in &dropped {
+                tail.journal.remove(hash);
+                self.count_as_garbage(location);
+            }
+            dropped.len() as u64
+        };
+        self.index.parts_of(shard).map(drop_from).sum()
     }
 
     pub(super) fn note_oldest(&self, tail: &Tail) {
@@ -421,30 +518,35 @@ impl SsdTier {
         let now = self.env.clock.seconds();
         self.budget.refill(now);
         self.with_device(|device| {
-            self.access_stats.as_ref().inspect(|stats| stats.set_time(now));
+            let allowed = device.limit_segments(self);
+            let mut worked = collect::shrink(self, device, allowed)?;
             let is_full_of_recent = self.is_full_of_recent.swap(false, Relaxed);
-            self.access_stats.as_ref().inspect(|stats| stats.evict_to_watermark(self, is_full_of_recent));
-            if now.abs_diff(device.full_at) > FULL_FOR.unsigned_abs() {
-                let tail = &mut *self.tail.lock();
-                tail.free.append(&mut tail.withheld);
+            if let Some(stats) = &self.access_stats {
+                stats.set_time(now);
+                stats.evict_to_watermark(self, device, is_full_of_recent)?;
             }
-            let mut worked = false;
             for _ in 0..=self.geometry.extra_slots() {
                 if !collect::collect(self, device)? {
                     break;
                 }
                 worked = true;
             }
-            self.is_accepting
-                .store(self.budget.allows(DIRECT_ALIGNMENT) && !self.is_full_of_recent.load(Relaxed), Relaxed);
+            self.accept_entries(allowed);
             worked |= device.write_buffers(self)?;
             if device.log.size() > 3 * self.checkpoint_size() + MIN_JOURNAL {
                 device.checkpoint(self)?;
-            } else if now != device.persisted_at || self.is_proof_due() {
-                device.persist(self)?;
+            } else {
+                device.persist_if_due(self)?;
             }
             Ok(worked)
         })
+    }
+
+    /// Takes entries from here on, if the tier may have so many segments and can afford to write.
+    fn accept_entries(&self, allowed: usize) {
+        let has_room = allowed > 0 && !self.is_full_of_recent.load(Relaxed);
+        self.is_up.store(true, Relaxed);
+        self.is_accepting.store(has_room && self.budget.allows(DIRECT_ALIGNMENT), Relaxed);
     }
 
     /// Makes the tier durable, and quick to open.
@@ -456,7 +558,7 @@ impl SsdTier {
     }
 
     /// Runs work on the device, which is first started afresh if it is down. A failure takes it down.
-    fn with_device<R>(&self, work: impl FnOnce(&mut Device) -> Result<R>) -> Result<R> {
+    pub(super) fn with_device<R>(&self, work: impl FnOnce(&mut Device) -> Result<R>) -> Result<R> {
         let mut slot = self.device.lock();
         let result = match &mut *slot {
             Some(device) => work(device),
@@ -466,6 +568,7 @@ impl SsdTier {
         };
         if result.is_err() {
             self.metrics.ssd_errors.increment(1);
+            self.metrics.ssd_emptied.increment(self.is_up.load(Relaxed).into());
             *slot = None;
             self.empty();
         }
@@ -476,6 +579,7 @@ impl SsdTier {
     /// Drops every entry. The files go when the device is next started.
     pub(super) fn empty(&self) {
         let mut tail = self.tail.lock();
+        self.is_up.store(false, Relaxed);
         self.is_accepting.store(false, Relaxed);
         self.index.clear();
         self.segments.iter().for_each(|segment| *segment.write() = None);
@@ -496,13 +600,14 @@ impl SsdTier {
         self.tail.lock().journal.apply_up_to(up_to);
     }
 
-    /// Records that a flush has removed all the entries that it invalidates.
-    pub(in crate::cache) fn end_flush(&self) {
+    /// Records that a flush has removed all the entries that it invalidates, and how long that `took`.
+    pub(in crate::cache) fn end_flush(&self, took: Duration) {
+        self.stalls.note(Step::Invalidation, took);
         self.tail.lock().journal.flushes += 1;
         self.signal.notify();
     }
 
-    fn is_proof_due(&self) -> bool {
+    pub(super) fn is_proof_due(&self) -> bool {
         let flushes = self.tail.lock().journal.flushes;
         self.proofs.latest.lock().is_none_or(|(_, covered)| covered < flushes)
     }

@@ -6,8 +6,10 @@
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{SsdTier, index};
+use super::device::Device;
+use super::{SsdTier, Step, index};
 use crate::cache_options::Watermarks;
+use crate::error::Result;
 use crate::model::Seconds;
 
 const TIME_BITS: u32 = 12;
@@ -82,12 +84,18 @@ impl AccessStats {
     }
 
     /// Evicts if the entries have passed the high watermark, or if the tier `is_full_of_recent` below it.
-    pub fn evict_to_watermark(&self, tier: &SsdTier, is_full_of_recent: bool) {
-        let (live, mark) = (tier.live_bytes(), |percent: u8| tier.size() / 100 * u64::from(percent));
+    pub fn evict_to_watermark(&self, tier: &SsdTier, device: &mut Device, is_full_of_recent: bool) -> Result<()> {
+        let (live, mark) = (tier.live_bytes(), |percent: u8| tier.allowed_size() / 100 * u64::from(percent));
         let tick = self.tick.load(Relaxed);
         if live <= mark(self.marks.high) && !is_full_of_recent || self.failed_tick.load(Relaxed) == tick {
-            return;
+            return Ok(());
         }
+        device.run(tier, Step::Collection, |device| self.evict(tier, device, mark(self.marks.low), is_full_of_recent))
+    }
+
+    fn evict(&self, tier: &SsdTier, device: &mut Device, low: u64, is_full_of_recent: bool) -> Result<()> {
+        let (live, tick) = (tier.live_bytes(), self.tick.load(Relaxed));
+        let shard_size = tier.index.usage().1 >> u8::BITS;
         let candidates = |shard| {
             tier.index.entries(shard).into_iter().filter_map(move |(fingerprint, location)| {
                 let hash = index::hash(shard, fingerprint);
@@ -96,18 +104,29 @@ impl AccessStats {
         };
         // The bytes of each hotness that could go, and then those that will.
         let least = if is_full_of_recent { live / 10 } else { 0 };
-        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(mark(self.marks.low)).max(least));
-        (0..=u8::MAX).flat_map(candidates).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
+        let (mut quotas, mut excess) = ([0; LEVELS], live.saturating_sub(low).max(least));
+        for shard in 0..=u8::MAX {
+            candidates(shard).for_each(|(hotness, _, location)| quotas[hotness] += location.len() as u64);
+            device.keep_up(tier, shard_size)?;
+        }
         for quota in &mut quotas {
             *quota = excess.min(*quota);
             excess -= *quota;
         }
-        for (hotness, hash, location) in (0..=u8::MAX).flat_map(candidates) {
-            if quotas[hotness] > 0 && tier.relocate(&mut tier.tail.lock(), hash, location, None) {
-                quotas[hotness] = quotas[hotness].saturating_sub(location.len() as u64);
-                tier.evictions.fetch_add(1, Relaxed);
+        for shard in 0..=u8::MAX {
+            for (hotness, hash, location) in candidates(shard) {
+                if quotas[hotness] > 0 && tier.relocate(&mut tier.tail.lock(), hash, location, None) {
+                    quotas[hotness] = quotas[hotness].saturating_sub(location.len() as u64);
+                    tier.evictions.fetch_add(1, Relaxed);
+                }
             }
+            device.keep_up(tier, shard_size)?;
         }
-        if excess == 0 && tier.live_bytes() < live { self.cool() } else { self.failed_tick.store(tick, Relaxed) }
+        if excess == 0 && tier.live_bytes() < live {
+            self.cool()
+        } else {
+            self.failed_tick.store(tick, Relaxed)
+        }
+        Ok(())
     }
 }
