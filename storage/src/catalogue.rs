@@ -83,7 +83,8 @@ impl Catalogue {
     /// Reads the catalogue from the position that the manifest recorded.
     pub fn open(files: LogFiles, start: Option<LogPosition>) -> Result<Self> {
         let mut tables = BTreeMap::<TableId, Sets>::new();
-        let log = Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| Ok(adopt(&mut tables, record).is_some()))?;
+        let log =
+            Log::open(files, SEGMENT_SIZE, None, start, &mut |_, record| Ok(adopt(&mut tables, record).is_some()))?;
         let start = start.unwrap_or(LogPosition(1));
         let len = tables.values().map(|sets| sets.by_id.len()).sum();
         Ok(Self(Mutex::new(Inner { log, start, tables, len, unwritten: Frame::with_capacity(0) })))

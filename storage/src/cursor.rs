@@ -197,7 +197,8 @@ impl<'a> MergingCursor<'a> {
         let (mut bytes, mut tombstone) = (0, None::<(Timestamp, ClusteringRange)>);
         for place in 0..self.current.len() {
             let (i, is_last) = (self.current[place], place + 1 == self.current.len());
-            if let Some((_, range)) = tombstone.as_ref().filter(|(timestamp, _)| self.cursors[i].newest() < *timestamp) {
+            if let Some((_, range)) = tombstone.as_ref().filter(|(timestamp, _)| self.cursors[i].newest() < *timestamp)
+            {
                 let earlier = self.deleted.as_ref().map_or(Span::ALL, ClusteringRange::span);
                 self.deleted = Some(earlier.intersect(range.span()).into());
                 continue;

@@ -58,7 +58,7 @@ impl<'a> CacheKey<'a> {
     /// The key of a partition's main entry.
     #[inline]
     pub(super) fn new(incarnation: TableIncarnation, key: &'a [u8], seed: u64) -> Self {
-        let salt = (incarnation.table.0.rotate_left(40) ^ incarnation.created_at.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let salt = (incarnation.table.0.rotate_left(40) ^ incarnation.since.0).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         Self { incarnation, key, part: EMPTY, hash: xxh3_64_with_seed(key, seed ^ salt) }
     }
 
@@ -109,7 +109,7 @@ impl Entry {
         let mut head = Vec::with_capacity(key.key.len() + 16);
         head.extend_from_slice(&FORMAT);
         head.put_varint(key.incarnation.table.0);
-        head.put_varint(key.incarnation.created_at.0);
+        head.put_varint(key.incarnation.since.0);
         head.put_bytes(key.key);
         head.put_bytes(key.part);
         head.put_bytes(&ranges.iter().flat_map(Range::encode).collect::<Vec<_>>());
@@ -135,8 +135,7 @@ impl Entry {
     /// The hash of the key of an entry of either format.
     pub fn hash_of(bytes: &[u8], seed: u64) -> Option<u64> {
         let mut reader = Reader::new(bytes.strip_prefix(&FORMAT).unwrap_or(bytes));
-        let incarnation =
-            TableIncarnation { table: TableId(reader.varint()?), created_at: LogPosition(reader.varint()?) };
+        let incarnation = TableIncarnation { table: TableId(reader.varint()?), since: LogPosition(reader.varint()?) };
         let (main, part) = (CacheKey::new(incarnation, reader.bytes()?, seed), reader.bytes()?);
         Some(if part.is_empty() { main.hash } else { main.part(part).hash })
     }
@@ -155,7 +154,7 @@ impl Entry {
     pub fn open(&self, key: CacheKey<'_>) -> Option<Contents<'_>> {
         let mut reader = Reader::new(self.0.get(FORMAT.len()..)?);
         let is_ours = reader.varint()? == key.incarnation.table.0
-            && reader.varint()? == key.incarnation.created_at.0
+            && reader.varint()? == key.incarnation.since.0
             && reader.bytes()? == key.key
             && reader.bytes()? == key.part;
         is_ours.then_some(())?;
@@ -197,7 +196,7 @@ mod tests {
             |edits| _ = edits.row(&[1]).cell(Cell::tombstone(ColumnId(0), DELETION)),
             |edits| _ = edits.row(&[1]).cell(Cell::new(ColumnId(0), b"v", 1, Expiry::after(1, 1))),
         ];
-        let key = CacheKey::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, b"key", 0);
+        let key = CacheKey::new(TableIncarnation { table: TableId(1), since: LogPosition(1) }, b"key", 0);
         for edit in purgeable.map(Some).into_iter().chain([None]) {
             let mut edits = PartitionBuilder::new();
             edits.row(&[2]).cell(Cell::new(ColumnId(0), b"v", 2, None));
@@ -211,7 +210,7 @@ mod tests {
 
     #[test]
     fn an_entry_opens_only_under_its_own_key_whatever_the_hash() {
-        let incarnation = TableIncarnation { table: TableId(1), created_at: LogPosition(1) };
+        let incarnation = TableIncarnation { table: TableId(1), since: LogPosition(1) };
         let key = CacheKey::new(incarnation, b"key", 0);
         let entry = Entry::new(key, &[], Partition::default()).unwrap();
         assert!(entry.open(key).is_some());
@@ -225,7 +224,7 @@ mod tests {
             CacheKey { key: b"other", ..key },
             CacheKey { part: b"part", ..key },
             CacheKey { incarnation: TableIncarnation { table: TableId(2), ..incarnation }, ..key },
-            CacheKey { incarnation: TableIncarnation { created_at: LogPosition(2), ..incarnation }, ..key },
+            CacheKey { incarnation: TableIncarnation { since: LogPosition(2), ..incarnation }, ..key },
         ] {
             assert!(entry.open(other).is_none());
         }

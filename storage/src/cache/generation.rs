@@ -25,12 +25,12 @@ use crate::model::{LogPosition, TableId};
 const MAX_FILTERS: u64 = 8;
 const KEYS_A_WORD: usize = 4;
 
-/// One table from its creation or truncation to the next. It is part of every cache key, so that the entries of a
-/// truncated or dropped table just age out.
+/// One table from its creation, a truncation or an ingest to the next. It is part of every cache key, so that the
+/// entries from before just age out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct TableIncarnation {
     pub table: TableId,
-    pub created_at: LogPosition,
+    pub since: LogPosition,
 }
 
 /// Says whether one view of a table may read and fill the cache.
@@ -77,7 +77,7 @@ impl FlushedKeys {
 }
 
 impl CacheGeneration {
-    /// The first generation of a table that was just opened, created or truncated.
+    /// The first generation of a table that was just opened, created or truncated, or has ingested files.
     pub fn new(incarnation: TableIncarnation, flushed: LogPosition) -> Self {
         Self { incarnation, flushed, epoch: Arc::default(), count: 0, closed_by: Arc::default() }
     }
@@ -126,8 +126,7 @@ mod tests {
     #[test]
     fn an_old_view_fills_only_keys_that_it_knows_no_flush_to_have() {
         let hash = |number: u64| xxhash_rust::xxh3::xxh3_64(&number.to_le_bytes());
-        let first =
-            CacheGeneration::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, LogPosition(1));
+        let first = CacheGeneration::new(TableIncarnation { table: TableId(1), since: LogPosition(1) }, LogPosition(1));
         let mut latest = first.clone();
         for flush in 0..2 * MAX_FILTERS {
             let mut keys = FlushedKeys::new(100);
@@ -143,8 +142,7 @@ mod tests {
 
     #[test]
     fn a_view_reads_the_cache_until_a_later_one_may_have_changed_it() {
-        let first =
-            CacheGeneration::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, LogPosition(1));
+        let first = CacheGeneration::new(TableIncarnation { table: TableId(1), since: LogPosition(1) }, LogPosition(1));
         first.close(FlushedKeys::new(0));
         let second = first.successor(LogPosition(2));
         assert!(first.may_read() && !first.may_fill() && second.may_read());

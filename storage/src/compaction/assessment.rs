@@ -59,7 +59,8 @@ impl Assessment {
         let mut excess = 0.0_f64;
         for (age, mut runs) in tree.windows().into_values().rev().enumerate() {
             runs.sort_by_key(|run| run.size());
-            let weights: Vec<_> = runs.iter().filter(|run| !is_excluded(run)).map(|run| (run.size(), found.weight_of(run))).collect();
+            let weights: Vec<_> =
+                runs.iter().filter(|run| !is_excluded(run)).map(|run| (run.size(), found.weight_of(run))).collect();
             excess = excess.max(strategy::excess(&weights, options));
 
             // Until the manifest lists a flushed run, a crash would bring its rows back from the log. If compaction
@@ -112,7 +113,8 @@ impl Assessment {
         (is_past, is_whole): (bool, bool),
         now: Seconds,
     ) {
-        let largest = || Candidate { runs: runs[runs.len().saturating_sub(options.max_runs)..].to_vec(), is_for_space: true };
+        let largest =
+            || Candidate { runs: runs[runs.len().saturating_sub(options.max_runs)..].to_vec(), is_for_space: true };
         let sizes: Vec<_> = runs.iter().map(|run| run.size()).collect();
         if let Some(picked) = strategy::pick(&sizes, options, is_past, is_whole) {
             self.due.push(Candidate { runs: runs[picked].to_vec(), is_for_space: false });

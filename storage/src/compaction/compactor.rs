@@ -56,7 +56,8 @@ impl Compactor {
 
     /// Merges those of a tree's runs that are `wanted` into one for each window. Background threads may help.
     pub fn compact_windows(&self, table: TableId, wanted: impl Fn(&Run) -> bool) -> Result<()> {
-        let tree = self.versions.version().get(table).filter(|it| !it.runs.is_empty()).map(|it| self.versions.empty_copy(it));
+        let tree =
+            self.versions.version().get(table).filter(|it| !it.runs.is_empty()).map(|it| self.versions.empty_copy(it));
         let Some(tree) = tree else { return Ok(()) };
         let mut reserved = loop {
             let seen = self.progress.epoch();
@@ -110,7 +111,8 @@ impl Compactor {
             let options = ReadOptions { read_size, ..ReadOptions::new(Purpose::Compaction, &memory) };
             let write = || {
                 let first = PartitionKey::before(Token::MIN);
-                let cursors = inputs.iter().map(|(sstables, newest)| RunCursor::seek(sstables, *newest, &first, options));
+                let cursors =
+                    inputs.iter().map(|(sstables, newest)| RunCursor::seek(sstables, *newest, &first, options));
                 let cursors = cursors.map(|cursor| Ok(Box::new(cursor?) as Box<dyn Cursor>)).collect::<Result<_>>()?;
                 let target = Target::Compaction { job: step.job, purge, is_whole_tree: step.is_whole_tree };
                 let merger = &mut MergingCursor::new(cursors, &memory);
@@ -142,7 +144,8 @@ impl Compactor {
         let Some(Output { sstable, end }) = output else { return false };
         let passed = KeyRange { start: step.range.start.clone(), end };
         let touched = job.inputs.iter().filter(|run| !run.overlapping(&passed).is_empty());
-        let mut changes: RunChanges = touched.map(|run| (run.id, Run::new(run.id, run.merging_into, run.without(&passed)))).collect();
+        let mut changes: RunChanges =
+            touched.map(|run| (run.id, Run::new(run.id, run.merging_into, run.without(&passed)))).collect();
         let is_finished = changes.len() == job.inputs.len() && changes.iter().all(|(_, run)| run.is_none());
         let read = job.inputs.iter().flat_map(|run| run.clipped(&passed)).map(|sstable| sstable.size()).sum();
         if let Some(sstable) = sstable {

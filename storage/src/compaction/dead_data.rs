@@ -21,7 +21,12 @@ const RETRY: Seconds = 86_400;
 
 /// When these runs, which are all of a window, are next worth looking at for their dead data. If that is not after
 /// `now`, they are due.
-pub(super) fn due_at(runs: &[Arc<Run>], table: &TableOptions, options: &CompactionOptions, now: Seconds) -> Option<Seconds> {
+pub(super) fn due_at(
+    runs: &[Arc<Run>],
+    table: &TableOptions,
+    options: &CompactionOptions,
+    now: Seconds,
+) -> Option<Seconds> {
     runs.iter().any(|run| run.totals.has_purgeable).then_some(())?;
     let (size, grace) = (runs.iter().map(|run| run.size()).sum::<u64>(), Seconds::from(table.gc_grace_seconds));
     let defaults = CompactionOptions::default();
@@ -44,7 +49,8 @@ pub(super) fn due_at(runs: &[Arc<Run>], table: &TableOptions, options: &Compacti
     }
     for run in runs {
         let others = runs.iter().filter(|other| other.id != run.id);
-        dead += shadowed_in(run, others.map(|other| (other.totals.tombstones, other.totals.newest))) * run.size() as f64;
+        dead +=
+            shadowed_in(run, others.map(|other| (other.totals.tombstones, other.totals.newest))) * run.size() as f64;
     }
 
     let share = dead / size.max(1) as f64;
@@ -52,7 +58,8 @@ pub(super) fn due_at(runs: &[Arc<Run>], table: &TableOptions, options: &Compacti
         return (next < Seconds::MAX).then_some(next);
     }
     let by_size = size / if share >= 0.5 { BYTES_PER_SECOND.0 } else { BYTES_PER_SECOND.1 };
-    let interval = options.tombstone_interval.map_or(MIN_INTERVAL.max(by_size as Seconds), |it| Seconds::from(it).max(1));
+    let interval =
+        options.tombstone_interval.map_or(MIN_INTERVAL.max(by_size as Seconds), |it| Seconds::from(it).max(1));
     let written_at = runs.iter().max_by_key(|run| run.size())?.totals.written_at;
     Some(written_at.saturating_add(interval).min(next.max(now.saturating_add(1))))
 }

@@ -19,7 +19,8 @@ pub(super) fn expires_at(tree: &Tree, sstable: &SsTable) -> Option<Seconds> {
 
 /// Whether an SSTable of the tree has expired, and shadows nothing in the others.
 pub(super) fn is_droppable(tree: &Tree, sstable: &SsTable, now: Seconds) -> bool {
-    let mut others = tree.runs.iter().flat_map(|run| run.overlapping(&sstable.range)).filter(|it| !ptr::eq(*it, sstable));
+    let mut others =
+        tree.runs.iter().flat_map(|run| run.overlapping(&sstable.range)).filter(|it| !ptr::eq(*it, sstable));
     expires_at(tree, sstable).is_some_and(|at| at <= now)
         && !others.any(|other| other.stats().may_have_live_up_to(sstable.stats().newest, now))
 }

@@ -61,7 +61,8 @@ impl Job {
             start = taken.end.clone();
         }
         let largest = self.inputs.iter().max_by_key(|run| run.size())?;
-        let mut allowance = (FILES_PER_CLAIM * file_size) as f64 * largest.size() as f64 / self.size_left().max(1) as f64;
+        let mut allowance =
+            (FILES_PER_CLAIM * file_size) as f64 * largest.size() as f64 / self.size_left().max(1) as f64;
         let beyond = largest.after(&start).iter().find(|sstable| {
             let is_spent = allowance <= 0.0;
             allowance -= sstable.size() as f64;

@@ -49,7 +49,8 @@ pub(super) fn merge_row(
     // The tombstones of the column in which the last round ended. They shadow its elements in the next.
     let mut pieces = Vec::<PartitionBuf>::new();
     loop {
-        let ends = sources.iter().filter(|source| !source.is_on_last()).map(|source| last_place(source.queue[0].view()));
+        let ends =
+            sources.iter().filter(|source| !source.is_on_last()).map(|source| last_place(source.queue[0].view()));
         let Some(limit) = ends.min() else {
             pieces.extend(sources.iter_mut().filter_map(|source| source.queue.pop_front()));
             return merge_round(&pieces.iter().map(PartitionBuf::view).collect::<Vec<_>>());

@@ -14,7 +14,10 @@ use crate::error::{Error, Result};
 use crate::health::Health;
 use crate::memory_budget::{Charge, MemoryBudget};
 use crate::memtable::{Memtable, MemtableCursor};
-use crate::model::{Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, Timestamp, Token, merge};
+use crate::model::{
+    Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, Timestamp, Token,
+    merge,
+};
 use crate::sstable::{Codec, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions};
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
@@ -93,7 +96,8 @@ impl MergeWriter {
         let file_size = self.file_size(&self.versions.version().compaction_options(tree.id), size);
         let task = self.tasks.begin("flush", &tree.options.name, size, Instant::now());
         let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
-        let (mut merger, mut rest, mut sstables) = (MergingCursor::new(vec![Box::new(cursor)], &memory), KeyRange::ALL, vec![]);
+        let (mut merger, mut rest, mut sstables) =
+            (MergingCursor::new(vec![Box::new(cursor)], &memory), KeyRange::ALL, vec![]);
         while !rest.is_empty() {
             let output = self.write_file(tree, &mut merger, &rest, file_size, Target::Flush { is_fast }, &task)?;
             let Output { sstable, end } = output.ok_or_else(Error::closed)?;
@@ -149,7 +153,11 @@ impl FileMerge<'_> {
         while let Some(key) = merger.key().cloned() {
             if self.writer.has_reached(self.file_size) {
                 let is_tie = last_token == Some(key.token());
-                return Ok(Some(if is_tie { Position::within(&key, Span::ALL.start) } else { Position::before(key.token()) }));
+                return Ok(Some(if is_tie {
+                    Position::within(&key, Span::ALL.start)
+                } else {
+                    Position::before(key.token())
+                }));
             }
             task.set_progress(key.token());
             match self.write_partition(merger, &key)? {
@@ -163,7 +171,9 @@ impl FileMerge<'_> {
     }
 
     fn write_partition(&mut self, merger: &mut MergingCursor<'_>, key: &PartitionKey) -> Result<Reached> {
-        let Target::Compaction { job, purge: Some(pending), .. } = self.target else { return self.write_pieces(merger, key, None) };
+        let Target::Compaction { job, purge: Some(pending), .. } = self.target else {
+            return self.write_pieces(merger, key, None);
+        };
         let (shared, tree, range) = (self.shared, self.tree, self.range);
         let oldest_now = || oldest_elsewhere(&shared.versions, tree, job, range, key);
         let oldest = OnceCell::new();
@@ -187,7 +197,12 @@ impl FileMerge<'_> {
     }
 
     /// Writes the part of a partition that lies in the range. The file is given empty pieces for the rest.
-    fn write_pieces(&mut self, merger: &mut MergingCursor<'_>, key: &PartitionKey, purge: Option<&Purge<'_>>) -> Result<Reached> {
+    fn write_pieces(
+        &mut self,
+        merger: &mut MergingCursor<'_>,
+        key: &PartitionKey,
+        purge: Option<&Purge<'_>>,
+    ) -> Result<Reached> {
         let mut rest = ClusteringRange::from(self.range.span_of(key.as_ref()));
         if !rest.start.is_empty() {
             self.writer.add(key, Span { end: &rest.start, ..Span::ALL }, Partition::default())?;
@@ -258,12 +273,19 @@ impl FileMerge<'_> {
             return Err(Error::closed());
         }
         let is_dropped = || self.shared.versions.version().successor(self.tree).is_none();
-        Ok(self.pieces.is_multiple_of(CHECK_INTERVAL) && (is_dropped() || purge.is_some_and(PendingPurge::has_conflict)))
+        Ok(self.pieces.is_multiple_of(CHECK_INTERVAL)
+            && (is_dropped() || purge.is_some_and(PendingPurge::has_conflict)))
     }
 }
 
 /// A lower bound on the timestamps that a table holds for `key` within `range`, outside the inputs of a job, as of now.
-fn oldest_elsewhere(versions: &VersionSet, tree: &Tree, job: RunId, range: &KeyRange, key: &PartitionKey) -> Option<Timestamp> {
+fn oldest_elsewhere(
+    versions: &VersionSet,
+    tree: &Tree,
+    job: RunId,
+    range: &KeyRange,
+    key: &PartitionKey,
+) -> Option<Timestamp> {
     let (tree, key) = (versions.version().successor(tree)?.clone(), key.as_ref());
     let others = tree.runs.iter().filter(|run| run.merging_into != Some(job)).flat_map(|run| run.touching(key));
     let on_disk = others

@@ -139,7 +139,15 @@ pub(super) enum Progress<'a> {
 impl Scheduler {
     pub fn new(writer: Arc<MergeWriter>, free_space: Arc<FreeSpace>, throttle: Arc<Throttle>) -> Self {
         let (versions, context) = (writer.versions.clone(), writer.context.clone());
-        Self { state: Mutex::default(), quarantine: Quarantine::default(), writer, versions, context, free_space, throttle }
+        Self {
+            state: Mutex::default(),
+            quarantine: Quarantine::default(),
+            writer,
+            versions,
+            context,
+            free_space,
+            throttle,
+        }
     }
 
     pub fn limits(&self) -> CompactionLimits {
@@ -210,11 +218,13 @@ impl Scheduler {
         let options = tree.map(|_| version.compaction_options(table)).unwrap_or_default();
         let damaged = self.quarantine.files_of(table, now);
         let is_excluded = |run: &Run| {
-            state.reserved.contains(&run.id) || damaged.iter().any(|file| run.sstables.iter().any(|it| it.file.number() == *file))
+            state.reserved.contains(&run.id)
+                || damaged.iter().any(|file| run.sstables.iter().any(|it| it.file.number() == *file))
         };
         let mut found = tree.map(|tree| Assessment::of(tree, &options, now, is_excluded)).unwrap_or_default();
 
-        let paused_until = state.trees.get(&table).and_then(|tree| tree.expiry_paused_until).filter(|&until| until > now);
+        let paused_until =
+            state.trees.get(&table).and_then(|tree| tree.expiry_paused_until).filter(|&until| until > now);
         if paused_until.is_some() {
             found.expired.clear();
         }
@@ -227,7 +237,9 @@ impl Scheduler {
             known.merge_size = found.reclaimable.as_ref().map_or(0, Candidate::size);
         });
         let jobs = state.started.range((table, 0)..=(table, RunId::MAX)).map(|(&key, _)| key).collect::<Vec<_>>();
-        jobs.iter().filter(|(_, id)| found.jobs.iter().all(|job| job.id != *id)).for_each(|key| _ = state.started.remove(key));
+        jobs.iter()
+            .filter(|(_, id)| found.jobs.iter().all(|job| job.id != *id))
+            .for_each(|key| _ = state.started.remove(key));
         self.context.io.set_urgency(self.throttle.set_backlog(table, found.backlog));
         Some((tree?.clone(), options, found))
     }
@@ -266,7 +278,9 @@ impl Scheduler {
             let is_damaged = |sstable: &SsTable| sstable.file.number() == number;
             let is_in_use = |run: &&Arc<Run>| run.merging_into.is_some() || run.totals.files > 1;
             let Some(tree) = self.versions.version().get(table).cloned() else { break };
-            let Some(run) = tree.runs.iter().filter(is_in_use).find(|run| run.sstables.iter().any(is_damaged)) else { continue };
+            let Some(run) = tree.runs.iter().filter(is_in_use).find(|run| run.sstables.iter().any(is_damaged)) else {
+                continue;
+            };
             if state.running.iter().any(|step| step.table == table) || state.reserved.contains(&run.id) {
                 return false;
             }
@@ -284,11 +298,13 @@ impl Scheduler {
         if state.overlay_size <= self.free_space.data_surplus() / 2 {
             return;
         }
-        let is_unfinished = |(table, id)| self.versions.version().get(table).and_then(|tree| Job::of(tree, id)).is_some();
+        let is_unfinished =
+            |(table, id)| self.versions.version().get(table).and_then(|tree| Job::of(tree, id)).is_some();
         if state.space_job.is_some_and(is_unfinished) {
             return;
         }
-        let worthwhile = state.trees.iter().filter(|(_, it)| it.overlay_size > 0 && it.overlay_size >= it.merge_size / MIN_GAIN);
+        let worthwhile =
+            state.trees.iter().filter(|(_, it)| it.overlay_size > 0 && it.overlay_size >= it.merge_size / MIN_GAIN);
         let gain = |it: &TreeState| it.overlay_size as f64 / it.merge_size as f64;
         let Some((&table, _)) = worthwhile.max_by(|a, b| gain(a.1).total_cmp(&gain(b.1))) else { return };
         if let Some((tree, options, Assessment { reclaimable: Some(candidate), .. })) = self.assess(state, table) {
@@ -303,11 +319,18 @@ impl Scheduler {
     }
 
     /// Marks as many of the runs as the disk has room to merge. Returns the id of the job, unless too few fit.
-    fn begin_job(&self, state: &State, tree: &Tree, options: &CompactionOptions, candidate: Candidate) -> Option<RunId> {
+    fn begin_job(
+        &self,
+        state: &State,
+        tree: &Tree,
+        options: &CompactionOptions,
+        candidate: Candidate,
+    ) -> Option<RunId> {
         let (room, mut runs) = (self.room(state), &candidate.runs[..]);
         // An input file is freed only when the merge has passed all of it.
         let needs = |runs: &[Arc<Run>]| {
-            let (size, files) = runs.iter().fold((0, 0), |sum, run| (sum.0 + run.size(), sum.1 + run.totals.largest_file));
+            let (size, files) =
+                runs.iter().fold((0, 0), |sum, run| (sum.0 + run.size(), sum.1 + run.totals.largest_file));
             size.min(files + self.writer.file_size(options, size))
         };
         while needs(runs) > room {
@@ -324,7 +347,13 @@ impl Scheduler {
     }
 
     /// `None` if other threads have what is left of the job. Fails if the disk has no room for a step.
-    fn step_of(&self, state: &mut State, tree: &Tree, options: &CompactionOptions, job: &Job) -> Result<Option<Step<'_>>> {
+    fn step_of(
+        &self,
+        state: &mut State,
+        tree: &Tree,
+        options: &CompactionOptions,
+        job: &Job,
+    ) -> Result<Option<Step<'_>>> {
         let (file_size, room) = (self.writer.file_size(options, job.size()), self.room(state));
         let busy: Vec<_> = state.running.iter().filter(|step| step.job == job.id).map(|step| &step.range).collect();
         // A second thread has a file of each input open too.
@@ -346,7 +375,12 @@ impl Scheduler {
         }))
     }
 
-    fn reserve_locked(&self, state: &mut State, tree: &Tree, runs: impl IntoIterator<Item = RunId>) -> ReservedRuns<'_> {
+    fn reserve_locked(
+        &self,
+        state: &mut State,
+        tree: &Tree,
+        runs: impl IntoIterator<Item = RunId>,
+    ) -> ReservedRuns<'_> {
         let runs = BTreeSet::from_iter(runs);
         state.reserved.extend(&runs);
         ReservedRuns { scheduler: self, tree: self.versions.empty_copy(tree), runs }
@@ -385,7 +419,9 @@ impl<'a> ReservedRuns<'a> {
             let is_due = |runs: &Vec<Arc<Run>>| runs.len() > 1 || runs.iter().any(|run| !merged.contains(&run.id));
             let Some(runs) = windows.find(is_due) else { return Ok(Progress::Done) };
             match scheduler.begin_job(state, tree, &options, Candidate { runs, is_for_space: false }) {
-                Some(id) => [&mut self.runs, &mut state.reserved, &mut *merged].into_iter().for_each(|set| _ = set.insert(id)),
+                Some(id) => {
+                    [&mut self.runs, &mut state.reserved, &mut *merged].into_iter().for_each(|set| _ = set.insert(id))
+                }
                 None if scheduler.versions.version().successor(tree).is_none() => return Ok(Progress::Done),
                 None if state.running.is_empty() => return Err(scheduler.free_space.data_disk_full()),
                 None => return Ok(Progress::Wait),

@@ -99,7 +99,8 @@ impl Components {
         let index_loader = Arc::new(IndexLoader::new(&versions.version(), context.clone(), cache.clone()));
         let (options, clock, throttle) = (Arc::new(options), &env.clock, Arc::new(Throttle::default()));
         let read_memory = MemoryBudget::new(options.read_memory_size(), metrics.clone());
-        let free_space = Arc::new(FreeSpace::new(dirs, spares, versions.clone(), context.clone(), health.clone(), progress.clone()));
+        let free_space =
+            Arc::new(FreeSpace::new(dirs, spares, versions.clone(), context.clone(), health.clone(), progress.clone()));
         let external_start = match decoder {
             Some(_) => manifest.positions.log_start.unwrap_or(LogPosition(1)),
             None => LogPosition(u64::MAX),

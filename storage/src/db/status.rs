@@ -151,8 +151,7 @@ impl Status {
         let version = parts.versions.version();
         let (snapshots, snapshot_bytes) = parts.snapshotter.store.usage(&version);
         let mut tables = BTreeMap::<TableId, TableStatus>::new();
-        for part in
-            version.trees().map(|tree| TableStatus { id: tree.id.without_namespace(), ..TableStatus::of(tree) })
+        for part in version.trees().map(|tree| TableStatus { id: tree.id.without_namespace(), ..TableStatus::of(tree) })
         {
             tables.entry(part.id).and_modify(|table| table.add(&part)).or_insert(part);
         }

@@ -57,7 +57,10 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
         spawn("compact", Box::new(move |worker| worker.compact(&compactor)))?;
     }
     let loader = parts.index_loader.clone();
-    spawn("index-load", Box::new(move |worker| worker.repeat("load of an index", &worker.progress, || Ok(loader.step()))))?;
+    spawn(
+        "index-load",
+        Box::new(move |worker| worker.repeat("load of an index", &worker.progress, || Ok(loader.step()))),
+    )?;
     let context = parts.context.clone();
     let (log, spares, snapshots) =
         (parts.log.clone(), parts.free_space.spares.clone(), parts.snapshotter.store.clone());

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::pin::Pin;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{Advice, FallocateFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
 use super::{Access, Clock, DirLock, DiskSpace, FileHandle, FileSystem};
@@ -103,12 +103,16 @@ fn open(options: &mut OpenOptions, path: &Path, access: Access) -> io::Result<Bo
     if access == Access::Direct {
         bypass_page_cache(&file);
     }
+    if access != Access::Buffered {
+        // A read that updates the access time can wait for the file system's journal. Only the owner may turn that off.
+        let _ = fcntl_getfl(&file).and_then(|flags| fcntl_setfl(&file, flags | OFlags::NOATIME));
+    }
     Ok(Box::new(file))
 }
 
 /// A file system without direct I/O refuses the flag, and the file stays buffered.
 fn bypass_page_cache(file: &File) {
-    if let Err(error) = rustix::fs::fcntl_setfl(file, rustix::fs::OFlags::DIRECT) {
+    if let Err(error) = fcntl_setfl(file, OFlags::DIRECT) {
         tracing::debug!(%error, "direct I/O is not available");
     }
 }

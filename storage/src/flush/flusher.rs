@@ -113,7 +113,8 @@ impl Flusher {
 
     /// Flushes the largest memtables, so that the next start has little to replay.
     pub fn flush_for_close(&self) -> Result<()> {
-        let mut dirty: Vec<_> = self.versions.dirty_trees().iter().map(|it| (Reverse(it.memtable_bytes()), it.id)).collect();
+        let mut dirty: Vec<_> =
+            self.versions.dirty_trees().iter().map(|it| (Reverse(it.memtable_bytes()), it.id)).collect();
         dirty.sort_unstable();
         self.flush(&dirty.into_iter().take(MAX_FLUSHED_AT_CLOSE).map(|(_, table)| table).collect::<Vec<_>>())
     }

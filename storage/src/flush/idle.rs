@@ -4,9 +4,11 @@
 use std::collections::BTreeMap;
 
 use crate::compaction::shadowed_share;
-use crate::cursor::WantedRange;
-use crate::memtable::Entry;
-use crate::model::{Life, Row, Seconds, Span, TableId};
+use crate::cursor::{Cursor, WantedRange};
+use crate::error::Result;
+use crate::memory_budget::Reservation;
+use crate::memtable::MemtableCursor;
+use crate::model::{ClusteringRange, Life, PartitionKey, Row, Seconds, Span, TableId, Token};
 use crate::sstable::Tombstones;
 use crate::tree::{Tree, VersionSet};
 
@@ -34,7 +36,9 @@ impl IdleTrees {
             let quiet = before.get(&tree.id).filter(|&&(earlier, _)| earlier == writes);
             if quiet.is_some_and(|&(_, was_read)| !was_read) {
                 let options = versions.version().compaction_options(tree.id);
-                let is_due = options.enabled && shadowed_share(&tree.runs, tombstones_of(&tree)) > options.tombstone_threshold;
+                let is_due = options.enabled
+                    && tombstones_of(&tree)
+                        .is_ok_and(|it| shadowed_share(&tree.runs, it) > options.tombstone_threshold);
                 due.extend(is_due.then_some(tree.id));
             }
             self.seen.insert(tree.id, (writes, quiet.is_some()));
@@ -43,20 +47,24 @@ impl IdleTrees {
     }
 }
 
-fn tombstones_of(tree: &Tree) -> Tombstones {
-    let mut found = Tombstones::default();
+fn tombstones_of(tree: &Tree) -> Result<Tombstones> {
     let is_dead = |row: &Row<'_>| {
-        row.deletion().is_some() || row.marker().is_none() && row.cells().all(|cell| matches!(cell.life, Life::Deleted(_)))
+        row.deletion().is_some()
+            || row.marker().is_none() && row.cells().all(|cell| matches!(cell.life, Life::Deleted(_)))
     };
-    let mut count = |Entry { stored, .. }: &Entry| {
-        let at_either_end = [false, true].map(|reversed| stored.tombstone_at(WantedRange { span: Span::BODY, reversed, rows: 0 }));
-        match at_either_end.into_iter().flatten().next() {
-            Some((_, range)) if range.span().is_all() => found.partitions += 1,
-            Some(_) => found.ranges += 1,
-            None => {}
+    let (mut found, memory) = (Tombstones::default(), Reservation::unlimited());
+    let mut cursor = MemtableCursor::seek(&tree.active, &PartitionKey::before(Token::MIN), &memory);
+    while cursor.key().is_some() {
+        let mut rest = ClusteringRange::from(Span::ALL);
+        while !rest.span().is_empty() {
+            cursor.load(WantedRange { span: rest.span(), reversed: false, rows: usize::MAX })?;
+            let (piece, cover) = cursor.piece();
+            found.partitions += u64::from(cover.start.is_empty() && piece.deletion().is_some());
+            found.ranges += piece.range_tombstones().count() as u64;
+            found.rows += piece.rows(Span::ALL).filter(is_dead).count() as u64;
+            rest.start = cover.end.into();
         }
-        found.rows += stored.rows().filter(is_dead).count() as u64;
-    };
-    tree.active.for_each_chunk(|entries| entries.iter().for_each(&mut count));
-    found
+        cursor.advance()?;
+    }
+    Ok(found)
 }

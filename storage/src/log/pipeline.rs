@@ -111,7 +111,9 @@ impl Pipeline {
     /// Delays a write as the backlog calls for, and fails if a disk is too full for it.
     #[inline]
     pub async fn admit(&self, mutation: &Mutation) -> Result<()> {
-        if self.options.background && (self.throttle.has_backlog() || self.pressure() > 0.0 || self.free_space.is_short()) {
+        if self.options.background
+            && (self.throttle.has_backlog() || self.pressure() > 0.0 || self.free_space.is_short())
+        {
             Box::pin(self.delay(mutation)).await;
         }
         self.free_space.check()
@@ -234,7 +236,8 @@ impl Pipeline {
     }
 
     fn wake_flusher(&self) {
-        let is_due = self.versions.memtable_bytes() as u64 > self.free_space.limit(self.options.flush_threshold() as u64)
+        let is_due = self.versions.memtable_bytes() as u64
+            > self.free_space.limit(self.options.flush_threshold() as u64)
             || self.log.needs_trim()
             || self.versions.frees_files();
         // The flusher looks again after each flush, so there is no need to wake everyone meanwhile.

@@ -54,7 +54,11 @@ impl Throttle {
         let (mut state, table) = (self.state.lock(), tree.without_namespace());
         if pressure > 0.0 {
             state.tables.entry(table).or_default().0.insert(tree, pressure);
-        } else if state.tables.get_mut(&table).is_some_and(|(trees, _)| trees.remove(&tree).is_some() && trees.is_empty()) {
+        } else if state
+            .tables
+            .get_mut(&table)
+            .is_some_and(|(trees, _)| trees.remove(&tree).is_some() && trees.is_empty())
+        {
             state.tables.remove(&table);
         }
         self.has_backlog.store(!state.tables.is_empty(), Relaxed);
@@ -66,10 +70,17 @@ impl Throttle {
     }
 
     /// For how many microseconds a write of this size must wait, under a `pressure` on all writes.
-    pub fn delay(&self, tables: impl Iterator<Item = TableId>, size: usize, pressure: f64, now: Timestamp) -> Timestamp {
+    pub fn delay(
+        &self,
+        tables: impl Iterator<Item = TableId>,
+        size: usize,
+        pressure: f64,
+        now: Timestamp,
+    ) -> Timestamp {
         let (state, size) = (&mut *self.state.lock(), size + WRITE_OVERHEAD);
         let mut delay = state.all.admit(size, pressure, now);
-        let mut slowed: Vec<_> = tables.map(TableId::without_namespace).filter(|it| state.tables.contains_key(it)).collect();
+        let mut slowed: Vec<_> =
+            tables.map(TableId::without_namespace).filter(|it| state.tables.contains_key(it)).collect();
         slowed.sort_unstable();
         slowed.dedup();
         for table in slowed {

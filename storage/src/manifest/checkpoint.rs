@@ -55,7 +55,12 @@ impl CheckpointState {
         let (AppliedVersion { version, .. }, _) = versions.version_for_manifest();
         let trees = version.trees().map(|tree| (tree.id, RecordedTree::of(tree))).collect();
         let (is_overdue, proven_journal, has_ssd_thread) = Default::default();
-        Self { recorded: Mutex::new(Recorded { writer, positions: None, trees }), is_overdue, proven_journal, has_ssd_thread }
+        Self {
+            recorded: Mutex::new(Recorded { writer, positions: None, trees }),
+            is_overdue,
+            proven_journal,
+            has_ssd_thread,
+        }
     }
 }
 
@@ -103,7 +108,8 @@ impl Checkpointer {
         let purges = self.cache.ssd().map_or(0, |ssd| ssd.purges());
         let (AppliedVersion { version, first_unflushed, .. }, changes) = self.versions.version_for_manifest();
         let log_start = first_unflushed.min(external_start);
-        let positions = Positions { log_start: Some(log_start), last_command: version.last_command, ..Positions::default() };
+        let positions =
+            Positions { log_start: Some(log_start), last_command: version.last_command, ..Positions::default() };
         let positions = match self.record_changes(recorded, &version, &changes, positions) {
             Ok(positions) => positions,
             Err(error) => {
@@ -121,7 +127,9 @@ impl Checkpointer {
         self.context.remove_obsolete();
         self.log.trim(first_unflushed, log_start)?;
         let _ = self.free_space.measure();
-        self.context.catalogue.reclaim(positions.catalogue_start.unwrap_or_default(), self.context.files.take_released())
+        self.context
+            .catalogue
+            .reclaim(positions.catalogue_start.unwrap_or_default(), self.context.files.take_released())
     }
 
     /// Makes durable all that the edit depends on, and then the edit. Returns `positions`, completed.
@@ -132,7 +140,8 @@ impl Checkpointer {
         changes: &Changes,
         mut positions: Positions,
     ) -> Result<Positions> {
-        let trees: Vec<_> = changes.trees.iter().map(|&id| (id, version.get(id).map(|it| RecordedTree::of(it)))).collect();
+        let trees: Vec<_> =
+            changes.trees.iter().map(|&id| (id, version.get(id).map(|it| RecordedTree::of(it)))).collect();
         let mut diff = Diff::default();
         changes.metadata.iter().for_each(|name| diff.steps.metadata(name, version.metadata_entry(name)));
         trees.iter().for_each(|(id, new)| diff.tree(*id, recorded.trees.get(id), new.as_ref()));

@@ -136,7 +136,8 @@ impl Manifest {
         if header.version == 1 {
             return version_1::decode(header.owner, reader);
         }
-        let mut manifest = Self { database: header.owner, edits_start: optional_position(&mut reader)?, ..Self::default() };
+        let mut manifest =
+            Self { database: header.owner, edits_start: optional_position(&mut reader)?, ..Self::default() };
         manifest.apply(reader)?;
         manifest.is_well_formed().then_some(manifest)
     }

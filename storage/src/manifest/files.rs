@@ -70,7 +70,8 @@ impl ManifestWriter {
     }
 
     pub(super) fn is_rewrite_due(&self) -> bool {
-        let is_long = |log: &Log| log.size() > self.base_size.max(MIN_LOG_SIZE) || log.segments().count() > MAX_SEGMENTS;
+        let is_long =
+            |log: &Log| log.size() > self.base_size.max(MIN_LOG_SIZE) || log.segments().count() > MAX_SEGMENTS;
         !self.takes_edits || self.log.as_ref().is_some_and(is_long)
     }
 

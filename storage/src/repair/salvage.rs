@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::verify::{CheckedLog, Inspection, Report, offline_context};
 use crate::catalogue::Catalogue;
+use crate::command::TableOptions;
 use crate::env::{Access, Dir, Env};
 use crate::error::{AtPath, Error, Result};
-use crate::command::TableOptions;
 use crate::model::{Clustering, ClusteringRange, Partition, PartitionKey, Span, TableId};
 use crate::options::Options;
 use crate::segmented_log::LogFiles;
@@ -117,7 +117,8 @@ fn rewrite(
     old: &Source,
     block_size: usize,
 ) -> Result<Option<Arc<SsTableFile>>> {
-    let options = WriteOptions { block_size, codec: Codec::Zstd, bits_per_key: 10, is_fast: false, is_compaction: false };
+    let options =
+        WriteOptions { block_size, codec: Codec::Zstd, bits_per_key: 10, is_fast: false, is_compaction: false };
     let mut filler = GapFiller { writer: SsTableWriter::create(context, table, options)?, open: None };
     sstable::scrub(context, (table.0, old), true, &mut |key, span, piece| filler.add(key, span, piece))?;
     filler.close()?;

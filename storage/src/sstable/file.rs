@@ -84,7 +84,12 @@ pub(super) type PageRef = Arc<Cached<BlockIndex>>;
 
 impl SsTableFile {
     /// Reads nothing. Fails if the catalogue lacks the file's column sets.
-    pub fn new(context: &Arc<SsTableContext>, table: TableId, info: Arc<FileInfo>, listing: Listing) -> Result<Arc<Self>> {
+    pub fn new(
+        context: &Arc<SsTableContext>,
+        table: TableId,
+        info: Arc<FileInfo>,
+        listing: Listing,
+    ) -> Result<Arc<Self>> {
         let path = || context.dir_of(info.id.is_fast).path_of(info.id.number);
         let sets = context.catalogue.pin(table, &info.sets).ok_or_else(|| lacks_sets(path()))?;
         context.files.add(&info);
@@ -108,7 +113,17 @@ impl SsTableFile {
         let text = block::text_of(&file.read(start, (end - start) as usize)?, &file, (header.owner, start))?;
         let summary = Summary::decode(&text, 1, start).ok_or_else(|| file.corrupt("its summary does not decode"))?;
         let (tokens, sets, stats) = (summary.tokens(), SetIds::of(summary.set_ids), summary.stats);
-        Ok(FileInfo { id, header, size, index_start: start, summary_start: start, tokens, stats, sets, foreign_sets: None })
+        Ok(FileInfo {
+            id,
+            header,
+            size,
+            index_start: start,
+            summary_start: start,
+            tokens,
+            stats,
+            sets,
+            foreign_sets: None,
+        })
     }
 
     pub fn number(&self) -> u64 {
@@ -184,7 +199,8 @@ impl SsTableFile {
         }
         let (handles, info) = (Handles::default(), &self.info);
         let summary = self.read_index(&handles, info.summary_start..info.size, purpose, |bytes, file| {
-            let footer = bytes.split_last_chunk().filter(|(_, footer)| u64::from_le_bytes(**footer) == info.summary_start);
+            let footer =
+                bytes.split_last_chunk().filter(|(_, footer)| u64::from_le_bytes(**footer) == info.summary_start);
             let (sealed, _) = footer.ok_or_else(|| file.corrupt("its footer is not valid"))?;
             let text = block::text_of(sealed, file, (info.header.owner, info.summary_start))?;
             let is_as_listed = |summary: &Summary| {
@@ -197,11 +213,13 @@ impl SsTableFile {
         let all = self.sets_by_own_ids();
         let find = |id| all.binary_search_by_key(id, |set| set.id).ok().map(|index| all[index].clone());
         let sets = summary.set_ids.iter().map(find).collect::<Option<Vec<_>>>();
-        let sets = sets.filter(|sets| fingerprint(sets) == summary.fingerprint).ok_or_else(|| lacks_sets(self.path()))?;
+        let sets =
+            sets.filter(|sets| fingerprint(sets) == summary.fingerprint).ok_or_else(|| lacks_sets(self.path()))?;
 
         let count = summary.pages.len();
         let bytes = summary.memory() + size_of_val(&sets[..]) + 2 * count * size_of::<Slot<Bloom>>();
-        let (filters, pages) = ((0..count).map(|_| Slot::default()).collect(), (0..count).map(|_| Slot::default()).collect());
+        let (filters, pages) =
+            ((0..count).map(|_| Slot::default()).collect(), (0..count).map(|_| Slot::default()).collect());
         let open = OpenFile { summary, sets, large_blocks: LargeBlocks::default(), handles, filters, pages };
         let (cache, owner) = (&self.context.index_cache, Arc::downgrade(self));
         Ok(cache.insert(Kind::Summary, (owner, 0), &self.open, cache.hold(Kind::Summary, open, bytes)))
@@ -210,10 +228,18 @@ impl SsTableFile {
     /// The file's column sets, under the ids by which its rows name them.
     pub(super) fn sets_by_own_ids(&self) -> Vec<Arc<ColumnSet>> {
         let Some(ids) = &self.info.foreign_sets else { return self.sets.to_vec() };
-        ids.iter().zip(self.sets.iter()).map(|(id, set)| Arc::new(ColumnSet { id, columns: set.columns.clone() })).collect()
+        ids.iter()
+            .zip(self.sets.iter())
+            .map(|(id, set)| Arc::new(ColumnSet { id, columns: set.columns.clone() }))
+            .collect()
     }
 
-    pub(super) fn filter(self: &Arc<Self>, open: &OpenRef, page: usize, purpose: Purpose) -> Result<Arc<Cached<Bloom>>> {
+    pub(super) fn filter(
+        self: &Arc<Self>,
+        open: &OpenRef,
+        page: usize,
+        purpose: Purpose,
+    ) -> Result<Arc<Cached<Bloom>>> {
         if let Some(filter) = open.filters[page].peek(Arc::clone) {
             return Ok(filter);
         }
@@ -272,7 +298,9 @@ impl SsTableFile {
 
     fn read_index_ahead(&self, handles: &Handles, extent: Range<u64>) {
         match (self.copy(handles, Purpose::Query), handles.data.get()) {
-            (Some(copy), _) => copy.read_ahead(&(extent.start - self.info.index_start..extent.end - self.info.index_start)),
+            (Some(copy), _) => {
+                copy.read_ahead(&(extent.start - self.info.index_start..extent.end - self.info.index_start))
+            }
             (None, Some(data)) => data.read_ahead(&extent),
             (None, None) => {}
         }
@@ -412,7 +440,11 @@ impl SlotOwner for SsTableFile {
 /// Even slots are filters, and odd ones index pages.
 impl SlotOwner for Cached<OpenFile> {
     fn sweep(&self, slot: usize, has_chance: bool) -> bool {
-        if slot.is_multiple_of(2) { self.filters[slot / 2].sweep(has_chance) } else { self.pages[slot / 2].sweep(has_chance) }
+        if slot.is_multiple_of(2) {
+            self.filters[slot / 2].sweep(has_chance)
+        } else {
+            self.pages[slot / 2].sweep(has_chance)
+        }
     }
 }
 

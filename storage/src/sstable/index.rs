@@ -121,7 +121,11 @@ impl BlockIndex {
             token = Token(token.0.checked_add_unsigned(reader.varint()?)?);
             let tied = reader.u8()?;
             let tie = reader.when(tied != 0, |reader| {
-                Some(Box::new(Tie { key: reader.bytes()?.into(), end: reader.bytes()?.into(), has_next_fragment: tied == 2 }))
+                Some(Box::new(Tie {
+                    key: reader.bytes()?.into(),
+                    end: reader.bytes()?.into(),
+                    has_next_fragment: tied == 2,
+                }))
             })?;
             let start = end.checked_add(reader.varint()?)?;
             end = start.checked_add(reader.varint()?).filter(|&end| end <= limit)?;

@@ -148,7 +148,8 @@ impl IndexCache {
         let held = slot.value.write().get_or_insert_with(|| value.clone()).clone();
         if Arc::ptr_eq(&held, &value) {
             self.queue(kind).push(owner, index);
-            self.summaries.evict(|| self.summaries.bytes() > self.budget / 2 || self.open_files() > self.max_open_files);
+            self.summaries
+                .evict(|| self.summaries.bytes() > self.budget / 2 || self.open_files() > self.max_open_files);
             self.pages.evict(|| self.size() > self.budget);
         }
         held

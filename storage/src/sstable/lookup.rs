@@ -84,7 +84,8 @@ fn have_disjoint_bounds(cursors: &[Box<RunCursor<'_>>], want: WantedRange<'_>) -
 fn are_many_holders(cursors: &[Box<RunCursor<'_>>], key: &PartitionKey, purpose: Purpose) -> Result<bool> {
     let mut holders = 0;
     for cursor in cursors {
-        holders += usize::from(cursor.sstables().len() > 1 || cursor.sstables()[0].file.may_hold(key.as_ref(), purpose)?);
+        holders +=
+            usize::from(cursor.sstables().len() > 1 || cursor.sstables()[0].file.may_hold(key.as_ref(), purpose)?);
         if holders > FEW_RUNS {
             return Ok(true);
         }

@@ -31,7 +31,8 @@ pub(super) struct Output<'a> {
 impl<'a> Output<'a> {
     pub fn create(context: &'a SsTableContext, is_fast: bool, gives_way: bool) -> Result<Self> {
         let id = FileId { number: context.new_number(), is_fast };
-        let (file, owner) = (context.dir_of(is_fast).create(id.number, Access::Buffered)?, context.new_identity(id.number));
+        let (file, owner) =
+            (context.dir_of(is_fast).create(id.number, Access::Buffered)?, context.new_identity(id.number));
         let buffer = SSTABLE.header(owner);
         Ok(Self { context, id, owner, gives_way, file, buffer, written: 0, synced: 0, is_kept: false })
     }

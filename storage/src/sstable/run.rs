@@ -66,7 +66,9 @@ impl SsTable {
 
     /// The part that lies within `range`, if any does.
     pub fn clipped(&self, range: &KeyRange) -> Option<Self> {
-        Some(self.range.intersect(range)).filter(|it| !it.is_empty()).map(|range| Self { range, file: self.file.clone() })
+        Some(self.range.intersect(range))
+            .filter(|it| !it.is_empty())
+            .map(|range| Self { range, file: self.file.clone() })
     }
 
     /// About how many bytes of the file lie within the range.

@@ -26,7 +26,9 @@ pub(crate) struct RunCursor<'a> {
 enum Mode {
     Scan,
     /// On one partition. Whether it goes by clustering bounds.
-    Partition { skips: bool },
+    Partition {
+        skips: bool,
+    },
 }
 
 /// What the piece at hand is.
@@ -41,7 +43,12 @@ enum View {
 
 impl<'a> RunCursor<'a> {
     /// On the first partition at or after `from`. No timestamp in the SSTables is greater than `newest`.
-    pub fn seek(sstables: &'a [SsTable], newest: Timestamp, from: &PartitionKey, options: ReadOptions<'a>) -> Result<Self> {
+    pub fn seek(
+        sstables: &'a [SsTable],
+        newest: Timestamp,
+        from: &PartitionKey,
+        options: ReadOptions<'a>,
+    ) -> Result<Self> {
         let mut cursor = Self { sstables, newest, options, mode: Mode::Scan, key: None, file: None, view: View::File };
         cursor.move_to(from)?;
         Ok(cursor)
@@ -75,7 +82,8 @@ impl<'a> RunCursor<'a> {
             return Ok((0, Span::ALL));
         }
         let sstables = touching(self.sstables, key.as_ref());
-        let onward = |sstable: &SsTable| want.begins_in(Span { start: sstable.range.start.cut_of(key.as_ref()), ..Span::ALL });
+        let onward =
+            |sstable: &SsTable| want.begins_in(Span { start: sstable.range.start.cut_of(key.as_ref()), ..Span::ALL });
         let begun = sstables.partition_point(onward);
         match begun.checked_sub(1).map(|last| (last, span_of(&sstables[last]))) {
             Some((last, span)) if want.begins_in(span) => Ok((last, span)),

@@ -239,7 +239,8 @@ impl StatsBuilder {
         while (self.samples.len() as u64) << self.stride_bits < self.stats.purgeable {
             self.samples.push(at);
             if self.samples.len() == MAX_SAMPLES {
-                (self.samples, self.stride_bits) = (self.samples.iter().copied().step_by(2).collect(), self.stride_bits + 1);
+                (self.samples, self.stride_bits) =
+                    (self.samples.iter().copied().step_by(2).collect(), self.stride_bits + 1);
             }
         }
     }

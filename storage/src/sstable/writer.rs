@@ -19,8 +19,8 @@ use crate::command::TableOptions;
 use crate::error::{Error, Result};
 use crate::format::{FileHeader, SSTABLE};
 use crate::model::{
-    Clustering, ClusteringRange, Partition, PartitionBuf, PartitionKey, RowJoiner, Span, TableId, Token, cut, fragments,
-    join,
+    Clustering, ClusteringRange, Partition, PartitionBuf, PartitionKey, RowJoiner, Span, TableId, Token, cut,
+    fragments, join,
 };
 
 const BLOCKS_PER_PAGE: usize = 128;
@@ -199,7 +199,8 @@ impl<'a> SsTableWriter<'a> {
         let (size, mut start) = (self.fragment_size(), Clustering::from_slice(cover.start));
         let rows = (piece.encoded().len() > size).then(|| piece.rows(Span::ALL)).into_iter().flatten();
         for row in rows.filter(|row| row.encoded.len() > size && row.cells().nth(1).is_some()) {
-            let (own, before) = (ClusteringRange::of_row(row.clustering()), Span { start: &start, end: row.clustering() });
+            let (own, before) =
+                (ClusteringRange::of_row(row.clustering()), Span { start: &start, end: row.clustering() });
             if !before.is_empty() {
                 self.add_entry(key, before, PartitionBuf::merged(&[piece], before).view(), false)?;
             }
@@ -217,7 +218,13 @@ impl<'a> SsTableWriter<'a> {
     }
 
     /// If it `is_next_fragment`, the entry before is of the same row.
-    fn add_entry(&mut self, key: &PartitionKey, cover: Span<'_>, piece: Partition<'_>, is_next_fragment: bool) -> Result<()> {
+    fn add_entry(
+        &mut self,
+        key: &PartitionKey,
+        cover: Span<'_>,
+        piece: Partition<'_>,
+        is_next_fragment: bool,
+    ) -> Result<()> {
         let (token, continues) = (key.token(), is_next_fragment || !cover.start.is_empty());
         if continues || self.block.size() + piece.encoded().len() / 2 > self.options.block_size {
             self.end_block(Some(token), is_next_fragment)?;
@@ -262,7 +269,8 @@ impl<'a> SsTableWriter<'a> {
         if self.block.size() > block::MAX_PLAIN_LEN {
             return Err(Error::TooLarge { size: self.block.size(), limit: block::MAX_PLAIN_LEN });
         }
-        let tie = || Tie { key: self.block.key(last).into(), end: self.block.cover(last).end.into(), has_next_fragment };
+        let tie =
+            || Tie { key: self.block.key(last).into(), end: self.block.cover(last).end.into(), has_next_fragment };
         let boundary = Boundary { token: self.token, tie: (next == Some(self.token)).then(|| Box::new(tie())) };
         self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
         let contents = Contents { lanes: &self.lanes, text: &self.text };

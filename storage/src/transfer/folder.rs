@@ -20,7 +20,8 @@ impl ExportFolder {
 
 impl ExportSource for ExportFolder {
     fn listing(&self) -> Result<Vec<u8>> {
-        let absent = || Error::Refused(format!("{} is no export: it has no file {LISTING_NAME}", self.0.path().display()));
+        let absent =
+            || Error::Refused(format!("{} is no export: it has no file {LISTING_NAME}", self.0.path().display()));
         self.0.open_named(LISTING_NAME, Access::ReadOnly)?.ok_or_else(absent)?.read_all()
     }
 

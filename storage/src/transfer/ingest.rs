@@ -52,7 +52,8 @@ impl Ingester<'_> {
             };
             runs.entry(run).or_default().push(SsTable { file: file.clone(), range });
         }
-        let runs: Vec<_> = runs.into_values().filter_map(|run| Run::new(self.context.new_number(), None, run)).collect();
+        let runs: Vec<_> =
+            runs.into_values().filter_map(|run| Run::new(self.context.new_number(), None, run)).collect();
         if !runs.is_empty() {
             self.publish(&tree, &runs)?;
         }
@@ -73,7 +74,8 @@ impl Ingester<'_> {
         self.flusher.health.check_open()?;
         let intern = |id| context.catalogue.intern_foreign(table, listing.sets.get(&id)?);
         let sets = theirs.sets.iter().map(intern).collect::<Option<Vec<_>>>();
-        let sets = sets.ok_or_else(|| Error::corrupt(Path::new(LISTING_NAME), format!("it lacks column sets of {name}")))?;
+        let sets =
+            sets.ok_or_else(|| Error::corrupt(Path::new(LISTING_NAME), format!("it lacks column sets of {name}")))?;
         let info = FileInfo {
             id: FileId { number: context.new_number(), is_fast: false },
             sets: SetIds::of(sets.iter().map(|set| set.id)),
@@ -88,7 +90,9 @@ impl Ingester<'_> {
         } else if self.flusher.free_space.measure()? < theirs.size {
             return Err(self.flusher.free_space.data_disk_full());
         } else {
-            context.dir.copy_in(file.number(), theirs.size, |part, offset| source.read_at(theirs.id.number, part, offset))?;
+            context
+                .dir
+                .copy_in(file.number(), theirs.size, |part, offset| source.read_at(theirs.id.number, part, offset))?;
         }
         let first_damage = sstable::scrub_file(&file, &mut |_, _, _| Ok(())).map(|found| found.into_iter().next());
         match first_damage.and_then(|found| found.map_or(Ok(()), |(error, _)| Err(error))) {

@@ -37,7 +37,8 @@ impl ExportListing {
     }
 
     fn decode_body(header: FileHeader, mut reader: Reader<'_>) -> Option<Self> {
-        let entry = |reader: &mut Reader<'_>| catalogue::decode_entry(reader.bytes()?).map(|(_, set)| (set.id, set.columns));
+        let entry =
+            |reader: &mut Reader<'_>| catalogue::decode_entry(reader.bytes()?).map(|(_, set)| (set.id, set.columns));
         let sets = reader.list(entry)?;
         let (_, table) = Manifest::decode(header, reader)?.tables.pop_first()?;
         table.undescribed.is_empty().then_some(Self { table, sets })

@@ -212,14 +212,14 @@ impl VersionSet {
         for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
             let tree = version.get(update.table.within(namespace));
             if let Some(tree) = tree.filter(|tree| position > tree.generation.flushed) {
-                let (key, was_empty) = (KeyRef::new(update.key), tree.active.first_position().is_none());
-                if tree.is_cache_only() {
+                let key = KeyRef::new(update.key);
+                let is_first = if tree.is_cache_only() {
                     let flushing = tree.flushing.as_ref().map(|(memtable, _)| &**memtable);
-                    tree.active.apply_to_copy(position, key, update.partition, flushing);
+                    tree.active.apply_to_copy(position, key, update.partition, flushing)
                 } else {
-                    tree.active.apply(position, key, update.partition);
-                }
-                if was_empty {
+                    tree.active.apply(position, key, update.partition)
+                };
+                if is_first {
                     self.dirty.lock().insert(tree.id);
                 }
                 tree.purges.iter().for_each(|purge| purge.note_write(key.token, update.partition));
@@ -247,7 +247,8 @@ impl VersionSet {
             },
             Change::TruncateTable(id) => {
                 let Some(old) = version.remove(*id) else { return };
-                version.insert(Tree { counters: old.counters.clone(), ..self.create_tree(new(*id), old.options.clone()) });
+                version
+                    .insert(Tree { counters: old.counters.clone(), ..self.create_tree(new(*id), old.options.clone()) });
             }
             Change::DropTable(id) => drop(version.remove(*id)),
             Change::PutMetadata(name, value) => version.set_metadata(name, Some(value)),

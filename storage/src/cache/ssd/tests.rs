@@ -107,7 +107,7 @@ fn options() -> Options {
 /// An entry of about 1 KiB.
 fn entry(number: u32) -> (u64, Entry) {
     let (bytes, mut edits) = (number.to_be_bytes(), PartitionBuilder::new());
-    let key = CacheKey::new(TableIncarnation { table: TableId(1), created_at: LogPosition(1) }, &bytes, SEED);
+    let key = CacheKey::new(TableIncarnation { table: TableId(1), since: LogPosition(1) }, &bytes, SEED);
     edits.row(&[]).cell(Cell::new(ColumnId(0), &[1; 980], 1, None));
     (key.hash, Entry::new(key, &[], edits.build().view()).unwrap())
 }

@@ -209,7 +209,6 @@ impl SsdTier {
     ///
     /// False if more than half of the tier would be lent, the budget is spent, or the device is shared with the data and
     /// short of space.
-    #[allow(dead_code)]
     pub fn lend(&self, bytes: u64) -> bool {
         self.budget.refill(self.env.clock.seconds());
         let is_granted = self.budget.allows(bytes as usize) && self.space.lend(bytes, self.files());
@@ -221,14 +220,12 @@ impl SsdTier {
     }
 
     /// Like [`SsdTier::lend`], for a file that was found at the start. It is always granted, and costs no budget.
-    #[allow(dead_code)]
     pub fn lend_existing(&self, bytes: u64) {
         self.space.lend_existing(bytes);
         self.signal.notify();
     }
 
     /// Ends a loan, whose file has been removed.
-    #[allow(dead_code)]
     pub fn take_back(&self, bytes: u64) {
         self.space.take_back(bytes);
         self.signal.notify();
