@@ -41,9 +41,9 @@ impl Services {
     ) -> Result<Self> {
         let topology = topology::of(store.clone());
         let schema = Arc::new(SchemaRegistry::load(&*store, topology.revision(), system_keyspaces).await?);
-        let indexes = Indexes::open(store.clone(), topology.clone());
+        let indexes = Indexes::open(store.clone(), topology.clone(), &schema)?;
         indexes.sync_with(&schema).await?;
-        Ok(Self {
+        let services = Self {
             authorizer: Authorizer::new(schema.clone()),
             result_budget: Budget::new(limits.result_size),
             mutation_budget: Budget::new(limits.mutations_size),
@@ -56,7 +56,19 @@ impl Services {
             guardrails,
             schema,
             indexes,
-        })
+        };
+        // Any other node may have no majority yet. It does this when it first reloads the schema.
+        if services.topology.is_index_builder() {
+            services.store_missing_compaction_options().await;
+        }
+        Ok(services)
+    }
+
+    /// A failure, such as a full disk or a lost majority, stops no start and no statement. The next call tries again.
+    pub async fn store_missing_compaction_options(&self) {
+        if let Err(error) = self.schema.store_missing_compaction_options(&*self.topology).await {
+            tracing::debug!(%error, "the compaction options of some tables may not be stored yet");
+        }
     }
 
     pub fn host_id(&self) -> Uuid {

@@ -188,7 +188,8 @@ fn table_options_that_would_be_relied_on_and_do_nothing_draw_a_warning() -> Resu
         ("cdc", "cdc = true".into()),
         ("allow_auto_snapshot", "allow_auto_snapshot = false".into()),
         ("memtable_flush_period_in_ms", "memtable_flush_period_in_ms = 1000".into()),
-        ("enabled", compaction("'enabled': 'false'")),
+        ("log_all", compaction("'log_all': 'true'")),
+        ("provide_overlapping_tombstones", compaction("'provide_overlapping_tombstones': 'row'")),
         ("only_purge_repaired_tombstones", compaction("'only_purge_repaired_tombstones': 'true'")),
     ];
     for (name, option) in options {

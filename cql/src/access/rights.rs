@@ -1,11 +1,13 @@
 //! All that one role may do, at one version of the schema.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+use imbl::OrdMap;
 use terrace_storage::TableId;
 use uuid::Uuid;
 
-use crate::schema::{KeyspaceKind, Schema, Table};
+use crate::schema::{KeyspaceKind, Role, Schema, Table};
 use crate::syntax::ast::{Permissions, Resource};
 use crate::{Error, Result};
 
@@ -15,36 +17,23 @@ pub(crate) struct Rights {
     pub role: String,
     pub role_id: Uuid,
     pub is_superuser: bool,
-    grants: BTreeMap<Resource, Permissions>,
-    /// The effective permissions on each table that has any, sorted by id. Empty for a superuser.
-    tables: Vec<(TableId, Permissions)>,
+    /// The role, and every role that it was granted.
+    roles: Vec<Arc<Role>>,
+    /// The effective permissions on the tables that the role has used. Empty for a superuser.
+    tables: ArcSwap<OrdMap<TableId, Permissions>>,
 }
 
 impl Rights {
     pub(crate) fn new(role: &str, role_id: Uuid, schema: &Schema) -> Self {
-        let mut grants = BTreeMap::<_, Permissions>::new();
-        for (resource, &permissions) in schema.roles.closure(role).values().flat_map(|role| &role.grants) {
-            let all = grants.entry(resource.clone()).or_default();
-            *all = *all | permissions;
-        }
-        let is_superuser = schema.roles.is_superuser(role);
-        let mut rights = Self { role: role.to_owned(), role_id, is_superuser, grants, tables: Vec::new() };
-        if !is_superuser {
-            let on = |table: &Table| {
-                let open = if is_open_to_all(table) { Permissions::SELECT } else { Permissions::NONE };
-                (table.id, rights.on(&resource_of(table), schema) | open)
-            };
-            rights.tables = schema.tables().map(|table| on(table)).filter(|it| it.1 != Permissions::NONE).collect();
-            rights.tables.sort_unstable_by_key(|it| it.0);
-        }
-        rights
+        let (roles, is_superuser) = (schema.roles.shared_closure(role), schema.roles.is_superuser(role));
+        Self { role: role.to_owned(), role_id, is_superuser, roles, tables: ArcSwap::default() }
     }
 
-    /// Whether the role may use a table in this way. This is the check on the hot path.
+    /// Whether the role is known to be allowed to use a table in this way. This is the check on the hot path. It knows
+    /// the tables that [`Self::require_on_table`] has been asked about.
     #[inline]
     pub fn allows(&self, table: TableId, needed: Permissions) -> bool {
-        self.is_superuser
-            || self.tables.binary_search_by_key(&table, |it| it.0).is_ok_and(|at| self.tables[at].1.contains(needed))
+        self.is_superuser || self.tables.load().get(&table).is_some_and(|held| held.contains(needed))
     }
 
     /// The permissions on a resource, including those inherited from its parents. A grant on `ALL KEYSPACES` does not
@@ -55,7 +44,7 @@ impl Rights {
         }
         let is_system = resource.owner(schema) != KeyspaceKind::User;
         let chain = resource.clone().chain().filter(|link| !(is_system && *link == Resource::AllKeyspaces));
-        chain.filter_map(|link| self.grants.get(&link).copied()).fold(Permissions::NONE, |all, some| all | some)
+        chain.fold(Permissions::NONE, |all, link| self.roles.iter().fold(all, |all, role| all | role.grant_on(&link)))
     }
 
     /// Whether the role was granted `SELECT` on a table, as opposed to reading it because everyone may.
@@ -75,7 +64,17 @@ impl Rights {
     }
 
     pub(crate) fn require_on_table(&self, needed: Permissions, table: &Table, schema: &Schema) -> Result<()> {
-        if self.allows(table.id, needed) { Ok(()) } else { self.require(needed, &resource_of(table), schema) }
+        if self.allows(table.id, needed) {
+            return Ok(());
+        }
+        let resource = resource_of(table);
+        let open = if is_open_to_all(table) { Permissions::SELECT } else { Permissions::NONE };
+        let held = self.on(&resource, schema) | open;
+        if !held.contains(needed) {
+            return self.require(needed, &resource, schema);
+        }
+        self.tables.rcu(|tables| tables.update(table.id, held));
+        Ok(())
     }
 
     /// `action` completes "only a superuser can ...".

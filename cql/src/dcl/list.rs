@@ -95,7 +95,7 @@ pub(super) fn permissions(
         ["role", "username", "resource", "permission"].map(|it| (it, Type::Text)),
     );
     for (name, role) in roles {
-        let mut grants = Vec::from_iter(&role.grants);
+        let mut grants = Vec::from_iter(role.grants());
         grants.retain(|(resource, _)| chain.as_ref().is_none_or(|chain| chain.contains(resource)));
         grants.sort_by_cached_key(|(resource, _)| resource.path());
         for (resource, &held) in grants {

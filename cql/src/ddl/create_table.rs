@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::rules::{check_name, check_table_name};
 use super::{options, refusals};
 use crate::context::Context;
-use crate::schema::{Column, ColumnKind, Keyspace, Schema, Table, check_table_size};
+use crate::schema::{Column, ColumnKind, Keyspace, KeyspaceKind, Schema, Table, check_table_size};
 use crate::syntax::ast::{ColumnDefinition, CreateTable, PrimaryKey};
 use crate::types::Type;
 use crate::{Error, Result, ensure, invalid};
@@ -31,7 +31,9 @@ pub(super) fn create(
         return if guarded { Ok(()) } else { Err(exists) };
     }
     let table = build_table(keyspace, id, statement)?;
-    if let Some(other) = schema.tables().find(|other| other.uuid == table.uuid) {
+    let system = schema.keyspaces.values().filter(|keyspace| keyspace.kind != KeyspaceKind::User);
+    let system = system.flat_map(|keyspace| keyspace.tables.values()).find(|other| other.uuid == table.uuid);
+    if let Some(other) = system.or(cx.services.schema.tables().with_uuid(table.uuid)) {
         return Err(invalid!("the id {} belongs to {}.{}; leave WITH ID out", table.uuid, other.keyspace, other.name));
     }
     options::warn(&table.options, |_| true, cx);

@@ -1,9 +1,10 @@
 //! The schema change events that drivers receive.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use crate::request::{ChangeKind, ChangeTarget, SchemaChange};
-use crate::schema::{Keyspace, KeyspaceKind, Schema};
+use crate::schema::{Keyspace, KeyspaceKind, Schema, TableChange};
 
 /// The events for a change to the schema `before`: the change itself, an update of everything that uses an altered
 /// type, and the drop of everything in a dropped keyspace.
@@ -23,16 +24,28 @@ pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange
     targets.into_iter().map(|target| SchemaChange { target, ..change.clone() }).collect()
 }
 
-/// The events for changes that other nodes have made. Each comes after those that it depends on.
-pub(crate) fn events_between(before: &Schema, after: &Schema) -> Vec<SchemaChange> {
+/// The events for changes that other nodes have made. Each comes after those that it depends on. Of the tables, only
+/// those in `changed` may differ.
+pub(crate) fn events_between(before: &Schema, after: &Schema, changed: &[TableChange]) -> Vec<SchemaChange> {
+    let mut tables = BTreeMap::<&str, [BTreeMap<_, _>; 2]>::new();
+    for change in changed {
+        let sides = tables.entry(&change.table().keyspace).or_default().iter_mut().zip([&change.old, &change.new]);
+        sides.for_each(|(by_name, side)| by_name.extend(side.iter().map(|table| (table.name.clone(), table))));
+    }
     let mut events = Vec::new();
-    for (name, kind) in differences(&before.keyspaces, &after.keyspaces) {
+    for name in before.keyspaces.keys().chain(after.keyspaces.keys()).collect::<BTreeSet<_>>() {
+        let kind = match (before.keyspaces.get(name), after.keyspaces.get(name)) {
+            (Some(old), Some(new)) if Arc::ptr_eq(old, new) => continue,
+            (None, _) => ChangeKind::Created,
+            (_, None) => ChangeKind::Dropped,
+            _ => ChangeKind::Updated,
+        };
         let none = Keyspace::new(name, KeyspaceKind::User, BTreeMap::new());
         let [old, new] = [before, after].map(|schema| schema.keyspaces.get(name).map_or(&none, |it| &**it));
+        let [old_tables, new_tables] = tables.remove(name.as_str()).unwrap_or_default();
         let types = differences(&old.types, &new.types).map(|(it, kind)| (kind, ChangeTarget::Type(it.clone())));
-        let tables = differences(&old.tables, &new.tables).map(|(it, kind)| (kind, ChangeTarget::Table(it.clone())));
-        let has_new_options = (&old.replication, old.durable_writes) != (&new.replication, new.durable_writes);
-        let itself = has_new_options.then_some((kind, ChangeTarget::Keyspace));
+        let tables = differences(&old_tables, &new_tables).map(|(it, kind)| (kind, ChangeTarget::Table(it.clone())));
+        let itself = (!old.has_same_options(new)).then_some((kind, ChangeTarget::Keyspace));
         let changes: Vec<_> = match kind {
             ChangeKind::Dropped => tables.chain(types).chain(itself).collect(),
             _ => itself.into_iter().chain(types).chain(tables).collect(),

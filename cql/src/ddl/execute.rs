@@ -85,55 +85,57 @@ fn apply(
         }
         Change::CreateTable(create) => {
             let id = draft.new_table_id();
-            create_table::create(draft.schema, existing(&mut draft.keyspace, keyspace)?, id, create, guarded, cx)?;
+            let (schema, keyspace) = (draft.schema, existing(draft.keyspace_for(&create.name.name), keyspace)?);
+            create_table::create(schema, keyspace, id, create, guarded, cx)?;
             (Created, table(&create.name))
         }
         Change::CreateType(name, fields) => {
-            user_type::create(existing(&mut draft.keyspace, keyspace)?, &name.name, fields, guarded)?;
+            user_type::create(existing(draft.keyspace(), keyspace)?, &name.name, fields, guarded)?;
             (Created, user_type(name))
         }
         Change::CreateIndex(create) => {
             let id = draft.new_table_id();
-            index::create(existing(&mut draft.keyspace, keyspace)?, id, create, guarded, cx)?;
+            index::create(existing(draft.keyspace_for(&create.table.name), keyspace)?, id, create, guarded, cx)?;
             (Updated, table(&create.table))
         }
         Change::CreateUnsupported(kind, _) => return Err(refusals::unsupported(*kind)),
         Change::CreateTrigger(_) => return Err(refusals::no_triggers()),
 
         // What is left is ALTER and DROP, whose IF EXISTS also covers the keyspace.
-        _ if guarded && draft.keyspace.is_none() => return Ok(None),
+        _ if guarded && draft.keyspace().is_none() => return Ok(None),
         Change::AlterKeyspace(_, properties) => {
-            keyspace::alter(existing(&mut draft.keyspace, keyspace)?, properties, cx)?;
+            keyspace::alter(existing(draft.keyspace(), keyspace)?, properties, cx)?;
             (Updated, ChangeTarget::Keyspace)
         }
         Change::DropKeyspace(_) => {
-            existing(&mut draft.keyspace, keyspace)?;
-            draft.keyspace = None;
+            existing(draft.keyspace(), keyspace)?;
+            *draft.whole_keyspace() = None;
             (Dropped, ChangeTarget::Keyspace)
         }
         Change::AlterTable(name, how) => {
-            alter_table::alter(existing(&mut draft.keyspace, keyspace)?, &name.name, how, guarded, cx)?;
+            alter_table::alter(existing(draft.keyspace_for(&name.name), keyspace)?, &name.name, how, guarded, cx)?;
             (Updated, table(name))
         }
         Change::AlterType(name, how) => {
-            user_type::alter(existing(&mut draft.keyspace, keyspace)?, &name.name, how, guarded)?;
+            user_type::alter(existing(draft.whole_keyspace(), keyspace)?, &name.name, how, guarded)?;
             (Updated, user_type(name))
         }
         Change::Drop(ObjectKind::Table, name) => {
-            match existing(&mut draft.keyspace, keyspace)?.tables.remove(&name.name) {
+            match existing(draft.keyspace_for(&name.name), keyspace)?.tables.remove(&name.name) {
                 Some(_) => (Dropped, table(name)),
                 None => return absent("table", &name.name, guarded),
             }
         }
         Change::Drop(ObjectKind::Type, name) => {
-            user_type::drop(existing(&mut draft.keyspace, keyspace)?, &name.name, guarded)?;
+            user_type::drop(existing(draft.keyspace(), keyspace)?, &name.name, guarded)?;
             (Dropped, user_type(name))
         }
         Change::Drop(ObjectKind::Index, name) => {
-            match index::drop(existing(&mut draft.keyspace, keyspace)?, &name.name) {
-                Some(table) => (Updated, ChangeTarget::Table(table)),
-                None => return absent("index", &name.name, guarded),
-            }
+            let Some(table) = existing(draft.keyspace(), keyspace)?.index(&name.name).map(|it| it.0.clone()) else {
+                return absent("index", &name.name, guarded);
+            };
+            index::drop(existing(draft.keyspace_for(&table.name), keyspace)?, &table, &name.name);
+            (Updated, ChangeTarget::Table(table.name.clone()))
         }
         Change::Drop(kind, name) => return absent(kind.name(), &name.name, guarded),
         Change::AlterView(name) => return absent(ObjectKind::View.name(), &name.name, guarded),

@@ -61,13 +61,11 @@ pub(super) fn create(
     Ok(())
 }
 
-/// Removes the index with this name, if there is one, and gives the name of its table.
-pub(super) fn drop(keyspace: &mut Keyspace, name: &str) -> Option<String> {
-    let mut table = Table::clone(keyspace.index(name)?.0);
+/// Removes the index with this name from its table.
+pub(super) fn drop(keyspace: &mut Keyspace, table: &Table, name: &str) {
+    let mut table = table.clone();
     table.indexes.retain(|index| index.name != name);
-    let table_name = table.name.clone();
     keyspace.put_table(table);
-    Some(table_name)
 }
 
 /// The options to keep, the class among them. A plain secondary index has none.

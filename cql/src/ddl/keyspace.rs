@@ -21,10 +21,10 @@ pub(super) fn create(
         options.map("replication")?.is_some(),
         "a keyspace needs WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': 1}} or the like"
     );
-    if draft.keyspace.is_some() {
+    if draft.keyspace().is_some() {
         return if guarded { Ok(()) } else { Err(Error::AlreadyExists { keyspace: name.into(), table: "".into() }) };
     }
-    set_options(draft.keyspace.insert(Keyspace::new(name, KeyspaceKind::User, OptionMap::new())), &options, cx)
+    set_options(draft.keyspace().insert(Keyspace::new(name, KeyspaceKind::User, OptionMap::new())), &options, cx)
 }
 
 pub(super) fn alter(keyspace: &mut Keyspace, properties: &Properties, cx: &Context<'_>) -> Result<()> {

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use super::prefetch::PrefetchTarget;
 use crate::binding::check_specs_size;
 use crate::request::{ResultColumns, Reuse};
-use crate::schema::Schema;
+use crate::schema::{Schema, Table};
 use crate::select::Select;
 use crate::syntax::ast::{self, Statement};
 use crate::term::{ColumnSpec, Variables};
@@ -17,8 +18,8 @@ pub(super) struct Plan {
     pub text: String,
     /// The keyspace that was in use, unless the statement names its own throughout.
     pub keyspace: Option<String>,
-    /// The [`Schema::generation`] that the plan was made for.
-    pub generation: u64,
+    /// The last [`Schema::generation`] that the plan is known to hold for.
+    pub generation: AtomicU64,
     pub variables: Arc<[ColumnSpec]>,
     pub action: Action,
     pub prefetch: Option<PrefetchTarget>,
@@ -64,7 +65,21 @@ impl Plan {
         let variables = variables.finish();
         check_specs_size(&variables)?;
         let (text, keyspace) = (text.to_owned(), keyspace.map(str::to_owned));
-        Ok(Self { text, keyspace, generation: schema.generation, variables: variables.into(), prefetch, action })
+        Ok(Self { text, keyspace, generation: schema.generation.into(), variables: variables.into(), prefetch, action })
+    }
+
+    /// Whether `schema` has the very tables that the plan was made for.
+    pub fn has_tables_of(&self, schema: &Schema) -> bool {
+        let is_unchanged = |table: &Table| {
+            let current = schema.keyspaces.get(&table.keyspace).and_then(|keyspace| keyspace.tables.get(&table.name));
+            current.is_some_and(|current| std::ptr::eq(&**current, table))
+        };
+        match &self.action {
+            Action::Select(select) => is_unchanged(select.table()),
+            Action::Write(write) => is_unchanged(write.table()),
+            Action::Batch(batch) => batch.writes().iter().all(|write| is_unchanged(write.table())),
+            Action::Use(_) | Action::Truncate(_) | Action::Ddl(_) | Action::Describe(_) | Action::Access(_) => true,
+        }
     }
 
     /// The statement's text, unless it has a password in it. Only this may be shown to anyone.

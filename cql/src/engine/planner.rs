@@ -1,10 +1,12 @@
 //! Plans statements against the current schema, and keeps the plans of prepared ones.
 //!
 //! An id depends only on the statement, so a client that is told `Unprepared`, after a restart or an eviction, gets
-//! the same id again by preparing again. When the schema changes, a statement is planned again on its next use. If its
-//! markers or its result have changed, it counts as unprepared, because that is how drivers come to learn the new ones.
+//! the same id again by preparing again. When one of its tables changes, or the options or types of a keyspace, a
+//! statement is planned again on its next use. If its markers or its result have changed, it counts as unprepared,
+//! because that is how drivers come to learn the new ones.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 use terrace_storage::Intent;
@@ -31,7 +33,7 @@ impl Planner {
         Self { schema, cache: Cache::new(cache_bytes) }
     }
 
-    /// Calls `visit` with the plan of a prepared statement, if there is one and the schema has not changed since.
+    /// Calls `visit` with the plan of a prepared statement, if there is one and it holds for the current schema.
     #[inline]
     pub fn with_current_plan<T>(&self, id: &[u8], visit: impl FnOnce(&Plan) -> Option<T>) -> Option<T> {
         self.cache.with(id, |entry| {
@@ -162,7 +164,18 @@ impl Planner {
 
     #[inline]
     fn is_current(&self, plan: &Plan) -> bool {
-        plan.generation >= self.schema.generation()
+        plan.generation.load(Relaxed) >= self.schema.generation() || self.renew(plan)
+    }
+
+    /// Marks a plan as current, if nothing that it was made from has changed.
+    #[cold]
+    fn renew(&self, plan: &Plan) -> bool {
+        let schema = self.schema.current();
+        let holds = plan.generation.load(Relaxed) >= self.schema.keyspace_generation() && plan.has_tables_of(&schema);
+        if holds {
+            plan.generation.fetch_max(schema.generation, Relaxed);
+        }
+        holds
     }
 }
 

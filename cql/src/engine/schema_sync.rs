@@ -28,15 +28,19 @@ impl SchemaSync {
 
     /// Loads what other nodes have changed, and announces it.
     pub async fn reload(&self) -> Result<()> {
-        let change = self.services.schema.reload(&*self.services.topology).await?;
-        self.announce(change.map_or_else(Vec::new, |(before, after)| ddl::events_between(&before, &after))).await
+        let (services, mut events) = (&self.services, Vec::new());
+        let on_change = |before: &_, after: &_, tables: &_| events.extend(ddl::events_between(before, after, tables));
+        services.schema.reload(&*services.topology, on_change).await?;
+        self.announce(events).await
     }
 
-    /// Sends `events` to subscribers, and brings the indexes up to the current schema.
+    /// Sends `events` to subscribers, and brings the indexes and the compaction options up to the current schema.
     pub async fn announce(&self, events: Vec<SchemaChange>) -> Result<()> {
         // Sending fails only if nobody is listening.
         events.into_iter().for_each(|event| drop(self.events.send(event)));
-        self.services.indexes.sync_with(&self.services.schema).await
+        self.services.indexes.sync_with(&self.services.schema).await?;
+        self.services.store_missing_compaction_options().await;
+        Ok(())
     }
 
     /// Makes a change against the latest schema, and retries it if another node changes that first.

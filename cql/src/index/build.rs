@@ -7,11 +7,9 @@
 //! version:u8 (0x00 next token:i64 | 0x01)      unfinished, or built
 //! ```
 
-use std::collections::HashMap;
-
 use terrace_storage::store::schema::{FOLDED_INDEX_BUILD_PREFIX, INDEX_BUILD_PREFIX};
 use terrace_storage::{
-    Change, Command, Metadata, Mutation, PartitionBuilder, PartitionKey, Read, RowSelection, Scan, Span, TableId, Token,
+    Change, Command, Mutation, PartitionBuilder, PartitionKey, Read, RowSelection, Scan, Span, TableId, Token,
 };
 use tokio::sync::Semaphore;
 
@@ -20,7 +18,7 @@ use super::entry::Entries;
 use super::update::edits_for;
 use super::upgrade::{folds_text, is_outdated};
 use crate::pacer::Pacer;
-use crate::schema::{Index, Schema, Table};
+use crate::schema::{Index, Table};
 use crate::topology::Topology;
 use crate::{Consistency, Error, ReadOptions, Result, Store, WriteOptions, ensure};
 
@@ -45,32 +43,39 @@ fn folded_key(id: TableId) -> String {
     format!("{FOLDED_INDEX_BUILD_PREFIX}{id}")
 }
 
-/// The build progress of each index that is or was in the schema.
-pub(super) fn load(store: &dyn Store, schema: &Schema) -> Result<HashMap<TableId, Progress>> {
-    let metadata = store.metadata();
-    let mut recorded = records(&metadata)?;
-    recorded.retain(|id, _| id.0 < schema.next_table_id);
-    for index in schema.tables().flat_map(|table| &table.indexes).filter(|index| is_outdated(&metadata, index)) {
-        recorded.remove(&index.id);
+/// How far an index is built, if its build has started.
+pub(super) fn progress(store: &dyn Store, index: &Index) -> Result<Option<Progress>> {
+    let recorded = |key: String| store.metadata_entry(&key).map(|value| parse(&key, &value));
+    if is_outdated(store, index) {
+        return Ok(None);
     }
-    Ok(recorded)
+    recorded(plain_key(index.id)).or_else(|| recorded(folded_key(index.id))).transpose()
 }
 
-fn records(metadata: &Metadata) -> Result<HashMap<TableId, Progress>> {
-    let parse = |id: &str, value: &[u8]| {
-        let progress = match value {
-            [VERSION, 0, token @ ..] => Progress::Before(Token(i64::from_be_bytes(token.try_into().ok()?))),
-            [VERSION, 1] => Progress::Built,
-            _ => return None,
-        };
-        Some((TableId(id.parse().ok()?), progress))
-    };
-    let unreadable = |key: &str| Error::Server(format!("the metadata entry {key} is damaged, or from a later release"));
-    let record = |key: &str, value: &[u8]| {
+/// The ids of all indexes that have a record, dropped ones included.
+pub(super) fn recorded_ids(store: &dyn Store) -> Result<Vec<TableId>> {
+    let id = |(key, value): (&String, &Vec<u8>)| {
         let id = key.strip_prefix(INDEX_BUILD_PREFIX).or_else(|| key.strip_prefix(FOLDED_INDEX_BUILD_PREFIX))?;
-        Some(parse(id, value).ok_or_else(|| unreadable(key)))
+        Some(parse(key, value).and_then(|_| id.parse().map(TableId).map_err(|_| unreadable(key))))
     };
-    metadata.iter().filter_map(|(key, value)| record(key, value)).collect()
+    store.metadata().iter().filter_map(id).collect()
+}
+
+pub(super) fn has_record(store: &dyn Store, id: TableId) -> bool {
+    [plain_key(id), folded_key(id)].iter().any(|key| store.metadata_entry(key).is_some())
+}
+
+fn parse(key: &str, value: &[u8]) -> Result<Progress> {
+    let progress = match value {
+        [VERSION, 0, token @ ..] => token.try_into().ok().map(|it| Progress::Before(Token(i64::from_be_bytes(it)))),
+        [VERSION, 1] => Some(Progress::Built),
+        _ => None,
+    };
+    progress.ok_or_else(|| unreadable(key))
+}
+
+fn unreadable(key: &str) -> Error {
+    Error::Server(format!("the metadata entry {key} is damaged, or from a later release"))
 }
 
 /// Deletes the records of indexes that have been dropped.
@@ -101,10 +106,9 @@ pub(super) async fn run(
     is_wanted: impl Fn() -> bool,
 ) -> Result<()> {
     let store = topology.store();
-    let metadata = store.metadata();
-    let first = match records(&metadata)?.get(&index.id).filter(|_| !is_outdated(&metadata, index)) {
+    let first = match progress(store, index)? {
         Some(Progress::Built) => return Ok(()),
-        Some(Progress::Before(token)) => *token,
+        Some(Progress::Before(token)) => token,
         None => Token::MIN,
     };
     // A command also waits for earlier writes whose requests were abandoned, and so have left their epoch.

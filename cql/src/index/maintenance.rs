@@ -4,10 +4,11 @@
 //! each row is either seen by the build or written with its entries. In a cluster one node builds, and a fence
 //! does the same for the writes of the others.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use imbl::{OrdMap, OrdSet};
 use parking_lot::Mutex;
 use terrace_storage::{KeyRef, Mutation, Span, TableId};
 use tokio::sync::Semaphore;
@@ -19,20 +20,20 @@ use super::epoch::Epochs;
 use super::update::edits_for;
 use super::{check_vector, similarity_of};
 use crate::keys;
-use crate::schema::{Index, IndexKind, SchemaRegistry, Table};
+use crate::schema::{Index, IndexKind, SchemaRegistry, StoredTables, Table};
 use crate::topology::Topology;
 use crate::{Error, LatchGuard, Result, Store, WriteOptions, ensure};
 
 /// How many builds may hold a page of their tables at once. A page has at least one row, however large.
 const BUILD_PAGES: usize = 2;
 
-/// The state of all indexes. `building` is held while `indexed` is replaced, and never across an await.
+/// The state of all indexes. `backlog` is held while `indexed` or `built` is replaced, and never across an await.
 pub(crate) struct Indexes {
     store: Arc<dyn Store>,
     topology: Arc<dyn Topology>,
     indexed: ArcSwap<Indexed>,
-    built: ArcSwap<HashSet<TableId>>,
-    building: Mutex<HashSet<TableId>>,
+    built: ArcSwap<OrdSet<TableId>>,
+    backlog: Mutex<Backlog>,
     build_pages: Semaphore,
     arrivals: ArrivalClock,
     epochs: Epochs,
@@ -41,25 +42,41 @@ pub(crate) struct Indexes {
 }
 
 /// The tables that have an index, in one version of the schema.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Indexed {
-    tables: HashMap<TableId, Arc<Table>>,
+    tables: OrdMap<TableId, Arc<Table>>,
     next_table_id: u64,
 }
 
+/// What is left to do for the indexes of one version of the schema.
+#[derive(Default)]
+struct Backlog {
+    tables: Arc<StoredTables>,
+    /// The indexes that are not known to be built, by id.
+    unbuilt: BTreeMap<TableId, (Arc<Table>, Index)>,
+    building: HashSet<TableId>,
+    /// The dropped indexes that may still have a record of their build.
+    dropped: HashSet<TableId>,
+}
+
 impl Indexes {
-    pub fn open(store: Arc<dyn Store>, topology: Arc<dyn Topology>) -> Arc<Self> {
-        Arc::new(Self {
+    /// Call [`Self::sync_with`] next.
+    pub fn open(store: Arc<dyn Store>, topology: Arc<dyn Topology>, registry: &SchemaRegistry) -> Result<Arc<Self>> {
+        let schema = registry.current();
+        let existing: HashSet<_> = schema.tables().flat_map(|table| table.stored_ids()).collect();
+        let is_dropped = |id: &TableId| id.0 < schema.next_table_id && !existing.contains(id);
+        let dropped = build::recorded_ids(&*store)?.into_iter().filter(is_dropped).collect();
+        Ok(Arc::new(Self {
             store,
             topology,
             indexed: ArcSwap::default(),
             built: ArcSwap::default(),
-            building: Mutex::default(),
+            backlog: Mutex::new(Backlog { dropped, ..Backlog::default() }),
             build_pages: Semaphore::new(BUILD_PAGES),
             arrivals: ArrivalClock::default(),
             epochs: Epochs::new(),
             cleanup: Arc::new(Semaphore::new(1)),
-        })
+        }))
     }
 
     /// Whether an index has entries for every row.
@@ -69,43 +86,64 @@ impl Indexes {
 
     /// Adopts the current schema: writes maintain its indexes from now on, and those that are not built start building.
     pub async fn sync_with(self: &Arc<Self>, registry: &SchemaRegistry) -> Result<()> {
-        let recorded = build::load(&*self.store, &registry.current())?;
-        self.mark_built(recorded.iter().filter(|entry| *entry.1 == Progress::Built).map(|entry| *entry.0));
-        let (existing, next_table_id): (HashSet<TableId>, _) = {
-            let mut building = self.building.lock();
-            let schema = registry.current();
-            let tables = || schema.tables().filter(|table| !table.indexes.is_empty());
-            let next_table_id = schema.next_table_id;
-            let indexed = Indexed { tables: tables().map(|table| (table.id, table.clone())).collect(), next_table_id };
-            self.indexed.store(Arc::new(indexed));
-            if !self.topology.is_index_builder() {
-                return Ok(());
+        let dropped: Vec<_> = {
+            let backlog = &mut *self.backlog.lock();
+            self.adopt(backlog, registry.tables());
+            for (table, index) in Vec::from_iter(backlog.unbuilt.values().cloned()) {
+                if build::progress(&*self.store, &index)? == Some(Progress::Built) {
+                    self.mark_built(backlog, index.id);
+                } else if self.topology.is_index_builder() && backlog.building.insert(index.id) {
+                    tokio::spawn(self.clone().build(table, index));
+                }
             }
-            let indexes = || tables().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
-            for (table, index) in indexes().filter(|(_, index)| !self.is_built(index) && building.insert(index.id)) {
-                tokio::spawn(self.clone().build(table.clone(), index.clone()));
-            }
-            (indexes().map(|(_, index)| index.id).collect(), next_table_id)
+            backlog.dropped.retain(|&id| build::has_record(&*self.store, id));
+            backlog.dropped.iter().copied().filter(|_| self.topology.is_index_builder()).collect()
         };
-        let dropped = recorded.into_keys().filter(|id| id.0 < next_table_id && !existing.contains(id));
-        match build::forget(&*self.store, dropped).await {
+        match build::forget(&*self.store, dropped.into_iter()).await {
             // A full disk or a lost majority must not stop a start or a DROP. The next call deletes these records.
             Err(Error::Overloaded(_) | Error::Shortfall(_)) => Ok(()),
             result => result,
         }
     }
 
-    fn mark_built(&self, ids: impl Iterator<Item = TableId> + Clone) {
-        self.built.rcu(|built| built.iter().copied().chain(ids.clone()).collect::<HashSet<_>>());
+    /// Follows the tables that have changed since the last call.
+    fn adopt(&self, backlog: &mut Backlog, tables: Arc<StoredTables>) {
+        let mut indexed = Indexed { next_table_id: tables.next_table_id, ..Indexed::clone(&self.indexed.load()) };
+        for change in tables.changes_since(&backlog.tables) {
+            let table = change.table();
+            for id in change.dropped_ids().filter(|&id| id != table.id) {
+                backlog.unbuilt.remove(&id);
+                backlog.dropped.insert(id);
+            }
+            if change.new.is_none() || table.indexes.is_empty() {
+                indexed.tables.remove(&table.id);
+                continue;
+            }
+            indexed.tables.insert(table.id, table.clone());
+            let unbuilt = table.indexes.iter().filter(|index| !self.is_built(index));
+            backlog.unbuilt.extend(unbuilt.map(|index| (index.id, (table.clone(), index.clone()))));
+        }
+        self.indexed.store(Arc::new(indexed));
+        backlog.tables = tables;
+    }
+
+    fn mark_built(&self, backlog: &mut Backlog, id: TableId) {
+        backlog.unbuilt.remove(&id);
+        self.built.store(Arc::new(self.built.load().update(id)));
     }
 
     async fn build(self: Arc<Self>, table: Arc<Table>, index: Index) {
         self.epochs.advance().await;
         let has_it = |table: &Arc<Table>| table.indexes.iter().any(|it| it.id == index.id);
-        let is_wanted =
-            || self.topology.is_index_builder() && self.indexed.load().tables.get(&table.id).is_some_and(has_it);
-        match build::run(&*self.topology, &table, &index, &self.build_pages, &self.arrivals, is_wanted).await {
-            Ok(()) => self.mark_built([index.id].into_iter()),
+        let exists = || self.indexed.load().tables.get(&table.id).is_some_and(has_it);
+        let is_wanted = || self.topology.is_index_builder() && exists();
+        let outcome = build::run(&*self.topology, &table, &index, &self.build_pages, &self.arrivals, is_wanted).await;
+        let backlog = &mut *self.backlog.lock();
+        backlog.building.remove(&index.id);
+        // The build may have written its record after the index was dropped.
+        backlog.dropped.extend((!exists()).then_some(index.id));
+        match outcome {
+            Ok(()) => self.mark_built(backlog, index.id),
             Err(error) if is_wanted() => tracing::warn!(
                 "building the index {}.{} failed, so its queries scan the table until it is tried again: {error}",
                 table.keyspace,
@@ -113,7 +151,6 @@ impl Indexes {
             ),
             Err(_) => {}
         }
-        self.building.lock().remove(&index.id);
     }
 
     /// Writes a client's mutation, after adding the entries that it calls for.

@@ -4,9 +4,8 @@
 //! index with a record there is *outdated*: it counts as not built, and its queries scan the table. Its old entries do
 //! no harm, since every candidate is checked.
 
-use terrace_storage::Metadata;
-
 use super::build::plain_key;
+use crate::Store;
 use crate::folding::Folding;
 use crate::schema::Index;
 use crate::types::Type;
@@ -15,6 +14,6 @@ pub(super) fn folds_text(index: &Index) -> bool {
     Folding::of(index, &Type::Text).changes_text()
 }
 
-pub(super) fn is_outdated(metadata: &Metadata, index: &Index) -> bool {
-    folds_text(index) && metadata.contains_key(&plain_key(index.id))
+pub(super) fn is_outdated(store: &dyn Store, index: &Index) -> bool {
+    folds_text(index) && store.metadata_entry(&plain_key(index.id)).is_some()
 }

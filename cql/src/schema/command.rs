@@ -3,49 +3,51 @@
 //! Statements only edit a copy of their keyspace. What must be logged follows from the difference,
 //! so the schema's entries and storage's tables cannot come apart.
 
-use std::sync::Arc;
-
 use terrace_storage::store::schema::TreeName;
-use terrace_storage::{Change, TableId, TableOptions as StorageOptions};
+use terrace_storage::{Change, CompactionOptions, TableId, TableOptions as StorageOptions};
 
-use super::{Index, Keyspace, Table, records};
+use super::draft::KeyspaceChange;
+use super::{Index, Table, TableChange, records};
 
-/// The changes that turn `before` into `after`; none if they are the same.
-pub(super) fn difference(before: Option<&Keyspace>, after: Option<&Keyspace>) -> Vec<Change> {
+/// The changes that turn the keyspace before `change` into the one after it; none if they are the same.
+pub(super) fn difference(change: &KeyspaceChange) -> Vec<Change> {
     let mut changes = Vec::new();
-    match (before.map(records::put_keyspace), after.map(records::put_keyspace)) {
-        (old, new) if old == new => {}
-        (_, Some(put)) => changes.push(put),
-        (_, None) => changes.extend(before.map(records::delete_keyspace)),
+    match &change.after {
+        _ if !change.redefines_keyspace() => {}
+        Some(after) => changes.push(records::put_keyspace(after)),
+        None => changes.push(records::delete_keyspace(&change.name)),
     }
-    for old in before.iter().flat_map(|keyspace| keyspace.tables.values()) {
-        let new = same_table(after, old);
-        let kept = |index: &&Index| new.is_some_and(|new| new.indexes.iter().any(|other| other.id == index.id));
-        changes.extend(old.indexes.iter().filter(|index| !kept(index)).map(|index| Change::DropTable(index.id)));
-        if new.is_none() {
-            changes.extend([Change::DropTable(old.id), records::delete_table(old)]);
-        }
-    }
-    for new in after.iter().flat_map(|keyspace| keyspace.tables.values()) {
-        if !same_table(before, new).is_some_and(|old| Arc::ptr_eq(old, new) || old == new) {
-            changes.extend([Change::PutTable(new.id, table_options(new)), records::put_table(new)]);
-            changes.extend(new.indexes.iter().map(|index| Change::PutTable(index.id, index_options(new, index))));
+    for table in change.tables.iter().filter(|table| table.old != table.new) {
+        changes.extend(table.dropped_ids().map(Change::DropTable));
+        changes.extend(compaction_entries(table));
+        match &table.new {
+            Some(new) => {
+                changes.extend([Change::PutTable(new.id, table_options(new)), records::put_table(new)]);
+                changes.extend(new.indexes.iter().map(|index| Change::PutTable(index.id, index_options(new, index))));
+            }
+            None => changes.push(records::delete_table(table.table())),
         }
     }
     changes
 }
 
-/// If the change from `before` to `after` drops a keyspace or a table: its name, and the ids of its tables and indexes.
-pub(super) fn dropped(before: Option<&Keyspace>, after: Option<&Keyspace>) -> Option<(String, Vec<TableId>)> {
-    let keyspace = before?;
-    let tables: Vec<_> = keyspace.tables.values().filter(|old| same_table(after, old).is_none()).collect();
-    let first = tables.first()?;
-    let name = if after.is_some() { format!("{}.{}", keyspace.name, first.name) } else { keyspace.name.clone() };
-    Some((name, tables.iter().flat_map(|table| table.stored_ids()).collect()))
+/// The changes after which the [`CompactionOptions`] of a table and of its indexes are those that the schema has.
+pub(super) fn compaction_entries(table: &TableChange) -> Vec<Change> {
+    let mut changes: Vec<_> =
+        table.dropped_ids().map(|id| Change::DeleteMetadata(CompactionOptions::key(id))).collect();
+    if let Some(new) = &table.new {
+        let options = new.options.compaction_options();
+        changes.extend(new.stored_ids().map(|id| options.change(id)));
+    }
+    changes
 }
 
-fn same_table<'a>(keyspace: Option<&'a Keyspace>, table: &Table) -> Option<&'a Arc<Table>> {
-    keyspace?.tables.get(&table.name).filter(|other| other.id == table.id)
+/// If a change drops a keyspace or a table: its name, and the ids of its tables and indexes.
+pub(super) fn dropped(change: &KeyspaceChange) -> Option<(String, Vec<TableId>)> {
+    let tables = || change.tables.iter().filter_map(TableChange::dropped);
+    let first = tables().next()?;
+    let name = if change.after.is_some() { format!("{}.{}", change.name, first.name) } else { change.name.clone() };
+    Some((name, tables().flat_map(|table| table.stored_ids()).collect()))
 }
 
 fn table_options(table: &Table) -> StorageOptions {

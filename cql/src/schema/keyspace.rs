@@ -56,6 +56,10 @@ impl Keyspace {
         self.tables.values().find_map(|table| Some((table, table.indexes.iter().find(|index| index.name == name)?)))
     }
 
+    pub(crate) fn has_same_options(&self, other: &Keyspace) -> bool {
+        (&self.replication, self.durable_writes) == (&other.replication, other.durable_writes)
+    }
+
     /// Adds a table, in place of any with its name.
     pub fn put_table(&mut self, table: Table) {
         self.tables.insert(table.name.clone(), Arc::new(table));

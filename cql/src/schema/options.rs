@@ -11,8 +11,8 @@ pub(crate) const MAX_TTL: i64 = 20 * 365 * 24 * 60 * 60;
 /// The value of an option that is a map.
 pub type OptionMap = BTreeMap<String, String>;
 
-/// The options of a table. `caching`, `default_time_to_live`, `gc_grace_seconds` and the time windows of `compaction`
-/// have an effect; the others are only stored.
+/// The options of a table. `caching`, `default_time_to_live`, `gc_grace_seconds` and `compaction` have an
+/// effect; the others are only stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[expect(missing_docs, reason = "each field is the CQL option of its name")]

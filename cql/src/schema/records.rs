@@ -17,17 +17,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use terrace_storage::store::schema::{KEYSPACE_PREFIX, KeyspaceRecord, SchemaHead, decode, put, unreadable};
-use terrace_storage::{Change, ColumnId, Metadata, TableId};
+use terrace_storage::{Change, ColumnId, Command, Metadata, TableId};
 use uuid::Uuid;
 
 use super::{
-    Column, ColumnKind, DroppedColumn, Index, IndexKind, IndexTarget, Keyspace, KeyspaceKind, OptionMap, Table,
-    TableOptions,
+    Column, ColumnKind, Draft, DroppedColumn, Index, IndexKind, IndexTarget, Keyspace, KeyspaceKind, OptionMap,
+    StoredTables, Table, TableOptions,
 };
 use crate::syntax::ast::Order;
 use crate::syntax::parse_type;
 use crate::types::{Field, Type, UserType};
-use crate::{Result, invalid};
+use crate::{Result, ensure, invalid};
 
 const TABLE_PREFIX: &str = "schema/table/";
 
@@ -85,8 +85,8 @@ pub(super) fn put_keyspace(keyspace: &Keyspace) -> Change {
     put(format!("{KEYSPACE_PREFIX}{}", keyspace.name), &record)
 }
 
-pub(super) fn delete_keyspace(keyspace: &Keyspace) -> Change {
-    Change::DeleteMetadata(format!("{KEYSPACE_PREFIX}{}", keyspace.name))
+pub(super) fn delete_keyspace(name: &str) -> Change {
+    Change::DeleteMetadata(format!("{KEYSPACE_PREFIX}{name}"))
 }
 
 pub(super) fn put_table(table: &Table) -> Change {
@@ -134,10 +134,14 @@ pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspac
     // Keyspaces sort before tables, which need their types.
     for (key, entry) in metadata {
         let loaded = match key.as_str() {
-            key if key.starts_with(KEYSPACE_PREFIX) => {
-                decode(entry).and_then(|record| load_keyspace(record, keyspaces))
-            }
-            key if key.starts_with(TABLE_PREFIX) => decode(entry).and_then(|record| load_table(record, keyspaces)),
+            key if key.starts_with(KEYSPACE_PREFIX) => decode(entry).and_then(|record: KeyspaceRecord| {
+                let keyspace = keyspaces.entry(record.name.clone()).or_insert_with(|| new_keyspace(&record.name));
+                load_keyspace(record, keyspace)
+            }),
+            key if key.starts_with(TABLE_PREFIX) => decode(entry).and_then(|record: TableRecord| {
+                let keyspace = keyspaces.get_mut(&record.keyspace);
+                load_table(record, keyspace)
+            }),
             _ => Ok(()),
         };
         loaded.map_err(|error| unreadable(key, &error))?;
@@ -145,13 +149,71 @@ pub(super) fn load(metadata: &Metadata, keyspaces: &mut BTreeMap<String, Keyspac
     Ok(head)
 }
 
+/// The keyspace that a command changes, if any. `tables` are those before it.
+pub(super) fn keyspace_in(command: &Command, tables: &StoredTables) -> Option<String> {
+    command.0.iter().find_map(|change| match change {
+        Change::PutMetadata(key, entry) if key.starts_with(TABLE_PREFIX) => {
+            decode(entry).ok().map(|record: TableRecord| record.keyspace)
+        }
+        Change::PutMetadata(key, _) | Change::DeleteMetadata(key) => match key.strip_prefix(KEYSPACE_PREFIX) {
+            Some(name) => Some(name.to_owned()),
+            None => table_under(key, tables).map(|table| table.keyspace.clone()),
+        },
+        _ => None,
+    })
+}
+
+/// Makes the edits that another node has logged as `command`, and returns the head that it has stored, if any. Fails if
+/// the command concerns another keyspace than the draft's.
+pub(super) fn replay(command: &Command, tables: &StoredTables, draft: &mut Draft<'_>) -> Result<Option<SchemaHead>> {
+    let (own, mut others) = (draft.name.clone(), Metadata::new());
+    let check_keyspace = |name: &str| {
+        ensure!(name == own, "one command changes both {own} and {name}");
+        Ok(())
+    };
+    for change in &command.0 {
+        match change {
+            Change::PutMetadata(key, entry) if key.starts_with(KEYSPACE_PREFIX) => {
+                let record: KeyspaceRecord = decode(entry)?;
+                check_keyspace(&record.name)?;
+                load_keyspace(record, draft.keyspace().get_or_insert_with(|| new_keyspace(&own)))?;
+            }
+            Change::PutMetadata(key, entry) if key.starts_with(TABLE_PREFIX) => {
+                let record: TableRecord = decode(entry)?;
+                check_keyspace(&record.keyspace)?;
+                let keyspace = draft.keyspace_for(&record.name).as_mut();
+                load_table(record, keyspace)?;
+            }
+            Change::PutMetadata(key, entry) => drop(others.insert(key.clone(), entry.clone())),
+            Change::DeleteMetadata(key) => {
+                if let Some(name) = key.strip_prefix(KEYSPACE_PREFIX) {
+                    check_keyspace(name)?;
+                    *draft.whole_keyspace() = None;
+                } else if let Some(table) = table_under(key, tables) {
+                    check_keyspace(&table.keyspace)?;
+                    draft.keyspace_for(&table.name).iter_mut().for_each(|it| drop(it.tables.remove(&table.name)));
+                }
+            }
+            _ => {}
+        }
+    }
+    SchemaHead::load(&others)
+}
+
+fn table_under<'a>(key: &str, tables: &'a StoredTables) -> Option<&'a Arc<Table>> {
+    tables.get(TableId(key.strip_prefix(TABLE_PREFIX)?.parse().ok()?))
+}
+
+fn new_keyspace(name: &str) -> Keyspace {
+    Keyspace::new(name, KeyspaceKind::User, OptionMap::new())
+}
+
 fn load_type(text: &str, keyspace: &Keyspace) -> Result<Type> {
     keyspace.resolve_type(&parse_type(text)?)
 }
 
-fn load_keyspace(record: KeyspaceRecord, keyspaces: &mut BTreeMap<String, Keyspace>) -> Result<()> {
-    let new = Keyspace::new(&record.name, KeyspaceKind::User, OptionMap::new());
-    let keyspace = keyspaces.entry(record.name).or_insert(new);
+fn load_keyspace(record: KeyspaceRecord, keyspace: &mut Keyspace) -> Result<()> {
+    keyspace.types.clear();
     (keyspace.replication, keyspace.durable_writes) = (record.replication, record.durable_writes);
     for (name, fields) in record.types {
         let fields = fields.into_iter().map(|(name, ty)| Ok(Field { name, ty: load_type(&ty, keyspace)? }));
@@ -161,8 +223,8 @@ fn load_keyspace(record: KeyspaceRecord, keyspaces: &mut BTreeMap<String, Keyspa
     Ok(())
 }
 
-fn load_table(record: TableRecord, keyspaces: &mut BTreeMap<String, Keyspace>) -> Result<()> {
-    let keyspace = keyspaces.get_mut(&record.keyspace).ok_or_else(|| invalid!("its keyspace is missing"))?;
+fn load_table(record: TableRecord, keyspace: Option<&mut Keyspace>) -> Result<()> {
+    let keyspace = keyspace.ok_or_else(|| invalid!("its keyspace is missing"))?;
     let columns = record.columns.into_iter().map(|column| {
         let ColumnRecord { id, name, r#type, kind, position, descending, dropped_at } = column;
         let order = if descending { Order::Descending } else { Order::Ascending };

@@ -2,7 +2,7 @@
 //!
 //! Readers take a snapshot without a lock. Changes go one at a time: each is logged as one command,
 //! which storage applies whole or not at all, and only then is the new snapshot published. In a cluster, other
-//! nodes make changes too: those are reloaded, and one that was made on an earlier snapshot is refused.
+//! nodes make changes too: their commands are replayed here, and one that was made on an earlier snapshot is refused.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,11 +10,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use terrace_storage::store::schema::SchemaHead;
-use terrace_storage::{Change, Command, TableId};
+use terrace_storage::{Change, Command};
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
-use super::{Keyspace, Roles, Schema, command, records};
+use super::draft::{KeyspaceChange, Spares};
+use super::{Draft, Keyspace, Roles, Schema, StoredTables, TableChange, command, records};
 use crate::timestamps::commit_wait;
 use crate::topology::Topology;
 use crate::{Error, Result, Store};
@@ -25,34 +26,30 @@ pub(crate) type SystemKeyspaces = fn() -> Result<BTreeMap<String, Keyspace>>;
 /// Holds the current [`Schema`].
 pub struct SchemaRegistry {
     current: ArcSwap<Schema>,
+    /// The tables of `current`, which are stored after `current` itself.
+    tables: ArcSwap<StoredTables>,
     /// The generation of `current`, which is stored after `current` itself.
     generation: AtomicU64,
-    /// The cluster's revision that `current` was made from. It changes only while `head` is held.
-    revision: AtomicU64,
+    /// The last generation that changed a keyspace's options or types. It is stored before `current`.
+    keyspace_generation: AtomicU64,
     host_id: Uuid,
     system_keyspaces: SystemKeyspaces,
-    /// Held for the whole of a change. `None` while a command's outcome is unknown: if that change fails, the next one
-    /// finds out from the store whether it was applied.
-    head: Mutex<Option<SchemaHead>>,
+    /// Held for the whole of a change.
+    state: Mutex<State>,
 }
 
-/// One keyspace while a statement changes it.
-pub(crate) struct Draft<'a> {
-    /// The schema before the change.
-    pub schema: &'a Schema,
-    /// A copy of the keyspace; `None` if it does not exist, or is to be dropped.
-    pub keyspace: Option<Keyspace>,
-    /// The role that makes the change, and is granted every permission on what it creates.
-    pub author: Option<String>,
-    next_table_id: u64,
-}
-
-impl Draft<'_> {
-    /// An id that no table or index has ever had.
-    pub fn new_table_id(&mut self) -> TableId {
-        self.next_table_id += 1;
-        TableId(self.next_table_id - 1)
-    }
+struct State {
+    head: SchemaHead,
+    /// The cluster's revision that `current` was made from.
+    revision: u64,
+    /// Whether the commands after `revision` can be replayed on `current`. Not so if it was loaded while the store went
+    /// on to later revisions, since it may have some of those.
+    can_replay: bool,
+    /// Whether the last command's outcome is unknown. The next change then finds out from the store.
+    is_in_doubt: bool,
+    spares: Spares,
+    /// The tables whose compaction options are known to be stored.
+    checked: StoredTables,
 }
 
 impl SchemaRegistry {
@@ -62,21 +59,22 @@ impl SchemaRegistry {
         revision: u64,
         system_keyspaces: SystemKeyspaces,
     ) -> Result<SchemaRegistry> {
-        let revision = AtomicU64::new(revision);
         let (mut schema, head) = load(store, system_keyspaces)?;
+        let can_replay = is_latest(store, revision);
         let head = match head {
             Some(head) => head,
             None => SchemaHead::create(store).await?,
         };
         (schema.version, schema.next_table_id) = (head.version, head.next_table_id);
-        let (current, generation) = (ArcSwap::from_pointee(schema), AtomicU64::new(0));
+        let (spares, checked) = Default::default();
         Ok(SchemaRegistry {
-            current,
-            generation,
-            revision,
+            tables: ArcSwap::from_pointee(StoredTables::of(&schema)),
+            current: ArcSwap::from_pointee(schema),
+            generation: AtomicU64::new(0),
+            keyspace_generation: AtomicU64::new(0),
             host_id: head.host_id,
             system_keyspaces,
-            head: Mutex::new(Some(head)),
+            state: Mutex::new(State { head, revision, can_replay, is_in_doubt: false, spares, checked }),
         })
     }
 
@@ -85,10 +83,20 @@ impl SchemaRegistry {
         self.current.load_full()
     }
 
+    /// The stored tables of the current schema.
+    pub(crate) fn tables(&self) -> Arc<StoredTables> {
+        self.tables.load_full()
+    }
+
     /// The current [`Schema::generation`], for the cost of one atomic load.
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
+    }
+
+    /// No later generation has changed the options or types of a keyspace, up to any snapshot that was taken first.
+    pub(crate) fn keyspace_generation(&self) -> u64 {
+        self.keyspace_generation.load(Ordering::Acquire)
     }
 
     /// Identifies a standalone node, for as long as its data exists.
@@ -104,34 +112,37 @@ impl SchemaRegistry {
         edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
         warn: impl FnOnce(String),
     ) -> Result<Option<T>> {
-        let (guard, head) = self.lock(topology).await?;
-        let schema = self.current();
-        let before = schema.keyspaces.get(name).map(Arc::as_ref);
-        let mut draft =
-            Draft { schema: &schema, keyspace: before.cloned(), author: None, next_table_id: head.next_table_id };
-        let result = edit(&mut draft)?;
+        let (mut state, schema) = (self.lock(topology).await?, self.current());
+        let mut draft = Draft::new(&schema, name, &mut state.spares);
+        let edited = edit(&mut draft);
         let edited_at = topology.store().now();
-        let mut changes = command::difference(before, draft.keyspace.as_ref());
-        if changes.is_empty() {
-            return Ok(None);
+        let head = SchemaHead { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..state.head };
+        let (author, change, mut next) = (draft.author.take(), draft.finish(), Schema::clone(&schema));
+        let logged: Result<_> = async {
+            let (result, mut changes) = (edited?, command::difference(&change));
+            if changes.is_empty() {
+                return Ok(None);
+            }
+            if let Some((what, tables)) = command::dropped(&change) {
+                topology.store().safeguard(format!("dropped-{what}"), tables).await?.map(warn);
+            }
+            changes.push(head.put());
+            next.roles.update_grants(&change, author.as_deref());
+            changes.extend(next.roles.changes_since(&schema.roles));
+            state.commit(topology, changes).await.map(|()| Some(result))
         }
-        if let Some((what, tables)) = command::dropped(before, draft.keyspace.as_ref()) {
-            topology.store().safeguard(format!("dropped-{what}"), tables).await?.map(warn);
+        .await;
+        if !matches!(logged, Ok(Some(_))) {
+            state.spares.keep_abandoned(change);
+            return logged;
         }
-        let head = SchemaHead { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..head };
-        changes.push(head.put());
-
-        let mut next = Schema::clone(&schema);
-        next.roles.update_grants(before, draft.keyspace.as_ref(), draft.author.as_deref());
-        changes.extend(next.roles.changes_since(&schema.roles));
-        match draft.keyspace {
-            Some(keyspace) => next.keyspaces.insert(name.to_owned(), Arc::new(keyspace)),
-            None => next.keyspaces.remove(name),
-        };
-        self.commit(topology, guard, changes, next, head).await?;
+        state.head = head;
+        self.publish_change(&state, next, &change);
+        state.spares.keep_replaced(change);
+        drop((schema, state));
         // A column is dropped with the server's timestamp, and a client may add it again and write to it at once.
         commit_wait(topology.store(), edited_at, edited_at).await;
-        Ok(Some(result))
+        logged
     }
 
     /// Lets `edit` change a copy of the roles, and makes that durable.
@@ -140,28 +151,38 @@ impl SchemaRegistry {
         topology: &dyn Topology,
         edit: impl FnOnce(&Schema, &mut Roles) -> Result<()>,
     ) -> Result<()> {
-        let (guard, head) = self.lock(topology).await?;
-        let schema = self.current();
+        let (mut state, schema) = (self.lock(topology).await?, self.current());
         let mut next = Schema::clone(&schema);
         edit(&schema, &mut next.roles)?;
         let changes = next.roles.changes_since(&schema.roles);
-        if changes.is_empty() { Ok(()) } else { self.commit(topology, guard, changes, next, head).await }
+        if !changes.is_empty() {
+            state.commit(topology, changes).await?;
+            self.publish(&state, next, StoredTables::clone(&self.tables()));
+        }
+        Ok(())
     }
 
-    /// Logs `changes`, and then publishes the schema that they lead to.
-    async fn commit(
-        &self,
-        topology: &dyn Topology,
-        mut guard: MutexGuard<'_, Option<SchemaHead>>,
-        changes: Vec<Change>,
-        next: Schema,
-        head: SchemaHead,
-    ) -> Result<()> {
-        *guard = None;
-        topology.command_on(self.revision.load(Ordering::Relaxed), Command(changes)).await?;
-        self.revision.fetch_add(1, Ordering::Relaxed);
-        *guard = Some(head);
-        self.publish(next, &head);
+    /// Stores the compaction options that are missing or out of date, as an earlier release leaves them. Only the
+    /// tables that have changed since the last success are looked at.
+    ///
+    /// This is a change like any other, so it cannot overwrite the options of an `ALTER TABLE` on any node.
+    pub(crate) async fn store_missing_compaction_options(&self, topology: &dyn Topology) -> Result<()> {
+        let (mut state, tables) = (self.lock(topology).await?, self.tables());
+        let is_missing = |change: &Change| match change {
+            Change::PutMetadata(key, value) => topology.store().metadata_entry(key).as_ref() != Some(value),
+            Change::DeleteMetadata(key) => topology.store().metadata_entry(key).is_some(),
+            _ => false,
+        };
+        let unchecked = tables.changes_since(&state.checked);
+        let changes: Vec<_> = unchecked.iter().flat_map(command::compaction_entries).filter(is_missing).collect();
+        if topology.revision() > state.revision {
+            return Err(Error::Outdated);
+        } else if !changes.is_empty() {
+            // The schema is the same whether or not this is applied, so a failure leaves no doubt.
+            topology.command_on(state.revision, Command(changes)).await?;
+            state.revision += 1;
+        }
+        state.checked = StoredTables::clone(&tables);
         Ok(())
     }
 
@@ -179,39 +200,101 @@ impl SchemaRegistry {
         topology.store().command(Command(ids.into_iter().map(Change::TruncateTable).collect())).await
     }
 
-    async fn lock(&self, topology: &dyn Topology) -> Result<(MutexGuard<'_, Option<SchemaHead>>, SchemaHead)> {
-        let mut guard = self.head.lock().await;
-        if let Some(head) = *guard {
-            return Ok((guard, head));
+    async fn lock(&self, topology: &dyn Topology) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock().await;
+        if state.is_in_doubt {
+            topology.settle_failed_command().await?;
+            self.publish_stored(&mut state, topology.store())?;
+            state.is_in_doubt = false;
         }
-        topology.settle_failed_command().await?;
-        let head = *guard.insert(self.publish_stored(topology.store())?);
-        Ok((guard, head))
+        Ok(state)
     }
 
-    /// Loads what other nodes have changed. If there may be anything, returns the schema before and after.
-    pub(crate) async fn reload(&self, topology: &dyn Topology) -> Result<Option<(Arc<Schema>, Arc<Schema>)>> {
-        let mut guard = self.head.lock().await;
-        let known = guard.map(|_| self.revision.load(Ordering::Relaxed));
-        let Some(revision) = topology.newer_revision(known) else { return Ok(None) };
-        let before = self.current();
-        *guard = Some(self.publish_stored(topology.store())?);
-        self.revision.store(revision, Ordering::Relaxed);
-        Ok(Some((before, self.current())))
+    /// Loads what other nodes have changed. For each schema that this publishes, `on_change` is given the one before,
+    /// the new one, and the tables that may differ.
+    pub(crate) async fn reload(
+        &self,
+        topology: &dyn Topology,
+        mut on_change: impl FnMut(&Schema, &Schema, &[TableChange]),
+    ) -> Result<()> {
+        let (mut state, store) = (self.state.lock().await, topology.store());
+        let known = Some(state.revision).filter(|_| !state.is_in_doubt);
+        let Some(revision) = topology.newer_revision(known) else { return Ok(()) };
+        let mut notify = |before: Arc<Schema>, tables: Arc<StoredTables>| {
+            on_change(&before, &self.current(), &self.tables().changes_since(&tables));
+        };
+        for command in store.commands_since(state.revision).filter(|_| state.can_replay).unwrap_or_default() {
+            let (before, tables) = (self.current(), self.tables());
+            if state.revision >= revision || self.replay(&mut state, &command).is_err() {
+                break;
+            }
+            state.revision += 1;
+            notify(before, tables);
+        }
+        if state.revision != revision || !state.can_replay {
+            let (before, tables) = (self.current(), self.tables());
+            self.publish_stored(&mut state, store)?;
+            (state.revision, state.can_replay) = (revision, is_latest(store, revision));
+            notify(before, tables);
+        }
+        state.is_in_doubt = false;
+        Ok(())
     }
 
-    fn publish_stored(&self, store: &dyn Store) -> Result<SchemaHead> {
+    /// Publishes the schema that a command of another node leads to. Replaying the last command again does no harm.
+    fn replay(&self, state: &mut State, command: &Command) -> Result<()> {
+        let (schema, tables) = (self.current(), self.tables());
+        // No keyspace has the empty name, so a command that changes none gets an empty draft.
+        let name = records::keyspace_in(command, &tables).unwrap_or_default();
+        let (mut draft, mut next) = (Draft::new(&schema, &name, &mut state.spares), Schema::clone(&schema));
+        next.roles.replay(command)?;
+        state.head = records::replay(command, &tables, &mut draft)?.unwrap_or(state.head);
+        let change = draft.finish();
+        self.publish_change(state, next, &change);
+        state.spares.keep_replaced(change);
+        Ok(())
+    }
+
+    fn publish_stored(&self, state: &mut State, store: &dyn Store) -> Result<()> {
         let (schema, head) = load(store, self.system_keyspaces)?;
-        let head = head.ok_or_else(|| Error::Server("the schema has vanished from the store".into()))?;
-        self.publish(schema, &head);
-        Ok(head)
+        state.head = head.ok_or_else(|| Error::Server("the schema has vanished from the store".into()))?;
+        state.spares = Spares::default();
+        self.keyspace_generation.store(self.generation() + 1, Ordering::Release);
+        let tables = StoredTables::of(&schema);
+        self.publish(state, schema, tables);
+        Ok(())
     }
 
-    fn publish(&self, schema: Schema, head: &SchemaHead) {
+    fn publish_change(&self, state: &State, mut next: Schema, change: &KeyspaceChange) {
+        match &change.after {
+            Some(keyspace) => next.keyspaces.insert(change.name.clone(), keyspace.clone()),
+            None => next.keyspaces.remove(&change.name),
+        };
+        if change.redefines_keyspace() {
+            self.keyspace_generation.store(self.generation() + 1, Ordering::Release);
+        }
+        let mut tables = StoredTables::clone(&self.tables());
+        change.tables.iter().for_each(|table| tables.apply(table));
+        self.publish(state, next, tables);
+    }
+
+    fn publish(&self, state: &State, schema: Schema, mut tables: StoredTables) {
         let generation = self.generation() + 1;
-        let SchemaHead { version, next_table_id, .. } = *head;
+        let SchemaHead { version, next_table_id, .. } = state.head;
+        tables.next_table_id = next_table_id;
         self.current.store(Arc::new(Schema { generation, version, next_table_id, ..schema }));
+        self.tables.store(Arc::new(tables));
         self.generation.store(generation, Ordering::Release);
+    }
+}
+
+impl State {
+    /// Logs `changes` as the next revision.
+    async fn commit(&mut self, topology: &dyn Topology, changes: Vec<Change>) -> Result<()> {
+        self.is_in_doubt = true;
+        topology.command_on(self.revision, Command(changes)).await?;
+        (self.revision, self.is_in_doubt) = (self.revision + 1, false);
+        Ok(())
     }
 }
 
@@ -221,4 +304,9 @@ fn load(store: &dyn Store, system_keyspaces: SystemKeyspaces) -> Result<(Schema,
     let head = records::load(&metadata, &mut keyspaces)?;
     let keyspaces = keyspaces.into_iter().map(|(name, keyspace)| (name, Arc::new(keyspace))).collect();
     Ok((Schema { keyspaces, roles: Roles::load(&metadata)?, ..Schema::default() }, head))
+}
+
+/// Whether the store is known to be still at this revision. Its metadata may have the next command already.
+fn is_latest(store: &dyn Store, revision: u64) -> bool {
+    store.commands_since(revision).is_some_and(|commands| commands.is_empty())
 }

@@ -25,7 +25,7 @@ pub(super) fn members(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<(
 
 pub(super) fn permissions(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
     for (name, role) in roles.iter() {
-        for (resource, permissions) in &role.grants {
+        for (resource, permissions) in role.grants() {
             let mut names = Vec::from_iter(permissions.names());
             names.sort_unstable();
             row!(builder, [name, resource.path()], { permissions: Datum::texts(names) })?;
@@ -35,5 +35,5 @@ pub(super) fn permissions(builder: &mut TableBuilder<'_>, roles: &Roles) -> Resu
 }
 
 pub(super) fn grantees(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
-    roles.iter().try_for_each(|(name, role)| role.grants.keys().try_for_each(|on| row!(builder, [on.path(), name], {})))
+    roles.iter().try_for_each(|(name, role)| role.grants().try_for_each(|(on, _)| row!(builder, [on.path(), name], {})))
 }

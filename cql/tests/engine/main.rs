@@ -3,6 +3,8 @@
 #![cfg(test)]
 
 mod access;
+mod allocations;
+mod compaction;
 mod indexes;
 mod limits;
 mod node;

@@ -12,6 +12,8 @@ use terrace_storage::{
     Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
 };
 
+use crate::allocations::uncounted;
+
 /// A row of `int` columns.
 pub type Ints = Vec<Option<i32>>;
 
@@ -25,6 +27,8 @@ pub struct TestStore {
     pub database: Database,
     pub reads: AtomicUsize,
     pub scans: AtomicUsize,
+    /// The size of all commands so far.
+    pub command_bytes: AtomicUsize,
     /// Writes fail once this many more have been made.
     pub writes_left: AtomicUsize,
     /// The next command is applied, but reported as failed.
@@ -56,8 +60,18 @@ impl Node {
 
     async fn over(database: Database) -> Self {
         let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
-        let (reads, scans, lose_next_answer, write_lag, tick) = Default::default();
-        let store = Arc::new(TestStore { database, reads, scans, writes_left, lose_next_answer, write_lag, tick, now });
+        let (reads, scans, command_bytes, lose_next_answer, write_lag, tick) = Default::default();
+        let store = Arc::new(TestStore {
+            database,
+            reads,
+            scans,
+            command_bytes,
+            writes_left,
+            lose_next_answer,
+            write_lag,
+            tick,
+            now,
+        });
         let address = "127.0.0.1:9042".parse().unwrap();
         let session = Session { keyspace: Some("ks".into()), ..Session::new(address, address) };
         Self { engine: Engine::open(store.clone(), NodeInfo::default()).await.unwrap(), store, session }
@@ -133,9 +147,14 @@ impl Store for TestStore {
         self.database.metadata()
     }
 
+    fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
+        self.database.metadata_entry(name)
+    }
+
     fn command(&self, command: Command) -> Pending<'_, ()> {
+        self.command_bytes.fetch_add(command.encode().len(), Relaxed);
         Box::pin(async {
-            Store::command(&self.database, command).await?;
+            uncounted(Store::command(&self.database, command)).await?;
             let is_lost = self.lose_next_answer.swap(false, Relaxed);
             if is_lost { Err(Error::Server("the test has lost the answer".into())) } else { Ok(()) }
         })

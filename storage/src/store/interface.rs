@@ -4,6 +4,7 @@
 //! [`Replicated`].
 
 use std::pin::Pin;
+use std::sync::Arc;
 
 use super::{Consistency, Replicated, Result};
 use crate::{
@@ -85,6 +86,16 @@ pub trait Store: Send + Sync {
 
     /// Every metadata entry.
     fn metadata(&self) -> Metadata;
+
+    /// One metadata entry.
+    fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
+        self.metadata().remove(name)
+    }
+
+    /// The commands that have led from this [revision](Replicated::revision) to the latest, if the store has them all.
+    fn commands_since(&self, _revision: u64) -> Option<Vec<Arc<Command>>> {
+        None
+    }
 
     /// Applies a command, after all earlier writes. It is durable and visible when the future ends.
     fn command(&self, command: Command) -> StoreFuture<'_, ()>;

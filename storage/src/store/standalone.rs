@@ -21,6 +21,10 @@ impl Store for Database {
         Database::metadata(self)
     }
 
+    fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
+        Database::metadata_entry(self, name)
+    }
+
     fn command(&self, command: Command) -> StoreFuture<'_, ()> {
         Box::pin(async { Database::command(self, command).await.map_err(write_error) })
     }

@@ -1,8 +1,7 @@
-//! The `compaction` option. Only its time windows have an effect. The rest is checked so that Cassandra would accept
-//! the schema.
+//! The `compaction` option, checked as Cassandra checks it. `schema::compaction` gives it its effect.
 
 use super::sub_options::{Rule, Rules, check, class_of};
-use crate::schema::OptionMap;
+use crate::schema::{OptionMap, parse_scaling, parse_size};
 use crate::{Result, misconfigured};
 
 const PACKAGE: &str = "org.apache.cassandra.db.compaction.";
@@ -11,7 +10,8 @@ pub(super) const TIME_WINDOW: &str = "TimeWindowCompactionStrategy";
 const MIB: f64 = 1024.0 * 1024.0;
 
 const NUMBER: Rule = Rule::Custom("a number", |value| value.parse::<f64>().is_ok());
-const LARGE_SIZE: Rule = Rule::Custom("a size of 1MiB or more", |value| size(value).is_some_and(|size| size >= MIB));
+const LARGE_SIZE: Rule =
+    Rule::Custom("a size of 1MiB or more", |value| parse_size(value).is_some_and(|size| size >= MIB));
 
 const COMMON: Rules = &[
     ("enabled", Rule::Boolean),
@@ -54,9 +54,9 @@ const UNIFIED: Rules = &[
     ("expired_sstable_check_frequency_seconds", Rule::Integer(1, i64::MAX)),
     ("flush_size_override", LARGE_SIZE),
     ("max_sstables_to_compact", Rule::Integer(i32::MIN as i64, i32::MAX as i64)),
-    ("min_sstable_size", Rule::Custom("a size such as 100MiB", |value| size(value).is_some())),
+    ("min_sstable_size", Rule::Custom("a size such as 100MiB", |value| parse_size(value).is_some())),
     ("overlap_inclusion_method", Rule::Word(&["NONE", "SINGLE", "TRANSITIVE"])),
-    ("scaling_parameters", Rule::Custom("a list such as 'T4, N, L10'", |value| value.split(',').all(is_scaling))),
+    ("scaling_parameters", Rule::Custom("a list such as 'T4, N, L10'", |value| parse_scaling(value).is_some())),
     ("sstable_growth", Rule::Custom("from 0 to 1, or to 100%", is_fraction)),
     ("target_sstable_size", LARGE_SIZE),
     ("unsafe_aggressive_sstable_expiration", Rule::Boolean),
@@ -79,7 +79,7 @@ pub(super) fn resolve(written: &OptionMap) -> Result<OptionMap> {
         }
         "UnifiedCompactionStrategy" => {
             check(&class, &entries, &[COMMON, UNIFIED])?;
-            let size = |name| entries.get(name).and_then(|value| size(value));
+            let size = |name| entries.get(name).and_then(|value| parse_size(value));
             let limit = size("target_sstable_size").unwrap_or(1024.0 * MIB) * std::f64::consts::FRAC_1_SQRT_2;
             let fits = size("min_sstable_size").is_none_or(|least| least < limit.ceil());
             require(fits, "'min_sstable_size' must be under 70% of 'target_sstable_size'")?;
@@ -116,23 +116,6 @@ fn require(holds: bool, complaint: &str) -> Result<()> {
 
 fn number(entries: &OptionMap, name: &str, default: f64) -> f64 {
     entries.get(name).and_then(|value| value.parse().ok()).unwrap_or(default)
-}
-
-/// The bytes in `100MiB`, `1.5 GB` or `0B`.
-fn size(text: &str) -> Option<f64> {
-    let text = text.strip_suffix('B')?;
-    let (text, base) = text.strip_suffix('i').map_or((text, 1000f64), |text| (text, 1024.0));
-    let power = text.chars().last().and_then(|prefix| "KMGTPE".find(prefix)).map_or(0, |at| at as i32 + 1);
-    let number: f64 = text[..text.len() - usize::from(power > 0)].trim_end().parse().ok()?;
-    Some(number * base.powi(power)).filter(|bytes| (0.0..i64::MAX as f64).contains(bytes))
-}
-
-fn is_scaling(parameter: &str) -> bool {
-    let parameter = parameter.trim();
-    match parameter.strip_prefix(['L', 'T']) {
-        Some(fanout) => fanout.parse().is_ok_and(|fanout: i32| fanout >= 2),
-        None => parameter == "N" || parameter.parse::<i32>().is_ok(),
-    }
 }
 
 fn is_fraction(text: &str) -> bool {

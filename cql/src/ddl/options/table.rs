@@ -51,8 +51,7 @@ pub(in crate::ddl) fn check_fit(table: &Table) -> Result<()> {
 
 /// Warns of options that are rarely intended, or have no effect. Only those for which `is_set` holds are looked at.
 pub(in crate::ddl) fn warn(options: &TableOptions, is_set: impl Fn(&str) -> bool, cx: &Context<'_>) {
-    let is_off = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("false"));
-    let is_on = |name| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    let is = |name, word| options.compaction.get(name).is_some_and(|value| value.eq_ignore_ascii_case(word));
     let warnings = [
         (
             "compaction",
@@ -62,12 +61,24 @@ pub(in crate::ddl) fn warn(options: &TableOptions, is_set: impl Fn(&str) -> bool
         ("cdc", options.cdc, "cdc = true has no effect: Terrace captures no changes, so no consumer will see any"),
         (
             "compaction",
-            is_off("enabled"),
-            "The compaction option 'enabled': 'false' has no effect: Terrace compacts every table",
+            is("provide_overlapping_tombstones", "ROW") || is("provide_overlapping_tombstones", "CELL"),
+            "The compaction option provide_overlapping_tombstones has no effect: deleted rows go when they are merged \
+             with their tombstones",
         ),
         (
             "compaction",
-            is_on("only_purge_repaired_tombstones"),
+            is("unsafe_aggressive_sstable_expiration", "true"),
+            "The compaction option unsafe_aggressive_sstable_expiration has no effect: an expired SSTable stays while \
+             it may hide older data",
+        ),
+        (
+            "compaction",
+            is("log_all", "true"),
+            "The compaction option log_all has no effect: Terrace writes no compaction.log",
+        ),
+        (
+            "compaction",
+            is("only_purge_repaired_tombstones", "true"),
             "The compaction option only_purge_repaired_tombstones has no effect: tombstones go after gc_grace_seconds",
         ),
         (
