@@ -114,8 +114,8 @@ impl BatchLog {
         let mut held = HeldLatches::acquire(self, latches, WriteOptions::default()).await?;
 
         self.metadata.catch_up().await?;
-        let (metadata, mut rest) = (self.router.store.database.metadata(), Mutation::new());
-        updates().filter(|it| truncated_at(it.table, &metadata) < Some(logged_at)).for_each(|it| rest.add_update(it));
+        let (database, mut rest) = (&self.router.store.database, Mutation::new());
+        updates().filter(|it| truncated_at(it.table, database) < Some(logged_at)).for_each(|it| rest.add_update(it));
         let how = WriteOptions { schema: self.engine.get()?.add_index_entries(&mut rest)?, ..WriteOptions::default() };
         self.writer.write_parts(split_by_group(&layout, rest.into()), how, &mut held.leases).await
     }

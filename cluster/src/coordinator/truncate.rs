@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use terrace_storage::store::Result;
-use terrace_storage::{Change, Command, Metadata, TableId, Timestamp, Token};
+use terrace_storage::{Change, Command, Database, TableId, Timestamp, Token};
 use tokio::time::Instant;
 
 use super::group_writer::GroupWriter;
@@ -26,8 +26,8 @@ pub(super) fn truncation_latch(table: TableId, slices: Slices, slice: u16) -> (T
 }
 
 /// When a table was last truncated, by the clock of the node that coordinated that.
-pub(super) fn truncated_at(table: TableId, metadata: &Metadata) -> Option<Timestamp> {
-    crate::decode_stored(metadata.get(&truncation_key(table))?)
+pub(super) fn truncated_at(table: TableId, database: &Database) -> Option<Timestamp> {
+    crate::decode_stored(&database.metadata_entry(&truncation_key(table))?)
 }
 
 pub struct Truncator {

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 pub use change::LayoutChange;
+use imbl::OrdMap;
 pub use ring::Ring;
 use serde::{Deserialize, Serialize};
 use terrace_storage::{TableId, Token};
@@ -39,7 +40,9 @@ pub struct Layout {
     pub meta: Group,
     pub keyspaces: BTreeMap<u32, Keyspace>,
     pub last_keyspace: u32,
-    pub tables: BTreeMap<TableId, Table>,
+    /// A copy of the layout shares this map.
+    #[serde(with = "as_map")]
+    pub tables: OrdMap<TableId, Table>,
     /// A greater id is that of a table which this copy of the layout has yet to hear of.
     pub last_table: TableId,
 }
@@ -196,5 +199,20 @@ impl Layout {
             None if id == GroupId::META => "the schema".into(),
             None => "a dropped keyspace".into(),
         }
+    }
+}
+
+/// Stores and sends the tables as a plain map.
+mod as_map {
+    use serde::{Deserializer, Serializer};
+
+    use super::{BTreeMap, Deserialize, OrdMap, Table, TableId};
+
+    pub fn serialize<S: Serializer>(tables: &OrdMap<TableId, Table>, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(tables)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<OrdMap<TableId, Table>, D::Error> {
+        BTreeMap::<TableId, Table>::deserialize(deserializer).map(OrdMap::from_iter)
     }
 }

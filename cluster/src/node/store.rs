@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
 
 use terrace_storage::store::{
     Consistency, LatchGuard, Member, NodeChange, ReadOptions, Replicated, SizeEstimate, Store, StoreFuture,
@@ -33,6 +34,14 @@ impl Store for Cluster {
 
     fn metadata(&self) -> Metadata {
         self.components.store.database.metadata()
+    }
+
+    fn metadata_entry(&self, name: &str) -> Option<Vec<u8>> {
+        self.components.store.database.metadata_entry(name)
+    }
+
+    fn commands_since(&self, revision: u64) -> Option<Vec<Arc<Command>>> {
+        self.components.store.recent_commands.between(revision, self.revision())
     }
 
     /// A command that truncates does nothing else, and only to one table and its indexes.

@@ -4,6 +4,7 @@
 //! and carries its options. The groups' logs have no common order, so a write may come before the schema that has its
 //! table, or after the one that drops it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU32};
@@ -12,9 +13,11 @@ use arc_swap::{ArcSwap, Guard};
 use terrace_storage::{Change, Command, Database, Mutation, Namespace, Record, TableId, TableOptions, Timestamp};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::keys::{LAYOUT_KEY, NODE_ID_KEY, truncation_key};
+use super::keys::{LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY, truncation_key};
 use super::log_writer::{Durability, LogWriter, Stopped};
+use super::recent_commands::RecentCommands;
 use super::record::RaftRecord;
+use super::stored_layout::{put_layout, put_whole_layout};
 use crate::layout::Layout;
 
 /// The table of the logged batches that are under way. No schema has it.
@@ -23,6 +26,7 @@ pub const BATCH_TABLE: TableId = TableId(u32::MAX as u64);
 pub struct NodeStore {
     pub database: Database,
     pub log_writer: LogWriter,
+    pub recent_commands: RecentCommands,
     layout: ArcSwap<Layout>,
     trees_lock: Mutex<()>,
     last_namespace: AtomicU32,
@@ -34,8 +38,8 @@ impl NodeStore {
         let last_namespace =
             database.tables().into_iter().map(|tree| tree.namespace().number()).fold(last_namespace, Ord::max).into();
         let log_writer = LogWriter::start(database.clone())?;
-        let (layout, trees_lock, latest_time) = Default::default();
-        Ok(Arc::new(Self { database, log_writer, layout, trees_lock, last_namespace, latest_time }))
+        let (recent_commands, layout, trees_lock, latest_time) = Default::default();
+        Ok(Arc::new(Self { database, log_writer, recent_commands, layout, trees_lock, last_namespace, latest_time }))
     }
 
     #[inline]
@@ -122,30 +126,51 @@ impl NodeStore {
 
     /// The command that makes changes to the schema, carries them to every namespace, and stores the layout that they
     /// lead to.
-    pub fn schema_command(&self, mut changes: Vec<Change>, layout: &Layout) -> Command {
-        for tree in self.database.tables() {
-            let options = changes.iter().find_map(|change| match change {
-                Change::PutTable(table, options) if *table == tree.without_namespace() => Some(options.clone()),
-                _ => None,
-            });
-            if layout.has_dropped(tree.without_namespace()) {
-                changes.push(Change::DropTable(tree));
-                changes.extend(
-                    (tree.namespace() == Namespace::NONE).then(|| Change::DeleteMetadata(truncation_key(tree))),
-                );
-            } else if let Some(options) = options.filter(|_| tree.namespace() != Namespace::NONE) {
-                changes.push(Change::PutTable(tree, options));
-            }
-        }
-        changes.push(Change::PutMetadata(LAYOUT_KEY.into(), crate::encode_stored(layout, 0)));
+    pub fn schema_command(&self, changes: Vec<Change>, layout: &Layout) -> Command {
+        let mut changes = self.in_every_namespace(changes);
+        changes.extend(put_layout(&self.layout(), layout));
         Command(changes)
     }
 
-    /// The schema and the layout, as the changes that would give them to an empty database.
+    /// The command that replaces the schema and the layout with those of a [snapshot](Self::schema_snapshot).
+    pub fn install_command(&self, snapshot: Vec<Change>, layout: &Layout) -> Command {
+        let old = self.database.metadata().into_keys().filter(|key| key != NODE_ID_KEY).map(Change::DeleteMetadata);
+        let tables: BTreeSet<_> = self.database.tables().into_iter().map(TableId::without_namespace).collect();
+        let dropped = tables.into_iter().filter(|&table| layout.has_dropped(table)).map(Change::DropTable);
+        Command(self.in_every_namespace(old.chain(snapshot).chain(dropped).collect()))
+    }
+
+    /// Adds to changes of tables the same changes of their trees.
+    fn in_every_namespace(&self, mut changes: Vec<Change>) -> Vec<Change> {
+        let trees_of = |table| self.database.trees_of(&[table]).into_iter().filter(move |&tree| tree != table);
+        let mut added = Vec::new();
+        for change in &changes {
+            match change {
+                Change::PutTable(table, options) => {
+                    added.extend(trees_of(*table).map(|tree| Change::PutTable(tree, options.clone())));
+                }
+                Change::DropTable(table) => {
+                    added.extend(trees_of(*table).map(Change::DropTable));
+                    added.push(Change::DeleteMetadata(truncation_key(*table)));
+                }
+                _ => {}
+            }
+        }
+        changes.append(&mut added);
+        changes
+    }
+
+    /// The schema, as the changes that would give it to an empty database.
     pub fn schema_changes(&self) -> Vec<Change> {
-        let entries = self.database.metadata().into_iter().filter(|(key, _)| key != NODE_ID_KEY);
+        let is_of_schema = |key: &str| ![NODE_ID_KEY, LAYOUT_KEY, REVISION_KEY].contains(&key);
+        let entries = self.database.metadata().into_iter().filter(|(key, _)| is_of_schema(key));
         let table = |id| Some(Change::PutTable(id, self.database.table_options(id)?));
         let tables = self.trees_in(Namespace::NONE).into_iter().filter_map(table);
         entries.map(|(key, value)| Change::PutMetadata(key, value)).chain(tables).collect()
+    }
+
+    /// The schema and the whole layout. No entry of the metadata group may be applied meanwhile.
+    pub fn schema_snapshot(&self) -> Vec<Change> {
+        self.schema_changes().into_iter().chain(put_whole_layout(&self.layout())).collect()
     }
 }

@@ -17,7 +17,7 @@ use crate::entry::{ApplyResult, Entry, EntryId, Op, Payload};
 use crate::ids::GroupId;
 use crate::layout::Layout;
 use crate::message::SnapshotContent;
-use crate::node_store::{Durability, HardState, LAYOUT_KEY, NODE_ID_KEY, Stopped};
+use crate::node_store::{Durability, HardState, LAYOUT_KEY, Stopped};
 use crate::raft_log::RaftLog;
 
 /// No more writes join a batch that has this many bytes.
@@ -76,27 +76,31 @@ impl StateMachine {
                 if !layout.apply(&change) {
                     result = ApplyResult::Rejected;
                 }
-                self.apply_schema(id, Vec::new(), layout).await?;
+                self.apply_schema(id, &nothing.into(), layout).await?;
             }
-            Payload::Op(Op::Command { revision, command }) => {
-                let (mut layout, mut changes) = (Layout::clone(&log.store.layout()), command.0.clone());
+            Payload::Op(Op::Command { revision, mut command }) => {
+                let mut layout = Layout::clone(&log.store.layout());
                 if revision.is_some_and(|revision| revision != layout.revision) {
-                    (result, changes) = (ApplyResult::Rejected, Vec::new());
+                    (result, command) = (ApplyResult::Rejected, nothing.into());
                 } else {
                     layout.revision += u64::from(revision.is_some());
                 }
-                changes.iter().for_each(|change| layout.apply_schema_change(change));
-                self.apply_schema(id, changes, layout).await?;
+                command.0.iter().for_each(|change| layout.apply_schema_change(change));
+                self.apply_schema(id, &command, layout).await?;
             }
         }
         self.log.publish(id);
         Ok(result)
     }
 
-    async fn apply_schema(&self, id: EntryId, changes: Vec<Change>, layout: Layout) -> Result<(), Stopped> {
+    async fn apply_schema(&self, id: EntryId, command: &Arc<Command>, layout: Layout) -> Result<(), Stopped> {
         let store = &self.log.store;
         let _trees = store.lock_trees().await;
-        self.log.apply_other(id, store.schema_command(changes, &layout), |_| ()).await?;
+        self.log.apply_other(id, store.schema_command(command.0.clone(), &layout), |_| ()).await?;
+        let made_on = store.layout().revision;
+        if layout.revision > made_on {
+            store.recent_commands.push(made_on, command.clone());
+        }
         store.set_layout(layout);
         Ok(())
     }
@@ -104,7 +108,7 @@ impl StateMachine {
     fn snapshot(&self) -> Snapshot {
         let HardState { applied, membership, namespace, fence, .. } = self.log.hard_state();
         let content = match self.log.group {
-            GroupId::META => SnapshotContent::Schema(Command(self.log.store.schema_changes())),
+            GroupId::META => SnapshotContent::Schema(Command(self.log.store.schema_snapshot())),
             _ => SnapshotContent::Rows { namespace, fence },
         };
         convert::snapshot(applied, membership, content)
@@ -176,9 +180,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 };
                 let decoded =
                     crate::decode_stored(stored).ok_or_else(|| io::Error::other("a layout does not decode"))?;
-                let old = log.store.database.metadata().into_keys().filter(|key| key != NODE_ID_KEY);
-                let changes = old.map(Change::DeleteMetadata).chain(changes).collect();
-                Record::Command(log.store.schema_command(changes, layout.insert(decoded)))
+                Record::Command(log.store.install_command(changes, layout.insert(decoded)))
             }
         };
         let (namespace, fence, membership) =

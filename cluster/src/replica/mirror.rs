@@ -104,7 +104,7 @@ mod tests {
         let (store, _) = RecoveredNode::open(options, Env::in_memory()).unwrap().start().unwrap();
         store.database.command(Command(vec![Change::PutTable(table, TableOptions::default())])).await.unwrap();
         store.set_layout(Layout {
-            tables: [(table, Table { keyspace: 1, is_index: false })].into(),
+            tables: imbl::OrdMap::unit(table, Table { keyspace: 1, is_index: false }),
             ..Layout::default()
         });
         let hard_state =

@@ -11,9 +11,9 @@ use super::join::join;
 use super::standalone::convert_to_standalone;
 use crate::error::refuse;
 use crate::ids::{GroupId, NodeId};
-use crate::layout::{Layout, Node};
+use crate::layout::Node;
 use crate::net::Credentials;
-use crate::node_store::{HardState, LAYOUT_KEY, NODE_ID_KEY, NodeStore};
+use crate::node_store::{HardState, NODE_ID_KEY, NodeStore, load_layout};
 use crate::raft_log::RaftLog;
 use crate::{Error, Options, Result};
 
@@ -39,10 +39,10 @@ pub async fn bootstrap(
             None => create_cluster(store, options, node.clone()).await?,
         };
     }
-    let metadata = store.database.metadata();
     let damaged = || Error::Failed("the record of this node's cluster is damaged, or of a later release".into());
-    let id: NodeId = metadata.get(NODE_ID_KEY).and_then(|bytes| crate::decode_stored(bytes)).ok_or_else(damaged)?;
-    let layout: Layout = metadata.get(LAYOUT_KEY).and_then(|bytes| crate::decode_stored(bytes)).ok_or_else(damaged)?;
+    let id: NodeId =
+        store.database.metadata_entry(NODE_ID_KEY).and_then(|it| crate::decode_stored(&it)).ok_or_else(damaged)?;
+    let layout = load_layout(&store.database).ok_or_else(damaged)?;
     let known = layout.nodes.get(&id).ok_or(Error::Removed)?.clone();
     let fixed = [
         ("cluster_name", &options.node.cluster_name, &layout.name),

@@ -7,7 +7,7 @@ use terrace_storage::{Change, Command, Database, Record};
 use crate::Result;
 use crate::ids::NodeId;
 use crate::layout::Layout;
-use crate::node_store::{Durability, HardState, LAYOUT_KEY, NODE_ID_KEY, NodeStore, RaftRecord};
+use crate::node_store::{Durability, HardState, NODE_ID_KEY, NodeStore, RaftRecord, load_layout, put_whole_layout};
 use crate::raft_log::RaftLog;
 
 /// Stores the id, the layout, other `changes` and the first replicas, in one atomic step.
@@ -19,7 +19,7 @@ pub(super) async fn initialize_node(
     hard_states: Vec<HardState>,
 ) -> Result<Vec<Arc<RaftLog>>> {
     changes.push(Change::PutMetadata(NODE_ID_KEY.into(), crate::encode_stored(&id, 0)));
-    changes.push(Change::PutMetadata(LAYOUT_KEY.into(), crate::encode_stored(&layout, 0)));
+    changes.extend(put_whole_layout(&layout));
     let replicas = hard_states.iter().map(|hard_state| RaftRecord::HardState(hard_state.clone()).encode());
     let records = std::iter::once(Record::Command(Command(changes))).chain(replicas).collect();
     store.log_writer.write(records, None, Durability::Synced).await?;
@@ -33,8 +33,7 @@ pub(super) async fn initialize_node(
 
 /// The datacenter and the rack with which a node joined its cluster, if it has.
 pub fn joined_location(database: &Database) -> Option<[String; 2]> {
-    let metadata = database.metadata();
-    let id: NodeId = crate::decode_stored(metadata.get(NODE_ID_KEY)?)?;
-    let layout: Layout = crate::decode_stored(metadata.get(LAYOUT_KEY)?)?;
+    let id: NodeId = crate::decode_stored(&database.metadata_entry(NODE_ID_KEY)?)?;
+    let layout = load_layout(database)?;
     Some([layout.datacenter.clone(), layout.nodes.get(&id)?.rack.clone()])
 }

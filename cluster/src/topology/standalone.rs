@@ -6,16 +6,17 @@ use terrace_storage::store::schema::reset_index_builds;
 use terrace_storage::{Change, Command, Database, Namespace, Record};
 use tracing::info;
 
-use crate::layout::Layout;
-use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY, RangeScanner, TRUNCATED_PREFIX};
+use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY, RangeScanner, TRUNCATED_PREFIX, load_layout};
 use crate::{Error, Result};
 
 /// If a database has been restored from a snapshot of a node, makes it a standalone one with the rows of that node.
 pub async fn convert_to_standalone(database: &Database) -> Result<()> {
     let metadata = database.metadata();
-    let Some(stored) = metadata.get(LAYOUT_KEY) else { return Ok(()) };
+    if !metadata.contains_key(LAYOUT_KEY) {
+        return Ok(());
+    }
     let damaged = || Error::Failed("the record of the snapshot's cluster is damaged, or of a later release".into());
-    let layout: Layout = crate::decode_stored(stored).ok_or_else(damaged)?;
+    let layout = load_layout(database).ok_or_else(damaged)?;
     info!("gathering the slices of a restored node");
     let trees: Vec<_> = database.tables().into_iter().filter(|tree| tree.namespace() != Namespace::NONE).collect();
     for &tree in &trees {
@@ -26,8 +27,9 @@ pub async fn convert_to_standalone(database: &Database) -> Result<()> {
             database.record(&[Record::Mutation(rows)])?;
         }
     }
-    let is_of_cluster =
-        |key: &&String| [LAYOUT_KEY, NODE_ID_KEY].contains(&key.as_str()) || key.starts_with(TRUNCATED_PREFIX);
+    let is_of_cluster = |key: &&String| {
+        [LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY].contains(&key.as_str()) || key.starts_with(TRUNCATED_PREFIX)
+    };
     let deleted = metadata.keys().filter(is_of_cluster).cloned().map(Change::DeleteMetadata);
     let changes = trees.into_iter().map(Change::DropTable).chain(deleted).chain(reset_index_builds(&metadata));
     Ok(database.command(Command(changes.collect())).await?)

@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod node;
+mod schema;
 
 use std::collections::BTreeSet;
 

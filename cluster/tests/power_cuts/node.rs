@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use terrace_cluster::{Cluster, HintOptions, HintRecipients, RecoveredNode, Tier};
+use terrace_cluster::{Cluster, HintOptions, HintRecipients, RecoveredNode, Tier, convert_to_standalone};
+use terrace_cql::schema::Schema;
 use terrace_cql::types::packed;
 use terrace_cql::{Consistency, Engine, NodeInfo, Options, Outcome, Result, Session};
 use terrace_storage::{Database, Env, MemoryFs, SyncMode};
@@ -27,6 +28,12 @@ struct Running {
     database: Database,
     cluster: Arc<Cluster>,
     engine: Arc<Engine>,
+}
+
+/// They ask for periodic syncs, as a stock `cassandra.yaml` does, with a period that no test reaches.
+fn storage_options() -> terrace_storage::Options {
+    let (sync, defaults) = (SyncMode::Periodic(Duration::from_secs(3600)), terrace_storage::Options::new("data"));
+    terrace_storage::Options { sync, ssd_cache_size: 0, log_segment_size: 1 << 20, ..defaults }
 }
 
 /// Calls `probe` until it succeeds.
@@ -64,18 +71,50 @@ pub fn start<const N: usize>() -> [Node; N] {
 }
 
 impl Node {
+    /// Founds a cluster on the files of a standalone database, after these statements.
+    pub fn found_after(statements: &[&str]) -> Node {
+        let (address, fs) =
+            ((Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), 1), 17_001).into(), Arc::default());
+        let mut node = Node { address, seeds: vec![address.to_string()], fs, running: None };
+        let database = Database::open(storage_options(), Env { fs: node.fs.clone(), ..Env::system() }).unwrap();
+        Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let engine = Engine::open(Arc::new(database.clone()), NodeInfo::default()).await.unwrap();
+            for statement in statements {
+                engine.query(&Session::new(address, address), statement, &Options::default()).await.unwrap();
+            }
+        });
+        node.fs = Arc::new(node.fs.power_cut(|| true));
+        node.start();
+        node
+    }
+
+    /// Stops it, and makes its files a standalone database.
+    pub fn into_standalone(mut self) -> Database {
+        self.cut_power(|| true);
+        let database = RecoveredNode::open(storage_options(), Env { fs: self.fs, ..Env::system() }).unwrap().database;
+        Builder::new_current_thread().build().unwrap().block_on(convert_to_standalone(&database)).unwrap();
+        database
+    }
+
     fn running(&self) -> &Running {
         self.running.as_ref().expect("the node is up")
+    }
+
+    /// Starts one more node, at the address after this one's.
+    pub fn start_next(&self) -> Node {
+        let SocketAddr::V4(address) = self.address else { panic!("nodes have IPv4 addresses") };
+        let address = (Ipv4Addr::from_bits(address.ip().to_bits() + 1), address.port()).into();
+        let mut node = Node { address, seeds: self.seeds.clone(), fs: Arc::default(), running: None };
+        node.start();
+        node
     }
 
     pub fn is_up(&self) -> bool {
         self.running.is_some()
     }
 
-    /// It asks for periodic syncs, as a stock `cassandra.yaml` does, with a period that no test reaches.
     pub fn start(&mut self) {
-        let (sync, defaults) = (SyncMode::Periodic(Duration::from_secs(3600)), terrace_storage::Options::new("data"));
-        let storage = terrace_storage::Options { sync, ssd_cache_size: 0, log_segment_size: 1 << 20, ..defaults };
+        let storage = storage_options();
         let second = Duration::from_secs(1);
         let options = terrace_cluster::Options {
             listen: self.address,
@@ -124,6 +163,14 @@ impl Node {
     pub fn run(&self, consistency: Consistency, statement: &str) -> Result<Outcome> {
         let (Running { runtime, engine, .. }, session) = (self.running(), Session::new(self.address, self.address));
         Ok(runtime.block_on(engine.query(&session, statement, &Options { consistency, ..Options::default() }))?.outcome)
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.running().database
+    }
+
+    pub fn schema(&self) -> Arc<Schema> {
+        self.running().engine.schema().current()
     }
 
     /// The keys in `ks.t`.
