@@ -2,11 +2,13 @@
 //!
 //! Preparing one sorts its relations into partition key, clustering key and the rest (`relation`, `restriction`),
 //! and refuses what Cassandra refuses (`rules`). With values bound, it names partitions (`partitions`), ranges of
-//! rows within them (`ranges`), and the conditions that are left to check row by row (`filter`).
+//! rows within them (`ranges`), and the conditions that are left to check row by row (`filter`). A `SELECT` goes
+//! through the `product` of its `IN` lists only as far as its page reaches.
 
 mod filter;
 mod indexed;
 mod partitions;
+mod product;
 mod ranges;
 mod relation;
 mod restriction;
@@ -16,7 +18,9 @@ use std::sync::Arc;
 
 pub(crate) use filter::{Check, Condition};
 pub(crate) use indexed::{is_for_vectors, is_ordered, serves};
+pub(crate) use partitions::NamedKeys;
 pub use partitions::PartitionKeys;
+pub(crate) use ranges::RangeCursor;
 pub use ranges::Ranges;
 pub(crate) use relation::Binder;
 use relation::{Restricted, TokenTest};

@@ -2,16 +2,20 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
+use std::iter::Peekable;
 use std::ops::RangeInclusive;
 
 use smallvec::SmallVec;
-use terrace_storage::Token;
+use terrace_storage::{PartitionKey, Token};
 
 use super::Restrictions;
+use super::product::{ListOrder, Product};
 use super::relation::TokenTest;
-use super::restriction::{Bound, Operand, Restriction, Test, Values, combinations};
+use super::restriction::{Bound, Choices, Operand, Restriction, Test, Values, combinations, for_each_list};
 use crate::keys;
+use crate::schema::{Column, Table};
 use crate::term::{Env, Term};
+use crate::types::Type;
 use crate::{Result, invalid};
 
 /// Serialized partition keys.
@@ -20,7 +24,117 @@ pub type PartitionKeys<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
 /// The ends of a range of tokens.
 type TokenBounds = [Option<Bound<i64>>; 2];
 
+/// The partitions that a `SELECT` names, each once, in the order of their values.
+pub(crate) struct NamedKeys<'a> {
+    /// The first key and the last: one key if they are the same, and none if no partition is named.
+    ends: PartitionKeys<'a>,
+    keys: Source<'a>,
+}
+
+/// An iterator over [`NamedKeys`].
+pub(crate) struct Keys<'a>(Source<'a>);
+
+enum Source<'a> {
+    Listed(smallvec::IntoIter<[Cow<'a, [u8]>; 1]>),
+    /// The values of each column of the table's partition key.
+    Combined(Box<Product<Cow<'a, [u8]>, &'a Table>>, &'a Table),
+}
+
+impl ListOrder<Cow<'_, [u8]>> for &Table {
+    fn compare(&self, list: usize, a: &Cow<'_, [u8]>, b: &Cow<'_, [u8]>) -> Ordering {
+        self.partition_key()[list].ty.compare(a, b)
+    }
+}
+
+impl<'a> NamedKeys<'a> {
+    #[inline]
+    pub fn listed(keys: PartitionKeys<'a>) -> Self {
+        match &keys[..] {
+            [first, .., last] => {
+                Self { ends: [first, last].into_iter().cloned().collect(), keys: Source::Listed(keys.into_iter()) }
+            }
+            _ => Self { ends: keys, keys: Source::Listed(PartitionKeys::new().into_iter()) },
+        }
+    }
+
+    /// The first key and the last, or as many as there are. Only the first can be empty.
+    #[inline]
+    pub fn ends(&self) -> &[Cow<'a, [u8]>] {
+        &self.ends
+    }
+
+    /// About how much memory the keys take.
+    pub fn bytes(&self) -> usize {
+        let bytes = |key: &Cow<'_, [u8]>| size_of_val(key) + key.len();
+        match &self.keys {
+            Source::Listed(keys) => keys.as_slice().iter().chain(&self.ends).map(bytes).sum(),
+            Source::Combined(product, _) => product.lists().flatten().map(bytes).sum(),
+        }
+    }
+
+    /// The keys, from `first` on if that is given. There are none if it is not among them.
+    pub fn starting_at(self, first: Option<&[u8]>) -> Peekable<Keys<'a>> {
+        let mut keys = if self.ends.len() < 2 { Source::Listed(self.ends.into_iter()) } else { self.keys };
+        if let (Some(first), Source::Combined(product, table)) = (first, &mut keys) {
+            // The key comes from the client, so its values may not be valid, unless the lists have them.
+            let values = product.lists().enumerate().map(|(position, mut list)| {
+                keys::partition_value(table, first, position).filter(|value| list.any(|listed| **listed == **value))
+            });
+            match values.collect::<Option<Vec<_>>>() {
+                Some(values) => product.seek(|earlier, value| {
+                    table.partition_key()[earlier.len()].ty.compare(value, values[earlier.len()])
+                }),
+                None => keys = Source::Listed(PartitionKeys::new().into_iter()),
+            }
+        }
+        let mut keys = Keys(keys).peekable();
+        while keys.next_if(|key| first.is_some_and(|first| key.bytes() != first)).is_some() {}
+        keys
+    }
+}
+
+impl Iterator for Keys<'_> {
+    type Item = PartitionKey;
+
+    #[inline]
+    fn next(&mut self) -> Option<PartitionKey> {
+        match &mut self.0 {
+            Source::Listed(keys) => keys.next().map(|key| PartitionKey::new(&key)),
+            Source::Combined(product, _) => product.next(|values| match &SmallVec::<[_; 4]>::from_iter(values)[..] {
+                [only] => PartitionKey::new(only),
+                values => PartitionKey::new(&keys::composite(values)),
+            }),
+        }
+    }
+}
+
 impl Restrictions {
+    /// The partitions that a `SELECT` names. A key may be empty.
+    #[inline]
+    pub(crate) fn named_keys<'a>(&'a self, env: Env<'a>) -> Result<NamedKeys<'a>> {
+        if self.token.is_some() || !self.partition.iter().any(Restriction::is_in) {
+            return self.unchecked_partition_keys(env).map(NamedKeys::listed);
+        }
+        let (table, mut lists) = (&*self.table, Vec::<Vec<_>>::new());
+        let take = |choices: Choices<'a>| lists.push(choices.into_iter().flatten().collect());
+        if for_each_list(&self.partition, false, table, env, take)? == 0 {
+            return Ok(NamedKeys::listed(PartitionKeys::new()));
+        }
+        // The key that has, of each list, the first value that none is `better` than.
+        let best = |better: fn(&Type, &[u8], &[u8]) -> bool| {
+            let pick = |(column, list): (&Column, &Vec<Cow<'a, [u8]>>)| {
+                list.iter().reduce(|best, value| if better(&column.ty, value, best) { value } else { best }).cloned()
+            };
+            keys::compose(&table.partition_key().iter().zip(&lists).filter_map(pick).collect::<Values<'a>>())
+        };
+        // If the longest key is short enough, all are.
+        best(|_, a, b| a.len() > b.len())?;
+        let first = best(|ty, a, b| ty.compare(a, b).is_lt())?;
+        let mut ends = PartitionKeys::from_iter([first, best(|ty, a, b| ty.compare(a, b).is_gt())?]);
+        ends.dedup();
+        Ok(NamedKeys { ends, keys: Source::Combined(Box::new(Product::new(lists, table)), table) })
+    }
+
     /// The partitions named, each once, in the order of their values.
     pub fn partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
         let keys = self.unchecked_partition_keys(env)?;
@@ -29,7 +143,7 @@ impl Restrictions {
 
     /// Like [`Self::partition_keys`], but a key may be empty.
     #[inline]
-    pub(crate) fn unchecked_partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
+    fn unchecked_partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
         if let [Restriction { test: Test::Equal(Operand::Terms(terms)), .. }] = &self.partition[..]
             && self.token.is_none()
         {

@@ -3,11 +3,14 @@
 //! A tuple inequality compares values, whatever the clustering order. So `(a, b) > (1, 2)` is `a > 1`, or `a = 1 AND
 //! b > 2`; each of those is one range, on the side that its column's order gives it; and ranges that touch are joined.
 
+use std::cmp::Ordering;
+
 use smallvec::SmallVec;
 use terrace_storage::{Clustering, ClusteringRange, Span};
 
 use super::Restrictions;
-use super::restriction::{Bound, Bounds, Operand, Restriction, Test, combinations};
+use super::product::{ListOrder, Product};
+use super::restriction::{Bound, Bounds, Operand, Restriction, Test, Values, combinations, for_each_list};
 use crate::Result;
 use crate::keys::ClusteringKey;
 use crate::schema::Column;
@@ -17,7 +20,78 @@ use crate::types::ordered;
 /// Ranges that are in order, and neither empty nor overlapping.
 pub type Ranges = SmallVec<[ClusteringRange; 1]>;
 
+/// Gives the ranges of [`Restrictions::clustering_ranges`] a few at a time, in the order of a read.
+pub(crate) struct RangeCursor {
+    /// For each restriction by `=` or `IN`, the ordered forms of its values.
+    prefixes: Product<Clustering, Direction>,
+    /// The ranges that follow each combination of those.
+    within: Ranges,
+    direction: Direction,
+    /// How many ranges there are at most.
+    pub count: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Direction {
+    reversed: bool,
+}
+
+impl Direction {
+    fn of(self, order: Ordering) -> Ordering {
+        if self.reversed { order.reverse() } else { order }
+    }
+}
+
+impl ListOrder<Clustering> for Direction {
+    fn compare(&self, _: usize, a: &Clustering, b: &Clustering) -> Ordering {
+        self.of(a.cmp(b))
+    }
+}
+
+impl RangeCursor {
+    /// Skips the combinations whose rows all come before the row with this key. Call it first, if at all.
+    pub fn seek(&mut self, key: &[u8]) {
+        self.prefixes.seek(|earlier, value| {
+            let rest = &key[earlier.iter().map(|prefix| prefix.len()).sum()..];
+            self.direction.of(value[..].cmp(&rest[..rest.len().min(value.len())]))
+        });
+    }
+
+    /// The ranges of the next `count` combinations; none at the end.
+    pub fn next(&mut self, count: usize) -> Ranges {
+        let prefixes = std::iter::from_fn(|| self.prefixes.next(|values| values.flatten().copied().collect()));
+        let ranges = |prefix: Clustering| self.within.iter().map(move |range| under(&prefix, range));
+        normalize(prefixes.take(count).flat_map(ranges).collect())
+    }
+}
+
 impl Restrictions {
+    /// A cursor over the ranges, if `IN` lists make more than `few` combinations and each has at least one range.
+    pub(crate) fn range_cursor(&self, env: Env<'_>, reversed: bool, few: usize) -> Result<Option<RangeCursor>> {
+        let (equalities, inequality) = self.clustering_bounds();
+        if few == usize::MAX || !equalities.iter().any(Restriction::is_in) {
+            return Ok(None);
+        }
+        let (within, mut lists) = (self.ranges_after_equalities(env)?, Vec::new());
+        let as_prefixes = self.is_read && inequality.is_none();
+        let count = for_each_list(equalities, as_prefixes, &self.table, env, |choices| lists.push(choices))?;
+        // The rows of a tuple that ends early may include those of others, so such lists have no order.
+        let is_whole =
+            || equalities.iter().zip(&lists).all(|(it, list)| list.iter().all(|v| v.len() == it.columns.len()));
+        if count <= few || within.is_empty() || !is_whole() {
+            return Ok(None);
+        }
+        let encoded = equalities.iter().zip(lists).map(|(restriction, list)| {
+            let (columns, mut key) = (&self.table.columns()[restriction.columns.clone()], Vec::new());
+            list.into_iter().map(move |values| {
+                encode(columns, &values, &mut key);
+                Clustering::from_slice(&key)
+            })
+        });
+        let (direction, count) = (Direction { reversed }, count * within.len());
+        Ok(Some(RangeCursor { prefixes: Product::new(encoded, direction), within, direction, count }))
+    }
+
     /// The rows named, each once and in order, when [`Restrictions::names_rows`]. Without restrictions on clustering
     /// columns, that is the head row.
     pub fn clustering_keys(&self, env: Env<'_>) -> Result<SmallVec<[ClusteringKey; 1]>> {
@@ -35,28 +109,26 @@ impl Restrictions {
             return Ok(Ranges::from_buf([Span::ALL.into()]));
         }
         let (equalities, inequality) = self.clustering_bounds();
-        let within = match inequality {
-            Some((restriction, bounds)) => self.inequality_ranges(restriction, bounds, env)?,
-            None => Ranges::from_buf([Span::ALL.into()]),
-        };
+        let within = self.ranges_after_equalities(env)?;
         let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
         let all = combinations(equalities, self.is_read && inequality.is_none(), &self.table, env)?;
         // Where rows are named, a bound tuple that ends early names none.
         for values in
             all.into_iter().filter(|values| values.len() == self.table.clustering().len() || !self.names_rows())
         {
-            prefix.clear();
-            for (column, value) in self.table.clustering().iter().zip(&values) {
-                ordered::encode(&column.ty, column.order, value, &mut prefix);
-            }
-            ranges.extend(
-                (within.iter()).map(|range| ClusteringRange {
-                    start: join(&prefix, &range.start),
-                    end: join(&prefix, &range.end),
-                }),
-            );
+            encode(self.table.clustering(), &values, &mut prefix);
+            ranges.extend(within.iter().map(|range| under(&prefix, range)));
         }
         Ok(normalize(ranges))
+    }
+
+    /// The ranges that the inequality allows, if there is one, as if its columns were the first of the key.
+    #[inline]
+    fn ranges_after_equalities(&self, env: Env<'_>) -> Result<Ranges> {
+        match self.clustering_bounds().1 {
+            Some((restriction, bounds)) => self.inequality_ranges(restriction, bounds, env),
+            None => Ok(Ranges::from_buf([Span::ALL.into()])),
+        }
     }
 
     /// The restrictions that ranges can express: `=` or `IN` on the leading columns, and an inequality on the next.
@@ -107,10 +179,22 @@ fn beyond(columns: &[Column], bound: &Bound<Operand>, greater: bool, env: Env<'_
     Ok(normalize(ranges))
 }
 
-fn join(prefix: &[u8], suffix: &[u8]) -> Clustering {
-    let mut key = Clustering::from_slice(prefix);
-    key.extend_from_slice(suffix);
-    key
+/// Replaces `key` with the ordered form of these values.
+fn encode(columns: &[Column], values: &Values<'_>, key: &mut Vec<u8>) {
+    key.clear();
+    for (column, value) in columns.iter().zip(values) {
+        ordered::encode(&column.ty, column.order, value, key);
+    }
+}
+
+/// The range of the keys that have this prefix, and whose rest is in `range`.
+fn under(prefix: &[u8], range: &ClusteringRange) -> ClusteringRange {
+    let join = |suffix: &[u8]| {
+        let mut key = Clustering::from_slice(prefix);
+        key.extend_from_slice(suffix);
+        key
+    };
+    ClusteringRange { start: join(&range.start), end: join(&range.end) }
 }
 
 /// Sorts ranges, and joins those that touch.

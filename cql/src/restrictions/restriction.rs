@@ -18,6 +18,9 @@ const MAX_COMBINED_BYTES: usize = 64 << 20;
 /// Values for consecutive columns.
 pub(super) type Values<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
 
+/// Alternative values for the same columns.
+pub(super) type Choices<'a> = SmallVec<[Values<'a>; 1]>;
+
 /// All the relations on some columns, merged.
 #[derive(Debug)]
 pub(super) struct Restriction {
@@ -149,26 +152,35 @@ impl Restriction {
     }
 
     /// The values that `=` or `IN` allows; none for other tests. A bound tuple may have too few.
-    pub fn choices<'a>(
-        &'a self,
-        table: &Table,
-        env: Env<'a>,
-        budget: &mut EvalBudget,
-    ) -> Result<SmallVec<[Values<'a>; 1]>> {
+    pub fn choices<'a>(&'a self, table: &Table, env: Env<'a>, budget: &mut EvalBudget) -> Result<Choices<'a>> {
         let columns = &table.columns()[self.columns.clone()];
         Ok(match &self.test {
             Test::Equal(operand) => SmallVec::from_buf([operand.eval(columns, env, budget)?]),
             Test::In(operands) => {
                 operands.iter().map(|operand| operand.eval(columns, env, budget)).collect::<Result<_>>()?
             }
-            Test::InList(list) => packed::elements(&list.eval(env)?.required(&columns[0].name)?)
-                .map(|element| match self.is_tuple {
-                    true => split_tuple(element, columns),
-                    false => Ok(Values::from_iter([Cow::Owned(element.to_vec())])),
-                })
-                .collect::<Result<_>>()?,
+            Test::InList(list) => match list.eval(env)?.required(&columns[0].name)? {
+                Cow::Borrowed(list) => self.split_list(list, columns, Cow::Borrowed)?,
+                Cow::Owned(list) => self.split_list(&list, columns, |value| Cow::Owned(value.to_vec()))?,
+            },
             Test::Range(_) | Test::Contains(_) => SmallVec::new(),
         })
+    }
+
+    fn split_list<'l, 'a>(
+        &self,
+        list: &'l [u8],
+        columns: &[Column],
+        keep: impl Fn(&'l [u8]) -> Cow<'a, [u8]> + Copy,
+    ) -> Result<Choices<'a>> {
+        let mut choices = Choices::with_capacity(packed::count(list));
+        for element in packed::elements(list) {
+            choices.push(match self.is_tuple {
+                true => split_tuple(element, columns, keep)?,
+                false => Values::from_iter([keep(element)]),
+            });
+        }
+        Ok(choices)
     }
 }
 
@@ -187,21 +199,22 @@ impl Operand {
             Operand::Terms(terms) => {
                 terms.iter().zip(columns).map(|(term, column)| budget.eval(term, env)?.required(&column.name)).collect()
             }
-            Operand::Tuple(term) => split_tuple(&budget.eval(term, env)?.required(&columns[0].name)?, columns),
+            Operand::Tuple(term) => {
+                let tuple = budget.eval(term, env)?.required(&columns[0].name)?;
+                split_tuple(&tuple, columns, |value| Cow::Owned(value.to_vec()))
+            }
         }
     }
 }
 
-fn split_tuple<'a>(tuple: &[u8], columns: &[Column]) -> Result<Values<'a>> {
+fn split_tuple<'t, 'a>(
+    tuple: &'t [u8],
+    columns: &[Column],
+    keep: impl Fn(&'t [u8]) -> Cow<'a, [u8]>,
+) -> Result<Values<'a>> {
     ensure!(!tuple.is_empty(), "the tuple bound for {} is empty; give a value for each column", columns[0].name);
-    let values = packed::components(tuple).zip(columns);
-    values
-        .map(|(value, column)| {
-            Ok(Cow::Owned(
-                value.ok_or_else(|| invalid!("Invalid null value for {}; give a value", column.name))?.to_vec(),
-            ))
-        })
-        .collect()
+    let null = |column: &Column| invalid!("Invalid null value for {}; give a value", column.name);
+    packed::components(tuple).zip(columns).map(|(value, column)| value.map(&keep).ok_or_else(|| null(column))).collect()
 }
 
 /// Every way to take one choice of each restriction, in the order written. With `as_prefixes`, a tuple that is bound
@@ -211,33 +224,49 @@ pub(super) fn combinations<'a>(
     as_prefixes: bool,
     table: &Table,
     env: Env<'a>,
-) -> Result<SmallVec<[Values<'a>; 1]>> {
-    let bytes = |all: &[Values<'_>]| all.iter().flatten().map(|value| value.len()).sum::<usize>();
-    let (mut all, budget) = (SmallVec::from_buf([Values::new()]), &mut EvalBudget::default());
+) -> Result<Choices<'a>> {
+    let mut all = SmallVec::from_buf([Values::new()]);
+    for_each_list(restrictions, as_prefixes, table, env, |mut choices| match (&mut all[..], &mut choices[..]) {
+        ([only], [choice]) => only.append(choice),
+        (starts, choices) => {
+            let choices = &*choices;
+            all = (starts.iter())
+                .flat_map(|start| choices.iter().map(move |choice| start.iter().chain(choice).cloned().collect()))
+                .collect();
+        }
+    })?;
+    Ok(all)
+}
+
+/// Gives the choices of each restriction to `take`, up to the first that has none, and counts their [`combinations`].
+/// Fails if those are too many.
+#[inline]
+pub(super) fn for_each_list<'a>(
+    restrictions: &'a [Restriction],
+    as_prefixes: bool,
+    table: &Table,
+    env: Env<'a>,
+    mut take: impl FnMut(Choices<'a>),
+) -> Result<usize> {
+    let (mut count, mut bytes, budget) = (1, 0, &mut EvalBudget::default());
     for (at, restriction) in restrictions.iter().enumerate() {
-        let (mut choices, width) = (restriction.choices(table, env, budget)?, restriction.columns.len());
+        let (choices, width) = (restriction.choices(table, env, budget)?, restriction.columns.len());
         ensure!(
             (as_prefixes && at + 1 == restrictions.len()) || choices.iter().all(|values| values.len() == width),
             "the tuple bound for {} needs {width} values",
             table.columns()[restriction.columns.start].name
         );
-        if let ([only], [choice]) = (&mut all[..], &mut choices[..]) {
-            only.append(choice);
-            continue;
-        }
+        let own_bytes: usize = choices.iter().flatten().map(|value| value.len()).sum();
+        (count, bytes) = (count * choices.len(), bytes * choices.len() + own_bytes * count);
         ensure!(
-            all.len() * choices.len() <= MAX_COMBINATIONS
-                && bytes(&all) * choices.len() + bytes(&choices) * all.len() <= MAX_COMBINED_BYTES,
+            count == 1 || (count <= MAX_COMBINATIONS && bytes <= MAX_COMBINED_BYTES),
             "the IN lists make more than {MAX_COMBINATIONS} keys or {} MiB of them; split the statement",
             MAX_COMBINED_BYTES >> 20
         );
-        all = all
-            .iter()
-            .flat_map(|start| choices.iter().map(move |choice| start.iter().chain(choice).cloned().collect()))
-            .collect();
-        if all.is_empty() {
+        take(choices);
+        if count == 0 {
             break;
         }
     }
-    Ok(all)
+    Ok(count)
 }

@@ -3,13 +3,14 @@
 //! This is the part of a `SELECT` that never waits, and it is the same whatever the pieces come from: it filters rows,
 //! groups them, counts them against the limits, and writes their cells straight into the caller's buffer.
 
-use terrace_storage::{Partition, Span};
+use terrace_storage::{ClusteringRange, Partition, Span};
 
 use super::grouping::Grouping;
 use super::ordering::Sorter;
 use super::paging::{PagePosition, PagingState};
 use super::query::Query;
 use super::row::{RowView, is_live};
+use super::row_ranges;
 use super::selection::Folds;
 use super::selector::Input;
 use super::size::{FULL_PAGE_BYTES, check_size};
@@ -132,8 +133,16 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// Takes the rows of a piece that lie in `window`. `is_last` says that the partition has no more after it.
-    pub fn feed(&mut self, key: &[u8], piece: Partition<'_>, window: Span<'_>, is_last: bool) -> Result<Flow> {
+    /// Takes the rows of a piece that lie in `window` and in one of the `ranges`. `is_last` says that the partition has
+    /// no more after it.
+    pub fn feed(
+        &mut self,
+        key: &[u8],
+        piece: Partition<'_>,
+        ranges: &[ClusteringRange],
+        window: Span<'_>,
+        is_last: bool,
+    ) -> Result<Flow> {
         let (query, select) = (self.query, self.query.select);
         let table = &*select.table;
         let statics = if table.static_columns().is_empty() { None } else { piece.head() };
@@ -142,8 +151,8 @@ impl<'a> Collector<'a> {
             return Ok(Flow::NextPartition);
         }
         let (reversed, has_body) = (select.ordering.reversed, !table.clustering().is_empty());
-        let mut ranges = query.ranges_within(window).iter();
-        while let Some(range) = if reversed { ranges.next_back() } else { ranges.next() } {
+        let mut ranges = row_ranges::within(ranges, window);
+        while let Some(range) = row_ranges::take_next(&mut ranges, piece, reversed) {
             let mut rows = piece.rows(if window.is_all() { range.span() } else { range.span().intersect(window) });
             while let Some(row) = if reversed { rows.next_back() } else { rows.next() } {
                 if (has_body && row.clustering().is_empty()) || !is_live(table, &row, query.now) {

@@ -15,15 +15,15 @@ mod paging;
 mod query;
 mod reader;
 mod row;
+mod row_ranges;
 mod selection;
 mod selector;
 mod size;
 mod typing;
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use terrace_storage::{KeyRef, Seconds, Span};
+use terrace_storage::{ClusteringRange, KeyRef, Seconds, Span};
 
 use collector::Collector;
 use grouping::Grouping;
@@ -39,7 +39,7 @@ use crate::binding::check_specs_size;
 pub use crate::compat::select::*;
 use crate::context::Context;
 use crate::request::{Options, ResultColumns, Reuse, Rows};
-use crate::restrictions::{Binder, Restrictions, SelectTraits};
+use crate::restrictions::{Binder, NamedKeys, Restrictions, SelectTraits};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
 use crate::term::{Env, Term, Variables};
@@ -191,13 +191,13 @@ impl Select {
         now: Seconds,
         out: &mut Vec<u8>,
     ) -> Option<usize> {
-        let mut query = Query::bind(self, options, env, now).ok()?;
-        let keys = query.locate().ok()?;
-        let (key, span) = (keys.first()?, query.narrow(Span::ALL)?);
+        let query = Query::bind(self, options, env, now).ok()?;
+        let (key, ranges) = &query.locate_one()?;
+        let span = row_ranges::covering(ranges, Span::ALL)?;
         let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
         collector.end_page_at(size::PEEKED_BYTES);
         store.peek(self.table.id, KeyRef::new(key), span, options.consistency, &mut |partition| {
-            is_fed = collector.feed(key, partition, Span::ALL, true).is_ok();
+            is_fed = collector.feed(key, partition, ranges, Span::ALL, true).is_ok();
         });
         is_fed.then_some(())?;
         let page = collector.finish(Some(key)).ok()?;
@@ -216,14 +216,13 @@ impl Select {
     }
 
     async fn page<'a>(&self, memory: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
-        let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
-        let keys = query.locate()?;
-        let key_bytes: usize = keys.iter().map(|key| size_of_val(key) + key.len()).sum();
-        memory.start(key_bytes + size_of_val(&query.ranges[..]))?;
-        let mut rows = Rows::new(self.columns.clone());
+        let query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        let (keys, ranges) = query.locate()?;
+        memory.start(keys.bytes() + ranges.count() * size_of::<ClusteringRange>())?;
+        let (mut rows, last_key) = (Rows::new(self.columns.clone()), keys.ends().last().cloned());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
-        self.read(&query, &keys, Reader::new(cx, &query, &mut collector, memory), cx).await?;
-        let page = collector.finish(keys.last().map(|key| &key[..]))?;
+        self.read(&query, keys, Reader::new(cx, &query, ranges, &mut collector, memory), cx).await?;
+        let page = collector.finish(last_key.as_deref())?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));
         rows.room = memory.keep(page.bytes)?;
@@ -234,7 +233,7 @@ impl Select {
     async fn read(
         &self,
         query: &Query<'_>,
-        keys: &[Cow<'_, [u8]>],
+        keys: NamedKeys<'_>,
         mut reader: Reader<'_, '_, '_>,
         cx: &Context<'_>,
     ) -> Result<()> {
@@ -248,7 +247,8 @@ impl Select {
             return reader.tokens(tokens).await;
         }
         if matches!(self.ordering.sort, Some(Sort::Clustering(_))) {
-            let fits_one_page = self.grouping.is_none() && (keys.is_empty() || query.page_rows >= i32::MAX as usize);
+            let fits_one_page =
+                self.grouping.is_none() && (keys.ends().is_empty() || query.page_rows >= i32::MAX as usize);
             ensure!(
                 fits_one_page || query.page_rows == usize::MAX,
                 "Cannot page queries with both ORDER BY and a IN restriction on the partition key; turn paging off \
@@ -258,10 +258,11 @@ impl Select {
         // Cassandra reads one partition after another if it pages, and all at once otherwise.
         let is_paged = self.grouping.is_some() || query.limit > query.page_rows;
         ensure!(
-            !cx.options.consistency.is_serial() || keys.len() <= 1 || is_paged || self.table.is_virtual,
+            !cx.options.consistency.is_serial() || keys.ends().len() <= 1 || is_paged || self.table.is_virtual,
             "a serial consistency covers one partition at a time; set a page size below the LIMIT, or read each alone"
         );
-        if let [key] = keys
+        if let [key] = keys.ends()
+            && reader.has_all_ranges()
             && !self.restrictions.names_rows()
             && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)
             && Box::pin(reader.search(search)).await?

@@ -1,13 +1,15 @@
 //! A `SELECT` with its values bound: what to read, and how much of it.
 
-use terrace_storage::{ClusteringRange, Seconds, Span};
+use std::borrow::Cow;
+
+use terrace_storage::Seconds;
 
 use super::Select;
 use super::ordering::{MAX_NEAREST, Sort};
 use super::paging::PagingState;
 use crate::keys;
 use crate::request::Options;
-use crate::restrictions::{Condition, PartitionKeys, Ranges};
+use crate::restrictions::{Condition, NamedKeys, PartitionKeys, RangeCursor, Ranges};
 use crate::term::{Env, Evaluated, Term};
 use crate::{Result, ensure, index, invalid};
 
@@ -16,13 +18,28 @@ pub(super) struct Query<'a> {
     pub select: &'a Select,
     pub env: Env<'a>,
     pub now: Seconds,
-    /// Empty until [`Query::locate`] is called.
-    pub ranges: Ranges,
     pub conditions: Vec<Condition<'a>>,
     pub limit: usize,
     pub per_partition_limit: usize,
     pub page_rows: usize,
     pub resume: Option<PagingState>,
+}
+
+/// The rows that a query reads of each partition.
+pub(super) enum RowRanges {
+    All(Ranges),
+    /// There are more ranges than the page has rows, so they are made as they are needed.
+    Cursor(Box<RangeCursor>),
+}
+
+impl RowRanges {
+    /// How many ranges there are at most.
+    pub fn count(&self) -> usize {
+        match self {
+            Self::All(ranges) => ranges.len(),
+            Self::Cursor(cursor) => cursor.count,
+        }
+    }
 }
 
 impl<'a> Query<'a> {
@@ -38,7 +55,6 @@ impl<'a> Query<'a> {
             select,
             env,
             now,
-            ranges: Ranges::new(),
             conditions,
             limit: count(&select.limit, "LIMIT", env)?,
             per_partition_limit: count(&select.per_partition_limit, "PER PARTITION LIMIT", env)?,
@@ -61,22 +77,32 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
-    /// Computes the ranges, and returns the partitions named: none for a scan, or if no row is within the ranges.
+    /// The partitions named, and the ranges. There are no partitions for a scan, or if no row is within the ranges.
     ///
     /// As in Cassandra, once one part of the key rules out every row, the values of the other are not validated.
     #[inline]
-    pub fn locate(&mut self) -> Result<PartitionKeys<'a>> {
-        let (restrictions, mut named) = (&self.select.restrictions, PartitionKeys::new());
-        if !restrictions.is_scan() {
-            named = restrictions.unchecked_partition_keys(self.env)?;
+    pub fn locate(&self) -> Result<(NamedKeys<'a>, RowRanges)> {
+        let (select, none) = (self.select, || NamedKeys::listed(PartitionKeys::new()));
+        let restrictions = &select.restrictions;
+        let named = if restrictions.is_scan() { none() } else { restrictions.named_keys(self.env)? };
+        if !restrictions.is_scan() && named.ends().is_empty() {
+            return Ok((named, RowRanges::All(Ranges::new())));
         }
-        if restrictions.is_scan() || !named.is_empty() {
-            self.ranges = restrictions.clustering_ranges(self.env)?;
-        }
-        if self.ranges.is_empty() {
-            named.clear();
-        }
-        named.iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| named)
+        let needs_all = restrictions.is_scan() || restrictions.uses_index() || select.table.is_virtual;
+        let few = if needs_all { usize::MAX } else { self.page_rows.min(self.limit) };
+        let ranges = match restrictions.range_cursor(self.env, select.ordering.reversed, few)? {
+            Some(cursor) => RowRanges::Cursor(Box::new(cursor)),
+            None => RowRanges::All(restrictions.clustering_ranges(self.env)?),
+        };
+        let named = if ranges.count() == 0 { none() } else { named };
+        named.ends().iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| (named, ranges))
+    }
+
+    /// Like [`Self::locate`], for a query that names at most one partition and needs all its ranges at once.
+    #[inline]
+    pub fn locate_one(&self) -> Option<(Cow<'a, [u8]>, Ranges)> {
+        let restrictions = &self.select.restrictions;
+        Some((restrictions.partition_keys(self.env).ok()?.pop()?, restrictions.clustering_ranges(self.env).ok()?))
     }
 
     fn check_nearest(&self, options: &Options<'_>) -> Result<()> {
@@ -88,24 +114,6 @@ impl<'a> Query<'a> {
             "ANN OF cannot be combined with PER PARTITION LIMIT or DISTINCT"
         );
         Ok(())
-    }
-
-    /// The ranges that reach into `window`.
-    #[inline]
-    pub fn ranges_within(&self, window: Span<'_>) -> &[ClusteringRange] {
-        if window.is_all() {
-            return &self.ranges;
-        }
-        let rest = &self.ranges[self.ranges.partition_point(|range| &range.end[..] <= window.start)..];
-        &rest[..rest.partition_point(|range| &range.start[..] < window.end)]
-    }
-
-    /// The smallest span that covers the query's ranges within `window`, if there are any.
-    #[inline]
-    pub fn narrow<'s>(&'s self, window: Span<'s>) -> Option<Span<'s>> {
-        let ranges = self.ranges_within(window);
-        let covering = Span { start: &ranges.first()?.start, end: &ranges.last()?.end };
-        if window.is_all() { Some(covering) } else { Some(covering.intersect(window)).filter(|span| !span.is_empty()) }
     }
 }
 

@@ -4,7 +4,7 @@
 //! keys, or of an index's candidates, are read together, so that their waits for the disk overlap. No more than those,
 //! or one page of a scan, is in memory at a time.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use futures_util::FutureExt;
@@ -16,16 +16,22 @@ use super::collector::{Collector, Flow};
 use super::index_search::{Batch, Candidate, Search};
 use super::memory::ReadMemory;
 use super::paging::PagePosition;
-use super::query::Query;
+use super::query::{Query, RowRanges};
+use super::row_ranges;
 use crate::context::Context;
 use crate::pacer::Pacer;
+use crate::restrictions::{NamedKeys, RangeCursor, Ranges};
 use crate::schema::Table;
+use crate::system::PerTable;
 use crate::{Result, StoreFuture, system};
 
 /// The most reads that one request has in flight.
 const MAX_IN_FLIGHT: usize = 16;
 /// The most output space that is reserved for a page of a scan. The query may select little of a larger page.
 const MAX_RESERVED: usize = 512 << 10;
+
+/// The fewest combinations of `IN` lists that are made into ranges at a time.
+const MIN_COMBINATIONS: usize = 16;
 
 /// A partition, and the rows of it to read.
 type Target = (PartitionKey, ClusteringRange);
@@ -34,6 +40,9 @@ pub(super) struct Reader<'a, 'c, 'r> {
     cx: &'a Context<'a>,
     query: &'a Query<'a>,
     table: &'a Table,
+    /// The rows to read of each partition. While a cursor is used, only some of them.
+    ranges: Ranges,
+    cursor: Option<Box<RangeCursor>>,
     collector: &'a mut Collector<'c>,
     memory: &'a mut ReadMemory<'r>,
     pacer: Pacer<'a>,
@@ -49,31 +58,47 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     pub fn new(
         cx: &'a Context<'a>,
         query: &'a Query<'a>,
+        ranges: RowRanges,
         collector: &'a mut Collector<'c>,
         memory: &'a mut ReadMemory<'r>,
     ) -> Self {
         let (table, bypass_cache) = (&query.select.table, query.select.bypass_cache);
-        Self { cx, query, table, collector, memory, pacer: cx.pacer(), short_reads: 0, next_width: 2, bypass_cache }
+        let (ranges, cursor) = match ranges {
+            RowRanges::All(ranges) => (ranges, None),
+            RowRanges::Cursor(cursor) => (Ranges::new(), Some(cursor)),
+        };
+        let pacer = cx.pacer();
+        Self { cx, query, table, ranges, cursor, collector, memory, pacer, short_reads: 0, next_width: 2, bypass_cache }
     }
 
-    /// Reads the partitions with these keys, in this order.
-    pub async fn keys(&mut self, keys: &[impl AsRef<[u8]> + Sync]) -> Result<()> {
-        let done = self.place().map_or(0, |place| keys.iter().take_while(|key| key.as_ref() != place.key).count());
+    /// Whether the ranges have all been made. Only [`Self::keys`] can do without.
+    pub fn has_all_ranges(&self) -> bool {
+        self.cursor.is_none()
+    }
+
+    /// Reads the partitions with these keys, in their order.
+    pub async fn keys(&mut self, keys: NamedKeys<'_>) -> Result<()> {
+        let mut keys = keys.starting_at(self.place().map(|place| &place.key[..])).peekable();
         if self.table.is_virtual {
-            let wanted: HashSet<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
-            let partitions = system::partitions(self.table, &|key| wanted.contains(key), self.cx)?;
-            let find = |wanted: &[u8]| partitions.iter().find(|(key, _)| key.bytes() == wanted);
-            return self.feed_generated(keys[done..].iter().filter_map(|key| find(key.as_ref())));
+            return self.generated_by_key(keys.collect());
         }
-        let mut rest = &keys[done..];
-        if let [only] = rest {
-            return self.partition(&PartitionKey::new(only.as_ref())).await.map(drop);
-        }
-        while !rest.is_empty() {
-            let next;
-            (next, rest) = rest.split_at(self.width(self.query.select.restrictions.names_rows()).min(rest.len()));
+        let Some(first) = keys.next() else { return Ok(()) };
+        let first = match self.cursor.take() {
+            None if keys.peek().is_none() => return self.partition(&first).await.map(drop),
+            None => Some(first),
+            Some(cursor) => {
+                if Box::pin(self.partition_by_cursor(&first, cursor)).await? == Flow::Stop || keys.peek().is_none() {
+                    return Ok(());
+                }
+                self.ranges = self.query.select.restrictions.clustering_ranges(self.query.env)?;
+                None
+            }
+        };
+        let mut keys = first.into_iter().chain(keys).peekable();
+        while keys.peek().is_some() {
+            let width = self.width(self.query.select.restrictions.names_rows());
             let targets: Vec<Target> =
-                next.iter().filter_map(|key| self.target(&PartitionKey::new(key.as_ref()), Span::ALL)).collect();
+                keys.by_ref().take(width).filter_map(|key| self.target(&key, Span::ALL)).collect();
             for ((key, window), piece) in targets.iter().zip(self.read_together(&targets).await?) {
                 self.enter(key);
                 if self.drain(key, &piece, window.span()).await? == Flow::Stop {
@@ -95,10 +120,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             from = key;
         }
         if self.table.is_virtual {
-            let mut partitions = system::partitions(self.table, &|_| true, self.cx)?;
-            partitions.retain(|(key, _)| *key >= from && key.token() <= *tokens.end());
-            partitions.sort_by(|a, b| a.0.cmp(&b.0));
-            return self.feed_generated(partitions.iter());
+            return self.generated_by_token(|key| *key >= from && key.token() <= *tokens.end());
         }
         self.scan(from, *tokens.end()).await
     }
@@ -147,7 +169,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     }
 
     async fn scan(&mut self, mut from: PartitionKey, last_token: Token) -> Result<()> {
-        let Some(range) = self.query.narrow(Span::ALL) else { return Ok(()) };
+        let Some(range) = self.narrow(Span::ALL) else { return Ok(()) };
         // A scan finishes wide partitions with reads, which would evict hot rows from the cache.
         self.bypass_cache = true;
         if self.place_in(&from).is_some() {
@@ -159,7 +181,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         loop {
             self.collector.start_partition();
             let (of_page, of_partition) = self.collector.rows_wanted();
-            let slice = self.row_selection(range.into(), of_page.min(of_partition.saturating_mul(64)));
+            let slice = self.row_selection(range.clone(), of_page.min(of_partition.saturating_mul(64)));
             let page = self
                 .cx
                 .store()
@@ -171,7 +193,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             for (key, piece) in &page.partitions {
                 self.collector.start_partition();
                 flow = match piece.rest {
-                    None => self.collector.feed(key.bytes(), piece.partition.view(), Span::ALL, true)?,
+                    None => self.collector.feed(key.bytes(), piece.partition.view(), &self.ranges, Span::ALL, true)?,
                     Some(_) => self.drain(key, piece, Span::ALL).await?,
                 };
                 if flow == Flow::Stop {
@@ -186,16 +208,65 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         }
     }
 
+    /// Reads the partitions of a system table that have these keys, in this order.
+    fn generated_by_key(&mut self, keys: Vec<PartitionKey>) -> Result<()> {
+        if let Some(source) = PerTable::of(self.table, self.cx) {
+            return self.feed_per_table(&source, keys.into_iter());
+        }
+        let wanted: HashSet<&[u8]> = keys.iter().map(PartitionKey::bytes).collect();
+        let partitions = system::partitions(self.table, &|key| wanted.contains(key), self.cx)?;
+        let by_key: HashMap<_, _> = partitions.iter().map(|partition| (partition.0.bytes(), partition)).collect();
+        self.feed_generated(keys.iter().filter_map(|key| by_key.get(key.bytes()).copied()))
+    }
+
+    /// Reads the wanted partitions of a system table, in token order.
+    fn generated_by_token(&mut self, is_wanted: impl Fn(&PartitionKey) -> bool) -> Result<()> {
+        if let Some(source) = PerTable::of(self.table, self.cx) {
+            let mut keys: Vec<_> = source.keys().map(PartitionKey::new).filter(is_wanted).collect();
+            keys.sort();
+            return self.feed_per_table(&source, keys.into_iter());
+        }
+        let mut partitions = system::partitions(self.table, &|_| true, self.cx)?;
+        partitions.retain(|(key, _)| is_wanted(key));
+        partitions.sort_by(|a, b| a.0.cmp(&b.0));
+        self.feed_generated(partitions.iter())
+    }
+
     fn feed_generated<'p>(&mut self, partitions: impl Iterator<Item = &'p system::Partition>) -> Result<()> {
         for (key, partition) in partitions {
             self.enter(key);
             if let Some((_, window)) = self.target(key, Span::ALL)
-                && self.collector.feed(key.bytes(), partition.view(), window.span(), true)? == Flow::Stop
+                && self.collector.feed(key.bytes(), partition.view(), &self.ranges, window.span(), true)? == Flow::Stop
             {
                 break;
             }
         }
         Ok(())
+    }
+
+    fn feed_per_table(&mut self, source: &PerTable<'_>, keys: impl Iterator<Item = PartitionKey>) -> Result<()> {
+        let reversed = self.query.select.ordering.reversed;
+        'partitions: for key in keys {
+            self.enter(&key);
+            let Some((_, window)) = self.target(&key, Span::ALL) else { continue };
+            let mut ranges = row_ranges::within(&self.ranges, window.span()).iter();
+            while let Some(range) = if reversed { ranges.next_back() } else { ranges.next() } {
+                let span = range.span().intersect(window.span());
+                for piece in source.pieces(key.bytes(), span, reversed) {
+                    match self.collector.feed(key.bytes(), piece?.view(), &self.ranges, span, false)? {
+                        Flow::More => {}
+                        Flow::NextPartition => continue 'partitions,
+                        Flow::Stop => return Ok(()),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The smallest range that covers the query's ranges within `window`, if there are any.
+    fn narrow(&self, window: Span<'_>) -> Option<ClusteringRange> {
+        row_ranges::covering(&self.ranges, window).map(ClusteringRange::from)
     }
 
     /// Where the previous page ended.
@@ -211,10 +282,8 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     /// The part of a partition's `rows` that the query wants and earlier pages have not returned, if any.
     fn target(&self, key: &PartitionKey, rows: Span<'_>) -> Option<Target> {
         let window = match self.place_in(key) {
-            Some(place) => {
-                self.query.narrow(rows.intersect(place.rest(self.query.select.ordering.reversed)?.span()))?.into()
-            }
-            None => self.query.narrow(rows)?.into(),
+            Some(place) => self.narrow(rows.intersect(place.rest(self.query.select.ordering.reversed)?.span()))?,
+            None => self.narrow(rows)?,
         };
         Some((key.clone(), window))
     }
@@ -234,14 +303,40 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         self.drain(&key, &piece, window.span()).await
     }
 
+    /// Reads a partition, with only as many of the ranges as that takes.
+    async fn partition_by_cursor(&mut self, key: &PartitionKey, mut cursor: Box<RangeCursor>) -> Result<Flow> {
+        match self.place_in(key) {
+            Some(place) if place.clustering.is_empty() => return Ok(Flow::NextPartition),
+            Some(place) => cursor.seek(&place.clustering),
+            None => {}
+        }
+        self.enter(key);
+        let (of_page, of_partition) = self.collector.rows_wanted();
+        // The first combination may be that of the previous page's last row.
+        let mut count = of_page.min(of_partition).saturating_add(1).max(MIN_COMBINATIONS);
+        loop {
+            (self.ranges, count) = (cursor.next(count), count.saturating_mul(2));
+            if self.ranges.is_empty() {
+                return Ok(Flow::More);
+            }
+            let Some((_, window)) = self.target(key, Span::ALL) else { continue };
+            let piece = self.read(key, window.clone()).await?;
+            match self.drain(key, &piece, window.span()).await? {
+                Flow::More => self.between_reads(piece.partition.size()).await?,
+                flow => return Ok(flow),
+            }
+        }
+    }
+
     /// Feeds the first piece of `window`, and then as many more as the collector wants.
     async fn drain(&mut self, key: &PartitionKey, first: &Piece, window: Span<'_>) -> Result<Flow> {
         let (mut piece, mut later) = (first, None);
         loop {
-            let rest = piece.rest.as_ref().and_then(|rest| self.query.narrow(rest.span())).map(ClusteringRange::from);
-            let flow = self.collector.feed(key.bytes(), piece.partition.view(), window, rest.is_none())?;
+            let rest = piece.rest.as_ref().and_then(|rest| self.narrow(rest.span()));
+            let flow =
+                self.collector.feed(key.bytes(), piece.partition.view(), &self.ranges, window, rest.is_none())?;
             let Some(rest) = rest.filter(|_| flow == Flow::More) else { return Ok(flow) };
-            self.short_reads += u32::from(self.query.ranges.len() == 1);
+            self.short_reads += u32::from(self.ranges.len() == 1);
             self.between_reads(first.partition.size() + piece.partition.size()).await?;
             piece = later.insert(self.read(key, rest).await?);
         }
@@ -293,7 +388,7 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
         rows_wanted: (usize, usize),
     ) -> StoreFuture<'a, Piece> {
         let mut rows = rows_wanted.0.min(rows_wanted.1);
-        if self.query.ranges.len() > 1 {
+        if self.ranges.len() > 1 {
             // Reading on from one range to the next is only worth it if they are close.
             rows = rows.min(128);
         }

@@ -7,10 +7,12 @@ mod auth;
 mod builder;
 mod definitions;
 mod node;
+mod per_table;
 mod rows;
 mod schema_tables;
 mod traces;
 
 pub(crate) use builder::Partition;
 pub(crate) use definitions::keyspaces;
+pub(crate) use per_table::PerTable;
 pub(crate) use rows::partitions;

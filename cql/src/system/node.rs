@@ -3,7 +3,7 @@
 use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::context::{Context, PreparedStatement};
-use crate::schema::{IndexKind, Keyspace, Schema};
+use crate::schema::{IndexKind, Keyspace, Schema, Table};
 use crate::topology::ring::{self, PARTITIONER};
 
 /// The release that Terrace stands in for. cqlsh warns of any other.
@@ -100,24 +100,28 @@ pub(super) fn sai_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, c
     Ok(())
 }
 
-/// Tokens are hashes, so each range is taken to hold an equal share. `range_type` is that column, if the table has it.
+/// Tokens are hashes, so each range is taken to hold an equal share. Each of `range_types` is a value of that column,
+/// or empty if the system table has no such column.
 pub(super) fn estimates(
     builder: &mut TableBuilder<'_>,
-    keyspace: &Keyspace,
-    range_type: &[&str],
+    table: &Table,
+    range_types: &[&[&str]],
     cx: &Context<'_>,
 ) -> Result<()> {
-    for table in keyspace.tables.values().filter(|table| !table.is_virtual) {
-        let size = cx.store().estimate(table.id);
-        let mean = size.bytes.checked_div(size.partitions).unwrap_or(0);
+    if table.is_virtual {
+        return Ok(());
+    }
+    let size = cx.store().estimate(table.id);
+    let mean = size.bytes.checked_div(size.partitions).unwrap_or(0);
+    for range_type in range_types {
         for ((start, end), nth) in ring::ranges().zip(0..) {
             let (start, end) = (start.to_string(), end.to_string());
-            let clustering = [&[table.name.as_str()], range_type, &[&start, &end]].concat();
+            let clustering = [&[table.name.as_str()], *range_type, &[&start, &end]].concat();
             let clustering: Vec<Datum> = clustering.into_iter().map(Datum::from).collect();
             let share = (size.partitions + nth) / ring::RANGES;
             let values = [("mean_partition_size", mean), ("partitions_count", share)];
             builder.add(
-                (&keyspace.name).into(),
+                (&table.keyspace).into(),
                 &clustering,
                 &values.map(|(name, n)| (name, n.cast_signed().into())),
             )?;

@@ -6,7 +6,8 @@ use crate::Result;
 use crate::context::Context;
 use crate::schema::{Keyspace, KeyspaceKind, Table};
 
-/// The partitions of a system table, in no order. Those whose keys fail `is_wanted` may be left out.
+/// The partitions of a system table that is not [`PerTable`](super::PerTable), in no order. Those
+/// whose keys fail `is_wanted` may be left out.
 pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &Context<'_>) -> Result<Vec<Partition>> {
     let schema = cx.schema();
     let mut builder = TableBuilder::new(table, cx.now_micros, is_wanted);
@@ -26,19 +27,9 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
     };
     match (table.keyspace.as_str(), table.name.as_str()) {
         ("system_schema", "keyspaces") => by_keyspace(&schema_tables::keyspaces),
-        ("system_schema", "tables") => by_keyspace(&schema_tables::tables),
-        ("system_schema" | "system_virtual_schema", "columns") => by_keyspace(&schema_tables::columns),
-        ("system_schema", "dropped_columns") => by_keyspace(&schema_tables::dropped_columns),
         ("system_schema", "types") => by_keyspace(&schema_tables::types),
-        ("system_schema", "indexes") => by_keyspace(&schema_tables::indexes),
         ("system_virtual_schema", "keyspaces") => by_keyspace(&schema_tables::virtual_keyspaces),
-        ("system_virtual_schema", "tables") => by_keyspace(&schema_tables::virtual_tables),
         ("system", "IndexInfo") => by_keyspace(&|builder, keyspace| node::built_indexes(builder, keyspace, cx)),
-        ("system", "size_estimates") => by_keyspace(&|builder, keyspace| node::estimates(builder, keyspace, &[], cx)),
-        ("system", "table_estimates") => by_keyspace(&|builder, keyspace| {
-            node::estimates(builder, keyspace, &["local_primary"], cx)?;
-            node::estimates(builder, keyspace, &["primary"], cx)
-        }),
         ("system_views", "sai_column_indexes") => {
             by_keyspace(&|builder, keyspace| node::sai_indexes(builder, keyspace, cx))
         }

@@ -5,8 +5,10 @@
 mod access;
 mod allocations;
 mod compaction;
+mod in_lists;
 mod indexes;
 mod limits;
+mod many_tables;
 mod node;
 mod paging;
 mod prepared;

@@ -25,6 +25,19 @@ mod encode;
 pub use decode::{decode, skip};
 pub use encode::encode;
 
+/// The least and the greatest text that an ascending key in `start..end` can begin with, among those of printable ASCII
+/// that are not empty. Either may lie further out. The ends may be any bytes.
+pub(crate) fn ascii_bounds<'a>(start: &'a [u8], end: &[u8]) -> (&'a str, String) {
+    fn printable(key: &[u8]) -> &str {
+        let length = key.iter().take_while(|byte| (b' '..=b'~').contains(*byte)).count();
+        str::from_utf8(&key[..length]).unwrap_or_default()
+    }
+    // Such text is encoded as itself and a zero.
+    let mut last = printable(end).to_owned();
+    last.extend(end.get(last.len()).filter(|&&byte| byte > b'~').map(|_| char::MAX));
+    (printable(start), last)
+}
+
 const END: u8 = 0x01;
 const NULL: u8 = 0x02;
 const EMPTY: u8 = 0x03;
