@@ -86,6 +86,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         opened = open(options, node, cql, &mut settings.node, settings.from_snitch) => opened?,
         () = &mut stop => return Ok(()),
     };
+    database.set_compaction_limits(settings.compaction);
     let store: Arc<dyn Store> = match &cluster {
         Some(cluster) => cluster.clone(),
         None => Arc::new(database.clone()),

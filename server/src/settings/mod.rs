@@ -30,7 +30,7 @@ use std::time::Duration;
 use anyhow::Result;
 use humantime::format_duration;
 use terrace_cql::{Guardrails, NodeInfo};
-use terrace_storage::Options;
+use terrace_storage::{CompactionLimits, Options};
 use tracing::level_filters::LevelFilter;
 
 use crate::access::AccessSettings;
@@ -61,6 +61,7 @@ pub struct Settings {
     pub statement_limits: terrace_cql::Limits,
     pub guardrails: Guardrails,
     pub storage: Options,
+    pub compaction: CompactionLimits,
     /// `None` for a standalone node.
     pub cluster: Option<terrace_cluster::Options>,
     /// The same settings as text, with notes on what was given and has no effect.
@@ -114,6 +115,7 @@ impl Settings {
             node,
             from_snitch,
             storage,
+            compaction: storage::compaction_limits(&mut layers)?,
             effective: layers.finish()?,
         })
     }

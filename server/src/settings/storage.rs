@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use terrace_cluster::Tier;
-use terrace_storage::{Admission, Collection, Options, SyncMode, Watermarks};
+use terrace_storage::{Admission, Collection, CompactionLimits, Options, SyncMode, Watermarks};
 
 use super::layers::Layers;
 use super::memory;
@@ -15,7 +15,7 @@ pub fn take(layers: &mut Layers, memory: usize, tier: Tier) -> Result<Options> {
     let period = layers.take("commitlog.sync_period", duration, "10s")?;
     let modes = [("group", SyncMode::Group), ("periodic", SyncMode::Periodic(period))];
     let memtables = Bytes((memory / 8).clamp(8 * MIB, GIB));
-    let indexes = Bytes((memory / 32).clamp(8 * MIB, 256 * MIB));
+    let indexes = Bytes((memory / if memory::is_tight(memory) { 32 } else { 16 }).max(8 * MIB));
     let ram = Bytes(memory / if memory::is_tight(memory) { 16 } else { 4 });
     let collections = [
         ("silent", Collection::Silent),
@@ -50,6 +50,15 @@ pub fn take(layers: &mut Layers, memory: usize, tier: Tier) -> Result<Options> {
         auto_snapshot_ttl: layers.take("snapshot.auto_ttl", lifetime, 0)?.map(|ttl| ttl.as_secs().cast_signed()),
         ..defaults
     })
+}
+
+pub fn compaction_limits(layers: &mut Layers) -> Result<CompactionLimits> {
+    let mut limits = CompactionLimits::default();
+    limits.threads = layers.take("compaction.threads", count(1..=1024), limits.threads)?;
+    let rate = layers.take("compaction.throughput", size(0..=usize::MAX), 0)?;
+    ensure!(rate == 0 || rate >= 64 * KIB, "compaction.throughput must be 0, for no limit, or at least 64KiB");
+    limits.bytes_per_second = (rate > 0).then_some(rate as u64);
+    Ok(limits)
 }
 
 fn watermarks(layers: &mut Layers) -> Result<Watermarks> {

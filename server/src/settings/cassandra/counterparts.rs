@@ -8,12 +8,13 @@ use super::topology::socket;
 use super::translation::{Entry, Translation};
 
 /// Keys of Cassandra, each with the setting that takes its value unchanged.
-const SAME: [(&str, &str); 9] = [
+const SAME: [(&str, &str); 10] = [
     ("auto_snapshot", "snapshot.auto"),
     ("auto_snapshot_ttl", "snapshot.auto_ttl"),
     ("batch_size_fail_threshold", "limits.batch_fail_size"),
     ("batch_size_warn_threshold", "limits.batch_warn_size"),
     ("commitlog_directory", "commitlog.dir"),
+    ("concurrent_compactors", "compaction.threads"),
     ("concurrent_reads", "sstable.read_threads"),
     ("drop_keyspace_enabled", "guardrails.drop_keyspace"),
     ("drop_truncate_table_enabled", "guardrails.drop_truncate_table"),
@@ -70,6 +71,9 @@ pub fn apply(translation: &mut Translation) {
     });
     if let Some(Entry { key, value }) = translation.get("commitlog_sync") {
         translation.set("commitlog.sync", if value.eq_ignore_ascii_case("batch") { "group" } else { &value }, &key);
+    }
+    if let Some(Entry { key, value }) = translation.get("compaction_throughput") {
+        translation.set("compaction.throughput", value.strip_suffix("/s").unwrap_or(&value), &key);
     }
     if let Some(first) = translation.list("data_file_directories").first().cloned() {
         translation.set("data_dir", first, "data_file_directories");

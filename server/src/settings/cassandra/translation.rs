@@ -6,7 +6,7 @@ use super::keys::{self, Unknown};
 use crate::settings::yaml;
 
 /// Before 4.1, a unit was part of the key.
-const UNITS: [(&str, &str); 3] = [("_in_ms", "ms"), ("_in_kb", "KiB"), ("_in_mb", "MiB")];
+const UNITS: [(&str, &str); 4] = [("_mb_per_sec", "MiB/s"), ("_in_ms", "ms"), ("_in_kb", "KiB"), ("_in_mb", "MiB")];
 
 /// A setting of Terrace, and the key in the file that it comes from.
 pub struct Counterpart {
