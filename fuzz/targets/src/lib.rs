@@ -14,7 +14,10 @@ mod values;
 use std::path::Path;
 use std::{fs, io};
 
-use files::{CACHE_JOURNAL, CACHE_SEGMENT, CATALOGUE, COMMIT_LOG, MANIFEST, SSTABLE, mutation};
+use files::{
+    CACHE_JOURNAL, CACHE_SEGMENT, CATALOGUE, COMMIT_LOG, EDITS, MANIFEST, MANIFEST_1, SSTABLE, SSTABLE_1, export,
+    mutation,
+};
 
 /// A fuzz target: one kind of untrusted input.
 #[derive(Clone, Copy)]
@@ -27,7 +30,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 12] = [
+const TARGETS: [Target; 16] = [
     Target { name: "frames", run: frames::run, seeds: frames::seeds },
     Target { name: "statements", run: statements::run, seeds: statements::seeds },
     Target { name: "values", run: values::run_binary, seeds: values::binary_seeds },
@@ -35,9 +38,13 @@ const TARGETS: [Target; 12] = [
     Target { name: "paging", run: paging::run, seeds: paging::seeds },
     Target { name: "mutation", run: mutation::run, seeds: mutation::seeds },
     Target { name: "manifest", run: |input| MANIFEST.run(input), seeds: || MANIFEST.seeds() },
+    Target { name: "manifest_edits", run: |input| EDITS.run(input), seeds: || EDITS.seeds() },
+    Target { name: "manifest_1", run: |input| MANIFEST_1.run(input), seeds: || MANIFEST_1.seeds() },
     Target { name: "commit_log", run: |input| COMMIT_LOG.run(input), seeds: || COMMIT_LOG.seeds() },
     Target { name: "catalogue", run: |input| CATALOGUE.run(input), seeds: || CATALOGUE.seeds() },
     Target { name: "sstable", run: |input| SSTABLE.run(input), seeds: || SSTABLE.seeds() },
+    Target { name: "sstable_1", run: |input| SSTABLE_1.run(input), seeds: || SSTABLE_1.seeds() },
+    Target { name: "export", run: export::run, seeds: export::seeds },
     Target { name: "cache_journal", run: |input| CACHE_JOURNAL.run(input), seeds: || CACHE_JOURNAL.seeds() },
     Target { name: "cache_segment", run: |input| CACHE_SEGMENT.run(input), seeds: || CACHE_SEGMENT.seeds() },
 ];

@@ -30,6 +30,8 @@ const FILES_PER_DISK: u64 = 128;
 /// runs can have better filters for little room.
 const FILTER_BITS_OF_WHOLE_TREE: usize = 10;
 const FILTER_BITS: usize = 16;
+/// A memtable is asked for about this many rows at once, so that a file can end soon after it is full.
+const ROWS_PER_PIECE: usize = 16;
 /// A compaction checks that it is still wanted after this many pieces.
 const CHECK_INTERVAL: u32 = 64;
 
@@ -234,7 +236,7 @@ impl FileMerge<'_> {
         span: Span<'_>,
         purge: Option<&Purge<'_>>,
     ) -> Result<Clustering> {
-        merger.load(WantedRange { span, reversed: false, rows: usize::MAX }, span)?;
+        merger.load(WantedRange { span, reversed: false, rows: ROWS_PER_PIECE }, span)?;
         let Self { shared, writer, merged, charge, .. } = self;
         let mut reserve = |pieces: &[Partition<'_>], writer: &SsTableWriter<'_>| {
             let size = pieces.iter().map(|piece| piece.encoded().len()).sum();

@@ -333,7 +333,8 @@ impl Scheduler {
                 runs.iter().fold((0, 0), |sum, run| (sum.0 + run.size(), sum.1 + run.totals.largest_file));
             size.min(files + self.writer.file_size(options, size))
         };
-        while needs(runs) > room {
+        // Two runs may take all the room. More must leave some for the manifest and the log.
+        while needs(runs) > if runs.len() > 2 { room / 3 * 2 } else { room } {
             (runs.len() > 2).then_some(())?;
             runs = if candidate.is_for_space { &runs[1..] } else { &runs[..runs.len() - 1] };
         }
@@ -358,9 +359,13 @@ impl Scheduler {
         let busy: Vec<_> = state.running.iter().filter(|step| step.job == job.id).map(|step| &step.range).collect();
         // A second thread has a file of each input open too.
         let files = if busy.is_empty() { 1 } else { 4 * (job.inputs.len() as u64 + 1) };
-        if room < (files * file_size).min(job.size_left()) {
-            return if busy.is_empty() { Err(self.free_space.data_disk_full()) } else { Ok(None) };
-        }
+        let file_size = match (room >= (files * file_size).min(job.size_left()), busy.is_empty()) {
+            (true, _) => file_size,
+            (false, false) => return Ok(None),
+            // A smaller file may take the job past an input file, which frees that.
+            (false, true) if room >= file_size / 4 => (room / 2).max(1),
+            (false, true) => return Err(self.free_space.data_disk_full()),
+        };
         let Some(range) = job.next_range(&busy, file_size) else { return Ok(None) };
         state.running.push(Running { table: tree.id, job: job.id, range: range.clone(), file_size });
         Ok(Some(Step {

@@ -104,7 +104,7 @@ fn a_manifest_in_doubt_stops_writes_and_costs_neither_inputs_nor_output() {
         }
         is_stopped
     });
-    assert!(stopped.count() >= 5, "the manifest takes a create, a write, a sync, a rename and a sync");
+    assert!(stopped.count() >= 3, "an edit takes a sync of the directory, a write and a sync");
 }
 
 #[test]

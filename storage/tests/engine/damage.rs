@@ -31,7 +31,8 @@ pub fn read_all(rig: Result<Rig>) -> Result<()> {
 /// The files that a start needs: a log segment that holds only flushed rows is not one.
 pub fn durable_files(rig: &Rig) -> Vec<PathBuf> {
     let kept = rig.reopen(|_| ()).expect("nothing is damaged yet").fs.paths();
-    let all = [rig.files("sst"), rig.files("log"), rig.files("cat"), vec!["data/MANIFEST".into()]].concat();
+    let all = [rig.files("sst"), rig.files("log"), rig.files("cat"), rig.files("edits"), vec!["data/MANIFEST".into()]]
+        .concat();
     all.into_iter().filter(|path| kept.contains(path)).collect()
 }
 
@@ -82,7 +83,7 @@ fn an_sstable_under_another_name_is_refused() {
             fs.rename(from, to).unwrap();
         }
     };
-    assert!(matches!(rig.reopen(swap), Err(Error::Corrupt { path, .. }) if path == files[0]));
+    assert!(matches!(read_all(rig.reopen(swap)), Err(Error::Corrupt { path, .. }) if files.contains(&path)));
 }
 
 #[test]
@@ -104,12 +105,12 @@ fn a_newer_format_is_refused_by_name_and_stray_files_are_ignored() {
     for path in durable_files(&rig) {
         let result = rig.reopen(|fs| {
             fs.tamper(&path, |bytes| {
-                bytes[8] = 2;
+                bytes[8] = 3;
                 let crc = crc32fast::hash(&bytes[..20]);
                 bytes[20..24].copy_from_slice(&crc.to_le_bytes());
             })
         });
-        assert!(matches!(result, Err(Error::NewerFormat { path: named, version: 2 }) if named == path));
+        assert!(matches!(read_all(result), Err(Error::NewerFormat { path: named, version: 3 }) if named == path));
     }
     let strays = ["data/notes.txt", "data/7.sst", "data/commitlog/000000000001.log.bak"];
     let rig = rig.reopen(|fs| strays.iter().for_each(|path| drop(fs.create(path.as_ref(), Access::Buffered))));

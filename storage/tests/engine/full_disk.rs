@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use terrace_storage::*;
 
-use crate::rig::{Rig, TABLE, noise, options};
+use crate::rig::{Rig, TABLE, clustering, noise, options};
 
 const DISK: usize = 2 << 20;
 
@@ -63,16 +63,59 @@ fn writes_are_refused_while_there_is_room_to_flush_and_taken_again_when_there_is
 }
 
 #[test]
-fn a_compaction_that_does_not_fit_is_not_started() {
+fn a_full_compaction_fits_in_the_margin_and_is_not_started_without_that() {
     let rig = small_disk();
+    rig.set_compaction(|options| options.enabled = false);
     let rows = fill(&rig);
-    let (files, written) = (rig.files("sst"), rig.count("compaction_written_bytes"));
+    let (files, used) = (rig.files("sst"), DISK - free(&rig) as usize);
+    rig.fs.limit("", used + 2_000);
     assert!(matches!(rig.db.compact(&[TABLE]), Err(Error::Full(_))));
-    assert_eq!((rig.files("sst"), rig.count("compaction_written_bytes")), (files, written));
-    rig.fs.limit("", 3 * DISK);
+    assert_eq!((rig.files("sst"), rig.count("compaction_written_bytes")), (files, 0));
+    rig.fs.limit("", DISK);
+    assert!(rig.runs() > 10);
     rig.compact();
-    assert_eq!(rig.table().sstables, 1);
+    assert_eq!(rig.runs(), 1);
     check(&rig, rows);
+}
+
+/// The log and the SSD tier are on the same disk, and the memtables' budget is many times its size.
+#[test]
+fn overwrites_go_on_with_live_data_at_seven_tenths_of_the_disk() {
+    const SIZE: usize = 6 << 20;
+    const ROWS: u32 = (SIZE * 7 / 10 / 1_000) as u32;
+    // Partitions of one row, and one partition of them all.
+    for is_wide in [false, true] {
+        let fs = MemoryFs::default();
+        fs.limit("", SIZE);
+        let rig = Rig::open(options(), fs, Arc::default()).unwrap();
+        rig.configure(TableOptions::default());
+        let place = |row| if is_wide { (0, clustering(row)) } else { (row, Vec::new()) };
+        let (mut rng, mut last) = (fastrand::Rng::with_seed(1), vec![0; ROWS as usize]);
+        for write in 0..4 * ROWS {
+            let row = if write < ROWS { write } else { rng.u32(..ROWS) };
+            let ((key, clustering), value) = (place(row), noise(write, 1_000));
+            rig.edit(key, |edit| _ = edit.row(&clustering).cell(Cell::new(ColumnId(0), &value, write.into(), None)));
+            last[row as usize] = write;
+            // Compaction gets no further than a step for every few writes.
+            if write % 4 == 0 {
+                rig.db.step().unwrap();
+            }
+        }
+        let rig = rig.reopen(|_| ()).unwrap();
+        for row in (0..ROWS).step_by(7) {
+            let (key, clustering) = place(row);
+            let piece = rig
+                .read(key, RowSelection { range: ClusteringRange::prefix(&clustering), rows: 1, ..Default::default() });
+            let value = piece
+                .unwrap()
+                .partition
+                .view()
+                .row(&clustering)
+                .and_then(|row| row.cells().next())
+                .map(|it| it.value.to_vec());
+            assert_eq!(value, Some(noise(last[row as usize], 1_000)));
+        }
+    }
 }
 
 #[test]

@@ -115,6 +115,18 @@ impl Rig {
         self.command(Change::PutTable(TABLE, options));
     }
 
+    /// Gives the table the default compaction options, but for a `change`.
+    pub fn set_compaction(&self, change: impl FnOnce(&mut CompactionOptions)) {
+        let mut options = CompactionOptions::default();
+        change(&mut options);
+        self.command(options.change(TABLE));
+    }
+
+    /// How many sorted runs the table has.
+    pub fn runs(&self) -> usize {
+        self.db.sstables(TABLE).expect("the table exists").chunk_by(|a, b| a.run == b.run).count()
+    }
+
     pub fn try_edit(&self, key: u32, edit: impl FnOnce(&mut PartitionBuilder)) -> Result<()> {
         let (mut partition, mut mutation) = (PartitionBuilder::new(), Mutation::new());
         edit(&mut partition);
@@ -191,4 +203,16 @@ pub fn mutation(tables: &[TableId], key: &[u8], cell: Cell<'_>) -> Mutation {
 pub fn noise(seed: u32, len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(seed.into());
     (0..len).map(|_| rng.u8(..)).collect()
+}
+
+/// A clustering key that sorts as the number does.
+pub fn clustering(row: u32) -> Vec<u8> {
+    [&[1][..], &row.to_be_bytes()].concat()
+}
+
+pub const ALL_TOKENS: std::ops::RangeInclusive<Token> = Token::MIN..=Token::MAX;
+
+/// Options with no row cache, so that every read goes to the SSTables.
+pub fn uncached() -> Options {
+    Options { ram_cache_size: 0, ssd_cache_size: 0, ..options() }
 }

@@ -22,6 +22,10 @@ fn contents(fs: &MemoryFs) -> BTreeMap<PathBuf, Vec<u8>> {
     fs.paths().into_iter().map(read).collect()
 }
 
+fn is_of_manifest(path: &Path) -> bool {
+    path.ends_with("MANIFEST") || path.extension().is_some_and(|extension| extension == "edits")
+}
+
 /// Salvages, and checks that each row is as it was, or is gone within a loss that was reported. Returns how many are.
 fn salvage_and_count_losses(rig: &Rig, fs: &MemoryFs, damaged: &Path) -> usize {
     let original = contents(fs).remove(damaged);
@@ -49,7 +53,7 @@ fn salvage_and_count_losses(rig: &Rig, fs: &MemoryFs, damaged: &Path) -> usize {
 #[test]
 fn a_flipped_bit_is_named_by_verify_and_costs_one_block_or_frame_at_most() {
     let rig = filled();
-    for path in durable_files(&rig).into_iter().filter(|path| !path.ends_with("MANIFEST")) {
+    for path in durable_files(&rig).into_iter().filter(|path| !is_of_manifest(path)) {
         for at in (0..rig.size(&path)).step_by(5) {
             let fs = rig.fs.power_cut(|| false);
             fs.tamper(&path, |bytes| bytes[at] ^= 0x10);
@@ -73,7 +77,8 @@ fn a_flipped_bit_is_named_by_verify_and_costs_one_block_or_frame_at_most() {
 #[test]
 fn a_missing_or_shortened_file_is_salvaged_around() {
     let rig = filled();
-    let is_rows = |path: &PathBuf| path.extension().is_some_and(|extension| extension != "cat");
+    let is_rows =
+        |path: &PathBuf| path.extension().is_some_and(|extension| extension != "cat") && !is_of_manifest(path);
     for path in durable_files(&rig).into_iter().filter(is_rows) {
         for keep in [None, Some(0), Some(rig.size(&path) / 3)] {
             let fs = rig.fs.power_cut(|| true);

@@ -1,5 +1,5 @@
-//! Random writes, reads, maintenance, I/O errors, full disks and power cuts, compared with the model. A seed fixes the
-//! whole run.
+//! Random writes, reads, maintenance, ingests, I/O errors, full disks and power cuts, compared with the model. A seed
+//! fixes the whole run. Every fourth starts from data of format version 1.
 //!
 //! Each seed also runs with *late* writes, whose timestamps lag by more than a grace period. Whether one is deleted
 //! depends on what compaction has purged. So before each write the model is told which tombstones the SSTables still
@@ -8,6 +8,7 @@
 //! `TERRACE_SEEDS=100..2000` chooses other seeds.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -16,6 +17,7 @@ use terrace_storage::*;
 
 use crate::model::{Edit, SeenRows, edits_of, expected, observed};
 use crate::rig::{Rig, noise};
+use crate::version_1;
 
 const TABLES: [TableId; 2] = [TableId(1), TableId(2)];
 const GRACE: u32 = 20;
@@ -43,6 +45,10 @@ fn run_seeds(has_late_writes: bool) {
     }
 }
 
+fn other_than(table: TableId) -> TableId {
+    TABLES[usize::from(table == TABLES[0])]
+}
+
 struct Simulation {
     rng: Rng,
     rig: Rig,
@@ -61,9 +67,9 @@ impl Simulation {
         let mut one_of = |sizes: &[usize]| sizes[rng.usize(..sizes.len())];
         let options = Options {
             memtable_size: one_of(&[4 << 10, 32 << 10, 1 << 20]),
-            block_size: one_of(&[32, 300, 8 << 10, 8 << 10]),
+            block_size: one_of(&[8, 32, 300, 8 << 10, 8 << 10]),
             log_segment_size: one_of(&[1 << 10, 1 << 20]),
-            index_cache_size: one_of(&[0, 1 << 20]),
+            index_cache_size: one_of(&[0, 2 << 10, 1 << 20]),
             ram_cache_size: one_of(&[0, 64 << 10, 8 << 20]),
             ssd_cache_size: one_of(&[0, 32 << 10, 1 << 20]) as u64,
             admission: Admission::PRESETS[one_of(&[0, 1, 2, 3])],
@@ -73,14 +79,22 @@ impl Simulation {
             ..crate::rig::options()
         };
         let keys = one_of(&[2, 8, 40]) as u32;
-        let rig = Rig::open(options, MemoryFs::default(), Arc::default()).expect("an empty directory opens");
+        let (fs, model) =
+            if seed % 4 == 3 { (version_1::files(), version_1::full_model()) } else { Default::default() };
+        let rig = Rig::open(options, fs, Arc::default()).expect("the directory opens");
         for table in TABLES {
             let time_window = std::num::NonZero::new([0, 0, 8][rng.usize(..3)]);
             let gc_grace_seconds = if has_late_writes { 0 } else { GRACE };
             let options = TableOptions { gc_grace_seconds, time_window, ..TableOptions::default() };
             rig.command(Change::PutTable(table, options));
+            let mut compaction = CompactionOptions::default();
+            compaction.sstable_size = [None, Some(200), Some(2_000)][rng.usize(..3)];
+            compaction.levels =
+                vec![[LevelRule::tiered(4, 3.0), LevelRule::tiered(8, 3.0), LevelRule::leveled(3.0)][rng.usize(..3)]];
+            (compaction.min_run_size, compaction.tombstone_interval) = [(1 << 20, None), (1, Some(1))][rng.usize(..2)];
+            rig.command(compaction.change(table));
         }
-        Self { rng, rig, model: Model::new(), keys, has_late_writes, may_undo_purge: false, unsettled: BTreeSet::new() }
+        Self { rng, rig, model, keys, has_late_writes, may_undo_purge: false, unsettled: BTreeSet::new() }
     }
 
     fn step(&mut self) {
@@ -89,7 +103,11 @@ impl Simulation {
         let mut attempted = None;
         let step = self.rng.u32(..if self.has_late_writes { 232 } else { 200 });
         let result = match step {
-            0..90 => self.mutation().and_then(|(mutation, model)| {
+            0..3 => self.export(table).and_then(|(export, tokens, model)| {
+                attempted = Some(model);
+                db.ingest(other_than(table), &export, tokens).map(drop)
+            }),
+            3..90 => self.mutation().and_then(|(mutation, model)| {
                 attempted = Some(model);
                 block_on(db.write(mutation))
             }),
@@ -125,7 +143,8 @@ impl Simulation {
             // Nothing was changed, and no restart is needed.
             Err(Error::Full(_)) => {}
             Err(error) => {
-                assert!(error.to_string().contains("injected failure"), "{error}");
+                let is_ingest_in_doubt = step < 3 && error.to_string().contains("no storage space");
+                assert!(error.to_string().contains("injected failure") || is_ingest_in_doubt, "{error}");
                 // After a failed write only a restart settles whether it was made.
                 if attempted.is_some() || self.rng.bool() {
                     self.restart(attempted);
@@ -258,6 +277,28 @@ impl Simulation {
         }
         self.unsettled.extend(written.into_iter().filter(|_| self.may_undo_purge));
         Ok((mutation, model))
+    }
+
+    /// An export of a table, some of its tokens, and the model after the other table has ingested those.
+    ///
+    /// Its rows are old. So, as for a late write, the model is told which tombstones both tables still have.
+    fn export(&mut self, table: TableId) -> Result<(Export, RangeInclusive<Token>, Model)> {
+        let mut token = || if self.rng.bool() { self.key().token() } else { Token(self.rng.i64(..)) };
+        let (first, last, limit) = (token(), token(), token());
+        let (exported, ingested) = (first.min(last)..=first.max(last), Token::MIN..=limit.max(first));
+        self.rig.db.flush(&TABLES)?;
+        let (export, mut model) = (self.rig.db.export(table, exported.clone())?, self.model.clone());
+        let keys = self.model.keys().filter(|(of, _)| *of == table).map(|(_, key)| key);
+        for key in keys.filter(|key| exported.contains(&key.token()) && ingested.contains(&key.token())) {
+            let mut both = Vec::new();
+            for place in [(table, key.clone()), (other_than(table), key.clone())] {
+                let (stored, known) = (self.stored(place.0, key)?, self.model.get(&place).map_or(&[][..], |it| it));
+                assert_eq!(expected(&stored, self.now()), expected(known, self.now()), "{key:?}");
+                both.extend(stored);
+            }
+            model.insert((other_than(table), key.clone()), both);
+        }
+        Ok((export, ingested, model))
     }
 
     fn slice(&mut self) -> RowSelection {

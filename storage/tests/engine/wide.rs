@@ -2,13 +2,9 @@
 
 use terrace_storage::*;
 
-use crate::rig::{Rig, noise, options};
+use crate::rig::{Rig, clustering, noise, options};
 
 const ROWS: u32 = 6_000;
-
-fn clustering(row: u32) -> Vec<u8> {
-    [&[1][..], &row.to_be_bytes()].concat()
-}
 
 fn wide(memtable_size: usize) -> Rig {
     let rig = Rig::new(Options { memtable_size, block_size: 1 << 10, ..options() });

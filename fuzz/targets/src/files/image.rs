@@ -1,6 +1,7 @@
 //! A small database that has every kind of file, and every kind of thing in them. It is the same every time.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use pollster::block_on;
@@ -18,6 +19,16 @@ impl Clock for StoppedClock {
     }
 }
 
+/// Which database an image is of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// One with no SSD tier, so that reads reach the SSTables.
+    Plain,
+    WithSsd,
+    /// `fixtures/1`, which the first release made as [`Image::fill`] does, with its checksums off.
+    Version1,
+}
+
 pub struct Image {
     pub fs: MemoryFs,
     has_ssd: bool,
@@ -25,12 +36,18 @@ pub struct Image {
 
 impl Image {
     /// A copy of the files as a power cut left them, with writes in the log that are in no SSTable.
-    pub fn copy(has_ssd: bool) -> Self {
-        static ORIGINALS: [OnceLock<MemoryFs>; 2] = [const { OnceLock::new() }; 2];
+    pub fn copy(origin: Origin) -> Self {
+        static ORIGINALS: [OnceLock<MemoryFs>; 3] = [const { OnceLock::new() }; 3];
         ignore_checksums_on_this_thread();
-        let original = ORIGINALS[usize::from(has_ssd)].get_or_init(|| {
+        let has_ssd = origin == Origin::WithSsd;
+        let original = ORIGINALS[origin as usize].get_or_init(|| {
             let image = Self { fs: MemoryFs::default(), has_ssd };
-            image.fill().expect("nothing is damaged yet");
+            match origin {
+                Origin::Version1 => image
+                    .load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/1"), "data".as_ref())
+                    .expect("the fixture is there"),
+                Origin::Plain | Origin::WithSsd => image.fill().expect("nothing is damaged yet"),
+            }
             image.fs
         });
         Self { fs: original.power_cut(|| true), has_ssd }
@@ -39,7 +56,7 @@ impl Image {
     pub fn open(&self) -> Result<Database> {
         let options = Options {
             background: false,
-            block_size: 512,
+            block_size: 64,
             log_segment_size: 16 << 10,
             ram_cache_size: if self.has_ssd { 0 } else { 256 << 10 },
             ssd_cache_size: if self.has_ssd { 64 << 10 } else { 0 },
@@ -49,7 +66,16 @@ impl Image {
         Database::open(options, Env { fs: Arc::new(self.fs.clone()), clock: Arc::new(StoppedClock(NOW)), seed: 7 })
     }
 
-    /// The first table ends with a compacted SSTable and a flushed one, and the second with a flushed one.
+    fn load(&self, from: &Path, to: &Path) -> std::io::Result<()> {
+        if !from.is_dir() {
+            return self.fs.create(to, Access::Buffered)?.write_at(&std::fs::read(from)?, 0);
+        }
+        from.read_dir()?
+            .try_for_each(|entry| entry.and_then(|entry| self.load(&entry.path(), &to.join(entry.file_name()))))
+    }
+
+    /// The first table ends with a compacted run and a flushed one, and the second with a flushed one and a clipped one
+    /// that it has ingested. The runs of the first have several files, one of which ends inside a partition.
     fn fill(&self) -> Result<()> {
         let database = self.open()?;
         let options = TableOptions {
@@ -60,7 +86,9 @@ impl Image {
             ..TableOptions::default()
         };
         let create = TABLES.map(|table| Change::PutTable(table, options.clone()));
-        block_on(database.command(Command(create.into())))?;
+        let mut compaction = CompactionOptions::default();
+        compaction.sstable_size = Some(700);
+        block_on(database.command(Command(create.into_iter().chain([compaction.change(TABLES[0])]).collect())))?;
         for (round, table) in [0, 0, 0, 1].into_iter().enumerate() {
             KEYS.into_iter().try_for_each(|key| block_on(database.write(mutation(TABLES[table], key, round as u8))))?;
             database.flush(&TABLES)?;
@@ -68,6 +96,7 @@ impl Image {
                 database.compact(&TABLES)?;
             }
         }
+        database.ingest(TABLES[1], &database.export(TABLES[0], Token::MIN..=Token::MAX)?, Token::MIN..=Token(0))?;
         for (table, key) in TABLES.into_iter().flat_map(|table| KEYS.chain(KEYS).map(move |key| (table, key))) {
             let key = PartitionKey::new(&[key]);
             block_on(database.read(Read { table, key, slice: RowSelection::default(), bypass_cache: false }))?;
@@ -111,6 +140,10 @@ pub fn mutation(table: TableId, key: u8, round: u8) -> Mutation {
             3 => row.cell(Cell::new(ColumnId(2), &value, timestamp + 1, None).at(&[index])),
             _ => row.cell(Cell::new(ColumnId(3), &value, timestamp, expiry)),
         };
+    }
+    // A row of two fragments.
+    for index in (0..4).filter(|_| key == 6) {
+        edits.row(&[2]).cell(Cell::new(ColumnId(2), &[index; 1_100], timestamp, None).at(&[round, index]));
     }
     let mut mutation = Mutation::new();
     mutation.add(table, &[key], &edits);

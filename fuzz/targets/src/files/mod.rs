@@ -8,37 +8,36 @@
 //! ```
 
 mod exercise;
+pub mod export;
 mod image;
 pub mod mutation;
 
 use std::path::PathBuf;
 
 use exercise::exercise;
-use image::Image;
+use image::{Image, Origin};
 
-/// A kind of file, by the end of its name.
-pub struct FileKind(&'static str);
+/// A kind of file, by the end of its name, and the database that it is taken from.
+pub struct FileKind(&'static str, Origin);
 
-pub const MANIFEST: FileKind = FileKind("MANIFEST");
-pub const COMMIT_LOG: FileKind = FileKind(".log");
-pub const CATALOGUE: FileKind = FileKind(".cat");
-pub const SSTABLE: FileKind = FileKind(".sst");
-pub const CACHE_JOURNAL: FileKind = FileKind(".idx");
-pub const CACHE_SEGMENT: FileKind = FileKind(".seg");
+pub const MANIFEST: FileKind = FileKind("MANIFEST", Origin::Plain);
+pub const EDITS: FileKind = FileKind(".edits", Origin::Plain);
+pub const COMMIT_LOG: FileKind = FileKind(".log", Origin::Plain);
+pub const CATALOGUE: FileKind = FileKind(".cat", Origin::Plain);
+pub const SSTABLE: FileKind = FileKind(".sst", Origin::Plain);
+pub const MANIFEST_1: FileKind = FileKind("MANIFEST", Origin::Version1);
+pub const SSTABLE_1: FileKind = FileKind(".sst", Origin::Version1);
+pub const CACHE_JOURNAL: FileKind = FileKind(".idx", Origin::WithSsd);
+pub const CACHE_SEGMENT: FileKind = FileKind(".seg", Origin::WithSsd);
 
 impl FileKind {
     fn paths(&self, image: &Image) -> Vec<PathBuf> {
         image.fs.paths().into_iter().filter(|path| path.to_string_lossy().ends_with(self.0)).collect()
     }
 
-    /// Only the cache's own targets use the SSD tier, so that the others' reads reach the SSTables.
-    fn is_cache_file(&self) -> bool {
-        [CACHE_JOURNAL.0, CACHE_SEGMENT.0].contains(&self.0)
-    }
-
     pub fn run(&self, input: &[u8]) -> bool {
         let Some((&which, contents)) = input.split_first() else { return false };
-        let image = Image::copy(self.is_cache_file());
+        let image = Image::copy(self.1);
         let paths = self.paths(&image);
         image.fs.tamper(&paths[usize::from(which) % paths.len()], |file| {
             // The zeros of a preallocated file are left out of its seed.
@@ -50,7 +49,7 @@ impl FileKind {
     }
 
     pub fn seeds(&self) -> Vec<Vec<u8>> {
-        let image = Image::copy(self.is_cache_file());
+        let image = Image::copy(self.1);
         let seed = |(which, path): (usize, &PathBuf)| {
             let mut seed = vec![which as u8];
             image.fs.tamper(path, |file| seed.extend_from_slice(trimmed(file)));
