@@ -11,6 +11,7 @@ use terrace_storage::Row;
 
 use super::bound_statement::Bound;
 use super::condition::Condition;
+use super::statement::Write;
 use super::stored::Stored;
 use crate::context::Context;
 use crate::request::{ResultColumns, Rows};
@@ -96,13 +97,14 @@ impl<'a> Conditions<'a> {
     /// The result when the conditions do not hold.
     pub async fn not_applied_result(&self, is_batch: bool, stored: &mut Stored<'_>, cx: &Context<'_>) -> Result<Rows> {
         let shown = self.shown_rows(stored, cx).await?;
+        let write = self.statements[0].write;
         if shown.is_empty() {
-            return Ok(applied_result(self.table, false));
+            return Ok(applied_result(write, false));
         }
         let positions = self.shown_columns(is_batch);
-        let specs = positions.iter().map(|&position| ColumnSpec::of(self.table, &self.table.columns()[position]));
-        let mut result =
-            Rows::new(Arc::new(ResultColumns::new([applied(self.table)].into_iter().chain(specs).collect())));
+        let build = || result_columns(self.table, &positions);
+        let columns = if is_batch { build() } else { write.memo.not_applied_columns.get_or_init(build).clone() };
+        let mut result = Rows::new(columns);
         for row in shown {
             let view = stored.view(&row)?;
             result.push_row([Some(&[0][..])]);
@@ -157,13 +159,16 @@ fn row_of<'a>(statement: &'a Bound<'_>, position: usize) -> &'a [u8] {
     if statement.write.table.columns()[position].kind == ColumnKind::Static { &[] } else { named_row(statement) }
 }
 
-fn applied(table: &Table) -> ColumnSpec {
-    ColumnSpec::new(table, "[applied]", Type::Boolean)
+/// `[applied]`, and the table's columns at these positions.
+fn result_columns(table: &Table, positions: &[usize]) -> Arc<ResultColumns> {
+    let applied = ColumnSpec::new(table, "[applied]", Type::Boolean);
+    let shown = positions.iter().map(|&position| ColumnSpec::of(table, &table.columns()[position]));
+    Arc::new(ResultColumns::new([applied].into_iter().chain(shown).collect()))
 }
 
 /// A result that says only whether the write was applied.
-pub(super) fn applied_result(table: &Table, is_applied: bool) -> Rows {
-    let mut result = Rows::new(Arc::new(ResultColumns::new(vec![applied(table)])));
+pub(super) fn applied_result(write: &Write, is_applied: bool) -> Rows {
+    let mut result = Rows::new(write.memo.applied_columns.get_or_init(|| result_columns(&write.table, &[])).clone());
     result.push_row([Some(&[u8::from(is_applied)][..])]);
     result
 }

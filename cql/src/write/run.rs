@@ -169,10 +169,10 @@ impl<'a> Builder<'a> {
     where
         'a: 'v,
     {
-        let table = &partition[0].statement.write.table;
+        let write = partition[0].statement.write;
         let mut stored =
-            Stored::new(table, partition[0].key, latches, &self.cx.services.result_budget, self.cx.now_seconds);
-        if !table.static_columns().is_empty() {
+            Stored::new(write, partition[0].key, latches, &self.cx.services.result_budget, self.cx.now_seconds);
+        if !write.table.static_columns().is_empty() {
             stored.load(&[], pacer).await?;
         }
         for part in partition {
@@ -245,7 +245,7 @@ impl<'a> Builder<'a> {
             commit_wait(self.cx.store(), timestamp, self.cx.now_micros).await;
         }
         Ok(match (self.conditions, parts.first()) {
-            (Some(_), Some(part)) => Outcome::Rows(applied_result(&part.statement.write.table, true)),
+            (Some(_), Some(part)) => Outcome::Rows(applied_result(part.statement.write, true)),
             _ => Outcome::Void,
         })
     }

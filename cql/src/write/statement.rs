@@ -1,14 +1,16 @@
 //! Prepares an `INSERT`, an `UPDATE` or a `DELETE`, and refuses those that Cassandra refuses.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::condition::Condition;
 use super::json::Json;
 use super::operation::Operation;
 use super::using::Using;
+use crate::request::ResultColumns;
 use crate::restrictions::{Restrictions, StatementKind};
 use crate::schema::{Column, ColumnKind, Schema, Table};
+use crate::select::RowLayout;
 use crate::syntax::ast::{self, Action, Comparison, Modification, Permissions, Predicate, Relation};
 use crate::term::{ColumnSpec, Env, Term, Variables};
 use crate::types::Type;
@@ -28,6 +30,18 @@ pub(crate) struct Write {
     pub(super) json: Option<Json>,
     /// Whether an operation depends on what is stored.
     pub(super) reads: bool,
+    pub(super) memo: Memo,
+}
+
+/// What is the same in every execution of a statement that reads first. The first that needs a part builds it.
+#[derive(Debug, Default)]
+pub(super) struct Memo {
+    /// The layout of all the table's columns.
+    pub layout: OnceLock<RowLayout>,
+    /// The columns of a result that has only `[applied]`.
+    pub applied_columns: OnceLock<Arc<ResultColumns>>,
+    /// The columns of a result that shows the stored rows, outside a batch.
+    pub not_applied_columns: OnceLock<Arc<ResultColumns>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,7 +174,18 @@ impl Write {
         let names_its_rows = only_static || restrictions.names_rows();
         ensure!(names_its_rows || condition.is_none(), "a DELETE with IF must restrict every PRIMARY KEY column by =");
         let (table, using) = (table.clone(), Using::default());
-        Ok(Write { table, verb, restrictions, regular, statics, using, condition, json: None, reads })
+        Ok(Write {
+            table,
+            verb,
+            restrictions,
+            regular,
+            statics,
+            using,
+            condition,
+            json: None,
+            reads,
+            memo: Memo::default(),
+        })
     }
 
     fn check(&self) -> Result<()> {

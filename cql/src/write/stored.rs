@@ -6,6 +6,7 @@ use terrace_storage::{
     ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, RowSelection, Seconds, Span, Timestamp,
 };
 
+use super::statement::Write;
 use crate::pacer::Pacer;
 use crate::schema::{Column, Table};
 use crate::select::{RowLayout, RowView};
@@ -30,7 +31,7 @@ pub(super) struct Stored<'a> {
     pub table: &'a Table,
     key: &'a [u8],
     latches: &'a dyn LatchGuard,
-    layout: RowLayout,
+    layout: &'a RowLayout,
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
     pieces: BTreeMap<Vec<u8>, PartitionBuf>,
@@ -43,15 +44,16 @@ pub(super) struct Stored<'a> {
 }
 
 impl<'a> Stored<'a> {
-    /// A partition of which nothing has been read yet.
+    /// A partition of the statement's table, of which nothing has been read yet.
     pub fn new(
-        table: &'a Table,
+        write: &'a Write,
         key: &'a [u8],
         latches: &'a dyn LatchGuard,
         budget: &'a Budget,
         now: Seconds,
     ) -> Stored<'a> {
-        let layout = RowLayout::new(table, 0..table.columns().len());
+        let table = &*write.table;
+        let layout = write.memo.layout.get_or_init(|| RowLayout::new(table, 0..table.columns().len()));
         let (pieces, reservation) = Default::default();
         Stored { table, key, latches, layout, now, pieces, size: 0, budget, reservation, newest: Timestamp::MIN }
     }
@@ -59,7 +61,9 @@ impl<'a> Stored<'a> {
     /// Reads the row with this clustering key, unless it has been read.
     pub async fn load(&mut self, clustering: &[u8], pacer: &mut Pacer<'_>) -> Result<()> {
         if !self.pieces.contains_key(clustering) {
-            let piece = self.find(range_of(clustering), |_| true, pacer).await?.1;
+            // A row that is the whole partition is asked for as that, since storage has a shorter path for such reads.
+            let range = if self.table.clustering().is_empty() { Span::ALL.into() } else { range_of(clustering) };
+            let piece = self.find(range, |_| true, pacer).await?.1;
             ensure!(self.size <= MAX_BYTES, "the write reads over {} MiB of rows; name fewer", MAX_BYTES >> 20);
             self.size += piece.size();
             self.pieces.insert(clustering.to_vec(), piece);
@@ -123,7 +127,7 @@ impl<'a> Stored<'a> {
 
     /// The values of a row that has been read, with the static ones if the head row has been too.
     pub fn view(&self, clustering: &[u8]) -> Result<RowView<'_>> {
-        let mut view = RowView::new(self.table, &self.layout, self.key, self.row(&[]), self.now);
+        let mut view = RowView::new(self.table, self.layout, self.key, self.row(&[]), self.now);
         if let Some(row) = self.row(clustering) {
             view.show(row)?;
         }

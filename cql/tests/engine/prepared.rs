@@ -1,6 +1,8 @@
 //! Prepared statements over changes of schema, restarts and evictions, and the path that answers them from memory.
 
-use terrace_cql::{Error, Options, Prepared, Result, Reuse, Rows, Value};
+use std::sync::Arc;
+
+use terrace_cql::{BatchEntry, BatchKind, Error, Options, Prepared, Result, Reuse, Rows, StatementRef, Value};
 
 use crate::node::{Node, ints, rows};
 
@@ -125,4 +127,28 @@ async fn later_writes_win_although_the_clock_stands_still() {
     let node = node().await;
     node.load("UPDATE t SET v = ? WHERE k = 2 AND c = 0", [[9], [5], [1]]).await;
     assert_eq!(node.select("SELECT v FROM t WHERE k = 2", None).await, [[Some(1)]]);
+}
+
+#[tokio::test]
+async fn a_condition_builds_the_columns_of_its_results_once_for_each_schema() {
+    let node = node().await;
+    let names = |rows: &Rows| rows.columns.columns.iter().map(|it| it.name.to_string()).collect::<Vec<_>>();
+    let applies = prepare(&node, "UPDATE t SET v = 10 WHERE k = ? AND c = 1 IF v = 10");
+    let fails = prepare(&node, "UPDATE t SET v = 0 WHERE k = ? AND c = 1 IF v = 11");
+    let insert = prepare(&node, "INSERT INTO t (k, c) VALUES (?, 1) IF NOT EXISTS");
+    for (prepared, expected) in
+        [(&applies, &["[applied]"][..]), (&fails, &["[applied]", "v"]), (&insert, &["[applied]", "k", "c", "v"])]
+    {
+        let (first, second) = (execute(&node, prepared).await.unwrap(), execute(&node, prepared).await.unwrap());
+        assert_eq!(names(&first), expected);
+        assert!(Arc::ptr_eq(&first.columns, &second.columns));
+    }
+
+    // In a batch, the same statement shows the primary key too.
+    let entries = [BatchEntry { statement: StatementRef::Prepared(&fails.id), values: &[ONE] }];
+    let response = node.engine.batch(&node.session, BatchKind::Logged, &entries, &Options::default()).await.unwrap();
+    assert_eq!(names(&rows(response.outcome)), ["[applied]", "k", "c", "v"]);
+
+    node.run("ALTER TABLE t ADD w int").await;
+    assert_eq!(names(&execute(&node, &insert).await.unwrap()), ["[applied]", "k", "c", "v", "w"]);
 }
