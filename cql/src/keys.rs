@@ -9,6 +9,8 @@
 
 use std::borrow::Cow;
 
+use terrace_storage::Span;
+
 use crate::schema::Table;
 use crate::types::{ordered, packed};
 use crate::{Result, ensure};
@@ -71,6 +73,10 @@ pub fn partition_value<'a>(table: &Table, key: &'a [u8], position: usize) -> Opt
     values.nth(position)
 }
 
+/// The clustering key of the head row. Unlike `&[]` it points at real memory, without which glibc takes a hundred times
+/// as long to compare it on AVX-512.
+pub(crate) const HEAD_ROW: &[u8] = Span::HEAD.start;
+
 /// A clustering key as it is written. The default names the head row.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ClusteringKey {
@@ -92,6 +98,12 @@ impl ClusteringKey {
             values.iter().for_each(|value| packed::put(&mut this.spelling, Some(value.as_ref())));
         }
         Ok(this)
+    }
+
+    /// The bytes of `key`, in the form that is quick to compare: see [`HEAD_ROW`].
+    #[inline]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        if self.key.is_empty() { HEAD_ROW } else { &self.key }
     }
 }
 

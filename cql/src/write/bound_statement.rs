@@ -9,7 +9,7 @@ use super::edits::{Edits, RowEdits, Stamp};
 use super::operation::Operation;
 use super::statement::{Verb, Write};
 use super::stored::{RowPart, Stored};
-use crate::keys::ClusteringKey;
+use crate::keys::{ClusteringKey, HEAD_ROW};
 use crate::restrictions::Ranges;
 use crate::term::{Env, Value};
 use crate::{Result, ensure};
@@ -107,11 +107,11 @@ impl<'a> Bound<'a> {
                     }
                     _ => {}
                 }
-                self.operate(&write.regular, stored, &clustering.key, &mut row)?;
+                self.operate(&write.regular, stored, clustering.bytes(), &mut row)?;
             }
             // As in Cassandra, a static counter or list is added to once for each row that is named.
             if !write.statics.is_empty() {
-                self.operate(&write.statics, stored, &[], &mut edits.row(&ClusteringKey::default(), stamp))?;
+                self.operate(&write.statics, stored, HEAD_ROW, &mut edits.row(&ClusteringKey::default(), stamp))?;
             }
             check_size(edits.size)?;
         }

@@ -14,6 +14,7 @@ use super::condition::Condition;
 use super::statement::Write;
 use super::stored::Stored;
 use crate::context::Context;
+use crate::keys::{ClusteringKey, HEAD_ROW};
 use crate::request::{ResultColumns, Rows};
 use crate::schema::{ColumnKind, Table};
 use crate::term::{ColumnSpec, EvalBudget};
@@ -129,7 +130,7 @@ impl<'a> Conditions<'a> {
             named.extend(stored.load_first(is_live, &mut cx.pacer()).await?);
         }
         named.retain(|row| stored.row(row).as_ref().is_some_and(is_live));
-        if named.is_empty() && stored.row(&[]).as_ref().is_some_and(is_live) {
+        if named.is_empty() && stored.row(HEAD_ROW).as_ref().is_some_and(is_live) {
             named.push(Vec::new());
         }
         Ok(named)
@@ -151,12 +152,12 @@ impl<'a> Conditions<'a> {
 
 /// The row that a statement with a condition names.
 fn named_row<'a>(statement: &'a Bound<'_>) -> &'a [u8] {
-    statement.rows.first().map_or(&[], |row| &row.key)
+    statement.rows.first().map_or(HEAD_ROW, ClusteringKey::bytes)
 }
 
 /// The row in which such a statement finds the column at `position`.
 fn row_of<'a>(statement: &'a Bound<'_>, position: usize) -> &'a [u8] {
-    if statement.write.table.columns()[position].kind == ColumnKind::Static { &[] } else { named_row(statement) }
+    if statement.write.table.columns()[position].kind == ColumnKind::Static { HEAD_ROW } else { named_row(statement) }
 }
 
 /// `[applied]`, and the table's columns at these positions.

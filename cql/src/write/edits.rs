@@ -82,10 +82,10 @@ impl Edits {
     /// Starts one statement's edits to a row.
     pub fn row<'e>(&'e mut self, clustering: &'e ClusteringKey, stamp: Stamp) -> RowEdits<'e> {
         self.size += ROW_OVERHEAD + clustering.key.len();
-        let mut row = self.builder.row(&clustering.key);
+        let mut row = self.builder.row(clustering.bytes());
         row.spell(&clustering.spelling);
         let (counters, size, raised) = (&mut self.counters, &mut self.size, &mut self.raised);
-        let (clustering, least) = (&clustering.key, stamp.timestamp);
+        let (clustering, least) = (clustering.bytes(), stamp.timestamp);
         RowEdits { row, clustering, stamp, least, known: Vec::new(), counters, size, raised }
     }
 

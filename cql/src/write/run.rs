@@ -12,6 +12,7 @@ use super::edits::{Edits, Stamp};
 use super::json::Members;
 use super::stored::Stored;
 use crate::context::Context;
+use crate::keys::HEAD_ROW;
 use crate::pacer::Pacer;
 use crate::request::Outcome;
 use crate::syntax::ast::BatchKind;
@@ -173,12 +174,12 @@ impl<'a> Builder<'a> {
         let mut stored =
             Stored::new(write, partition[0].key, latches, &self.cx.services.result_budget, self.cx.now_seconds);
         if !write.table.static_columns().is_empty() {
-            stored.load(&[], pacer).await?;
+            stored.load(HEAD_ROW, pacer).await?;
         }
         for part in partition {
             let rows = if part.reads() || self.conditions.is_some() { &part.statement.rows[..] } else { &[] };
             for row in rows {
-                stored.load(&row.key, pacer).await?;
+                stored.load(row.bytes(), pacer).await?;
             }
         }
         Ok(stored)

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use terrace_storage::{
-    ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, RowSelection, Seconds, Span, Timestamp,
+    Clustering, ClusteringRange, ColumnId, Partition, PartitionBuf, PartitionKey, Read, Row, RowSelection, Seconds,
+    Span, Timestamp,
 };
 
 use super::statement::Write;
+use crate::keys::HEAD_ROW;
 use crate::pacer::Pacer;
 use crate::schema::{Column, Table};
 use crate::select::{RowLayout, RowView};
@@ -34,7 +36,7 @@ pub(super) struct Stored<'a> {
     layout: &'a RowLayout,
     pub now: Seconds,
     /// For each row that has been asked for, the piece of the partition that would hold it.
-    pieces: BTreeMap<Vec<u8>, PartitionBuf>,
+    pieces: BTreeMap<Clustering, PartitionBuf>,
     /// The bytes of the pieces of named rows.
     size: usize,
     budget: &'a Budget,
@@ -66,7 +68,7 @@ impl<'a> Stored<'a> {
             let piece = self.find(range, |_| true, pacer).await?.1;
             ensure!(self.size <= MAX_BYTES, "the write reads over {} MiB of rows; name fewer", MAX_BYTES >> 20);
             self.size += piece.size();
-            self.pieces.insert(clustering.to_vec(), piece);
+            self.pieces.insert(Clustering::from_slice(clustering), piece);
         }
         Ok(())
     }
@@ -78,7 +80,7 @@ impl<'a> Stored<'a> {
         pacer: &mut Pacer<'_>,
     ) -> Result<Option<Vec<u8>>> {
         let (clustering, piece) = self.find(Span::BODY.into(), test, pacer).await?;
-        self.pieces.extend(clustering.clone().map(|clustering| (clustering, piece)));
+        self.pieces.extend(clustering.as_deref().map(|clustering| (Clustering::from_slice(clustering), piece)));
         Ok(clustering)
     }
 
@@ -127,7 +129,7 @@ impl<'a> Stored<'a> {
 
     /// The values of a row that has been read, with the static ones if the head row has been too.
     pub fn view(&self, clustering: &[u8]) -> Result<RowView<'_>> {
-        let mut view = RowView::new(self.table, self.layout, self.key, self.row(&[]), self.now);
+        let mut view = RowView::new(self.table, self.layout, self.key, self.row(HEAD_ROW), self.now);
         if let Some(row) = self.row(clustering) {
             view.show(row)?;
         }
