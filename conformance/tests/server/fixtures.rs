@@ -15,7 +15,7 @@ use crate::support::{LOGINS, lines, restore, stdout_of, superuser};
 const SMALL: [&str; 2] = ["cache.ssd_size=256KiB", "commitlog.segment_size=64KiB"];
 pub const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none", "cluster.slices=2"];
 /// The folder of the current formats.
-const LATEST: &str = "1";
+const LATEST: &str = "2";
 
 /// The statements, in stages. A flush follows each stage but the last, and a compaction the second.
 const STAGES: [&[&str]; 4] = [

@@ -23,7 +23,7 @@ use crate::tree::{PendingPurge, PurgeGuard, Tree, VersionSet};
 
 const POLL: Duration = Duration::from_millis(100);
 /// The least and the most that is read of an input at once.
-const READ_SIZE: (usize, usize) = (64 << 10, 1 << 20);
+const READ_SIZE: (usize, usize) = (64 << 10, 2 << 20);
 
 pub(crate) struct Compactor {
     pub scheduler: Scheduler,
@@ -107,7 +107,7 @@ impl Compactor {
         let task = self.writer.tasks.begin("compaction", &step.tree.options.name, step.job_size, step.started);
         loop {
             let (purge, memory) = (guard.as_ref().map(|guard| &*guard.purge), self.writer.read_memory.for_background());
-            let read_size = (self.writer.read_memory.size() / 8 / inputs.len()).clamp(READ_SIZE.0, READ_SIZE.1) as u64;
+            let read_size = (self.writer.read_memory.size() / 4 / inputs.len()).clamp(READ_SIZE.0, READ_SIZE.1) as u64;
             let options = ReadOptions { read_size, ..ReadOptions::new(Purpose::Compaction, &memory) };
             let write = || {
                 let first = PartitionKey::before(Token::MIN);

@@ -13,7 +13,7 @@ pub(super) const WRITE_SIZE: usize = 512 << 10;
 /// The file is synced this often, so that the commit log's syncs never queue behind much.
 const SYNC_SIZE: u64 = 16 << 20;
 /// Likewise for the reads of queries, while they use the device.
-const CONTENDED_SYNC_SIZE: u64 = 1 << 20;
+const CONTENDED_SYNC_SIZE: u64 = 2 << 20;
 
 pub(super) struct Output<'a> {
     context: &'a SsTableContext,

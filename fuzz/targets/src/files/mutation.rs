@@ -4,12 +4,12 @@ use pollster::block_on;
 use terrace_storage::Mutation;
 
 use super::exercise::exercise;
-use super::image::{self, Image, KEYS, TABLES};
+use super::image::{self, Image, KEYS, Origin, TABLES};
 
 /// A mutation that decodes is valid: the database must work with it, and again after a restart.
 pub fn run(input: &[u8]) -> bool {
     let Some(mutation) = Mutation::decode(input) else { return false };
-    let image = Image::copy(false);
+    let image = Image::copy(Origin::Plain);
     let database = image.open().expect("the image is whole");
     block_on(database.write(mutation)).expect("a mutation cannot be refused");
     assert!(exercise(&database));
