@@ -8,13 +8,11 @@ use std::path::Path;
 use anyhow::{Result, anyhow, ensure};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit, setrlimit};
-use terrace_storage::Error;
+use terrace_storage::{Error, open_files_for_storage};
 use tokio::net::TcpSocket;
 use tracing::warn;
 
 const MIN_OPEN_FILES: u64 = 256;
-/// The file descriptors that connections leave to storage: this many, or half of all if that is less.
-const RESERVED_FOR_STORAGE: u64 = 4096;
 const RAISE_FILE_LIMIT: &str = "raise it with `ulimit -n`, or LimitNOFILE in systemd";
 
 pub fn bind(setting: &str, address: SocketAddr) -> Result<TcpSocket> {
@@ -49,7 +47,7 @@ pub fn raise_open_file_limit(wanted: usize) -> Result<usize> {
         files >= MIN_OPEN_FILES,
         "the limit on open files (file descriptors) is {files}, and Terrace needs at least {MIN_OPEN_FILES}; {RAISE_FILE_LIMIT}"
     );
-    let possible = usize::try_from(files - RESERVED_FOR_STORAGE.min(files / 2)).unwrap_or(usize::MAX);
+    let possible = usize::try_from(files - open_files_for_storage(files)).unwrap_or(usize::MAX);
     if possible < wanted {
         warn!("the limit of {files} open files lowers limits.max_connections to {possible}; {RAISE_FILE_LIMIT}");
     }

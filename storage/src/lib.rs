@@ -103,5 +103,6 @@ pub use repair::{Damage, Loss, Report, salvage, verify};
 pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 pub use segmented_log::LogOffset;
 pub use snapshot::{Snapshot, restore};
+pub use sstable::open_files_for_storage;
 pub use transfer::{Export, ExportFolder, ExportSource, ExportedFile};
 pub use tree::Origin;

@@ -104,6 +104,12 @@ impl Assessment {
         }
     }
 
+    fn is_dead_enough(&mut self, tree: &Tree, options: &CompactionOptions, runs: &[Arc<Run>], now: Seconds) -> bool {
+        let at = dead_data::due_at(runs, &tree.options, options, now);
+        at.filter(|&at| at > now).into_iter().for_each(|at| self.check_by(at));
+        at.is_some_and(|at| at <= now)
+    }
+
     /// `runs` are the idle ones of a window.
     fn find_due(
         &mut self,
@@ -118,8 +124,11 @@ impl Assessment {
         let sizes: Vec<_> = runs.iter().map(|run| run.size()).collect();
         if let Some(picked) = strategy::pick(&sizes, options, is_past, is_whole) {
             self.due.push(Candidate { runs: runs[picked].to_vec(), is_for_space: false });
-        } else if is_whole && let Some(at) = dead_data::due_at(runs, &tree.options, options, now) {
-            if at <= now { self.due.push(largest()) } else { self.check_by(at) }
+        } else if is_whole && self.is_dead_enough(tree, options, runs, now) {
+            self.due.push(largest());
+        } else if runs.len() > 1 || !is_whole {
+            let alone = runs.chunks(1).find(|run| self.is_dead_enough(tree, options, run, now));
+            self.due.extend(alone.map(|run| Candidate { runs: run.to_vec(), is_for_space: true }));
         }
         let best = self.reclaimable.as_ref().map_or(0, Candidate::overlay_size);
         if runs.len() > 1 && largest().overlay_size() > best {

@@ -91,7 +91,7 @@ impl Compactor {
     fn run(&self, step: Step<'_>) -> Result<()> {
         let result = self.merge(&step).and_then(|()| self.checkpointer.checkpoint());
         drop(step);
-        self.writer.context.remove_obsolete();
+        self.writer.context.remove_some_obsolete();
         self.progress.notify();
         result
     }

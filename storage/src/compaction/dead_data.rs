@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::command::TableOptions;
 use crate::compaction_options::CompactionOptions;
-use crate::model::{Seconds, Timestamp};
+use crate::model::{KeyRange, Seconds, Token};
 use crate::sstable::{Run, SsTable, Tombstones};
 
 /// How much of its partition a range tombstone is taken to delete.
@@ -19,7 +19,7 @@ const BYTES_PER_SECOND: (u64, u64) = (64 << 20, 4 << 20);
 /// What a compaction could not purge, since older data lay elsewhere, is tried again after this long.
 const RETRY: Seconds = 86_400;
 
-/// When these runs, which are all of a window, are next worth looking at for their dead data. If that is not after
+/// When these runs, one or all of a window, are next worth looking at for their dead data. If that is not after
 /// `now`, they are due.
 pub(super) fn due_at(
     runs: &[Arc<Run>],
@@ -48,9 +48,11 @@ pub(super) fn due_at(
         next = later.into_iter().chain((kept > 0.0).then_some(retry_at)).fold(next, Ord::min);
     }
     for run in runs {
-        let others = runs.iter().filter(|other| other.id != run.id);
-        dead +=
-            shadowed_in(run, others.map(|other| (other.totals.tombstones, other.totals.newest))) * run.size() as f64;
+        let others = || {
+            runs.iter().filter(|it| it.id != run.id && it.totals.newest >= run.totals.oldest && it.totals.has_purgeable)
+        };
+        let deleted_of = |token| others().map(|other| share_deleted_by(other, token)).fold(0.0, f64::max);
+        dead += shadowed_in(run, others().map(|other| other.totals.tombstones), deleted_of);
     }
 
     let share = dead / size.max(1) as f64;
@@ -64,19 +66,38 @@ pub(super) fn due_at(
     Some(written_at.saturating_add(interval).min(next.max(now.saturating_add(1))))
 }
 
-/// About what share of these runs would be shadowed by so many newer tombstones.
-pub(crate) fn shadowed_share(runs: &[Arc<Run>], tombstones: Tombstones) -> f64 {
-    let dead = runs.iter().map(|run| shadowed_in(run, [(tombstones, Timestamp::MAX)].into_iter()) * run.size() as f64);
+/// About what share of these runs would be shadowed by so many newer tombstones. `deleted_of` gives the share that they
+/// delete of a large partition.
+pub(crate) fn shadowed_share(runs: &[Arc<Run>], tombstones: Tombstones, deleted_of: impl Fn(Token) -> f64) -> f64 {
+    let dead = runs.iter().map(|run| shadowed_in(run, [tombstones].into_iter(), &deleted_of));
     dead.sum::<f64>() / runs.iter().map(|run| run.size()).sum::<u64>().max(1) as f64
 }
 
-/// The share of a run that sets of tombstones may shadow. Each set comes with a bound on its timestamps.
-fn shadowed_in(run: &Run, sets: impl Iterator<Item = (Tombstones, Timestamp)>) -> f64 {
+/// How much of a partition some tombstones are taken to delete.
+pub(crate) fn share_deleted(has_partition_tombstone: bool, has_range_tombstones: bool) -> f64 {
+    if has_partition_tombstone { 1.0 } else { RANGE_SHARE * f64::from(has_range_tombstones) }
+}
+
+fn share_deleted_by(run: &Run, token: Token) -> f64 {
+    let Some(sstable) = run.overlapping(&KeyRange::of_tokens(&(token..=token))).first() else { return 0.0 };
+    let (holds, deletes) = sstable.file.seems_to_hold_and_delete(token);
+    share_deleted(deletes, holds && sstable.stats().tombstones.ranges > 0)
+}
+
+/// The bytes of a run that sets of tombstones may shadow: by their number, or by the large partitions that they delete.
+fn shadowed_in(run: &Run, sets: impl Iterator<Item = Tombstones>, deleted_of: impl Fn(Token) -> f64) -> f64 {
     let (partitions, rows) = (run.totals.partitions.max(1) as f64, run.totals.rows.max(1) as f64);
-    let (mut whole, mut by_ranges) = (0.0, 0.0);
-    for (tombstones, _) in sets.filter(|&(_, newest)| newest >= run.totals.oldest) {
+    let (mut whole, mut by_ranges, mut may_delete_large) = (0.0, 0.0, false);
+    for tombstones in sets {
         whole += tombstones.partitions as f64 / partitions + tombstones.rows as f64 / rows;
         by_ranges += tombstones.ranges as f64 / partitions;
+        may_delete_large |= tombstones.partitions > 0 || tombstones.ranges > 0;
     }
-    (whole + RANGE_SHARE * by_ranges.min(1.0)).min(1.0)
+    let of_large = |sstable: &SsTable| {
+        let shares =
+            sstable.stats().large_partitions.iter().map(|&(token, share)| deleted_of(token) * f64::from(share) / 255.0);
+        shares.sum::<f64>() * sstable.size() as f64
+    };
+    let by_number = (whole + RANGE_SHARE * by_ranges.min(1.0)).min(1.0) * run.size() as f64;
+    if may_delete_large { by_number.max(run.sstables.iter().map(of_large).sum()) } else { by_number }
 }

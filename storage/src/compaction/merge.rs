@@ -293,7 +293,7 @@ fn oldest_elsewhere(
     let on_disk = others
         .filter(|other| !other.range.span_of(key).intersect(range.span_of(key)).is_empty())
         // A file whose filter cannot be read may hold anything.
-        .filter(|other| other.file.may_hold(key, Purpose::Background).unwrap_or(true))
+        .filter(|other| other.file.may_hold(key, Purpose::Maintenance).unwrap_or(true))
         .map(|other| other.stats().oldest);
     on_disk.chain(tree.memtables().filter_map(|memtable| memtable.get(key)?.oldest_timestamp())).min()
 }

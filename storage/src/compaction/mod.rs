@@ -23,7 +23,7 @@ mod strategy;
 mod tasks;
 
 pub(crate) use compactor::Compactor;
-pub(crate) use dead_data::shadowed_share;
+pub(crate) use dead_data::{shadowed_share, share_deleted};
 pub(crate) use merge::MergeWriter;
 pub use scheduler::CompactionLimits;
 pub(crate) use scheduler::{Scheduler, max_threads};

@@ -22,13 +22,15 @@ use crate::error::{Error, Result};
 use crate::free_space::FreeSpace;
 use crate::log::Throttle;
 use crate::model::{KeyRange, Seconds, TableId};
-use crate::sstable::{Run, RunId, SsTable, SsTableContext};
+use crate::sstable::{Run, RunId, SsTable, SsTableContext, Totals};
 use crate::tree::{Tree, VersionSet};
 
 /// How soon a tree is looked at again, if its work found no room on the disk.
 const SPACE_RETRY: Seconds = 1;
 /// A merge for disk space must be able to free this part of what it reads.
 const MIN_GAIN: u64 = 64;
+/// The most trees that one search for disk space looks into.
+const MAX_TRIED_FOR_SPACE: usize = 16;
 
 /// What compaction may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,15 +72,16 @@ struct State {
     /// What is known of each tree that has anything but the default.
     trees: BTreeMap<TableId, TreeState>,
     timers: BTreeSet<(Seconds, TableId)>,
-    /// The sum of the trees' `overlay_size`.
+    /// The sums of the trees' fields of these names.
     overlay_size: u64,
+    promised: u64,
     running: Vec<Running>,
     /// The runs that are kept for a compaction that was asked for, or from which expired SSTables are being dropped.
     reserved: BTreeSet<RunId>,
     /// When each job took its first step since the database was opened.
     started: BTreeMap<(TableId, RunId), Instant>,
-    /// The last job that was begun for disk space.
-    space_job: Option<(TableId, RunId)>,
+    /// When jobs for disk space were last looked for, and `overlay_size` then.
+    last_search_for_space: Option<(Seconds, u64)>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -91,6 +94,8 @@ struct TreeState {
     /// Of the merge that may free the most: what it may free, and what it reads.
     overlay_size: u64,
     merge_size: u64,
+    /// The disk space that its unfinished jobs may yet take.
+    promised: u64,
 }
 
 struct Running {
@@ -184,7 +189,7 @@ impl Scheduler {
         if state.running.len() >= state.limits.threads.max(1) {
             return None;
         }
-        self.begin_job_for_space(state);
+        self.begin_jobs_for_space(state);
         while let Some(table) = state.queue.pop_front() {
             state.update(table, |tree| tree.is_queued = false);
             if let Some(work) = self.work_in(state, table) {
@@ -230,6 +235,7 @@ impl Scheduler {
         }
         let release_at = self.quarantine.next_release(table, now);
         state.update(table, |known| {
+            known.promised = found.jobs.iter().map(|job| self.room_needed(&job.inputs, &options)).sum();
             known.pending = found.jobs.len() + found.due.len();
             known.check_at = [found.check_at, paused_until, release_at].into_iter().flatten().min();
             known.expiry_paused_until = paused_until;
@@ -294,23 +300,35 @@ impl Scheduler {
         true
     }
 
-    fn begin_job_for_space(&self, state: &mut State) {
-        if state.overlay_size <= self.free_space.data_surplus() / 2 {
-            return;
-        }
-        let is_unfinished =
-            |(table, id)| self.versions.version().get(table).and_then(|tree| Job::of(tree, id)).is_some();
-        if state.space_job.is_some_and(is_unfinished) {
+    /// If none could begin, it looks again only after a change, or in the next second.
+    fn begin_jobs_for_space(&self, state: &mut State) {
+        let is_tight = |state: &State| state.overlay_size > self.free_space.data_surplus() / 2;
+        let situation = Some((self.now(), state.overlay_size));
+        if !is_tight(state) || std::mem::replace(&mut state.last_search_for_space, situation) == situation {
             return;
         }
         let worthwhile =
             state.trees.iter().filter(|(_, it)| it.overlay_size > 0 && it.overlay_size >= it.merge_size / MIN_GAIN);
-        let gain = |it: &TreeState| it.overlay_size as f64 / it.merge_size as f64;
-        let Some((&table, _)) = worthwhile.max_by(|a, b| gain(a.1).total_cmp(&gain(b.1))) else { return };
-        if let Some((tree, options, Assessment { reclaimable: Some(candidate), .. })) = self.assess(state, table) {
-            state.space_job = self.begin_job(state, &tree, &options, candidate).map(|id| (table, id));
-            state.enqueue(table);
+        let mut by_gain: Vec<_> =
+            worthwhile.map(|(&table, it)| (it.overlay_size as f64 / it.merge_size as f64, table)).collect();
+        by_gain.sort_by(|a, b| b.0.total_cmp(&a.0));
+        for (_, table) in by_gain.into_iter().take(MAX_TRIED_FOR_SPACE) {
+            if is_tight(state)
+                && let Some((tree, options, Assessment { reclaimable: Some(candidate), .. })) =
+                    self.assess(state, table)
+                && self.begin_job(state, &tree, &options, candidate).is_some()
+            {
+                self.assess(state, table);
+                state.enqueue(table);
+            }
         }
+    }
+
+    /// How much more room the merge of these runs may take. An input file is freed only once all of it has been passed.
+    fn room_needed(&self, runs: &[Arc<Run>], options: &CompactionOptions) -> u64 {
+        let (totals, files) = (Totals::of_runs(runs), runs.iter().map(|run| run.totals.largest_file).sum::<u64>());
+        let passed = totals.disk_bytes.saturating_sub(totals.size);
+        totals.size.min(files.saturating_sub(passed) + self.writer.file_size(options, totals.size))
     }
 
     /// The disk space that is free, and not promised to flushes or to running steps.
@@ -321,23 +339,20 @@ impl Scheduler {
     /// Marks as many of the runs as the disk has room to merge. Returns the id of the job, unless too few fit.
     fn begin_job(
         &self,
-        state: &State,
+        state: &mut State,
         tree: &Tree,
         options: &CompactionOptions,
         candidate: Candidate,
     ) -> Option<RunId> {
-        let (room, mut runs) = (self.room(state), &candidate.runs[..]);
-        // An input file is freed only when the merge has passed all of it.
-        let needs = |runs: &[Arc<Run>]| {
-            let (size, files) =
-                runs.iter().fold((0, 0), |sum, run| (sum.0 + run.size(), sum.1 + run.totals.largest_file));
-            size.min(files + self.writer.file_size(options, size))
-        };
+        let (room, mut runs) =
+            (self.free_space.room_for_compaction().saturating_sub(state.promised), &candidate.runs[..]);
+        let needs = |runs: &[Arc<Run>]| self.room_needed(runs, options);
         // Two runs may take all the room. More must leave some for the manifest and the log.
         while needs(runs) > if runs.len() > 2 { room / 3 * 2 } else { room } {
             (runs.len() > 2).then_some(())?;
             runs = if candidate.is_for_space { &runs[1..] } else { &runs[..runs.len() - 1] };
         }
+        state.update(tree.id, |known| known.promised += needs(runs));
         let id = self.context.new_number();
         let marked: Vec<_> = runs.iter().map(|run| run.merged_into(Some(id))).collect();
         self.versions.edit(|version| {
@@ -406,6 +421,7 @@ impl<'a> ReservedRuns<'a> {
         let scheduler = self.scheduler;
         let state = &mut *scheduler.state.lock();
         loop {
+            scheduler.refresh_locked(state);
             let version = scheduler.versions.version_owned();
             let Some(tree) = version.successor(&self.tree) else { return Ok(Progress::Done) };
             let options = version.compaction_options(tree.id);
@@ -457,6 +473,7 @@ impl State {
         old.check_at.map(|at| self.timers.remove(&(at, table)));
         self.timers.extend(new.check_at.map(|at| (at, table)));
         self.overlay_size = self.overlay_size - old.overlay_size + new.overlay_size;
+        self.promised = self.promised - old.promised + new.promised;
         self.trees.extend((new != TreeState::default()).then_some((table, new)));
     }
 }

@@ -30,7 +30,7 @@ use crate::record::{Record, RecordDecoder};
 use crate::segmented_log::{Log, LogFiles, Spares};
 use crate::signal::Signal;
 use crate::snapshot::{SnapshotStore, Snapshotter};
-use crate::sstable::{IndexCache, IndexCopies, Source, SsTableContext};
+use crate::sstable::{IndexCache, IndexCopies, LiveFiles, Source, SsTableContext};
 use crate::tree::{IndexLoader, VersionSet};
 
 /// The parts of an open database. Only this folder sees them together: each part holds just the others that it uses.
@@ -86,7 +86,7 @@ impl Components {
             index_cache: IndexCache::new(options.index_cache_size),
             index_copies: IndexCopies::open(&options, &env, |number| index_sizes.get(&number).copied()),
             io: IoScheduler::new(options.background, health.clone(), metrics.clone()),
-            files: Default::default(),
+            files: LiveFiles::new(options.background),
             env: env.clone(),
             metrics: metrics.clone(),
         });

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::format::{MANIFEST_EDITS, SSTABLE};
 use crate::manifest::{MANIFEST_NAME, Manifest, TableEntry, TreePositions};
 use crate::model::TableId;
-use crate::sstable::{Run, RunId, Source, SsTable, SsTableContext};
+use crate::sstable::{FileId, Run, RunId, Source, SsTable, SsTableContext};
 use crate::tree::{Tree, VersionSet};
 
 /// The manifest is a database's first file, so other files without one mean that it was lost.
@@ -83,9 +83,10 @@ pub(super) fn check_files(context: &SsTableContext, manifest: &Manifest) -> Resu
             return Err(Error::corrupt(&context.dir_of(id.is_fast).path_of(id.number), "it is missing"));
         }
     }
-    for (number, dir) in unlisted.into_iter().map(|(number, is_fast)| (number, context.dir_of(is_fast))) {
-        tracing::info!(path = ?dir.path_of(number), "removing an SSTable that was unfinished or replaced");
-        dir.discard(number);
+    for (number, is_fast) in unlisted {
+        let path = context.dir_of(is_fast).path_of(number);
+        tracing::info!(?path, "removing an SSTable that was unfinished or replaced");
+        context.discard(FileId { number, is_fast });
     }
     Ok(manifest.positions.next_file.max(highest.map_or(0, |highest| highest + 1)))
 }

@@ -65,7 +65,6 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
     let (log, spares, snapshots) =
         (parts.log.clone(), parts.free_space.spares.clone(), parts.snapshotter.store.clone());
     spawn("disks", Box::new(move |worker| worker.maintain_disks(&log, &spares, &snapshots, &context)))?;
-    parts.context.defer_removals(true);
     let cache = parts.cache.clone();
     spawn("ssd-cache", Box::new(move |worker| worker.maintain_ssd(&cache)))?;
     let (flusher, cache) = (parts.flusher.clone(), parts.cache.clone());
@@ -84,7 +83,6 @@ pub(super) fn stop(parts: &Components, threads: &Mutex<Vec<JoinHandle<()>>>) {
     parts.cache.ssd().inspect(|ssd| ssd.signal.notify());
     threads.lock().drain(..).for_each(|thread| drop(thread.join()));
     parts.checkpointer.set_has_ssd_thread(false);
-    parts.context.defer_removals(false);
 }
 
 /// What every background thread needs to wait, retry and report.
@@ -145,8 +143,8 @@ impl Worker {
 
     fn maintain_disks(&self, log: &CommitLog, spares: &Spares, snapshots: &SnapshotStore, context: &SsTableContext) {
         self.repeat("preparation of a log segment, or removal of a snapshot,", &spares.signal, || {
-            context.remove_obsolete();
-            Ok(log.maintain(&*self.clock)? || snapshots.expire(self.clock.seconds())?)
+            let has_obsolete = context.remove_some_obsolete();
+            Ok(log.maintain(&*self.clock)? || snapshots.expire(self.clock.seconds())? || has_obsolete)
         });
     }
 

@@ -45,6 +45,13 @@ impl FlushClaims {
     }
 }
 
+impl FlushClaim<'_> {
+    /// Moves these trees to a claim of their own.
+    pub fn split_off(&mut self, tables: &[TableId]) -> Self {
+        Self { claims: self.claims, tables: self.tables.extract_if(.., |table| tables.contains(table)).collect() }
+    }
+}
+
 impl Drop for FlushClaim<'_> {
     fn drop(&mut self) {
         let mut claimed = self.claims.claimed.lock();

@@ -119,13 +119,32 @@ impl Flusher {
         self.flush(&dirty.into_iter().take(MAX_FLUSHED_AT_CLOSE).map(|(_, table)| table).collect::<Vec<_>>())
     }
 
-    pub fn flush_claimed(&self, claim: &FlushClaim<'_>) -> Result<()> {
+    fn flush_claimed(&self, claim: &FlushClaim<'_>) -> Result<()> {
         self.health.check()?;
         self.finish_failed_flushes(claim)?;
         let frozen = self.versions.freeze(&claim.tables);
         let trees = claim.tables.iter().filter_map(|&table| frozen.get(table).cloned()).collect();
         drop(frozen);
         self.flush_frozen(claim, trees).map(drop)
+    }
+
+    /// Flushes the memtables that any number of claimed trees have frozen, and returns their runs. The largest go first,
+    /// and each batch is released when it is done, so that a busy table can soon be flushed again.
+    pub fn flush_frozen_in_batches(
+        &self,
+        mut all: FlushClaim<'_>,
+        mut trees: Vec<Arc<Tree>>,
+    ) -> Result<Vec<(TableId, Arc<Run>)>> {
+        let ids = |trees: &[Arc<Tree>]| trees.iter().map(|tree| tree.id).collect::<Vec<_>>();
+        trees.retain(|tree| tree.flushing.is_some());
+        trees.sort_by_cached_key(|tree| tree.memtable_bytes());
+        let mut claims: Vec<_> = trees.rchunks(BATCH).map(|batch| all.split_off(&ids(batch))).collect();
+        drop(all);
+        let mut runs = Vec::new();
+        for claim in claims.drain(..) {
+            runs.extend(self.flush_frozen(&claim, trees.drain(trees.len().saturating_sub(BATCH)..).rev().collect())?);
+        }
+        Ok(runs)
     }
 
     /// Flushes the memtables that a failure has left frozen, if there are any.
@@ -135,7 +154,7 @@ impl Flusher {
     }
 
     /// Flushes the memtables that these claimed trees have frozen, and returns their runs.
-    pub fn flush_frozen(&self, _: &FlushClaim<'_>, mut trees: Vec<Arc<Tree>>) -> Result<Vec<(TableId, Arc<Run>)>> {
+    fn flush_frozen(&self, _: &FlushClaim<'_>, mut trees: Vec<Arc<Tree>>) -> Result<Vec<(TableId, Arc<Run>)>> {
         trees.retain(|tree| tree.flushing.is_some());
         let (mut runs, mut is_log_synced) = (Vec::new(), false);
         if trees.is_empty() {
@@ -149,7 +168,7 @@ impl Flusher {
             Ok(())
         });
         let recorded = if is_log_synced { self.checkpointer.checkpoint() } else { Ok(()) };
-        self.writer.context.remove_obsolete();
+        self.writer.context.remove_some_obsolete();
         self.compactor.scheduler.refresh();
         self.progress.notify();
         written.and(recorded).map(|()| runs)

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::compaction::shadowed_share;
+use crate::compaction::{shadowed_share, share_deleted};
 use crate::cursor::{Cursor, WantedRange};
 use crate::error::Result;
 use crate::memory_budget::Reservation;
@@ -37,8 +37,7 @@ impl IdleTrees {
             if quiet.is_some_and(|&(_, was_read)| !was_read) {
                 let options = versions.version().compaction_options(tree.id);
                 let is_due = options.enabled
-                    && tombstones_of(&tree)
-                        .is_ok_and(|it| shadowed_share(&tree.runs, it) > options.tombstone_threshold);
+                    && share_shadowed_by_memtable(&tree).is_ok_and(|share| share > options.tombstone_threshold);
                 due.extend(is_due.then_some(tree.id));
             }
             self.seen.insert(tree.id, (writes, quiet.is_some()));
@@ -47,14 +46,16 @@ impl IdleTrees {
     }
 }
 
-fn tombstones_of(tree: &Tree) -> Result<Tombstones> {
+fn share_shadowed_by_memtable(tree: &Tree) -> Result<f64> {
+    let large = tree.sstables().flat_map(|sstable| &sstable.stats().large_partitions);
+    let mut deleted_of_large: BTreeMap<_, _> = large.map(|&(token, _)| (token, 0.0_f64)).collect();
     let is_dead = |row: &Row<'_>| {
         row.deletion().is_some()
             || row.marker().is_none() && row.cells().all(|cell| matches!(cell.life, Life::Deleted(_)))
     };
     let (mut found, memory) = (Tombstones::default(), Reservation::unlimited());
     let mut cursor = MemtableCursor::seek(&tree.active, &PartitionKey::before(Token::MIN), &memory);
-    while cursor.key().is_some() {
+    while let Some(token) = cursor.key().map(PartitionKey::token) {
         let mut rest = ClusteringRange::from(Span::ALL);
         while !rest.span().is_empty() {
             cursor.load(WantedRange { span: rest.span(), reversed: false, rows: usize::MAX })?;
@@ -62,9 +63,13 @@ fn tombstones_of(tree: &Tree) -> Result<Tombstones> {
             found.partitions += u64::from(cover.start.is_empty() && piece.deletion().is_some());
             found.ranges += piece.range_tombstones().count() as u64;
             found.rows += piece.rows(Span::ALL).filter(is_dead).count() as u64;
+            if let Some(share) = deleted_of_large.get_mut(&token) {
+                *share =
+                    share.max(share_deleted(piece.deletion().is_some(), piece.range_tombstones().next().is_some()));
+            }
             rest.start = cover.end.into();
         }
         cursor.advance()?;
     }
-    Ok(found)
+    Ok(shadowed_share(&tree.runs, found, |token| deleted_of_large[&token]))
 }

@@ -89,7 +89,11 @@ impl Refiller {
             return Ok(());
         };
         let mut others = tree.runs.iter().filter(|run| run.id != flushed.id).flat_map(|run| run.touching(key.as_ref()));
-        if others.all(|other| other.file.is_known_to_lack(key.as_ref())) {
+        // Compaction may have merged the row with a tombstone since, and purged both.
+        let is_unmerged = tree
+            .run(flushed.id)
+            .is_some_and(|run| run.touching(key.as_ref()).iter().any(|it| it.range.span_of(key.as_ref()).is_all()));
+        if is_unmerged && others.all(|other| other.file.is_known_to_lack(key.as_ref())) {
             cache::admit_written(&self.cache, generation, key.bytes(), new);
             return Ok(());
         }

@@ -47,6 +47,8 @@ struct Recorded {
     /// `None` until the first checkpoint.
     positions: Option<Positions>,
     trees: BTreeMap<TableId, RecordedTree>,
+    /// Whether the last edit that was tried adds or removes files.
+    moves_files: bool,
 }
 
 impl CheckpointState {
@@ -56,7 +58,7 @@ impl CheckpointState {
         let trees = version.trees().map(|tree| (tree.id, RecordedTree::of(tree))).collect();
         let (is_overdue, proven_journal, has_ssd_thread) = Default::default();
         Self {
-            recorded: Mutex::new(Recorded { writer, positions: None, trees }),
+            recorded: Mutex::new(Recorded { writer, positions: None, trees, moves_files: false }),
             is_overdue,
             proven_journal,
             has_ssd_thread,
@@ -79,15 +81,20 @@ impl Checkpointer {
     /// If that fails, either manifest may be the one on disk. So nothing is removed, and writes stop. A full disk
     /// is the exception: the old manifest is then known to stand, and the checkpoint is overdue.
     pub fn checkpoint(&self) -> Result<()> {
-        let recorded = &mut *self.state.recorded.lock();
+        let mut recorded = self.state.recorded.lock();
         self.health.check()?;
-        let mut result = self.record_version(recorded);
-        if let Err(Error::Full(_)) = result {
+        let mut result = self.record_version(&mut recorded);
+        // The reserve is kept for an edit that leads to free space.
+        if matches!(result, Err(Error::Full(_))) && recorded.moves_files {
             self.free_space.release();
-            result = self.record_version(recorded);
+            result = self.record_version(&mut recorded);
         }
         self.state.is_overdue.store(result.is_err(), Relaxed);
-        result.inspect_err(|error| self.free_space.stop_unless_full(error))
+        result.inspect_err(|error| self.free_space.stop_unless_full(error))?;
+        drop(recorded);
+        self.context.remove_some_obsolete();
+        let _ = self.free_space.measure();
+        Ok(())
     }
 
     /// Whether a new manifest would free files, or let a restart trust the SSD tier.
@@ -124,9 +131,7 @@ impl Checkpointer {
         // Compaction takes only the runs that the manifest lists.
         self.versions.touch(changes.trees);
 
-        self.context.remove_obsolete();
         self.log.trim(first_unflushed, log_start)?;
-        let _ = self.free_space.measure();
         self.context
             .catalogue
             .reclaim(positions.catalogue_start.unwrap_or_default(), self.context.files.take_released())
@@ -146,6 +151,8 @@ impl Checkpointer {
         changes.metadata.iter().for_each(|name| diff.steps.metadata(name, version.metadata_entry(name)));
         trees.iter().for_each(|(id, new)| diff.tree(*id, recorded.trees.get(id), new.as_ref()));
         let new_files: Vec<_> = diff.added.iter().filter(|file| !file.is(Listing::Listed)).collect();
+
+        recorded.moves_files = !(diff.added.is_empty() && diff.removed.is_empty());
 
         // A manifest may not get ahead of the log, or a power cut would have positions used twice.
         let in_log = |positions: Positions| (positions.log_start, positions.last_command);

@@ -43,8 +43,18 @@ pub struct Snapshot {
 pub(crate) struct SnapshotStore {
     dir: Dir,
     infos: Mutex<BTreeMap<String, Result<SnapshotInfo>>>,
+    all_files: Mutex<AllFiles>,
     /// Held while a snapshot is made or removed, before any other lock of the database.
     modifying: Mutex<()>,
+}
+
+/// The files of all snapshots, kept so that each report of their size need not gather them.
+#[derive(Default)]
+struct AllFiles {
+    /// The snapshots that they were gathered from: each one's name, time and number of files.
+    key: Vec<(String, Option<(Seconds, usize)>)>,
+    files: BTreeSet<(u64, u64)>,
+    bytes: u64,
 }
 
 /// A snapshot that is being made. Unless it is finished, dropping it removes its folder.
@@ -63,7 +73,12 @@ pub(super) fn is_name_char(c: char) -> bool {
 impl SnapshotStore {
     /// Lists the snapshots under a data directory, and removes what a crash left unfinished.
     pub fn open(data_dir: &Dir) -> Self {
-        let store = Self { dir: data_dir.inside(FOLDER), infos: Mutex::default(), modifying: Mutex::default() };
+        let store = Self {
+            dir: data_dir.inside(FOLDER),
+            infos: Mutex::default(),
+            all_files: Mutex::default(),
+            modifying: Mutex::default(),
+        };
         for name in store.dir.names().unwrap_or_default() {
             let dir = store.dir.inside(&name);
             if is_unfinished(&dir) {
@@ -116,11 +131,17 @@ impl SnapshotStore {
     /// How many snapshots there are, and the disk space that removing them all would free.
     pub fn usage(&self, version: &Version) -> (usize, u64) {
         let infos = self.infos.lock();
-        let files: BTreeSet<_> = infos.values().flatten().flat_map(|info| &info.files).copied().collect();
-        if files.is_empty() {
-            return (infos.len(), 0);
+        let key: Vec<_> = infos
+            .iter()
+            .map(|(name, info)| (name.clone(), info.as_ref().ok().map(|it| (it.taken, it.files.len()))))
+            .collect();
+        let all = &mut *self.all_files.lock();
+        if all.key != key {
+            let files: BTreeSet<_> = infos.values().flatten().flat_map(|info| &info.files).copied().collect();
+            *all = AllFiles { key, bytes: files.iter().map(|(_, size)| size).sum(), files };
         }
-        (infos.len(), files.difference(&live_files(version)).map(|(_, size)| size).sum())
+        let live = if all.files.is_empty() { BTreeSet::new() } else { live_files(version) };
+        (infos.len(), all.bytes - live.intersection(&all.files).map(|(_, size)| size).sum::<u64>())
     }
 
     /// Makes the folder of a new snapshot.

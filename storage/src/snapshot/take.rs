@@ -110,7 +110,7 @@ impl Snapshotter {
         drop(frozen);
 
         let mut runs: BTreeMap<_, _> = trees.iter().map(|tree| (tree.id, tree.runs.clone())).collect();
-        for (table, run) in self.flusher.flush_frozen(&claim, trees)? {
+        for (table, run) in self.flusher.flush_frozen_in_batches(claim, trees)? {
             runs.entry(table).or_default().push(run);
         }
         Ok((manifest, runs))

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -14,6 +14,9 @@ use crate::env::{Dir, Env};
 use crate::io_scheduler::IoScheduler;
 use crate::metrics::Metrics;
 use crate::model::TableId;
+
+/// As many as one step of a compaction usually frees.
+const REMOVED_AT_ONCE: usize = 32;
 
 /// Which file an SSTable is. Numbers are unique across both devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,13 +50,17 @@ pub(crate) struct LiveFiles {
     fast_bytes: AtomicU64,
     index_bytes: AtomicU64,
     /// Whether a background thread removes files. The last holder of one may be a thread that serves connections.
-    defers_removal: AtomicBool,
+    defers_removal: bool,
     obsolete: Mutex<Vec<FileId>>,
     /// The tables that may have unused column sets.
     released: Mutex<BTreeSet<TableId>>,
 }
 
 impl LiveFiles {
+    pub fn new(defers_removal: bool) -> Self {
+        Self { defers_removal, ..Self::default() }
+    }
+
     pub fn count(&self) -> u64 {
         self.count.load(Relaxed)
     }
@@ -112,24 +119,22 @@ impl SsTableContext {
         xxh3_64_with_seed(&[number.to_le_bytes(), self.env.clock.now().to_le_bytes()].concat(), self.env.seed)
     }
 
-    pub fn defer_removals(&self, has_thread: bool) {
-        self.files.defers_removal.store(has_thread, Relaxed);
-        self.remove_obsolete();
-    }
-
-    pub(super) fn discard(&self, id: FileId) {
+    /// Has a file removed that neither the manifest nor any reader has.
+    pub fn discard(&self, id: FileId) {
         self.files.obsolete.lock().push(id);
-        if !self.files.defers_removal.load(Relaxed) {
-            self.remove_obsolete();
+        if !self.files.defers_removal {
+            self.remove_some_obsolete();
         }
     }
 
-    /// Removes the files that neither the manifest nor any reader has. Blocks.
-    pub fn remove_obsolete(&self) {
-        let obsolete = std::mem::take(&mut *self.files.obsolete.lock());
-        for id in obsolete {
+    /// Removes the files that were discarded last, and returns whether others are left. Those of a large table take
+    /// minutes, and a background thread sees to them. Blocks.
+    pub fn remove_some_obsolete(&self) -> bool {
+        let next = || self.files.obsolete.lock().pop();
+        for id in std::iter::from_fn(next).take(REMOVED_AT_ONCE) {
             self.index_copies.remove(id.number);
             self.dir_of(id.is_fast).discard(id.number);
         }
+        !self.files.obsolete.lock().is_empty()
     }
 }

@@ -158,6 +158,13 @@ impl SsTableFile {
         self.peek_filter(key, key.token) == Some(false)
     }
 
+    /// Whether what is in memory says that the file has a partition with this token, and a tombstone of all of it.
+    pub fn seems_to_hold_and_delete(&self, token: Token) -> (bool, bool) {
+        let (key, is_only) = (KeyRef { token, bytes: &[] }, self.info.tokens == (token..=token));
+        let has = |wanted| self.peek_filter(key, wanted).unwrap_or(is_only);
+        (has(token), self.info.stats.tombstones.partitions > 0 && has(deletion_mark(token)))
+    }
+
     /// Whether the filter for `key` has `token`. `None` if it is not in memory.
     #[inline]
     fn peek_filter(&self, key: KeyRef<'_>, token: Token) -> Option<bool> {

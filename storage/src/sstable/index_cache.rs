@@ -63,6 +63,11 @@ pub(crate) struct IndexCache {
     pages: Queue,
 }
 
+/// How many of a process's `limit` of open files a database stays within. The rest can go to connections.
+pub fn open_files_for_storage(limit: u64) -> u64 {
+    (limit / 2).min(4096).max(limit / 8)
+}
+
 impl<T> Default for Slot<T> {
     fn default() -> Self {
         Self { value: RwLock::default(), used: AtomicBool::default() }
@@ -105,9 +110,10 @@ impl<T> Drop for Cached<T> {
 }
 
 impl IndexCache {
-    /// An open file takes up to two descriptors, and half of the process's are left for all else.
+    /// An open file takes up to two descriptors. A quarter of storage's share is left for logs, segments and outputs.
     pub fn new(budget: usize) -> Self {
-        let max_open_files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize / 4);
+        let limit = getrlimit(Resource::Nofile).current;
+        let max_open_files = limit.map_or(usize::MAX, |limit| (open_files_for_storage(limit) / 8 * 3) as usize);
         Self { budget, max_open_files, summaries: Queue::default(), pages: Queue::default() }
     }
 

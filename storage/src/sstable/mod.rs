@@ -35,10 +35,11 @@ mod summary;
 mod writer;
 
 pub(crate) use block::Codec;
-pub(crate) use context::{FileId, SsTableContext};
+pub(crate) use context::{FileId, LiveFiles, SsTableContext};
 pub(crate) use file::{Listing, Purpose, SsTableFile};
 pub(crate) use file_cursor::ReadOptions;
 pub(crate) use index_cache::IndexCache;
+pub use index_cache::open_files_for_storage;
 pub(crate) use index_copy::IndexCopies;
 pub(crate) use info::FileInfo;
 pub(crate) use lookup::{find, seek};

@@ -3,12 +3,13 @@
 //! ```text
 //! stats   = those of version 1  written at:signed flags:u8 first row:bytes end of the rows:bytes
 //!           deleted partitions:varint ranges:varint rows:varint weight:varint purgeable:varint [octile:signed * 8]
+//!           count:varint (large partition's token:u64 its share of the data in 255ths:u8)*
 //! version 1 = partitions:varint rows:varint data bytes:varint saved bytes:signed oldest:signed newest:signed
 //!           dead at:signed longest ttl:signed has purgeable:u8
 //! ```
 
 use crate::codec::{Put, Reader, flag};
-use crate::model::{Cell, Clustering, ClusteringRange, Deletion, Expiry, Life, Seconds, Span, Timestamp};
+use crate::model::{Cell, Clustering, ClusteringRange, Deletion, Expiry, Life, Seconds, Span, Timestamp, Token};
 
 /// What a cell, a marker or a tombstone weighs beyond its path and its value.
 pub(super) const ITEM_WEIGHT: u64 = 8;
@@ -48,6 +49,8 @@ pub(crate) struct Stats {
     /// All other rows, and all range tombstones, lie within this. It is empty if there are none.
     pub clustering: ClusteringRange,
     pub tombstones: Tombstones,
+    /// The tokens of the few partitions that are a large share of the file, and that share in 255ths.
+    pub large_partitions: Box<[(Token, u8)]>,
     /// About the bytes of all values and tombstones, and of those that compaction can purge some day.
     weight: u64,
     purgeable: u64,
@@ -106,6 +109,11 @@ impl Stats {
         let Tombstones { partitions, ranges, rows } = self.tombstones;
         [partitions, ranges, rows, self.weight, self.purgeable].into_iter().for_each(|count| out.put_varint(count));
         self.octiles.iter().filter(|_| self.purgeable > 0).for_each(|&at| out.put_signed(at));
+        out.put_varint(self.large_partitions.len() as u64);
+        for &(token, share) in &self.large_partitions {
+            out.put_u64(token.0 as u64);
+            out.push(share);
+        }
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
@@ -124,6 +132,7 @@ impl Stats {
         for at in stats.octiles.iter_mut().filter(|_| stats.purgeable > 0) {
             *at = reader.signed()?;
         }
+        stats.large_partitions = reader.list(|reader| Some((Token(reader.u64()? as i64), reader.u8()?)))?;
         (stats.clustering.span().end <= Span::ALL.end).then_some(stats)
     }
 
@@ -171,6 +180,7 @@ impl Default for Stats {
             has_head_rows: false,
             clustering: Span { start: Span::ALL.end, end: Span::ALL.start }.into(),
             tombstones: Tombstones::default(),
+            large_partitions: Box::default(),
             weight: 0,
             purgeable: 0,
             octiles: [0; OCTILES],

@@ -31,6 +31,8 @@ const MAX_INDEX_BYTES: usize = 8 << 20;
 /// How many of the largest partitions the summary names, and how much of each key it keeps.
 const LARGEST_PARTITIONS: usize = 4;
 const MAX_NAMED_KEY: usize = 256;
+/// The manifest has the tokens of those that take this many 255ths of the file.
+const LARGE_SHARE: u8 = 8;
 
 /// How a file is written.
 #[derive(Clone, Copy)]
@@ -54,7 +56,7 @@ pub(crate) struct SsTableWriter<'a> {
     parts_start: Clustering,
     row: Option<OpenRow>,
     partition: OpenPartition,
-    largest: Vec<(Box<[u8]>, u64)>,
+    largest: Vec<(Box<[u8]>, u64, Token)>,
     first_token: Option<Token>,
     /// The token of the last entry of `block`.
     token: Token,
@@ -256,9 +258,10 @@ impl<'a> SsTableWriter<'a> {
 
     #[inline]
     fn note_size(&mut self, key: &PartitionKey, size: u64) {
-        if self.largest.get(LARGEST_PARTITIONS - 1).is_none_or(|&(_, least)| size > least) {
+        if self.largest.get(LARGEST_PARTITIONS - 1).is_none_or(|&(_, least, _)| size > least) {
             let named = key.bytes()[..key.bytes().len().min(MAX_NAMED_KEY)].into();
-            self.largest.insert(self.largest.partition_point(|&(_, other)| other >= size), (named, size));
+            self.largest
+                .insert(self.largest.partition_point(|&(_, other, _)| other >= size), (named, size, key.token()));
             self.largest.truncate(LARGEST_PARTITIONS);
         }
     }
@@ -309,6 +312,10 @@ impl<'a> SsTableWriter<'a> {
 
         let (used, mut stats) = (packer.set_encoder.sets(), packer.builder.finish());
         (stats.written_at, stats.was_compacted) = (context.env.clock.seconds(), options.is_compaction);
+        let shares =
+            largest.iter().map(|&(_, size, token)| (token, (255 * size / stats.data_bytes.max(size).max(1)) as u8));
+        stats.large_partitions = shares.filter(|&(_, share)| share >= LARGE_SHARE).collect();
+        let largest = largest.into_iter().map(|(key, size, _)| (key, size)).collect();
         let (set_ids, fingerprint) = (used.iter().map(|set| set.id).collect(), fingerprint(&used));
         let summary = Summary { first_token, stats, set_ids, fingerprint, pages, data_ends, largest };
         let summary_start = output.text(&summary.encode(), Codec::Lz4)?.start;

@@ -60,7 +60,7 @@ fn seconds_to_compact(change: impl FnOnce(&mut CompactionOptions)) -> Option<Sec
     rig.flush();
     (1..=200).find(|_| {
         idle(&rig, 1);
-        rig.count("compactions") > 0
+        rig.table().partitions == u64::from(ROWS - ROWS / 10)
     })
 }
 
@@ -70,6 +70,37 @@ fn the_threshold_and_the_interval_act() {
     assert_eq!(seconds_to_compact(|it| it.tombstone_threshold = 0.05), Some(15));
     assert_eq!(seconds_to_compact(|it| (it.tombstone_threshold, it.tombstone_interval) = (0.05, Some(100))), Some(100));
     assert_eq!(seconds_to_compact(|it| (it.tombstone_threshold, it.enabled) = (0.05, false)), None);
+}
+
+#[test]
+fn one_large_partition_among_many_small_ones_is_noticed() {
+    for is_flushed in [true, false] {
+        let rig = filled(0);
+        rig.edit(ROWS, |edit| {
+            (0..1_000).for_each(|row| {
+                _ = edit.row(&clustering(row)).cell(Cell::new(ColumnId(0), &noise(row, 1_000), 1, None))
+            })
+        });
+        rig.flush();
+        rig.compact();
+        rig.delete(ROWS, 2);
+        is_flushed.then(|| rig.flush());
+        idle(&rig, 40);
+        assert!(rig.total_size("sst") < 250_000);
+    }
+}
+
+#[test]
+fn a_small_run_of_expired_rows_goes_though_older_rows_live_on_beside_it() {
+    let rig = filled(0);
+    for key in ROWS..ROWS + ROWS / 10 {
+        rig.edit(key, |edit| {
+            _ = edit.row(&[]).cell(Cell::new(ColumnId(0), &noise(key, 1_000), 2, Expiry::after(1, 0)))
+        });
+    }
+    rig.flush();
+    idle(&rig, 20);
+    assert!(rig.table().partitions == u64::from(ROWS) && rig.count("compaction_read_bytes") < 30_000);
 }
 
 #[test]

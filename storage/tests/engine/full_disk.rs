@@ -143,7 +143,10 @@ fn it_restarts_and_stops_even_when_the_reserves_are_gone() {
         rig = restart_with_no_room(&rig);
         check(&rig, 100);
     }
-    assert!(rig.files("reserve").is_empty());
+    assert_eq!(rig.files("reserve").len(), 3, "a start does not use them");
+    rig.files("reserve").iter().for_each(|path| rig.fs.remove(path).unwrap());
+    rig = restart_with_no_room(&rig);
+    check(&rig, 100);
     restart_with_no_room(&rig).db.close().unwrap();
     rig.fs.limit("", DISK);
     rig.put(100, &noise(100, 2_000), 1);
@@ -182,4 +185,30 @@ fn the_ssd_tier_leaves_room_for_writes_on_a_disk_that_it_shares() {
         rig.settle();
     }
     assert!(rig.db.status().cache.ssd_entries > 0 && free(&rig) > 400 << 10);
+}
+
+#[test]
+fn many_compactions_that_come_due_at_once_do_not_take_each_others_room() {
+    let (rig, tables) = (Rig::new(crate::rig::uncached()), (1..=12).map(TableId).collect::<Vec<_>>());
+    let set_enabled = |enabled| {
+        let mut options = CompactionOptions::default();
+        (options.enabled, options.sstable_size) = (enabled, enabled.then_some(4_000));
+        tables.iter().for_each(|&table| rig.command(options.change(table)));
+    };
+    tables.iter().for_each(|&table| rig.command(Change::PutTable(table, TableOptions::default())));
+    set_enabled(false);
+    for key in 0..80u32 {
+        let mutation =
+            crate::rig::mutation(&tables, &key.to_be_bytes(), Cell::new(ColumnId(0), &noise(key, 1_000), 1, None));
+        pollster::block_on(rig.db.write(mutation)).unwrap();
+        (key % 20 == 19).then(|| rig.db.flush(&tables).unwrap());
+    }
+    set_enabled(true);
+    // Each compaction writes 80 KB before it frees a file.
+    rig.fs.limit("", rig.fs.paths().iter().map(|path| rig.size(path)).sum::<usize>() + 400_000);
+    for _ in 0..20 {
+        rig.settle();
+        rig.clock.advance(1);
+    }
+    assert_eq!(rig.count("compactions"), 12);
 }

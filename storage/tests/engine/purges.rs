@@ -171,3 +171,14 @@ fn the_cache_agrees_with_the_sstables_after_a_failure_at_any_step_of_a_purge() {
         row(&rig);
     }
 }
+
+#[test]
+fn a_refill_does_not_cache_a_late_write_that_compaction_has_purged_since_its_flush() {
+    let admission = Admission { read_threshold: 1, write_threshold: 1 };
+    let rig = deleted(Options { admission, ram_cache_size: 0, ..options() }, &deletions()[0], false);
+    write(&rig, &insert());
+    rig.flush();
+    rig.compact();
+    rig.settle();
+    assert!(row(&rig).is_empty());
+}
