@@ -5,7 +5,7 @@
 //!
 //! - `syntax`: the parser. `types`: CQL types and their values. `password`: bcrypt hashes.
 //! - `topology`: what differs between a standalone node and a cluster. `timestamps`: the server's write timestamps.
-//! - `schema`: keyspaces, tables and roles. `keys`: primary keys as bytes. `folding`: how an index compares values.
+//! - `schema`: keyspaces, tables and roles. `keys`: primary keys as bytes. `index_folding`: how an index compares values.
 //! - `binding`, `functions`, `term`: expressions. `restrictions`: the `WHERE` clause.
 //! - `budget`, `limits`, `pacer`, `request`, `traces`: a request's memory, time, options, result and trace.
 //! - `access`: logins and permissions. `index`: index entries and builds.
@@ -23,9 +23,9 @@ mod ddl;
 mod describe;
 pub mod engine;
 mod error;
-mod folding;
 pub mod functions;
 mod index;
+mod index_folding;
 mod keys;
 mod limits;
 mod pacer;

@@ -9,7 +9,7 @@
 //! - `telemetry`: the log and the metrics.
 //! - `offline`: the check, the salvage and the restore of a stopped server's files.
 //! - `import`: the copy of a live Cassandra.
-//! - `local`: a cluster on this machine.
+//! - `local_cluster`: a cluster on this machine.
 //! - `text_table` and `progress`: what the commands show in a terminal.
 
 mod access;
@@ -17,7 +17,7 @@ mod admin;
 mod allocator;
 mod host;
 mod import;
-mod local;
+mod local_cluster;
 mod native;
 mod offline;
 mod progress;
@@ -56,7 +56,7 @@ enum Command {
     /// Copy keyspaces from a live Cassandra to a running server
     Import(Box<import::Arguments>),
     /// Run a cluster on this machine, until Ctrl-C
-    Local(local::Arguments),
+    Local(local_cluster::Arguments),
     /// Make a database of a snapshot, in empty directories
     Restore {
         /// The snapshot's folder
@@ -97,7 +97,7 @@ fn main() -> ExitCode {
         Command::Admin(arguments) => admin::run(&arguments),
         Command::Config(arguments) => arguments.settings().and_then(|it| print(it.effective.to_string().as_bytes())),
         Command::Import(arguments) => import::run(&arguments),
-        Command::Local(arguments) => local::run(&arguments),
+        Command::Local(arguments) => local_cluster::run(&arguments),
         Command::Restore { snapshot, server } => server.settings().and_then(|it| offline::restore(&snapshot, &it)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::compatibility::can_read;
 use super::create_table::{build_column, check_fields, check_static};
 use super::rules::{absent, check_name, present};
+use super::type_compatibility::can_read;
 use super::{options, refusals};
 use crate::context::Context;
 use crate::schema::{Column, DroppedColumn, Keyspace, Table, check_table_size, expand_user_types};

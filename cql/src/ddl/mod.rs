@@ -4,7 +4,6 @@
 //! statement that changes nothing, for example because of `IF EXISTS`, has no result and causes no event.
 
 mod alter_table;
-mod compatibility;
 mod create_table;
 mod events;
 mod execute;
@@ -15,6 +14,7 @@ mod refusals;
 mod replication;
 mod rules;
 mod sai;
+mod type_compatibility;
 mod user_type;
 
 pub(crate) use create_table::build_table;

@@ -13,7 +13,7 @@ use terrace_storage::{
 };
 use tokio::sync::Semaphore;
 
-use super::arrival::ArrivalClock;
+use super::arrival_time::ArrivalClock;
 use super::entry::Entries;
 use super::update::edits_for;
 use super::upgrade::{folds_text, is_outdated};

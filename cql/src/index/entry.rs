@@ -21,7 +21,7 @@ use std::borrow::Cow;
 use md5::{Digest, Md5};
 use terrace_storage::{Cell, ClusteringRange, ColumnId, KeyRef, Life, PartitionKey, Row, Span, Token};
 
-use crate::folding::Folding;
+use crate::index_folding::Folding;
 use crate::keys;
 use crate::restrictions::Check;
 use crate::restrictions::{is_for_vectors, is_ordered};

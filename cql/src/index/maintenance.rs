@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use terrace_storage::{KeyRef, Mutation, Span, TableId};
 use tokio::sync::Semaphore;
 
-use super::arrival::ArrivalClock;
+use super::arrival_time::ArrivalClock;
 use super::build::{self, Progress};
 use super::entry::{Entries, Source};
 use super::epoch::Epochs;

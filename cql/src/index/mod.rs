@@ -4,13 +4,13 @@
 //! mutation as the write, with no read before it, so an index is as durable as its table and never lacks a row
 //! (`maintenance`); existing rows are indexed in the background (`build`). An entry may be out of date, so
 //! `select::index_search` gives only candidates, which are checked like the rows of any filtered query. A search
-//! deletes the entries that are `obsolete`, and a later write brings one back whatever its timestamp (`arrival`).
+//! deletes the entries that are `obsolete`, and a later write brings one back whatever its timestamp (`arrival_time`).
 //!
 //! In a cluster, an entry lies in the slice of its row, and a search goes through the slices in turn.
 //!
 //! A vector index has no entries: `ANN OF` scores every row that the rest of the query allows (`similarity`).
 
-mod arrival;
+mod arrival_time;
 mod build;
 mod entry;
 mod epoch;
@@ -20,7 +20,7 @@ mod similarity;
 mod update;
 mod upgrade;
 
-pub(crate) use arrival::seconds;
+pub(crate) use arrival_time::seconds;
 pub(crate) use entry::{Entries, token_in, token_prefix};
 pub(crate) use maintenance::Indexes;
 pub(crate) use obsolete::{FoundEntry, Target};

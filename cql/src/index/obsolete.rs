@@ -2,7 +2,7 @@
 
 use terrace_storage::{Cell, ColumnId, Deletion, KeyRef, Life, Partition, Row, Seconds, Span, Timestamp};
 
-use super::arrival::{ARRIVAL, MAX_DELAY, seconds};
+use super::arrival_time::{ARRIVAL, MAX_DELAY, seconds};
 use super::entry::{ENTRY, Entries};
 use crate::schema::ColumnKind;
 

@@ -2,7 +2,7 @@
 
 use terrace_storage::{KeyRef, PartitionBuilder, Row, Timestamp};
 
-use super::arrival;
+use super::arrival_time;
 use super::entry::{Entries, Source};
 use crate::topology::PartitionUpdate;
 
@@ -17,7 +17,7 @@ pub(super) fn edits_for(
     let edit = |source: &Source<'_>| {
         let ((partition, clustering), mut edits) =
             (entries.locate(source, key, row.clustering()), PartitionBuilder::new());
-        arrival::add_cell(edits.row(&clustering).cell(source.cell), arrival, source.cell.expiry());
+        arrival_time::add_cell(edits.row(&clustering).cell(source.cell), arrival, source.cell.expiry());
         (entries.index.id, partition, edits)
     };
     sources.iter().filter(|_| !entries.is_vector()).map(edit).collect()

@@ -6,7 +6,7 @@
 
 use super::build::plain_key;
 use crate::Store;
-use crate::folding::Folding;
+use crate::index_folding::Folding;
 use crate::schema::Index;
 use crate::types::Type;
 

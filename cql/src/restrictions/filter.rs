@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 
 use super::Restrictions;
 use super::restriction::{Member, Operand, Operator, Restriction, Test};
-use crate::folding::Folding;
+use crate::index_folding::Folding;
 use crate::term::{Env, EvalBudget, Evaluated};
 use crate::types::{Type, packed};
 use crate::{Result, ensure};

@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 use terrace_storage::Timestamp;
 
+use super::current_rows::{RowPart, Stored};
 use super::edits::{Edits, RowEdits, Stamp};
 use super::operation::Operation;
 use super::statement::{Verb, Write};
-use super::stored::{RowPart, Stored};
 use crate::keys::{ClusteringKey, HEAD_ROW};
 use crate::restrictions::Ranges;
 use crate::term::{Env, Value};

@@ -11,8 +11,8 @@ use terrace_storage::Row;
 
 use super::bound_statement::Bound;
 use super::condition::Condition;
+use super::current_rows::Stored;
 use super::statement::Write;
-use super::stored::Stored;
 use crate::context::Context;
 use crate::keys::{ClusteringKey, HEAD_ROW};
 use crate::request::{ResultColumns, Rows};

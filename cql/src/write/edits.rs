@@ -8,7 +8,7 @@ use terrace_storage::{
     Cell, ColumnId, Deletion, Expiry, Marker, PartitionBuilder, RowBuilder, Seconds, Span, Timestamp,
 };
 
-use super::stored::{RowPart, Stored};
+use super::current_rows::{RowPart, Stored};
 use crate::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::types::number;

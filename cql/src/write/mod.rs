@@ -2,7 +2,7 @@
 //!
 //! A [`Write`] is one prepared `statement`: its keys, its `operation`s on columns, its `using` clause and its
 //! `condition`. To `run` statements, each becomes a `bound_statement`, and each partition's `edits` join one fully
-//! resolved mutation. Conditional writes (`cas`), counters and list edits depend on what is `stored`: they take the
+//! resolved mutation. Conditional writes (`cas`), counters and list edits depend on `current_rows`: they take the
 //! partition's latch, read, and keep the latch until their mutation is visible. Other writes read nothing.
 
 mod batch;
@@ -11,12 +11,12 @@ mod bound_statement;
 mod cas;
 mod condition;
 mod consistency;
+mod current_rows;
 mod edits;
 mod json;
 mod operation;
 mod run;
 mod statement;
-mod stored;
 mod using;
 
 pub(crate) use batch::{Batch, execute_batch};

@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use super::Service;
 use super::events::Subscriptions;
-use super::parked::ParkedRequests;
+use super::pending_requests::ParkedRequests;
 use super::reply::{self, KnownColumns};
 use super::reservations::Reservations;
 use super::slow_log::SlowQueryGuard;

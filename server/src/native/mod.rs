@@ -3,7 +3,7 @@
 //! - `listener` accepts connections and gives each a task.
 //! - `connection` is that task: it moves bytes, and decides when to stop reading.
 //! - `login` runs first on a connection, if logins are on.
-//! - `handler` takes each request, and answers it or leaves it `parked`.
+//! - `handler` takes each request, and answers it or leaves it in `pending_requests`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
 //! - `backlog` estimates when unread requests were sent, so that their deadlines count from then.
 //! - `events` are what a client has registered to hear of.
@@ -21,7 +21,7 @@ mod handler;
 mod large_request;
 mod listener;
 mod login;
-mod parked;
+mod pending_requests;
 mod poll_budget;
 mod reply;
 mod reservations;
@@ -41,7 +41,7 @@ use terrace_cql::{Budget, Engine};
 use crate::access::AccessControl;
 use crate::telemetry::RequestMetrics;
 pub use listener::serve;
-use parked::ByKind;
+use pending_requests::ByKind;
 use slow_log::SlowLog;
 use stall_timeout::StallTimeout;
 

@@ -6,11 +6,11 @@
 use smallvec::SmallVec;
 
 use super::tombstones::{self, Cover};
-use super::{Cell, Deletion, Life, Partition, PartitionWriter, Purge, Row, RowHead, Span, plain};
+use super::{Cell, Deletion, Life, Partition, PartitionWriter, Purge, Row, RowHead, Span, merge_shortcut};
 
 /// Appends to `out` the partition that `inputs` make together, cut to `span`.
 pub(crate) fn merge(inputs: &[Partition<'_>], span: Span<'_>, purge: Option<&Purge<'_>>, out: &mut Vec<u8>) {
-    if purge.is_some() || !plain::merge(inputs, span, out) {
+    if purge.is_some() || !merge_shortcut::merge(inputs, span, out) {
         merge_in_full(inputs, span, purge, out);
     }
 }

@@ -7,7 +7,7 @@
 //! The check reads no clock and no grace period, since both may have been different when the compaction ran.
 
 use super::tombstones::Cover;
-use super::{Cell, Life, Partition, PartitionBuf, Row, Span, Timestamp, merge::merge_in_full, plain};
+use super::{Cell, Life, Partition, PartitionBuf, Row, Span, Timestamp, merge::merge_in_full, merge_shortcut};
 
 /// Whether, within `span`, a tombstone or an expiring value of `copy` wins over a marker or a value of `writes`.
 pub(crate) fn shadows_by_purgeable(copy: Partition<'_>, writes: Partition<'_>, span: Span<'_>) -> bool {
@@ -57,7 +57,7 @@ impl PartitionBuf {
     pub(crate) fn merged_with_copy(inputs: &[Partition<'_>], span: Span<'_>) -> Option<Self> {
         let mut out = Self::buffer_for(inputs);
         // Rows that take the shortcut have nothing purgeable.
-        if !plain::merge(inputs, span, &mut out) {
+        if !merge_shortcut::merge(inputs, span, &mut out) {
             let (&copy, writes) = inputs.split_last()?;
             writes.iter().all(|&writes| !shadows_by_purgeable(copy, writes, span)).then_some(())?;
             merge_in_full(inputs, span, None, &mut out);

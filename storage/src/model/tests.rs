@@ -62,7 +62,7 @@ fn an_insert_and_an_update_take_the_shortcut() {
     let (mut insert, mut update) = (PartitionBuilder::new(), PartitionBuilder::new());
     insert.row(&[]).mark(Marker { timestamp: 1, expiry: None }).cell(Cell::new(ColumnId(0), b"old", 1, None));
     update.row(&[]).cell(Cell::new(ColumnId(0), b"new", 2, None));
-    assert!(plain::merge(&[insert.build().view(), update.build().view()], Span::ALL, &mut Vec::new()));
+    assert!(merge_shortcut::merge(&[insert.build().view(), update.build().view()], Span::ALL, &mut Vec::new()));
 }
 
 proptest! {

@@ -15,9 +15,9 @@ use std::time::Instant;
 
 use smallvec::SmallVec;
 
+use super::cache_only::Origin;
 use super::disk_reader::DiskReader;
 use super::merge::{memtables_change, merge_alone, merge_in_place, merger, read_tree, scan_tree, want};
-use super::origin::Origin;
 use super::single_flight::{BaseData, FlightKey, SingleFlight};
 use super::version::Tree;
 use super::version_set::VersionSet;

@@ -1,6 +1,6 @@
 // Asks Cassandra's own filters how they fold text, and writes the three .txt files beside this one.
 //
-//   cd cql/src/folding && java -Dfile.encoding=UTF-8 -cp "$CASSANDRA_HOME/lib/*" Record.java
+//   cd cql/src/index_folding && java -Dfile.encoding=UTF-8 -cp "$CASSANDRA_HOME/lib/*" Record.java
 //
 // Use JDK 17, whose tables are those of Unicode 13. A change to the files changes the terms of stored indexes.
 
