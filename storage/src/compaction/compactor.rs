@@ -76,7 +76,7 @@ impl Compactor {
             self.health.check()?;
             let seen = self.progress.epoch();
             match reserved.next_step(&mut merged)? {
-                Progress::Step(step) => self.run(step)?,
+                Progress::Step(step) => self.run(*step)?,
                 Progress::Wait => self.wait(seen)?,
                 Progress::Done => return Ok(()),
             }

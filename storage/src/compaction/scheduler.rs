@@ -135,7 +135,7 @@ pub(super) struct ReservedRuns<'a> {
 
 /// The next thing to do for a compaction that was asked for.
 pub(super) enum Progress<'a> {
-    Step(Step<'a>),
+    Step(Box<Step<'a>>),
     /// Other threads are doing what is left.
     Wait,
     Done,
@@ -428,7 +428,7 @@ impl<'a> ReservedRuns<'a> {
             if let Some(job) = Job::all_of(tree).into_iter().find(|job| self.runs.contains(&job.id)) {
                 return match scheduler.step_of(state, tree, &options, &job) {
                     Err(full) if state.running.is_empty() => Err(full),
-                    step => Ok(step.ok().flatten().map_or(Progress::Wait, Progress::Step)),
+                    step => Ok(step.ok().flatten().map(Box::new).map_or(Progress::Wait, Progress::Step)),
                 };
             }
             let mut windows = tree.windows().into_values().map(|mut runs| {

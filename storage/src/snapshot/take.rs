@@ -20,6 +20,8 @@ use crate::options::Options;
 use crate::sstable::{Run, SsTableContext};
 use crate::tree::VersionSet;
 
+type RunsByTree = BTreeMap<TableId, Vec<Arc<Run>>>;
+
 /// The most bytes of an automatic snapshot's name that say why it was taken.
 const MAX_CAUSE: usize = 160;
 
@@ -94,7 +96,7 @@ impl Snapshotter {
 
     /// Freezes the memtables at one log position, and flushes them. Returns a manifest for that position, which lists
     /// no SSTables yet, and the runs of each tree.
-    fn freeze_and_flush(&self, tables: &[TableId]) -> Result<(Manifest, BTreeMap<TableId, Vec<Arc<Run>>>)> {
+    fn freeze_and_flush(&self, tables: &[TableId]) -> Result<(Manifest, RunsByTree)> {
         let claim = self.flusher.claims.claim(tables);
         self.health.check()?;
         self.flusher.finish_failed_flushes(&claim)?;

@@ -190,7 +190,7 @@ fn the_ssd_tier_leaves_room_for_writes_on_a_disk_that_it_shares() {
 #[test]
 fn many_compactions_that_come_due_at_once_do_not_take_each_others_room() {
     let (rig, tables) = (Rig::new(crate::rig::uncached()), (1..=12).map(TableId).collect::<Vec<_>>());
-    let set_enabled = |enabled| {
+    let set_enabled = |enabled: bool| {
         let mut options = CompactionOptions::default();
         (options.enabled, options.sstable_size) = (enabled, enabled.then_some(4_000));
         tables.iter().for_each(|&table| rig.command(options.change(table)));
