@@ -148,6 +148,8 @@ impl FreeSpace {
         let has_room = || self.dirs.iter().all(|dir| dir.space().free >= 4 * size);
         if *reserved < size && has_room() && self.dirs.iter().all(|dir| dir.reserve(size).is_ok()) {
             *reserved = size;
+            // They must outlast a power cut, after which there may be no room to create them.
+            self.dirs.iter().try_for_each(Dir::sync).unwrap_or_else(|error| self.stop_unless_full(&error));
         }
     }
 

@@ -194,7 +194,9 @@ impl Dir {
 
     /// Creates a reserve file, to be deleted when the disk is full.
     pub fn reserve(&self, size: u64) -> Result<()> {
-        self.create_at(self.own_path("reserve"), Access::Buffered)?.allocate(size)
+        let file = self.create_at(self.own_path("reserve"), Access::Buffered)?;
+        file.allocate(size)?;
+        file.sync()
     }
 
     pub fn release_reserve(&self) {
