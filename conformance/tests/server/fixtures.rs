@@ -1,7 +1,8 @@
 //! Data directories that earlier code wrote, which every later release must open whole.
 //!
 //! Each was left by `kill -9`, so it has SSTables, a commit log to replay, a catalogue, an SSD tier and a snapshot. Never
-//! change one. When a format changes, add another: `cargo test --test server fixtures::record -- --ignored`.
+//! change one that has been released. When a format changes, add another, or record the unreleased one again:
+//! `cargo test --test server fixtures::record -- --ignored`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
