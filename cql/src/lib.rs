@@ -9,6 +9,7 @@
 //! - `binding`, `functions`, `term`: expressions. `restrictions`: the `WHERE` clause.
 //! - `budget`, `limits`, `pacer`, `request`, `traces`: a request's memory, time, options, result and trace.
 //! - `access`: logins and permissions. `index`: index entries and builds.
+//! - `latch_groups`: writes that share a partition's latch.
 //! - `services`: what all statements share. `context`: that, with one request.
 //! - `ddl`, `dcl`, `describe`, `system`, `select`, `write`: the statements, and the system tables.
 //! - `engine`: plans statements and runs them.
@@ -27,6 +28,7 @@ pub mod functions;
 mod index;
 mod index_folding;
 mod keys;
+mod latch_groups;
 mod limits;
 mod pacer;
 mod password;

@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use crate::access::Authorizer;
 use crate::index::Indexes;
+use crate::latch_groups::LatchGroups;
 use crate::schema::{SchemaRegistry, SystemKeyspaces};
 use crate::timestamps::Timestamps;
 use crate::topology::{self, Topology};
@@ -21,6 +22,7 @@ pub(crate) struct Services {
     pub guardrails: Guardrails,
     pub schema: Arc<SchemaRegistry>,
     pub indexes: Arc<Indexes>,
+    pub latch_groups: LatchGroups,
     pub authorizer: Authorizer,
     /// The memory of large results, until they are sent.
     pub result_budget: Budget,
@@ -44,6 +46,7 @@ impl Services {
         let indexes = Indexes::open(store.clone(), topology.clone(), &schema)?;
         indexes.sync_with(&schema).await?;
         let services = Self {
+            latch_groups: LatchGroups::new(store.clone(), indexes.clone()),
             authorizer: Authorizer::new(schema.clone()),
             result_budget: Budget::new(limits.result_size),
             mutation_budget: Budget::new(limits.mutations_size),

@@ -1,13 +1,14 @@
 //! Loads whose values follow from their keys, so that every answer is checked.
 //!
 //! - `pace` runs a script at a rate and for a time, and `stats` holds what it measured.
-//! - The scripts are `rows`, `series` (wide partitions) and `conditional`.
+//! - The scripts are `rows`, `series` (wide partitions), `conditional` and `contended`.
 //! - `rows` works on a `table` of one `shape`. It draws operations from a `distribution`, and checks scans against the
 //!   `token_order`.
 //! - `routed` spreads operations on rows over a cluster.
 //! - `workload` names the mixes, one of which runs against the `responder`.
 
 mod conditional;
+mod contended;
 mod distribution;
 mod pace;
 mod responder;

@@ -9,6 +9,7 @@ use clap::ValueEnum;
 use fastrand::Rng;
 
 use super::conditional::{self, Conditional};
+use super::contended::{self, Contended};
 use super::rows::RowScript;
 use super::series::{self, Series};
 use super::token_order::TokenOrder;
@@ -31,6 +32,8 @@ pub enum Workload {
     B,
     /// YCSB A: half reads, half updates of one column
     A,
+    /// Updates of one column, zipfian
+    Updates,
     /// YCSB F: half reads, half reads followed by an update
     F,
     /// Scans of 200 rows in token order
@@ -45,6 +48,10 @@ pub enum Workload {
     Append,
     /// Conditional writes, of which a tenth are refused
     Conditional,
+    /// Conditional writes, all to one row
+    OneKey,
+    /// Increments of 1,000 counters of one partition
+    Counters,
     /// Unlogged batches that rewrite ten whole rows
     Batches,
 }
@@ -63,6 +70,7 @@ impl Workload {
             Self::Limit => "C on the responder",
             Self::B => "B: 95% reads",
             Self::A => "A: half updates",
+            Self::Updates => "Updates only",
             Self::F => "F: read, then update",
             Self::Scans => "Scans of 200 rows",
             Self::E => "E: short scans",
@@ -70,20 +78,22 @@ impl Workload {
             Self::Newest => "Time series: newest rows",
             Self::Append => "Time series: appends",
             Self::Conditional => "Conditional writes",
+            Self::OneKey => "Conditions on one key",
+            Self::Counters => "Counters of one partition",
             Self::Batches => "Batches of 10 rows",
         }
     }
 
     /// Whether the workload runs on the table of YCSB's rows.
     pub fn uses_rows(self) -> bool {
-        !matches!(self, Self::Limit | Self::Newest | Self::Append | Self::Conditional)
+        !matches!(self, Self::Limit | Self::Newest | Self::Append | Self::Conditional | Self::OneKey | Self::Counters)
     }
 
     fn operations(self, rows: u32) -> impl Iterator<Item = Operation> {
         let distribution = if self == Self::D { Distribution::Latest } else { Distribution::Zipfian };
         let (mut mix, mut random, mut added) = (Mix::new(rows, distribution, 100), Rng::new(), 0);
         repeat_with(move || match (self, random.u8(..100)) {
-            (Self::A, ..50) | (Self::B, ..5) => Operation::UpdateOne(mix.row()),
+            (Self::A, ..50) | (Self::B, ..5) | (Self::Updates, _) => Operation::UpdateOne(mix.row()),
             (Self::F, ..50) => Operation::ReadThenUpdate(mix.row()),
             (Self::D | Self::E, ..5) => {
                 added += 1;
@@ -128,6 +138,9 @@ impl Target {
         if workloads.contains(&Workload::Conditional) {
             conditional::create(self.address)?;
         }
+        if workloads.contains(&Workload::OneKey) || workloads.contains(&Workload::Counters) {
+            contended::create(self.address)?;
+        }
         Ok(())
     }
 
@@ -156,6 +169,12 @@ impl Target {
             }
             Workload::Conditional => {
                 let script = Conditional::prepare(&mut connection)?;
+                starting()?;
+                pace.run(connection, &label, script)
+            }
+            Workload::OneKey | Workload::Counters => {
+                let prepare = if workload == Workload::OneKey { Contended::conditions } else { Contended::counters };
+                let script = prepare(&mut connection)?;
                 starting()?;
                 pace.run(connection, &label, script)
             }

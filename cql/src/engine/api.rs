@@ -127,6 +127,11 @@ impl Engine {
         self.tracer.trace(session, request, elapsed, error)
     }
 
+    /// How many conditional writes, counter updates and list edits have shared the latch of an earlier one.
+    pub fn shared_latches(&self) -> u64 {
+        self.services.latch_groups.joined()
+    }
+
     // Limits and timeouts
 
     /// The guardrails that the engine was opened with.

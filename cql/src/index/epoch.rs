@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Mutex, oneshot};
 
 /// An epoch ends when the last write that began in it drops it.
-pub(super) type Epoch = oneshot::Sender<()>;
+pub(crate) type Epoch = oneshot::Sender<()>;
 
 pub(super) struct Epochs {
     current: ArcSwap<Epoch>,

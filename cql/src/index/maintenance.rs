@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use super::arrival_time::ArrivalClock;
 use super::build::{self, Progress};
 use super::entry::{Entries, Source};
-use super::epoch::Epochs;
+use super::epoch::{Epoch, Epochs};
 use super::update::edits_for;
 use super::{check_vector, similarity_of};
 use crate::keys;
@@ -151,6 +151,11 @@ impl Indexes {
             ),
             Err(_) => {}
         }
+    }
+
+    /// A build that begins later waits until the result is dropped.
+    pub fn enter_epoch(&self) -> Arc<Epoch> {
+        self.epochs.enter()
     }
 
     /// Writes a client's mutation, after adding the entries that it calls for.

@@ -20,6 +20,7 @@ mod similarity;
 mod update;
 mod upgrade;
 
+pub(crate) use epoch::Epoch;
 pub(crate) use arrival_time::seconds;
 pub(crate) use entry::{Entries, token_in, token_prefix};
 pub(crate) use maintenance::Indexes;

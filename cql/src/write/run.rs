@@ -13,6 +13,7 @@ use super::edits::{Edits, Stamp};
 use super::json::Members;
 use crate::context::Context;
 use crate::keys::HEAD_ROW;
+use crate::latch_groups::GroupKey;
 use crate::pacer::Pacer;
 use crate::request::Outcome;
 use crate::syntax::ast::BatchKind;
@@ -89,9 +90,12 @@ pub(super) async fn run(
     let (conditions, stamped) = (conditions.as_ref(), None);
     let builder =
         || Builder { cx, batch, options, conditions, mutation: Mutation::new(), size: 0, batch_size, stamped };
+    let mut may_join = partitions(&parts).count() == 1;
     while parts.iter().any(PartitionWrite::reads) {
-        match Box::pin(builder().read_and_write(&parts)).await {
+        match Box::pin(builder().read_and_write(&parts, may_join)).await {
             Err(Error::Outdated) => {}
+            // Nothing was written. The cause may be another member of the group, or a write that has yet to commit.
+            Err(Error::Invalid(_) | Error::FunctionFailure(_)) if may_join => may_join = false,
             outcome => return outcome,
         }
     }
@@ -132,15 +136,26 @@ impl<'a> Builder<'a> {
         self.client_timestamp().unwrap_or_else(choose)
     }
 
-    async fn read_and_write(mut self, parts: &[PartitionWrite<'_>]) -> Result<Outcome> {
-        let cx = self.cx;
+    /// Takes the latches of the partitions that are read. With `may_join` there is one, and its latch may be shared.
+    async fn latch(&self, parts: &[PartitionWrite<'_>], may_join: bool) -> Result<Box<dyn LatchGuard>> {
+        let (cx, options) = (self.cx, self.options);
         let latched = parts.iter().filter(|part| part.reads()).map(PartitionWrite::partition);
-        let latched = latched.map(|(table, key)| (table, Token::of(key))).collect();
-        let latches = cx.topology().latch(latched, cx.read_options(), self.options).await?;
+        let latched: Vec<_> = latched.map(|(table, key)| (table, Token::of(key))).collect();
+        let key = may_join.then(|| GroupKey::new(latched[0].0, parts[0].key, latched[0].1, options));
+        let latch = async { cx.topology().latch(latched, cx.read_options(), options).await };
+        let latches = match key {
+            Some(key) => cx.services.latch_groups.enter(key, latch).await?,
+            None => latch.await?,
+        };
         // The client has been told of the timeout. Going on would only make the writes queued behind this one late too.
         if cx.has_taken(cx.services.limits.write_timeout) {
             return Err(cx.services.limits.write_timed_out());
         }
+        Ok(latches)
+    }
+
+    async fn read_and_write(mut self, parts: &[PartitionWrite<'_>], may_join: bool) -> Result<Outcome> {
+        let (cx, latches) = (self.cx, self.latch(parts, may_join).await?);
         let (timestamp, mut pacer) = (self.timestamp(parts, cx.store().now()), cx.pacer());
         for partition in partitions(parts) {
             if !partition.iter().any(PartitionWrite::reads) {

@@ -7,6 +7,7 @@ mod allocations;
 mod compaction;
 mod in_lists;
 mod indexes;
+mod latch_groups;
 mod limits;
 mod many_tables;
 mod node;

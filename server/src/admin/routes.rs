@@ -113,6 +113,7 @@ async fn health(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
 
 async fn metrics(State(admin): State<Arc<AdminServer>>) -> impl IntoResponse {
     admin.node.get().and_then(|node| node.cluster.as_ref()).inspect(|cluster| cluster.report_gauges());
+    admin.node.get().inspect(|node| crate::telemetry::report_engine(&node.engine));
     let tables = admin.node.get().map(|node| node.database.report_gauges().tables).unwrap_or_default();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render(&tables))
 }

@@ -14,7 +14,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use metrics::{counter, describe_counter};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use terrace_cql::Engine;
 use terrace_storage::TableStatus;
 
 pub use log::{LogFormat, start_log};
@@ -27,6 +29,12 @@ const BUCKET_SECONDS: [f64; 14] =
 
 /// How often queued samples are folded into their buckets, whether or not anyone scrapes.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
+
+/// Copies the engine's own counts to the metrics.
+pub fn report_engine(engine: &Engine) {
+    describe_counter!("terrace_shared_latches_total", "Writes that read first, and shared an earlier write's latch.");
+    counter!("terrace_shared_latches_total").absolute(engine.shared_latches());
+}
 
 /// Renders every metric of the process.
 pub struct Exporter {
