@@ -110,11 +110,17 @@ impl FreeSpace {
         self.is_reclaiming.load(Relaxed)
     }
 
-    /// From 0, when the surplus is twice the margin, to 1, when there is none. It is 0 if slower writes would not help.
+    /// From 0, when the surplus is twice the margin, to 1, when there is none.
+    #[inline]
+    pub fn shortage(&self) -> f64 {
+        let (surplus, ample) = (self.data_surplus(), 2 * self.margin.load(Relaxed));
+        if surplus >= ample { 0.0 } else { 1.0 - surplus as f64 / ample as f64 }
+    }
+
+    /// The shortage, or 0 if slower writes would not help.
     #[inline]
     pub fn pressure(&self) -> f64 {
-        let (surplus, ample) = (self.data_surplus(), 2 * self.margin.load(Relaxed));
-        if surplus >= ample || !self.is_reclaiming() { 0.0 } else { 1.0 - surplus as f64 / ample as f64 }
+        if self.is_reclaiming() { self.shortage() } else { 0.0 }
     }
 
     pub fn data_disk_full(&self) -> Error {

@@ -12,6 +12,8 @@ use crate::sstable::{Run, SsTable, Tombstones};
 
 /// How much of its partition a range tombstone is taken to delete.
 const RANGE_SHARE: f64 = 0.3;
+/// The large partitions of at most this many files of a run are looked up in the other runs.
+const SAMPLED_FILES: usize = 128;
 /// A window is left alone for at least this long after its largest run was written.
 const MIN_INTERVAL: Seconds = 15;
 /// And for a second for every so many bytes, if most of it seems dead, and if less does.
@@ -35,13 +37,18 @@ pub(super) fn due_at(
         || options.tombstone_threshold != defaults.tombstone_threshold;
     // A file of a time window in which everything expires is dropped whole in the end.
     let counts = |it: &&SsTable| is_asked_for || table.time_window.is_none() || it.stats().dead_at == Seconds::MAX;
-    let purgeable = || runs.iter().flat_map(|run| &run.sstables).filter(|it| it.stats().has_purgeable).filter(counts);
+    let purgeable = runs.iter().flat_map(|run| {
+        let oldest_in_others = runs.iter().filter(|it| it.id != run.id).map(|it| it.totals.oldest).min();
+        run.sstables.iter().filter(|it| it.stats().has_purgeable).filter(counts).map(move |it| (it, oldest_in_others))
+    });
 
     let (mut dead, mut next) = (0.0, Seconds::MAX);
-    for sstable in purgeable() {
+    for (sstable, oldest_in_others) in purgeable {
         let (stats, past_grace) = (sstable.stats(), now.saturating_sub(grace));
         let retry_at = stats.written_at.saturating_add(RETRY);
-        let was_tried = runs.len() == 1 && stats.was_compacted && !options.unchecked_tombstones && now < retry_at;
+        // What kept its tombstones from being purged cannot lie in runs that are wholly newer.
+        let is_no_help = oldest_in_others.is_none_or(|oldest| oldest > stats.newest);
+        let was_tried = is_no_help && stats.was_compacted && !options.unchecked_tombstones && now < retry_at;
         let kept = if was_tried { stats.share_dead_before(stats.written_at.saturating_sub(grace)) } else { 0.0 };
         dead += (stats.share_dead_before(past_grace) - kept) * sstable.size() as f64;
         let later = stats.next_death(past_grace).map(|death| death.saturating_add(grace));
@@ -99,5 +106,7 @@ fn shadowed_in(run: &Run, sets: impl Iterator<Item = Tombstones>, deleted_of: im
         shares.sum::<f64>() * sstable.size() as f64
     };
     let by_number = (whole + RANGE_SHARE * by_ranges.min(1.0)).min(1.0) * run.size() as f64;
-    if may_delete_large { by_number.max(run.sstables.iter().map(of_large).sum()) } else { by_number }
+    let stride = run.sstables.len().div_ceil(SAMPLED_FILES);
+    let by_large = || run.sstables.iter().step_by(stride).map(of_large).sum::<f64>() * stride as f64;
+    if may_delete_large { by_number.max(by_large()) } else { by_number }
 }

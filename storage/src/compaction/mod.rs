@@ -26,6 +26,6 @@ pub(crate) use compactor::Compactor;
 pub(crate) use dead_data::{shadowed_share, share_deleted};
 pub(crate) use merge::MergeWriter;
 pub use scheduler::CompactionLimits;
-pub(crate) use scheduler::{Scheduler, max_threads};
+pub(crate) use scheduler::{Scheduler, SharedBytes, max_threads};
 pub use tasks::Task;
 pub(crate) use tasks::Tasks;

@@ -54,6 +54,9 @@ pub(crate) fn max_threads() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(2, 32)
 }
 
+/// Gives the bytes of some runs that snapshots share, and that a merge would therefore not free.
+pub(crate) type SharedBytes = Box<dyn Fn(&[Arc<Run>]) -> u64 + Send + Sync>;
+
 pub(crate) struct Scheduler {
     state: Mutex<State>,
     pub(super) quarantine: Quarantine,
@@ -62,6 +65,7 @@ pub(crate) struct Scheduler {
     context: Arc<SsTableContext>,
     free_space: Arc<FreeSpace>,
     throttle: Arc<Throttle>,
+    shared_bytes: SharedBytes,
 }
 
 #[derive(Default)]
@@ -75,6 +79,8 @@ struct State {
     /// The sums of the trees' fields of these names.
     overlay_size: u64,
     promised: u64,
+    /// The greatest backlog of any tree.
+    backlog: f64,
     running: Vec<Running>,
     /// The runs that are kept for a compaction that was asked for, or from which expired SSTables are being dropped.
     reserved: BTreeSet<RunId>,
@@ -142,7 +148,12 @@ pub(super) enum Progress<'a> {
 }
 
 impl Scheduler {
-    pub fn new(writer: Arc<MergeWriter>, free_space: Arc<FreeSpace>, throttle: Arc<Throttle>) -> Self {
+    pub fn new(
+        writer: Arc<MergeWriter>,
+        free_space: Arc<FreeSpace>,
+        throttle: Arc<Throttle>,
+        shared_bytes: SharedBytes,
+    ) -> Self {
         let (versions, context) = (writer.versions.clone(), writer.context.clone());
         Self {
             state: Mutex::default(),
@@ -152,6 +163,7 @@ impl Scheduler {
             context,
             free_space,
             throttle,
+            shared_bytes,
         }
     }
 
@@ -214,6 +226,7 @@ impl Scheduler {
                 state.enqueue(table);
             }
         }
+        self.context.io.set_urgency(state.backlog.max(self.free_space.shortage()));
     }
 
     /// Assesses a tree, and records what others need to know of that. `None` if the tree has gone.
@@ -246,7 +259,7 @@ impl Scheduler {
         jobs.iter()
             .filter(|(_, id)| found.jobs.iter().all(|job| job.id != *id))
             .for_each(|key| _ = state.started.remove(key));
-        self.context.io.set_urgency(self.throttle.set_backlog(table, found.backlog));
+        state.backlog = self.throttle.set_backlog(table, found.backlog);
         Some((tree?.clone(), options, found))
     }
 
@@ -313,15 +326,25 @@ impl Scheduler {
             worthwhile.map(|(&table, it)| (it.overlay_size as f64 / it.merge_size as f64, table)).collect();
         by_gain.sort_by(|a, b| b.0.total_cmp(&a.0));
         for (_, table) in by_gain.into_iter().take(MAX_TRIED_FOR_SPACE) {
-            if is_tight(state)
-                && let Some((tree, options, Assessment { reclaimable: Some(candidate), .. })) =
-                    self.assess(state, table)
-                && self.begin_job(state, &tree, &options, candidate).is_some()
-            {
-                self.assess(state, table);
-                state.enqueue(table);
+            let Some((tree, options, found)) = is_tight(state).then(|| self.assess(state, table)).flatten() else {
+                continue;
+            };
+            let mut has_work = found.has_work();
+            if let Some(mut candidate) = found.reclaimable {
+                candidate.runs.retain(|run| (self.shared_bytes)(std::slice::from_ref(run)) <= run.size() / 2);
+                let is_worthwhile = candidate.runs.len() > 1 && candidate.overlay_size() >= candidate.size() / MIN_GAIN;
+                if is_worthwhile && self.begin_job(state, &tree, &options, candidate).is_some() {
+                    self.assess(state, table);
+                    has_work = true;
+                }
             }
+            has_work.then(|| state.enqueue(table));
         }
+    }
+
+    /// Whether the disk can spare what a merge of these runs would add for good, as snapshots keep its inputs.
+    fn can_spare_copies_of(&self, runs: &[Arc<Run>]) -> bool {
+        (self.shared_bytes)(runs) <= self.free_space.data_surplus() / 2
     }
 
     /// How much more room the merge of these runs may take. An input file is freed only once all of it has been passed.
@@ -348,7 +371,8 @@ impl Scheduler {
             (self.free_space.room_for_compaction().saturating_sub(state.promised), &candidate.runs[..]);
         let needs = |runs: &[Arc<Run>]| self.room_needed(runs, options);
         // Two runs may take all the room. More must leave some for the manifest and the log.
-        while needs(runs) > if runs.len() > 2 { room / 3 * 2 } else { room } {
+        let fits = |runs: &[Arc<Run>]| needs(runs) <= if runs.len() > 2 { room / 3 * 2 } else { room };
+        while !(fits(runs) && self.can_spare_copies_of(runs)) {
             (runs.len() > 2).then_some(())?;
             runs = if candidate.is_for_space { &runs[1..] } else { &runs[..runs.len() - 1] };
         }
@@ -370,6 +394,10 @@ impl Scheduler {
         options: &CompactionOptions,
         job: &Job,
     ) -> Result<Option<Step<'_>>> {
+        // A snapshot may have been taken since the job began.
+        if self.free_space.shortage() > 0.0 && !self.can_spare_copies_of(&job.inputs) {
+            return Err(self.free_space.data_disk_full());
+        }
         let (file_size, room) = (self.writer.file_size(options, job.size()), self.room(state));
         let busy: Vec<_> = state.running.iter().filter(|step| step.job == job.id).map(|step| &step.range).collect();
         // A second thread has a file of each input open too.

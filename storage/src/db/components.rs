@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::recovery;
 use crate::cache::{RowCache, SsdTier};
 use crate::catalogue::Catalogue;
-use crate::compaction::{Compactor, MergeWriter, Scheduler, Tasks};
+use crate::compaction::{Compactor, MergeWriter, Scheduler, SharedBytes, Tasks};
 use crate::env::{Dir, Env};
 use crate::error::{Error, Result};
 use crate::flush::{FlushClaims, Flusher, Refiller};
@@ -130,8 +130,11 @@ impl Components {
             read_memory: read_memory.clone(),
             health: health.clone(),
         });
+        let snapshots = Arc::new(SnapshotStore::open(&context.dir));
+        let store = snapshots.clone();
+        let shared_bytes: SharedBytes = Box::new(move |runs| store.shared_bytes(runs));
         let compactor = Arc::new(Compactor {
-            scheduler: Scheduler::new(writer.clone(), free_space.clone(), throttle.clone()),
+            scheduler: Scheduler::new(writer.clone(), free_space.clone(), throttle.clone(), shared_bytes),
             publishing: Mutex::default(),
             writer: writer.clone(),
             versions: versions.clone(),
@@ -189,7 +192,7 @@ impl Components {
             metrics: metrics.clone(),
         });
         let snapshotter = Snapshotter {
-            store: Arc::new(SnapshotStore::open(&context.dir)),
+            store: snapshots,
             database_id,
             versions: versions.clone(),
             flusher: flusher.clone(),

@@ -41,7 +41,8 @@ impl State {
 
     fn used(&self, under: &Path) -> usize {
         let inside = self.names.iter().filter(|(path, _)| path.starts_with(under));
-        inside.map(|(_, inode)| inode.lock().current.len()).sum()
+        let inodes: BTreeMap<_, _> = inside.map(|(_, inode)| (Arc::as_ptr(inode), inode)).collect();
+        inodes.values().map(|inode| inode.lock().current.len()).sum()
     }
 }
 

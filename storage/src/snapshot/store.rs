@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -12,7 +13,8 @@ use super::descriptor::{DESCRIPTOR_NAME, Descriptor, SnapshotInfo};
 use crate::env::{Access, Dir};
 use crate::error::{Error, Result};
 use crate::model::Seconds;
-use crate::tree::Version;
+use crate::sstable::Run;
+use crate::tree::{Tree, Version};
 
 const FOLDER: &str = "snapshots";
 const UNFINISHED: &str = "UNFINISHED";
@@ -108,40 +110,59 @@ impl SnapshotStore {
     }
 
     pub fn list(&self, version: &Version) -> Vec<Snapshot> {
-        let live = live_files(version);
-        let describe = |(name, info): (&String, &Result<SnapshotInfo>)| {
-            let blank = Snapshot { name: name.clone(), path: self.dir.path().join(name), ..Snapshot::default() };
-            match info {
-                Ok(info) => Snapshot {
-                    taken: info.taken,
-                    expires: info.expires(),
-                    tables: info.tables.clone(),
-                    bytes: info.bytes(),
-                    own_bytes: info.files.iter().filter(|file| !live.contains(file)).map(|(_, size)| size).sum(),
-                    ..blank
-                },
-                Err(problem) => Snapshot { problem: Some(problem.to_string()), ..blank },
-            }
-        };
-        let mut snapshots: Vec<_> = self.infos.lock().iter().map(describe).collect();
+        let live = live_files(version.trees());
+        let mut snapshots: Vec<_> = self.infos.lock().iter().map(|(name, it)| self.describe(name, it, &live)).collect();
         snapshots.sort_by_key(|snapshot| snapshot.taken);
         snapshots
     }
 
+    /// One snapshot, which is of these trees.
+    pub fn get<'t>(&self, name: &str, trees: impl Iterator<Item = &'t Arc<Tree>>) -> Option<Snapshot> {
+        let live = live_files(trees);
+        self.infos.lock().get(name).map(|info| self.describe(name, info, &live))
+    }
+
+    fn describe(&self, name: &str, info: &Result<SnapshotInfo>, live: &BTreeSet<(u64, u64)>) -> Snapshot {
+        let blank = Snapshot { name: name.into(), path: self.dir.path().join(name), ..Snapshot::default() };
+        match info {
+            Ok(info) => Snapshot {
+                taken: info.taken,
+                expires: info.expires(),
+                tables: info.tables.clone(),
+                bytes: info.bytes(),
+                own_bytes: info.files.iter().filter(|file| !live.contains(file)).map(|(_, size)| size).sum(),
+                ..blank
+            },
+            Err(problem) => Snapshot { problem: Some(problem.to_string()), ..blank },
+        }
+    }
+
     /// How many snapshots there are, and the disk space that removing them all would free.
     pub fn usage(&self, version: &Version) -> (usize, u64) {
+        let all = self.all_files();
+        let live = if all.files.is_empty() { BTreeSet::new() } else { live_files(version.trees()) };
+        (all.key.len(), all.bytes - live.intersection(&all.files).map(|(_, size)| size).sum::<u64>())
+    }
+
+    /// How much of these runs lies in files that a snapshot has too.
+    pub fn shared_bytes(&self, runs: &[Arc<Run>]) -> u64 {
+        let all = self.all_files();
+        let sstables = runs.iter().flat_map(|run| &run.sstables).take_while(|_| !all.files.is_empty());
+        sstables.filter(|it| all.files.contains(&(it.file.number(), it.file.info.size))).map(|it| it.size()).sum()
+    }
+
+    fn all_files(&self) -> MutexGuard<'_, AllFiles> {
         let infos = self.infos.lock();
         let key: Vec<_> = infos
             .iter()
             .map(|(name, info)| (name.clone(), info.as_ref().ok().map(|it| (it.taken, it.files.len()))))
             .collect();
-        let all = &mut *self.all_files.lock();
+        let mut all = self.all_files.lock();
         if all.key != key {
             let files: BTreeSet<_> = infos.values().flatten().flat_map(|info| &info.files).copied().collect();
             *all = AllFiles { key, bytes: files.iter().map(|(_, size)| size).sum(), files };
         }
-        let live = if all.files.is_empty() { BTreeSet::new() } else { live_files(version) };
-        (infos.len(), all.bytes - live.intersection(&all.files).map(|(_, size)| size).sum::<u64>())
+        all
     }
 
     /// Makes the folder of a new snapshot.
@@ -241,7 +262,7 @@ fn warn_unless_removed(dir: &Dir, removal: Result<()>) {
 }
 
 /// The SSTables that a snapshot can share with the database.
-fn live_files(version: &Version) -> BTreeSet<(u64, u64)> {
-    let all = version.trees().flat_map(|tree| tree.sstables()).map(|sstable| &sstable.file.info);
+fn live_files<'t>(trees: impl Iterator<Item = &'t Arc<Tree>>) -> BTreeSet<(u64, u64)> {
+    let all = trees.flat_map(|tree| tree.sstables()).map(|sstable| &sstable.file.info);
     all.filter(|info| !info.id.is_fast).map(|info| (info.id.number, info.size)).collect()
 }

@@ -42,7 +42,8 @@ impl Snapshotter {
     pub fn snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<Snapshot> {
         let trees = self.versions.version().trees_of(tables);
         self.write_snapshot(name, &trees, ttl)?;
-        let snapshot = self.snapshots().into_iter().find(|snapshot| snapshot.name == name);
+        let version = self.versions.version_owned();
+        let snapshot = self.store.get(name, trees.iter().filter_map(|&table| version.get(table)));
         snapshot.ok_or_else(|| Error::Refused(format!("the snapshot {name} was removed as soon as it was taken")))
     }
 

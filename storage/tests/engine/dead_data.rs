@@ -136,5 +136,11 @@ fn tombstones_that_cannot_be_purged_are_not_rewritten_again_and_again_unless_tha
         idle(&rig, 200);
         assert!(compactions.contains(&rig.count("compactions")), "{}", rig.count("compactions"));
         assert_eq!(rig.get(0), None);
+
+        let before = rig.count("compactions");
+        rig.put(ROWS + 1, b"newer than all of them", 21);
+        rig.flush();
+        idle(&rig, 30);
+        assert_eq!(rig.count("compactions") > before, unchecked_tombstones);
     }
 }

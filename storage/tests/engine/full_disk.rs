@@ -1,5 +1,6 @@
 //! A full disk: writes are refused early and cleanly, reads go on, and nothing needs a restart.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use terrace_storage::*;
@@ -211,4 +212,44 @@ fn many_compactions_that_come_due_at_once_do_not_take_each_others_room() {
         rig.clock.advance(1);
     }
     assert_eq!(rig.count("compactions"), 12);
+}
+
+/// A merge frees no file that a snapshot has, so it would fill the disk with a second copy of the table.
+#[test]
+fn compaction_does_not_fill_the_disk_with_copies_of_what_a_snapshot_keeps() {
+    const SIZE: usize = 6 << 20;
+    const ROWS: u32 = (SIZE * 6 / 10 / 1_000) as u32;
+    for is_taken_meanwhile in [false, true] {
+        let fs = MemoryFs::default();
+        fs.limit("", SIZE);
+        let rig = Rig::open(options(), fs, Arc::default()).unwrap();
+        rig.configure(TableOptions::default());
+        let write = |rows: Range<u32>, round: u32| {
+            for key in rows {
+                rig.put(key, &noise(key + round, 1_000), round.into());
+                (key % 50 == 0).then(|| rig.settle());
+            }
+        };
+        write(0..ROWS, 1);
+        rig.flush();
+        rig.compact();
+        if is_taken_meanwhile {
+            rig.set_compaction(|options| options.enabled = false);
+            write(0..ROWS / 4, 2);
+            rig.flush();
+            rig.set_compaction(|options| options.enabled = true);
+            let before = rig.count("compaction_written_bytes");
+            while rig.count("compaction_written_bytes") == before {
+                assert!(rig.db.step().unwrap(), "a merge for space is due");
+            }
+        }
+        rig.db.snapshot("kept", &[TABLE], None).unwrap();
+        let changed = if is_taken_meanwhile { ROWS / 50 } else { ROWS / 4 };
+        (3..8).for_each(|round| write(0..changed, round));
+        assert!(rig.db.status().stopped.is_none());
+
+        rig.db.remove_snapshot("kept").unwrap();
+        rig.clock.advance(1);
+        (8..10).for_each(|round| write(0..ROWS, round));
+    }
 }

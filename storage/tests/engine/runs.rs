@@ -191,3 +191,17 @@ fn the_tombstone_of_a_partition_in_several_files_shadows_all_of_it_or_none() {
         assert!([0, 20].contains(&(values(&rig).len() - ROWS as usize)));
     }
 }
+
+#[test]
+fn a_partition_that_was_deleted_and_filled_again_is_still_written_in_bounded_files() {
+    let rig = four_runs(true);
+    rig.configure(TableOptions { gc_grace_seconds: 0, ..TableOptions::default() });
+    rig.delete(0, 0);
+    rig.flush();
+    rig.clock.advance(1);
+    for _ in 0..2 {
+        rig.compact();
+        assert!(rig.files("sst").iter().all(|file| rig.size(file) < 2 * FILE as usize));
+    }
+    assert!(values(&rig) == all_values());
+}
