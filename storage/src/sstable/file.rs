@@ -20,7 +20,7 @@ use super::{FileId, FileInfo, SsTableContext, block};
 use crate::catalogue::{ColumnSet, PinnedSets, SetIds};
 use crate::codec::Reader;
 use crate::env::{Access, File};
-use crate::error::{AtPath, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::{HEADER_LEN, SSTABLE};
 use crate::model::{KeyRef, TableId, Token};
 
@@ -204,7 +204,7 @@ impl SsTableFile {
         if let Some(open) = self.open.peek(Arc::clone) {
             return Ok(open);
         }
-        let (handles, info) = (Handles::default(), &self.info);
+        let (mut handles, info) = (Handles::default(), &self.info);
         let summary = self.read_index(&handles, info.summary_start..info.size, purpose, |bytes, file| {
             let footer =
                 bytes.split_last_chunk().filter(|(_, footer)| u64::from_le_bytes(**footer) == info.summary_start);
@@ -217,6 +217,9 @@ impl SsTableFile {
             let summary = Summary::decode(&text, info.header.version, info.summary_start).filter(is_as_listed);
             summary.ok_or_else(|| file.corrupt("its summary is not the one that the manifest knows"))
         })?;
+        if !self.context.index_copies.has(self.number()) {
+            handles.copy.take();
+        }
         let all = self.sets_by_own_ids();
         let find = |id| all.binary_search_by_key(id, |set| set.id).ok().map(|index| all[index].clone());
         let sets = summary.set_ids.iter().map(find).collect::<Option<Vec<_>>>();
@@ -336,19 +339,20 @@ impl SsTableFile {
     ) -> Result<T> {
         let (context, len) = (&self.context, extent.end - extent.start);
         if purpose == Purpose::NonBlocking && handles.data.get().is_none() && handles.copy.get().is_none() {
-            return Err(ErrorKind::WouldBlock.into()).at("an SSTable".as_ref());
+            return Err(would_block());
         } else if len > block::MAX_PLAIN_LEN as u64 {
             return Err(self.undecodable("index block", extent.start));
         }
         let mut bytes = vec![0; len as usize];
-        if let Some(copy) = self.copy(handles, purpose) {
+        let copy = self.copy(handles, purpose);
+        if let Some(copy) = copy {
             let offset = extent.start - self.info.index_start;
             match purpose {
                 Purpose::NonBlocking => copy.read_at_once(&mut bytes, offset)?,
                 _ => copy.read_at(&mut bytes, offset).unwrap_or_else(|_| bytes.fill(0)),
             }
             match parse(&bytes, copy) {
-                Err(_) if purpose != Purpose::NonBlocking => self.drop_copy(),
+                Err(_) if purpose != Purpose::NonBlocking => {}
                 parsed => return parsed.inspect(|_| context.metrics.index_ssd_reads.increment(1)),
             }
         }
@@ -360,7 +364,8 @@ impl SsTableFile {
         let purpose = if purpose == Purpose::Compaction { Purpose::Background } else { purpose };
         self.read_from_disk(file, &mut bytes, extent.start, purpose)?;
         context.metrics.index_reads.increment(1);
-        parse(&bytes, file)
+        // If the original is damaged too, another copy would be no better.
+        parse(&bytes, file).inspect(|_| copy.into_iter().for_each(|_| self.drop_copy()))
     }
 
     fn copy<'h>(&self, handles: &'h Handles, purpose: Purpose) -> Option<&'h File> {
@@ -388,7 +393,7 @@ impl SsTableFile {
     fn data_in<'h>(&self, handles: &'h Handles, purpose: Purpose) -> Result<&'h File> {
         match handles.data.get() {
             Some(file) => Ok(file),
-            None if purpose == Purpose::NonBlocking => Err(ErrorKind::WouldBlock.into()).at("an SSTable".as_ref()),
+            None if purpose == Purpose::NonBlocking => Err(would_block()),
             None => self.open_data().map(|file| handles.data.get_or_init(|| file.without_read_ahead())),
         }
     }
@@ -432,6 +437,10 @@ impl SsTableFile {
     pub(super) fn undecodable(&self, what: &str, offset: u64) -> Error {
         Error::corrupt(&self.path(), format!("the {what} at offset {offset} does not decode"))
     }
+}
+
+pub(super) fn would_block() -> Error {
+    Error::Io { path: "an SSTable".into(), source: Arc::new(ErrorKind::WouldBlock.into()) }
 }
 
 fn lacks_sets(path: PathBuf) -> Error {

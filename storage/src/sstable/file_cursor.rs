@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::block::{self, MAX_PLAIN_LEN};
 use super::data::Entries;
-use super::file::{OpenRef, PageRef};
+use super::file::{OpenRef, PageRef, would_block};
 use super::index::Target;
 use super::large_blocks::{BlockKeys, LARGE_BLOCK};
 use super::{Purpose, SsTableFile};
@@ -60,6 +60,8 @@ pub(super) struct FileCursor<'a> {
     /// The entry at hand, and its key.
     entry: usize,
     key: Option<PartitionKey>,
+    /// Whether the cursor is never advanced, so that it need not decode other partitions.
+    stays: bool,
 }
 
 impl<'a> FileCursor<'a> {
@@ -82,6 +84,7 @@ impl<'a> FileCursor<'a> {
             charge,
             entry,
             key,
+            stays: false,
         })
     }
 
@@ -94,17 +97,19 @@ impl<'a> FileCursor<'a> {
     }
 
     /// On the partition with this key, if there is one, and on the piece in which `want` begins.
+    /// If it `stays` there, it must not be advanced.
     pub fn find(
         file: &'a Arc<SsTableFile>,
         key: &PartitionKey,
         want: WantedRange<'_>,
+        stays: bool,
         options: ReadOptions<'a>,
     ) -> Result<Option<Self>> {
         if !file.may_hold(key.as_ref(), options.purpose)? {
             return Ok(None);
         }
         let mut cursor = Self::new(file, options)?;
-        cursor.key = Some(key.clone());
+        (cursor.key, cursor.stays) = (Some(key.clone()), stays);
         Ok(cursor.find_piece(key, want)?.then_some(cursor))
     }
 
@@ -206,7 +211,10 @@ impl<'a> FileCursor<'a> {
     /// Reads and decodes the block at hand, unless it is held.
     fn hold(&mut self) -> Result<()> {
         let Some((_, page, block)) = self.position.as_ref().filter(|_| self.block.len() == 0) else { return Ok(()) };
-        let extent = page.extent(*block);
+        let (extent, has_next_fragment) = (page.extent(*block), page.has_next_fragment(*block));
+        if extent.end - extent.start > MAX_READ_AHEAD {
+            self.check_may_take_long()?;
+        }
         self.read(&extent)?;
         let sealed =
             &self.sealed[(extent.start - self.sealed_at.start) as usize..][..(extent.end - extent.start) as usize];
@@ -216,7 +224,10 @@ impl<'a> FileCursor<'a> {
         let entries = self.block.capacity().max(Entries::unpacked_size(verified.lanes));
         self.charge.resize(self.sealed.capacity() + text + entries)?;
         let contents = verified.decompress(&mut self.text)?;
-        let unpacked = self.block.unpack(contents.lanes, contents.text, &self.open.sets);
+        // Whether a block is large, and whether its last row goes on in the next, are told from all of its entries.
+        let may_skip = self.stays && entries <= LARGE_BLOCK && !has_next_fragment;
+        let only = self.key.as_ref().filter(|_| may_skip).map(PartitionKey::bytes);
+        let unpacked = self.block.unpack(contents, &self.open.sets, only);
         unpacked.filter(|()| self.block.len() > 0).ok_or_else(|| self.undecodable())?;
 
         (self.large, self.gap) = (BlockKeys::of(&self.block).map(Arc::new), None);
@@ -255,6 +266,7 @@ impl<'a> FileCursor<'a> {
 
     /// Reads on to the last fragment of the row at hand.
     fn join_fragments(&mut self) -> Result<()> {
+        self.check_may_take_long()?;
         let (mut joiner, mut charge) = (RowJoiner::default(), self.options.memory.charge());
         loop {
             let fragment = self.block.piece(self.entry);
@@ -271,6 +283,11 @@ impl<'a> FileCursor<'a> {
         drop(charge);
         self.row = Some(joiner.take());
         self.charge.resize(self.capacity())
+    }
+
+    /// A large row is not decoded on a thread that serves connections.
+    fn check_may_take_long(&self) -> Result<()> {
+        if self.options.purpose == Purpose::NonBlocking { Err(would_block()) } else { Ok(()) }
     }
 
     fn capacity(&self) -> usize {
@@ -366,6 +383,9 @@ impl Cursor for FileCursor<'_> {
     fn release(&mut self) {
         if self.large.is_some() && self.charge.is_memory_short() {
             self.free();
+        } else if self.row.is_some() && self.charge.is_memory_short() {
+            self.row = None;
+            self.charge.shrink_to(self.capacity());
         }
     }
 }

@@ -16,6 +16,8 @@ use rustix::process::{Resource, getrlimit};
 const OVERHEAD: usize = 96;
 /// A queue is swept of dead entries once it has this many more of them than live ones.
 const SLACK: usize = 64;
+/// One insertion passes over at most this many slots that are in use, so that no read pays for a sweep of all.
+const MAX_CHANCES: usize = 64;
 
 /// Where a value is, while it is in memory.
 pub(super) struct Slot<T> {
@@ -187,7 +189,7 @@ impl Queue {
         let mut chances = None;
         while is_over() {
             let mut slots = self.slots.lock();
-            let chances = chances.get_or_insert(slots.len());
+            let chances = chances.get_or_insert(slots.len().min(MAX_CHANCES));
             let Some((owner, index)) = slots.pop_front() else { return };
             drop(slots);
             if owner.upgrade().is_some_and(|owner| owner.sweep(index, *chances > 0)) {

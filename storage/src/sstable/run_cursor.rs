@@ -107,7 +107,8 @@ impl<'a> RunCursor<'a> {
             return Ok(Some(gap));
         }
         self.file = None;
-        self.file = FileCursor::find(&sstable.file, key, want, self.options)?.map(|cursor| (index, cursor));
+        let stays = self.mode != Mode::Scan;
+        self.file = FileCursor::find(&sstable.file, key, want, stays, self.options)?.map(|cursor| (index, cursor));
         Ok(self.file.is_none().then_some(Span::ALL))
     }
 

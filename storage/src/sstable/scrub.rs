@@ -6,6 +6,8 @@
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
+use rustix::io::Errno;
+
 use super::data::Entries;
 use super::file::OpenRef;
 use super::file_cursor::FileCursor;
@@ -34,6 +36,8 @@ struct Scrubber<'k> {
     token: Token,
     /// Whether something has been lost since.
     is_losing: bool,
+    /// The last token that the file can have.
+    last_token: Token,
 }
 
 /// A file, as a manifest knows it.
@@ -79,10 +83,14 @@ pub(crate) fn scrub(
 ) -> Result<Vec<Finding>> {
     let error = match source.open(context, table) {
         Ok(file) => return scrub_file(&file, keep),
-        Err(error @ Error::Corrupt { .. }) => error,
+        Err(error) if is_damage(&error) => error,
         Err(error) => return Err(error),
     };
-    let (mut scrub, id) = (Scrubber::new(keep), source.id());
+    let tokens = match source {
+        Source::Described(info) => info.tokens.clone(),
+        Source::Undescribed(_) => Token::MIN..=Token::MAX,
+    };
+    let (mut scrub, id) = (Scrubber::new(keep, tokens), source.id());
     match (context.dir_of(id.is_fast).open(id.number, Access::ReadOnly), source) {
         (Ok(handle), Source::Described(info)) if is_catalogue_whole => {
             let sets = source.load(context, table).map(|file| file.sets_by_own_ids()).unwrap_or_default();
@@ -102,16 +110,26 @@ pub(crate) fn scrub(
     Ok(scrub.findings)
 }
 
+/// Whether the fault lies in the file or its sectors, and not, say, in its permissions.
+fn is_damage(error: &Error) -> bool {
+    match error {
+        Error::Io { source, .. } => {
+            Errno::from_io_error(source).is_none_or(|it| it == Errno::IO || it == Errno::BADMSG)
+        }
+        _ => matches!(error, Error::Corrupt { .. }),
+    }
+}
+
 /// Like [`scrub`], but it fails if the file does not open.
 pub(crate) fn scrub_file(file: &Arc<SsTableFile>, keep: Keep<'_>) -> Result<Vec<Finding>> {
-    let (mut scrub, open) = (Scrubber::new(keep), file.open(Purpose::Maintenance)?);
+    let (mut scrub, open) = (Scrubber::new(keep, file.info.tokens.clone()), file.open(Purpose::Maintenance)?);
     (0..open.summary.pages.len()).try_for_each(|page| scrub.page(file, &open, page))?;
     Ok(scrub.findings)
 }
 
 impl<'k> Scrubber<'k> {
-    fn new(keep: Keep<'k>) -> Self {
-        Self { keep, findings: Vec::new(), token: Token::MIN, is_losing: false }
+    fn new(keep: Keep<'k>, tokens: RangeInclusive<Token>) -> Self {
+        Self { keep, findings: Vec::new(), token: *tokens.start(), last_token: *tokens.end(), is_losing: false }
     }
 
     fn page(&mut self, file: &Arc<SsTableFile>, open: &OpenRef, index: usize) -> Result<()> {
@@ -166,7 +184,7 @@ impl<'k> Scrubber<'k> {
             };
             // Index pages and the summary have no lanes.
             if !contents.lanes.is_empty() {
-                let Some(()) = entries.unpack(contents.lanes, contents.text, sets) else { return Ok(start) };
+                let Some(()) = entries.unpack(contents, sets, None) else { return Ok(start) };
                 self.keep_all(&entries)?;
             }
             start += bytes.drain(..hashed + 4).len() as u64;
@@ -191,7 +209,7 @@ impl<'k> Scrubber<'k> {
     /// A run of damaged blocks is one finding.
     fn note(&mut self, error: Error, is_loss: bool) {
         if !(is_loss && self.is_losing) {
-            self.findings.push((error, is_loss.then_some(self.token..=Token::MAX)));
+            self.findings.push((error, is_loss.then_some(self.token..=self.last_token)));
         }
         self.is_losing |= is_loss;
     }

@@ -90,3 +90,16 @@ fn a_start_opens_no_sstable_and_the_background_then_loads_what_fits() {
     };
     assert!(calls_to_start(300) <= calls_to_start(3) + 10);
 }
+
+#[test]
+fn damage_in_a_files_own_index_is_not_blamed_on_its_copy() {
+    let rig = ten_runs(4 << 20);
+    let (file, copy, fs) = (rig.files("sst").remove(0), rig.files("index").remove(0), rig.fs.power_cut(|| true));
+    let index_size = rig.size(&copy);
+    for path in [&file, &copy] {
+        fs.tamper(path, |bytes| *bytes.iter_mut().nth_back(index_size - 50).unwrap() ^= 1);
+    }
+    let rig = rig.open_on(fs).unwrap();
+    assert!((0..READS).any(|key| rig.try_get(key).is_err()));
+    assert_eq!((rig.count("ssd_cache_errors"), rig.files("index").len()), (0, 10));
+}

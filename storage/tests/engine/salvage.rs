@@ -181,3 +181,27 @@ fn the_log_of_another_database_is_left_alone() {
     );
     assert_eq!(contents(&fs), before);
 }
+
+#[test]
+fn a_read_that_fails_with_an_io_error_is_reported_as_damage_of_its_file() {
+    let rig = filled();
+    let file = rig.files("sst").remove(0);
+    let reported = (0..4).filter(|&call| {
+        let fs = rig.fs.power_cut(|| true);
+        fs.fail(&file, call, 1);
+        verify(&rig.options, &env(&fs)).expect("the other files are still verified").damage.len() == 1
+    });
+    assert!(reported.count() >= 3);
+}
+
+#[test]
+fn the_loss_of_a_file_is_reported_within_the_tokens_that_it_had() {
+    let rig = Rig::new(options());
+    rig.configure(TableOptions::default());
+    rig.put(7, b"alone", 1);
+    rig.flush();
+    let (fs, token) = (rig.fs.power_cut(|| true), Token::of(&7_u32.to_be_bytes()));
+    fs.remove(&rig.files("sst")[0]).unwrap();
+    let report = verify(&rig.options, &env(&fs)).unwrap();
+    assert!(matches!(&report.damage[0].lost[..], [Loss::Rows { tokens, .. }] if *tokens == (token..=token)));
+}

@@ -8,7 +8,8 @@ use super::{CLUSTERING, CUT, DELETION, EXPIRY, Entries, LANE_COLUMNS, RANGES, SA
 use crate::catalogue::ColumnSet;
 use crate::codec::{EMPTY, Reader};
 use crate::model::{Cell, ColumnId, Deletion, Expiry, Life, PartitionWriter, RangeTombstone, RowHead, Span};
-use crate::sstable::{block, columns};
+use crate::sstable::block::{self, Contents};
+use crate::sstable::columns;
 
 /// The lanes of rows and cells, each where the next row starts.
 struct Rows<'a> {
@@ -33,14 +34,26 @@ impl Entries {
     }
 
     /// Replaces the entries by those of a block, whose rows name their columns from `sets`.
-    pub(in crate::sstable) fn unpack(&mut self, lanes: &[u8], text: &[u8], sets: &[Arc<ColumnSet>]) -> Option<()> {
+    /// With `only`, they are one entry: that with this key, or the block's first if it has none such.
+    pub(in crate::sstable) fn unpack(
+        &mut self,
+        Contents { lanes, text }: Contents<'_>,
+        sets: &[Arc<ColumnSet>],
+        only: Option<&[u8]>,
+    ) -> Option<()> {
         self.clear();
-        let result = self.fill(Reader::new(lanes), Reader::new(text), sets);
+        let result = self.fill(Reader::new(lanes), Reader::new(text), sets, only);
         result.is_none().then(|| self.clear());
         result
     }
 
-    fn fill(&mut self, mut lanes: Reader<'_>, mut text: Reader<'_>, sets: &[Arc<ColumnSet>]) -> Option<()> {
+    fn fill(
+        &mut self,
+        mut lanes: Reader<'_>,
+        mut text: Reader<'_>,
+        sets: &[Arc<ColumnSet>],
+        only: Option<&[u8]>,
+    ) -> Option<()> {
         let size = lanes.number().filter(|&size| size <= block::MAX_PLAIN_LEN)?;
         let mut budget = size;
         let keys = Strings::unpack(&mut lanes, &mut text, &mut budget)?;
@@ -68,24 +81,37 @@ impl Entries {
             sets,
             bitmap: Vec::new(),
         };
-        self.bytes.reserve_exact(size);
-        for (key, shape) in keys.iter().zip(shapes) {
+        let wanted = match only {
+            Some(only) => keys.iter().position(|key| key == only).map_or(0..1, |entry| entry..entry + 1),
+            None => 0..shapes.len(),
+        };
+        self.bytes.reserve_exact(if only.is_some() { size.min(2 * size / shapes.len().max(1)) } else { size });
+        for (entry, (key, shape)) in keys.iter().zip(shapes).enumerate().take(wanted.end) {
             let cover = match shape as u8 & CUT {
                 0 => Span::ALL,
                 _ => Span { start: rows.details.bytes()?, end: rows.details.bytes()? },
             };
             (!cover.is_empty() && cover.end <= Span::ALL.end).then_some(())?;
-            self.push(key, cover, |out| rows.piece(shape, cover, out))?;
+            if entry < wanted.start {
+                rows.tombstones(shape)?;
+                (0..shape >> 3).try_for_each(|_| rows.row(None).map(drop))?;
+            } else {
+                self.push(key, cover, |out| rows.piece(shape, cover, out))?;
+            }
         }
         (self.len() > 0).then_some(())
     }
 }
 
 impl<'a> Rows<'a> {
-    fn piece(&mut self, shape: i64, cover: Span<'a>, out: &mut Vec<u8>) -> Option<()> {
+    fn tombstones(&mut self, shape: i64) -> Option<(Option<Deletion>, Vec<RangeTombstone<'a>>)> {
         let deletion = self.details.when(shape as u8 & DELETION != 0, Deletion::decode)?;
         let ranges = self.details.when(shape as u8 & RANGES != 0, |details| details.list(RangeTombstone::decode))?;
-        let ranges: Vec<RangeTombstone<'_>> = ranges.unwrap_or_default();
+        Some((deletion, ranges.unwrap_or_default()))
+    }
+
+    fn piece(&mut self, shape: i64, cover: Span<'a>, out: &mut Vec<u8>) -> Option<()> {
+        let (deletion, ranges) = self.tombstones(shape)?;
         let follows = |reached, range: &RangeTombstone<'a>| {
             (reached <= range.span.start && !range.span.is_empty()).then_some(range.span.end)
         };
@@ -93,7 +119,7 @@ impl<'a> Rows<'a> {
 
         let (mut writer, mut last) = (PartitionWriter::new(out, deletion, &ranges), None);
         for _ in 0..shape >> 3 {
-            let clustering = self.row(&mut writer)?;
+            let clustering = self.row(Some(&mut writer))?;
             last.map_or(cover.start <= clustering, |last| last < clustering).then_some(())?;
             last = Some(clustering);
         }
@@ -101,8 +127,9 @@ impl<'a> Rows<'a> {
         (last < Some(cover.end)).then_some(())
     }
 
-    /// Writes the next row, and returns its clustering key.
-    fn row(&mut self, writer: &mut PartitionWriter<'_>) -> Option<&'a [u8]> {
+    /// Writes the next row, or without a writer passes over it. Returns its clustering key.
+    #[inline(always)]
+    fn row(&mut self, writer: Option<&mut PartitionWriter<'_>>) -> Option<&'a [u8]> {
         let flags = self.flags.next()? as u8;
         let clustering = if flags & CLUSTERING != 0 { self.clusterings.next()? } else { EMPTY };
         let (mut head, mut stamp) =
@@ -125,7 +152,7 @@ impl<'a> Rows<'a> {
                 columns = rest;
                 Some(cell)
             });
-            writer.row(&head, cells);
+            write_or_skip(writer, &head, cells);
         } else {
             let mut last = None;
             let cells = std::iter::from_fn(|| {
@@ -138,8 +165,20 @@ impl<'a> Rows<'a> {
                 columns = &columns[usize::from(flags & SAME_COLUMN_NEXT == 0)..];
                 Some(cell)
             });
-            writer.row(&head, cells);
+            write_or_skip(writer, &head, cells);
         }
         columns.is_empty().then_some(clustering)
+    }
+}
+
+#[inline(always)]
+fn write_or_skip<'c>(
+    writer: Option<&mut PartitionWriter<'_>>,
+    head: &RowHead<'_>,
+    cells: impl Iterator<Item = Cell<'c>>,
+) {
+    match writer {
+        Some(writer) => writer.row(head, cells),
+        None => cells.for_each(drop),
     }
 }
