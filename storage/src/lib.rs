@@ -34,7 +34,7 @@
 //! 6. `VersionSet::applied`, then `editing`, then `dirty`
 //! 7. Memtable shards: one of the flushing memtable, then one of the active
 //! 8. One shard of the cache's RAM tier
-//! 9. `SsdTier::tail`, then the tier's index shards and segments
+//! 9. A doorkeeper of the SSD tier, then `SsdTier::tail`, then the tier's index shards and segments
 //!
 //! Other locks, such as those of the index cache and the memory budget, come last: none of the above is taken under one.
 

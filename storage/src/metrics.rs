@@ -138,6 +138,7 @@ declare_metrics! {
     populated_on_read: CountAndBytes "terrace_ssd_cache_admitted" {"cause": "read"} "that the SSD tier took in.",
     populated_on_write: CountAndBytes "terrace_ssd_cache_admitted" {"cause": "write"} "that the SSD tier took in.",
     ssd_skipped: Counter "terrace_ssd_cache_skipped_total" "Entries not taken because the device was behind, down or over budget.",
+    ssd_deferred: Counter "terrace_ssd_cache_deferred_total" "Misses whose rows a full tier takes only if they are read again.",
     ssd_evictions: Counter "terrace_ssd_cache_evictions_total" "Entries dropped to make room.",
     ssd_collections: Counter "terrace_ssd_cache_collections_total" "Segments freed.",
     ssd_collection_read: Counter "terrace_ssd_cache_collection_read_bytes_total" "Bytes read to free segments.",

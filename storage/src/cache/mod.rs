@@ -7,13 +7,14 @@
 //! Compaction changes no answer, and does not touch the cache. So an entry may keep a tombstone that the SSTables have
 //! lost, and it is out of date once that shadows a write. Reads and flushes both look for this (`model::shadowing`).
 //!
-//! `row_cache` has the two halves of a read, lookup and fill. The tiers are `ram` and `ssd`; `policy` says what passes
-//! from one to the other, and `forecast` what other sizes would give.
+//! `row_cache` has the two halves of a read, lookup and fill. The tiers are `ram` and `ssd`; `policy` and the
+//! `doorkeeper` say what passes from one to the other, and `forecast` what other sizes would give.
 //!
 //! A key's entry is put in either tier under the lock of its RAM shard, and updated under the write lock. The crate's
 //! documentation has the lock order.
 
 mod apply_flush;
+mod doorkeeper;
 mod entry;
 mod forecast;
 mod generation;

@@ -248,6 +248,9 @@ impl RowCache {
         let Some(entry) = Entry::new(key, ranges, partition) else { return self.forecaster.read_uncacheable() };
         let slot = Slot::new(key.hash, entry, self.reads_needed(key.hash, admission));
         self.forecaster.read(key.hash, slot.entry.bytes().len(), slot.reads_needed.load(Relaxed));
+        if self.ssd().is_some_and(|ssd| !ssd.admits_at_once(key.hash, self.counters.ssd_hits.load(Relaxed))) {
+            self.metrics.ssd_deferred.increment((slot.reads_needed.fetch_max(1, Relaxed) == 0).into());
+        }
         self.visit(key.hash);
         if !generation.may_fill_key(main_hash) {
             self.ssd().inspect(|ssd| _ = ssd.stalls.note_refusal(Refusal::Flush));

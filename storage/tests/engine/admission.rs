@@ -74,3 +74,20 @@ fn a_day_sees_no_more_writes_than_its_budget_and_most_of_it() {
     assert!((BUDGET * 3 / 4..=BUDGET).contains(&written), "{written}");
     assert!(misses_in_a_pass(&rig, 0) < u64::from(ROWS));
 }
+
+/// The rows that are read often fit in the tier. If all rows were admitted, under two thirds of their reads would hit.
+#[test]
+fn a_full_tier_keeps_rows_that_are_read_often_among_many_that_are_read_once() {
+    const HOT: u32 = 1_200;
+    let rig = Rig::new(Options { ram_cache_size: 0, ssd_cache_size: 512 << 10, block_size: 512, ..options() });
+    (0..HOT + 20_000).for_each(|key| rig.put(key, &noise(key, 200), 1));
+    rig.flush();
+    let (mut rng, mut hits) = (fastrand::Rng::with_seed(1), 0);
+    for step in 0..20_000 {
+        let before = rig.db.status().cache.reads.ssd_hits;
+        [rng.u32(..HOT), HOT + step].into_iter().for_each(|key| assert_eq!(rig.get(key), Some(noise(key, 200))));
+        hits += u32::from(step >= 15_000 && rig.db.status().cache.reads.ssd_hits > before);
+        rig.settle();
+    }
+    assert!(hits > 4_000 && rig.count("ssd_cache_deferred") > 10_000, "{hits} of 5,000");
+}

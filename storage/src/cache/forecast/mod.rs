@@ -109,11 +109,7 @@ impl Forecaster {
     /// Records that an entry came into RAM with no read to count.
     pub fn admit_new(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(false, |simulation| {
-                let outcomes = simulation.outcomes;
-                simulation.read(key, len, reads_needed);
-                simulation.outcomes = outcomes;
-            });
+            self.simulate(false, |simulation| simulation.admit_new(key, len, reads_needed));
         }
     }
 

@@ -6,6 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
 
 use super::Outcomes;
+use crate::cache::doorkeeper::{Doorkeeper, TierUse};
 use crate::cache::policy::{self, COPY_SHARE, Heat, RESERVE};
 use crate::cache::ram::{self, Slot};
 use crate::cache::ssd::{Geometry, framed_len};
@@ -30,6 +31,9 @@ pub(super) struct SimulatedCache {
     next_segment: u16,
     /// What is left over of the budgets for copying: a small segment's alone may be less than a row.
     copy_credit: f64,
+    doorkeeper: Doorkeeper,
+    /// Of the sampled keys.
+    ssd_hits: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -73,10 +77,29 @@ impl SimulatedCache {
 
     pub fn memory(&self) -> usize {
         let listed = self.clock.capacity() + self.segments.iter().map(|segment| segment.keys.capacity()).sum::<usize>();
-        self.rows.capacity() * (size_of::<(u32, Row)>() + 1) * 8 / 7 + listed * size_of::<u32>()
+        self.rows.capacity() * (size_of::<(u32, Row)>() + 1) * 8 / 7
+            + listed * size_of::<u32>()
+            + self.doorkeeper.memory()
     }
 
     pub fn read(&mut self, key: u32, len: usize, reads_needed: u8) {
+        let is_admitted = self.rows.contains_key(&key) || {
+            let (hits, is_full) = (self.ssd_hits, self.segments.len() >= self.max_segments);
+            let entries = || self.rows.values().filter(|row| row.on_ssd.is_some()).count();
+            self.max_segments == 0
+                || self.doorkeeper.admits(key.into(), || TierUse { entries: entries(), hits, is_full })
+        };
+        self.load(key, len, reads_needed.max((!is_admitted).into()));
+    }
+
+    /// Brings a row into RAM with no read to count.
+    pub fn admit_new(&mut self, key: u32, len: usize, reads_needed: u8) {
+        let outcomes = self.outcomes;
+        self.load(key, len, reads_needed);
+        self.outcomes = outcomes;
+    }
+
+    fn load(&mut self, key: u32, len: usize, reads_needed: u8) {
         let row = self.rows.entry(key).or_insert(Row { len: len as u32, in_ram: None, reads_needed, on_ssd: None });
         let was_in_ram = row.in_ram.is_some();
         row.in_ram = Some(was_in_ram);
@@ -85,7 +108,8 @@ impl SimulatedCache {
         } else {
             match &mut row.on_ssd {
                 Some((_, heat)) => {
-                    (*heat, self.outcomes.ssd_hits) = (heat.warmer(), self.outcomes.ssd_hits + self.weight)
+                    (*heat, self.outcomes.ssd_hits) = (heat.warmer(), self.outcomes.ssd_hits + self.weight);
+                    self.ssd_hits += 1;
                 }
                 None => self.outcomes.misses += self.weight,
             }
@@ -182,7 +206,12 @@ impl SimulatedCache {
             let left = policy::keep_survivors(&mut survivors, budget + self.copy_credit, |&(_, heat, len)| (heat, len));
             self.copy_credit = left.min(entries.iter().map(|&(.., len)| len).max().unwrap_or(0) as f64);
             for entry in entries {
-                if survivors.contains(&entry) { self.append(entry.0, Heat::READ) } else { self.forget(entry.0) }
+                if survivors.contains(&entry) {
+                    self.append(entry.0, Heat::READ);
+                } else {
+                    self.forget(entry.0);
+                    (entry.1 > Heat::READ).then(|| self.doorkeeper.remember(entry.0.into()));
+                }
             }
         }
     }

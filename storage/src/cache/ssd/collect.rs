@@ -133,6 +133,9 @@ fn evacuate_window(tier: &SsdTier, segment: &Segment, offset: &mut usize, copied
                 Copied::Hottest(survivors) => survivors.keeps(old.heat(), old.len()).then_some(Heat::READ),
                 Copied::All => Some(old.heat()),
             };
+            if heat.is_none() && old.heat() > Heat::READ {
+                tier.doorkeeper(hash).inspect(|doorkeeper| doorkeeper.lock().remember(hash));
+            }
             evacuate_entry(tier, (segment, &window), hash, old, heat);
         }
     }

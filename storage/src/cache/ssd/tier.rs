@@ -20,8 +20,9 @@ use super::space::Space;
 use super::stalls::Stalls;
 use super::watermarks::AccessStats;
 use super::{Geometry, Location, Refusal, Step, collect, recover};
+use crate::cache::doorkeeper::{Doorkeeper, TierUse};
 use crate::cache::entry::Entry;
-use crate::cache::policy::Heat;
+use crate::cache::policy::{Heat, RESERVE};
 use crate::cache_options::Collection;
 use crate::env::{DIRECT_ALIGNMENT, Env, Ring};
 use crate::error::{Error, Result};
@@ -55,6 +56,8 @@ pub(crate) struct SsdTier {
     pub(super) collection: Collection,
     /// Present only with eviction by `watermarks`.
     access_stats: Option<AccessStats>,
+    /// Present only with silent eviction. Each has a share of the keys, and is locked before the tail.
+    doorkeepers: Box<[Mutex<Doorkeeper>]>,
     pub(super) index: Index,
     /// The segments, by slot: the part of the address space that each occupies.
     pub(super) segments: Box<[RwLock<Option<Arc<Segment>>>]>,
@@ -132,6 +135,10 @@ impl SsdTier {
             access_stats: match options.collection {
                 Collection::Watermarks(marks) => Some(AccessStats::new(marks, geometry.size())),
                 Collection::Silent | Collection::CopyAll => None,
+            },
+            doorkeepers: match options.collection {
+                Collection::Silent => (0..(geometry.size() >> 24).clamp(1, 64)).map(|_| Mutex::default()).collect(),
+                Collection::CopyAll | Collection::Watermarks(_) => Box::default(),
             },
             index: Index::new(geometry.size()),
             segments: (0..geometry.slots()).map(|_| RwLock::default()).collect(),
@@ -245,6 +252,21 @@ impl SsdTier {
     #[inline]
     pub(in crate::cache) fn visit(&self, hash: u64) {
         self.access_stats.as_ref().inspect(|stats| stats.note(hash));
+    }
+
+    /// Records a miss, and says whether its row may come in before it is read again. `hits` are all of the tier's.
+    pub(in crate::cache) fn admits_at_once(&self, hash: u64, hits: u64) -> bool {
+        let shares = self.doorkeepers.len();
+        let tier_use = || TierUse {
+            entries: self.index.usage().0 / shares,
+            hits: hits / shares as u64,
+            is_full: self.tail.lock().room() <= RESERVE + self.geometry.extra_slots(),
+        };
+        self.doorkeeper(hash).is_none_or(|doorkeeper| doorkeeper.lock().admits(hash, tier_use))
+    }
+
+    pub(super) fn doorkeeper(&self, hash: u64) -> Option<&Mutex<Doorkeeper>> {
+        Some(&self.doorkeepers[(hash as usize).checked_rem(self.doorkeepers.len())?])
     }
 
     #[inline]
@@ -481,7 +503,7 @@ impl SsdTier {
         let (entries, index_bytes) = self.index.usage();
         SsdStatus {
             entries,
-            index_bytes,
+            index_bytes: index_bytes + self.doorkeepers.iter().map(|it| it.lock().memory()).sum::<usize>(),
             capacity: self.size(),
             bytes: self.all_segments().count() as u64 * self.geometry.segment_size as u64,
             live_bytes: self.live_bytes(),
