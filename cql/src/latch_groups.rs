@@ -184,7 +184,7 @@ impl Group {
         for update in mutation.updates() {
             self.write.mutation.add_update(update);
             if (update.table, update.key) == (key.table, &key.key[..]) {
-                self.changes = PartitionBuf::merge(&[self.changes.view(), update.partition], Span::ALL);
+                self.changes = PartitionBuf::merged(&[self.changes.view(), update.partition], Span::ALL);
             }
         }
         let all = self.write.options.get_or_insert(options);
@@ -249,7 +249,7 @@ impl LatchGuard for Turn {
                 debug_assert!(!read.slice.reversed && !read.slice.with_head);
                 let Piece { partition, rest } = group.write.opening.latch.read(read).await?;
                 let span = Span { start: &range.start, end: rest.as_ref().map_or(&range.end, |rest| &rest.start) };
-                Ok(Piece { partition: PartitionBuf::merge(&[partition.view(), group.changes.view()], span), rest })
+                Ok(Piece { partition: PartitionBuf::merged(&[partition.view(), group.changes.view()], span), rest })
             }),
         }
     }

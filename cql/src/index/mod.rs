@@ -20,9 +20,9 @@ mod similarity;
 mod update;
 mod upgrade;
 
-pub(crate) use epoch::Epoch;
 pub(crate) use arrival_time::seconds;
 pub(crate) use entry::{Entries, token_in, token_prefix};
+pub(crate) use epoch::Epoch;
 pub(crate) use maintenance::Indexes;
 pub(crate) use obsolete::{FoundEntry, Target};
 pub(crate) use similarity::{check_vector, similarity_of};

@@ -84,7 +84,9 @@ async fn a_group_is_equal_to_its_members_in_turn() {
                 5 => format!("UPDATE t SET s = {v} WHERE k = 0 IF s IN (null, {w})"),
                 6 => "INSERT INTO t (k, s) VALUES (0, 0) IF NOT EXISTS".into(),
                 7 => format!("UPDATE t SET l = [{v}] WHERE {row} IF s = {w}"),
-                _ => format!("BEGIN BATCH DELETE FROM t WHERE {row} IF v = {w}; UPDATE t SET s = null WHERE k = 0 APPLY BATCH"),
+                _ => format!(
+                    "BEGIN BATCH DELETE FROM t WHERE {row} IF v = {w}; UPDATE t SET s = null WHERE k = 0 APPLY BATCH"
+                ),
             }
         };
         let first = std::iter::once("INSERT INTO t (k, c, v) VALUES (0, 1, 1) IF NOT EXISTS".into());
@@ -134,10 +136,11 @@ async fn cancelled_members_neither_block_the_others_nor_lose_their_writes() {
         let mut requests = start(&node, &[ADD; 8]);
         while !requests.is_empty() && random.u8(..60) > 0 {
             let at = random.usize(..requests.len());
-            let is_done = requests[at].as_mut().poll(&mut Context::from_waker(Waker::noop())).map(Result::unwrap).is_ready();
+            let is_done =
+                requests[at].as_mut().poll(&mut Context::from_waker(Waker::noop())).map(Result::unwrap).is_ready();
             answered += i32::from(is_done);
             if is_done || random.u8(..12) == 0 {
-                requests.remove(at);
+                drop(requests.remove(at));
             }
             tokio::task::yield_now().await;
         }

@@ -210,13 +210,6 @@ impl ExactSizeIterator for Rows<'_> {}
 pub struct PartitionBuf(pub(crate) Vec<u8>);
 
 impl PartitionBuf {
-    /// The partition that these versions make together, cut to `span`. What a tombstone shadows is left out.
-    pub fn merge(versions: &[Partition<'_>], span: Span<'_>) -> Self {
-        let mut merged = Self::default();
-        super::merge::merge(versions, span, None, &mut merged.0);
-        merged
-    }
-
     /// Borrows the partition.
     #[inline]
     pub fn view(&self) -> Partition<'_> {

@@ -66,7 +66,7 @@ impl PartitionBuf {
     }
 
     /// What `inputs` make together, cut to `span`.
-    pub(crate) fn merged(inputs: &[Partition<'_>], span: Span<'_>) -> Self {
+    pub fn merged(inputs: &[Partition<'_>], span: Span<'_>) -> Self {
         match inputs {
             [only] if span.is_all() => (*only).into(),
             _ => {
