@@ -58,8 +58,9 @@ pub(crate) trait Cursor {
 }
 
 /// The part of a partition that is still to be read. It is not empty.
-#[derive(Clone, Copy)]
-pub(crate) struct WantedRange<'a> {
+#[derive(Clone, Copy, Debug)]
+pub struct WantedRange<'a> {
+    /// The clustering range.
     pub span: Span<'a>,
     /// Whether the range begins at its end.
     pub reversed: bool,
@@ -69,7 +70,7 @@ pub(crate) struct WantedRange<'a> {
 
 impl WantedRange<'_> {
     /// Whether the range begins within `cover`.
-    pub fn begins_in(&self, cover: Span<'_>) -> bool {
+    pub(crate) fn begins_in(&self, cover: Span<'_>) -> bool {
         self.span.begins_in(cover, self.reversed)
     }
 }

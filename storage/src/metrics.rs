@@ -50,7 +50,7 @@ macro_rules! declare_metrics {
 }
 
 declare_metrics! {
-    log_records: Counter "terrace_commitlog_records_total" "Mutations and commands appended to the commit log.",
+    log_records: Counter "terrace_commitlog_records_total" "Commands and groups of writes appended to the commit log.",
     log_written: Counter "terrace_commitlog_written_bytes_total" "Bytes appended to the commit log.",
     log_syncs: Counter "terrace_commitlog_syncs_total" "Syncs of the commit log.",
     log_sync_time: Histogram "terrace_commitlog_sync_duration_seconds" "Time taken by a sync of the commit log.",
@@ -120,6 +120,9 @@ declare_metrics! {
     ram_entries: Gauge "terrace_ram_cache_entries" "Entries in the RAM tier.",
     ram_bytes: Gauge "terrace_ram_cache_bytes" "Memory taken by the RAM tier.",
     ram_evictions: Counter "terrace_ram_cache_evictions_total" "Entries evicted from the RAM tier.",
+    block_cache_bytes: Gauge "terrace_block_cache_bytes" "Memory of the RAM tier that decoded blocks have borrowed.",
+    block_cache_hits: Counter "terrace_block_cache_hits_total" "Blocks that short scans found decoded.",
+    block_cache_misses: Counter "terrace_block_cache_misses_total" "Blocks that short scans had to read and decode.",
 
     ssd_up: Gauge "terrace_ssd_cache_up" "1 if the SSD tier is on and its device works.",
     thrashing: Gauge "terrace_ssd_cache_thrashing_ratio"

@@ -5,7 +5,7 @@
 //! ```
 
 use crate::codec::{Put, Reader};
-use crate::model::{Partition, PartitionBuilder, TableId};
+use crate::model::{Cell, Marker, Partition, PartitionBuilder, PartitionWriter, RowHead, Span, TableId};
 
 const VERSION: u8 = 1;
 
@@ -37,6 +37,46 @@ impl Mutation {
     /// Adds edits to a partition. Readers see the edits of one call all at once.
     pub fn add(&mut self, table: TableId, key: &[u8], edits: &PartitionBuilder) {
         self.push(table, key, edits.size_hint(), |out| edits.encode(out));
+    }
+
+    /// Adds edits to one row, as [`Mutation::add`] would, without a builder. The row has this clustering key and
+    /// [spelling](crate::RowBuilder::spell).
+    ///
+    /// # Panics
+    ///
+    /// Unless each cell is of a whole column, and their columns rise.
+    #[inline]
+    pub fn add_row<'c>(
+        &mut self,
+        (table, key): (TableId, &[u8]),
+        (clustering, spelling): (&[u8], &[u8]),
+        marker: Option<Marker>,
+        cells: impl Iterator<Item = Cell<'c>> + Clone,
+    ) {
+        assert!(Span::ALL.contains(clustering), "a clustering key never starts with 0xFF");
+        let (mut size, mut last) = (24 + clustering.len() + spelling.len(), None);
+        for cell in cells.clone() {
+            assert!(cell.path.is_empty() && last.replace(cell.column) < Some(cell.column), "the cells are in order");
+            size += cell.value.len() + 4;
+        }
+        self.push(table, key, size, |out| {
+            let mut writer = PartitionWriter::new(out, None, &[]);
+            writer.row(&RowHead { clustering, marker, deletion: None, spelling }, cells);
+            writer.finish();
+        });
+    }
+
+    /// Adds all the updates of another mutation.
+    #[inline]
+    pub fn append(&mut self, other: &Self) {
+        let updates = if self.is_empty() { Some(other.encoded()) } else { other.encoded.get(1..) };
+        self.encoded.extend_from_slice(updates.unwrap_or_default());
+    }
+
+    /// Removes all updates, and keeps the memory.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.encoded.clear();
     }
 
     /// Adds an update of another mutation, or a piece that was read.

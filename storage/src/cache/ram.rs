@@ -1,8 +1,11 @@
 //! The RAM tier: sharded hash tables that evict by the CLOCK rule.
 //!
 //! CLOCK comes close to LRU, and a hit moves nothing: it takes a read lock and at most sets a flag.
+//!
+//! Each shard lends what its rows leave of its budget to one shard of the block cache.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
@@ -11,9 +14,10 @@ use parking_lot::RwLock;
 
 use super::entry::Entry;
 use crate::prefetch::{Round, prefetch};
+use crate::sstable::BlockCache;
 use crate::stripe::Padded;
 
-const SHARDS: usize = 64;
+const SHARDS: usize = BlockCache::SHARDS;
 /// What an entry takes in the table and the queue, both of which have spare room.
 const ENTRY_OVERHEAD: usize = 2 * size_of::<Slot>();
 
@@ -30,6 +34,8 @@ pub(super) struct Shard {
     queue: VecDeque<u64>,
     size: usize,
     budget: usize,
+    number: usize,
+    blocks: Arc<BlockCache>,
 }
 
 pub(super) struct Slot {
@@ -68,10 +74,13 @@ pub(super) struct Usage {
 }
 
 impl RamTier {
-    pub fn new(budget: usize) -> Self {
-        let shard = |_| {
-            let (hits, hit_bytes, slots, queue) = Default::default();
-            Padded(RwLock::new(Shard { hits, hit_bytes, slots, queue, size: 0, budget: budget / SHARDS }))
+    pub fn new(budget: usize, blocks: &Arc<BlockCache>) -> Self {
+        let shard = |number| {
+            let ((hits, hit_bytes, slots, queue), budget, blocks) =
+                (Default::default(), budget / SHARDS, blocks.clone());
+            let shard = Shard { hits, hit_bytes, slots, queue, size: 0, budget, number, blocks };
+            shard.lend_rest();
+            Padded(RwLock::new(shard))
         };
         Self((0..SHARDS).map(shard).collect())
     }
@@ -149,15 +158,21 @@ impl Shard {
                 evicted(&slot);
             }
         }
+        self.lend_rest();
     }
 
     pub fn remove(&mut self, hash: u64) {
         if let Ok(slot) = self.slots.find_entry(hash, |slot| slot.hash == hash) {
             self.size -= slot.remove().0.weight();
+            self.lend_rest();
         }
         if self.queue.len() > 2 * self.slots.len() {
             self.queue = self.slots.iter().map(|slot| slot.hash).collect();
         }
+    }
+
+    fn lend_rest(&self) {
+        self.blocks.set_room(self.number, self.budget.saturating_sub(self.size));
     }
 }
 

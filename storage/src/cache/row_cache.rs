@@ -1,6 +1,7 @@
 //! [`RowCache`]: lookups along the two tiers, and fills after a miss.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use crate::metrics::Metrics;
 use crate::model::{ClusteringRange, Partition, Seconds, Span};
 use crate::options::Options;
 use crate::prefetch::{Round, prefetch};
+use crate::sstable::BlockCache;
 
 /// The most ranges of one partition that have entries of their own. The oldest makes way for a new one.
 const MAX_PARTS: usize = 128;
@@ -55,27 +57,35 @@ enum EntryMatch {
 pub(crate) struct RowCache {
     pub(super) ram: RamTier,
     pub(super) ssd: Option<SsdTier>,
-    /// The thresholds of the tables that do not set their own.
-    admission: Mutex<Admission>,
+    /// The thresholds of the tables that do not set their own, as two bytes, so that a miss takes no lock for them.
+    admission: AtomicU16,
     recent_misses: Mutex<Sketch>,
     pub(super) forecaster: Forecaster,
     counters: HitCounters,
+    is_off: bool,
     /// The seed of key hashes. It outlives a restart, as the SSD tier's index does.
     seed: u64,
     pub(super) metrics: Arc<Metrics>,
 }
 
 impl RowCache {
-    pub fn new(options: &Options, ssd: Option<SsdTier>, seed: u64, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        options: &Options,
+        ssd: Option<SsdTier>,
+        blocks: &Arc<BlockCache>,
+        seed: u64,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let ssd = ssd.map(|ssd| ssd.with_seed(seed));
         let ssd_size = ssd.as_ref().map_or(0, |_| options.ssd_cache_size);
         Self {
-            ram: RamTier::new(options.ram_cache_size),
+            ram: RamTier::new(options.ram_cache_size, blocks),
             ssd,
-            admission: Mutex::new(options.admission),
+            admission: packed(options.admission).into(),
             recent_misses: Mutex::new(Sketch::new(ssd_size)),
             forecaster: Forecaster::new(options.ram_cache_size as u64, ssd_size),
             counters: HitCounters::default(),
+            is_off: options.ram_cache_size == 0 && ssd_size == 0,
             seed,
             metrics,
         }
@@ -86,31 +96,43 @@ impl RowCache {
     }
 
     pub fn set_admission(&self, admission: Admission) {
-        *self.admission.lock() = admission;
+        self.admission.store(packed(admission), Relaxed);
+    }
+
+    fn default_admission(&self) -> Admission {
+        let [read_threshold, write_threshold] = self.admission.load(Relaxed).to_le_bytes();
+        Admission { read_threshold, write_threshold }
+    }
+
+    /// Whether neither tier has any room.
+    #[inline]
+    pub fn is_off(&self) -> bool {
+        self.is_off
     }
 
     /// The thresholds that hold for a table.
     pub fn admission(&self, table: &TableOptions) -> Admission {
-        let default = *self.admission.lock();
+        let default = self.default_admission();
         Admission {
             read_threshold: table.read_threshold.unwrap_or(default.read_threshold),
             write_threshold: table.write_threshold.unwrap_or(default.write_threshold),
         }
     }
 
-    /// Shows `visit` the partition if the RAM tier has all of it, and counts a hit if that gives an answer.
+    /// Shows `visit` a partition's main entry in RAM and the span that it holds, and counts a hit if that gives an answer.
     #[inline]
     pub fn peek<R>(
         &self,
         generation: &CacheGeneration,
         key: &[u8],
-        visit: impl FnOnce(Partition<'_>) -> Option<R>,
+        visit: impl FnOnce(Partition<'_>, Span<'_>) -> Option<R>,
     ) -> Option<R> {
         let key = self.key(generation, key);
         let shard = self.ram.shard(key.hash).read();
         let slot = shard.get(key.hash).filter(|_| generation.may_read())?;
         prefetch(slot.entry.bytes());
-        let answer = visit(slot.entry.open(key).filter(Contents::is_whole)?.partition)?;
+        let contents = slot.entry.open(key)?;
+        let answer = visit(contents.partition, if contents.is_whole() { Span::ALL } else { contents.own().span })?;
         self.record_use(&shard, slot);
         self.count_ram_hit(&shard, slot);
         Some(answer)
@@ -369,7 +391,7 @@ impl RowCache {
             (self.ram.usage(), self.ssd().map(SsdTier::status).unwrap_or_default(), self.observed());
         CacheStatus {
             reads: observed.reads,
-            admission: *self.admission.lock(),
+            admission: self.default_admission(),
             ram_entries: ram.entries,
             ram_bytes: ram.bytes,
             ssd_index_bytes: ssd.index_bytes + self.recent_misses.lock().memory(),
@@ -388,6 +410,10 @@ impl RowCache {
     pub fn report(&self, status: &CacheStatus) {
         status.report(&self.metrics, self.ram.usage().hit_bytes, self.ssd().map_or(0, SsdTier::evictions));
     }
+}
+
+fn packed(admission: Admission) -> u16 {
+    u16::from_le_bytes([admission.read_threshold, admission.write_threshold])
 }
 
 fn covered(span: Span<'_>, contents: Contents<'_>) -> PartitionRange {

@@ -18,7 +18,7 @@ use crate::model::{
     Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, Timestamp, Token,
     merge,
 };
-use crate::sstable::{Codec, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions};
+use crate::sstable::{Compression, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions};
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
 /// A run has about this many files, as far as their size is within these bounds.
@@ -119,13 +119,13 @@ impl MergeWriter {
         target: Target<'_>,
         task: &TaskGuard<'_>,
     ) -> Result<Option<Output>> {
-        let (codec, is_fast, bits_per_key) = match target {
-            Target::Flush { is_fast } => (Codec::Lz4, is_fast, FILTER_BITS),
-            Target::Compaction { is_whole_tree: true, .. } => (Codec::Zstd, false, FILTER_BITS_OF_WHOLE_TREE),
-            Target::Compaction { .. } => (Codec::Zstd, false, FILTER_BITS),
+        let (compression, is_fast, bits_per_key) = match target {
+            Target::Flush { is_fast } => (Compression::Fast, is_fast, FILTER_BITS),
+            Target::Compaction { is_whole_tree: true, .. } => (Compression::Small, false, FILTER_BITS_OF_WHOLE_TREE),
+            Target::Compaction { .. } => (Compression::Small, false, FILTER_BITS),
         };
         let is_compaction = matches!(target, Target::Compaction { .. });
-        let options = WriteOptions { block_size: self.block_size, codec, bits_per_key, is_fast, is_compaction };
+        let options = WriteOptions { block_size: self.block_size, compression, bits_per_key, is_fast, is_compaction };
         // A reservation apart from the merger's, or its cursors would take the writer's copies as a reason to release
         // their blocks.
         let memory = self.read_memory.for_background();

@@ -83,6 +83,7 @@ impl Components {
             fast_dir: manifest.lock_fast_dir(&options, &env)?,
             next_file: positions.next_file.into(),
             catalogue: Catalogue::open(catalogue, positions.catalogue_start)?,
+            block_cache: Arc::default(),
             index_cache: IndexCache::new(options.index_cache_size),
             index_copies: IndexCopies::open(&options, &env, |number| index_sizes.get(&number).copied()),
             io: IoScheduler::new(options.background, health.clone(), metrics.clone()),
@@ -94,7 +95,7 @@ impl Components {
         context.next_file.store(recovery::check_files(&context, &manifest)?, Relaxed);
         context.files.release(context.catalogue.tables());
         let ssd = SsdTier::open(&options, &env, positions.cache, metrics.clone())?;
-        let cache = Arc::new(RowCache::new(&options, ssd, database_id, metrics.clone()));
+        let cache = Arc::new(RowCache::new(&options, ssd, &context.block_cache, database_id, metrics.clone()));
 
         let index_loader = Arc::new(IndexLoader::new(&versions.version(), context.clone(), cache.clone()));
         let (options, clock, throttle) = (Arc::new(options), &env.clock, Arc::new(Throttle::default()));

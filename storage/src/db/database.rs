@@ -12,7 +12,7 @@ use super::workers;
 use crate::cache_options::Admission;
 use crate::command::{Command, Metadata, TableOptions};
 use crate::compaction::CompactionLimits;
-use crate::cursor::PartitionRange;
+use crate::cursor::{PartitionRange, WantedRange};
 use crate::env::Env;
 use crate::error::{Error, Result};
 use crate::log::LogSegment;
@@ -24,7 +24,7 @@ use crate::request::{Intent, Piece, Read, Scan, ScanPage};
 use crate::segmented_log::LogOffset;
 use crate::snapshot::Snapshot;
 use crate::transfer::{Export, ExportSource, Ingester};
-use crate::tree::{AppliedVersion, Origin, TreeReader};
+use crate::tree::{AppliedVersion, Origin, PartitionVisitor, TreeReader};
 
 /// A handle to an open database. Clones share it. Its futures need no particular runtime.
 ///
@@ -124,6 +124,30 @@ impl Database {
         visit: impl FnOnce(Partition<'_>) -> R,
     ) -> Option<R> {
         self.0.reader.peek(table, key, span, visit)
+    }
+
+    /// Like [`Database::peek`], for the leading rows of a range, without the head row. `visit` is also given the span for
+    /// which the partition is complete: all of the range, or a leading part that is likely to have the rows that are wanted.
+    ///
+    /// For a table that is not cached, it takes blocks that the operating system has in memory.
+    #[inline]
+    pub fn peek_rows<R>(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        visit: impl FnOnce(Partition<'_>, Span<'_>) -> R,
+    ) -> Option<R> {
+        self.0.reader.peek_rows(table, key, want, visit)
+    }
+
+    /// Shows `visit` the next whole partitions of a table, without copying them, until it has had enough or none is left.
+    /// Of the scan's selection, only the hint counts.
+    ///
+    /// It never waits, and gives up at a wide partition and in a long scan. On `None`, forget what was shown, and use
+    /// [`Database::scan`]. `visit` must not call the database.
+    pub fn peek_scan(&self, scan: &Scan, visit: PartitionVisitor<'_>) -> Option<()> {
+        self.0.reader.peek_scan(scan, visit)
     }
 
     /// The first stage of [`Database::read`], for the table's tree in `namespace`: a copy of the piece, if the read is

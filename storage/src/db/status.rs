@@ -191,6 +191,10 @@ impl Status {
         metrics.sstables.set(total(|table| table.sstables as f64));
         metrics.sstable_bytes.set(total(|table| table.sstable_bytes as f64));
         metrics.index_bytes.set(parts.context.index_cache.size() as f64);
+        let blocks = parts.context.block_cache.usage();
+        metrics.block_cache_bytes.set(blocks.bytes as f64);
+        metrics.block_cache_hits.absolute(blocks.hits);
+        metrics.block_cache_misses.absolute(blocks.misses);
         metrics.index_ssd_bytes.set(parts.context.index_copies.bytes() as f64);
         metrics.open_sstables.set(parts.context.index_cache.open_files() as f64);
         metrics.sorted_runs.set(parts.versions.version().trees().map(|tree| tree.runs.len()).max().unwrap_or(0) as f64);

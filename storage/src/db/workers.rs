@@ -1,4 +1,4 @@
-//! The background threads. Those that flush and compact follow the number of cores. One each commits, writes the log out,
+//! The background threads. Those that commit, flush and compact follow the number of cores. One each writes the log out,
 //! watches the disks, loads indexes, writes the SSD tier and refills that tier.
 //!
 //! Work that fails is retried after a pause.
@@ -46,8 +46,9 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
         let thread = thread::Builder::new().name(name.into()).spawn(move || work(&worker));
         thread.map(|thread| threads.push(thread)).at(parts.context.dir.path())
     };
-    let (pipeline, log) = (parts.pipeline.clone(), parts.log.clone());
-    spawn("commit", Box::new(move |worker| worker.commit(&pipeline, &log)))?;
+    for (pipeline, log) in vec![(parts.pipeline.clone(), parts.log.clone()); commit_threads(parts.options.sync)] {
+        spawn("commit", Box::new(move |worker| worker.commit(&pipeline, &log)))?;
+    }
     let log = parts.log.clone();
     spawn("log-write-out", Box::new(move |worker| worker.write_out_log(&log)))?;
     for flusher in vec![parts.flusher.clone(); (compaction::max_threads() / 4).max(2)] {
@@ -71,6 +72,15 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
     spawn("ssd-refill", Box::new(move |worker| worker.refill(&flusher.refiller, &cache)))?;
     parts.checkpointer.set_has_ssd_thread(true);
     Ok(())
+}
+
+/// Where every write is synced, one thread appends and syncs a frame while the others apply earlier ones. Otherwise the
+/// writers' own threads do nearly all of the work.
+fn commit_threads(sync: SyncMode) -> usize {
+    match thread::available_parallelism().map_or(1, usize::from) {
+        cores @ 2.. if sync == SyncMode::Group => (cores / 4).clamp(2, 4),
+        _ => 1,
+    }
 }
 
 /// Refuses further writes, and wakes and joins the threads.

@@ -26,6 +26,7 @@ struct State {
     failing: Range<u64>,
     failing_under: PathBuf,
     quota: Option<(PathBuf, usize)>,
+    cached_percent: u8,
     /// How many more calls pass before the next interruption, and what it is.
     interruption: Option<(u64, Interruption)>,
 }
@@ -80,6 +81,12 @@ impl MemoryFs {
     /// Lets `after` more calls pass, and does `work` on the thread that makes the next, before that call.
     pub fn interrupt(&self, after: u64, work: impl FnOnce(&Self) + Send + 'static) {
         self.0.lock().interruption = Some((after, Box::new(work)));
+    }
+
+    /// Lets this share of the reads that must not wait succeed, as if the operating system had their pages. Which ones do
+    /// follows from their offsets. At first it is none.
+    pub fn set_page_cache(&self, percent: u8) {
+        self.0.lock().cached_percent = percent;
     }
 
     /// How many calls have counted since [`MemoryFs::fail`].
@@ -253,6 +260,12 @@ impl FileHandle for MemoryFile {
         let bytes = contents.current.get(offset as usize..).and_then(|rest| rest.get(..buffer.len()));
         buffer.copy_from_slice(bytes.ok_or(ErrorKind::UnexpectedEof)?);
         Ok(())
+    }
+
+    fn read_at_once(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let is_cached =
+            xxhash_rust::xxh3::xxh3_64(&offset.to_le_bytes()) % 100 < self.fs.0.lock().cached_percent.into();
+        if is_cached { self.read_at(buffer, offset) } else { Err(ErrorKind::WouldBlock.into()) }
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

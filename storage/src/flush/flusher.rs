@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -30,6 +30,10 @@ use crate::tree::{Tree, VersionSet};
 const BATCH: usize = 32;
 /// A clean stop flushes no more trees than this. The writes of the others stay in the log.
 const MAX_FLUSHED_AT_CLOSE: usize = 64;
+/// A memtable of this size takes too long to free for a thread that serves connections.
+const SLOW_TO_FREE: usize = 4 << 20;
+/// How many times, and for how long, a flush waits for the readers of such a one.
+const READER_WAITS: (usize, Duration) = (10, Duration::from_millis(1));
 
 /// Picks and runs flushes, on whichever threads call it.
 pub(crate) struct Flusher {
@@ -163,7 +167,7 @@ impl Flusher {
         // Each memtable is freed as soon as it is written.
         let written = trees.into_iter().try_for_each(|tree| {
             runs.extend(self.write_frozen(&tree, &mut is_log_synced)?.map(|run| (tree.id, run)));
-            drop(tree);
+            self.free_frozen(tree);
             self.progress.notify();
             Ok(())
         });
@@ -172,6 +176,17 @@ impl Flusher {
         self.compactor.scheduler.refresh();
         self.progress.notify();
         written.and(recorded).map(|()| runs)
+    }
+
+    /// Drops a tree that has been flushed. Reads that began before are given a moment to end, so that it is seldom one of
+    /// them that frees the memtable.
+    fn free_frozen(&self, tree: Arc<Tree>) {
+        let memtable = tree.flushing.as_ref().map(|(memtable, _)| memtable.clone());
+        drop(tree);
+        if let Some(memtable) = memtable.filter(|memtable| self.options.background && memtable.size() >= SLOW_TO_FREE) {
+            let waits = (0..READER_WAITS.0).take_while(|_| Arc::strong_count(&memtable) > 1);
+            waits.for_each(|_| std::thread::sleep(READER_WAITS.1));
+        }
     }
 
     fn write_frozen(&self, tree: &Tree, is_log_synced: &mut bool) -> Result<Option<Arc<Run>>> {

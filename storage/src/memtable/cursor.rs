@@ -97,7 +97,8 @@ mod tests {
         edits.delete(Deletion { timestamp: 1, at: 1 });
         let write = |keys: &mut BTreeSet<PartitionKey>| {
             let key = PartitionKey::new(&keys.len().to_be_bytes());
-            memtable.apply(LogPosition(1), key.as_ref(), edits.build().view());
+            let (mut writer, _) = memtable.writer(LogPosition(1));
+            writer.apply(writer.hashed(key.bytes()), edits.build().view());
             keys.insert(key);
         };
         (0..500).for_each(|_| write(&mut keys));

@@ -14,10 +14,11 @@ mod pieces;
 mod shard;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicIsize, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard};
@@ -26,9 +27,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub(crate) use cursor::MemtableCursor;
 pub(crate) use partition::MemtablePartition;
 pub(crate) use shard::Entry;
-use shard::{ENTRY_OVERHEAD, Shard};
+use shard::Shard;
+pub(crate) use writer::MemtableWriter;
 
-use crate::model::{KeyRef, LogPosition, Partition, PartitionBuf, Seconds, Timestamp, Token};
+use crate::model::{KeyRef, LogPosition, PartitionBuf, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
 use crate::stripe::Padded;
 
@@ -43,24 +45,41 @@ pub(crate) struct Memtable {
     /// The position of the memtable's first write; zero while it is empty.
     first_position: AtomicU64,
     /// The size of all memtables that have not been dropped.
-    total: Arc<AtomicUsize>,
+    total: Arc<SharedSize>,
 }
 
 #[derive(Default)]
 struct Contents {
     shards: [OnceLock<Box<Padded<RwLock<Shard>>>>; SHARDS],
-    size: Padded<AtomicUsize>,
+    size: Padded<SharedSize>,
+}
+
+/// A sum of bytes, to which writers add their growth some time after they have made it. It is below zero for a moment
+/// if one reports that it has shrunk what another has yet to report.
+#[derive(Default)]
+pub(crate) struct SharedSize(AtomicIsize);
+
+impl SharedSize {
+    #[inline]
+    pub fn get(&self) -> usize {
+        self.0.load(Relaxed).max(0).cast_unsigned()
+    }
+
+    #[inline]
+    fn add(&self, growth: isize) {
+        self.0.fetch_add(growth, Relaxed);
+    }
 }
 
 impl Memtable {
-    pub fn new(total: &Arc<AtomicUsize>) -> Arc<Self> {
+    pub fn new(total: &Arc<SharedSize>) -> Arc<Self> {
         let (contents, first_position) = Default::default();
         Arc::new(Self { contents, seed: RandomState::new().hash_one(()), first_position, total: total.clone() })
     }
 
     /// The memory that the memtable's writes take.
     pub fn size(&self) -> usize {
-        self.contents.get().map_or(0, |contents| contents.size.load(Relaxed))
+        self.contents.get().map_or(0, |contents| contents.size.get())
     }
 
     /// The log is needed from here until this memtable is flushed. `None` while it is empty.
@@ -69,56 +88,16 @@ impl Memtable {
         Some(LogPosition(self.first_position.load(Acquire))).filter(|position| position.0 > 0)
     }
 
-    /// Merges a write in. Returns whether it was the memtable's first, which is so for exactly one.
-    pub fn apply(&self, position: LogPosition, key: KeyRef<'_>, update: Partition<'_>) -> bool {
-        self.apply_with(position, key, update, |_| ())
+    /// Begins to apply the writes at a position. Returns whether they are the memtable's first, which is so just once.
+    #[inline]
+    pub fn writer(&self, position: LogPosition) -> (MemtableWriter<'_>, bool) {
+        let earlier = |first| (first == 0 || position.0 < first).then_some(position.0);
+        (MemtableWriter::new(self), self.first_position.try_update(Release, Relaxed, earlier) == Ok(0))
     }
 
-    /// Like [`Memtable::apply`], where the rows are a copy of another node's, which may have flushed and purged any
-    /// tombstone that this memtable or the `flushing` one holds. If such a one shadows the write, the entry is marked
-    /// as possibly stale.
-    pub fn apply_to_copy(
-        &self,
-        position: LogPosition,
-        key: KeyRef<'_>,
-        update: Partition<'_>,
-        flushing: Option<&Self>,
-    ) -> bool {
-        let is_shadowed = flushing.and_then(|it| it.get(key)).is_some_and(|old| old.shadows_by_purgeable(update));
-        self.apply_with(position, key, update, |entry| {
-            entry.may_be_stale |= is_shadowed || entry.stored.shadows_by_purgeable(update);
-        })
-    }
-
-    /// Whether [`Memtable::apply_to_copy`] has marked a partition as possibly stale.
+    /// Whether [`MemtableWriter::apply_to_copy`] has marked a partition as possibly stale.
     pub fn may_be_stale(&self, key: KeyRef<'_>) -> bool {
         self.entry(key).is_some_and(|entry| entry.may_be_stale)
-    }
-
-    #[inline]
-    fn apply_with(
-        &self,
-        position: LogPosition,
-        key: KeyRef<'_>,
-        update: Partition<'_>,
-        before: impl FnOnce(&mut Entry),
-    ) -> bool {
-        let earlier = |first| (first == 0 || position.0 < first).then_some(position.0);
-        let is_first = self.first_position.try_update(Release, Relaxed, earlier) == Ok(0);
-        let mut overhead = 0;
-        let contents = self.contents.get_or_init(|| allocate(&mut overhead));
-        let mut shard = contents.shards[shard_of(key.token)].get_or_init(|| allocate(&mut overhead)).write();
-        let entry = shard.entry(key, |key| self.hash(key));
-        before(entry);
-        overhead += if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
-        entry.writes = entry.writes.saturating_add(1);
-        let growth = overhead as isize + entry.stored.apply(update);
-        if growth != 0 {
-            // Adding a negative number's two's complement subtracts it.
-            contents.size.fetch_add(growth as usize, Relaxed);
-            self.total.fetch_add(growth as usize, Relaxed);
-        }
-        is_first
     }
 
     /// `None` until the shard's first write.
@@ -162,6 +141,11 @@ impl Memtable {
         xxh3_64_with_seed(key, self.seed)
     }
 
+    /// Whether a scan from this token must first sort many keys.
+    pub fn is_slow_to_scan(&self, from: Token) -> bool {
+        self.shard(shard_of(from)).is_some_and(|shard| shard.read().is_slow_to_sort())
+    }
+
     /// Whether the memtable holds anything live with a timestamp up to this.
     pub fn has_live_up_to(&self, timestamp: Timestamp, now: Seconds) -> bool {
         let shows = |entry: &Entry| entry.stored.has_live_up_to(timestamp, now);
@@ -176,7 +160,7 @@ impl Memtable {
 
 impl Drop for Memtable {
     fn drop(&mut self) {
-        self.total.fetch_sub(self.size(), Relaxed);
+        self.total.add(-self.size().cast_signed());
     }
 }
 
@@ -198,12 +182,6 @@ fn sort(shard: &RwLock<Shard>) -> RwLockReadGuard<'_, Shard> {
 
 fn shard_of(token: Token) -> usize {
     (token.0.abs_diff(i64::MIN) >> (64 - SHARD_BITS)) as usize
-}
-
-/// Adds to `size` what the new value takes.
-fn allocate<T: Default>(size: &mut usize) -> Box<T> {
-    *size += size_of::<T>();
-    Box::default()
 }
 
 /// Allocators do not give back the spare end of a block that shrinks, so a buffer with one is copied.

@@ -1,9 +1,9 @@
 //! One partition in a memtable: encoded whole while it is cheap to rewrite, and in [`Pieces`] from then on.
 
+use super::allocated;
 use super::pieces::{LARGE_ROW, Pieces, has_live_up_to, needs_cutting, touches};
-use super::{allocated, exact};
 use crate::cursor::{PartitionRange, WantedRange};
-use crate::model::{ClusteringRange, Partition, PartitionBuf, Seconds, Span, Timestamp, shadows_by_purgeable};
+use crate::model::{ClusteringRange, Partition, PartitionBuf, Seconds, Span, Timestamp, merge, shadows_by_purgeable};
 use crate::prefetch::prefetch;
 
 /// A large row stays whole up to this size, as long as each write to it has a [`WRITTEN_SHARE`] of its bytes. Reads
@@ -40,23 +40,14 @@ impl MemtablePartition {
     }
 
     /// Merges an update in. Returns by how many bytes that grew it.
-    pub(super) fn apply(&mut self, update: Partition<'_>) -> isize {
+    pub(super) fn apply(&mut self, update: Partition<'_>, scratch: &mut Vec<u8>) -> isize {
         let before = self.size();
         match self {
             Self::Whole(bytes) => {
-                let old = Partition::trusted(bytes);
-                let new_row = update.lone_row().filter(|row| !row.clustering().is_empty());
-                let merged = new_row.and_then(|row| old.with_new_row(&row)).unwrap_or_else(|| match bytes.is_empty() {
-                    true => update.into(),
-                    false => PartitionBuf::merged(&[old, update], Span::ALL),
-                });
+                merge_into(bytes, update, scratch);
                 let most = update.encoded().len().saturating_mul(WRITTEN_SHARE).clamp(LARGE_ROW, MAX_WHOLE);
-                if merged.size() > most || needs_cutting(&merged) {
-                    *self = Self::Pieces(Box::new(Pieces::new(merged)));
-                } else if bytes.len() == merged.size() {
-                    bytes.copy_from_slice(&merged.0);
-                } else {
-                    *bytes = exact(merged);
+                if bytes.len() > most || needs_cutting(bytes) {
+                    *self = Self::Pieces(Box::new(Pieces::new(PartitionBuf(std::mem::take(bytes).into()))));
                 }
             }
             Self::Pieces(pieces) => pieces.apply(update),
@@ -84,6 +75,18 @@ impl MemtablePartition {
                 Ok(PartitionRange { range: Span::ALL.into(), partition: Partition::trusted(bytes).into() })
             }
             Self::Pieces(pieces) => pieces.try_copy(want, admit),
+        }
+    }
+
+    /// Like [`Pieces::lend`].
+    #[inline]
+    pub fn lend<'a>(&'a self, want: WantedRange<'_>, mut take: impl FnMut(Partition<'a>)) -> Option<Span<'a>> {
+        match self {
+            Self::Whole(bytes) => {
+                take(Partition::trusted(bytes));
+                Some(Span::ALL)
+            }
+            Self::Pieces(pieces) => pieces.lend(want, take),
         }
     }
 
@@ -129,5 +132,24 @@ impl MemtablePartition {
             }
             Self::Pieces(pieces) => pieces.oldest_written(),
         }
+    }
+}
+
+fn merge_into(bytes: &mut Box<[u8]>, update: Partition<'_>, scratch: &mut Vec<u8>) {
+    if bytes.is_empty() {
+        *bytes = update.encoded().into();
+        return;
+    }
+    let new_row = update.lone_row().filter(|row| !row.clustering().is_empty());
+    if new_row.and_then(|row| Partition::insert_row(bytes, &row)).is_some() {
+        return;
+    }
+    scratch.clear();
+    scratch.reserve(bytes.len() + update.encoded().len());
+    merge(&[Partition::trusted(bytes), update], Span::ALL, None, scratch);
+    if bytes.len() == scratch.len() {
+        bytes.copy_from_slice(scratch);
+    } else {
+        *bytes = scratch[..].into();
     }
 }

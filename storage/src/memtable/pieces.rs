@@ -23,6 +23,8 @@ pub(super) const LARGE_ROW: usize = 8 << 10;
 const LARGE_ROW_OVERHEAD: usize = 640;
 /// A tombstone is merged with at most this many pieces at a time, so that it never copies all of a wide partition.
 const MAX_JOINED: usize = 256;
+/// The most pieces that are read in place at once.
+const MAX_LENT: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Pieces {
@@ -94,7 +96,7 @@ impl Pieces {
 
     /// Merges in an update that has no cell of a large row.
     fn merge_pieces(&mut self, update: Partition<'_>) {
-        if update.lone_row().and_then(|row| self.add_row(&row)).is_some() {
+        if update.lone_row().and_then(|row| self.add_row(&row, update)).is_some() {
             return;
         }
         let mut from = Clustering::new();
@@ -118,11 +120,35 @@ impl Pieces {
     }
 
     /// A shortcut for a row that is new, as those of a time series are. `None` if it takes more than copying.
-    fn add_row(&mut self, row: &Row<'_>) -> Option<()> {
-        let (_, bytes) = self.pieces.range_mut::<[u8], _>((Unbounded, Included(row.clustering()))).next_back()?;
-        let grown = Partition::trusted(bytes).with_new_row(row).filter(|grown| !needs_cutting(grown))?;
-        self.size += allocated(grown.size()) - allocated(bytes.len());
-        *bytes = exact(grown);
+    ///
+    /// A row beyond either end of the partition starts a piece of its own if the piece at that end is full. So a series
+    /// that grows there is never merged or cut.
+    fn add_row(&mut self, row: &Row<'_>, update: Partition<'_>) -> Option<()> {
+        let (clustering, encoded) = (row.clustering(), update.encoded());
+        let is_in_last = self.pieces.last_key_value().is_some_and(|(start, _)| start[..] <= *clustering);
+        let (start, bytes) = match is_in_last {
+            true => self.pieces.iter_mut().next_back()?,
+            false => self.pieces.range_mut::<[u8], _>((Unbounded, Included(clustering))).next_back()?,
+        };
+        let piece = Partition::trusted(bytes);
+        if bytes.len() >= PIECE_SIZE && encoded.len() <= PIECE_SIZE && piece.has_only_rows() {
+            let (first, last) = (piece.clustering_at(0)?, piece.clustering_at(piece.row_count() - 1)?);
+            let new = if is_in_last && last < clustering {
+                Some((Clustering::from_slice(clustering), encoded.into()))
+            } else if start.is_empty() && clustering < first {
+                Some((Clustering::from_slice(first), std::mem::replace(bytes, encoded.into())))
+            } else {
+                None
+            };
+            if let Some((start, bytes)) = new {
+                self.size += piece_size(&start, encoded);
+                self.pieces.insert(start, bytes);
+                return Some(());
+            }
+        }
+        let before = Some(bytes.len()).filter(|len| len + encoded.len() <= 2 * PIECE_SIZE)?;
+        Partition::insert_row(bytes, row)?;
+        self.size += allocated(bytes.len()) - allocated(before);
         Some(())
     }
 
@@ -135,7 +161,7 @@ impl Pieces {
             self.size += piece_size(span.start, &piece.0);
             self.pieces.insert(span.start.into(), exact(piece));
         };
-        match needs_cutting(&partition) {
+        match needs_cutting(&partition.0) {
             true => cut(partition.view(), span, PIECE_SIZE).for_each(|(span, piece)| put(span, piece)),
             false => put(span, partition),
         }
@@ -185,6 +211,30 @@ impl Pieces {
                 self.with_large_rows(PartitionBuf::merged(&[partition.view()], cover.span()).view(), &cover, bytes);
         }
         Ok(PartitionRange { partition, range: cover })
+    }
+
+    /// Shows `take` the pieces from where `want` begins that have more rows than it asks for, or all that it has. Returns a
+    /// span that ends the range where they do. `None` if that takes many, or there are large rows.
+    pub fn lend<'a>(&'a self, want: WantedRange<'_>, mut take: impl FnMut(Partition<'a>)) -> Option<Span<'a>> {
+        self.large_rows.is_empty().then_some(())?;
+        let last = if want.reversed { Excluded(want.span.end) } else { Included(want.span.start) };
+        let mut up_to = self.pieces.range::<[u8], _>((Unbounded, last));
+        let mut onward = (!want.reversed).then(|| self.pieces.range::<[u8], _>((Excluded(want.span.start), Unbounded)));
+        let (mut next, mut rows) = (up_to.next_back(), 0);
+        for _ in 0..MAX_LENT {
+            let (start, piece) = next?;
+            rows += Partition::trusted(piece).rows(want.span).len();
+            take(Partition::trusted(piece));
+            next = onward.as_mut().map_or_else(|| up_to.next_back(), Iterator::next);
+            let cover = match want.reversed {
+                true => Span { start, ..Span::ALL },
+                false => Span { end: next.map_or(Span::ALL.end, |(end, _)| end), ..Span::ALL },
+            };
+            if rows > want.rows || cover.intersect(want.span) == want.span {
+                return Some(cover);
+            }
+        }
+        None
     }
 
     /// Narrows `cover` to the large rows that a read will use after `taken` other bytes. Returns their bytes.
@@ -302,9 +352,9 @@ fn after(clustering: &[u8]) -> Clustering {
     clustering.iter().copied().chain([0]).collect()
 }
 
-pub(super) fn needs_cutting(partition: &PartitionBuf) -> bool {
-    partition.size() > 2 * PIECE_SIZE && {
-        let view = partition.view();
+pub(super) fn needs_cutting(partition: &[u8]) -> bool {
+    partition.len() > 2 * PIECE_SIZE && {
+        let view = Partition::trusted(partition);
         view.row_count() > 1 || view.range_tombstones().next().is_some()
     }
 }

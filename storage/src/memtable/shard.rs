@@ -12,6 +12,8 @@ use crate::prefetch::{LOOK_AHEAD, Round, prefetch};
 
 /// With more new partitions than this, sorting everything is quicker than inserting each.
 const FEW: usize = 32;
+/// Sorting more partitions than this takes too long for a thread that serves connections.
+const MANY: usize = 2_048;
 
 /// What a partition takes in the three collections, each of which has spare room.
 pub(super) const ENTRY_OVERHEAD: usize = 3 * (size_of::<Entry>() + size_of::<(Token, u32)>() + 8) / 2;
@@ -70,8 +72,7 @@ impl Shard {
     }
 
     /// The entry of a key, which has had no writes if it is new.
-    pub fn entry(&mut self, key: KeyRef<'_>, hash_of: impl Fn(&[u8]) -> u64) -> &mut Entry {
-        let hash = hash_of(key.bytes);
+    pub fn entry(&mut self, hash: u64, key: KeyRef<'_>, hash_of: impl Fn(&[u8]) -> u64) -> &mut Entry {
         if let Some(index) = self.find(hash, key.bytes) {
             return &mut self.entries[index];
         }
@@ -93,6 +94,10 @@ impl Shard {
 
     pub fn is_sorted(&self) -> bool {
         self.order.len() == self.entries.len()
+    }
+
+    pub fn is_slow_to_sort(&self) -> bool {
+        self.entries.len() > MANY && self.entries.len() - self.order.len() > FEW
     }
 
     pub fn sort(&mut self) {

@@ -3,7 +3,8 @@
 use super::*;
 use crate::cursor::WantedRange;
 use crate::model::{
-    Cell, ClusteringRange, ColumnId, Deletion, Expiry, Life, Marker, PartitionBuilder, Span, shadows_by_purgeable,
+    Cell, ClusteringRange, ColumnId, Deletion, Expiry, Life, Marker, Partition, PartitionBuilder, Span,
+    shadows_by_purgeable,
 };
 
 #[test]
@@ -16,22 +17,26 @@ fn a_scan_that_comes_late_to_sort_does_not_wait_for_the_flush() {
 
 #[test]
 fn exactly_one_write_is_the_first_and_a_dropped_memtable_takes_nothing() {
-    let (total, mut edits) = (Arc::default(), PartitionBuilder::new());
+    let (total, mut edits) = (Arc::<SharedSize>::default(), PartitionBuilder::new());
     edits.delete(Deletion { timestamp: 1, at: 1 });
     let (memtable, update) = (Memtable::new(&total), edits.build());
     assert_eq!(memtable.size(), 0);
-    let write = |n: u64| match n % 2 {
-        0 => memtable.apply(LogPosition(100 - n), KeyRef::new(&n.to_be_bytes()), update.view()),
-        _ => memtable.apply_to_copy(LogPosition(100 - n), KeyRef::new(&n.to_be_bytes()), update.view(), None),
+    let write = |n: u64| {
+        let ((mut writer, is_first), key) = (memtable.writer(LogPosition(100 - n)), n.to_be_bytes());
+        match n % 2 {
+            0 => writer.apply(writer.hashed(&key), update.view()),
+            _ => writer.apply_to_copy(writer.hashed(&key), update.view(), None),
+        }
+        is_first
     };
     let firsts = std::thread::scope(|scope| {
         let threads: Vec<_> = (0..8).map(|n| scope.spawn(move || write(n))).collect();
         threads.into_iter().map(|thread| usize::from(thread.join().unwrap())).sum::<usize>()
     });
     assert_eq!((firsts, memtable.first_position()), (1, Some(LogPosition(93))));
-    assert_eq!(memtable.size(), total.load(Relaxed));
+    assert_eq!(memtable.size(), total.get());
     drop(memtable);
-    assert_eq!(total.load(Relaxed), 0);
+    assert_eq!(total.get(), 0);
 }
 
 #[test]
@@ -93,6 +98,14 @@ fn check_read(stored: &MemtablePartition, model: Partition<'_>, want: WantedRang
     for (found, expected) in found.rows(Span::ALL).zip(expected.rows(Span::ALL)) {
         assert!(found.head == expected.head && found.cells().eq(expected.cells()));
     }
+    let mut lent = Vec::new();
+    if let Some(window) = stored.lend(want, |piece| lent.push(piece)).map(|cover| cover.intersect(want.span)) {
+        let rows = |inputs: &[Partition<'_>]| {
+            let merged = PartitionBuf::merged(inputs, window);
+            Vec::from_iter(merged.view().rows(Span::ALL).map(|row| (row.clustering().to_vec(), row.cells().count())))
+        };
+        assert!(rows(&lent) == rows(&[model]) && (window == want.span || rows(&lent).len() > want.rows));
+    }
     assert_eq!(stored.touches(want.span), !PartitionBuf::merged(&[model], want.span).view().is_empty());
 }
 
@@ -105,7 +118,7 @@ fn a_partition_reads_as_the_merge_of_its_writes_however_large_its_rows() {
             let update = random_update(rng, rows, step);
             let is_shadowed = shadows_by_purgeable(model.view(), update.view(), Span::ALL);
             assert_eq!(stored.shadows_by_purgeable(update.view()), is_shadowed, "seed {seed}, step {step}");
-            size += stored.apply(update.view());
+            size += stored.apply(update.view(), &mut Vec::new());
             model = PartitionBuf::merged(&[model.view(), update.view()], Span::ALL);
 
             let (range, reversed) = (range(rng, rows), rng.bool());
@@ -120,7 +133,7 @@ fn a_partition_reads_as_the_merge_of_its_writes_however_large_its_rows() {
 
         let mut edits = PartitionBuilder::new();
         edits.delete(Deletion { timestamp: 1_000, at: 1 });
-        assert!((0..1_000).contains(&(size + stored.apply(edits.build().view()))), "seed {seed}");
+        assert!((0..1_000).contains(&(size + stored.apply(edits.build().view(), &mut Vec::new()))), "seed {seed}");
     }
 }
 
@@ -130,12 +143,39 @@ fn a_tombstone_reaches_every_piece_of_a_very_wide_partition() {
     for row in 0..1_000_u16 {
         let mut edits = PartitionBuilder::new();
         edits.row(&row.to_be_bytes()).cell(Cell::new(ColumnId(0), &value, (row / 999).into(), None));
-        stored.apply(edits.build().view());
+        stored.apply(edits.build().view(), &mut Vec::new());
     }
     let mut edits = PartitionBuilder::new();
     edits.delete(Deletion { timestamp: 0, at: 1 });
-    stored.apply(edits.build().view());
+    stored.apply(edits.build().view(), &mut Vec::new());
     edits.row(&999_u16.to_be_bytes()).cell(Cell::new(ColumnId(0), &value, 1, None));
     check_read(&stored, edits.build().view(), WantedRange { span: Span::ALL, reversed: false, rows: usize::MAX });
     assert!(stored.size() < 5_000 && !stored.has_live_up_to(0, 0));
+}
+
+#[test]
+fn a_series_that_grows_at_either_end_reads_as_the_merge_of_its_writes() {
+    for seed in 0..6 {
+        let (rng, mut model) = (&mut fastrand::Rng::with_seed(seed), PartitionBuf::default());
+        let (mut stored, mut size, mut ends) = (MemtablePartition::default(), 0, (0x4000_u16, 0x4000_u16));
+        for step in 0..1_200 {
+            let row = match (seed % 3, rng.u8(..20)) {
+                (_, 0) => rng.u16(ends.0..=ends.1),
+                (0, _) | (2, ..10) => ends.1 + 2,
+                _ => ends.0 - 2,
+            };
+            ends = (ends.0.min(row), ends.1.max(row));
+            let (mut edits, key) = (PartitionBuilder::new(), row.to_be_bytes());
+            edits.row(&key).cell(Cell::new(ColumnId(0), &[7; 90][..rng.usize(..90)], step, None));
+            if seed >= 3 && step % 300 == 299 {
+                let (start, end) = ((row - 9).to_be_bytes(), (row + 9).to_be_bytes());
+                edits.delete_range(Span { start: &start, end: &end }, Deletion { timestamp: step + 2, at: 1 });
+            }
+            size += stored.apply(edits.build().view(), &mut Vec::new());
+            model = PartitionBuf::merged(&[model.view(), edits.build().view()], Span::ALL);
+            let rows = if step % 100 == 99 { usize::MAX } else { 3 };
+            check_read(&stored, model.view(), WantedRange { span: Span::ALL, reversed: rng.bool(), rows });
+        }
+        assert!((model.size()..model.size() * 5 / 4).contains(&(size as usize)), "seed {seed}: {size}");
+    }
 }

@@ -34,7 +34,7 @@ pub use ids::{ColumnId, LogPosition, Namespace, TableId};
 pub use key::{KeyRef, PartitionKey};
 pub(crate) use merge::merge;
 pub use partition::{Partition, PartitionBuf, Rows};
-pub(crate) use pieces::{cut, join, leading_span};
+pub(crate) use pieces::{cut, join, leading_rows, leading_span};
 pub(crate) use position::{KeyRange, Position};
 pub(crate) use purge::Purge;
 pub use range::{Clustering, ClusteringRange, Span};

@@ -128,31 +128,55 @@ impl<'a> Partition<'a> {
         Rows { partition: *self, indexes }
     }
 
-    /// The partition with a row added, by three copies. `None` if that takes a merge: the partition has the row, or
-    /// tombstones, or no rows.
-    pub(crate) fn with_new_row(&self, row: &Row<'_>) -> Option<PartitionBuf> {
-        (self.deletion.is_none() && self.ranges.is_empty() && self.row_at(0).is_some()).then_some(())?;
-        let (index, count) = (self.rows_before(row.clustering()), self.row_count());
-        self.row_at(index).is_none_or(|next| next.clustering() != row.clustering()).then_some(())?;
-        let end_of = |index: usize| self.ends.get(index).map_or(self.rows.len() as u32, |&end| u32::from_le_bytes(end));
-        let (at, added) = (index.checked_sub(1).map_or(0, end_of), row.encoded.len() as u32);
-        let (before, after) = self.rows[..end_of(count - 1) as usize].split_at(at as usize);
+    /// Whether the partition has rows, and no tombstone of more than a row.
+    #[inline]
+    pub(crate) fn has_only_rows(&self) -> bool {
+        matches!(self.encoded, [0 | MANY_ROWS, ..]) && !self.rows.is_empty()
+    }
 
-        let mut out = Vec::with_capacity(1 + before.len() + row.encoded.len() + after.len() + 4 * (count + 2));
-        [&[MANY_ROWS], before, row.encoded, after].into_iter().for_each(|part| out.extend_from_slice(part));
-        (0..index).for_each(|earlier| out.put_u32(end_of(earlier)));
-        out.put_u32(at + added);
-        (index..count).for_each(|later| out.put_u32(end_of(later) + added));
-        out.put_u32(count as u32 + 1);
-        Some(PartitionBuf(out))
+    /// Adds a row to an encoded partition, in place. `None`, with nothing changed, if that takes a merge: the partition
+    /// has the row, or tombstones, or no rows.
+    pub(crate) fn insert_row(encoded: &mut Box<[u8]>, row: &Row<'_>) -> Option<()> {
+        let old = Some(Partition::trusted(encoded)).filter(Partition::has_only_rows)?;
+        let (count, has_table) = (old.row_count(), !old.ends.is_empty());
+        let index = old.rows_before(row.clustering());
+        let end_of = |index: usize| old.ends.get(index).map_or(old.rows.len(), |&end| u32::from_le_bytes(end) as usize);
+        (old.clustering_at(index) != Some(row.clustering()) && end_of(count - 1) == old.rows.len()).then_some(())?;
+        let (at, added, table) = (index.checked_sub(1).map_or(0, end_of), row.encoded.len(), 1 + old.rows.len());
+
+        let (mut bytes, len) = (Vec::from(std::mem::take(encoded)), table + added + 4 * (count + 2));
+        bytes.reserve_exact(len - bytes.len());
+        if !has_table {
+            bytes.truncate(table);
+            bytes.put_u32(table as u32 - 1);
+        }
+        bytes.resize(len, 0);
+        bytes.copy_within(table + 4 * index..table + 4 * count, table + added + 4 * (index + 1));
+        bytes.copy_within(1 + at..table + 4 * index, 1 + at + added);
+        bytes[1 + at..][..added].copy_from_slice(row.encoded);
+        let ends = bytes[table + added..].as_chunks_mut().0;
+        (ends[index], ends[count + 1]) = ((at as u32).to_le_bytes(), (count as u32 + 1).to_le_bytes());
+        ends[index..=count].iter_mut().for_each(|end| *end = (u32::from_le_bytes(*end) + added as u32).to_le_bytes());
+        bytes[0] = MANY_ROWS;
+        *encoded = bytes.into();
+        Some(())
+    }
+
+    /// The clustering key of the row with this index.
+    #[inline]
+    pub(crate) fn clustering_at(&self, index: usize) -> Option<&'a [u8]> {
+        Reader::new(self.row_bytes(index)?).bytes()
     }
 
     fn rows_before(&self, bound: &[u8]) -> usize {
-        let (mut low, mut high) = (0, self.row_count());
+        // Most bounds are an end of the partition, or of a series that has grown since.
+        let (mut low, mut high) = (0, if bound.is_empty() { 0 } else { self.row_count() });
+        if high == 0 || matches!(bound, [0xFF]) || self.clustering_at(high - 1) < Some(bound) {
+            return high;
+        }
         while low < high {
             let middle = low.midpoint(high);
-            let clustering = self.row_bytes(middle).and_then(|row| Reader::new(row).bytes());
-            if clustering < Some(bound) { low = middle + 1 } else { high = middle }
+            if self.clustering_at(middle) < Some(bound) { low = middle + 1 } else { high = middle }
         }
         low
     }
@@ -200,6 +224,10 @@ impl DoubleEndedIterator for Rows<'_> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
         self.partition.row_at(self.indexes.next_back()?)
+    }
+
+    fn nth_back(&mut self, n: usize) -> Option<Self::Item> {
+        self.partition.row_at(self.indexes.nth_back(n)?)
     }
 }
 

@@ -57,6 +57,21 @@ pub(crate) fn leading_span<'a>(partition: Partition<'a>, span: Span<'a>, reverse
     span
 }
 
+/// The first part of `span`, or the last if `reversed`, in which a partition has this many `rows`, if it has more.
+#[inline]
+pub(crate) fn leading_rows<'a>(
+    partition: Partition<'a>,
+    span: Span<'a>,
+    reversed: bool,
+    rows: usize,
+) -> Option<Span<'a>> {
+    let mut within = (partition.row_count() > rows).then(|| partition.rows(span)).filter(|it| it.len() > rows)?;
+    Some(match reversed {
+        true => Span { start: within.nth_back(rows.checked_sub(1)?)?.clustering(), ..span },
+        false => Span { end: within.nth(rows)?.clustering(), ..span },
+    })
+}
+
 impl PartitionBuf {
     /// An empty buffer to merge `inputs` into.
     #[inline]

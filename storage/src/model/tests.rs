@@ -84,8 +84,9 @@ proptest! {
         let (new, view) = (new.build(), old.view());
         let is_easy = view.row_count() > 0 && view.row(&key).is_none();
         let is_easy = is_easy && view.deletion().is_none() && view.range_tombstones().next().is_none();
-        let added = view.with_new_row(&new.view().lone_row().unwrap());
-        prop_assert_eq!(added, is_easy.then(|| merged(&[&old, &new])));
+        let mut bytes = old.0.clone().into();
+        prop_assert_eq!(Partition::insert_row(&mut bytes, &new.view().lone_row().unwrap()).is_some(), is_easy);
+        prop_assert_eq!(PartitionBuf(bytes.into()), if is_easy { merged(&[&old, &new]) } else { old });
     }
 }
 

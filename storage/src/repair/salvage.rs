@@ -15,7 +15,9 @@ use crate::error::{AtPath, Error, Result};
 use crate::model::{Clustering, ClusteringRange, Partition, PartitionKey, Span, TableId};
 use crate::options::Options;
 use crate::segmented_log::LogFiles;
-use crate::sstable::{self, Codec, FileId, Listing, Source, SsTableContext, SsTableFile, SsTableWriter, WriteOptions};
+use crate::sstable::{
+    self, Compression, FileId, Listing, Source, SsTableContext, SsTableFile, SsTableWriter, WriteOptions,
+};
 
 const SUFFIX: &str = "damaged";
 
@@ -117,8 +119,13 @@ fn rewrite(
     old: &Source,
     block_size: usize,
 ) -> Result<Option<Arc<SsTableFile>>> {
-    let options =
-        WriteOptions { block_size, codec: Codec::Zstd, bits_per_key: 10, is_fast: false, is_compaction: false };
+    let options = WriteOptions {
+        block_size,
+        compression: Compression::Small,
+        bits_per_key: 10,
+        is_fast: false,
+        is_compaction: false,
+    };
     let mut filler = GapFiller { writer: SsTableWriter::create(context, table, options)?, open: None };
     sstable::scrub(context, (table.0, old), true, &mut |key, span, piece| filler.add(key, span, piece))?;
     filler.close()?;

@@ -144,6 +144,7 @@ pub(super) fn offline_context(
         fast_dir,
         next_file: next_file.into(),
         catalogue,
+        block_cache: Arc::default(),
         index_cache: IndexCache::new(OFFLINE_INDEX_CACHE),
         index_copies: Default::default(),
         io: IoScheduler::new(false, Arc::default(), metrics.clone()),

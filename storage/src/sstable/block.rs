@@ -6,8 +6,11 @@
 //!
 //! Only the text is compressed. Only a data block has lanes, which are packed already.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
+use std::ops::Range;
 
+use super::huffman;
 use crate::codec::{Put, Reader};
 use crate::env::File;
 use crate::error::{Error, Result};
@@ -17,49 +20,64 @@ use crate::format::checksum;
 pub(super) const MAX_PLAIN_LEN: usize = 1 << 30;
 /// The most that a block takes beyond its lanes and its text.
 const ENVELOPE_LEN: usize = 32;
-const ZSTD_LEVEL: i32 = 1;
 
-/// How a block is compressed.
+/// How a block's text is compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Codec {
+pub(super) enum Codec {
     Plain = 0,
-    /// Fast, for files that will soon be compacted.
     Lz4 = 1,
-    /// Small, for files that will stay.
     Zstd = 2,
+    Huffman = 3,
 }
 
 thread_local! {
-    static COMPRESSOR: RefCell<zstd::bulk::Compressor<'static>> = RefCell::new({
-        zstd::bulk::Compressor::new(ZSTD_LEVEL).expect("the level is valid")
-    });
     static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
 }
 
 /// What a block holds.
-#[derive(Clone, Copy)]
 pub(super) struct Contents<'a> {
     pub lanes: &'a [u8],
-    pub text: &'a [u8],
+    pub text: Text<'a>,
 }
 
-/// Appends the block that will lie at `offset` of the file with this `owner`. It stays plain unless compression saves a sixteenth.
-pub(super) fn seal(Contents { lanes, text }: Contents<'_>, codec: Codec, owner: u64, offset: u64, out: &mut Vec<u8>) {
-    let compressed = match codec {
-        Codec::Plain => None,
-        Codec::Lz4 => Some(lz4_flex::block::compress(text)),
-        Codec::Zstd => COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(text)).ok(),
-    };
-    let (codec, payload) = match &compressed {
-        Some(compressed) if compressed.len() < text.len() - text.len() / 16 => (codec, &compressed[..]),
-        _ => (Codec::Plain, text),
-    };
+/// A block's text.
+pub(super) enum Text<'a> {
+    Plain(&'a [u8]),
+    /// Only the parts that are asked for are decoded.
+    Coded(huffman::Decoder<'a>),
+}
+
+impl<'a> Text<'a> {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Plain(text) => text.len(),
+            Self::Coded(decoder) => decoder.len(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, range: Range<usize>) -> Option<Cow<'a, [u8]>> {
+        match self {
+            Self::Plain(text) => text.get(range).map(Cow::from),
+            Self::Coded(decoder) => decoder.get(range),
+        }
+    }
+}
+
+/// Appends the block that will lie at `offset` of the file with this `owner`. `payload` is a text of `text_len` bytes,
+/// in the form of `codec`.
+pub(super) fn seal(
+    lanes: &[u8],
+    (codec, text_len, payload): (Codec, usize, &[u8]),
+    (owner, offset): (u64, u64),
+    out: &mut Vec<u8>,
+) {
     let start = out.len();
     // Growing by steps would double a buffer that a large block has just filled.
     out.reserve(lanes.len() + payload.len() + ENVELOPE_LEN);
     out.put_bytes(lanes);
     out.push(codec as u8);
-    out.put_varint(text.len() as u64);
+    out.put_varint(text_len as u64);
     out.extend_from_slice(payload);
     out.put_u32(checksum(owner, offset, &out[start..]));
 }
@@ -98,7 +116,7 @@ pub(super) fn unseal<'a>(
 
 /// The text of a block that was read from this place.
 pub(super) fn text_of(sealed: &[u8], file: &File, place: (u64, u64)) -> Result<Vec<u8>> {
-    Ok(unseal(sealed, file, place, &mut Vec::new())?.text.to_vec())
+    Ok(check(sealed, file, place)?.whole_text(&mut Vec::new())?.to_vec())
 }
 
 impl<'a> VerifiedBlock<'a> {
@@ -108,8 +126,25 @@ impl<'a> VerifiedBlock<'a> {
     }
 
     pub fn decompress(self, scratch: &'a mut Vec<u8>) -> Result<Contents<'a>> {
+        Ok(Contents { lanes: self.lanes, text: Text::Plain(self.whole_text(scratch)?) })
+    }
+
+    /// Like [`VerifiedBlock::decompress`], for a reader that wants little of the text.
+    pub fn decompress_lazily(self, scratch: &'a mut Vec<u8>) -> Result<Contents<'a>> {
+        if self.codec != Codec::Huffman as u8 {
+            return self.decompress(scratch);
+        }
+        let decoder = self.decoder().ok_or_else(|| does_not_decompress(self.file, self.offset))?;
+        Ok(Contents { lanes: self.lanes, text: Text::Coded(decoder) })
+    }
+
+    fn decoder(&self) -> Option<huffman::Decoder<'a>> {
+        huffman::Decoder::new(self.payload).filter(|decoder| decoder.len() == self.text_len)
+    }
+
+    fn whole_text(&self, scratch: &'a mut Vec<u8>) -> Result<&'a [u8]> {
         let text = self.text(scratch).filter(|text| text.len() == self.text_len);
-        Ok(Contents { lanes: self.lanes, text: text.ok_or_else(|| does_not_decompress(self.file, self.offset))? })
+        text.ok_or_else(|| does_not_decompress(self.file, self.offset))
     }
 
     fn text(&self, scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
@@ -124,6 +159,10 @@ impl<'a> VerifiedBlock<'a> {
             }
             2 => {
                 DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(self.payload, scratch)).ok()?;
+                Some(scratch)
+            }
+            3 => {
+                self.decoder()?.decode(0..self.text_len, scratch)?;
                 Some(scratch)
             }
             _ => None,

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{FileInfo, IndexCache, IndexCopies};
+use super::{BlockCache, FileInfo, IndexCache, IndexCopies};
 use crate::catalogue::Catalogue;
 use crate::env::{Dir, Env};
 use crate::io_scheduler::IoScheduler;
@@ -34,6 +34,7 @@ pub(crate) struct SsTableContext {
     /// The next number for a file or a run.
     pub next_file: AtomicU64,
     pub catalogue: Catalogue,
+    pub block_cache: Arc<BlockCache>,
     pub index_cache: IndexCache,
     pub index_copies: IndexCopies,
     pub io: IoScheduler,

@@ -15,7 +15,7 @@ use super::{Purpose, SsTableFile};
 use crate::cursor::{Cursor, WantedRange};
 use crate::error::{Error, Result};
 use crate::memory_budget::{Charge, Reservation};
-use crate::model::{ClusteringRange, KeyRef, Partition, PartitionBuf, PartitionKey, RowJoiner, Span};
+use crate::model::{ClusteringRange, Partition, PartitionBuf, PartitionKey, RowJoiner, Span};
 
 /// Less does not speed up the short scans of YCSB's workload E.
 const MAX_READ_AHEAD: u64 = 256 << 10;
@@ -27,11 +27,13 @@ pub(crate) struct ReadOptions<'a> {
     pub memory: &'a Reservation,
     /// The least that it reads at once.
     pub read_size: u64,
+    /// Whether it takes blocks from the block cache, and offers it those that it decodes.
+    pub caches_blocks: bool,
 }
 
 impl<'a> ReadOptions<'a> {
     pub fn new(purpose: Purpose, memory: &'a Reservation) -> Self {
-        Self { purpose, memory, read_size: 0 }
+        Self { purpose, memory, read_size: 0, caches_blocks: false }
     }
 }
 
@@ -47,6 +49,8 @@ pub(super) struct FileCursor<'a> {
     text: Vec<u8>,
     /// Empty while the cursor is on a large block that it does not hold.
     block: Entries,
+    /// In place of `block`, one from the block cache.
+    cached: Option<Arc<Entries>>,
     /// The keys of the block at hand, if it is large.
     large: Option<Arc<BlockKeys>>,
     /// In place of a block that it does not hold, an empty piece that covers this.
@@ -77,6 +81,7 @@ impl<'a> FileCursor<'a> {
             sealed_at,
             text,
             block,
+            cached: None,
             large,
             gap,
             is_within_row,
@@ -129,7 +134,13 @@ impl<'a> FileCursor<'a> {
     /// All the entries of one block of the page with this index.
     pub fn whole_block(&mut self, index: usize, page: &PageRef, block: usize) -> Result<&Entries> {
         self.fetch(index, page.clone(), block)?;
-        self.hold().map(|()| &self.block)
+        self.hold().map(|()| self.entries())
+    }
+
+    /// The block at hand.
+    #[inline]
+    fn entries(&self) -> &Entries {
+        self.cached.as_deref().unwrap_or(&self.block)
     }
 
     fn move_to(&mut self, from: &PartitionKey) -> Result<()> {
@@ -151,14 +162,14 @@ impl<'a> FileCursor<'a> {
         }
         let found = match &self.large {
             Some(large) => (large.key == *key).then_some(0),
-            None => (0..self.block.len()).find(|&entry| self.block.key(entry) == key.bytes()),
+            None => (0..self.entries().len()).find(|&entry| self.entries().key(entry) == key.bytes()),
         };
         self.entry = found.unwrap_or(0);
         Ok(found.is_some())
     }
 
     fn next_entry(&mut self) -> Result<()> {
-        if self.entry + 1 < self.block.len() {
+        if self.entry + 1 < self.entries().len() {
             return self.enter(self.entry + 1);
         }
         match &self.position {
@@ -178,10 +189,11 @@ impl<'a> FileCursor<'a> {
     /// A key out of order would send a scan round in circles.
     fn enter(&mut self, entry: usize) -> Result<()> {
         let key = self.large.as_ref().map(|large| large.key.clone());
-        let key = key.or_else(|| Some(KeyRef::new(self.block.key(entry)).into()));
+        let key = key.or_else(|| Some(self.entries().key_with_token(entry).into()));
         if key < self.key {
             return Err(self.undecodable());
         }
+        self.cached.iter().for_each(|cached| cached.prefetch(entry + 1));
         (self.entry, self.key) = (entry, key);
         Ok(())
     }
@@ -203,15 +215,24 @@ impl<'a> FileCursor<'a> {
             self.free();
         }
         self.block.clear();
-        (self.large, self.gap) = (self.open.large_blocks.get(page.extent(block).start), None);
+        (self.large, self.cached, self.gap) = (self.open.large_blocks.get(page.extent(block).start), None, None);
         (self.position, self.is_within_row) = (Some((index, page, block)), false);
         if self.large.is_some() { Ok(()) } else { self.hold() }
     }
 
     /// Reads and decodes the block at hand, unless it is held.
     fn hold(&mut self) -> Result<()> {
-        let Some((_, page, block)) = self.position.as_ref().filter(|_| self.block.len() == 0) else { return Ok(()) };
+        let Some((_, page, block)) = self.position.as_ref().filter(|_| self.entries().len() == 0) else {
+            return Ok(());
+        };
         let (extent, has_next_fragment) = (page.extent(*block), page.has_next_fragment(*block));
+        let (cache, id) = (&self.file.context.block_cache, (self.file.number(), extent.start));
+        if self.options.caches_blocks {
+            self.cached = cache.get(id);
+            if self.cached.is_some() {
+                return Ok(());
+            }
+        }
         if extent.end - extent.start > MAX_READ_AHEAD {
             self.check_may_take_long()?;
         }
@@ -223,10 +244,13 @@ impl<'a> FileCursor<'a> {
         let text = self.text.capacity().max(verified.scratch_len());
         let entries = self.block.capacity().max(Entries::unpacked_size(verified.lanes));
         self.charge.resize(self.sealed.capacity() + text + entries)?;
-        let contents = verified.decompress(&mut self.text)?;
         // Whether a block is large, and whether its last row goes on in the next, are told from all of its entries.
         let may_skip = self.stays && entries <= LARGE_BLOCK && !has_next_fragment;
         let only = self.key.as_ref().filter(|_| may_skip).map(PartitionKey::bytes);
+        let contents = match only {
+            Some(_) => verified.decompress_lazily(&mut self.text)?,
+            None => verified.decompress(&mut self.text)?,
+        };
         let unpacked = self.block.unpack(contents, &self.open.sets, only);
         unpacked.filter(|()| self.block.len() > 0).ok_or_else(|| self.undecodable())?;
 
@@ -234,6 +258,8 @@ impl<'a> FileCursor<'a> {
         if let Some(large) = &self.large {
             self.open.large_blocks.insert(extent.start, large);
             self.free_scratch();
+        } else if self.options.caches_blocks && only.is_none() && entries <= LARGE_BLOCK {
+            cache.offer(id, &self.block);
         }
         self.charge.resize(self.capacity())
     }
@@ -269,7 +295,7 @@ impl<'a> FileCursor<'a> {
         self.check_may_take_long()?;
         let (mut joiner, mut charge) = (RowJoiner::default(), self.options.memory.charge());
         loop {
-            let fragment = self.block.piece(self.entry);
+            let fragment = self.entries().piece(self.entry);
             if joiner.size() + fragment.encoded().len() > MAX_PLAIN_LEN {
                 return Err(Error::row_too_large());
             }
@@ -308,13 +334,13 @@ impl<'a> FileCursor<'a> {
     /// Frees the decoded block too.
     fn free(&mut self) {
         self.free_scratch();
-        (self.block, self.row) = Default::default();
+        (self.block, self.cached, self.row) = Default::default();
         self.charge.shrink_to(self.capacity());
     }
 
     /// The span that the entry at hand covers.
     fn cover(&self) -> Span<'_> {
-        self.large.as_ref().map_or_else(|| self.block.cover(self.entry), |large| large.cover.span())
+        self.large.as_ref().map_or_else(|| self.entries().cover(self.entry), |large| large.cover.span())
     }
 
     fn undecodable(&self) -> Error {
@@ -337,7 +363,7 @@ impl Cursor for FileCursor<'_> {
         {
             return Err(self.undecodable());
         }
-        if self.block.len() == 0 {
+        if self.entries().len() == 0 {
             self.gap = self.large.as_ref().and_then(|large| large.gap(want)).map(Into::into);
             if self.gap.is_none() {
                 self.hold()?;
@@ -351,13 +377,13 @@ impl Cursor for FileCursor<'_> {
         match (&self.gap, &self.row) {
             (Some(gap), _) => (Partition::default(), gap.span()),
             (None, Some(row)) => (row.view(), self.cover()),
-            (None, None) => (self.block.piece(self.entry), self.block.cover(self.entry)),
+            (None, None) => (self.entries().piece(self.entry), self.entries().cover(self.entry)),
         }
     }
 
     #[inline]
     fn has_next_fragment(&self) -> bool {
-        self.entry + 1 >= self.block.len()
+        self.entry + 1 >= self.entries().len()
             && self.gap.is_none()
             && self.position.as_ref().is_some_and(|(_, page, block)| page.has_next_fragment(*block))
     }

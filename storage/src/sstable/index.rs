@@ -65,43 +65,62 @@ impl<'a> Target<'a> {
 
 /// The boundaries and places of some blocks, in order.
 #[derive(Default)]
-pub(super) struct BlockIndex(Vec<(Boundary, Range<u64>)>);
+pub(super) struct BlockIndex {
+    blocks: Vec<(Boundary, Range<u64>)>,
+    /// The tokens of the first boundary and the last.
+    ends: (i64, i64),
+}
 
 impl BlockIndex {
     pub fn push(&mut self, boundary: Boundary, extent: Range<u64>) {
-        self.0.push((boundary, extent));
+        self.ends = (self.blocks.first().map_or(boundary.token, |(first, _)| first.token).0, boundary.token.0);
+        self.blocks.push((boundary, extent));
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.blocks.len()
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Boundary> {
-        self.0.iter().map(|(boundary, _)| boundary)
+        self.blocks.iter().map(|(boundary, _)| boundary)
     }
 
     pub fn extent(&self, index: usize) -> Range<u64> {
-        self.0[index].1.clone()
+        self.blocks[index].1.clone()
     }
 
     pub fn has_next_fragment(&self, index: usize) -> bool {
-        self.0[index].0.tie.as_ref().is_some_and(|tie| tie.has_next_fragment)
+        self.blocks[index].0.tie.as_ref().is_some_and(|tie| tie.has_next_fragment)
     }
 
     /// The block that holds `target`, or else what follows it.
+    ///
+    /// Tokens are spread evenly, so the search starts where the target's should be. A binary search would wait for memory
+    /// at each of its steps.
     pub fn find(&self, target: Target<'_>) -> Option<usize> {
-        Some(self.0.partition_point(|(boundary, _)| target.is_beyond(boundary))).filter(|&index| index < self.len())
+        let is_passed = |(boundary, _): &(Boundary, _)| target.is_beyond(boundary);
+        let (first, last) = (self.ends.0 as f64, self.ends.1 as f64);
+        let guess =
+            (((target.key.token.0 as f64 - first) / (last - first) * self.len() as f64) as usize).min(self.len());
+        let (mut low, mut high, mut step) = (guess, guess, 2);
+        while low > 0 && !is_passed(&self.blocks[low - 1]) {
+            (high, low, step) = (low - 1, low.saturating_sub(step), 2 * step);
+        }
+        while self.blocks.get(high).is_some_and(is_passed) {
+            (low, high, step) = (high + 1, self.len().min(high + step), 2 * step);
+        }
+        Some(low + self.blocks[low..high].partition_point(is_passed)).filter(|&index| index < self.len())
     }
 
     pub fn memory(&self) -> usize {
         let ties = self.iter().filter_map(|boundary| boundary.tie.as_deref());
-        size_of_val(&self.0[..]) + ties.map(|tie| size_of_val(tie) + tie.key.len() + tie.end.len()).sum::<usize>()
+        size_of_val(&self.blocks[..]) + ties.map(|tie| size_of_val(tie) + tie.key.len() + tie.end.len()).sum::<usize>()
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_varint(self.len() as u64);
         let (mut token, mut end) = (Token::MIN, 0);
-        for (boundary, extent) in &self.0 {
+        for (boundary, extent) in &self.blocks {
             out.put_varint(boundary.token.0.abs_diff(token.0));
             out.push(boundary.tie.as_ref().map_or(0, |tie| 1 + u8::from(tie.has_next_fragment)));
             if let Some(tie) = &boundary.tie {
@@ -117,7 +136,7 @@ impl BlockIndex {
     /// Reads an index that is not empty, and whose blocks must all lie before `limit`.
     pub fn decode(reader: &mut Reader<'_>, limit: u64) -> Option<Self> {
         let (mut token, mut end) = (Token::MIN, 0u64);
-        let mut blocks: Vec<_> = reader.list(|reader| {
+        let mut blocks: Vec<(Boundary, _)> = reader.list(|reader| {
             token = Token(token.0.checked_add_unsigned(reader.varint()?)?);
             let tied = reader.u8()?;
             let tie = reader.when(tied != 0, |reader| {
@@ -132,6 +151,28 @@ impl BlockIndex {
             Some((Boundary { token, tie }, start..end))
         })?;
         blocks.shrink_to_fit();
-        (!blocks.is_empty()).then_some(Self(blocks))
+        Some(Self { ends: (blocks.first()?.0.token.0, token.0), blocks })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn the_search_finds_the_first_block_that_is_not_passed(draws: Vec<(i64, u8)>, shift in 0..64u8, wanted: (i64, u8)) {
+            // Shifts crowd the tokens together, until many are the same.
+            let token = |(draw, skew): (i64, u8)| Token(draw >> shift.max(skew % 64));
+            let (mut tokens, mut index) = (Vec::from_iter(draws.into_iter().map(token)), BlockIndex::default());
+            tokens.sort();
+            tokens.iter().for_each(|&token| index.push(Boundary { token, tie: None }, 0..0));
+            for &token in tokens.iter().chain(&[token(wanted), Token::MIN, Token::MAX]) {
+                let found = index.find(Target::start_of(KeyRef { token, bytes: b"key" }));
+                prop_assert_eq!(found, tokens.iter().position(|&boundary| boundary >= token));
+            }
+        }
     }
 }

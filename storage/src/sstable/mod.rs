@@ -8,18 +8,22 @@
 //!   when it is needed, and held within a budget by the `index_cache`. The `context` is what all files share.
 //! - Its `summary` locates the `index` pages, which locate the data blocks. Each page has a `bloom` filter of its keys.
 //!   The SSD may have an `index_copy` of all three, so that only data blocks come from the slow disk.
-//! - A `block` is compressed and checksummed. One of `data` holds whole partitions, pieces of wide ones, or a fragment
-//!   of a large row. Rows name their `columns` through the catalogue.
+//! - A `block` is checksummed, and the `compressor` chooses its codec, which may be our own `huffman` code. One of `data`
+//!   holds whole partitions, pieces of wide ones, or a fragment of a large row. Rows name their `columns` through the
+//!   catalogue. The `block_cache` keeps decoded ones for short scans.
 //! - A `run` is SSTables side by side, each a file clipped to a range of keys. A `run_cursor` walks one, with a
 //!   `file_cursor`. `lookup` opens the cursors for a read.
 
 mod block;
+mod block_cache;
 mod bloom;
 mod columns;
+mod compressor;
 mod context;
 mod data;
 mod file;
 mod file_cursor;
+mod huffman;
 mod index;
 mod index_cache;
 mod index_copy;
@@ -34,7 +38,8 @@ mod stats;
 mod summary;
 mod writer;
 
-pub(crate) use block::Codec;
+pub(crate) use block_cache::BlockCache;
+pub(crate) use compressor::Compression;
 pub(crate) use context::{FileId, LiveFiles, SsTableContext};
 pub(crate) use file::{Listing, Purpose, SsTableFile};
 pub(crate) use file_cursor::ReadOptions;

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::block::{self, Codec, Contents};
+use super::block::{self, Codec};
+use super::compressor::{Compression, Compressor};
 use super::{FileId, SsTableContext};
 use crate::env::{Access, File};
 use crate::error::Result;
@@ -22,6 +23,7 @@ pub(super) struct Output<'a> {
     /// Whether its syncs give way to queries.
     gives_way: bool,
     file: File,
+    compressor: Compressor,
     pub buffer: Vec<u8>,
     written: u64,
     synced: u64,
@@ -33,8 +35,8 @@ impl<'a> Output<'a> {
         let id = FileId { number: context.new_number(), is_fast };
         let (file, owner) =
             (context.dir_of(is_fast).create(id.number, Access::Buffered)?, context.new_identity(id.number));
-        let buffer = SSTABLE.header(owner);
-        Ok(Self { context, id, owner, gives_way, file, buffer, written: 0, synced: 0, is_kept: false })
+        let (buffer, compressor) = (SSTABLE.header(owner), Compressor::default());
+        Ok(Self { context, id, owner, gives_way, file, compressor, buffer, written: 0, synced: 0, is_kept: false })
     }
 
     pub fn len(&self) -> u64 {
@@ -42,16 +44,24 @@ impl<'a> Output<'a> {
     }
 
     /// Appends a block with no lanes, and returns where it lies.
-    pub fn text(&mut self, text: &[u8], codec: Codec) -> Result<Range<u64>> {
-        self.block(Contents { lanes: &[], text }, codec)
+    pub fn text(&mut self, text: &[u8], compression: Compression) -> Result<Range<u64>> {
+        self.block(&[], text, text.len(), compression)
     }
 
-    pub fn block(&mut self, contents: Contents<'_>, codec: Codec) -> Result<Range<u64>> {
+    /// Appends a block whose text has strings up to `strings_len`, and returns where it lies.
+    pub fn block(
+        &mut self,
+        lanes: &[u8],
+        text: &[u8],
+        strings_len: usize,
+        compression: Compression,
+    ) -> Result<Range<u64>> {
         if self.buffer.len() >= WRITE_SIZE {
             self.write()?;
         }
-        let start = self.len();
-        block::seal(contents, codec, self.owner, start, &mut self.buffer);
+        let (start, compressed) = (self.len(), self.compressor.compress(text, strings_len, compression));
+        let (codec, payload) = compressed.as_ref().map_or((Codec::Plain, text), |(codec, payload)| (*codec, payload));
+        block::seal(lanes, (codec, text.len(), payload), (self.owner, start), &mut self.buffer);
         Ok(start..self.len())
     }
 

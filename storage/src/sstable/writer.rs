@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
-use super::block::{self, Codec, Contents};
+use super::block;
 use super::bloom::{Bloom, deletion_mark};
 use super::columns::ColumnSetEncoder;
+use super::compressor::Compression;
 use super::data::{Entries, Packer};
 use super::index::{BlockIndex, Boundary, Tie};
 use super::output::{Output, WRITE_SIZE};
@@ -38,7 +39,7 @@ const LARGE_SHARE: u8 = 8;
 #[derive(Clone, Copy)]
 pub(crate) struct WriteOptions {
     pub block_size: usize,
-    pub codec: Codec,
+    pub compression: Compression,
     pub bits_per_key: usize,
     /// Whether it goes to the fast device.
     pub is_fast: bool,
@@ -275,9 +276,9 @@ impl<'a> SsTableWriter<'a> {
         let tie =
             || Tie { key: self.block.key(last).into(), end: self.block.cover(last).end.into(), has_next_fragment };
         let boundary = Boundary { token: self.token, tie: (next == Some(self.token)).then(|| Box::new(tie())) };
-        self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
-        let contents = Contents { lanes: &self.lanes, text: &self.text };
-        self.blocks.push(boundary.clone(), self.output.block(contents, self.options.codec)?);
+        let strings_len = self.packer.pack(&self.block, &mut self.lanes, &mut self.text);
+        let extent = self.output.block(&self.lanes, &self.text, strings_len, self.options.compression)?;
+        self.blocks.push(boundary.clone(), extent);
         if self.block.size() > WRITE_SIZE {
             (self.block, self.lanes, self.text) = Default::default();
             self.output.write()?;
@@ -305,8 +306,8 @@ impl<'a> SsTableWriter<'a> {
         let Self { context, table, options, packer, mut output, pages: pending, largest, .. } = self;
         let (index_start, mut pages, mut data_ends) = (output.len(), BlockIndex::default(), Vec::new());
         for page in pending {
-            output.text(page.filter.bytes(), Codec::Plain)?;
-            pages.push(page.boundary, output.text(&page.blocks, Codec::Lz4)?);
+            output.text(page.filter.bytes(), Compression::None)?;
+            pages.push(page.boundary, output.text(&page.blocks, Compression::Fast)?);
             data_ends.push(page.data_end);
         }
 
@@ -318,7 +319,7 @@ impl<'a> SsTableWriter<'a> {
         let largest = largest.into_iter().map(|(key, size, _)| (key, size)).collect();
         let (set_ids, fingerprint) = (used.iter().map(|set| set.id).collect(), fingerprint(&used));
         let summary = Summary { first_token, stats, set_ids, fingerprint, pages, data_ends, largest };
-        let summary_start = output.text(&summary.encode(), Codec::Lz4)?.start;
+        let summary_start = output.text(&summary.encode(), Compression::Fast)?.start;
         output.buffer.put_u64(summary_start);
         output.finish()?;
 

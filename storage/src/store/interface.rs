@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use super::{Consistency, Replicated, Result};
 use crate::{
-    Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
-    Token,
+    Command, Intent, KeyRef, Metadata, Mutation, Partition, PartitionVisitor, Piece, Read, Scan, ScanPage, Span,
+    TableId, Timestamp, Token, WantedRange,
 };
 
 /// The future of a [`Store`] operation.
@@ -124,6 +124,25 @@ pub trait Store: Send + Sync {
         level: Consistency,
         visit: &mut dyn FnMut(Partition<'_>),
     );
+
+    /// Like [`peek`](Self::peek), for the leading rows of a range. `visit` is also given the span for which the partition
+    /// is complete, which may be only a leading part of the range, and need not hold the head row.
+    fn peek_rows(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>, Span<'_>),
+    ) {
+        self.peek(table, key, want.span, level, &mut |partition| visit(partition, want.span));
+    }
+
+    /// Shows `visit` the next whole partitions of a table until it has had enough or none is left, if that takes no
+    /// waiting. On `None`, forget what was shown, and use [`scan`](Self::scan). `visit` must not use the store.
+    fn peek_scan(&self, _scan: &Scan, _visit: PartitionVisitor<'_>) -> Option<()> {
+        None
+    }
 
     /// A prefetch hint: these partitions are about to be used. A store may ignore it.
     fn foresee(&self, _intents: &[Intent<'_>]) {}

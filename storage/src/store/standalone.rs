@@ -4,8 +4,8 @@ use std::pin::Pin;
 
 use super::{Consistency, Error, ReadOptions, SizeEstimate, Store, StoreFuture, WriteOptions, read_error, write_error};
 use crate::{
-    Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
-    Timestamp,
+    Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, PartitionVisitor, Piece, Read, Scan, ScanPage,
+    Span, TableId, Timestamp, WantedRange,
 };
 
 impl Store for Database {
@@ -67,6 +67,21 @@ impl Store for Database {
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
         Database::peek(self, table, key, span, visit);
+    }
+
+    fn peek_rows(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        _: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>, Span<'_>),
+    ) {
+        Database::peek_rows(self, table, key, want, visit);
+    }
+
+    fn peek_scan(&self, scan: &Scan, visit: PartitionVisitor<'_>) -> Option<()> {
+        Database::peek_scan(self, scan, visit)
     }
 
     fn foresee(&self, intents: &[Intent<'_>]) {

@@ -13,7 +13,7 @@ use crate::sstable::Purpose;
 use crate::thread_pool::Pool;
 
 /// A read that wants more rows takes too long for a thread that serves connections.
-const SMALL_READ_ROWS: usize = 512;
+pub(super) const SMALL_READ_ROWS: usize = 512;
 /// After a failed attempt, this many reads go straight to the pool.
 const PAUSE: u8 = 8;
 
@@ -34,6 +34,13 @@ impl DiskReader {
         Arc::strong_count(&self.in_flight) - 1
     }
 
+    /// Tries a small read on the caller's thread, unless one has just failed. On `None`, use [`DiskReader::read`].
+    #[inline]
+    pub fn try_read<T>(&self, read: impl FnOnce(Purpose, &Reservation) -> Result<T>) -> Option<T> {
+        (self.pause.load(Relaxed) == 0).then_some(())?;
+        read(Purpose::NonBlocking, &self.memory.for_query()).inspect_err(|_| self.pause.store(PAUSE, Relaxed)).ok()
+    }
+
     /// Runs a read of one partition, or a scan that wants `rows`. `read` may be called again, so it must have no effect
     /// unless it succeeds.
     pub async fn read<T: Send + 'static>(
@@ -43,11 +50,9 @@ impl DiskReader {
     ) -> Result<T> {
         if rows.is_none_or(|rows| rows <= SMALL_READ_ROWS)
             && self.pause.try_update(Relaxed, Relaxed, |pause| pause.checked_sub(1)).is_err()
+            && let Some(result) = self.try_read(&read)
         {
-            match read(Purpose::NonBlocking, &self.memory.for_query()) {
-                Ok(result) => return Ok(result),
-                Err(_) => self.pause.store(PAUSE, Relaxed),
-            }
+            return Ok(result);
         }
         let _counted = self.in_flight.clone();
         let mut memory = self.memory.for_query();

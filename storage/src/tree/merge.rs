@@ -1,19 +1,16 @@
-//! Merges a tree's memtables over the data from its SSTables, for reads and scans.
+//! Merges a tree's memtables over the data from its SSTables, for reads of one partition.
 
 use parking_lot::MappedRwLockReadGuard;
 use smallvec::SmallVec;
 
 use super::version::Tree;
-use crate::cursor::{Cursor, MergingCursor, PartitionRange, READ_BUDGET, SingleRangeCursor, WantedRange};
+use crate::cursor::{Cursor, MergingCursor, PartitionRange, SingleRangeCursor, WantedRange, beyond};
 use crate::error::Result;
 use crate::memory_budget::Reservation;
-use crate::memtable::{self, MemtableCursor};
-use crate::model::{Cell, Partition, PartitionBuf, PartitionKey, Row, Seconds, Span};
-use crate::request::{Piece, Read, Scan, ScanPage};
+use crate::memtable;
+use crate::model::{Cell, Partition, PartitionBuf, PartitionKey, Row, Seconds, Span, leading_rows};
+use crate::request::{Piece, Read};
 use crate::sstable::{self, Purpose, ReadOptions};
-
-/// What a partition in a scan's page takes beyond its rows.
-const SCANNED_OVERHEAD: usize = size_of::<(PartitionKey, Piece)>();
 
 /// A partition's entries in the flushing memtable and in the active one, each under its shard's read lock.
 pub(super) type MemtableEntries<'a> = [Option<MappedRwLockReadGuard<'a, memtable::Entry>>; 2];
@@ -48,6 +45,49 @@ pub(super) fn merge_in_place<R>(
             // From the start, for the sake of the head row.
             let span = Span { end: span.end.max(Span::HEAD.end), ..Span::ALL };
             visit(PartitionBuf::merged_with_copy(&inputs, span)?.view())
+        }
+    })
+}
+
+/// Like [`merge_in_place`], for as much of `want` as has the rows that it asks for. `stored` is that of the span `known`.
+/// `visit` is also given the span for which the partition is complete. `None` if that would fall short.
+#[inline]
+pub(super) fn merge_leading<R>(
+    entries: &MemtableEntries<'_>,
+    (stored, known): (Partition<'_>, Span<'_>),
+    want: WantedRange<'_>,
+    visit: impl FnOnce(Partition<'_>, Span<'_>) -> R,
+) -> Option<R> {
+    let wholes = || entries.iter().flatten().map(|entry| entry.stored.whole());
+    let is_narrow = |partition: Partition<'_>| partition.row_count() <= 1;
+    if known.is_all() && is_narrow(stored) && wholes().all(|whole| whole.is_some_and(is_narrow)) {
+        return merge_in_place(entries, stored, want.span, |partition| visit(partition, want.span));
+    }
+    want.begins_in(known).then_some(())?;
+    // Some rows may be dead.
+    let want = WantedRange { rows: want.rows.saturating_add(want.rows / 4 + 1), ..want };
+    let (mut inputs, mut window) = (SmallVec::<[Partition<'_>; 4]>::new(), want.span.intersect(known));
+    for entry in entries.iter().flatten() {
+        (!entry.may_be_stale).then_some(())?;
+        entry.mark_read();
+        window = window.intersect(entry.stored.lend(want, |piece| inputs.push(piece))?);
+    }
+    let is_whole = beyond(want.span, window, want.reversed).is_empty();
+    for &input in inputs.iter().chain([&stored]) {
+        window = leading_rows(input, window, want.reversed, want.rows).unwrap_or(window);
+    }
+    let count = |input: &Partition<'_>| input.rows(window).len();
+    (is_whole || inputs.iter().chain([&stored]).map(count).sum::<usize>() >= want.rows).then_some(())?;
+
+    let matters = |input: &Partition<'_>| !input.is_empty() && (!input.has_only_rows() || count(input) > 0);
+    inputs.retain(|input| matters(input));
+    Some(match (&inputs[..], matters(&stored)) {
+        ([], _) => visit(stored, window),
+        (&[only], false) => visit(only, window),
+        (_, false) => visit(PartitionBuf::merged(&inputs, window).view(), window),
+        (_, true) => {
+            inputs.push(stored);
+            visit(PartitionBuf::merged_with_copy(&inputs, window)?.view(), window)
         }
     })
 }
@@ -103,28 +143,4 @@ pub(super) fn read_tree(tree: &Tree, read: &Read, purpose: Purpose, memory: &Res
         return Ok(Piece::default());
     }
     MergingCursor::new(sources, memory).gather(&read.slice, read.slice.rows, Span::ALL)
-}
-
-/// Blocks, unless the tree has no SSTables.
-pub(super) fn scan_tree(tree: &Tree, scan: &Scan, purpose: Purpose, memory: &Reservation) -> Result<ScanPage> {
-    let mut sources = Vec::<Box<dyn Cursor>>::new();
-    for memtable in tree.memtables() {
-        sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from, memory)));
-    }
-    sources.extend(sstable::seek(&tree.runs, &scan.from, ReadOptions::new(purpose, memory))?);
-
-    let mut merger = MergingCursor::new(sources, memory);
-    let (mut partitions, mut rows, mut bytes) = (Vec::new(), 0, 0);
-    while let Some(key) = merger.key().filter(|key| key.token() <= scan.last_token).cloned() {
-        let piece = merger.gather(&scan.slice, scan.slice.rows - rows, Span::ALL)?;
-        rows += piece.partition.view().row_count();
-        bytes += piece.partition.size() + key.bytes().len() + SCANNED_OVERHEAD;
-        let is_full = piece.rest.is_some() || rows >= scan.slice.rows || bytes >= READ_BUDGET;
-        partitions.push((key, piece));
-        if is_full {
-            return Ok(ScanPage { partitions, done: false });
-        }
-        merger.advance()?;
-    }
-    Ok(ScanPage { partitions, done: true })
 }

@@ -2,13 +2,13 @@
 //!
 //! | Stage | Stored data | Runs on |
 //! |---|---|---|
-//! | [`TreeReader::peek_tree`] | A whole partition in the RAM tier, or none by the Bloom filters | The caller's thread |
+//! | [`TreeReader::peek_tree`] | A partition's main entry in the RAM tier, or none by the Bloom filters | The caller's thread |
 //! | [`TreeReader::stored`] | A clustering range in the RAM tier | The caller's thread |
 //! | [`TreeReader::lookup_on_ssd`] | The SSD tier | io_uring, or the SSD's threads |
 //! | [`TreeReader::fetch`] | The SSTables, or the [`Origin`] of a cache-only tree | The disk's threads |
 //!
-//! `peek` and `try_read` stop after the first stage. Each device has its own threads, so a slow disk cannot hold up
-//! hits on the SSD.
+//! `peek` and `try_read` stop after the first stage. So does `peek_rows`, which for a table that is not cached takes what
+//! the operating system has of its SSTables. Each device has its own threads, so a slow disk cannot hold up hits on the SSD.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -16,8 +16,11 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 use super::cache_only::Origin;
-use super::disk_reader::DiskReader;
-use super::merge::{memtables_change, merge_alone, merge_in_place, merger, read_tree, scan_tree, want};
+use super::disk_reader::{DiskReader, SMALL_READ_ROWS};
+use super::merge::{
+    MemtableEntries, memtables_change, merge_alone, merge_in_place, merge_leading, merger, read_tree, want,
+};
+use super::scan::{self, PartitionVisitor};
 use super::single_flight::{BaseData, FlightKey, SingleFlight};
 use super::version::Tree;
 use super::version_set::VersionSet;
@@ -80,7 +83,37 @@ impl TreeReader {
         span: Span<'_>,
         visit: impl FnOnce(Partition<'_>) -> R,
     ) -> Option<R> {
-        self.peek_tree(self.versions.version().get(table)?, key, span, visit)
+        self.peek_whole(self.versions.version().get(table)?, key, span, visit)
+    }
+
+    /// Shows `visit` the leading rows of `want` and the span that they are all the rows of, if that takes no waiting.
+    #[inline]
+    pub fn peek_rows<R>(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        visit: impl FnOnce(Partition<'_>, Span<'_>) -> R,
+    ) -> Option<R> {
+        let version = self.versions.version();
+        let tree = version.get(table)?;
+        if self.is_cached(tree) || tree.is_cache_only() || tree.runs.is_empty() || want.rows > SMALL_READ_ROWS {
+            return self.peek_tree(tree, key, |entries, stored| merge_leading(entries, stored, want, visit));
+        }
+        let stored = self.disk.try_read(|purpose, memory| tree.read_sstables(&key.into(), want, purpose, memory))?;
+        let stored = (stored.partition.view(), stored.range.span());
+        merge_leading(&entries_of(tree, key), stored, want, visit).inspect(|_| tree.counters.count_read())
+    }
+
+    /// Shows `visit` the next partitions of a table, if the scan is short and takes no waiting. After `None`, it may have
+    /// been shown some.
+    pub fn peek_scan(&self, scan: &Scan, visit: PartitionVisitor<'_>) -> Option<()> {
+        let version = self.versions.version();
+        let tree = version.get(scan.table).filter(|tree| !tree.is_cache_only())?;
+        (scan::is_short(tree, scan) && scan::fits_one_read(tree, scan)).then_some(())?;
+        let is_done =
+            self.disk.try_read(|purpose, memory| scan::lend_partitions(tree, scan, purpose, memory, visit))?;
+        is_done.then(|| tree.counters.count_read())
     }
 
     /// What [`TreeReader::read`] would give for `table`, if its first stage has the answer.
@@ -132,12 +165,14 @@ impl TreeReader {
     pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
         let tree = self.versions.version().tree(scan.table)?.clone();
         tree.counters.count_read();
+        let is_slow_to_sort = tree.memtables().any(|memtable| memtable.is_slow_to_scan(scan.from.token()));
         if tree.is_cache_only() {
             return Err(Error::Hollow);
-        } else if tree.runs.is_empty() {
-            return scan_tree(&tree, &scan, Purpose::Query, &Reservation::unlimited());
+        } else if tree.runs.is_empty() && !is_slow_to_sort {
+            return scan::copy_partitions(&tree, &scan, Purpose::Query, &Reservation::unlimited());
         }
-        self.disk.read(Some(scan.slice.rows), move |purpose, memory| scan_tree(&tree, &scan, purpose, memory)).await
+        let rows = if is_slow_to_sort { usize::MAX } else { scan.slice.rows };
+        self.disk.read(Some(rows), move |purpose, memory| scan::copy_partitions(&tree, &scan, purpose, memory)).await
     }
 
     /// How many reads are waiting for the data disk.
@@ -166,32 +201,50 @@ impl TreeReader {
     }
 
     #[inline]
+    fn is_cached(&self, tree: &Tree) -> bool {
+        tree.options.cached && !self.cache.is_off()
+    }
+
+    /// The first stage: calls `merge` with the memtables' entries, and with stored data and the span that it is of.
+    #[inline]
     fn peek_tree<R>(
         &self,
         tree: &Tree,
         key: KeyRef<'_>,
-        span: Span<'_>,
-        visit: impl FnOnce(Partition<'_>) -> R,
+        merge: impl FnOnce(&MemtableEntries<'_>, (Partition<'_>, Span<'_>)) -> Option<R>,
     ) -> Option<R> {
-        // The lock order puts memtables before the cache. Their locks are released as soon as `visit` has run.
-        let entries = [tree.flushing.as_ref().and_then(|(memtable, _)| memtable.entry(key)), tree.active.entry(key)];
-        let mut pending = Some((entries, visit));
-        let mut over = |stored: Partition<'_>| {
-            let (entries, visit) = pending.take()?;
-            merge_in_place(&entries, stored, span, visit).inspect(|_| tree.counters.count_read())
+        // The lock order puts memtables before the cache. Their locks are released as soon as `merge` has run.
+        let mut pending = Some((entries_of(tree, key), merge));
+        let mut over = |stored: Partition<'_>, known: Span<'_>| {
+            let (entries, merge) = pending.take()?;
+            merge(&entries, (stored, known)).inspect(|_| tree.counters.count_read())
         };
         if tree.options.cached
             && let Some(answer) = self.cache.peek(&tree.generation, key.bytes, &mut over)
         {
             return Some(answer);
         }
-        tree.is_known_to_lack_on_disk(key).then(|| over(Partition::default()))?
+        tree.is_known_to_lack_on_disk(key).then(|| over(Partition::default(), Span::ALL))?
+    }
+
+    /// The first stage, if it has the whole partition.
+    #[inline]
+    fn peek_whole<R>(
+        &self,
+        tree: &Tree,
+        key: KeyRef<'_>,
+        span: Span<'_>,
+        visit: impl FnOnce(Partition<'_>) -> R,
+    ) -> Option<R> {
+        self.peek_tree(tree, key, |entries, (stored, known)| {
+            known.is_all().then(|| merge_in_place(entries, stored, span, visit))?
+        })
     }
 
     /// The first stage, for a read of a whole partition that may use the cache.
     fn try_read_tree(&self, tree: &Tree, read: &Read) -> Option<Piece> {
         (read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
-        self.peek_tree(tree, read.key.as_ref(), Span::ALL, |partition| Piece {
+        self.peek_whole(tree, read.key.as_ref(), Span::ALL, |partition| Piece {
             partition: partition.into(),
             rest: None,
         })
@@ -338,4 +391,9 @@ impl TreeReader {
             .run(move || cache.lookup(&tree.generation, read.key.bytes(), want(&read), SsdAccess::Device))
             .await
     }
+}
+
+#[inline]
+fn entries_of<'a>(tree: &'a Tree, key: KeyRef<'_>) -> MemtableEntries<'a> {
+    [tree.flushing.as_ref().and_then(|(memtable, _)| memtable.entry(key)), tree.active.entry(key)]
 }

@@ -10,6 +10,9 @@ use crate::cache::{CacheGeneration, TableIncarnation};
 use crate::cursor::{PartitionRange, WantedRange};
 use crate::error::Result;
 use crate::model::{Clustering, LogPosition, PartitionKey};
+use crate::stripe::Padded;
+
+const SHARDS: usize = 32;
 
 /// The data under the memtables: what a read gets from the cache, the SSTables or an origin.
 pub(super) enum BaseData {
@@ -42,8 +45,10 @@ impl FlightKey {
 /// `None` if the read failed, was given up, or has a result that cannot be shared.
 type SharedResult = Arc<SetOnce<Option<Arc<PartitionRange>>>>;
 
+type Shard = Mutex<HashMap<FlightKey, SharedResult>>;
+
 #[derive(Default)]
-pub(super) struct SingleFlight(Mutex<HashMap<FlightKey, SharedResult>>);
+pub(super) struct SingleFlight([Padded<Shard>; SHARDS]);
 
 impl SingleFlight {
     /// Waits for the read that is in flight, if there is one, or else runs `read`. Says whether it waited.
@@ -52,16 +57,12 @@ impl SingleFlight {
         flight: FlightKey,
         read: impl Future<Output = Result<BaseData>>,
     ) -> Result<(BaseData, bool)> {
+        let shard = &self.0[flight.key.token().0 as usize % SHARDS];
         let mut leader = loop {
-            let shared = match self.0.lock().entry(flight.clone()) {
+            let shared = match shard.lock().entry(flight.clone()) {
                 hash_map::Entry::Occupied(other) => other.get().clone(),
                 hash_map::Entry::Vacant(free) => {
-                    break Leader {
-                        shared: free.insert(SharedResult::default()).clone(),
-                        single_flight: self,
-                        flight,
-                        result: None,
-                    };
+                    break Leader { shared: free.insert(SharedResult::default()).clone(), shard, flight, result: None };
                 }
             };
             if let Some(stored) = shared.wait().await {
@@ -78,7 +79,7 @@ impl SingleFlight {
 
 /// Held by the caller that does the read. Dropping it wakes the waiters, however the read ends.
 struct Leader<'a> {
-    single_flight: &'a SingleFlight,
+    shard: &'a Shard,
     flight: FlightKey,
     shared: SharedResult,
     result: Option<Arc<PartitionRange>>,
@@ -86,7 +87,7 @@ struct Leader<'a> {
 
 impl Drop for Leader<'_> {
     fn drop(&mut self) {
-        self.single_flight.0.lock().remove(&self.flight);
+        self.shard.lock().remove(&self.flight);
         let _ = self.shared.set(self.result.take());
     }
 }

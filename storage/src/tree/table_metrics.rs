@@ -23,8 +23,8 @@ impl TableCounters {
     }
 
     #[inline]
-    pub fn count_write(&self) {
-        self.own().writes.fetch_add(1, Relaxed);
+    pub fn count_writes(&self, count: usize) {
+        self.own().writes.fetch_add(count as u64, Relaxed);
     }
 
     pub fn reads(&self) -> u64 {

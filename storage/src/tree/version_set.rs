@@ -7,18 +7,22 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use smallvec::SmallVec;
 
 use super::version::{Changes, Tree, Version};
 use crate::cache::{CacheGeneration, TableIncarnation};
 use crate::command::{Change, Command, TableOptions};
-use crate::memtable::Memtable;
-use crate::model::{KeyRef, LogPosition, Namespace, TableId};
-use crate::mutation::Mutation;
+use crate::memtable::{Memtable, SharedSize};
+use crate::model::{LogPosition, Namespace, TableId};
+use crate::mutation::{Mutation, Update};
+use crate::prefetch::Round;
 use crate::record::Record;
+
+const APPLIED_TOGETHER: usize = 16;
 
 /// Owns the current [`Version`], and is the only way to change it.
 #[derive(Default)]
@@ -33,7 +37,7 @@ pub(crate) struct VersionSet {
     dirty: Mutex<BTreeSet<TableId>>,
     /// Whether the next checkpoint would free the files of a dropped or truncated table.
     frees_files: AtomicBool,
-    memtable_bytes: Arc<AtomicUsize>,
+    memtable_bytes: Arc<SharedSize>,
 }
 
 /// The changes that others have yet to look at.
@@ -79,7 +83,7 @@ impl VersionSet {
 
     /// The memory that all memtables take, those that only readers still hold included.
     pub fn memtable_bytes(&self) -> usize {
-        self.memtable_bytes.load(Relaxed)
+        self.memtable_bytes.get()
     }
 
     /// Publishes a changed version.
@@ -209,22 +213,41 @@ impl VersionSet {
 
     fn apply_mutation(&self, position: LogPosition, namespace: Namespace, mutation: &Mutation) {
         let version = self.version();
-        for update in mutation.updates().filter(|update| !update.partition.is_empty()) {
-            let tree = version.get(update.table.within(namespace));
-            if let Some(tree) = tree.filter(|tree| position > tree.generation.flushed) {
-                let key = KeyRef::new(update.key);
-                let is_first = if tree.is_cache_only() {
-                    let flushing = tree.flushing.as_ref().map(|(memtable, _)| &**memtable);
-                    tree.active.apply_to_copy(position, key, update.partition, flushing)
-                } else {
-                    tree.active.apply(position, key, update.partition)
-                };
-                if is_first {
-                    self.dirty.lock().insert(tree.id);
-                }
-                tree.purges.iter().for_each(|purge| purge.note_write(key.token, update.partition));
-                tree.counters.count_write();
+        let mut updates = mutation.updates().filter(|update| !update.partition.is_empty()).peekable();
+        while let Some(table) = updates.peek().map(|update| update.table) {
+            let of_table = std::iter::from_fn(|| updates.next_if(|update| update.table == table));
+            match version.get(table.within(namespace)).filter(|tree| position > tree.generation.flushed) {
+                Some(tree) => self.apply_updates(position, tree, of_table),
+                None => of_table.for_each(drop),
             }
+        }
+    }
+
+    /// Goes a few updates at a time, whose partitions are prefetched together.
+    fn apply_updates<'m>(&self, position: LogPosition, tree: &Tree, mut updates: impl Iterator<Item = Update<'m>>) {
+        let (mut writer, is_first) = tree.active.writer(position);
+        if is_first {
+            self.dirty.lock().insert(tree.id);
+        }
+        let mut chunk = SmallVec::<[_; APPLIED_TOGETHER]>::new();
+        loop {
+            chunk.extend(updates.by_ref().take(APPLIED_TOGETHER).map(|it| (writer.hashed(it.key), it.partition)));
+            for round in [Round::Slot, Round::Contents].into_iter().filter(|_| chunk.len() > 1) {
+                chunk.iter().for_each(|&(key, _)| writer.prefetch(key, round));
+            }
+            for &(key, update) in &chunk {
+                if tree.is_cache_only() {
+                    writer.apply_to_copy(key, update, tree.flushing.as_ref().map(|(memtable, _)| &**memtable));
+                } else {
+                    writer.apply(key, update);
+                }
+                tree.purges.iter().for_each(|purge| purge.note_write(key.key.token, update));
+            }
+            tree.counters.count_writes(chunk.len());
+            if chunk.len() < APPLIED_TOGETHER {
+                return;
+            }
+            chunk.clear();
         }
     }
 

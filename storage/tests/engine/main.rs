@@ -23,6 +23,7 @@ mod races;
 mod rig;
 mod runs;
 mod salvage;
+mod short_reads;
 mod simulation;
 mod snapshots;
 mod ssd_tier;

@@ -205,6 +205,11 @@ pub fn noise(seed: u32, len: usize) -> Vec<u8> {
     (0..len).map(|_| rng.u8(..)).collect()
 }
 
+/// Text with no repeats, which only entropy coding makes smaller.
+pub fn token(seed: u32, len: usize) -> Vec<u8> {
+    noise(seed, len).into_iter().map(|byte| b'0' + byte % 64).collect()
+}
+
 /// A clustering key that sorts as the number does.
 pub fn clustering(row: u32) -> Vec<u8> {
     [&[1][..], &row.to_be_bytes()].concat()

@@ -16,7 +16,7 @@ use pollster::block_on;
 use terrace_storage::*;
 
 use crate::model::{Edit, SeenRows, edits_of, expected, observed};
-use crate::rig::{Rig, noise};
+use crate::rig::{Rig, noise, token};
 use crate::version_1;
 
 const TABLES: [TableId; 2] = [TableId(1), TableId(2)];
@@ -100,6 +100,7 @@ impl Simulation {
     fn step(&mut self) {
         let table = TABLES[self.rng.usize(..2)];
         let db = self.rig.db.clone();
+        self.rig.fs.set_page_cache([0, 70, 100][self.rng.usize(..3)]);
         let mut attempted = None;
         let step = self.rng.u32(..if self.has_late_writes { 232 } else { 200 });
         let result = match step {
@@ -237,7 +238,8 @@ impl Simulation {
             26..36 => tombstone(path),
             36..66 => Edit::Mark(row, Marker { timestamp, expiry }),
             _ => {
-                let value = noise(self.rng.u32(..), [0, 2, 200][self.rng.usize(..3)]);
+                let value =
+                    [noise, token][self.keys as usize / 8 % 2](self.rng.u32(..), [0, 2, 200][self.rng.usize(..3)]);
                 Edit::Cell { row, column, path, timestamp, life: expiry.into(), value }
             }
         }
@@ -332,6 +334,14 @@ impl Simulation {
             seen.extend(observed(partition.rows(Span::HEAD), now));
             assert_eq!(seen, within(true), "{key:?} {slice:?}");
         });
+        let want = WantedRange { span: slice.range.span(), reversed: slice.reversed, rows: slice.rows };
+        let check_leading = |partition: Partition<'_>, window: Span<'_>| {
+            let is_leading = if want.reversed { window.end == want.span.end } else { window.start == want.span.start };
+            assert!(is_leading && !window.is_empty(), "{key:?} {slice:?}");
+            let right: SeenRows = all.clone().into_iter().filter(|(row, _)| window.contains(row)).collect();
+            assert_eq!(observed(partition.rows(window), now), right, "{key:?} {slice:?}");
+        };
+        (!want.span.is_empty()).then(|| self.rig.db.peek_rows(table, key.as_ref(), want, check_leading));
         Ok(())
     }
 
@@ -352,6 +362,17 @@ impl Simulation {
     fn check_scan(&mut self, table: TableId) -> Result<()> {
         let slice = self.slice();
         assert_eq!(self.scan(table, &slice)?, Self::expected_table(&self.model, table, slice.range.span(), self.now()));
+
+        let (from, now, mut found) = (self.key(), self.now(), Vec::new());
+        let scan = Scan { table, from: from.clone(), last_token: Token::MAX, slice };
+        let is_whole = self.rig.db.peek_scan(&scan, &mut |key, partition| {
+            let rows = observed(partition.rows(Span::ALL), now);
+            found.extend((!rows.is_empty()).then(|| (PartitionKey::new(key), rows)));
+            found.len() < scan.slice.rows
+        });
+        let right =
+            Self::expected_table(&self.model, table, Span::ALL, now).into_iter().filter(|(key, _)| *key >= from);
+        is_whole.inspect(|()| assert_eq!(found, right.take(scan.slice.rows).collect::<Vec<_>>()));
         Ok(())
     }
 

@@ -6,6 +6,8 @@
 //!
 //! Whether the very hottest keys fall in the sample sways its number of reads, but hardly its number of misses. So
 //! misses and SSD hits are scaled up from the sample, and hits in RAM are what is left of the reads really made.
+//!
+//! Each thread gathers its sampled events apart, and runs a few at a time, so that cores seldom meet at the simulations.
 
 mod report;
 mod simulation;
@@ -14,11 +16,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 pub use report::{Forecast, Outcomes, Prediction, Tier};
 use simulation::SimulatedCache;
 
 use crate::model::Seconds;
+use crate::stripe::{Padded, STRIPES, own_stripe};
 
 const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 /// The most keys that the simulations hold between them.
@@ -29,6 +32,19 @@ const LARGE_ENTRY: u64 = 1 << 10;
 const MAX_FIRST_SHIFT: u32 = 6;
 /// "Recent" means the last one or two windows. A window lasts this long, and until it has this many sampled reads.
 const WINDOW: (Seconds, u64) = (60, 2_000);
+/// With the first number of events, a thread runs them if no other is running any. With the second, it waits to.
+const GATHERED_EVENTS: (usize, usize) = (16, 1_024);
+
+/// What happened to a sampled key: see the methods of [`Forecaster`].
+#[derive(Clone, Copy)]
+enum Event {
+    Read { len: usize, reads_needed: u8 },
+    AdmitNew { len: usize, reads_needed: u8 },
+    Write { admitted_len: Option<usize> },
+}
+
+/// Keys and what happened to them, in order.
+type Events = Vec<(u32, Event)>;
 
 /// Running totals of the real cache. Waits are in seconds.
 #[derive(Clone, Copy, Default)]
@@ -53,6 +69,8 @@ pub(super) struct Forecaster {
     shift: AtomicU32,
     /// Reads too large to cache, which miss at any size.
     uncacheable: AtomicU64,
+    /// Each of these is locked before `state`.
+    events: [Padded<Mutex<Events>>; STRIPES],
     state: Mutex<State>,
 }
 
@@ -88,7 +106,7 @@ impl Forecaster {
         let shift = (keys / MAX_KEYS as u64).max(1).next_power_of_two().ilog2().min(MAX_FIRST_SHIFT);
         cases.iter_mut().for_each(|case| (0..shift).for_each(|_| case.simulation.halve(|_| true)));
         let state = State { cases, sampled_reads: 0, marks: Default::default() };
-        Self { shift: shift.into(), uncacheable: 0.into(), state: Mutex::new(state) }
+        Self { shift: shift.into(), uncacheable: 0.into(), events: Default::default(), state: Mutex::new(state) }
     }
 
     /// The key's name in the simulations, if it is sampled.
@@ -102,14 +120,14 @@ impl Forecaster {
     #[inline]
     pub fn read(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(true, |simulation| simulation.read(key, len, reads_needed));
+            self.gather(key, Event::Read { len, reads_needed });
         }
     }
 
     /// Records that an entry came into RAM with no read to count.
     pub fn admit_new(&self, hash: u64, len: usize, reads_needed: u8) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(false, |simulation| simulation.admit_new(key, len, reads_needed));
+            self.gather(key, Event::AdmitNew { len, reads_needed });
         }
     }
 
@@ -120,18 +138,47 @@ impl Forecaster {
     /// Records that a flush changed a partition; with its length, if it reached the write threshold.
     pub fn write(&self, hash: u64, admitted_len: Option<usize>) {
         if let Some(key) = self.sample(hash) {
-            self.simulate(false, |simulation| simulation.write(key, admitted_len));
+            self.gather(key, Event::Write { admitted_len });
         }
     }
 
     #[inline(never)]
-    fn simulate(&self, is_read: bool, event: impl Fn(&mut SimulatedCache)) {
-        let mut state = self.state.lock();
-        state.sampled_reads += u64::from(is_read);
-        state.cases.iter_mut().for_each(|case| event(&mut case.simulation));
-        if state.cases.iter().map(|case| case.simulation.keys()).sum::<usize>() > MAX_KEYS {
-            let shift = self.shift.fetch_add(1, Relaxed) + 1;
-            state.cases.iter_mut().for_each(|case| case.simulation.halve(|key| key.trailing_zeros() >= shift));
+    fn gather(&self, key: u32, event: Event) {
+        let mut events = self.events[own_stripe()].lock();
+        events.push((key, event));
+        let state = match events.len() {
+            count if count < GATHERED_EVENTS.0 => None,
+            count if count < GATHERED_EVENTS.1 => self.state.try_lock(),
+            _ => Some(self.state.lock()),
+        };
+        if let Some(mut state) = state {
+            self.simulate(&mut state, &mut events);
+        }
+    }
+
+    /// The state, after all the events so far.
+    fn current_state(&self) -> MutexGuard<'_, State> {
+        for stripe in &self.events {
+            let mut events = stripe.lock();
+            self.simulate(&mut self.state.lock(), &mut events);
+        }
+        self.state.lock()
+    }
+
+    fn simulate(&self, state: &mut State, events: &mut Events) {
+        for (key, event) in events.drain(..).filter(|(key, _)| key.trailing_zeros() >= self.shift.load(Relaxed)) {
+            state.sampled_reads += u64::from(matches!(event, Event::Read { .. }));
+            for Case { simulation, .. } in &mut state.cases {
+                match event {
+                    Event::Read { len, reads_needed } => simulation.read(key, len, reads_needed),
+                    Event::AdmitNew { len, reads_needed } => simulation.admit_new(key, len, reads_needed),
+                    Event::Write { admitted_len } => simulation.write(key, admitted_len),
+                }
+            }
+            if state.cases.iter().map(|case| case.simulation.keys()).sum::<usize>() > MAX_KEYS {
+                let shift = self.shift.fetch_add(1, Relaxed) + 1;
+                state.cases.iter_mut().for_each(|case| case.simulation.halve(|key| key.trailing_zeros() >= shift));
+            }
         }
     }
 
@@ -146,7 +193,7 @@ impl Forecaster {
     }
 
     pub fn tick(&self, now: Seconds, observed: Observed) {
-        let mut state = self.state.lock();
+        let mut state = self.current_state();
         let current = &state.marks[1];
         if now.abs_diff(current.at) >= WINDOW.0.unsigned_abs()
             && state.sampled_reads >= current.sampled_reads + WINDOW.1
@@ -156,7 +203,7 @@ impl Forecaster {
     }
 
     pub fn forecast(&self, observed: Observed) -> Forecast {
-        let state = self.state.lock();
+        let state = self.current_state();
         let (now, then) = (self.mark(&state, 0, observed), &state.marks[0]);
         let measured = observed.reads - then.observed.reads;
         // A device that was not read recently is as quick as it was before.

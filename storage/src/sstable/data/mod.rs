@@ -15,7 +15,7 @@
 //! A row is *uniform* if each column has one cell, with the row's timestamp and expiry; it then has no details.
 //! Tokens are not stored: they do not compress, and the key gives them. No two pieces of a partition share a block.
 
-mod numbers;
+pub(super) mod numbers;
 mod pack;
 mod strings;
 #[cfg(test)]
@@ -24,7 +24,8 @@ mod unpack;
 
 pub(super) use pack::Packer;
 
-use crate::model::{Partition, Span};
+use crate::model::{KeyRef, Partition, Span, Token};
+use crate::prefetch::prefetch;
 
 /// Flags of an entry.
 const CUT: u8 = 1;
@@ -48,6 +49,8 @@ pub(super) struct Entries {
     bytes: Vec<u8>,
     /// Where each entry's key starts, and where its key, its two bounds and its piece end.
     places: Vec<[usize; 5]>,
+    /// The token of each entry, in a block that is kept to be read again. Otherwise none.
+    tokens: Vec<Token>,
 }
 
 impl Entries {
@@ -62,12 +65,19 @@ impl Entries {
 
     /// The memory that the block takes.
     pub fn capacity(&self) -> usize {
-        self.bytes.capacity() + self.places.capacity() * size_of::<[usize; 5]>()
+        self.bytes.capacity() + self.places.capacity() * size_of::<[usize; 5]>() + size_of_val(&self.tokens[..])
+    }
+
+    /// A copy with no spare room, whose keys need not be hashed again.
+    pub fn copy_with_tokens(&self) -> Self {
+        let tokens = (0..self.len()).map(|index| Token::of(self.key(index))).collect();
+        Self { bytes: self.bytes.clone(), places: self.places.clone(), tokens }
     }
 
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.places.clear();
+        self.tokens.clear();
     }
 
     /// Adds an entry, whose piece `write` appends.
@@ -88,6 +98,18 @@ impl Entries {
 
     pub fn key(&self, index: usize) -> &[u8] {
         self.part(index, 0)
+    }
+
+    pub fn key_with_token(&self, index: usize) -> KeyRef<'_> {
+        let bytes = self.key(index);
+        self.tokens.get(index).map_or_else(|| KeyRef::new(bytes), |&token| KeyRef { token, bytes })
+    }
+
+    /// Has the processor fetch an entry of a block that is kept, if it has one with this index.
+    pub fn prefetch(&self, index: usize) {
+        if let Some(&[start, .., end]) = self.places.get(index) {
+            prefetch(&self.bytes[start..end]);
+        }
     }
 
     /// The span that an entry covers.

@@ -53,7 +53,7 @@ impl Plan {
     }
 }
 
-pub(super) fn pack(numbers: &[i64], out: &mut Vec<u8>) {
+pub(in crate::sstable) fn pack(numbers: &[i64], out: &mut Vec<u8>) {
     let Some(&first) = numbers.first() else { return out.push(0) };
     let Plan { base, first, residues, width, .. } = Plan::best(numbers, first);
     let high_bits = residues.iter().map(|residue| residue.unbounded_shr(width));
@@ -85,7 +85,7 @@ pub(super) fn pack(numbers: &[i64], out: &mut Vec<u8>) {
 }
 
 /// Reads a lane of at most `limit` numbers.
-pub(super) fn unpack(reader: &mut Reader<'_>, limit: usize) -> Option<Vec<i64>> {
+pub(in crate::sstable) fn unpack(reader: &mut Reader<'_>, limit: usize) -> Option<Vec<i64>> {
     let head: usize = reader.number()?;
     let (count, is_stepped, is_patched) = (head >> 2, head & 2 != 0, head & 1 != 0);
     if count == 0 || count > limit {

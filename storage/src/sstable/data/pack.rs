@@ -37,8 +37,8 @@ impl<'a> Packer<'a> {
         Self { set_encoder, builder: StatsBuilder::default(), columns: Vec::new() }
     }
 
-    /// Appends the two parts of a block.
-    pub fn pack(&mut self, entries: &Entries, lanes: &mut Vec<u8>, text: &mut Vec<u8>) {
+    /// Appends the two parts of a block. Returns the length of the text's strings, which its details follow.
+    pub fn pack(&mut self, entries: &Entries, lanes: &mut Vec<u8>, text: &mut Vec<u8>) -> usize {
         let mut fields = Fields { values: Vec::with_capacity(256), ..Fields::default() };
         (0..entries.len()).for_each(|index| self.entry(entries.cover(index), entries.piece(index), &mut fields));
         if let Some((first, last)) = fields.clusterings.iter().min().zip(fields.clusterings.iter().max()) {
@@ -55,6 +55,7 @@ impl<'a> Packer<'a> {
         strings::pack(&fields.clusterings, lanes, text);
         pack_values(&fields.values, lanes, text);
         text.extend_from_slice(&fields.details);
+        text.len() - fields.details.len()
     }
 
     fn entry<'b>(&mut self, cover: Span<'_>, piece: Partition<'b>, fields: &mut Fields<'b>) {

@@ -8,9 +8,11 @@
 //! Storage does not know CQL's types, and need not: whatever looks like a column of integers is packed as one.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::numbers;
 use crate::codec::{Put, Reader};
+use crate::sstable::block::Text;
 
 /// Strings that take more than this as numbers, as doubles do, are left to the compressor, which finds repeats.
 const MOST_PACKED_BYTES: usize = 5;
@@ -42,46 +44,85 @@ fn integer(bytes: &[u8]) -> i64 {
     bytes[1..].iter().fold(i64::from(bytes[0] as i8), |number, &byte| number << 8 | i64::from(byte))
 }
 
-/// A lane that has been read.
-pub(super) struct Strings<'a> {
-    bytes: Cow<'a, [u8]>,
-    lengths: Vec<i64>,
+/// A lane that has been read, without its part of the text.
+pub(super) struct Lane<'a> {
+    prefix: &'a [u8],
+    width: usize,
+    /// The lengths of the strings' tails, or the tails themselves.
+    numbers: Vec<i64>,
+    /// Where its part of the text starts.
+    start: usize,
 }
 
-impl<'a> Strings<'a> {
-    /// Reads a lane, and takes its bytes, and one more for each string, from `budget`.
-    pub fn unpack(lanes: &mut Reader<'_>, text: &mut Reader<'a>, budget: &mut usize) -> Option<Self> {
+impl<'a> Lane<'a> {
+    /// Reads a lane whose text starts at `text_at`, and moves that to its end. Takes the lane's bytes, and one more for
+    /// each string, from `budget`.
+    pub fn unpack(lanes: &mut Reader<'a>, text_at: &mut usize, budget: &mut usize) -> Option<Self> {
         let (prefix, width) = (lanes.bytes()?, usize::from(lanes.u8().filter(|&width| width <= 8)?));
-        let mut numbers = numbers::unpack(lanes, *budget)?;
+        let (numbers, start) = (numbers::unpack(lanes, *budget)?, *text_at);
         let sum = |sum: usize, &length: &i64| sum.checked_add(length.try_into().ok()?);
         let tails = if width == 0 { numbers.iter().try_fold(0, sum)? } else { width * numbers.len() };
         *budget = budget.checked_sub(tails)?.checked_sub(numbers.len().checked_mul(prefix.len() + 1)?)?;
-        if width == 0 && prefix.is_empty() {
-            return Some(Self { bytes: text.take(tails)?.into(), lengths: numbers });
+        *text_at += if width == 0 { tails } else { 0 };
+        Some(Self { prefix, width, numbers, start })
+    }
+
+    /// All the strings.
+    pub fn all(self, text: &Text<'a>) -> Option<Strings<'a>> {
+        let count = self.numbers.len();
+        self.some(0..count, text)
+    }
+
+    /// The strings with these indexes. No other part of the text is decoded.
+    pub fn some(self, indexes: Range<usize>, text: &Text<'a>) -> Option<Strings<'a>> {
+        let Self { prefix, width, mut numbers, start } = self;
+        let end_of = |start: usize, lengths: &[i64]| start + lengths.iter().sum::<i64>() as usize;
+        numbers.get(indexes.clone())?;
+        let tails = match width {
+            0 if !indexes.is_empty() => {
+                let start = end_of(start, &numbers[..indexes.start]);
+                text.get(start..end_of(start, &numbers[indexes.clone()]))?
+            }
+            _ => Cow::default(),
+        };
+        numbers.truncate(indexes.end);
+        numbers.drain(..indexes.start);
+        if numbers.is_empty() || width == 0 && prefix.is_empty() {
+            return Some(Strings { bytes: tails, lengths: numbers });
         }
 
-        let mut bytes = Vec::with_capacity(tails + prefix.len() * numbers.len() + 8);
+        let mut bytes = Vec::with_capacity(tails.len() + (prefix.len() + width) * numbers.len() + 8);
+        let mut tails = Reader::new(&tails);
         for number in &mut numbers {
             let start = bytes.len();
             if !prefix.is_empty() {
                 bytes.extend_from_slice(prefix);
             }
             if width == 0 {
-                bytes.extend_from_slice(text.take(*number as usize)?);
+                bytes.extend_from_slice(tails.take(*number as usize)?);
             } else {
                 bytes.extend_from_slice(&(*number << (64 - 8 * width)).to_be_bytes());
                 bytes.truncate(start + prefix.len() + width);
             }
             *number = (bytes.len() - start) as i64;
         }
-        Some(Self { bytes: bytes.into(), lengths: numbers })
+        Some(Strings { bytes: bytes.into(), lengths: numbers })
     }
+}
 
+/// Strings of a lane, one after another.
+pub(super) struct Strings<'a> {
+    bytes: Cow<'a, [u8]>,
+    lengths: Vec<i64>,
+}
+
+impl Strings<'_> {
     pub fn iter(&self) -> Iter<'_> {
         Iter { bytes: Reader::new(&self.bytes), lengths: self.lengths.iter() }
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Iter<'a> {
     bytes: Reader<'a>,
     lengths: std::slice::Iter<'a, i64>,

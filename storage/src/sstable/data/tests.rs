@@ -3,8 +3,9 @@
 use proptest::prelude::*;
 
 use super::numbers;
-use super::strings::{self, Strings};
+use super::strings::{self, Lane};
 use crate::codec::Reader;
+use crate::sstable::block::Text;
 
 fn packed(lane: &[i64]) -> Vec<u8> {
     let mut out = Vec::new();
@@ -40,13 +41,18 @@ proptest! {
         strings::pack(&owned.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut lanes, &mut text);
 
         let mut budget = owned.iter().map(|string| string.len() + 1).sum();
-        let read = Strings::unpack(&mut Reader::new(&lanes), &mut Reader::new(&text), &mut budget).unwrap();
-        prop_assert_eq!((read.iter().map(<[u8]>::to_vec).collect::<Vec<_>>(), budget), (owned, 0));
+        let read = Lane::unpack(&mut Reader::new(&lanes), &mut 0, &mut budget).unwrap().all(&Text::Plain(&text)).unwrap();
+        prop_assert_eq!((&read.iter().map(<[u8]>::to_vec).collect::<Vec<_>>(), budget), (&owned, 0));
+
+        let (lane, some) = (Lane::unpack(&mut Reader::new(&lanes), &mut 0, &mut (1 << 20)), owned.len() / 3..owned.len() / 2);
+        let read = lane.unwrap().some(some.clone(), &Text::Plain(&text)).unwrap();
+        prop_assert_eq!(read.iter().collect::<Vec<_>>(), &owned[some]);
     }
 
     #[test]
     fn any_bytes_stay_within_the_budget(bytes: Vec<u8>) {
-        if let Some(read) = Strings::unpack(&mut Reader::new(&bytes), &mut Reader::new(&[0; 4096]), &mut 1000) {
+        let lane = Lane::unpack(&mut Reader::new(&bytes), &mut 0, &mut 1000);
+        if let Some(read) = lane.and_then(|lane| lane.all(&Text::Plain(&[0; 4096]))) {
             prop_assert!(read.iter().map(|string| string.len() + 1).sum::<usize>() <= 1000);
         }
     }
