@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_storage::{Mutation, Seconds, Timestamp};
+use terrace_storage::{Seconds, Timestamp};
 
 use crate::access::Rights;
 use crate::binding::{Env, Value};
@@ -12,10 +12,7 @@ use crate::pacer::{Pacer, has_elapsed};
 use crate::schema::Schema;
 use crate::services::Services;
 use crate::topology::Topology;
-use crate::{Error, LatchGuard, Options, ReadOptions, Reservation, Result, Session, Store, WriteOptions, ensure};
-
-/// A mutation of up to this many bytes is not counted against the budget.
-const SMALL_MUTATION: usize = 64 << 10;
+use crate::{Options, ReadOptions, Result, Session, Store, ensure};
 
 /// Everything that a statement needs while it runs.
 pub struct Context<'a> {
@@ -46,7 +43,7 @@ impl<'a> Context<'a> {
         Self { services, prepared, session, options, values, now_micros, now_seconds, warnings: Mutex::default() }
     }
 
-    /// The store, for reads. Writes go through `apply` instead.
+    /// The store, for reads. Writes go through the services instead.
     pub fn store(&self) -> &'a dyn Store {
         &*self.services.store
     }
@@ -123,31 +120,6 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn read_options(&self) -> ReadOptions {
         ReadOptions { consistency: self.options.consistency, since: self.now_micros, home: None }
-    }
-
-    /// Writes a mutation, together with its index entries. The `latches` are held until the write is visible or has
-    /// failed, even if the request is abandoned first.
-    pub(crate) async fn apply(
-        &self,
-        mutation: Mutation,
-        options: WriteOptions,
-        latches: Option<Box<dyn LatchGuard>>,
-    ) -> Result<()> {
-        let _reservation = self.reserve_for(&mutation)?;
-        self.services.indexes.write(mutation, options, latches).await
-    }
-
-    /// Reserves memory for a large mutation. This fails instead of waiting, since the mutation already takes that
-    /// memory.
-    #[inline]
-    fn reserve_for(&self, mutation: &Mutation) -> Result<Reservation> {
-        let (size, mut reservation) = (mutation.encoded().len(), Reservation::default());
-        if size > SMALL_MUTATION && !self.services.mutation_budget.try_grow(&mut reservation, size) {
-            return Err(Error::Overloaded(
-                "other large writes take up twice limits.in_flight_size; send fewer at once, and try again".into(),
-            ));
-        }
-        Ok(reservation)
     }
 
     pub(crate) fn into_warnings(self) -> Vec<String> {

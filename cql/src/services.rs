@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
-use terrace_storage::{Seconds, Timestamp};
+use terrace_storage::{Mutation, Seconds, Timestamp};
 use uuid::Uuid;
 
 use crate::access::Authorizer;
 use crate::index::Indexes;
 use crate::latch_groups::LatchGroups;
 use crate::schema::{SchemaRegistry, SystemKeyspaces};
-use crate::timestamps::Timestamps;
+use crate::timestamps::{Timestamps, commit_wait};
 use crate::topology::{self, Topology};
 use crate::traces::Traces;
-use crate::{Budget, Guardrails, Limits, NodeInfo, Options, Result, Store};
+use crate::{
+    Budget, Error, Guardrails, LatchGuard, Limits, NodeInfo, Options, Reservation, Result, Store, WriteOptions,
+};
+
+/// A mutation of up to this many bytes is not counted against the budget.
+pub(crate) const SMALL_MUTATION: usize = 64 << 10;
 
 pub(crate) struct Services {
     pub store: Arc<dyn Store>,
@@ -72,6 +77,43 @@ impl Services {
         if let Err(error) = self.schema.store_missing_compaction_options(&*self.topology).await {
             tracing::debug!(%error, "the compaction options of some tables may not be stored yet");
         }
+    }
+
+    /// Writes a mutation, together with its index entries. The `latches` are held until the write is visible or has
+    /// failed, even if the request is abandoned first. Then it waits out the timestamp that the server has `stamped`, if
+    /// any, at about the time `now`.
+    pub async fn commit(
+        &self,
+        mutation: Mutation,
+        options: WriteOptions,
+        latches: Option<Box<dyn LatchGuard>>,
+        (stamped, now): (Option<Timestamp>, Timestamp),
+    ) -> Result<()> {
+        match latches {
+            _ if !mutation.is_empty() => {
+                let _reservation = self.reserve_for(&mutation)?;
+                self.indexes.write(mutation, options, latches).await?;
+            }
+            Some(latches) => latches.confirm().await?,
+            None => {}
+        }
+        if let Some(timestamp) = stamped {
+            commit_wait(&*self.store, timestamp, now).await;
+        }
+        Ok(())
+    }
+
+    /// Reserves memory for a large mutation. This fails instead of waiting, since the mutation already takes that
+    /// memory.
+    #[inline]
+    fn reserve_for(&self, mutation: &Mutation) -> Result<Reservation> {
+        let (size, mut reservation) = (mutation.encoded().len(), Reservation::default());
+        if size > SMALL_MUTATION && !self.mutation_budget.try_grow(&mut reservation, size) {
+            return Err(Error::Overloaded(
+                "other large writes take up twice limits.in_flight_size; send fewer at once, and try again".into(),
+            ));
+        }
+        Ok(reservation)
     }
 
     pub fn host_id(&self) -> Uuid {

@@ -58,8 +58,18 @@ impl Timestamps {
     /// Records a client's timestamp, unless its clock is ahead of the server's.
     #[inline]
     pub fn observe(&self, partition: (TableId, &[u8]), timestamp: Timestamp, now: Timestamp) {
-        if (now.saturating_sub(self.lag)..=now.saturating_add(MILLISECOND)).contains(&timestamp) {
-            self.slot(partition).fetch_max(timestamp, Relaxed);
+        self.begin_to_observe(partition, timestamp, now)();
+    }
+
+    /// The first half of [`Timestamps::observe`], which returns the second. The slot is fetched from memory in between.
+    #[inline]
+    pub fn begin_to_observe(&self, partition: (TableId, &[u8]), timestamp: Timestamp, now: Timestamp) -> impl FnOnce() {
+        let is_near = (now.saturating_sub(self.lag)..=now.saturating_add(MILLISECOND)).contains(&timestamp);
+        let slot = is_near.then(|| self.slot(partition)).map(|slot| (slot, slot.load(Relaxed)));
+        move || {
+            if let Some((slot, _)) = slot.filter(|&(_, latest)| latest < timestamp) {
+                slot.fetch_max(timestamp, Relaxed);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use terrace_storage::store::{Consistency, ReadOptions, Result, ShortfallKind, SizeEstimate, Store};
-use terrace_storage::{Intent, KeyRef, Partition, PartitionKey, Piece, Read, Scan, ScanPage, Span, TableId, Token};
+use terrace_storage::{Database, Intent, PartitionKey, Piece, Read, Scan, ScanPage, TableId, Token};
 
 use super::router::{Router, table_dropped, unexpected_response};
 use crate::ids::NodeId;
@@ -13,6 +13,7 @@ use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse};
 use crate::net::Peers;
 use crate::node_store::NodeStore;
+use crate::replica::PeekTarget;
 use crate::replica_set::ReplicaSet;
 
 /// A page that has this many bytes does not go on to another slice.
@@ -26,22 +27,20 @@ pub struct ReadCoordinator {
 }
 
 impl ReadCoordinator {
-    /// `Store::peek`: serves a read at `ONE` from this node's RAM, unless another node is the slice's mirror.
+    /// For a read at `ONE`, calls `peek` with this node's tree of the key's slice, unless another node is the slice's mirror.
     #[inline]
     pub fn peek(
         &self,
-        table: TableId,
-        key: KeyRef<'_>,
-        span: Span<'_>,
+        target @ (table, key, _): PeekTarget<'_>,
         level: Consistency,
-        visit: &mut dyn FnMut(Partition<'_>),
+        peek: impl FnOnce(&Database, TableId) -> Option<()>,
     ) {
         let (layout, replicas) = (self.store.layout(), self.replicas.all());
         if let Some(id) = layout.group_of(table, key.token).filter(|_| level.is_one())
             && let Some((replica, group)) = replicas.get(&id).zip(layout.group(id))
             && self.mirror(group, table).is_none_or(|mirror| mirror == self.peers.own_id)
         {
-            replica.reader.peek(group, table, key, span, visit);
+            replica.reader.peek(group, target, peek);
         }
     }
 

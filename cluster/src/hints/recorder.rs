@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_storage::{KeyRef, Read, TableId};
+use terrace_storage::{KeyRef, Read, RowSelection, TableId, WantedRange};
 use tokio::sync::Notify;
 
 use super::buffer::HintBuffer;
@@ -45,11 +45,18 @@ impl HintRecorder {
         Self { shared, buffer: Mutex::default(), sampler: HitSampler::default() }
     }
 
-    /// Records a read that RAM served.
+    /// Records a read that RAM served. Without `want`, it was of a whole partition.
     #[inline]
-    pub fn record_hit(&self, table: TableId, key: KeyRef<'_>) {
-        if self.shared.options.to != HintRecipients::None && self.sampler.sample() {
-            self.record(|buffer, limit| buffer.record_partition(table, key, limit));
+    pub fn record_hit(&self, table: TableId, key: KeyRef<'_>, want: Option<WantedRange<'_>>) {
+        if self.shared.options.to == HintRecipients::None || !self.sampler.sample() {
+            return;
+        }
+        match want.filter(|want| want.reversed || !want.span.is_all()) {
+            None => self.record(|buffer, limit| buffer.record_partition(table, key, limit)),
+            Some(WantedRange { span, reversed, rows }) => {
+                let slice = RowSelection { range: span.into(), reversed, with_head: false, rows };
+                self.record_read(&Read { table, key: key.into(), slice, bypass_cache: false });
+            }
         }
     }
 

@@ -11,7 +11,7 @@ use terrace_storage::store::{
 };
 use terrace_storage::{
     Change, Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
-    Timestamp, Token,
+    Timestamp, Token, WantedRange,
 };
 use tokio::sync::broadcast;
 
@@ -74,7 +74,20 @@ impl Store for Cluster {
         level: Consistency,
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
-        self.components.reads.peek(table, key, span, level, visit);
+        self.components.reads.peek((table, key, None), level, |database, tree| database.peek(tree, key, span, visit));
+    }
+
+    fn peek_rows(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>, Span<'_>),
+    ) {
+        self.components
+            .reads
+            .peek((table, key, Some(want)), level, |database, tree| database.peek_rows(tree, key, want, visit));
     }
 
     fn foresee(&self, intents: &[Intent<'_>]) {

@@ -20,3 +20,4 @@ mod term_check;
 
 pub use context::ReplicaContext;
 pub use handle::Replica;
+pub use reader::PeekTarget;

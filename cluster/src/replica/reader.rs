@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_storage::store::read_error;
-use terrace_storage::{Error, KeyRef, Namespace, Partition, Read, Scan, Span, TableId};
+use terrace_storage::{Database, Error, KeyRef, Namespace, Read, Scan, TableId, WantedRange};
 
 use super::lag::LagTracker;
 use super::latch_lease::LatchLeases;
@@ -14,6 +14,9 @@ use crate::layout::Group;
 use crate::message::{Freshness, Query, ReplicaError, ReplicaResponse, ReplicaResult};
 use crate::raft::RaftNode;
 use crate::raft_log::RaftLog;
+
+/// A table, a partition, and the rows of it that are wanted unless that is all.
+pub type PeekTarget<'a> = (TableId, KeyRef<'a>, Option<WantedRange<'a>>);
 
 pub struct Reader {
     pub(super) log: Arc<RaftLog>,
@@ -26,23 +29,21 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// `Store::peek`, for a read at `ONE`.
+    /// Calls `peek` with the replica's tree of a table, if that is fit for a read of this key at `ONE`.
     #[inline]
     pub fn peek(
         &self,
         group: &Group,
-        table: TableId,
-        key: KeyRef<'_>,
-        span: Span<'_>,
-        visit: &mut dyn FnMut(Partition<'_>),
+        (table, key, want): PeekTarget<'_>,
+        peek: impl FnOnce(&Database, TableId) -> Option<()>,
     ) {
         let is_ready = !self.lag.is_behind() && !self.lag.has_pending_write(key.bytes);
         let (database, tree) = (&self.log.store.database, table.within(self.log.namespace()));
         let is_ready = is_ready && tree.namespace() != Namespace::NONE;
         if is_ready && group.settled_voters.contains(&self.log.replica_id) {
-            database.peek(tree, key, span, visit).inspect(|()| self.hints.record_hit(table, key));
+            peek(database, tree).inspect(|()| self.hints.record_hit(table, key, want));
         } else if is_ready && self.read_index.has_read_lease() {
-            database.peek(tree, key, span, visit);
+            peek(database, tree);
         }
     }
 
@@ -74,7 +75,7 @@ impl Reader {
             if namespace != Namespace::NONE
                 && let Some(piece) = store.database.try_read(namespace, read)
             {
-                self.hints.record_hit(read.table, read.key.as_ref());
+                self.hints.record_hit(read.table, read.key.as_ref(), None);
                 return Ok(ReplicaResponse::Piece(piece));
             }
             self.hints.record_read(read);

@@ -13,6 +13,7 @@ use super::planner::Planner;
 use super::requirement::{Requirement, Requirements};
 use super::schema_sync::SchemaSync;
 use super::tracer::{Traced, Tracer};
+use super::write_groups::{WriteGroup, WriteGroups};
 use crate::access::{Login, LoginOptions, Session, login};
 use crate::context::{PreparedStatement, PreparedStatements};
 use crate::limits::{Guardrails, Limits, StatementClass};
@@ -74,7 +75,7 @@ impl Engine {
         self.executor.execute(session, id, options).await
     }
 
-    /// Answers a prepared `SELECT` of one partition from memory, without waiting, and counts its rows.
+    /// Answers a prepared `SELECT` of one partition, or a short scan, from memory, without waiting, and counts its rows.
     ///
     /// `header` appends to `out` first, and the cells of the rows follow as [`Rows`](crate::Rows) has them.
     /// Such a result has no further page and no warning. After `None`, `out` is as it was, and
@@ -100,6 +101,38 @@ impl Engine {
         options: &Options<'_>,
     ) -> Result<Response> {
         self.executor.batch(session, kind, entries, options).await
+    }
+
+    /// Adds a prepared write that reads nothing to one of the `groups`, without waiting. Returns that group's notes, and
+    /// the write's warnings. Its result is that of [`Engine::commit`], and has no rows.
+    ///
+    /// After `None` nothing has been added, and [`Engine::execute`] has the answer or the error.
+    #[inline]
+    pub fn execute_in_group<'g, M: Default>(
+        &self,
+        groups: &'g mut WriteGroups<M>,
+        session: &Session,
+        id: &[u8],
+        options: &Options<'_>,
+    ) -> Option<(&'g mut M, Vec<String>)> {
+        self.executor.execute_in_group(groups, session, id, options)
+    }
+
+    /// Like [`Engine::execute_in_group`], in place of [`Engine::batch`].
+    pub fn batch_in_group<'g, M: Default>(
+        &self,
+        groups: &'g mut WriteGroups<M>,
+        session: &Session,
+        batch: (BatchKind, &[BatchEntry<'_>]),
+        options: &Options<'_>,
+    ) -> Option<(&'g mut M, Vec<String>)> {
+        self.executor.batch_in_group(groups, session, batch, options)
+    }
+
+    /// Makes the writes of a group. After [`Error::Invalid`] none has been made, and the cause may be just one of them,
+    /// or their number: run each by itself.
+    pub async fn commit(&self, group: WriteGroup) -> Result<()> {
+        group.commit(&self.services).await
     }
 
     /// Hints that these prepared statements will soon be run, with these values.

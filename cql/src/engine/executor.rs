@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use terrace_storage::Mutation;
 use tokio::sync::Semaphore;
 
 use super::plan::{Action, Plan};
 use super::planner::Planner;
 use super::schema_sync::SchemaSync;
 use super::tracer::{Traced, Tracer};
+use super::write_groups::WriteGroups;
 use crate::binding::{Env, Value};
 use crate::context::Context;
 use crate::request::{BatchEntry, Options, Outcome, Response, ResultColumns, StatementRef};
@@ -95,13 +97,89 @@ impl Executor {
         entries: &[BatchEntry<'_>],
         options: &Options<'_>,
     ) -> Result<Response> {
+        let plans = self.plan_batch(session, entries, options)?;
+        let (writes, cx) = (self.authorize_batch(session, &plans, entries)?, self.context(session, options, &[]));
+        let outcome = write::execute_batch(kind, &writes, &cx).await?;
+        Ok(self.respond(outcome, cx, Traced::Batch(options)).await)
+    }
+
+    #[inline]
+    pub fn execute_in_group<'g, M: Default>(
+        &self,
+        groups: &'g mut WriteGroups<M>,
+        session: &Session,
+        id: &[u8],
+        options: &Options<'_>,
+    ) -> Option<(&'g mut M, Vec<String>)> {
+        (options.page_size != Some(0) && options.check_level().is_ok()).then_some(())?;
+        self.planner.with_current_plan(id, |plan| {
+            let is_blind = match &plan.action {
+                Action::Write(write) => !write.reads_first(),
+                Action::Batch(batch) => !batch.writes().iter().any(write::Write::reads_first),
+                _ => false,
+            };
+            (is_blind && self.authorize_plan(plan, session).is_ok()).then_some(())?;
+            let values = plan.by_position(options).ok()?;
+            self.add_to_group(groups, self.context(session, options, &values), |cx, mutation| match &plan.action {
+                Action::Write(write) => write::encode(write, cx, mutation).ok(),
+                Action::Batch(batch) => batch.encode(cx, mutation).ok(),
+                _ => None,
+            })
+        })
+    }
+
+    pub fn batch_in_group<'g, M: Default>(
+        &self,
+        groups: &'g mut WriteGroups<M>,
+        session: &Session,
+        (kind, entries): (BatchKind, &[BatchEntry<'_>]),
+        options: &Options<'_>,
+    ) -> Option<(&'g mut M, Vec<String>)> {
+        entries.iter().all(|entry| matches!(entry.statement, StatementRef::Prepared(_))).then_some(())?;
+        let plans = self.plan_batch(session, entries, options).ok()?;
+        let writes = self.authorize_batch(session, &plans, entries).ok()?;
+        (!writes.iter().any(|(write, _)| write.reads_first())).then_some(())?;
+        let encode = |cx: &Context<'_>, mutation: &mut _| write::encode_batch(kind, &writes, cx, mutation).ok();
+        self.add_to_group(groups, self.context(session, options, &[]), encode)
+    }
+
+    #[inline]
+    fn add_to_group<'g, M: Default>(
+        &self,
+        groups: &'g mut WriteGroups<M>,
+        cx: Context<'_>,
+        encode: impl FnOnce(&Context<'_>, &mut Mutation) -> Option<write::Commit>,
+    ) -> Option<(&'g mut M, Vec<String>)> {
+        (!cx.options.tracing).then_some(())?;
+        // A write that fails, or panics, takes the buffer with it.
+        let mut mutation = std::mem::take(&mut groups.scratch);
+        let commit = encode(&cx, &mut mutation)?;
+        groups.scratch = mutation;
+        Some((groups.add(commit, cx.now_micros, &self.services), cx.into_warnings()))
+    }
+
+    fn plan_batch(
+        &self,
+        session: &Session,
+        entries: &[BatchEntry<'_>],
+        options: &Options<'_>,
+    ) -> Result<Vec<Arc<Plan>>> {
         self.planner.check_keyspace(options.keyspace)?;
         options.check_level()?;
         let plan = |entry: &BatchEntry<'_>| match entry.statement {
             StatementRef::Text(text) => self.planner.plan_text(session, text, options).map(Arc::new),
             StatementRef::Prepared(id) => self.planner.plan_of(id),
         };
-        let plans = entries.iter().map(plan).collect::<Result<Vec<_>>>()?;
+        entries.iter().map(plan).collect()
+    }
+
+    /// The statements of a batch with their values, if each is a write that the session may make.
+    fn authorize_batch<'a>(
+        &self,
+        session: &Session,
+        plans: &'a [Arc<Plan>],
+        entries: &[BatchEntry<'a>],
+    ) -> Result<Vec<(&'a write::Write, &'a [Value<'a>])>> {
         let mut writes = Vec::with_capacity(entries.len());
         for (plan, entry) in plans.iter().zip(entries) {
             plan.check_count(entry.values)?;
@@ -111,9 +189,7 @@ impl Executor {
             self.services.authorizer.authorize(session, write.table(), write.required_permissions())?;
             writes.push((&**write, entry.values));
         }
-        let cx = self.context(session, options, &[]);
-        let outcome = write::execute_batch(kind, &writes, &cx).await?;
-        Ok(self.respond(outcome, cx, Traced::Batch(options)).await)
+        Ok(writes)
     }
 
     #[inline]

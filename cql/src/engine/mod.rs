@@ -4,6 +4,7 @@
 //!
 //! - `planner` makes a `plan` of a statement, and keeps those of prepared statements in a `cache`.
 //! - `executor` runs a plan. `prefetch` names the partition that a plan will use.
+//! - `write_groups` gather pipelined writes, to be committed together.
 //! - `schema_sync` follows and announces schema changes. `tracer` records traced requests.
 //! - `requirement` says how many replicas a request that timed out needed.
 
@@ -16,10 +17,12 @@ mod prefetch;
 mod requirement;
 mod schema_sync;
 mod tracer;
+mod write_groups;
 
 pub use api::Engine;
 pub use prefetch::PREFETCH_DEPTH;
 pub use requirement::Requirement;
 pub use tracer::Traced;
+pub use write_groups::{WriteGroup, WriteGroups};
 
 pub use crate::compat::engine::*;

@@ -19,24 +19,24 @@ pub const PREFETCH_DEPTH: usize = 16;
 pub(super) struct PrefetchTarget {
     table: TableId,
     markers: Vec<u16>,
-    reads: bool,
 }
 
 impl PrefetchTarget {
     pub fn of_select(select: &Select) -> Option<Self> {
-        if !select.is_peekable() {
+        if !select.peeks_one_partition() {
             return None;
         }
-        Some(Self { table: select.table().id, markers: select.partition_key_markers()?, reads: true })
+        Some(Self { table: select.table().id, markers: select.partition_key_markers()? })
     }
 
+    /// A write that reads nothing has none: storage prefetches for it when it applies its group.
     pub fn of_write(write: &Write) -> Option<Self> {
-        Some(Self { table: write.table().id, markers: write.partition_key_markers()?, reads: write.reads_first() })
+        Some(Self { table: write.table().id, markers: write.partition_key_markers().filter(|_| write.reads_first())? })
     }
 
     /// The hint for one execution, if its values give a partition key.
     pub fn intent<'a>(&self, values: impl Iterator<Item = Value<'a>> + Clone) -> Option<Intent<'a>> {
-        Some(Intent { table: self.table, key: self.key(values)?, reads: self.reads })
+        Some(Intent { table: self.table, key: self.key(values)?, reads: true })
     }
 
     fn key<'a>(&self, values: impl Iterator<Item = Value<'a>> + Clone) -> Option<Cow<'a, [u8]>> {

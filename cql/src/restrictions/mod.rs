@@ -3,10 +3,11 @@
 //! Preparing one sorts its relations into partition key, clustering key and the rest (`relation`, `restriction`),
 //! and refuses what Cassandra refuses (`rules`). With values bound, it names partitions (`partitions`), ranges of
 //! rows within them (`ranges`), and the conditions that are left to check row by row (`filter`). A `SELECT` goes
-//! through the `product` of its `IN` lists only as far as its page reaches.
+//! through the `product` of its `IN` lists only as far as its page reaches. Most writes name `one_row`.
 
 mod filter;
 mod indexed;
+mod one_row;
 mod partitions;
 mod product;
 mod ranges;

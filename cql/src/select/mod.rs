@@ -2,7 +2,8 @@
 //!
 //! All analysis happens once, when a statement is prepared: what is selected (`expression`, `typing`, `selection`), how rows
 //! are grouped (`grouping`) and ordered (`ordering`). An execution binds values (`query`); then a `reader` fetches
-//! pieces of partitions and a `collector` turns them into one page, which `paging` knows how to continue.
+//! pieces of partitions and a `collector` turns them into one page, which `paging` knows how to continue. A `peek` does
+//! without the reader, for a result that is at hand.
 
 mod collector;
 mod expression;
@@ -12,6 +13,7 @@ mod memory;
 mod metadata;
 mod ordering;
 mod paging;
+mod peek;
 mod query;
 mod reader;
 mod row;
@@ -23,13 +25,14 @@ mod typing;
 
 use std::sync::Arc;
 
-use terrace_storage::{ClusteringRange, KeyRef, Seconds, Span};
+use terrace_storage::ClusteringRange;
 
 use collector::Collector;
 use grouping::Grouping;
 use index_search::Search;
 use memory::ReadMemory;
 use ordering::{Ordering, Sort};
+use peek::PeekKind;
 use query::Query;
 use reader::Reader;
 pub use row::{RowLayout, RowView, belongs, is_live};
@@ -38,13 +41,13 @@ use selection::Selection;
 use crate::binding::check_specs_size;
 pub use crate::compat::select::*;
 use crate::context::Context;
-use crate::request::{Options, ResultColumns, Reuse, Rows};
+use crate::request::{ResultColumns, Reuse, Rows};
 use crate::restrictions::{Binder, NamedKeys, Restrictions, SelectTraits};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
 use crate::syntax::ast;
-use crate::term::{Env, Term, Variables};
+use crate::term::{Term, Variables};
 use crate::types::Type;
-use crate::{Result, Store, ensure};
+use crate::{Result, ensure};
 
 /// A `SELECT` that is ready to run.
 #[derive(Debug)]
@@ -62,8 +65,8 @@ pub(crate) struct Select {
     bypass_cache: bool,
     /// Whether a partition that has static values and no rows makes a row of the result.
     shows_lone_statics: bool,
-    /// Whether the statement reads one stored partition, in a way that the cache can serve.
-    is_peekable: bool,
+    /// How the statement may be answered without waiting, if it may.
+    peek: Option<PeekKind>,
 }
 
 impl Select {
@@ -111,11 +114,8 @@ impl Select {
             distinct: select.distinct,
             bypass_cache: select.bypass_cache,
             shows_lone_statics: !restrictions.has_clustering() && !restrictions.has_regular(),
-            is_peekable: !(table.is_virtual
-                || select.bypass_cache
-                || ordering.sort.is_some()
-                || restrictions.is_scan()
-                || restrictions.has_partition_in()),
+            peek: PeekKind::of(table, &restrictions, grouping.is_some())
+                .filter(|_| !select.bypass_cache && ordering.sort.is_none()),
             restrictions,
             selection,
             grouping,
@@ -173,35 +173,6 @@ impl Select {
 
     pub fn partition_key_markers(&self) -> Option<Vec<u16>> {
         self.restrictions.partition_key_markers()
-    }
-
-    /// Whether [`Select::peek`] can ever answer this statement.
-    pub fn is_peekable(&self) -> bool {
-        self.is_peekable
-    }
-
-    /// Appends the whole result and counts its rows, if that takes no waiting and fits one page. Otherwise, and after
-    /// any error, it may have appended a part: [`Select::execute`] has the answer.
-    #[inline]
-    pub fn peek(
-        &self,
-        store: &dyn Store,
-        options: &Options<'_>,
-        env: Env<'_>,
-        now: Seconds,
-        out: &mut Vec<u8>,
-    ) -> Option<usize> {
-        let query = Query::bind(self, options, env, now).ok()?;
-        let (key, ranges) = &query.locate_one()?;
-        let span = row_ranges::covering(ranges, Span::ALL)?;
-        let (mut collector, mut is_fed) = (Collector::new(&query, out).ok()?, false);
-        collector.end_page_at(size::PEEKED_BYTES);
-        store.peek(self.table.id, KeyRef::new(key), span, options.consistency, &mut |partition| {
-            is_fed = collector.feed(key, partition, ranges, Span::ALL, true).is_ok();
-        });
-        is_fed.then_some(())?;
-        let page = collector.finish(Some(key)).ok()?;
-        (page.state.is_none() && page.bytes < size::PEEKED_BYTES).then_some(page.count)
     }
 
     /// Reads one page.

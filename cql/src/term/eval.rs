@@ -87,6 +87,11 @@ impl Term {
     pub fn is_constant(&self) -> bool {
         matches!(self.0, Node::Constant(_))
     }
+
+    /// Whether the term is a marker or a constant, whose value is no larger than what the client has sent.
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(self.0, Node::Constant(_) | Node::Marker(..))
+    }
 }
 
 #[cold]

@@ -80,6 +80,11 @@ pub(crate) trait Topology: Send + Sync {
 
     fn slice_end(&self, token: Token) -> Token;
 
+    /// The end of the slice that has the partition with this key.
+    fn slice_end_of(&self, key: &[u8]) -> Token {
+        self.slice_end(Token::of(key))
+    }
+
     /// See [`Replicated::tenure`](crate::Replicated::tenure).
     fn leader_term(&self, table: TableId, token: Token) -> Option<u64>;
 

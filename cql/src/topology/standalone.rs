@@ -97,6 +97,10 @@ impl Topology for StandaloneNode {
         Token::MAX
     }
 
+    fn slice_end_of(&self, _: &[u8]) -> Token {
+        Token::MAX
+    }
+
     fn leader_term(&self, _: TableId, _: Token) -> Option<u64> {
         Some(0)
     }

@@ -6,17 +6,19 @@
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use terrace_storage::Timestamp;
+use terrace_storage::{Mutation, Timestamp};
 
 use super::Write;
-use super::run::{PartitionWrite, run};
+use super::blind::{self, Commit};
+use super::builder::Statements;
+use super::run::run;
 use super::using::Using;
 use crate::context::Context;
 use crate::request::Outcome;
 use crate::schema::{Schema, Table};
 use crate::syntax::ast::{self, BatchKind};
 use crate::syntax::quote_name;
-use crate::term::{ColumnSpec, Value, Variables};
+use crate::term::{ColumnSpec, Variables};
 use crate::types::Type;
 use crate::{Result, ensure, invalid};
 
@@ -96,16 +98,34 @@ impl Batch {
         let writes: Vec<_> = self.writes.iter().map(|write| (write, cx.values)).collect();
         run(&writes, Some(Options { kind: self.kind, timestamp: self.using.timestamp(cx.env())? }), cx).await
     }
+
+    /// For a batch that reads nothing: puts what it writes into `mutation`, which is empty.
+    pub fn encode(&self, cx: &Context<'_>, mutation: &mut Mutation) -> Result<Commit> {
+        let writes: Vec<_> = self.writes.iter().map(|write| (write, cx.values)).collect();
+        blind::encode(
+            &writes,
+            Some(Options { kind: self.kind, timestamp: self.using.timestamp(cx.env())? }),
+            cx,
+            mutation,
+        )
+    }
 }
 
 /// Runs statements that each have their own values as a batch.
-pub(crate) async fn execute_batch(
-    kind: BatchKind,
-    writes: &[(&Write, &[Value<'_>])],
-    cx: &Context<'_>,
-) -> Result<Outcome> {
+pub(crate) async fn execute_batch(kind: BatchKind, writes: Statements<'_>, cx: &Context<'_>) -> Result<Outcome> {
     check_members(kind, writes.iter().map(|(write, _)| *write))?;
     run(writes, Some(Options { kind, timestamp: None }), cx).await
+}
+
+/// Like [`Batch::encode`], for statements that each have their own values.
+pub(crate) fn encode_batch(
+    kind: BatchKind,
+    writes: Statements<'_>,
+    cx: &Context<'_>,
+    mutation: &mut Mutation,
+) -> Result<Commit> {
+    check_members(kind, writes.iter().map(|(write, _)| *write))?;
+    blind::encode(writes, Some(Options { kind, timestamp: None }), cx, mutation)
 }
 
 /// Refuses statements that cannot be in one batch of this kind.
@@ -119,13 +139,13 @@ fn check_members<'a>(kind: BatchKind, writes: impl Iterator<Item = &'a Write> + 
     Ok(())
 }
 
-/// Warns of a batch over several partitions that is too large, or refuses it. `size` is that of its edits, by
-/// `batch_size`.
+/// Warns of a batch over several partitions that is too large, or refuses it. `parts` are the table and the key of each
+/// write, in order, and `size` is that of their edits, by `batch_size`.
 ///
 /// Each message begins as Cassandra's does, and goes to the log too, because alerts match on those words.
-pub(super) fn check_guardrails(
+pub(super) fn check_guardrails<'a>(
     kind: BatchKind,
-    parts: &[PartitionWrite<'_>],
+    parts: impl ExactSizeIterator<Item = (&'a Table, &'a [u8])> + Clone,
     size: usize,
     cx: &Context<'_>,
 ) -> Result<()> {
@@ -133,7 +153,7 @@ pub(super) fn check_guardrails(
     let [no_grace_log, too_large_log, large_log, unlogged_log] = &LOGS;
 
     let limits = &cx.services.guardrails;
-    let tables = || parts.iter().map(|part| &*part.statement.write.table);
+    let tables = || parts.clone().map(|(table, _)| table);
     let without_grace = || tables().filter(|table| table.options.gc_grace_seconds == 0);
     if kind == BatchKind::Logged && without_grace().next().is_some() {
         let (noun, names) = list(without_grace());
@@ -142,7 +162,7 @@ pub(super) fn check_guardrails(
     }
 
     // One key in several tables of a keyspace is one partition here: the same replicas hold it.
-    let mut partitions = tables().zip(parts).map(|(table, part)| (&table.keyspace, part.key));
+    let mut partitions = parts.clone().map(|(table, key)| (&table.keyspace, key));
     let first = partitions.next();
     if partitions.all(|other| Some(other) == first) {
         return Ok(());
@@ -161,7 +181,7 @@ pub(super) fn check_guardrails(
     }
 
     if kind != BatchKind::Logged && parts.len() > limits.unlogged_batch_warn_partitions {
-        let count = parts.iter().map(|part| part.key).collect::<HashSet<_>>().len();
+        let count = parts.clone().map(|(_, key)| key).collect::<HashSet<_>>().len();
         if count > limits.unlogged_batch_warn_partitions {
             let (noun, names) = list(tables());
             let advice = "Separate concurrent writes spread better";

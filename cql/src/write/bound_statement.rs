@@ -18,6 +18,7 @@ use crate::{Result, ensure};
 const MAX_BYTES: usize = 64 << 20;
 
 /// Refuses edits of this size if no mutation could hold them.
+#[inline]
 pub(super) fn check_size(bytes: usize) -> Result<()> {
     ensure!(bytes <= MAX_BYTES, "the write makes over {} MiB of changes; split it", MAX_BYTES >> 20);
     Ok(())

@@ -17,7 +17,7 @@ pub(super) struct Operation {
     pub position: usize,
     change: Change,
     /// The right side; null for a deletion.
-    value: Term,
+    pub value: Term,
 }
 
 #[derive(Debug)]
@@ -107,6 +107,11 @@ impl Operation {
             Change::SetElement(_) | Change::DeleteElement(_) | Change::Remove => matches!(column.ty, Type::List { .. }),
             _ => false,
         }
+    }
+
+    /// Whether the operation does no more than write its value as the one cell of `column`, or that cell's tombstone.
+    pub fn writes_one_cell(&self, column: &Column) -> bool {
+        matches!(self.change, Change::Set | Change::Delete) && !column.ty.is_multi_cell()
     }
 
     /// Makes the change to `column` in one row.

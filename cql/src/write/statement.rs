@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::condition::Condition;
 use super::json::Json;
 use super::operation::Operation;
+use super::row_write::RowWrite;
 use super::using::Using;
 use crate::request::ResultColumns;
 use crate::restrictions::{Restrictions, StatementKind};
@@ -31,6 +32,7 @@ pub(crate) struct Write {
     /// Whether an operation depends on what is stored.
     pub(super) reads: bool,
     pub(super) memo: Memo,
+    pub(super) row_write: Option<RowWrite>,
 }
 
 /// What is the same in every execution of a statement that reads first. The first that needs a part builds it.
@@ -107,7 +109,7 @@ impl Write {
                 Write::new(Verb::Delete, operations, &statement.relations, condition, &mut scope)?
             }
         };
-        write.using = using;
+        (write.row_write, write.using) = (RowWrite::compile(&write), using);
         write.check()?;
         if table.is_virtual { Err(schema.refuse_write(table)) } else { Ok(write) }
     }
@@ -185,6 +187,7 @@ impl Write {
             json: None,
             reads,
             memo: Memo::default(),
+            row_write: None,
         })
     }
 

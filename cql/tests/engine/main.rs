@@ -14,6 +14,7 @@ mod node;
 mod paging;
 mod prepared;
 mod schema;
+mod shortcuts;
 mod simulation;
 mod timestamps;
 mod writes;

@@ -1,7 +1,7 @@
 //! An engine for tests, over a store that counts its reads and whose clock and writes the test controls.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use terrace_cql::types::packed;
 use terrace_cql::{
@@ -9,7 +9,8 @@ use terrace_cql::{
     Store, Writing,
 };
 use terrace_storage::{
-    Command, Database, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId, Timestamp,
+    Command, Database, KeyRef, Metadata, Mutation, Partition, PartitionVisitor, Piece, Read, Scan, ScanPage, Span,
+    TableId, Timestamp, WantedRange,
 };
 
 use crate::allocations::uncounted;
@@ -37,13 +38,20 @@ pub struct TestStore {
     pub write_lag: AtomicUsize,
     /// How many microseconds pass with each reading of the clock.
     pub tick: AtomicI64,
+    /// The bytes of the last mutation.
+    pub last_write: Mutex<Vec<u8>>,
     now: AtomicI64,
 }
 
 impl Node {
     /// A new node whose session is in the keyspace `ks`, after these statements.
     pub async fn with(statements: &[&str]) -> Self {
-        let node = Self::over(Database::in_memory().unwrap()).await;
+        Self::on(Database::in_memory().unwrap(), statements).await
+    }
+
+    /// Likewise, on an empty database.
+    pub async fn on(database: Database, statements: &[&str]) -> Self {
+        let node = Self::over(database).await;
         node.run("CREATE KEYSPACE ks WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}").await;
         for statement in statements {
             node.run(statement).await;
@@ -70,6 +78,7 @@ impl Node {
             lose_next_answer,
             write_lag,
             tick,
+            last_write: Mutex::default(),
             now,
         });
         let address = "127.0.0.1:9042".parse().unwrap();
@@ -161,6 +170,7 @@ impl Store for TestStore {
     }
 
     fn write(&self, mutation: Mutation, how: Writing, guard: Option<Box<dyn Send>>) -> Pending<'_, ()> {
+        mutation.encoded().clone_into(&mut self.last_write.lock().unwrap());
         match self.writes_left.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)) {
             Ok(_) if self.write_lag.load(Relaxed) > 0 => {
                 let (database, lag) = (self.database.clone(), self.write_lag.load(Relaxed));
@@ -186,6 +196,21 @@ impl Store for TestStore {
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
         Store::peek(&self.database, table, key, span, level, visit);
+    }
+
+    fn peek_rows(
+        &self,
+        table: TableId,
+        key: KeyRef<'_>,
+        want: WantedRange<'_>,
+        level: Consistency,
+        visit: &mut dyn FnMut(Partition<'_>, Span<'_>),
+    ) {
+        Store::peek_rows(&self.database, table, key, want, level, visit);
+    }
+
+    fn peek_scan(&self, scan: &Scan, visit: PartitionVisitor<'_>) -> Option<()> {
+        Store::peek_scan(&self.database, scan, visit)
     }
 
     fn read(&self, read: Read, how: Reading) -> Pending<'_, Piece> {

@@ -183,6 +183,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     fn handle_requests(&mut self, budget: &mut PollBudget, cx: &mut Context<'_>) -> bool {
         let wants_input = self.take_requests(budget, cx);
         self.handler.record_cached_reads(self.received);
+        self.handler.start_groups();
         wants_input
     }
 

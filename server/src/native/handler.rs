@@ -1,7 +1,8 @@
 //! Handles the requests of one connection.
 //!
-//! A statement takes the cheapest of three paths. A prepared read of cached data is written straight into the output
-//! buffer. Any other is polled once, here, and is often done. Only one that must wait is parked.
+//! A statement takes the cheapest path. A prepared read of cached data is written straight into the output buffer. A
+//! prepared write that reads nothing joins a group, which is started when the requests at hand have been taken. Any other
+//! statement, and each group, is polled once, here, and is often done. Only one that must wait is parked.
 //!
 //! When no more requests may be parked, the next statement is held. No further request is taken until it has been
 //! started or refused.
@@ -10,16 +11,21 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use terrace_cql::access::Login;
-use terrace_cql::{Error, Outcome, Response, Reuse, Rows, Session, StatementClass, StatementRef, Traced};
+use terrace_cql::{
+    Error, Options, Outcome, Reservation, Response, Reuse, Rows, Session, StatementClass, StatementRef, Traced,
+    WriteGroups,
+};
 use terrace_protocol::request::{Request, Startup};
-use terrace_protocol::response::{Ready, Supported};
+use terrace_protocol::response::{Extras, Ready, Supported, Void};
 use terrace_protocol::{Compression, Decoder, Encoder, Frame, FrameError, Version};
 use tokio::time::Instant;
 
 use super::Service;
 use super::events::Subscriptions;
-use super::pending_requests::ParkedRequests;
+use super::grouped_writes::GroupedWrites;
+use super::pending_requests::{Parked, ParkedRequests};
 use super::reply::{self, KnownColumns};
 use super::reservations::Reservations;
 use super::slow_log::SlowQueryGuard;
@@ -67,6 +73,8 @@ pub struct Handler<'a> {
     prefetched: usize,
     /// Cached reads that have been answered, and not yet counted.
     cached_reads: u64,
+    /// The writes that have been taken, and not yet started.
+    groups: WriteGroups<GroupedWrites>,
     pub parked: ParkedRequests<'a>,
     /// The statement that waits until another request may be parked.
     held: Option<(StatementRequest, StatementClass)>,
@@ -83,6 +91,7 @@ impl<'a> Handler<'a> {
             started: false,
             encoder: Encoder::default(),
             parked: ParkedRequests::new(service),
+            groups: WriteGroups::default(),
             held: None,
             throws_on_overload: false,
             prefetched: 0,
@@ -115,7 +124,7 @@ impl<'a> Handler<'a> {
     /// Answers the parked requests whose time is up.
     pub fn expire(&mut self) {
         for (request, class) in self.parked.expire() {
-            self.answer(&request, Err(self.service.engine.timed_out(class)));
+            self.answer_all(request, Err(self.service.engine.timed_out(class)));
         }
     }
 
@@ -135,7 +144,7 @@ impl<'a> Handler<'a> {
     pub fn release_held(&mut self, may_wait: bool) {
         let Some((request, class)) = self.held.take() else { return };
         if self.parked.has_capacity_for(class) {
-            self.start(request, |_| class);
+            self.start(request, Reservation::default(), |_| class);
         } else if may_wait && !self.parked.has_stalled(class) {
             self.held = Some((request, class));
         } else {
@@ -206,12 +215,22 @@ impl<'a> Handler<'a> {
             }
             (Request::Execute { id, result_metadata_id, parameters }, true) => {
                 let known = KnownColumns::new(parameters.skip_metadata, *result_metadata_id);
-                let engine = &self.service.engine;
+                let quick = |options: &Options<'_>| {
+                    let (engine, session) = (&self.service.engine, &self.session);
+                    if statement::run_cached(engine, session, id, options, known, stream, &mut self.encoder) {
+                        self.cached_reads += 1;
+                        return Some(Flow::Cached);
+                    }
+                    self.may_gather().then_some(())?;
+                    let (group, warnings) =
+                        statement::execute_in_group(engine, &mut self.groups, session, id, options)?;
+                    group.push(frame, RequestKind::Execute, (received, sent), warnings);
+                    Some(self.gathered(frame))
+                };
                 if !frame.header.tracing()
-                    && statement::run_cached(engine, &self.session, id, parameters, known, stream, &mut self.encoder)
+                    && let Some(flow) = statement::with_options(parameters, quick)
                 {
-                    self.cached_reads += 1;
-                    return Flow::Cached;
+                    return flow;
                 }
                 let request = submitted(RequestKind::Execute, known, self.session.keyspace.clone());
                 self.submit(request, Some(StatementRef::Prepared(id)));
@@ -221,12 +240,49 @@ impl<'a> Handler<'a> {
                 let request = submitted(RequestKind::Query, known, self.session.keyspace.clone());
                 self.submit(request, Some(StatementRef::Text(text)));
             }
-            (Request::Batch(_), true) => {
+            (Request::Batch(batch), true) => {
+                if !frame.header.tracing()
+                    && self.may_gather()
+                    && let Some((group, warnings)) =
+                        statement::batch_in_group(&self.service.engine, &mut self.groups, &self.session, batch)
+                {
+                    group.push(frame, RequestKind::Batch, (received, sent), warnings);
+                    return self.gathered(frame);
+                }
                 let known = KnownColumns::new(false, None);
                 self.submit(submitted(RequestKind::Batch, known, self.session.keyspace.clone()), None);
             }
         }
         Flow::Continue
+    }
+
+    /// Whether a write may join a group. A large request is parked by itself, with its reservation.
+    #[inline]
+    fn may_gather(&self) -> bool {
+        self.parked.is_within_limits() && self.reservations.request.bytes() == 0
+    }
+
+    /// Counts a request that has joined a group.
+    #[inline]
+    fn gathered(&mut self, frame: Frame<'_>) -> Flow {
+        self.parked.note_gathered(frame.body.len());
+        if self.groups.is_full() {
+            self.start_groups();
+        }
+        Flow::Continue
+    }
+
+    /// Starts the writes that have been gathered. Call it before the task does anything but take requests.
+    #[inline]
+    pub fn start_groups(&mut self) {
+        if self.groups.is_empty() {
+            return;
+        }
+        self.parked.forget_gathered();
+        for (group, members) in self.groups.take() {
+            let work = statement::commit(&self.service.engine, group).boxed();
+            self.poll_or_park(Parked::Group(members), work, Reservation::default(), |_| StatementClass::Write);
+        }
     }
 
     /// Counts the cached reads since the last call, all at once: reading the clock would add a twentieth to each.
@@ -250,7 +306,7 @@ impl<'a> Handler<'a> {
     pub fn collect_finished(&mut self, cx: &mut Context<'_>) -> bool {
         let mut has_any = false;
         while let Some((request, result)) = self.parked.next_finished(cx) {
-            self.answer(&request, result);
+            self.answer_all(request, result);
             has_any = true;
         }
         has_any
@@ -292,31 +348,84 @@ impl<'a> Handler<'a> {
     /// Starts a statement, or holds it. `single` is `None` for a batch.
     #[inline]
     fn submit(&mut self, request: StatementRequest, single: Option<StatementRef<'_>>) {
+        // Statements that change something start in the order in which they came.
+        if !self.groups.is_empty()
+            && (!self.parked.has_capacity()
+                || statement::class_of(&self.service.engine, single) != StatementClass::Read)
+        {
+            self.start_groups();
+        }
         // A large request with a reservation goes on, whatever is parked: others may be waiting for that memory.
         if self.parked.has_capacity() || self.reservations.request.bytes() > 0 {
-            self.start(request, |service| statement::class_of(&service.engine, single));
+            let reservation = std::mem::take(&mut self.reservations.request);
+            self.start(request, reservation, |service| statement::class_of(&service.engine, single));
         } else {
             self.held = Some((request, statement::class_of(&self.service.engine, single)));
         }
     }
 
-    /// Polls a statement once. Its `class` is needed only if it has to be parked.
-    fn start(&mut self, request: StatementRequest, class: impl FnOnce(&Service) -> StatementClass) {
+    /// A large request keeps its `reservation` until it is answered.
+    fn start(
+        &mut self,
+        request: StatementRequest,
+        reservation: Reservation,
+        class: impl FnOnce(&Service) -> StatementClass,
+    ) {
         let (engine, session) = (&*self.service.engine, self.session.clone());
-        let guard = SlowQueryGuard {
-            service: self.service,
-            client: session.client_address,
-            received: request.received,
-            header: request.header,
-            body: request.body.clone(),
-        };
-        let mut work = async move { statement::run(engine, &session, guard.frame()).await }.boxed();
+        let guard = SlowQueryGuard::new(self.service, session.client_address, &request);
+        let work = async move { statement::run(engine, &session, guard.frame()).await }.boxed();
+        self.poll_or_park(Parked::One(request), work, reservation, class);
+    }
+
+    /// Polls some work once. Its `class` is needed only if it has to be parked.
+    #[inline]
+    fn poll_or_park(
+        &mut self,
+        request: Parked,
+        mut work: BoxFuture<'a, terrace_cql::Result<Response>>,
+        reservation: Reservation,
+        class: impl FnOnce(&Service) -> StatementClass,
+    ) {
         // No waker is needed yet: `collect_finished` polls a parked statement again before the task sleeps.
         match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(result) => self.answer(&request, result),
+            Poll::Ready(result) => self.answer_all(request, result),
             Poll::Pending => {
-                self.parked.push(request, class(self.service), work, std::mem::take(&mut self.reservations.request));
+                self.parked.push(request, class(self.service), work, reservation);
             }
+        }
+    }
+
+    #[inline]
+    fn answer_all(&mut self, request: Parked, result: terrace_cql::Result<Response>) {
+        match request {
+            Parked::One(request) => self.answer(&request, result),
+            Parked::Group(group) => self.answer_group(&group, result.map(drop)),
+        }
+    }
+
+    fn answer_group(&mut self, group: &GroupedWrites, result: terrace_cql::Result<()>) {
+        // The members get new timestamps, as they may: none of them has been acknowledged.
+        if let (Err(Error::Invalid(_)), [_, _, ..]) = (&result, group.members()) {
+            return group.separate().for_each(|it| self.start(it, Reservation::default(), |_| StatementClass::Write));
+        }
+        let now = Instant::now();
+        if group.members().first().is_some_and(|first| self.service.slow_log.is_slow(now - first.received)) {
+            group
+                .separate()
+                .for_each(|request| drop(SlowQueryGuard::new(self.service, self.session.client_address, &request)));
+        }
+        if let Err(error) = result {
+            return group.separate().for_each(|request| self.answer(&request, Err(error.clone())));
+        }
+        for member in group.members() {
+            self.encoder.send_with(
+                member.header.stream,
+                &Extras { warnings: &member.warnings, ..Extras::default() },
+                &Void,
+            );
+        }
+        for alike in group.members().chunk_by(|a, b| (a.kind, a.received) == (b.kind, b.received)) {
+            self.service.metrics.record_many(alike[0].kind, now - alike[0].received, alike.len() as u64);
         }
     }
 

@@ -17,6 +17,7 @@ use terrace_cql::{Reservation, Response, Result, StatementClass};
 use tokio::time::{Instant, timeout_at};
 
 use super::Service;
+use super::grouped_writes::GroupedWrites;
 use super::statement::StatementRequest;
 
 /// What a request is taken to hold besides its body.
@@ -33,10 +34,35 @@ fn kind_of(class: StatementClass) -> usize {
     usize::from(class != StatementClass::Read)
 }
 
+/// Whom a piece of work answers.
+pub enum Parked {
+    One(StatementRequest),
+    Group(GroupedWrites),
+}
+
+impl Parked {
+    fn count(&self) -> usize {
+        match self {
+            Self::One(_) => 1,
+            Self::Group(group) => group.members().len(),
+        }
+    }
+
+    /// The bytes of the requests, and when the first was sent.
+    fn bytes_and_sent(&self) -> (usize, Instant) {
+        match self {
+            Self::One(request) => (request.body.len(), request.sent),
+            Self::Group(group) => (group.bytes(), group.members().first().map_or_else(Instant::now, |it| it.sent)),
+        }
+    }
+}
+
 pub struct ParkedRequests<'a> {
     service: &'a Service,
     requests: FuturesUnordered<Waiting<'a>>,
     counts: ByKind<usize>,
+    /// How many writes are in groups that have yet to be parked, and their weight.
+    gathered: (usize, usize),
     /// For each kind, since when requests have been waiting with none succeeding, as far as `expire` has seen.
     stuck_since: ByKind<Option<Instant>>,
     /// No deadline is before this.
@@ -47,7 +73,7 @@ pub struct ParkedRequests<'a> {
 struct Waiting<'a> {
     work: BoxFuture<'a, Result<Response>>,
     /// Taken out when the request is answered.
-    request: Option<StatementRequest>,
+    request: Option<Parked>,
     class: StatementClass,
     deadline: Instant,
     weight: usize,
@@ -57,7 +83,14 @@ struct Waiting<'a> {
 
 impl<'a> ParkedRequests<'a> {
     pub fn new(service: &'a Service) -> Self {
-        Self { service, requests: FuturesUnordered::new(), counts: [0; 2], stuck_since: [None; 2], due: None }
+        Self {
+            service,
+            requests: FuturesUnordered::new(),
+            counts: [0; 2],
+            gathered: (0, 0),
+            stuck_since: [None; 2],
+            due: None,
+        }
     }
 
     #[inline]
@@ -68,7 +101,8 @@ impl<'a> ParkedRequests<'a> {
     /// Whether a statement of any class may be started.
     #[inline]
     pub fn has_capacity(&self) -> bool {
-        self.is_empty() || self.is_within_limits() && !self.service.engine.has_too_many_waiting_reads()
+        self.is_empty() && self.gathered.0 == 0
+            || self.is_within_limits() && !self.service.engine.has_too_many_waiting_reads()
     }
 
     /// Whether a statement of this class may be started. If not, another of its kind is parked here, and its end wakes
@@ -84,11 +118,23 @@ impl<'a> ParkedRequests<'a> {
             && !(class == StatementClass::Read && engine.has_too_many_waiting_reads())
     }
 
+    /// Whether the limits allow another request, without drawing on a reserve.
     #[inline]
-    fn is_within_limits(&self) -> bool {
+    pub fn is_within_limits(&self) -> bool {
         let Service { limits, in_flight: [reads, writes], .. } = self.service;
-        self.counts[0] + self.counts[1] < limits.requests_per_connection
-            && reads.load(Relaxed) + writes.load(Relaxed) < limits.in_flight_size
+        self.counts[0] + self.counts[1] + self.gathered.0 < limits.requests_per_connection
+            && reads.load(Relaxed) + writes.load(Relaxed) + self.gathered.1 < limits.in_flight_size
+    }
+
+    /// Counts a write with a body of this many bytes that has joined a group.
+    #[inline]
+    pub fn note_gathered(&mut self, bytes: usize) {
+        self.gathered = (self.gathered.0 + 1, self.gathered.1 + bytes + OVERHEAD);
+    }
+
+    /// To be called when those groups are about to be parked or answered.
+    pub fn forget_gathered(&mut self) {
+        self.gathered = (0, 0);
     }
 
     /// Whether parked statements of this kind have stopped completing, so that waiting for capacity is of no use.
@@ -107,18 +153,19 @@ impl<'a> ParkedRequests<'a> {
     /// Keeps a request, and its `reservation` in the budget for large ones, until its `work` ends or its time is up.
     pub fn push(
         &mut self,
-        request: StatementRequest,
+        request: Parked,
         class: StatementClass,
         work: BoxFuture<'a, Result<Response>>,
         reservation: Reservation,
     ) {
-        let (kind, deadline) = (kind_of(class), request.sent + self.service.engine.timeout_of(class));
-        let (weight, in_flight) = (request.body.len() + OVERHEAD, &self.service.in_flight[kind]);
+        let (count, (bytes, sent)) = (request.count(), request.bytes_and_sent());
+        let (kind, deadline) = (kind_of(class), sent + self.service.engine.timeout_of(class));
+        let (weight, in_flight) = (bytes + count * OVERHEAD, &self.service.in_flight[kind]);
         in_flight.fetch_add(weight, Relaxed);
         if self.counts[kind] == 0 {
             self.stuck_since[kind] = None;
         }
-        self.counts[kind] += 1;
+        self.counts[kind] += count;
         self.due = Some(self.due.map_or(deadline, |due| due.min(deadline)));
         self.requests.push(Waiting {
             work,
@@ -133,12 +180,12 @@ impl<'a> ParkedRequests<'a> {
 
     /// A request that has finished, if there is one.
     #[inline]
-    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(StatementRequest, Result<Response>)> {
+    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(Parked, Result<Response>)> {
         if self.is_empty() {
             return None;
         }
         let Poll::Ready(Some((request, class, result))) = self.requests.poll_next_unpin(cx) else { return None };
-        self.counts[kind_of(class)] -= 1;
+        self.counts[kind_of(class)] -= request.as_ref().map_or(0, Parked::count);
         if result.is_ok() {
             self.stuck_since[kind_of(class)] = None;
         }
@@ -146,14 +193,14 @@ impl<'a> ParkedRequests<'a> {
     }
 
     /// Drops the work of the requests whose time is up, and gives them back to be answered.
-    pub fn expire(&mut self) -> Vec<(StatementRequest, StatementClass)> {
+    pub fn expire(&mut self) -> Vec<(Parked, StatementClass)> {
         let (now, mut expired) = (Instant::now(), Vec::new());
         for (since, count) in self.stuck_since.iter_mut().zip(self.counts) {
             *since = (count > 0).then(|| since.unwrap_or(now));
         }
         if self.due.is_some_and(|due| due <= now) {
             for waiting in self.requests.iter_mut().filter(|waiting| waiting.deadline <= now) {
-                self.counts[kind_of(waiting.class)] -= 1;
+                self.counts[kind_of(waiting.class)] -= waiting.request.as_ref().map_or(0, Parked::count);
                 expired.extend(waiting.request.take().map(|request| (request, waiting.class)));
             }
             if !expired.is_empty() {
@@ -181,7 +228,7 @@ impl<'a> ParkedRequests<'a> {
 }
 
 impl Future for Waiting<'_> {
-    type Output = (Option<StatementRequest>, StatementClass, Result<Response>);
+    type Output = (Option<Parked>, StatementClass, Result<Response>);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.work.as_mut().poll(cx).map(|result| (self.request.take(), self.class, result))

@@ -11,6 +11,7 @@ use terrace_protocol::{Frame, Header};
 use tokio::time::Instant;
 
 use super::Service;
+use super::statement::StatementRequest;
 
 const MAX_CHARACTERS: usize = 1_000;
 /// The log's rate limit. When everything is slow, logging must not add to the load.
@@ -26,11 +27,11 @@ pub struct SlowLog {
 /// A statement's frame, for as long as it runs. If the statement was slow it is logged when this is dropped, which
 /// covers timeouts too.
 pub struct SlowQueryGuard<'a> {
-    pub service: &'a Service,
-    pub client: SocketAddr,
-    pub received: Instant,
-    pub header: Header,
-    pub body: Arc<[u8]>,
+    service: &'a Service,
+    client: SocketAddr,
+    received: Instant,
+    header: Header,
+    body: Arc<[u8]>,
 }
 
 impl SlowLog {
@@ -38,6 +39,12 @@ impl SlowLog {
         describe_counter!("terrace_slow_queries_total", "Reads and writes that took over slow_query_threshold.");
         let (threshold, count) = (threshold.unwrap_or(Duration::MAX), counter!("terrace_slow_queries_total"));
         Self { threshold, count, window: Mutex::new((Instant::now(), 0)) }
+    }
+
+    /// Whether a statement that took this long is logged.
+    #[inline]
+    pub fn is_slow(&self, elapsed: Duration) -> bool {
+        elapsed > self.threshold
     }
 
     fn is_within_rate(&self) -> bool {
@@ -57,7 +64,12 @@ impl SlowLog {
     }
 }
 
-impl SlowQueryGuard<'_> {
+impl<'a> SlowQueryGuard<'a> {
+    #[inline]
+    pub fn new(service: &'a Service, client: SocketAddr, request: &StatementRequest) -> Self {
+        Self { service, client, received: request.received, header: request.header, body: request.body.clone() }
+    }
+
     pub fn frame(&self) -> Frame<'_> {
         Frame { header: self.header, body: &self.body }
     }
@@ -67,7 +79,7 @@ impl Drop for SlowQueryGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         let (log, elapsed) = (&self.service.slow_log, self.received.elapsed());
-        if elapsed > log.threshold {
+        if log.is_slow(elapsed) {
             log.note(self, elapsed);
         }
     }

@@ -10,8 +10,8 @@ use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use terrace_cql::{
-    BatchEntry, BatchKind, Engine, Error, Options, PREFETCH_DEPTH, Prepared, Requirement, Response, Result, Session,
-    StatementClass, StatementRef, Traced, Value,
+    BatchEntry, BatchKind, Engine, Error, Options, Outcome, PREFETCH_DEPTH, Prepared, Requirement, Response, Result,
+    Session, StatementClass, StatementRef, Traced, Value, WriteGroup, WriteGroups,
 };
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
 use terrace_protocol::response::Extras;
@@ -19,6 +19,7 @@ use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Header, Opcode};
 use tokio::time::Instant;
 use uuid::Uuid;
 
+use super::grouped_writes::GroupedWrites;
 use super::reply::{self, KnownColumns};
 use crate::telemetry::RequestKind;
 
@@ -95,29 +96,73 @@ pub fn class_of(engine: &Engine, statement: Option<StatementRef<'_>>) -> Stateme
     statement.map_or(StatementClass::Write, |statement| engine.class_of(statement))
 }
 
+/// Calls `run` with the options of an EXECUTE that is not traced.
+#[inline]
+pub fn with_options<T>(parameters: &Parameters<'_>, run: impl FnOnce(&Options<'_>) -> T) -> T {
+    let mut bound = BoundValues::default();
+    bound.extend(&parameters.values);
+    run(&bound.options(parameters, false))
+}
+
 /// Answers a prepared read from RAM, straight into `encoder`. False if it has to be [`run`] instead.
 #[inline]
 pub fn run_cached(
     engine: &Engine,
     session: &Session,
     id: &[u8],
-    parameters: &Parameters<'_>,
+    options: &Options<'_>,
     known: KnownColumns,
     stream: i16,
     encoder: &mut Encoder,
 ) -> bool {
-    let mut bound = BoundValues::default();
-    bound.extend(&parameters.values);
-    let options = bound.options(parameters, false);
     encoder.try_send(stream, Opcode::Result, &Extras::default(), |version, out| {
         let mut slot = None;
-        let count = catch_unwind(AssertUnwindSafe(|| {
-            engine.execute_cached(session, id, &options, out, |columns, out| {
+        let count = unless_panicking(|| {
+            engine.execute_cached(session, id, options, out, |columns, out| {
                 slot = Some(reply::rows_metadata(columns, known, None).begin_rows(version, out));
             })
-        }));
-        slot.zip(count.ok().flatten()).map(|(slot, count)| slot.set(count, out)).is_some()
+        });
+        slot.zip(count).map(|(slot, count)| slot.set(count, out)).is_some()
     })
+}
+
+/// The group that a write has joined, and the write's warnings.
+pub type Joined<'g> = (&'g mut GroupedWrites, Vec<String>);
+
+/// Adds a prepared write to one of the `groups`. `None` if it has to be [`run`] instead.
+#[inline]
+pub fn execute_in_group<'g>(
+    engine: &Engine,
+    groups: &'g mut WriteGroups<GroupedWrites>,
+    session: &Session,
+    id: &[u8],
+    options: &Options<'_>,
+) -> Option<Joined<'g>> {
+    unless_panicking(|| engine.execute_in_group(groups, session, id, options))
+}
+
+/// Like [`execute_in_group`], for a BATCH that is not traced.
+pub fn batch_in_group<'g>(
+    engine: &Engine,
+    groups: &'g mut WriteGroups<GroupedWrites>,
+    session: &Session,
+    batch: &Batch<'_>,
+) -> Option<Joined<'g>> {
+    let bound = BoundValues::of_batch(batch);
+    let (options, entries) = (Options { values: &[], ..bound.options(&batch.parameters, false) }, bound.entries(batch));
+    unless_panicking(|| engine.batch_in_group(groups, session, (batch_kind(batch), &entries), &options))
+}
+
+/// For a shortcut. After a panic the statement is run in full, which gives its client the error.
+#[inline]
+fn unless_panicking<T>(shortcut: impl FnOnce() -> Option<T>) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(shortcut)).ok()?
+}
+
+/// Commits a group of writes.
+pub async fn commit(engine: &Engine, group: WriteGroup) -> Result<Response> {
+    AssertUnwindSafe(engine.commit(group)).catch_unwind().await.unwrap_or_else(panicked)?;
+    Ok(Response { outcome: Outcome::Void, warnings: Vec::new(), trace_id: None })
 }
 
 /// Has the engine prefetch the rows of the next few requests, and returns how many it looked at.

@@ -40,7 +40,7 @@ const ERRORS: [(i32, &str); 17] = [
 ];
 
 /// What requests are counted by.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequestKind {
     Query,
     Prepare,

@@ -1,6 +1,6 @@
 //! SSD nodes in front of HDD nodes.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use terrace_conformance::client::Level;
 use terrace_conformance::golden::{Command, Mode, Script, replay_with};
 use terrace_conformance::harness::{Cluster, Server, wait_for, wait_until};
@@ -121,7 +121,11 @@ fn a_mirror_that_missed_a_write_at_all_does_not_serve_without_it() -> Result<()>
         await_down(&cluster.nodes[0], 1)?;
         writer.run_at(Level::All, &format!("UPDATE t SET v = {offset} WHERE k = 0"))?;
         cluster.nodes[3].set_paused(false)?;
-        let found = wait_for("an answer", || Ok(reader.run("SELECT v FROM t WHERE k = 0").ok()))?;
+        let mut last = None;
+        let found =
+            wait_for("an answer", || Ok(reader.run("SELECT v FROM t WHERE k = 0").map_err(|it| last = Some(it)).ok()));
+        let found =
+            found.with_context(|| format!("the last error was {last:?}; the log:\n{}", cluster.nodes[3].log()))?;
         assert_eq!(lines(&found), [offset.to_string()]);
     }
     Ok(())

@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 
-use tokio::io::{AsyncRead, ReadHalf, WriteHalf};
-use tokio::time::{Instant, sleep};
+use tokio::io::{ReadHalf, WriteHalf};
+use tokio::time::sleep;
 
 use super::*;
 
 const SMALL: Limits = Limits { requests_per_connection: 100, ..LIMITS };
-const TIMEOUT: Duration = Duration::from_secs(10);
 /// How late the timer may be for deadlines that are close together.
 const SLACK: Duration = Duration::from_millis(20);
 /// What a socket takes by default.
@@ -26,16 +25,6 @@ fn pipeline(client: Client, bytes: Vec<u8>) -> (ReadHalf<DuplexStream>, impl Siz
     let (reader, mut writer) = tokio::io::split(client.socket);
     let sending = tokio::spawn(async move { writer.write_all(&bytes).await.map(|()| writer) });
     (reader, (sending, client.stop))
-}
-
-/// For each stream from 0 to `count`, the code of its error, and when it was answered.
-async fn answers(socket: &mut (impl AsyncRead + Unpin), count: usize) -> Vec<(Option<u32>, Duration)> {
-    let (start, mut answers) = (Instant::now(), vec![None; count]);
-    for _ in 0..count {
-        let answer = tokio::time::timeout(10 * TIMEOUT, receive(socket)).await.expect("a request got no answer");
-        assert!(answers[answer.stream as usize].replace((answer.code(), start.elapsed())).is_none());
-    }
-    answers.into_iter().flatten().collect()
 }
 
 #[tokio::test(start_paused = true)]

@@ -4,6 +4,7 @@
 //! The runtime's clock is paused, and moves only when no task can: a sleep waits for exactly that.
 
 mod deadlines;
+mod groups;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use terrace_storage::{
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::sync::{Mutex, RwLock, oneshot};
+use tokio::time::Instant;
 
 use super::*;
 
@@ -26,6 +28,7 @@ const LIMITS: Limits = Limits {
     unread_size: 1 << 30,
     stall_timeout: Duration::from_secs(2),
 };
+const TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE: &str = "INSERT INTO k.t (k) VALUES (1)";
 const SCAN: &str = "SELECT * FROM k.t";
 const QUERY: u8 = 0x07;
@@ -208,6 +211,16 @@ async fn receive(socket: &mut (impl AsyncRead + Unpin)) -> Answer {
     let mut body = vec![0; socket.read_u32().await.unwrap() as usize];
     socket.read_exact(&mut body).await.unwrap();
     Answer { stream: i16::from_be_bytes([header[2], header[3]]), opcode: header[4], body }
+}
+
+/// For each stream from 0 to `count`, the code of its error, and when it was answered.
+async fn answers(socket: &mut (impl AsyncRead + Unpin), count: usize) -> Vec<(Option<u32>, Duration)> {
+    let (start, mut answers) = (Instant::now(), vec![None; count]);
+    for _ in 0..count {
+        let answer = tokio::time::timeout(10 * TIMEOUT, receive(socket)).await.expect("a request got no answer");
+        assert!(answers[answer.stream as usize].replace((answer.code(), start.elapsed())).is_none());
+    }
+    answers.into_iter().flatten().collect()
 }
 
 fn frame(stream: i16, opcode: u8, body: &[u8]) -> Vec<u8> {
