@@ -1,4 +1,4 @@
-//! Control groups (v1) that cap a server's memory, throttle its reads and count its CPU time. They need root.
+//! Control groups (v1) that cap a server's memory, throttle its I/O and count its CPU time. They need root.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -78,6 +78,11 @@ impl Cgroup {
         let device = format!("{}:{}", major(device), minor(device));
         self.set("blkio.throttle.read_iops_device", &format!("{device} {}", iops.unwrap_or(0)))
             .with_context(|| format!("cannot throttle device {device}; the data must be on a whole disk"))
+    }
+
+    /// Limits the writes a second to a device. Only those that a process waits for count, such as the writes of a sync.
+    pub fn limit_writes(&self, device: Dev, iops: u32) -> Result<()> {
+        self.set("blkio.throttle.write_iops_device", &format!("{}:{} {iops}", major(device), minor(device)))
     }
 
     /// The CPU time of all processes that have been in the group.

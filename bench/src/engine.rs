@@ -2,17 +2,17 @@
 //!
 //! Each count of cores gets a new database, whose own threads are confined to those cores too.
 
+use std::iter::once;
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
-use futures_util::future::try_join_all;
 use pollster::block_on;
 use terrace_storage::{
-    Cell, Change, ColumnId, Command, Database, Env, KeyRef, Mutation, Options, Partition, PartitionBuilder,
-    PartitionKey, Read, RowSelection, Span, SyncMode, TableId, TableOptions,
+    Cell, Change, ColumnId, Command, Database, Env, KeyRef, Mutation, Options, Partition, PartitionKey, Read,
+    RowSelection, Span, SyncMode, TableId, TableOptions,
 };
 
 use crate::load::{Distribution, Key, Mix, Operation, Shape};
@@ -22,8 +22,8 @@ use crate::{files, options, process};
 
 const TABLE: TableId = TableId(1);
 const SHAPE: Shape = Shape::YCSB;
-/// Operations that each thread keeps in flight, as a server's thread does.
-const TASKS_PER_THREAD: u32 = 128;
+/// The operations that a thread takes at a time. As on a connection, their writes make one mutation.
+const GROUP: usize = 64;
 
 /// What to run.
 #[derive(Args)]
@@ -76,67 +76,57 @@ fn throughputs(arguments: &Arguments, cores: &[usize]) -> Result<Vec<f64>> {
     arguments.reads.iter().map(throughput).collect()
 }
 
-/// Leaves every row in one SSTable, and in the cache.
+/// Leaves every row in one sorted run, and in the cache.
 fn load(database: &Database, rows: u32) -> Result<()> {
     block_on(database.command(Command(vec![Change::PutTable(TABLE, TableOptions::default())])))?;
-    let share = |task| (task..rows).step_by(TASKS_PER_THREAD as usize);
-    run_tasks(async |task| {
-        for row in share(task) {
-            write(database, row, 0..SHAPE.columns).await?;
-        }
-        Ok(())
-    })?;
+    for first in (0..rows).step_by(GROUP) {
+        let mut mutation = Mutation::new();
+        (first..rows).take(GROUP).try_for_each(|row| add_write(&mut mutation, row, 0..SHAPE.columns))?;
+        block_on(database.write(mutation))?;
+    }
     database.flush(&[TABLE])?;
     database.compact(&[TABLE])?;
-    run_tasks(async |task| {
-        for row in share(task) {
-            read(database, row).await?;
-        }
-        Ok(())
-    })
-    .map(drop)
+    (0..rows).try_for_each(|row| block_on(read(database, row)))
 }
 
 /// Operations a second, with a thread on each core.
 fn measure(arguments: &Arguments, database: &Database, cores: &[usize], reads: u8) -> Result<f64> {
     let mix = Mix::new(arguments.rows, Distribution::Zipfian, reads);
     let (start, time) = (Instant::now(), Duration::from_secs(arguments.seconds.into()));
-    let task = async |_| {
-        let mut done = 0_u64;
-        for operation in mix.reseeded().take_while(|_| start.elapsed() < time) {
-            match operation {
-                Operation::Update(row) => write(database, row, [fastrand::usize(..SHAPE.columns)]).await?,
-                Operation::Read(row) => read(database, row).await?,
-                _ => unreachable!("a mix has only reads and updates"),
+    let task = async || {
+        let (mut mix, mut done) = (mix.reseeded(), 0);
+        while start.elapsed() < time {
+            let mut mutation = Mutation::new();
+            for operation in mix.by_ref().take(GROUP) {
+                match operation {
+                    Operation::Update(row) => add_write(&mut mutation, row, once(fastrand::usize(..SHAPE.columns)))?,
+                    Operation::Read(row) => read(database, row).await?,
+                    _ => unreachable!("a mix has only reads and updates"),
+                }
             }
-            done += 1;
+            database.write(mutation).await?;
+            done += GROUP as u64;
         }
-        Ok(done)
+        anyhow::Ok(done)
     };
     let done = thread::scope(|scope| {
-        let spawn = |&core: &usize| scope.spawn(move || process::on_cores(&[core], || run_tasks(task)));
+        let spawn = |&core: &usize| scope.spawn(move || process::on_cores(&[core], || block_on(task())));
         let threads: Vec<_> = cores.iter().map(spawn).collect();
         threads
             .into_iter()
             .map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?)
             .collect::<Result<Vec<_>>>()
     })?;
-    Ok(done.iter().flatten().sum::<u64>() as f64 / start.elapsed().as_secs_f64())
+    Ok(done.iter().sum::<u64>() as f64 / start.elapsed().as_secs_f64())
 }
 
-fn run_tasks<T>(task: impl AsyncFn(u32) -> Result<T>) -> Result<Vec<T>> {
-    block_on(try_join_all((0..TASKS_PER_THREAD).map(|number| task(number))))
-}
-
-async fn write(database: &Database, row: u32, columns: impl IntoIterator<Item = usize>) -> Result<()> {
-    let (key, mut edits, mut mutation) = (Key::of(row), PartitionBuilder::new(), Mutation::new());
-    let now = SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as i64;
-    let mut head = edits.row(&[]);
-    for column in columns {
-        SHAPE.value(key.id, column, |value| head.cell(Cell::new(ColumnId(column as u32), value, now, None)));
-    }
-    mutation.add(TABLE, key.bytes(), &edits);
-    Ok(database.write(mutation).await?)
+fn add_write(mutation: &mut Mutation, row: u32, columns: impl Iterator<Item = usize>) -> Result<()> {
+    let (key, now) = (Key::of(row), SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as i64);
+    let values: Vec<_> =
+        columns.map(|column| (ColumnId(column as u32), SHAPE.value(key.id, column, <[u8]>::to_vec))).collect();
+    let cells = values.iter().map(|(column, value)| Cell::new(*column, value, now, None));
+    mutation.add_row((TABLE, key.bytes()), (Span::HEAD.start, &[]), None, cells);
+    Ok(())
 }
 
 /// Checks one column. Checking all would cost as much as the read, and would scale better.

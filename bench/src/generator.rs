@@ -65,8 +65,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         print!("{}", Measurement::heading("Workload"));
         for &workload in &arguments.workloads {
             let measure = |seconds| Measurement::measure(target, server.as_ref(), workload, pace.lasting(seconds));
+            (workload == Workload::Uncached).then(|| target.use_row_cache(false)).transpose()?;
             arguments.warm_seconds.map(measure).transpose()?;
             let runs: Vec<_> = (0..arguments.runs).map(|_| measure(arguments.seconds)).collect::<Result<_>>()?;
+            (workload == Workload::Uncached).then(|| target.use_row_cache(true)).transpose()?;
             Measurement::median(&runs).inspect(|measurement| print!("{}", measurement.row(&workload.to_string())));
         }
         Ok(())

@@ -42,11 +42,15 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// The server's allocator, since `engine` runs storage in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Benchmarks for Terrace and any other CQL server.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
-    /// Start Terrace and Apache Cassandra in turn, run the same workloads on each, and write tables and charts
+    /// Start Terrace and Apache Cassandra, run the same workloads on each in turn, and write tables and charts
     Compare(compare::Arguments),
     /// Make a comparison's tables and charts again from its saved results
     Report(compare::ReportArguments),
@@ -73,7 +77,11 @@ enum Command {
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
-    Paper(paper::Arguments),
+    Paper(paper::phases::Arguments),
+    /// Run that experiment with the data and the log on slow and fast devices, with the SSD tier, and with write-back
+    PaperDevices(paper::devices::Arguments),
+    /// Compare throughput with the schema catalogue and without
+    PaperCatalogue(paper::catalogue::Arguments),
     /// Measure the SSD tier's memory for each entry, device reads for each hit, and time to restart
     SsdIndex(ssd::index::Arguments),
     /// Compare SSD hits a second with the reads that fio gets from the same device
@@ -111,7 +119,9 @@ fn main() -> ExitCode {
         Command::Overwrite(arguments) => overwrite::run(&arguments),
         Command::Tables(arguments) => tables::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
-        Command::Paper(arguments) => paper::run(&arguments),
+        Command::Paper(arguments) => paper::phases::run(&arguments),
+        Command::PaperDevices(arguments) => paper::devices::run(&arguments),
+        Command::PaperCatalogue(arguments) => paper::catalogue::run(&arguments),
         Command::SsdIndex(arguments) => ssd::index::run(&arguments),
         Command::SsdHits(arguments) => ssd::hits::run(&arguments),
         Command::SsdRestart(arguments) => ssd::restart::run(&arguments),

@@ -16,7 +16,7 @@ pub struct Measurement {
     pub throughput: f64,
     /// The latency of the operations.
     pub latency: Latency,
-    /// The server's CPU time for each operation, in microseconds.
+    /// The server's CPU time for each operation, in microseconds, until its flushes and compactions have ended.
     pub cpu: Option<f64>,
     /// The most bytes that the server has had resident since it started.
     pub memory: Option<u64>,
@@ -32,12 +32,14 @@ impl Measurement {
         // The responder is a thread of this process, whose only other thread is the client.
         let (is_limit, own) = (workload == Workload::Limit, Process::with_id(std::process::id()));
         let server = if is_limit { Some(&own) } else { server };
-        let times = || anyhow::Ok([Process::this_thread().cpu()?, server.map_or(Ok(Duration::ZERO), Process::cpu)?]);
-        let mut before = Default::default();
-        let stats = target.run(workload, pace, || times().map(|times| before = times))?;
+        let mut marks = Vec::new();
+        let stats = target.run(workload, pace, || {
+            server.filter(|_| !is_limit && !marks.is_empty()).map(Process::settle).transpose()?;
+            marks.push([Process::this_thread().cpu()?, server.map_or(Ok(Duration::ZERO), Process::cpu)?]);
+            Ok(())
+        })?;
         ensure!(stats.done > 0, "no operation of workload {workload} succeeded");
-        let after = times()?;
-        let [client, used] = [0, 1].map(|who| after[who] - before[who]);
+        let [client, used] = [0, 1].map(|who| marks[1][who].saturating_sub(marks[0][who]));
         let used = if is_limit { used.saturating_sub(client) } else { used };
         Ok(Self {
             throughput: stats.throughput(),
@@ -82,6 +84,12 @@ impl Measurement {
     }
 }
 
+/// Half of the range of some values, as a share of their median. `None` for fewer than two.
+pub fn spread(values: impl Iterator<Item = f64> + Clone) -> Option<f64> {
+    values.clone().nth(1)?;
+    Some((values.clone().reduce(f64::max)? - values.clone().reduce(f64::min)?) / 2.0 / median(values)?)
+}
+
 /// The middle value, or the mean of the middle two.
 pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.into_iter().collect();
@@ -98,5 +106,6 @@ mod tests {
         assert_eq!(median([9.0, 1.0, 2.0]), Some(2.0));
         assert_eq!(median([9.0, 1.0, 2.0, 4.0]), Some(3.0));
         assert_eq!(median([]), None);
+        assert_eq!([&[9.0, 13.0, 10.0][..], &[9.0]].map(|runs| spread(runs.iter().copied())), [Some(0.2), None]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -10,6 +10,9 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// The place of user and system time in `stat`, counted from the state, which follows the name.
 const TIMES: usize = 11;
+/// A server is idle when it uses under a tenth of a core for this long.
+const QUIET: Duration = Duration::from_millis(300);
+const MAX_SETTLING: Duration = Duration::from_secs(30);
 
 /// Which core does what.
 #[derive(Args, Clone, Copy)]
@@ -55,6 +58,19 @@ impl Process {
         let fields = stat.rsplit_once(") ").context("a process has no name")?.1.split(' ');
         let ticks = fields.skip(TIMES).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
         Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second().try_into()?)
+    }
+
+    /// Waits for the process's background work to end, for half a minute at most.
+    pub fn settle(&self) -> Result<()> {
+        let start = Instant::now();
+        while start.elapsed() < MAX_SETTLING {
+            let before = self.cpu()?;
+            std::thread::sleep(QUIET);
+            if self.cpu()? - before < QUIET / 10 {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// CPU time to the nanosecond, without that of threads that have ended.

@@ -47,6 +47,8 @@ pub struct Settings {
     pub tuned: bool,
     /// Whether a write is synced before it is acknowledged, and not every ten seconds.
     pub synced: bool,
+    /// The size of the row cache in MiB, for the tables that ask for it.
+    pub row_cache: u32,
 }
 
 /// Where a node keeps its SSTables, and the control groups that it runs in.
@@ -148,6 +150,7 @@ impl Settings {
             "num_tokens": 16,
             "storage_compatibility_mode": "NONE",
             "auto_snapshot": false,
+            "row_cache_size": format!("{}MiB", self.row_cache),
             "commitlog_sync": if self.synced { "batch" } else { "periodic" },
             // A long pause should show in the latency, and not fail stock YCSB's run.
             "read_request_timeout": "10s",

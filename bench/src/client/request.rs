@@ -7,6 +7,7 @@ use super::{HEADER_LEN, VERSION};
 
 const WITH_VALUES: u8 = 0x01;
 const SKIP_METADATA: u8 = 0x02;
+const WITH_TIMESTAMP: u8 = 0x20;
 const UNLOGGED: u8 = 1;
 const BY_ID: u8 = 1;
 const UNSET: i32 = -2;
@@ -16,6 +17,8 @@ const UNSET: i32 = -2;
 pub struct RequestBuffer {
     bytes: Vec<u8>,
     opcode: u8,
+    /// Where the flags of that request are.
+    flags_at: usize,
     level: Level,
 }
 
@@ -30,6 +33,7 @@ impl RequestBuffer {
         self.opcode = opcode::EXECUTE;
         self.id(statement);
         self.short(self.level as usize);
+        self.flags_at = self.bytes.len();
         self.bytes.push(WITH_VALUES | SKIP_METADATA);
         self.short(statement.variables.len());
         self
@@ -52,7 +56,14 @@ impl RequestBuffer {
             bind(self, item);
         }
         self.short(self.level as usize);
+        self.flags_at = self.bytes.len();
         self.bytes.push(0);
+    }
+
+    /// Ends the request with its timestamp, in microseconds.
+    pub fn timestamp(&mut self, timestamp: u64) {
+        self.bytes[self.flags_at] |= WITH_TIMESTAMP;
+        self.bytes.extend(timestamp.to_be_bytes());
     }
 
     /// Binds the next marker.

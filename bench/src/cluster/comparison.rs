@@ -60,7 +60,7 @@ type Speed = [f64; 2];
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (mut speeds, mut health) = (Vec::new(), Vec::new());
     for tuned in [false, true].into_iter().filter(|_| !arguments.terrace_only) {
-        let settings = Settings { tuned, synced: true };
+        let settings = Settings { tuned, synced: true, row_cache: 0 };
         let nodes = arguments.launcher.start_cluster(&arguments.setup.scratch, settings, NODES)?;
         let (addresses, ids): (Vec<_>, Vec<_>) = nodes.iter().map(|node| (node.address(), node.pid())).unzip();
         load(&addresses, arguments.rows)?;

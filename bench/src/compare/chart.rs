@@ -33,7 +33,7 @@ impl Chart {
         let pairs: Vec<_> = whole.collect();
         let largest = pairs.iter().flat_map(|(_, values, _)| *values).reduce(f64::max)?;
         let height = BARS_TOP + PAIR_HEIGHT * pairs.len() as f64 + 6.0;
-        let theirs = format!("Apache Cassandra {}, the better of default and tuned", cassandra::VERSION);
+        let theirs = format!("Apache Cassandra {}, warmed", cassandra::VERSION);
         let mut parts = legend(BARS_LEFT, ["Terrace", &theirs]);
         parts.push(text(WIDTH - MARGIN, 90.0, &format!(r#"text-anchor="end" {MUTED}"#), "Times better"));
         for (index, (label, values, times_better)) in pairs.into_iter().enumerate() {

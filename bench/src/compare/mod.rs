@@ -1,12 +1,14 @@
 //! Terrace against Apache Cassandra, in turn, with the server on one core and the client on another.
 //!
-//! A `trial` measures one `node` and adds to the `results`. The `summary` and its `chart`s are made from those alone.
+//! A `trial` warms and measures one `node`. The trials take `turns`, and add to the `results`. The `summary` and its
+//! `chart`s are made from those alone.
 
 mod chart;
 mod node;
 mod results;
 mod summary;
 mod trial;
+mod turns;
 
 use std::fs;
 use std::path::PathBuf;
@@ -14,7 +16,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use results::{Part, Results, ServerKind};
-use trial::Trial;
+use turns::Turns;
 
 use crate::cassandra::Launcher;
 use crate::load::Workload;
@@ -45,17 +47,29 @@ pub struct Arguments {
     /// Those of them whose latency is measured
     #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "c,a", hide_possible_values = true)]
     latency_workloads: Vec<Workload>,
+    /// The workloads of the part in which every write is synced
+    #[arg(
+        long,
+        value_delimiter = ',',
+        ignore_case = true,
+        default_value = "a,counters,one-key",
+        hide_possible_values = true
+    )]
+    synced_workloads: Vec<Workload>,
     /// Rows in each table
     #[arg(long, default_value_t = 300_000, value_parser = options::count())]
     rows: u32,
     /// How long Cassandra runs workload A after its load, for its JIT compiler
-    #[arg(long, default_value_t = 40, value_parser = options::seconds())]
+    #[arg(long, default_value_t = 20, value_parser = options::seconds())]
     jit_seconds: u32,
-    /// How long to run each workload before measuring it
+    /// The length of a round of warming. Each workload gets rounds until its rate stops rising
     #[arg(long, default_value_t = 5, value_parser = options::seconds())]
     warm_seconds: u32,
-    /// The length of a run
-    #[arg(long, default_value_t = 3, value_parser = options::seconds())]
+    /// The most rounds of warming for one workload
+    #[arg(long, default_value_t = 20, value_parser = options::count())]
+    warm_rounds: u32,
+    /// The length of a run. It should be longer than the ten seconds between two syncs
+    #[arg(long, default_value_t = 12, value_parser = options::seconds())]
     seconds: u32,
     /// Runs of each workload, of which the medians are shown
     #[arg(long, default_value_t = 3, value_parser = options::count())]
@@ -85,6 +99,11 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    /// The servers that are wanted, in the order in which they run.
+    fn servers(&self) -> impl Iterator<Item = ServerKind> {
+        ServerKind::value_variants().iter().copied().filter(|server| self.servers.contains(server))
+    }
+
     fn has(&self, part: Part) -> bool {
         self.parts.contains(&part) && (part != Part::Ycsb || self.ycsb.is_some())
     }
@@ -100,9 +119,9 @@ pub struct ReportArguments {
 
 /// Measures each server and writes the report. If one server fails, the others are still measured.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    // Terrace runs last, which is too late to learn of a wrong path.
-    let is_wanted = |server: &&ServerKind| arguments.servers.contains(server);
-    if is_wanted(&&ServerKind::Terrace) {
+    // Terrace starts last, which is too late to learn of a wrong path.
+    let has_terrace = arguments.servers.contains(&ServerKind::Terrace);
+    if has_terrace {
         arguments.setup.start(&[])?;
     }
     arguments.ycsb.as_deref().map(ycsb::check_release).transpose()?;
@@ -110,14 +129,18 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     results.write(&arguments.out)?;
 
     let mut failures = Vec::new();
-    for &server in ServerKind::value_variants().iter().filter(is_wanted) {
-        for synced in [false, true] {
-            let outcome =
-                process::on_cores(&[arguments.cores.client], || run_trial(arguments, &mut results, server, synced));
-            let failure = outcome.err().map(|error| format!("{}: {error:#}", server.name()));
-            failures.extend(failure.inspect(|failure| eprintln!("{failure}")));
+    process::on_cores(&[arguments.cores.client], || {
+        if has_terrace && arguments.has(Part::Idle) {
+            results.starts = (0..arguments.runs).map(|_| trial::idle(arguments)).collect::<Result<_>>()?;
         }
-    }
+        if [Part::Pipelined, Part::Latency, Part::Ycsb].into_iter().any(|part| arguments.has(part)) {
+            Turns::begin(arguments, &mut results, &mut failures, false).periodic();
+        }
+        if arguments.has(Part::Synced) {
+            Turns::begin(arguments, &mut results, &mut failures, true).synced();
+        }
+        Ok(())
+    })?;
     results.write(&arguments.out)?;
     summary::publish(&results, &arguments.out)?;
     ensure!(failures.is_empty(), "some figures are missing, or from an earlier run:\n{}", failures.join("\n"));
@@ -127,23 +150,6 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 /// Makes the report again from saved results.
 pub fn report(arguments: &ReportArguments) -> Result<()> {
     summary::publish(&Results::read(&arguments.folder)?, &arguments.folder)
-}
-
-fn run_trial(arguments: &Arguments, results: &mut Results, server: ServerKind, synced: bool) -> Result<()> {
-    if synced {
-        return if arguments.has(Part::Synced) {
-            Trial::begin(arguments, results, server, true)?.synced()
-        } else {
-            Ok(())
-        };
-    }
-    if server == ServerKind::Terrace && arguments.has(Part::Idle) {
-        results.starts = (0..arguments.runs).map(|_| trial::idle(arguments)).collect::<Result<_>>()?;
-    }
-    if [Part::Pipelined, Part::Latency, Part::Ycsb].into_iter().any(|part| arguments.has(part)) {
-        Trial::begin(arguments, results, server, false)?.periodic()?;
-    }
-    Ok(())
 }
 
 fn processor() -> Result<String> {

@@ -11,7 +11,14 @@ use crate::cassandra::{Cassandra, Settings};
 use crate::files;
 use crate::process::{self, Process};
 
-const TERRACE_SETTINGS: [&str; 3] = ["memtable.size=128MiB", "cache.ram_size=512MiB", "commitlog.dir=commitlog"];
+/// The limits on batches are those that Cassandra is given.
+const TERRACE_SETTINGS: [&str; 5] = [
+    "memtable.size=128MiB",
+    "cache.ram_size=512MiB",
+    "commitlog.dir=commitlog",
+    "limits.batch_warn_size=64KiB",
+    "limits.batch_fail_size=640KiB",
+];
 
 /// A running server.
 pub enum Node {
@@ -29,7 +36,7 @@ impl Node {
                 let sync = if synced { "commitlog.sync=group" } else { "commitlog.sync=periodic" };
                 return Ok(Self::Terrace(arguments.setup.start(&[&TERRACE_SETTINGS[..], &[sync]].concat())?.into()));
             }
-            let settings = Settings { tuned: server == ServerKind::CassandraTuned, synced };
+            let settings = Settings { tuned: server == ServerKind::CassandraTuned, synced, row_cache: 512 };
             arguments.launcher.start(&arguments.setup.scratch, settings).map(|node| Self::Cassandra(node.into()))
         })
     }

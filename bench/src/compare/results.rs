@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use crate::measurement::Measurement;
+use crate::measurement::{Measurement, spread};
 
 const VERSION: u32 = 1;
 /// The file's name in the output folder.
@@ -24,6 +24,8 @@ pub enum ServerKind {
     /// Terrace
     Terrace,
 }
+
+const CASSANDRAS: [ServerKind; 2] = [ServerKind::Cassandra, ServerKind::CassandraTuned];
 
 impl ServerKind {
     /// The server's name in the report.
@@ -43,7 +45,7 @@ pub enum Part {
     Idle,
     /// The generator's workloads, as fast as the server answers
     Pipelined,
-    /// Workload A, with each write synced before it is acknowledged
+    /// Some of those, with each write synced before it is acknowledged
     Synced,
     /// Latency at half of Cassandra's top rate
     Latency,
@@ -63,6 +65,9 @@ pub struct Entry {
     pub workload: String,
     /// The server.
     pub server: ServerKind,
+    /// Whether the table used the row cache.
+    #[serde(default)]
+    pub uses_row_cache: bool,
     /// The length of each run.
     pub seconds: u32,
     /// What each run measured.
@@ -153,12 +158,20 @@ impl Results {
 
     /// The medians of a server's runs.
     pub fn median(&self, part: Part, workload: &str, server: ServerKind) -> Option<Measurement> {
-        Measurement::median(&self.entries.iter().find(|entry| entry.is(part, workload, server))?.runs)
+        Measurement::median(self.runs(part, workload, server))
+    }
+
+    fn runs(&self, part: Part, workload: &str, server: ServerKind) -> &[Measurement] {
+        self.entries.iter().find(|entry| entry.is(part, workload, server)).map_or(&[], |entry| &entry.runs)
     }
 
     /// A statistic's median for Terrace, and for Cassandra with whichever settings made it better.
     pub fn pair(&self, part: Part, workload: &str, statistic: Statistic) -> Pair {
-        Pair::of(statistic.more_is_better, |server| (statistic.get)(&self.median(part, workload, server)?))
+        let figure = |server| (statistic.get)(&self.median(part, workload, server)?);
+        let spread_of = |server| spread(self.runs(part, workload, server).iter().filter_map(statistic.get));
+        let pair = Pair::of(statistic.more_is_better, figure);
+        let better = CASSANDRAS.into_iter().find(|&server| figure(server) == pair.cassandra);
+        Pair { spreads: [spread_of(ServerKind::Terrace), better.and_then(spread_of)], ..pair }
     }
 }
 
@@ -196,15 +209,17 @@ pub struct Pair {
     pub terrace: Option<f64>,
     /// The better of Cassandra's default and tuned values.
     pub cassandra: Option<f64>,
+    /// The [`spread`] of the runs behind each.
+    pub spreads: [Option<f64>; 2],
     more_is_better: bool,
 }
 
 impl Pair {
     /// Calls `figure` for each server's value.
     pub fn of(more_is_better: bool, figure: impl Fn(ServerKind) -> Option<f64>) -> Self {
-        let theirs = [ServerKind::Cassandra, ServerKind::CassandraTuned].into_iter().filter_map(&figure);
+        let theirs = CASSANDRAS.into_iter().filter_map(&figure);
         let cassandra = theirs.reduce(if more_is_better { f64::max } else { f64::min });
-        Self { terrace: figure(ServerKind::Terrace), cassandra, more_is_better }
+        Self { terrace: figure(ServerKind::Terrace), cassandra, spreads: [None; 2], more_is_better }
     }
 
     /// How many times better Terrace's value is. Below 1, it is worse.
@@ -232,6 +247,7 @@ mod tests {
                 part: Part::Pipelined,
                 workload: "c".into(),
                 server,
+                uses_row_cache: false,
                 seconds: 1,
                 runs: runs.collect(),
             });
@@ -245,6 +261,7 @@ mod tests {
         let advantages =
             [THROUGHPUT, CPU].map(|statistic| results.pair(Part::Pipelined, "c", statistic).times_better());
         assert_eq!(advantages, [Some(30.0), Some(40.0)]);
+        assert_eq!(results.pair(Part::Pipelined, "c", THROUGHPUT).spreads, [None, Some(4.5)]);
         assert!(Results::resume(folder.path(), "cpu".into(), 11, 128).is_err());
     }
 }

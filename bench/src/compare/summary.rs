@@ -41,8 +41,8 @@ pub fn publish(results: &Results, folder: &Path) -> Result<()> {
 
 fn markdown(results: &Results) -> String {
     let mut text = format!(
-        "# Terrace and Apache Cassandra {}\n\n{}.\nFigures are medians. Cassandra's is the better of its default and \
-         tuned settings. A ratio says how many times better Terrace is.\n",
+        "# Terrace and Apache Cassandra {}\n\n{}.\nFigures are medians, ± half of the range of the runs. \
+         Cassandra's is that of the better of its settings that were measured. A ratio says how many times better Terrace is.\n",
         cassandra::VERSION,
         conditions(results)
     );
@@ -87,7 +87,11 @@ fn ratios(subject: &str, statistics: &[&str], rows: impl Iterator<Item = (String
     for (label, pairs) in rows {
         let cells = pairs.into_iter().flat_map(|pair| {
             let ratio = pair.times_better().map(|ratio| format!("{}x", number(ratio)));
-            [pair.terrace.map(number), pair.cassandra.map(number), ratio].map(Option::unwrap_or_default)
+            let figure = |value: Option<f64>, spread: Option<f64>| {
+                Some(number(value?) + &spread.map(|spread| format!(" ±{:.0}%", 100.0 * spread)).unwrap_or_default())
+            };
+            [figure(pair.terrace, pair.spreads[0]), figure(pair.cassandra, pair.spreads[1]), ratio]
+                .map(Option::unwrap_or_default)
         });
         text += &row_text(std::iter::once(label).chain(cells));
     }
@@ -100,7 +104,8 @@ fn details(results: &Results, part: Part) -> String {
     for name in results.workloads(part) {
         for entry in results.entries.iter().filter(|entry| entry.part == part && entry.workload == name) {
             let server = if name == LIMIT { "the responder" } else { entry.server.name() };
-            let subject = format!("{name}: {server} ({} × {})", entry.runs.len(), entry.seconds);
+            let cache = if entry.uses_row_cache && entry.server != ServerKind::Terrace { ", row cache" } else { "" };
+            let subject = format!("{name}: {server}{cache} ({} × {})", entry.runs.len(), entry.seconds);
             text.extend(Measurement::median(&entry.runs).map(|measurement| measurement.row(&subject)));
         }
     }
@@ -121,8 +126,9 @@ fn charts(results: &Results) -> [(&'static str, Chart); 5] {
     let all = |part, statistic| -> Vec<_> {
         compared(results, part).map(|name| (label(name), results.pair(part, name, statistic))).collect()
     };
-    let mut headline: Vec<_> =
-        ["c", "b", "a"].map(|name| (label(name), results.pair(Part::Pipelined, name, THROUGHPUT))).into();
+    let mut headline: Vec<_> = ["c", "uncached", "a", "updates"]
+        .map(|name| (label(name), results.pair(Part::Pipelined, name, THROUGHPUT)))
+        .into();
     headline.push(("A, syncing before each reply".into(), results.pair(Part::Synced, "a", THROUGHPUT)));
     let in_flight = format!("; {} requests in flight", results.in_flight);
     let chart = |title, note: &str, one_scale, pairs| {

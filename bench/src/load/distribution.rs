@@ -25,6 +25,8 @@ pub enum Operation {
     Update(u32),
     /// Inserts this many rows from a first one on. Several go in one batch.
     Insert(u32, u32),
+    /// Rewrites all columns of this many rows from a first one on, in one batch.
+    Rewrite(u32, u32),
     /// Rewrites one of a row's columns, as YCSB's updates do.
     UpdateOne(u32),
     /// Reads a row, and then rewrites one of its columns.

@@ -2,8 +2,8 @@
 //!
 //! - `pace` runs a script at a rate and for a time, and `stats` holds what it measured.
 //! - The scripts are `rows`, `series` (wide partitions), `conditional` and `contended`.
-//! - `rows` works on a `table` of one `shape`. It draws operations from a `distribution`, and checks scans against the
-//!   `token_order`.
+//! - `rows` works on a `table` of one `shape`. It draws operations from a `distribution`, checks reads against the
+//!   `versions` that were acknowledged, and checks scans against the `token_order`.
 //! - `routed` spreads operations on rows over a cluster.
 //! - `workload` names the mixes, one of which runs against the `responder`.
 
@@ -19,6 +19,7 @@ mod shape;
 mod stats;
 mod table;
 mod token_order;
+mod versions;
 mod workload;
 
 pub use distribution::{Distribution, Mix, Operation};

@@ -37,6 +37,30 @@ pub trait Script {
     fn is_read(step: Self::Step) -> bool;
 }
 
+impl<S: Script> Script for &mut S {
+    type Step = S::Step;
+
+    fn draw(&mut self) -> Option<S::Step> {
+        S::draw(self)
+    }
+
+    fn write(&mut self, step: S::Step, request: &mut RequestBuffer) {
+        S::write(self, step, request);
+    }
+
+    fn check(&mut self, step: S::Step, answer: Answer<'_>) -> Result<Option<S::Step>> {
+        S::check(self, step, answer)
+    }
+
+    fn timed_out(&mut self, step: S::Step) -> bool {
+        S::timed_out(self, step)
+    }
+
+    fn is_read(step: S::Step) -> bool {
+        S::is_read(step)
+    }
+}
+
 /// How fast and how long to run.
 #[derive(Clone, Copy)]
 pub struct Pace {

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use terrace_conformance::client::Reader;
 
-use super::rows::RowScript;
+use super::rows::{RowScript, Step};
 use super::{Key, Operation, Pace, Script, Shape};
 use crate::client::{self, Answer, RequestBuffer};
 
@@ -34,7 +34,7 @@ struct Router {
     script: RowScript<std::iter::Empty<Operation>>,
     ring: BTreeMap<i64, SocketAddr>,
     connections: BTreeMap<SocketAddr, NodeConnection>,
-    streams: Vec<Option<(Operation, SocketAddr)>>,
+    streams: Vec<Option<(Step, SocketAddr)>>,
     free: Vec<u16>,
     retries: Vec<Operation>,
     done: u64,
@@ -115,11 +115,12 @@ impl Router {
         let mut nodes = self.ring.range(Key::of(row).token()..).chain(&self.ring).map(|(_, &node)| node);
         let node = nodes.find(|node| self.connections.contains_key(node)).context("no node is up")?;
         let (connection, stream) = self.connections.get_mut(&node).zip(self.free.pop()).context("no stream is free")?;
+        let step = self.script.step(operation);
         connection.requests.frame(stream, |request| {
-            self.script.write(operation, request);
+            self.script.write(step, request);
             Some(())
         });
-        self.streams[usize::from(stream)] = Some((operation, node));
+        self.streams[usize::from(stream)] = Some((step, node));
         Ok(())
     }
 
@@ -142,8 +143,8 @@ impl Router {
         let Ok(read @ 1..) = connection.socket.read(&mut connection.received[connection.len..]) else {
             self.connections.remove(&node);
             for (stream, sent) in (0..).zip(&mut self.streams) {
-                if let Some((operation, _)) = sent.take_if(|sent| sent.1 == node) {
-                    self.retries.push(operation);
+                if let Some((step, _)) = sent.take_if(|sent| sent.1 == node) {
+                    self.retries.push(step.operation);
                     self.free.push(stream);
                 }
             }
@@ -152,12 +153,12 @@ impl Router {
         let (end, mut rest) = (connection.len + read, &connection.received[..connection.len + read]);
         while let Some((stream, answer)) = Answer::split_off(&mut rest)? {
             let sent = self.streams.get_mut(usize::from(stream)).and_then(Option::take);
-            let (operation, _) = sent.context("an answer came on a stream with no request")?;
+            let (step, _) = sent.context("an answer came on a stream with no request")?;
             self.free.push(stream);
             if let Answer::TimedOut(_) = answer {
                 ensure!(self.pace.tolerates_timeouts, "a request timed out");
             } else {
-                self.script.check(operation, answer)?;
+                self.script.check(step, answer)?;
                 self.done += 1;
             }
         }

@@ -1,6 +1,6 @@
 //! The keys and values of numbered rows.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use fastrand::Rng;
 use terrace_conformance::client::Reader;
@@ -12,6 +12,18 @@ const MAX_VALUE_LEN: usize = 104;
 /// The length of all but a tenth of the keys.
 const KEY_LEN: usize = 23;
 const PREFIX: &[u8] = b"user";
+/// A character is `0` plus six bits. Eight of them make a word.
+const ZEROS: u64 = 0x3030_3030_3030_3030;
+const SIX_BITS: u64 = 0x3F3F_3F3F_3F3F_3F3F;
+/// The characters that give a value's version.
+const VERSION_LEN: usize = 8;
+
+/// Tells the values of one cell apart: the timestamp of the update, modulo [`VERSIONS`].
+pub type Version = u64;
+/// How many versions there are. They go round once in nine years.
+pub const VERSIONS: u64 = 1 << 48;
+/// The version that rows are loaded with.
+pub const LOADED: Version = 0;
 
 /// A table of text columns of one length, named `field0` and so on.
 #[derive(Clone, Copy)]
@@ -96,27 +108,76 @@ impl Shape {
         (0..self.columns).map(|column| format!("field{column}{suffix}")).collect::<Vec<_>>().join(", ")
     }
 
-    /// Calls `visit` with a column's value in the row with this [`Key::id`]. Its bytes are drawn evenly from 64
-    /// characters.
+    /// Calls `visit` with a column's value in the row with this [`Key::id`], as it is loaded. Its bytes are drawn evenly
+    /// from 64 characters.
     pub fn value<R>(self, id: u64, column: usize, visit: impl FnOnce(&[u8]) -> R) -> R {
+        self.value_of(id, column, LOADED, visit)
+    }
+
+    /// Whether the values are long enough to have other versions than [`LOADED`].
+    pub fn has_versions(self) -> bool {
+        self.value_len >= 2 * VERSION_LEN
+    }
+
+    /// Like [`Shape::value`], for any version. The first characters give the version, and it changes all the others.
+    pub fn value_of<R>(self, id: u64, column: usize, version: Version, visit: impl FnOnce(&[u8]) -> R) -> R {
         let mut random = seeded_rng(id, column);
         let mut text = [0; MAX_VALUE_LEN];
-        for word in &mut text.as_chunks_mut().0[..self.value_len.div_ceil(8)] {
-            *word = characters(&mut random).to_le_bytes();
-        }
+        let words = &mut text.as_chunks_mut().0[..self.value_len.div_ceil(8)];
+        words[0] = (((characters(&mut random) - ZEROS) ^ spread(version)) + ZEROS).to_le_bytes();
+        let mut random = of_version(&random, version);
+        words[1..].iter_mut().for_each(|word| *word = characters(&mut random).to_le_bytes());
         visit(&text[..self.value_len])
     }
 
-    /// Fails unless the next `values` are the columns of the row with this [`Key::id`].
+    /// Which version of a column's value this is, if it is any.
+    pub fn version_of(self, id: u64, column: usize, text: &[u8]) -> Option<Version> {
+        let mut random = Some(seeded_rng(id, column)).filter(|_| text.len() == self.value_len)?;
+        let Some((&first, rest)) = text.split_first_chunk().filter(|_| self.has_versions()) else {
+            return follows(text, random).then_some(LOADED);
+        };
+        let bits = u64::from_le_bytes(first).wrapping_sub(ZEROS) ^ (characters(&mut random) - ZEROS);
+        let version = gather(bits);
+        (bits & !SIX_BITS == 0 && follows(rest, of_version(&random, version))).then_some(version)
+    }
+
+    /// Fails unless the next `values` are the columns of the row with this [`Key::id`], of any versions.
     pub fn check(self, id: u64, values: &mut Reader<'_>) -> Result<()> {
+        self.check_since(id, values, |_| LOADED)
+    }
+
+    /// Like [`Shape::check`], and fails if a column's version is older than `least` says.
+    pub fn check_since(self, id: u64, values: &mut Reader<'_>, least: impl Fn(usize) -> Version) -> Result<()> {
         for column in 0..self.columns {
             let found = values.bytes()?;
-            let is_right =
-                found.is_some_and(|text| text.len() == self.value_len && follows(text, seeded_rng(id, column)));
-            ensure!(is_right, "field{column} of user{id} is wrong: {:?}", found.map(String::from_utf8_lossy));
+            let Some(version) = found.and_then(|text| self.version_of(id, column, text)) else {
+                bail!("field{column} of user{id} is wrong: {:?}", found.map(String::from_utf8_lossy));
+            };
+            let least = least(column);
+            let is_recent =
+                least == LOADED || version != LOADED && version.wrapping_sub(least) % VERSIONS < VERSIONS / 2;
+            ensure!(is_recent, "field{column} of user{id} has version {version}, though {least} was acknowledged");
         }
         Ok(())
     }
+}
+
+/// The generator of a value's later characters.
+fn of_version(loaded: &Rng, version: Version) -> Rng {
+    Rng::with_seed(loaded.get_seed() ^ version.wrapping_mul(0xD6E8_FEB8_6659_FD93))
+}
+
+/// Six bits of a version in each byte.
+fn spread(version: Version) -> u64 {
+    let halves = version & 0xFF_FFFF | (version >> 24) << 32;
+    let quarters = halves & 0x0FFF_0000_0FFF | (halves & 0xFF_F000_00FF_F000) << 4;
+    quarters & 0x003F_003F_003F_003F | (quarters & 0x0FC0_0FC0_0FC0_0FC0) << 2
+}
+
+fn gather(bits: u64) -> Version {
+    let quarters = bits & 0x003F_003F_003F_003F | bits >> 2 & 0x0FC0_0FC0_0FC0_0FC0;
+    let halves = quarters & 0x0FFF_0000_0FFF | quarters >> 4 & 0xFF_F000_00FF_F000;
+    halves & 0xFF_FFFF | (halves >> 32) << 24
 }
 
 /// A generator seeded by a row's id and a column, so that values can be computed again.
@@ -125,7 +186,7 @@ pub fn seeded_rng(id: u64, column: usize) -> Rng {
 }
 
 fn characters(random: &mut Rng) -> u64 {
-    (random.u64(..) & 0x3F3F_3F3F_3F3F_3F3F) + 0x3030_3030_3030_3030
+    (random.u64(..) & SIX_BITS) + ZEROS
 }
 
 /// Whether every byte of `text` is the one that `random` gives. It compares words, and stores nothing.
@@ -152,6 +213,21 @@ mod tests {
         assert!(Shape::TINY.check(7, &mut Reader(&row)).is_ok());
         assert!(Shape::TINY.check(8, &mut Reader(&row)).is_err());
         assert!(Shape::TINY.check(7, &mut Reader(&(-1_i32).to_be_bytes())).is_err());
+    }
+
+    #[test]
+    fn a_check_accepts_the_acknowledged_version_and_later_ones_only() {
+        let is_right = |written: Version, least: Version| {
+            let cell = |column| Shape::PAPER.value_of(7, column, written, |it| [&75_i32.to_be_bytes(), it].concat());
+            Shape::PAPER.check_since(7, &mut Reader(&(0..5).flat_map(cell).collect::<Vec<_>>()), |_| least).is_ok()
+        };
+        for version in [2, 0x1234_5678_9ABC, VERSIONS - 2] {
+            assert!(is_right(version, LOADED) && is_right(version, version) && is_right(version + 1, version));
+            assert!(!is_right(version - 1, version) && !is_right(LOADED, version));
+        }
+        assert!(is_right(5, VERSIONS - 5));
+        let [old, new] = [1, 2].map(|version| Shape::YCSB.value_of(7, 0, version, <[u8]>::to_vec));
+        assert!(old.iter().zip(&new).filter(|(old, new)| old != new).count() > 80);
     }
 
     #[test]

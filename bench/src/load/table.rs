@@ -16,6 +16,7 @@ const BATCH_BYTES: usize = 25_000;
 const BATCH_ROWS: usize = 50;
 const BATCHES_IN_FLIGHT: u16 = 32;
 const PAGE_ROWS: i32 = 2_000;
+const DEFAULT_GC_GRACE: u32 = 864_000;
 
 /// A table on a server. Each run has a connection of its own, so the server may restart between runs.
 #[derive(Clone, Copy)]
@@ -35,6 +36,17 @@ impl Table {
     pub fn create(self) -> Result<()> {
         let columns = format!("key text PRIMARY KEY, {}", self.shape.fields(" text"));
         client::create_table(self.address, self.shape.name, &columns)
+    }
+
+    /// Sets the table's `caching` option to a CQL map.
+    ///
+    /// A read that Cassandra prepared earlier keeps the old option, and then never fills the row cache. A change of
+    /// `gc_grace_seconds` makes it forget such statements.
+    pub fn set_caching(self, caching: &str) -> Result<()> {
+        let alter = format!("ALTER TABLE bench.{} WITH", self.shape.name);
+        let mut connection = client::connect(self.address)?;
+        connection.run(&format!("{alter} caching = {caching} AND gc_grace_seconds = {}", DEFAULT_GC_GRACE + 1))?;
+        connection.run(&format!("{alter} gc_grace_seconds = {DEFAULT_GC_GRACE}")).map(drop)
     }
 
     /// Inserts the first `rows` rows, in order.
@@ -94,9 +106,13 @@ impl Table {
             for found in &page.rows {
                 let Some(row) = expected.next() else { bail!("a scan gave more than {rows} rows") };
                 let key = Key::of(row);
-                let values = (0..self.shape.columns).map(|column| self.shape.value(key.id, column, <[u8]>::to_vec));
-                let right = std::iter::once(key.bytes().to_vec()).chain(values).map(Some);
-                ensure!(right.eq(found.iter().cloned()), "a scan gave something else in place of row {row}");
+                let is_value = |(column, text): (usize, &Option<Vec<u8>>)| {
+                    text.as_ref().is_some_and(|text| self.shape.version_of(key.id, column, text).is_some())
+                };
+                let is_right = found.len() == 1 + self.shape.columns
+                    && found[0].as_deref() == Some(key.bytes())
+                    && found[1..].iter().enumerate().all(is_value);
+                ensure!(is_right, "a scan gave something else in place of row {row}");
             }
             parameters.paging_state = page.paging_state;
             if parameters.paging_state.is_none() {

@@ -7,13 +7,14 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use fastrand::Rng;
+use terrace_conformance::client::Connection;
 
 use super::conditional::{self, Conditional};
 use super::contended::{self, Contended};
 use super::rows::RowScript;
 use super::series::{self, Series};
 use super::token_order::TokenOrder;
-use super::{Distribution, Mix, Operation, Pace, RunStats, Shape, Table, responder};
+use super::{Distribution, Mix, Operation, Pace, RunStats, Script, Shape, Table, responder};
 use crate::{client, process};
 
 /// YCSB's longest scan.
@@ -28,6 +29,8 @@ pub enum Workload {
     C,
     /// Workload C against a responder that returns one canned row
     Limit,
+    /// Workload C with the row cache off
+    Uncached,
     /// YCSB B: 95% reads, 5% updates of one column
     B,
     /// YCSB A: half reads, half updates of one column
@@ -68,6 +71,7 @@ impl Workload {
         match self {
             Self::C => "C: reads",
             Self::Limit => "C on the responder",
+            Self::Uncached => "C, with the row cache off",
             Self::B => "B: 95% reads",
             Self::A => "A: half updates",
             Self::Updates => "Updates only",
@@ -102,7 +106,7 @@ impl Workload {
             (Self::D, _) => Operation::ReadLatest(mix.row()),
             (Self::E, _) => Operation::Scan(mix.row(), random.u32(1..=SHORT_SCAN_ROWS)),
             (Self::Scans, _) => Operation::Scan(random.u32(..rows), LONG_SCAN_ROWS),
-            (Self::Batches, _) => Operation::Insert(random.u32(..=rows.saturating_sub(BATCH_ROWS)), BATCH_ROWS),
+            (Self::Batches, _) => Operation::Rewrite(random.u32(..=rows.saturating_sub(BATCH_ROWS)), BATCH_ROWS),
             _ => Operation::Read(mix.row()),
         })
     }
@@ -144,39 +148,44 @@ impl Target {
         Ok(())
     }
 
-    /// Runs a workload. `starting` is called once all is prepared, just before the first request.
-    pub fn run(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<RunStats> {
+    /// Has the table of YCSB's rows use the row cache, or not. Cassandra needs its `row_cache_size` for that too.
+    pub fn use_row_cache(self, is_used: bool) -> Result<()> {
+        let rows = if is_used { "ALL" } else { "NONE" };
+        // Cassandra refuses the key that Terrace goes by.
+        let cassandras = |_| self.table().set_caching(&format!("{{'keys': 'ALL', 'rows_per_partition': '{rows}'}}"));
+        self.table().set_caching(&format!("{{'enabled': '{is_used}'}}")).or_else(cassandras)
+    }
+
+    /// Runs a workload. `mark` is called just before its first request, and just after its last answer.
+    pub fn run(self, workload: Workload, pace: Pace, mark: impl FnMut() -> Result<()>) -> Result<RunStats> {
         if workload != Workload::Limit {
-            return self.drive(workload, pace, starting);
+            return self.drive(workload, pace, mark);
         }
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         let address = listener.local_addr()?;
         let serve = move || responder::serve(&listener, Shape::YCSB);
         let responder = process::on_cores(&[self.core], || Ok(std::thread::spawn(serve)))?;
-        let stats = Self { address, ..self }.drive(workload, pace, starting)?;
+        let stats = Self { address, ..self }.drive(workload, pace, mark)?;
         responder.join().map_err(|_| anyhow!("the responder panicked"))??;
         Ok(stats)
     }
 
-    fn drive(self, workload: Workload, pace: Pace, starting: impl FnOnce() -> Result<()>) -> Result<RunStats> {
-        let (mut connection, label) = (client::connect(self.address)?, workload.to_string());
+    fn drive(self, workload: Workload, pace: Pace, mark: impl FnMut() -> Result<()>) -> Result<RunStats> {
+        let mut connection = client::connect(self.address)?;
         match workload {
             Workload::Newest | Workload::Append => {
                 let read_percent = if workload == Workload::Newest { 95 } else { 0 };
                 let script = Series::prepare(&mut connection, self.rows, read_percent)?;
-                starting()?;
-                pace.run(connection, &label, script)
+                run_marked(workload, pace, connection, script, mark)
             }
             Workload::Conditional => {
                 let script = Conditional::prepare(&mut connection)?;
-                starting()?;
-                pace.run(connection, &label, script)
+                run_marked(workload, pace, connection, script, mark)
             }
             Workload::OneKey | Workload::Counters => {
                 let prepare = if workload == Workload::OneKey { Contended::conditions } else { Contended::counters };
                 let script = prepare(&mut connection)?;
-                starting()?;
-                pace.run(connection, &label, script)
+                run_marked(workload, pace, connection, script, mark)
             }
             _ => {
                 let mut script = RowScript::prepare(&mut connection, Shape::YCSB, workload.operations(self.rows))?;
@@ -185,9 +194,26 @@ impl Target {
                 if matches!(workload, Workload::E | Workload::Scans) {
                     script.token_order = TokenOrder::new(self.rows);
                 }
-                starting()?;
-                pace.run(connection, &label, script)
+                let stats = run_marked(workload, pace, connection, &mut script, mark)?;
+                if workload != Workload::Limit {
+                    script.read_back();
+                    let pace = Pace { level: pace.level, ..self.table().pace() };
+                    pace.run(client::connect(self.address)?, "reading back", script)?;
+                }
+                Ok(stats)
             }
         }
     }
+}
+
+fn run_marked(
+    workload: Workload,
+    pace: Pace,
+    connection: Connection,
+    script: impl Script,
+    mut mark: impl FnMut() -> Result<()>,
+) -> Result<RunStats> {
+    mark()?;
+    let stats = pace.run(connection, &workload.to_string(), script)?;
+    mark().map(|()| stats)
 }

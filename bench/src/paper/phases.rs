@@ -9,16 +9,13 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
 use terrace_conformance::harness::Admin;
 
+use super::{WARM_READ_PERCENT, fragment};
 use crate::load::{Distribution, Mix, Shape, Table};
 use crate::metrics::Window;
-use crate::report;
-use crate::{client, options};
+use crate::{options, report};
 
 /// Reads a second that no device reaches.
 const UNTHROTTLED: u32 = 10_000_000;
-const FRAGMENT_READ_PERCENT: u8 = 10;
-const WARM_READ_PERCENT: u8 = 99;
-const DEFAULT_GC_GRACE: u32 = 864_000;
 
 /// What to run, and against what.
 #[derive(Args)]
@@ -48,7 +45,7 @@ pub struct Arguments {
     #[arg(long, default_value_t = 20, value_parser = options::seconds())]
     seconds: u32,
     /// The percentages of reads to measure
-    #[arg(long, value_delimiter = ',', default_value = "95,85,75", value_parser = options::percent())]
+    #[arg(long, value_delimiter = ',', default_value = "95,50,5", value_parser = options::percent())]
     reads: Vec<u8>,
     /// The distributions to warm and measure
     #[arg(long, value_delimiter = ',', default_value = "latest,zipfian")]
@@ -85,14 +82,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.throttle(None)?;
     table.create()?;
     if let Some(caching) = &arguments.caching {
-        set_caching(table, caching)?;
+        table.set_caching(caching)?;
     }
     if has(Phase::Load) {
         table.load(rows)?;
     }
     if has(Phase::Fragment) {
-        let count = arguments.fragment_operations.unwrap_or(rows / 10) as usize;
-        table.run("fragmenting", Mix::new(rows, Distribution::Latest, FRAGMENT_READ_PERCENT).take(count))?;
+        fragment(table, rows, arguments.fragment_operations.unwrap_or(rows / 10))?;
     }
     if let Some(admin) = admin.filter(|_| has(Phase::Load) || has(Phase::Fragment)) {
         admin.flush()?;
@@ -118,16 +114,6 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             arguments.reads.iter().try_for_each(|&reads| measure(arguments, table, distribution, reads))?;
         }
     }
-    Ok(())
-}
-
-/// A read that Cassandra prepared earlier keeps the old option, and then never fills the row cache. A change of
-/// `gc_grace_seconds` makes it forget such statements.
-fn set_caching(table: Table, caching: &str) -> Result<()> {
-    let alter = format!("ALTER TABLE bench.{} WITH", table.shape.name);
-    let mut connection = client::connect(table.address)?;
-    connection.run(&format!("{alter} caching = {caching} AND gc_grace_seconds = {}", DEFAULT_GC_GRACE + 1))?;
-    connection.run(&format!("{alter} gc_grace_seconds = {DEFAULT_GC_GRACE}"))?;
     Ok(())
 }
 
