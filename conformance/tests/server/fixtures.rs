@@ -5,6 +5,7 @@
 //! `cargo test --test server fixtures::record -- --ignored`.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -17,6 +18,8 @@ const SMALL: [&str; 2] = ["cache.ssd_size=256KiB", "commitlog.segment_size=64KiB
 pub const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none", "cluster.slices=2"];
 /// The folder of the current formats.
 const LATEST: &str = "2";
+/// The keys of `shop.tokens`, which version 1 lacks.
+const TOKENS: Range<u32> = 0..16;
 
 /// The statements, in stages. A flush follows each stage but the last, and a compaction the second.
 const STAGES: [&[&str]; 4] = [
@@ -52,6 +55,14 @@ const ANSWERS: [(&str, &[&str]); 4] = [
     ("SELECT count(*) FROM shop.t", &["2"]),
     ("SELECT v FROM shop.n", &["3"]),
 ];
+
+/// Text without repeats, which from version 2 is stored in the Huffman code.
+fn token(key: u32) -> String {
+    const SYMBOLS: &[u8] = b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_";
+    let states =
+        std::iter::successors(Some(key), |state| Some(state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223)));
+    states.skip(2).take(400).map(|state| char::from(SYMBOLS[state as usize >> 26])).collect()
+}
 
 fn kinds() -> [(&'static str, Vec<&'static str>); 2] {
     [("standalone", [&LOGINS[..], &SMALL].concat()), ("node", [&LOGINS[..], &SMALL, &NODE].concat())]
@@ -93,6 +104,10 @@ fn every_fixture_opens_whole_and_its_snapshot_restores() -> Result<()> {
             for (query, rows) in ANSWERS {
                 assert_eq!(answers(&server, query)?, rows, "{}: {kind}: {query}", version.display());
             }
+            for key in TOKENS.filter(|_| !version.ends_with("1")) {
+                let query = format!("SELECT v FROM shop.tokens WHERE k = {key}");
+                assert_eq!(answers(&server, &query)?, [format!("'{}'", token(key))]);
+            }
             let (restored, _folder) = restore(folder.path().join("data/snapshots/kept"), &LOGINS)?;
             assert_eq!(answers(&restored, "SELECT v FROM shop.n")?, ["5"]);
         }
@@ -113,8 +128,14 @@ fn record() -> Result<()> {
         };
         let maintenance: [&[&[&str]]; 4] =
             [&[&["flush"]], &[&["flush"], &["compact"]], &[&["snapshot", "-t", "kept"]], &[]];
-        for (statements, verbs) in STAGES.into_iter().zip(maintenance) {
+        for (stage, (statements, verbs)) in STAGES.into_iter().zip(maintenance).enumerate() {
             connection.run_all(statements)?;
+            if stage == 0 {
+                connection.run("CREATE TABLE shop.tokens (k int PRIMARY KEY, v text) WITH caching = {'rows_per_partition': 'NONE'}")?;
+            }
+            for key in TOKENS.filter(|key| key % 2 == stage as u32) {
+                connection.run(&format!("INSERT INTO shop.tokens (k, v) VALUES ({key}, '{}')", token(key)))?;
+            }
             verbs.iter().try_for_each(|verb| admin(verb).map(drop))?;
         }
         connection.run(ANSWERS[0].0)?;
