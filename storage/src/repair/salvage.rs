@@ -37,6 +37,9 @@ pub fn salvage(options: &Options, env: &Env) -> Result<Report> {
         let why = "this is a node of a cluster, which would go on to answer without the rows that it lost";
         return Err(Error::Refused(format!("{why}; replace it with an empty node, or restore a snapshot")));
     }
+    for log in [&catalogue, &log] {
+        log.damaged.iter().try_for_each(|segment| segment.check_gap(&log.files))?;
+    }
     manifest.positions.cache = None;
     manifest.write(&context.dir)?;
 

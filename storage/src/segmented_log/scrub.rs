@@ -12,14 +12,19 @@ use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
 use crate::model::LogPosition;
 
+/// The most empty records that a repair adds to a segment. Each takes a byte of memory.
+const MAX_GAP: u64 = 1 << 28;
+
 /// A segment that is damaged, missing or not followed by the right one.
 pub(crate) struct DamagedSegment {
     pub number: u64,
     pub problem: Error,
     /// The needed records that are lost. One that ends at `u64::MAX` stands for any that were there.
     pub lost: Vec<Range<u64>>,
-    /// All that the segment should hold.
+    /// What the segment should hold, as far as its last readable record.
     repaired: Frame,
+    /// The position before which it should end. A stray file's name can put this at any distance.
+    end: u64,
 }
 
 /// Checks the segments that a start needs, and shows `decodes` their records. The log must hold the positions before
@@ -73,7 +78,7 @@ fn is_proven_whole(key: u64, bytes: &[u8], next: u64) -> bool {
 
 impl DamagedSegment {
     fn new(number: u64, problem: Error) -> Self {
-        Self { number, problem, lost: Vec::new(), repaired: Frame::with_capacity(0) }
+        Self { number, problem, lost: Vec::new(), repaired: Frame::with_capacity(0), end: number }
     }
 
     /// Takes what can be read of the segment's `bytes`, and works out which of the `needed` records are lost.
@@ -88,11 +93,9 @@ impl DamagedSegment {
         let key = files.key(self.number);
         self.gather(key, bytes, successor.unwrap_or(u64::MAX), decodes);
         let next = self.next();
-        self.skip_to(successor.unwrap_or(needed.end.0));
-        if successor.is_none() && !is_proven_whole(key, bytes, next) {
-            self.lost.pop_if(|last| last.start == next);
-            self.lost.push(next..u64::MAX);
-        }
+        self.end = next.max(successor.unwrap_or(needed.end.0));
+        let is_open_ended = successor.is_none() && !is_proven_whole(key, bytes, next);
+        self.lost.push(next..if is_open_ended { u64::MAX } else { self.end });
         self.lost.iter_mut().for_each(|lost| lost.start = lost.start.max(needed.start.0));
         self.lost.retain(|lost| !lost.is_empty());
         self
@@ -104,6 +107,8 @@ impl DamagedSegment {
 
     /// Takes the records before `end` from every valid frame.
     fn gather(&mut self, key: u64, bytes: &[u8], end: u64, decodes: &mut dyn FnMut(&[u8]) -> bool) {
+        // A record takes at least a byte.
+        let end = end.min(self.number.saturating_add(bytes.len() as u64));
         for header in headers(key, bytes) {
             let is_wanted = (self.next()..end).contains(&header.first.0);
             let Some(mut records) = header.records(bytes, key).filter(|_| is_wanted) else { continue };
@@ -123,8 +128,19 @@ impl DamagedSegment {
         self.lost.extend((!lost.is_empty()).then_some(lost));
     }
 
-    /// Replaces the segment by what could be read of it.
-    pub fn repair(self, files: &LogFiles) -> Result<()> {
+    /// Refuses a gap that is too long to be filled.
+    pub fn check_gap(&self, files: &LogFiles) -> Result<()> {
+        let (next, end, path) = (self.next(), self.end, files.dir.path().display());
+        if end - next > MAX_GAP {
+            let advice = "move away the files that do not belong there, or restore those that are missing";
+            return Err(Error::Refused(format!("the log in {path} lacks records {next} to {end}; {advice}")));
+        }
+        Ok(())
+    }
+
+    /// Replaces the segment by what could be read of it. Call [`Self::check_gap`] first.
+    pub fn repair(mut self, files: &LogFiles) -> Result<()> {
+        self.skip_to(self.end);
         let (capacity, first) = (Segment::capacity_for(&self.repaired), LogPosition(self.number));
         let (next, mut segment) =
             (self.next(), Segment::new(files, Segment::draft(files, capacity, false)?, capacity, first));

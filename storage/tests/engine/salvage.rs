@@ -183,6 +183,22 @@ fn the_log_of_another_database_is_left_alone() {
 }
 
 #[test]
+fn a_segment_whose_number_is_far_ahead_is_reported_and_left_alone() {
+    let rig = filled();
+    for extension in ["log", "edits", "cat"] {
+        let fs = rig.fs.power_cut(|| true);
+        let newest = rig.files(extension).into_iter().max().unwrap();
+        let stray = fs.create(&newest.with_file_name(format!("999999999999.{extension}")), Access::Buffered).unwrap();
+        stray.write_at(&contents(&fs)[&newest], 0).unwrap();
+        let before = contents(&fs);
+        assert!(!verify(&rig.options, &env(&fs)).is_ok_and(|report| report.damage.is_empty()), "{extension}");
+        assert!(salvage(&rig.options, &env(&fs)).is_err(), "{extension}");
+        assert!(contents(&fs) == before, "{extension}");
+        assert!(rig.open_on(fs).is_err(), "{extension}");
+    }
+}
+
+#[test]
 fn a_read_that_fails_with_an_io_error_is_reported_as_damage_of_its_file() {
     let rig = filled();
     let file = rig.files("sst").remove(0);
