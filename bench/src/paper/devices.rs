@@ -133,7 +133,7 @@ fn settings(arguments: &Arguments, layout: Layout, slow: &Device) -> [String; 4]
     [
         format!("data_dir={}", dir("data", !matches!(layout, Layout::FastData | Layout::AllFast))),
         format!("commitlog.dir={}", dir("commitlog", matches!(layout, Layout::AllSlow | Layout::FastData))),
-        format!("cache.ssd_size={}", size_for(Layout::SsdTier)),
-        format!("cache.write_back_size={}", size_for(Layout::WriteBack)),
+        format!("cache.ssd_size={}B", size_for(Layout::SsdTier)),
+        format!("cache.write_back_size={}B", size_for(Layout::WriteBack)),
     ]
 }
