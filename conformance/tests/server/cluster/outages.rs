@@ -101,8 +101,9 @@ fn a_node_that_the_log_has_left_behind_is_sent_its_slices() -> Result<()> {
     connection
         .run_all((0..80).map(|k| format!("INSERT INTO bulk (k, v) VALUES ({k}, '{}')", random_text(k, 80_000))))?;
     for node in &cluster.nodes[..2] {
-        node.admin().flush()?;
-        wait_until("the log to be trimmed", || Ok(node.metric("terrace_cluster_log_bytes")? < 3e6))?;
+        // A follower may apply the last write after a flush. That keeps up to a second of the log until the next one.
+        let is_trimmed = || node.admin().flush().and_then(|()| Ok(node.metric("terrace_cluster_log_bytes")? < 3e6));
+        wait_until("the log to be trimmed", is_trimmed)?;
     }
 
     cluster.nodes[2].restart()?;
