@@ -7,7 +7,7 @@ use terrace_storage::{Mutation, Timestamp};
 use super::batch::{self, Options};
 use super::batch_size::batch_size;
 use super::bound_statement::check_size;
-use super::builder::{self, Builder, Statements, partitions};
+use super::builder::{self, MutationBuilder, Statements, partitions};
 use super::row_write::BoundRow;
 use crate::context::Context;
 use crate::term::Env;
@@ -37,7 +37,7 @@ pub(super) fn encode(
     let members = documents.values();
     let statements = documents.bind(writes, &members, cx)?;
     let parts = builder::by_partition(&statements);
-    let mut builder = Builder::new(cx, batch, None, &parts);
+    let mut builder = MutationBuilder::new(cx, batch, None, &parts);
     let timestamp = builder.timestamp(&parts, cx.now_micros);
     partitions(&parts).try_for_each(|partition| builder.add(partition, None, timestamp))?;
     let stamped;

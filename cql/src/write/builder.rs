@@ -111,7 +111,7 @@ pub(super) fn partitions<'v, 'a>(parts: &'v [PartitionWrite<'a>]) -> impl Iterat
 }
 
 /// The mutation so far.
-pub(super) struct Builder<'a> {
+pub(super) struct MutationBuilder<'a> {
     cx: &'a Context<'a>,
     batch: Option<Options>,
     conditions: Option<&'a Conditions<'a>>,
@@ -123,7 +123,7 @@ pub(super) struct Builder<'a> {
     stamped: Option<Timestamp>,
 }
 
-impl<'a> Builder<'a> {
+impl<'a> MutationBuilder<'a> {
     pub fn new(
         cx: &'a Context<'a>,
         batch: Option<Options>,

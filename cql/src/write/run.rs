@@ -5,7 +5,7 @@ use terrace_storage::{Mutation, Token};
 use super::Write;
 use super::batch::Options;
 use super::blind::{self, Commit};
-use super::builder::{self, Builder, PartitionWrite, Statements, partitions};
+use super::builder::{self, MutationBuilder, PartitionWrite, Statements, partitions};
 use super::cas::{Conditions, applied_result};
 use super::current_rows::Stored;
 use crate::context::Context;
@@ -84,7 +84,7 @@ impl<'a> Attempt<'a> {
 
     async fn read_and_write(&self, may_join: bool) -> Result<Outcome> {
         let (&Self { cx, batch, options, conditions, parts }, mut latches) = (self, self.latch(may_join).await?);
-        let mut builder = Builder::new(cx, batch, conditions, parts);
+        let mut builder = MutationBuilder::new(cx, batch, conditions, parts);
         let (timestamp, mut pacer) = (builder.timestamp(parts, cx.store().now()), cx.pacer());
         let mut refusal = None;
         for partition in partitions(parts) {

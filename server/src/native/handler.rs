@@ -25,7 +25,7 @@ use tokio::time::Instant;
 use super::Service;
 use super::events::Subscriptions;
 use super::grouped_writes::GroupedWrites;
-use super::pending_requests::{Parked, ParkedRequests};
+use super::pending_requests::{ParkedRequests, Requesters};
 use super::reply::{self, KnownColumns};
 use super::reservations::Reservations;
 use super::slow_log::SlowQueryGuard;
@@ -281,7 +281,7 @@ impl<'a> Handler<'a> {
         self.parked.forget_gathered();
         for (group, members) in self.groups.take() {
             let work = statement::commit(&self.service.engine, group).boxed();
-            self.poll_or_park(Parked::Group(members), work, Reservation::default(), |_| StatementClass::Write);
+            self.poll_or_park(Requesters::Group(members), work, Reservation::default(), |_| StatementClass::Write);
         }
     }
 
@@ -374,14 +374,14 @@ impl<'a> Handler<'a> {
         let (engine, session) = (&*self.service.engine, self.session.clone());
         let guard = SlowQueryGuard::new(self.service, session.client_address, &request);
         let work = async move { statement::run(engine, &session, guard.frame()).await }.boxed();
-        self.poll_or_park(Parked::One(request), work, reservation, class);
+        self.poll_or_park(Requesters::One(request), work, reservation, class);
     }
 
     /// Polls some work once. Its `class` is needed only if it has to be parked.
     #[inline]
     fn poll_or_park(
         &mut self,
-        request: Parked,
+        request: Requesters,
         mut work: BoxFuture<'a, terrace_cql::Result<Response>>,
         reservation: Reservation,
         class: impl FnOnce(&Service) -> StatementClass,
@@ -396,10 +396,10 @@ impl<'a> Handler<'a> {
     }
 
     #[inline]
-    fn answer_all(&mut self, request: Parked, result: terrace_cql::Result<Response>) {
+    fn answer_all(&mut self, request: Requesters, result: terrace_cql::Result<Response>) {
         match request {
-            Parked::One(request) => self.answer(&request, result),
-            Parked::Group(group) => self.answer_group(&group, result.map(drop)),
+            Requesters::One(request) => self.answer(&request, result),
+            Requesters::Group(group) => self.answer_group(&group, result.map(drop)),
         }
     }
 

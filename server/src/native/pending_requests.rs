@@ -35,12 +35,12 @@ fn kind_of(class: StatementClass) -> usize {
 }
 
 /// Whom a piece of work answers.
-pub enum Parked {
+pub enum Requesters {
     One(StatementRequest),
     Group(GroupedWrites),
 }
 
-impl Parked {
+impl Requesters {
     fn count(&self) -> usize {
         match self {
             Self::One(_) => 1,
@@ -73,7 +73,7 @@ pub struct ParkedRequests<'a> {
 struct Waiting<'a> {
     work: BoxFuture<'a, Result<Response>>,
     /// Taken out when the request is answered.
-    request: Option<Parked>,
+    request: Option<Requesters>,
     class: StatementClass,
     deadline: Instant,
     weight: usize,
@@ -153,7 +153,7 @@ impl<'a> ParkedRequests<'a> {
     /// Keeps a request, and its `reservation` in the budget for large ones, until its `work` ends or its time is up.
     pub fn push(
         &mut self,
-        request: Parked,
+        request: Requesters,
         class: StatementClass,
         work: BoxFuture<'a, Result<Response>>,
         reservation: Reservation,
@@ -180,12 +180,12 @@ impl<'a> ParkedRequests<'a> {
 
     /// A request that has finished, if there is one.
     #[inline]
-    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(Parked, Result<Response>)> {
+    pub fn next_finished(&mut self, cx: &mut Context<'_>) -> Option<(Requesters, Result<Response>)> {
         if self.is_empty() {
             return None;
         }
         let Poll::Ready(Some((request, class, result))) = self.requests.poll_next_unpin(cx) else { return None };
-        self.counts[kind_of(class)] -= request.as_ref().map_or(0, Parked::count);
+        self.counts[kind_of(class)] -= request.as_ref().map_or(0, Requesters::count);
         if result.is_ok() {
             self.stuck_since[kind_of(class)] = None;
         }
@@ -193,14 +193,14 @@ impl<'a> ParkedRequests<'a> {
     }
 
     /// Drops the work of the requests whose time is up, and gives them back to be answered.
-    pub fn expire(&mut self) -> Vec<(Parked, StatementClass)> {
+    pub fn expire(&mut self) -> Vec<(Requesters, StatementClass)> {
         let (now, mut expired) = (Instant::now(), Vec::new());
         for (since, count) in self.stuck_since.iter_mut().zip(self.counts) {
             *since = (count > 0).then(|| since.unwrap_or(now));
         }
         if self.due.is_some_and(|due| due <= now) {
             for waiting in self.requests.iter_mut().filter(|waiting| waiting.deadline <= now) {
-                self.counts[kind_of(waiting.class)] -= waiting.request.as_ref().map_or(0, Parked::count);
+                self.counts[kind_of(waiting.class)] -= waiting.request.as_ref().map_or(0, Requesters::count);
                 expired.extend(waiting.request.take().map(|request| (request, waiting.class)));
             }
             if !expired.is_empty() {
@@ -228,7 +228,7 @@ impl<'a> ParkedRequests<'a> {
 }
 
 impl Future for Waiting<'_> {
-    type Output = (Option<Parked>, StatementClass, Result<Response>);
+    type Output = (Option<Requesters>, StatementClass, Result<Response>);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.work.as_mut().poll(cx).map(|result| (self.request.take(), self.class, result))

@@ -29,11 +29,11 @@ struct Shard {
     room: AtomicUsize,
     /// Changed only under the lock.
     size: AtomicUsize,
-    blocks: Mutex<Blocks>,
+    blocks: Mutex<CachedBlocks>,
 }
 
 #[derive(Default)]
-struct Blocks {
+struct CachedBlocks {
     /// Each with whether it was used since the CLOCK hand last passed.
     by_id: HashMap<BlockId, (Arc<Entries>, bool)>,
     queue: VecDeque<BlockId>,
@@ -114,7 +114,7 @@ impl BlockCache {
 }
 
 impl Shard {
-    fn evict(&self, blocks: &mut Blocks) {
+    fn evict(&self, blocks: &mut CachedBlocks) {
         while self.size.load(Relaxed) > self.room.load(Relaxed)
             && let Some(id) = blocks.queue.pop_front()
         {
