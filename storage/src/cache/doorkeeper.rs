@@ -1,15 +1,15 @@
 //! Keeps rows that are read only once from pushing others out of a full SSD tier.
 //!
-//! It remembers recent misses in two Bloom filters, and starts a new one after as many misses as a sixth of the tier's
+//! It remembers recent misses in two Bloom filters, and starts a new one after as many misses as a third of the tier's
 //! entries. While it is *strict*, a row is admitted only if it is remembered. It is strict while the tier is full and
 //! serves enough hits to be worth protecting. So a tier whose rows are no longer read fills anew at full speed.
 
 /// A filter takes as many misses as the tier has entries, divided by this.
-const ENTRIES_PER_MISS: usize = 6;
+const ENTRIES_PER_MISS: usize = 3;
 const MIN_WINDOW: usize = 16;
 /// With fewer hits on the SSD than one for so many misses, every row is admitted.
 const MISSES_PER_HIT: u64 = 8;
-const KEYS_PER_WORD: usize = 4;
+const KEYS_PER_WORD: usize = 8;
 
 /// The tier, or the share of it that one doorkeeper stands before.
 pub(super) struct TierUse {
@@ -29,17 +29,20 @@ pub(super) struct Doorkeeper {
     /// The tier's hits when it was started.
     hits: u64,
     is_strict: bool,
+    /// The bytes of the rows that were turned away, since they were last taken.
+    turned_away: usize,
 }
 
 impl Doorkeeper {
     /// Records a miss, and says whether its row may go to the SSD.
-    pub fn admits(&mut self, hash: u64, tier: impl FnOnce() -> TierUse) -> bool {
+    pub fn admits(&mut self, hash: u64, len: usize, tier: impl FnOnce() -> TierUse) -> bool {
         if self.misses >= self.window {
             self.start_filter(&tier());
         }
         let has = |filter: &Vec<u64>| place(filter, hash).is_some_and(|(word, bits)| filter[word] & bits == bits);
         let is_admitted = !self.is_strict || self.filters.iter().any(has);
         self.misses += 1;
+        self.turned_away += if is_admitted { 0 } else { len };
         self.remember(hash);
         is_admitted
     }
@@ -49,6 +52,10 @@ impl Doorkeeper {
         if let Some((word, bits)) = place(&self.filters[0], hash) {
             self.filters[0][word] |= bits;
         }
+    }
+
+    pub fn take_turned_away(&mut self) -> usize {
+        std::mem::take(&mut self.turned_away)
     }
 
     pub fn memory(&self) -> usize {
@@ -85,7 +92,7 @@ mod tests {
     ) -> f64 {
         let admits = |&key: &u64| {
             *hits += rate;
-            doorkeeper.admits(key, || TierUse { entries: 6_000, hits: *hits / 100, is_full })
+            doorkeeper.admits(key, 1, || TierUse { entries: 3_000, hits: *hits / 100, is_full })
         };
         keys.clone().filter(admits).count() as f64 / keys.count() as f64
     }
@@ -96,9 +103,9 @@ mod tests {
             let (doorkeeper, hits) = (&mut Doorkeeper::default(), &mut 0);
             admitted(doorkeeper, 0..3_000, hits, rate, is_full);
             let share = admitted(doorkeeper, 3_000..9_000, hits, rate, is_full);
-            assert!(if is_strict { share < 0.04 } else { share == 1.0 }, "{share}");
+            assert!(if is_strict { share < 0.08 } else { share == 1.0 }, "{share}");
             assert_eq!(admitted(doorkeeper, 8_500..9_000, hits, rate, is_full), 1.0);
-            assert_eq!(doorkeeper.memory(), if is_full { 4_000 } else { 0 });
+            assert_eq!(doorkeeper.memory(), if is_full { 2_000 } else { 0 });
         }
     }
 

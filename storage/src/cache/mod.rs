@@ -16,6 +16,7 @@
 mod apply_flush;
 mod doorkeeper;
 mod entry;
+mod eviction;
 mod forecast;
 mod generation;
 mod policy;

@@ -7,13 +7,18 @@ pub(crate) struct Heat(pub(super) u8);
 impl Heat {
     /// The heat of an entry that came in by a write.
     pub const UNREAD: Self = Self(0);
-    /// The heat of an entry that came in by a read, or has just been copied.
+    /// The heat of an entry that came in by a read.
     pub const READ: Self = Self(1);
     pub const MAX: Self = Self(3);
 
     /// The heat after a hit.
     pub fn warmer(self) -> Self {
         Self(self.0 + 1).min(Self::MAX)
+    }
+
+    /// The heat of the copy that silent eviction makes.
+    pub fn copied(self) -> Self {
+        self.cooler().unwrap_or(self)
     }
 
     /// The heat after a flush has changed the row, or the CLOCK hand of an eviction has passed. `None` says to let the
@@ -26,8 +31,24 @@ impl Heat {
 /// Segments that are kept free: one for new entries, and one for copies.
 pub(super) const RESERVE: usize = 2;
 
-/// Silent eviction copies at most this share of a segment, which bounds write amplification.
-pub(super) const COPY_SHARE: f64 = 1.0 / 14.0;
+/// Silent eviction may always copy this share of a segment, and never more than the second.
+const COPY_SHARE: f64 = 1.0 / 14.0;
+const MAX_COPY_SHARE: f64 = 2.0 / 3.0;
+
+/// Bytes that silent eviction may copy beyond its share. They are half of those that the doorkeeper has turned away, so
+/// the tier writes less than one that admits every row.
+#[derive(Default)]
+pub(super) struct CopyCredit(f64);
+
+impl CopyCredit {
+    /// The bytes that may be copied out of the next segment.
+    pub fn budget(&mut self, turned_away: usize, segment_size: f64) -> f64 {
+        let credit = (self.0 + turned_away as f64 / 2.0).min(3.0 * segment_size);
+        let spent = credit.min(segment_size * (MAX_COPY_SHARE - COPY_SHARE));
+        self.0 = credit - spent;
+        segment_size * COPY_SHARE + spent
+    }
+}
 
 /// `Collection::CopyAll` keeps live entries within this share of the tier, so that there is garbage to collect.
 pub(super) const COPY_ALL_FILL: f64 = 0.8;

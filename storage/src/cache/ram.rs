@@ -1,18 +1,18 @@
-//! The RAM tier: sharded hash tables that evict by the CLOCK rule.
+//! The RAM tier: sharded hash tables, each with its own [`Queues`] for eviction.
 //!
-//! CLOCK comes close to LRU, and a hit moves nothing: it takes a read lock and at most sets a flag.
+//! A hit takes a read lock, and at most raises a small count.
 //!
 //! Each shard lends what its rows leave of its budget to one shard of the block cache.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use hashbrown::HashTable;
 use parking_lot::RwLock;
 
 use super::entry::Entry;
+use super::eviction::{MAX_USES, Queue, Queues};
 use crate::prefetch::{Round, prefetch};
 use crate::sstable::BlockCache;
 use crate::stripe::Padded;
@@ -30,8 +30,7 @@ pub(super) struct Shard {
     hit_bytes: AtomicU64,
     /// At most one for each hash.
     slots: HashTable<Slot>,
-    /// Hashes, the next to be looked at first. Some may have been removed from `slots`.
-    queue: VecDeque<u64>,
+    queues: Queues<u64>,
     size: usize,
     budget: usize,
     number: usize,
@@ -41,7 +40,8 @@ pub(super) struct Shard {
 pub(super) struct Slot {
     pub hash: u64,
     pub entry: Entry,
-    used: AtomicBool,
+    queue: Queue,
+    uses: AtomicU8,
     /// How many more reads it needs to be admitted to the SSD, or [`Slot::NEVER`].
     pub reads_needed: AtomicU8,
     /// The number of the SSD segment that it was last known to be in, or zero.
@@ -52,14 +52,15 @@ impl Slot {
     pub const NEVER: u8 = u8::MAX;
 
     pub fn new(hash: u64, entry: Entry, reads_needed: u8) -> Self {
-        Self { hash, entry, used: false.into(), reads_needed: reads_needed.into(), saved_in: 0.into() }
+        Self { hash, entry, queue: Queue::Small, uses: 0.into(), reads_needed: reads_needed.into(), saved_in: 0.into() }
     }
 
-    /// Records a use, which spares it from the next pass of the CLOCK hand.
+    /// Records a use, which spares it from one eviction.
     #[inline]
     pub fn touch(&self) {
-        if !self.used.load(Relaxed) {
-            self.used.store(true, Relaxed);
+        let uses = self.uses.load(Relaxed);
+        if uses < MAX_USES {
+            self.uses.store(uses + 1, Relaxed);
         }
     }
 }
@@ -76,9 +77,9 @@ pub(super) struct Usage {
 impl RamTier {
     pub fn new(budget: usize, blocks: &Arc<BlockCache>) -> Self {
         let shard = |number| {
-            let ((hits, hit_bytes, slots, queue), budget, blocks) =
+            let ((hits, hit_bytes, slots, queues), budget, blocks) =
                 (Default::default(), budget / SHARDS, blocks.clone());
-            let shard = Shard { hits, hit_bytes, slots, queue, size: 0, budget, number, blocks };
+            let shard = Shard { hits, hit_bytes, slots, queues, size: 0, budget, number, blocks };
             shard.lend_rest();
             Padded(RwLock::new(shard))
         };
@@ -131,7 +132,7 @@ impl Shard {
     }
 
     /// Adds or replaces a slot, and shows `evicted` those that make room for it. One that cannot fit is the first.
-    pub fn insert(&mut self, new: Slot, mut evicted: impl FnMut(&Slot)) {
+    pub fn insert(&mut self, mut new: Slot, mut evicted: impl FnMut(&Slot)) {
         let hash = new.hash;
         if new.weight() > self.budget {
             self.remove(hash);
@@ -141,18 +142,19 @@ impl Shard {
         if let Some(slot) = self.slots.find_mut(hash, |slot| slot.hash == hash) {
             let old = std::mem::replace(slot, new);
             self.size -= old.weight();
-            slot.used = old.used;
+            self.queues.reweigh(old.queue, old.weight(), slot.weight());
+            (slot.queue, slot.uses) = (old.queue, old.uses);
         } else {
+            new.queue = self.queues.push(hash, new.weight());
             self.slots.insert_unique(hash, new, |slot| slot.hash);
-            self.queue.push_back(hash);
         }
 
         while self.size > self.budget {
-            let Some(hash) = self.queue.pop_front() else { break };
-            let Ok(mut slot) = self.slots.find_entry(hash, |slot| slot.hash == hash) else { continue };
-            if std::mem::take(slot.get_mut().used.get_mut()) {
-                self.queue.push_back(hash);
-            } else {
+            let Some((hash, queue)) = self.queues.pop(self.budget) else { break };
+            let is_candidate = |slot: &Slot| slot.hash == hash && slot.queue == queue;
+            let Ok(mut slot) = self.slots.find_entry(hash, is_candidate) else { continue };
+            let candidate = slot.get_mut();
+            if !self.queues.keeps(hash, candidate.weight(), &mut candidate.queue, candidate.uses.get_mut()) {
                 let (slot, _) = slot.remove();
                 self.size -= slot.weight();
                 evicted(&slot);
@@ -163,11 +165,13 @@ impl Shard {
 
     pub fn remove(&mut self, hash: u64) {
         if let Ok(slot) = self.slots.find_entry(hash, |slot| slot.hash == hash) {
-            self.size -= slot.remove().0.weight();
+            let (slot, _) = slot.remove();
+            self.size -= slot.weight();
+            self.queues.reweigh(slot.queue, slot.weight(), 0);
             self.lend_rest();
         }
-        if self.queue.len() > 2 * self.slots.len() {
-            self.queue = self.slots.iter().map(|slot| slot.hash).collect();
+        if self.queues.len() > 2 * self.slots.len() {
+            self.queues.rebuild(self.slots.iter().map(|slot| (slot.hash, slot.queue, slot.weight())));
         }
     }
 

@@ -270,7 +270,8 @@ impl RowCache {
         let Some(entry) = Entry::new(key, ranges, partition) else { return self.forecaster.read_uncacheable() };
         let slot = Slot::new(key.hash, entry, self.reads_needed(key.hash, admission));
         self.forecaster.read(key.hash, slot.entry.bytes().len(), slot.reads_needed.load(Relaxed));
-        if self.ssd().is_some_and(|ssd| !ssd.admits_at_once(key.hash, self.counters.ssd_hits.load(Relaxed))) {
+        let (len, ssd_hits) = (slot.entry.bytes().len(), self.counters.ssd_hits.load(Relaxed));
+        if self.ssd().is_some_and(|ssd| !ssd.admits_at_once(key.hash, len, ssd_hits)) {
             self.metrics.ssd_deferred.increment((slot.reads_needed.fetch_max(1, Relaxed) == 0).into());
         }
         self.visit(key.hash);

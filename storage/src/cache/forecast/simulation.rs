@@ -7,7 +7,8 @@ use std::hash::{BuildHasherDefault, Hasher};
 
 use super::Outcomes;
 use crate::cache::doorkeeper::{Doorkeeper, TierUse};
-use crate::cache::policy::{self, COPY_SHARE, Heat, RESERVE};
+use crate::cache::eviction::{MAX_USES, Queue, Queues};
+use crate::cache::policy::{self, CopyCredit, Heat, RESERVE};
 use crate::cache::ram::{self, Slot};
 use crate::cache::ssd::{Geometry, framed_len};
 
@@ -21,7 +22,7 @@ pub(super) struct SimulatedCache {
 
     ram_size: usize,
     ram_used: usize,
-    clock: VecDeque<u32>,
+    queues: Queues<u32>,
 
     /// How many segments may be in use; zero without an SSD tier.
     max_segments: usize,
@@ -30,7 +31,8 @@ pub(super) struct SimulatedCache {
     segments: VecDeque<Segment>,
     next_segment: u16,
     /// What is left over of the budgets for copying: a small segment's alone may be less than a row.
-    copy_credit: f64,
+    unspent: f64,
+    copy_credit: CopyCredit,
     doorkeeper: Doorkeeper,
     /// Of the sampled keys.
     ssd_hits: u64,
@@ -39,8 +41,8 @@ pub(super) struct SimulatedCache {
 #[derive(Clone, Copy)]
 struct Row {
     len: u32,
-    /// If the row is in RAM, whether it has been used since the hand passed.
-    in_ram: Option<bool>,
+    /// If the row is in RAM, its queue and count of reads.
+    in_ram: Option<(Queue, u8)>,
     reads_needed: u8,
     /// The number of its segment.
     on_ssd: Option<(u16, Heat)>,
@@ -76,9 +78,10 @@ impl SimulatedCache {
     }
 
     pub fn memory(&self) -> usize {
-        let listed = self.clock.capacity() + self.segments.iter().map(|segment| segment.keys.capacity()).sum::<usize>();
+        let listed = self.segments.iter().map(|segment| segment.keys.capacity()).sum::<usize>();
         self.rows.capacity() * (size_of::<(u32, Row)>() + 1) * 8 / 7
             + listed * size_of::<u32>()
+            + self.queues.memory()
             + self.doorkeeper.memory()
     }
 
@@ -87,7 +90,7 @@ impl SimulatedCache {
             let (hits, is_full) = (self.ssd_hits, self.segments.len() >= self.max_segments);
             let entries = || self.rows.values().filter(|row| row.on_ssd.is_some()).count();
             self.max_segments == 0
-                || self.doorkeeper.admits(key.into(), || TierUse { entries: entries(), hits, is_full })
+                || self.doorkeeper.admits(key.into(), len, || TierUse { entries: entries(), hits, is_full })
         };
         self.load(key, len, reads_needed.max((!is_admitted).into()));
     }
@@ -101,9 +104,8 @@ impl SimulatedCache {
 
     fn load(&mut self, key: u32, len: usize, reads_needed: u8) {
         let row = self.rows.entry(key).or_insert(Row { len: len as u32, in_ram: None, reads_needed, on_ssd: None });
-        let was_in_ram = row.in_ram.is_some();
-        row.in_ram = Some(was_in_ram);
-        if was_in_ram {
+        if let Some((_, uses)) = &mut row.in_ram {
+            *uses = MAX_USES.min(*uses + 1);
             row.reads_needed = row.reads_needed.saturating_sub((row.reads_needed != Slot::NEVER).into());
         } else {
             match &mut row.on_ssd {
@@ -113,8 +115,8 @@ impl SimulatedCache {
                 }
                 None => self.outcomes.misses += self.weight,
             }
-            self.ram_used += ram::weight(row.len as usize);
-            self.clock.push_back(key);
+            self.ram_used += row.weight();
+            row.in_ram = Some((self.queues.push(key, row.weight()), 0));
         }
         if row.on_ssd.is_none() && policy::keeps_copy_of_ram(self.ram_used, self.ssd_size()) {
             self.save(key);
@@ -136,13 +138,13 @@ impl SimulatedCache {
 
     fn evict_from_ram(&mut self) {
         while self.ram_used > self.ram_size {
-            let Some(key) = self.clock.pop_front() else { break };
+            let Some((key, _)) = self.queues.pop(self.ram_size) else { break };
             let Some(row) = self.rows.get_mut(&key) else { continue };
-            if row.in_ram.replace(false) == Some(true) {
-                self.clock.push_back(key);
+            let weight = row.weight();
+            if row.in_ram.as_mut().is_none_or(|(queue, uses)| self.queues.keeps(key, weight, queue, uses)) {
                 continue;
             }
-            self.ram_used -= ram::weight(row.len as usize);
+            self.ram_used -= weight;
             self.save(key);
             if let Some(row) = self.rows.get_mut(&key) {
                 row.in_ram = None;
@@ -202,12 +204,13 @@ impl SimulatedCache {
             entries.sort_unstable();
             entries.dedup();
             let mut survivors = entries.clone();
-            let budget = self.segment_size * COPY_SHARE;
-            let left = policy::keep_survivors(&mut survivors, budget + self.copy_credit, |&(_, heat, len)| (heat, len));
-            self.copy_credit = left.min(entries.iter().map(|&(.., len)| len).max().unwrap_or(0) as f64);
+            let budget = self.copy_credit.budget(self.doorkeeper.take_turned_away(), self.segment_size);
+            let left = policy::keep_survivors(&mut survivors, budget + self.unspent, |&(_, heat, len)| (heat, len));
+            self.unspent = left.min(entries.iter().map(|&(.., len)| len).max().unwrap_or(0) as f64);
+            survivors.sort_unstable();
             for entry in entries {
-                if survivors.contains(&entry) {
-                    self.append(entry.0, Heat::READ);
+                if survivors.binary_search(&entry).is_ok() {
+                    self.append(entry.0, entry.1.copied());
                 } else {
                     self.forget(entry.0);
                     (entry.1 > Heat::READ).then(|| self.doorkeeper.remember(entry.0.into()));
@@ -223,9 +226,10 @@ impl SimulatedCache {
         self.segment_size /= 2.0;
         self.rows.retain(|&key, _| stays(key));
         self.rows.shrink_to_fit();
-        self.clock.retain(|&key| stays(key));
-        self.ram_used =
-            self.rows.values().filter(|row| row.in_ram.is_some()).map(|row| ram::weight(row.len as usize)).sum();
+        let weighed = |(key, queue)| Some((key, queue, self.rows.get(&key)?.weight()));
+        let in_ram: Vec<_> = self.queues.iter().filter_map(weighed).collect();
+        self.ram_used = in_ram.iter().map(|&(.., weight)| weight).sum();
+        self.queues.rebuild(in_ram.into_iter());
         for segment in &mut self.segments {
             segment.keys.retain(|&key| stays(key));
             segment.keys.shrink_to_fit();
@@ -235,6 +239,10 @@ impl SimulatedCache {
 }
 
 impl Row {
+    fn weight(&self) -> usize {
+        ram::weight(self.len as usize)
+    }
+
     fn framed(&self) -> f64 {
         framed_len(self.len as usize) as f64
     }

@@ -12,7 +12,7 @@ use super::segment::{FIRST_ENTRY, Segment, Window};
 use super::tier::SsdTier;
 use super::{Location, Step};
 use crate::cache::entry::Entry;
-use crate::cache::policy::{self, COPY_ALL_FILL, COPY_SHARE, Heat, LEAST_GARBAGE, RESERVE, Survivors};
+use crate::cache::policy::{self, COPY_ALL_FILL, Heat, LEAST_GARBAGE, RESERVE, Survivors};
 use crate::cache_options::Collection;
 use crate::error::Result;
 
@@ -42,7 +42,8 @@ pub(super) fn collect(tier: &SsdTier, device: &mut Device) -> Result<bool> {
         Collection::Silent => {
             full.sort_by_key(|segment| segment.number);
             let victim = policy::victim(full.iter().map(|segment| segment.garbage() as f64 / size));
-            (victim, Copied::Hottest(Survivors::new(size * COPY_SHARE, full[victim].hottest.load(Relaxed) as f64)))
+            let budget = device.copy_credit.budget(tier.take_turned_away(), size);
+            (victim, Copied::Hottest(Survivors::new(budget, full[victim].hottest.load(Relaxed) as f64)))
         }
         Collection::CopyAll => {
             let live_bytes = ((tier.all_segments().count() - 1) as f64 * size * COPY_ALL_FILL) as u64;
@@ -130,7 +131,7 @@ fn evacuate_window(tier: &SsdTier, segment: &Segment, offset: &mut usize, copied
         {
             let heat = match copied {
                 Copied::None => None,
-                Copied::Hottest(survivors) => survivors.keeps(old.heat(), old.len()).then_some(Heat::READ),
+                Copied::Hottest(survivors) => survivors.keeps(old.heat(), old.len()).then(|| old.heat().copied()),
                 Copied::All => Some(old.heat()),
             };
             if heat.is_none() && old.heat() > Heat::READ {

@@ -14,7 +14,7 @@ use super::journal::Journal;
 use super::segment::Segment;
 use super::tier::{MAX_UNWRITTEN, SsdTier};
 use super::{Step, collect};
-use crate::cache::policy::RESERVE;
+use crate::cache::policy::{CopyCredit, RESERVE};
 use crate::env::Dir;
 use crate::error::{Error, Result};
 use crate::model::{LogPosition, Seconds};
@@ -59,12 +59,27 @@ pub(super) struct Device {
     progress: usize,
     /// The next shard of the index to evict from, one entry at a time.
     pub hand: u8,
+    pub copy_credit: CopyCredit,
 }
 
 impl Device {
     pub fn new(dir: Dir, id: u64, log: Log) -> Self {
         let (unsynced, retired, persisted_at, full, has_write_failed, running, progress, hand) = Default::default();
-        Self { dir, id, log, unsynced, retired, persisted_at, full, has_write_failed, running, progress, hand }
+        let copy_credit = CopyCredit::default();
+        Self {
+            copy_credit,
+            dir,
+            id,
+            log,
+            unsynced,
+            retired,
+            persisted_at,
+            full,
+            has_write_failed,
+            running,
+            progress,
+            hand,
+        }
     }
 
     /// Decides how many segments the tier may have now, and keeps the other slots from being used.

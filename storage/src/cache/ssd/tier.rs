@@ -255,14 +255,19 @@ impl SsdTier {
     }
 
     /// Records a miss, and says whether its row may come in before it is read again. `hits` are all of the tier's.
-    pub(in crate::cache) fn admits_at_once(&self, hash: u64, hits: u64) -> bool {
+    pub(in crate::cache) fn admits_at_once(&self, hash: u64, len: usize, hits: u64) -> bool {
         let shares = self.doorkeepers.len();
         let tier_use = || TierUse {
             entries: self.index.usage().0 / shares,
             hits: hits / shares as u64,
             is_full: self.tail.lock().room() <= RESERVE + self.geometry.extra_slots(),
         };
-        self.doorkeeper(hash).is_none_or(|doorkeeper| doorkeeper.lock().admits(hash, tier_use))
+        self.doorkeeper(hash).is_none_or(|doorkeeper| doorkeeper.lock().admits(hash, len, tier_use))
+    }
+
+    /// The bytes of the rows that were not admitted at once, since the last call.
+    pub(super) fn take_turned_away(&self) -> usize {
+        self.doorkeepers.iter().map(|doorkeeper| doorkeeper.lock().take_turned_away()).sum()
     }
 
     pub(super) fn doorkeeper(&self, hash: u64) -> Option<&Mutex<Doorkeeper>> {
