@@ -16,9 +16,10 @@
 //! | `compaction` | Sorted runs to fewer sorted runs |
 //! | `manifest` | The durable list of tables and files |
 //! | `log` | The commit log, and the write path |
-//! | `tree` | The versions of all tables, and the read path |
+//! | `tree` | The versions of all tables, the read path, and searches by index |
 //! | `cache` | The row cache, in RAM and on the SSD |
 //! | `memtable`, `sstable` | Sorted data in memory and on disk |
+//! | `index` | What a secondary index is, and the distances and graphs of vectors |
 //! | `segmented_log` | The file format of the commit log, the manifest's edits, the catalogue and the SSD tier's journal |
 //! | `model`, `env` | The data model; the seam to files and the clock |
 //!
@@ -54,6 +55,7 @@ mod flush;
 mod format;
 mod free_space;
 mod health;
+mod index;
 mod io_scheduler;
 mod log;
 mod manifest;
@@ -90,6 +92,10 @@ pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHand
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use format::ignore_checksums_on_this_thread;
+pub use index::{
+    IndexDefinition, IndexId, IndexShape, Match, Metric, Nearest, RowKey, Search, SearchPage, TermCondition,
+    TermFunction, TermRange,
+};
 pub use log::LogSegment;
 pub use model::{
     Cell, Cells, Clustering, ClusteringRange, ColumnId, Deletion, Expiry, KeyRef, Life, LogPosition, Marker, Namespace,

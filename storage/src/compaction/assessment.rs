@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::job::Job;
-use super::{dead_data, expiry, strategy};
+use super::{dead_data, expiry, indexing, strategy};
 use crate::compaction_options::CompactionOptions;
+use crate::index::IndexSet;
 use crate::model::Seconds;
 use crate::sstable::{Listing, Run, RunId};
 use crate::tree::Tree;
@@ -30,6 +31,8 @@ pub(super) struct Assessment {
     pub due: Vec<Candidate>,
     /// The runs that have SSTables to drop unread.
     pub expired: Vec<RunId>,
+    /// The runs that have files to write again for the sake of indexes, and are in no compaction that is due.
+    pub unindexed: Vec<RunId>,
     /// The merge that may free the most disk space.
     pub reclaimable: Option<Candidate>,
     /// How far compaction is behind, from 0 to 1.
@@ -51,11 +54,13 @@ impl Candidate {
 
 impl Assessment {
     /// Nothing is planned for the runs that are `is_excluded`.
-    pub fn of(tree: &Tree, options: &CompactionOptions, now: Seconds, is_excluded: impl Fn(&Run) -> bool) -> Self {
+    pub fn of(
+        tree: &Tree,
+        (options, indexes): (&CompactionOptions, Option<&IndexSet>),
+        now: Seconds,
+        is_excluded: impl Fn(&Run) -> bool,
+    ) -> Self {
         let mut found = Self { jobs: Job::all_of(tree), ..Self::default() };
-        if !options.enabled {
-            return found;
-        }
         let mut excess = 0.0_f64;
         for (age, mut runs) in tree.windows().into_values().rev().enumerate() {
             runs.sort_by_key(|run| run.size());
@@ -68,15 +73,19 @@ impl Assessment {
             let is_listed = |run: &Run| run.sstables[0].file.is(Listing::Listed);
             let count = runs.len();
             runs.retain(|run| is_listed(run) && !is_excluded(run) && !found.jobs.iter().any(|job| job.has(run)));
-            found.find_expired(tree, &runs, now);
-            found.find_due(tree, options, &runs, (age > 0, runs.len() == count), now);
+            if options.enabled {
+                found.find_expired(tree, &runs, now);
+                found.find_due(tree, options, &runs, (age > 0, runs.len() == count), now);
+            }
+            indexes.inspect(|indexes| found.find_unindexed(tree, options, indexes, runs));
         }
+        let excess = if options.enabled { excess } else { 0.0 };
         found.backlog = ((excess - EXCESS_RUNS.0) / (EXCESS_RUNS.1 - EXCESS_RUNS.0)).clamp(0.0, 1.0);
         found
     }
 
     pub fn has_work(&self) -> bool {
-        !(self.jobs.is_empty() && self.due.is_empty() && self.expired.is_empty())
+        !(self.jobs.is_empty() && self.due.is_empty() && self.expired.is_empty() && self.unindexed.is_empty())
     }
 
     /// A run counts for less as a compaction passes over it.
@@ -102,6 +111,23 @@ impl Assessment {
                 }
             }
         }
+    }
+
+    /// `runs` are the idle ones of a window. Indexes are built even where compaction is turned off.
+    fn find_unindexed(
+        &mut self,
+        tree: &Tree,
+        options: &CompactionOptions,
+        indexes: &IndexSet,
+        mut runs: Vec<Arc<Run>>,
+    ) {
+        let is_free = |due: &[Candidate], run: &Run| due.iter().flat_map(|it| &it.runs).all(|other| other.id != run.id);
+        runs.retain(|run| is_free(&self.due, run));
+        if options.enabled && !tree.memtables().any(|memtable| memtable.wants_flush()) {
+            self.due.extend(indexing::merge_for_staleness(&runs, options.max_runs));
+        }
+        runs.retain(|run| is_free(&self.due, run) && run.sstables.iter().any(|it| indexing::is_outdated(it, indexes)));
+        self.unindexed.extend(runs.iter().map(|run| run.id));
     }
 
     fn is_dead_enough(&mut self, tree: &Tree, options: &CompactionOptions, runs: &[Arc<Run>], now: Seconds) -> bool {

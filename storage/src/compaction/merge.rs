@@ -12,20 +12,26 @@ use crate::compaction_options::CompactionOptions;
 use crate::cursor::{MergingCursor, READ_BUDGET, WantedRange};
 use crate::error::{Error, Result};
 use crate::health::Health;
+use crate::index::IndexDefinition;
 use crate::memory_budget::{Charge, MemoryBudget};
 use crate::memtable::{Memtable, MemtableCursor};
 use crate::model::{
-    Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, Timestamp, Token,
-    merge,
+    Clustering, ClusteringRange, KeyRange, Partition, PartitionKey, Position, Purge, Seconds, Span, TableId, Timestamp,
+    Token, merge,
 };
-use crate::sstable::{Compression, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions};
+use crate::sstable::{
+    AttachmentBuilder, Compression, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions,
+};
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
 /// A run has about this many files, as far as their size is within these bounds.
 const FILES_PER_RUN: u64 = 32;
 const FILE_SIZE: (u64, u64) = (16 << 20, 256 << 20);
+const VECTOR_FILE_SIZE: u64 = 512 << 20;
 /// The disk holds at least this many files, so that the few that a compaction needs room for are a small part of it.
 const FILES_PER_DISK: u64 = 128;
+/// A file ends when its index parts take the memory for reads divided by this.
+const ATTACHMENT_DIVISOR: usize = 4;
 /// The bits that a filter has for each key. A read consults every run, and most keys are in the largest. So the other
 /// runs can have better filters for little room.
 const FILTER_BITS_OF_WHOLE_TREE: usize = 10;
@@ -86,16 +92,21 @@ enum Reached {
 }
 
 impl MergeWriter {
-    /// The size at which the files of a run of this size end.
-    pub fn file_size(&self, options: &CompactionOptions, run_size: u64) -> u64 {
-        let wanted = options.sstable_size.unwrap_or((run_size / FILES_PER_RUN).clamp(FILE_SIZE.0, FILE_SIZE.1));
+    /// The size at which the files of a run of this size end. A search for vectors walks a graph in each file, so a table
+    /// that has them gets few and large ones.
+    pub fn file_size(&self, table: TableId, options: &CompactionOptions, run_size: u64) -> u64 {
+        let has_vectors =
+            self.versions.version().indexes_of(table).is_some_and(|it| it.iter().any(IndexDefinition::is_of_vectors));
+        let size =
+            if has_vectors { VECTOR_FILE_SIZE } else { (run_size / FILES_PER_RUN).clamp(FILE_SIZE.0, FILE_SIZE.1) };
+        let wanted = options.sstable_size.unwrap_or(size);
         wanted.min(self.context.dir.space().total / FILES_PER_DISK).clamp(1, 1 << 40)
     }
 
     /// Writes a memtable as a new run. `None` if it holds nothing.
     pub fn write_memtable(&self, tree: &Tree, memtable: &Memtable, is_fast: bool) -> Result<Option<Arc<Run>>> {
         let (size, memory) = (memtable.size() as u64, self.read_memory.for_background());
-        let file_size = self.file_size(&self.versions.version().compaction_options(tree.id), size);
+        let file_size = self.file_size(tree.id, &self.versions.version().compaction_options(tree.id), size);
         let task = self.tasks.begin("flush", &tree.options.name, size, Instant::now());
         let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
         let (mut merger, mut rest, mut sstables) =
@@ -141,6 +152,15 @@ impl MergeWriter {
             charge: memory.charge(),
             pieces: 0,
         };
+        if let Some(indexes) = self.versions.version().indexes_of(tree.id).filter(|indexes| !indexes.is_empty()) {
+            let builder = AttachmentBuilder::new(
+                indexes.clone(),
+                self.read_memory.size() / ATTACHMENT_DIVISOR,
+                self.context.env.seed,
+            );
+            // A flush must be quick, since writes wait for its memory.
+            file.writer.attach(if is_compaction { builder.with_graphs(self.health.clone()) } else { builder });
+        }
         let Some(end) = file.write(merger, task)? else { return Ok(None) };
         let written = KeyRange { start: range.start.clone(), end };
         let sstable = file.writer.finish()?.and_then(|file| SsTable::whole(file).clipped(&written));

@@ -14,6 +14,7 @@ mod assessment;
 mod compactor;
 mod dead_data;
 mod expiry;
+mod indexing;
 mod job;
 mod large_rows;
 mod merge;

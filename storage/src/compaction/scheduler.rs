@@ -14,6 +14,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::assessment::{Assessment, Candidate, EXPIRY_RETRY};
+use super::indexing;
 use super::job::Job;
 use super::merge::MergeWriter;
 use super::quarantine::Quarantine;
@@ -239,7 +240,9 @@ impl Scheduler {
             state.reserved.contains(&run.id)
                 || damaged.iter().any(|file| run.sstables.iter().any(|it| it.file.number() == *file))
         };
-        let mut found = tree.map(|tree| Assessment::of(tree, &options, now, is_excluded)).unwrap_or_default();
+        let mut found = tree
+            .map(|tree| Assessment::of(tree, (&options, version.indexes_of(table)), now, is_excluded))
+            .unwrap_or_default();
 
         let paused_until =
             state.trees.get(&table).and_then(|tree| tree.expiry_paused_until).filter(|&until| until > now);
@@ -248,8 +251,8 @@ impl Scheduler {
         }
         let release_at = self.quarantine.next_release(table, now);
         state.update(table, |known| {
-            known.promised = found.jobs.iter().map(|job| self.room_needed(&job.inputs, &options)).sum();
-            known.pending = found.jobs.len() + found.due.len();
+            known.promised = found.jobs.iter().map(|job| self.room_needed(table, &job.inputs, &options)).sum();
+            known.pending = found.jobs.len() + found.due.len() + found.unindexed.len();
             known.check_at = [found.check_at, paused_until, release_at].into_iter().flatten().min();
             known.expiry_paused_until = paused_until;
             known.overlay_size = found.reclaimable.as_ref().map_or(0, Candidate::overlay_size);
@@ -274,6 +277,9 @@ impl Scheduler {
         let mut lacks_room = false;
         for candidate in found.due {
             lacks_room |= self.begin_job(state, &tree, &options, candidate).is_none();
+        }
+        for run in found.unindexed.iter().filter_map(|&id| tree.run(id)) {
+            lacks_room |= self.begin_indexing(state, &tree, &options, run).is_none();
         }
         let tree = self.versions.version().successor(&tree)?.clone();
         for job in Job::all_of(&tree) {
@@ -348,10 +354,10 @@ impl Scheduler {
     }
 
     /// How much more room the merge of these runs may take. An input file is freed only once all of it has been passed.
-    fn room_needed(&self, runs: &[Arc<Run>], options: &CompactionOptions) -> u64 {
+    fn room_needed(&self, table: TableId, runs: &[Arc<Run>], options: &CompactionOptions) -> u64 {
         let (totals, files) = (Totals::of_runs(runs), runs.iter().map(|run| run.totals.largest_file).sum::<u64>());
         let passed = totals.disk_bytes.saturating_sub(totals.size);
-        totals.size.min(files.saturating_sub(passed) + self.writer.file_size(options, totals.size))
+        totals.size.min(files.saturating_sub(passed) + self.writer.file_size(table, options, totals.size))
     }
 
     /// The disk space that is free, and not promised to flushes or to running steps.
@@ -369,7 +375,7 @@ impl Scheduler {
     ) -> Option<RunId> {
         let (room, mut runs) =
             (self.free_space.room_for_compaction().saturating_sub(state.promised), &candidate.runs[..]);
-        let needs = |runs: &[Arc<Run>]| self.room_needed(runs, options);
+        let needs = |runs: &[Arc<Run>]| self.room_needed(tree.id, runs, options);
         // Two runs may take all the room. More must leave some for the manifest and the log.
         let fits = |runs: &[Arc<Run>]| needs(runs) <= if runs.len() > 2 { room / 3 * 2 } else { room };
         while !(fits(runs) && self.can_spare_copies_of(runs)) {
@@ -386,6 +392,24 @@ impl Scheduler {
         })
     }
 
+    /// Moves a run's outdated files to a run of their own, as the input of a job whose output is the rest. So only those
+    /// files are written again. `None` if the disk has no room.
+    fn begin_indexing(&self, state: &mut State, tree: &Tree, options: &CompactionOptions, run: &Run) -> Option<()> {
+        let indexes = self.versions.version().indexes_of(tree.id)?.clone();
+        let (outdated, rest) = run.sstables.iter().cloned().partition(|it| indexing::is_outdated(it, &indexes));
+        let input = [Run::new(self.context.new_number(), Some(run.id), outdated)?];
+        let needed = self.room_needed(tree.id, &input, options);
+        let room = self.free_space.room_for_compaction().saturating_sub(state.promised);
+        (needed <= room && self.can_spare_copies_of(&input)).then_some(())?;
+        state.update(tree.id, |known| known.promised += needed);
+        self.versions.edit(|version| {
+            let (tree, [input]) = (version.successor_mut(tree)?, input);
+            tree.set_run(run.id, Run::new(run.id, None, rest));
+            tree.set_run(input.id, Some(input));
+            Some(())
+        })
+    }
+
     /// `None` if other threads have what is left of the job. Fails if the disk has no room for a step.
     fn step_of(
         &self,
@@ -398,7 +422,7 @@ impl Scheduler {
         if self.free_space.shortage() > 0.0 && !self.can_spare_copies_of(&job.inputs) {
             return Err(self.free_space.data_disk_full());
         }
-        let (file_size, room) = (self.writer.file_size(options, job.size()), self.room(state));
+        let (file_size, room) = (self.writer.file_size(tree.id, options, job.size()), self.room(state));
         let busy: Vec<_> = state.running.iter().filter(|step| step.job == job.id).map(|step| &step.range).collect();
         // A second thread has a file of each input open too.
         let files = if busy.is_empty() { 1 } else { 4 * (job.inputs.len() as u64 + 1) };

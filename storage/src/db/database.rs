@@ -15,6 +15,7 @@ use crate::compaction::CompactionLimits;
 use crate::cursor::{PartitionRange, WantedRange};
 use crate::env::Env;
 use crate::error::{Error, Result};
+use crate::index::{IndexDefinition, IndexId, Nearest, Search, SearchPage};
 use crate::log::LogSegment;
 use crate::model::{KeyRef, LogPosition, Namespace, Partition, Seconds, Span, TableId, Token};
 use crate::mutation::Mutation;
@@ -24,7 +25,7 @@ use crate::request::{Intent, Piece, Read, Scan, ScanPage};
 use crate::segmented_log::LogOffset;
 use crate::snapshot::Snapshot;
 use crate::transfer::{Export, ExportSource, Ingester};
-use crate::tree::{AppliedVersion, Origin, PartitionVisitor, TreeReader};
+use crate::tree::{AppliedVersion, Origin, PartitionVisitor, Searcher, TreeReader};
 
 /// A handle to an open database. Clones share it. Its futures need no particular runtime.
 ///
@@ -198,6 +199,41 @@ impl Database {
     /// Whether a partition is known to have had no write before the last flush.
     pub fn is_new(&self, table: TableId, key: KeyRef<'_>) -> bool {
         self.0.parts.versions.version().get(table).is_some_and(|tree| tree.is_known_to_lack_on_disk(key))
+    }
+}
+
+/// Secondary indexes.
+impl Database {
+    /// Gives a table these indexes and no others, in every namespace and until the database is closed. They answer at once,
+    /// and are built in the background. With `None`, or until the first call, the table's files keep the parts that they have.
+    pub fn define_indexes(&self, table: TableId, indexes: Option<Vec<IndexDefinition>>) {
+        let unique = |mut indexes: Vec<IndexDefinition>| {
+            indexes.sort_by_key(|index| index.id);
+            indexes.dedup_by_key(|index| index.id);
+            indexes.into()
+        };
+        self.0.parts.versions.define_indexes(table, indexes.map(unique));
+        self.0.parts.progress.notify();
+    }
+
+    /// Whether all of a table is in an index. Until it is, searches scan the rest.
+    pub fn is_index_built(&self, table: TableId, index: IndexId) -> bool {
+        self.0.parts.versions.is_index_built(table, index)
+    }
+
+    /// Finds the next rows that meet some conditions. `None` if no index of those is defined.
+    pub async fn search(&self, search: Search) -> Result<Option<SearchPage>> {
+        self.searcher().search(search).await
+    }
+
+    /// Finds the rows with the nearest vectors, and a few more. It may miss some. `None` if the index is not defined.
+    pub async fn nearest(&self, nearest: Nearest) -> Result<Option<SearchPage>> {
+        self.searcher().nearest(nearest).await
+    }
+
+    fn searcher(&self) -> Searcher<'_> {
+        let Components { versions, progress, context, metrics, .. } = &self.0.parts;
+        Searcher { reader: &self.0.reader, versions, progress, files: &context.files, metrics }
     }
 }
 

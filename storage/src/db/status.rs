@@ -196,6 +196,7 @@ impl Status {
         metrics.block_cache_hits.absolute(blocks.hits);
         metrics.block_cache_misses.absolute(blocks.misses);
         metrics.index_ssd_bytes.set(parts.context.index_copies.bytes() as f64);
+        metrics.attached_bytes.set(parts.context.files.attached_bytes() as f64);
         metrics.open_sstables.set(parts.context.index_cache.open_files() as f64);
         metrics.sorted_runs.set(parts.versions.version().trees().map(|tree| tree.runs.len()).max().unwrap_or(0) as f64);
         let gauges = [&metrics.memory_pressure, &metrics.log_pressure, &metrics.disk_pressure];

@@ -79,10 +79,10 @@ impl Flusher {
         Ok(true)
     }
 
-    /// The trees to flush next, for memory or else so that the log can be trimmed before a position.
+    /// The trees to flush next, for memory or else so that the log can be trimmed before a position, or for searches.
     fn pick(&self, claimed: &BTreeSet<TableId>, trim_before: Option<LogPosition>) -> Vec<Arc<Tree>> {
         let (threshold, used) = (self.threshold(), self.versions.memtable_bytes());
-        if used <= threshold && trim_before.is_none() {
+        if used <= threshold && trim_before.is_none() && !self.versions.has_flush_requests() {
             return Vec::new();
         }
         let mut dirty = self.versions.dirty_trees();
@@ -92,7 +92,7 @@ impl Flusher {
         if unclaimed > threshold || used > threshold + threshold / 2 && unclaimed > threshold / 4 {
             dirty.sort_by_cached_key(|tree| Reverse(tree.memtable_bytes()));
         } else {
-            dirty.retain(|tree| tree.first_unflushed() < trim_before);
+            dirty.retain(|tree| tree.first_unflushed() < trim_before || tree.active.wants_flush());
             dirty.sort_by_cached_key(|tree| tree.first_unflushed());
         }
         let mut taken = 0;

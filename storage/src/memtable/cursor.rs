@@ -97,7 +97,7 @@ mod tests {
         edits.delete(Deletion { timestamp: 1, at: 1 });
         let write = |keys: &mut BTreeSet<PartitionKey>| {
             let key = PartitionKey::new(&keys.len().to_be_bytes());
-            let (mut writer, _) = memtable.writer(LogPosition(1));
+            let (mut writer, _) = memtable.writer(LogPosition(1), Default::default);
             writer.apply(writer.hashed(key.bytes()), edits.build().view());
             keys.insert(key);
         };

@@ -12,13 +12,15 @@ mod large_row;
 mod partition;
 mod pieces;
 mod shard;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod writer;
 
 use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicIsize, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard};
@@ -28,8 +30,10 @@ pub(crate) use cursor::MemtableCursor;
 pub(crate) use partition::MemtablePartition;
 pub(crate) use shard::Entry;
 use shard::Shard;
+use terms::ShardTerms;
 pub(crate) use writer::MemtableWriter;
 
+use crate::index::{IndexId, IndexSet};
 use crate::model::{KeyRef, LogPosition, PartitionBuf, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
 use crate::stripe::Padded;
@@ -44,14 +48,32 @@ pub(crate) struct Memtable {
     seed: u64,
     /// The position of the memtable's first write; zero while it is empty.
     first_position: AtomicU64,
-    /// The size of all memtables that have not been dropped.
-    total: Arc<SharedSize>,
+    total: Arc<AllMemtables>,
+}
+
+/// Sums over the memtables that have not been dropped.
+#[derive(Default)]
+pub(crate) struct AllMemtables {
+    pub size: SharedSize,
+    /// How many of them have been asked to be flushed.
+    requests: AtomicU64,
+}
+
+impl AllMemtables {
+    pub fn want_flush(&self) -> bool {
+        self.requests.load(Relaxed) > 0
+    }
 }
 
 #[derive(Default)]
 struct Contents {
     shards: [OnceLock<Box<Padded<RwLock<Shard>>>>; SHARDS],
     size: Padded<SharedSize>,
+    /// The indexes that the table had at the memtable's first write.
+    indexes: IndexSet,
+    /// The rows that searches have gone through in vain.
+    wasted: AtomicU64,
+    wants_flush: AtomicBool,
 }
 
 /// A sum of bytes, to which writers add their growth some time after they have made it. It is below zero for a moment
@@ -72,7 +94,7 @@ impl SharedSize {
 }
 
 impl Memtable {
-    pub fn new(total: &Arc<SharedSize>) -> Arc<Self> {
+    pub fn new(total: &Arc<AllMemtables>) -> Arc<Self> {
         let (contents, first_position) = Default::default();
         Arc::new(Self { contents, seed: RandomState::new().hash_one(()), first_position, total: total.clone() })
     }
@@ -89,10 +111,20 @@ impl Memtable {
     }
 
     /// Begins to apply the writes at a position. Returns whether they are the memtable's first, which is so just once.
+    ///
+    /// The memtable keeps parts of the `indexes` that its first writer gives.
     #[inline]
-    pub fn writer(&self, position: LogPosition) -> (MemtableWriter<'_>, bool) {
+    pub fn writer(&self, position: LogPosition, indexes: impl FnOnce() -> IndexSet) -> (MemtableWriter<'_>, bool) {
+        let mut growth = 0;
+        let contents = self.contents.get_or_init(|| {
+            growth = size_of::<Contents>().cast_signed();
+            Box::new(Contents { indexes: indexes(), ..Contents::default() })
+        });
         let earlier = |first| (first == 0 || position.0 < first).then_some(position.0);
-        (MemtableWriter::new(self), self.first_position.try_update(Release, Relaxed, earlier) == Ok(0))
+        (
+            MemtableWriter::new(self, contents, growth),
+            self.first_position.try_update(Release, Relaxed, earlier) == Ok(0),
+        )
     }
 
     /// Whether [`MemtableWriter::apply_to_copy`] has marked a partition as possibly stale.
@@ -152,6 +184,43 @@ impl Memtable {
         self.shards().any(|shard| shard.read().entries().iter().any(shows))
     }
 
+    /// The number of an index's part, if the memtable has one.
+    pub fn part_of(&self, index: IndexId) -> Option<usize> {
+        self.contents.get()?.indexes.iter().position(|kept| kept.id == index && !kept.is_of_vectors())
+    }
+
+    /// The index parts of the shards that have any of these tokens, from the one with the number `first` on. Each is locked
+    /// in turn.
+    pub fn terms_within(
+        &self,
+        tokens: RangeInclusive<Token>,
+        first: Option<usize>,
+    ) -> impl Iterator<Item = (usize, MappedRwLockReadGuard<'_, ShardTerms>)> {
+        let numbers = shard_of(*tokens.start()).max(first.unwrap_or(0))..=shard_of(*tokens.end());
+        numbers.filter_map(|number| Some((number, RwLockReadGuard::map(self.shard(number)?.read(), |it| &it.terms))))
+    }
+
+    pub fn tokens_of_shard(number: usize) -> RangeInclusive<Token> {
+        let first = i64::MIN.wrapping_add_unsigned((number as u64) << (64 - SHARD_BITS));
+        Token(first)..=Token(first | (u64::MAX >> SHARD_BITS).cast_signed())
+    }
+
+    /// Counts rows that a search has gone through in vain, and returns their sum.
+    pub fn count_waste(&self, rows: u64) -> u64 {
+        self.contents.get().map_or(0, |contents| contents.wasted.fetch_add(rows, Relaxed) + rows)
+    }
+
+    /// Has the memtable flushed soon, unless it is empty. Returns whether that is news.
+    pub fn ask_for_flush(&self) -> bool {
+        let is_new = self.contents.get().is_some_and(|contents| !contents.wants_flush.swap(true, Relaxed));
+        self.total.requests.fetch_add(is_new.into(), Relaxed);
+        is_new
+    }
+
+    pub fn wants_flush(&self) -> bool {
+        self.contents.get().is_some_and(|contents| contents.wants_flush.load(Relaxed))
+    }
+
     /// Visits every partition, in small chunks and in no order.
     pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Entry])) {
         self.shards().for_each(|shard| shard.read().entries().chunks(LOOK_AHEAD).for_each(&mut visit));
@@ -160,7 +229,8 @@ impl Memtable {
 
 impl Drop for Memtable {
     fn drop(&mut self) {
-        self.total.add(-self.size().cast_signed());
+        self.total.size.add(-self.size().cast_signed());
+        self.total.requests.fetch_sub(self.wants_flush().into(), Relaxed);
     }
 }
 

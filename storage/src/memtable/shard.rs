@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashTable;
 
-use super::MemtablePartition;
+use super::{MemtablePartition, ShardTerms};
 use crate::model::{KeyRef, PartitionKey, Token};
 use crate::prefetch::{LOOK_AHEAD, Round, prefetch};
 
@@ -25,6 +25,7 @@ pub(super) struct Shard {
     by_hash: HashTable<u32>,
     /// The first of `entries`, sorted by key.
     order: Vec<(Token, u32)>,
+    pub terms: ShardTerms,
 }
 
 pub(crate) struct Entry {
@@ -71,20 +72,26 @@ impl Shard {
         }
     }
 
-    /// The entry of a key, which has had no writes if it is new.
-    pub fn entry(&mut self, hash: u64, key: KeyRef<'_>, hash_of: impl Fn(&[u8]) -> u64) -> &mut Entry {
+    /// The entry of a key, which has had no writes if it is new; and the index parts.
+    pub fn entry(
+        &mut self,
+        hash: u64,
+        key: KeyRef<'_>,
+        hash_of: impl Fn(&[u8]) -> u64,
+    ) -> (&mut Entry, &mut ShardTerms) {
         if let Some(index) = self.find(hash, key.bytes) {
-            return &mut self.entries[index];
+            return (&mut self.entries[index], &mut self.terms);
         }
         let rehash = |&index: &u32| hash_of(self.entries[index as usize].key.bytes());
         self.by_hash.insert_unique(hash, self.entries.len() as u32, rehash);
-        self.entries.push_mut(Entry {
+        let entry = self.entries.push_mut(Entry {
             key: key.into(),
             stored: MemtablePartition::default(),
             writes: 0,
             was_read: false.into(),
             may_be_stale: false,
-        })
+        });
+        (entry, &mut self.terms)
     }
 
     /// The partitions, in no order.

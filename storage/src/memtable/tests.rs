@@ -17,12 +17,12 @@ fn a_scan_that_comes_late_to_sort_does_not_wait_for_the_flush() {
 
 #[test]
 fn exactly_one_write_is_the_first_and_a_dropped_memtable_takes_nothing() {
-    let (total, mut edits) = (Arc::<SharedSize>::default(), PartitionBuilder::new());
+    let (total, mut edits) = (Arc::<AllMemtables>::default(), PartitionBuilder::new());
     edits.delete(Deletion { timestamp: 1, at: 1 });
     let (memtable, update) = (Memtable::new(&total), edits.build());
     assert_eq!(memtable.size(), 0);
     let write = |n: u64| {
-        let ((mut writer, is_first), key) = (memtable.writer(LogPosition(100 - n)), n.to_be_bytes());
+        let ((mut writer, is_first), key) = (memtable.writer(LogPosition(100 - n), Default::default), n.to_be_bytes());
         match n % 2 {
             0 => writer.apply(writer.hashed(&key), update.view()),
             _ => writer.apply_to_copy(writer.hashed(&key), update.view(), None),
@@ -34,9 +34,9 @@ fn exactly_one_write_is_the_first_and_a_dropped_memtable_takes_nothing() {
         threads.into_iter().map(|thread| usize::from(thread.join().unwrap())).sum::<usize>()
     });
     assert_eq!((firsts, memtable.first_position()), (1, Some(LogPosition(93))));
-    assert_eq!(memtable.size(), total.get());
+    assert_eq!(memtable.size(), total.size.get());
     drop(memtable);
-    assert_eq!(total.get(), 0);
+    assert_eq!(total.size.get(), 0);
 }
 
 #[test]

@@ -3,12 +3,13 @@
 //! The writer adds up their growth, and reports it once: the sizes are the only memory that all cores write to.
 
 use super::shard::ENTRY_OVERHEAD;
-use super::{Entry, Memtable, shard_of};
+use super::{Contents, Entry, Memtable, shard_of};
 use crate::model::{KeyRef, Partition};
 use crate::prefetch::Round;
 
 pub(crate) struct MemtableWriter<'a> {
     memtable: &'a Memtable,
+    contents: &'a Contents,
     growth: isize,
     /// Where partitions are merged.
     scratch: Vec<u8>,
@@ -22,8 +23,8 @@ pub(crate) struct HashedKey<'k> {
 }
 
 impl<'a> MemtableWriter<'a> {
-    pub(super) fn new(memtable: &'a Memtable) -> Self {
-        Self { memtable, growth: 0, scratch: Vec::new() }
+    pub(super) fn new(memtable: &'a Memtable, contents: &'a Contents, growth: isize) -> Self {
+        Self { memtable, contents, growth, scratch: Vec::new() }
     }
 
     #[inline]
@@ -59,22 +60,25 @@ impl<'a> MemtableWriter<'a> {
         update: Partition<'_>,
         before: impl FnOnce(&mut Entry),
     ) {
-        let (memtable, mut overhead) = (self.memtable, 0);
-        let contents = memtable.contents.get_or_init(|| allocate(&mut overhead));
+        let (memtable, contents, mut overhead) = (self.memtable, self.contents, 0);
         let mut shard = contents.shards[shard_of(key.token)].get_or_init(|| allocate(&mut overhead)).write();
-        let entry = shard.entry(hash, key, |key| memtable.hash(key));
+        let (entry, terms) = shard.entry(hash, key, |key| memtable.hash(key));
         before(entry);
         overhead += if entry.writes == 0 { ENTRY_OVERHEAD + key.bytes.len() } else { 0 };
         entry.writes = entry.writes.saturating_add(1);
-        self.growth += overhead.cast_signed() + entry.stored.apply(update, &mut self.scratch);
+        let growth = match &contents.indexes[..] {
+            [] => entry.stored.apply(update, &mut self.scratch),
+            indexes => terms.apply(indexes, (key, update), &mut entry.stored, |it| it.apply(update, &mut self.scratch)),
+        };
+        self.growth += overhead.cast_signed() + growth;
     }
 }
 
 impl Drop for MemtableWriter<'_> {
     fn drop(&mut self) {
-        if let Some(contents) = self.memtable.contents.get().filter(|_| self.growth != 0) {
-            contents.size.add(self.growth);
-            self.memtable.total.add(self.growth);
+        if self.growth != 0 {
+            self.contents.size.add(self.growth);
+            self.memtable.total.size.add(self.growth);
         }
     }
 }

@@ -50,6 +50,8 @@ pub(crate) struct LiveFiles {
     bytes: AtomicU64,
     fast_bytes: AtomicU64,
     index_bytes: AtomicU64,
+    attached_bytes: AtomicU64,
+    damaged_attachments: AtomicU64,
     /// Whether a background thread removes files. The last holder of one may be a thread that serves connections.
     defers_removal: bool,
     obsolete: Mutex<Vec<FileId>>,
@@ -75,9 +77,23 @@ impl LiveFiles {
         self.fast_bytes.load(Relaxed)
     }
 
-    /// The size on disk of their filters, index pages and summaries.
+    /// The size on disk of their filters, index pages, attachments and summaries.
     pub fn index_bytes(&self) -> u64 {
         self.index_bytes.load(Relaxed)
+    }
+
+    /// The size on disk of their parts of secondary indexes.
+    pub fn attached_bytes(&self) -> u64 {
+        self.attached_bytes.load(Relaxed)
+    }
+
+    /// Rises whenever a read finds such a part damaged.
+    pub fn damaged_attachments(&self) -> u64 {
+        self.damaged_attachments.load(Relaxed)
+    }
+
+    pub(super) fn count_damaged_attachment(&self) {
+        self.damaged_attachments.fetch_add(1, Relaxed);
     }
 
     /// Has the next checkpoint look for unused column sets in these tables.
@@ -100,8 +116,9 @@ impl LiveFiles {
     }
 
     fn shares_of(&self, info: &FileInfo) -> impl Iterator<Item = (&AtomicU64, u64)> {
-        let totals = [&self.count, &self.bytes, &self.fast_bytes, &self.index_bytes];
-        totals.into_iter().zip([1, info.size, info.size * u64::from(info.id.is_fast), info.size - info.index_start])
+        let totals = [&self.count, &self.bytes, &self.fast_bytes, &self.index_bytes, &self.attached_bytes];
+        let fast = info.size * u64::from(info.id.is_fast);
+        totals.into_iter().zip([1, info.size, fast, info.size - info.index_start, info.attachment.size()])
     }
 }
 

@@ -6,11 +6,12 @@
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use super::attached::{AttachmentInfo, OpenSections, PartInfo};
 use super::bloom::{Bloom, deletion_mark};
 use super::index::{BlockIndex, Target};
 use super::index_cache::{Cached, Kind, Slot, SlotOwner};
@@ -22,6 +23,7 @@ use crate::codec::Reader;
 use crate::env::{Access, File};
 use crate::error::{Error, Result};
 use crate::format::{HEADER_LEN, SSTABLE};
+use crate::index::IndexId;
 use crate::model::{KeyRef, TableId, Token};
 
 /// A read that takes longer has gone to the device.
@@ -58,6 +60,9 @@ pub(crate) struct SsTableFile {
     sets: PinnedSets,
     listing: AtomicU8,
     open: Slot<OpenFile>,
+    /// How many of its rows searches have found by terms or vectors that they no longer have.
+    stale: AtomicU64,
+    has_damaged_attachment: AtomicBool,
     pub(super) context: Arc<SsTableContext>,
 }
 
@@ -70,6 +75,13 @@ pub(super) struct OpenFile {
     handles: Handles,
     filters: Box<[Slot<Bloom>]>,
     pages: Box<[Slot<BlockIndex>]>,
+    pub sections: OpenSections,
+}
+
+impl OpenFile {
+    pub fn slot_of_section(&self, number: usize) -> usize {
+        2 * self.pages.len() + number
+    }
 }
 
 /// The file and its copy on the SSD, each opened at its first read.
@@ -94,7 +106,8 @@ impl SsTableFile {
         let sets = context.catalogue.pin(table, &info.sets).ok_or_else(|| lacks_sets(path()))?;
         context.files.add(&info);
         let (listing, open, context) = ((listing as u8).into(), Slot::default(), context.clone());
-        Ok(Arc::new(Self { info, table, sets, listing, open, context }))
+        let (stale, has_damaged_attachment) = Default::default();
+        Ok(Arc::new(Self { info, table, sets, listing, open, stale, has_damaged_attachment, context }))
     }
 
     /// Reads what a manifest of version 1 did not say of a file.
@@ -123,6 +136,7 @@ impl SsTableFile {
             stats,
             sets,
             foreign_sets: None,
+            attachment: AttachmentInfo::default(),
         })
     }
 
@@ -140,6 +154,49 @@ impl SsTableFile {
 
     pub fn set_listing(&self, listing: Listing) {
         self.listing.store(listing as u8, SeqCst);
+    }
+
+    /// The file's part of an index and the number of its section, if it has one that can be used.
+    pub fn part_of(&self, index: IndexId) -> Option<(usize, &PartInfo)> {
+        self.info.attachment.part(index).filter(|_| !self.has_damaged_attachment())
+    }
+
+    pub fn has_damaged_attachment(&self) -> bool {
+        self.has_damaged_attachment.load(Relaxed)
+    }
+
+    /// Counts stale candidates, and returns their sum.
+    pub fn count_stale(&self, rows: u64) -> u64 {
+        self.stale.fetch_add(rows, Relaxed) + rows
+    }
+
+    /// Like [`SsTableFile::read_block`], for a block of an index part. Damage puts all the file's parts out of use.
+    pub(super) fn read_attached<T>(
+        self: &Arc<Self>,
+        open: &OpenFile,
+        extent: Range<u64>,
+        purpose: Purpose,
+        decode: impl Fn(&[u8]) -> Option<T>,
+    ) -> Result<T> {
+        self.read_block(open, extent, purpose, decode).inspect_err(|error| {
+            if matches!(error, Error::Corrupt { .. }) && purpose != Purpose::NonBlocking {
+                self.give_up_attachment(error);
+            }
+        })
+    }
+
+    /// The error for an index part that contradicts itself.
+    pub(super) fn damaged_attachment(&self, offset: u64) -> Error {
+        let error = self.undecodable("part of a secondary index", offset);
+        self.give_up_attachment(&error);
+        error
+    }
+
+    fn give_up_attachment(&self, error: &Error) {
+        if !self.has_damaged_attachment.swap(true, Relaxed) {
+            tracing::warn!(%error, "an SSTable's part of a secondary index is damaged, and will be built again");
+        }
+        self.context.files.count_damaged_attachment();
     }
 
     /// False if the file certainly lacks the key. May read a filter.
@@ -230,7 +287,8 @@ impl SsTableFile {
         let bytes = summary.memory() + size_of_val(&sets[..]) + 2 * count * size_of::<Slot<Bloom>>();
         let (filters, pages) =
             ((0..count).map(|_| Slot::default()).collect(), (0..count).map(|_| Slot::default()).collect());
-        let open = OpenFile { summary, sets, large_blocks: LargeBlocks::default(), handles, filters, pages };
+        let sections = info.attachment.sections().map(|_| Slot::default()).collect();
+        let open = OpenFile { summary, sets, large_blocks: LargeBlocks::default(), handles, filters, pages, sections };
         let (cache, owner) = (&self.context.index_cache, Arc::downgrade(self));
         Ok(cache.insert(Kind::Summary, (owner, 0), &self.open, cache.hold(Kind::Summary, open, bytes)))
     }
@@ -316,7 +374,7 @@ impl SsTableFile {
         }
     }
 
-    fn read_block<T>(
+    pub(super) fn read_block<T>(
         self: &Arc<Self>,
         open: &OpenFile,
         extent: Range<u64>,
@@ -439,7 +497,7 @@ impl SsTableFile {
     }
 }
 
-pub(super) fn would_block() -> Error {
+pub(crate) fn would_block() -> Error {
     Error::Io { path: "an SSTable".into(), source: Arc::new(ErrorKind::WouldBlock.into()) }
 }
 
@@ -453,10 +511,12 @@ impl SlotOwner for SsTableFile {
     }
 }
 
-/// Even slots are filters, and odd ones index pages.
+/// Even slots are filters, and odd ones index pages. Those of sections follow.
 impl SlotOwner for Cached<OpenFile> {
     fn sweep(&self, slot: usize, has_chance: bool) -> bool {
-        if slot.is_multiple_of(2) {
+        if let Some(section) = slot.checked_sub(self.slot_of_section(0)) {
+            self.sections[section].sweep(has_chance)
+        } else if slot.is_multiple_of(2) {
             self.filters[slot / 2].sweep(has_chance)
         } else {
             self.pages[slot / 2].sweep(has_chance)

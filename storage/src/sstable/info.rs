@@ -2,20 +2,24 @@
 //!
 //! ```text
 //! info = (number << 1 | on the fast device):varint version:varint owner:u64 size:varint index's offset:varint
-//!        summary's offset:varint first token:u64 last token:u64 stats set ids 0 | 1 set ids in the file
+//!        summary's offset:varint first token:u64 last token:u64 stats set ids
+//!        flags:u8 [set ids in the file, with flag 1] [attachment, with flag 2]
 //! ```
 
 use std::ops::RangeInclusive;
 
 use super::FileId;
+use super::attached::AttachmentInfo;
 use super::stats::Stats;
 use crate::catalogue::SetIds;
-use crate::codec::{Put, Reader};
+use crate::codec::{Put, Reader, flag};
 use crate::format::{FileHeader, HEADER_LEN};
 use crate::model::{KeyRange, Token};
 
 /// Far more than any device holds, and small enough that sums of sizes do not overflow.
 const MAX_SIZE: u64 = 1 << 48;
+const FOREIGN: u8 = 1;
+const ATTACHED: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct FileInfo {
@@ -31,6 +35,7 @@ pub(crate) struct FileInfo {
     pub sets: SetIds,
     /// If the file was written under another catalogue: the ids by which its rows name the same sets.
     pub foreign_sets: Option<SetIds>,
+    pub attachment: AttachmentInfo,
 }
 
 impl FileId {
@@ -56,12 +61,14 @@ impl FileInfo {
         [self.tokens.start(), self.tokens.end()].into_iter().for_each(|token| out.put_u64(token.0 as u64));
         self.stats.encode(out);
         self.sets.encode(out);
-        out.push(self.foreign_sets.is_some().into());
+        let has_parts = !self.attachment.parts.is_empty();
+        out.push(flag(FOREIGN, self.foreign_sets.is_some()) | flag(ATTACHED, has_parts));
         self.foreign_sets.iter().for_each(|ids| ids.encode(out));
+        has_parts.then(|| self.attachment.encode(out));
     }
 
     pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
-        let info = Self {
+        let mut info = Self {
             id: FileId::decode(reader)?,
             header: FileHeader { version: reader.number()?, owner: reader.u64()? },
             size: reader.varint()?,
@@ -70,8 +77,14 @@ impl FileInfo {
             tokens: Token(reader.u64()? as i64)..=Token(reader.u64()? as i64),
             stats: Stats::decode(reader)?,
             sets: SetIds::decode(reader)?,
-            foreign_sets: reader.u8().and_then(|is_foreign| reader.when(is_foreign != 0, SetIds::decode))?,
+            foreign_sets: None,
+            attachment: AttachmentInfo::default(),
         };
+        let flags = reader.u8()?;
+        info.foreign_sets = reader.when(flags & FOREIGN != 0, SetIds::decode)?;
+        if flags & ATTACHED != 0 {
+            info.attachment = AttachmentInfo::decode(reader, info.index_start..info.summary_start)?;
+        }
         let offsets = [HEADER_LEN as u64, info.index_start, info.summary_start, info.size, MAX_SIZE];
         (offsets.is_sorted() && !info.tokens.is_empty()).then_some(info)
     }

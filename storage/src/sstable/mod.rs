@@ -1,7 +1,7 @@
 //! Immutable, sorted files of partitions, and the sorted runs that they form.
 //!
 //! ```text
-//! sstable = header data block* (filter index page)* summary footer
+//! sstable = header data block* (filter index page)* attachment summary footer
 //! ```
 //!
 //! - A `file` is of bounded size. Its `info`, with its `stats`, is in the manifest and stays in memory. All else is read
@@ -11,9 +11,11 @@
 //! - A `block` is checksummed, and the `compressor` chooses its codec, which may be our own `huffman` code. One of `data`
 //!   holds whole partitions, pieces of wide ones, or a fragment of a large row. Rows name their `columns` through the
 //!   catalogue. The `block_cache` keeps decoded ones for short scans.
+//! - A file has its own parts of its table's secondary indexes `attached`.
 //! - A `run` is SSTables side by side, each a file clipped to a range of keys. A `run_cursor` walks one, with a
 //!   `file_cursor`. `lookup` opens the cursors for a read.
 
+mod attached;
 mod block;
 mod block_cache;
 mod bloom;
@@ -38,10 +40,11 @@ mod stats;
 mod summary;
 mod writer;
 
+pub(crate) use attached::{AttachmentBuilder, RowTable, TermPart, VectorPart};
 pub(crate) use block_cache::BlockCache;
 pub(crate) use compressor::Compression;
 pub(crate) use context::{FileId, LiveFiles, SsTableContext};
-pub(crate) use file::{Listing, Purpose, SsTableFile};
+pub(crate) use file::{Listing, Purpose, SsTableFile, would_block};
 pub(crate) use file_cursor::ReadOptions;
 pub(crate) use index_cache::IndexCache;
 pub use index_cache::open_files_for_storage;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
+use super::attached::check_sections;
 use super::data::Entries;
 use super::file::OpenRef;
 use super::file_cursor::FileCursor;
@@ -124,6 +125,7 @@ fn is_damage(error: &Error) -> bool {
 pub(crate) fn scrub_file(file: &Arc<SsTableFile>, keep: Keep<'_>) -> Result<Vec<Finding>> {
     let (mut scrub, open) = (Scrubber::new(keep, file.info.tokens.clone()), file.open(Purpose::Maintenance)?);
     (0..open.summary.pages.len()).try_for_each(|page| scrub.page(file, &open, page))?;
+    scrub.findings.extend(check_sections(file, &open).err().map(|error| (error, None)));
     Ok(scrub.findings)
 }
 

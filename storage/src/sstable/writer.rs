@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::attached::AttachmentBuilder;
 use super::block;
 use super::bloom::{Bloom, deletion_mark};
 use super::columns::ColumnSetEncoder;
@@ -67,6 +68,7 @@ pub(crate) struct SsTableWriter<'a> {
     tokens: Vec<Token>,
     pages: Vec<PendingPage>,
     index_bytes: usize,
+    attachment: Option<AttachmentBuilder>,
     lanes: Vec<u8>,
     text: Vec<u8>,
 }
@@ -118,22 +120,33 @@ impl<'a> SsTableWriter<'a> {
             tokens: Vec::new(),
             pages: Vec::new(),
             index_bytes: 0,
+            attachment: None,
             lanes: Vec::new(),
             text: Vec::new(),
         })
     }
 
+    /// Gives the file parts of indexes. Nothing may have been added yet.
+    pub fn attach(&mut self, attachment: AttachmentBuilder) {
+        self.attachment = Some(attachment);
+    }
+
+    fn attachment_memory(&self) -> usize {
+        self.attachment.as_ref().map_or(0, AttachmentBuilder::memory)
+    }
+
     /// Whether the file has something, and about `size` bytes or as much index as it may.
     #[inline]
     pub fn has_reached(&self, size: u64) -> bool {
-        let so_far = self.output.len() + (self.block.size() + self.index_bytes) as u64;
-        (so_far >= size || self.index_bytes >= MAX_INDEX_BYTES) && self.first_token.is_some()
+        let so_far = self.output.len() + (self.block.size() + self.index_bytes + self.attachment_memory() / 2) as u64;
+        let is_full = self.index_bytes >= MAX_INDEX_BYTES || self.attachment.as_ref().is_some_and(|it| it.is_full());
+        (so_far >= size || is_full) && self.first_token.is_some()
     }
 
     /// About the most memory that [`SsTableWriter::add`] takes with a part of this size. It copies the part to cut it
     /// into pieces, and the block before it to pack, compress and write that.
     pub fn memory_to_add(&self, size: usize) -> usize {
-        3 * size + 4 * self.block.size() + self.index_bytes
+        3 * size + 4 * self.block.size() + self.index_bytes + self.attachment_memory()
     }
 
     pub fn fragment_size(&self) -> usize {
@@ -233,6 +246,7 @@ impl<'a> SsTableWriter<'a> {
             self.end_block(Some(token), is_next_fragment)?;
         }
         self.block.push(key.bytes(), cover, |out| out.extend_from_slice(piece.encoded()));
+        self.attachment.iter_mut().for_each(|attachment| attachment.add(key.as_ref(), cover, piece));
         if !continues || self.tokens.is_empty() {
             self.tokens.push(token);
         }
@@ -303,13 +317,15 @@ impl<'a> SsTableWriter<'a> {
         self.end_row()?;
         self.end_block(None, false)?;
         let Some(first_token) = self.first_token else { return Ok(None) };
-        let Self { context, table, options, packer, mut output, pages: pending, largest, .. } = self;
+        let Self { context, table, options, packer, mut output, pages: pending, largest, attachment, .. } = self;
         let (index_start, mut pages, mut data_ends) = (output.len(), BlockIndex::default(), Vec::new());
         for page in pending {
             output.text(page.filter.bytes(), Compression::None)?;
             pages.push(page.boundary, output.text(&page.blocks, Compression::Fast)?);
             data_ends.push(page.data_end);
         }
+        let attachment =
+            attachment.map(|it| it.write(&mut output, options.compression)).transpose()?.unwrap_or_default();
 
         let (used, mut stats) = (packer.set_encoder.sets(), packer.builder.finish());
         (stats.written_at, stats.was_compacted) = (context.env.clock.seconds(), options.is_compaction);
@@ -334,6 +350,7 @@ impl<'a> SsTableWriter<'a> {
             stats: summary.stats,
             sets: SetIds::of(pinned.iter().map(|set| set.id)),
             foreign_sets: None,
+            attachment,
         };
         let file = SsTableFile::new(context, table, info.into(), Listing::Unlisted)?;
         output.is_kept = true;

@@ -6,7 +6,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use super::{Consistency, Replicated, Result};
+use super::{Consistency, Indexed, Replicated, Result};
 use crate::{
     Command, Intent, KeyRef, Metadata, Mutation, Partition, PartitionVisitor, Piece, Read, Scan, ScanPage, Span,
     TableId, Timestamp, Token, WantedRange,
@@ -73,6 +73,11 @@ pub enum WriteKind {
 pub trait Store: Send + Sync {
     /// The store's cluster; `None` on a standalone node.
     fn replicated(&self) -> Option<&dyn Replicated> {
+        None
+    }
+
+    /// The store's indexes, if it can keep any.
+    fn indexed(&self) -> Option<&dyn Indexed> {
         None
     }
 

@@ -2,12 +2,14 @@
 //! or `terrace_cluster` implements them. Neither of those crates depends on the other.
 //!
 //! - `interface`: [`Store`], with the options of its reads and writes. `standalone`: that trait on one database.
+//! - `indexed`: searches by index.
 //! - `replicated`: the further operations of a cluster. `query_engine`: a cluster's calls back into the engine.
 //! - `error`, `consistency`, `latches`: the request error, consistency levels and partition latches.
 //! - [`schema`]: the parts of the stored schema that both sides read.
 
 mod consistency;
 mod error;
+mod indexed;
 mod interface;
 mod latches;
 mod query_engine;
@@ -17,6 +19,7 @@ mod standalone;
 
 pub use consistency::Consistency;
 pub use error::{Error, FunctionFailure, Result, Shortfall, ShortfallKind, read_error, write_error};
+pub use indexed::Indexed;
 pub use interface::{ReadOptions, SizeEstimate, Store, StoreFuture, WriteKind, WriteOptions};
 pub use latches::Latches;
 pub use query_engine::{NodeInfo, QueryEngine};

@@ -2,13 +2,19 @@
 
 use std::pin::Pin;
 
-use super::{Consistency, Error, ReadOptions, SizeEstimate, Store, StoreFuture, WriteOptions, read_error, write_error};
+use super::{
+    Consistency, Error, Indexed, ReadOptions, SizeEstimate, Store, StoreFuture, WriteOptions, read_error, write_error,
+};
 use crate::{
     Command, Database, Intent, KeyRef, Metadata, Mutation, Partition, PartitionVisitor, Piece, Read, Scan, ScanPage,
     Span, TableId, Timestamp, WantedRange,
 };
 
 impl Store for Database {
+    fn indexed(&self) -> Option<&dyn Indexed> {
+        Some(self)
+    }
+
     fn now(&self) -> Timestamp {
         self.env().clock.now()
     }

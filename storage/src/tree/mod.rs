@@ -5,6 +5,7 @@
 //! - Reads: the `reader` finds stored data, and `merge` puts the memtables over it. A `scan` walks both. Misses on one key share a
 //!   `single_flight` to the `disk_reader` or, in a `cache_only` tree, to its origin. The `index_loader` brings
 //!   filters and index pages off the slow disk before reads need them.
+//! - A `search` finds rows by the parts of an index.
 
 mod cache_only;
 mod disk_reader;
@@ -13,6 +14,7 @@ mod merge;
 mod pending_purge;
 mod reader;
 mod scan;
+mod search;
 mod single_flight;
 mod table_metrics;
 mod version;
@@ -23,5 +25,6 @@ pub(crate) use index_loader::IndexLoader;
 pub(crate) use pending_purge::{PendingPurge, PurgeGuard};
 pub(crate) use reader::TreeReader;
 pub use scan::PartitionVisitor;
+pub(crate) use search::Searcher;
 pub(crate) use version::{Changes, Tree, Version};
 pub(crate) use version_set::{AppliedVersion, VersionSet};

@@ -175,6 +175,10 @@ impl TreeReader {
         self.disk.read(Some(rows), move |purpose, memory| scan::copy_partitions(&tree, &scan, purpose, memory)).await
     }
 
+    pub(super) fn disk(&self) -> &DiskReader {
+        &self.disk
+    }
+
     /// How many reads are waiting for the data disk.
     pub fn disk_reads(&self) -> usize {
         self.disk.in_flight()

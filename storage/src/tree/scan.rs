@@ -81,12 +81,20 @@ pub(super) fn lend_partitions(
 }
 
 fn seek<'a>(tree: &'a Tree, scan: &Scan, purpose: Purpose, memory: &'a Reservation) -> Result<MergingCursor<'a>> {
+    let caches_blocks = tree.options.cached && scan.slice.rows <= SMALL_READ_ROWS;
+    seek_from(tree, &scan.from, ReadOptions { caches_blocks, ..ReadOptions::new(purpose, memory) })
+}
+
+/// A cursor over all of a tree, on its first partition at or after `from`.
+pub(super) fn seek_from<'a>(
+    tree: &'a Tree,
+    from: &PartitionKey,
+    options: ReadOptions<'a>,
+) -> Result<MergingCursor<'a>> {
     let mut sources = Vec::<Box<dyn Cursor>>::new();
     for memtable in tree.memtables() {
-        sources.push(Box::new(MemtableCursor::seek(memtable, &scan.from, memory)));
+        sources.push(Box::new(MemtableCursor::seek(memtable, from, options.memory)));
     }
-    let caches_blocks = tree.options.cached && scan.slice.rows <= SMALL_READ_ROWS;
-    let options = ReadOptions { caches_blocks, ..ReadOptions::new(purpose, memory) };
-    sources.extend(sstable::seek(&tree.runs, &scan.from, options)?);
-    Ok(MergingCursor::new(sources, memory))
+    sources.extend(sstable::seek(&tree.runs, from, options)?);
+    Ok(MergingCursor::new(sources, options.memory))
 }

@@ -16,6 +16,7 @@ use crate::command::TableOptions;
 use crate::compaction_options::CompactionOptions;
 use crate::cursor::{Cursor, MergingCursor, PartitionRange, WantedRange};
 use crate::error::{Error, Result};
+use crate::index::IndexSet;
 use crate::memory_budget::Reservation;
 use crate::memtable::{Memtable, MemtableCursor};
 use crate::model::{ClusteringRange, KeyRef, LogPosition, PartitionKey, Span, TableId};
@@ -26,6 +27,8 @@ pub(crate) struct Version {
     /// By [`tree_key`], so that the trees of a table are neighbours.
     trees: OrdMap<u64, Arc<Tree>>,
     metadata: OrdMap<Arc<str>, Arc<[u8]>>,
+    /// The indexes of the tables that have been given any, or none. They are not stored.
+    pub(super) indexes: OrdMap<TableId, IndexSet>,
     /// The position of the last command applied.
     pub last_command: LogPosition,
     /// What an edit has touched so far. It is empty in a published version.
@@ -146,6 +149,10 @@ impl Version {
         if let Some(table) = CompactionOptions::table_of(name) {
             self.changes.trees.extend(self.trees_of(&[table]));
         }
+    }
+
+    pub fn indexes_of(&self, tree: TableId) -> Option<&IndexSet> {
+        self.indexes.get(&tree.without_namespace()).filter(|_| !tree.namespace().is_cache_only())
     }
 
     pub fn compaction_options(&self, table: TableId) -> CompactionOptions {

@@ -16,7 +16,8 @@ use smallvec::SmallVec;
 use super::version::{Changes, Tree, Version};
 use crate::cache::{CacheGeneration, TableIncarnation};
 use crate::command::{Change, Command, TableOptions};
-use crate::memtable::{Memtable, SharedSize};
+use crate::index::{IndexDefinition, IndexId, IndexSet};
+use crate::memtable::{AllMemtables, Memtable};
 use crate::model::{LogPosition, Namespace, TableId};
 use crate::mutation::{Mutation, Update};
 use crate::prefetch::Round;
@@ -37,7 +38,7 @@ pub(crate) struct VersionSet {
     dirty: Mutex<BTreeSet<TableId>>,
     /// Whether the next checkpoint would free the files of a dropped or truncated table.
     frees_files: AtomicBool,
-    memtable_bytes: Arc<SharedSize>,
+    memtables: Arc<AllMemtables>,
 }
 
 /// The changes that others have yet to look at.
@@ -83,7 +84,45 @@ impl VersionSet {
 
     /// The memory that all memtables take, those that only readers still hold included.
     pub fn memtable_bytes(&self) -> usize {
-        self.memtable_bytes.get()
+        self.memtables.size.get()
+    }
+
+    /// Whether any memtable has been asked to be flushed.
+    pub fn has_flush_requests(&self) -> bool {
+        self.memtables.want_flush()
+    }
+
+    /// Sets a table's indexes, or forgets them. Its memtables that lack a part are to be flushed.
+    pub fn define_indexes(&self, table: TableId, indexes: Option<IndexSet>) {
+        // A memtable takes its indexes at its first write, so none may be on its way.
+        let _applied = self.applied.write();
+        self.edit(|version| match indexes.clone() {
+            Some(indexes) => version.indexes.insert(table, indexes),
+            None => version.indexes.remove(&table),
+        });
+        let (version, terms) =
+            (self.version(), || indexes.iter().flat_map(|all| all.iter()).filter(|it| !it.is_of_vectors()));
+        let trees = version.trees_of(&[table]);
+        for tree in trees.iter().filter_map(|&tree| version.get(tree)).filter(|tree| !tree.is_cache_only()) {
+            if terms().any(|index| tree.active.part_of(index.id).is_none()) {
+                tree.active.ask_for_flush();
+            }
+        }
+        self.touch(trees);
+    }
+
+    /// Whether an index is defined, and all of its table's memtables and files have their parts.
+    pub fn is_index_built(&self, table: TableId, id: IndexId) -> bool {
+        let version = self.version();
+        let is_built = |index: &IndexDefinition, tree: &Tree| {
+            let has_part =
+                |it: &Memtable| index.is_of_vectors() || it.first_position().is_none() || it.part_of(id).is_some();
+            tree.is_cache_only()
+                || tree.memtables().all(has_part) && tree.sstables().all(|it| it.file.part_of(id).is_some())
+        };
+        let index = version.indexes_of(table).and_then(|indexes| indexes.iter().find(|index| index.id == id));
+        let trees = || version.trees_of(&[table]).into_iter().filter_map(|tree| version.get(tree));
+        index.is_some_and(|index| trees().all(|tree| is_built(index, tree)))
     }
 
     /// Publishes a changed version.
@@ -164,7 +203,7 @@ impl VersionSet {
 
     /// An empty tree, which ignores the writes that `generation` says are flushed.
     pub fn create_tree(&self, generation: CacheGeneration, options: Arc<TableOptions>) -> Tree {
-        let active = Memtable::new(&self.memtable_bytes);
+        let active = Memtable::new(&self.memtables);
         Tree {
             id: generation.incarnation.table,
             options,
@@ -225,7 +264,8 @@ impl VersionSet {
 
     /// Goes a few updates at a time, whose partitions are prefetched together.
     fn apply_updates<'m>(&self, position: LogPosition, tree: &Tree, mut updates: impl Iterator<Item = Update<'m>>) {
-        let (mut writer, is_first) = tree.active.writer(position);
+        let indexes = || self.version().indexes_of(tree.id).cloned().unwrap_or_default();
+        let (mut writer, is_first) = tree.active.writer(position, indexes);
         if is_first {
             self.dirty.lock().insert(tree.id);
         }
@@ -289,7 +329,7 @@ impl VersionSet {
                 if version.get(table).is_some_and(is_due)
                     && let Some(tree) = version.get_mut(table)
                 {
-                    let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtable_bytes));
+                    let frozen = std::mem::replace(&mut tree.active, Memtable::new(&self.memtables));
                     tree.flushing = Some((frozen, LogPosition(applied.load(Relaxed))));
                 }
             }
