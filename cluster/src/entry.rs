@@ -94,11 +94,11 @@ pub enum Payload {
 /// A change to a group's state. Every replica that applies it comes to the same [`ApplyResult`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Op {
-    /// Writes to a slice. The mutation has the entries of the indexes with ids below `schema`.
+    /// Writes to a slice. The mutation records the updates of the views with ids below `schema`.
     Write { mutation: Arc<Mutation>, schema: u64 },
     /// Empties a slice of these tables.
     Truncate(Vec<TableId>),
-    /// Has later writes to a slice rejected, if they lack the entries of this index.
+    /// Has later writes to a slice rejected, if they lack the updates of this view.
     Fence(TableId),
     /// Changes the schema. With a `revision`, it is rejected unless that is the current one.
     Command { revision: Option<u64>, command: Arc<Command> },

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use terrace_storage::store::Error;
 use terrace_storage::{
-    Command, Mutation, Namespace, PartitionRange, Piece, Read, Scan, ScanPage, TableId, Timestamp, Token,
+    Command, Mutation, Namespace, Nearest, PartitionRange, Piece, Read, Scan, ScanPage, Search, SearchPage, TableId,
+    Timestamp, Token,
 };
 use uuid::Uuid;
 
@@ -14,6 +15,7 @@ use crate::entry::{Entry, EntryId, Membership, Op, Term, Vote};
 use crate::hints::HintBatch;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Node};
+use crate::node_store::RecordId;
 
 /// A request from one node to another.
 #[derive(Serialize, Deserialize)]
@@ -156,6 +158,8 @@ pub enum Query {
         read: Read,
         only_if_new: bool,
     },
+    Search(Search),
+    Nearest(Nearest),
 }
 
 impl Query {
@@ -163,6 +167,7 @@ impl Query {
         match self {
             Self::Read(read) | Self::Around { read, .. } => read.table,
             Self::Scan(scan) => scan.table,
+            Self::Search(search) | Self::Nearest(Nearest { among: search, .. }) => search.table,
         }
     }
 }
@@ -194,6 +199,17 @@ pub enum ReplicaResponse {
     TermConfirmation(TermConfirmation),
     /// The learners that may be serving reads without the entry that was waited for.
     ReadLeaseHolders(Vec<ReplicaId>),
+    /// What a search by index found; nothing if the node does not know the index.
+    Found(Option<SearchPage>),
+    /// The index of a write's entry, and the view updates that it records.
+    Derived(u64, ViewUpdates),
+}
+
+/// View updates that are yet to be written, and their record in the slice of the write that they follow from.
+#[derive(Serialize, Deserialize)]
+pub struct ViewUpdates {
+    pub record: RecordId,
+    pub mutation: Arc<Mutation>,
 }
 
 /// The term and the membership that a replica is in, for `replica::term_check`.

@@ -21,6 +21,7 @@ terrace_storage::declare_metrics! {
     read_rounds: Counter "terrace_cluster_read_rounds_total" "Rounds that showed a replica to be current.",
     forwarded: Counter "terrace_cluster_forwarded_total" "Requests that this node sent on to another.",
     replayed: Counter "terrace_cluster_batches_replayed_total" "Logged batches that were finished for their coordinator.",
+    view_updates_replayed: Counter "terrace_cluster_view_updates_replayed_total" "Writes whose view updates their coordinator did not deliver.",
     streamed: Counter "terrace_cluster_streamed_bytes_total" "Rows sent to new replicas, and to those too far behind.",
     sent: Counter "terrace_cluster_sent_bytes_total" "Bytes sent to other nodes.",
     hints_sent: Counter "terrace_hints_sent_total" "Read hints sent, counted for each receiver.",

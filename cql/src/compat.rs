@@ -117,8 +117,8 @@ impl Engine {
         self.store_trace(trace);
     }
 
-    /// [`QueryEngine::add_index_entries`], without the trait in scope.
+    /// Checks a mutation against its tables' indexes, and returns a `schema` for its options. Indexes need no entries.
     pub fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
-        QueryEngine::add_index_entries(self, mutation)
+        self.check_indexed_values(mutation).map(|()| self.schema().current().next_table_id)
     }
 }

@@ -9,8 +9,9 @@ use terrace_storage::{Seconds, Timestamp};
 use crate::access::Rights;
 use crate::binding::{Env, Value};
 use crate::pacer::{Pacer, has_elapsed};
-use crate::schema::Schema;
+use crate::schema::{Schema, Table};
 use crate::services::Services;
+use crate::syntax::ast::Permissions;
 use crate::topology::Topology;
 use crate::{Options, ReadOptions, Result, Session, Store, ensure};
 
@@ -60,6 +61,19 @@ impl<'a> Context<'a> {
     /// What the session may do at this version of the schema; `None` if logins are off.
     pub(crate) fn rights(&self, schema: &Schema) -> Result<Option<Arc<Rights>>> {
         self.services.authorizer.rights(self.session, schema)
+    }
+
+    /// Whether the session sees the masks of a table's columns in place of their values. If so, it fails unless the
+    /// session may test the columns at these positions.
+    pub(crate) fn sees_masks(&self, table: &Table, mut tested: impl Iterator<Item = usize>) -> Result<bool> {
+        let authorize = |needed| self.services.authorizer.authorize(self.session, table, needed);
+        if table.masks.is_empty() || authorize(Permissions::UNMASK).is_ok() {
+            return Ok(false);
+        }
+        if tested.any(|position| table.masks.contains_key(&table.columns()[position].id)) {
+            authorize(Permissions::SELECT_MASKED)?;
+        }
+        Ok(true)
     }
 
     /// Refuses `DROP TABLE` and `TRUNCATE` if they are turned off for this session.

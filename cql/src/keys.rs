@@ -3,7 +3,7 @@
 //! ```text
 //! partition key = value                              with one column
 //!               | (length:u16 value 0x00)+           with several, as in Cassandra, so that tokens agree
-//! clustering    = the ordered form of each value
+//! clustering    = the ordered form of each value     in a compact table, the last may be left out
 //! spelling      = (length:i32 value)*                only if the ordered forms do not give the values back
 //! ```
 
@@ -90,6 +90,10 @@ impl ClusteringKey {
     /// The key that has these values for the clustering columns of `table`.
     pub fn new(table: &Table, values: &[impl AsRef<[u8]>]) -> Result<Self> {
         check_length("clustering", values.iter().map(|value| value.as_ref().len()).sum())?;
+        ensure!(
+            !(table.is_compact && table.clustering().len() == 1 && values.iter().any(|it| it.as_ref().is_empty())),
+            "the only clustering column of a table with COMPACT STORAGE cannot be empty"
+        );
         let (mut this, mut exact) = (Self::default(), true);
         for (column, value) in table.clustering().iter().zip(values) {
             exact &= ordered::encode(&column.ty, column.order, value.as_ref(), &mut this.key);
@@ -114,6 +118,9 @@ pub fn clustering_values(table: &Table, mut key: &[u8], spelling: &[u8], out: &m
         return Ok(());
     }
     for column in table.clustering() {
+        if key.is_empty() && table.is_compact {
+            break;
+        }
         key = packed::put_with(out, |out| ordered::decode(&column.ty, column.order, key, out))?;
     }
     Ok(())
@@ -125,7 +132,10 @@ pub fn clustering_prefix<'a>(table: &Table, key: &'a [u8], columns: usize) -> Re
         return Ok(key);
     }
     let mut leading = table.clustering()[..columns].iter();
-    let rest = leading.try_fold(key, |rest, column| ordered::skip(&column.ty, column.order, rest))?;
+    let rest = leading.try_fold(key, |rest, column| match rest {
+        [] if table.is_compact => Ok(rest),
+        _ => ordered::skip(&column.ty, column.order, rest),
+    })?;
     Ok(&key[..key.len() - rest.len()])
 }
 

@@ -23,7 +23,6 @@ use terrace_storage::{Mutation, PartitionBuf, Piece, Read, Span, TableId, Timest
 use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
 
-use crate::index::{Epoch, Indexes};
 use crate::{Consistency, Error, LatchGuard, Result, Store, StoreFuture, WriteKind, WriteOptions};
 
 const SHARDS: usize = 1024;
@@ -54,7 +53,6 @@ type Commit = StoreFuture<'static, ()>;
 /// The queues that are in use, by token.
 pub(crate) struct LatchGroups {
     shards: Box<[Arc<Shard>]>,
-    indexes: Arc<Indexes>,
     store: Arc<dyn Store>,
 }
 
@@ -66,8 +64,8 @@ struct Shard {
 }
 
 impl LatchGroups {
-    pub fn new(store: Arc<dyn Store>, indexes: Arc<Indexes>) -> Self {
-        Self { shards: (0..SHARDS).map(|_| Arc::default()).collect(), indexes, store }
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { shards: (0..SHARDS).map(|_| Arc::default()).collect(), store }
     }
 
     /// How many requests have used a latch that another had taken.
@@ -88,7 +86,7 @@ impl LatchGroups {
         }
         let opening = match *group {
             Some(_) => None,
-            None => Some(Opening { latch: latch.await?, epoch: self.indexes.enter_epoch(), time: self.store.now() }),
+            None => Some(Opening { latch: latch.await?, time: self.store.now() }),
         };
         Ok(Box::new(Turn { opening, group, place }))
     }
@@ -134,8 +132,6 @@ impl Drop for Place {
 /// What the request that would open a group has taken.
 struct Opening {
     latch: Box<dyn LatchGuard>,
-    /// An index build waits for the group's write, even if the members that it would have waited for are cancelled.
-    epoch: Arc<Epoch>,
     time: Timestamp,
 }
 
@@ -148,7 +144,7 @@ struct GroupWrite {
 
 impl GroupWrite {
     async fn run(self) -> Result<()> {
-        let Opening { latch, epoch: _epoch, .. } = self.opening;
+        let latch = self.opening.latch;
         match self.options {
             Some(options) => latch.write(self.mutation, options).await,
             None => latch.confirm().await,
@@ -187,8 +183,7 @@ impl Group {
                 self.changes = PartitionBuf::merged(&[self.changes.view(), update.partition], Span::ALL);
             }
         }
-        let all = self.write.options.get_or_insert(options);
-        all.schema = all.schema.min(options.schema);
+        self.write.options.get_or_insert(options);
     }
 }
 

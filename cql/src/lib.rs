@@ -6,9 +6,10 @@
 //! - `syntax`: the parser. `types`: CQL types and their values. `password`: bcrypt hashes.
 //! - `topology`: what differs between a standalone node and a cluster. `timestamps`: the server's write timestamps.
 //! - `schema`: keyspaces, tables and roles. `keys`: primary keys as bytes. `index_folding`: how an index compares values.
-//! - `binding`, `functions`, `term`: expressions. `restrictions`: the `WHERE` clause.
+//! - `text_search`: `LIKE`, and the analyzers of text.
+//! - `binding`, `functions`, `term`: expressions. `masks`: masked columns. `restrictions`: the `WHERE` clause.
 //! - `budget`, `limits`, `pacer`, `request`, `traces`: a request's memory, time, options, result and trace.
-//! - `access`: logins and permissions. `index`: index entries and builds.
+//! - `access`: logins and permissions. `index`: the terms of indexes. `view`: materialized views.
 //! - `latch_groups`: writes that share a partition's latch.
 //! - `services`: what all statements share. `context`: that, with one request.
 //! - `ddl`, `dcl`, `describe`, `system`, `select`, `write`: the statements, and the system tables.
@@ -30,6 +31,7 @@ mod index_folding;
 mod keys;
 mod latch_groups;
 mod limits;
+mod masks;
 mod pacer;
 mod password;
 mod request;
@@ -40,10 +42,12 @@ mod services;
 pub mod syntax;
 mod system;
 pub mod term;
+mod text_search;
 mod timestamps;
 mod topology;
 mod traces;
 pub mod types;
+mod view;
 mod write;
 
 pub use access::Session;

@@ -12,6 +12,7 @@ use crate::schema::{SchemaRegistry, SystemKeyspaces};
 use crate::timestamps::{Timestamps, commit_wait};
 use crate::topology::{self, Topology};
 use crate::traces::Traces;
+use crate::view::Views;
 use crate::{
     Budget, Error, Guardrails, LatchGuard, Limits, NodeInfo, Options, Reservation, Result, Store, WriteOptions,
 };
@@ -26,7 +27,8 @@ pub(crate) struct Services {
     pub limits: Limits,
     pub guardrails: Guardrails,
     pub schema: Arc<SchemaRegistry>,
-    pub indexes: Arc<Indexes>,
+    pub indexes: Indexes,
+    pub views: Arc<Views>,
     pub latch_groups: LatchGroups,
     pub authorizer: Authorizer,
     /// The memory of large results, until they are sent.
@@ -38,7 +40,7 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    /// Loads the schema, and resumes any index builds that were interrupted.
+    /// Loads the schema, and resumes any builds of views that were interrupted.
     pub async fn open(
         store: Arc<dyn Store>,
         node: NodeInfo,
@@ -46,12 +48,14 @@ impl Services {
         guardrails: Guardrails,
         system_keyspaces: SystemKeyspaces,
     ) -> Result<Self> {
-        let topology = topology::of(store.clone());
+        let view_rules = Views::no_rules();
+        let topology = topology::of(store.clone(), view_rules.clone());
         let schema = Arc::new(SchemaRegistry::load(&*store, topology.revision(), system_keyspaces).await?);
-        let indexes = Indexes::open(store.clone(), topology.clone(), &schema)?;
-        indexes.sync_with(&schema).await?;
+        let (indexes, views) = (Indexes::new(store.clone()), Views::new(topology.clone(), schema.clone(), view_rules));
+        indexes.sync_with(&schema);
+        views.sync_with_schema().await?;
         let services = Self {
-            latch_groups: LatchGroups::new(store.clone(), indexes.clone()),
+            latch_groups: LatchGroups::new(store.clone()),
             authorizer: Authorizer::new(schema.clone()),
             result_budget: Budget::new(limits.result_size),
             mutation_budget: Budget::new(limits.mutations_size),
@@ -64,22 +68,23 @@ impl Services {
             guardrails,
             schema,
             indexes,
+            views,
         };
         // Any other node may have no majority yet. It does this when it first reloads the schema.
-        if services.topology.is_index_builder() {
-            services.store_missing_compaction_options().await;
+        if services.topology.is_builder() {
+            services.upgrade_stored_schema().await;
         }
         Ok(services)
     }
 
     /// A failure, such as a full disk or a lost majority, stops no start and no statement. The next call tries again.
-    pub async fn store_missing_compaction_options(&self) {
-        if let Err(error) = self.schema.store_missing_compaction_options(&*self.topology).await {
-            tracing::debug!(%error, "the compaction options of some tables may not be stored yet");
+    pub async fn upgrade_stored_schema(&self) {
+        if let Err(error) = self.schema.upgrade_stored(&*self.topology).await {
+            tracing::debug!(%error, "what an earlier release stored of the schema is not up to date yet");
         }
     }
 
-    /// Writes a mutation, together with its index entries. The `latches` are held until the write is visible or has
+    /// Writes a mutation, together with the updates of its views. The `latches` are held until the write is visible or has
     /// failed, even if the request is abandoned first. Then it waits out the timestamp that the server has `stamped`, if
     /// any, at about the time `now`.
     pub async fn commit(
@@ -92,7 +97,11 @@ impl Services {
         match latches {
             _ if !mutation.is_empty() => {
                 let _reservation = self.reserve_for(&mutation)?;
-                self.indexes.write(mutation, options, latches).await?;
+                self.indexes.check(&mutation)?;
+                match latches {
+                    None => self.topology.write(mutation, options).await?,
+                    Some(latches) => latches.write(mutation, options).await?,
+                }
             }
             Some(latches) => latches.confirm().await?,
             None => {}

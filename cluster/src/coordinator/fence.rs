@@ -1,5 +1,4 @@
-//! Fences a table before an index is built on it: from then on, each slice rejects writes that lack that index's
-//! entries.
+//! Fences a table before a view of it is built: from then on, each slice rejects writes that lack that view's updates.
 
 use std::sync::Arc;
 
@@ -12,16 +11,16 @@ use super::router::{Router, unexpected_response};
 use crate::entry::Op;
 use crate::message::{ReplicaRequest, ReplicaResponse};
 
-pub struct IndexFencer {
+pub struct Fencer {
     pub router: Arc<Router>,
     pub writer: Arc<GroupWriter>,
 }
 
-impl IndexFencer {
-    pub async fn fence(&self, table: TableId, index: TableId) -> Result<()> {
+impl Fencer {
+    pub async fn fence(&self, table: TableId, view: TableId) -> Result<()> {
         self.router.check_table_available(table)?;
         let groups = self.router.store.layout().groups_of(table);
-        let message = &ReplicaRequest::Propose(Op::Fence(index), None);
+        let message = &ReplicaRequest::Propose(Op::Fence(view), None);
         let propose = |group| async move {
             let mut request = self.router.quorum_write(group).in_doubt();
             let (_, ReplicaResponse::Number(entry)) = self.router.route(&mut request, message, None).await? else {

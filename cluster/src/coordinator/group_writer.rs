@@ -5,18 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use terrace_storage::store::{Error, Result, ShortfallKind, WriteOptions};
+use terrace_storage::store::{Consistency, Error, Result, ShortfallKind, StoreFuture, WriteKind, WriteOptions};
 use terrace_storage::{Mutation, Token, Update};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::latch::Leases;
 use super::metadata::MetadataClient;
 use super::router::{GroupRequest, Router, unexpected_response};
-use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Tier};
-use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult};
+use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, ViewUpdates};
 use crate::raft_log::READ_LEASE;
 
 const BACKOFF: Duration = Duration::from_millis(5);
@@ -24,16 +23,9 @@ const BACKOFF: Duration = Duration::from_millis(5);
 /// The updates of a write, by group.
 pub type Parts = Vec<(GroupId, Arc<Mutation>)>;
 
-/// Index entries go with the update before them. Updates of tables that have been dropped are left out.
+/// Updates of tables that have been dropped are left out.
 pub fn split_by_group(layout: &Layout, mutation: Arc<Mutation>) -> Parts {
-    let mut base_group = None;
-    let group_of = |update: Update<'_>| {
-        let table = layout.tables.get(&update.table);
-        if !table.is_some_and(|table| table.is_index) {
-            base_group = table.and_then(|_| layout.group_of(update.table, Token::of(update.key)));
-        }
-        base_group.filter(|_| table.is_some())
-    };
+    let group_of = |update: Update<'_>| layout.group_of(update.table, Token::of(update.key));
     let groups: Vec<_> = mutation.updates().map(group_of).collect();
     if let Some(&Some(only)) = groups.first().filter(|first| groups.iter().all(|group| group == *first)) {
         return vec![(only, mutation)];
@@ -45,10 +37,10 @@ pub fn split_by_group(layout: &Layout, mutation: Arc<Mutation>) -> Parts {
     parts.into_iter().map(|(group, part)| (group, Arc::new(part))).collect()
 }
 
+#[derive(Clone)]
 pub struct GroupWriter {
     pub router: Arc<Router>,
     pub metadata: Arc<MetadataClient>,
-    pub engine: Arc<EngineHandle>,
 }
 
 impl GroupWriter {
@@ -70,15 +62,16 @@ impl GroupWriter {
         join_all(writes).await.into_iter().collect()
     }
 
+    /// Returns once the part is committed, and any view updates of it are too or have been left to be replayed.
     pub(super) async fn write_part(
         &self,
         mut request: GroupRequest,
-        mut mutation: Arc<Mutation>,
-        mut schema: u64,
+        mutation: Arc<Mutation>,
+        schema: u64,
         lease: Option<(NodeId, u64)>,
     ) -> Result<()> {
         let router = &*self.router;
-        loop {
+        let (leader, index, views) = loop {
             let op = Op::Write { mutation: mutation.clone(), schema };
             let outcome = match lease {
                 None => router.route(&mut request, &ReplicaRequest::Propose(op, None), None).await,
@@ -87,29 +80,47 @@ impl GroupWriter {
                 }
             };
             match outcome {
-                Ok((leader, ReplicaResponse::Number(index))) => {
-                    if leader != router.peers.own_id {
-                        router.replicas.all().get(&request.group).inspect(|it| it.lag.record_write(&mutation, index));
-                    }
-                    let counts = router.count_replicas(&request)?;
-                    let needs_all = counts.required >= counts.copies && counts.copies > 1;
-                    return if needs_all {
-                        Box::pin(self.wait_for_all(request.in_doubt(), index)).await
-                    } else {
-                        Ok(())
-                    };
-                }
+                Ok((leader, ReplicaResponse::Number(index))) => break (leader, index, None),
+                Ok((leader, ReplicaResponse::Derived(index, views))) => break (leader, index, Some(views)),
                 Ok(_) => return Err(unexpected_response()),
-                // An index is being built that the write has no entries for.
-                Err(Error::Outdated) if lease.is_none() && Instant::now() < request.deadline => {
-                    let engine = self.engine.get()?;
-                    Box::pin(self.metadata.refresh_schema()).await.map_err(|_| router.timeout_error(&request, 0))?;
-                    schema = engine.add_index_entries(Arc::make_mut(&mut mutation))?;
-                }
+                // The leader had not yet learned of a new view.
+                Err(Error::Outdated) if lease.is_none() && Instant::now() < request.deadline => sleep(BACKOFF).await,
                 Err(Error::Outdated) if lease.is_none() => return Err(router.timeout_error(&request, 0)),
                 Err(error) => return Err(error),
             }
+        };
+        if leader != router.peers.own_id {
+            router.replicas.all().get(&request.group).inspect(|it| it.lag.record_write(&mutation, index));
         }
+        if let Some(views) = views {
+            // The write has happened, and must be acknowledged before its deadline.
+            let patience = request.deadline.saturating_duration_since(Instant::now()) / 2;
+            let _ = timeout(patience, self.deliver(request.group, views, request.level)).await;
+        }
+        let counts = router.count_replicas(&request)?;
+        let needs_all = counts.required >= counts.copies && counts.copies > 1;
+        if needs_all { Box::pin(self.wait_for_all(request.in_doubt(), index)).await } else { Ok(()) }
+    }
+
+    /// Writes view updates, and then removes their record from the group `source` in the background.
+    pub(super) fn deliver(&self, source: GroupId, views: ViewUpdates, level: Consistency) -> StoreFuture<'_, ()> {
+        Box::pin(async move {
+            let (store, ViewUpdates { record, mutation }) = (&self.router.store, views);
+            if mutation.tables().any(|view| view > store.layout().last_table) {
+                self.metadata.catch_up().await?;
+            }
+            let (parts, how) = (split_by_group(&store.layout(), mutation), WriteOptions::ENTRIES);
+            self.write_parts(parts, WriteOptions { consistency: level, ..how }, &mut Leases::new()).await?;
+            let writer = self.clone();
+            tokio::spawn(async move { writer.write_record(source, record.removal(writer.router.store.now())).await });
+            Ok(())
+        })
+    }
+
+    /// Adds or removes a record of a group's batch table.
+    pub(super) async fn write_record(&self, group: GroupId, record: Mutation) -> Result<()> {
+        let request = self.router.request(group, Consistency::One, ShortfallKind::Write(WriteKind::BatchLog));
+        self.write_part(request, record.into(), WriteOptions::ENTRIES.schema, None).await
     }
 
     /// A write that depends on a read may be tried only once, and only on the leader that was read.
@@ -123,8 +134,7 @@ impl GroupWriter {
             Ok(response) => return Ok((node, response)),
             Err(ReplicaError::InDoubt) => return Err(self.router.timeout_error(&request.in_doubt(), 0)),
             Err(ReplicaError::Failed(error)) => return Err(error.into()),
-            Err(ReplicaError::Redirect(_)) => sleep(BACKOFF).await,
-            Err(ReplicaError::Outdated) => self.metadata.refresh_schema().await?,
+            Err(ReplicaError::Redirect(_) | ReplicaError::Outdated) => sleep(BACKOFF).await,
         }
         Err(Error::Outdated)
     }

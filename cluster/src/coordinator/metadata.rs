@@ -7,7 +7,6 @@ use terrace_storage::store::{Consistency, Error, Result, ShortfallKind};
 use tokio::time::timeout_at;
 
 use super::router::{GroupRequest, Router, unexpected_response};
-use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
 use crate::ids::GroupId;
 use crate::layout::{Layout, LayoutChange};
@@ -18,7 +17,6 @@ pub struct MetadataClient {
     pub router: Arc<Router>,
     /// This node's log of the metadata group.
     pub log: Arc<RaftLog>,
-    pub engine: Arc<EngineHandle>,
 }
 
 impl MetadataClient {
@@ -48,12 +46,6 @@ impl MetadataClient {
     pub async fn catch_up(&self) -> Result<()> {
         let request = self.router.request(GroupId::META, Consistency::Quorum, ShortfallKind::Unavailable);
         self.route_and_wait(request, ReplicaRequest::ReadIndex).await
-    }
-
-    /// Catches up, and has the engine reload the schema.
-    pub(super) async fn refresh_schema(&self) -> Result<()> {
-        self.catch_up().await?;
-        self.engine.get()?.reload_schema().await
     }
 
     async fn commit(&self, op: Op) -> Result<()> {

@@ -2,10 +2,10 @@
 //!
 //! - `router`: sends one request to one group, and retries until its leader or a fit replica responds.
 //! - `metadata`: commits to the metadata group, and catches up with it.
-//! - `read`: reads and scans.
+//! - `read`: reads, scans and searches.
 //! - `group_writer`: commits writes in their groups. `latch`: holds leases on latches.
 //! - `truncate` and `fence`: change all slices of a table.
-//! - `batch_log`: makes a batch that spans groups atomic. `write`: splits a write, and picks its path.
+//! - `batch_log`: makes a batch that spans groups atomic, and replays it or view updates. `write`: splits a write, and picks its path.
 //! - `catch_up`: makes this node current before a snapshot. `broadcast`: what is sent to every node.
 
 mod batch_log;
@@ -23,7 +23,7 @@ mod write;
 pub use batch_log::BatchLog;
 pub use broadcast::Broadcaster;
 pub use catch_up::CatchUp;
-pub use fence::IndexFencer;
+pub use fence::Fencer;
 pub use group_writer::GroupWriter;
 pub use metadata::MetadataClient;
 pub use read::ReadCoordinator;

@@ -1,11 +1,15 @@
 //! Coordinates reads. A read goes to the slice's mirror, or else to this node's replica if it has one, or else to the
-//! leader. A scan goes through the slices in turn.
+//! leader. A scan or a search goes through the slices in turn, and a search for the nearest vectors asks them all at once.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use terrace_storage::store::{Consistency, ReadOptions, Result, ShortfallKind, SizeEstimate, Store};
-use terrace_storage::{Database, Intent, PartitionKey, Piece, Read, Scan, ScanPage, TableId, Token};
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use terrace_storage::store::{Consistency, Error, ReadOptions, Result, ShortfallKind, SizeEstimate, Store};
+use terrace_storage::{
+    Database, Intent, Nearest, PartitionKey, Piece, Read, RowKey, Scan, ScanPage, Search, SearchPage, TableId, Token,
+};
 
 use super::router::{Router, table_dropped, unexpected_response};
 use crate::ids::NodeId;
@@ -18,6 +22,9 @@ use crate::replica_set::ReplicaSet;
 
 /// A page that has this many bytes does not go on to another slice.
 const PAGE_BYTES: usize = 256 << 10;
+/// The most slices that one search asks at once.
+const MAX_SLICES_IN_FLIGHT: usize = 16;
+const MAX_NEAREST_BYTES: usize = 128 << 20;
 
 pub struct ReadCoordinator {
     pub store: Arc<NodeStore>,
@@ -82,6 +89,63 @@ impl ReadCoordinator {
                 return Ok(ScanPage { partitions, done });
             }
             scan.from = PartitionKey::before(Token(last_token.0 + 1));
+        }
+    }
+
+    /// Searches ever more slices side by side, until the page is full.
+    pub async fn search(&self, search: Search, how: ReadOptions) -> Result<Option<SearchPage>> {
+        let (mut parts, mut all, mut width) = (self.by_slice(&search).peekable(), SearchPage::default(), 1);
+        while parts.peek().is_some() {
+            let pages =
+                try_join_all(parts.by_ref().take(width).map(|part| self.find(Query::Search(part), how))).await?;
+            for page in pages {
+                let Some(page) = page else { return Ok(None) };
+                all.matches.extend(page.matches);
+                if page.next.is_some() {
+                    return Ok(Some(SearchPage { next: page.next, ..all }));
+                }
+            }
+            let bytes: usize = all.matches.iter().map(|it| size_of_val(it) + it.piece.partition.size()).sum();
+            if all.matches.len() >= search.slice.rows || bytes >= PAGE_BYTES {
+                break;
+            }
+            width = (width * 4).min(MAX_SLICES_IN_FLIGHT);
+        }
+        Ok(Some(SearchPage { next: parts.next().map(|part| part.from), ..all }))
+    }
+
+    pub async fn nearest(&self, nearest: Nearest, how: ReadOptions) -> Result<Option<SearchPage>> {
+        let query = |among| Query::Nearest(Nearest { among, index: nearest.index, vector: nearest.vector.clone() });
+        let queries: Vec<_> = self.by_slice(&nearest.among).map(|among| self.find(query(among), how)).collect();
+        let (mut pages, mut matches, mut bytes) = (stream::iter(queries).buffered(MAX_SLICES_IN_FLIGHT), Vec::new(), 0);
+        while let Some(page) = pages.try_next().await? {
+            let Some(page) = page else { return Ok(None) };
+            bytes += page.matches.iter().map(|it| it.piece.partition.size()).sum::<usize>();
+            if bytes > MAX_NEAREST_BYTES {
+                return Err(Error::Invalid(
+                    "the nearest rows of all slices take too much memory; ask for fewer".into(),
+                ));
+            }
+            matches.extend(page.matches);
+        }
+        Ok(Some(SearchPage { matches, next: None }))
+    }
+
+    /// The part of a search that lies in each slice.
+    fn by_slice(&self, search: &Search) -> impl Iterator<Item = Search> {
+        let slices = self.store.layout().slices;
+        (slices.of(search.from.key.token())..=slices.of(search.last_token)).map(move |slice| Search {
+            from: RowKey::before(slices.first_token(slice)).max(search.from.clone()),
+            last_token: slices.last_token(slice).min(search.last_token),
+            ..search.clone()
+        })
+    }
+
+    async fn find(&self, query: Query, how: ReadOptions) -> Result<Option<SearchPage>> {
+        let (Query::Search(search) | Query::Nearest(Nearest { among: search, .. })) = &query else { return Ok(None) };
+        match self.query(search.table, search.last_token, query, how).await? {
+            ReplicaResponse::Found(page) => Ok(page),
+            _ => Err(unexpected_response()),
         }
     }
 

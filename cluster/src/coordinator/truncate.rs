@@ -38,7 +38,7 @@ pub struct Truncator {
 }
 
 impl Truncator {
-    /// Empties `trees`, which are a table and its indexes.
+    /// Empties `trees`, which are those of one table.
     pub async fn truncate(&self, table: TableId, trees: Vec<TableId>) -> Result<()> {
         self.router.check_table_available(table)?;
         let record = Change::PutMetadata(truncation_key(table), crate::encode_stored(&self.router.store.now(), 0));

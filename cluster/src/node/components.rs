@@ -8,7 +8,7 @@ use tokio::sync::{broadcast, watch};
 use super::handler::RequestHandler;
 use crate::Options;
 use crate::coordinator::{
-    BatchLog, Broadcaster, CatchUp, GroupWriter, IndexFencer, MetadataClient, ReadCoordinator, Router, Truncator,
+    BatchLog, Broadcaster, CatchUp, Fencer, GroupWriter, MetadataClient, ReadCoordinator, Router, Truncator,
     WriteCoordinator,
 };
 use crate::engine_handle::EngineHandle;
@@ -42,7 +42,7 @@ pub struct Components {
     pub writes: Arc<WriteCoordinator>,
     pub batch_log: Arc<BatchLog>,
     pub truncator: Truncator,
-    pub fencer: IndexFencer,
+    pub fencer: Fencer,
     pub broadcaster: Broadcaster,
     pub catch_up: Arc<CatchUp>,
     pub hint_sender: Arc<HintSender>,
@@ -77,13 +77,13 @@ pub fn build(
     let lifecycle = Arc::new(Lifecycle::default());
     let engine = Arc::new(EngineHandle::default());
     let hints = Arc::new(SharedHints::new(options.hints));
-    let context = ReplicaContext::new(peers.clone(), hints.clone());
+    let context = ReplicaContext::new(peers.clone(), engine.clone(), hints.clone());
     let replicas = Arc::new(ReplicaSet::new(store.clone(), lifecycle.clone(), context, *tier));
 
     let router = Arc::new(Router::new(store.clone(), peers.clone(), replicas.clone(), options.request_timeout));
-    let metadata = Arc::new(wire!(MetadataClient { router, engine; log: metadata_log.clone() }));
-    let writer = Arc::new(wire!(GroupWriter { router, metadata, engine }));
-    let batch_log = Arc::new(wire!(BatchLog { router, metadata, writer, engine }));
+    let metadata = Arc::new(wire!(MetadataClient { router; log: metadata_log.clone() }));
+    let writer = Arc::new(wire!(GroupWriter { router, metadata }));
+    let batch_log = Arc::new(wire!(BatchLog { router, metadata, writer }));
     let catch_up = Arc::new(wire!(CatchUp { store, peers, replicas, cql_address }));
     let hint_receiver = Arc::new(wire!(HintReceiver { database, replicas, hints }));
     let recovery = Arc::new(wire!(QuorumRecovery { store, peers, replicas, router, metadata }));
@@ -113,7 +113,7 @@ pub fn build(
         reads: wire!(ReadCoordinator { store, peers, replicas, router }),
         writes: wire!(WriteCoordinator { router, writer, batch_log, max_mutation_size }).into(),
         truncator: wire!(Truncator { router, metadata, writer, engine }),
-        fencer: wire!(IndexFencer { router, writer }),
+        fencer: wire!(Fencer { router, writer }),
         broadcaster: wire!(Broadcaster { peers, metadata_log, catch_up }),
         hint_sender: wire!(HintSender { store, peers, replicas, hints }).into(),
         removal: wire!(NodeRemoval { store, peers, metadata, recovery })

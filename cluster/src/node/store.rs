@@ -1,4 +1,4 @@
-//! A cluster as the engine sees it: the `Store` and `Replicated` traits, each call handed to the component that serves
+//! A cluster as the engine sees it: the `Store`, `Indexed` and `Replicated` traits, each call handed to the component that serves
 //! it.
 
 use std::net::SocketAddr;
@@ -6,12 +6,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use terrace_storage::store::{
-    Consistency, LatchGuard, Member, NodeChange, ReadOptions, Replicated, SizeEstimate, Store, StoreFuture,
+    Consistency, Indexed, LatchGuard, Member, NodeChange, ReadOptions, Replicated, SizeEstimate, Store, StoreFuture,
     WriteOptions,
 };
 use terrace_storage::{
-    Change, Command, Intent, KeyRef, Metadata, Mutation, Partition, Piece, Read, Scan, ScanPage, Span, TableId,
-    Timestamp, Token, WantedRange,
+    Change, Command, IndexDefinition, IndexId, Intent, KeyRef, Metadata, Mutation, Nearest, Partition, Piece, Read,
+    Scan, ScanPage, Search, SearchPage, Span, TableId, Timestamp, Token, WantedRange,
 };
 use tokio::sync::broadcast;
 
@@ -21,6 +21,10 @@ use crate::layout::Node;
 
 impl Store for Cluster {
     fn replicated(&self) -> Option<&dyn Replicated> {
+        Some(self)
+    }
+
+    fn indexed(&self) -> Option<&dyn Indexed> {
         Some(self)
     }
 
@@ -44,7 +48,7 @@ impl Store for Cluster {
         self.components.store.recent_commands.between(revision, self.revision())
     }
 
-    /// A command that truncates does nothing else, and only to one table and its indexes.
+    /// A command that truncates does nothing else, and only to one table.
     fn command(&self, command: Command) -> StoreFuture<'_, ()> {
         let truncated = |change: &Change| if let Change::TruncateTable(table) = change { Some(*table) } else { None };
         let tables: Vec<_> = command.0.iter().filter_map(truncated).collect();
@@ -107,6 +111,24 @@ impl Store for Cluster {
     }
 }
 
+impl Indexed for Cluster {
+    fn define_indexes(&self, table: TableId, indexes: Option<Vec<IndexDefinition>>) {
+        self.components.store.database.define_indexes(table, indexes);
+    }
+
+    fn is_index_built(&self, table: TableId, index: IndexId) -> bool {
+        self.components.store.database.is_index_built(table, index)
+    }
+
+    fn search(&self, search: Search, how: ReadOptions) -> StoreFuture<'_, Option<SearchPage>> {
+        Box::pin(self.components.reads.search(search, how))
+    }
+
+    fn nearest(&self, nearest: Nearest, how: ReadOptions) -> StoreFuture<'_, Option<SearchPage>> {
+        Box::pin(self.components.reads.nearest(nearest, how))
+    }
+}
+
 impl Replicated for Cluster {
     fn members(&self) -> Vec<Member> {
         let (layout, peers) = (self.components.store.layout(), &self.components.peers);
@@ -161,8 +183,8 @@ impl Replicated for Cluster {
         self.components.replicas.leads(GroupId::META)
     }
 
-    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()> {
-        Box::pin(self.components.fencer.fence(table, index))
+    fn fence(&self, table: TableId, view: TableId) -> StoreFuture<'_, ()> {
+        Box::pin(self.components.fencer.fence(table, view))
     }
 
     fn slice_end(&self, token: Token) -> Token {

@@ -13,15 +13,13 @@ use arc_swap::{ArcSwap, Guard};
 use terrace_storage::{Change, Command, Database, Mutation, Namespace, Record, TableId, TableOptions, Timestamp};
 use tokio::sync::{Mutex, MutexGuard};
 
+use super::BATCH_TABLE;
 use super::keys::{LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY, truncation_key};
 use super::log_writer::{Durability, LogWriter, Stopped};
 use super::recent_commands::RecentCommands;
 use super::record::RaftRecord;
 use super::stored_layout::{put_layout, put_whole_layout};
 use crate::layout::Layout;
-
-/// The table of the logged batches that are under way. No schema has it.
-pub const BATCH_TABLE: TableId = TableId(u32::MAX as u64);
 
 pub struct NodeStore {
     pub database: Database,

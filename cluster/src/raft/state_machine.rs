@@ -63,8 +63,8 @@ impl StateMachine {
             Payload::Membership(membership) => {
                 log.apply_other(id, nothing, |it| it.membership = (Some(id), membership)).await?
             }
-            Payload::Op(Op::Fence(index)) => {
-                self.fence = self.fence.max(Some(index));
+            Payload::Op(Op::Fence(view)) => {
+                self.fence = self.fence.max(Some(view));
                 log.apply_other(id, nothing, |hard_state| hard_state.fence = self.fence).await?;
             }
             Payload::Op(Op::Truncate(tables)) => {
@@ -137,7 +137,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 responder.into_iter().for_each(|responder| responder.send(result));
                 continue;
             };
-            let result = if self.fence.is_some_and(|index| schema <= index.0) {
+            let result = if self.fence.is_some_and(|view| schema <= view.0) {
                 batch.rejected.push(entry.id.index);
                 ApplyResult::Rejected
             } else {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use crate::engine_handle::EngineHandle;
 use crate::hints::SharedHints;
 use crate::net::Peers;
 
@@ -12,12 +13,13 @@ const MAX_SNAPSHOT_STREAMS: usize = 2;
 
 pub struct ReplicaContext {
     pub peers: Arc<Peers>,
+    pub(super) engine: Arc<EngineHandle>,
     pub(super) hints: Arc<SharedHints>,
     pub(super) snapshot_permits: Arc<Semaphore>,
 }
 
 impl ReplicaContext {
-    pub fn new(peers: Arc<Peers>, hints: Arc<SharedHints>) -> Self {
-        Self { peers, hints, snapshot_permits: Arc::new(Semaphore::new(MAX_SNAPSHOT_STREAMS)) }
+    pub fn new(peers: Arc<Peers>, engine: Arc<EngineHandle>, hints: Arc<SharedHints>) -> Self {
+        Self { peers, engine, hints, snapshot_permits: Arc::new(Semaphore::new(MAX_SNAPSHOT_STREAMS)) }
     }
 }

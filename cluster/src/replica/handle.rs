@@ -50,7 +50,7 @@ pub struct Replica {
 
 impl Replica {
     pub async fn start(log: Arc<RaftLog>, context: &ReplicaContext) -> Result<Arc<Self>> {
-        let ReplicaContext { peers, hints, snapshot_permits } = context;
+        let ReplicaContext { peers, engine, hints, snapshot_permits } = context;
         let transport = Arc::new(Transport::new(log.group, peers.clone()));
         let snapshot_sender = Arc::new(SnapshotSender::new(log.clone(), transport.clone(), snapshot_permits.clone()));
         let raft = Arc::new(RaftNode::start(log.clone(), transport.clone(), snapshot_sender.clone()).await?);
@@ -67,7 +67,7 @@ impl Replica {
                 mirror: MirrorReader::new(log.clone(), peers.clone(), hints.clone()),
                 hints: HintRecorder::new(hints.clone()),
             },
-            proposer: Proposer::new(log.store.database.clone(), raft.clone(), leases.clone()),
+            proposer: Proposer::new(log.clone(), raft.clone(), leases.clone(), engine.clone()),
             snapshot_receiver: SnapshotReceiver::new(log.clone(), raft.clone(), lag.clone()),
             log,
             raft,
@@ -86,7 +86,7 @@ impl Replica {
     pub async fn handle(&self, request: ReplicaRequest) -> ReplicaResult {
         use ReplicaResponse::{Done, Number};
         match request {
-            ReplicaRequest::Propose(op, lease) => Box::pin(self.proposer.propose(op, lease)).await.map(Number),
+            ReplicaRequest::Propose(op, lease) => Box::pin(self.proposer.propose(op, lease)).await,
             ReplicaRequest::Query(query, freshness) => self.reader.query(query, freshness).await,
             ReplicaRequest::ReadIndex if self.raft.is_leader() => self.read_index.wait().await.map(Number),
             ReplicaRequest::ReadIndex | ReplicaRequest::ForceSoleVoter => Err(self.raft.redirect()),

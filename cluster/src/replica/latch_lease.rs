@@ -24,7 +24,7 @@ const LATCHES: usize = 512;
 /// A lease that is not used for this long ends, since its coordinator may be dead.
 const LIFETIME: Duration = Duration::from_secs(3);
 /// Shorter than a lease's lifetime, so that the waiting requests of a dead coordinator do not each get a lease in turn.
-const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping a lease releases its latches.
 pub struct LatchLease {

@@ -111,7 +111,8 @@ mod tests {
             HardState::new(GroupId { keyspace: 1, slice: 0 }, ReplicaId::default(), store.new_namespace(true), &[]);
         let hints =
             HintOptions { to: HintRecipients::None, period: READ_LEASE, entries: 1, share: 0, warm_up: READ_LEASE };
-        let context = ReplicaContext::new(Peers::new(NodeId::default()).into(), SharedHints::new(hints).into());
+        let context =
+            ReplicaContext::new(Peers::new(NodeId::default()).into(), Arc::default(), SharedHints::new(hints).into());
         let mirror = Replica::start(RaftLog::new(store, hard_state), &context).await.unwrap();
 
         mirror.remove().await.unwrap();

@@ -2,7 +2,7 @@
 //!
 //! - `reader`: reads rows. `mirror`: does so on an SSD node.
 //! - `read_index`: makes a read linearizable, most often by a `term_check`. `lag`: how far the replica is behind.
-//! - `proposer`: commits operations. `latch_lease`: holds latches for a coordinator.
+//! - `proposer`: commits operations. `view_updates`: derives those of a write. `latch_lease`: holds latches for a coordinator.
 //! - `snapshot_receiver`: takes the rows of a Raft snapshot. `divergence`: notices lost entries.
 //! - `context`: what the replicas of a node share.
 
@@ -17,6 +17,7 @@ mod read_index;
 mod reader;
 mod snapshot_receiver;
 mod term_check;
+mod view_updates;
 
 pub use context::ReplicaContext;
 pub use handle::Replica;

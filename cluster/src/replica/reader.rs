@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_storage::store::read_error;
-use terrace_storage::{Database, Error, KeyRef, Namespace, Read, Scan, TableId, WantedRange};
+use terrace_storage::{Database, Error, KeyRef, Namespace, Nearest, Read, Scan, Search, TableId, WantedRange};
 
 use super::lag::LagTracker;
 use super::latch_lease::LatchLeases;
@@ -115,6 +115,13 @@ impl Reader {
         match query {
             Query::Read(read) => Box::pin(database.read(Read { table, ..read })).await.map(ReplicaResponse::Piece),
             Query::Scan(scan) => Box::pin(database.scan(Scan { table, ..scan })).await.map(ReplicaResponse::Page),
+            Query::Search(search) => {
+                Box::pin(database.search(Search { table, ..search })).await.map(ReplicaResponse::Found)
+            }
+            Query::Nearest(Nearest { among, index, vector }) => {
+                let nearest = Nearest { among: Search { table, ..among }, index, vector };
+                Box::pin(database.nearest(nearest)).await.map(ReplicaResponse::Found)
+            }
             Query::Around { read, only_if_new: true } if !database.is_new(table, read.key.as_ref()) => {
                 Ok(ReplicaResponse::Around(None))
             }

@@ -1,10 +1,10 @@
 //! Turns a standalone database, which may be empty, into a cluster of one node.
 //!
-//! The rows are copied into their slices, and only then are the originals dropped. The indexes are built anew.
+//! The rows are copied into their slices, and only then are the originals dropped.
 
 use std::sync::Arc;
 
-use terrace_storage::store::schema::{host_id, reset_index_builds};
+use terrace_storage::store::schema::host_id;
 use terrace_storage::{Change, Namespace, TableId};
 use tracing::info;
 use uuid::Uuid;
@@ -46,7 +46,7 @@ pub(super) async fn create_cluster(store: &Arc<NodeStore>, options: &Options, no
         hard_states.push(HardState::new(id, group.initial_voters[0], namespace, &group.initial_voters));
     }
     let emptied = layout.tables.keys().map(|&table| Change::TruncateTable(table));
-    let changes = emptied.chain(reset_index_builds(&database.metadata())).collect();
+    let changes = emptied.collect();
     initialize_node(store, FIRST_NODE, layout, changes, hard_states).await
 }
 

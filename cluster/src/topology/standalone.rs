@@ -1,8 +1,7 @@
 //! Turns the restored snapshot of a node into a standalone database.
 //!
-//! The rows are copied out of their slices, and only then are the originals dropped. The indexes are built anew.
+//! The rows are copied out of their slices, and only then are the originals dropped.
 
-use terrace_storage::store::schema::reset_index_builds;
 use terrace_storage::{Change, Command, Database, Namespace, Record};
 use tracing::info;
 
@@ -31,6 +30,6 @@ pub async fn convert_to_standalone(database: &Database) -> Result<()> {
         [LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY].contains(&key.as_str()) || key.starts_with(TRUNCATED_PREFIX)
     };
     let deleted = metadata.keys().filter(is_of_cluster).cloned().map(Change::DeleteMetadata);
-    let changes = trees.into_iter().map(Change::DropTable).chain(deleted).chain(reset_index_builds(&metadata));
+    let changes = trees.into_iter().map(Change::DropTable).chain(deleted);
     Ok(database.command(Command(changes.collect())).await?)
 }

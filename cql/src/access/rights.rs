@@ -19,7 +19,7 @@ pub(crate) struct Rights {
     pub is_superuser: bool,
     /// The role, and every role that it was granted.
     roles: Vec<Arc<Role>>,
-    /// The effective permissions on the tables that the role has used. Empty for a superuser.
+    /// The permissions on tables that the role has been found to have. Empty for a superuser.
     tables: ArcSwap<OrdMap<TableId, Permissions>>,
 }
 
@@ -67,14 +67,27 @@ impl Rights {
         if self.allows(table.id, needed) {
             return Ok(());
         }
-        let resource = resource_of(table);
-        let open = if is_open_to_all(table) { Permissions::SELECT } else { Permissions::NONE };
-        let held = self.on(&resource, schema) | open;
-        if !held.contains(needed) {
-            return self.require(needed, &resource, schema);
-        }
-        self.tables.rcu(|tables| tables.update(table.id, held));
+        self.check_on_table(needed, table, schema)?;
+        self.tables.rcu(|tables| {
+            tables.update(table.id, needed | tables.get(&table.id).copied().unwrap_or(Permissions::NONE))
+        });
         Ok(())
+    }
+
+    /// As in Cassandra, a view is read with `SELECT` on its table. A write to that table reads it, and modifies its views.
+    fn check_on_table(&self, mut needed: Permissions, table: &Table, schema: &Schema) -> Result<()> {
+        if is_open_to_all(table) {
+            needed = needed - Permissions::SELECT;
+        } else if let Some(view) = table.view().filter(|_| needed.contains(Permissions::SELECT)) {
+            self.require(Permissions::SELECT, &Resource::Table(table.keyspace.clone(), view.base.clone()), schema)?;
+            needed = needed - Permissions::SELECT;
+        }
+        self.require(needed, &resource_of(table), schema)?;
+        let keyspace = schema.keyspaces.get(&table.keyspace).filter(|_| needed.contains(Permissions::MODIFY));
+        keyspace.into_iter().flat_map(|keyspace| keyspace.views_of(&table.name)).try_for_each(|view| {
+            self.require(Permissions::SELECT, &resource_of(table), schema)?;
+            self.require(Permissions::MODIFY, &resource_of(view), schema)
+        })
     }
 
     /// `action` completes "only a superuser can ...".

@@ -2,27 +2,35 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::create_table::{build_column, check_fields, check_static};
-use super::rules::{absent, check_name, present};
+use super::create_table::{add_masks, build_column, check_fields, check_static};
+use super::rules::{absent, check_name, existing, present};
 use super::type_compatibility::can_read;
-use super::{options, refusals};
+use super::{options, view};
 use crate::context::Context;
-use crate::schema::{Column, DroppedColumn, Keyspace, Table, check_table_size, expand_user_types};
+use crate::schema::{Column, Draft, DroppedColumn, Keyspace, Table, check_table_size, expand_user_types};
 use crate::syntax::ast::{AlterTable, ColumnDefinition};
 use crate::types::Type;
-use crate::{Result, ensure, invalid, misconfigured};
+use crate::{Result, ensure, invalid, masks, misconfigured};
 
 pub(super) fn alter(
-    keyspace: &mut Keyspace,
+    draft: &mut Draft<'_>,
+    keyspace: &str,
     name: &str,
     how: &AlterTable,
     guarded: bool,
     cx: &Context<'_>,
 ) -> Result<()> {
+    existing(draft.keyspace(), keyspace)?;
+    let (schema, keyspace) = (draft.schema, &**draft.schema.keyspace(keyspace)?);
     let Some(before) = keyspace.tables.get(name) else { return absent("table", name, guarded) };
+    ensure!(before.view().is_none(), "{name} is a view; use ALTER MATERIALIZED VIEW");
     let mut table = Table::clone(before);
     match how {
-        AlterTable::Add(columns, guarded) => add(keyspace, &mut table, columns, *guarded)?,
+        AlterTable::Add(columns, guarded) => {
+            ensure!(!table.is_compact, "no column can be added to a table with COMPACT STORAGE");
+            add(keyspace, &mut table, columns, *guarded)?;
+            add_masks(&mut table, columns.iter().filter(|it| before.find_column(&it.name).is_none()), schema)?;
+        }
         AlterTable::Drop(columns, guarded, timestamp) => {
             let timestamp = timestamp.unwrap_or_else(|| cx.services.timestamps.next(cx.now_micros));
             drop(&mut table, columns.iter().collect(), *guarded, timestamp)?;
@@ -34,18 +42,25 @@ pub(super) fn alter(
             options::check_fit(&table)?;
             options::warn(&table.options, |name| properties.contains_key(name), cx);
         }
-        AlterTable::ChangeMask(_, Some(_), _) => return Err(refusals::no_masks()),
-        AlterTable::ChangeMask(column, None, guarded) => match table.find_column(column) {
-            Some(_) => {}
-            None => absent("column", column, *guarded)?,
+        AlterTable::ChangeMask(name, mask, guarded) => match (before.find_column(name), mask) {
+            (Some(column), Some(mask)) => {
+                _ = table.masks.insert(column.id, masks::define(mask, before, column, schema)?)
+            }
+            (Some(column), None) => _ = table.masks.remove(&column.id),
+            (None, _) => absent("column", name, *guarded)?,
         },
         AlterTable::ChangeType(column) => {
             return Err(invalid!("the type of a column cannot be changed; add a new column in place of {column}"));
         }
-        AlterTable::DropCompactStorage => return Err(refusals::no_compact_storage()),
+        AlterTable::DropCompactStorage => {
+            return Err(invalid!("COMPACT STORAGE cannot be dropped; copy the rows to a table without it"));
+        }
     }
     table.is_altered |= table.columns() != before.columns();
-    keyspace.put_table(table);
+    let views = keyspace.views_of(name).map(|it| view::follow_table(it, before, &table)).collect::<Result<Vec<_>>>()?;
+    for table in views.into_iter().chain([table]) {
+        existing(draft.keyspace_for(&table.name), &keyspace.name)?.put_table(table);
+    }
     Ok(())
 }
 
@@ -102,11 +117,13 @@ fn drop(table: &mut Table, names: BTreeSet<&String>, guarded: bool, dropped_at: 
             !matches!(column.ty, Type::Udt { frozen: false, .. }),
             "the column {name} has a user type that is not frozen, so it cannot be dropped"
         );
+        ensure!(!table.is_dense(), "the value column of a table with COMPACT STORAGE cannot be dropped");
         check_not_indexed(table, column)?;
         let ty = expand_user_types(&column.ty);
         dropped.push(DroppedColumn { id: column.id, name: name.clone(), ty, kind: column.kind, dropped_at });
     }
     table.edit_columns(|columns| columns.retain(|column| !names.contains(&column.name)));
+    table.masks.retain(|id, _| dropped.iter().all(|column| column.id != *id));
     // The sort is stable, so of two drops of one name this one is kept.
     dropped.append(&mut table.dropped_columns);
     dropped.sort_by(|a, b| a.name.cmp(&b.name));

@@ -5,13 +5,13 @@ use std::collections::HashMap;
 use terrace_storage::{ColumnId, TableId};
 use uuid::Uuid;
 
+use super::options;
 use super::rules::{check_name, check_table_name};
-use super::{options, refusals};
 use crate::context::Context;
 use crate::schema::{Column, ColumnKind, Keyspace, KeyspaceKind, Schema, Table, check_table_size};
 use crate::syntax::ast::{ColumnDefinition, CreateTable, PrimaryKey};
 use crate::types::Type;
-use crate::{Error, Result, ensure, invalid};
+use crate::{Error, Result, ensure, invalid, masks};
 
 /// The most columns that a table may have, counting those that were dropped.
 const MAX_COLUMNS: usize = 10_000;
@@ -30,23 +30,40 @@ pub(super) fn create(
         let exists = Error::AlreadyExists { keyspace: keyspace.name.as_str().into(), table: name.into() };
         return if guarded { Ok(()) } else { Err(exists) };
     }
-    let table = build_table(keyspace, id, statement)?;
+    let mut table = build_table(keyspace, id, statement)?;
+    add_masks(&mut table, &statement.columns, schema)?;
+    check_uuid_is_free(&table, schema, cx)?;
+    options::warn(&table.options, |_| true, cx);
+    keyspace.put_table(table);
+    Ok(())
+}
+
+/// Gives columns that the table has the masks that their definitions ask for.
+pub(super) fn add_masks<'a>(
+    table: &mut Table,
+    definitions: impl IntoIterator<Item = &'a ColumnDefinition>,
+    schema: &Schema,
+) -> Result<()> {
+    for (name, mask) in definitions.into_iter().filter_map(|it| Some((&it.name, it.mask.as_ref()?))) {
+        let column = table.column(name)?;
+        let (id, mask) = (column.id, masks::define(mask, table, column, schema)?);
+        table.masks.insert(id, mask);
+    }
+    Ok(())
+}
+
+pub(super) fn check_uuid_is_free(table: &Table, schema: &Schema, cx: &Context<'_>) -> Result<()> {
     let system = schema.keyspaces.values().filter(|keyspace| keyspace.kind != KeyspaceKind::User);
     let system = system.flat_map(|keyspace| keyspace.tables.values()).find(|other| other.uuid == table.uuid);
     if let Some(other) = system.or(cx.services.schema.tables().with_uuid(table.uuid)) {
         return Err(invalid!("the id {} belongs to {}.{}; leave WITH ID out", table.uuid, other.keyspace, other.name));
     }
-    options::warn(&table.options, |_| true, cx);
-    keyspace.put_table(table);
     Ok(())
 }
 
 /// The table that `statement` describes.
 pub(crate) fn build_table(keyspace: &Keyspace, id: TableId, statement: &CreateTable) -> Result<Table> {
     let key = primary_key(statement)?;
-    if statement.compact_storage {
-        return Err(refusals::no_compact_storage());
-    }
     let (options, uuid) = options::for_new_table(&statement.properties)?;
     let columns = (0..).zip(&statement.columns).map(|(id, column)| build_column(keyspace, ColumnId(id), column));
     let mut columns = columns.collect::<Result<Vec<_>>>()?;
@@ -57,6 +74,8 @@ pub(crate) fn build_table(keyspace: &Keyspace, id: TableId, statement: &CreateTa
     table.options = options;
     order_clustering(&mut table, statement)?;
     check_static(&table)?;
+    table.is_compact = statement.compact_storage;
+    check_compact(&table)?;
     let mut values = table.static_columns().iter().chain(table.regular_columns());
     ensure!(
         values.all(|column| (column.ty == Type::Counter) == table.is_counter()),
@@ -73,9 +92,6 @@ pub(super) fn build_column(keyspace: &Keyspace, id: ColumnId, definition: &Colum
     let name = &definition.name;
     check_name(name)?;
     ensure!((id.0 as usize) < MAX_COLUMNS, "a table can have {MAX_COLUMNS} columns, counting those that were dropped");
-    if definition.mask.is_some() {
-        return Err(refusals::no_masks());
-    }
     let ty = keyspace.resolve_type(&definition.type_name)?;
     Ok(Column::new(id, name, ty, if definition.is_static { ColumnKind::Static } else { ColumnKind::Regular }))
 }
@@ -97,6 +113,24 @@ pub(super) fn check_static(table: &Table) -> Result<()> {
     Ok(())
 }
 
+fn check_compact(table: &Table) -> Result<()> {
+    let (regular, is_dense) = (table.regular_columns(), table.is_dense());
+    let problem = if !table.is_compact {
+        return Ok(());
+    } else if !table.static_columns().is_empty() {
+        "cannot have static columns"
+    } else if regular.iter().any(|column| column.ty.is_multi_cell()) {
+        "needs its collections and user types to be frozen"
+    } else if is_dense && regular.len() > 1 {
+        "and clustering columns has at most one column outside its PRIMARY KEY"
+    } else if !is_dense && regular.is_empty() {
+        "needs a column outside its partition key"
+    } else {
+        return Ok(());
+    };
+    Err(invalid!("a table with COMPACT STORAGE {problem}"))
+}
+
 fn primary_key(statement: &CreateTable) -> Result<&PrimaryKey> {
     match statement.primary_keys.as_slice() {
         [key] => Ok(key),
@@ -105,7 +139,7 @@ fn primary_key(statement: &CreateTable) -> Result<&PrimaryKey> {
 }
 
 /// Gives the columns of the primary key their kinds and positions.
-fn place_key(columns: &mut [Column], key: &PrimaryKey) -> Result<()> {
+pub(super) fn place_key(columns: &mut [Column], key: &PrimaryKey) -> Result<()> {
     let mut by_name = HashMap::new();
     for column in columns {
         if let Some(twin) = by_name.insert(column.name.clone(), column) {

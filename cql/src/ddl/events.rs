@@ -4,16 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::request::{ChangeKind, ChangeTarget, SchemaChange};
-use crate::schema::{Keyspace, KeyspaceKind, Schema, TableChange};
+use crate::schema::{Keyspace, KeyspaceKind, Schema, Table, TableChange};
 
 /// The events for a change to the schema `before`: the change itself, an update of everything that uses an altered
-/// type, and the drop of everything in a dropped keyspace.
-pub(crate) fn events(change: &SchemaChange, before: &Schema) -> Vec<SchemaChange> {
+/// type and of the views that an altered table has changed, and the drop of everything in a dropped keyspace.
+pub(crate) fn events(change: &SchemaChange, before: &Schema, after: &Schema) -> Vec<SchemaChange> {
     let mut targets = vec![change.target.clone()];
     match (change.kind, &change.target, before.keyspaces.get(&change.keyspace)) {
         (ChangeKind::Updated, ChangeTarget::Type(name), Some(keyspace)) => {
             targets.extend(keyspace.types_using(name).map(|user| ChangeTarget::Type(user.name.clone())));
             targets.extend(keyspace.tables_using(name).map(|user| ChangeTarget::Table(user.name.clone())));
+        }
+        (ChangeKind::Updated, ChangeTarget::Table(name), Some(keyspace)) => {
+            let now = |view: &Table| after.keyspaces.get(&view.keyspace)?.tables.get(&view.name);
+            let changed = keyspace.views_of(name).filter(|view| now(view) != Some(view));
+            targets.extend(changed.map(|view| ChangeTarget::Table(view.name.clone())));
         }
         (ChangeKind::Dropped, ChangeTarget::Keyspace, Some(keyspace)) => {
             let tables = keyspace.tables.keys().cloned().map(ChangeTarget::Table);

@@ -1,19 +1,19 @@
 //! Authorizes a schema change or a `TRUNCATE`, and dispatches it by kind.
 
 use super::rules::{absent, check_keyspace_name, existing};
-use super::{alter_table, create_table, index, keyspace, refusals, user_type};
+use super::{alter_table, copy_table, create_table, index, keyspace, refusals, user_type, view};
 use crate::context::Context;
 use crate::request::{ChangeKind, ChangeTarget, Outcome, SchemaChange};
 use crate::schema::{Draft, keyspace_of};
-use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
-use crate::{Result, access};
+use crate::syntax::ast::{Change, Ddl, ObjectKind, Properties, QualifiedName};
+use crate::{Result, access, ensure, invalid};
 
 /// Runs a statement that changes the schema, with `current` as the keyspace in use.
 pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
     let keyspace = keyspace_changed(&ddl.change, current)?;
     let edit = |draft: &mut Draft<'_>| {
         if let Some(rights) = cx.rights(draft.schema)? {
-            access::check_ddl(&ddl.change, keyspace, &rights, draft.schema)?;
+            access::check_ddl(&ddl.change, keyspace, current, &rights, draft.schema)?;
             draft.author = Some(rights.role.clone());
         }
         refusals::protect_system(&ddl.change, keyspace, draft.schema)?;
@@ -23,7 +23,7 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
             Change::DropKeyspace(_) => cx.check_drop_keyspace()?,
             _ => {}
         }
-        apply(ddl, keyspace, draft, cx)
+        apply(ddl, keyspace, current, draft, cx)
     };
     Ok(match cx.services.schema.change(cx.topology(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
         Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
@@ -40,13 +40,23 @@ pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &C
     let table = schema.table(name, current)?;
     cx.check_drop_truncate_table()?;
     match (table.is_virtual, table.keyspace.as_str()) {
-        (false, keyspace) => {
-            cx.services.schema.truncate(cx.topology(), keyspace, &table.name, |it| cx.warn(it)).await?
+        (false, _) => {
+            ensure!(table.view().is_none(), "{name} is a view, and is emptied only with its table");
+            cx.services.views.truncate(table, cx.services.guardrails.truncate_timeout, |it| cx.warn(it)).await?;
         }
         (true, "system_traces") => cx.services.traces.clear(),
         (true, _) => return Err(schema.refuse_write(table)),
     }
     Ok(Outcome::Void)
+}
+
+/// If a change has created a view, waits briefly for its build.
+pub(crate) async fn wait_for_new_view(change: &SchemaChange, cx: &Context<'_>) {
+    if let (ChangeKind::Created, ChangeTarget::Table(name)) = (change.kind, &change.target)
+        && let Some(view) = cx.schema().keyspaces.get(&change.keyspace).and_then(|it| it.view(name)).cloned()
+    {
+        cx.services.views.wait_for_build(&view).await;
+    }
 }
 
 fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<&'a str> {
@@ -55,6 +65,8 @@ fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<
             return Ok(name);
         }
         Change::CreateTable(create) => &create.name,
+        Change::CopyTable(copy) => &copy.name,
+        Change::CreateView(create) => &create.name,
         Change::CreateIndex(create) => &create.table,
         Change::AlterTable(name, _)
         | Change::CreateType(name, _)
@@ -62,6 +74,7 @@ fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<
         | Change::Drop(_, name)
         | Change::CreateUnsupported(_, name)
         | Change::AlterView(name)
+        | Change::AlterViewOptions(name, _)
         | Change::CreateTrigger(name)
         | Change::DropTrigger(_, name) => name,
     };
@@ -72,6 +85,7 @@ fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<
 fn apply(
     &Ddl { ref change, guarded }: &Ddl,
     keyspace: &str,
+    current: Option<&str>,
     draft: &mut Draft<'_>,
     cx: &Context<'_>,
 ) -> Result<Option<(ChangeKind, ChangeTarget)>> {
@@ -89,13 +103,26 @@ fn apply(
             create_table::create(schema, keyspace, id, create, guarded, cx)?;
             (Created, table(&create.name))
         }
+        Change::CopyTable(copy) => {
+            let source = draft.schema.table(&copy.source, current)?;
+            copy_table::create(draft, keyspace, source, copy, guarded, cx)?;
+            (Created, table(&copy.name))
+        }
+        Change::CreateView(create) => {
+            let base_keyspace = keyspace_of(&create.base, current.or(Some(keyspace)))?;
+            ensure!(base_keyspace == keyspace, "a view must be in the keyspace of its table");
+            let id = draft.new_table_id();
+            let (schema, keyspace) = (draft.schema, existing(draft.keyspace_for(&create.name.name), keyspace)?);
+            view::create(schema, keyspace, id, create, guarded, cx)?;
+            (Created, table(&create.name))
+        }
         Change::CreateType(name, fields) => {
             user_type::create(existing(draft.keyspace(), keyspace)?, &name.name, fields, guarded)?;
             (Created, user_type(name))
         }
         Change::CreateIndex(create) => {
             let id = draft.new_table_id();
-            index::create(existing(draft.keyspace_for(&create.table.name), keyspace)?, id, create, guarded, cx)?;
+            index::create(existing(draft.keyspace_for(&create.table.name), keyspace)?, id, create, guarded)?;
             (Updated, table(&create.table))
         }
         Change::CreateUnsupported(kind, _) => return Err(refusals::unsupported(*kind)),
@@ -113,7 +140,7 @@ fn apply(
             (Dropped, ChangeTarget::Keyspace)
         }
         Change::AlterTable(name, how) => {
-            alter_table::alter(existing(draft.keyspace_for(&name.name), keyspace)?, &name.name, how, guarded, cx)?;
+            alter_table::alter(draft, keyspace, &name.name, how, guarded, cx)?;
             (Updated, table(name))
         }
         Change::AlterType(name, how) => {
@@ -121,7 +148,12 @@ fn apply(
             (Updated, user_type(name))
         }
         Change::Drop(ObjectKind::Table, name) => {
-            match existing(draft.keyspace_for(&name.name), keyspace)?.tables.remove(&name.name) {
+            let keyspace = existing(draft.keyspace_for(&name.name), keyspace)?;
+            ensure!(keyspace.view(&name.name).is_none(), "{name} is a view; use DROP MATERIALIZED VIEW");
+            if let Some(view) = keyspace.views_of(&name.name).next() {
+                return Err(invalid!("{name} has the view {}; drop that first", view.name));
+            }
+            match keyspace.tables.remove(&name.name) {
                 Some(_) => (Dropped, table(name)),
                 None => return absent("table", &name.name, guarded),
             }
@@ -137,8 +169,19 @@ fn apply(
             index::drop(existing(draft.keyspace_for(&table.name), keyspace)?, &table, &name.name);
             (Updated, ChangeTarget::Table(table.name.clone()))
         }
+        Change::Drop(ObjectKind::View, name) => {
+            view::drop(existing(draft.keyspace_for(&name.name), keyspace)?, &name.name, guarded)?;
+            (Dropped, table(name))
+        }
+        Change::AlterViewOptions(name, properties) => {
+            view::alter(existing(draft.keyspace_for(&name.name), keyspace)?, &name.name, properties, guarded)?;
+            (Updated, table(name))
+        }
         Change::Drop(kind, name) => return absent(kind.name(), &name.name, guarded),
-        Change::AlterView(name) => return absent(ObjectKind::View.name(), &name.name, guarded),
+        Change::AlterView(name) => {
+            view::alter(existing(draft.keyspace_for(&name.name), keyspace)?, &name.name, &Properties::new(), guarded)?;
+            (Updated, table(name))
+        }
         Change::DropTrigger(name, _) => return absent("trigger", name, guarded),
     };
     Ok(Some(event))

@@ -1,11 +1,10 @@
-//! `CREATE INDEX` and `DROP INDEX`. An index's entries are made once its definition is in the schema.
+//! `CREATE INDEX` and `DROP INDEX`. Storage builds an index once its definition is in the schema.
 
 use terrace_storage::TableId;
 
 use super::options::Reader;
 use super::rules::{check_index_name, is_plain, present};
-use super::sai;
-use crate::context::Context;
+use super::{sai, sasi};
 use crate::schema::{Column, ColumnKind, Index, IndexKind, IndexTarget, Keyspace, OptionMap, Table};
 use crate::syntax::ast::{CreateIndex, IndexedPart};
 use crate::types::Type;
@@ -16,13 +15,7 @@ const LEGACY_CLASS: &str = "legacy_local_table";
 const SAI_CLASS: &str = "org.apache.cassandra.index.sai.StorageAttachedIndex";
 const SASI_CLASS: &str = "org.apache.cassandra.index.sasi.SASIIndex";
 
-pub(super) fn create(
-    keyspace: &mut Keyspace,
-    id: TableId,
-    statement: &CreateIndex,
-    guarded: bool,
-    cx: &Context<'_>,
-) -> Result<()> {
+pub(super) fn create(keyspace: &mut Keyspace, id: TableId, statement: &CreateIndex, guarded: bool) -> Result<()> {
     let options = options_of(statement)?;
     let table = keyspace.table(&statement.table.name)?;
     let name = statement.name.as_ref().map(|name| &name.name);
@@ -30,6 +23,8 @@ pub(super) fn create(
         return present("index", name, guarded);
     }
     ensure!(!table.is_counter(), "a table of counters cannot be indexed");
+    ensure!(table.view().is_none(), "a view cannot be indexed");
+    ensure!(!table.is_dense(), "a table with COMPACT STORAGE and clustering columns cannot be indexed");
     let [(column, part)] = statement.targets.as_slice() else {
         return Err(invalid!("an index is on exactly one column; create one for each"));
     };
@@ -38,8 +33,10 @@ pub(super) fn create(
     let name = name.cloned().unwrap_or_else(|| unused_name(keyspace, table, column));
     let index = Index { name, id, column: column.id, target, kind: kind_of(&options)?, options };
 
-    let duplicate =
-        table.indexes.iter().find(|other| (other.column, other.target, other.kind) == (column.id, target, index.kind));
+    let duplicate = table.indexes.iter().find(|other| {
+        (other.column, other.target, other.kind) == (column.id, target, index.kind)
+            && (index.kind != IndexKind::Sasi || other.options == index.options)
+    });
     if let Some(duplicate) = duplicate {
         let is_same = duplicate.options == index.options;
         ensure!(
@@ -51,8 +48,10 @@ pub(super) fn create(
         return Ok(());
     }
     check_index_name(&index.name)?;
-    if index.kind == IndexKind::Sai {
-        sai::check(&index, table, cx)?;
+    match index.kind {
+        IndexKind::Sai => sai::check(&index, table)?,
+        IndexKind::Sasi => sasi::check(&index, table)?,
+        IndexKind::Legacy => {}
     }
     let mut table = Table::clone(table);
     table.indexes.push(index);
@@ -86,7 +85,9 @@ fn options_of(statement: &CreateIndex) -> Result<OptionMap> {
 
 fn kind_of(options: &OptionMap) -> Result<IndexKind> {
     let Some(class) = options.get("class_name") else { return Ok(IndexKind::Legacy) };
-    ensure!(class != SASI_CLASS, "SASI indexes are not supported; write USING 'sai'");
+    if class == SASI_CLASS {
+        return Ok(IndexKind::Sasi);
+    }
     if class == SAI_CLASS || class.eq_ignore_ascii_case("sai") || class.eq_ignore_ascii_case("StorageAttachedIndex") {
         return Ok(IndexKind::Sai);
     }
@@ -117,7 +118,7 @@ fn target_of(table: &Table, column: &Column, part: Option<IndexedPart>) -> Resul
 }
 
 /// `table_column_idx`, numbered if that is taken.
-fn unused_name(keyspace: &Keyspace, table: &Table, column: &Column) -> String {
+pub(super) fn unused_name(keyspace: &Keyspace, table: &Table, column: &Column) -> String {
     let base: String = format!("{}_{}_idx", table.name, column.name).chars().filter(|&c| is_plain(c)).collect();
     let (mut name, mut number) = (base.clone(), 0);
     while keyspace.index(&name).is_some() {

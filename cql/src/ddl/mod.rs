@@ -4,6 +4,7 @@
 //! statement that changes nothing, for example because of `IF EXISTS`, has no result and causes no event.
 
 mod alter_table;
+mod copy_table;
 mod create_table;
 mod events;
 mod execute;
@@ -14,10 +15,12 @@ mod refusals;
 mod replication;
 mod rules;
 mod sai;
+mod sasi;
 mod type_compatibility;
 mod user_type;
+mod view;
 
 pub(crate) use create_table::build_table;
 pub(crate) use events::{events, events_between};
-pub(crate) use execute::{execute, truncate};
+pub(crate) use execute::{execute, truncate, wait_for_new_view};
 pub(crate) use replication::STRATEGY_PACKAGE;

@@ -20,6 +20,7 @@ pub(super) fn protect_system(change: &Change, keyspace: &str, schema: &Schema) -
             _,
             Change::CreateKeyspace(..)
             | Change::CreateUnsupported(..)
+            | Change::CreateView(_)
             | Change::Drop(ObjectKind::Index | ObjectKind::Function | ObjectKind::Aggregate, _),
         ) => Err(Error::Invalid(message)),
         _ => Err(Error::Unauthorized(message)),
@@ -27,22 +28,9 @@ pub(super) fn protect_system(change: &Change, keyspace: &str, schema: &Schema) -
 }
 
 pub(super) fn unsupported(kind: ObjectKind) -> Error {
-    match kind {
-        ObjectKind::View => invalid!("materialized views are not supported; use an index, or write to a second table"),
-        _ => {
-            invalid!("user-defined {}s are not supported; use native functions, or compute in the client", kind.name())
-        }
-    }
+    invalid!("user-defined {}s are not supported; use native functions, or compute in the client", kind.name())
 }
 
 pub(super) fn no_triggers() -> Error {
     invalid!("triggers are not supported; put the further writes in a batch")
-}
-
-pub(super) fn no_masks() -> Error {
-    invalid!("columns cannot be masked; call a masking function such as mask_inner in the SELECT instead")
-}
-
-pub(super) fn no_compact_storage() -> Error {
-    invalid!("COMPACT STORAGE is not supported; leave it out")
 }

@@ -2,7 +2,6 @@
 
 use super::options::is_boolean;
 use super::rules::{MAX_KEYSPACE_NAME, is_plain_name};
-use crate::context::Context;
 use crate::schema::{Index, Table};
 use crate::types::Type;
 use crate::{Result, ensure, invalid, misconfigured};
@@ -13,7 +12,7 @@ const VECTOR_OPTIONS: [(&str, &[&str]); 2] =
 /// These shape Cassandra's search graph. Cassandra also refuses them by default.
 const GRAPH_OPTIONS: [&str; 2] = ["construction_beam_width", "maximum_node_connections"];
 
-pub(super) fn check(index: &Index, table: &Table, cx: &Context<'_>) -> Result<()> {
+pub(super) fn check(index: &Index, table: &Table) -> Result<()> {
     let column = index.column_of(table);
     let name = &column.name;
     ensure!(
@@ -35,7 +34,7 @@ pub(super) fn check(index: &Index, table: &Table, cx: &Context<'_>) -> Result<()
             let is_known = choices.iter().any(|choice| choice.eq_ignore_ascii_case(value));
             ensure!(is_known, "'{option}' is one of {}, not '{value}'", choices.join(", "));
         } else if GRAPH_OPTIONS.contains(&option.as_str()) {
-            return Err(invalid!("'{option}' cannot be set: vector search is exact, and builds no graph"));
+            return Err(invalid!("'{option}' cannot be set: the graph is tuned to its vectors as it is built"));
         } else {
             return Err(misconfigured!("a storage-attached index has no option '{option}'"));
         }
@@ -45,7 +44,6 @@ pub(super) fn check(index: &Index, table: &Table, cx: &Context<'_>) -> Result<()
         ensure!(**element == Type::Float, "only vectors of floats can be indexed, and {name} is {}", column.ty);
         let is_cosine = index.options.get("similarity_function").is_none_or(|f| f.eq_ignore_ascii_case("cosine"));
         ensure!(*dimension > 1 || !is_cosine, "cosine needs two dimensions; choose another 'similarity_function'");
-        cx.warn("Vector search is exact: a query reads every vector that its other restrictions allow".into());
     }
     Ok(())
 }

@@ -13,6 +13,7 @@ use crate::{Result, invalid};
 pub(super) enum Element<'a> {
     Keyspace(&'a Keyspace),
     Type(&'a UserType),
+    /// A table or a view.
     Table(&'a Keyspace, &'a Table),
     Index(&'a Table, &'a Index),
 }
@@ -23,6 +24,7 @@ impl<'a> Element<'a> {
         match self {
             Element::Keyspace(keyspace) => [&keyspace.name, "keyspace", &keyspace.name],
             Element::Type(definition) => [&definition.keyspace, "type", &definition.name],
+            Element::Table(_, view) if view.view().is_some() => [&view.keyspace, "materialized_view", &view.name],
             Element::Table(_, table) => [&table.keyspace, "table", &table.name],
             Element::Index(table, index) => [&table.keyspace, "index", &index.name],
         }
@@ -42,11 +44,12 @@ pub(super) fn whole_schema(schema: &Schema, full: bool) -> Vec<Element<'_>> {
         .collect()
 }
 
-/// A keyspace, its types, and its tables, each followed by its indexes.
+/// A keyspace, its types, and its tables, each followed by its indexes and views.
 pub(super) fn whole_keyspace(keyspace: &Keyspace) -> Vec<Element<'_>> {
     let mut elements = vec![Element::Keyspace(keyspace)];
     elements.extend(keyspace.sorted_types().into_iter().map(|definition| Element::Type(definition)));
-    elements.extend(by_name(&keyspace.tables).flat_map(|table| with_indexes(keyspace, table)));
+    let views: Vec<_> = by_name(&keyspace.tables).filter(|table| table.view().is_some()).collect();
+    elements.extend(tables(keyspace).flat_map(|table| with_dependents(keyspace, table, views.iter().copied())));
     elements
 }
 
@@ -70,38 +73,57 @@ pub(super) fn object<'a>(
         .ok_or_else(|| invalid!("the {} '{}' was not found in keyspace '{}'", kind.name(), name.name, keyspace.name))
 }
 
-/// The keyspace, or else the table, or else the index with this name.
+/// The keyspace, or else the table, index or view with this name.
 pub(super) fn named<'a>(schema: &'a Schema, name: &QualifiedName, current: Option<&str>) -> Result<Vec<Element<'a>>> {
     if name.keyspace.is_none() && (current.is_none() || schema.keyspaces.contains_key(&name.name)) {
         return Ok(whole_keyspace(schema.keyspace(&name.name)?));
     }
     let keyspace = schema.keyspace(keyspace_of(name, current)?)?;
-    find(keyspace, ObjectKind::Table, &name.name).or_else(|| find(keyspace, ObjectKind::Index, &name.name)).ok_or_else(
-        || invalid!("'{}' not found in keyspace '{}': no table or index has that name", name.name, keyspace.name),
-    )
+    let kinds = [ObjectKind::Table, ObjectKind::Index, ObjectKind::View];
+    kinds.into_iter().find_map(|kind| find(keyspace, kind, &name.name)).ok_or_else(|| {
+        invalid!("'{}' not found in keyspace '{}': no table, index or view has that name", name.name, keyspace.name)
+    })
 }
 
 fn find<'a>(keyspace: &'a Keyspace, kind: ObjectKind, name: &str) -> Option<Vec<Element<'a>>> {
     match kind {
-        ObjectKind::Table => keyspace.tables.get(name).map(|table| with_indexes(keyspace, table)),
+        ObjectKind::Table => {
+            let table = keyspace.tables.get(name).filter(|table| table.view().is_none())?;
+            Some(with_dependents(keyspace, table, by_name(&keyspace.tables)))
+        }
+        ObjectKind::View => keyspace.view(name).map(|view| vec![Element::Table(keyspace, view)]),
         ObjectKind::Type => keyspace.types.get(name).map(|definition| vec![Element::Type(definition)]),
         ObjectKind::Index => keyspace.index(name).map(|(table, index)| vec![Element::Index(table, index)]),
-        ObjectKind::View | ObjectKind::Function | ObjectKind::Aggregate => None,
+        ObjectKind::Function | ObjectKind::Aggregate => None,
     }
 }
 
 fn of_kind(keyspace: &Keyspace, kind: ObjectKind) -> Vec<Element<'_>> {
     match kind {
-        ObjectKind::Table => by_name(&keyspace.tables).map(|table| Element::Table(keyspace, table)).collect(),
+        ObjectKind::Table => tables(keyspace).map(|table| Element::Table(keyspace, table)).collect(),
         ObjectKind::Type => by_name(&keyspace.types).map(Element::Type).collect(),
         _ => Vec::new(),
     }
 }
 
-fn with_indexes<'a>(keyspace: &'a Keyspace, table: &'a Table) -> Vec<Element<'a>> {
+fn tables(keyspace: &Keyspace) -> impl Iterator<Item = &Table> {
+    by_name(&keyspace.tables).filter(|table| table.view().is_none())
+}
+
+/// A table, its indexes, and those of the `others` that are its views.
+fn with_dependents<'a>(
+    keyspace: &'a Keyspace,
+    table: &'a Table,
+    others: impl Iterator<Item = &'a Table>,
+) -> Vec<Element<'a>> {
     let mut indexes: Vec<_> = table.indexes.iter().map(|index| Element::Index(table, index)).collect();
     indexes.sort_by_cached_key(|index| index.names()[2].to_lowercase());
-    [Element::Table(keyspace, table)].into_iter().chain(indexes).collect()
+    let views = others.filter(|other| other.view().is_some_and(|view| view.base_id == table.id));
+    [Element::Table(keyspace, table)]
+        .into_iter()
+        .chain(indexes)
+        .chain(views.map(|it| Element::Table(keyspace, it)))
+        .collect()
 }
 
 /// In the order of their names, whatever their case.

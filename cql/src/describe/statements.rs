@@ -2,7 +2,10 @@
 
 use super::elements::Element;
 use crate::ddl::STRATEGY_PACKAGE;
-use crate::schema::{Column, ColumnKind, DroppedColumn, Index, IndexKind, Keyspace, KeyspaceKind, Table, TableOptions};
+use crate::masks::MaskCall;
+use crate::schema::{
+    Column, ColumnKind, DroppedColumn, Index, IndexKind, Keyspace, KeyspaceKind, Table, TableOptions, View,
+};
 use crate::syntax::{quote_name, quote_string, quote_type_name};
 use crate::types::number::format_floating;
 use crate::types::{Type, UserType};
@@ -21,12 +24,41 @@ pub(super) fn create_statement(element: Element<'_>, internals: bool) -> String 
             let comment = format!("comment = {}", quote_string(&table.options.comment));
             as_comment("Table", &table_name(table), &table_body(table, false, vec![comment]))
         }
-        Element::Table(_, table) => {
-            let body = table_body(table, internals, options(&table.options));
-            format!("CREATE TABLE {}{body}{}", table_name(table), if internals { drops(table) } else { String::new() })
-        }
+        Element::Table(_, table) => match table.view() {
+            Some(view) => create_view(table, view, internals),
+            None => create_table(table, internals),
+        },
         Element::Index(table, index) => create_index(table, index),
     }
+}
+
+fn create_table(table: &Table, internals: bool) -> String {
+    let (name, body) = (table_name(table), table_body(table, internals, options(&table.options)));
+    let statement = format!("CREATE TABLE {name}{body}{}", if internals { drops(table) } else { String::new() });
+    if !table.is_compact {
+        return statement;
+    }
+    // Tools that compare schemas expect Cassandra's words. No name or comment can end the comment early.
+    format!(
+        "/*\nWarning: Table {name} omitted because it has constructs not compatible with CQL (was created via legacy API).\n\
+         Approximate structure, for reference:\n(this should not be used to reproduce this schema)\n\n{}\n*/",
+        statement.replace("*/", "* /")
+    )
+}
+
+fn create_view(table: &Table, view: &View, internals: bool) -> String {
+    let names = table.columns().iter().map(|column| quote_name(&column.name).into_owned());
+    let selected = if view.includes_all_columns { "*".into() } else { commas(names) };
+    let base = format!("{}.{}", quote_name(&table.keyspace), quote_name(&view.base));
+    let mut options = options(&table.options);
+    options.retain(|option| !option.starts_with("default_time_to_live"));
+    format!(
+        "CREATE MATERIALIZED VIEW {} AS{INDENT}SELECT {selected}{INDENT}FROM {base}{INDENT}WHERE {}{INDENT}{}\n{};",
+        table_name(table),
+        view.where_clause,
+        primary_key(table),
+        with_clause(table, internals, options)
+    )
 }
 
 /// Describes, as a comment, an object that no statement can create.
@@ -72,23 +104,27 @@ fn table_body(table: &Table, internals: bool, options: Vec<String>) -> String {
     let mut columns: Vec<&Column> = table.columns().iter().collect();
     columns.sort_by_key(|column| (column.kind, column.ty.is_multi_cell()));
     columns.retain(|column| !internals || column.dropped_at.is_none());
-    let mut definitions: Vec<_> = columns.into_iter().map(|c| column(&c.name, &c.ty, c.kind)).collect();
+    let mut definitions: Vec<_> = columns.into_iter().map(|column| live_column(table, column)).collect();
     if internals {
         definitions.extend(dropped_columns(table).map(|c| column(&c.name, &c.ty, c.kind)));
     }
     match table.primary_key() {
-        [_] => definitions[0].push_str(" PRIMARY KEY"),
+        [_] if !table.is_compact => definitions[0].push_str(" PRIMARY KEY"),
         _ => definitions.push(primary_key(table)),
     }
+    format!("{}{};", in_parentheses(definitions), with_clause(table, internals, options))
+}
 
+fn with_clause(table: &Table, internals: bool, options: Vec<String>) -> String {
+    let compact = table.is_compact.then(|| "COMPACT STORAGE".into());
     let id = internals.then(|| format!("ID = {}", table.uuid));
-    let orders = table
-        .clustering()
-        .iter()
+    let hidden = table.hidden_columns();
+    let clustering: Vec<_> = table.clustering().iter().chain(hidden.iter().filter(|it| it.is_primary_key())).collect();
+    let orders = (clustering.iter())
         .map(|column| format!("{} {}", quote_name(&column.name), if column.is_descending() { "DESC" } else { "ASC" }));
-    let order = (!table.clustering().is_empty()).then(|| format!("CLUSTERING ORDER BY ({})", commas(orders)));
-    let options: Vec<_> = id.into_iter().chain(order).chain(options).collect();
-    format!("{} WITH {};", in_parentheses(definitions), options.join(&format!("{INDENT}AND ")))
+    let order = (!clustering.is_empty()).then(|| format!("CLUSTERING ORDER BY ({})", commas(orders)));
+    let options: Vec<_> = compact.into_iter().chain(id).chain(order).chain(options).collect();
+    format!(" WITH {}", options.join(&format!("{INDENT}AND ")))
 }
 
 fn primary_key(table: &Table) -> String {
@@ -108,7 +144,7 @@ fn drops(table: &Table) -> String {
     for dropped in dropped_columns(table) {
         text += &format!("{alter} DROP {} USING TIMESTAMP {};", quote_name(&dropped.name), dropped.dropped_at);
         if let Some(live) = table.column_by_id(dropped.id) {
-            text += &format!("{alter} ADD {};", column(&live.name, &live.ty, live.kind));
+            text += &format!("{alter} ADD {};", live_column(table, live));
         }
     }
     text
@@ -143,6 +179,16 @@ fn options(options: &TableOptions) -> Vec<String> {
         ("speculative_retry", quote_string(&options.speculative_retry)),
     ];
     options.into_iter().map(|(name, value)| format!("{name} = {value}")).collect()
+}
+
+/// The definition of a column that has not been dropped.
+fn live_column(table: &Table, live: &Column) -> String {
+    let mut text = column(&live.name, &live.ty, live.kind);
+    if let Ok(Some(mask)) = MaskCall::of(table, live) {
+        let arguments = commas(mask.arguments().map(|(ty, value)| ty.to_literal(value)));
+        text += &format!(" MASKED WITH system.{}({arguments})", mask.name());
+    }
+    text
 }
 
 fn column(name: &str, ty: &Type, kind: ColumnKind) -> String {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_storage::store::QueryEngine;
+use terrace_storage::store::{QueryEngine, ViewRules};
 use terrace_storage::{Mutation, TableId, Timestamp};
 use tokio::sync::broadcast;
 use uuid::Uuid;
@@ -301,7 +301,7 @@ impl Engine {
         self.services.topology.subscribe()
     }
 
-    /// The storage ids of one table, of those of a keyspace, or of all; and of their indexes.
+    /// The storage ids of one table, of those of a keyspace, or of all.
     pub fn table_ids(&self, keyspace: Option<&str>, table: Option<&str>) -> Result<Vec<TableId>> {
         let schema = self.services.schema.current();
         let tables: Vec<&Arc<Table>> = match (keyspace, table) {
@@ -328,9 +328,13 @@ impl Engine {
         &self.services.schema
     }
 
-    /// Whether an index covers all the rows of its table. Until it does, its queries scan the table.
+    /// Whether an index covers all that this node has of its table. Until it does, its queries scan the rest.
     pub fn is_index_built(&self, index: &Index) -> bool {
-        self.services.indexes.is_built(index)
+        self.services.indexes.table_of(index).is_some_and(|table| self.services.indexes.is_built(&table, index))
+    }
+
+    pub(crate) fn check_indexed_values(&self, mutation: &Mutation) -> Result<()> {
+        self.services.indexes.check(mutation)
     }
 
     /// A timestamp that is at least `now`, and greater than any given before.
@@ -344,8 +348,8 @@ impl QueryEngine for Engine {
         Box::pin(self.schema_sync.reload())
     }
 
-    fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64> {
-        self.services.indexes.add_entries(mutation)
+    fn view_rules(&self) -> Arc<Box<dyn ViewRules>> {
+        self.services.views.rules()
     }
 
     fn store_trace(&self, trace: &str) {

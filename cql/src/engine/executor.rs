@@ -65,7 +65,7 @@ impl Executor {
             if !select.is_peekable() || options.values.len() != plan.variables.len() {
                 return None;
             }
-            if !self.services.authorizer.allows_fast(session, select.table(), Permissions::SELECT) {
+            if !self.services.authorizer.allows_fast(session, select.table(), select.permissions_to_peek()) {
                 return None;
             }
             let (start, (now_micros, now)) = (out.len(), self.services.time_of(options));
@@ -245,7 +245,8 @@ impl Executor {
                 let before = cx.schema();
                 let outcome = ddl::execute(ddl, keyspace, cx).await?;
                 if let Outcome::SchemaChange(change) = &outcome {
-                    schema_sync.announce(ddl::events(change, &before)).await?;
+                    schema_sync.announce(ddl::events(change, &before, &cx.schema())).await?;
+                    ddl::wait_for_new_view(change, cx).await;
                 }
                 Ok(outcome)
             })

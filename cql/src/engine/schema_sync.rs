@@ -1,4 +1,4 @@
-//! Keeps the schema, the indexes and subscribed clients in step with changes made here or on other nodes.
+//! Keeps the schema, indexes, views and subscribed clients in step with changes made here or on other nodes.
 
 use std::sync::Arc;
 
@@ -34,12 +34,13 @@ impl SchemaSync {
         self.announce(events).await
     }
 
-    /// Sends `events` to subscribers, and brings the indexes and the compaction options up to the current schema.
+    /// Sends `events` to subscribers, and brings the indexes, the views and the compaction options up to the current schema.
     pub async fn announce(&self, events: Vec<SchemaChange>) -> Result<()> {
         // Sending fails only if nobody is listening.
         events.into_iter().for_each(|event| drop(self.events.send(event)));
-        self.services.indexes.sync_with(&self.services.schema).await?;
-        self.services.store_missing_compaction_options().await;
+        self.services.indexes.sync_with(&self.services.schema);
+        self.services.views.sync_with_schema().await?;
+        self.services.upgrade_stored_schema().await;
         Ok(())
     }
 

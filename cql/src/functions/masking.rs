@@ -19,7 +19,7 @@ pub(super) fn constant(call: &Generic<'_>) -> Result<Function> {
 fn default_value(ty: &Type) -> Result<Vec<u8>> {
     Ok(match ty {
         Type::Ascii | Type::Text => "****".into(),
-        Type::Blob => Vec::new(),
+        Type::Blob | Type::Custom(_) => Vec::new(),
         Type::Boolean | Type::TinyInt | Type::VarInt => vec![0],
         Type::SmallInt => vec![0; 2],
         Type::Duration => vec![0; 3],

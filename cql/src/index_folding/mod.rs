@@ -3,7 +3,7 @@
 //! apart.
 //!
 //! Text folds as in Cassandra 5.0 on JDK 17. `Record.java` asks Cassandra's classes for the tables and for the tests'
-//! answers. Folded text is stored in indexes, so any change here needs them built again (`index::upgrade`).
+//! answers. Folded text is stored in indexes, so any change here needs them built again (`index::terms`).
 
 mod ascii;
 #[cfg(test)]
@@ -32,7 +32,9 @@ impl Folding {
     /// The folding of an index whose terms are of this type.
     pub fn of(index: &Index, term: &Type) -> Self {
         let is = |option: &str, value: &str| {
-            term.is_text() && index.options.get(option).is_some_and(|given| given.eq_ignore_ascii_case(value))
+            index.kind == IndexKind::Sai
+                && term.is_text()
+                && index.options.get(option).is_some_and(|given| given.eq_ignore_ascii_case(value))
         };
         Self {
             lowercase: is("case_sensitive", "false"),

@@ -7,6 +7,7 @@ use super::Restrictions;
 use super::restriction::{Member, Operand, Operator, Restriction, Test};
 use crate::index_folding::Folding;
 use crate::term::{Env, EvalBudget, Evaluated};
+use crate::text_search::{Anchor, Pattern};
 use crate::types::{Type, packed};
 use crate::{Result, ensure};
 
@@ -18,6 +19,8 @@ pub(crate) struct Condition<'a> {
     pub check: Check<'a>,
     /// What the index on the column does to values before it compares them. The operands are already folded.
     folding: Folding,
+    /// The position among the table's of the index that serves the condition, once that is known.
+    pub index: Option<usize>,
 }
 
 #[derive(Debug)]
@@ -34,6 +37,10 @@ pub(crate) enum Check<'a> {
     Contains(Cow<'a, [u8]>),
     ContainsKey(Cow<'a, [u8]>),
     Entry(Cow<'a, [u8]>, Cow<'a, [u8]>),
+    /// `LIKE`, until an index has made a pattern of it.
+    Like(Anchor, Cow<'a, [u8]>),
+    Matches(Pattern),
+    Not(Box<Check<'a>>),
 }
 
 impl Check<'_> {
@@ -45,21 +52,51 @@ impl Check<'_> {
             | Check::Contains(operand)
             | Check::ContainsKey(operand) => Some((None, operand)),
             Check::Entry(key, value) => Some((Some(key), value)),
-            Check::In(_) => None,
+            Check::In(_) | Check::Like(..) | Check::Matches(_) | Check::Not(_) => None,
+        }
+    }
+
+    /// Whether `value`, which is of the column's type, passes.
+    fn accepts(&self, folding: Folding, ty: &Type, value: &[u8]) -> bool {
+        let compare = |ty: &Type, value: &[u8], operand: &[u8]| folding.compare(ty, value, operand);
+        match (self, ty) {
+            (Check::Equal(operand), _) => compare(ty, value, operand).is_eq(),
+            (Check::In(operands), _) => operands.binary_search_by(|operand| ty.compare(operand, value)).is_ok(),
+            (Check::Bound { side, inclusive, operand }, _) => {
+                let order = compare(ty, value, operand);
+                order == *side || (*inclusive && order.is_eq())
+            }
+            (Check::Matches(pattern), _) => pattern.matches(&folding.apply(value)),
+            (Check::Not(check), _) => !check.accepts(folding, ty, value),
+            (Check::Contains(operand), Type::List { element, .. } | Type::Set { element, .. }) => {
+                packed::elements(value).any(|item| compare(element, item, operand).is_eq())
+            }
+            (check, Type::Map { key: key_type, value: value_type, .. }) => {
+                packed::entries(value).any(|(key, value)| match check {
+                    Check::Contains(operand) => compare(value_type, value, operand).is_eq(),
+                    Check::ContainsKey(operand) => compare(key_type, key, operand).is_eq(),
+                    Check::Entry(k, v) => key_type.compare(key, k).is_eq() && value_type.compare(value, v).is_eq(),
+                    _ => false,
+                })
+            }
+            _ => false,
         }
     }
 }
 
 impl Condition<'_> {
-    pub fn operator(&self) -> Operator {
-        match self.check {
+    /// `None` if no further index can serve the condition.
+    pub fn operator(&self) -> Option<Operator> {
+        Some(match self.check {
             Check::Equal(_) => Operator::Equal,
             Check::In(_) => Operator::In,
             Check::Bound { .. } => Operator::Range,
             Check::Contains(_) => Operator::Contains,
             Check::ContainsKey(_) => Operator::ContainsKey,
             Check::Entry(..) => Operator::Entry,
-        }
+            Check::Like(anchor, _) => Operator::Like(Some(anchor)),
+            Check::Matches(_) | Check::Not(_) => return None,
+        })
     }
 
     /// From now on compares values as an index with this folding does.
@@ -67,6 +104,7 @@ impl Condition<'_> {
         if let Check::Equal(operand)
         | Check::Bound { operand, .. }
         | Check::Contains(operand)
+        | Check::Like(_, operand)
         | Check::ContainsKey(operand) = &mut self.check
             && let Cow::Owned(folded) = folding.apply(operand)
         {
@@ -77,28 +115,7 @@ impl Condition<'_> {
 
     /// Whether `value`, which is of the column's type, satisfies the condition.
     pub fn accepts(&self, ty: &Type, value: &[u8]) -> bool {
-        let compare = |ty: &Type, value: &[u8], operand: &[u8]| self.folding.compare(ty, value, operand);
-        match (&self.check, ty) {
-            _ if self.folding.skips(value) => false,
-            (Check::Equal(operand), _) => compare(ty, value, operand).is_eq(),
-            (Check::In(operands), _) => operands.binary_search_by(|operand| ty.compare(operand, value)).is_ok(),
-            (Check::Bound { side, inclusive, operand }, _) => {
-                let order = compare(ty, value, operand);
-                order == *side || (*inclusive && order.is_eq())
-            }
-            (Check::Contains(operand), Type::List { element, .. } | Type::Set { element, .. }) => {
-                packed::elements(value).any(|item| compare(element, item, operand).is_eq())
-            }
-            (check, Type::Map { key: key_type, value: value_type, .. }) => {
-                packed::entries(value).any(|(key, value)| match check {
-                    Check::Contains(operand) => compare(value_type, value, operand).is_eq(),
-                    Check::ContainsKey(operand) => compare(key_type, key, operand).is_eq(),
-                    Check::Entry(k, v) => key_type.compare(key, k).is_eq() && value_type.compare(value, v).is_eq(),
-                    Check::Equal(_) | Check::In(_) | Check::Bound { .. } => false,
-                })
-            }
-            _ => false,
-        }
+        !self.folding.skips(value) && self.check.accepts(self.folding, ty, value)
     }
 }
 
@@ -112,7 +129,7 @@ impl Restrictions {
         }
         let mut next = self.table.partition_key().len();
         for restriction in self.clustering.iter().filter(|_| self.filters_clustering) {
-            if restriction.is_contains() || restriction.columns.start != next || restriction.is_indexed(&self.table) {
+            if restriction.is_filter() || restriction.columns.start != next || restriction.is_indexed(&self.table) {
                 self.add_conditions(restriction, env, budget, &mut conditions)?;
             } else if !restriction.is_range() {
                 next = restriction.columns.end;
@@ -138,7 +155,13 @@ impl Restrictions {
         out: &mut Vec<Condition<'a>>,
     ) -> Result<()> {
         let (first, columns) = (restriction.columns.start, &self.table.columns()[restriction.columns.clone()]);
-        let mut add = |column, check| out.push(Condition { column, check, folding: Folding::default() });
+        for excluded in &restriction.excluded {
+            ensure!(excluded.columns.len() == 1, "rows cannot be filtered by NOT IN on a tuple");
+            self.add_conditions(excluded, env, budget, out)?;
+            let negated = out.pop().map(|it| Condition { check: Check::Not(it.check.into()), ..it });
+            out.extend(negated);
+        }
+        let mut add = |column, check| out.push(Condition { column, check, folding: Folding::default(), index: None });
         let (name, ty) = (&columns[0].name, &columns[0].ty);
         match &restriction.test {
             Test::Equal(_) => {
@@ -179,18 +202,26 @@ impl Restrictions {
             }
             Test::Contains(members) => {
                 for member in members {
-                    let check = match member {
-                        Member::Value(value) => Check::Contains(budget.eval(value, env)?.required(name)?),
-                        Member::Key(key) => Check::ContainsKey(budget.eval(key, env)?.required(name)?),
-                        Member::Entry(key, value) => Check::Entry(
-                            budget.eval(key, env)?.required(name)?,
-                            budget.eval(value, env)?.required(name)?,
-                        ),
-                    };
-                    add(first, check);
+                    add(first, check_of(member, name, env, budget)?);
                 }
+            }
+            Test::Like(pattern) => {
+                let pattern = budget.eval(pattern, env)?.required(name)?;
+                let (anchor, text) = Anchor::split(&pattern)?;
+                add(first, Check::Like(anchor, text.to_vec().into()));
             }
         }
         Ok(())
     }
+}
+
+/// The check that the column `name` holds a member.
+fn check_of<'a>(member: &'a Member, name: &str, env: Env<'a>, budget: &mut EvalBudget) -> Result<Check<'a>> {
+    let mut eval = |term| budget.eval(term, env)?.required(name);
+    Ok(match member {
+        Member::Value(value) => Check::Contains(eval(value)?),
+        Member::Key(key) => Check::ContainsKey(eval(key)?),
+        Member::Entry(key, value) => Check::Entry(eval(key)?, eval(value)?),
+        Member::Not(member) => Check::Not(check_of(member, name, env, budget)?.into()),
+    })
 }

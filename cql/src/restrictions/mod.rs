@@ -155,7 +155,7 @@ impl Restrictions {
     /// Whether `=` or `IN` restricts every clustering column, if the table has any.
     pub fn names_rows(&self) -> bool {
         width(&self.clustering) == self.table.clustering().len()
-            && !self.clustering.iter().any(|restriction| restriction.is_range() || restriction.is_contains())
+            && !self.clustering.iter().any(|restriction| restriction.is_range() || restriction.is_filter())
     }
 
     /// Whether the partition key, or its token, is restricted at all.
@@ -186,6 +186,11 @@ impl Restrictions {
     /// Which of the table's columns are restricted.
     pub(crate) fn columns(&self) -> impl Iterator<Item = usize> {
         self.all().flat_map(|restriction| restriction.columns.clone())
+    }
+
+    /// Like [`Self::columns`], with those whose token is restricted.
+    pub(crate) fn tested_columns(&self) -> impl Iterator<Item = usize> {
+        self.columns().chain((0..self.table.partition_key().len()).filter(|_| self.token.is_some()))
     }
 
     fn all(&self) -> impl Iterator<Item = &Restriction> {

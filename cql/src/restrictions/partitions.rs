@@ -190,7 +190,7 @@ impl Restrictions {
             Test::Equal(operand) => marker(operand),
             Test::In(operands) => operands.iter().filter_map(marker).max(),
             Test::Range(bounds) => bounds.lower.iter().chain(&bounds.upper).filter_map(|end| marker(&end.value)).max(),
-            Test::InList(_) | Test::Contains(_) => None,
+            Test::InList(_) | Test::Contains(_) | Test::Like(_) => None,
         });
         markers.map(|index| u16::try_from(index?).ok())
     }

@@ -10,12 +10,14 @@ use terrace_storage::{Clustering, ClusteringRange, Span};
 
 use super::Restrictions;
 use super::product::{ListOrder, Product};
-use super::restriction::{Bound, Bounds, Operand, Restriction, Test, Values, combinations, for_each_list};
-use crate::Result;
+use super::restriction::{
+    Bound, Bounds, MAX_COMBINATIONS, Operand, Restriction, Test, Values, combinations, for_each_list,
+};
 use crate::keys::ClusteringKey;
 use crate::schema::Column;
 use crate::term::{Env, EvalBudget, Evaluated};
 use crate::types::ordered;
+use crate::{Result, ensure};
 
 /// Ranges that are in order, and neither empty nor overlapping.
 pub type Ranges = SmallVec<[ClusteringRange; 1]>;
@@ -112,6 +114,10 @@ impl Restrictions {
         let within = self.ranges_after_equalities(env)?;
         let (mut ranges, mut prefix) = (Ranges::new(), Vec::new());
         let all = combinations(equalities, self.is_read && inequality.is_none(), &self.table, env)?;
+        ensure!(
+            all.len() * within.len() <= 4 * MAX_COMBINATIONS,
+            "IN and NOT IN make too many ranges; split the statement"
+        );
         // Where rows are named, a bound tuple that ends early names none.
         for values in
             all.into_iter().filter(|values| values.len() == self.table.clustering().len() || !self.names_rows())
@@ -137,7 +143,7 @@ impl Restrictions {
         for (at, restriction) in self.clustering.iter().enumerate() {
             match &restriction.test {
                 _ if restriction.columns.start != next => return (&self.clustering[..at], None),
-                Test::Contains(_) => return (&self.clustering[..at], None),
+                Test::Contains(_) | Test::Like(_) => return (&self.clustering[..at], None),
                 Test::Range(bounds) => return (&self.clustering[..at], Some((restriction, bounds))),
                 Test::Equal(_) | Test::In(_) | Test::InList(_) => next = restriction.columns.end,
             }
@@ -148,6 +154,7 @@ impl Restrictions {
     /// The ranges within both bounds, as if the columns restricted were the first of the key.
     fn inequality_ranges(&self, inequality: &Restriction, bounds: &Bounds<Operand>, env: Env<'_>) -> Result<Ranges> {
         let columns = &self.table.columns()[inequality.columns.clone()];
+        let has_short_keys = self.table.is_dense() && columns[0].position > 0;
         let side = |bound: &Option<Bound<Operand>>, greater: bool| match bound {
             None => Ok(Ranges::from_buf([Span::BODY.into()])),
             // Cassandra reads as if null came before every row.
@@ -160,8 +167,38 @@ impl Restrictions {
         };
         let (above, below) = (side(&bounds.lower, true)?, side(&bounds.upper, false)?);
         let both = above.iter().flat_map(|a| below.iter().map(|b| a.span().intersect(b.span())));
-        Ok(both.filter(|span| !span.is_empty()).map(ClusteringRange::from).collect())
+        let mut ranges: Ranges = both.filter(|span| !span.is_empty()).map(ClusteringRange::from).collect();
+        // The row whose key ends before these columns sorts before all their values.
+        if let Some(first) = ranges.first_mut().filter(|first| has_short_keys && *first.start == *Span::BODY.start) {
+            first.start.clear();
+        }
+        for excluded in &inequality.excluded {
+            let mut key = Vec::new();
+            let prefix = |values: Values<'_>| {
+                encode(columns, &values, &mut key);
+                ClusteringRange::prefix(&key)
+            };
+            let choices = excluded.choices(&self.table, env, &mut EvalBudget::default())?;
+            ranges = subtract(&ranges, &normalize(choices.into_iter().map(prefix).collect()));
+        }
+        Ok(ranges)
     }
+}
+
+/// What is left of `ranges` without `holes`.
+fn subtract(ranges: &Ranges, holes: &Ranges) -> Ranges {
+    let mut left = Ranges::new();
+    for range in ranges {
+        let mut start = &range.start;
+        let first = holes.partition_point(|hole| hole.end <= range.start);
+        for hole in holes[first..].iter().take_while(|hole| hole.start < range.end) {
+            left.push(ClusteringRange { start: start.clone(), end: hole.start.clone() });
+            start = &hole.end;
+        }
+        left.push(ClusteringRange { start: start.clone(), end: range.end.clone() });
+    }
+    left.retain(|range| !range.span().is_empty());
+    left
 }
 
 /// The ranges whose values are greater than the bound, or less.

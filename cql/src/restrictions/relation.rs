@@ -1,6 +1,7 @@
 //! Turns one relation, as written, into a restriction: finds its columns and gives its terms their types.
 
-use super::restriction::{Bound, Bounds, Member, Operand, Restriction, Test};
+use super::restriction::{Bound, Bounds, Member, Operand, Operator, Restriction, Test};
+use super::serves;
 use crate::schema::{Column, ColumnKind, Schema, Table};
 use crate::syntax::ast::{self, Comparison, Predicate, Relation};
 use crate::term::{ColumnSpec, Term, Variables};
@@ -46,16 +47,42 @@ impl Binder<'_> {
             }
             Relation::Tuple(names, predicate) => return self.tuple(names, predicate).map(Restricted::Columns),
             Relation::Token(names, op, value) => return self.token(names, *op, value).map(Restricted::Token),
-            Relation::Like(name, _) => {
-                return Err(invalid!("LIKE is not supported by any index; compare {name} with ="));
-            }
+            Relation::Like(name, pattern) => (name, self.like(table.column(name)?, pattern)?),
+            Relation::Not(relation) => return self.negation(relation).map(Restricted::Columns),
             Relation::IsNotNull(name) => return Err(invalid!("{name} IS NOT NULL is only for materialized views")),
             Relation::IndexExpression(index, _) => {
                 return Err(invalid!("{index} is not a custom index that takes expr(); restrict its column instead"));
             }
         };
         let position = table.position(name)?;
-        Ok(Restricted::Columns(Restriction { columns: position..position + 1, is_tuple: false, test }))
+        Ok(Restricted::Columns(Restriction {
+            columns: position..position + 1,
+            is_tuple: false,
+            test,
+            excluded: Vec::new(),
+        }))
+    }
+
+    fn like(&mut self, column: &Column, pattern: &ast::Term) -> Result<Test> {
+        ensure!(
+            self.table.indexes.iter().any(|index| serves(index, column, Operator::Like(None))),
+            "LIKE needs a column of text with a storage-attached or a SASI index, and {} is not one",
+            column.name
+        );
+        Ok(Test::Like(self.term(pattern, &self.spec(&column.name, column.ty.clone()))?))
+    }
+
+    /// `NOT IN` or `NOT CONTAINS`.
+    fn negation(&mut self, relation: &Relation) -> Result<Restriction> {
+        let Restricted::Columns(mut negated) = self.relation(relation)? else {
+            return Err(invalid!("NOT goes with IN and CONTAINS"));
+        };
+        if let Test::Contains(members) = &mut negated.test {
+            *members = members.drain(..).map(|member| Member::Not(member.into())).collect();
+            return Ok(negated);
+        }
+        let test = Test::Range(Bounds { lower: None, upper: None });
+        Ok(Restriction { columns: negated.columns.clone(), is_tuple: negated.is_tuple, test, excluded: vec![negated] })
     }
 
     fn column_test(&mut self, column: &Column, predicate: &Predicate) -> Result<Test> {
@@ -134,7 +161,7 @@ impl Binder<'_> {
             }
             _ => this.term(term, &whole).map(Operand::Tuple),
         })?;
-        Ok(Restriction { columns: start..start + names.len(), is_tuple: true, test })
+        Ok(Restriction { columns: start..start + names.len(), is_tuple: true, test, excluded: Vec::new() })
     }
 
     /// A comparison or an `IN`, of one value that `whole` describes.

@@ -7,11 +7,12 @@ use smallvec::SmallVec;
 
 use crate::schema::{Column, Index, Table};
 use crate::term::{Env, EvalBudget, Term};
+use crate::text_search::Anchor;
 use crate::types::packed;
 use crate::{Result, ensure, invalid};
 
 /// The most combinations that the `IN` lists of a key may make.
-const MAX_COMBINATIONS: usize = 100_000;
+pub(super) const MAX_COMBINATIONS: usize = 100_000;
 /// The most bytes that those combinations may take.
 const MAX_COMBINED_BYTES: usize = 64 << 20;
 
@@ -29,6 +30,8 @@ pub(super) struct Restriction {
     /// Whether the columns were written in parentheses, even if there is only one.
     pub is_tuple: bool,
     pub test: Test,
+    /// The lists of `NOT IN`, each as the restriction that it negates. The test is then a range, perhaps without bounds.
+    pub excluded: Vec<Restriction>,
 }
 
 #[derive(Debug)]
@@ -39,6 +42,7 @@ pub(super) enum Test {
     InList(Term),
     Range(Bounds<Operand>),
     Contains(Vec<Member>),
+    Like(Term),
 }
 
 /// The right side of a relation.
@@ -56,6 +60,8 @@ pub(super) enum Member {
     Value(Term),
     Key(Term),
     Entry(Term, Term),
+    /// Something that it must not hold.
+    Not(Box<Member>),
 }
 
 /// The ends of a range, in the order of values, whatever the clustering order.
@@ -80,6 +86,8 @@ pub(crate) enum Operator {
     Contains,
     ContainsKey,
     Entry,
+    /// With the kind of its pattern, once that is bound.
+    Like(Option<Anchor>),
 }
 
 impl<T> Bounds<T> {
@@ -108,6 +116,17 @@ impl Restriction {
         matches!(self.test, Test::Contains(_))
     }
 
+    /// Whether keys and ranges cannot express it.
+    pub fn is_filter(&self) -> bool {
+        matches!(self.test, Test::Contains(_) | Test::Like(_))
+    }
+
+    /// Whether it has a `NOT`, which no index serves.
+    pub fn has_negation(&self) -> bool {
+        let is_negated = |member: &Member| matches!(member, Member::Not(_));
+        !self.excluded.is_empty() || matches!(&self.test, Test::Contains(members) if members.iter().any(is_negated))
+    }
+
     /// Adds a relation that shares a column with this one.
     pub fn merge(&mut self, other: Restriction, table: &Table) -> Result<()> {
         let name = &table.columns()[self.columns.start.max(other.columns.start)].name;
@@ -119,6 +138,7 @@ impl Restriction {
                 );
                 self.columns.end = self.columns.end.max(other.columns.end);
                 self.is_tuple |= other.is_tuple;
+                self.excluded.extend(other.excluded);
                 ours.merge(theirs, name)
             }
             (Test::Contains(ours), Test::Contains(theirs)) => {
@@ -126,7 +146,7 @@ impl Restriction {
                 Ok(())
             }
             _ => Err(invalid!(
-                "{name} is restricted by more than one relation; only two bounds, or several CONTAINS, can be combined"
+                "{name} is restricted by more than one relation; only two bounds and NOT IN, or several CONTAINS, can be combined"
             )),
         }
     }
@@ -137,11 +157,13 @@ impl Restriction {
         match &self.test {
             Test::Equal(_) => serves(Operator::Equal),
             Test::In(_) | Test::InList(_) => serves(Operator::In),
-            Test::Range(_) => serves(Operator::Range),
+            Test::Range(bounds) => (bounds.lower.is_some() || bounds.upper.is_some()) && serves(Operator::Range),
+            Test::Like(_) => serves(Operator::Like(None)),
             Test::Contains(members) => members.iter().any(|member| match member {
                 Member::Value(_) => serves(Operator::Contains),
                 Member::Key(_) => serves(Operator::ContainsKey),
                 Member::Entry(..) => serves(Operator::Entry),
+                Member::Not(_) => false,
             }),
         }
     }
@@ -163,7 +185,7 @@ impl Restriction {
                 Cow::Borrowed(list) => self.split_list(list, columns, Cow::Borrowed)?,
                 Cow::Owned(list) => self.split_list(&list, columns, |value| Cow::Owned(value.to_vec()))?,
             },
-            Test::Range(_) | Test::Contains(_) => SmallVec::new(),
+            Test::Range(_) | Test::Contains(_) | Test::Like(_) => SmallVec::new(),
         })
     }
 

@@ -15,8 +15,8 @@ const NEEDS_FILTERING: &str = "Cannot execute this query as it might involve dat
 impl Restrictions {
     pub(super) fn check_write(&self, kind: StatementKind, only_static: bool) -> Result<()> {
         ensure!(
-            !self.all().any(Restriction::is_contains),
-            "a write cannot use CONTAINS; name rows by their primary key"
+            !self.all().any(Restriction::is_filter),
+            "a write cannot use CONTAINS or LIKE; name rows by their primary key"
         );
         if let Some(other) = self.others.first() {
             return Err(invalid!("{} is not in the primary key; to test it, use IF", self.first_column(other).name));
@@ -36,7 +36,9 @@ impl Restrictions {
                 "UPDATE must restrict clustering columns by = or IN"
             );
             if !only_static {
-                self.check_all_restricted(self.table.clustering(), self.table.partition_key().len())?;
+                let needed =
+                    if self.table.is_dense() { &self.table.clustering()[..1] } else { self.table.clustering() };
+                self.check_all_restricted(needed, self.table.partition_key().len())?;
             }
         }
         self.check_clustering_has_no_gap()
@@ -92,7 +94,10 @@ impl Restrictions {
         if filtered.is_empty() && traits.nearest.is_none() {
             return self.has_clustering();
         }
-        // Storage-attached indexes work together. A legacy one works alone, and for one element.
+        if filtered.iter().any(|it| it.has_negation()) {
+            return true;
+        }
+        // Storage-attached indexes work together. A legacy or a SASI index works alone, and for one element.
         let (attached, legacy): (Vec<&Index>, Vec<&Index>) =
             self.table.indexes.iter().partition(|index| index.kind == IndexKind::Sai);
         let all_served_by = |group: &[&Index]| {
@@ -108,7 +113,7 @@ impl Restrictions {
     fn partition_needs_filtering(&self) -> bool {
         !self.partition.is_empty()
             && (self.partition.len() < self.table.partition_key().len()
-                || self.partition.iter().any(|it| it.is_range() || it.is_contains()))
+                || self.partition.iter().any(|it| it.is_range() || it.is_filter()))
     }
 
     fn clustering_needs_filtering(&self) -> bool {

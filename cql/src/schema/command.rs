@@ -3,11 +3,15 @@
 //! Statements only edit a copy of their keyspace. What must be logged follows from the difference,
 //! so the schema's entries and storage's tables cannot come apart.
 
-use terrace_storage::store::schema::TreeName;
+use terrace_storage::store::schema::{TreeName, reset_index_builds};
 use terrace_storage::{Change, CompactionOptions, TableId, TableOptions as StorageOptions};
 
 use super::draft::KeyspaceChange;
-use super::{Index, Table, TableChange, records};
+use super::{Table, TableChange, records};
+use crate::Store;
+
+/// The least seconds for which a view keeps its tombstones, since an update that was derived earlier may arrive later.
+const VIEW_GRACE: u32 = 864_000;
 
 /// The changes that turn the keyspace before `change` into the one after it; none if they are the same.
 pub(super) fn difference(change: &KeyspaceChange) -> Vec<Change> {
@@ -20,18 +24,17 @@ pub(super) fn difference(change: &KeyspaceChange) -> Vec<Change> {
     for table in change.tables.iter().filter(|table| table.old != table.new) {
         changes.extend(table.dropped_ids().map(Change::DropTable));
         changes.extend(compaction_entries(table));
-        match &table.new {
-            Some(new) => {
-                changes.extend([Change::PutTable(new.id, table_options(new)), records::put_table(new)]);
-                changes.extend(new.indexes.iter().map(|index| Change::PutTable(index.id, index_options(new, index))));
-            }
-            None => changes.push(records::delete_table(table.table())),
+        // A view that is renewed keeps its name and gets a new id.
+        let gone = table.old.iter().filter(|old| table.new.as_ref().is_none_or(|new| new.id != old.id));
+        changes.extend(gone.map(|old| records::delete_table(old)));
+        if let Some(new) = &table.new {
+            changes.extend([Change::PutTable(new.id, table_options(new)), records::put_table(new)]);
         }
     }
     changes
 }
 
-/// The changes after which the [`CompactionOptions`] of a table and of its indexes are those that the schema has.
+/// The changes after which the [`CompactionOptions`] of a table are those that the schema has.
 pub(super) fn compaction_entries(table: &TableChange) -> Vec<Change> {
     let mut changes: Vec<_> =
         table.dropped_ids().map(|id| Change::DeleteMetadata(CompactionOptions::key(id))).collect();
@@ -42,7 +45,7 @@ pub(super) fn compaction_entries(table: &TableChange) -> Vec<Change> {
     changes
 }
 
-/// If a change drops a keyspace or a table: its name, and the ids of its tables and indexes.
+/// If a change drops a keyspace or a table: its name, and the ids of its tables.
 pub(super) fn dropped(change: &KeyspaceChange) -> Option<(String, Vec<TableId>)> {
     let tables = || change.tables.iter().filter_map(TableChange::dropped);
     let first = tables().next()?;
@@ -59,18 +62,18 @@ fn table_options(table: &Table) -> StorageOptions {
         cached: table.options.is_cached(),
         read_threshold,
         write_threshold,
-        gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs(),
+        gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs().max(table.view().map_or(0, |_| VIEW_GRACE)),
         time_window: table.options.time_window(),
         name_lengths: cell_columns.map(|column| (column.id, name_length(&column.name))).collect(),
         dropped_columns: table.dropped_columns.iter().map(|column| (column.id, column.dropped_at)).collect(),
     }
 }
 
-fn index_options(table: &Table, index: &Index) -> StorageOptions {
-    StorageOptions {
-        name: TreeName { keyspace: &table.keyspace, table: &table.name, index: Some(&index.name) }.to_string(),
-        cached: table.options.is_cached(),
-        gc_grace_seconds: table.options.gc_grace_seconds.unsigned_abs(),
-        ..StorageOptions::default()
+/// The changes that remove the hidden tables in which format 1 kept indexes, and the records of their builds.
+pub(super) fn drop_index_tables(tables: &[TableChange], store: &dyn Store) -> Vec<Change> {
+    let mut changes = reset_index_builds(&store.metadata());
+    for index in tables.iter().flat_map(|change| &change.table().indexes) {
+        changes.extend([Change::DropTable(index.id), Change::DeleteMetadata(CompactionOptions::key(index.id))]);
     }
+    changes
 }

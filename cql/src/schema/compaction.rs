@@ -14,7 +14,7 @@ const MAX_RATIO: f64 = u64::MAX as f64;
 const UNLIMITED_RUNS: usize = i32::MAX as usize;
 
 impl TableOptions {
-    /// How storage compacts the table and its indexes.
+    /// How storage compacts the table.
     pub(crate) fn compaction_options(&self) -> CompactionOptions {
         let (entries, mut options) = (&self.compaction, CompactionOptions::default());
         let flag = |name| entries.get(name).map(|value| value.eq_ignore_ascii_case("true"));

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use terrace_storage::TableId;
 
-use super::{Keyspace, Schema, TableChange};
+use super::{Keyspace, Schema, Table, TableChange};
 
 /// A copy of one keyspace, which notes the tables that are edited in it.
 pub(crate) struct Draft<'a> {
@@ -17,6 +17,8 @@ pub(crate) struct Draft<'a> {
     pub schema: &'a Schema,
     /// The role that makes the change, and is granted every permission on what it creates.
     pub author: Option<String>,
+    /// A table to empty with the same command. A cluster cannot do that.
+    pub truncated: Option<Arc<Table>>,
     pub(super) name: String,
     pub(super) next_table_id: u64,
     /// `None` if the keyspace does not exist, or is to be dropped.
@@ -41,7 +43,7 @@ impl<'a> Draft<'a> {
     pub(super) fn new(schema: &'a Schema, name: &str, spares: &mut Spares) -> Self {
         let keyspace = schema.keyspaces.get(name).map(|current| spares.copy_of(current));
         let (name, next_table_id) = (name.to_owned(), schema.next_table_id);
-        Self { schema, author: None, name, next_table_id, keyspace, edited: Some(BTreeSet::new()) }
+        Self { schema, author: None, truncated: None, name, next_table_id, keyspace, edited: Some(BTreeSet::new()) }
     }
 
     /// An id that no table or index has ever had.

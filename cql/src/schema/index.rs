@@ -12,7 +12,7 @@ use crate::types::Type;
 pub struct Index {
     /// The index's name, which is unique in the keyspace.
     pub name: String,
-    /// The storage table that holds its entries. It is created, truncated and dropped with the index's table.
+    /// An id that no table and no other index has. In format 1, a hidden table with this id held the index.
     pub id: TableId,
     /// The column indexed.
     pub column: ColumnId,
@@ -79,4 +79,6 @@ pub enum IndexKind {
     Legacy,
     /// A storage-attached index: `USING 'sai'`.
     Sai,
+    /// `USING 'org.apache.cassandra.index.sasi.SASIIndex'`.
+    Sasi,
 }

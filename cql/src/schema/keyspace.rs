@@ -18,7 +18,7 @@ pub struct Keyspace {
     pub replication: OptionMap,
     /// The `durable_writes` option.
     pub durable_writes: bool,
-    /// The keyspace's tables by name.
+    /// The keyspace's tables and views by name.
     pub tables: BTreeMap<String, Arc<Table>>,
     /// The keyspace's user-defined types by name.
     pub types: BTreeMap<String, Arc<UserType>>,
@@ -49,6 +49,16 @@ impl Keyspace {
         self.tables.get(name).ok_or_else(|| {
             invalid!("table {name} does not exist in keyspace {}; DESCRIBE TABLES lists them", self.name)
         })
+    }
+
+    /// The materialized view with this name.
+    pub fn view(&self, name: &str) -> Option<&Arc<Table>> {
+        self.tables.get(name).filter(|table| table.view().is_some())
+    }
+
+    /// The materialized views of the table with this name. This searches every table.
+    pub fn views_of<'a>(&'a self, base: &'a str) -> impl Iterator<Item = &'a Arc<Table>> {
+        self.tables.values().filter(move |table| table.view().is_some_and(|view| view.base == base))
     }
 
     /// The index with this name, and its table.

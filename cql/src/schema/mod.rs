@@ -1,4 +1,4 @@
-//! The schema: keyspaces, tables, user-defined types, indexes and roles.
+//! The schema: keyspaces, tables, user-defined types, indexes, views and roles.
 //!
 //! A [`Schema`] is an immutable snapshot. A change makes a new one, which shares every keyspace and table that it did
 //! not touch: a table is unchanged exactly when its `Arc` is the same. The `registry` holds the current snapshot, and
@@ -24,6 +24,7 @@ mod stored_tables;
 mod table;
 mod type_class;
 mod user_types;
+mod view;
 
 pub(crate) use compaction::{parse_scaling, parse_size};
 pub(crate) use draft::Draft;
@@ -38,8 +39,10 @@ pub(crate) use roles::{MAX_ROLE_NAME, Role};
 pub(crate) use size::{check_size, check_statement_size, check_table_size};
 pub use snapshot::{Schema, keyspace_of};
 pub(crate) use stored_tables::{StoredTables, TableChange};
+pub(crate) use table::Mask;
 pub use table::{Column, ColumnKind, DroppedColumn, Table};
 pub use type_class::type_of_class;
 pub(crate) use user_types::{expand_user_types, mentions};
+pub use view::View;
 
 pub use crate::compat::schema::*;

@@ -3,7 +3,7 @@
 //! ```text
 //! schema/head             the host id, the schema version and the next table id
 //! schema/keyspace/<name>  a keyspace's options, and its user-defined types, each after those it uses
-//! schema/table/<id>       a table's columns, options and indexes
+//! schema/table/<id>       the columns, options and indexes of a table or a view
 //!
 //! entry = format:u8 JSON
 //! ```
@@ -21,8 +21,8 @@ use terrace_storage::{Change, ColumnId, Command, Metadata, TableId};
 use uuid::Uuid;
 
 use super::{
-    Column, ColumnKind, Draft, DroppedColumn, Index, IndexKind, IndexTarget, Keyspace, KeyspaceKind, OptionMap,
-    StoredTables, Table, TableOptions,
+    Column, ColumnKind, Draft, DroppedColumn, Index, IndexKind, IndexTarget, Keyspace, KeyspaceKind, Mask, OptionMap,
+    StoredTables, Table, TableOptions, View,
 };
 use crate::syntax::ast::Order;
 use crate::syntax::parse_type;
@@ -42,6 +42,12 @@ struct TableRecord {
     dropped_columns: Vec<DroppedRecord>,
     indexes: Vec<IndexRecord>,
     options: TableOptions,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    view: Option<View>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    compact: bool,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    masks: BTreeMap<u32, Mask>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -120,6 +126,9 @@ pub(super) fn put_table(table: &Table) -> Change {
         dropped_columns: dropped.collect(),
         indexes: indexes.collect(),
         options: table.options.clone(),
+        view: table.view.clone(),
+        compact: table.is_compact,
+        masks: table.masks.iter().map(|(id, mask)| (id.0, mask.clone())).collect(),
     };
     put(format!("{TABLE_PREFIX}{}", table.id), &record)
 }
@@ -246,7 +255,8 @@ fn load_table(record: TableRecord, keyspace: Option<&mut Keyspace>) -> Result<()
     table.is_altered = record.altered;
     table.dropped_columns = dropped.collect::<Result<_>>()?;
     table.indexes = indexes.collect();
-    table.options = record.options;
+    (table.options, table.view, table.is_compact) = (record.options, record.view, record.compact);
+    table.masks = record.masks.into_iter().map(|(id, mask)| (ColumnId(id), mask)).collect();
     keyspace.put_table(table);
     Ok(())
 }

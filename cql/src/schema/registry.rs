@@ -20,6 +20,9 @@ use crate::timestamps::commit_wait;
 use crate::topology::Topology;
 use crate::{Error, Result, Store};
 
+/// An entry that exists once no index has a hidden table.
+const ATTACHED_INDEXES_KEY: &str = "schema/attached-indexes";
+
 /// Builds the system keyspaces, which are not stored.
 pub(crate) type SystemKeyspaces = fn() -> Result<BTreeMap<String, Keyspace>>;
 
@@ -117,14 +120,18 @@ impl SchemaRegistry {
         let edited = edit(&mut draft);
         let edited_at = topology.store().now();
         let head = SchemaHead { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..state.head };
+        let truncated = draft.truncated.take();
         let (author, change, mut next) = (draft.author.take(), draft.finish(), Schema::clone(&schema));
         let logged: Result<_> = async {
             let (result, mut changes) = (edited?, command::difference(&change));
+            changes.extend(truncated.iter().map(|table| Change::TruncateTable(table.id)));
             if changes.is_empty() {
                 return Ok(None);
             }
-            if let Some((what, tables)) = command::dropped(&change) {
-                topology.store().safeguard(format!("dropped-{what}"), tables).await?.map(warn);
+            let dropped = command::dropped(&change).map(|(what, tables)| (format!("dropped-{what}"), tables));
+            let emptied = truncated.map(|table| (format!("truncated-{name}.{}", table.name), vec![table.id]));
+            if let Some((cause, tables)) = dropped.or(emptied) {
+                topology.store().safeguard(cause, tables).await?.map(warn);
             }
             changes.push(head.put());
             next.roles.update_grants(&change, author.as_deref());
@@ -162,11 +169,11 @@ impl SchemaRegistry {
         Ok(())
     }
 
-    /// Stores the compaction options that are missing or out of date, as an earlier release leaves them. Only the
-    /// tables that have changed since the last success are looked at.
+    /// Brings what an earlier release has left up to date: stores the compaction options that are missing, and drops the
+    /// hidden tables of indexes. Only the tables that have changed since the last success are looked at.
     ///
     /// This is a change like any other, so it cannot overwrite the options of an `ALTER TABLE` on any node.
-    pub(crate) async fn store_missing_compaction_options(&self, topology: &dyn Topology) -> Result<()> {
+    pub(crate) async fn upgrade_stored(&self, topology: &dyn Topology) -> Result<()> {
         let (mut state, tables) = (self.lock(topology).await?, self.tables());
         let is_missing = |change: &Change| match change {
             Change::PutMetadata(key, value) => topology.store().metadata_entry(key).as_ref() != Some(value),
@@ -174,7 +181,12 @@ impl SchemaRegistry {
             _ => false,
         };
         let unchecked = tables.changes_since(&state.checked);
-        let changes: Vec<_> = unchecked.iter().flat_map(command::compaction_entries).filter(is_missing).collect();
+        let mut changes: Vec<_> = unchecked.iter().flat_map(command::compaction_entries).filter(is_missing).collect();
+        let has_indexes = unchecked.iter().any(|change| !change.table().indexes.is_empty());
+        if has_indexes && topology.store().metadata_entry(ATTACHED_INDEXES_KEY).is_none() {
+            changes.extend(command::drop_index_tables(&unchecked, topology.store()));
+            changes.push(Change::PutMetadata(ATTACHED_INDEXES_KEY.into(), Vec::new()));
+        }
         if topology.revision() > state.revision {
             return Err(Error::Outdated);
         } else if !changes.is_empty() {
@@ -186,7 +198,7 @@ impl SchemaRegistry {
         Ok(())
     }
 
-    /// Empties a stored table and its indexes.
+    /// Empties a stored table.
     pub(crate) async fn truncate(
         &self,
         topology: &dyn Topology,
@@ -194,7 +206,7 @@ impl SchemaRegistry {
         table: &str,
         warn: impl FnOnce(String),
     ) -> Result<()> {
-        let _no_new_indexes = self.lock(topology).await?;
+        let _no_changes = self.lock(topology).await?;
         let ids: Vec<_> = self.current().keyspace(keyspace)?.table(table)?.stored_ids().collect();
         topology.store().safeguard(format!("truncated-{keyspace}.{table}"), ids.clone()).await?.map(warn);
         topology.store().command(Command(ids.into_iter().map(Change::TruncateTable).collect())).await

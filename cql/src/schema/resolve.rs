@@ -6,7 +6,7 @@
 use super::type_of_class;
 use super::{Keyspace, Schema, check_size};
 use crate::syntax::ast::{NativeType, QualifiedName, TypeName};
-use crate::types::Type;
+use crate::types::{CustomType, Type};
 use crate::{Error, Result, ensure, invalid, misconfigured};
 
 /// The most elements that a vector may have.
@@ -36,7 +36,10 @@ impl Keyspace {
             TypeName::Custom(class) => {
                 let unknown =
                     || Error::Syntax(format!("'{class}' is not the class of a CQL type; write a type's name"));
-                let ty = self.resolve(&type_of_class(class).ok_or_else(unknown)?, frozen)?;
+                let ty = match CustomType::of_class(class) {
+                    Some(custom) => Type::Custom(custom.into()),
+                    None => self.resolve(&type_of_class(class).ok_or_else(unknown)?, frozen)?,
+                };
                 if ty == Type::Counter {
                     return Err(misconfigured!("a counter cannot be given by its class; write counter"));
                 }

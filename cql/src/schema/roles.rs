@@ -229,7 +229,8 @@ impl Roles {
         let name = || change.name.clone();
         let table = |table: &TableChange| Resource::Table(name(), table.table().name.clone());
         let mut gone: Vec<_> = change.tables.iter().filter(|it| it.new.is_none()).map(table).collect();
-        let mut new: Vec<_> = change.tables.iter().filter(|it| it.old.is_none()).map(table).collect();
+        let mut new: Vec<_> =
+            change.tables.iter().filter(|it| it.old.is_none() && it.table().view().is_none()).map(table).collect();
         match (&change.before, &change.after) {
             (Some(_), None) => {
                 gone.extend([Resource::Keyspace(name()), Resource::TablesIn(name()), Resource::FunctionsIn(name())]);

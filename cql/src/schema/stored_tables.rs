@@ -84,7 +84,7 @@ impl TableChange {
         self.old.as_ref().filter(|_| self.new.is_none())
     }
 
-    /// The ids of the table and of its indexes that no longer exist.
+    /// The ids of the trees that no longer exist.
     pub fn dropped_ids(&self) -> impl Iterator<Item = TableId> {
         let is_kept = |id| self.new.iter().flat_map(|new| new.stored_ids()).any(|kept| kept == id);
         self.old.iter().flat_map(|old| old.stored_ids()).filter(move |&id| !is_kept(id))

@@ -1,15 +1,17 @@
 //! A table and its columns.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use terrace_storage::{ColumnId, TableId};
 use uuid::Uuid;
 
-use super::{Index, TableOptions};
+use super::{Index, TableOptions, View};
 use crate::syntax::ast::Order;
 use crate::types::Type;
 use crate::{Result, invalid};
 
-/// A table.
+/// A table, or a materialized view.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Table {
     /// The table's id in storage, which no other table ever has. Storage does not know a virtual table.
@@ -30,6 +32,10 @@ pub struct Table {
     pub indexes: Vec<Index>,
     /// Every column that was ever dropped, by name, even if it was added again.
     pub dropped_columns: Vec<DroppedColumn>,
+    pub(crate) view: Option<View>,
+    /// `COMPACT STORAGE`.
+    pub(crate) is_compact: bool,
+    pub(crate) masks: BTreeMap<ColumnId, Mask>,
     /// In the order of `SELECT *`.
     columns: Vec<Column>,
     /// Where the clustering, the static and the regular columns start in `columns`.
@@ -86,6 +92,13 @@ pub struct DroppedColumn {
     pub dropped_at: i64,
 }
 
+/// `MASKED WITH`: a native function, and its arguments after the column's value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Mask {
+    pub function: String,
+    pub arguments: Vec<Option<Vec<u8>>>,
+}
+
 impl ColumnKind {
     /// The kind as `system_schema.columns` spells it.
     pub fn name(self) -> &'static str {
@@ -116,9 +129,9 @@ impl Column {
 }
 
 impl Table {
-    /// The storage ids of the table and of its indexes.
+    /// The ids of the table's trees in storage. There is one, which its indexes are attached to.
     pub fn stored_ids(&self) -> impl Iterator<Item = TableId> {
-        [self.id].into_iter().chain(self.indexes.iter().map(|index| index.id))
+        std::iter::once(self.id)
     }
 
     /// A stored table with default options and no indexes. The columns may come in any order.
@@ -133,12 +146,42 @@ impl Table {
             options: TableOptions::default(),
             indexes: Vec::new(),
             dropped_columns: Vec::new(),
+            view: None,
+            is_compact: false,
+            masks: BTreeMap::new(),
             columns,
             starts: [0; 3],
             by_name: Vec::new(),
         };
         table.edit_columns(|_| ());
         table
+    }
+
+    /// What makes the table a materialized view, if it is one.
+    pub fn view(&self) -> Option<&View> {
+        self.view.as_ref()
+    }
+
+    /// Whether the table has `COMPACT STORAGE` and clustering columns. A row may then leave out the last of those.
+    pub(crate) fn is_dense(&self) -> bool {
+        self.is_compact && !self.clustering().is_empty()
+    }
+
+    /// The columns that Cassandra adds to a compact table, which the schema tables list and no statement can name.
+    /// Without clustering columns: a clustering column and a value. With them: a value, unless the table has one.
+    pub(crate) fn hidden_columns(&self) -> Vec<Column> {
+        let hidden = |stem: &str, first, ty, kind| {
+            let numbered = (first..).map(|number| if number == 0 { stem.into() } else { format!("{stem}{number}") });
+            let name = numbered.into_iter().find(|name| self.find_column(name).is_none()).unwrap_or_default();
+            Column::new(self.next_column_id(), &name, ty, kind)
+        };
+        let value =
+            || hidden("value", 0, if self.is_counter() { Type::Counter } else { Type::Blob }, ColumnKind::Regular);
+        match (self.is_compact, self.is_dense()) {
+            (true, false) => vec![hidden("column", 1, Type::Text, ColumnKind::Clustering), value()],
+            (true, true) if self.regular_columns().is_empty() => vec![value()],
+            _ => Vec::new(),
+        }
     }
 
     /// Changes the columns, and puts them in order again.

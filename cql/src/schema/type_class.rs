@@ -35,6 +35,7 @@ fn read(rest: &mut &str, depth: usize) -> Option<TypeName> {
             }
             TypeName::Tuple(components)
         }
+        "LexicalUUIDType" if depth > 0 => TypeName::Custom(class.into()),
         "DateType" => native("TimestampType")?,
         "LegacyTimeUUIDType" => native("TimeUUIDType")?,
         class => native(class)?,

@@ -72,7 +72,7 @@ impl<'a> Collector<'a> {
             Some(sort) => Some(Box::new(Sorter::new(sort, ordering.reversed, query.limit, query.env)?)),
             None => None,
         };
-        let remaining = query.resume.as_ref().map_or(query.limit, |state| state.remaining.min(query.limit));
+        let remaining = query.remaining();
         let (start, group_key) = (out.len(), Vec::new());
         Ok(Self {
             query,
@@ -88,6 +88,19 @@ impl<'a> Collector<'a> {
             sorter,
             last_row: None,
         })
+    }
+
+    /// Forgets all that it has been fed.
+    pub fn restart(&mut self) {
+        self.out.truncate(self.start);
+        self.remaining = self.query.remaining();
+        (self.count, self.taken, self.has_rows, self.group, self.last_row) = (0, 0, false, None, None);
+        self.sorter.iter_mut().for_each(|sorter| sorter.clear());
+    }
+
+    /// Whether it has as many rows to sort as the limit allows.
+    pub fn has_sorted_enough(&self) -> bool {
+        self.sorter.as_ref().is_some_and(|sorter| sorter.is_full())
     }
 
     /// Ends the page once it has this many bytes, even if the result is not paged.
@@ -183,7 +196,7 @@ impl<'a> Collector<'a> {
         if let Some(group) = self.group.take() {
             self.close(*group)?;
         } else if matches!(select.grouping, Some(Grouping::Everything)) {
-            let values = select.selection.start_folds().finish()?;
+            let values = self.query.selection.start_folds().finish()?;
             self.emit(Input::Group(&values), Vec::new())?;
         }
         if let Some(sorter) = self.sorter {
@@ -240,7 +253,7 @@ impl<'a> Collector<'a> {
     }
 
     fn accept_into_group(&mut self, grouping: &Grouping, key: &[u8], view: &RowView<'_>) -> Result<Flow> {
-        let (select, env) = (self.query.select, self.query.env);
+        let env = self.query.env;
         let by_key = !matches!(grouping, Grouping::Everything);
         grouping.group_key(view, env, &mut self.group_key)?;
         if let Some(ended) =
@@ -255,14 +268,14 @@ impl<'a> Collector<'a> {
             None => {
                 self.taken = self.taken.saturating_add(1);
                 let last = PagePosition { key: key.to_vec(), clustering: Vec::new(), taken: self.taken };
-                let (sort_key, folds) = (self.sort_key(view)?.unwrap_or_default(), select.selection.start_folds());
+                let (sort_key, folds) = (self.sort_key(view)?.unwrap_or_default(), self.query.selection.start_folds());
                 self.group.insert(Box::new(Group { group_key: self.group_key.clone(), last, sort_key, folds }))
             }
         };
-        select.selection.fold(&mut group.folds, view, env)?;
+        self.query.selection.fold(&mut group.folds, view, env)?;
         if grouping.splits_partitions() {
             view.clustering_key().clone_into(&mut group.last.clustering);
-        } else if !select.selection.is_aggregate() {
+        } else if !self.query.selection.is_aggregate() {
             return Ok(Flow::NextPartition);
         }
         Ok(Flow::More)
@@ -286,7 +299,7 @@ impl<'a> Collector<'a> {
     #[inline]
     fn emit(&mut self, input: Input<'_, '_>, sort_key: Vec<u8>) -> Result<bool> {
         let (query, row_start) = (self.query, self.out.len());
-        query.select.selection.write(input, query.env, self.out)?;
+        query.selection.write(input, query.env, self.out)?;
         if let Some(sorter) = &mut self.sorter {
             sorter.push(sort_key, self.out.split_off(row_start));
             check_size(sorter.bytes())?;

@@ -25,11 +25,11 @@ mod typing;
 
 use std::sync::Arc;
 
-use terrace_storage::ClusteringRange;
+use terrace_storage::{ClusteringRange, IndexId};
 
 use collector::Collector;
 use grouping::Grouping;
-use index_search::Search;
+use index_search::IndexSearch;
 use memory::ReadMemory;
 use ordering::{Ordering, Sort};
 use peek::PeekKind;
@@ -41,10 +41,11 @@ use selection::Selection;
 use crate::binding::check_specs_size;
 pub use crate::compat::select::*;
 use crate::context::Context;
+use crate::index::Terms;
 use crate::request::{ResultColumns, Reuse, Rows};
 use crate::restrictions::{Binder, NamedKeys, Restrictions, SelectTraits};
 use crate::schema::{ColumnKind, KeyspaceKind, Schema, Table};
-use crate::syntax::ast;
+use crate::syntax::ast::{self, Permissions};
 use crate::term::{Term, Variables};
 use crate::types::Type;
 use crate::{Result, ensure};
@@ -55,6 +56,8 @@ pub(crate) struct Select {
     table: Arc<Table>,
     restrictions: Restrictions,
     selection: Selection,
+    /// The selection for readers without `UNMASK`, if the table has masks.
+    masked: Option<Box<Selection>>,
     columns: Arc<ResultColumns>,
     layout: RowLayout,
     grouping: Option<Grouping>,
@@ -63,6 +66,9 @@ pub(crate) struct Select {
     per_partition_limit: Option<Term>,
     distinct: bool,
     bypass_cache: bool,
+    allow_filtering: bool,
+    /// The ids of the table's indexes, if the statement may use any.
+    index_ids: Vec<IndexId>,
     /// Whether a partition that has static values and no rows makes a row of the result.
     shows_lone_statics: bool,
     /// How the statement may be answered without waiting, if it may.
@@ -95,8 +101,10 @@ impl Select {
             true => selection.is_aggregate().then_some(Grouping::Everything),
             false => Some(Grouping::prepare(&select.group_by, &restrictions, binder)?),
         };
+        let mut masked = (!table.masks.is_empty()).then(|| selection.masked(table).map(Box::new)).transpose()?;
         if grouping.is_some() {
             selection.prepare_folds();
+            masked.iter_mut().for_each(|masked| masked.prepare_folds());
         }
         let mut limit = |term: &Option<ast::Term>, name| {
             term.as_ref().map(|term| binder.term(term, &binder.spec(name, Type::Int))).transpose()
@@ -113,11 +121,18 @@ impl Select {
             per_partition_limit: limit(&select.per_partition_limit, "[per_partition_limit]")?,
             distinct: select.distinct,
             bypass_cache: select.bypass_cache,
+            allow_filtering: select.allow_filtering,
+            index_ids: match restrictions.is_scan() || restrictions.filtered_columns().chain(traits.nearest).count() > 0
+            {
+                true => table.indexes.iter().map(|index| Terms::of(table, index).id()).collect(),
+                false => Vec::new(),
+            },
             shows_lone_statics: !restrictions.has_clustering() && !restrictions.has_regular(),
             peek: PeekKind::of(table, &restrictions, grouping.is_some())
                 .filter(|_| !select.bypass_cache && ordering.sort.is_none()),
             restrictions,
             selection,
+            masked,
             grouping,
             ordering,
         };
@@ -135,6 +150,12 @@ impl Select {
         &self.table
     }
 
+    /// The permissions with which the statement may be [peeked](Self::peek), which applies no masks.
+    #[inline]
+    pub fn permissions_to_peek(&self) -> Permissions {
+        if self.masked.is_some() { Permissions::SELECT | Permissions::UNMASK } else { Permissions::SELECT }
+    }
+
     fn check_distinct(&self, selected: &[usize]) -> Result<()> {
         if !self.distinct {
             return Ok(());
@@ -144,7 +165,8 @@ impl Select {
         for position in selected.iter().copied().chain(self.restrictions.columns()).chain(ordered) {
             let column = &self.table.columns()[position];
             ensure!(
-                matches!(column.kind, ColumnKind::PartitionKey | ColumnKind::Static),
+                matches!(column.kind, ColumnKind::PartitionKey | ColumnKind::Static)
+                    || (self.table.is_compact && !self.table.is_dense()),
                 "SELECT DISTINCT can use only the partition key and static columns, not {}",
                 column.name
             );
@@ -187,7 +209,13 @@ impl Select {
     }
 
     async fn page<'a>(&self, memory: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
-        let query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
+        if let Some(masked) = &self.masked {
+            let nearest = if let Some(Sort::Nearest { column, .. }) = self.ordering.sort { Some(column) } else { None };
+            if cx.sees_masks(&self.table, self.restrictions.tested_columns().chain(nearest))? {
+                query.selection = masked;
+            }
+        }
         let (keys, ranges) = query.locate()?;
         memory.start(keys.bytes() + ranges.count() * size_of::<ClusteringRange>())?;
         let (mut rows, last_key) = (Rows::new(self.columns.clone()), keys.ends().last().cloned());
@@ -210,7 +238,7 @@ impl Select {
     ) -> Result<()> {
         if self.restrictions.is_scan() {
             let Some(tokens) = self.restrictions.token_range(query.env)? else { return Ok(()) };
-            if let Some(search) = Search::among(&self.table, &query.conditions, &tokens, cx)
+            if let Some(search) = IndexSearch::among(query, &tokens)?
                 && Box::pin(reader.search(search)).await?
             {
                 return Ok(());
@@ -233,9 +261,11 @@ impl Select {
             "a serial consistency covers one partition at a time; set a page size below the LIMIT, or read each alone"
         );
         if let [key] = keys.ends()
+            && !self.index_ids.is_empty()
             && reader.has_all_ranges()
+            && !self.ordering.reversed
             && !self.restrictions.names_rows()
-            && let Some(search) = Search::within(&self.table, &query.conditions, key, cx)
+            && let Some(search) = IndexSearch::within(query, key)?
             && Box::pin(reader.search(search)).await?
         {
             return Ok(());

@@ -132,6 +132,14 @@ impl<'a> Sorter<'a> {
         }
     }
 
+    pub fn is_full(&self) -> bool {
+        self.rows.len() >= self.limit
+    }
+
+    pub fn clear(&mut self) {
+        (self.rows, self.bytes) = (Vec::new(), 0);
+    }
+
     /// About how much memory the sorter holds.
     pub fn bytes(&self) -> usize {
         self.bytes

@@ -7,6 +7,7 @@ use terrace_storage::Seconds;
 use super::Select;
 use super::ordering::{MAX_NEAREST, Sort};
 use super::paging::PagingState;
+use super::selection::Selection;
 use crate::keys;
 use crate::request::Options;
 use crate::restrictions::{Condition, NamedKeys, PartitionKeys, RangeCursor, Ranges};
@@ -16,6 +17,8 @@ use crate::{Result, ensure, index, invalid};
 /// One execution of a [`Select`]. The counts are `usize::MAX` where there is no limit.
 pub(super) struct Query<'a> {
     pub select: &'a Select,
+    /// The statement's own, or its masked one.
+    pub selection: &'a Selection,
     pub env: Env<'a>,
     pub now: Seconds,
     pub conditions: Vec<Condition<'a>>,
@@ -49,10 +52,11 @@ impl<'a> Query<'a> {
         select.selection.check_values(env)?;
         let mut conditions = select.restrictions.conditions(env)?;
         if select.restrictions.uses_index() {
-            index::apply_folding(&select.table, &mut conditions)?;
+            index::apply_indexes(&select.table, &mut conditions, select.allow_filtering)?;
         }
         let mut query = Self {
             select,
+            selection: &select.selection,
             env,
             now,
             conditions,
@@ -75,6 +79,12 @@ impl<'a> Query<'a> {
             query.per_partition_limit = 1;
         }
         Ok(query)
+    }
+
+    /// What earlier pages have left of the limit.
+    #[inline]
+    pub fn remaining(&self) -> usize {
+        self.resume.as_ref().map_or(self.limit, |state| state.remaining.min(self.limit))
     }
 
     /// The partitions named, and the ranges. There are no partitions for a scan, or if no row is within the ranges.

@@ -12,6 +12,7 @@ use crate::Result;
 use crate::keys;
 use crate::schema::{Column, ColumnKind, Table};
 use crate::types::{cells, packed};
+use crate::view::base_row;
 
 /// Which columns of a table a statement looks at.
 #[derive(Debug, Default)]
@@ -57,7 +58,9 @@ pub struct RowView<'a> {
     layout: &'a RowLayout,
     now: Seconds,
     statics: Option<Row<'a>>,
+    /// The row that has the regular cells, and the clustering key of the row shown.
     row: Option<Row<'a>>,
+    clustering_key: &'a [u8],
     /// The values that can be borrowed: those of the partition key, and of the layout's slots.
     values: SmallVec<[Option<&'a [u8]>; 16]>,
     /// The row's clustering values, packed.
@@ -75,14 +78,18 @@ impl<'a> RowView<'a> {
         if let Some(statics) = &statics {
             fill(&mut values, &layout.statics, statics, now);
         }
-        Self { table, layout, now, statics, row: None, values, clustering: Vec::new() }
+        Self { table, layout, now, statics, row: None, clustering_key: &[], values, clustering: Vec::new() }
     }
 
     /// Moves to a row of the partition.
     #[inline]
     pub fn show(&mut self, row: Row<'a>) -> Result<()> {
-        fill(&mut self.values, &self.layout.regulars, &row, self.now);
-        self.row = Some(row);
+        (self.row, self.clustering_key) =
+            (if self.table.view.is_some() { base_row(&row)? } else { Some(row) }, row.clustering());
+        match &self.row {
+            Some(row) => fill(&mut self.values, &self.layout.regulars, row, self.now),
+            None => self.layout.regulars.iter().for_each(|slot| self.values[slot.position] = None),
+        }
         if self.layout.decodes_clustering {
             self.clustering.clear();
             keys::clustering_values(self.table, row.clustering(), row.spelling(), &mut self.clustering)?;
@@ -92,7 +99,7 @@ impl<'a> RowView<'a> {
 
     /// The clustering key of the row shown; empty if there is none.
     pub fn clustering_key(&self) -> &'a [u8] {
-        self.row.map_or(&[], |row| row.clustering())
+        self.clustering_key
     }
 
     /// The table of the partition.

@@ -10,7 +10,9 @@ use super::row::RowView;
 use super::selector::{Input, Op, Selector};
 use super::size::check_size;
 use crate::functions::Accumulator;
+use crate::masks::MaskCall;
 use crate::restrictions::Binder;
+use crate::schema::Table;
 use crate::syntax::ast;
 use crate::term::{ColumnSpec, Env};
 use crate::types::{Type, json, packed};
@@ -18,7 +20,7 @@ use crate::{Result, ensure};
 
 const MAX_SELECTORS: usize = u16::MAX as usize;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Selection {
     outputs: Vec<Selector>,
     /// The aggregates and bare columns that a group is folded into.
@@ -64,6 +66,24 @@ impl Selection {
             json: select.json.then(|| std::mem::replace(&mut specs, vec![table])),
         };
         Ok((this, specs))
+    }
+
+    /// The selection for readers without `UNMASK`. Call this before [`Self::prepare_folds`].
+    pub fn masked(&self, table: &Table) -> Result<Self> {
+        fn mask(selector: &mut Selector, table: &Table) -> Result<()> {
+            match selector.op {
+                Op::Column(position) => {
+                    if let Some(mask) = MaskCall::of(table, &table.columns()[position])? {
+                        *selector = Selector { op: Op::Mask(mask), args: vec![selector.clone()] };
+                    }
+                    Ok(())
+                }
+                Op::Metadata(_) => Ok(()),
+                _ => selector.args.iter_mut().try_for_each(|arg| mask(arg, table)),
+            }
+        }
+        let mut masked = Self { is_plain: false, ..self.clone() };
+        masked.outputs.iter_mut().try_for_each(|output| mask(output, table)).map(|()| masked)
     }
 
     /// Rewrites the outputs to be evaluated over groups instead of rows.

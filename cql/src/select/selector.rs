@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::metadata;
 use super::row::RowView;
 use crate::functions::Function;
+use crate::masks::MaskCall;
 use crate::syntax::ast::CellMetadata;
 use crate::term::{Env, Evaluated, Term};
 use crate::types::{Type, collect_parts, packed};
@@ -16,13 +17,13 @@ use crate::{Error, Result, ensure, invalid};
 /// A value, or null.
 pub(super) type Nullable<'a> = Option<Cow<'a, [u8]>>;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Selector {
     pub op: Op,
     pub args: Vec<Selector>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Op {
     /// The column at this position of the table.
     Column(usize),
@@ -30,6 +31,8 @@ pub(super) enum Op {
     Folded(usize),
     Term(Term),
     Call(Function),
+    /// What a reader without `UNMASK` sees of the argument, which is a column.
+    Mask(MaskCall),
     Metadata(CellMetadata),
     /// The field at this position of a user type.
     Field(usize),
@@ -130,6 +133,7 @@ impl Selector {
                 let args: SmallVec<[Option<&[u8]>; 3]> = args.iter().map(Option::as_deref).collect();
                 Ok(function.call(&args, env)?.map(Cow::Owned))
             }
+            (Op::Mask(mask), _) => Ok(mask.apply(self.args[0].eval(input, env)?.as_deref(), env)?.map(Cow::Owned)),
             (Op::Compose(ty), _) => Ok(Some(compose(ty, self.eval_args(input, env)?)?.into())),
             (Op::Field(_) | Op::Element(..) | Op::Range(..), _) => match self.args[0].eval(input, env)? {
                 Some(whole) => Ok(self.extract(&whole, env)?.map(Cow::Owned)),

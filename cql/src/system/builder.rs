@@ -27,11 +27,18 @@ pub(super) struct TableBuilder<'a> {
 
 /// Adds a row to a [`TableBuilder`]: `row!(builder, [partition key, clustering values...], { column: value, ... })`.
 macro_rules! row {
-    ($builder:expr, [$partition:expr $(, $clustering:expr)*], { $($column:ident: $value:expr),* $(,)? }) => {
-        $builder.add($partition.into(), &[$($clustering.into()),*], &[$((stringify!($column), $value.into())),*])
+    ($builder:expr, [$partition:expr $(, $clustering:expr)*], $values:tt) => {
+        $builder.add($partition.into(), &[$($clustering.into()),*], &$crate::system::builder::values!($values))
     };
 }
-pub(super) use row;
+
+/// The values of a row, each with the name of its column: `values!({ column: value, ... })`.
+macro_rules! values {
+    ({ $($column:ident: $value:expr),* $(,)? }) => {
+        [$((stringify!($column), $value.into())),*]
+    };
+}
+pub(super) use {row, values};
 
 impl<'a> TableBuilder<'a> {
     pub fn new(table: &'a Table, timestamp: Timestamp, is_wanted: &'a dyn Fn(&[u8]) -> bool) -> Self {

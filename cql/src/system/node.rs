@@ -3,6 +3,7 @@
 use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::context::{Context, PreparedStatement};
+use crate::keys;
 use crate::schema::{IndexKind, Keyspace, Schema, Table};
 use crate::topology::ring::{self, PARTITIONER};
 
@@ -75,16 +76,33 @@ pub(super) fn prepared_statements(builder: &mut TableBuilder<'_>, cx: &Context<'
 }
 
 pub(super) fn built_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
-    let indexes = keyspace.tables.values().flat_map(|table| &table.indexes);
+    let indexes = keyspace.tables.values().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
     indexes
-        .filter(|index| cx.services.indexes.is_built(index))
-        .try_for_each(|index| row!(builder, [&keyspace.name, &index.name], {}))
+        .filter(|(table, index)| cx.services.indexes.is_built(table, index))
+        .try_for_each(|(_, index)| row!(builder, [&keyspace.name, &index.name], {}))
+}
+
+pub(super) fn built_view(builder: &mut TableBuilder<'_>, table: &Table, cx: &Context<'_>) -> Result<()> {
+    let is_built = table.view().is_some() && cx.services.views.is_built(table);
+    if is_built { row!(builder, [&table.keyspace, &table.name], { status_replicated: true }) } else { Ok(()) }
+}
+
+/// One node builds a view for all, so they all have the same status.
+pub(super) fn view_builds(builder: &mut TableBuilder<'_>, schema: &Schema, cx: &Context<'_>) -> Result<()> {
+    let hosts: Vec<_> = cx.topology().peers().iter().map(|peer| peer.host_id).chain([cx.services.host_id()]).collect();
+    for view in schema.tables().filter(|table| table.view().is_some()) {
+        let (key, is_built) = (keys::composite(&[&view.keyspace, &view.name]), cx.services.views.is_built(view));
+        for &host in &hosts {
+            row!(builder, [key.clone(), host], { status: if is_built { "SUCCESS" } else { "STARTED" } })?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn sai_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, cx: &Context<'_>) -> Result<()> {
     for table in keyspace.tables.values() {
         for index in table.indexes.iter().filter(|index| index.kind == IndexKind::Sai) {
-            let (column, is_built) = (index.column_of(table), cx.services.indexes.is_built(index));
+            let (column, is_built) = (index.column_of(table), cx.services.indexes.is_built(table, index));
             let is_string = matches!(index.value_types(table)[..], [ty] if ty.is_text());
             let is_analyzed = is_string && index.options.len() > 1;
             row!(builder, [&keyspace.name, &index.name], {

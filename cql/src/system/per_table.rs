@@ -35,6 +35,9 @@ impl<'a> PerTable<'a> {
                 |builder, table, _| schema_tables::columns(builder, table)
             }
             ("system_schema", "dropped_columns") => |builder, table, _| schema_tables::dropped_columns(builder, table),
+            ("system_schema", "views") => |builder, table, cx| schema_tables::view(builder, table, &cx.schema()),
+            ("system_schema", "column_masks") => |builder, table, _| schema_tables::column_masks(builder, table),
+            ("system", "built_views") => node::built_view,
             ("system_schema", "indexes") => |builder, table, _| schema_tables::indexes(builder, table),
             ("system_virtual_schema", "tables") => |builder, table, _| schema_tables::virtual_table(builder, table),
             ("system", "size_estimates") => |builder, table, cx| node::estimates(builder, table, &[&[]], cx),

@@ -33,6 +33,7 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         ("system_views", "sai_column_indexes") => {
             by_keyspace(&|builder, keyspace| node::sai_indexes(builder, keyspace, cx))
         }
+        ("system_distributed", "view_build_status") => node::view_builds(&mut builder, &schema, cx),
         ("system", "local") => node::local(&mut builder, &schema, cx),
         ("system", "peers") => node::peers(&mut builder, &schema, cx),
         ("system", "peers_v2") => node::peers_v2(&mut builder, &schema, cx),

@@ -30,7 +30,7 @@ CREATE TABLE system."IndexInfo" (
 CREATE TABLE system.built_views (
     keyspace_name text, view_name text, status_replicated boolean,
     PRIMARY KEY (keyspace_name, view_name)
-) WITH comment = 'empty: there are no materialized views';
+) WITH comment = 'views that have all the rows of their tables';
 
 CREATE TABLE system.size_estimates (
     keyspace_name text, table_name text, range_start text, range_end text, mean_partition_size bigint,
@@ -91,7 +91,7 @@ CREATE TABLE system_schema.column_masks (
     function_argument_types frozen<list<text>>, function_argument_values frozen<list<text>>, function_keyspace text,
     function_name text,
     PRIMARY KEY (keyspace_name, table_name, column_name)
-) WITH comment = 'empty: there are no masked columns';
+) WITH comment = 'the masks of columns';
 
 CREATE TABLE system_schema.functions (
     keyspace_name text, function_name text, argument_types frozen<list<text>>, argument_names frozen<list<text>>,
@@ -113,7 +113,7 @@ CREATE TABLE system_schema.views (
     incremental_backups boolean, max_index_interval int, memtable text, memtable_flush_period_in_ms int,
     min_index_interval int, read_repair text, read_repair_chance double, speculative_retry text,
     PRIMARY KEY (keyspace_name, view_name)
-) WITH comment = 'empty: there are no materialized views';
+) WITH comment = 'materialized views';
 
 CREATE TABLE system_virtual_schema.keyspaces (
     keyspace_name text PRIMARY KEY
@@ -184,4 +184,4 @@ CREATE TABLE system_auth.identity_to_role (
 CREATE TABLE system_distributed.view_build_status (
     keyspace_name text, view_name text, host_id uuid, status text,
     PRIMARY KEY ((keyspace_name, view_name), host_id)
-) WITH comment = 'empty: there are no materialized views';
+) WITH comment = 'how far each view is built';

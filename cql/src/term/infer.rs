@@ -173,7 +173,7 @@ fn constant_fit(constant: &Constant, receiver: &Type) -> Fit {
     };
     // No constant prefers `float`, and for the elements of a long vector it would be slow to find that out.
     let is_exact = can_be_read && *receiver != Float && preferred_type(constant) == *receiver;
-    if is_exact { Fit::Exact } else { Fit::weak_if(can_be_read || matches!(receiver, Tuple(_))) }
+    if is_exact { Fit::Exact } else { Fit::weak_if(can_be_read || matches!(receiver, Tuple(_) | Custom(_))) }
 }
 
 /// The narrowest of the usual types that holds a constant.

@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use terrace_storage::{Command, PartitionBuilder, TableId, Token};
+use terrace_storage::{Command, Mutation, TableId, Token};
 use tokio::sync::broadcast;
 use uuid::Uuid;
 
-use super::{PartitionUpdate, Topology, ring};
+use super::{Topology, ring};
 use crate::{Error, LatchGuard, Member, NodeChange, ReadOptions, Replicated, Store, StoreFuture, WriteOptions};
 
 pub(super) struct ClusterNode {
@@ -87,24 +87,20 @@ impl Topology for ClusterNode {
         self.cluster().spread()
     }
 
-    fn is_index_builder(&self) -> bool {
+    fn is_builder(&self) -> bool {
         self.cluster().is_steward()
     }
 
-    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()> {
-        self.cluster().fence(table, index)
+    fn fence(&self, table: TableId, view: TableId) -> StoreFuture<'_, ()> {
+        self.cluster().fence(table, view)
     }
 
-    fn index_anchor(&self, table: TableId, key: &[u8]) -> Option<PartitionUpdate> {
-        Some((table, key.to_vec(), PartitionBuilder::new()))
+    fn write(&self, mutation: Mutation, options: WriteOptions) -> StoreFuture<'_, ()> {
+        self.store.write(mutation, options, None)
     }
 
     fn slice_end(&self, token: Token) -> Token {
         self.cluster().slice_end(token)
-    }
-
-    fn leader_term(&self, table: TableId, token: Token) -> Option<u64> {
-        self.cluster().tenure(table, token)
     }
 
     fn latch(

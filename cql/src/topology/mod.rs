@@ -1,31 +1,35 @@
 //! The operations that differ between a standalone node and a cluster.
 //!
 //! An engine chooses its [`Topology`] once, when it opens: `standalone` or `cluster`. No other module asks which it
-//! has. Plain writes and reads do not come through here; they go straight to the [`Store`].
+//! has. Reads do not come through here; they go straight to the [`Store`].
 
 mod cluster;
+mod epoch;
 pub(crate) mod ring;
 mod standalone;
+mod view_writer;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use terrace_storage::{Command, PartitionBuilder, TableId, Token};
+use arc_swap::ArcSwap;
+use terrace_storage::store::ViewRules;
+use terrace_storage::{Command, Mutation, TableId, Token};
 use tokio::sync::broadcast;
 use uuid::Uuid;
 
 use crate::{LatchGuard, Member, NodeChange, ReadOptions, Store, StoreFuture, WriteOptions};
 
 /// The topology of the node that has this store.
-pub(crate) fn of(store: Arc<dyn Store>) -> Arc<dyn Topology> {
+pub(crate) fn of(store: Arc<dyn Store>, views: SharedViewRules) -> Arc<dyn Topology> {
     match store.replicated() {
         Some(_) => Arc::new(cluster::ClusterNode::new(store)),
-        None => Arc::new(standalone::StandaloneNode::new(store)),
+        None => Arc::new(standalone::StandaloneNode::new(store, views)),
     }
 }
 
-/// An update to add to a mutation: its table, its partition key and its rows.
-pub(crate) type PartitionUpdate = (TableId, Vec<u8>, PartitionBuilder);
+/// The views of the current schema.
+pub(crate) type SharedViewRules = Arc<ArcSwap<Box<dyn ViewRules>>>;
 
 /// This node and any others. A method with no comment is the one of that name in [`Replicated`](crate::Replicated).
 pub(crate) trait Topology: Send + Sync {
@@ -70,13 +74,13 @@ pub(crate) trait Topology: Send + Sync {
     /// Waits briefly until the other live nodes have applied every command that this node has.
     fn await_schema_agreement(&self) -> StoreFuture<'_, ()>;
 
-    /// Whether this node builds the indexes. For a moment, two may think so.
-    fn is_index_builder(&self) -> bool;
+    /// Whether this node builds the views. For a moment, two may think so.
+    fn is_builder(&self) -> bool;
 
-    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()>;
+    fn fence(&self, table: TableId, view: TableId) -> StoreFuture<'_, ()>;
 
-    /// The empty update that must precede a partition's index entries to route them to its slice, if there are slices.
-    fn index_anchor(&self, table: TableId, key: &[u8]) -> Option<PartitionUpdate>;
+    /// Writes a mutation, and the updates of views that follow from it.
+    fn write(&self, mutation: Mutation, options: WriteOptions) -> StoreFuture<'_, ()>;
 
     fn slice_end(&self, token: Token) -> Token;
 
@@ -84,9 +88,6 @@ pub(crate) trait Topology: Send + Sync {
     fn slice_end_of(&self, key: &[u8]) -> Token {
         self.slice_end(Token::of(key))
     }
-
-    /// See [`Replicated::tenure`](crate::Replicated::tenure).
-    fn leader_term(&self, table: TableId, token: Token) -> Option<u64>;
 
     /// Waits for the latches of these partitions, for a request with these options.
     fn latch(

@@ -7,19 +7,21 @@ use terrace_storage::{Command, Mutation, Piece, Read, TableId, Token};
 use tokio::sync::{OwnedMutexGuard, broadcast};
 use uuid::Uuid;
 
-use super::{PartitionUpdate, Topology, ring};
+use super::view_writer::ViewWriter;
+use super::{SharedViewRules, Topology, ring};
 use crate::{LatchGuard, Latches, Member, NodeChange, ReadOptions, Store, StoreFuture, WriteOptions};
 
 const LATCHES: usize = 8192;
 
 pub(super) struct StandaloneNode {
     store: Arc<dyn Store>,
+    writer: Arc<ViewWriter>,
     latches: Latches,
 }
 
 impl StandaloneNode {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, latches: Latches::new(LATCHES) }
+    pub fn new(store: Arc<dyn Store>, views: SharedViewRules) -> Self {
+        Self { writer: ViewWriter::new(store.clone(), views).into(), store, latches: Latches::new(LATCHES) }
     }
 }
 
@@ -81,16 +83,16 @@ impl Topology for StandaloneNode {
         Box::pin(async { Ok(()) })
     }
 
-    fn is_index_builder(&self) -> bool {
+    fn is_builder(&self) -> bool {
         true
     }
 
-    fn fence(&self, _: TableId, _: TableId) -> StoreFuture<'_, ()> {
-        Box::pin(async { Ok(()) })
+    fn fence(&self, _: TableId, view: TableId) -> StoreFuture<'_, ()> {
+        Box::pin(self.writer.fence(view))
     }
 
-    fn index_anchor(&self, _: TableId, _: &[u8]) -> Option<PartitionUpdate> {
-        None
+    fn write(&self, mutation: Mutation, options: WriteOptions) -> StoreFuture<'_, ()> {
+        Box::pin(self.writer.write(mutation, options, None))
     }
 
     fn slice_end(&self, _: Token) -> Token {
@@ -101,10 +103,6 @@ impl Topology for StandaloneNode {
         Token::MAX
     }
 
-    fn leader_term(&self, _: TableId, _: Token) -> Option<u64> {
-        Some(0)
-    }
-
     fn latch(
         &self,
         partitions: Vec<(TableId, Token)>,
@@ -113,7 +111,12 @@ impl Topology for StandaloneNode {
     ) -> StoreFuture<'_, Box<dyn LatchGuard>> {
         Box::pin(async move {
             let latches = self.latches.acquire(&partitions).await;
-            Ok(Box::new(LocalLatchGuard { store: self.store.clone(), read_options: read, latches }) as _)
+            Ok(Box::new(LocalLatchGuard {
+                store: self.store.clone(),
+                writer: self.writer.clone(),
+                read_options: read,
+                latches,
+            }) as _)
         })
     }
 
@@ -124,6 +127,7 @@ impl Topology for StandaloneNode {
 
 struct LocalLatchGuard {
     store: Arc<dyn Store>,
+    writer: Arc<ViewWriter>,
     read_options: ReadOptions,
     latches: Vec<OwnedMutexGuard<()>>,
 }
@@ -134,8 +138,8 @@ impl LatchGuard for LocalLatchGuard {
     }
 
     fn write(self: Box<Self>, mutation: Mutation, options: WriteOptions) -> StoreFuture<'static, ()> {
-        let Self { store, latches, .. } = *self;
-        Box::pin(async move { store.write(mutation, options, Some(Box::new(latches))).await })
+        let Self { writer, latches, .. } = *self;
+        Box::pin(async move { writer.write(mutation, options, Some(Box::new(latches))).await })
     }
 
     fn confirm(self: Box<Self>) -> StoreFuture<'static, ()> {

@@ -31,6 +31,7 @@ impl Type {
                 let elements = |vector| packed::vector_elements(element, vector);
                 in_turn(elements(a), elements(b), |a, b| element.compare(a, b))
             }
+            Type::Custom(custom) => custom.compare(a, b),
             Type::Tuple(_) | Type::Udt { .. } => {
                 in_turn(self.typed_components(a), self.typed_components(b), |(ty, a), (_, b)| match (a, b) {
                     (Some(a), Some(b)) => ty.compare(a, b),

@@ -11,6 +11,8 @@ impl Type {
     pub fn to_text(&self, value: &[u8]) -> String {
         match self {
             Type::Blob => format!("0x{}", hex::encode(value)),
+            Type::Custom(custom) if custom.is_uuid() => Type::Uuid.to_text(value),
+            Type::Custom(_) => Type::Blob.to_text(value),
             _ if value.is_empty() => String::new(),
             Type::Ascii | Type::Text => String::from_utf8_lossy(value).into_owned(),
             Type::Boolean => (value[0] != 0).to_string(),

@@ -7,6 +7,7 @@
 pub mod calendar;
 pub mod cells;
 mod compare;
+mod custom;
 mod digits;
 mod duration;
 mod format;
@@ -25,6 +26,7 @@ pub mod timeuuid;
 mod validate;
 mod widening;
 
+pub use custom::CustomType;
 pub use duration::Duration;
 pub use model::{Field, Type, UserType};
 pub use names::{CLASS_PACKAGE, NATIVE_TYPES};

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::CustomType;
+
 /// A CQL type. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -90,6 +92,8 @@ pub enum Type {
         /// The number of elements in every value.
         dimension: usize,
     },
+    /// `'CompositeType(...)'`, `'DynamicCompositeType(...)'` or `'LexicalUUIDType'`.
+    Custom(Arc<CustomType>),
 }
 
 /// The definition of a user-defined type.

@@ -59,6 +59,7 @@ impl Type {
                 let fields: String = definition.fields.iter().map(field).collect();
                 format!("UserType({},{name}{fields})", definition.keyspace)
             }
+            Type::Custom(custom) => custom.class_name(),
             native => native.native_names().1.to_owned(),
         };
         format!("{CLASS_PACKAGE}{class}")
@@ -87,6 +88,7 @@ impl fmt::Display for Type {
             }
             Type::Udt { definition, .. } => f.write_str(&quote_type_name(&definition.name))?,
             Type::Vector { element, dimension } => write!(f, "vector<{element}, {dimension}>")?,
+            Type::Custom(_) => write!(f, "'{}'", self.class_name())?,
             native => f.write_str(native.native_names().0)?,
         }
         if frozen {

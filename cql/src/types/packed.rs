@@ -180,6 +180,7 @@ impl Type {
             Type::Int | Type::Float => Some(4),
             Type::BigInt | Type::Double | Type::Timestamp => Some(8),
             Type::Uuid | Type::TimeUuid => Some(16),
+            Type::Custom(custom) => custom.is_uuid().then_some(16),
             Type::Vector { element, dimension } => Some(element.width_in_vector()?.saturating_mul(*dimension)),
             _ => None,
         }

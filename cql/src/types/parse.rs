@@ -37,6 +37,7 @@ impl Type {
             Type::Uuid | Type::TimeUuid => text.parse::<uuid::fmt::Hyphenated>().ok()?.into_uuid().into_bytes().into(),
             Type::Inet => parse_inet(text)?,
             Type::Tuple(types) => parse_tuple(types, text)?,
+            Type::Custom(custom) => custom.parse(text)?,
             _ => return None,
         })
     }
@@ -60,6 +61,8 @@ impl Type {
             Type::Uuid => "a UUID",
             Type::TimeUuid => "a UUID of version 1",
             Type::Inet => "an IPv4 or IPv6 address",
+            Type::Custom(custom) if custom.is_uuid() => "a UUID",
+            Type::Custom(_) => "a blob, or its components with colons between them",
             _ => "a literal of its own kind",
         }
     }
@@ -97,6 +100,16 @@ fn parse_inet(text: &str) -> Option<Vec<u8>> {
 
 /// Reads the old spelling of a tuple: its components between colons, with `@` for null and `\:` and `\@` for those signs.
 fn parse_tuple(types: &[Type], text: &str) -> Option<Vec<u8>> {
+    let fields = split_at_colons(text);
+    let component = |(position, field): (usize, &String)| match (types.get(position)?, field.as_str()) {
+        (_, "@") => Some(None),
+        (ty, field) => ty.parse_unchecked(&field.replace("\\@", "@")).map(Some),
+    };
+    fields.iter().enumerate().map(component).collect::<Option<Vec<_>>>().map(packed::pack_components)
+}
+
+/// Splits a text at each colon that has no backslash before it.
+pub(super) fn split_at_colons(text: &str) -> Vec<String> {
     let mut fields: Vec<String> = Vec::new();
     for piece in text.split(':') {
         match fields.last_mut().filter(|field| field.ends_with('\\')) {
@@ -104,9 +117,5 @@ fn parse_tuple(types: &[Type], text: &str) -> Option<Vec<u8>> {
             None => fields.push(piece.to_owned()),
         }
     }
-    let component = |(position, field): (usize, &String)| match (types.get(position)?, field.as_str()) {
-        (_, "@") => Some(None),
-        (ty, field) => ty.parse_unchecked(&field.replace("\\@", "@")).map(Some),
-    };
-    fields.iter().enumerate().map(component).collect::<Option<Vec<_>>>().map(packed::pack_components)
+    fields
 }

@@ -12,8 +12,12 @@ use super::*;
 use crate::syntax::ast::Order;
 
 fn types() -> impl Strategy<Value = Type> {
-    let natives: Vec<Type> =
-        NATIVE_TYPES.into_iter().map(|native| native.0).filter(|ty| *ty != Type::Counter).collect();
+    let natives: Vec<Type> = NATIVE_TYPES
+        .into_iter()
+        .map(|native| native.0)
+        .filter(|ty| *ty != Type::Counter)
+        .chain(custom_types())
+        .collect();
     select(natives).prop_recursive(3, 8, 3, |inner| {
         prop_oneof![
             inner.clone().prop_map(Type::list),
@@ -48,6 +52,7 @@ fn values(ty: &Type) -> BoxedStrategy<Vec<u8>> {
     match ty {
         Type::Ascii | Type::Text => bytes(0..4).prop_map(|text| text.iter().map(|byte| byte & 0x7F).collect()).boxed(),
         Type::Blob => bytes(0..4),
+        Type::Custom(custom) => custom_values(custom),
         Type::Boolean | Type::TinyInt => bytes(1),
         Type::SmallInt => bytes(2),
         Type::Int | Type::Float | Type::Date => bytes(4),
@@ -82,6 +87,36 @@ fn values(ty: &Type) -> BoxedStrategy<Vec<u8>> {
                 .boxed()
         }
     }
+}
+
+fn custom_types() -> [Type; 3] {
+    let classes = [
+        "LexicalUUIDType",
+        "CompositeType(DecimalType, ReversedType(BytesType), LexicalUUIDType)",
+        "DynamicCompositeType(b => BytesType, B => ReversedType(BytesType))",
+    ];
+    classes.map(|class| Type::Custom(CustomType::of_class(class).unwrap().into()))
+}
+
+fn custom_values(custom: &CustomType) -> BoxedStrategy<Vec<u8>> {
+    let component = |header: &'static [u8], ty: &Type| {
+        let short = move |value: Vec<u8>| [header, &(value.len() as u16).to_be_bytes(), &value, &[0]].concat();
+        values_or_empty(ty).prop_map(short).boxed()
+    };
+    let components = match &custom.0 {
+        custom::Class::LexicalUuid => return bytes(16),
+        custom::Class::Composite(types) => types.iter().map(|it| component(&[], &it.ty)).collect::<Vec<_>>().boxed(),
+        custom::Class::Dynamic(_) => {
+            let [plain, reversed, named] =
+                [&b"\x80b"[..], b"\x80B", b"\0\x09BytesType"].map(|it| component(it, &Type::Blob));
+            vec(prop_oneof![plain, reversed, named, component(b"\0\x09Int32Type", &Type::Int)], 3).boxed()
+        }
+    };
+    let with_end = |(all, count, end): (Vec<Vec<u8>>, usize, u8)| {
+        let value = all[..count].concat();
+        [&value[..value.len() - 1], &[end]].concat()
+    };
+    (components, 1..=3_usize, select(&[0, 0, 1, u8::MAX])).prop_map(with_end).boxed()
 }
 
 fn values_or_empty(ty: &Type) -> BoxedStrategy<Vec<u8>> {

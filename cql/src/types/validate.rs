@@ -10,6 +10,7 @@ impl Type {
     pub fn validate(&self, value: &[u8]) -> Result<()> {
         let valid = match self {
             Type::Blob => true,
+            Type::Custom(custom) => custom.is_valid(value),
             Type::Text => value.is_ascii() || str::from_utf8(value).is_ok(),
             Type::Ascii => value.is_ascii(),
             Type::Boolean => value.len() <= 1,

@@ -47,7 +47,10 @@ impl<'a> Bound<'a> {
         let partitions = restrictions.partition_keys(env)?.into_vec();
         let (rows, ranges) = match restrictions.has_clustering() {
             false => ([ClusteringKey::default()].into(), Ranges::new()),
-            true if restrictions.names_rows() => (restrictions.clustering_keys(env)?, Ranges::new()),
+            // In a compact table, a prefix of the clustering key can name a row of its own.
+            true if restrictions.names_rows() || write.verb != Verb::Delete => {
+                (restrictions.clustering_keys(env)?, Ranges::new())
+            }
             true => (SmallVec::new(), restrictions.clustering_ranges(env)?),
         };
         Ok(Bound { write, env, partitions, rows, ranges, timestamp, ttl })
@@ -98,7 +101,7 @@ impl<'a> Bound<'a> {
             if write.has_rows() {
                 let mut row = edits.row(clustering, stamp);
                 match write.verb {
-                    Verb::Insert => {
+                    Verb::Insert if write.marks_row() => {
                         row.supersede(stored, RowPart::Marker);
                         row.mark();
                     }

@@ -15,6 +15,7 @@ use super::current_rows::Stored;
 use super::statement::Write;
 use crate::context::Context;
 use crate::keys::{ClusteringKey, HEAD_ROW};
+use crate::masks::MaskCall;
 use crate::request::{ResultColumns, Rows};
 use crate::schema::{ColumnKind, Table};
 use crate::term::{ColumnSpec, EvalBudget};
@@ -105,13 +106,17 @@ impl<'a> Conditions<'a> {
         let positions = self.shown_columns(is_batch);
         let build = || result_columns(self.table, &positions);
         let columns = if is_batch { build() } else { write.memo.not_applied_columns.get_or_init(build).clone() };
-        let mut result = Rows::new(columns);
+        let (mut result, sees_masks) = (Rows::new(columns), cx.sees_masks(self.table, std::iter::empty())?);
         for row in shown {
             let view = stored.view(&row)?;
             result.push_row([Some(&[0][..])]);
             for &position in &positions {
                 let value = if self.visible[position] { view.value(position)? } else { None };
-                packed::put(&mut result.cells, value.as_deref());
+                let mask = sees_masks.then(|| MaskCall::of(self.table, &self.table.columns()[position]));
+                match mask.transpose()?.flatten() {
+                    Some(mask) => packed::put(&mut result.cells, mask.apply(value.as_deref(), cx.env())?.as_deref()),
+                    None => packed::put(&mut result.cells, value.as_deref()),
+                }
             }
         }
         Ok(result)

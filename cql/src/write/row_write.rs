@@ -74,7 +74,7 @@ impl<'a> BoundRow<'a> {
             Some(value) => Cell::new(*column, value, timestamp, expiry),
             None => Cell::tombstone(*column, Deletion { timestamp, at: now }),
         });
-        let marker = (write.verb == Verb::Insert).then_some(Marker { timestamp, expiry });
+        let marker = write.marks_row().then_some(Marker { timestamp, expiry });
         let row = (self.clustering.bytes(), &self.clustering.spelling[..]);
         mutation.add_row(self.partition(), row, marker, cells);
         Some(())

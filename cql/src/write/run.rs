@@ -7,6 +7,7 @@ use super::batch::Options;
 use super::blind::{self, Commit};
 use super::builder::{self, MutationBuilder, PartitionWrite, Statements, partitions};
 use super::cas::{Conditions, applied_result};
+use super::condition::Condition;
 use super::current_rows::Stored;
 use crate::context::Context;
 use crate::keys::HEAD_ROW;
@@ -34,6 +35,9 @@ pub(super) async fn run(writes: Statements<'_>, batch: Option<Options>, cx: &Con
     }
 
     let options = builder::write_options(writes, batch, cx)?;
+    for (write, _) in writes {
+        cx.sees_masks(&write.table, write.condition.iter().flat_map(Condition::columns))?;
+    }
     let documents = builder::read_documents(writes, cx)?;
     let members = documents.values();
     let statements = documents.bind(writes, &members, cx)?;

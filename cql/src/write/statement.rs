@@ -82,6 +82,7 @@ impl Write {
         variables: &mut Variables,
     ) -> Result<Write> {
         let table = schema.table(&statement.table, keyspace)?;
+        ensure!(table.view().is_none(), "{} is a view, and changes only with its table", table.name);
         let json_spec = ColumnSpec::new(table, "[json]", Type::Text);
         let using = Using::prepare(&statement.using, &json_spec, schema, variables)?;
         let mut scope = Scope { table, schema, variables };
@@ -192,6 +193,10 @@ impl Write {
     }
 
     fn check(&self) -> Result<()> {
+        ensure!(
+            self.verb != Verb::Insert || self.marks_row() || !self.regular.is_empty(),
+            "a row of a table with COMPACT STORAGE needs a value outside its primary key"
+        );
         if self.condition.is_some() {
             ensure!(!self.table.is_counter(), "a counter table cannot be written with IF");
             ensure!(!self.using.has_timestamp(), "a write with IF gets its timestamp from the server; drop TIMESTAMP");
@@ -199,6 +204,12 @@ impl Write {
         let is_plain = !self.using.has_timestamp() && !self.using.has_ttl();
         ensure!(is_plain || !self.table.is_counter(), "counters cannot be written USING a TIMESTAMP or a TTL");
         Ok(())
+    }
+
+    /// Whether the statement keeps its row alive without cells. A compact row lives only by its values, if it can have any.
+    #[inline]
+    pub(super) fn marks_row(&self) -> bool {
+        self.verb == Verb::Insert && (!self.table.is_compact || self.table.regular_columns().is_empty())
     }
 
     /// Whether the statement reads its partition before it writes.

@@ -66,7 +66,8 @@ impl Node {
         node
     }
 
-    async fn over(database: Database) -> Self {
+    /// A node on this database, with the clock at its start.
+    pub async fn over(database: Database) -> Self {
         let (now, writes_left) = (AtomicI64::new(1_700_000_000_000_000), AtomicUsize::new(usize::MAX));
         let (reads, scans, command_bytes, lose_next_answer, write_lag, tick) = Default::default();
         let store = Arc::new(TestStore {
@@ -92,6 +93,18 @@ impl Node {
 
     pub async fn run(&self, text: &str) -> Outcome {
         self.try_run(text, &Options::default()).await.unwrap_or_else(|error| panic!("{text}: {error}"))
+    }
+
+    /// The message of a statement that must fail.
+    pub async fn refusal(&self, text: &str) -> String {
+        self.try_run(text, &Options::default()).await.map(drop).expect_err(text).to_string()
+    }
+
+    /// The first column of a result, sorted.
+    pub async fn keys(&self, text: &str) -> Vec<i32> {
+        let mut keys: Vec<_> = self.select(text, None).await.iter().filter_map(|row| row[0]).collect();
+        keys.sort_unstable();
+        keys
     }
 
     /// Runs a statement that has only `int` markers, once for each row of values.
@@ -124,6 +137,16 @@ impl Node {
         self.store.database.flush(&self.engine.table_ids(None, None).unwrap()).unwrap();
     }
 
+    pub fn compact(&self) {
+        self.flush();
+        self.store.database.compact(&self.engine.table_ids(None, None).unwrap()).unwrap();
+    }
+
+    /// Does the flushes and compactions that are due.
+    pub fn run_background_work(&self) {
+        while self.store.database.step().unwrap() {}
+    }
+
     /// Lets the background tasks run until they have nothing more to do.
     pub async fn settle(&self) {
         while tokio::runtime::Handle::current().metrics().num_alive_tasks() > 0 {
@@ -148,6 +171,10 @@ pub fn ints(rows: &Rows) -> Vec<Ints> {
 }
 
 impl Store for TestStore {
+    fn indexed(&self) -> Option<&dyn terrace_storage::store::Indexed> {
+        Some(&self.database)
+    }
+
     fn now(&self) -> Timestamp {
         self.now.fetch_add(self.tick.load(Relaxed), Relaxed)
     }

@@ -227,7 +227,7 @@ impl DataType for WireType<'_> {
                 let fields = definition.fields.iter().map(|field| (&*field.name, Self(&field.ty)));
                 return encoder.user_defined(&definition.keyspace, &definition.name, fields);
             }
-            Type::Vector { .. } => return encoder.custom(&self.0.class_name()),
+            Type::Vector { .. } | Type::Custom(_) => return encoder.custom(&self.0.class_name()),
         };
         native.encode(encoder);
     }

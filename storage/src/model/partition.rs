@@ -36,7 +36,7 @@ impl<'a> Partition<'a> {
     }
 
     /// Reads bytes from a file or the network, looking at every one.
-    pub(crate) fn check(encoded: &'a [u8]) -> Option<Self> {
+    pub fn check(encoded: &'a [u8]) -> Option<Self> {
         let partition = Self::decode(encoded)?;
         let (mut ranges, mut reached) = (Reader::new(partition.ranges), Span::ALL.start);
         while !ranges.is_empty() {
@@ -68,7 +68,8 @@ impl<'a> Partition<'a> {
         Some(Self { deletion, ranges, rows, ends, encoded })
     }
 
-    pub(crate) fn encoded(&self) -> &'a [u8] {
+    /// The bytes that [`Partition::check`] reads.
+    pub fn encoded(&self) -> &'a [u8] {
         self.encoded
     }
 

@@ -76,7 +76,7 @@ impl ClusteringRange {
     }
 
     /// The row with this key alone.
-    pub(crate) fn of_row(clustering: &[u8]) -> Self {
+    pub fn of_row(clustering: &[u8]) -> Self {
         Self { start: clustering.into(), end: clustering.iter().copied().chain([0]).collect() }
     }
 

@@ -31,7 +31,7 @@ pub struct ReadOptions {
     pub consistency: Consistency,
     /// When the request began, by [`Store::now`]. Writes that were acknowledged later need not show.
     pub since: Timestamp,
-    /// For a read of an index: a token of the rows whose entries are wanted. Only that slice's entries are read.
+    /// A token of the slice to read, if that is not the slice of the partition's own.
     pub home: Option<Token>,
 }
 
@@ -42,12 +42,12 @@ pub struct WriteOptions {
     pub consistency: Consistency,
     /// The kind of write that a timeout reports.
     pub kind: WriteKind,
-    /// The mutation has the entries of all indexes with a smaller id than this.
+    /// [`u64::MAX`] if no view can depend on the mutation. Otherwise the leader derives the updates of views from it.
     pub schema: u64,
 }
 
 impl WriteOptions {
-    /// For a mutation that holds only index entries.
+    /// For a mutation that no view can depend on.
     pub const ENTRIES: Self = Self { consistency: Consistency::One, kind: WriteKind::Simple, schema: u64::MAX };
 }
 
@@ -112,7 +112,6 @@ pub trait Store: Send + Sync {
     }
 
     /// Applies a mutation. It is durable and visible when the future ends. Its updates become visible in order.
-    /// The entries of an index belong with the partition of the last update before them, which may be empty.
     ///
     /// `guard` is dropped only once the write has been applied or has failed, even if the future is dropped first.
     fn write(&self, mutation: Mutation, how: WriteOptions, guard: Option<Box<dyn Send>>) -> StoreFuture<'_, ()>;

@@ -2,7 +2,7 @@
 //! or `terrace_cluster` implements them. Neither of those crates depends on the other.
 //!
 //! - `interface`: [`Store`], with the options of its reads and writes. `standalone`: that trait on one database.
-//! - `indexed`: searches by index.
+//! - `indexed`: searches by index. `views`: how the updates of materialized views are derived.
 //! - `replicated`: the further operations of a cluster. `query_engine`: a cluster's calls back into the engine.
 //! - `error`, `consistency`, `latches`: the request error, consistency levels and partition latches.
 //! - [`schema`]: the parts of the stored schema that both sides read.
@@ -16,6 +16,7 @@ mod query_engine;
 mod replicated;
 pub mod schema;
 mod standalone;
+mod views;
 
 pub use consistency::Consistency;
 pub use error::{Error, FunctionFailure, Result, Shortfall, ShortfallKind, read_error, write_error};
@@ -24,3 +25,4 @@ pub use interface::{ReadOptions, SizeEstimate, Store, StoreFuture, WriteKind, Wr
 pub use latches::Latches;
 pub use query_engine::{NodeInfo, QueryEngine};
 pub use replicated::{LatchGuard, Member, NodeChange, Replicated};
+pub use views::{Affected, Derivation, Derived, VIEW_VERSION_KEY, ViewRules, view_version_in};

@@ -1,20 +1,19 @@
 //! What a cluster needs of the query engine above it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Result, StoreFuture};
-use crate::Mutation;
+use super::{StoreFuture, ViewRules};
 
 /// The calls that a cluster makes into its node's query engine.
 pub trait QueryEngine: Send + Sync {
-    /// Reloads the schema and the state of the indexes from the store.
+    /// Reloads the schema and the state of the views from the store.
     fn reload_schema(&self) -> StoreFuture<'_, ()>;
 
-    /// Adds the index entries that the current schema calls for. Returns the [`WriteOptions::schema`](super::WriteOptions) of
-    /// the result.
-    fn add_index_entries(&self, mutation: &mut Mutation) -> Result<u64>;
+    /// The views of the schema that the engine has loaded.
+    fn view_rules(&self) -> Arc<Box<dyn ViewRules>>;
 
     /// Keeps a trace that another node has shared.
     fn store_trace(&self, trace: &str);

@@ -37,11 +37,11 @@ pub trait Replicated: Send + Sync {
     /// Waits briefly until the other live nodes have applied every command that this node has.
     fn spread(&self) -> StoreFuture<'_, ()>;
 
-    /// Whether this node is the one that builds indexes. For a moment, two may think so.
+    /// Whether this node is the one that builds views. For a moment, two may think so.
     fn is_steward(&self) -> bool;
 
-    /// Waits for the writes to a table that lack the entries of `index`, and rejects any further ones.
-    fn fence(&self, table: TableId, index: TableId) -> StoreFuture<'_, ()>;
+    /// Waits for the writes to a table that were made without knowing of `view`, and rejects any further ones.
+    fn fence(&self, table: TableId, view: TableId) -> StoreFuture<'_, ()>;
 
     /// The last token of the slice that has this one.
     fn slice_end(&self, token: Token) -> Token;

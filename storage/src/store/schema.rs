@@ -3,7 +3,7 @@
 //! ```text
 //! schema/head             SchemaHead
 //! schema/keyspace/<name>  KeyspaceRecord
-//! index/<id>, folded/<id> the progress of an index build, in a format of the engine's own
+//! index/<id>, folded/<id> in format 1 only, the progress of an index build
 //!
 //! record = format:u8 JSON
 //! ```
@@ -118,7 +118,7 @@ pub fn parse_replication_factor(text: &str) -> Option<u32> {
     text.strip_suffix("/0").unwrap_or(text).parse::<i32>().ok()?.try_into().ok()
 }
 
-/// The changes after which every index is built anew.
+/// The changes that delete the records of index builds, which format 1 kept.
 pub fn reset_index_builds(metadata: &Metadata) -> Vec<Change> {
     let is_build = |key: &&String| key.starts_with(INDEX_BUILD_PREFIX) || key.starts_with(FOLDED_INDEX_BUILD_PREFIX);
     metadata.keys().filter(is_build).cloned().map(Change::DeleteMetadata).collect()
@@ -132,7 +132,7 @@ pub struct TreeName<'a> {
     pub keyspace: &'a str,
     /// The table whose rows the tree holds or indexes.
     pub table: &'a str,
-    /// The index's name, if the tree holds index entries.
+    /// The index's name, if the tree holds the entries of an index in format 1.
     pub index: Option<&'a str>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{ObjectKind, Order, QualifiedName, Term, TypeName};
+use super::{ObjectKind, Order, QualifiedName, Relation, Selector, Term, TypeName};
 
 /// A statement that changes the schema.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,14 +34,56 @@ pub enum Change {
     CreateIndex(CreateIndex),
     /// `DROP` of an object in a keyspace.
     Drop(ObjectKind, QualifiedName),
-    /// `CREATE` of a view, a function or an aggregate, of which only the name is kept.
+    /// `CREATE` of a function or an aggregate, of which only the name is kept.
     CreateUnsupported(ObjectKind, QualifiedName),
-    /// `ALTER MATERIALIZED VIEW`.
+    /// `ALTER MATERIALIZED VIEW` that sets no option. The parser gives [`Change::AlterViewOptions`].
     AlterView(QualifiedName),
     /// `CREATE TRIGGER ... ON table`.
     CreateTrigger(QualifiedName),
     /// `DROP TRIGGER name ON table`.
     DropTrigger(String, QualifiedName),
+    /// `CREATE TABLE ... LIKE`.
+    CopyTable(CopyTable),
+    /// `CREATE MATERIALIZED VIEW`.
+    CreateView(Box<CreateView>),
+    /// `ALTER MATERIALIZED VIEW`.
+    AlterViewOptions(QualifiedName, Properties),
+}
+
+/// `CREATE TABLE name LIKE source`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CopyTable {
+    /// The new table.
+    pub name: QualifiedName,
+    /// The table whose definition is copied.
+    pub source: QualifiedName,
+    /// `WITH INDEXES`.
+    pub with_indexes: bool,
+    /// The options that differ from the source's.
+    pub properties: Properties,
+}
+
+/// `CREATE MATERIALIZED VIEW`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CreateView {
+    /// The view.
+    pub name: QualifiedName,
+    /// The table after `FROM`.
+    pub base: QualifiedName,
+    /// What is selected; nothing for `*`.
+    pub selectors: Vec<Selector>,
+    /// `WHERE`.
+    pub relations: Vec<Relation>,
+    /// `PRIMARY KEY`.
+    pub primary_key: PrimaryKey,
+    /// `CLUSTERING ORDER BY`.
+    pub clustering_order: Vec<(String, Order)>,
+    /// `COMPACT STORAGE`, which no valid statement has.
+    pub compact_storage: bool,
+    /// The other options.
+    pub properties: Properties,
 }
 
 /// The `name = value` pairs after `WITH`.

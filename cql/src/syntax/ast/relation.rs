@@ -2,7 +2,7 @@
 
 use super::{Marker, QualifiedName, Term};
 
-/// One of the relations that `AND` joins.
+/// One of the relations that `AND` joins. `BETWEEN` is read as two of them.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Relation {
     /// `column <predicate>`.
@@ -29,6 +29,8 @@ pub enum Relation {
     IsNotNull(String),
     /// `expr(index, value)`: a query for a custom index.
     IndexExpression(QualifiedName, Term),
+    /// `NOT IN` or `NOT CONTAINS`, around the relation without the `NOT`.
+    Not(Box<Relation>),
 }
 
 /// An operator and its right side, in a relation or a condition.

@@ -9,10 +9,11 @@ use super::combinators::{Rule, choice, clause, definitions, flag, list_of, paren
 use super::input::{Input, Parse};
 use super::names::{column, name, qualified_name, user_type_name};
 use super::properties::with_properties;
-use super::table::{alter_table, create_table, renames, table_keyword};
+use super::table::{alter_table, copy_table, create_table, renames, table_keyword};
 use super::term::string;
 use super::types::type_name;
 use super::unsupported;
+use super::view::create_view;
 use crate::syntax::ast::{AlterType, Change, CreateIndex, Ddl, IndexedPart, ObjectKind, QualifiedName, TypeName};
 
 pub(super) fn ddl(input: Input<'_>) -> Parse<'_, Ddl> {
@@ -34,10 +35,11 @@ fn create(input: Input<'_>) -> Parse<'_, Ddl> {
     let user_type = (user_type_name, definitions(field)).map(|(name, fields)| Change::CreateType(name, fields));
     alt((
         unless_exists(tag("KEYSPACE"), keyspace),
-        unless_exists(table_keyword, create_table.map(Change::CreateTable)),
+        unless_exists(table_keyword, alt((create_table.map(Change::CreateTable), copy_table.map(Change::CopyTable)))),
         unless_exists(tag("TYPE"), user_type),
         unless_exists(tag("INDEX"), |input| create_index(input, false)),
         unless_exists(tag("CUSTOM INDEX"), |input| create_index(input, true)),
+        unless_exists(tag("MATERIALIZED VIEW"), create_view.map(|view| Change::CreateView(view.into()))),
         unsupported::create,
     ))
     .parse(input)
@@ -67,7 +69,10 @@ fn alter(input: Input<'_>) -> Parse<'_, Ddl> {
         if_exists(tag("KEYSPACE"), keyspace),
         if_exists(table_keyword, (qualified_name, alter_table).map(|(name, how)| Change::AlterTable(name, how))),
         if_exists(tag("TYPE"), (user_type_name, alter_type).map(|(name, how)| Change::AlterType(name, how))),
-        unsupported::alter,
+        if_exists(
+            tag("MATERIALIZED VIEW"),
+            (qualified_name, with_properties).map(|(name, properties)| Change::AlterViewOptions(name, properties)),
+        ),
     ))
     .parse(input)
 }
@@ -87,6 +92,7 @@ fn drop(input: Input<'_>) -> Parse<'_, Ddl> {
         if_exists(table_keyword, qualified_name.map(|name| Change::Drop(ObjectKind::Table, name))),
         if_exists(tag("TYPE"), user_type_name.map(|name| Change::Drop(ObjectKind::Type, name))),
         if_exists(tag("INDEX"), qualified_name.map(|name| Change::Drop(ObjectKind::Index, name))),
+        if_exists(tag("MATERIALIZED VIEW"), qualified_name.map(|name| Change::Drop(ObjectKind::View, name))),
         unsupported::drop,
     ))
     .parse(input)

@@ -19,6 +19,7 @@ mod term;
 mod tests;
 mod types;
 mod unsupported;
+mod view;
 mod write;
 
 use nom::Parser;
@@ -28,7 +29,7 @@ use nom::sequence::{preceded, terminated};
 
 use self::combinators::{repeated, tag};
 use self::input::{Input, Parse, Source};
-use super::ast::{Parsed, Statement, TypeName};
+use super::ast::{Parsed, Relation, Statement, TypeName};
 use super::lexer::{Kind, tokens};
 use crate::{Result, ensure};
 
@@ -56,6 +57,13 @@ pub fn parse_type(text: &str) -> Result<TypeName> {
     let source = Source::new(text);
     let whole = terminated(types::type_name, end).parse(source.start());
     whole.map(|(_, name)| name).map_err(|_| source.error())
+}
+
+/// Parses what follows `WHERE`.
+pub(crate) fn parse_relations(text: &str) -> Result<Vec<Relation>> {
+    let source = Source::new(text);
+    let whole = terminated(relation::relations, end).parse(source.start());
+    whole.map(|(_, relations)| relations).map_err(|_| source.error())
 }
 
 fn statement(input: Input<'_>) -> Parse<'_, Statement> {

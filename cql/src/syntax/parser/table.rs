@@ -15,7 +15,7 @@ use super::select::order;
 use super::term::{number, term};
 use super::types::type_name;
 use crate::syntax::ast::{
-    AlterTable, ColumnDefinition, CreateTable, Mask, Order, PrimaryKey, Properties, Property, QualifiedName,
+    AlterTable, ColumnDefinition, CopyTable, CreateTable, Mask, Order, PrimaryKey, Properties, Property, QualifiedName,
 };
 
 pub(super) fn table_keyword(input: Input<'_>) -> Parse<'_, ()> {
@@ -35,6 +35,16 @@ pub(super) fn create_table(input: Input<'_>) -> Parse<'_, CreateTable> {
         properties: options.properties,
     };
     Ok((input, table))
+}
+
+/// `name LIKE source`, and any options.
+pub(super) fn copy_table(input: Input<'_>) -> Parse<'_, CopyTable> {
+    let option = alt((property.map(Some), tag("INDEXES").map(|()| None)));
+    let (rest, (name, (), source, options)) =
+        (qualified_name, tag("LIKE"), qualified_name, clause("WITH", separated("AND", option))).parse(input)?;
+    let with_indexes = options.iter().flatten().any(Option::is_none);
+    let properties = without_repeats(input, options.into_iter().flatten().flatten().collect())?;
+    Ok((rest, CopyTable { name, source, with_indexes, properties }))
 }
 
 /// A column, a primary key, or a column that is the primary key.
@@ -73,9 +83,9 @@ fn one_or_many<'a, T>(rule: fn(Input<'a>) -> Parse<'a, T>) -> impl Rule<'a, Vec<
 /// What follows `WITH` when a table or a view is created.
 #[derive(Default)]
 pub(super) struct Options {
-    clustering_order: Vec<(String, Order)>,
-    compact_storage: bool,
-    properties: Properties,
+    pub clustering_order: Vec<(String, Order)>,
+    pub compact_storage: bool,
+    pub properties: Properties,
 }
 
 enum TableOption {

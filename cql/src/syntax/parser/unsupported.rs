@@ -1,4 +1,4 @@
-//! Views, functions, aggregates and triggers.
+//! Functions, aggregates and triggers.
 //!
 //! None can be created, but their statements are parsed in full: a correct one then gets a refusal
 //! that says so, and not a syntax error.
@@ -12,10 +12,6 @@ use super::combinators::{choice, clause, flag, list_of, tag};
 use super::ddl::{if_exists, unless_exists};
 use super::input::{Input, Parse};
 use super::names::{function_name, name, qualified_name};
-use super::properties::with_properties;
-use super::relation::where_clause;
-use super::select::selectors;
-use super::table::{options, primary_key};
 use super::term::{string, term};
 use super::types::type_name;
 use crate::syntax::ast::{Change, Ddl, ObjectKind, QualifiedName};
@@ -26,17 +22,11 @@ pub(super) fn create(input: Input<'_>) -> Parse<'_, Ddl> {
     let replaceable = |object| preceded(flag("OR REPLACE"), tag(object));
     let trigger = (name, tag("ON"), qualified_name, tag("USING"), string);
     alt((
-        unless_exists(tag("MATERIALIZED VIEW"), view.map(created(ObjectKind::View))),
         unless_exists(replaceable("FUNCTION"), function.map(created(ObjectKind::Function))),
         unless_exists(replaceable("AGGREGATE"), aggregate.map(created(ObjectKind::Aggregate))),
         unless_exists(tag("TRIGGER"), trigger.map(|(_, (), table, (), _)| Change::CreateTrigger(table))),
     ))
     .parse(input)
-}
-
-/// What follows `ALTER`.
-pub(super) fn alter(input: Input<'_>) -> Parse<'_, Ddl> {
-    if_exists(tag("MATERIALIZED VIEW"), terminated(qualified_name, with_properties).map(Change::AlterView)).parse(input)
 }
 
 /// What follows `DROP`.
@@ -45,17 +35,11 @@ pub(super) fn drop(input: Input<'_>) -> Parse<'_, Ddl> {
     let overload = || terminated(function_name, opt(argument_types));
     let trigger = separated_pair(name, tag("ON"), qualified_name);
     alt((
-        if_exists(tag("MATERIALIZED VIEW"), qualified_name.map(dropped(ObjectKind::View))),
         if_exists(tag("FUNCTION"), overload().map(dropped(ObjectKind::Function))),
         if_exists(tag("AGGREGATE"), overload().map(dropped(ObjectKind::Aggregate))),
         if_exists(tag("TRIGGER"), trigger.map(|(name, table)| Change::DropTrigger(name, table))),
     ))
     .parse(input)
-}
-
-fn view(input: Input<'_>) -> Parse<'_, QualifiedName> {
-    let query = (tag("AS SELECT"), selectors, tag("FROM"), qualified_name, opt(where_clause));
-    terminated(qualified_name, (query, primary_key, options)).parse(input)
 }
 
 fn function(input: Input<'_>) -> Parse<'_, QualifiedName> {

@@ -71,6 +71,7 @@ fn from_string(ty: &Type, text: &str) -> Result<Vec<u8>> {
         Type::Counter => Err(mismatch(ty, text)),
         Type::VarInt if text.is_empty() => Err(mismatch(ty, "\"\"")),
         Type::Blob if !text.starts_with("0x") => Err(mismatch(ty, text)),
+        Type::Custom(_) if text.starts_with("0x") => Ok(ty.normalize(&Type::Blob.parse(text)?)?.into_owned()),
         _ if is_native(ty) => ty.parse(text),
         _ => from_structure(ty, text),
     }

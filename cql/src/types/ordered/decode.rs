@@ -4,6 +4,7 @@ use num_bigint::Sign;
 
 use super::*;
 use crate::syntax::ast::Order;
+use crate::types::custom::{Class, Comparator, Component, CustomType, flip_signs};
 use crate::types::number::{self, Scientific};
 use crate::types::{Type, packed, timeuuid};
 use crate::{Error, Result};
@@ -80,6 +81,11 @@ impl Reader<'_> {
                 let version = self.byte()?.checked_sub(UUID_VERSION_0)?;
                 out.extend_from_slice(&timeuuid::uuid_of_rank(version, self.shift_in(0, 16)? as u128));
             }
+            Type::Custom(custom) if custom.is_uuid() => {
+                self.eat(LOW).then_some(())?;
+                out.extend(flip_signs(&self.shift_in(0, 16)?.to_be_bytes()));
+            }
+            Type::Custom(custom) => self.composite(custom, out)?,
             Type::VarInt => self.varint(out)?,
             Type::Decimal => out.append(&mut self.decimal()?.into_bytes()?),
             Type::List { element, .. } | Type::Set { element, .. } => self.collection(&[element], out)?,
@@ -101,6 +107,25 @@ impl Reader<'_> {
             }
             out.push(self.byte()?.checked_sub(1)?);
         }
+    }
+
+    fn composite(&mut self, custom: &CustomType, out: &mut Vec<u8>) -> Option<()> {
+        for position in 0.. {
+            if !self.eat(LOW) {
+                break;
+            }
+            let (mut class, mut value) = (Vec::new(), Vec::new());
+            let comparator = match &custom.0 {
+                Class::Composite(types) => types.get(position)?.clone(),
+                _ => self.bytes(&mut class).and_then(|()| Comparator::parse(str::from_utf8(&class).ok()?))?,
+            };
+            let flip = if comparator.order() == Order::Descending { 0xFF } else { 0 };
+            self.mask ^= flip;
+            self.value(&comparator.ty, &mut value)?;
+            self.mask ^= flip;
+            custom.append(&Component { comparator, value: &value, end: self.integer()? as i8 }, out)?;
+        }
+        self.eat(END).then_some(())
     }
 
     fn varint(&mut self, out: &mut Vec<u8>) -> Option<()> {

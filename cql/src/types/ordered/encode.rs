@@ -4,6 +4,7 @@ use num_bigint::Sign;
 
 use super::*;
 use crate::syntax::ast::Order;
+use crate::types::custom::{Class, CustomType, flip_signs};
 use crate::types::number::{self, Scientific};
 use crate::types::{Type, packed, timeuuid};
 
@@ -49,6 +50,8 @@ fn ascending(ty: &Type, value: &[u8], out: &mut Vec<u8>) -> bool {
             out.extend_from_slice(&rank.to_be_bytes()[..width]);
             return number::float_of_rank(rank)[..width] == *value;
         }
+        Type::Custom(custom) if custom.is_uuid() => out.extend([LOW].into_iter().chain(flip_signs(value))),
+        Type::Custom(custom) => return composite(custom, value, out),
         Type::VarInt => return varint(value, out),
         Type::Decimal => return decimal(value, out),
         Type::List { element, .. } | Type::Set { element, .. } => {
@@ -143,4 +146,19 @@ fn decimal(value: &[u8], out: &mut Vec<u8>) -> bool {
         }
     }
     number.into_bytes().is_some_and(|decoded| decoded == value)
+}
+
+fn composite(custom: &CustomType, value: &[u8], out: &mut Vec<u8>) -> bool {
+    let (mut exact, mut decoded) = (true, Vec::new());
+    for component in custom.components(value).unwrap_or_default() {
+        out.push(LOW);
+        if matches!(custom.0, Class::Dynamic(_)) {
+            bytes(component.comparator.short_name().as_bytes(), out);
+        }
+        exact &= encode(&component.comparator.ty, component.comparator.order(), component.value, out);
+        integer(component.end.into(), out);
+        custom.append(&component, &mut decoded);
+    }
+    out.push(END);
+    exact && decoded == value
 }

@@ -17,6 +17,8 @@
 //! uuid              10 + version; the bytes, the time first in version 1
 //! collections,      04, the elements, 01      null is 02, and trailing nulls are left out
 //!   tuples, vectors
+//! lexical uuid      04, the bytes, with the signs of both halves flipped
+//! composites        for each component: 04, its class as text if it is dynamic, its value, its end as an integer; then 01
 //! ```
 
 mod decode;

@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use model::{COUNTERS, Model, Row, TABLES, Table};
+use model::{COUNTERS, Effect, Model, Row, TABLES, Table};
 use server::{Server, TestClock};
 use statements::{Generator, ROWS, Statement, VALUES};
 use terrace_cql::Error;
@@ -139,7 +139,10 @@ impl Simulation {
         let some: Vec<_> = tables.iter().copied().filter(|_| self.rng.u8(..3) == 0).collect();
         match self.rng.u8(..100) {
             0..48 => self.write(),
-            48..72 => self.read(),
+            48..72 => {
+                self.read();
+                self.read_view();
+            }
             72..78 => self.server().let_tasks_run(),
             78..85 => self.maintain(|database| database.step().map(drop)),
             85..91 => self.maintain(|database| database.flush(&some)),
@@ -170,7 +173,23 @@ impl Simulation {
     fn write(&mut self) {
         let (now, model, partitions) = (self.clock.time(), &self.models[0], self.partitions);
         let mut generator = Generator { rng: &mut self.rng, model, partitions, now, position: &mut self.position };
-        let Statement(text, effects) = generator.statement();
+        let statement = generator.statement();
+        // A table must lose its views before it can be dropped, or a column of it.
+        if let [Effect::Drop { table } | Effect::DropColumn { table, .. }] = statement.1[..] {
+            let before = self.models.clone();
+            for view in ["by_a", "by_c"] {
+                self.run(Statement(format!("DROP MATERIALIZED VIEW IF EXISTS {view}{table}"), Vec::new()));
+            }
+            // A restart may have gone back to another schema.
+            if self.models != before {
+                return;
+            }
+        }
+        self.run(statement);
+    }
+
+    fn run(&mut self, Statement(text, effects): Statement) {
+        let now = self.clock.time();
         let mut after = self.models.clone();
         after.iter_mut().for_each(|model| effects.iter().for_each(|effect| model.apply(effect, now)));
         after.dedup();
@@ -179,6 +198,7 @@ impl Simulation {
             Ok(_) => self.unsynced.extend(std::mem::replace(&mut self.models, after)),
             // A write that is refused for lack of space has no effect, and needs no restart.
             Err(Error::Overloaded(_)) if self.may_be_full => {}
+            Err(Error::Invalid(message)) if message.contains("drop that first") || message.contains("has a view") => {}
             Err(Error::ReadFailure(message)) if message.contains("injected failure") => {}
             Err(Error::WriteFailure(message)) if message.contains("injected failure") => {
                 self.models.extend(after);
@@ -242,6 +262,31 @@ impl Simulation {
         });
     }
 
+    /// A view that is built equals a query of its table. One that is not has only rows of that.
+    fn read_view(&mut self) {
+        let (table, by_a) = (self.rng.usize(..COUNTERS), self.rng.bool());
+        let name = format!("{}{table}", if by_a { "by_a" } else { "by_c" });
+        let built = format!(
+            "SELECT status_replicated FROM system.built_views WHERE keyspace_name = 'ks' AND view_name = '{name}'"
+        );
+        let is_built = !self.server().select(&built, None).unwrap().0.is_empty();
+        let mut found = match self.server().select(&format!("SELECT * FROM {name}"), Some(4)) {
+            Ok((rows, _)) => rows,
+            Err(Error::Invalid(_)) => return,
+            Err(Error::ReadFailure(message)) if message.contains("injected failure") => return,
+            Err(error) => panic!("{name}: {error:?}"),
+        };
+        found.sort_by_key(key);
+        let now = self.clock.time();
+        self.keep_models(&name, &found, |model| {
+            let mut rows = model.0[table].as_ref().unwrap().rows(None, now);
+            rows.retain(|row| if by_a { row.contains_key("a") } else { row["c"][0] >= 2 });
+            rows.iter_mut().for_each(|row| row.retain(|column, _| by_a || !["a", "x"].contains(&column.as_str())));
+            rows.retain(|row| is_built || found.contains(row));
+            rows
+        });
+    }
+
     fn keep_models<T: PartialEq + std::fmt::Debug>(&mut self, what: &str, found: &T, expected: impl Fn(&Model) -> T) {
         let newest = expected(self.models.last().unwrap());
         self.models.retain(|model| expected(model) == *found);
@@ -294,6 +339,7 @@ impl Simulation {
         self.keep_models("after a restart", &found, |model| model.0.each_ref().map(seen));
         // Scans go around the cache, which may be warm, and around the indexes.
         (0..8).for_each(|_| self.read());
+        (0..4).for_each(|_| self.read_view());
     }
 }
 

@@ -47,7 +47,7 @@ impl Server {
         self.runtime.block_on(self.engine.query(&self.session, text, options)).map(|response| response.outcome)
     }
 
-    /// Lets index builds and index cleanups run.
+    /// Lets the builds of views run.
     pub fn let_tasks_run(&self) {
         self.runtime.block_on(tokio::task::yield_now());
     }

@@ -35,6 +35,7 @@ impl Generator<'_> {
             1 => Statement(format!("TRUNCATE t{any}"), vec![Effect::Truncate { table: any }]),
             2..6 => self.alter(table),
             6..16 => self.index(table),
+            194.. => self.view(table),
             16..36 => self.count(),
             36..42 => batch("COUNTER", [self.count(), self.count(), self.count()]),
             42..66 => batch("", [self.write(0), self.write(1), self.write(table)]),
@@ -83,6 +84,20 @@ impl Generator<'_> {
         let text = match self.rng.u8(..6) {
             0 => format!("DROP INDEX IF EXISTS {column}{table}"),
             _ => format!("CREATE INDEX IF NOT EXISTS {column}{table} ON t{table} ({column}) {kind}"),
+        };
+        Statement(text, Vec::new())
+    }
+
+    /// A view changes no answer of its table. One has a regular column in its key, and the other a filter.
+    fn view(&mut self, table: usize) -> Statement {
+        let (name, definition) = [
+            ("by_a", "* FROM t? WHERE k IS NOT NULL AND c IS NOT NULL AND a IS NOT NULL PRIMARY KEY (a, c, k)"),
+            ("by_c", "k, c, b, l FROM t? WHERE k IS NOT NULL AND c >= 2 PRIMARY KEY (c, k)"),
+        ][self.rng.usize(..2)];
+        let definition = definition.replace('?', &table.to_string());
+        let text = match self.rng.u8(..8) {
+            0 => format!("DROP MATERIALIZED VIEW IF EXISTS {name}{table}"),
+            _ => format!("CREATE MATERIALIZED VIEW IF NOT EXISTS {name}{table} AS SELECT {definition}"),
         };
         Statement(text, Vec::new())
     }

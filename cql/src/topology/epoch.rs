@@ -1,23 +1,24 @@
-//! Lets a build wait for the writes that began before it, without holding up any that begin later.
+//! Lets a new view wait for the writes that began before it, without holding up any that begin later.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use tokio::sync::{Mutex, oneshot};
 
 /// An epoch ends when the last write that began in it drops it.
-pub(crate) type Epoch = oneshot::Sender<()>;
+pub(super) type Epoch = oneshot::Sender<()>;
 
 pub(super) struct Epochs {
     current: ArcSwap<Epoch>,
-    /// Signals the end of the current epoch. A waiter holds the lock, so all earlier epochs have ended.
-    end: Mutex<oneshot::Receiver<()>>,
+    /// Signal the ends of the epochs that are not known to have ended, the current one last.
+    ends: Mutex<VecDeque<oneshot::Receiver<()>>>,
 }
 
 impl Epochs {
     pub fn new() -> Self {
         let (epoch, end) = oneshot::channel();
-        Self { current: ArcSwap::from_pointee(epoch), end: Mutex::new(end) }
+        Self { current: ArcSwap::from_pointee(epoch), ends: Mutex::new([end].into()) }
     }
 
     /// Returns the guard that a write holds while it runs.
@@ -27,10 +28,14 @@ impl Epochs {
 
     /// Starts a new epoch, and waits until the guards of all earlier ones are dropped.
     pub async fn advance(&self) {
-        let (mut end, (epoch, next_end)) = (self.end.lock().await, oneshot::channel());
+        let (mut ends, (epoch, end)) = (self.ends.lock().await, oneshot::channel());
         self.current.store(Arc::new(epoch));
-        // Nothing is ever sent: the error says that the sender is gone.
-        let _ = std::mem::replace(&mut *end, next_end).await;
+        ends.push_back(end);
+        while ends.len() > 1 {
+            // Nothing is ever sent: the error says that the sender is gone.
+            let _ = (&mut ends[0]).await;
+            ends.pop_front();
+        }
     }
 }
 

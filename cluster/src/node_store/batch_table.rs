@@ -1,0 +1,76 @@
+//! The table of a slice that no schema has. It is replicated like any other, and holds the work that is under way.
+//!
+//! ```text
+//! a random key    one cell: a logged batch, or view updates, until they are written
+//! "view version"  one cell, whose timestamp is the last version of view updates that a leader gave
+//! ```
+
+use terrace_storage::{
+    Cell, ColumnId, Database, Deletion, Mutation, Namespace, PartitionBuilder, PartitionKey, Read, RowSelection, Span,
+    TableId, Timestamp, Update,
+};
+use uuid::Uuid;
+
+pub const BATCH_TABLE: TableId = TableId(u32::MAX as u64);
+
+const ROW: &[u8] = b"batch";
+const VERSION_KEY: &[u8] = b"view version";
+const VERSION: ColumnId = ColumnId(2);
+
+/// What a record holds. The number is its column.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RecordKind {
+    Batch = 0,
+    ViewUpdates = 1,
+}
+
+/// Names a record.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub struct RecordId {
+    key: Uuid,
+    pub written_at: Timestamp,
+}
+
+impl RecordId {
+    /// Adds a new record to `out`.
+    pub fn create(kind: RecordKind, work: &Mutation, now: Timestamp, out: &mut Mutation) -> Self {
+        let (key, mut record) = (Uuid::new_v4(), PartitionBuilder::new());
+        record.row(ROW).cell(Cell::new(ColumnId(kind as u32), work.encoded(), now, None));
+        out.add(BATCH_TABLE, key.as_bytes(), &record);
+        Self { key, written_at: now }
+    }
+
+    /// The record in a partition of the table, if it has one.
+    pub fn read(stored: Update<'_>) -> Option<(Self, RecordKind, Mutation)> {
+        let (key, cell) = (Uuid::from_slice(stored.key).ok()?, stored.partition.row(ROW)?.cells().next()?);
+        let kinds = [RecordKind::Batch, RecordKind::ViewUpdates];
+        let kind = kinds.into_iter().find(|&kind| ColumnId(kind as u32) == cell.column)?;
+        Some((Self { key, written_at: cell.timestamp }, kind, Mutation::decode(cell.value)?))
+    }
+
+    /// The write that removes the record.
+    pub fn removal(self, now: Timestamp) -> Mutation {
+        let (mut removal, mut record) = (Mutation::new(), PartitionBuilder::new());
+        record.delete(Deletion { timestamp: self.written_at, at: now.div_euclid(1_000_000) });
+        removal.add(BATCH_TABLE, self.key.as_bytes(), &record);
+        removal
+    }
+}
+
+/// Adds the write that notes a version of view updates.
+pub fn note_view_version(version: Timestamp, out: &mut Mutation) {
+    out.add_row((BATCH_TABLE, VERSION_KEY), (ROW, &[]), None, [Cell::new(VERSION, &[], version, None)].into_iter());
+}
+
+/// The greatest version that a replica has noted.
+pub async fn last_view_version(
+    database: &Database,
+    namespace: Namespace,
+) -> terrace_storage::Result<Option<Timestamp>> {
+    let (table, key) = (BATCH_TABLE.within(namespace), PartitionKey::new(VERSION_KEY));
+    if !database.has_table(table) {
+        return Ok(None);
+    }
+    let piece = database.read(Read { table, key, slice: RowSelection::default(), bypass_cache: true }).await?;
+    Ok(piece.partition.view().rows(Span::ALL).flat_map(|row| row.cells()).map(|cell| cell.timestamp).max())
+}
