@@ -1,7 +1,7 @@
 //! `terrace-bench`: benchmarks for Terrace and any other CQL server.
 //!
 //! - The commands: `compare`, `generator` (the command `load`), `disk`, `instructions`, `engine`, `sustained`,
-//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `ycsb`, `paper`, `ssd` and `cluster`.
+//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `search`, `ycsb`, `paper`, `ssd` and `cluster`.
 //! - `setup` starts Terrace, and `cassandra` starts Cassandra. `cgroup` and `device` confine them, and `idle` waits
 //!   for their background work.
 //! - `load` has the workloads, and `client` sends their requests.
@@ -31,6 +31,7 @@ mod paper;
 mod process;
 mod report;
 mod scale;
+mod search;
 mod setup;
 mod ssd;
 mod sustained;
@@ -75,6 +76,8 @@ enum Command {
     /// Measure flushes, schema changes, a stop and write stalls with hundreds and thousands of tables
     Tables(tables::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
+    Indexes(search::indexes::Arguments),
+    Vectors(search::vectors::Arguments),
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
     Paper(paper::phases::Arguments),
@@ -118,6 +121,8 @@ fn main() -> ExitCode {
         Command::CompactionLatency(arguments) => compaction_latency::run(&arguments),
         Command::Overwrite(arguments) => overwrite::run(&arguments),
         Command::Tables(arguments) => tables::run(&arguments),
+        Command::Indexes(arguments) => search::indexes::run(&arguments),
+        Command::Vectors(arguments) => search::vectors::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::phases::run(&arguments),
         Command::PaperDevices(arguments) => paper::devices::run(&arguments),

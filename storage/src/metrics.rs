@@ -99,7 +99,7 @@ declare_metrics! {
     index_ssd_bytes: Gauge "terrace_sstable_index_ssd_bytes" "Size of those copies.",
     index_bytes: Gauge "terrace_sstable_index_bytes" "Memory taken by summaries, filters and index pages.",
     index_searches: Counter "terrace_index_searches_total" "Steps of searches by secondary indexes.",
-    index_candidates: Counter "terrace_index_candidates_total" "Rows that such searches have read one by one.",
+    index_candidates: Counter "terrace_index_candidates_total" "Rows and partitions that such searches have read.",
     stale_candidates: Counter "terrace_index_stale_candidates_total" "Rows that an index named, and that had changed since.",
     attached_bytes: Gauge "terrace_index_bytes" "Size of the secondary indexes in live SSTables.",
     read_memory: Gauge "terrace_read_memory_bytes" "Memory reserved for blocks by reads, flushes and compactions.",

@@ -150,6 +150,8 @@ impl Settings {
             "num_tokens": 16,
             "storage_compatibility_mode": "NONE",
             "auto_snapshot": false,
+            "materialized_views_enabled": true,
+            "sasi_indexes_enabled": true,
             "row_cache_size": format!("{}MiB", self.row_cache),
             "commitlog_sync": if self.synced { "batch" } else { "periodic" },
             // A long pause should show in the latency, and not fail stock YCSB's run.

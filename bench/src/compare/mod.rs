@@ -15,7 +15,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
-use results::{Part, Results, ServerKind};
+pub use node::Node;
+pub use results::ServerKind;
+use results::{Part, Results};
 use turns::Turns;
 
 use crate::cassandra::Launcher;

@@ -1,15 +1,16 @@
 //! One interface to a running Terrace or Cassandra.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::Result;
 use terrace_conformance::harness::Server;
 
-use super::Arguments;
 use super::results::ServerKind;
-use crate::cassandra::{Cassandra, Settings};
+use crate::cassandra::{Cassandra, Launcher, Settings};
 use crate::files;
-use crate::process::{self, Process};
+use crate::process::{self, Cores, Process};
+use crate::setup::{self, Setup};
 
 /// The limits on batches are those that Cassandra is given.
 const TERRACE_SETTINGS: [&str; 5] = [
@@ -19,6 +20,8 @@ const TERRACE_SETTINGS: [&str; 5] = [
     "limits.batch_warn_size=64KiB",
     "limits.batch_fail_size=640KiB",
 ];
+
+const COMPACTION_TIME: Duration = Duration::from_secs(3600);
 
 /// A running server.
 pub enum Node {
@@ -30,14 +33,14 @@ pub enum Node {
 
 impl Node {
     /// Starts a server with no data on the server's core. Unless `synced`, it syncs its log every ten seconds.
-    pub fn start(arguments: &Arguments, server: ServerKind, synced: bool) -> Result<Self> {
-        process::on_cores(&[arguments.cores.server], || {
+    pub fn start(setup: &Setup, launcher: &Launcher, cores: Cores, server: ServerKind, synced: bool) -> Result<Self> {
+        process::on_cores(&[cores.server], || {
             if server == ServerKind::Terrace {
                 let sync = if synced { "commitlog.sync=group" } else { "commitlog.sync=periodic" };
-                return Ok(Self::Terrace(arguments.setup.start(&[&TERRACE_SETTINGS[..], &[sync]].concat())?.into()));
+                return Ok(Self::Terrace(setup.start(&[&TERRACE_SETTINGS[..], &[sync]].concat())?.into()));
             }
             let settings = Settings { tuned: server == ServerKind::CassandraTuned, synced, row_cache: 512 };
-            arguments.launcher.start(&arguments.setup.scratch, settings).map(|node| Self::Cassandra(node.into()))
+            launcher.start(&setup.scratch, settings).map(|node| Self::Cassandra(node.into()))
         })
     }
 
@@ -60,8 +63,18 @@ impl Node {
     /// Flushes the benchmark's tables, and merges the SSTables of each.
     pub fn compact(&self) -> Result<()> {
         match self {
-            Self::Terrace(server) => server.admin().flush().and_then(|()| server.admin().compact()),
+            Self::Terrace(server) => {
+                server.admin().flush().and_then(|()| setup::compact(server.admin(), COMPACTION_TIME))
+            }
             Self::Cassandra(node) => node.compact(None),
+        }
+    }
+
+    /// Like [`Self::disk_bytes`], without snapshots and metadata.
+    pub fn table_bytes(&self) -> Result<u64> {
+        match self {
+            Self::Terrace(server) => Ok(server.metric("terrace_table_sstable_bytes")? as u64),
+            Self::Cassandra(_) => self.disk_bytes(),
         }
     }
 

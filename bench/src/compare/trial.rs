@@ -25,7 +25,7 @@ const LEVEL_ROUNDS: u32 = 2;
 /// Starts Terrace with no data, and measures how soon it serves and its resident memory when idle.
 pub fn idle(arguments: &Arguments) -> Result<Start> {
     let start = Instant::now();
-    let node = Node::start(arguments, ServerKind::Terrace, false)?;
+    let node = Node::start(&arguments.setup, &arguments.launcher, arguments.cores, ServerKind::Terrace, false)?;
     client::connect(node.address())?.run("SELECT release_version FROM system.local")?;
     let seconds = start.elapsed().as_secs_f64();
     sleep(IDLE);
@@ -49,7 +49,7 @@ impl<'a> Trial<'a> {
     /// bytes on disk too.
     pub fn begin(arguments: &'a Arguments, server: ServerKind, synced: bool) -> Result<(Self, u64)> {
         eprintln!("{}: starting and loading", server.name());
-        let node = Node::start(arguments, server, synced)?;
+        let node = Node::start(&arguments.setup, &arguments.launcher, arguments.cores, server, synced)?;
         let target = Target { address: node.address(), rows: arguments.rows, core: arguments.cores.server };
         let uses_row_cache = server == ServerKind::Terrace;
         let trial = Self { arguments, server, node, target, uses_row_cache, runs: Vec::new() };

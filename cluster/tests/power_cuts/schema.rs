@@ -89,7 +89,7 @@ fn the_schema_and_its_layout_survive_a_power_cut_and_reach_a_new_node() {
         let is_known = |id| tables.values().any(|table| table.stored_ids().any(|known| known == id));
         let trees = node.database().tables();
         assert!(trees.iter().all(|tree| is_known(tree.without_namespace())), "{trees:?}");
-        assert_eq!(trees.iter().filter(|tree| tree.namespace() == Namespace::NONE).count(), 3);
+        assert_eq!(trees.iter().filter(|tree| tree.namespace() == Namespace::NONE).count(), 2);
     }
 }
 

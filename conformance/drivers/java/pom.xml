@@ -61,5 +61,15 @@
         </dependency>
       </dependencies>
     </profile>
+    <profile>
+      <id>zipkin</id>
+      <dependencies>
+        <dependency>
+          <groupId>io.zipkin.zipkin2</groupId>
+          <artifactId>zipkin-storage-cassandra</artifactId>
+          <version>3.5.1</version>
+        </dependency>
+      </dependencies>
+    </profile>
   </profiles>
 </project>

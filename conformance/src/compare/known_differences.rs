@@ -26,6 +26,9 @@ type Matcher = fn(&Mismatch) -> bool;
 
 const KNOWN: &[(&str, Matcher)] = &[
     ("Cassandra failed with an internal error", |it| is_server_error(it.expected)),
+    ("Cassandra 5.0 has no LIKE on a storage-attached index", |it| {
+        it.text.contains(" LIKE ") && error_mentions(it.expected, &["LIKE"]) && it.actual.error.is_none()
+    }),
     ("Cassandra refuses a paging state of its own", |it| {
         error_mentions(it.expected, &["Invalid value for the paging state"])
     }),

@@ -142,7 +142,7 @@ impl Generator<'_> {
         let (effect, text) = if self.random.chance(48) {
             (Effect::Write, self.write(table))
         } else {
-            (Effect::Read, self.select(table))
+            (Effect::Read, self.select(table.view.as_deref().filter(|_| self.random.chance(50)).unwrap_or(table)))
         };
         self.statement(effect, &if self.random.chance(1) { self.drop_keyword(&text) } else { text })
     }

@@ -4,7 +4,7 @@ use super::random::{Random, commas};
 use super::table::{Column, Role, Table, names};
 use super::terms::Terms;
 use super::values::Values;
-use crate::value::Type;
+use crate::value::{Scalar, Type};
 
 /// Generates relations and WHERE clauses.
 pub(super) struct Relations<'a> {
@@ -102,6 +102,9 @@ impl Relations<'_> {
             (Type::Map(key, _), 10..20) if by_element => format!("{name} CONTAINS KEY {}", self.terms.key_term(key)),
             (Type::Map(key, value), _) if by_element => {
                 format!("{name}[{}] = {}", self.terms.key_term(key), self.terms.key_term(value))
+            }
+            (Type::Scalar(Scalar::Text), 20..) if column.indexed => {
+                format!("{name} LIKE {}", self.terms.bind(self.random.word("'a%' 'A%' 'a' 'b%' '%a' '%' 'é%'")))
             }
             (_, 0..9) => return self.range(name, || self.terms.key_term(kind)),
             (_, 9) => format!(

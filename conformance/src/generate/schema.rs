@@ -40,6 +40,9 @@ impl<'a> Schema<'a> {
                 statements.push(self.create_index(&table, column));
                 table.columns[column].indexed = true;
             }
+            if self.random.chance(30) {
+                statements.extend(self.add_view(&mut table));
+            }
             self.tables.push(table);
         }
         statements
@@ -51,13 +54,13 @@ impl<'a> Schema<'a> {
         } else {
             self.random.pick(&[Clock::Client, Clock::Server, Clock::Server])
         };
-        let clustering = self.random.pick(&[0, 1, 1, 2, 2, 3]);
-        let statics = if clustering > 0 { self.random.pick(&[0, 0, 1, 2]) } else { 0 };
+        let (clustering, compact) = (self.random.pick(&[0, 1, 1, 2, 2, 3]), self.random.chance(8));
+        let statics = if clustering > 0 && !compact { self.random.pick(&[0, 0, 1, 2]) } else { 0 };
         let shape = [
             (Role::Partition, "p", self.random.pick(&[1, 1, 1, 2, 2, 3])),
             (Role::Clustering, "c", clustering),
             (Role::Static, "s", statics),
-            (Role::Regular, "v", self.random.within(1..=6)),
+            (Role::Regular, "v", if compact && clustering > 0 { 1 } else { self.random.within(1..=6) }),
         ];
         let mut columns = Vec::new();
         for (role, letter, count) in shape {
@@ -67,15 +70,44 @@ impl<'a> Schema<'a> {
                 } else {
                     format!("{letter}_{number}")
                 };
-                columns.push(self.column(name, role, clock));
+                let column = self.column(name, role, clock);
+                columns.push(Column { open: column.open && !compact, ..column });
             }
         }
         let expiring = clock != Clock::Counters && self.random.chance(45);
-        let embedding = (clock != Clock::Counters && !expiring && self.random.chance(10)).then(|| {
+        let embedding = (clock != Clock::Counters && !expiring && !compact && self.random.chance(10)).then(|| {
             let kind = Type::Vector(Type::Scalar(Scalar::Float).into(), 2);
             Column { name: "e".into(), kind, role: Role::Regular, open: false, descending: false, indexed: false }
         });
-        Table { name, columns, clock, expiring, embedding }
+        Table { name, columns, clock, expiring, embedding, compact, view: None }
+    }
+
+    /// Gives a table a view of all its columns, if it can have one. Cassandra's views drift if they have only some.
+    fn add_view(&self, table: &mut Table) -> Option<String> {
+        let has_statics = !table.with_role(&[Role::Static]).is_empty();
+        (table.clock != Clock::Counters && !table.expiring && !table.compact && !has_statics).then_some(())?;
+        let can_be_key = |column: &&Column| !column.open && !contains(&column.kind, Scalar::Duration);
+        let extra = self.random.any(table.non_key().into_iter().filter(can_be_key)).filter(|_| self.random.chance(70));
+        let key: Vec<_> = table.key().into_iter().chain(extra).collect();
+        let key = self.random.some(key.len()..=key.len(), key);
+        // A partition key of one column could be empty.
+        let partition = self.random.within(key.len().min(2)..=key.len());
+        let in_key = key.iter().enumerate().map(|(at, &column)| match at < partition {
+            true => Column { role: Role::Partition, descending: false, ..column.clone() },
+            false => Column { role: Role::Clustering, ..column.clone() },
+        });
+        let others = table.columns.iter().filter(|column| key.iter().all(|it| it.name != column.name)).cloned();
+        let columns = in_key.chain(others).map(|column| Column { indexed: false, ..column }).collect();
+        let view = Table { name: format!("{}_view", table.name), columns, embedding: None, view: None, ..*table };
+        let clause = key.iter().map(|column| format!("{} IS NOT NULL", column.name)).collect::<Vec<_>>().join(" AND ");
+        let statement = format!(
+            "CREATE MATERIALIZED VIEW {} AS SELECT * FROM {} WHERE {clause} PRIMARY KEY ({})",
+            view.name,
+            table.name,
+            primary_key(&view)
+        );
+        table.view = Some(view.into());
+        Some(statement)
     }
 
     fn column(&self, name: String, role: Role, clock: Clock) -> Column {
@@ -117,9 +149,8 @@ impl<'a> Schema<'a> {
     fn create_table(&self, table: &Table) -> String {
         let columns = commas(table.columns.iter().chain(&table.embedding).map(Column::declaration));
         let clustering = table.with_role(&[Role::Clustering]);
-        let partition = format!("({})", names(&table.with_role(&[Role::Partition])));
-        let key = commas([&partition].into_iter().chain(clustering.iter().map(|column| &column.name)));
-        let mut options = Vec::new();
+        let key = primary_key(table);
+        let mut options = Vec::from_iter(table.compact.then(|| "COMPACT STORAGE".to_owned()));
         if clustering.iter().any(|column| column.descending) {
             let order =
                 |column: &&Column| format!("{} {}", column.name, if column.descending { "DESC" } else { "ASC" });
@@ -138,7 +169,7 @@ impl<'a> Schema<'a> {
     }
 
     fn create_index(&self, table: &Table, column: usize) -> String {
-        let Column { name, kind, open, .. } = &table.columns[column];
+        let Column { name, kind, open, role, .. } = &table.columns[column];
         let target = match kind {
             _ if self.random.chance(3) => format!("{}({name})", self.random.word("keys values entries full")),
             Type::Map(..) if *open => format!("{}({name})", self.random.word("keys values entries")),
@@ -147,6 +178,9 @@ impl<'a> Schema<'a> {
         };
         let using = match kind {
             _ if table.expiring || self.random.chance(35) => "",
+            Type::Scalar(Scalar::Text | Scalar::Int) if *role == Role::Regular && self.random.chance(30) => {
+                " USING 'org.apache.cassandra.index.sasi.SASIIndex'"
+            }
             Type::Scalar(Scalar::Text) if self.random.chance(30) => {
                 " USING 'sai' WITH OPTIONS = {'case_sensitive': 'false'}"
             }
@@ -162,6 +196,7 @@ impl<'a> Schema<'a> {
         let column = self.random.below(table.columns.len());
         let chosen = &table.columns[column];
         match self.random.below(12) {
+            0..4 if table.compact => format!("DESCRIBE TABLE {name}"),
             0 | 1 => {
                 let has_rows = table.columns.iter().any(|column| column.role == Role::Clustering);
                 let role = if has_rows && self.random.chance(30) { Role::Static } else { Role::Regular };
@@ -172,7 +207,7 @@ impl<'a> Schema<'a> {
             }
             2 | 3 => {
                 let statement = format!("ALTER TABLE {name} DROP {}", chosen.name);
-                if chosen.indexed || table.non_key().len() == 1 {
+                if chosen.indexed || table.view.is_some() || table.non_key().len() == 1 {
                     return format!("DESCRIBE TABLE {name}");
                 }
                 if matches!(chosen.role, Role::Static | Role::Regular) {
@@ -223,4 +258,9 @@ fn has_user_type(kind: &Type, is_in_vector: bool) -> bool {
         Type::Tuple(elements) => elements.iter().any(within),
         Type::User(_, fields) => is_in_vector || fields.iter().any(|(_, kind)| within(kind)),
     }
+}
+
+fn primary_key(table: &Table) -> String {
+    let partition = format!("({})", names(&table.with_role(&[Role::Partition])));
+    commas([&partition].into_iter().chain(table.with_role(&[Role::Clustering]).iter().map(|column| &column.name)))
 }

@@ -53,6 +53,9 @@ pub(super) struct Table {
     pub expiring: bool,
     /// The column that has a nearest-neighbour index.
     pub embedding: Option<Column>,
+    /// `COMPACT STORAGE`.
+    pub compact: bool,
+    pub view: Option<Box<Table>>,
 }
 
 impl Table {

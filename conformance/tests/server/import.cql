@@ -50,3 +50,16 @@ CREATE TABLE keys_only (k int, c int, PRIMARY KEY (k, c));
 INSERT INTO keys_only (k, c) VALUES (1, 2);
 
 CREATE TABLE bulk (k int, c int, v text, w bigint, l list<int>, s int STATIC, PRIMARY KEY (k, c));
+
+CREATE TABLE owned (k int PRIMARY KEY, owner text MASKED WITH mask_inner(1, 1), kind 'CompositeType(Int32Type, UTF8Type)');
+CREATE MATERIALIZED VIEW by_owner AS SELECT * FROM owned WHERE k IS NOT NULL AND owner IS NOT NULL PRIMARY KEY (owner, k);
+CREATE CUSTOM INDEX by_name ON owned (owner) USING 'org.apache.cassandra.index.sasi.SASIIndex';
+INSERT INTO owned (k, owner, kind) VALUES (1, 'ann', '1:a');
+INSERT INTO owned (k, owner) VALUES (2, 'bob') USING TTL 86400;
+CREATE TABLE compact_static (k int PRIMARY KEY, a int, value text) WITH COMPACT STORAGE;
+INSERT INTO compact_static (k, a, value) VALUES (1, 1, 'one');
+UPDATE compact_static USING TIMESTAMP 5 SET a = 2 WHERE k = 2;
+CREATE TABLE compact_dense (k blob, c blob, v blob, PRIMARY KEY (k, c)) WITH COMPACT STORAGE AND CLUSTERING ORDER BY (c DESC);
+INSERT INTO compact_dense (k, c, v) VALUES (0x01, 0x02, 0x03);
+CREATE TABLE compact_keys (k int, c int, PRIMARY KEY (k, c)) WITH COMPACT STORAGE;
+INSERT INTO compact_keys (k, c) VALUES (1, 2);

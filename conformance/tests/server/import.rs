@@ -15,12 +15,17 @@ use crate::support::{connect, import, lines, random_text, start, stdout_of};
 
 const ROWS_A_PARTITION: usize = 50;
 /// Each table, with the columns that have write times.
-const TABLES: [(&str, &str); 5] = [
+const TABLES: [(&str, &str); 10] = [
     ("every_type", "a b c d e f g h i j k l m n o p q r s t u v w"),
     ("\"OpenOnes\"", "l s m u.street u.\"Zip\" w.at w.n shared shared_l"),
     ("counts", ""),
     ("keys_only", ""),
     ("bulk", "v w l s"),
+    ("owned", "owner kind"),
+    ("by_owner", "kind"),
+    ("compact_static", "a value"),
+    ("compact_dense", "v"),
+    ("compact_keys", ""),
 ];
 
 fn fill(address: SocketAddr, rows: usize) -> Result<()> {

@@ -24,10 +24,7 @@ fn reports_and_metrics_follow_a_table_until_it_goes() -> Result<()> {
     let stats = &admin_json(&server, &["tablestats", "shop.tt"])?[0];
     assert_eq!(["writes", "reads", "sstables", "partitions"].map(|key| stats[key].as_u64()), [5, 3, 1, 5].map(Some));
     let text = stdout_of(admin(&server)?.args(["tablestats", "shop", "t"]))?;
-    assert_eq!(
-        text.lines().filter_map(|line| line.split(' ').next()).collect::<Vec<_>>(),
-        ["table", "shop.t", "shop.t.by_v"]
-    );
+    assert_eq!(text.lines().filter_map(|line| line.split(' ').next()).collect::<Vec<_>>(), ["table", "shop.t"]);
     assert!(stdout_of(admin(&server)?.args(["tablestats", "sho"])).is_err());
     let host_id = lines(&connection.run("SELECT host_id FROM system.local")?).concat();
     for verb in ["status", "info"] {
@@ -37,7 +34,7 @@ fn reports_and_metrics_follow_a_table_until_it_goes() -> Result<()> {
     assert_eq!(admin_json(&server, &["compactionstats"])?, serde_json::json!({"pending": 0, "running": []}));
 
     let writes = |labels: &str| server.metric(&format!("terrace_table_writes_total{{{labels}}}"));
-    assert_eq!((writes(r#"keyspace="shop",table="tt""#)?, writes(r#"index="by_v""#)?), (5.0, 0.0));
+    assert_eq!((writes(r#"keyspace="shop",table="tt""#)?, writes(r#"table="t""#)?), (5.0, 0.0));
     connection.run("DROP TABLE tt")?;
     assert!(!server.admin().request("GET", "/metrics")?.contains(r#"table="tt""#));
     Ok(())

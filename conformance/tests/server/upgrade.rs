@@ -1,4 +1,4 @@
-//! Indexes that the first release built, with terms that it folded differently.
+//! Indexes that the first release kept in hidden tables, some with terms that it folded differently.
 //!
 //! The directories in `conformance/upgrades/folding` never change. That release wrote them from these statements, with
 //! a flush before the last, and was then killed:
@@ -59,6 +59,7 @@ fn an_index_with_older_terms_answers_rightly_before_and_after_it_is_built_again(
         server.stop()?;
         server.restart()?;
         assert_eq!(built(&server)?, 3, "{kind}");
+        assert!(!server.admin().request("GET", "/metrics")?.contains("index=\""), "{kind}: a hidden table is left");
         check(&server)?;
     }
     Ok(())

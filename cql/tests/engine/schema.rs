@@ -55,9 +55,9 @@ async fn a_restart_keeps_the_schema_its_version_and_the_host_id() {
 async fn storage_has_exactly_the_tables_of_the_schema_and_never_an_old_id() {
     let node = Node::with(RICH).await;
     let first = node.store.database.tables();
-    assert_eq!(first.len(), 3 + 3);
+    assert_eq!(first.len(), 3);
     node.run("DROP INDEX by_v").await;
-    assert_eq!(node.store.database.tables().len(), 3 + 2);
+    assert_eq!(node.store.database.tables().len(), 3);
     node.run("DROP KEYSPACE ks").await;
     assert_eq!(node.store.database.tables(), []);
     assert!(node.store.metadata().keys().all(|key| !key.starts_with("schema/table/") && !key.ends_with("/ks")));

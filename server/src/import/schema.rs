@@ -81,11 +81,13 @@ impl Planner<'_, '_> {
             let [_, kind, name, statement] = <&[_; 4]>::try_from(&row[..])?.each_ref().map(text);
             let what =
                 if kind == "keyspace" { format!("keyspace {name}") } else { format!("{kind} {keyspace}.{name}") };
-            let statement = if_not_exists(&statement, &kind);
+            let statement = if_not_exists(&uncommented(&statement), &kind);
             let Some(reason) = self.refusal_of(&statement)? else { continue };
             let (second_try, lost) = match kind.as_str() {
                 "keyspace" => (Some(in_one_datacenter(keyspace, &statement)), "the datacenters of"),
-                "table" => (Some(without_local_options(&statement)), "the compaction, compression and memtable of"),
+                "table" | "materialized_view" => {
+                    (Some(without_local_options(&statement)), "the compaction, compression and memtable of")
+                }
                 _ => (None, ""),
             };
             let is_created = second_try.map(|it| self.refusal_of(&it)).transpose()?.is_some_and(|it| it.is_none());
@@ -160,8 +162,22 @@ fn first_column(connection: &mut Connection<'_>, query: &str) -> Result<Vec<Stri
     Ok(connection.query(query)?.iter().flat_map(|row| row.first().map(text)).collect())
 }
 
+/// `DESCRIBE` shows a compact table in a comment, and orders it by a hidden column if it has no clustering column.
+fn uncommented(statement: &str) -> String {
+    let commented = statement.strip_prefix("/*").and_then(|rest| rest.strip_suffix("*/"));
+    let Some((_, rest)) = commented.and_then(|text| text.split_once("\nCREATE TABLE ")) else {
+        return statement.into();
+    };
+    let has_column = |name: &str| rest.contains(&format!("\n    {name} "));
+    let is_hidden_order = |line: &&str| {
+        let name = line.strip_prefix("    AND CLUSTERING ORDER BY (").and_then(|it| it.strip_suffix(" ASC)"));
+        name.is_some_and(|name| name.starts_with("column") && !name.contains(',') && !has_column(name))
+    };
+    format!("CREATE TABLE {}", rest.lines().filter(|line| !is_hidden_order(line)).collect::<Vec<_>>().join("\n"))
+}
+
 fn if_not_exists(statement: &str, kind: &str) -> String {
-    let keyword = format!(" {} ", kind.to_uppercase());
+    let keyword = format!(" {} ", kind.to_uppercase().replace('_', " "));
     match statement.split_once(&keyword) {
         Some((create, rest)) if !rest.starts_with("IF NOT EXISTS ") => format!("{create}{keyword}IF NOT EXISTS {rest}"),
         _ => statement.to_owned(),

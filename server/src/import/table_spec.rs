@@ -93,7 +93,17 @@ pub fn columns(connection: &mut Connection<'_>, keyspace: &str, table: &str) -> 
         let position = number(position)?.unwrap_or_default();
         Ok((text(name), Column { kind: text(kind), position, cql_type: text(cql_type), order: text(order) }))
     };
-    rows.iter().map(column).collect()
+    let mut columns: BTreeMap<String, Column> = rows.iter().map(column).collect::<Result<_>>()?;
+    let query = "SELECT flags FROM system_schema.tables WHERE keyspace_name =";
+    let flags = connection.query(&format!("{query} {} AND table_name = {}", literal(keyspace), literal(table)))?;
+    let flags = flags.iter().flatten().map(elements).collect::<Result<Vec<_>>>()?.concat();
+    // A compact table has columns that no statement can name. Without clustering columns, it calls its own static.
+    columns.retain(|_, column| column.cql_type != "empty");
+    if !flags.iter().map(text).any(|flag| flag == "compound" || flag == "dense") {
+        columns.retain(|_, column| column.kind == "partition_key" || column.kind == "static");
+        columns.values_mut().filter(|column| column.kind == "static").for_each(|column| column.kind = "regular".into());
+    }
+    Ok(columns)
 }
 
 /// The fields of each user type of a keyspace.

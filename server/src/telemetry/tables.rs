@@ -15,7 +15,7 @@ const METRICS: [(&str, &str, Measure); 6] = [
     ("terrace_table_partitions", "Partitions, counted once for each SSTable that has them.", |table| table.partitions),
 ];
 
-/// Displays the metrics of these tables and indexes.
+/// Displays the metrics of these tables.
 pub struct Series<'a>(pub &'a [TableStatus]);
 
 impl fmt::Display for Series<'_> {

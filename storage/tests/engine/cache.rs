@@ -179,10 +179,12 @@ fn silent_eviction_keeps_hot_rows_and_copies_far_less_than_copying_everything() 
             rig.get((rng.f64().powi(2) * f64::from(ROWS)) as u32);
             rig.settle();
         }
-        rig.count("ssd_cache_copied_bytes") as f64 / rig.count("ssd_cache_admitted_bytes:read") as f64
+        ["ssd_cache_copied_bytes", "ssd_cache_admitted_bytes:read"].map(|name| rig.count(name))
     };
-    let (silent, copy_all) = (churn(Collection::Silent), churn(Collection::CopyAll));
-    assert!(silent > 0.0 && silent < 0.1 && copy_all > 0.5, "{silent} and {copy_all}");
+    let ([copied, admitted], [all_copied, all_admitted]) = (churn(Collection::Silent), churn(Collection::CopyAll));
+    assert!(copied > 0 && copied < all_copied / 4, "{copied} and {all_copied}");
+    // The copies are paid for by rows that were turned away: in all, less is written than admitting every row takes.
+    assert!(copied + admitted < all_admitted, "{copied} + {admitted} and {all_admitted}");
 }
 
 #[test]
@@ -222,7 +224,7 @@ fn a_flush_does_not_take_a_memtables_part_of_a_row_for_all_of_it() {
     rig.put(1, b"older", 1);
     let is_read = || rig.db.peek(TABLE, KeyRef::new(&1u32.to_be_bytes()), Span::ALL, |_| ()).is_some();
     assert!(rig.get(1).is_some() && is_read());
-    (2..2000).chain(2..2000).for_each(|key| drop(rig.get(key)));
+    (2..2000).flat_map(|key| [key; 3]).for_each(|key| drop(rig.get(key)));
     assert!(!is_read(), "it has been pushed out of the cache");
     rig.flush();
     assert_eq!(rig.get(1).unwrap(), b"newer");

@@ -7,6 +7,7 @@ mod outages;
 mod requests;
 mod tiers;
 mod traffic;
+mod views;
 mod wrong_files;
 
 use anyhow::Result;

@@ -75,7 +75,9 @@ impl Searcher<'_> {
             true => {
                 let (tree, query, candidates) = (tree.clone(), query.clone(), candidates.clone());
                 let read = move |purpose, memory: &_| read_in_order(&tree, &query, &candidates, purpose, memory);
-                self.reader.disk().read(Some(usize::MAX), read).await?
+                let pieces = self.reader.disk().read(Some(usize::MAX), read).await?;
+                self.metrics.index_candidates.increment(pieces.len() as u64);
+                pieces
             }
             false => self.read_each(tree, query, &candidates).await?,
         };
