@@ -2,10 +2,12 @@
 //!
 //! Each server has one core. Every answer is checked for its number of rows.
 
+use std::time::Instant;
+
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::trial::{Servers, Trial};
+use super::trial::{Servers, TooManyTimeouts, Trial};
 use crate::client::RequestBuffer;
 use crate::options;
 use crate::report::number;
@@ -56,7 +58,13 @@ fn measure(trial: &mut Trial, rows: u32) -> Result<()> {
     search(trial, "... `n = ?`", "n = ?", |request, number| _ = request.int(spread(number)), 1)?;
 
     trial.write("UPDATE bench.t SET state = 1 WHERE k = ?", LEFT_BEHIND..rows, |request, k| _ = request.int(k))?;
-    search(trial, "... `state = 0`, which all rows but five have left", "state = 0", |_, _| (), LEFT_BEHIND as usize)?;
+    let start = Instant::now();
+    let first =
+        trial.run(&["SELECT k FROM bench.t WHERE state = 0"]).map(|()| number(start.elapsed().as_secs_f64() * 1e6));
+    trial
+        .record("... `state = 0`, which all rows but five have left: the first query", first.unwrap_or("fails".into()));
+    trial.settle()?;
+    search(trial, "... the later ones", "state = 0", |_, _| (), LEFT_BEHIND as usize)?;
 
     trial.run(&["CREATE CUSTOM INDEX ON bench.t (name) USING 'org.apache.cassandra.index.sasi.SASIIndex' \
         WITH OPTIONS = {'mode': 'CONTAINS'}"])?;
@@ -101,7 +109,14 @@ fn search(
     let rate = trial.query(&format!("SELECT k FROM bench.t WHERE {clause}"), bind, |_, keys| {
         ensure!(keys.len() == rows, "{clause} gave {} rows, and not {rows}", keys.len());
         Ok(())
-    })?;
-    trial.record(name, number(rate.cpu.as_secs_f64() * 1e6));
+    });
+    match rate {
+        Ok(rate) => trial.record(name, number(rate.cpu.as_secs_f64() * 1e6)),
+        Err(error) if error.is::<TooManyTimeouts>() => {
+            trial.record(name, "times out".to_owned());
+            trial.settle()?;
+        }
+        Err(error) => return Err(error),
+    }
     Ok(())
 }

@@ -20,6 +20,19 @@ const IN_FLIGHT: u16 = 16;
 const QUIET: Duration = Duration::from_secs(1);
 const MAX_BACKGROUND_WORK: Duration = Duration::from_secs(3600);
 const MAX_WARM_ROUNDS: usize = 10;
+const MAX_TIMEOUTS: usize = 20 * IN_FLIGHT as usize;
+
+/// A run was given up. Holds the last error's code.
+#[derive(Debug)]
+pub struct TooManyTimeouts(String);
+
+impl std::fmt::Display for TooManyTimeouts {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{MAX_TIMEOUTS} requests have failed, the last with {}", self.0)
+    }
+}
+
+impl std::error::Error for TooManyTimeouts {}
 
 #[derive(Args)]
 pub struct Servers {
@@ -47,7 +60,12 @@ impl Servers {
             let name = names.push_mut(format!("{name}, {} rows", number(rows.into())));
             let node = Node::start(&self.setup, &self.launcher, self.cores, server, false)?;
             client::create_keyspace(node.address(), 1)?;
-            let mut trial = Trial { node, run_time: Duration::from_secs(self.seconds.into()), figures: Vec::new() };
+            let mut trial = Trial {
+                node,
+                writes_in_flight: IN_FLIGHT,
+                run_time: Duration::from_secs(self.seconds.into()),
+                figures: Vec::new(),
+            };
             let outcome = on_cores(&[self.cores.client], || measure(&mut trial, rows));
             columns.push(trial.figures);
             outcome.with_context(|| name.clone())
@@ -63,6 +81,7 @@ impl Servers {
 
 pub struct Trial {
     pub node: Node,
+    pub writes_in_flight: u16,
     run_time: Duration,
     figures: Vec<(String, String)>,
 }
@@ -91,7 +110,7 @@ impl Trial {
         bind: impl Fn(&mut RequestBuffer, u32),
     ) -> Result<Duration> {
         let start = Instant::now();
-        self.send(statement, numbers, bind, |_, _| Ok(())).map(|()| start.elapsed())
+        self.send(statement, self.writes_in_flight, numbers, bind, |_, _| Ok(())).map(|()| start.elapsed())
     }
 
     /// Runs a query for 0, 1, 2 and so on, and gives `check` the first column of each answer.
@@ -105,7 +124,7 @@ impl Trial {
         for round in 1.. {
             let (start, cpu, first) = (Instant::now(), process.cpu()?, next);
             let numbers = std::iter::from_fn(|| (start.elapsed() < self.run_time).then(|| (next, next += 1).0));
-            self.send(statement, numbers, &bind, &mut check)?;
+            self.send(statement, IN_FLIGHT, numbers, &bind, &mut check)?;
             let count = next - first;
             let rate = Rate {
                 per_second: f64::from(count) / start.elapsed().as_secs_f64(),
@@ -121,8 +140,14 @@ impl Trial {
 
     /// Flushes and compacts, waits until the server is idle, and returns how long it worked.
     pub fn compact(&self) -> Result<Duration> {
-        let (start, process) = (Instant::now(), self.node.process());
+        let start = Instant::now();
         self.node.compact()?;
+        Ok(start.elapsed() + self.settle()?)
+    }
+
+    /// Waits until the server is idle, and returns how long it worked.
+    pub fn settle(&self) -> Result<Duration> {
+        let (start, process) = (Instant::now(), self.node.process());
         loop {
             let (worked, cpu) = (start.elapsed(), process.cpu()?);
             std::thread::sleep(QUIET);
@@ -136,6 +161,7 @@ impl Trial {
     fn send(
         &self,
         statement: &str,
+        in_flight: u16,
         numbers: impl Iterator<Item = u32>,
         bind: impl Fn(&mut RequestBuffer, u32),
         check: impl FnMut(u32, &[u32]) -> Result<()>,
@@ -144,7 +170,7 @@ impl Trial {
         let prepared = client::prepare(&mut connection, statement)?;
         let mut requests =
             Requests { prepared, numbers: numbers.fuse(), bind, check, again: VecDeque::new(), timeouts: 0 };
-        client::drive(connection, statement, IN_FLIGHT, &mut requests)
+        client::drive(connection, statement, in_flight, &mut requests)
     }
 }
 
@@ -180,7 +206,9 @@ where
             }
             Answer::TimedOut(code) => {
                 self.timeouts += 1;
-                ensure!(self.timeouts < 20 * usize::from(IN_FLIGHT), "too many requests have failed with {code}");
+                if self.timeouts >= MAX_TIMEOUTS {
+                    return Err(TooManyTimeouts(code.to_string()).into());
+                }
                 self.again.push_back(number);
                 Ok(())
             }

@@ -12,6 +12,7 @@ use clap::Args;
 
 use super::samples::Samples;
 use super::trial::{Servers, Trial};
+use crate::compare::Node;
 use crate::options;
 use crate::report::{mebibytes, number};
 
@@ -43,6 +44,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             Some(path) => Samples::read(path, dimension, (rows + QUERIES) as usize)?,
             None => Samples::generate(dimension, (rows + QUERIES) as usize),
         };
+        // Cassandra fails a write if more threads add to its graph at once than it has cores, plus one.
+        if matches!(trial.node, Node::Cassandra(_)) {
+            trial.writes_in_flight = 2;
+        }
         let mut table = VectorTable { trial, samples, rows: (0..rows).map(Some).collect() };
         table.load(dimension)?;
         table.search("No filter", TAGS)?;

@@ -134,7 +134,7 @@ fn an_interrupted_import_resumes_and_compares_equal() -> Result<()> {
     println!("{report}\nthe second run took {:.1?}", start.elapsed());
     assert!(report.lines().any(|line| line.split_whitespace().take(3).eq(["moved.bulk", &rows.to_string(), "equal"])));
     assert!(report.contains("the rows of moved.keys_only") && !state.exists(), "{report}");
-    assert_eq!(assert_equal(from, server.address())?, rows + rows / ROWS_A_PARTITION + 10);
+    assert_eq!(assert_equal(from, server.address())?, rows + rows / ROWS_A_PARTITION + 18);
 
     // A whole run writes more than the resumed one did, and changes nothing.
     let resumed = written()? - before;

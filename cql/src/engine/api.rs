@@ -301,13 +301,13 @@ impl Engine {
         self.services.topology.subscribe()
     }
 
-    /// The storage ids of one table, of those of a keyspace, or of all.
+    /// The storage ids of one table and its views, of those of a keyspace, or of all.
     pub fn table_ids(&self, keyspace: Option<&str>, table: Option<&str>) -> Result<Vec<TableId>> {
         let schema = self.services.schema.current();
         let tables: Vec<&Arc<Table>> = match (keyspace, table) {
             (None, _) => schema.tables().collect(),
             (Some(keyspace), None) => schema.keyspace(keyspace)?.tables.values().collect(),
-            (Some(keyspace), Some(table)) => vec![schema.keyspace(keyspace)?.table(table)?],
+            (Some(keyspace), Some(table)) => schema.keyspace(keyspace)?.with_views(table)?.collect(),
         };
         let stored = tables.into_iter().filter(|table| !table.is_virtual);
         Ok(stored.flat_map(|table| table.stored_ids()).collect())

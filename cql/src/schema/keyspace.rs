@@ -61,6 +61,11 @@ impl Keyspace {
         self.tables.values().filter(move |table| table.view().is_some_and(|view| view.base == base))
     }
 
+    /// The table with this name, and then its views.
+    pub(crate) fn with_views<'a>(&'a self, name: &'a str) -> Result<impl Iterator<Item = &'a Arc<Table>>> {
+        Ok(std::iter::once(self.table(name)?).chain(self.views_of(name)))
+    }
+
     /// The index with this name, and its table.
     pub fn index(&self, name: &str) -> Option<(&Arc<Table>, &Index)> {
         self.tables.values().find_map(|table| Some((table, table.indexes.iter().find(|index| index.name == name)?)))

@@ -129,7 +129,8 @@ impl SchemaRegistry {
                 return Ok(None);
             }
             let dropped = command::dropped(&change).map(|(what, tables)| (format!("dropped-{what}"), tables));
-            let emptied = truncated.map(|table| (format!("truncated-{name}.{}", table.name), vec![table.id]));
+            let views = change.tables.iter().flat_map(TableChange::dropped_ids);
+            let emptied = truncated.map(|it| (format!("truncated-{name}.{}", it.name), views.chain([it.id]).collect()));
             if let Some((cause, tables)) = dropped.or(emptied) {
                 topology.store().safeguard(cause, tables).await?.map(warn);
             }
@@ -198,7 +199,7 @@ impl SchemaRegistry {
         Ok(())
     }
 
-    /// Empties a stored table.
+    /// Empties a stored table. The snapshot that is taken first has its views too.
     pub(crate) async fn truncate(
         &self,
         topology: &dyn Topology,
@@ -207,9 +208,10 @@ impl SchemaRegistry {
         warn: impl FnOnce(String),
     ) -> Result<()> {
         let _no_changes = self.lock(topology).await?;
-        let ids: Vec<_> = self.current().keyspace(keyspace)?.table(table)?.stored_ids().collect();
-        topology.store().safeguard(format!("truncated-{keyspace}.{table}"), ids.clone()).await?.map(warn);
-        topology.store().command(Command(ids.into_iter().map(Change::TruncateTable).collect())).await
+        let ids: Vec<_> = self.current().keyspace(keyspace)?.with_views(table)?.map(|table| table.id).collect();
+        let command = Command(vec![Change::TruncateTable(ids[0])]);
+        topology.store().safeguard(format!("truncated-{keyspace}.{table}"), ids).await?.map(warn);
+        topology.store().command(command).await
     }
 
     async fn lock(&self, topology: &dyn Topology) -> Result<MutexGuard<'_, State>> {

@@ -83,6 +83,29 @@ async fn an_index_holds_nothing_that_its_table_does_not() {
 }
 
 #[tokio::test]
+async fn stale_candidates_start_a_merge_with_the_run_that_overwrote_them() {
+    // The stale run may also have the newest row of all.
+    for newest in [10, 30] {
+        let node = Node::with(&[TABLE, "CREATE INDEX ON t (v)"]).await;
+        let insert = "INSERT INTO t (k, c, v, w) VALUES (?, 0, ?, ?) USING TIMESTAMP 10";
+        node.load(insert, (0..8000).map(|k| [k, k / 500, k * 7919])).await;
+        node.run(&format!("INSERT INTO t (k, c, v) VALUES (-1, 0, 0) USING TIMESTAMP {newest}")).await;
+        node.flush();
+        node.load("UPDATE t USING TIMESTAMP 20 SET v = 99 WHERE k = ? AND c = 0", (0..500).map(|k| [k])).await;
+        node.flush();
+        node.run_background_work();
+        let id = node.engine.schema().current().keyspaces["ks"].tables["t"].id;
+        let sstables = || node.store.database.status().tables.iter().find(|table| table.id == id).unwrap().sstables;
+        assert_eq!(sstables(), 2);
+        for _ in 0..4 {
+            assert_eq!(search(&node, "SELECT k FROM t WHERE v = 0", None).await, [[Some(-1)]]);
+        }
+        node.run_background_work();
+        assert_eq!(sstables(), 1, "newest: {newest}");
+    }
+}
+
+#[tokio::test]
 async fn dropping_an_index_frees_its_space() {
     let (plain, indexed) = (Node::with(&[TABLE]).await, Node::with(&[TABLE, "CREATE INDEX i ON t (v)"]).await);
     for node in [&plain, &indexed] {
@@ -164,7 +187,8 @@ async fn check_search(
     has_like: bool,
     k: i32,
 ) {
-    let mut tests: Vec<(String, usize, Box<dyn Fn(i32) -> bool>)> = vec![("c >= 0".into(), 2, Box::new(|c| c >= 0))];
+    type Accepts = Box<dyn Fn(i32) -> bool>;
+    let mut tests: Vec<(String, usize, Accepts)> = vec![("c >= 0".into(), 2, Box::new(|c| c >= 0))];
     let mut choices: Vec<u8> = (0..7).collect();
     rng.shuffle(&mut choices);
     for choice in &choices[..rng.usize(1..4)] {

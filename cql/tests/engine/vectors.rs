@@ -57,7 +57,8 @@ impl Fixture {
 
     /// Checks the recall at 10 under several filters, and that the table is not scanned.
     async fn check(&mut self, stage: &str) {
-        let filters: [(_, fn(i32) -> bool); 5] = [
+        type Accepts = fn(i32) -> bool;
+        let filters: [(_, Accepts); 5] = [
             ("", |_| true),
             ("WHERE tag < 50", |k| k % 100 < 50),
             ("WHERE tag = 3", |k| k % 100 == 3),

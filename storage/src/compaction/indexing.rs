@@ -22,8 +22,8 @@ pub(super) fn merge_for_staleness(runs: &[Arc<Run>], max_runs: usize) -> Option<
     runs.iter().find_map(|run| {
         let stale = run.sstables.iter().map(|sstable| sstable.file.count_stale(0)).sum::<u64>();
         (stale >= MIN_STALE).then_some(())?;
-        let is_newer = |other: &&Arc<Run>| (other.totals.newest, other.id) > (run.totals.newest, run.id);
-        let mut merged: Vec<_> = runs.iter().filter(is_newer).take(max_runs - 1).chain([run]).cloned().collect();
+        let may_overwrite = |other: &&Arc<Run>| other.id != run.id && other.totals.newest >= run.totals.oldest;
+        let mut merged: Vec<_> = runs.iter().filter(may_overwrite).take(max_runs - 1).chain([run]).cloned().collect();
         merged.sort_by_key(|run| run.size());
         let rows = merged.iter().map(|run| run.totals.rows).sum::<u64>();
         (merged.len() > 1 && stale * ROWS_PER_STALE >= rows).then_some(Candidate { runs: merged, is_for_space: true })

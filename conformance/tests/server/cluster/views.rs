@@ -3,8 +3,8 @@
 //! `TERRACE_SEEDS=10..50` chooses other seeds.
 
 use std::net::SocketAddr;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
 use std::time::Duration;
 
@@ -24,6 +24,7 @@ const SCHEMA: [&str; 3] = [
     "CREATE MATERIALIZED VIEW by_v AS SELECT * FROM t WHERE k IS NOT NULL AND c IS NOT NULL AND v IS NOT NULL \
      PRIMARY KEY (v, k, c)",
 ];
+const WRITES_BETWEEN_FAULTS: usize = 200;
 /// This one is created while writes and faults go on.
 const LATE_VIEW: &str = "CREATE MATERIALIZED VIEW IF NOT EXISTS by_c AS SELECT k, c, w FROM t \
     WHERE k IS NOT NULL AND c >= 2 PRIMARY KEY (c, k)";
@@ -45,17 +46,20 @@ fn run(seed: u64) -> Result<()> {
     let (mut cluster, mut rng) = (start(3, &SETTINGS, &SCHEMA)?, Rng::with_seed(seed));
     let (addresses, is_done) =
         (Vec::from_iter(cluster.nodes.iter().map(|node| node.address())), AtomicBool::new(false));
-    let acknowledged: usize = thread::scope(|scope| {
-        let writer = |(&address, mut rng): (&SocketAddr, Rng)| {
-            let is_done = &is_done;
-            scope.spawn(move || write(address, &mut rng, is_done))
-        };
-        let writers: Vec<_> = addresses.iter().cycle().take(6).map(|it| (it, rng.fork())).map(writer).collect();
-        let outcome = (0..4).try_for_each(|round| disturb(&mut cluster, &mut rng, round, seed));
+    let acknowledged = AtomicUsize::new(0);
+    thread::scope(|scope| {
+        for &address in addresses.iter().cycle().take(6) {
+            let (mut rng, is_done, acknowledged) = (rng.fork(), &is_done, &acknowledged);
+            scope.spawn(move || write(address, &mut rng, is_done, acknowledged));
+        }
+        let outcome = (0..4).try_for_each(|round| {
+            let goal = acknowledged.load(SeqCst) + WRITES_BETWEEN_FAULTS;
+            wait_until("writes are acknowledged", || Ok(acknowledged.load(SeqCst) >= goal))?;
+            disturb(&mut cluster, &mut rng, round, seed)
+        });
         is_done.store(true, SeqCst);
-        outcome.map(|()| writers.into_iter().map(|writer| writer.join().expect("a writer")).sum())
+        outcome
     })?;
-    assert!(acknowledged > 200, "{acknowledged}");
     cluster.settle()?;
     let mut connection = connect(&cluster.nodes[0])?;
     connection.run(LATE_VIEW)?;
@@ -78,7 +82,6 @@ fn run(seed: u64) -> Result<()> {
 
 /// One fault. A change to the schema, or a truncation, may be under way when it strikes.
 fn disturb(cluster: &mut Cluster, rng: &mut Rng, round: u8, seed: u64) -> Result<()> {
-    thread::sleep(Duration::from_millis(300));
     let victim = rng.usize(..3);
     let statement = [None, Some(LATE_VIEW), (seed % 2 == 1).then_some("TRUNCATE t"), None][usize::from(round)];
     let mut connection = connect(&cluster.nodes[victim])?;
@@ -98,18 +101,16 @@ fn disturb(cluster: &mut Cluster, rng: &mut Rng, round: u8, seed: u64) -> Result
 }
 
 /// Writes through one node until it is told to stop, and counts the writes that were acknowledged.
-fn write(address: SocketAddr, rng: &mut Rng, is_done: &AtomicBool) -> usize {
-    let mut acknowledged = 0;
+fn write(address: SocketAddr, rng: &mut Rng, is_done: &AtomicBool, acknowledged: &AtomicUsize) {
     while !is_done.load(SeqCst) {
         thread::sleep(Duration::from_millis(50));
         let Ok(mut connection) = Connection::start(address, 4) else { continue };
         while !is_done.load(SeqCst)
             && let Ok(response) = connection.query(&statement(rng), &Parameters::default())
         {
-            acknowledged += usize::from(!matches!(response, Response::Error(..)));
+            acknowledged.fetch_add(usize::from(!matches!(response, Response::Error(..))), SeqCst);
         }
     }
-    acknowledged
 }
 
 /// A few rows are changed often, and the others so rarely that a lost update of a view would stay.
