@@ -143,16 +143,17 @@ fn selected_columns(base: &Table, selectors: &[Selector]) -> Result<Vec<Column>>
     positions.into_iter().map(|position| copy(&base.columns()[position])).collect()
 }
 
-/// Without `CLUSTERING ORDER BY`, a column sorts as it does in the table.
+/// Without `CLUSTERING ORDER BY`, a column sorts as it does in the table. So it does in the partition key.
 fn order_clustering(view: &mut Table, base: &Table, written: &[(String, Order)]) -> Result<()> {
     ensure!(
         written.is_empty() || written.iter().map(|(name, _)| name).eq(view.clustering().iter().map(|it| &it.name)),
         "the CLUSTERING ORDER BY of a view lists all its clustering columns, in their order"
     );
     view.edit_columns(|columns| {
-        for column in columns.iter_mut().filter(|column| column.kind == ColumnKind::Clustering) {
+        for column in columns.iter_mut().filter(|column| column.is_primary_key()) {
             let inherited = base.column_by_id(column.id).map(|column| column.order);
-            column.order = written.get(column.position).map(|(_, order)| *order).or(inherited).unwrap_or_default();
+            let chosen = written.get(column.position).filter(|_| column.kind == ColumnKind::Clustering);
+            column.order = chosen.map(|(_, order)| *order).or(inherited).unwrap_or_default();
         }
     });
     Ok(())

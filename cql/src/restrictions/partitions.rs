@@ -15,7 +15,6 @@ use super::restriction::{Bound, Choices, Operand, Restriction, Test, Values, com
 use crate::keys;
 use crate::schema::{Column, Table};
 use crate::term::{Env, Term};
-use crate::types::Type;
 use crate::{Result, invalid};
 
 /// Serialized partition keys.
@@ -40,9 +39,14 @@ enum Source<'a> {
     Combined(Box<Product<Cow<'a, [u8]>, &'a Table>>, &'a Table),
 }
 
+/// The order of a column's values in an `IN` list. In a view, a column of the partition key may be descending.
+fn compare_in(column: &Column, a: &[u8], b: &[u8]) -> Ordering {
+    if column.is_descending() { column.ty.compare(b, a) } else { column.ty.compare(a, b) }
+}
+
 impl ListOrder<Cow<'_, [u8]>> for &Table {
     fn compare(&self, list: usize, a: &Cow<'_, [u8]>, b: &Cow<'_, [u8]>) -> Ordering {
-        self.partition_key()[list].ty.compare(a, b)
+        compare_in(&self.partition_key()[list], a, b)
     }
 }
 
@@ -82,7 +86,7 @@ impl<'a> NamedKeys<'a> {
             });
             match values.collect::<Option<Vec<_>>>() {
                 Some(values) => product.seek(|earlier, value| {
-                    table.partition_key()[earlier.len()].ty.compare(value, values[earlier.len()])
+                    compare_in(&table.partition_key()[earlier.len()], value, values[earlier.len()])
                 }),
                 None => keys = Source::Listed(PartitionKeys::new().into_iter()),
             }
@@ -121,16 +125,16 @@ impl Restrictions {
             return Ok(NamedKeys::listed(PartitionKeys::new()));
         }
         // The key that has, of each list, the first value that none is `better` than.
-        let best = |better: fn(&Type, &[u8], &[u8]) -> bool| {
+        let best = |better: fn(&Column, &[u8], &[u8]) -> bool| {
             let pick = |(column, list): (&Column, &Vec<Cow<'a, [u8]>>)| {
-                list.iter().reduce(|best, value| if better(&column.ty, value, best) { value } else { best }).cloned()
+                list.iter().reduce(|best, value| if better(column, value, best) { value } else { best }).cloned()
             };
             keys::compose(&table.partition_key().iter().zip(&lists).filter_map(pick).collect::<Values<'a>>())
         };
         // If the longest key is short enough, all are.
         best(|_, a, b| a.len() > b.len())?;
-        let first = best(|ty, a, b| ty.compare(a, b).is_lt())?;
-        let mut ends = PartitionKeys::from_iter([first, best(|ty, a, b| ty.compare(a, b).is_gt())?]);
+        let first = best(|column, a, b| compare_in(column, a, b).is_lt())?;
+        let mut ends = PartitionKeys::from_iter([first, best(|column, a, b| compare_in(column, a, b).is_gt())?]);
         ends.dedup();
         Ok(NamedKeys { ends, keys: Source::Combined(Box::new(Product::new(lists, table)), table) })
     }
@@ -153,7 +157,7 @@ impl Restrictions {
         let compare = |a: &Values<'_>, b: &Values<'_>| {
             let columns = self.table.partition_key().iter().zip(a.iter().zip(b));
             columns
-                .map(|(column, (a, b))| column.ty.compare(a, b))
+                .map(|(column, (a, b))| compare_in(column, a, b))
                 .find(|order| order.is_ne())
                 .unwrap_or(Ordering::Equal)
         };

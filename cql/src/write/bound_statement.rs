@@ -105,6 +105,10 @@ impl<'a> Bound<'a> {
                         row.supersede(stored, RowPart::Marker);
                         row.mark();
                     }
+                    Verb::Insert => ensure!(
+                        !write.regular.is_empty(),
+                        "a row of a table with COMPACT STORAGE needs a value outside its primary key"
+                    ),
                     Verb::Delete if self.deletes_rows() => {
                         row.supersede(stored, RowPart::Whole);
                         row.delete();

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 use terrace_storage::{Cell, ColumnId, Deletion, Expiry, Marker, Mutation, Seconds, TableId, Timestamp};
 
-use super::statement::{Verb, Write};
+use super::statement::Write;
 use crate::keys::ClusteringKey;
 use crate::term::{Env, Evaluated};
 
@@ -30,8 +30,8 @@ pub(super) struct BoundRow<'a> {
 impl RowWrite {
     /// `None` unless the statement is of this kind.
     pub fn compile(write: &Write) -> Option<Self> {
-        let deletes_row = write.verb == Verb::Delete && write.regular.is_empty();
-        let is_plain = !write.reads_first() && write.json.is_none() && write.statics.is_empty() && !deletes_row;
+        let adds_to_row = write.marks_row() || !write.regular.is_empty();
+        let is_plain = !write.reads_first() && write.json.is_none() && write.statics.is_empty() && adds_to_row;
         (is_plain && write.restrictions.is_one_row()).then_some(())?;
         let columns = write.regular.iter().enumerate().map(|(index, operation)| {
             let column = &write.table.columns()[operation.position];

@@ -193,10 +193,6 @@ impl Write {
     }
 
     fn check(&self) -> Result<()> {
-        ensure!(
-            self.verb != Verb::Insert || self.marks_row() || !self.regular.is_empty(),
-            "a row of a table with COMPACT STORAGE needs a value outside its primary key"
-        );
         if self.condition.is_some() {
             ensure!(!self.table.is_counter(), "a counter table cannot be written with IF");
             ensure!(!self.using.has_timestamp(), "a write with IF gets its timestamp from the server; drop TIMESTAMP");
