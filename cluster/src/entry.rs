@@ -6,7 +6,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use terrace_storage::{Command, Mutation, TableId};
+use terrace_storage::{Command, Mutation, Seconds, TableId};
 
 use crate::ids::ReplicaId;
 use crate::layout::LayoutChange;
@@ -96,7 +96,7 @@ pub enum Payload {
 pub enum Op {
     /// Writes to a slice. The mutation records the updates of the views with ids below `schema`.
     Write { mutation: Arc<Mutation>, schema: u64 },
-    /// Empties a slice of these tables.
+    /// The first release's form of [`Op::TruncateAt`].
     Truncate(Vec<TableId>),
     /// Has later writes to a slice rejected, if they lack the updates of this view.
     Fence(TableId),
@@ -104,6 +104,40 @@ pub enum Op {
     Command { revision: Option<u64>, command: Arc<Command> },
     /// Changes the layout.
     ChangeLayout(Arc<LayoutChange>),
+    /// Empties a slice of these tables, unless it no longer has this depth.
+    TruncateAt { tables: Vec<TableId>, depth: u8 },
+    /// Like [`Op::Fence`], unless the slice no longer has this depth.
+    FenceAt { view: TableId, depth: u8 },
+    /// Makes the second half of a slice that has this depth a group of its own, with the same members.
+    Split { depth: u8 },
+    /// Has each replica sum up its rows that are live at this time.
+    Digest { live_at: Seconds },
+}
+
+/// What decides whether a slice takes an operation. Only its log changes this.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct SliceState {
+    /// The latest view for which writes must have updates.
+    pub fence: Option<TableId>,
+    pub depth: u8,
+}
+
+impl SliceState {
+    /// Takes note of an operation, and returns whether it is accepted. `covers` says whether the slice has all of a write.
+    pub fn accept(&mut self, op: &Op, covers: impl FnOnce(&Mutation) -> bool) -> bool {
+        match *op {
+            Op::Write { ref mutation, schema } => {
+                return self.fence.is_none_or(|view| schema > view.0) && covers(mutation);
+            }
+            Op::TruncateAt { depth, .. } | Op::FenceAt { depth, .. } | Op::Split { depth } if depth != self.depth => {
+                return false;
+            }
+            Op::Fence(view) | Op::FenceAt { view, .. } => self.fence = self.fence.max(Some(view)),
+            Op::Split { .. } => self.depth += 1,
+            _ => {}
+        }
+        true
+    }
 }
 
 impl Op {

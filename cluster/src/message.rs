@@ -1,5 +1,6 @@
-//! The messages between nodes. They are sent field by field: a change needs a new version in `net::handshake`.
+//! The messages between nodes. They are sent field by field, so they change only as `feature_level` says.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use terrace_storage::{
 };
 use uuid::Uuid;
 
-use crate::entry::{Entry, EntryId, Membership, Op, Term, Vote};
+use crate::entry::{Entry, EntryId, Membership, Op, SliceState, Term, Vote};
 use crate::hints::HintBatch;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Node};
@@ -37,6 +38,34 @@ pub enum Request {
     Trace(String),
     /// What the sender's replicas of these groups have read. Returns nothing.
     Hints(Vec<(GroupId, HintBatch)>),
+    /// Says where this node is. Returns the addresses of the receiver and of the nodes that it sees.
+    Locate(NodeId, SocketAddr),
+    /// The ends of the logs of the sender's sleeping replicas. Returns an optional [`LogEnd`] of the receiver for each.
+    CompareLogs(Vec<(GroupId, Option<EntryId>)>),
+    /// Returns these bytes of an exported file, if they can be read.
+    ReadExport { export: u64, table: TableId, file: u64, offset: u64, length: u32 },
+    /// Releases an export's files. Returns nothing.
+    EndExport(u64),
+    /// Returns the estimated partitions and bytes of each table that the receiver has a part of.
+    Estimates,
+}
+
+/// Where a replica's log ends.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct LogEnd {
+    pub replica_id: ReplicaId,
+    pub last: Option<EntryId>,
+    pub is_asleep: bool,
+}
+
+/// The state of a node's disks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DiskHealth {
+    #[default]
+    Ok,
+    Full,
+    /// A disk hangs, or has lately been very slow.
+    Stalled,
 }
 
 /// What a node reports of itself.
@@ -50,6 +79,15 @@ pub struct NodeReport {
     pub sstable_bytes: u64,
     pub leads: u32,
     pub transfers: Vec<Transfer>,
+    pub disk: DiskHealth,
+    /// The groups whose replicas on this node are waiting to be rebuilt.
+    pub damaged: Vec<GroupId>,
+    /// Where other nodes reach it.
+    pub address: Option<SocketAddr>,
+    /// The nodes that it does not reach, or only through a relay.
+    pub unreached: Vec<NodeId>,
+    /// The highest feature level that it supports.
+    pub feature_level: u8,
 }
 
 /// A slice on its way to another node.
@@ -88,18 +126,18 @@ pub enum RaftRequest {
         to: ReplicaId,
         last: Option<EntryId>,
     },
-    /// Asks for a namespace to stage a snapshot's rows in.
-    BeginSnapshot,
-    SnapshotRows(Namespace, Arc<Mutation>),
+    /// For a slice, this is repeated for as long as the response is [`RaftResponse::Downloading`].
     InstallSnapshot {
         vote: Vote,
         applied: Option<EntryId>,
         membership: (Option<EntryId>, Membership),
         content: SnapshotContent,
     },
+    /// The leader has gone to sleep with this log, and so may the receiver if it has applied the same.
+    Sleep(Option<EntryId>),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum RaftResponse {
     Done,
     AppendedUpTo(Option<EntryId>),
@@ -111,16 +149,21 @@ pub enum RaftResponse {
         is_granted: bool,
         last: Option<EntryId>,
     },
-    SnapshotBegun(Namespace),
+    /// The receiver is fetching a snapshot's files, and has this many bytes of the whole.
+    Downloading(u64, u64),
 }
 
 /// The content of a Raft snapshot.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum SnapshotContent {
     /// For the metadata group: the command that gives an empty database the schema and the layout.
     Schema(Command),
-    /// For a slice. Its rows are in this namespace of the node that holds the snapshot.
-    Rows { namespace: Namespace, fence: Option<TableId> },
+    /// For a slice. The receiver fetches the rows into a namespace of its own, and then hands Raft that.
+    Rows {
+        #[serde(skip)]
+        namespace: Namespace,
+        state: SliceState,
+    },
 }
 
 /// A coordinator's request to a replica.
@@ -137,7 +180,7 @@ pub enum ReplicaRequest {
     /// Checks that the reads under a lease were current, and ends it.
     ConfirmLease(u64),
     ReleaseLease(u64),
-    /// Waits until the entry with this index is applied and that is synced. Returns the holders of read leases.
+    /// Waits until the entry with this index is applied and that is synced. Returns the other replicas that serve reads.
     WaitApplied(u64),
     /// Returns the last entry of the log, and the latest membership.
     Inspect,
@@ -147,6 +190,23 @@ pub enum ReplicaRequest {
     IsWarm,
     /// Returns a [`TermConfirmation`].
     ConfirmTerm,
+    /// Returns the [`LogEnd`].
+    LogEnd,
+    /// The membership entry with this index has taken the replica's vote, so it must serve no more reads.
+    StopReads(u64),
+    /// Returns an [`ExportedSlice`] with all entries up to this index, if the slice still has this depth.
+    Export {
+        index: u64,
+        depth: u8,
+    },
+    /// Has the replica read all its files, since one has arrived damaged.
+    Scrub,
+    /// Returns the digests that the entry with this index has asked for, once they are ready.
+    Digests(u64),
+    /// Has the replica's rows replaced by those of one of these nodes.
+    Rebuild(Vec<NodeId>),
+    /// Succeeds unless the replica is waiting to be rebuilt.
+    IsSound,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -168,6 +228,16 @@ impl Query {
             Self::Read(read) | Self::Around { read, .. } => read.table,
             Self::Scan(scan) => scan.table,
             Self::Search(search) | Self::Nearest(Nearest { among: search, .. }) => search.table,
+        }
+    }
+
+    /// The first and the last token that it reads.
+    #[inline]
+    pub fn tokens(&self) -> [Token; 2] {
+        match self {
+            Self::Read(read) | Self::Around { read, .. } => [read.key.token(); 2],
+            Self::Scan(scan) => [scan.from.token(), scan.last_token],
+            Self::Search(it) | Self::Nearest(Nearest { among: it, .. }) => [it.from.key.token(), it.last_token],
         }
     }
 }
@@ -197,12 +267,44 @@ pub enum ReplicaResponse {
     Log(Option<EntryId>, Membership),
     Around(Option<PartitionRange>),
     TermConfirmation(TermConfirmation),
-    /// The learners that may be serving reads without the entry that was waited for.
-    ReadLeaseHolders(Vec<ReplicaId>),
+    /// The voters, and the learners with read leases, that may be serving reads without the entry that was waited for.
+    Readers {
+        voters: Vec<ReplicaId>,
+        learners: Vec<ReplicaId>,
+    },
     /// What a search by index found; nothing if the node does not know the index.
     Found(Option<SearchPage>),
     /// The index of a write's entry, and the view updates that it records.
     Derived(u64, ViewUpdates),
+    LogEnd(LogEnd),
+    Exported(ExportedSlice),
+    /// By table; nothing while they are being worked out.
+    Digests(Option<BTreeMap<TableId, u128>>),
+}
+
+/// The SSTables of a replica, which its node keeps for as long as they are being read.
+#[derive(Serialize, Deserialize)]
+pub struct ExportedSlice {
+    pub id: u64,
+    /// The files have nothing of any entry after this one.
+    pub newest_index: u64,
+    pub tables: Vec<ExportedTable>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ExportedTable {
+    pub table: TableId,
+    pub listing: Vec<u8>,
+    pub files: Vec<FileEntry>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct FileEntry {
+    /// Names the file within its table's export.
+    pub number: u64,
+    /// Names the file's contents.
+    pub key: u64,
+    pub size: u64,
 }
 
 /// View updates that are yet to be written, and their record in the slice of the write that they follow from.
@@ -230,7 +332,7 @@ pub enum ReplicaError {
     Redirect(Option<NodeId>),
     /// The request may yet take effect.
     InDoubt,
-    /// The request was made on a state that has passed, and had no effect.
+    /// The request was made on a state that has passed, such as a slice that has been split, and had no effect.
     Outdated,
     Failed(RemoteError),
 }
@@ -272,6 +374,7 @@ pub struct JoinRequest {
     pub datacenter: String,
     pub node: Node,
     pub replace: Option<Uuid>,
+    pub feature_level: u8,
 }
 
 #[derive(Serialize, Deserialize)]

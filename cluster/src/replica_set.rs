@@ -1,9 +1,10 @@
 //! The replicas that this node runs: finds them for requests, and starts and removes them as the layout says.
 //!
-//! Lookups take no lock. Whoever starts, stops or purges replicas holds [`ReplicaSet::lock`].
+//! Lookups take no lock. Whoever starts, stops or purges replicas holds [`ReplicaSet::lock`], but for a split, which adds
+//! its second half as it is applied.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -13,11 +14,12 @@ use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Result;
+use crate::entry::EntryId;
 use crate::ids::{GroupId, ReplicaId};
 use crate::layout::{Layout, Tier};
-use crate::lifecycle::Lifecycle;
-use crate::message::{RaftRequest, RaftResponse, ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult};
+use crate::message::{LogEnd, RaftRequest, RaftResponse, ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult};
 use crate::node_store::{HardState, NodeStore};
+use crate::raft::OnSplit;
 use crate::raft_log::RaftLog;
 use crate::replica::{Replica, ReplicaContext};
 
@@ -30,8 +32,8 @@ type Replicas = BTreeMap<GroupId, Arc<Replica>>;
 
 pub struct ReplicaSet {
     store: Arc<NodeStore>,
-    lifecycle: Arc<Lifecycle>,
-    context: ReplicaContext,
+    pub context: Arc<ReplicaContext>,
+    on_split: OnSplit,
     tier: Tier,
     replicas: ArcSwap<Replicas>,
     started: Notify,
@@ -39,9 +41,13 @@ pub struct ReplicaSet {
 }
 
 impl ReplicaSet {
-    pub fn new(store: Arc<NodeStore>, lifecycle: Arc<Lifecycle>, context: ReplicaContext, tier: Tier) -> Self {
-        let (replicas, started, lock) = Default::default();
-        Self { store, lifecycle, context, tier, replicas, started, lock }
+    pub fn new(store: Arc<NodeStore>, context: Arc<ReplicaContext>, tier: Tier) -> Arc<Self> {
+        Arc::new_cyclic(|this: &Weak<Self>| {
+            let (this, (replicas, started, lock)) = (this.clone(), Default::default());
+            let on_split =
+                Arc::new(move |log| this.upgrade().into_iter().for_each(|this| this.add(vec![Arc::clone(&log)])));
+            Self { store, context, on_split, tier, replicas, started, lock }
+        })
     }
 
     #[inline]
@@ -79,9 +85,11 @@ impl ReplicaSet {
     /// Keeps waking maintenance until every replica passes a test, the node ends or a few seconds have passed.
     pub async fn wait_for_all(&self, test: impl Fn(&Replica) -> bool) {
         let deadline = Instant::now() + WAIT_TIMEOUT;
-        while !self.all_owned().values().all(|it| test(it)) && Instant::now() < deadline && !self.lifecycle.has_ended()
+        while !self.all_owned().values().all(|it| test(it))
+            && Instant::now() < deadline
+            && !self.context.lifecycle.has_ended()
         {
-            self.lifecycle.wake_maintenance();
+            self.context.lifecycle.wake_maintenance();
             sleep(WAIT_POLL).await;
         }
     }
@@ -116,64 +124,102 @@ impl ReplicaSet {
         }
     }
 
-    /// Starts the replicas that were recovered, and removes the rows of snapshots that never arrived whole.
+    /// Wakes a replica without waiting for it. Maintenance then has it campaign, or else its election timer does.
+    pub fn wake_soon(&self, replica: &Replica) {
+        let (raft, lifecycle) = (replica.raft.clone(), self.context.lifecycle.clone());
+        self.context
+            .lifecycle
+            .spawn(async move { raft.wake().await.into_iter().for_each(|_| lifecycle.wake_maintenance()) });
+    }
+
+    /// Takes the ends of another node's sleeping logs, and returns those of this one's. A replica that has more than
+    /// the other wakes, so that a leader sends the rest.
+    pub fn compare_logs(&self, theirs: Vec<(GroupId, Option<EntryId>)>) -> Vec<Option<LogEnd>> {
+        let replicas = self.all_owned();
+        let compare = |(group, last): (GroupId, Option<EntryId>)| {
+            let (replica, end) = replicas.get(&group).map(|replica| (replica, replica.log_end()))?;
+            (end.is_asleep && end.last > last).then(|| self.wake_soon(replica));
+            Some(end)
+        };
+        theirs.into_iter().map(compare).collect()
+    }
+
+    /// Takes the replicas that were recovered, and removes the rows that none of them owns. Those with entries that they
+    /// have yet to apply are woken.
     pub async fn resume(&self, logs: Vec<Arc<RaftLog>>) -> Result<()> {
         let mut orphans: BTreeSet<_> = self.store.database.tables().into_iter().map(|tree| tree.namespace()).collect();
-        orphans
-            .retain(|&namespace| namespace != Namespace::NONE && logs.iter().all(|log| log.namespace() != namespace));
+        orphans.remove(&Namespace::NONE);
+        for log in &logs {
+            if orphans.remove(&log.namespace()) && log.depth() > 0 {
+                self.store.namespaces.mark_untrimmed(log.group.keyspace, log.namespace());
+            }
+        }
         for namespace in orphans {
             self.store.clear(namespace).await?;
         }
-        self.start(logs).await
+        self.add(logs);
+        let replicas = self.all_owned();
+        let restless = replicas.values().filter(|it| it.log.group == GroupId::META || !it.log.is_at_rest());
+        join_all(restless.map(|replica| replica.raft.wake()).collect::<Vec<_>>()).await;
+        Ok(())
     }
 
-    async fn start(&self, logs: Vec<Arc<RaftLog>>) -> Result<()> {
-        let started = try_join_all(logs.into_iter().map(|log| Replica::start(log, &self.context))).await?;
-        for replica in &started {
-            let lifecycle = self.lifecycle.clone();
-            self.lifecycle.spawn(replica.raft.on_change(move || lifecycle.wake_maintenance()));
-        }
-        let mut replicas = Arc::unwrap_or_clone(self.all_owned());
-        replicas.extend(started.into_iter().map(|replica| (replica.log.group, replica)));
-        self.replicas.store(Arc::new(replicas));
+    fn add(&self, logs: Vec<Arc<RaftLog>>) {
+        let added: Vec<_> =
+            logs.into_iter().map(|log| Replica::new(log, &self.context, self.on_split.clone())).collect();
+        self.replicas.rcu(|all| all.values().chain(&added).map(|it| (it.log.group, it.clone())).collect::<Replicas>());
         self.started.notify_waiters();
-        Ok(())
+        self.context.lifecycle.wake_maintenance();
     }
 
     /// Removes the replicas that the layout no longer gives this node. If there are any, `on_unlisted` is called once
     /// lookups no longer find them.
     pub async fn remove_unassigned(&self, layout: &Layout, on_unlisted: impl FnOnce()) -> Result<()> {
-        let is_assigned = |log: &RaftLog| {
-            log.group == GroupId::META
-                || layout.group(log.group).is_some_and(|it| it.replicas.contains(&log.replica_id))
+        let is_assigned = |log: &RaftLog| match layout.group(log.group) {
+            Some(group) => log.group == GroupId::META || group.replicas.contains(&log.replica_id),
+            // A group's own log has its split before the layout has.
+            None => layout.keyspaces.contains_key(&log.group.keyspace),
         };
         let replicas = self.all_owned();
-        let unassigned: Vec<_> = replicas.values().filter(|replica| !is_assigned(&replica.log)).collect();
+        let unassigned: Replicas =
+            replicas.iter().filter(|it| !is_assigned(&it.1.log)).map(|it| (*it.0, it.1.clone())).collect();
         if !unassigned.is_empty() {
-            let assigned = replicas.iter().filter(|(_, replica)| is_assigned(&replica.log));
-            self.replicas.store(Arc::new(assigned.map(|(&id, replica)| (id, replica.clone())).collect()));
+            let mut stays = |id: &GroupId, _: &mut Arc<Replica>| !unassigned.contains_key(id);
+            self.replicas.rcu(|all| {
+                let mut rest = Replicas::clone(all);
+                rest.retain(&mut stays);
+                rest
+            });
             on_unlisted();
-            try_join_all(unassigned.into_iter().map(|replica| replica.remove())).await?;
+            try_join_all(unassigned.values().map(|replica| replica.remove())).await?;
         }
         Ok(())
     }
 
-    /// Creates the replicas that the layout gives this node, and that it does not run yet.
-    pub async fn start_assigned(&self, layout: &Layout) -> Result<()> {
-        let mut logs = Vec::new();
-        for (id, group) in layout.groups().filter(|(id, _)| !self.all().contains_key(id)) {
-            let Some(replica_id) = group.replica_on(self.context.peers.own_id) else { continue };
-            let namespace = self.store.new_namespace(self.tier == Tier::Ssd);
-            logs.push(RaftLog::new(
-                self.store.clone(),
-                HardState::new(id, replica_id, namespace, &group.initial_voters),
-            ));
+    /// Creates the replicas that the layout gives this node, and that it does not have yet. Returns whether it is waiting
+    /// for any to be split off another.
+    pub async fn start_assigned(&self, layout: &Layout) -> Result<bool> {
+        let (store, own_id, mut logs, mut is_waiting) = (&self.store, self.context.peers.own_id, Vec::new(), false);
+        let trees_lock = store.lock_trees().await;
+        for (id, group) in layout.groups() {
+            let Some(replica_id) = group.replica_on(own_id).filter(|_| !store.namespaces.has_replica(id)) else {
+                continue;
+            };
+            if store.namespaces.is_yet_to_split_off(id, layout.slices) {
+                is_waiting = true;
+                continue;
+            }
+            let new =
+                HardState::new(id, replica_id, store.new_namespace(self.tier == Tier::Ssd), &group.initial_voters);
+            let depth = if new.applied.is_some() { group.initial_depth } else { group.depth };
+            logs.push(RaftLog::new(store.clone(), HardState { depth, ..new }));
         }
+        drop(trees_lock);
         if !logs.is_empty() {
             try_join_all(logs.iter().map(|log| log.persist_hard_state())).await?;
-            self.start(logs).await?;
+            self.add(logs);
         }
-        Ok(())
+        Ok(is_waiting)
     }
 
     /// Restarts this node's replica of a group as its only member.
@@ -181,12 +227,10 @@ impl ReplicaSet {
         let _lock = self.lock().await;
         let Some(replica) = self.get(group) else { return Ok(()) };
         tracing::warn!("taking over {} without a majority", self.store.layout().name_of(group));
-        replica.raft.stop().await;
-        replica.log.force_sole_voter().await?;
-        self.start(vec![replica.log.clone()]).await
+        Ok(replica.raft.force_sole_voter().await?)
     }
 
     pub async fn stop_all(&self) {
-        join_all(self.all_owned().values().map(|replica| replica.raft.stop())).await;
+        join_all(self.all_owned().values().map(|replica| replica.raft.close())).await;
     }
 }

@@ -2,24 +2,30 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use crate::engine_handle::EngineHandle;
 use crate::ids::{GroupId, ReplicaId};
 use crate::layout::Tier;
 use crate::lifecycle::Lifecycle;
-use crate::message::{NodeReport, Transfer};
+use crate::message::{DiskHealth, NodeReport, Transfer};
 use crate::metrics::METRICS;
 use crate::net::Peers;
 use crate::node_store::NodeStore;
 use crate::replica_set::ReplicaSet;
 
+/// How old the part of a heartbeat that describes the replicas may be.
+const MAX_REPORT_AGE: Duration = Duration::from_millis(400);
+
 /// A cluster, as one of its nodes sees it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
-    /// Into how many slices the token ring is cut.
+    /// Into how many slices the token ring is cut. A large keyspace has them split further.
     pub slices: u16,
     /// The number of Raft groups.
     pub groups: usize,
@@ -44,7 +50,7 @@ pub struct NodeStatus {
     pub rack: String,
     /// The node's tier.
     pub tier: Tier,
-    /// `serving`, `joining`, `leaving`, `behind`, `idle` or `down`.
+    /// `serving`, `joining`, `leaving`, `full`, `stalled`, `damaged`, `behind`, `idle` or `down`.
     pub state: String,
     /// The size of its SSTables.
     pub sstable_bytes: u64,
@@ -52,9 +58,9 @@ pub struct NodeStatus {
     pub replicas: usize,
     /// The number of slices that it is to have.
     pub wanted_replicas: usize,
-    /// The number of slices that it leads.
+    /// The number of slices that it leads, or would lead if they woke.
     pub leads: u32,
-    /// The slices that it is sending.
+    /// The slices that it leads, and that another node is fetching.
     pub transfers: Vec<Transfer>,
 }
 
@@ -64,6 +70,10 @@ pub(crate) struct StatusReporter {
     pub replicas: Arc<ReplicaSet>,
     pub lifecycle: Arc<Lifecycle>,
     pub engine: Arc<EngineHandle>,
+    pub address: SocketAddr,
+    pub feature_level: u8,
+    /// The part of the report that takes a look at every replica, and when it was made.
+    pub of_replicas: Mutex<Option<(Instant, NodeReport)>>,
 }
 
 impl StatusReporter {
@@ -71,14 +81,17 @@ impl StatusReporter {
         let layout = self.store.layout();
         let slices = || layout.groups().filter(|(id, _)| *id != GroupId::META).map(|(_, group)| group);
         let nodes = layout.nodes.iter().map(|(&id, node)| {
-            let report = self.peers.get(id).map_or_else(|| self.node_report(), |peer| peer.report.lock().clone());
+            let report = self.peers.get(id).map_or_else(|| self.report(Duration::ZERO), |peer| peer.report().clone());
             let has = |replicas: &[ReplicaId]| replicas.iter().any(|replica| replica.node == id);
             let is_up = self.peers.is_up(id);
             let state = match () {
                 () if !is_up => "down",
+                () if report.disk == DiskHealth::Full => "full",
+                () if report.disk == DiskHealth::Stalled => "stalled",
                 () if node.is_leaving => "leaving",
                 () if layout.groups().any(|(_, it)| has(&it.target_voters) && !has(&it.settled_voters)) => "joining",
                 () if !report.is_serving => "idle",
+                () if !report.damaged.is_empty() => "damaged",
                 () if report.is_behind => "behind",
                 () => "serving",
             };
@@ -97,7 +110,7 @@ impl StatusReporter {
             }
         });
         Status {
-            slices: layout.slices.0,
+            slices: layout.ring.slices().0,
             groups: layout.groups().count(),
             moving: layout.moving_groups(),
             unavailable: layout
@@ -109,17 +122,53 @@ impl StatusReporter {
         }
     }
 
+    /// Why this node could not serve a write at `QUORUM` to every slice, or should not be sent one.
+    pub fn obstacle(&self) -> Option<String> {
+        let (layout, peers) = (self.store.layout(), &self.peers);
+        let takes_writes = |node| peers.is_up(node) && !peers.disk_is(node, DiskHealth::Full);
+        match peers.own_health().disk {
+            _ if !self.lifecycle.is_serving() => Some("this node is starting or stopping".into()),
+            DiskHealth::Full => Some("a disk of this node is full".into()),
+            DiskHealth::Stalled => Some("a disk of this node hangs, fails or is very slow".into()),
+            DiskHealth::Ok => layout
+                .groups()
+                .find(|(_, group)| !group.has_majority(takes_writes))
+                .map(|(id, _)| format!("no majority of the replicas of {} is up and has room", layout.name_of(id))),
+        }
+    }
+
     /// What this node's heartbeats carry.
     pub fn node_report(&self) -> NodeReport {
-        let replicas = self.replicas.all();
-        let leading = replicas.iter().filter(|(id, replica)| **id != GroupId::META && replica.raft.is_leader());
+        self.report(MAX_REPORT_AGE)
+    }
+
+    fn report(&self, max_age: Duration) -> NodeReport {
+        let mut of_replicas = self.of_replicas.lock();
+        of_replicas.take_if(|(made, _)| made.elapsed() >= max_age);
+        let (_, of_replicas) = of_replicas.get_or_insert_with(|| (Instant::now(), self.describe_replicas())).clone();
+        let (peers, NodeReport { disk, damaged, .. }) = (self.peers.all(), self.peers.own_health());
         NodeReport {
             is_serving: self.lifecycle.is_serving(),
-            is_behind: replicas.values().any(|replica| replica.lag.is_behind()),
             schema_version: self.engine.get().ok().map(|engine| engine.schema_version()),
             sstable_bytes: self.store.database.sstable_bytes(),
-            leads: leading.count() as u32,
-            transfers: replicas.values().flat_map(|replica| replica.snapshot_sender.transfers()).collect(),
+            disk,
+            damaged,
+            address: Some(self.address),
+            unreached: peers.values().filter(|it| !it.is_up() || it.relay().is_some()).map(|it| it.id()).collect(),
+            feature_level: self.feature_level,
+            ..of_replicas
+        }
+    }
+
+    fn describe_replicas(&self) -> NodeReport {
+        let replicas = self.replicas.all();
+        let awake = replicas.values().filter(|replica| replica.raft.is_awake());
+        NodeReport {
+            is_behind: replicas.values().any(|replica| replica.lag.is_behind()),
+            leads: replicas.iter().filter(|(id, replica)| **id != GroupId::META && replica.is_in_charge()).count()
+                as u32,
+            transfers: awake.flat_map(|replica| replica.raft.snapshots.transfers()).collect(),
+            ..NodeReport::default()
         }
     }
 
@@ -129,12 +178,26 @@ impl StatusReporter {
         METRICS.nodes_up.set(up as f64);
         METRICS.nodes_down.set((layout.nodes.len() - up) as f64);
         METRICS.moving.set(layout.moving_groups() as f64);
-        METRICS.log_bytes.set(self.store.database.log_segments().iter().map(|it| it.bytes).sum::<u64>() as f64);
-        for (id, _) in layout.groups().filter(|(_, group)| group.replica_on(own_id).is_some()) {
-            // An index into `gauges`. A replica that has yet to start is behind.
+        let (health, log) = (self.peers.own_health(), self.store.database.try_log_segments());
+        log.inspect(|segments| METRICS.log_bytes.set(segments.iter().map(|it| it.bytes).sum::<u64>() as f64));
+        METRICS.disk_stalled.set(u8::from(health.disk == DiskHealth::Stalled));
+        METRICS.damaged.set(health.damaged.len() as f64);
+        METRICS.sleeping.set(self.replicas.all().values().filter(|it| !it.raft.is_awake()).count() as f64);
+        METRICS.relayed_peers.set(self.peers.all().values().filter(|peer| peer.relay().is_some()).count() as f64);
+        METRICS.feature_level.set(layout.feature_level);
+        for (id, group) in layout.groups().filter(|(_, group)| group.replica_on(own_id).is_some()) {
+            let has_majority = || group.has_majority(|node| self.peers.is_up(node));
+            // An index into `gauges`. A replica that has yet to start is behind, and one that sleeps has the role that it would take.
             let role = self.replicas.get(id).map_or(2, |replica| match replica.raft.leader() {
                 Some(leader) if leader == own_id => 0,
                 Some(_) if !replica.lag.is_behind() => 1,
+                None if !replica.raft.is_awake() && has_majority() => {
+                    if replica.lag.is_behind() {
+                        2
+                    } else {
+                        usize::from(!replica.is_in_charge())
+                    }
+                }
                 None if replica.log.first_unapplied() > 0 => 3,
                 _ => 2,
             });

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use futures_util::FutureExt;
 use futures_util::future::{FusedFuture, OptionFuture};
-use terrace_cluster::{Cluster, RecoveredNode};
+use terrace_cluster::{Cluster, RecoveredNode, TcpHost, Tuning};
 use terrace_cql::{Engine, Store};
 use terrace_storage::{Database, Env, SyncMode};
 use tokio::net::TcpSocket;
@@ -66,8 +66,10 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let tls = settings.access.tls.map(Tls::start).transpose()?;
     let cql_socket = host::bind("listen", settings.listen)?;
     let admin_listener = host::bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
-    let node =
-        settings.cluster.map(|it| host::bind("cluster.listen", it.listen).map(|socket| (it, socket))).transpose()?;
+    let node = settings
+        .cluster
+        .map(|it| host::bind("cluster.listen", it.listen).map(|socket| (it, settings.cluster_tuning, socket)))
+        .transpose()?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
     let admin = AdminServer::spawn(admin_listener, exporter);
 
@@ -87,6 +89,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         () = &mut stop => return Ok(()),
     };
     database.set_compaction_limits(settings.compaction);
+    database.set_scrub_period(settings.scrub_period.map_or(0, |period| period.as_secs().max(1).cast_signed()));
     let store: Arc<dyn Store> = match &cluster {
         Some(cluster) => cluster.clone(),
         None => Arc::new(database.clone()),
@@ -147,12 +150,12 @@ async fn serve(mut settings: Settings) -> Result<()> {
 /// Opens the data, and joins the node's cluster if it has one. Joining may wait for a seed.
 async fn open(
     options: terrace_storage::Options,
-    node: Option<(terrace_cluster::Options, TcpSocket)>,
+    node: Option<(terrace_cluster::Options, Tuning, TcpSocket)>,
     cql: SocketAddr,
     info: &mut terrace_cql::NodeInfo,
     from_snitch: FromSnitch,
 ) -> Result<(Database, Option<Arc<Cluster>>)> {
-    let Some((mut node, socket)) = node else {
+    let Some((mut node, tuning, socket)) = node else {
         let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
         terrace_cluster::convert_to_standalone(&database).await?;
         return Ok((database, None));
@@ -165,7 +168,10 @@ async fn open(
         from_snitch.restore_joined(joined, info);
         node.node = info.clone();
     }
-    Ok((files.database.clone(), Some(Cluster::start(files, node, socket, cql).await?)))
+    Ok((
+        files.database.clone(),
+        Some(Cluster::start_on(Arc::new(TcpHost::new(socket)?), files, node, tuning, cql).await?),
+    ))
 }
 
 /// Ends at the first SIGTERM or SIGINT after this call.

@@ -319,6 +319,12 @@ impl<'a> MergingCursor<'a> {
         Ok(PartitionRange { range, partition: join(parts.iter().map(|part| part.partition.view())) })
     }
 
+    /// Stops charging for the pieces that have been returned, which the caller has dropped.
+    pub fn forget_returned(&mut self) {
+        self.returned = 0;
+        self.output_charge.shrink_to(0);
+    }
+
     /// Merges the leading part of `slice` of the current partition, but nothing outside `known`.
     pub fn gather(&mut self, slice: &RowSelection, rows: usize, known: Span<'_>) -> Result<Piece> {
         let (span, mut piece) = (slice.range.span().intersect(known), Piece::default());

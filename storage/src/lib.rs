@@ -11,7 +11,7 @@
 //! |---|---|
 //! | [`store`] | The traits that `cql` calls and `cluster` implements |
 //! | `db` | The public handle, start-up and the background threads |
-//! | `snapshot`, `transfer`, `repair` | Snapshots and restore; export and ingest; verify and salvage |
+//! | `snapshot`, `transfer`, `repair` | Snapshots and restore; export and ingest; scrubs, digests, verify and salvage |
 //! | `flush` | Memtables to sorted runs of SSTables |
 //! | `compaction` | Sorted runs to fewer sorted runs |
 //! | `manifest` | The durable list of tables and files |
@@ -110,5 +110,5 @@ pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 pub use segmented_log::LogOffset;
 pub use snapshot::{Snapshot, restore};
 pub use sstable::open_files_for_storage;
-pub use transfer::{Export, ExportFolder, ExportSource, ExportedFile};
+pub use transfer::{CachedRows, Download, Export, ExportFolder, ExportSource, ExportedFile};
 pub use tree::{Origin, PartitionVisitor};

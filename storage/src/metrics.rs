@@ -66,7 +66,8 @@ declare_metrics! {
     disk_size: Gauge "terrace_data_disk_size_bytes" "Size of the device of the data directory.",
     snapshots: Gauge "terrace_snapshots" "Snapshots in the data directory.",
     snapshot_bytes: Gauge "terrace_snapshot_bytes" "Space that only snapshots hold.",
-    damaged_sstables: Gauge "terrace_damaged_sstables" "SSTables that compaction could not read.",
+    damaged_sstables: Gauge "terrace_damaged_sstables" "SSTables that could not be read.",
+    scrubbed: Counter "terrace_scrubbed_bytes_total" "Bytes of SSTables read to look for damage.",
     background_errors: Counter "terrace_background_errors_total" "Flushes and compactions that failed.",
 
     memtable_bytes: Gauge "terrace_memtable_bytes" "Memory taken by memtables.",

@@ -6,7 +6,7 @@
 //!
 //! The same search finds the view updates that a leader has recorded and no coordinator has delivered.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ use super::truncate::{truncated_at, truncation_latch};
 use crate::ids::GroupId;
 use crate::message::ViewUpdates;
 use crate::metrics::METRICS;
-use crate::node_store::{BATCH_TABLE, RangeScanner, RecordId, RecordKind};
+use crate::node_store::{RangeScanner, RecordId, RecordKind};
 use crate::replica::Replica;
 
 /// How many records of one group are replayed at once.
@@ -41,45 +41,72 @@ impl BatchLog {
         let router = &*self.router;
         let group = parts.iter().map(|part| part.0).find(|&group| router.replicas.leads(group)).unwrap_or(parts[0].0);
         let mut record = Mutation::new();
-        let id = RecordId::create(RecordKind::Batch, batch, router.store.now(), &mut record);
+        let id = RecordId::create(
+            router.store.batch_table(group),
+            (RecordKind::Batch, batch),
+            router.store.now(),
+            &mut record,
+        );
         self.writer.write_record(group, record).await?;
-        self.writer.write_parts(parts, how, &mut Leases::new()).await?;
+        self.writer.write_parts(parts, how, &mut Leases::default()).await?;
         let request = router.request(group, how.consistency, ShortfallKind::Write(how.kind)).in_doubt();
         let removed = self.writer.write_record(group, id.removal(router.store.now())).await;
         removed.map_err(|_| router.timeout_error(&request, 0))
     }
 
-    /// Keeps replaying, in the groups that this node leads, the batches whose coordinators have had time to give up.
+    /// Keeps replaying the batches whose coordinators have had time to give up, in the groups that this node leads or would
+    /// lead if they were awake.
     pub async fn run_replays(self: Arc<Self>) {
-        let age = 2 * self.router.timeout;
+        let (age, store) = (2 * self.router.timeout, &self.router.store);
+        // How far each log had been applied when its table was last found empty.
+        let mut empty_at = BTreeMap::new();
         loop {
             sleep(age).await;
-            for replica in self.router.replicas.all_owned().values().filter(|replica| replica.raft.is_leader()) {
-                if let Err(error) = self.replay_overdue(replica, age).await {
-                    tracing::warn!(%error, "a logged batch, or the update of a view, is not finished yet");
+            let replicas = self.router.replicas.all_owned();
+            empty_at.retain(|id, _| replicas.contains_key(id));
+            for (&id, replica) in replicas.iter() {
+                let (tree, applied) =
+                    (store.batch_table(id).0.within(replica.log.namespace()), replica.log.first_unapplied());
+                if !store.database.has_table(tree) || empty_at.get(&id) == Some(&applied) || !replica.is_in_charge() {
+                    continue;
+                }
+                match self.replay_overdue(replica, tree, age).await {
+                    Ok(true) => drop(empty_at.insert(id, applied)),
+                    Ok(false) => {}
+                    Err(error) => {
+                        tracing::warn!(%error, "a logged batch, or the update of a view, is not finished yet")
+                    }
                 }
             }
         }
     }
 
-    /// Replays the batches whose records in a replica are older than `age`. A batch that fails holds up no other.
-    async fn replay_overdue(self: &Arc<Self>, replica: &Replica, age: Duration) -> Result<()> {
-        let (store, tree) = (&self.router.store, BATCH_TABLE.within(replica.log.namespace()));
+    /// Replays the batches whose records in a replica are older than `age`, and returns whether it has no records at all. A
+    /// batch that fails holds up no other.
+    async fn replay_overdue(self: &Arc<Self>, replica: &Replica, tree: TableId, age: Duration) -> Result<bool> {
+        let store = &self.router.store;
         // A new leader may not yet have applied the removal of a record.
-        if !store.database.has_table(tree) || replica.read_index.wait().await.is_err() {
-            return Ok(());
+        if replica.read_index.wait().await.is_err() {
+            return Ok(false);
         }
         let (mut scanner, before) = (RangeScanner::all(&store.database, tree), store.now() - age.as_micros() as i64);
-        let mut outcome = Ok(());
-        while let Some(records) = scanner.next().await.map_err(read_error)? {
-            let records = records.updates().filter_map(RecordId::read).filter(|(id, ..)| id.written_at < before);
+        let (mut outcome, mut is_empty) = (Ok(()), true);
+        let failed = |error| {
+            store.database.note_read_failure(tree, &error);
+            read_error(error)
+        };
+        while let Some(records) = scanner.next().await.map_err(failed)? {
+            let mut records: Vec<_> = records.updates().filter_map(RecordId::read).collect();
+            is_empty &= records.is_empty();
+            records.retain(|(id, ..)| id.written_at < before);
             let finish = |(id, kind, work)| self.finish(replica.log.group, id, kind, work);
-            let mut outcomes = stream::iter(records.map(finish).collect::<Vec<_>>()).buffer_unordered(MAX_IN_FLIGHT);
+            let mut outcomes =
+                stream::iter(records.into_iter().map(finish).collect::<Vec<_>>()).buffer_unordered(MAX_IN_FLIGHT);
             while let Some(finished) = outcomes.next().await {
                 outcome = outcome.and(finished);
             }
         }
-        outcome
+        outcome.map(|()| is_empty)
     }
 
     async fn finish(
@@ -105,8 +132,7 @@ impl BatchLog {
         let layout = self.router.store.layout_owned();
         let is_table = |id: TableId| layout.tables.get(&id).is_some_and(|table| !table.is_index);
         let updates = || batch.updates().filter(|update| is_table(update.table));
-        let latches =
-            updates().map(|it| truncation_latch(it.table, layout.slices, layout.slices.of(Token::of(it.key))));
+        let latches = updates().map(|it| truncation_latch(&layout, it.table, Token::of(it.key)));
         let latches = latches.collect::<BTreeSet<_>>().into_iter().collect();
         let mut held = HeldLatches::acquire(self, latches, WriteOptions::default()).await?;
 

@@ -1,4 +1,4 @@
-//! The requests that go to every node that is up. A node that is down or late is skipped.
+//! The requests that go to every node that is up. A node that is down, stalled or late is skipped.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,16 +7,17 @@ use futures_util::future::join_all;
 use serde::de::DeserializeOwned;
 use terrace_storage::TableId;
 use terrace_storage::store::Result;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::catch_up::CatchUp;
 use crate::ids::NodeId;
-use crate::message::{NodeReport, RemoteError, Request};
+use crate::message::{DiskHealth, NodeReport, RemoteError, Request};
 use crate::net::{ConnectionKind, Peers};
 use crate::raft_log::RaftLog;
 
 /// How long a statement waits for nodes that it does not depend on.
 const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(2);
+const STALL_POLL: Duration = Duration::from_millis(250);
 
 pub struct Broadcaster {
     pub peers: Arc<Peers>,
@@ -29,7 +30,7 @@ impl Broadcaster {
     pub async fn wait_for_schema_agreement(&self) {
         let request = Request::WaitForSchema(self.metadata_log.first_unapplied().saturating_sub(1));
         for (node, report) in self.call_all::<NodeReport>(request, BEST_EFFORT_TIMEOUT).await {
-            self.peers.get(node).inspect(|peer| peer.report.lock().schema_version = report.schema_version);
+            self.peers.get(node).inspect(|peer| peer.report().schema_version = report.schema_version);
         }
     }
 
@@ -49,7 +50,18 @@ impl Broadcaster {
     async fn call_all<R: DeserializeOwned>(&self, request: Request, limit: Duration) -> Vec<(NodeId, R)> {
         let (nodes, request): (Vec<_>, _) = (self.peers.all().keys().copied().collect(), &request);
         let call = |node| async move {
-            Some((node, timeout(limit, self.peers.call(node, ConnectionKind::Requests, request)).await.ok()?.ok()?))
+            let stall = async {
+                while !self.peers.disk_is(node, DiskHealth::Stalled) {
+                    sleep(STALL_POLL).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                response = timeout(limit, self.peers.call(node, ConnectionKind::Requests, request)) => {
+                    Some((node, response.ok()?.ok()?))
+                }
+                () = stall => None,
+            }
         };
         join_all(nodes.into_iter().map(call)).await.into_iter().flatten().collect()
     }

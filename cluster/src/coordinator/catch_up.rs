@@ -1,5 +1,6 @@
 //! Brings this node's replicas up to date before a snapshot, which would otherwise pass stale rows off as a backup.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,28 +57,47 @@ impl CatchUp {
     async fn keyspaces_where(&self, is_wanted: impl Fn(&Layout, u32) -> bool, limit: Duration) -> Result<()> {
         let start = Instant::now();
         self.group(GroupId::META, start, limit).await?;
-        let layout = self.store.layout_owned();
-        // The node may still run replicas that it lost while it was away. Their rows must go.
-        let running = self.replicas.all().keys().copied().collect::<Vec<_>>();
-        let groups =
-            layout.groups().filter(|(id, it)| it.replica_on(self.peers.own_id).is_some() || running.contains(id));
-        let groups = groups.map(|(id, _)| id).filter(|&id| id != GroupId::META && is_wanted(&layout, id.keyspace));
-        let waits: Vec<_> = groups.map(|id| self.group(id, start, limit)).collect();
-        join_all(waits).await.into_iter().collect::<Result<()>>()?;
+        // A replica that has caught up may have applied a split, and then its second half must catch up too.
+        let mut done = BTreeSet::new();
+        loop {
+            let pending: Vec<_> = self.own_groups(&is_wanted).into_iter().filter(|&id| done.insert(id)).collect();
+            if pending.is_empty() {
+                break;
+            }
+            let waits: Vec<_> = pending.into_iter().map(|id| self.group(id, start, limit)).collect();
+            join_all(waits).await.into_iter().collect::<Result<()>>()?;
+        }
         // A replica leaves the set before its rows are removed, which happens under this lock.
-        drop(self.replicas.lock().await);
-        Ok(())
+        let _replicas = self.replicas.lock().await;
+        Ok(self.store.trim().await?)
+    }
+
+    /// The node may still run replicas that it lost while it was away. Their rows must go.
+    fn own_groups(&self, is_wanted: impl Fn(&Layout, u32) -> bool) -> Vec<GroupId> {
+        let (layout, running) = (self.store.layout(), self.replicas.all());
+        let assigned = layout.groups().filter(|(_, it)| it.replica_on(self.peers.own_id).is_some()).map(|(id, _)| id);
+        assigned
+            .chain(running.keys().copied())
+            .filter(|&id| id != GroupId::META && is_wanted(&layout, id.keyspace))
+            .collect()
     }
 
     async fn group(&self, id: GroupId, start: Instant, limit: Duration) -> Result<()> {
         loop {
             let (layout, replica) = (self.store.layout_owned(), self.replicas.get(id));
-            let Some(group) = layout.group(id) else { return Ok(()) };
+            let Some(group) = layout.group(id) else {
+                // The second half of a slice is in its own log before it is in the layout.
+                if replica.is_none() || !layout.keyspaces.contains_key(&id.keyspace) || start.elapsed() >= limit {
+                    return Ok(());
+                }
+                sleep(POLL).await;
+                continue;
+            };
             match (group.replica_on(self.peers.own_id), replica) {
                 (None, None) => return Ok(()),
                 (Some(assigned), Some(replica)) if replica.log.replica_id == assigned => {
                     if let Ok(Ok(_)) = timeout_at(start + limit, replica.read_index.wait()).await {
-                        return Ok(replica.snapshot_receiver.discard_partial().await?);
+                        return Ok(());
                     }
                 }
                 _ => {}

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
 use terrace_storage::TableId;
 use terrace_storage::store::Result;
+use tokio::time::Instant;
 
 use super::group_writer::GroupWriter;
 use super::router::{Router, unexpected_response};
@@ -19,9 +19,8 @@ pub struct Fencer {
 impl Fencer {
     pub async fn fence(&self, table: TableId, view: TableId) -> Result<()> {
         self.router.check_table_available(table)?;
-        let groups = self.router.store.layout().groups_of(table);
-        let message = &ReplicaRequest::Propose(Op::Fence(view), None);
-        let propose = |group| async move {
+        let propose = |group, depth| async move {
+            let message = &ReplicaRequest::Propose(Op::FenceAt { view, depth }, None);
             let mut request = self.router.quorum_write(group).in_doubt();
             let (_, ReplicaResponse::Number(entry)) = self.router.route(&mut request, message, None).await? else {
                 return Err(unexpected_response());
@@ -29,6 +28,6 @@ impl Fencer {
             self.writer.wait_for_live(group, entry).await;
             Ok(())
         };
-        try_join_all(groups.into_iter().map(propose)).await.map(drop)
+        self.router.change_all_slices(table, Instant::now() + self.router.timeout, propose).await
     }
 }

@@ -11,14 +11,15 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::latch::Leases;
 use super::metadata::MetadataClient;
-use super::router::{GroupRequest, Router, unexpected_response};
+use super::router::{GroupRequest, OUTDATED_BACKOFF, Router, unexpected_response};
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::layout::{Layout, Tier};
-use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, ViewUpdates};
+use crate::message::{DiskHealth, ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, ViewUpdates};
 use crate::raft_log::READ_LEASE;
 
-const BACKOFF: Duration = Duration::from_millis(5);
+/// The pause before replicas are asked again whether they have applied a write.
+const APPLY_POLL: Duration = Duration::from_millis(50);
 
 /// The updates of a write, by group.
 pub type Parts = Vec<(GroupId, Arc<Mutation>)>;
@@ -37,6 +38,10 @@ pub fn split_by_group(layout: &Layout, mutation: Arc<Mutation>) -> Parts {
     parts.into_iter().map(|(group, part)| (group, Arc::new(part))).collect()
 }
 
+fn has_moved(layout: &Layout, part: &Mutation, group: GroupId) -> bool {
+    part.updates().any(|update| layout.group_of(update.table, Token::of(update.key)).is_some_and(|now| now != group))
+}
+
 #[derive(Clone)]
 pub struct GroupWriter {
     pub router: Arc<Router>,
@@ -46,23 +51,39 @@ pub struct GroupWriter {
 impl GroupWriter {
     /// Writes all parts at once. After any part has been tried, it is too late to say that the write had no effect.
     pub(super) async fn write_parts(&self, parts: Parts, how: WriteOptions, leases: &mut Leases) -> Result<()> {
-        let write = |(group, part)| {
+        let write = |(group, part): (_, Arc<Mutation>)| {
             let request = self.router.request(group, how.consistency, ShortfallKind::Write(how.kind));
-            let lease = leases.remove(&group);
+            let lease = leases.take(group);
             async move {
-                self.write_part(request, part, how.schema, lease).await.map_err(|error| match error {
-                    Error::Shortfall(_) | Error::Outdated | Error::Overloaded(_) => {
-                        self.router.timeout_error(&request.in_doubt(), 0)
-                    }
-                    other => other,
-                })
+                let outcome = match self.write_part(request, part.clone(), how.schema, lease).await {
+                    Err(Error::Outdated) if lease.is_none() => self.write_halves(part, how).await,
+                    outcome => outcome,
+                };
+                outcome.map_err(|error| self.in_doubt(&request, error))
             }
         };
         let writes: Vec<_> = parts.into_iter().map(write).collect();
         join_all(writes).await.into_iter().collect()
     }
 
-    /// Returns once the part is committed, and any view updates of it are too or have been left to be replayed.
+    /// Writes a part whose slice has been split.
+    fn write_halves(&self, part: Arc<Mutation>, how: WriteOptions) -> StoreFuture<'_, ()> {
+        let parts = split_by_group(&self.router.store.layout(), part);
+        Box::pin(async move { self.write_parts(parts, how, &mut Leases::default()).await })
+    }
+
+    /// Turns an error that promises no effect into a timeout.
+    pub(super) fn in_doubt(&self, request: &GroupRequest, error: Error) -> Error {
+        match error {
+            Error::Shortfall(_) | Error::Outdated | Error::Overloaded(_) => {
+                self.router.timeout_error(&request.in_doubt(), 0)
+            }
+            other => other,
+        }
+    }
+
+    /// Returns once the part is committed, and any view updates of it are too or have been left to be replayed. Without a
+    /// lease, it is outdated only if the layout has come to put some of it in another group.
     pub(super) async fn write_part(
         &self,
         mut request: GroupRequest,
@@ -83,8 +104,13 @@ impl GroupWriter {
                 Ok((leader, ReplicaResponse::Number(index))) => break (leader, index, None),
                 Ok((leader, ReplicaResponse::Derived(index, views))) => break (leader, index, Some(views)),
                 Ok(_) => return Err(unexpected_response()),
-                // The leader had not yet learned of a new view.
-                Err(Error::Outdated) if lease.is_none() && Instant::now() < request.deadline => sleep(BACKOFF).await,
+                Err(Error::Outdated) if has_moved(&router.store.layout(), &mutation, request.group) => {
+                    return Err(Error::Outdated);
+                }
+                // The leader has yet to learn of a new view, or this node of a split.
+                Err(Error::Outdated) if lease.is_none() && Instant::now() < request.deadline => {
+                    sleep(OUTDATED_BACKOFF).await
+                }
                 Err(Error::Outdated) if lease.is_none() => return Err(router.timeout_error(&request, 0)),
                 Err(error) => return Err(error),
             }
@@ -110,7 +136,7 @@ impl GroupWriter {
                 self.metadata.catch_up().await?;
             }
             let (parts, how) = (split_by_group(&store.layout(), mutation), WriteOptions::ENTRIES);
-            self.write_parts(parts, WriteOptions { consistency: level, ..how }, &mut Leases::new()).await?;
+            self.write_parts(parts, WriteOptions { consistency: level, ..how }, &mut Leases::default()).await?;
             let writer = self.clone();
             tokio::spawn(async move { writer.write_record(source, record.removal(writer.router.store.now())).await });
             Ok(())
@@ -134,7 +160,7 @@ impl GroupWriter {
             Ok(response) => return Ok((node, response)),
             Err(ReplicaError::InDoubt) => return Err(self.router.timeout_error(&request.in_doubt(), 0)),
             Err(ReplicaError::Failed(error)) => return Err(error.into()),
-            Err(ReplicaError::Redirect(_) | ReplicaError::Outdated) => sleep(BACKOFF).await,
+            Err(ReplicaError::Redirect(_) | ReplicaError::Outdated) => sleep(OUTDATED_BACKOFF).await,
         }
         Err(Error::Outdated)
     }
@@ -142,32 +168,47 @@ impl GroupWriter {
     /// Waits until every replica has applied an entry. A level that needs all promises that a read of any will see it.
     async fn wait_for_all(&self, request: GroupRequest, index: u64) -> Result<()> {
         let (router, message) = (&*self.router, ReplicaRequest::WaitApplied(index));
-        let results = loop {
-            let voters = self.voters(request.group);
-            let calls = voters.iter().map(|id| router.send_until(request.deadline, id.node, request.group, &message));
-            let results = join_all(calls.collect::<Vec<_>>()).await;
-            match results.iter().flatten().count() {
-                done if done == voters.len() => break results,
-                done if Instant::now() >= request.deadline => return Err(router.timeout_error(&request, done)),
-                _ => sleep(10 * BACKOFF).await,
+        let (mut results, mut done) = (Vec::new(), BTreeSet::new());
+        loop {
+            // A voter may know of another that this node's layout does not have as one yet.
+            let mut nodes: BTreeSet<_> = self.voters(request.group).into_iter().map(|id| id.node).collect();
+            nodes.extend(results.iter().flat_map(|result| readers_in(result).0).map(|id| id.node));
+            nodes.retain(|node| !done.contains(node));
+            if nodes.is_empty() {
+                break;
             }
-        };
+            let calls = nodes.iter().map(|&node| router.send_until(request.deadline, node, request.group, &message));
+            let responses = join_all(calls.collect::<Vec<_>>()).await;
+            let have_all = responses.iter().all(|response| response.is_ok());
+            done.extend(
+                nodes.into_iter().zip(&responses).filter(|(_, response)| response.is_ok()).map(|(node, _)| node),
+            );
+            results.extend(responses.into_iter().filter(|response| response.is_ok()));
+            if !have_all && Instant::now() >= request.deadline {
+                return Err(router.timeout_error(&request, done.len()));
+            } else if !have_all {
+                // The one that failed may have been removed meanwhile, so all are asked again who votes.
+                sleep(APPLY_POLL).await;
+                (results, done) = Default::default();
+            }
+        }
         self.wait_for_mirrors(request.group, index, results).await;
         Ok(())
     }
 
-    /// Gives the replicas that are up a moment to apply an entry.
+    /// Gives the replicas whose nodes are well a moment to apply an entry.
     pub(super) async fn wait_for_live(&self, group: GroupId, index: u64) {
+        let (mut voters, peers) = (self.voters(group), &self.router.peers);
+        voters.retain(|id| peers.disk_is(id.node, DiskHealth::Ok));
         let send = |id: ReplicaId| self.router.send(id.node, group, ReplicaRequest::WaitApplied(index));
-        let results = join_all(self.voters(group).into_iter().map(send)).await;
+        let results = join_all(voters.into_iter().map(send)).await;
         self.wait_for_mirrors(group, index, results).await;
     }
 
     /// Waits until the mirrors that the voters named in their `results` have applied an entry, or their read leases
     /// have run out. Learners on HDD nodes serve no reads.
     async fn wait_for_mirrors(&self, group: GroupId, index: u64, results: Vec<ReplicaResult>) {
-        let holders = |result| if let Ok(ReplicaResponse::ReadLeaseHolders(ids)) = result { ids } else { Vec::new() };
-        let mut nodes: BTreeSet<_> = results.into_iter().flat_map(holders).map(|id| id.node).collect();
+        let mut nodes: BTreeSet<_> = results.iter().flat_map(|result| readers_in(result).1).map(|id| id.node).collect();
         nodes.retain(|node| self.router.store.layout().nodes.get(node).is_none_or(|node| node.tier == Tier::Ssd));
         let (end, message) = (Instant::now() + READ_LEASE, ReplicaRequest::WaitApplied(index));
         let calls: Vec<_> = nodes.into_iter().map(|node| self.router.send_until(end, node, group, &message)).collect();
@@ -179,4 +220,9 @@ impl GroupWriter {
     fn voters(&self, group: GroupId) -> Vec<ReplicaId> {
         self.router.store.layout().group(group).map(|group| group.settled_voters.clone()).unwrap_or_default()
     }
+}
+
+/// The voters and the learners that a response to [`ReplicaRequest::WaitApplied`] names.
+fn readers_in(result: &ReplicaResult) -> (&[ReplicaId], &[ReplicaId]) {
+    if let Ok(ReplicaResponse::Readers { voters, learners }) = result { (voters, learners) } else { (&[], &[]) }
 }

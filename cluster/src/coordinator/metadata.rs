@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use terrace_storage::Command;
 use terrace_storage::store::{Consistency, Error, Result, ShortfallKind};
 use tokio::time::timeout_at;
@@ -9,17 +10,33 @@ use tokio::time::timeout_at;
 use super::router::{GroupRequest, Router, unexpected_response};
 use crate::entry::Op;
 use crate::ids::GroupId;
-use crate::layout::{Layout, LayoutChange};
+use crate::layout::{GroupEdit, Layout, LayoutChange};
 use crate::message::{ReplicaRequest, ReplicaResponse};
 use crate::raft_log::RaftLog;
 
 pub struct MetadataClient {
-    pub router: Arc<Router>,
+    router: Arc<Router>,
     /// This node's log of the metadata group.
-    pub log: Arc<RaftLog>,
+    log: Arc<RaftLog>,
+    edits: Mutex<Vec<(GroupId, GroupEdit)>>,
+    committing_edits: tokio::sync::Mutex<()>,
 }
 
 impl MetadataClient {
+    pub fn new(router: Arc<Router>, log: Arc<RaftLog>) -> Self {
+        Self { router, log, edits: Mutex::default(), committing_edits: tokio::sync::Mutex::default() }
+    }
+
+    /// Tries to commit an edit, in one entry with those of other groups. The layout shows whether that worked.
+    pub async fn commit_edit(&self, group: GroupId, edit: GroupEdit) {
+        self.edits.lock().push((group, edit));
+        let _committing = self.committing_edits.lock().await;
+        let edits = std::mem::take(&mut *self.edits.lock());
+        if !edits.is_empty() {
+            let _ = self.commit_layout_change(LayoutChange::Groups(edits)).await;
+        }
+    }
+
     /// Commits a command, and waits until this node has applied it. A `revision` must be the schema's current one.
     pub async fn commit_command(&self, revision: Option<u64>, command: Command) -> Result<()> {
         self.commit(Op::Command { revision, command: command.into() }).await

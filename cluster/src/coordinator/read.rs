@@ -6,15 +6,16 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use terrace_storage::store::{Consistency, Error, ReadOptions, Result, ShortfallKind, SizeEstimate, Store};
+use terrace_storage::store::{Consistency, Error, ReadOptions, Result, ShortfallKind};
 use terrace_storage::{
     Database, Intent, Nearest, PartitionKey, Piece, Read, RowKey, Scan, ScanPage, Search, SearchPage, TableId, Token,
 };
+use tokio::time::{Instant, sleep};
 
-use super::router::{Router, table_dropped, unexpected_response};
-use crate::ids::NodeId;
+use super::router::{GroupRequest, OUTDATED_BACKOFF, Router, table_dropped, unexpected_response};
+use crate::ids::{GroupId, NodeId};
 use crate::layout::Group;
-use crate::message::{Freshness, Query, ReplicaRequest, ReplicaResponse};
+use crate::message::{DiskHealth, Freshness, Query, ReplicaRequest, ReplicaResponse};
 use crate::net::Peers;
 use crate::node_store::NodeStore;
 use crate::replica::PeekTarget;
@@ -40,11 +41,12 @@ impl ReadCoordinator {
         &self,
         target @ (table, key, _): PeekTarget<'_>,
         level: Consistency,
-        peek: impl FnOnce(&Database, TableId) -> Option<()>,
+        peek: impl FnOnce(&Database, TableId, &dyn Fn() -> bool) -> Option<()>,
     ) {
         let (layout, replicas) = (self.store.layout(), self.replicas.all());
-        if let Some(id) = layout.group_of(table, key.token).filter(|_| level.is_one())
-            && let Some((replica, group)) = replicas.get(&id).zip(layout.group(id))
+        if level.is_one()
+            && let Some((id, group)) = layout.locate(table, key.token)
+            && let Some(replica) = replicas.get(&id)
             && self.mirror(group, table).is_none_or(|mirror| mirror == self.peers.own_id)
         {
             replica.reader.peek(group, target, peek);
@@ -64,19 +66,22 @@ impl ReadCoordinator {
     }
 
     pub async fn read(&self, read: Read, how: ReadOptions) -> Result<Piece> {
-        match self.query(read.table, how.home.unwrap_or(read.key.token()), Query::Read(read), how).await? {
+        match self.query(Query::Read(read), how).await? {
             ReplicaResponse::Piece(piece) => Ok(piece),
             _ => Err(unexpected_response()),
         }
     }
 
     pub async fn scan(&self, mut scan: Scan, how: ReadOptions) -> Result<ScanPage> {
-        let (slices, mut partitions, mut bytes) = (self.store.layout().slices, Vec::new(), 0);
+        let (mut partitions, mut bytes) = (Vec::new(), 0);
         loop {
-            let last_token = scan.last_token.min(slices.last_token(slices.of(scan.from.token())));
-            let part = Query::Scan(Scan { last_token, ..scan.clone() });
-            let ReplicaResponse::Page(page) = self.query(scan.table, scan.from.token(), part, how).await? else {
-                return Err(unexpected_response());
+            let last_token =
+                scan.last_token.min(*self.store.layout().slice_around(scan.table, scan.from.token()).end());
+            let page = match self.query(Query::Scan(Scan { last_token, ..scan.clone() }), how).await {
+                Ok(ReplicaResponse::Page(page)) => page,
+                Ok(_) => return Err(unexpected_response()),
+                Err(Error::Outdated) => continue,
+                Err(error) => return Err(error),
             };
             for (key, piece) in &page.partitions {
                 scan.slice.rows = scan.slice.rows.saturating_sub(piece.partition.view().row_count());
@@ -92,9 +97,17 @@ impl ReadCoordinator {
         }
     }
 
-    /// Searches ever more slices side by side, until the page is full.
     pub async fn search(&self, search: Search, how: ReadOptions) -> Result<Option<SearchPage>> {
-        let (mut parts, mut all, mut width) = (self.by_slice(&search).peekable(), SearchPage::default(), 1);
+        until_current(|| self.search_slices(&search, how)).await
+    }
+
+    pub async fn nearest(&self, nearest: Nearest, how: ReadOptions) -> Result<Option<SearchPage>> {
+        until_current(|| self.nearest_of_slices(&nearest, how)).await
+    }
+
+    /// Searches ever more slices side by side, until the page is full.
+    async fn search_slices(&self, search: &Search, how: ReadOptions) -> Result<Option<SearchPage>> {
+        let (mut parts, mut all, mut width) = (self.by_slice(search).peekable(), SearchPage::default(), 1);
         while parts.peek().is_some() {
             let pages =
                 try_join_all(parts.by_ref().take(width).map(|part| self.find(Query::Search(part), how))).await?;
@@ -114,7 +127,7 @@ impl ReadCoordinator {
         Ok(Some(SearchPage { next: parts.next().map(|part| part.from), ..all }))
     }
 
-    pub async fn nearest(&self, nearest: Nearest, how: ReadOptions) -> Result<Option<SearchPage>> {
+    async fn nearest_of_slices(&self, nearest: &Nearest, how: ReadOptions) -> Result<Option<SearchPage>> {
         let query = |among| Query::Nearest(Nearest { among, index: nearest.index, vector: nearest.vector.clone() });
         let queries: Vec<_> = self.by_slice(&nearest.among).map(|among| self.find(query(among), how)).collect();
         let (mut pages, mut matches, mut bytes) = (stream::iter(queries).buffered(MAX_SLICES_IN_FLIGHT), Vec::new(), 0);
@@ -133,47 +146,70 @@ impl ReadCoordinator {
 
     /// The part of a search that lies in each slice.
     fn by_slice(&self, search: &Search) -> impl Iterator<Item = Search> {
-        let slices = self.store.layout().slices;
-        (slices.of(search.from.key.token())..=slices.of(search.last_token)).map(move |slice| Search {
-            from: RowKey::before(slices.first_token(slice)).max(search.from.clone()),
-            last_token: slices.last_token(slice).min(search.last_token),
-            ..search.clone()
+        let layout = self.store.layout_owned();
+        let part_from = move |from: RowKey| {
+            let last_token = search.last_token.min(*layout.slice_around(search.table, from.key.token()).end());
+            Search { from, last_token, ..search.clone() }
+        };
+        let first = (search.from.key.token() <= search.last_token).then(|| part_from(search.from.clone()));
+        std::iter::successors(first, move |part| {
+            (part.last_token < search.last_token).then(|| part_from(RowKey::before(Token(part.last_token.0 + 1))))
         })
     }
 
     async fn find(&self, query: Query, how: ReadOptions) -> Result<Option<SearchPage>> {
-        let (Query::Search(search) | Query::Nearest(Nearest { among: search, .. })) = &query else { return Ok(None) };
-        match self.query(search.table, search.last_token, query, how).await? {
+        match self.query(query, how).await? {
             ReplicaResponse::Found(page) => Ok(page),
             _ => Err(unexpected_response()),
         }
     }
 
-    /// A table's size, extrapolated from this node's slices.
-    pub fn estimate(&self, table: TableId) -> SizeEstimate {
-        let (database, groups) = (&self.store.database, self.store.layout().groups_of(table));
-        let own = groups.iter().filter_map(|&group| self.replicas.get(group)).filter(|it| !it.log.is_mirror());
-        let own: Vec<_> = own.map(|replica| database.estimate(table.within(replica.log.namespace()))).collect();
-        let scaled = |part: fn(&SizeEstimate) -> u64| {
-            own.iter().map(part).sum::<u64>() * groups.len() as u64 / own.len().max(1) as u64
-        };
-        SizeEstimate { partitions: scaled(|it| it.partitions), bytes: scaled(|it| it.bytes) }
-    }
-
-    async fn query(&self, table: TableId, token: Token, query: Query, how: ReadOptions) -> Result<ReplicaResponse> {
-        let group = self.store.layout().group_of(table, token).ok_or_else(table_dropped)?;
+    /// Is outdated only if the query has come to span two slices.
+    async fn query(&self, query: Query, how: ReadOptions) -> Result<ReplicaResponse> {
+        let (table, [from, to]) = (query.table(), query.tokens());
         let freshness = if how.consistency.is_one() { Freshness::Any } else { Freshness::Current(Some(how.since)) };
-        let is_for_mirror = how.home.is_none() && matches!(query, Query::Read(Read { bypass_cache: false, .. }));
-        let mirror = self.store.layout().group(group).filter(|_| is_for_mirror).and_then(|it| self.mirror(it, table));
-        let first = mirror.or_else(|| self.replicas.all().contains_key(&group).then_some(self.peers.own_id));
-        let mut request = self.router.request(group, how.consistency, ShortfallKind::Read);
-        Ok(self.router.route(&mut request, &ReplicaRequest::Query(query, freshness), first).await?.1)
+        let is_for_mirror = matches!(query, Query::Read(Read { bypass_cache: false, .. }));
+        let message = ReplicaRequest::Query(query, freshness);
+        let request = self.router.request(GroupId::META, how.consistency, ShortfallKind::Read);
+        loop {
+            let (group, first) = {
+                let layout = self.store.layout();
+                let (id, group) = layout.locate(table, from).ok_or_else(table_dropped)?;
+                if to > from && layout.group_of(table, to) != Some(id) {
+                    return Err(Error::Outdated);
+                }
+                (id, self.mirror(group, table).filter(|_| is_for_mirror).or_else(|| self.own_node_for(id)))
+            };
+            let mut request = GroupRequest { group, ..request };
+            match self.router.route(&mut request, &message, first).await {
+                Err(Error::Outdated) if Instant::now() < request.deadline => sleep(OUTDATED_BACKOFF).await,
+                Err(Error::Outdated) => return Err(self.router.timeout_error(&request, 0)),
+                outcome => return Ok(outcome?.1),
+            }
+        }
     }
 
-    /// The SSD node that takes a slice's reads of a table, if it is up.
+    /// This node, if it has a replica that it can read.
+    #[inline]
+    fn own_node_for(&self, group: GroupId) -> Option<NodeId> {
+        let own_id = self.peers.own_id;
+        (self.replicas.all().contains_key(&group) && !self.peers.disk_is(own_id, DiskHealth::Stalled)).then_some(own_id)
+    }
+
+    /// The SSD node that takes a slice's reads of a table, if it is well.
     #[inline]
     fn mirror(&self, group: &Group, table: TableId) -> Option<NodeId> {
-        let node = group.learners.first()?.node;
-        (self.peers.is_up(node) && self.store.database.caches(table)).then_some(node)
+        let node = group.mirror()?.node;
+        (self.peers.disk_is(node, DiskHealth::Ok) && self.store.database.caches(table)).then_some(node)
+    }
+}
+
+/// Repeats a search whose slices were split while it ran.
+async fn until_current<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    loop {
+        match attempt().await {
+            Err(Error::Outdated) => {}
+            outcome => return outcome,
+        }
     }
 }

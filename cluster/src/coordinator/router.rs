@@ -3,17 +3,19 @@
 //! *Unavailable* is a promise that nothing was done. Once an attempt is in doubt, a failure is a timeout.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use terrace_storage::TableId;
 use terrace_storage::store::{Consistency, Error, Result, Shortfall, ShortfallKind, WriteKind};
+use terrace_storage::{TableId, Token};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::entry::Op;
 use crate::ids::{GroupId, NodeId};
-use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
+use crate::message::{DiskHealth, RemoteError, ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
 use crate::metrics::METRICS;
 use crate::net::{CallError, ConnectionKind, Peers};
 use crate::node_store::NodeStore;
@@ -21,6 +23,12 @@ use crate::replica_set::ReplicaSet;
 
 const MIN_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
+/// The pause before a request is sent again whose slice has been split, or that met a view which its leader did not know.
+pub(super) const OUTDATED_BACKOFF: Duration = Duration::from_millis(5);
+/// How often a request that waits looks whether its node has stalled.
+const STALL_POLL: Duration = Duration::from_millis(250);
+/// The most slices that one statement changes at once.
+const MAX_SLICES_IN_FLIGHT: usize = 32;
 
 /// The state of one request to one group, across its attempts.
 #[derive(Clone, Copy)]
@@ -152,12 +160,13 @@ impl Router {
         message: &ReplicaRequest,
         mut first: Option<NodeId>,
     ) -> Result<(NodeId, ReplicaResponse)> {
+        let mut unreadable = Vec::new();
         for attempt in 0.. {
             self.check_available(request)?;
             let node = first.take().unwrap_or_else(|| self.likely_leader(request.group, attempt));
-            match self.send_until(request.deadline, node, request.group, message).await {
+            match self.attempt(request, node, message).await {
                 Ok(response) => {
-                    if attempt > 0 {
+                    if attempt > 0 && unreadable.is_empty() {
                         self.leaders.lock().insert(request.group, node);
                     }
                     return Ok((node, response));
@@ -172,6 +181,15 @@ impl Router {
                 }
                 Err(ReplicaError::Outdated) => return Err(Error::Outdated),
                 Err(ReplicaError::Failed(_)) if request.is_in_doubt => break,
+                Err(ReplicaError::Failed(error @ RemoteError::Read(_)))
+                    if matches!(message, ReplicaRequest::Query(..)) =>
+                {
+                    unreadable.push(node);
+                    first = self.other_voter(request.group, &unreadable).filter(|_| Instant::now() < request.deadline);
+                    first.ok_or(error)?;
+                }
+                Err(ReplicaError::Failed(RemoteError::Read(_)))
+                    if Box::pin(self.outlasts_damage(request.group, node)).await => {}
                 Err(ReplicaError::Failed(error)) => return Err(error.into()),
             }
             if Instant::now() >= request.deadline {
@@ -183,17 +201,100 @@ impl Router {
         Err(self.timeout_error(request, 0))
     }
 
-    /// The leader that this node's replica knows, or else the node that last responded, or else each voter in turn.
+    /// Sends a request to one node. If that node's disk stalls and another can take the request, it is given up as in doubt.
+    async fn attempt(&self, request: &GroupRequest, node: NodeId, message: &ReplicaRequest) -> ReplicaResult {
+        let mut response = pin!(self.send(node, request.group, message.clone()));
+        let has_alternative = || match message {
+            ReplicaRequest::Query(..) => {
+                self.other_voter(request.group, &[node]).is_some_and(|it| self.peers.is_fit(it, request.group))
+            }
+            _ => self.likely_leader(request.group, 0) != node,
+        };
+        loop {
+            let check_at = request.deadline.min(Instant::now() + STALL_POLL);
+            match timeout_at(check_at, &mut response).await {
+                Ok(result) => return result,
+                Err(_)
+                    if check_at == request.deadline
+                        || self.peers.disk_is(node, DiskHealth::Stalled) && has_alternative() =>
+                {
+                    return Err(ReplicaError::InDoubt);
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// For when a leader could not read its rows: waits briefly until it is no longer the one to ask, as when it has handed
+    /// over to a sound replica. Returns whether that has happened.
+    pub(super) async fn outlasts_damage(&self, group: GroupId, leader: NodeId) -> bool {
+        let (deadline, mut was_damaged) = (Instant::now() + self.timeout / 2, false);
+        while Instant::now() < deadline
+            && self.other_voter(group, &[leader]).is_some_and(|it| self.peers.is_fit(it, group))
+        {
+            let is_damaged = !self.peers.is_fit(leader, group);
+            if self.likely_leader(group, 0) != leader || was_damaged && !is_damaged {
+                return true;
+            }
+            was_damaged = is_damaged;
+            sleep(MAX_BACKOFF).await;
+        }
+        false
+    }
+
+    /// A voter that has the group's rows and is not one of these, the fittest first.
+    fn other_voter(&self, id: GroupId, not: &[NodeId]) -> Option<NodeId> {
+        let layout = self.store.layout();
+        self.peers.first_fit(id, layout.group(id)?.candidates().map(|it| it.node).filter(|node| !not.contains(node)))
+    }
+
+    /// The leader that this node's replica knows, or else the node that last responded, or else the one that should lead,
+    /// and then each voter in turn.
     fn likely_leader(&self, id: GroupId, attempt: u32) -> NodeId {
-        let remembered =
-            || self.leaders.lock().get(&id).copied().filter(|&node| attempt == 0 && self.peers.is_up(node));
+        let replica = self.replicas.all().get(&id).map(|replica| replica.raft.leader());
+        // A replica that knows of no leader knows more than a response from earlier.
+        let is_usable = |node: &NodeId| attempt == 0 && replica.is_none() && self.peers.is_fit(*node, id);
+        let remembered = || self.leaders.lock().get(&id).copied().filter(is_usable);
         let in_turn = || {
             let layout = self.store.layout();
-            let voters = layout.group(id).into_iter().flat_map(|it| it.settled_voters.iter().chain(&it.target_voters));
-            voters.map(|voter| voter.node).filter(|&node| self.peers.is_up(node)).cycle().nth(attempt as usize)
+            let voters = layout.group(id)?.candidates().map(|voter| voter.node);
+            let others = voters.clone().filter(|&node| self.peers.is_up(node)).cycle();
+            self.peers.first_fit(id, voters).into_iter().chain(others).nth(attempt as usize)
         };
-        let known = self.replicas.all().get(&id).and_then(|replica| replica.raft.leader()).filter(|_| attempt % 4 != 3);
+        let known = replica.flatten().filter(|_| attempt % 4 != 3);
         known.or_else(remembered).or_else(in_turn).unwrap_or(self.peers.own_id)
+    }
+
+    /// Calls `change` for each slice of a table and its depth, and again for the tokens of those for which it is outdated.
+    pub(super) async fn change_all_slices<F: Future<Output = Result<()>> + Send>(
+        &self,
+        table: TableId,
+        deadline: Instant,
+        change: impl Fn(GroupId, u8) -> F + Sync,
+    ) -> Result<()> {
+        let mut pending = vec![Token::MIN..=Token::MAX];
+        loop {
+            let (layout, change, mut changes) = (self.store.layout_owned(), &change, Vec::new());
+            for (id, group) in layout.tables.get(&table).into_iter().flat_map(|it| layout.groups_in(it.keyspace)) {
+                let (tokens, depth) = (layout.slices.tokens(id.slice, group.depth), group.depth);
+                if pending.iter().any(|range| range.contains(tokens.start())) {
+                    changes.push(async move { (id, tokens, change(id, depth).await) });
+                }
+            }
+            pending.clear();
+            let mut outcomes = stream::iter(changes).buffer_unordered(MAX_SLICES_IN_FLIGHT);
+            while let Some((id, tokens, outcome)) = outcomes.next().await {
+                match outcome {
+                    Err(Error::Outdated) if Instant::now() < deadline => pending.push(tokens),
+                    Err(Error::Outdated) => return Err(self.timeout_error(&self.quorum_write(id).in_doubt(), 0)),
+                    outcome => outcome?,
+                }
+            }
+            if pending.is_empty() {
+                return Ok(());
+            }
+            sleep(OUTDATED_BACKOFF).await;
+        }
     }
 
     pub(super) async fn send_until(

@@ -6,8 +6,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
-use terrace_storage::store::Result;
+use terrace_storage::store::{Error, Result};
 use terrace_storage::{Change, Command, Database, TableId, Timestamp, Token};
 use tokio::time::Instant;
 
@@ -16,13 +15,13 @@ use super::metadata::MetadataClient;
 use super::router::{GroupRequest, Router, unexpected_response};
 use crate::engine_handle::EngineHandle;
 use crate::entry::Op;
-use crate::ids::{GroupId, Slices};
+use crate::layout::Layout;
 use crate::message::{ReplicaRequest, ReplicaResponse};
 use crate::node_store::truncation_key;
 
-/// The partition whose latch stands for all of a table in one slice.
-pub(super) fn truncation_latch(table: TableId, slices: Slices, slice: u16) -> (TableId, Token) {
-    (table, slices.first_token(slice))
+/// The partition whose latch stands for all of a table in the slice that has this token.
+pub(super) fn truncation_latch(layout: &Layout, table: TableId, token: Token) -> (TableId, Token) {
+    (table, *layout.slice_around(table, token).start())
 }
 
 /// When a table was last truncated, by the clock of the node that coordinated that.
@@ -43,29 +42,32 @@ impl Truncator {
         self.router.check_table_available(table)?;
         let record = Change::PutMetadata(truncation_key(table), crate::encode_stored(&self.router.store.now(), 0));
         self.metadata.commit_command(None, Command(vec![record])).await?;
-        let groups = self.router.store.layout().groups_of(table);
-        try_join_all(groups.into_iter().map(|group| self.truncate_slice(group, table, &trees))).await.map(drop)
+        let deadline = Instant::now() + self.engine.get()?.truncate_timeout();
+        let truncate = |group, depth| {
+            let request = GroupRequest { deadline, ..self.router.quorum_write(group).in_doubt() };
+            self.truncate_slice(request, table, Op::TruncateAt { tables: trees.clone(), depth })
+        };
+        self.router.change_all_slices(table, deadline, truncate).await
     }
 
     /// An attempt in doubt can be repeated: the next gets the latch only once that one is in the log, or never will be.
-    async fn truncate_slice(&self, group: GroupId, table: TableId, trees: &[TableId]) -> Result<()> {
-        let (router, deadline) = (&*self.router, Instant::now() + self.engine.get()?.truncate_timeout());
-        let mut request = GroupRequest { deadline, ..router.quorum_write(group).in_doubt() };
-        let latch = ReplicaRequest::Latch(vec![truncation_latch(table, router.store.layout().slices, group.slice)]);
-        while Instant::now() < deadline {
-            let (node, ReplicaResponse::Number(lease)) = router.route(&mut request, &latch, None).await? else {
-                return Err(unexpected_response());
-            };
-            let message = ReplicaRequest::Propose(Op::Truncate(trees.to_vec()), Some(lease));
-            match router.send_until(deadline, node, group, &message).await {
-                Ok(ReplicaResponse::Number(index)) => {
-                    self.writer.wait_for_live(group, index).await;
-                    return Ok(());
-                }
-                Ok(_) => return Err(unexpected_response()),
-                Err(_) => {}
+    async fn truncate_slice(&self, mut request: GroupRequest, table: TableId, op: Op) -> Result<()> {
+        let (router, group) = (&*self.router, request.group);
+        let first_token = {
+            let layout = router.store.layout();
+            *layout.slices.tokens(group.slice, layout.group(group).map_or(0, |it| it.depth)).start()
+        };
+        let latch = ReplicaRequest::Latch(vec![(table, first_token)]);
+        let (node, ReplicaResponse::Number(lease)) = router.route(&mut request, &latch, None).await? else {
+            return Err(unexpected_response());
+        };
+        match router.send_until(request.deadline, node, group, &ReplicaRequest::Propose(op, Some(lease))).await {
+            Ok(ReplicaResponse::Number(index)) => {
+                self.writer.wait_for_live(group, index).await;
+                Ok(())
             }
+            Ok(_) => Err(unexpected_response()),
+            Err(_) => Err(Error::Outdated),
         }
-        Err(router.timeout_error(&request, 0))
     }
 }

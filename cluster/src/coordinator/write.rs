@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use terrace_storage::store::{LatchGuard, Result, ShortfallKind, StoreFuture, WriteKind, WriteOptions, write_error};
+use terrace_storage::store::{
+    Error, LatchGuard, Result, ShortfallKind, StoreFuture, WriteKind, WriteOptions, write_error,
+};
 use terrace_storage::{Mutation, Piece, Read, TableId, Token};
 
 use super::batch_log::BatchLog;
-use super::group_writer::{GroupWriter, split_by_group};
+use super::group_writer::{GroupWriter, Parts, split_by_group};
 use super::latch::{HeldLatches, LatchOwner, Leases};
 use super::router::Router;
 
@@ -25,19 +27,42 @@ impl WriteCoordinator {
             return Err(write_error(terrace_storage::Error::TooLarge { size, limit }));
         }
         let mutation = Arc::new(mutation);
-        let mut parts = split_by_group(&self.router.store.layout(), mutation.clone());
-        let request = |group| self.router.request(group, how.consistency, ShortfallKind::Write(how.kind));
-        if parts.len() <= 1 {
-            let Some((group, part)) = parts.pop() else { return Ok(()) };
-            // No batch is recorded for one group. A timeout of the kind BATCH would promise that it is replayed.
-            let kind = if how.kind == WriteKind::Batch { WriteKind::BatchLog } else { how.kind };
-            let request = self.router.request(group, how.consistency, ShortfallKind::Write(kind));
-            return self.writer.write_part(request, part, how.schema, leases.remove(&group)).await;
+        let mut parts = {
+            let layout = self.router.store.layout();
+            leases.check(&layout)?;
+            split_by_group(&layout, mutation.clone())
+        };
+        if parts.len() > 1 {
+            return Box::pin(self.write_across_groups(&mutation, parts, how, leases)).await;
         }
+        let Some((group, part)) = parts.pop() else { return Ok(()) };
+        // No batch is recorded for one group. A timeout of the kind BATCH would promise that it is replayed.
+        let kind = if how.kind == WriteKind::Batch { WriteKind::BatchLog } else { how.kind };
+        let (request, lease) =
+            (self.router.request(group, how.consistency, ShortfallKind::Write(kind)), leases.take(group));
+        match self.writer.write_part(request, part, how.schema, lease).await {
+            // The slice has been split. An earlier attempt may have got in before that.
+            Err(Error::Outdated) if lease.is_none() => {
+                let parts = split_by_group(&self.router.store.layout(), mutation.clone());
+                let outcome = Box::pin(self.write_across_groups(&mutation, parts, how, leases)).await;
+                outcome.map_err(|error| self.writer.in_doubt(&request, error))
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn write_across_groups(
+        &self,
+        mutation: &Mutation,
+        parts: Parts,
+        how: WriteOptions,
+        leases: &mut Leases,
+    ) -> Result<()> {
+        let request = |group| self.router.request(group, how.consistency, ShortfallKind::Write(how.kind));
         parts.iter().try_for_each(|(group, _)| self.router.check_available(&request(*group)))?;
         match how.kind {
-            WriteKind::Batch => Box::pin(self.batch_log.write(&mutation, parts, how)).await,
-            _ => Box::pin(self.writer.write_parts(parts, how, leases)).await,
+            WriteKind::Batch if !parts.is_empty() => self.batch_log.write(mutation, parts, how).await,
+            _ => self.writer.write_parts(parts, how, leases).await,
         }
     }
 

@@ -41,7 +41,10 @@ impl HintReceiver {
         'batches: for (group, batch) in batches {
             let Some(replica) = self.replicas.get(group).filter(|replica| !replica.lag.is_behind()) else { continue };
             let tree = |table: TableId| table.within(replica.log.namespace());
-            for (table, key) in batch.partitions().filter(|(table, _)| is_picked() && database.caches(tree(*table))) {
+            // A mirror gets a tree with its first read, and a voter without one has no rows.
+            let is_wanted =
+                |table| is_picked() && database.caches(if replica.log.is_mirror() { table } else { tree(table) });
+            for (table, key) in batch.partitions().filter(|(table, _)| is_wanted(*table)) {
                 let key = KeyRef::new(key);
                 if database.peek(tree(table), key, Span::HEAD, |_| ()).is_some() {
                     touched += 1;
@@ -57,7 +60,7 @@ impl HintReceiver {
                     }
                 }
             }
-            for read in batch.ranges.into_iter().filter(|read| is_picked() && database.caches(tree(read.table))) {
+            for read in batch.ranges.into_iter().filter(|read| is_wanted(read.table)) {
                 let is_new = database.is_new(tree(read.table), read.key.as_ref());
                 missing += usize::from(!is_new && !database.has_cached(tree(read.table), read.key.bytes()));
                 queue.add(group, read, WarmingReason::Hinted);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -29,10 +30,15 @@ impl HintSender {
         let is_other = |node| node != self.peers.own_id && self.peers.is_up(node);
         loop {
             let _ = timeout(self.hints.options.period, self.hints.buffer_full.notified()).await;
+            if !self.hints.has_hints.swap(false, Relaxed) {
+                continue;
+            }
             let (layout, mut messages) = (self.store.layout(), BTreeMap::<_, Vec<_>>::new());
             for (&id, replica) in self.replicas.all().iter() {
                 let Some((batch, group)) = replica.reader.hints.take().zip(layout.group(id)) else { continue };
-                for node in recipients(self.hints.options.to, &layout, group, is_other) {
+                let to = if replica.log.is_mirror() { HintRecipients::None } else { self.hints.options.to };
+                let new_mirror = group.warming.map(|id| id.node).filter(|&node| is_other(node));
+                for node in recipients(to, &layout, group, is_other).into_iter().chain(new_mirror) {
                     messages.entry(node).or_default().push((id, batch.clone()));
                 }
             }
@@ -61,7 +67,7 @@ fn recipients(to: HintRecipients, layout: &Layout, group: &Group, is_other: impl
         HintRecipients::Rack => covered.insert(layout.nodes.get(&node).map(|node| &node.rack)),
         HintRecipients::None => false,
     };
-    let others = group.target_voters.iter().filter(|id| is_other(id.node));
+    let others = group.target_voters.iter().filter(|id| to != HintRecipients::None && is_other(id.node));
     others.filter(|id| !group.settled_voters.contains(id) || is_chosen(id.node)).map(|id| id.node).collect()
 }
 

@@ -17,7 +17,7 @@ pub struct HintOptions {
     pub warm_up: Duration,
 }
 
-/// Which other replicas are sent hints. Unless it is `None`, those that are about to become voters always are.
+/// Which other replicas are sent hints. Unless it is `None`, those that are about to take over always are.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum HintRecipients {
     /// Every one.

@@ -1,6 +1,8 @@
 //! Records the reads of one replica as hints.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -20,12 +22,14 @@ pub struct SharedHints {
     pub options: HintOptions,
     /// Wakes the sender before its period is over.
     pub buffer_full: Notify,
+    /// Whether any replica has recorded a read since the sender last looked.
+    pub has_hints: AtomicBool,
     pub queue: WarmingQueue,
 }
 
 impl SharedHints {
     pub fn new(options: HintOptions) -> Self {
-        Self { options, buffer_full: Notify::new(), queue: WarmingQueue::new() }
+        Self { options, buffer_full: Notify::new(), has_hints: false.into(), queue: WarmingQueue::new() }
     }
 
     /// Whether a replica that has had its rows for `age` has been sent hints for as long as that does any good.
@@ -70,6 +74,9 @@ impl HintRecorder {
     fn record(&self, add: impl FnOnce(&mut HintBuffer, usize) -> bool) {
         if add(&mut self.buffer.lock(), self.shared.options.entries) {
             self.shared.buffer_full.notify_one();
+        }
+        if !self.shared.has_hints.load(Relaxed) {
+            self.shared.has_hints.store(true, Relaxed);
         }
     }
 

@@ -2,31 +2,39 @@
 //! metadata group keeps in step.
 //!
 //! The `ring` says where replicas belong, and each [`Group`] how far it has got there. Only `change` modifies a layout.
-//! A layout is stored and sent field by field.
+//! A layout is stored and sent field by field; `version_1` reads that of the first release.
 
 mod change;
+mod group;
 mod ring;
+mod version_1;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 
-pub use change::LayoutChange;
+pub use change::{GroupEdit, LayoutChange};
+pub use group::Group;
 use imbl::OrdMap;
 pub use ring::Ring;
 use serde::{Deserialize, Serialize};
 use terrace_storage::{TableId, Token};
 use uuid::Uuid;
+pub use version_1::LayoutV1;
 
 use crate::Result;
 use crate::error::refuse;
-use crate::ids::{GroupId, NodeId, ReplicaId, Slices};
+use crate::ids::{GroupId, NodeId, Slices};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub cluster: Uuid,
     pub name: String,
     pub datacenter: String,
+    /// The slices that the cluster was founded with. Those of the rings and of each keyspace are these, split.
     pub slices: Slices,
+    pub feature_level: u8,
     /// Grows whenever replicas may have been assigned.
     pub epoch: u32,
     /// Counts the changes to the schema.
@@ -38,7 +46,8 @@ pub struct Layout {
     /// The ring of the SSD nodes, with one node for each slice if there are any.
     pub mirrors: Ring,
     pub meta: Group,
-    pub keyspaces: BTreeMap<u32, Keyspace>,
+    /// A copy of the layout shares each until it changes.
+    pub keyspaces: BTreeMap<u32, Arc<Keyspace>>,
     pub last_keyspace: u32,
     /// A copy of the layout shares this map.
     #[serde(with = "as_map")]
@@ -92,8 +101,10 @@ pub struct Keyspace {
     /// The key of the metadata entry that defines the keyspace.
     pub key: String,
     pub factor: u32,
-    /// One for each slice, once the keyspace has had a table.
-    pub groups: Vec<Group>,
+    /// The depth to which its size has its slices split.
+    pub depth: u8,
+    /// By the numbers of their slices, once the keyspace has had a table. There are gaps while slices are being split.
+    pub groups: Vec<Option<Group>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,38 +113,14 @@ pub struct Table {
     pub is_index: bool,
 }
 
-/// The replicas of a Raft group. The group's own log has the last word on who votes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Group {
-    /// The voters that the group started with. All other replicas start with nothing, and are sent a snapshot.
-    pub initial_voters: Vec<ReplicaId>,
-    /// The replicas that should vote, with the preferred leader first.
-    pub target_voters: Vec<ReplicaId>,
-    /// The replicas that should get the log without a vote: the mirror of a slice, or all other nodes for the metadata
-    /// group.
-    pub learners: Vec<ReplicaId>,
-    /// The epoch in which `target_voters` last got other members.
-    pub target_epoch: u32,
-    /// The voters when the group was last settled. They have all the data.
-    pub settled_voters: Vec<ReplicaId>,
-    /// Every replica that runs: those above, and any that was a target in between, since it may have become a voter.
-    pub replicas: Vec<ReplicaId>,
-}
-
-impl Group {
-    pub fn replica_on(&self, node: NodeId) -> Option<ReplicaId> {
-        self.replicas.iter().copied().find(|id| id.node == node)
+impl Keyspace {
+    #[inline]
+    pub fn group(&self, slice: u16) -> Option<&Group> {
+        self.groups.get(usize::from(slice))?.as_ref()
     }
 
-    /// Whether the group's replicas are where they belong.
-    pub fn is_settled(&self) -> bool {
-        let is_needed = |id| self.target_voters.contains(id) || self.learners.contains(id);
-        self.settled_voters == self.target_voters && self.replicas.iter().all(is_needed)
-    }
-
-    /// Whether the nodes that pass the test have a majority of the settled voters.
-    pub fn has_majority(&self, test: impl Fn(NodeId) -> bool) -> bool {
-        2 * self.settled_voters.iter().filter(|id| test(id.node)).count() > self.settled_voters.len()
+    fn numbered_groups(&self) -> impl Iterator<Item = (u16, &Group)> {
+        self.groups.iter().zip(0..).filter_map(|(group, slice)| Some((slice, group.as_ref()?)))
     }
 }
 
@@ -142,39 +129,77 @@ impl Layout {
     pub fn group(&self, id: GroupId) -> Option<&Group> {
         match id {
             GroupId::META => Some(&self.meta),
-            _ => self.keyspaces.get(&id.keyspace)?.groups.get(usize::from(id.slice)),
+            _ => self.keyspaces.get(&id.keyspace)?.group(id.slice),
         }
     }
 
-    /// All groups, with the metadata group first.
+    /// All groups, with the metadata group first. A slice comes before those that were split off it.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
-        let data = self.keyspaces.iter().flat_map(|(&keyspace, entry)| {
-            (0..).zip(&entry.groups).map(move |(slice, group)| (GroupId { keyspace, slice }, group))
-        });
+        let data = self.keyspaces.keys().flat_map(|&keyspace| self.groups_in(keyspace));
         std::iter::once((GroupId::META, &self.meta)).chain(data)
     }
 
-    /// How many groups have replicas that are not yet where they belong.
+    pub fn groups_in(&self, keyspace: u32) -> impl Iterator<Item = (GroupId, &Group)> {
+        let groups = self.keyspaces.get(&keyspace).into_iter().flat_map(|it| it.numbered_groups());
+        groups.map(move |(slice, group)| (GroupId { keyspace, slice }, group))
+    }
+
+    /// Whether a group's replicas are not yet where they belong, or it is yet to be split.
+    pub fn is_moving(&self, id: GroupId, group: &Group) -> bool {
+        !group.is_settled() || group.warming.is_some() || group.depth < self.wanted_depth(id.keyspace)
+    }
+
     pub fn moving_groups(&self) -> usize {
-        self.groups().filter(|(_, group)| !group.is_settled()).count()
+        self.groups().filter(|(id, group)| self.is_moving(*id, group)).count()
     }
 
     /// The group that keeps a table's partitions with this token.
     #[inline]
     pub fn group_of(&self, table: TableId, token: Token) -> Option<GroupId> {
-        Some(GroupId { keyspace: self.tables.get(&table)?.keyspace, slice: self.slices.of(token) })
+        self.locate(table, token).map(|(id, _)| id)
+    }
+
+    /// Like [`Layout::group_of`], with the group's replicas.
+    #[inline]
+    pub fn locate(&self, table: TableId, token: Token) -> Option<(GroupId, &Group)> {
+        let keyspace = self.tables.get(&table)?.keyspace;
+        let (entry, mut slice, mut depth) = (self.keyspaces.get(&keyspace)?, self.slices.of(token), 0);
+        loop {
+            let group = entry.group(slice)?;
+            if depth >= group.depth {
+                return Some((GroupId { keyspace, slice }, group));
+            } else if self.slices.at_depth(depth + 1).of(token) % 2 == 1 {
+                slice = self.slices.second_half(slice, depth);
+            }
+            depth += 1;
+        }
+    }
+
+    /// The tokens of the slice of a table that has this one.
+    pub fn slice_around(&self, table: TableId, token: Token) -> RangeInclusive<Token> {
+        let slices = self.slices.at_depth(self.locate(table, token).map_or(0, |(_, group)| group.depth));
+        slices.first_token(slices.of(token))..=slices.last_token(slices.of(token))
     }
 
     /// The groups that keep a table.
     pub fn groups_of(&self, table: TableId) -> Vec<GroupId> {
-        let keyspace = self.tables.get(&table).map(|table| table.keyspace);
-        (0..self.slices.0).filter_map(|slice| Some(GroupId { keyspace: keyspace?, slice })).collect()
+        self.tables.get(&table).into_iter().flat_map(|it| self.groups_in(it.keyspace)).map(|(id, _)| id).collect()
+    }
+
+    /// The depth of the rings' slices.
+    pub fn ring_depth(&self) -> u8 {
+        (self.ring.slices().0 / self.slices.0.max(1)).max(1).ilog2() as u8
+    }
+
+    /// The depth to which a keyspace's slices are to be split. Each then lies within one slice of the rings.
+    pub fn wanted_depth(&self, keyspace: u32) -> u8 {
+        self.keyspaces.get(&keyspace).map_or(0, |keyspace| keyspace.depth.max(self.ring_depth()))
     }
 
     /// The tokens that a node publishes. A slice's mirror comes before its voters, so that drivers ask it first.
     pub fn tokens_of(&self, node: NodeId) -> Vec<Token> {
-        [self.ring.tokens_of(node, self.slices, 0), self.mirrors.tokens_of(node, self.slices, ring::MAX_COPIES)]
-            .concat()
+        let slices = self.ring.slices();
+        [self.ring.tokens_of(node, slices, 0), self.mirrors.tokens_of(node, slices, ring::MAX_COPIES)].concat()
     }
 
     pub fn node_with(&self, host_id: Uuid) -> Result<NodeId> {

@@ -31,6 +31,15 @@ impl Ring {
         &list[..list.len().min(copies.max(1) as usize)]
     }
 
+    pub fn slices(&self) -> Slices {
+        Slices(self.0.len() as u16)
+    }
+
+    /// The same ring, with each slice cut in two.
+    pub fn halved(&self) -> Self {
+        Self(self.0.iter().flat_map(|list| [list.clone(), list.clone()]).collect())
+    }
+
     pub fn most_copies(&self) -> usize {
         self.0.first().map_or(0, Vec::len)
     }

@@ -1,21 +1,24 @@
-//! The maintenance loop. It runs each tick, when the layout changes and when it is woken, under the replica set's lock.
+//! The maintenance loop that uses the disks. It runs each second and when the layout changes, under the replica set's lock.
 
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, timeout};
 
-use super::{FailureDetector, LeaderBalancer, LogRetention, NodeEvents, OwnEntry};
+use super::{LogRetention, SliceSizes};
 use crate::coordinator::Router;
+use crate::ids::GroupId;
 use crate::lifecycle::Lifecycle;
 use crate::node_store::NodeStore;
 use crate::raft_log::RaftLog;
 use crate::replica_set::ReplicaSet;
 use crate::{Error, Result};
 
-const TICK: Duration = Duration::from_millis(200);
-const RETENTION_PERIOD: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_secs(1);
+/// The tick while a replica waits to be split off another.
+const SHORT_TICK: Duration = Duration::from_millis(200);
+const DOWNLOAD_SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
 pub struct Reconciler {
     pub store: Arc<NodeStore>,
@@ -23,11 +26,8 @@ pub struct Reconciler {
     pub replicas: Arc<ReplicaSet>,
     pub router: Arc<Router>,
     pub lifecycle: Arc<Lifecycle>,
-    pub failure_detector: Arc<FailureDetector>,
-    pub node_events: NodeEvents,
-    pub leaders: LeaderBalancer,
-    pub own_entry: OwnEntry,
     pub retention: LogRetention,
+    pub slice_sizes: SliceSizes,
 }
 
 impl Reconciler {
@@ -38,32 +38,45 @@ impl Reconciler {
     }
 
     async fn run_until_failure(&mut self) -> Result<Infallible> {
-        let (mut layouts, mut trimmed) = (self.metadata_log.watch_applied(), Instant::now());
+        let (mut layouts, mut trimmed, mut swept) = (self.metadata_log.watch_applied(), Instant::now(), Instant::now());
+        let (mut last_layout, mut last_replicas, mut is_waiting) = (Weak::new(), Weak::new(), false);
         loop {
             let (lock, layout) = (self.replicas.lock().await, self.store.layout_owned());
-            if let Some(failure) = self.store.log_writer.failure() {
-                return Err(failure.into());
-            } else if let Some(failure) = self.replicas.all().values().find_map(|replica| replica.failure()) {
-                return Err(Error::Failed(failure));
-            } else if layout.has_removed(self.own_entry.id) {
-                return Err(Error::Removed);
+            let (this_layout, these_replicas) = (Arc::downgrade(&layout), Arc::downgrade(&self.replicas.all()));
+            if is_waiting || !this_layout.ptr_eq(&last_layout) || !these_replicas.ptr_eq(&last_replicas) {
+                (last_layout, last_replicas) = (this_layout, these_replicas);
+                self.replicas.remove_unassigned(&layout, || self.router.forget_leaders()).await?;
+                is_waiting = self.replicas.start_assigned(&layout).await?;
             }
-            self.failure_detector.update_peers(&layout);
-            self.node_events.publish(&layout);
-            self.replicas.remove_unassigned(&layout, || self.router.forget_leaders()).await?;
-            self.replicas.start_assigned(&layout).await?;
-            self.leaders.step(&layout).await;
-            self.own_entry.step(&layout);
-            if trimmed.elapsed() >= RETENTION_PERIOD {
+            if trimmed.elapsed() >= TICK {
                 self.retention.trim(&layout).await?;
+                match self.store.trim().await {
+                    Ok(()) | Err(terrace_storage::Error::Full(_)) => {}
+                    Err(error) => tracing::warn!(%error, "the rows of a slice that has moved are not removed yet"),
+                }
+                self.replicas.context.exports.expire();
+                self.slice_sizes.step(&layout);
                 trimmed = Instant::now();
             }
-            drop(lock);
-            tokio::select! {
-                _ = layouts.changed() => {}
-                () = self.lifecycle.maintenance_woken() => {}
-                () = sleep(TICK) => {}
+            if swept.elapsed() >= DOWNLOAD_SWEEP_PERIOD {
+                self.sweep_downloads().await?;
+                swept = Instant::now();
+            }
+            drop((lock, layout));
+            let _ = timeout(if is_waiting { SHORT_TICK } else { TICK }, layouts.changed()).await;
+        }
+    }
+
+    /// Removes the files of the downloads that no replica is going to resume.
+    async fn sweep_downloads(&self) -> Result<()> {
+        for number in self.store.blocking.run(|database| Ok(database.downloads())).await? {
+            let group = GroupId::from_number(number);
+            match self.replicas.get(group) {
+                Some(replica) if replica.rebuilder.is_damaged() => {}
+                Some(replica) => replica.snapshot_receiver.discard_leftovers().await,
+                None => self.replicas.context.downloader.discard(group).await,
             }
         }
+        Ok(())
     }
 }

@@ -1,22 +1,25 @@
 //! Purges old Raft entries, so that the oldest segments of the commit log can go.
 //!
-//! A follower that needs purged entries is sent a whole slice instead. So while any node is down or behind, the log is
+//! A follower that needs purged entries fetches a whole slice instead. So while any node is down or behind, the log is
 //! kept up to `cluster.log_size`. Otherwise little is kept, since every start reads it all.
 
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
 use terrace_storage::{Database, LogPosition};
 
 use crate::Result;
 use crate::layout::Layout;
-use crate::net::Peers;
+use crate::message::DiskHealth;
+use crate::net::{Peer, Peers};
+use crate::node_store::NodeStore;
 use crate::replica_set::ReplicaSet;
 
 /// What a healthy cluster keeps, for followers that are merely slower.
 const HEALTHY_BYTES: u64 = 64 << 20;
 
 pub struct LogRetention {
-    pub database: Database,
+    pub store: Arc<NodeStore>,
     pub peers: Arc<Peers>,
     pub replicas: Arc<ReplicaSet>,
     pub max_bytes: u64,
@@ -24,41 +27,43 @@ pub struct LogRetention {
 
 impl LogRetention {
     pub(super) async fn trim(&self, layout: &Layout) -> Result<()> {
-        let horizon = self.horizon(layout);
-        let replicas = self.replicas.all_owned();
+        let is_well = |peer: &Arc<Peer>| {
+            peer.is_serving() && matches!(&*peer.report(), it if !it.is_behind && it.disk == DiskHealth::Ok)
+        };
+        let is_healthy = self.peers.all().values().all(is_well) && layout.moving_groups() == 0;
+        let budget = if is_healthy { HEALTHY_BYTES.min(self.max_bytes) } else { self.max_bytes };
+        let horizon = self.store.blocking.run(move |database| Ok(horizon(database, budget))).await?;
+        let (replicas, mut rewrites) = (self.replicas.all_owned(), Vec::new());
         for replica in replicas.values() {
-            let (log, purged) = (&replica.log, replica.log.hard_state().purged);
-            let end = log.purgeable(horizon).min(replica.snapshot_sender.needed_from());
-            if log.first_needed_segment() >= horizon {
+            let (log, is_old) = (&replica.log, replica.log.first_needed_segment() < horizon);
+            if !is_old && !replica.raft.is_awake() {
                 continue;
-            } else if end > purged.map_or(0, |purged| purged.index + 1) {
+            }
+            let (end, (purged, last)) =
+                (log.purgeable(horizon).min(replica.needed_from()), log.with_hard_state(|it| (it.purged, it.last)));
+            if is_old && end > purged.map_or(0, |purged| purged.index + 1) {
                 replica.raft.purge_up_to(end - 1).await;
-            } else if log.hard_state().last == purged {
+            } else if is_old && last == purged {
                 // Only the replica's hard state is that old.
-                log.persist_hard_state().await?;
+                rewrites.push(log.persist_hard_state());
             }
         }
+        try_join_all(rewrites).await?;
         let needed = replicas.values().map(|replica| replica.log.first_needed_segment());
-        self.database.keep_external_records_from(needed.fold(horizon, Ord::min));
+        self.store.database.keep_external_records_from(needed.fold(horizon, Ord::min));
         Ok(())
     }
+}
 
-    /// The first segment that is worth keeping.
-    fn horizon(&self, layout: &Layout) -> LogPosition {
-        let is_healthy = self.peers.all().values().all(|peer| peer.is_serving() && !peer.report.lock().is_behind)
-            && layout.moving_groups() == 0;
-        let budget = match self.database.check_free_space() {
-            Err(_) => 0,
-            Ok(()) if is_healthy => HEALTHY_BYTES.min(self.max_bytes),
-            Ok(()) => self.max_bytes,
-        };
-        let (mut kept, mut horizon) = (0, LogPosition::default());
-        for segment in self.database.log_segments().into_iter().rev() {
-            (kept, horizon) = (kept + segment.bytes, segment.first);
-            if kept >= budget {
-                break;
-            }
+/// The first segment that is worth keeping.
+fn horizon(database: &Database, budget: u64) -> LogPosition {
+    let (budget, mut kept, mut horizon) =
+        (database.check_free_space().map_or(0, |()| budget), 0, LogPosition::default());
+    for segment in database.log_segments().into_iter().rev() {
+        (kept, horizon) = (kept + segment.bytes, segment.first);
+        if kept >= budget {
+            break;
         }
-        horizon
     }
+    horizon
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::AsyncRead;
-use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
 use super::frame::{FrameReader, FrameWriter};
 use super::handshake::{ConnectError, Credentials, Hello, TIMEOUT};
 use super::keepalive::{End, Keepalive};
+use crate::ids::NodeId;
 
 /// No call is taken while this many bytes wait for the socket.
 const MAX_QUEUED: usize = 64 << 20;
@@ -64,7 +64,23 @@ impl Drop for Call<'_> {
 
 impl Connection {
     pub async fn open(address: SocketAddr, credentials: &Credentials, hello: Hello) -> Result<Self, ConnectError> {
-        let socket = async { credentials.connect(connect(credentials.source, address).await?, hello).await };
+        Self::open_through(address, None, credentials, hello).await
+    }
+
+    /// With a `relay`, the address is that node's.
+    pub(super) async fn open_through(
+        address: SocketAddr,
+        relay: Option<NodeId>,
+        credentials: &Credentials,
+        hello: Hello,
+    ) -> Result<Self, ConnectError> {
+        let socket = async {
+            let mut socket = credentials.host.connect(address).await?;
+            if let Some(relay) = relay {
+                socket = credentials.connect(socket, Hello { to: relay, onward: hello.to, ..hello }).await?;
+            }
+            credentials.connect(socket, hello).await
+        };
         let socket = tokio::time::timeout(TIMEOUT, socket).await.map_err(io::Error::from)??;
         let (shared, (reader, writer)) = (Arc::new(Shared::default()), tokio::io::split(socket));
         let run = |shared: Arc<Shared>| async move {
@@ -102,15 +118,6 @@ impl Connection {
         self.task.abort();
         self.shared.close();
     }
-}
-
-/// A node connects from the address that it listens on, which is the one that a firewall knows it by.
-async fn connect(source: IpAddr, address: SocketAddr) -> io::Result<TcpStream> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if source.is_ipv4() == address.is_ipv4() {
-        socket.bind((source, 0).into())?;
-    }
-    socket.connect(address).await
 }
 
 impl Drop for Connection {

@@ -1,8 +1,8 @@
 //! The handshake that begins a connection. Each side shows that it knows the secret, without sending it.
 //!
 //! ```text
-//! both:     "terrace" version:u8 tls:u8 nonce:32        and then TLS, if both say so
-//! caller:   cluster:16 from:u32 to:u32 tag:32           all zeros from a node that has yet to join
+//! both:     "terrace" version:u8 tls:u8 nonce:32          and then TLS, if both say so
+//! caller:   cluster:16 from:u32 to:u32 onward:u32 tag:32  all zeros from a node that has yet to join
 //! listener: reply:u8 tag:32
 //! ```
 //!
@@ -10,22 +10,21 @@
 //! So it is of no use on another connection, or to someone between two TLS sessions.
 
 use std::io;
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use ring::hmac;
 use ring::rand::{SecureRandom, SystemRandom};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use uuid::Uuid;
 
-use super::Socket;
 use super::tls::Tls;
+use crate::host::{Host, Socket};
 use crate::ids::NodeId;
 
 const MAGIC: &[u8; 7] = b"terrace";
-/// The version of the frames, and of all messages.
+/// The version of the handshake and the frames. Messages follow the cluster's feature level instead.
 const VERSION: u8 = 2;
 const PREAMBLE: usize = MAGIC.len() + 2 + 32;
 const TAG: usize = 32;
@@ -36,7 +35,10 @@ pub const TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Hello {
     pub cluster: Uuid,
     pub from: NodeId,
+    /// [`NodeId::ANY`] from a node that is looking for the others.
     pub to: NodeId,
+    /// The node to which the connection is to be relayed, unless this is [`NodeId::ANY`].
+    pub onward: NodeId,
 }
 
 /// The listener's reply to a caller that knows the secret.
@@ -65,29 +67,33 @@ const WRONG_SECRET: ConnectError = ConnectError::Mismatch("it has another cluste
 
 /// What a node opens and accepts connections with.
 pub struct Credentials {
-    pub(super) source: IpAddr,
+    pub host: Arc<dyn Host>,
     secret: hmac::Key,
     tls: Option<Tls>,
 }
 
 impl Credentials {
-    pub fn new(source: IpAddr, secret: &str, tls: bool) -> io::Result<Self> {
+    pub fn new(host: Arc<dyn Host>, secret: &str, tls: bool) -> io::Result<Self> {
         Ok(Self {
-            source,
+            host,
             secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
             tls: tls.then(Tls::new).transpose()?,
         })
     }
 
-    pub(super) async fn connect(&self, mut socket: TcpStream, hello: Hello) -> Result<Box<dyn Socket>, ConnectError> {
+    pub(super) async fn connect(
+        &self,
+        mut socket: Box<dyn Socket>,
+        hello: Hello,
+    ) -> Result<Box<dyn Socket>, ConnectError> {
         let (own, other) = self.exchange_preambles(&mut socket).await?;
         let (mut socket, binding) = match &self.tls {
             Some(tls) => tls.connect(socket).await?,
-            None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
+            None => (socket, Default::default()),
         };
         let context = [&own[..], &other, &binding].concat();
         let mut message = hello.cluster.as_bytes().to_vec();
-        [hello.from, hello.to].into_iter().for_each(|node| message.put_u32_le(node.0));
+        [hello.from, hello.to, hello.onward].into_iter().for_each(|node| message.put_u32_le(node.0));
         self.send(&mut socket, b"caller", &context, &message).await?;
         match self.receive(&mut socket, b"listener", &context).await? {
             [0] => Ok(socket),
@@ -98,16 +104,16 @@ impl Credentials {
 
     pub(super) async fn accept(
         &self,
-        mut socket: TcpStream,
+        mut socket: Box<dyn Socket>,
         check_hello: impl FnOnce(Hello) -> HelloReply,
-    ) -> Result<Box<dyn Socket>, ConnectError> {
+    ) -> Result<(Box<dyn Socket>, Hello), ConnectError> {
         let (own, other) = self.exchange_preambles(&mut socket).await?;
         let (mut socket, binding) = match &self.tls {
             Some(tls) => tls.accept(socket).await?,
-            None => (Box::new(socket) as Box<dyn Socket>, Default::default()),
+            None => (socket, Default::default()),
         };
         let context = [&other[..], &own, &binding].concat();
-        let message: [u8; 24] = match self.receive(&mut socket, b"caller", &context).await {
+        let message: [u8; 28] = match self.receive(&mut socket, b"caller", &context).await {
             Err(refusal @ ConnectError::Mismatch(_)) => {
                 // A real tag would let a stranger try secrets at its leisure.
                 socket.write_all(&[0; 1 + TAG]).await?;
@@ -118,10 +124,12 @@ impl Credentials {
         };
         let mut fields = &message[..];
         let cluster = Uuid::from_u128(fields.get_u128());
-        let reply = check_hello(Hello { cluster, from: NodeId(fields.get_u32_le()), to: NodeId(fields.get_u32_le()) });
+        let [from, to, onward] = std::array::from_fn(|_| NodeId(fields.get_u32_le()));
+        let hello = Hello { cluster, from, to, onward };
+        let reply = check_hello(hello);
         self.send(&mut socket, b"listener", &context, &[reply as u8]).await?;
         match reply {
-            HelloReply::Accepted => Ok(socket),
+            HelloReply::Accepted => Ok((socket, hello)),
             HelloReply::WrongNode => {
                 Err(ConnectError::Mismatch("it is looking for another node, or for another cluster"))
             }
@@ -132,14 +140,14 @@ impl Credentials {
     /// Returns this side's preamble and the other's.
     async fn exchange_preambles(
         &self,
-        socket: &mut TcpStream,
+        socket: &mut dyn Socket,
     ) -> Result<([u8; PREAMBLE], [u8; PREAMBLE]), ConnectError> {
         let (mut own, mut other) = ([0; PREAMBLE], [0; PREAMBLE]);
         SystemRandom::new().fill(&mut own).map_err(|_| io::Error::other("the system has no random numbers"))?;
         own[..7].copy_from_slice(MAGIC);
         (own[7], own[8]) = (VERSION, self.tls.is_some().into());
-        socket.set_nodelay(true)?;
         socket.write_all(&own).await?;
+        socket.flush().await?;
         socket.read_exact(&mut other).await?;
         match own.iter().zip(other).position(|(own, other)| *own != other) {
             Some(..7) => Err(ConnectError::Mismatch("it is not a Terrace node's cluster.listen")),

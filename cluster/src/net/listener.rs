@@ -1,20 +1,23 @@
 //! The responding end of connections. Each request gets a task, which runs to its end even if the connection closes.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::io::AsyncRead;
-use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{FrameReader, FrameWriter};
 use super::handshake::{ConnectError, Credentials, Hello, HelloReply, TIMEOUT};
 use super::keepalive::{End, Keepalive};
+use super::relay::relay;
+use crate::host::Listener;
+use crate::ids::NodeId;
 use crate::metrics::METRICS;
 
 /// Further callers wait in the backlog.
@@ -40,11 +43,16 @@ impl Backlog {
 pub trait Handler: Send + Sync + 'static {
     fn check_hello(&self, hello: Hello) -> HelloReply;
 
+    /// Where a node is that a caller wants to be relayed to.
+    fn address_of(&self, _node: NodeId) -> Option<SocketAddr> {
+        None
+    }
+
     fn handle(self: Arc<Self>, request: Bytes, backlog: Backlog) -> impl Future<Output = Vec<u8>> + Send;
 }
 
 /// Serves until the future is dropped, which closes every connection.
-pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, handler: Arc<impl Handler>) {
+pub async fn listen(mut listener: Box<dyn Listener>, credentials: Arc<Credentials>, handler: Arc<impl Handler>) {
     let (handshakes, mut connections) = (Arc::new(Semaphore::new(MAX_HANDSHAKES)), JoinSet::new());
     let warned = Arc::new(Mutex::new(None::<Instant>));
     while let Ok(permit) = handshakes.clone().acquire_owned().await {
@@ -59,7 +67,12 @@ pub async fn listen(listener: TcpListener, credentials: Arc<Credentials>, handle
             let accepted = timeout(TIMEOUT, credentials.accept(socket, |hello| handler.check_hello(hello))).await;
             drop(permit);
             match accepted {
-                Ok(Ok(socket)) => {
+                Ok(Ok((socket, hello))) if hello.onward != NodeId::ANY => {
+                    if let Some(address) = handler.address_of(hello.onward) {
+                        let _ = relay(socket, &*credentials.host, address).await;
+                    }
+                }
+                Ok(Ok((socket, _))) => {
                     let (frames_out, (reader, writer)) = (Arc::new(FrameWriter::default()), tokio::io::split(socket));
                     let keepalive = Keepalive::default();
                     let requests = receive(FrameReader::new(reader, &keepalive), handler, &frames_out);

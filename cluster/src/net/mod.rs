@@ -2,7 +2,7 @@
 //!
 //! - `connection`: the calling end. `listener`: the responding end.
 //! - `handshake`, which may add `tls`, comes first. Then each message is a `frame`, and `keepalive`s detect silence.
-//! - `peer`: another node, with a connection of each kind.
+//! - `peer`: another node, with a connection of each kind. `relay`: carries those through a third node.
 
 mod connection;
 mod frame;
@@ -10,6 +10,7 @@ mod handshake;
 mod keepalive;
 mod listener;
 mod peer;
+mod relay;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -17,10 +18,4 @@ mod tls;
 pub use connection::{CallError, Connection};
 pub use handshake::{ConnectError, Credentials, Hello, HelloReply};
 pub use listener::{Backlog, Handler, listen};
-pub use peer::{ConnectionKind, Peer, Peers};
-use tokio::io::{AsyncRead, AsyncWrite};
-
-/// A socket, with or without TLS.
-trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+pub use peer::{ConnectionKind, Peer, Peers, Relay};

@@ -12,6 +12,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use super::*;
+use crate::host::loopback;
 
 /// Longer than a connection may be silent.
 const LONG: Duration = Duration::from_secs(5);
@@ -55,9 +56,9 @@ async fn connect() -> (Connection, [Arc<AtomicBool>; 2]) {
 }
 
 async fn connect_to(handler: Arc<impl Handler>) -> (Connection, [Arc<AtomicBool>; 2]) {
-    let credentials = Arc::new(Credentials::new(Ipv4Addr::LOCALHOST.into(), "secret", false).unwrap());
+    let credentials = Arc::new(Credentials::new(Arc::new(loopback()), "secret", false).unwrap());
     let ((host_address, host), (relay_address, front)) = (bind().await, bind().await);
-    tokio::spawn(listen(host, credentials.clone(), handler));
+    tokio::spawn(listen(Box::new(host), credentials.clone(), handler));
     let cuts: [Arc<AtomicBool>; 2] = Default::default();
     let [requests, answers] = cuts.clone();
     tokio::spawn(async move {

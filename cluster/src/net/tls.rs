@@ -6,7 +6,6 @@
 use std::io;
 use std::sync::Arc;
 
-use tokio::net::TcpStream;
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
@@ -14,7 +13,7 @@ use tokio_rustls::rustls::version::TLS13;
 use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, ServerConfig, SignatureScheme};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Socket;
+use crate::host::Socket;
 
 const NAME: &str = "terrace";
 const EXPORTER_LABEL: &[u8] = b"EXPORTER-Channel-Binding";
@@ -48,13 +47,13 @@ impl Tls {
         Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }
 
-    pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<(Box<dyn Socket>, Binding)> {
+    pub(super) async fn connect(&self, socket: Box<dyn Socket>) -> io::Result<(Box<dyn Socket>, Binding)> {
         let socket = self.connector.connect(ServerName::try_from(NAME).map_err(io::Error::other)?, socket).await?;
         let binding = socket.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None);
         Ok((Box::new(socket), binding.map_err(io::Error::other)?))
     }
 
-    pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<(Box<dyn Socket>, Binding)> {
+    pub(super) async fn accept(&self, socket: Box<dyn Socket>) -> io::Result<(Box<dyn Socket>, Binding)> {
         let socket = self.acceptor.accept(socket).await?;
         let binding = socket.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None);
         Ok((Box::new(socket), binding.map_err(io::Error::other)?))

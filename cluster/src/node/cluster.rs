@@ -6,10 +6,13 @@ use std::time::Duration;
 
 use terrace_storage::store::QueryEngine;
 use tokio::net::TcpSocket;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 
 use super::components::{self, Components};
+use crate::coordinator::RepairReport;
+use crate::error::refuse;
+use crate::host::{Host, TcpHost};
 use crate::ids::GroupId;
 use crate::layout::{Node, Tier};
 use crate::maintenance::can_transfer_leadership;
@@ -17,11 +20,12 @@ use crate::net::{self, Credentials};
 use crate::node_store::Durability;
 use crate::raft_log::RecoveredNode;
 use crate::status::Status;
-use crate::{Error, Options, Result, topology};
+use crate::{Error, Options, Result, Tuning, topology};
 
-const LISTEN_BACKLOG: u32 = 1024;
 /// How long a start waits to hear from the other nodes.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(60);
+const RESOLVE_RETRY: Duration = Duration::from_secs(1);
 /// How long a close waits for the last records to reach the commit log.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -32,6 +36,7 @@ pub struct Cluster {
     pub(super) components: Components,
     /// Whether `cluster.replace` is set.
     is_replacement: bool,
+    scrub_period: Option<Duration>,
 }
 
 impl Cluster {
@@ -43,25 +48,36 @@ impl Cluster {
         socket: TcpSocket,
         cql_address: SocketAddr,
     ) -> Result<Arc<Self>> {
-        let failed = |error: std::io::Error| Error::Failed(format!("cannot start the node: {error}"));
-        let credentials =
-            Arc::new(Credentials::new(options.listen.ip(), &options.secret, options.tls).map_err(failed)?);
-        let (address, (store, logs)) = (socket.local_addr().map_err(failed)?, files.start().map_err(failed)?);
+        Self::start_on(Arc::new(TcpHost::new(socket).map_err(failed)?), files, options, Tuning::default(), cql_address)
+            .await
+    }
+
+    /// Like [`Cluster::start`], on any network and with all settings.
+    pub async fn start_on(
+        host: Arc<dyn Host>,
+        files: RecoveredNode,
+        options: Options,
+        tuning: Tuning,
+        cql_address: SocketAddr,
+    ) -> Result<Arc<Self>> {
+        let credentials = Arc::new(Credentials::new(host.clone(), &options.secret, options.tls).map_err(failed)?);
+        let (address, (store, logs)) = (announced_address(&*host, &tuning).await?, files.start(host.clone()));
         let on_own_ip = (address.ip(), cql_address.port()).into();
         let cql_address =
             options.client_address.unwrap_or(if cql_address.ip().is_unspecified() { on_own_ip } else { cql_address });
-        let (id, own, logs) = topology::bootstrap(&store, logs, &options, &credentials, [address, cql_address]).await?;
+        let (id, own, logs) =
+            topology::bootstrap(&store, logs, (&options, &tuning), &credentials, [address, cql_address]).await?;
         let metadata_log = logs.iter().find(|log| log.group == GroupId::META).cloned();
         let metadata_log =
             metadata_log.ok_or_else(|| Error::Failed("the commit log has no replica of the schema".into()))?;
 
-        let (components, handler, reconciler) =
-            components::build(&options, id, &own, store, metadata_log.clone(), credentials.clone());
+        let (components, handler, tasks) =
+            components::build((&options, &tuning), id, &own, store, metadata_log.clone(), credentials.clone());
         let Components { store, replicas, lifecycle, metadata, failure_detector, .. } = &components;
         replicas.resume(logs).await?;
-        lifecycle.spawn(net::listen(socket.listen(LISTEN_BACKLOG).map_err(failed)?, credentials, Arc::new(handler)));
+        lifecycle.spawn(net::listen(host.listen().await.map_err(failed)?, credentials, Arc::new(handler)));
         failure_detector.start(&store.layout_owned()).await;
-        lifecycle.spawn(reconciler.run());
+        tasks.into_iter().for_each(|task| lifecycle.spawn(task));
         tokio::select! {
             biased;
             end = lifecycle.ended() => return Err(end),
@@ -69,7 +85,12 @@ impl Cluster {
         }
         // A node that has been away should not show clients an old schema, if it can help it.
         let _ = timeout(CATCH_UP_TIMEOUT, metadata.catch_up()).await;
-        Ok(Arc::new(Self { own, components, is_replacement: options.replace.is_some() }))
+        Ok(Arc::new(Self {
+            own,
+            components,
+            is_replacement: options.replace.is_some(),
+            scrub_period: tuning.scrub_period,
+        }))
     }
 
     /// Keeps this engine in step with the schema, and tells the other nodes that this one serves clients.
@@ -82,6 +103,10 @@ impl Cluster {
         if self.is_replacement {
             lifecycle.spawn(components.recovery.clone().finish_replacement());
         }
+        if self.own.tier == Tier::Ssd {
+            lifecycle.spawn(components.estimator.clone().run_borrowing());
+        }
+        self.scrub_period.inspect(|&period| lifecycle.spawn(components.repairer.clone().run_schedule(period)));
         components.hint_receiver.start_workers(lifecycle);
         lifecycle.start_serving();
         components.peers.ping_all_now();
@@ -95,6 +120,17 @@ impl Cluster {
     /// The state of the cluster.
     pub fn status(&self) -> Status {
         self.components.status.cluster_status()
+    }
+
+    /// Why this node should not be sent requests, if it should not: it is not well, or a slice could take no write.
+    pub fn obstacle(&self) -> Option<String> {
+        self.components.status.obstacle()
+    }
+
+    /// Compares the replicas of every slice of a keyspace or of all keyspaces, on whichever nodes they are. It returns once
+    /// those that are damaged, or that differ from a majority, have been rebuilt.
+    pub async fn repair(&self, keyspace: Option<&str>) -> RepairReport {
+        self.components.repairer.repair(keyspace).await
     }
 
     /// Brings the gauges up to date, for a scrape.
@@ -153,4 +189,21 @@ impl Cluster {
         // If the log writer has stopped, closing the database will say why.
         let _ = timeout(DRAIN_TIMEOUT, store.log_writer.write(Vec::new(), None, Durability::Applied)).await;
     }
+}
+
+fn failed(error: std::io::Error) -> Error {
+    Error::Failed(format!("cannot start the node: {error}"))
+}
+
+/// Where other nodes are told to reach this one. A name may take a moment to exist, as that of a new container does.
+async fn announced_address(host: &dyn Host, tuning: &Tuning) -> Result<SocketAddr> {
+    let (Some(name), bound) = (&tuning.announce, host.address()) else { return Ok(host.address()) };
+    let deadline = Instant::now() + RESOLVE_TIMEOUT;
+    while Instant::now() < deadline {
+        if let Some(address) = host.resolve(name).await.into_iter().min_by_key(|it| it.is_ipv4() != bound.is_ipv4()) {
+            return Ok(address);
+        }
+        sleep(RESOLVE_RETRY).await;
+    }
+    refuse!("cluster.announce is {name:?}, and that name is not known");
 }

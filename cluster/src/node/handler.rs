@@ -1,26 +1,28 @@
 //! Decides which callers may connect, and hands each request of another node to the component that serves it.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::coordinator::CatchUp;
+use crate::coordinator::{CatchUp, Estimator};
 use crate::encode;
 use crate::engine_handle::EngineHandle;
 use crate::hint_exchange::HintReceiver;
 use crate::ids::NodeId;
 use crate::lifecycle::Lifecycle;
-use crate::maintenance::{FailureDetector, SchemaFollower};
+use crate::maintenance::{Discovery, FailureDetector, SchemaFollower};
 use crate::message::{RemoteError, ReplicaError, ReplicaRequest, ReplicaResult, Request};
-use crate::net::{Backlog, Handler, Hello, HelloReply};
+use crate::net::{Backlog, Handler, Hello, HelloReply, Peers};
 use crate::node_store::NodeStore;
 use crate::replica_set::ReplicaSet;
 use crate::status::StatusReporter;
 use crate::topology::{Admission, check_not_created_by_mistake};
+use crate::transfer::Exports;
 
 pub struct RequestHandler {
-    pub own_id: NodeId,
     pub store: Arc<NodeStore>,
+    pub peers: Arc<Peers>,
     pub replicas: Arc<ReplicaSet>,
     pub lifecycle: Arc<Lifecycle>,
     pub engine: Arc<EngineHandle>,
@@ -29,6 +31,9 @@ pub struct RequestHandler {
     pub schema_follower: Arc<SchemaFollower>,
     pub catch_up: Arc<CatchUp>,
     pub hint_receiver: Arc<HintReceiver>,
+    pub discovery: Arc<Discovery>,
+    pub exports: Arc<Exports>,
+    pub estimator: Arc<Estimator>,
     pub admission: Admission,
 }
 
@@ -38,7 +43,11 @@ impl Handler for RequestHandler {
         match hello {
             _ if hello == Hello::default() => HelloReply::Accepted,
             Hello { cluster, from, .. } if cluster == layout.cluster && layout.has_removed(from) => HelloReply::Removed,
-            Hello { cluster, to, .. } if cluster == layout.cluster && to == self.own_id => HelloReply::Accepted,
+            Hello { cluster, to, .. }
+                if cluster == layout.cluster && [self.peers.own_id, NodeId::ANY].contains(&to) =>
+            {
+                HelloReply::Accepted
+            }
             Hello { cluster, .. } => {
                 if cluster != layout.cluster
                     && let Err(error) = check_not_created_by_mistake(&layout)
@@ -48,6 +57,10 @@ impl Handler for RequestHandler {
                 HelloReply::WrongNode
             }
         }
+    }
+
+    fn address_of(&self, node: NodeId) -> Option<SocketAddr> {
+        self.peers.get(node).filter(|peer| peer.is_up() && peer.relay().is_none()).map(|peer| peer.address())
     }
 
     /// A request that does not decode gets an empty response, which does not decode either.
@@ -89,6 +102,13 @@ impl RequestHandler {
             }
             Request::Trace(trace) => encode(&self.engine.get().map(|engine| engine.store_trace(&trace)).unwrap_or(())),
             Request::Hints(batches) => encode(&self.hint_receiver.receive(batches).await),
+            Request::Locate(node, address) => encode(&self.discovery.on_locate(node, address)),
+            Request::CompareLogs(ends) => encode(&self.replicas.compare_logs(ends)),
+            Request::ReadExport { export, table, file, offset, length } => {
+                encode(&self.exports.read((export, table, file), offset, length).await)
+            }
+            Request::EndExport(id) => encode(&self.exports.close(id)),
+            Request::Estimates => encode(&self.estimator.all()),
             Request::Raft(..) | Request::Replica(..) => Vec::new(),
         }
     }

@@ -18,6 +18,7 @@ use tokio::sync::broadcast;
 use super::Cluster;
 use crate::ids::{GroupId, NodeId};
 use crate::layout::Node;
+use crate::message::DiskHealth;
 
 impl Store for Cluster {
     fn replicated(&self) -> Option<&dyn Replicated> {
@@ -78,7 +79,9 @@ impl Store for Cluster {
         level: Consistency,
         visit: &mut dyn FnMut(Partition<'_>),
     ) {
-        self.components.reads.peek((table, key, None), level, |database, tree| database.peek(tree, key, span, visit));
+        self.components.reads.peek((table, key, None), level, |database, tree, is_valid| {
+            database.peek(tree, key, span, |partition| is_valid().then(|| visit(partition)))?
+        });
     }
 
     fn peek_rows(
@@ -89,9 +92,9 @@ impl Store for Cluster {
         level: Consistency,
         visit: &mut dyn FnMut(Partition<'_>, Span<'_>),
     ) {
-        self.components
-            .reads
-            .peek((table, key, Some(want)), level, |database, tree| database.peek_rows(tree, key, want, visit));
+        self.components.reads.peek((table, key, Some(want)), level, |database, tree, is_valid| {
+            database.peek_rows(tree, key, want, |partition, span| is_valid().then(|| visit(partition, span)))?
+        });
     }
 
     fn foresee(&self, intents: &[Intent<'_>]) {
@@ -107,7 +110,7 @@ impl Store for Cluster {
     }
 
     fn estimate(&self, table: TableId) -> SizeEstimate {
-        self.components.reads.estimate(table)
+        self.components.estimator.estimate(table)
     }
 }
 
@@ -138,7 +141,10 @@ impl Replicated for Cluster {
             cql_address: node.cql_address,
             datacenter: layout.datacenter.clone(),
             rack: node.rack.clone(),
-            schema_version: peers.get(id).filter(|it| it.is_serving()).and_then(|it| it.report.lock().schema_version),
+            schema_version: peers
+                .get(id)
+                .filter(|it| it.is_serving() && !peers.disk_is(id, DiskHealth::Stalled))
+                .and_then(|it| it.report().schema_version),
             tokens: layout.tokens_of(id),
         };
         let others = layout.nodes.iter().filter(|(id, _)| **id != peers.own_id).map(|(&id, node)| member(id, node));
@@ -148,7 +154,7 @@ impl Replicated for Cluster {
     fn replicas(&self, keyspace: &str, token: Token) -> Vec<SocketAddr> {
         let layout = self.components.store.layout();
         let factor = layout.keyspace_named(keyspace).map_or(1, |id| layout.keyspaces[&id].factor);
-        let nodes = layout.ring.replicas(layout.slices.of(token), factor);
+        let nodes = layout.ring.replicas(layout.ring.slices().of(token), factor);
         nodes.iter().filter_map(|node| Some(layout.nodes.get(node)?.address)).collect()
     }
 
@@ -188,8 +194,12 @@ impl Replicated for Cluster {
     }
 
     fn slice_end(&self, token: Token) -> Token {
-        let slices = self.components.store.layout().slices;
+        let slices = self.components.store.layout().ring.slices();
         slices.last_token(slices.of(token))
+    }
+
+    fn slice_end_in(&self, table: TableId, token: Token) -> Token {
+        *self.components.store.layout().slice_around(table, token).end()
     }
 
     fn tenure(&self, table: TableId, token: Token) -> Option<u64> {

@@ -1,13 +1,20 @@
 //! Puts the records of all replicas in the commit log, many to a frame, in the order in which they were submitted.
 //!
-//! A task writes, and a thread syncs beside it. The queue has no bound of its own: a leader limits its proposals, and a
-//! follower is sent more only when it has answered. A full disk holds the queue up; any other failure ends the node.
+//! One blocking call writes, and another syncs beside it; each goes on until it has nothing left. The queue has no bound
+//! of its own: a leader limits its proposals, and a follower is sent more only when it has answered. A full disk holds the
+//! queue up; any other failure ends the node.
 
-use std::sync::{Arc, mpsc as std_mpsc};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use terrace_storage::{Database, Error, LogOffset, Record};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep};
+
+use super::Blocking;
 
 /// No more records join a frame that has this many bytes.
 const FRAME_BYTES: usize = 128 << 10;
@@ -50,30 +57,58 @@ struct Job {
 }
 
 pub struct LogWriter {
-    jobs: mpsc::UnboundedSender<Job>,
-    failure: watch::Receiver<Option<Error>>,
+    shared: Arc<Shared>,
+    starter: AbortHandle,
+}
+
+struct Shared {
+    blocking: Blocking,
+    state: Mutex<State>,
+    has_jobs: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Job>,
+    unsynced: Vec<Done>,
+    /// When the write and the sync that are under way were asked for.
+    writing_since: Option<Instant>,
+    syncing_since: Option<Instant>,
+    failure: Option<Error>,
+}
+
+impl Drop for LogWriter {
+    fn drop(&mut self) {
+        self.starter.abort();
+    }
 }
 
 impl LogWriter {
-    /// Starts the task and the thread, which end when the writer is dropped.
-    pub fn start(database: Database) -> std::io::Result<Self> {
-        let ((jobs, queue), (to_sync, syncs)) = (mpsc::unbounded_channel(), std_mpsc::channel());
-        let (fail, failure) = watch::channel(None);
-        let (synced, sync_fail) = (database.clone(), fail.clone());
-        std::thread::Builder::new().name("terrace-sync".into()).spawn(move || {
-            run_syncer(&synced, &syncs).unwrap_or_else(|error| drop(sync_fail.send_replace(Some(error))));
-        })?;
-        tokio::spawn(async move {
-            run_writer(&database, queue, &to_sync).await.unwrap_or_else(|error| drop(fail.send_replace(Some(error))));
-        });
-        Ok(Self { jobs, failure })
+    pub fn start(blocking: Blocking) -> Self {
+        let shared = Arc::new(Shared { blocking, state: Mutex::default(), has_jobs: Notify::new() });
+        let start_writes = |shared: Arc<Shared>| async move {
+            loop {
+                shared.has_jobs.notified().await;
+                // The other replicas that are ready to run get their records in first.
+                tokio::task::yield_now().await;
+                let writer = shared.clone();
+                shared.blocking.spawn(move |database| writer.write_all(database));
+            }
+        };
+        Self { starter: tokio::spawn(start_writes(shared.clone())).abort_handle(), shared }
     }
 
     /// Queues records, which survive a crash together or not at all. `on_written` is told where they went, in the order
     /// of the log, and `done` is called once they are durable. After a failure, neither is called.
     pub fn submit(&self, records: Vec<Record>, on_written: Option<OnWritten>, durability: Durability, done: Done) {
-        let needs_sync = durability == Durability::Synced;
-        let _ = self.jobs.send(Job { records, on_written, needs_sync, done });
+        let mut state = self.shared.state.lock();
+        if state.failure.is_none() {
+            state.jobs.push_back(Job { records, on_written, needs_sync: durability == Durability::Synced, done });
+            if state.writing_since.is_none() {
+                state.writing_since = Some(Instant::now());
+                self.shared.has_jobs.notify_one();
+            }
+        }
     }
 
     /// Queues records at once, and returns a future that ends when they are durable.
@@ -90,62 +125,97 @@ impl LogWriter {
 
     /// Why the writer has stopped, if it has.
     pub fn failure(&self) -> Option<Error> {
-        self.failure.borrow().clone()
+        self.shared.state.lock().failure.clone()
+    }
+
+    /// For how long the present write or sync has been under way.
+    pub fn delay(&self) -> Duration {
+        let state = self.shared.state.lock();
+        [state.writing_since, state.syncing_since].into_iter().flatten().min().map_or(Duration::ZERO, |it| it.elapsed())
     }
 }
 
-async fn run_writer(
-    database: &Database,
-    mut queue: mpsc::UnboundedReceiver<Job>,
-    to_sync: &std_mpsc::Sender<Vec<Done>>,
-) -> Result<(), Error> {
-    let size = |record: &Record| if let Record::Note(external) = record { external.bytes.len() } else { 0 };
-    while let Some(first) = queue.recv().await {
-        // The other replicas that are ready to run get their records in first.
-        tokio::task::yield_now().await;
-        let (mut jobs, mut records, mut bytes, mut next) = (Vec::new(), Vec::new(), 0, Some(first));
-        while let Some(mut job) = next {
+impl Shared {
+    fn write_all(self: Arc<Self>, database: &Database) {
+        loop {
+            let mut jobs = self.take_frame();
+            let counts: Vec<_> = jobs.iter().map(|job| job.records.len()).collect();
+            let mut records: Vec<_> = jobs.iter_mut().flat_map(|job| std::mem::take(&mut job.records)).collect();
+            let offset = match if records.is_empty() { Ok(LogOffset::default()) } else { database.record(&records) } {
+                Ok(offset) => offset,
+                Err(Error::Full(_)) => {
+                    jobs.iter_mut().zip(counts).for_each(|(job, count)| job.records.extend(records.drain(..count)));
+                    return self.retry_later(jobs);
+                }
+                Err(error) => return self.fail(error),
+            };
+            let mut unsynced = Vec::new();
+            for job in jobs {
+                job.on_written.into_iter().for_each(|on_written| on_written(offset));
+                if job.needs_sync { unsynced.push(job.done) } else { (job.done)() }
+            }
+
+            let (mut state, now) = (self.state.lock(), Instant::now());
+            let (starts_sync, is_done) = (!unsynced.is_empty() && state.syncing_since.is_none(), state.jobs.is_empty());
+            if state.failure.is_some() {
+                return;
+            }
+            state.unsynced.append(&mut unsynced);
+            state.syncing_since = state.syncing_since.or(starts_sync.then_some(now));
+            state.writing_since = (!is_done).then_some(now);
+            drop(state);
+            if starts_sync && is_done && database.has_threads() {
+                return self.sync_all(database);
+            } else if starts_sync {
+                let syncer = self.clone();
+                self.blocking.spawn(move |database| syncer.sync_all(database));
+            }
+            if is_done {
+                return;
+            }
+        }
+    }
+
+    fn take_frame(&self) -> Vec<Job> {
+        let size = |record: &Record| if let Record::Note(external) = record { external.bytes.len() } else { 0 };
+        let (mut state, mut frame, mut bytes) = (self.state.lock(), Vec::new(), 0);
+        while let Some(job) = state.jobs.pop_front_if(|_| bytes < FRAME_BYTES) {
             bytes += job.records.iter().map(size).sum::<usize>();
-            records.append(&mut job.records);
-            jobs.push(job);
-            next = (bytes < FRAME_BYTES).then(|| queue.try_recv().ok()).flatten();
+            frame.push(job);
         }
-        let (offset, mut unsynced) = (append_frame(database, records).await?, Vec::new());
-        for job in jobs {
-            job.on_written.into_iter().for_each(|on_written| on_written(offset));
-            if job.needs_sync { unsynced.push(job.done) } else { (job.done)() }
-        }
-        if !unsynced.is_empty() && to_sync.send(unsynced).is_err() {
-            break;
-        }
+        frame
     }
-    Ok(())
-}
 
-async fn append_frame(database: &Database, records: Vec<Record>) -> Result<LogOffset, Error> {
-    if records.is_empty() {
-        return Ok(LogOffset::default());
+    fn retry_later(self: Arc<Self>, jobs: Vec<Job>) {
+        let mut state = self.state.lock();
+        jobs.into_iter().rev().for_each(|job| state.jobs.push_front(job));
+        drop(state);
+        tokio::spawn(async move {
+            sleep(FULL_DISK_POLL).await;
+            self.has_jobs.notify_one();
+        });
     }
-    match database.try_record(&records) {
-        None | Some(Err(Error::Full(_))) => {}
-        Some(outcome) => return outcome,
-    }
-    let records = Arc::new(parking_lot::Mutex::new(records));
-    loop {
-        let (database, records) = (database.clone(), records.clone());
-        match tokio::task::spawn_blocking(move || database.record(&records.lock())).await {
-            Ok(Err(Error::Full(_))) => tokio::time::sleep(FULL_DISK_POLL).await,
-            Ok(outcome) => return outcome,
-            Err(error) => return Err(Error::Stopped(error.to_string().into())),
+
+    fn sync_all(&self, database: &Database) {
+        loop {
+            let mut state = self.state.lock();
+            let covered = std::mem::take(&mut state.unsynced);
+            state.syncing_since = (!covered.is_empty()).then(Instant::now);
+            drop(state);
+            if covered.is_empty() {
+                return;
+            } else if let Err(error) = database.sync() {
+                return self.fail(error);
+            }
+            covered.into_iter().for_each(|done| done());
         }
     }
-}
 
-fn run_syncer(database: &Database, waiting: &std_mpsc::Receiver<Vec<Done>>) -> Result<(), Error> {
-    while let Ok(mut covered) = waiting.recv() {
-        covered.extend(waiting.try_iter().flatten());
-        database.sync()?;
-        covered.into_iter().for_each(|done| done());
+    /// The jobs are dropped outside the lock, since their authors may submit others.
+    fn fail(&self, error: Error) {
+        let mut state = self.state.lock();
+        state.failure.get_or_insert(error);
+        let abandoned = (std::mem::take(&mut state.jobs), std::mem::take(&mut state.unsynced));
+        drop((state, abandoned));
     }
-    Ok(())
 }

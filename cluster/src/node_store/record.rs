@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use terrace_storage::{Mutation, Namespace, Record, TableId};
 
-use crate::entry::{Entry, EntryId, Membership, Vote};
+use crate::entry::{Entry, EntryId, Membership, SliceState, Vote};
 use crate::ids::{GroupId, ReplicaId};
 
 #[derive(Serialize, Deserialize)]
@@ -18,8 +18,10 @@ pub enum RaftRecord {
     Applied { group: GroupId, namespace: Namespace, last: EntryId, rejected: Vec<u64> },
     /// The node no longer has a replica of this group.
     Dropped(GroupId),
-    /// Rows of a snapshot, for a namespace that is no replica's yet.
+    /// Writes that no entry stands for, mostly to a namespace that is no replica's yet.
     Staged(Namespace, Arc<Mutation>),
+    /// A hard state with the fields that the first release lacked.
+    LongHardState { hard_state: HardState, depth: u8, reads_from: u64 },
 }
 
 /// All that a replica must remember besides its entries.
@@ -36,8 +38,13 @@ pub struct HardState {
     pub applied: Option<EntryId>,
     /// The members as of `applied`, and the entry that named them.
     pub membership: (Option<EntryId>, Membership),
-    /// The latest index for which writes must have entries.
+    /// With `depth`, the [`SliceState`] as of `applied`.
     pub fence: Option<TableId>,
+    #[serde(skip)]
+    pub depth: u8,
+    /// The replica is known to have lost its vote by the entry with this index, so no earlier membership lets it serve.
+    #[serde(skip)]
+    pub reads_from: u64,
 }
 
 impl HardState {
@@ -47,6 +54,27 @@ impl HardState {
         let first = initial_voters.contains(&replica_id).then(EntryId::default);
         let membership = (first, first.map(|_| Membership::of(initial_voters)).unwrap_or_default());
         Self { group, replica_id, namespace, purged: first, last: first, applied: first, membership, ..Self::default() }
+    }
+
+    pub fn slice_state(&self) -> SliceState {
+        SliceState { fence: self.fence, depth: self.depth }
+    }
+
+    pub fn set_slice_state(&mut self, state: SliceState) {
+        (self.fence, self.depth) = (state.fence, state.depth);
+    }
+
+    /// Whether a write at `ALL` waits for this replica, so that it may serve reads at `ONE` without asking anyone.
+    pub fn serves_reads(&self) -> bool {
+        let (entry, members) = &self.membership;
+        members.has_voter(self.replica_id) && entry.is_some_and(|entry| entry.index >= self.reads_from)
+    }
+
+    pub fn into_record(self) -> Record {
+        match (self.depth, self.reads_from) {
+            (0, 0) => RaftRecord::HardState(self).encode(),
+            (depth, reads_from) => RaftRecord::LongHardState { hard_state: self, depth, reads_from }.encode(),
+        }
     }
 }
 

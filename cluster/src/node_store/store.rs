@@ -1,6 +1,6 @@
 //! This node's database, as its replicas share it.
 //!
-//! Each replica has a namespace, with a tree for each table that it has had a write to. A table's own tree stays empty,
+//! Each replica is in a namespace, with a tree for each table that it has had a write to. A table's own tree stays empty,
 //! and carries its options. The groups' logs have no common order, so a write may come before the schema that has its
 //! table, or after the one that drops it.
 
@@ -10,20 +10,25 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU32};
 
 use arc_swap::{ArcSwap, Guard};
-use terrace_storage::{Change, Command, Database, Mutation, Namespace, Record, TableId, TableOptions, Timestamp};
+use terrace_storage::{CachedRows, Change, Command, Database, Mutation, Namespace, Record, TableId, Timestamp};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::BATCH_TABLE;
-use super::keys::{LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY, truncation_key};
+use super::keys::{NODE_ID_KEY, is_of_placement, truncation_key};
 use super::log_writer::{Durability, LogWriter, Stopped};
+use super::namespaces::{Namespaces, gaps};
 use super::recent_commands::RecentCommands;
 use super::record::RaftRecord;
 use super::stored_layout::{put_layout, put_whole_layout};
+use super::{BatchTable, Blocking};
+use crate::host::Host;
+use crate::ids::GroupId;
 use crate::layout::Layout;
 
 pub struct NodeStore {
     pub database: Database,
+    pub blocking: Blocking,
     pub log_writer: LogWriter,
+    pub namespaces: Namespaces,
     pub recent_commands: RecentCommands,
     layout: ArcSwap<Layout>,
     trees_lock: Mutex<()>,
@@ -32,12 +37,23 @@ pub struct NodeStore {
 }
 
 impl NodeStore {
-    pub fn start(database: Database, last_namespace: u32) -> std::io::Result<Arc<Self>> {
+    pub fn start(database: Database, host: Arc<dyn Host>, last_namespace: u32) -> Arc<Self> {
         let last_namespace =
             database.tables().into_iter().map(|tree| tree.namespace().number()).fold(last_namespace, Ord::max).into();
-        let log_writer = LogWriter::start(database.clone())?;
-        let (recent_commands, layout, trees_lock, latest_time) = Default::default();
-        Ok(Arc::new(Self { database, log_writer, recent_commands, layout, trees_lock, last_namespace, latest_time }))
+        let blocking = Blocking { database: database.clone(), host };
+        let log_writer = LogWriter::start(blocking.clone());
+        let (namespaces, recent_commands, layout, trees_lock, latest_time) = Default::default();
+        Arc::new(Self {
+            database,
+            blocking,
+            log_writer,
+            namespaces,
+            recent_commands,
+            layout,
+            trees_lock,
+            last_namespace,
+            latest_time,
+        })
     }
 
     #[inline]
@@ -72,7 +88,55 @@ impl NodeStore {
     }
 
     pub fn trees_in(&self, namespace: Namespace) -> Vec<TableId> {
-        self.database.tables().into_iter().filter(|tree| tree.namespace() == namespace).collect()
+        self.database.tables_in(namespace)
+    }
+
+    /// The trees of a namespace that have a schema's rows.
+    pub fn row_trees_in(&self, namespace: Namespace) -> Vec<TableId> {
+        let mut trees = self.trees_in(namespace);
+        trees.retain(|tree| BatchTable::with_id(tree.without_namespace()).is_none());
+        trees
+    }
+
+    pub fn batch_table(&self, group: GroupId) -> BatchTable {
+        BatchTable::of(group, self.layout().slices)
+    }
+
+    /// The command for when a replica leaves a namespace, to be logged under [`NodeStore::lock_trees`]. If others stay, its
+    /// rows are left for [`NodeStore::trim`].
+    pub fn release_record(&self, group: GroupId, namespace: Namespace) -> Record {
+        if namespace == Namespace::NONE {
+            Record::Command(Command::default())
+        } else if self.namespaces.is_shared(group, namespace) {
+            self.namespaces.mark_untrimmed(group.keyspace, namespace);
+            Record::Command(Command(vec![Change::DropTable(self.batch_table(group).0.within(namespace))]))
+        } else {
+            self.clear_record(namespace)
+        }
+    }
+
+    /// Removes the rows that replicas have left in shared namespaces. What fails is tried again by the next call.
+    pub async fn trim(&self) -> terrace_storage::Result<()> {
+        // Under the lock, each replica that has left has logged so. The removal syncs that before it stores anything.
+        let trees_lock = self.lock_trees().await;
+        let (slices, untrimmed) = (self.layout().slices, self.namespaces.take_untrimmed());
+        let with_gaps =
+            |(keyspace, namespace)| (keyspace, namespace, gaps(slices, &self.namespaces.owners(keyspace, namespace)));
+        let untrimmed: Vec<_> = untrimmed.into_iter().filter(|it| !it.1.is_cache_only()).map(with_gaps).collect();
+        drop(trees_lock);
+        let mut outcome = Ok(());
+        for (keyspace, namespace, gaps) in untrimmed {
+            let trees = self.row_trees_in(namespace);
+            let trim = move |database: &Database| {
+                database.sync()?;
+                gaps.into_iter().try_for_each(|gap| database.remove_range(&trees, gap, CachedRows::Keep))
+            };
+            if let Err(error) = self.blocking.run(trim).await {
+                self.namespaces.mark_untrimmed(keyspace, namespace);
+                outcome = Err(error);
+            }
+        }
+        outcome
     }
 
     /// The command that removes all rows of a namespace.
@@ -98,15 +162,8 @@ impl NodeStore {
         };
         for table in tables.filter(|&table| is_missing(table)) {
             let _trees = self.lock_trees().await;
-            let options = match table {
-                BATCH_TABLE => TableOptions {
-                    name: "system.batches".into(),
-                    cached: false,
-                    gc_grace_seconds: 0,
-                    ..TableOptions::default()
-                },
-                _ => self.database.table_options(table).unwrap_or_default(),
-            };
+            let options = BatchTable::with_id(table).map(BatchTable::options);
+            let options = options.or_else(|| self.database.table_options(table)).unwrap_or_default();
             let command = Command(
                 is_missing(table).then(|| Change::PutTable(table.within(namespace), options)).into_iter().collect(),
             );
@@ -126,7 +183,7 @@ impl NodeStore {
     /// lead to.
     pub fn schema_command(&self, changes: Vec<Change>, layout: &Layout) -> Command {
         let mut changes = self.in_every_namespace(changes);
-        changes.extend(put_layout(&self.layout(), layout));
+        changes.extend(put_layout(&self.database, &self.layout(), layout));
         Command(changes)
     }
 
@@ -160,8 +217,7 @@ impl NodeStore {
 
     /// The schema, as the changes that would give it to an empty database.
     pub fn schema_changes(&self) -> Vec<Change> {
-        let is_of_schema = |key: &str| ![NODE_ID_KEY, LAYOUT_KEY, REVISION_KEY].contains(&key);
-        let entries = self.database.metadata().into_iter().filter(|(key, _)| is_of_schema(key));
+        let entries = self.database.metadata().into_iter().filter(|(key, _)| !is_of_placement(key));
         let table = |id| Some(Change::PutTable(id, self.database.table_options(id)?));
         let tables = self.trees_in(Namespace::NONE).into_iter().filter_map(table);
         entries.map(|(key, value)| Change::PutMetadata(key, value)).chain(tables).collect()

@@ -4,13 +4,14 @@
 
 use std::fmt::Debug;
 use std::io;
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, Vote as RaftVote};
 
 use super::config::{Leader, LogId, RaftEntry, Types};
+use crate::entry::Vote;
 use crate::node_store::{Durability, HardState};
 use crate::raft_log::RaftLog;
 
@@ -18,7 +19,16 @@ use crate::raft_log::RaftLog;
 const MESSAGE_BYTES: usize = 512 << 10;
 
 #[derive(Clone)]
-pub struct LogStorage(pub Arc<RaftLog>);
+pub struct LogStorage(pub Arc<RaftLog>, pub Start);
+
+/// What a Raft instance is told of its last leader.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    /// It may still lead, so for a while no other candidate gets this replica's vote.
+    Following,
+    /// Nothing, since it has gone to sleep. That is safe, as no read relies on a leader's lease.
+    Leaderless,
+}
 
 impl LogStorage {
     async fn update_hard_state(&self, durability: Durability, change: impl FnOnce(&mut HardState)) -> io::Result<()> {
@@ -55,8 +65,14 @@ impl RaftLogReader<Types> for LogStorage {
         Ok(entries.into_iter().map(Into::into).collect())
     }
 
+    async fn get_key_log_ids(&mut self, range: RangeInclusive<LogId>) -> io::Result<Vec<LogId>> {
+        let (first, last) = range.into_inner();
+        Ok(self.0.term_ends(first.into(), last.into()).into_iter().map(Into::into).collect())
+    }
+
     async fn read_vote(&mut self) -> io::Result<Option<RaftVote<Leader>>> {
-        Ok(self.0.vote().map(Into::into))
+        let forget_leader = |vote: Vote| Vote { is_committed: vote.is_committed && self.1 == Start::Following, ..vote };
+        Ok(self.0.vote().map(forget_leader).map(Into::into))
     }
 }
 
@@ -102,10 +118,6 @@ impl RaftLogStorage<Types> for LogStorage {
     }
 
     async fn purge(&mut self, id: LogId) -> io::Result<()> {
-        let purge = |hard_state: &mut HardState| {
-            hard_state.purged = Some(id.into());
-            hard_state.last = hard_state.last.filter(|last| last.index > id.index).or(hard_state.purged);
-        };
-        self.update_hard_state(Durability::Applied, purge).await
+        Ok(self.0.purge(id.into()).await?)
     }
 }

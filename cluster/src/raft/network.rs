@@ -154,19 +154,9 @@ impl RaftNetworkV2<Types> for Client {
         let (applied, membership) =
             (meta.last_log_id.map(Into::into), convert::membership_with_id(&meta.last_membership));
         let (vote, limit) = (Vote::from(vote), option.soft_ttl());
-        let send = async {
-            let content = match snapshot {
-                SnapshotContent::Rows { namespace, fence } => SnapshotContent::Rows {
-                    namespace: self.snapshots.send_rows(self.to, namespace, applied, limit).await?,
-                    fence,
-                },
-                schema => schema,
-            };
-            // To install the snapshot, the follower may drop entries that it has acknowledged.
-            self.transport.set_acknowledged(vote.term, self.to, None);
-            let install = RaftRequest::InstallSnapshot { vote, applied, membership, content };
-            self.transport.send(self.to, ConnectionKind::Bulk, install, limit).await
-        };
+        // To install the snapshot, the follower may drop entries that it has acknowledged.
+        self.transport.set_acknowledged(vote.term, self.to, None);
+        let send = self.snapshots.send(self.to, (vote, applied, membership), snapshot, limit);
         tokio::select! {
             closed = cancel => Err(closed.into()),
             response = send => match response {
@@ -220,6 +210,6 @@ pub async fn deliver(raft: &Raft, message: RaftRequest) -> Option<RaftResponse> 
                 Box::pin(raft.install_full_snapshot(vote.into(), convert::snapshot(applied, membership, content)));
             RaftResponse::CurrentVote(installed.await.ok()?.vote.into())
         }
-        RaftRequest::BeginSnapshot | RaftRequest::SnapshotRows(..) => return None,
+        RaftRequest::Sleep(_) => return None,
     })
 }

@@ -1,7 +1,7 @@
 //! A replica's rows, or the schema and the layout, as a Raft state machine.
 //!
-//! The snapshot of a slice is simply its namespace as it is. Its rows are read while later entries are applied, so they
-//! hold parts of those. That does no harm: the receiver applies those entries too, and writes are idempotent.
+//! The snapshot of a slice names only an entry. The receiver fetches the rows of any replica that has applied it, which may
+//! hold later entries too. That does no harm: the receiver applies those again, and writes are idempotent.
 
 use std::io;
 use std::sync::Arc;
@@ -9,24 +9,28 @@ use std::sync::Arc;
 use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
-use terrace_storage::{Change, Command, Mutation, Record, TableId};
+use terrace_storage::{Change, Command, Mutation, Record};
+use tokio::sync::OwnedMutexGuard;
 
 use super::config::{LogId, Snapshot, SnapshotMeta, StoredMembership, Types};
-use super::convert;
-use crate::entry::{ApplyResult, Entry, EntryId, Op, Payload};
+use super::slice_changes::{self, OnSplit};
+use super::{Digests, convert};
+use crate::entry::{ApplyResult, Entry, EntryId, Op, Payload, SliceState};
 use crate::ids::GroupId;
 use crate::layout::Layout;
 use crate::message::SnapshotContent;
-use crate::node_store::{Durability, HardState, LAYOUT_KEY, Stopped};
+use crate::node_store::{Durability, HardState, LAYOUT_KEY, Stopped, decode_layout};
 use crate::raft_log::RaftLog;
 
 /// No more writes join a batch that has this many bytes.
 const BATCH_BYTES: usize = 256 << 10;
 
-#[derive(Clone)]
 pub struct StateMachine {
-    log: Arc<RaftLog>,
-    fence: Option<TableId>,
+    pub log: Arc<RaftLog>,
+    pub digests: Arc<Digests>,
+    pub on_split: OnSplit,
+    /// Keeps the replica's next Raft instance from starting while this one may still apply an entry.
+    pub _turn: OwnedMutexGuard<()>,
 }
 
 /// Consecutive writes, which one record applies.
@@ -40,10 +44,6 @@ struct WriteBatch {
 }
 
 impl StateMachine {
-    pub fn new(log: Arc<RaftLog>) -> Self {
-        Self { fence: log.hard_state().fence, log }
-    }
-
     async fn apply_batch(&self, batch: &mut WriteBatch) -> Result<(), Stopped> {
         let WriteBatch { last: Some(last), writes, rejected, responders, .. } = std::mem::take(batch) else {
             return Ok(());
@@ -54,22 +54,25 @@ impl StateMachine {
         Ok(())
     }
 
-    /// Applies an entry that is not a write.
-    async fn apply_other(&mut self, Entry { id, payload }: Entry) -> Result<ApplyResult, Stopped> {
+    /// Applies an entry that is not a write. `state` is that after it.
+    async fn apply_other(&self, Entry { id, payload }: Entry, state: SliceState) -> io::Result<ApplyResult> {
         let (log, nothing) = (&self.log, Command::default());
         let mut result = ApplyResult::Applied;
         match payload {
             Payload::Blank | Payload::Op(Op::Write { .. }) => log.apply_writes(id, Vec::new(), Vec::new()).await?,
             Payload::Membership(membership) => {
-                log.apply_other(id, nothing, |it| it.membership = (Some(id), membership)).await?
+                log.apply_other(id, Vec::new(), |it| it.membership = (Some(id), membership)).await?
             }
-            Payload::Op(Op::Fence(view)) => {
-                self.fence = self.fence.max(Some(view));
-                log.apply_other(id, nothing, |hard_state| hard_state.fence = self.fence).await?;
+            Payload::Op(Op::Fence(_) | Op::FenceAt { .. }) => {
+                log.apply_other(id, Vec::new(), |hard_state| hard_state.fence = state.fence).await?
             }
-            Payload::Op(Op::Truncate(tables)) => {
-                let changes = tables.into_iter().map(|table| Change::TruncateTable(table.within(log.namespace())));
-                log.apply_other(id, Command(changes.collect()), |_| ()).await?;
+            Payload::Op(Op::Truncate(tables) | Op::TruncateAt { tables, .. }) => {
+                slice_changes::truncate(log, id, &tables).await?
+            }
+            Payload::Op(Op::Split { .. }) => slice_changes::split(log, id, &self.on_split).await?,
+            Payload::Op(Op::Digest { live_at }) => {
+                self.digests.start(log, id.index, live_at).await;
+                log.apply_writes(id, Vec::new(), Vec::new()).await?;
             }
             Payload::Op(Op::ChangeLayout(change)) => {
                 let mut layout = Layout::clone(&log.store.layout());
@@ -96,7 +99,8 @@ impl StateMachine {
     async fn apply_schema(&self, id: EntryId, command: &Arc<Command>, layout: Layout) -> Result<(), Stopped> {
         let store = &self.log.store;
         let _trees = store.lock_trees().await;
-        self.log.apply_other(id, store.schema_command(command.0.clone(), &layout), |_| ()).await?;
+        let record = Record::Command(store.schema_command(command.0.clone(), &layout));
+        self.log.apply_other(id, vec![record], |_| ()).await?;
         let made_on = store.layout().revision;
         if layout.revision > made_on {
             store.recent_commands.push(made_on, command.clone());
@@ -106,12 +110,12 @@ impl StateMachine {
     }
 
     fn snapshot(&self) -> Snapshot {
-        let HardState { applied, membership, namespace, fence, .. } = self.log.hard_state();
+        let hard_state = self.log.hard_state();
         let content = match self.log.group {
             GroupId::META => SnapshotContent::Schema(Command(self.log.store.schema_snapshot())),
-            _ => SnapshotContent::Rows { namespace, fence },
+            _ => SnapshotContent::Rows { namespace: hard_state.namespace, state: hard_state.slice_state() },
         };
-        convert::snapshot(applied, membership, content)
+        convert::snapshot(hard_state.applied, hard_state.membership, content)
     }
 }
 
@@ -128,25 +132,30 @@ impl RaftStateMachine<Types> for StateMachine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        let mut batch = WriteBatch::default();
+        let _applying = self.log.lock_applying().await;
+        let (mut batch, mut state) = (WriteBatch::default(), self.log.with_hard_state(HardState::slice_state));
         while let Some((entry, responder)) = entries.try_next().await? {
             let entry = Entry::from(entry);
-            let Payload::Op(Op::Write { mutation, schema }) = entry.payload else {
-                self.apply_batch(&mut batch).await?;
-                let result = Box::pin(self.apply_other(entry)).await?;
-                responder.into_iter().for_each(|responder| responder.send(result));
-                continue;
+            let (id, covers) = (entry.id, |write: &Mutation| self.log.covers_write(write));
+            let result = match entry.payload {
+                Payload::Op(ref op) if !state.accept(op, covers) => {
+                    batch.rejected.push(id.index);
+                    ApplyResult::Rejected
+                }
+                Payload::Op(Op::Write { mutation, .. }) => {
+                    self.log.store.create_trees(self.log.namespace(), mutation.tables()).await?;
+                    batch.bytes += mutation.encoded().len();
+                    batch.writes.push(mutation);
+                    ApplyResult::Applied
+                }
+                _ => {
+                    self.apply_batch(&mut batch).await?;
+                    let result = Box::pin(self.apply_other(entry, state)).await?;
+                    responder.into_iter().for_each(|responder| responder.send(result));
+                    continue;
+                }
             };
-            let result = if self.fence.is_some_and(|view| schema <= view.0) {
-                batch.rejected.push(entry.id.index);
-                ApplyResult::Rejected
-            } else {
-                self.log.store.create_trees(self.log.namespace(), mutation.tables()).await?;
-                batch.bytes += mutation.encoded().len();
-                batch.writes.push(mutation);
-                ApplyResult::Applied
-            };
-            batch.last = Some(entry.id);
+            batch.last = Some(id);
             batch.responders.extend(responder.map(|responder| (responder, result)));
             if batch.bytes >= BATCH_BYTES {
                 self.apply_batch(&mut batch).await?;
@@ -165,28 +174,26 @@ impl RaftStateMachine<Types> for StateMachine {
 
     async fn install_snapshot(&mut self, meta: &SnapshotMeta, content: SnapshotContent) -> io::Result<()> {
         let (log, applied) = (&self.log, meta.last_log_id.map(EntryId::from));
-        let (_trees, mut layout) = (log.store.lock_trees().await, None);
+        let (_applying, _trees, mut layout) = (log.lock_applying().await, log.store.lock_trees().await, None);
+        let (mut namespace, mut state) = (log.namespace(), SliceState::default());
         let record = match content {
-            SnapshotContent::Rows { namespace, fence } => {
-                let old = log.namespace();
-                self.fence = fence;
-                log.set_namespace(namespace);
-                log.store.clear_record(old)
+            SnapshotContent::Rows { namespace: new, state: theirs } => {
+                state = theirs;
+                log.store.release_record(log.group, std::mem::replace(&mut namespace, new))
             }
             SnapshotContent::Schema(Command(changes)) => {
                 let is_stored = |change: &Change| matches!(change, Change::PutMetadata(key, _) if key == LAYOUT_KEY);
                 let Some(Change::PutMetadata(_, stored)) = changes.iter().find(|change| is_stored(change)) else {
                     return Err(io::Error::other("a snapshot of the schema has no layout"));
                 };
-                let decoded =
-                    crate::decode_stored(stored).ok_or_else(|| io::Error::other("a layout does not decode"))?;
+                let decoded = decode_layout(stored).ok_or_else(|| io::Error::other("a layout does not decode"))?;
                 Record::Command(log.store.install_command(changes, layout.insert(decoded)))
             }
         };
-        let (namespace, fence, membership) =
-            (log.namespace(), self.fence, convert::membership_with_id(&meta.last_membership));
+        let membership = convert::membership_with_id(&meta.last_membership);
         let change = |it: &mut HardState| {
-            (it.namespace, it.fence, it.applied, it.membership) = (namespace, fence, applied, membership)
+            (it.namespace, it.applied, it.membership) = (namespace, applied, membership);
+            it.set_slice_state(state);
         };
         log.update_hard_state(vec![record], Durability::Synced, change).await?;
         layout.into_iter().for_each(|layout| log.store.set_layout(layout));

@@ -8,7 +8,7 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use terrace_storage::{Cell, ColumnId, Env, LogPosition, Mutation, Options, PartitionBuilder, TableId};
 
 use super::config::{RaftEntry, Types};
-use super::log_storage::LogStorage;
+use super::log_storage::{LogStorage, Start};
 use super::state_machine::StateMachine;
 use crate::entry::{Entry, EntryId, Op, Payload, Term};
 use crate::ids::{GroupId, NodeId, ReplicaId};
@@ -26,7 +26,7 @@ impl From<u64> for ReplicaId {
 
 async fn open(env: &Env) -> Arc<RaftLog> {
     let options = Options { background: false, ssd_cache_size: 0, log_segment_size: 1 << 20, ..Options::new("data") };
-    let (store, mut logs) = RecoveredNode::open(options, env.clone()).unwrap().start().unwrap();
+    let (store, mut logs) = RecoveredNode::open(options, env.clone()).unwrap().start(Arc::new(crate::host::loopback()));
     let log = logs.pop().unwrap_or_else(|| {
         RaftLog::new(store.clone(), HardState::new(GROUP, 0.into(), store.new_namespace(false), &[]))
     });
@@ -44,12 +44,17 @@ async fn reopen(log: Arc<RaftLog>, env: &Env) -> Arc<RaftLog> {
     open(env).await
 }
 
+fn state_machine(log: Arc<RaftLog>) -> StateMachine {
+    let _turn = Arc::new(tokio::sync::Mutex::new(())).try_lock_owned().unwrap();
+    StateMachine { log, digests: Arc::default(), on_split: Arc::new(drop), _turn }
+}
+
 struct Builder;
 
 impl StoreBuilder<Types, LogStorage, StateMachine> for Builder {
     async fn build(&self) -> Result<((), LogStorage, StateMachine), StorageError<Types>> {
         let log = open(&Env::in_memory()).await;
-        Ok(((), LogStorage(log.clone()), StateMachine::new(log)))
+        Ok(((), LogStorage(log.clone(), Start::Following), state_machine(log)))
     }
 }
 
@@ -72,7 +77,7 @@ fn write(id: EntryId, schema: u64) -> RaftEntry {
 
 async fn apply(log: &Arc<RaftLog>, entries: Vec<RaftEntry>) {
     let entries = futures_util::stream::iter(entries.into_iter().map(|entry| Ok((entry, None))));
-    StateMachine::new(log.clone()).apply(entries).await.unwrap();
+    state_machine(log.clone()).apply(entries).await.unwrap();
 }
 
 async fn rows(log: &RaftLog) -> Vec<EntryId> {
@@ -93,7 +98,7 @@ async fn the_log_and_the_rows_follow_a_model_through_truncations_purges_and_rest
         let (mut log, mut model) = (open(&env).await, Vec::<EntryId>::new());
         let (mut term, mut applied, mut purged) = (1, 0, 0);
         for _ in 0..150 {
-            let mut storage = LogStorage(log.clone());
+            let mut storage = LogStorage(log.clone(), Start::Following);
             match random.u8(..10) {
                 0..4 => {
                     let new: Vec<_> =
@@ -130,12 +135,18 @@ async fn the_log_and_the_rows_follow_a_model_through_truncations_purges_and_rest
                     log = reopen(log, &env).await;
                 }
             }
-            let entries = LogStorage(log.clone()).try_get_log_entries(..).await.unwrap();
+            let entries = LogStorage(log.clone(), Start::Following).try_get_log_entries(..).await.unwrap();
             assert_eq!(
                 entries.into_iter().map(|entry| entry.log_id.into()).collect::<Vec<EntryId>>(),
                 model[purged..],
                 "seed {seed}"
             );
+            assert!(model[purged..].iter().all(|id| log.id_of(id.index) == Some(*id)), "seed {seed}");
+            if let Some((&first, &last)) = model.get(purged).zip(model.last()) {
+                let ends: Vec<_> =
+                    model[purged..].chunk_by(|a, b| a.term == b.term).map(|it| it[it.len() - 1]).collect();
+                assert_eq!(log.term_ends(first, last), ends, "seed {seed}");
+            }
             assert_eq!(
                 (log.hard_state().last, log.first_unapplied()),
                 (model.last().copied(), applied as u64),
@@ -152,7 +163,7 @@ async fn a_write_that_a_fence_rejected_stays_rejected_after_a_restart() {
     let log = open(&env).await;
     let fence = Entry { id: id(1, 1), payload: Payload::Op(Op::Fence(TableId(5))) };
     let entries = vec![write(id(1, 0), 5), fence.into(), write(id(1, 2), 5), write(id(1, 3), 6)];
-    LogStorage(log.clone()).blocking_append(entries.clone()).await.unwrap();
+    LogStorage(log.clone(), Start::Following).blocking_append(entries.clone()).await.unwrap();
     apply(&log, entries).await;
     assert_eq!(rows(&log).await, [id(1, 0), id(1, 3)]);
     assert_eq!(rows(&*reopen(log, &env).await).await, [id(1, 0), id(1, 3)]);

@@ -5,9 +5,9 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::Instant;
 
 use terrace_storage::{LogOffset, LogPosition};
+use tokio::time::Instant;
 
 use super::read_lease::ExpiringLeases;
 use crate::entry::{Entry, EntryId, Payload};
@@ -30,6 +30,8 @@ pub struct LogIndex {
     recent: VecDeque<Entry>,
     recent_bytes: usize,
     anchors: VecDeque<Anchor>,
+    /// The first entry of each term, as far as those have not been purged.
+    term_starts: VecDeque<EntryId>,
     /// The index after the last entry that has been written to disk.
     written_end: u64,
     /// The first segment that recovery needs. It is zero until a hard state has been written.
@@ -61,6 +63,11 @@ impl LogIndex {
         self.recent_bytes += entries.iter().map(Entry::size).sum::<usize>();
         let memberships = entries.iter().filter(|entry| matches!(entry.payload, Payload::Membership(_)));
         self.membership_end = memberships.map(|entry| entry.id.index + 1).fold(self.membership_end, Ord::max);
+        for entry in entries {
+            if self.term_starts.back().is_none_or(|start| start.term != entry.id.term) {
+                self.term_starts.push_back(entry.id);
+            }
+        }
         self.recent.extend(entries.iter().cloned());
         self.hard_state.last = Some(last.id);
     }
@@ -69,11 +76,36 @@ impl LogIndex {
     pub fn set_hard_state(&mut self, hard_state: HardState) {
         self.forget_from(after(hard_state.last));
         self.evict(after(hard_state.purged), 0);
+        while self.term_starts.pop_front_if(|start| start.index < after(hard_state.purged)).is_some() {}
         self.expiring.replace(&self.hard_state.membership.1, &hard_state.membership.1, Instant::now());
         self.hard_state = hard_state;
     }
 
+    pub fn id_of(&self, index: u64) -> Option<EntryId> {
+        let HardState { purged, last, .. } = self.hard_state;
+        let start = self.term_starts.iter().rev().find(|start| start.index <= index).copied().or(purged)?;
+        (after(purged)..after(last)).contains(&index).then_some(EntryId { index, ..start })
+    }
+
+    /// The last entry of each term, from the entry `first` to the entry `last`.
+    pub fn term_ends(&self, first: EntryId, last: EntryId) -> Vec<EntryId> {
+        let (mut ends, mut term) = (Vec::new(), first.term);
+        for start in self.term_starts.iter().filter(|start| first.index < start.index && start.index <= last.index) {
+            ends.extend((start.term != term).then_some(EntryId { term, index: start.index - 1 }));
+            term = start.term;
+        }
+        ends.push(last);
+        ends
+    }
+
+    /// Frees the memory of the entries that have been applied.
+    pub fn shrink(&mut self) {
+        self.evict(after(self.hard_state.applied), 0);
+        self.recent.shrink_to_fit();
+    }
+
     fn forget_from(&mut self, index: u64) {
+        while self.term_starts.pop_back_if(|start| start.index >= index).is_some() {}
         while let Some(entry) = self.recent.pop_back_if(|entry| entry.id.index >= index) {
             self.recent_bytes -= entry.size();
         }

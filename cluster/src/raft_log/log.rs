@@ -4,20 +4,20 @@
 //! order.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
-use terrace_storage::{Command, Error, LogOffset, LogPosition, Mutation, Namespace, Record};
-use tokio::sync::watch;
+use terrace_storage::{Database, Error, LogOffset, LogPosition, Mutation, Namespace, Record, Token};
+use tokio::sync::{MutexGuard, watch};
+use tokio::time::Instant;
 
 use super::index::{Location, LogIndex, WINDOW, after};
 use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
 use crate::ids::{GroupId, ReplicaId};
-use crate::node_store::{Durability, HardState, NodeStore, RaftRecord, Stopped};
+use crate::node_store::{BatchTable, Durability, HardState, NodeStore, RaftRecord, Stopped};
 
 /// How much of what has been applied stays in memory, for the slower followers.
 const RECENT_BYTES: usize = 1 << 20;
@@ -27,7 +27,15 @@ pub struct RaftLog {
     pub replica_id: ReplicaId,
     pub store: Arc<NodeStore>,
     log_index: Arc<Mutex<LogIndex>>,
+    /// Copies of what the hard state says, for the cost of one load.
     namespace: AtomicU32,
+    depth: AtomicU8,
+    serves_reads: AtomicBool,
+    /// How many appends have yet to be synced.
+    unsynced: Arc<AtomicU32>,
+    /// The rows may have parts of the entries up to this index, since another replica that had applied them gave them.
+    pub newest_in_rows: AtomicU64,
+    applying: tokio::sync::Mutex<()>,
     /// The last entry that reads see.
     applied: watch::Sender<Option<EntryId>>,
     /// The index after that entry, for the cost of one load.
@@ -38,13 +46,19 @@ pub struct RaftLog {
 
 impl RaftLog {
     pub(super) fn open(store: Arc<NodeStore>, log_index: LogIndex) -> Arc<Self> {
-        let HardState { group, replica_id, namespace, applied, .. } = log_index.hard_state;
+        let HardState { group, replica_id, namespace, applied, depth, .. } = log_index.hard_state;
+        store.namespaces.set(group, namespace, applied.map(|_| depth));
         Arc::new(Self {
             group,
             replica_id,
             store,
+            serves_reads: log_index.hard_state.serves_reads().into(),
             log_index: Arc::new(Mutex::new(log_index)),
             namespace: namespace.0.into(),
+            depth: depth.into(),
+            unsynced: Arc::default(),
+            newest_in_rows: 0.into(),
+            applying: tokio::sync::Mutex::default(),
             applied: watch::Sender::new(applied),
             first_unapplied: after(applied).into(),
             apply_history: Mutex::default(),
@@ -105,15 +119,84 @@ impl RaftLog {
         self.namespace().is_cache_only()
     }
 
-    pub fn set_namespace(&self, namespace: Namespace) {
-        self.namespace.store(namespace.0, Release);
+    /// How often the slice has been halved. This changes before the second half takes a write.
+    #[inline]
+    pub fn depth(&self) -> u8 {
+        self.depth.load(Acquire)
+    }
+
+    /// The slice's tokens.
+    pub fn tokens(&self) -> RangeInclusive<Token> {
+        self.store.layout().slices.tokens(self.group.slice, self.depth())
+    }
+
+    /// Whether the slice has all these tokens, which a coordinator has found in it at some depth.
+    #[inline]
+    pub fn covers(&self, tokens: impl IntoIterator<Item = Token>) -> bool {
+        self.depth() == 0 || {
+            let own = self.tokens();
+            tokens.into_iter().all(|token| own.contains(&token))
+        }
+    }
+
+    /// Like [`RaftLog::covers`], for the partitions of a write.
+    #[inline]
+    pub fn covers_write(&self, write: &Mutation) -> bool {
+        let rows = write.updates().filter(|update| BatchTable::with_id(update.table).is_none());
+        self.covers(rows.map(|update| Token::of(update.key)))
+    }
+
+    /// See [`HardState::serves_reads`].
+    #[inline]
+    pub fn serves_reads(&self) -> bool {
+        self.serves_reads.load(Acquire)
+    }
+
+    /// Held while entries or a snapshot are applied, and so keeps the rows and the namespace as they are.
+    pub async fn lock_applying(&self) -> MutexGuard<'_, ()> {
+        self.applying.lock().await
     }
 
     /// Leaves the replica without a namespace. Raft's state machine may outlive Raft by a moment, and from now on
     /// writes nothing.
     pub fn close(&self) {
-        self.set_namespace(Namespace::NONE);
-        self.log_index.lock().is_closed = true;
+        let mut log_index = self.log_index.lock();
+        log_index.is_closed = true;
+        self.namespace.store(Namespace::NONE.0, Release);
+        self.store.namespaces.remove(self.group);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.log_index.lock().is_closed
+    }
+
+    /// Whether the whole log has been synced, and reads see it.
+    pub fn is_at_rest(&self) -> bool {
+        self.with_hard_state(|it| it.last == it.applied && after(it.last) == self.first_unapplied())
+            && self.unsynced.load(Acquire) == 0
+    }
+
+    /// Waits until all that has been appended is synced.
+    pub async fn sync(&self) -> Result<(), Stopped> {
+        match self.unsynced.load(Acquire) {
+            0 => Ok(()),
+            _ => self.store.log_writer.write(Vec::new(), None, Durability::Synced).await,
+        }
+    }
+
+    /// Frees the memory that an idle log does not need.
+    pub fn shrink(&self) {
+        self.log_index.lock().shrink();
+    }
+
+    /// The id of an entry that the log has.
+    pub fn id_of(&self, index: u64) -> Option<EntryId> {
+        self.log_index.lock().id_of(index)
+    }
+
+    /// The last entry of each term, from the entry `first` to the entry `last`.
+    pub fn term_ends(&self, first: EntryId, last: EntryId) -> Vec<EntryId> {
+        self.log_index.lock().term_ends(first, last)
     }
 
     /// The index of the first entry that reads do not see.
@@ -153,6 +236,12 @@ impl RaftLog {
         let on_written =
             move |offset| indexes.into_iter().for_each(|indexes| shared.lock().entries_written(indexes, offset));
         let records = vec![RaftRecord::Entries(self.group, entries).encode()];
+        let unsynced = self.unsynced.clone();
+        unsynced.fetch_add(1, Release);
+        let done = Box::new(move || {
+            unsynced.fetch_sub(1, Release);
+            done();
+        });
         self.store.log_writer.submit(records, Some(Box::new(on_written)), Durability::Synced, done);
     }
 
@@ -168,7 +257,14 @@ impl RaftLog {
         change(&mut hard_state);
         let kept = after(hard_state.purged)..after(hard_state.last);
         log_index.set_hard_state(hard_state.clone());
-        records.push(RaftRecord::HardState(hard_state).encode());
+        if !log_index.is_closed {
+            let HardState { namespace, depth, applied, .. } = hard_state;
+            self.store.namespaces.set(self.group, namespace, applied.map(|_| depth));
+            self.serves_reads.store(hard_state.serves_reads(), Release);
+            self.depth.store(depth, Release);
+            self.namespace.store(namespace.0, Release);
+        }
+        records.push(hard_state.into_record());
         let on_written = move |offset| shared.lock().hard_state_written(kept, offset);
         records.retain(|_| !log_index.is_closed);
         self.store.log_writer.write(records, Some(Box::new(on_written)), durability)
@@ -196,22 +292,27 @@ impl RaftLog {
         self.store.log_writer.write(records, None, Durability::Applied)
     }
 
-    /// Applies one entry that amounts to a command and a change of the hard state.
-    pub async fn apply_other(
+    /// Applies one entry that amounts to some records and a change of the hard state.
+    pub fn apply_other<F: FnOnce(&mut HardState)>(
         &self,
         id: EntryId,
-        command: Command,
-        change: impl FnOnce(&mut HardState),
-    ) -> Result<(), Stopped> {
-        let record =
-            RaftRecord::Applied { group: self.group, namespace: self.namespace(), last: id, rejected: Vec::new() };
-        let command = (!command.0.is_empty()).then_some(Record::Command(command));
-        let change = |hard_state: &mut HardState| {
+        mut records: Vec<Record>,
+        change: F,
+    ) -> impl Future<Output = Result<(), Stopped>> + use<F> {
+        let (group, namespace) = (self.group, self.namespace());
+        records.push(RaftRecord::Applied { group, namespace, last: id, rejected: Vec::new() }.encode());
+        self.update_hard_state(records, Durability::Applied, move |hard_state: &mut HardState| {
             hard_state.applied = Some(id);
             change(hard_state);
-        };
-        self.update_hard_state(command.into_iter().chain([record.encode()]).collect(), Durability::Applied, change)
-            .await
+        })
+    }
+
+    /// Removes the entries up to this one.
+    pub fn purge(&self, id: EntryId) -> impl Future<Output = Result<(), Stopped>> + use<> {
+        self.update_hard_state(Vec::new(), Durability::Applied, move |hard_state| {
+            hard_state.purged = hard_state.purged.max(Some(id));
+            hard_state.last = hard_state.last.filter(|last| last.index > id.index).or(hard_state.purged);
+        })
     }
 
     /// Ends the log with an entry by which its replica is the only member. Raft must have stopped. Started again, it
@@ -235,9 +336,8 @@ impl RaftLog {
             Location::InMemory(entries) => return Ok(entries),
             Location::OnDisk(offset, indexes) => (offset, indexes),
         };
-        let (store, group, first) = (self.store.clone(), self.group, indexes.start);
-        let read = tokio::task::spawn_blocking(move || read_window(&store, group, offset, indexes)).await;
-        match read.unwrap_or_else(|error| Err(Error::Stopped(error.to_string().into()))) {
+        let (group, first) = (self.group, indexes.start);
+        match self.store.blocking.run(move |database| read_window(database, group, offset, indexes)).await {
             // The entry may have been purged meanwhile, and its segment removed.
             Err(_) if first < after(self.log_index.lock().hard_state.purged) => Ok(Vec::new()),
             outcome => outcome,
@@ -250,7 +350,7 @@ impl RaftLog {
     }
 
     /// The index before which entries may be purged, to release the segments before `horizon`. Recovery needs an entry
-    /// for as long as the record that applied it is not flushed. Call this regularly.
+    /// for as long as the record that applied it is not flushed. Call this regularly while entries are applied.
     pub fn purgeable(&self, horizon: LogPosition) -> u64 {
         let first_unapplied = self.first_unapplied();
         let ((next, unflushed), mut apply_history) = (self.store.database.first_unflushed(), self.apply_history.lock());
@@ -268,9 +368,14 @@ impl RaftLog {
 }
 
 /// Reads entries from disk. Where a window has two with one index, the later has replaced the earlier.
-fn read_window(store: &NodeStore, group: GroupId, offset: LogOffset, indexes: Range<u64>) -> Result<Vec<Entry>, Error> {
+fn read_window(
+    database: &Database,
+    group: GroupId,
+    offset: LogOffset,
+    indexes: Range<u64>,
+) -> Result<Vec<Entry>, Error> {
     let mut found = BTreeMap::new();
-    store.database.read_external_records(offset, WINDOW, &mut |bytes| {
+    database.read_external_records(offset, WINDOW, &mut |bytes| {
         let entries = RaftRecord::entries_in(bytes, group).into_iter().flatten();
         found.extend(entries.map(|entry| (entry.id.index, entry)).filter(|(index, _)| indexes.contains(index)));
     })?;

@@ -6,7 +6,9 @@
 //! mirror that is added after a write has that write, and one that is removed loses its lease within [`READ_LEASE`] of
 //! any voter's applying that.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use crate::entry::Membership;
 use crate::ids::ReplicaId;

@@ -11,8 +11,9 @@ use terrace_storage::{Database, Env, LogOffset, Mutation, Namespace, Options, Sy
 use super::RaftLog;
 use super::index::{LogIndex, after};
 use crate::entry::{Op, Payload};
+use crate::host::Host;
 use crate::ids::GroupId;
-use crate::node_store::{NodeStore, RaftRecord};
+use crate::node_store::{HardState, NodeStore, RaftRecord};
 
 /// The files of a node, opened and recovered.
 pub struct RecoveredNode {
@@ -42,11 +43,11 @@ impl RecoveredNode {
     }
 
     /// Starts the log writer, and returns the log of each replica.
-    pub(crate) fn start(self) -> std::io::Result<(Arc<NodeStore>, Vec<Arc<RaftLog>>)> {
-        let store = NodeStore::start(self.database, self.replay.last_namespace)?;
+    pub(crate) fn start(self, host: Arc<dyn Host>) -> (Arc<NodeStore>, Vec<Arc<RaftLog>>) {
+        let store = NodeStore::start(self.database, host, self.replay.last_namespace);
         let logs =
             self.replay.log_indexes.into_values().map(|log_index| RaftLog::open(store.clone(), log_index)).collect();
-        Ok((store, logs))
+        (store, logs)
     }
 }
 
@@ -59,6 +60,9 @@ impl Replay {
                 self.last_namespace = self.last_namespace.max(hard_state.namespace.number());
                 log_index.hard_state_written(after(hard_state.purged)..after(hard_state.last), offset);
                 log_index.set_hard_state(hard_state);
+            }
+            RaftRecord::LongHardState { hard_state, depth, reads_from } => {
+                self.apply(offset, RaftRecord::HardState(HardState { depth, reads_from, ..hard_state }));
             }
             RaftRecord::Entries(group, entries) => {
                 let log_index = self.log_indexes.entry(group).or_default();

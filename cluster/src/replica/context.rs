@@ -2,24 +2,31 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
-
 use crate::engine_handle::EngineHandle;
 use crate::hints::SharedHints;
+use crate::lifecycle::Lifecycle;
 use crate::net::Peers;
-
-/// The snapshots that a node sends at a time. Each keeps one read of the data disk under way.
-const MAX_SNAPSHOT_STREAMS: usize = 2;
+use crate::node_store::NodeStore;
+use crate::transfer::{Downloader, Exports};
 
 pub struct ReplicaContext {
     pub peers: Arc<Peers>,
-    pub(super) engine: Arc<EngineHandle>,
-    pub(super) hints: Arc<SharedHints>,
-    pub(super) snapshot_permits: Arc<Semaphore>,
+    pub lifecycle: Arc<Lifecycle>,
+    pub engine: Arc<EngineHandle>,
+    pub hints: Arc<SharedHints>,
+    pub exports: Arc<Exports>,
+    pub downloader: Arc<Downloader>,
 }
 
 impl ReplicaContext {
-    pub fn new(peers: Arc<Peers>, engine: Arc<EngineHandle>, hints: Arc<SharedHints>) -> Self {
-        Self { peers, engine, hints, snapshot_permits: Arc::new(Semaphore::new(MAX_SNAPSHOT_STREAMS)) }
+    pub fn new(store: &Arc<NodeStore>, peers: Arc<Peers>, hints: SharedHints, transfer_rate: Option<u64>) -> Self {
+        Self {
+            exports: Exports::new(store.clone(), transfer_rate).into(),
+            downloader: Downloader::new(store.clone(), peers.clone(), transfer_rate).into(),
+            peers,
+            lifecycle: Arc::default(),
+            engine: Arc::default(),
+            hints: hints.into(),
+        }
     }
 }

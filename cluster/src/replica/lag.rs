@@ -3,14 +3,14 @@
 //! A follower hears that an entry is committed a moment after the client does. Applications write and then read at
 //! `ONE`, and on Cassandra mostly get away with it. So such a read waits for the writes to its key that have arrived.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_storage::Mutation;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::entry::EntryId;
 use crate::message::ReplicaError;
@@ -29,8 +29,9 @@ const FAR_BEHIND: u64 = 5000;
 pub struct LagTracker {
     log: Arc<RaftLog>,
     is_behind: AtomicBool,
-    /// The index after the last write that has arrived: for the keys of each hash, and for any key.
-    slots: [AtomicU64; SLOTS],
+    /// The index after the last write that has arrived: for the keys of each hash, and for any key. Most
+    /// replicas of a large schema never get a write.
+    slots: OnceLock<Box<[AtomicU64; SLOTS]>>,
     any_key: AtomicU64,
     /// When the replica started, or last installed a snapshot.
     last_snapshot: Mutex<Instant>,
@@ -41,7 +42,7 @@ impl LagTracker {
         Self {
             log,
             is_behind: true.into(),
-            slots: [const { AtomicU64::new(0) }; SLOTS],
+            slots: OnceLock::new(),
             any_key: 0.into(),
             last_snapshot: Instant::now().into(),
         }
@@ -77,11 +78,12 @@ impl LagTracker {
 
     #[inline]
     fn slot(&self, key: Option<&[u8]>) -> &AtomicU64 {
-        key.map_or(&self.any_key, |key| &self.slots[crc32fast::hash(key) as usize % SLOTS])
+        key.zip(self.slots.get()).map_or(&self.any_key, |(key, slots)| &slots[crc32fast::hash(key) as usize % SLOTS])
     }
 
     /// Records that the entry with this index holds this write.
     pub fn record_write(&self, mutation: &Mutation, index: u64) {
+        self.slots.get_or_init(|| Box::new([const { AtomicU64::new(0) }; SLOTS]));
         for key in mutation.updates().map(|update| Some(update.key)).chain([None]) {
             self.slot(key).fetch_max(index + 1, Relaxed);
         }

@@ -4,14 +4,14 @@
 //! throughout; and when nothing is written, a round afterwards shows the same.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_storage::store::Latches;
 use terrace_storage::{TableId, Token};
 use tokio::sync::OwnedMutexGuard;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
 use super::read_index::ReadIndex;
@@ -37,7 +37,8 @@ pub struct LatchLeases {
     log: Arc<RaftLog>,
     raft: Arc<RaftNode>,
     read_index: Arc<ReadIndex>,
-    latches: Latches,
+    /// Made on first use, since most slices have no conditions or counters.
+    latches: OnceLock<Latches>,
     granted: Mutex<Granted>,
 }
 
@@ -50,14 +51,16 @@ struct Granted {
 impl LatchLeases {
     pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>, read_index: Arc<ReadIndex>) -> Self {
         let granted = Granted { by_id: BTreeMap::new(), last_id: Uuid::new_v4().as_u64_pair().0 >> 1 };
-        Self { log, raft, read_index, latches: Latches::new(LATCHES), granted: granted.into() }
+        Self { log, raft, read_index, latches: OnceLock::new(), granted: granted.into() }
     }
 
     /// Latches these partitions, and returns the id of the lease.
     pub(super) async fn grant(&self, partitions: &[(TableId, Token)]) -> Result<u64, ReplicaError> {
+        self.log.covers(partitions.iter().map(|&(_, token)| token)).then_some(()).ok_or(ReplicaError::Outdated)?;
+        self.raft.wake_for_request().await;
         self.raft.leader_term().ok_or_else(|| self.raft.redirect())?;
         let lease = async {
-            let _latches = self.latches.acquire(partitions).await;
+            let _latches = self.latches.get_or_init(|| Latches::new(LATCHES)).acquire(partitions).await;
             let term = self.raft.leader_term()?;
             // Only then has this replica applied all that earlier leaders wrote.
             self.log.wait_applied_when(|applied| applied.term >= term).await;
@@ -71,6 +74,7 @@ impl LatchLeases {
     }
 
     pub(super) fn renew(&self, id: u64) -> Result<(), ReplicaError> {
+        self.raft.touch();
         let mut granted = self.granted.lock();
         granted.by_id.get_mut(&id).map(|lease| lease.last_used = Instant::now()).ok_or(ReplicaError::Outdated)
     }

@@ -32,6 +32,8 @@ impl MirrorReader {
         let (store, namespace) = (&self.log.store, self.log.namespace());
         // A mirror that has been removed has no namespace, and a table's own tree would say that it has no rows.
         (namespace.is_cache_only() && store.layout().tables.contains_key(&read.table)).then_some(())?;
+        // The cache of the other half of a split slice follows another log.
+        self.log.covers([read.key.token()]).then_some(())?;
         store.create_trees(namespace, [read.table].into_iter()).await.ok()?;
         let read = Read { table: read.table.within(namespace), ..read };
         let voters = Voters { log: &self.log, peers: &self.peers, only_if_new };
@@ -101,7 +103,8 @@ mod tests {
     #[tokio::test]
     async fn a_mirror_that_is_removed_under_a_read_gives_no_answer() {
         let (table, options) = (TableId(1), Options { background: false, ssd_cache_size: 0, ..Options::new("data") });
-        let (store, _) = RecoveredNode::open(options, Env::in_memory()).unwrap().start().unwrap();
+        let (store, _) =
+            RecoveredNode::open(options, Env::in_memory()).unwrap().start(Arc::new(crate::host::loopback()));
         store.database.command(Command(vec![Change::PutTable(table, TableOptions::default())])).await.unwrap();
         store.set_layout(Layout {
             tables: imbl::OrdMap::unit(table, Table { keyspace: 1, is_index: false }),
@@ -111,9 +114,8 @@ mod tests {
             HardState::new(GroupId { keyspace: 1, slice: 0 }, ReplicaId::default(), store.new_namespace(true), &[]);
         let hints =
             HintOptions { to: HintRecipients::None, period: READ_LEASE, entries: 1, share: 0, warm_up: READ_LEASE };
-        let context =
-            ReplicaContext::new(Peers::new(NodeId::default()).into(), Arc::default(), SharedHints::new(hints).into());
-        let mirror = Replica::start(RaftLog::new(store, hard_state), &context).await.unwrap();
+        let context = ReplicaContext::new(&store, Peers::new(NodeId::default()).into(), SharedHints::new(hints), None);
+        let mirror = Replica::new(RaftLog::new(store, hard_state), &context.into(), Arc::new(drop));
 
         mirror.remove().await.unwrap();
         let read = Read { table, key: PartitionKey::new(b"k"), slice: RowSelection::default(), bypass_cache: false };

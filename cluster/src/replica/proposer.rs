@@ -48,6 +48,10 @@ impl Proposer {
     /// if no other leader has come between, and the latches are kept until its outcome is known.
     pub(super) async fn propose(&self, op: Op, lease: Option<u64>) -> ReplicaResult {
         let lease = lease.map(|lease| self.leases.take(lease)).transpose()?;
+        if matches!(&op, Op::Write { mutation, .. } if !self.log.covers_write(mutation)) {
+            return Err(ReplicaError::Outdated);
+        }
+        self.raft.wake_for_request().await;
         let term = lease.as_ref().map(|lease| lease.term).or_else(|| self.raft.leader_term());
         let term = term.ok_or_else(|| self.raft.redirect())?;
         let op = match op {

@@ -6,18 +6,18 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_storage::Timestamp;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::term_check;
+use super::{idle_check, term_check};
 use crate::message::{ReplicaError, ReplicaRequest, ReplicaResponse, ReplicaResult, Request};
 use crate::metrics::METRICS;
 use crate::net::ConnectionKind;
-use crate::raft::{RaftNode, Transport};
+use crate::raft::RaftNode;
 use crate::raft_log::{READ_LEASE, RaftLog};
 
 /// After this long, it is better to ask another replica.
@@ -28,7 +28,6 @@ type Waiter = oneshot::Sender<Result<u64, ReplicaError>>;
 pub struct ReadIndex {
     log: Arc<RaftLog>,
     raft: Arc<RaftNode>,
-    transport: Arc<Transport>,
     /// When the last successful round began.
     current_as_of: AtomicI64,
     /// When the last round that renewed a mirror's read lease began, in microseconds since `created`. That clock
@@ -40,9 +39,9 @@ pub struct ReadIndex {
 }
 
 impl ReadIndex {
-    pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>, transport: Arc<Transport>) -> Self {
+    pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>) -> Self {
         let (current_as_of, lease_start) = (0.into(), i64::MIN.into());
-        Self { log, raft, transport, current_as_of, lease_start, created: Instant::now(), waiting: Mutex::default() }
+        Self { log, raft, current_as_of, lease_start, created: Instant::now(), waiting: Mutex::default() }
     }
 
     #[inline]
@@ -94,12 +93,20 @@ impl ReadIndex {
     }
 
     async fn round(&self) -> Result<u64, ReplicaError> {
-        let (peers, leader) = (&self.transport.peers, self.raft.leader().ok_or(ReplicaError::Redirect(None))?);
+        let peers = &self.raft.transport.peers;
         METRICS.read_rounds.increment(1);
-        let index = if let Some(index) = term_check::read_index(&self.log, &self.raft, &self.transport).await {
+        if !self.raft.is_awake()
+            && let Some(index) = idle_check::read_index(&self.log, peers).await
+        {
+            return Ok(index);
+        }
+        self.raft.wake_for_request().await;
+        let leader = self.raft.leader().ok_or_else(|| self.raft.redirect())?;
+        let index = if let Some(index) = term_check::read_index(&self.log, &self.raft).await {
             index
         } else if leader == peers.own_id {
-            self.raft.read_index().await?
+            let instance = self.raft.instance().ok_or(ReplicaError::Redirect(None))?;
+            instance.read_index().await.ok_or_else(|| self.raft.redirect())?
         } else {
             let request = Request::Replica(self.log.group, ReplicaRequest::ReadIndex);
             match peers.call::<ReplicaResult>(leader, ConnectionKind::Raft, &request).await {

@@ -9,22 +9,23 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::message::{ReplicaRequest, ReplicaResponse, ReplicaResult, Request, TermConfirmation};
 use crate::net::ConnectionKind;
-use crate::raft::{RaftNode, Transport};
+use crate::raft::RaftNode;
 use crate::raft_log::RaftLog;
 
 /// This replica's term and membership, unless the membership is changing.
-pub fn confirm(log: &RaftLog, raft: &RaftNode, transport: &Transport) -> Option<TermConfirmation> {
+pub fn confirm(log: &RaftLog, raft: &RaftNode) -> Option<TermConfirmation> {
+    raft.touch();
     let (term, membership, applied) =
         log.if_membership_stable(|it| Some((it.vote?.term, it.membership.0?, it.applied?)))?;
     let leads = applied.term == term && raft.leader_term() == Some(term);
-    let index = leads.then(|| applied.index.max(transport.announced_commit()));
+    let index = leads.then(|| applied.index.max(raft.transport.announced_commit()));
     Some(TermConfirmation { replica_id: log.replica_id, term, membership, index })
 }
 
 /// An index that covers all committed entries, if a majority confirms this replica's term. Otherwise Raft must be
 /// asked.
-pub async fn read_index(log: &RaftLog, raft: &RaftNode, transport: &Transport) -> Option<u64> {
-    let (own, peers) = (confirm(log, raft, transport)?, &*transport.peers);
+pub async fn read_index(log: &RaftLog, raft: &RaftNode) -> Option<u64> {
+    let (own, peers) = (confirm(log, raft)?, &*raft.transport.peers);
     let voters = log.if_membership_stable(|it| match &it.membership.1.voters[..] {
         [voters] if it.membership.0 == Some(own.membership) => Some(Vec::from_iter(voters.iter().copied())),
         _ => None,

@@ -10,12 +10,12 @@ use std::sync::{Arc, OnceLock};
 use terrace_storage::store::{
     self, Derivation, Derived, Latches, StoreFuture, VIEW_VERSION_KEY, ViewRules, read_error, view_version_in,
 };
-use terrace_storage::{Mutation, Piece, Read, TableId, Timestamp, Token};
+use terrace_storage::{Mutation, Namespace, Piece, Read, TableId, Timestamp, Token};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::entry::Term;
 use crate::message::{ReplicaError, ViewUpdates};
-use crate::node_store::{RecordId, RecordKind, last_view_version, note_view_version};
+use crate::node_store::{RecordId, RecordKind};
 use crate::raft_log::RaftLog;
 
 const LATCHES: usize = 1024;
@@ -49,27 +49,38 @@ impl ViewDeriver {
 
     /// The next entry for a write whose partitions are latched.
     pub async fn derive(&self, write: &Mutation, rules: &dyn ViewRules, term: Term) -> Result<Step, ReplicaError> {
-        let failed = |error: store::Error| ReplicaError::Failed(error.into());
+        let failed = |error| match error {
+            store::Error::Outdated => ReplicaError::Outdated,
+            error => ReplicaError::Failed(error.into()),
+        };
         let (version, now) = (self.next_version(term).await.map_err(failed)?, self.log.store.now());
         let source = Derivation { read: &|read| self.read(read), version, now: now.div_euclid(1_000_000) };
         let Derived { replacement, is_partial, views } = rules.derive(write, source).await.map_err(failed)?;
         let mut mutation = replacement.unwrap_or_else(|| write.clone());
         let updates = (!views.is_empty()).then(|| {
-            note_view_version(version, &mut mutation);
-            let record = RecordId::create(RecordKind::ViewUpdates, &views, now, &mut mutation);
+            let table = self.log.store.batch_table(self.log.group);
+            table.note_view_version(version, &mut mutation);
+            let record = RecordId::create(table, (RecordKind::ViewUpdates, &views), now, &mut mutation);
             ViewUpdates { record, mutation: views.into() }
         });
         Ok(Step { mutation, updates, is_last: !is_partial })
     }
 
     fn read(&self, read: Read) -> StoreFuture<'_, Piece> {
-        let (database, table) = (&self.log.store.database, read.table.within(self.log.namespace()));
+        let (database, namespace) = (&self.log.store.database, self.log.namespace());
+        let table = read.table.within(namespace);
         Box::pin(async move {
-            match database.has_table(table) {
-                true => database.read(Read { table, ..read }).await.map_err(read_error),
+            let piece = match database.has_table(table) {
+                true => database.read(Read { table, ..read }).await,
                 false => Ok(Piece::default()),
-            }
+            };
+            self.unless_replaced(namespace, piece.inspect_err(|error| _ = database.note_read_failure(table, error)))
         })
+    }
+
+    /// The outcome of a read, unless a rebuild has taken its namespace away meanwhile.
+    fn unless_replaced<T>(&self, namespace: Namespace, outcome: terrace_storage::Result<T>) -> store::Result<T> {
+        if self.log.namespace() == namespace { outcome.map_err(read_error) } else { Err(store::Error::Outdated) }
     }
 
     /// Versions rise from leader to leader, whatever their clocks say.
@@ -78,7 +89,9 @@ impl ViewDeriver {
         let last = match *known {
             Some((last, of)) if of == term => last,
             _ => {
-                let noted = last_view_version(&store.database, self.log.namespace()).await.map_err(read_error)?;
+                let namespace = self.log.namespace();
+                let noted = store.batch_table(self.log.group).last_view_version(&store.database, namespace).await;
+                let noted = self.unless_replaced(namespace, noted)?;
                 // The cluster may have been founded on a standalone node's data.
                 let before = view_version_in(store.database.metadata_entry(VIEW_VERSION_KEY));
                 noted.max(known.map(|(last, _)| last)).unwrap_or_default().max(before)

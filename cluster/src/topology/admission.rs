@@ -4,7 +4,9 @@
 //! not mount looks the same, so unless `cluster.replace` names the member, that happens only if no data depends on it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use crate::coordinator::MetadataClient;
@@ -15,7 +17,14 @@ use crate::message::{JoinRequest, JoinResponse};
 use crate::net::Peers;
 use crate::node_store::NodeStore;
 use crate::replica_set::ReplicaSet;
-use crate::{Error, Result};
+use crate::{Error, Result, feature_level};
+
+/// Beyond so many nodes of a tier, the rings have at least so many slices for each, so that the load is even within a quarter.
+const FEW_NODES: usize = 3;
+const SLICES_PER_NODE: usize = 4;
+/// How long a join waits for slices to be split, before the new node is told to ask again.
+const SPLIT_WAIT: Duration = Duration::from_secs(5);
+const SPLIT_POLL: Duration = Duration::from_millis(50);
 
 pub struct Admission {
     pub store: Arc<NodeStore>,
@@ -47,9 +56,38 @@ impl Admission {
             self.plan_join(&self.store.layout(), request)?;
             return Err(error.into());
         }
+        self.make_room(request).await?;
         self.metadata.update_layout(|layout| self.plan_join(layout, request)).await?;
         info!(node = %request.node.address, "a node joins");
         grant()
+    }
+
+    /// Splits the rings' slices until there are enough for one more node. The groups must have followed before the node
+    /// takes any of them, or it would be sent both halves.
+    async fn make_room(&self, request: &JoinRequest) -> Result<()> {
+        let deadline = Instant::now() + SPLIT_WAIT;
+        loop {
+            let layout = self.store.layout_owned();
+            let LayoutChange::Nodes { nodes, .. } = self.plan_join(&layout, request)? else { return Ok(()) };
+            let (count, depth) =
+                (nodes.values().filter(|it| it.tier == request.node.tier).count(), layout.ring_depth());
+            let wanted = if count <= FEW_NODES { count } else { SLICES_PER_NODE * count };
+            if nodes.len() <= layout.nodes.len() {
+                return Ok(());
+            } else if usize::from(layout.ring.slices().0) < wanted && can_split(&layout) {
+                info!(slices = 2 * layout.ring.slices().0, "splitting the slices to make room for a node");
+                match self.metadata.commit_layout_change(layout.with_halved_slices()).await {
+                    Ok(()) | Err(terrace_storage::store::Error::Outdated) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            } else if layout.groups().skip(1).all(|(_, group)| group.depth >= depth) {
+                return Ok(());
+            } else if Instant::now() >= deadline {
+                return Err(Error::Failed("slices are being split to make room for this node".into()));
+            } else {
+                sleep(SPLIT_POLL).await;
+            }
+        }
     }
 
     /// Fails unless every group has a majority without the `old` node and the one that is `named`, and so a whole copy.
@@ -84,7 +122,7 @@ impl Admission {
 
     /// The change that adds the node, in place of those that it replaces.
     fn plan_join(&self, layout: &Layout, request: &JoinRequest) -> Result<LayoutChange> {
-        let JoinRequest { cluster_name, datacenter, node, replace } = request;
+        let JoinRequest { cluster_name, datacenter, node, replace, feature_level: supported } = request;
         if *cluster_name != layout.name {
             refuse!("its cluster_name is {:?}, and this node's is {cluster_name:?}", layout.name);
         } else if *datacenter != layout.datacenter {
@@ -93,6 +131,7 @@ impl Admission {
                 layout.datacenter
             );
         }
+        feature_level::mismatch(*supported, layout.feature_level).map_or(Ok(()), |it| Err(Error::Refused(it)))?;
         let at_address = layout.nodes.iter().find(|(_, other)| other.address == node.address).map(|(&id, _)| id);
         let named = replace.map(|host_id| layout.node_with(host_id)).transpose()?;
         let (id, mut nodes, mut ring) = (NodeId(layout.last_node.0 + 1), layout.nodes.clone(), layout.ring.clone());
@@ -112,10 +151,19 @@ impl Admission {
             nodes.remove(&old);
             ring = ring.replacing(old, id);
         }
-        if nodes.values().filter(|other| other.tier == node.tier).count() >= layout.slices.0.into() {
-            refuse!("the cluster has {} slices, and so room for no more nodes of a tier than that", layout.slices.0);
+        let slices = layout.ring.slices().0;
+        if nodes.values().filter(|other| other.tier == node.tier).count() >= slices.into() && !can_split(layout) {
+            refuse!(
+                "the cluster has {slices} slices, and so room for no more nodes of a tier than that; slices are split from \
+                 feature level {}",
+                feature_level::GROWTH
+            );
         }
         nodes.insert(id, node.clone());
         Ok(layout.with_nodes(nodes, &ring))
     }
+}
+
+fn can_split(layout: &Layout) -> bool {
+    layout.feature_level >= feature_level::GROWTH && layout.ring_depth() < layout.slices.max_depth()
 }

@@ -15,13 +15,13 @@ use crate::layout::Node;
 use crate::net::Credentials;
 use crate::node_store::{HardState, NODE_ID_KEY, NodeStore, load_layout};
 use crate::raft_log::RaftLog;
-use crate::{Error, Options, Result};
+use crate::{Error, Options, Result, Tuning, feature_level};
 
 /// Loads the layout, and returns the node's id, its description and its Raft logs. `address` is for other nodes.
 pub async fn bootstrap(
     store: &Arc<NodeStore>,
     mut logs: Vec<Arc<RaftLog>>,
-    options: &Options,
+    settings @ (options, tuning): (&Options, &Tuning),
     credentials: &Credentials,
     [address, cql_address]: [SocketAddr; 2],
 ) -> Result<(NodeId, Node, Vec<Arc<RaftLog>>)> {
@@ -30,13 +30,13 @@ pub async fn bootstrap(
     let node = Node { host_id: Uuid::new_v4(), address, cql_address, rack, tier, capacity, is_leaving: false };
     if logs.is_empty() {
         convert_to_standalone(&store.database).await?;
-        logs = match join(&store.database, options, credentials, &node).await? {
+        logs = match join(&store.database, settings, credentials, &node).await? {
             Some((id, layout)) => {
                 let replica_id = layout.meta.replica_on(id).unwrap_or_default();
                 let hard_state = HardState::new(GroupId::META, replica_id, Default::default(), &[]);
                 initialize_node(store, id, layout, Vec::new(), vec![hard_state]).await?
             }
-            None => create_cluster(store, options, node.clone()).await?,
+            None => create_cluster(store, settings, node.clone()).await?,
         };
     }
     let damaged = || Error::Failed("the record of this node's cluster is damaged, or of a later release".into());
@@ -53,6 +53,7 @@ pub async fn bootstrap(
     if let Some((key, given, stored)) = fixed.into_iter().find(|(_, given, stored)| given != stored) {
         refuse!("{key} is {given:?}, but this node joined its cluster with {stored:?}; set that again");
     }
+    feature_level::mismatch(tuning.feature_level, layout.feature_level).map_or(Ok(()), |it| Err(Error::Refused(it)))?;
     store.set_layout(layout);
     Ok((id, Node { host_id: known.host_id, ..node }, logs))
 }

@@ -15,18 +15,29 @@ use crate::ids::{GroupId, NodeId, Slices};
 use crate::layout::{Layout, Node, Tier};
 use crate::node_store::{HardState, NodeStore, RangeScanner};
 use crate::raft_log::RaftLog;
-use crate::{Error, Options, Result};
+use crate::{Error, Options, Result, Tuning};
 
 const FIRST_NODE: NodeId = NodeId(1);
 
-pub(super) async fn create_cluster(store: &Arc<NodeStore>, options: &Options, node: Node) -> Result<Vec<Arc<RaftLog>>> {
+pub(super) async fn create_cluster(
+    store: &Arc<NodeStore>,
+    (options, tuning): (&Options, &Tuning),
+    node: Node,
+) -> Result<Vec<Arc<RaftLog>>> {
     let (database, slices) = (&store.database, Slices(options.slices));
     if node.tier == Tier::Ssd {
         refuse!("an SSD node keeps no data, so it cannot found a cluster; name an HDD node first in cluster.seeds");
     }
     let node = Node { host_id: host_id(database).await?, ..node };
     let (name, datacenter) = (options.node.cluster_name.clone(), options.node.datacenter.clone());
-    let mut layout = Layout { cluster: Uuid::new_v4(), name, datacenter, slices, ..Layout::default() };
+    let mut layout = Layout {
+        cluster: Uuid::new_v4(),
+        name,
+        datacenter,
+        slices,
+        feature_level: tuning.feature_level,
+        ..Layout::default()
+    };
     layout.apply(&layout.with_nodes([(FIRST_NODE, node)].into(), &layout.ring));
     store.schema_changes().iter().for_each(|change| layout.apply_schema_change(change));
     info!(slices = slices.0, tables = layout.tables.len(), "founding a cluster");

@@ -7,7 +7,7 @@ use terrace_storage::{Change, Command, Database, Record};
 use crate::Result;
 use crate::ids::NodeId;
 use crate::layout::Layout;
-use crate::node_store::{Durability, HardState, NODE_ID_KEY, NodeStore, RaftRecord, load_layout, put_whole_layout};
+use crate::node_store::{Durability, HardState, NODE_ID_KEY, NodeStore, load_layout, put_whole_layout};
 use crate::raft_log::RaftLog;
 
 /// Stores the id, the layout, other `changes` and the first replicas, in one atomic step.
@@ -20,7 +20,7 @@ pub(super) async fn initialize_node(
 ) -> Result<Vec<Arc<RaftLog>>> {
     changes.push(Change::PutMetadata(NODE_ID_KEY.into(), crate::encode_stored(&id, 0)));
     changes.extend(put_whole_layout(&layout));
-    let replicas = hard_states.iter().map(|hard_state| RaftRecord::HardState(hard_state.clone()).encode());
+    let replicas = hard_states.iter().map(|hard_state| hard_state.clone().into_record());
     let records = std::iter::once(Record::Command(Command(changes))).chain(replicas).collect();
     store.log_writer.write(records, None, Durability::Synced).await?;
     let logs: Vec<_> = hard_states.into_iter().map(|hard_state| RaftLog::new(store.clone(), hard_state)).collect();

@@ -5,7 +5,7 @@
 use terrace_storage::{Change, Command, Database, Namespace, Record};
 use tracing::info;
 
-use crate::node_store::{LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY, RangeScanner, TRUNCATED_PREFIX, load_layout};
+use crate::node_store::{LAYOUT_KEY, RangeScanner, TRUNCATED_PREFIX, is_of_placement, load_layout};
 use crate::{Error, Result};
 
 /// If a database has been restored from a snapshot of a node, makes it a standalone one with the rows of that node.
@@ -26,9 +26,7 @@ pub async fn convert_to_standalone(database: &Database) -> Result<()> {
             database.record(&[Record::Mutation(rows)])?;
         }
     }
-    let is_of_cluster = |key: &&String| {
-        [LAYOUT_KEY, NODE_ID_KEY, REVISION_KEY].contains(&key.as_str()) || key.starts_with(TRUNCATED_PREFIX)
-    };
+    let is_of_cluster = |key: &&String| is_of_placement(key) || key.starts_with(TRUNCATED_PREFIX);
     let deleted = metadata.keys().filter(is_of_cluster).cloned().map(Change::DeleteMetadata);
     let changes = trees.into_iter().map(Change::DropTable).chain(deleted);
     Ok(database.command(Command(changes.collect())).await?)

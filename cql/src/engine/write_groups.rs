@@ -90,7 +90,8 @@ impl WriteGroup {
 impl GroupKey {
     #[inline]
     fn of(mutation: &Mutation, Commit { options, .. }: Commit, services: &Services) -> Option<Self> {
-        let mut places = mutation.updates().map(|update| (update.table, services.topology.slice_end_of(update.key)));
+        let mut places =
+            mutation.updates().map(|update| (update.table, services.topology.slice_end_of(update.table, update.key)));
         let first @ (table, slice_end) = places.next()?;
         let key = Self { table, slice_end, consistency: options.consistency, kind: options.kind };
         places.all(|place| place == first).then_some(key)

@@ -1,5 +1,7 @@
 //! The system tables that show the state of this node and its peers.
 
+use terrace_storage::Token;
+
 use super::builder::{Datum, TableBuilder, row};
 use crate::Result;
 use crate::context::{Context, PreparedStatement};
@@ -118,7 +120,8 @@ pub(super) fn sai_indexes(builder: &mut TableBuilder<'_>, keyspace: &Keyspace, c
     Ok(())
 }
 
-/// Tokens are hashes, so each range is taken to hold an equal share. Each of `range_types` is a value of that column,
+/// A node lists its primary ranges, so that the rows of all nodes add up to the table. Tokens are hashes, so each range is
+/// taken to hold a share that follows from its width. Each of `range_types` is a value of that column,
 /// or empty if the system table has no such column.
 pub(super) fn estimates(
     builder: &mut TableBuilder<'_>,
@@ -129,14 +132,16 @@ pub(super) fn estimates(
     if table.is_virtual {
         return Ok(());
     }
-    let size = cx.store().estimate(table.id);
+    let (size, (_, own)) = (cx.store().estimate(table.id), cx.topology().local_node(cx.session.local_address));
+    let ranges = ring::primary_ranges(&own, cx.topology().peers().into_iter().flat_map(|peer| peer.tokens));
     let mean = size.bytes.checked_div(size.partitions).unwrap_or(0);
+    let up_to =
+        |token: Token| ((u128::from(size.partitions) * (u128::from(token.0.abs_diff(i64::MIN)) + 1)) >> 64) as u64;
     for range_type in range_types {
-        for ((start, end), nth) in ring::ranges().zip(0..) {
-            let (start, end) = (start.to_string(), end.to_string());
+        for &(start, end) in &ranges {
+            let (share, start, end) = (up_to(end) - up_to(start), start.0.to_string(), end.0.to_string());
             let clustering = [&[table.name.as_str()], *range_type, &[&start, &end]].concat();
             let clustering: Vec<Datum> = clustering.into_iter().map(Datum::from).collect();
-            let share = (size.partitions + nth) / ring::RANGES;
             let values = [("mean_partition_size", mean), ("partitions_count", share)];
             builder.add(
                 (&table.keyspace).into(),

@@ -99,8 +99,8 @@ impl Topology for ClusterNode {
         self.store.write(mutation, options, None)
     }
 
-    fn slice_end(&self, token: Token) -> Token {
-        self.cluster().slice_end(token)
+    fn slice_end_of(&self, table: TableId, key: &[u8]) -> Token {
+        self.cluster().slice_end_in(table, Token::of(key))
     }
 
     fn latch(

@@ -82,12 +82,8 @@ pub(crate) trait Topology: Send + Sync {
     /// Writes a mutation, and the updates of views that follow from it.
     fn write(&self, mutation: Mutation, options: WriteOptions) -> StoreFuture<'_, ()>;
 
-    fn slice_end(&self, token: Token) -> Token;
-
-    /// The end of the slice that has the partition with this key.
-    fn slice_end_of(&self, key: &[u8]) -> Token {
-        self.slice_end(Token::of(key))
-    }
+    /// The end of the slice that has a table's partition with this key.
+    fn slice_end_of(&self, table: TableId, key: &[u8]) -> Token;
 
     /// Waits for the latches of these partitions, for a request with these options.
     fn latch(

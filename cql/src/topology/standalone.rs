@@ -95,11 +95,7 @@ impl Topology for StandaloneNode {
         Box::pin(self.writer.write(mutation, options, None))
     }
 
-    fn slice_end(&self, _: Token) -> Token {
-        Token::MAX
-    }
-
-    fn slice_end_of(&self, _: &[u8]) -> Token {
+    fn slice_end_of(&self, _: TableId, _: &[u8]) -> Token {
         Token::MAX
     }
 

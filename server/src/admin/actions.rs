@@ -6,6 +6,7 @@
 //! | `/admission` | `preset`, `read_threshold`, `write_threshold` | Text |
 //! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl`, `force` | The snapshot, as JSON |
 //! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
+//! | `/repair` | `keyspace` | What it has found, as JSON |
 //! | `/drain` | | Text |
 //! | `/decommission` | `force` | Text |
 //! | `/removenode` | `host_ids`, separated by commas; `force` | Text |
@@ -70,6 +71,7 @@ pub fn routes() -> Router<Arc<AdminServer>> {
         .route("/admission", post(admission))
         .route("/snapshot", post(snapshot))
         .route("/clearsnapshot", post(clear_snapshots))
+        .route("/repair", post(super::repair::repair))
         .route("/drain", post(drain))
         .route("/decommission", post(decommission))
         .route("/removenode", post(remove_nodes))

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::client::{Client, Parameter};
 use super::credential::Credential;
+use super::repair::Repair;
 use super::report;
 use super::snapshots::{Selection, Snapshot};
 use super::status::Table;
@@ -37,6 +38,8 @@ enum Action {
     Info,
     /// Exit with 0 if CQL is being served
     Health,
+    /// Exit with 0 if the node is well, and can serve writes
+    Ready,
     /// Show each table's size, compression, reads and writes
     #[command(alias = "cfstats")]
     TableStats(Scope),
@@ -70,6 +73,11 @@ enum Action {
     ListSnapshots,
     /// Remove snapshots
     ClearSnapshot(Selection),
+    /// Compare the replicas of every slice, and rebuild those that are damaged or differ. Exit with 1 if a problem is left
+    Repair {
+        /// Only this keyspace
+        keyspace: Option<String>,
+    },
     /// Stop serving CQL and flush everything. The process stays until it is stopped
     Drain,
     /// Move this node's replicas to the others, and leave the cluster
@@ -127,10 +135,12 @@ impl Output {
 /// Sends the request and prints the answer.
 pub fn run(arguments: &Arguments) -> Result<()> {
     let client = Client { address: &arguments.addr, credential: &arguments.credential };
+    let mut problems = 0;
     let Output(json, text) = match &arguments.action {
         Action::Status => Output::of(client.status()?, report::status),
         Action::Info => Output::of(client.status()?, report::info),
         Action::Health => Output::message(client.get("health")?),
+        Action::Ready => Output::message(client.get("ready")?),
         Action::TableStats(scope) => Output::of(scope.choose(client.status()?.tables)?, |it| report::tables(it)),
         Action::CompactionStats => Output::of(client.status()?.compactions, report::compactions),
         Action::Cache => Output::of(client.status()?.cache, ToString::to_string),
@@ -154,6 +164,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             let removed: Vec<Snapshot> = client.parse(&client.run_action("clearsnapshot", selection.parameters())?)?;
             Output::of(removed, |removed| format!("snapshots removed: {}\n", removed.len()))
         }
+        Action::Repair { keyspace } => {
+            let repair: Repair = client.parse(&client.run_action("repair", [("keyspace", keyspace.clone())])?)?;
+            problems = repair.problems.len();
+            Output::of(repair, ToString::to_string)
+        }
         Action::Drain => Output::message(client.run_action("drain", [])?),
         Action::Decommission { force } => {
             Output::message(client.run_action("decommission", [("force", Some(force.to_string()))])?)
@@ -164,5 +179,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
     }?;
     let text = if arguments.json { format!("{json:#}\n") } else { text };
-    crate::print(text.as_bytes())
+    crate::print(text.as_bytes())?;
+    ensure!(problems == 0, "the repair has left problems");
+    Ok(())
 }

@@ -16,6 +16,7 @@ mod credential;
 mod error;
 mod node;
 mod page;
+mod repair;
 mod report;
 mod routes;
 mod snapshots;

@@ -31,7 +31,7 @@ fn standalone(status: &Status) -> String {
 fn cluster(cluster: &terrace_cluster::Status) -> String {
     let mut nodes =
         TextTable::new(&["node", "state", "load", "slices", "leads", "host id", "rack", "tier"], &[2, 3, 4]);
-    let mut transfers = TextTable::new(&["sending", "from", "to", "sent", "of about"], &[3, 4]);
+    let mut transfers = TextTable::new(&["moving", "led by", "to", "sent", "of about"], &[3, 4]);
     for node in &cluster.nodes {
         let NodeStatus { cql_address, state, sstable_bytes, leads, host_id, rack, .. } = node;
         nodes.row([

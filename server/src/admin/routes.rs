@@ -3,6 +3,7 @@
 //! | Request | Answer |
 //! |---|---|
 //! | `GET /health` | 200 while CQL is served |
+//! | `GET /ready` | 200 while the node is well, and every slice can take a write |
 //! | `GET /metrics` | Prometheus text |
 //! | `GET /`, `GET /status` | The status, as a page and as JSON |
 //! | `GET /snapshots` | The snapshots, as JSON |
@@ -53,6 +54,7 @@ impl AdminServer {
             .route_layer(middleware::map_request(no_web_pages))
             .route("/", get(status_page))
             .route("/health", get(health))
+            .route("/ready", get(ready))
             .route("/metrics", get(metrics))
             .with_state(admin.clone());
         tokio::spawn(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future());
@@ -109,6 +111,15 @@ async fn health(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
         Phase::Serving => Ok("ok\n"),
         _ => Err(failure(StatusCode::SERVICE_UNAVAILABLE, "Terrace has stopped serving CQL")),
     }
+}
+
+async fn ready(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
+    health(State(admin.clone())).await?;
+    let obstacle = match &admin.node()?.cluster {
+        Some(cluster) => cluster.obstacle(),
+        None => admin.call(|database| Ok(database.check_writes().err().map(|it| it.to_string()))).await?,
+    };
+    obstacle.map_or(Ok("ok\n"), |obstacle| Err(failure(StatusCode::SERVICE_UNAVAILABLE, obstacle)))
 }
 
 async fn metrics(State(admin): State<Arc<AdminServer>>) -> impl IntoResponse {

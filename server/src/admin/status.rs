@@ -125,7 +125,13 @@ impl Status {
             [only] => Some(format!("NO MAJORITY is up for {only}")),
             [first, rest @ ..] => Some(format!("NO MAJORITY is up for {first}, and {} more", rest.len())),
         });
-        stopped.chain(damage).chain(unavailable).chain(self.cache.warnings()).collect()
+        let sick =
+            self.cluster.iter().flat_map(|cluster| &cluster.nodes).filter_map(|node| match node.state.as_str() {
+                "full" => Some(format!("A DISK IS FULL on {}", node.cql_address)),
+                "stalled" => Some(format!("A DISK HANGS, fails or is very slow on {}", node.cql_address)),
+                _ => None,
+            });
+        stopped.chain(damage).chain(sick).chain(unavailable).chain(self.cache.warnings()).collect()
     }
 
     /// The version, the address and the uptime.

@@ -1,23 +1,44 @@
 //! The settings under `cluster` and `hints`. An incomplete setup is an error, so that nobody takes a standalone node
 //! for a cluster.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail, ensure};
-use terrace_cluster::{HintOptions, HintRecipients, Options, Tier};
+use terrace_cluster::{HintOptions, HintRecipients, Options, Tier, Tuning};
 use terrace_cql::NodeInfo;
 use uuid::Uuid;
 
 use super::layers::Layers;
-use super::values::{MIB, address, count, duration, duration_or_none, flag, one_of, percent, size, text};
+use super::values::{Bytes, KIB, MIB, address, count, duration, duration_or_none, flag, one_of, percent, size, text};
 
 /// Takes `cluster.tier`. It is read first, since some of the storage engine's defaults depend on it.
 pub fn tier(layers: &mut Layers) -> Result<Tier> {
     layers.take("cluster.tier", one_of([Tier::Hdd, Tier::Ssd].map(|tier| (tier.name(), tier))), "hdd")
 }
 
+/// Takes the settings of a cluster that have defaults of its own.
+pub fn tuning(layers: &mut Layers, scrub_period: Option<Duration>) -> Result<Tuning> {
+    let (mut tuning, one_address) = (Tuning::default(), |text: &str| match &seeds(text).unwrap_or_default()[..] {
+        [address] => Ok(address.clone()),
+        _ => Err("a host and a port".into()),
+    });
+    let rate = layers.take("cluster.transfer_rate", size(0..=usize::MAX), 0)?;
+    ensure!(rate == 0 || rate >= 64 * KIB, "cluster.transfer_rate must be 0, for no limit, or at least 64KiB");
+    let (slice_size, sleep_after) = (Bytes(tuning.slice_size as usize), humantime::format_duration(tuning.sleep_after));
+    tuning.announce = layers.take_optional("cluster.announce", one_address)?;
+    tuning.slice_size = layers.take("cluster.slice_size", size(64 * KIB..=usize::MAX), slice_size)? as u64;
+    tuning.transfer_rate = (rate > 0).then_some(rate as u64);
+    tuning.sleep_after = layers.take("cluster.sleep_after", duration, sleep_after)?;
+    tuning.scrub_period = scrub_period;
+    let level = layers.take_optional("cluster.feature_level", count(1..=tuning.feature_level.into()))?;
+    tuning.feature_level = level.map_or(tuning.feature_level, |level| level as u8);
+    Ok(tuning)
+}
+
 /// Takes the other settings of a cluster. Returns `None` for a standalone node.
 pub fn take(
     layers: &mut Layers,
-    tier: Tier,
+    (tier, tuning): (Tier, &Tuning),
     node: &NodeInfo,
     storage: &terrace_storage::Options,
 ) -> Result<Option<Options>> {
@@ -40,6 +61,7 @@ pub fn take(
             ("cluster.seeds", !seeds.is_empty()),
             ("cluster.secret", secret.is_some()),
             ("cluster.client_address", client_address.is_some()),
+            ("cluster.announce", tuning.announce.is_some()),
             ("cluster.replace", replace.is_some()),
             ("cluster.tls", tls),
             ("cluster.tier", tier == Tier::Ssd),
@@ -50,8 +72,8 @@ pub fn take(
         }
     };
     ensure!(
-        !listen.ip().is_unspecified(),
-        "cluster.listen is where other nodes reach this one, so it cannot be {}",
+        !listen.ip().is_unspecified() || tuning.announce.is_some(),
+        "cluster.listen is {}, at which other nodes cannot reach this one; set cluster.announce too",
         listen.ip()
     );
     let secret = secret.context("cluster.listen needs cluster.secret, which must be the same on all nodes")?;

@@ -62,8 +62,10 @@ pub struct Settings {
     pub guardrails: Guardrails,
     pub storage: Options,
     pub compaction: CompactionLimits,
+    pub scrub_period: Option<Duration>,
     /// `None` for a standalone node.
     pub cluster: Option<terrace_cluster::Options>,
+    pub cluster_tuning: terrace_cluster::Tuning,
     /// The same settings as text, with notes on what was given and has no effect.
     pub effective: Effective,
 }
@@ -99,6 +101,8 @@ impl Settings {
         };
         let tier = cluster::tier(&mut layers)?;
         let storage = storage::take(&mut layers, memory, tier)?;
+        let scrub_period = layers.take("scrub.period", lifetime, "30d")?;
+        let cluster_tuning = cluster::tuning(&mut layers, scrub_period)?;
         Ok(Self {
             listen: layers.take("listen", address, "127.0.0.1:9042")?,
             admin_listen: layers.take("admin_listen", address, ADMIN_ADDRESS)?,
@@ -111,7 +115,9 @@ impl Settings {
             statement_limits: statement_limits(&mut layers, memory, &limits)?,
             guardrails: guardrails(&mut layers)?,
             limits,
-            cluster: cluster::take(&mut layers, tier, &node, &storage)?,
+            cluster: cluster::take(&mut layers, (tier, &cluster_tuning), &node, &storage)?,
+            cluster_tuning,
+            scrub_period,
             node,
             from_snitch,
             storage,

@@ -98,6 +98,7 @@ impl Compactor {
 
     /// If a write conflicts with what the step has purged, it is done again without purging. So it always ends.
     fn merge(&self, step: &Step<'_>) -> Result<()> {
+        let removals = self.versions.version().successor(&step.tree).map_or(0, |tree| tree.removals);
         let Some(job) = self.job_of(step) else { return Ok(()) };
         let inputs: Vec<_> = job.inputs.iter().map(|run| (run.clipped(&step.range), run.totals.newest)).collect();
         drop(job);
@@ -124,7 +125,7 @@ impl Compactor {
                     self.scheduler.quarantine.add(step.tree.id, &cause.file, now, error);
                 }
             })?;
-            if self.publish(step, output, purge) {
+            if self.publish((step, removals), output, purge) {
                 return Ok(());
             }
             self.metrics.purge_conflicts.increment(1);
@@ -138,7 +139,12 @@ impl Compactor {
 
     /// Moves what a step has passed from the job's inputs to its output. If a write has conflicted with the `purge`, it
     /// does not, and returns false.
-    fn publish(&self, step: &Step<'_>, output: Option<Output>, purge: Option<&PendingPurge>) -> bool {
+    fn publish(
+        &self,
+        (step, removals): (&Step<'_>, u64),
+        output: Option<Output>,
+        purge: Option<&PendingPurge>,
+    ) -> bool {
         let _publishing = self.publishing.lock();
         let Some(job) = self.job_of(step) else { return true };
         let Some(Output { sstable, end }) = output else { return false };
@@ -154,7 +160,7 @@ impl Compactor {
             sstables.insert(sstables.partition_point(|other| other.range.start < sstable.range.start), sstable);
             changes.push((job.id, Run::new(job.id, None, sstables)));
         }
-        if !self.replace(&step.tree, changes, purge) {
+        if !self.replace((&step.tree, removals), changes, purge) {
             return false;
         }
         self.metrics.compaction_read.increment(read);
@@ -165,13 +171,15 @@ impl Compactor {
         true
     }
 
-    /// Changes runs, unless a write has conflicted with the `purge`. Returns whether none has.
-    fn replace(&self, tree: &Tree, changes: RunChanges, purge: Option<&PendingPurge>) -> bool {
+    /// Changes runs, unless a write has conflicted with the `purge`. Returns whether none has. The changes are dropped if the
+    /// tree no longer has so many [`Tree::removals`].
+    fn replace(&self, (tree, removals): (&Tree, u64), changes: RunChanges, purge: Option<&PendingPurge>) -> bool {
         // The old runs are freed once writes go on again.
         let _old = self.versions.version().successor(tree).map(|tree| tree.runs.clone());
         self.versions.edit_between_writes(|version| {
             let has_conflict = purge.is_some_and(PendingPurge::has_conflict);
-            let Some(tree) = version.successor_mut(tree).filter(|_| !has_conflict) else { return !has_conflict };
+            let tree = version.successor_mut(tree).filter(|tree| !has_conflict && tree.removals == removals);
+            let Some(tree) = tree else { return !has_conflict };
             if purge.is_some_and(|purge| !purge.is_empty()) {
                 self.cache.ssd().inspect(|ssd| ssd.note_purge());
             }
@@ -196,7 +204,7 @@ impl Compactor {
         let current = || self.versions.version().successor(&reserved.tree).cloned();
         let runs_of = |tree: &Tree| reserved.runs.iter().filter_map(|&id| tree.run(id).cloned()).collect::<Vec<_>>();
         let tree = current()?;
-        let runs = runs_of(&tree);
+        let (runs, removals) = (runs_of(&tree), tree.removals);
         let expired = runs.iter().flat_map(|run| &run.sstables).filter(|it| expiry::is_droppable(&tree, it, now));
         let newest = expired.map(|sstable| sstable.stats().newest).max()?;
         guard.purge.note_purge(Token::MIN, Token::MAX, newest);
@@ -210,6 +218,6 @@ impl Compactor {
             count += run.sstables.len() - kept.len();
             changes.push((run.id, Run::new(run.id, None, kept)));
         }
-        (count > 0 && self.replace(&reserved.tree, changes, Some(&guard.purge))).then_some(count)
+        (count > 0 && self.replace((&reserved.tree, removals), changes, Some(&guard.purge))).then_some(count)
     }
 }

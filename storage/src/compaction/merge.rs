@@ -20,7 +20,7 @@ use crate::model::{
     Token, merge,
 };
 use crate::sstable::{
-    AttachmentBuilder, Compression, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions,
+    AttachmentBuilder, Compression, Loan, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions,
 };
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
@@ -30,7 +30,7 @@ const FILE_SIZE: (u64, u64) = (16 << 20, 256 << 20);
 const VECTOR_FILE_SIZE: u64 = 512 << 20;
 /// The disk holds at least this many files, so that the few that a compaction needs room for are a small part of it.
 const FILES_PER_DISK: u64 = 128;
-/// A file ends when its index parts take the memory for reads divided by this.
+/// A file ends when its index parts take the memory for reads divided by this, and what the index cache lends for graphs.
 const ATTACHMENT_DIVISOR: usize = 4;
 /// The bits that a filter has for each key. A read consults every run, and most keys are in the largest. So the other
 /// runs can have better filters for little room.
@@ -80,6 +80,7 @@ struct FileMerge<'a> {
     writer: SsTableWriter<'a>,
     merged: Vec<u8>,
     charge: Charge<'a>,
+    loan: Loan<'a>,
     pieces: u32,
 }
 
@@ -95,12 +96,17 @@ impl MergeWriter {
     /// The size at which the files of a run of this size end. A search for vectors walks a graph in each file, so a table
     /// that has them gets few and large ones.
     pub fn file_size(&self, table: TableId, options: &CompactionOptions, run_size: u64) -> u64 {
-        let has_vectors =
-            self.versions.version().indexes_of(table).is_some_and(|it| it.iter().any(IndexDefinition::is_of_vectors));
-        let size =
-            if has_vectors { VECTOR_FILE_SIZE } else { (run_size / FILES_PER_RUN).clamp(FILE_SIZE.0, FILE_SIZE.1) };
+        let size = if self.has_vectors(table) {
+            VECTOR_FILE_SIZE
+        } else {
+            (run_size / FILES_PER_RUN).clamp(FILE_SIZE.0, FILE_SIZE.1)
+        };
         let wanted = options.sstable_size.unwrap_or(size);
         wanted.min(self.context.dir.space().total / FILES_PER_DISK).clamp(1, 1 << 40)
+    }
+
+    fn has_vectors(&self, table: TableId) -> bool {
+        self.versions.version().indexes_of(table).is_some_and(|it| it.iter().any(IndexDefinition::is_of_vectors))
     }
 
     /// Writes a memtable as a new run. `None` if it holds nothing.
@@ -140,6 +146,8 @@ impl MergeWriter {
         // A reservation apart from the merger's, or its cursors would take the writer's copies as a reason to release
         // their blocks.
         let memory = self.read_memory.for_background();
+        // A code and its edges take about a third of the room that the row and its node take in the file.
+        let for_graphs = if is_compaction && self.has_vectors(tree.id) { file_size as usize / 3 } else { 0 };
         let mut file = FileMerge {
             shared: self,
             tree,
@@ -150,12 +158,13 @@ impl MergeWriter {
             writer: SsTableWriter::create(&self.context, (tree.id, &tree.options), options)?,
             merged: Vec::new(),
             charge: memory.charge(),
+            loan: self.context.index_cache.lend(for_graphs),
             pieces: 0,
         };
         if let Some(indexes) = self.versions.version().indexes_of(tree.id).filter(|indexes| !indexes.is_empty()) {
             let builder = AttachmentBuilder::new(
                 indexes.clone(),
-                self.read_memory.size() / ATTACHMENT_DIVISOR,
+                self.read_memory.size() / ATTACHMENT_DIVISOR + file.loan.limit(),
                 self.context.env.seed,
             );
             // A flush must be quick, since writes wait for its memory.
@@ -257,10 +266,10 @@ impl FileMerge<'_> {
         purge: Option<&Purge<'_>>,
     ) -> Result<Clustering> {
         merger.load(WantedRange { span, reversed: false, rows: ROWS_PER_PIECE }, span)?;
-        let Self { shared, writer, merged, charge, .. } = self;
+        let Self { shared, writer, merged, charge, loan, .. } = self;
         let mut reserve = |pieces: &[Partition<'_>], writer: &SsTableWriter<'_>| {
             let size = pieces.iter().map(|piece| piece.encoded().len()).sum();
-            charge.resize(size + writer.memory_to_add(size))
+            charge.resize(size + writer.memory_to_add(size) + loan.cover(writer.attachment_memory()))
         };
         let end = if merger.has_fragments() {
             let covered = ClusteringRange::from(merger.pieces(span).1);

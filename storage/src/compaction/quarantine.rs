@@ -1,4 +1,4 @@
-//! The files that compaction could not read, and leaves alone for a while.
+//! The files that could not be read. Compaction leaves them alone for a while.
 
 use std::sync::{Arc, Weak};
 
@@ -6,13 +6,13 @@ use parking_lot::Mutex;
 
 use crate::error::Error;
 use crate::model::{Seconds, TableId};
-use crate::sstable::SsTableFile;
+use crate::sstable::{SsTableFile, is_damage};
 
 /// For how long compaction leaves a file alone that it could not read. The device may come back.
 const QUARANTINE: Seconds = 3600;
 
 #[derive(Default)]
-pub(super) struct Quarantine(Mutex<Vec<Entry>>);
+pub(crate) struct Quarantine(Mutex<Vec<Entry>>);
 
 struct Entry {
     table: TableId,
@@ -25,8 +25,13 @@ struct Entry {
 impl Quarantine {
     /// Keeps compaction off a file, so that it goes on with the others.
     pub fn add(&self, table: TableId, file: &Arc<SsTableFile>, now: Seconds, cause: &Error) {
-        tracing::error!(%cause, "an SSTable is left out of compaction; stop the server and run `terrace verify`");
         let (mut entries, number) = (self.0.lock(), file.number());
+        if !entries.iter().any(|entry| entry.number == number && entry.until > now) {
+            tracing::error!(
+                %cause,
+                "an SSTable is left out of compaction; unless another replica replaces it, stop the server and run `terrace verify`"
+            );
+        }
         entries.retain(|entry| entry.number != number && entry.file.strong_count() > 0);
         let (file, until) = (Arc::downgrade(file), now.saturating_add(QUARANTINE));
         entries.push(Entry { table, number, file, until, cause: cause.clone() });
@@ -42,7 +47,13 @@ impl Quarantine {
         self.0.lock().iter().filter(|entry| entry.table == table && entry.until > now).map(|it| it.until).min()
     }
 
-    /// Why compaction could not read each file that still exists.
+    /// The trees and the numbers of the files whose fault is their own.
+    pub fn damaged_files(&self) -> Vec<(TableId, u64)> {
+        let is_damaged = |entry: &&Entry| entry.file.strong_count() > 0 && is_damage(&entry.cause);
+        self.0.lock().iter().filter(is_damaged).map(|entry| (entry.table, entry.number)).collect()
+    }
+
+    /// Why each file that still exists could not be read.
     pub fn damage(&self) -> Vec<Error> {
         self.0.lock().iter().filter(|entry| entry.file.strong_count() > 0).map(|entry| entry.cause.clone()).collect()
     }

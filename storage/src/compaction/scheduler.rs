@@ -60,7 +60,7 @@ pub(crate) type SharedBytes = Box<dyn Fn(&[Arc<Run>]) -> u64 + Send + Sync>;
 
 pub(crate) struct Scheduler {
     state: Mutex<State>,
-    pub(super) quarantine: Quarantine,
+    pub quarantine: Quarantine,
     writer: Arc<MergeWriter>,
     versions: Arc<VersionSet>,
     context: Arc<SsTableContext>,

@@ -27,6 +27,7 @@ use crate::metrics::Metrics;
 use crate::model::LogPosition;
 use crate::options::{Options, SyncMode};
 use crate::record::{Record, RecordDecoder};
+use crate::repair::Scrubber;
 use crate::segmented_log::{Log, LogFiles, Spares};
 use crate::signal::Signal;
 use crate::snapshot::{SnapshotStore, Snapshotter};
@@ -41,6 +42,7 @@ pub(super) struct Components {
     pub compactor: Arc<Compactor>,
     pub checkpointer: Arc<Checkpointer>,
     pub index_loader: Arc<IndexLoader>,
+    pub scrubber: Arc<Scrubber>,
     pub log: Arc<CommitLog>,
     pub free_space: Arc<FreeSpace>,
     pub versions: Arc<VersionSet>,
@@ -199,12 +201,12 @@ impl Components {
             flusher: flusher.clone(),
             context: context.clone(),
             free_space: free_space.clone(),
-            health: health.clone(),
             clock: clock.clone(),
             options: options.clone(),
         };
 
         let parts = Self {
+            scrubber: Arc::new(Scrubber::new(compactor.clone())),
             pipeline,
             snapshotter,
             flusher,

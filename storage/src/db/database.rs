@@ -21,11 +21,12 @@ use crate::model::{KeyRef, LogPosition, Namespace, Partition, Seconds, Span, Tab
 use crate::mutation::Mutation;
 use crate::options::{Options, SyncMode};
 use crate::record::{Record, RecordDecoder};
+use crate::repair;
 use crate::request::{Intent, Piece, Read, Scan, ScanPage};
 use crate::segmented_log::LogOffset;
 use crate::snapshot::Snapshot;
-use crate::transfer::{Export, ExportSource, Ingester};
-use crate::tree::{AppliedVersion, Origin, PartitionVisitor, Searcher, TreeReader};
+use crate::transfer::{CachedRows, Download, Export, ExportSource, Ingester, RunEditor};
+use crate::tree::{AppliedVersion, Origin, PartitionVisitor, Searcher, Tree, TreeReader};
 
 /// A handle to an open database. Clones share it. Its futures need no particular runtime.
 ///
@@ -268,6 +269,11 @@ impl Database {
         self.0.parts.pipeline.admit(mutation).await
     }
 
+    /// Fails if writes have stopped, or a disk is too full for them.
+    pub fn check_writes(&self) -> Result<()> {
+        self.0.parts.health.check().and_then(|()| self.check_free_space())
+    }
+
     /// Fails while a disk is too full for more writes.
     #[inline]
     pub fn check_free_space(&self) -> Result<()> {
@@ -303,6 +309,11 @@ impl Database {
     /// The segments of the log, oldest first.
     pub fn log_segments(&self) -> Vec<LogSegment> {
         self.0.parts.log.segments()
+    }
+
+    /// Like [`Database::log_segments`], unless that would wait for the device.
+    pub fn try_log_segments(&self) -> Option<Vec<LogSegment>> {
+        self.0.parts.log.try_segments()
     }
 
     /// Allows the external records before this position to be removed. The [`RecordDecoder`] must be able to do without
@@ -348,27 +359,6 @@ impl Database {
         self.0.parts.compactor.scheduler.set_limits(limits);
     }
 
-    /// Flushes one tree, and gives its SSTables within these tokens. They hold every write to it that was acknowledged
-    /// before the call. Blocks.
-    pub fn export(&self, tree: TableId, tokens: RangeInclusive<Token>) -> Result<Export> {
-        let parts = &self.0.parts;
-        parts.flusher.flush(&[tree])?;
-        match parts.versions.version().tree(tree)? {
-            tree if tree.is_cache_only() => Err(Error::Hollow),
-            tree => Ok(Export::of(tree, &tokens, parts.context.clone())),
-        }
-    }
-
-    /// Adds the rows and tombstones that an export has within these tokens to one tree, as if they were written with
-    /// their own timestamps. The tree's columns must have the ids that they had in the exported one. Returns the size of
-    /// the files taken. Blocks until it is durable; a crash before that leaves all of it or none.
-    ///
-    /// The tree's rows in the cache are dropped. An export that is damaged is refused, and changes nothing.
-    pub fn ingest(&self, tree: TableId, source: &dyn ExportSource, tokens: RangeInclusive<Token>) -> Result<u64> {
-        let Components { context, pipeline, flusher, .. } = &self.0.parts;
-        Ingester { context, pipeline, flusher }.ingest(tree, source, &tokens)
-    }
-
     /// Changes the thresholds of the tables that do not set their own, until the database is closed.
     pub fn set_admission(&self, admission: Admission) {
         self.0.parts.cache.set_admission(admission);
@@ -385,6 +375,7 @@ impl Database {
             || parts.flusher.refiller.refill()?
             || parts.compactor.compact_if_due()?
             || parts.index_loader.step()
+            || parts.scrubber.step()?
             || worked)
     }
 
@@ -420,6 +411,105 @@ impl Database {
     /// These trees, and the trees of these tables in every namespace, as far as they exist.
     pub fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
         self.0.parts.versions.version().trees_of(tables)
+    }
+}
+
+/// Moving rows as files.
+impl Database {
+    /// Flushes one tree, and gives its SSTables within these tokens. They hold every write to it that was acknowledged
+    /// before the call. Blocks.
+    pub fn export(&self, tree: TableId, tokens: RangeInclusive<Token>) -> Result<Export> {
+        self.export_all(&[tree], tokens)?.pop().map(|(_, export)| export).ok_or(Error::UnknownTable(tree))
+    }
+
+    /// Like [`Database::export`], for those of several trees that exist.
+    pub fn export_all(&self, trees: &[TableId], tokens: RangeInclusive<Token>) -> Result<Vec<(TableId, Export)>> {
+        let parts = &self.0.parts;
+        parts.flusher.flush(trees)?;
+        let version = parts.versions.version();
+        let export = |tree: &Arc<Tree>| match tree.is_cache_only() {
+            true => Err(Error::Hollow),
+            false => Ok((tree.id, Export::of(tree, &tokens, parts.context.clone()))),
+        };
+        trees.iter().filter_map(|&tree| version.get(tree)).map(export).collect()
+    }
+
+    /// Adds the rows and tombstones that an export has within these tokens to one tree, as if they were written with
+    /// their own timestamps. The tree's columns must have the ids that they had in the exported one. Returns the size of
+    /// the files taken. Blocks until it is durable; a crash before that leaves all of it or none.
+    ///
+    /// The tree's rows in the cache are dropped. An export that is damaged is refused, and changes nothing.
+    pub fn ingest(&self, tree: TableId, source: &dyn ExportSource, tokens: RangeInclusive<Token>) -> Result<u64> {
+        let Components { context, pipeline, flusher, .. } = &self.0.parts;
+        Ingester { context, pipeline, flusher }.ingest(tree, source, &tokens)
+    }
+
+    /// Removes all that these trees have within a range of tokens, to which nothing may be written meanwhile. Blocks until
+    /// it is durable; a crash before that leaves each tree with all of it or none.
+    pub fn remove_range(&self, trees: &[TableId], tokens: RangeInclusive<Token>, cached: CachedRows) -> Result<()> {
+        let Components { pipeline, flusher, .. } = &self.0.parts;
+        RunEditor { pipeline, flusher }.remove(trees, &tokens, cached)
+    }
+
+    /// The download with this number, which has no files unless an earlier one left them.
+    pub fn download(&self, number: u64) -> Download {
+        Download::new(&self.0.parts.context.dir, number, self.0.parts.free_space.clone())
+    }
+
+    /// The numbers of the downloads that have not been removed. Blocks.
+    pub fn downloads(&self) -> Vec<u64> {
+        Download::numbers(&self.0.parts.context.dir)
+    }
+}
+
+/// Finding damage.
+impl Database {
+    /// Has every SSTable read once in so many seconds, until the database is closed. At first, and with zero, none is.
+    pub fn set_scrub_period(&self, period: Seconds) {
+        self.0.parts.scrubber.set_period(period);
+    }
+
+    /// Reads all SSTables that these trees have within a range of tokens, and returns what is wrong with them. Blocks.
+    pub fn scrub(&self, trees: &[TableId], tokens: RangeInclusive<Token>) -> Result<Vec<Error>> {
+        self.0.parts.scrubber.scrub(trees, &tokens)
+    }
+
+    /// Takes the error of a read of a tree, and returns whether it shows one of the tree's SSTables to be damaged.
+    pub fn note_read_failure(&self, tree: TableId, error: &Error) -> bool {
+        self.0.parts.scrubber.note_failure(tree, error)
+    }
+
+    /// The tree and the tokens of each SSTable that a scrub, a compaction or a noted read has found damaged.
+    pub fn damaged_ranges(&self) -> Vec<(TableId, RangeInclusive<Token>)> {
+        self.0.parts.scrubber.damaged_ranges()
+    }
+
+    /// A checksum for each of these trees that has rows within `tokens` which are live at `now`. It is the same wherever the
+    /// same writes were applied. Writes after the call of `on_frozen` are left out. Blocks.
+    pub fn digests(
+        &self,
+        trees: &[TableId],
+        tokens: RangeInclusive<Token>,
+        now: Seconds,
+        on_frozen: impl FnOnce(),
+    ) -> Result<Vec<(TableId, u128)>> {
+        let (Components { flusher, scrubber, .. }, mut digests) = (&self.0.parts, Vec::new());
+        for (tree, runs) in flusher.freeze_and_flush(trees, |_| on_frozen())?.1 {
+            let Some(options) = self.table_options(tree) else { continue };
+            let digest = repair::digest(flusher, (&runs, &options), &tokens, now);
+            digests.extend(digest.inspect_err(|error| _ = scrubber.note_failure(tree, error))?.map(|it| (tree, it)));
+        }
+        Ok(digests)
+    }
+
+    /// Writes, syncs and reads a small file in the data directory, to show that its device answers. Blocks.
+    pub fn probe_disk(&self) -> Result<()> {
+        self.0.parts.context.dir.probe()
+    }
+
+    /// Whether the database has threads of its own. Without them, no call waits for another thread.
+    pub fn has_threads(&self) -> bool {
+        self.0.parts.options.background
     }
 }
 
@@ -461,6 +551,16 @@ impl Database {
         let mut tables: Vec<_> = self.0.parts.versions.version().trees().map(|tree| tree.id).collect();
         tables.sort_unstable();
         tables
+    }
+
+    /// The ids of the trees in one namespace.
+    pub fn tables_in(&self, namespace: Namespace) -> Vec<TableId> {
+        self.0.parts.versions.version().trees_in(namespace).collect()
+    }
+
+    /// The size of a tree's SSTables, without what has been clipped off them.
+    pub fn clipped_size(&self, tree: TableId) -> u64 {
+        self.0.parts.versions.version().get(tree).map_or(0, |tree| tree.totals().size)
     }
 
     /// The state of one tree, if it exists.

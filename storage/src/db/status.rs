@@ -19,7 +19,7 @@ pub struct Status {
     pub tables: Vec<TableStatus>,
     /// Why writes are refused, if they are: a failure has stopped them, or a disk is full.
     pub stopped: Option<String>,
-    /// What is wrong with each SSTable that compaction could not read.
+    /// What is wrong with each SSTable that could not be read.
     pub damaged: Vec<String>,
     /// The size of the commit log.
     pub log_bytes: u64,

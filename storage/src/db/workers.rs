@@ -1,5 +1,5 @@
 //! The background threads. Those that commit, flush and compact follow the number of cores. One each writes the log out,
-//! watches the disks, loads indexes, writes the SSD tier and refills that tier.
+//! watches the disks, loads indexes, scrubs, writes the SSD tier and refills that tier.
 //!
 //! Work that fails is retried after a pause.
 
@@ -20,6 +20,7 @@ use crate::health::Health;
 use crate::log::{CommitLog, Pipeline};
 use crate::metrics::Metrics;
 use crate::options::SyncMode;
+use crate::repair::Scrubber;
 use crate::segmented_log::Spares;
 use crate::signal::Signal;
 use crate::snapshot::SnapshotStore;
@@ -62,6 +63,8 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
         "index-load",
         Box::new(move |worker| worker.repeat("load of an index", &worker.progress, || Ok(loader.step()))),
     )?;
+    let scrubber = parts.scrubber.clone();
+    spawn("scrub", Box::new(move |worker| worker.scrub(&scrubber)))?;
     let context = parts.context.clone();
     let (log, spares, snapshots) =
         (parts.log.clone(), parts.free_space.spares.clone(), parts.snapshotter.store.clone());
@@ -149,6 +152,11 @@ impl Worker {
         // On Linux, niceness is per thread. If the call is refused, compaction takes an equal share.
         let _ = rustix::process::nice(COMPACTION_NICENESS);
         self.repeat("compaction", &self.progress, || self.count_failure(|| compactor.compact_if_due()));
+    }
+
+    fn scrub(&self, scrubber: &Scrubber) {
+        let _ = rustix::process::nice(COMPACTION_NICENESS);
+        self.repeat("scrub", &self.progress, || scrubber.step());
     }
 
     fn maintain_disks(&self, log: &CommitLog, spares: &Spares, snapshots: &SnapshotStore, context: &SsTableContext) {

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Access, DirLock, DiskSpace, File, FileSystem};
+use super::{Access, DIRECT_ALIGNMENT, DirLock, DiskSpace, File, FileSystem};
 use crate::error::{AtPath, Error, Result};
 
 const COPY_CHUNK: u64 = 1 << 20;
@@ -197,6 +197,19 @@ impl Dir {
         let file = self.create_at(self.own_path("reserve"), Access::Buffered)?;
         file.allocate(size)?;
         file.sync()
+    }
+
+    /// Writes, syncs and reads a small file around the page cache, so that the device has to answer.
+    pub fn probe(&self) -> Result<()> {
+        let name = format!("{}.probe", self.extension);
+        let file = match self.open_named(&name, Access::Direct)? {
+            Some(file) => file,
+            None => self.create_at(self.path.join(name), Access::Direct)?,
+        };
+        let mut memory = vec![0; 2 * DIRECT_ALIGNMENT];
+        let start = memory.as_ptr().align_offset(DIRECT_ALIGNMENT);
+        let page = &mut memory[start..start + DIRECT_ALIGNMENT];
+        file.write_at(page, 0).and_then(|()| file.sync()).and_then(|()| file.read_at(page, 0))
     }
 
     pub fn release_reserve(&self) {

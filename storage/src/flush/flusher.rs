@@ -3,7 +3,7 @@
 //! Small memtables are flushed in batches, which share one sync of the log and one edit of the manifest.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,7 +24,7 @@ use crate::model::{KeyRef, LogPosition, TableId};
 use crate::options::Options;
 use crate::signal::Signal;
 use crate::sstable::Run;
-use crate::tree::{Tree, VersionSet};
+use crate::tree::{Tree, Version, VersionSet};
 
 /// The most trees in a batch.
 const BATCH: usize = 32;
@@ -34,6 +34,8 @@ const MAX_FLUSHED_AT_CLOSE: usize = 64;
 const SLOW_TO_FREE: usize = 4 << 20;
 /// How many times, and for how long, a flush waits for the readers of such a one.
 const READER_WAITS: (usize, Duration) = (10, Duration::from_millis(1));
+
+type RunsByTree = BTreeMap<TableId, Vec<Arc<Run>>>;
 
 /// Picks and runs flushes, on whichever threads call it.
 pub(crate) struct Flusher {
@@ -132,9 +134,28 @@ impl Flusher {
         self.flush_frozen(claim, trees).map(drop)
     }
 
+    /// Freezes these trees' memtables at one log position, shows `look` the version of that moment, and flushes them.
+    /// Returns the runs that hold all that each tree then had, and nothing later.
+    pub fn freeze_and_flush<R>(&self, tables: &[TableId], look: impl FnOnce(&Version) -> R) -> Result<(R, RunsByTree)> {
+        let claim = self.claims.claim(tables);
+        self.health.check()?;
+        self.finish_failed_flushes(&claim)?;
+        let frozen = self.versions.freeze(tables);
+        let seen = look(&frozen);
+        let trees: Vec<_> = tables.iter().filter_map(|&table| frozen.get(table).cloned()).collect();
+        // Each memtable is to be freed as soon as it is flushed.
+        drop(frozen);
+
+        let mut runs: RunsByTree = trees.iter().map(|tree| (tree.id, tree.runs.clone())).collect();
+        for (table, run) in self.flush_frozen_in_batches(claim, trees)? {
+            runs.entry(table).or_default().push(run);
+        }
+        Ok((seen, runs))
+    }
+
     /// Flushes the memtables that any number of claimed trees have frozen, and returns their runs. The largest go first,
     /// and each batch is released when it is done, so that a busy table can soon be flushed again.
-    pub fn flush_frozen_in_batches(
+    fn flush_frozen_in_batches(
         &self,
         mut all: FlushClaim<'_>,
         mut trees: Vec<Arc<Tree>>,
@@ -152,7 +173,7 @@ impl Flusher {
     }
 
     /// Flushes the memtables that a failure has left frozen, if there are any.
-    pub fn finish_failed_flushes(&self, claim: &FlushClaim<'_>) -> Result<()> {
+    fn finish_failed_flushes(&self, claim: &FlushClaim<'_>) -> Result<()> {
         let trees = claim.tables.iter().filter_map(|&table| self.versions.version().get(table).cloned());
         self.flush_frozen(claim, trees.collect()).map(drop)
     }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU64};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -230,7 +230,12 @@ impl CommitLog {
 
     /// The segments, oldest first.
     pub fn segments(&self) -> Vec<LogSegment> {
-        self.lock().iter().flat_map(|log| log.segments()).map(|(first, bytes)| LogSegment { first, bytes }).collect()
+        segments_of(&self.lock())
+    }
+
+    /// Like [`CommitLog::segments`], unless a write holds the log for long.
+    pub fn try_segments(&self) -> Option<Vec<LogSegment>> {
+        self.log.try_lock_for(Duration::from_millis(1)).map(|log| segments_of(&log))
     }
 
     /// Visits the external records within `length` bytes from `offset`, in its segment. Blocks.
@@ -273,4 +278,8 @@ impl CommitLog {
             None => Ok(false),
         }
     }
+}
+
+fn segments_of(log: &LockedLog<'_>) -> Vec<LogSegment> {
+    log.iter().flat_map(|log| log.segments()).map(|(first, bytes)| LogSegment { first, bytes }).collect()
 }

@@ -120,6 +120,12 @@ impl KeyRange {
         Self { start: Position::before(*tokens.start()), end: Position::after(*tokens.end()) }
     }
 
+    /// The tokens that it has a part of. It is not empty.
+    pub fn token_range(&self) -> RangeInclusive<Token> {
+        let first = self.start.token.0.saturating_add((self.start.offset == Offset::After).into());
+        Token(first)..=Token(self.end.token.0.saturating_sub((self.end.offset == Offset::Before).into()))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.start >= self.end
     }

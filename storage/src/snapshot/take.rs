@@ -13,14 +13,11 @@ use crate::env::Clock;
 use crate::error::{Error, Result};
 use crate::flush::Flusher;
 use crate::free_space::FreeSpace;
-use crate::health::Health;
 use crate::manifest::{Manifest, TableEntry};
 use crate::model::{Namespace, Seconds, TableId};
 use crate::options::Options;
-use crate::sstable::{Run, SsTableContext};
-use crate::tree::VersionSet;
-
-type RunsByTree = BTreeMap<TableId, Vec<Arc<Run>>>;
+use crate::sstable::SsTableContext;
+use crate::tree::{Version, VersionSet};
 
 /// The most bytes of an automatic snapshot's name that say why it was taken.
 const MAX_CAUSE: usize = 160;
@@ -33,7 +30,6 @@ pub(crate) struct Snapshotter {
     pub flusher: Arc<Flusher>,
     pub context: Arc<SsTableContext>,
     pub free_space: Arc<FreeSpace>,
-    pub health: Arc<Health>,
     pub clock: Arc<dyn Clock>,
     pub options: Arc<Options>,
 }
@@ -74,7 +70,7 @@ impl Snapshotter {
     fn write_snapshot(&self, name: &str, tables: &[TableId], ttl: Option<Seconds>) -> Result<()> {
         let (draft, taken) = (self.store.begin(name)?, self.clock.seconds());
         // Holding the runs keeps their files on disk, and their column sets in the catalogue.
-        let (mut manifest, runs) = self.freeze_and_flush(tables)?;
+        let (mut manifest, runs) = self.flusher.freeze_and_flush(tables, |frozen| self.manifest_of(frozen))?;
         let sstables = runs.values().flatten().flat_map(|run| &run.sstables);
         let files: BTreeMap<_, _> = sstables.map(|sstable| (sstable.file.number(), &sstable.file.info)).collect();
         for (&number, info) in &files {
@@ -95,27 +91,13 @@ impl Snapshotter {
         Ok(())
     }
 
-    /// Freezes the memtables at one log position, and flushes them. Returns a manifest for that position, which lists
-    /// no SSTables yet, and the runs of each tree.
-    fn freeze_and_flush(&self, tables: &[TableId]) -> Result<(Manifest, RunsByTree)> {
-        let claim = self.flusher.claims.claim(tables);
-        self.health.check()?;
-        self.flusher.finish_failed_flushes(&claim)?;
-        let frozen = self.versions.freeze(tables);
-        let manifest = Manifest {
+    /// A manifest of a version, which lists no SSTables yet.
+    fn manifest_of(&self, version: &Version) -> Manifest {
+        Manifest {
             database: self.database_id,
-            metadata: frozen.metadata().map(|(name, value)| (name.into(), value.into())).collect(),
-            tables: frozen.trees().map(|tree| (tree.id, TableEntry::copy_of(tree.options.clone(), &[]))).collect(),
+            metadata: version.metadata().map(|(name, value)| (name.into(), value.into())).collect(),
+            tables: version.trees().map(|tree| (tree.id, TableEntry::copy_of(tree.options.clone(), &[]))).collect(),
             ..Manifest::default()
-        };
-        let trees: Vec<_> = tables.iter().filter_map(|&table| frozen.get(table).cloned()).collect();
-        // Each memtable is to be freed as soon as it is flushed.
-        drop(frozen);
-
-        let mut runs: BTreeMap<_, _> = trees.iter().map(|tree| (tree.id, tree.runs.clone())).collect();
-        for (table, run) in self.flusher.flush_frozen_in_batches(claim, trees)? {
-            runs.entry(table).or_default().push(run);
         }
-        Ok((manifest, runs))
     }
 }

@@ -18,6 +18,8 @@ const OVERHEAD: usize = 96;
 const SLACK: usize = 64;
 /// One insertion passes over at most this many slots that are in use, so that no read pays for a sweep of all.
 const MAX_CHANCES: usize = 64;
+/// All loans together have at most the budget divided by this.
+const LOAN_DIVISOR: usize = 4;
 
 /// Where a value is, while it is in memory.
 pub(super) struct Slot<T> {
@@ -63,6 +65,16 @@ pub(crate) struct IndexCache {
     max_open_files: usize,
     summaries: Queue,
     pages: Queue,
+    /// The sum of the loans' limits, and of what they use.
+    promised: AtomicUsize,
+    lent: AtomicUsize,
+}
+
+/// A part of the budget in which a compaction builds a graph of vectors. Pages are evicted as the loan is used.
+pub(crate) struct Loan<'a> {
+    cache: &'a IndexCache,
+    limit: usize,
+    used: usize,
 }
 
 /// How many of a process's `limit` of open files a database stays within. The rest can go to connections.
@@ -111,12 +123,43 @@ impl<T> Drop for Cached<T> {
     }
 }
 
+impl Loan<'_> {
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Uses the loan for as much of `bytes` as it covers, and returns the rest.
+    pub fn cover(&mut self, bytes: usize) -> usize {
+        let (cache, covered) = (self.cache, bytes.min(self.limit));
+        if covered > self.used {
+            cache.lent.fetch_add(covered - std::mem::replace(&mut self.used, covered), Relaxed);
+            cache.pages.evict(|| cache.size() > cache.budget);
+        }
+        bytes - covered
+    }
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        self.cache.lent.fetch_sub(self.used, Relaxed);
+        self.cache.promised.fetch_sub(self.limit, Relaxed);
+    }
+}
+
 impl IndexCache {
     /// An open file takes up to two descriptors. A quarter of storage's share is left for logs, segments and outputs.
     pub fn new(budget: usize) -> Self {
         let limit = getrlimit(Resource::Nofile).current;
         let max_open_files = limit.map_or(usize::MAX, |limit| (open_files_for_storage(limit) / 8 * 3) as usize);
-        Self { budget, max_open_files, summaries: Queue::default(), pages: Queue::default() }
+        let (summaries, pages, promised, lent) = Default::default();
+        Self { budget, max_open_files, summaries, pages, promised, lent }
+    }
+
+    /// Lends up to `wanted` bytes: less, or nothing, if other loans have taken the rest.
+    pub fn lend(&self, wanted: usize) -> Loan<'_> {
+        let limit_after = |promised| wanted.min(self.budget / LOAN_DIVISOR - promised);
+        let (Ok(before) | Err(before)) = self.promised.fetch_update(Relaxed, Relaxed, |it| Some(it + limit_after(it)));
+        Loan { cache: self, limit: limit_after(before), used: 0 }
     }
 
     pub fn budget(&self) -> usize {
@@ -125,7 +168,7 @@ impl IndexCache {
 
     /// The memory that is in use.
     pub fn size(&self) -> usize {
-        self.summaries.bytes() + self.pages.bytes()
+        self.summaries.bytes() + self.pages.bytes() + self.lent.load(Relaxed)
     }
 
     pub fn open_files(&self) -> usize {
@@ -197,5 +240,21 @@ impl Queue {
                 self.slots.lock().push_back((owner, index));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loans_share_a_quarter_of_the_budget_and_count_as_far_as_they_are_used() {
+        let cache = IndexCache::new(4000);
+        let (mut first, second, third) = (cache.lend(700), cache.lend(700), cache.lend(700));
+        assert_eq!([first.limit(), second.limit(), third.limit()], [700, 300, 0]);
+        assert_eq!((first.cover(200), cache.size()), (0, 200));
+        assert_eq!((first.cover(900), cache.size()), (200, 700));
+        drop(first);
+        assert_eq!((cache.size(), cache.lend(5000).limit()), (0, 700));
     }
 }

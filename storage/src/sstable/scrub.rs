@@ -112,7 +112,7 @@ pub(crate) fn scrub(
 }
 
 /// Whether the fault lies in the file or its sectors, and not, say, in its permissions.
-fn is_damage(error: &Error) -> bool {
+pub(crate) fn is_damage(error: &Error) -> bool {
     match error {
         Error::Io { source, .. } => {
             Errno::from_io_error(source).is_none_or(|it| it == Errno::IO || it == Errno::BADMSG)

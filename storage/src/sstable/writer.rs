@@ -131,7 +131,7 @@ impl<'a> SsTableWriter<'a> {
         self.attachment = Some(attachment);
     }
 
-    fn attachment_memory(&self) -> usize {
+    pub fn attachment_memory(&self) -> usize {
         self.attachment.as_ref().map_or(0, AttachmentBuilder::memory)
     }
 
@@ -144,9 +144,9 @@ impl<'a> SsTableWriter<'a> {
     }
 
     /// About the most memory that [`SsTableWriter::add`] takes with a part of this size. It copies the part to cut it
-    /// into pieces, and the block before it to pack, compress and write that.
+    /// into pieces, and the block before it to pack, compress and write that. The index parts are not included.
     pub fn memory_to_add(&self, size: usize) -> usize {
-        3 * size + 4 * self.block.size() + self.index_bytes + self.attachment_memory()
+        3 * size + 4 * self.block.size() + self.index_bytes
     }
 
     pub fn fragment_size(&self) -> usize {

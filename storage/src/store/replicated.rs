@@ -46,6 +46,11 @@ pub trait Replicated: Send + Sync {
     /// The last token of the slice that has this one.
     fn slice_end(&self, token: Token) -> Token;
 
+    /// Like [`Self::slice_end`], for a table whose keyspace may have its slices split further.
+    fn slice_end_in(&self, _table: TableId, token: Token) -> Token {
+        self.slice_end(token)
+    }
+
     /// Identifies this node's term as leader of a table's slice, if it leads it. Within one term, the node's reads of
     /// the slice never go back in time.
     fn tenure(&self, table: TableId, token: Token) -> Option<u64>;

@@ -2,8 +2,6 @@
 //!
 //! Each file is linked or copied in under a new number, and every block of it is checked. Its bytes stay as they are: the
 //! manifest maps the ids by which it names its columns to this database's catalogue.
-//!
-//! The table's entries in the row cache are then out of date. They are not looked for: the table gets new cache keys.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -11,19 +9,15 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::ExportSource;
 use super::listing::{ExportListing, LISTING_NAME};
-use crate::cache::{CacheGeneration, TableIncarnation};
+use super::{ExportSource, RunEditor};
 use crate::catalogue::SetIds;
-use crate::command::Command;
 use crate::env::Access;
 use crate::error::{Error, Result};
 use crate::flush::Flusher;
 use crate::log::Pipeline;
 use crate::model::{KeyRange, TableId, Token};
-use crate::record::Record;
 use crate::sstable::{self, FileId, FileInfo, Listing, Run, RunId, SsTable, SsTableContext, SsTableFile};
-use crate::tree::Tree;
 
 pub(crate) struct Ingester<'a> {
     pub context: &'a Arc<SsTableContext>,
@@ -55,7 +49,7 @@ impl Ingester<'_> {
         let runs: Vec<_> =
             runs.into_values().filter_map(|run| Run::new(self.context.new_number(), None, run)).collect();
         if !runs.is_empty() {
-            self.publish(&tree, &runs)?;
+            RunEditor { pipeline: self.pipeline, flusher: self.flusher }.add(&tree, &runs)?;
         }
         let size = files.values().map(|file| file.info.size).sum();
         self.context.metrics.ingested.increment(size);
@@ -99,36 +93,5 @@ impl Ingester<'_> {
             Err(Error::Corrupt { problem, .. }) => Err(Error::corrupt(&path.unwrap_or_else(|| name.into()), problem)),
             checked => checked.map(|()| file),
         }
-    }
-
-    fn publish(&self, tree: &Tree, runs: &[Arc<Run>]) -> Result<()> {
-        while !self.try_publish(tree, runs)? {}
-        self.flusher.checkpointer.checkpoint().map_err(Error::in_doubt)?;
-        self.flusher.progress.notify();
-        Ok(())
-    }
-
-    /// Returns false if another ingest has taken the position that this one logged.
-    fn try_publish(&self, tree: &Tree, runs: &[Arc<Run>]) -> Result<bool> {
-        let flusher = self.flusher;
-        // A command gives a position that no cache key has had, and that is not used again after a power cut. A flush
-        // may have to make room for it, so the tree is not claimed yet.
-        self.pipeline.commit_direct(&[Record::Command(Command::default())])?;
-        // A flush that is running would publish the old cache generation again.
-        let _claim = flusher.claims.claim(&[tree.id]);
-        let since = flusher.versions.version().last_command;
-        flusher.log.sync()?;
-        flusher.versions.edit_between_writes(|version| {
-            let dropped = || Error::Refused("the table was dropped or truncated during the ingest".into());
-            let tree = version.successor_mut(tree).ok_or_else(dropped)?;
-            if since <= tree.generation.incarnation.since {
-                return Ok(false);
-            }
-            runs.iter().for_each(|run| tree.set_run(run.id, Some(run.clone())));
-            tree.generation = CacheGeneration::new(TableIncarnation { table: tree.id, since }, tree.generation.flushed);
-            // The new rows may be older than a tombstone that a compaction is purging.
-            tree.purges.iter().for_each(|purge| purge.note_conflict());
-            Ok(true)
-        })
     }
 }

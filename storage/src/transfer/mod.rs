@@ -2,17 +2,23 @@
 //!
 //! An `export` is some files and a `listing` of them, which has their runs, their ranges and the catalogue entries that
 //! they use. An `ingest` adopts one from any [`ExportSource`], such as a `folder`, whole or clipped to a token range.
+//! A `download` collects another node's export. The `run_editor` publishes an ingest, and removes a token range.
 
+mod download;
 mod export;
 mod folder;
 mod ingest;
 mod listing;
+mod run_editor;
 
 use std::path::PathBuf;
 
+pub use download::Download;
 pub use export::{Export, ExportedFile};
 pub use folder::ExportFolder;
 pub(crate) use ingest::Ingester;
+pub use run_editor::CachedRows;
+pub(crate) use run_editor::RunEditor;
 
 use crate::error::Result;
 

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use imbl::OrdMap;
+use imbl::{OrdMap, OrdSet};
 
 use super::pending_purge::PendingPurge;
 use super::table_metrics::TableCounters;
@@ -19,13 +19,15 @@ use crate::error::{Error, Result};
 use crate::index::IndexSet;
 use crate::memory_budget::Reservation;
 use crate::memtable::{Memtable, MemtableCursor};
-use crate::model::{ClusteringRange, KeyRef, LogPosition, PartitionKey, Span, TableId};
+use crate::model::{ClusteringRange, KeyRef, LogPosition, Namespace, PartitionKey, Span, TableId};
 use crate::sstable::{self, Purpose, ReadOptions, Run, RunId, SsTable, Totals};
 
 #[derive(Clone, Default)]
 pub(crate) struct Version {
     /// By [`tree_key`], so that the trees of a table are neighbours.
     trees: OrdMap<u64, Arc<Tree>>,
+    /// The ids of the same trees, in whose order those of a namespace are neighbours.
+    ids: OrdSet<TableId>,
     metadata: OrdMap<Arc<str>, Arc<[u8]>>,
     /// The indexes of the tables that have been given any, or none. They are not stored.
     pub(super) indexes: OrdMap<TableId, IndexSet>,
@@ -61,6 +63,8 @@ pub(crate) struct Tree {
     pub generation: CacheGeneration,
     /// The purges of the tree's running compactions, with which each write is compared.
     pub purges: Vec<Arc<PendingPurge>>,
+    /// Counts the removals of token ranges since the start. A compaction that began before one publishes nothing.
+    pub removals: u64,
     pub counters: Arc<TableCounters>,
 }
 
@@ -92,6 +96,10 @@ impl Version {
         self.trees.values()
     }
 
+    pub fn trees_in(&self, namespace: Namespace) -> impl Iterator<Item = TableId> {
+        self.ids.range(TableId(0).within(namespace)..=TableId(u32::MAX.into()).within(namespace)).copied()
+    }
+
     /// These trees, and those of these tables in every namespace, in the order of their ids.
     pub fn trees_of(&self, tables: &[TableId]) -> Vec<TableId> {
         let keys_of = |table: TableId| match table == table.without_namespace() {
@@ -110,12 +118,14 @@ impl Version {
 
     pub fn insert(&mut self, tree: Tree) {
         self.changes.trees.insert(tree.id);
+        self.ids.insert(tree.id);
         self.trees.insert(tree_key(tree.id), Arc::new(tree));
     }
 
     pub fn remove(&mut self, table: TableId) -> Option<Arc<Tree>> {
         let removed = self.trees.remove(&tree_key(table))?;
         self.changes.trees.insert(table);
+        self.ids.remove(&table);
         self.changes.frees_files |= !removed.runs.is_empty();
         Some(removed)
     }

@@ -213,6 +213,7 @@ impl VersionSet {
             created_at: generation.incarnation.since,
             generation,
             purges: Vec::new(),
+            removals: 0,
             counters: Arc::default(),
         }
     }

@@ -292,7 +292,8 @@ fn other_seeds_make_a_cluster_or_stop_the_start() {
         assert_eq!((cluster.listen.to_string(), cluster.tls), ("192.0.2.9:7100".into(), true));
         assert_eq!(cluster.client_address, "192.0.2.50:9042".parse().ok());
     }
-    stops_at("broadcast_address", &seeds("192.0.2.1", &format!("{node}\nbroadcast_address: 192.0.2.8")), &[SECRET]);
+    let behind_nat = read(&seeds("192.0.2.1", &format!("{node}\nbroadcast_address: 192.0.2.8")), &[SECRET]).unwrap();
+    assert_eq!(behind_nat.cluster_tuning.announce.as_deref(), Some("192.0.2.8:7100"));
     stops_at("seed_provider", "seed_provider: [{class_name: com.example.Seeds}]", &[]);
     assert!(refusal(read(&seeds("192.0.2.1", ""), &[SECRET])).contains("set cluster.listen"));
 }

@@ -51,11 +51,9 @@ pub fn apply(translation: &mut Translation) {
     }
     if translation.given("cluster.listen").is_none() {
         match (own, broadcast) {
-            (Some(own), Some(other)) if own != other && !overlap(&own, &other) => {
-                let reason = "differs from listen_address, but other nodes call a node where it listens";
-                translation.stop("broadcast_address", format!("{reason}; set cluster.listen"));
-            }
-            (Some(own), _) => {
+            (Some(own), other) => {
+                let other = other.filter(|other| own != *other && !overlap(&own, other));
+                other.into_iter().for_each(|other| translation.set("cluster.announce", other, "broadcast_address"));
                 translation.set("cluster.listen", own, "listen_address");
                 translation.mark_used("storage_port");
             }
