@@ -99,6 +99,12 @@ enum Command {
     SsdForecast(ssd::forecast::Arguments),
     /// Compare three nodes with three of Cassandra at QUORUM, and time how soon writes resume without one
     Cluster(cluster::comparison::Arguments),
+    /// Measure the CPU that three nodes take for a write and a read at QUORUM, against a standalone node
+    ClusterCost(cluster::cost::Arguments),
+    /// Measure three nodes with many keyspaces and tables: idle, failing over and growing
+    ClusterKeyspaces(cluster::keyspaces::Arguments),
+    /// Measure how a fourth node gets its data, against a plain copy over the same link
+    ClusterJoin(cluster::join::Arguments),
     /// Compare HDD and SSD nodes as two rings with the same as one, and with SSD nodes alone
     ClusterRings(cluster::rings::Arguments),
     /// Show throughput while reads move to other replicas, with read hints and without
@@ -134,6 +140,9 @@ fn main() -> ExitCode {
         Command::SsdChurn(arguments) => ssd::churn::run(&arguments),
         Command::SsdForecast(arguments) => ssd::forecast::run(&arguments),
         Command::Cluster(arguments) => cluster::comparison::run(&arguments),
+        Command::ClusterCost(arguments) => cluster::cost::run(&arguments),
+        Command::ClusterKeyspaces(arguments) => cluster::keyspaces::run(&arguments),
+        Command::ClusterJoin(arguments) => cluster::join::run(&arguments),
         Command::ClusterRings(arguments) => cluster::rings::run(&arguments),
         Command::ClusterFailover(arguments) => cluster::failover::run(&arguments),
         Command::ClusterHints(arguments) => cluster::hints::run(&arguments),

@@ -36,6 +36,7 @@ terrace_storage::declare_metrics! {
     comparisons: Counter "terrace_cluster_comparisons_total" "Slices whose replicas this node has compared.",
     mismatches: Counter "terrace_cluster_mismatches_total" "Slices whose replicas this node has found to differ.",
     sent: Counter "terrace_cluster_sent_bytes_total" "Bytes sent to other nodes.",
+    sent_messages: Counter "terrace_cluster_sent_messages_total" "Requests, responses and keepalives sent to other nodes.",
     hints_sent: Counter "terrace_hints_sent_total" "Read hints sent, counted for each receiver.",
     hints_merged: Counter "terrace_hints_merged_total" "Reads that their batch of hints already had.",
     hints_applied: Counter "terrace_hints_applied_total" "Hints of other nodes that this one has read.",

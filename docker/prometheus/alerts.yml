@@ -104,3 +104,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Replicas have not caught up for an hour. See the transfers in `terrace admin status`.
+
+      - alert: TerraceDiskStalled
+        expr: terrace_cluster_disk_stalled == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A disk hangs, fails or is very slow, and other nodes lead in this one's place. Check the disk.
+
+      - alert: TerraceLinkCut
+        expr: terrace_cluster_relayed_nodes > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: This node reaches another only through a third. Check the network.
+
+      - alert: TerraceReplicasDiffered
+        expr: increase(terrace_cluster_mismatches_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The replicas of a slice have differed. The log says whether one was rebuilt.

@@ -213,3 +213,42 @@ tests:
           - exp_labels: {job: terrace, role: behind, severity: warning}
             exp_annotations:
               summary: Replicas have not caught up for an hour. See the transfers in `terrace admin status`.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_disk_stalled{job="terrace"}'
+        values: 0+0x9 1+0x11
+    alert_rule_test:
+      - {alertname: TerraceDiskStalled, eval_time: 9m}
+      - alertname: TerraceDiskStalled
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: A disk hangs, fails or is very slow, and other nodes lead in this one's place. Check the disk.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_relayed_nodes{job="terrace"}'
+        values: 0+0x9 1+0x11
+    alert_rule_test:
+      - {alertname: TerraceLinkCut, eval_time: 9m}
+      - alertname: TerraceLinkCut
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: This node reaches another only through a third. Check the network.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_cluster_mismatches_total{job="terrace"}'
+        values: 0+0x9 1+0x11
+    alert_rule_test:
+      - {alertname: TerraceReplicasDiffered, eval_time: 9m}
+      - alertname: TerraceReplicasDiffered
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: The replicas of a slice have differed. The log says whether one was rebuilt.

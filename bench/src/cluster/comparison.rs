@@ -153,7 +153,7 @@ fn measure(arguments: &Arguments, nodes: &[SocketAddr], ids: &[u32], warm_second
 }
 
 /// An idle node's share of a core, and its resident memory.
-fn idle_usage(id: u32) -> Result<[String; 2]> {
+pub(super) fn idle_usage(id: u32) -> Result<[String; 2]> {
     let process = Process::with_id(id);
     sleep(IDLE);
     let before = process.cpu()?;
@@ -162,7 +162,7 @@ fn idle_usage(id: u32) -> Result<[String; 2]> {
 }
 
 /// The seconds until every slice has taken a write.
-fn time_to_write(table: Table) -> Result<String> {
+pub(super) fn time_to_write(table: Table) -> Result<String> {
     let start = Instant::now();
     table.run("writing", (0..PROBES).map(|row| Operation::Insert(row, 1)))?;
     Ok(number(start.elapsed().as_secs_f64()))

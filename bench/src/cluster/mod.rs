@@ -1,20 +1,26 @@
 //! Experiments on clusters, whose nodes are all on this machine.
 //!
 //! - `comparison` compares a cluster of Terrace with one of Cassandra.
+//! - `cost` compares three nodes with one. `keyspaces` measures a large schema, and `join` a new node behind a slow `link`.
 //! - `rings` measures the SSD ring. `failover` and `hints` measure the gain and the cost of read hints.
 //! - `slow_disk` throttles the nodes' disks for `rings` and `failover`, and `chart` draws the results.
 
 mod chart;
 pub mod comparison;
+pub mod cost;
 pub mod failover;
 pub mod hints;
+pub mod join;
+pub mod keyspaces;
+mod link;
 pub mod rings;
 mod slow_disk;
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use terrace_conformance::client::Level;
 use terrace_conformance::harness::{Cluster, wait_for};
 
@@ -46,6 +52,16 @@ fn load_and_compact(cluster: &Cluster, rows: u32) -> Result<Table> {
     cluster.settle()?;
     cluster.nodes.iter().try_for_each(|node| node.admin().flush().and_then(|()| node.admin().compact()))?;
     Ok(table)
+}
+
+/// Waits up to an hour until the last node sees no group move.
+fn await_moves(cluster: &Cluster) -> Result<()> {
+    let start = Instant::now();
+    while cluster.nodes[cluster.nodes.len() - 1].metric("terrace_cluster_moving_groups")? > 0.0 {
+        ensure!(start.elapsed() < Duration::from_secs(3600), "the slices are still moving");
+        sleep(Duration::from_millis(200));
+    }
+    Ok(())
 }
 
 fn addresses(cluster: &Cluster) -> Vec<SocketAddr> {

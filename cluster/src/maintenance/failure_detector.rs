@@ -115,6 +115,10 @@ impl FailureDetector {
         };
         let ((relay, connection), _) =
             select_ok([dial(None, Duration::ZERO).boxed(), dial(Some(relay), RELAY_DELAY).boxed()]).await?;
+        // The node may have started to listen since the direct route was tried.
+        let direct =
+            if relay.is_some() { timeout(RELAY_DELAY, peer.dial(None)).await.ok().and_then(Result::ok) } else { None };
+        let (relay, connection) = direct.map_or((relay, connection), |direct| (None, direct));
         if !peer.is_up() {
             peer.set_route(relay, connection);
         }

@@ -7,6 +7,8 @@
 //! A response has the id of its request. A frame with id 0 is a `keepalive`.
 
 use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::Mutex;
@@ -27,6 +29,8 @@ const BUFFER: usize = 256 << 10;
 pub struct FrameWriter {
     bytes: Mutex<Vec<u8>>,
     filled: Notify,
+    /// The frames that have not been counted as sent.
+    frames: AtomicU64,
 }
 
 impl FrameWriter {
@@ -39,6 +43,7 @@ impl FrameWriter {
         let (header, covered) = bytes[start..].split_at_mut(HEADER);
         header[..4].copy_from_slice(&(covered.len() as u32).to_le_bytes());
         header[4..].copy_from_slice(&crc32fast::hash(covered).to_le_bytes());
+        self.frames.fetch_add(1, Relaxed);
         drop(bytes);
         if start == 0 {
             self.filled.notify_one();
@@ -59,6 +64,7 @@ impl FrameWriter {
             socket.write_all(&sending).await?;
             socket.flush().await?;
             METRICS.sent.increment(sending.len() as u64);
+            METRICS.sent_messages.increment(self.frames.swap(0, Relaxed));
             sending.clear();
             sending.shrink_to(BUFFER);
         }

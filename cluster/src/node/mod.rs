@@ -5,6 +5,8 @@
 
 mod cluster;
 mod components;
+#[cfg(test)]
+mod fuzz;
 mod handler;
 mod store;
 

@@ -64,6 +64,24 @@ impl Cluster {
         Ok(())
     }
 
+    /// Kills all nodes, and starts them on their own data with other addresses. Only the first seed is one of those.
+    pub fn move_all(&mut self) -> Result<()> {
+        self.nodes.iter_mut().try_for_each(Server::kill)?;
+        self.block[1] = self.block[1].wrapping_add(1);
+        let (ips, seed): (Vec<_>, _) = ((1..=self.added).map(|number| self.ip(number)).collect(), self.ip(1));
+        for (node, ip) in self.nodes.iter_mut().zip(ips) {
+            node.set(&format!("cluster.listen={ip}:{LINK_PORT}"));
+            node.set(&format!("cluster.seeds={seed}:{LINK_PORT}"));
+            node.restart_at((ip, CQL_PORT).into())?;
+        }
+        Ok(())
+    }
+
+    /// The IP address that the next node will have.
+    pub fn next_ip(&self) -> Ipv4Addr {
+        self.ip(self.added + 1)
+    }
+
     /// Where a node listens for the others.
     pub fn link_address(&self, node: usize) -> SocketAddr {
         (self.nodes[node].address().ip(), LINK_PORT).into()

@@ -119,7 +119,12 @@ impl Server {
 
     /// Starts the server again after [`kill`](Self::kill) or [`stop`](Self::stop), on the same data and CQL port.
     pub fn restart(&mut self) -> Result<()> {
-        self.set(&format!("listen={}", self.address));
+        self.restart_at(self.address)
+    }
+
+    /// Like [`restart`](Self::restart), with CQL at another address.
+    pub fn restart_at(&mut self, listen: SocketAddr) -> Result<()> {
+        self.set(&format!("listen={listen}"));
         (self.process, self.address, self.admin) = launch(&mut self.command, self.folder.path())?;
         Ok(())
     }

@@ -1,45 +1,17 @@
 //! A disk that is really full, and flipped bytes in each kind of file.
 
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
-use tempfile::TempDir;
+use anyhow::{Context, Result, bail};
 use terrace_conformance::client::{Connection, ErrorCode, Parameters, Response};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
+use crate::support::disk::Disk;
 use crate::support::{connect, lines, random_text, start};
 
 const TABLE: &str = "CREATE TABLE t (k int PRIMARY KEY, v text)";
-
-/// A file system of 16 MiB in memory.
-struct SmallDisk(TempDir);
-
-impl SmallDisk {
-    /// Returns `None` where this user may not mount one.
-    fn mount() -> Result<Option<Self>> {
-        let folder = tempfile::tempdir()?;
-        let mount = Command::new("mount").args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"]).arg(folder.path()).output();
-        Ok(mount.is_ok_and(|mount| mount.status.success()).then(|| Self(folder)))
-    }
-
-    /// Fills the disk with one file, and returns that file's path.
-    fn fill(&self) -> Result<PathBuf> {
-        let path = self.0.path().join("filler");
-        let mut file = File::options().create(true).append(true).open(&path)?;
-        (0..=4096).find(|_| file.write_all(&[1; 4096]).is_err()).context("the disk did not fill")?;
-        Ok(path)
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(self.0.path()).output();
-    }
-}
 
 /// Returns whether the write was taken. It may be refused only for a full disk.
 fn insert(connection: &mut Connection, k: u64, length: usize) -> Result<bool> {
@@ -67,12 +39,8 @@ fn read(server: &Server, keys: Range<u64>, length: usize) -> Result<Vec<String>>
 #[test]
 fn a_full_disk_refuses_writes_serves_reads_restarts_and_recovers() -> Result<()> {
     const LENGTH: usize = 20_000;
-    let Some(disk) = SmallDisk::mount()? else {
-        ensure!(std::env::var_os("CONFORMANCE_NO_SKIPS").is_none(), "this test needs the right to mount a tmpfs");
-        // Written to stderr directly, since the test runner captures `eprintln!`.
-        return Ok(writeln!(std::io::stderr(), "skipped: the test of a full disk needs the right to mount a tmpfs")?);
-    };
-    let mut server = start(&[&format!("data_dir={}/data", disk.0.path().display()), "memtable.size=2MiB"], &[TABLE])?;
+    let Some(disk) = Disk::small()? else { return Ok(()) };
+    let mut server = start(&[&disk.as_data_dir(), "memtable.size=2MiB"], &[TABLE])?;
     let (mut connection, mut rows) = (connect(&server)?, 0);
     let mut write_until_refused = |connection: &mut Connection| {
         while insert(connection, rows, LENGTH)? {

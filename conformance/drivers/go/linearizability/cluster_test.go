@@ -21,10 +21,11 @@ var (
 	perRun    = flag.Int("faults", 4, "how many faults each gets")
 )
 
-// smallSettings make each run flush, compact, trim its log and send snapshots.
+// smallSettings make each run flush, compact, trim its log, send snapshots, split slices and let groups sleep.
 var smallSettings = []string{
 	"memtable.size=1MiB", "cache.ram_size=256KiB", "cache.ssd_size=4MiB", "commitlog.segment_size=1MiB", "threads=1",
 	"cluster.log_size=1MiB", "cluster.slices=6", "cluster.request_timeout=2s", "hints.warm_up=2s",
+	"cluster.slice_size=64KiB", "cluster.sleep_after=2s",
 }
 
 // TestFaults starts clusters of $SERVER_BINARY. A seed fixes the cluster and its faults, but not their timing.

@@ -68,6 +68,14 @@ var faults = []fault{
 		c.remove(added)
 		return errors.Join(err, added.end(syscall.SIGTERM))
 	}},
+	{"new addresses for all", func(c *testCluster, nodes []*node, _ func()) (err error) {
+		for _, n := range nodes {
+			err = errors.Join(err, n.end(syscall.SIGKILL))
+		}
+		return errors.Join(err, c.restart(c.readdress(), syscall.SIGKILL, func() {}), c.settle())
+	}},
+	{"fill a disk", fillDisk},
+	{"damage blocks", damageBlocks},
 }
 
 // inject applies a fault for between half a second and five seconds.

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -24,6 +25,8 @@ type testCluster struct {
 	block          int
 	settings       []string
 	added          int
+	// Parts of the logged errors that the faults so far explain.
+	expectedErrors []string
 
 	lock  sync.Mutex
 	nodes []*node
@@ -58,10 +61,14 @@ func (c *testCluster) add(settings ...string) (*node, error) {
 
 // start returns once the node serves. Its log goes on from that of its last start.
 func (c *testCluster) start(n *node) error {
+	var seeds []string
+	for _, seed := range c.members() {
+		seeds = append(seeds, seed.ip+":7000")
+	}
 	settings := []string{
 		"data_dir=" + n.folder, "listen=" + n.ip + ":9042", "admin_listen=" + n.ip + ":9180",
 		"cluster.listen=" + n.ip + ":7000", "cluster.secret=that of " + c.ip(0),
-		fmt.Sprintf("cluster.seeds=%s:7000,%s:7000,%s:7000", c.ip(1), c.ip(2), c.ip(3)),
+		"cluster.seeds=" + strings.Join(seeds[:min(3, len(seeds))], ","),
 	}
 	log, err := os.OpenFile(n.folder+".log", os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	if err != nil {
@@ -103,6 +110,17 @@ func (n *node) end(signal syscall.Signal) error {
 	case <-time.After(timeout):
 		return errors.Join(fmt.Errorf("%s does not stop", n.ip), process.Kill())
 	}
+}
+
+// readdress gives each node, which has ended, a new address.
+func (c *testCluster) readdress() []*node {
+	c.lock.Lock()
+	defer c.lock.Unlock()
+	for i, n := range c.nodes {
+		c.added++
+		c.nodes[i] = &node{ip: c.ip(c.added), folder: n.folder, settings: n.settings}
+	}
+	return append([]*node{}, c.nodes...)
 }
 
 // remove takes a node out of the list of members.
@@ -177,7 +195,7 @@ func (c *testCluster) settle() error {
 
 var errorLine = regexp.MustCompile(`.*( ERROR |panicked).*`)
 
-// close kills the nodes, and fails if any has logged an error.
+// close kills the nodes, and fails if any has logged an error that no fault explains.
 func (c *testCluster) close() (err error) {
 	for _, n := range c.members() {
 		err = errors.Join(err, n.end(syscall.SIGKILL))
@@ -185,8 +203,11 @@ func (c *testCluster) close() (err error) {
 	logs, _ := filepath.Glob(filepath.Join(c.folder, "*.log"))
 	for _, path := range logs {
 		log, _ := os.ReadFile(path)
-		if line := errorLine.Find(log); line != nil {
-			err = errors.Join(err, fmt.Errorf("%s: %s", path, line))
+		for _, line := range errorLine.FindAllString(string(log), -1) {
+			if !slices.ContainsFunc(c.expectedErrors, func(text string) bool { return strings.Contains(line, text) }) {
+				err = errors.Join(err, fmt.Errorf("%s: %s", path, line))
+				break
+			}
 		}
 	}
 	return err

@@ -1,10 +1,12 @@
 //! Clusters of real processes. Kills, pauses and partitions at random are in `drivers/go/linearizability`.
 
+mod growth;
 mod hints;
 mod links;
 mod membership;
 mod outages;
 mod requests;
+mod sickness;
 mod tiers;
 mod traffic;
 mod views;

@@ -69,6 +69,27 @@ fn reads_go_to_the_ssd_ring_and_writes_keep_it_current() -> Result<()> {
 }
 
 #[test]
+fn a_new_ssd_node_takes_no_reads_until_hints_have_warmed_it() -> Result<()> {
+    let mut cluster = start(3, &["cluster.slices=4"], &[TABLE])?;
+    fill(&cluster.nodes[0], Level::All, 0..100)?;
+    flush(&cluster)?;
+    // The first is warmed by the HDD nodes, and the second by the first.
+    for (number, rows) in [(3, 90.0), (4, 25.0)] {
+        cluster.add(&[SSD])?;
+        let new = &cluster.nodes[number];
+        wait_until("the node to take over", || {
+            read(&cluster.nodes[0], Level::One, 0..100, 0)?;
+            Ok(new.metric("terrace_cluster_moving_groups")? == 0.0)
+        })?;
+        assert!(new.metric("terrace_hints_applied_total")? >= rows);
+        let misses = new.metric(MISSES)?;
+        read(new, Level::Quorum, 0..100, 0)?;
+        assert!(new.metric(MISSES)? - misses <= 10.0);
+    }
+    Ok(())
+}
+
+#[test]
 fn new_rows_go_to_both_rings_and_old_ones_only_when_they_are_read() -> Result<()> {
     let mut cluster = start(1, &["cluster.slices=2"], &[TABLE])?;
     fill(&cluster.nodes[0], Level::One, 0..50)?;

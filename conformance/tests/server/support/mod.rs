@@ -1,6 +1,7 @@
 //! What the tests share: a server with the keyspace `shop`, and ways to reach it.
 
 mod commands;
+pub mod disk;
 pub mod mid_load;
 mod sessions;
 
