@@ -3,14 +3,16 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use terrace_storage::store::{Consistency, Error, ReadOptions, Result, ShortfallKind};
 use terrace_storage::{
-    Database, Intent, Nearest, PartitionKey, Piece, Read, RowKey, Scan, ScanPage, Search, SearchPage, TableId, Token,
+    Database, Intent, KeyRef, Nearest, PartitionKey, Piece, Read, RowKey, Scan, ScanPage, Search, SearchPage, TableId,
+    Token,
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::router::{GroupRequest, OUTDATED_BACKOFF, Router, table_dropped, unexpected_response};
 use crate::ids::{GroupId, NodeId};
@@ -18,7 +20,7 @@ use crate::layout::Group;
 use crate::message::{DiskHealth, Freshness, Query, ReplicaRequest, ReplicaResponse};
 use crate::net::Peers;
 use crate::node_store::NodeStore;
-use crate::replica::PeekTarget;
+use crate::replica::{PeekTarget, Replica};
 use crate::replica_set::ReplicaSet;
 
 /// A page that has this many bytes does not go on to another slice.
@@ -26,6 +28,8 @@ const PAGE_BYTES: usize = 256 << 10;
 /// The most slices that one search asks at once.
 const MAX_SLICES_IN_FLIGHT: usize = 16;
 const MAX_NEAREST_BYTES: usize = 128 << 20;
+/// After this long, reads that wait together go on one by one, so that a slow slice holds up no other.
+const CONFIRM_TIMEOUT: Duration = Duration::from_millis(50);
 
 pub struct ReadCoordinator {
     pub store: Arc<NodeStore>,
@@ -51,6 +55,40 @@ impl ReadCoordinator {
         {
             replica.reader.peek(group, target, peek);
         }
+    }
+
+    /// Whether a read of this partition is likely to be confirmed soon, and then to be answered by a peek.
+    #[inline]
+    pub fn is_at_hand(&self, table: TableId, key: KeyRef<'_>) -> bool {
+        let (layout, replicas) = (self.store.layout(), self.replicas.all());
+        let Some((id, group)) = layout.locate(table, key.token) else { return false };
+        replicas.get(&id).is_some_and(|replica| {
+            replica.read_index.is_quick()
+                && self.mirror(group, table).is_none_or(|mirror| mirror == self.peers.own_id)
+                && !replica.lag.has_pending_write(key.bytes)
+                && self.store.database.has_in_ram(table.within(replica.log.namespace()), key.bytes)
+        })
+    }
+
+    /// Has this node's replicas of some partitions apply all that has been committed, unless that takes long.
+    pub async fn confirm(&self, partitions: Vec<(TableId, Token)>) -> Option<()> {
+        let (mut replicas, mut owners) = (Vec::<Arc<Replica>>::new(), Vec::with_capacity(partitions.len()));
+        for &(table, token) in &partitions {
+            let id = self.store.layout().group_of(table, token)?;
+            let known = replicas.iter().position(|replica| replica.log.group == id);
+            owners.push(known.unwrap_or(replicas.len()));
+            if known.is_none() {
+                replicas.push(self.replicas.get(id)?);
+            }
+        }
+        let rounds: Vec<_> = replicas.iter().map(|replica| replica.read_index.wait()).collect();
+        timeout(CONFIRM_TIMEOUT, try_join_all(rounds)).await.ok()?.ok()?;
+        // A round says nothing of a half that has been split off, nor of a replica that has taken this one's place.
+        let current = self.replicas.all();
+        let is_current =
+            |replica: &Arc<Replica>| current.get(&replica.log.group).is_some_and(|it| Arc::ptr_eq(it, replica));
+        let is_covered = |(&(_, token), owner): (&(TableId, Token), usize)| replicas[owner].log.covers([token]);
+        (replicas.iter().all(is_current) && partitions.iter().zip(owners).all(is_covered)).then_some(())
     }
 
     /// Prefetches the partitions that are about to be read, of those that this node has.

@@ -11,7 +11,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use terrace_cql::{Engine, NodeInfo, Session};
 use terrace_storage::{
-    Env, IndexId, MemoryFs, Nearest, PartitionKey, Read, RowKey, RowSelection, Scan, Search, TermCondition, TermRange, Token,
+    Env, IndexId, MemoryFs, Nearest, PartitionKey, Read, RowKey, RowSelection, Scan, Search, TermCondition, TermRange,
+    Token,
 };
 use tokio::net::TcpSocket;
 use tokio::time::timeout;
@@ -20,8 +21,8 @@ use super::Cluster;
 use crate::entry::{Payload, Vote};
 use crate::hints::HintBatch;
 use crate::message::{
-    Freshness, JoinRequest, JoinResponse, NodeReport, Query, RaftRequest, RaftResponse, ReplicaRequest, ReplicaResponse,
-    ReplicaResult, Request,
+    Freshness, JoinRequest, JoinResponse, NodeReport, Query, RaftRequest, RaftResponse, ReplicaRequest,
+    ReplicaResponse, ReplicaResult, Request,
 };
 use crate::{HintOptions, HintRecipients, Options, RecoveredNode, Tier, encode};
 
@@ -57,8 +58,11 @@ async fn start() -> (Arc<Cluster>, Arc<Engine>) {
         max_mutation_size: 1 << 20,
         node: NodeInfo::default(),
     };
-    let storage =
-        terrace_storage::Options { ssd_cache_size: 0, log_segment_size: 1 << 20, ..terrace_storage::Options::new("data") };
+    let storage = terrace_storage::Options {
+        ssd_cache_size: 0,
+        log_segment_size: 1 << 20,
+        ..terrace_storage::Options::new("data")
+    };
     let files = RecoveredNode::open(storage, Env { fs: Arc::new(MemoryFs::default()), ..Env::system() }).unwrap();
     let cluster = Cluster::start(files, options, socket, address).await.unwrap();
     let engine = Engine::open(cluster.clone(), NodeInfo::default()).await.unwrap();
@@ -81,19 +85,22 @@ async fn valid_messages(cluster: &Cluster) -> Vec<Vec<u8>> {
                 requests.push(Request::Replica(group, ReplicaRequest::Propose(op, Some(1))));
             }
             let (vote, id) = (Vote { term: entry.id.term, is_committed: true }, Some(entry.id));
-            let append = RaftRequest::Append { vote, previous: id, entries: vec![entry], committed: id, acknowledged: id };
+            let append =
+                RaftRequest::Append { vote, previous: id, entries: vec![entry], committed: id, acknowledged: id };
             requests.push(Request::Raft(group, replica.log.replica_id, append));
         }
     }
-    let (&group, &table) = (replicas.keys().last().unwrap(), layout.tables.keys().last().unwrap());
+    let (&group, &table) = (replicas.keys().next_back().unwrap(), layout.tables.keys().next_back().unwrap());
     let (key, slice, last_token) = (PartitionKey::new(&1_i32.to_be_bytes()), RowSelection::default(), Token::MAX);
     let read = Read { table, key: key.clone(), slice: slice.clone(), bypass_cache: false };
     let from = RowKey { key: PartitionKey::before(Token::MIN), clustering: Default::default() };
     let scan = Scan { table, from: from.key.clone(), last_token, slice: slice.clone() };
-    let mut queries = vec![Query::Read(read.clone()), Query::Around { read: read.clone(), only_if_new: false }, Query::Scan(scan)];
+    let mut queries =
+        vec![Query::Read(read.clone()), Query::Around { read: read.clone(), only_if_new: false }, Query::Scan(scan)];
     for index in (0..4).map(IndexId) {
         let conditions = vec![TermCondition { index, ranges: vec![TermRange::prefix(&[])] }];
-        let search = Search { table, from: from.clone(), last_token, conditions, slice: slice.clone(), bypass_cache: false };
+        let search =
+            Search { table, from: from.clone(), last_token, conditions, slice: slice.clone(), bypass_cache: false };
         let among = Search { conditions: Vec::new(), ..search.clone() };
         queries.extend([Query::Search(search), Query::Nearest(Nearest { among, index, vector: vec![1; 8] })]);
     }
@@ -105,7 +112,10 @@ async fn valid_messages(cluster: &Cluster) -> Vec<Vec<u8>> {
         ReplicaRequest::Inspect,
         ReplicaRequest::ConfirmTerm,
     ]);
-    let mut messages = vec![encode(&parts.status.node_report()), encode(&JoinResponse::Granted(parts.peers.own_id, Box::new((*layout).clone())))];
+    let mut messages = vec![
+        encode(&parts.status.node_report()),
+        encode(&JoinResponse::Granted(parts.peers.own_id, Box::new((*layout).clone()))),
+    ];
     for request in of_replica {
         let response = parts.replicas.handle(group, request.clone()).await;
         if let Ok(ReplicaResponse::Exported(slice)) = &response {

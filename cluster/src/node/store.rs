@@ -202,6 +202,14 @@ impl Replicated for Cluster {
         *self.components.store.layout().slice_around(table, token).end()
     }
 
+    fn is_at_hand(&self, table: TableId, key: KeyRef<'_>) -> bool {
+        self.components.reads.is_at_hand(table, key)
+    }
+
+    fn confirm(&self, partitions: Vec<(TableId, Token)>) -> StoreFuture<'_, bool> {
+        Box::pin(async { Ok(self.components.reads.confirm(partitions).await.is_some()) })
+    }
+
     fn tenure(&self, table: TableId, token: Token) -> Option<u64> {
         let group = self.components.store.layout().group_of(table, token)?;
         Some(self.components.replicas.get(group)?.raft.leader_term()?.number)

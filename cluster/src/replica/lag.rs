@@ -91,7 +91,7 @@ impl LagTracker {
 
     /// Whether a write that may be to this key has arrived, and is not applied yet.
     #[inline]
-    pub(super) fn has_pending_write(&self, key: &[u8]) -> bool {
+    pub fn has_pending_write(&self, key: &[u8]) -> bool {
         self.slot(Some(key)).load(Relaxed) > self.log.first_unapplied()
     }
 

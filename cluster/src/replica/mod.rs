@@ -20,6 +20,7 @@ mod rebuild;
 mod snapshot_receiver;
 mod term_check;
 mod view_updates;
+mod write_batches;
 
 pub use context::ReplicaContext;
 pub use handle::Replica;

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use terrace_storage::store::{ViewRules, WriteOptions, write_error};
 use terrace_storage::{Mutation, TableId};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::latch_lease::{ACQUIRE_TIMEOUT, LatchLease, LatchLeases};
 use super::view_updates::{Step, ViewDeriver};
+use super::write_batches::{Outcome, WriteBatch, WriteBatches};
 use crate::engine_handle::EngineHandle;
 use crate::entry::{Op, Term};
 use crate::message::{ReplicaError, ReplicaResponse, ReplicaResult};
@@ -29,6 +30,7 @@ pub struct Proposer {
     leases: Arc<LatchLeases>,
     engine: Arc<EngineHandle>,
     views: ViewDeriver,
+    batches: WriteBatches,
     /// A permit for each byte of the proposals whose outcome is not known.
     budget: Arc<Semaphore>,
 }
@@ -41,12 +43,12 @@ impl Proposer {
         engine: Arc<EngineHandle>,
     ) -> Self {
         let (views, budget) = (ViewDeriver::new(log.clone()), Arc::new(Semaphore::new(MAX_PENDING_BYTES)));
-        Self { log, raft, leases, engine, views, budget }
+        Self { log, raft, leases, engine, views, batches: WriteBatches::default(), budget }
     }
 
     /// Returns the index of the operation's entry, once that is applied here. Under a lease, the operation commits only
     /// if no other leader has come between, and the latches are kept until its outcome is known.
-    pub(super) async fn propose(&self, op: Op, lease: Option<u64>) -> ReplicaResult {
+    pub(super) async fn propose(self: &Arc<Self>, op: Op, lease: Option<u64>) -> ReplicaResult {
         let lease = lease.map(|lease| self.leases.take(lease)).transpose()?;
         if matches!(&op, Op::Write { mutation, .. } if !self.log.covers_write(mutation)) {
             return Err(ReplicaError::Outdated);
@@ -67,7 +69,31 @@ impl Proposer {
             }
             op => op,
         };
-        self.submit(op, term, lease).await.map(ReplicaResponse::Number)
+        let index = match op {
+            Op::Write { mutation, schema } if lease.is_none() => self.submit_in_batch(mutation, schema, term).await,
+            op => Box::pin(self.submit(op, term, lease)).await,
+        };
+        index.map(ReplicaResponse::Number)
+    }
+
+    async fn submit_in_batch(self: &Arc<Self>, mutation: Arc<Mutation>, schema: u64, term: Term) -> Outcome {
+        let permits = self.admit(Some(&mutation), mutation.encoded().len()).await?;
+        let (waiter, outcome) = oneshot::channel();
+        if let Some(batch) = self.batches.add(mutation, schema, term, (waiter, permits)) {
+            tokio::spawn(self.clone().propose_batches(batch));
+        }
+        outcome.await.unwrap_or(Err(ReplicaError::InDoubt))
+    }
+
+    /// Runs as a task, since the callers may give up.
+    async fn propose_batches(self: Arc<Self>, first: WriteBatch) {
+        let mut next = Some(first);
+        while let Some(batch) = next {
+            METRICS.proposals.increment(1);
+            let (op, term) = (Op::Write { mutation: batch.mutation.clone(), schema: batch.schema }, batch.term);
+            batch.end(&self.raft.propose(op, term, ()).await);
+            next = self.batches.finish(term);
+        }
     }
 
     async fn propose_with_views(
@@ -105,14 +131,20 @@ impl Proposer {
 
     /// `guard` is kept until the outcome is known.
     async fn submit(&self, op: Op, term: Term, guard: impl Send + 'static) -> Result<u64, ReplicaError> {
-        if let Op::Write { mutation, .. } = &op {
+        let write = if let Op::Write { mutation, .. } = &op { Some(&**mutation) } else { None };
+        let permits = self.admit(write, op.size()).await?;
+        METRICS.proposals.increment(1);
+        self.raft.propose(op, term, (permits, guard)).await
+    }
+
+    /// Waits until storage takes the write, and the budget has room for so many bytes.
+    async fn admit(&self, write: Option<&Mutation>, size: usize) -> Result<OwnedSemaphorePermit, ReplicaError> {
+        if let Some(mutation) = write {
             let admitted = self.log.store.database.admit(mutation).await;
             admitted.map_err(|error| ReplicaError::Failed(write_error(error).into()))?;
         }
-        let permits =
-            self.budget.clone().acquire_many_owned((op.size() + OVERHEAD).min(MAX_PENDING_BYTES) as u32).await;
-        METRICS.proposals.increment(1);
-        self.raft.propose(op, term, (permits, guard)).await
+        let permits = self.budget.clone().acquire_many_owned((size + OVERHEAD).min(MAX_PENDING_BYTES) as u32).await;
+        permits.map_err(|_| ReplicaError::Redirect(None))
     }
 
     pub fn has_pending(&self) -> bool {

@@ -3,9 +3,10 @@
 //! A *round* has a majority confirm the leader, and then waits for the leader's index to be applied here. One round
 //! runs at a time, and all the reads that arrive meanwhile share the next.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -22,6 +23,7 @@ use crate::raft_log::{READ_LEASE, RaftLog};
 
 /// After this long, it is better to ask another replica.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
+const QUICK_ROUND: Duration = Duration::from_millis(20);
 
 type Waiter = oneshot::Sender<Result<u64, ReplicaError>>;
 
@@ -34,6 +36,8 @@ pub struct ReadIndex {
     /// neither steps nor stands still.
     lease_start: AtomicI64,
     created: Instant,
+    /// Whether the last round succeeded quickly. It is false while one has been running for long.
+    is_quick: AtomicBool,
     /// The reads that wait for the next round. `None` while no task runs rounds.
     waiting: Mutex<Option<Vec<Waiter>>>,
 }
@@ -41,7 +45,15 @@ pub struct ReadIndex {
 impl ReadIndex {
     pub(super) fn new(log: Arc<RaftLog>, raft: Arc<RaftNode>) -> Self {
         let (current_as_of, lease_start) = (0.into(), i64::MIN.into());
-        Self { log, raft, current_as_of, lease_start, created: Instant::now(), waiting: Mutex::default() }
+        Self {
+            log,
+            raft,
+            current_as_of,
+            lease_start,
+            created: Instant::now(),
+            is_quick: false.into(),
+            waiting: Mutex::default(),
+        }
     }
 
     #[inline]
@@ -59,6 +71,11 @@ impl ReadIndex {
     #[inline]
     pub(super) fn is_current_as_of(&self, time: Timestamp) -> bool {
         self.current_as_of.load(Acquire) > time
+    }
+
+    #[inline]
+    pub fn is_quick(&self) -> bool {
+        self.is_quick.load(Relaxed)
     }
 
     /// Waits until all that has been committed is applied here, and returns an index that covers it.
@@ -81,7 +98,13 @@ impl ReadIndex {
                 waiters
             };
             let (start, age) = (self.log.store.now(), self.age());
-            let outcome = timeout(ROUND_TIMEOUT, self.round()).await.unwrap_or_else(|_| Err(self.raft.redirect()));
+            let mut round = pin!(self.round());
+            let quick = timeout(QUICK_ROUND, &mut round).await;
+            self.is_quick.store(matches!(quick, Ok(Ok(_))), Relaxed);
+            let outcome = match quick {
+                Ok(outcome) => outcome,
+                Err(_) => timeout(ROUND_TIMEOUT, round).await.unwrap_or_else(|_| Err(self.raft.redirect())),
+            };
             if outcome.is_ok() {
                 self.current_as_of.store(start, Release);
                 if self.log.is_mirror() && self.log.grants_own_read_lease() {
@@ -96,7 +119,7 @@ impl ReadIndex {
         let peers = &self.raft.transport.peers;
         METRICS.read_rounds.increment(1);
         if !self.raft.is_awake()
-            && let Some(index) = idle_check::read_index(&self.log, peers).await
+            && let Some(index) = Box::pin(idle_check::read_index(&self.log, peers)).await
         {
             return Ok(index);
         }
@@ -106,7 +129,7 @@ impl ReadIndex {
             index
         } else if leader == peers.own_id {
             let instance = self.raft.instance().ok_or(ReplicaError::Redirect(None))?;
-            instance.read_index().await.ok_or_else(|| self.raft.redirect())?
+            Box::pin(instance.read_index()).await.ok_or_else(|| self.raft.redirect())?
         } else {
             let request = Request::Replica(self.log.group, ReplicaRequest::ReadIndex);
             match peers.call::<ReplicaResult>(leader, ConnectionKind::Raft, &request).await {

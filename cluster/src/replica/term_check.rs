@@ -4,13 +4,20 @@
 //! the read needs only what the leader of that term had announced. A follower of three voters is such a majority with
 //! its leader, where openraft would have the leader ask the others in turn.
 
+use std::time::Duration;
+
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::time::sleep;
 
+use crate::ids::ReplicaId;
 use crate::message::{ReplicaRequest, ReplicaResponse, ReplicaResult, Request, TermConfirmation};
 use crate::net::ConnectionKind;
 use crate::raft::RaftNode;
 use crate::raft_log::RaftLog;
+
+/// The voters that a majority does not need are asked only after this long.
+const SPARE_DELAY: Duration = Duration::from_millis(5);
 
 /// This replica's term and membership, unless the membership is changing.
 pub fn confirm(log: &RaftLog, raft: &RaftNode) -> Option<TermConfirmation> {
@@ -32,10 +39,22 @@ pub async fn read_index(log: &RaftLog, raft: &RaftNode) -> Option<u64> {
     })?;
     let (mut needed, mut index) = (voters.len() / 2 + 1 - usize::from(voters.contains(&own.replica_id)), own.index);
     let leader_suffices = needed == 1 && index.is_none();
-    let asked = voters.iter().filter(|&&id| id != own.replica_id && (!leader_suffices || id == own.term.leader));
-    let request = &Request::Replica(log.group, ReplicaRequest::ConfirmTerm);
-    let mut responses: FuturesUnordered<_> =
-        asked.map(|id| peers.call::<ReplicaResult>(id.node, ConnectionKind::Raft, request)).collect();
+    let mut others: Vec<_> = voters
+        .iter()
+        .copied()
+        .filter(|&id| id != own.replica_id && (!leader_suffices || id == own.term.leader))
+        .collect();
+    // All groups of a node start with the same others, so that their messages share packets.
+    others.sort_by_key(|id| (index.is_none() && *id != own.term.leader, !peers.is_up(id.node), id.node < peers.own_id));
+    let (request, first) =
+        (&Request::Replica(log.group, ReplicaRequest::ConfirmTerm), needed.max(index.is_none().into()));
+    let ask = |(position, id): (usize, ReplicaId)| async move {
+        if position >= first {
+            sleep(SPARE_DELAY).await;
+        }
+        peers.call::<ReplicaResult>(id.node, ConnectionKind::Raft, request).await
+    };
+    let mut responses: FuturesUnordered<_> = others.into_iter().enumerate().map(ask).collect();
     while needed > 0 || index.is_none() {
         if let Ok(Ok(ReplicaResponse::TermConfirmation(other))) = responses.next().await?
             && (other.term, other.membership) == (own.term, own.membership)

@@ -19,6 +19,9 @@ use crate::raft_log::RaftLog;
 
 /// An export that has not been read for this long is given up.
 const LIFETIME: Duration = Duration::from_secs(120);
+/// After a split, files reach beyond a slice, and up to this much is cut out of them. A transfer that is resumed gets those
+/// parts anew.
+const COPY_BUDGET: u64 = 1 << 30;
 
 pub struct Exports {
     store: Arc<NodeStore>,
@@ -43,8 +46,8 @@ impl Exports {
         let (rows, batches) =
             (self.store.row_trees_in(namespace), self.store.batch_table(log.group).0.within(namespace));
         let export = move |database: &Database| {
-            let mut exports = database.export_all(&rows, tokens)?;
-            exports.extend(database.export_all(&[batches], Token::MIN..=Token::MAX)?);
+            let mut exports = database.export_all(&rows, tokens, COPY_BUDGET)?;
+            exports.extend(database.export_all(&[batches], Token::MIN..=Token::MAX, 0)?);
             Ok(exports)
         };
         let exports = self.store.blocking.run(export).await?;

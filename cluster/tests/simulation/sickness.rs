@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use terrace_cluster::Tier;
+use terrace_storage::{CachedRows, Namespace, Token};
 
 use crate::counters;
 use crate::model::violation;
@@ -41,8 +42,20 @@ pub fn run(seed: u64) {
     world.workload.is_running.store(false, Relaxed);
     world.run_for(Duration::from_secs(12));
     world.settle();
+    lose_rows_and_repair(&mut world, machine);
     Workload::check_at_rest(&mut world);
     world.finish();
+}
+
+/// Takes half of one node's rows away, which no checksum of a file shows.
+fn lose_rows_and_repair(world: &mut World, machine: usize) {
+    let database = world.machines[machine].running().unwrap().database;
+    let trees = Vec::from_iter(database.tables().into_iter().filter(|tree| tree.namespace() != Namespace::NONE));
+    database.remove_range(&trees, Token::MIN..=Token(0), CachedRows::Drop).unwrap();
+    let report = world.call(fastrand::usize(..3), async |node| node.cluster.repair(None).await);
+    if !report.problems.is_empty() || !report.rebuilt.iter().any(|line| line.ends_with("differed from the others")) {
+        violation(format_args!("the repair of a replica that lacks rows gave {report:?}"));
+    }
 }
 
 /// Returns the sickness, and the machine through which requests may fail.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use terrace_cql::Consistency::{self, All, One, Quorum};
 use terrace_cql::types::packed;
-use terrace_cql::{Error, Options, Outcome, Session};
+use terrace_cql::{Error, Options, Outcome, ReadGroup, Session, Value};
 use terrace_storage::store::ShortfallKind;
 use tokio::time::{sleep, timeout};
 
@@ -54,13 +54,21 @@ pub fn replication(factor: usize) -> String {
     format!("WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': {factor}}}")
 }
 
-pub async fn query(node: &Running, consistency: Consistency, statement: &str) -> Result<Rows, Error> {
-    let (address, options) = (([127, 0, 0, 1], 1).into(), Options { consistency, ..Options::default() });
-    let response =
-        timeout(CLIENT_TIMEOUT, node.engine.query(&Session::new(address, address), statement, &options)).await;
+fn session() -> Session {
+    let address = ([127, 0, 0, 1], 1).into();
+    Session::new(address, address)
+}
+
+fn numbers(cells: &[u8]) -> Rows {
     let number = |cell: &[u8]| cell.iter().fold(0, |number, &byte| number << 8 | i64::from(byte));
+    packed::components(cells).map(|cell| cell.map(number)).collect()
+}
+
+pub async fn query(node: &Running, consistency: Consistency, statement: &str) -> Result<Rows, Error> {
+    let options = Options { consistency, ..Options::default() };
+    let response = timeout(CLIENT_TIMEOUT, node.engine.query(&session(), statement, &options)).await;
     Ok(match response.map_err(|_| Error::Server("the client has given up".into()))??.outcome {
-        Outcome::Rows(rows) => packed::components(&rows.cells).map(|cell| cell.map(number)).collect(),
+        Outcome::Rows(rows) => numbers(&rows.cells),
         _ => Vec::new(),
     })
 }
@@ -229,7 +237,9 @@ impl Client {
 
     async fn read(&self, table: &'static str, k: i64, level: Consistency) {
         let started = now();
-        if let Ok(rows) = self.query(level, format!("SELECT v FROM ks.{table} WHERE k = {k}")).await {
+        let grouped = if fastrand::bool() { self.read_in_group(table, k, level).await } else { None };
+        let statement = format!("SELECT v FROM ks.{table} WHERE k = {k}");
+        if let Ok(rows) = if let Some(rows) = grouped { Ok(rows) } else { self.query(level, statement).await } {
             self.workload.model.lock().table(table).check_read(
                 k,
                 rows.first().copied().flatten(),
@@ -237,6 +247,19 @@ impl Client {
                 level == One,
             );
         }
+    }
+
+    /// Takes the shortcut that a server's connection does.
+    async fn read_in_group(&self, table: &'static str, k: i64, consistency: Consistency) -> Option<Rows> {
+        let (engine, session, key) = (&self.node.engine, session(), k.to_be_bytes());
+        let id = engine.prepare(&session, &format!("SELECT v FROM ks.{table} WHERE k = ?"), None).ok()?.id;
+        let (options, mut group) =
+            (Options { consistency, values: &[Value::Bytes(&key)], ..Options::default() }, ReadGroup::default());
+        (engine.join_read_group(&mut group, &id, &options) && engine.confirm(group).await).then_some(())?;
+        let mut cells = Vec::new();
+        engine.execute_cached(&session, &id, &Options { consistency: One, ..options }, &mut cells, |_, _| ())?;
+        counters::add("reads_in_groups", 1);
+        Some(numbers(&cells))
     }
 
     async fn scan(&self, table: &'static str, level: Consistency) {

@@ -79,7 +79,10 @@ pub fn copy(from: &Path, to: &Path) -> Result<()> {
         let (name, from) = entry.map(|entry| (entry.file_name(), entry.path()))?;
         if from.is_dir() {
             copy(&from, &to.join(name))?;
-        } else if !["lock", "reserve", "spare", "token", "probe"].iter().any(|end| name.to_string_lossy().ends_with(end)) {
+        } else if !["lock", "reserve", "spare", "token", "probe"]
+            .iter()
+            .any(|end| name.to_string_lossy().ends_with(end))
+        {
             fs::write(to.join(name), fs::read(from)?)?;
         }
     }

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::executor::Executor;
 use super::planner::Planner;
+use super::read_group::ReadGroup;
 use super::requirement::{Requirement, Requirements};
 use super::schema_sync::SchemaSync;
 use super::tracer::{Traced, Tracer};
@@ -133,6 +134,20 @@ impl Engine {
     /// or their number: run each by itself.
     pub async fn commit(&self, group: WriteGroup) -> Result<()> {
         group.commit(&self.services).await
+    }
+
+    /// In a cluster: adds a prepared read at `QUORUM` to a group, if its partition is in this node's RAM. If it returns false,
+    /// [`Engine::execute`] has the answer or the error.
+    #[inline]
+    pub fn join_read_group(&self, group: &mut ReadGroup, id: &[u8], options: &Options<'_>) -> bool {
+        ReadGroup::takes(options)
+            && self.planner.with_current_plan(id, |plan| group.add(plan, options, &*self.services.store)).is_some()
+    }
+
+    /// Waits briefly until this node is known to be current for a group's reads. If it returns true, they may at once be tried
+    /// with [`Engine::execute_cached`] at `ONE`, which is then linearizable.
+    pub async fn confirm(&self, group: ReadGroup) -> bool {
+        group.confirm(&*self.services.store).await
     }
 
     /// Hints that these prepared statements will soon be run, with these values.

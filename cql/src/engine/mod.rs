@@ -4,7 +4,7 @@
 //!
 //! - `planner` makes a `plan` of a statement, and keeps those of prepared statements in a `cache`.
 //! - `executor` runs a plan. `prefetch` names the partition that a plan will use.
-//! - `write_groups` gather pipelined writes, to be committed together.
+//! - `write_groups` gather pipelined writes, to be committed together, and a `read_group` reads, to be confirmed together.
 //! - `schema_sync` follows and announces schema changes. `tracer` records traced requests.
 //! - `requirement` says how many replicas a request that timed out needed.
 
@@ -14,6 +14,7 @@ mod executor;
 mod plan;
 mod planner;
 mod prefetch;
+mod read_group;
 mod requirement;
 mod schema_sync;
 mod tracer;
@@ -21,6 +22,7 @@ mod write_groups;
 
 pub use api::Engine;
 pub use prefetch::PREFETCH_DEPTH;
+pub use read_group::ReadGroup;
 pub use requirement::Requirement;
 pub use tracer::Traced;
 pub use write_groups::{WriteGroup, WriteGroups};

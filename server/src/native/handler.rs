@@ -1,8 +1,9 @@
 //! Handles the requests of one connection.
 //!
 //! A statement takes the cheapest path. A prepared read of cached data is written straight into the output buffer. A
-//! prepared write that reads nothing joins a group, which is started when the requests at hand have been taken. Any other
-//! statement, and each group, is polled once, here, and is often done. Only one that must wait is parked.
+//! prepared write that reads nothing joins a group, which is started when the requests at hand have been taken, and so does
+//! a cached read that a cluster has to confirm. Any other statement, and each group, is polled once, here, and is often
+//! done. Only one that must wait is parked.
 //!
 //! When no more requests may be parked, the next statement is held. No further request is taken until it has been
 //! started or refused.
@@ -14,8 +15,8 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use terrace_cql::access::Login;
 use terrace_cql::{
-    Error, Options, Outcome, Reservation, Response, Reuse, Rows, Session, StatementClass, StatementRef, Traced,
-    WriteGroups,
+    Error, Options, Outcome, ReadGroup, Reservation, Response, Reuse, Rows, Session, StatementClass, StatementRef,
+    Traced, WriteGroups,
 };
 use terrace_protocol::request::{Request, Startup};
 use terrace_protocol::response::{Extras, Ready, Supported, Void};
@@ -24,7 +25,7 @@ use tokio::time::Instant;
 
 use super::Service;
 use super::events::Subscriptions;
-use super::grouped_writes::GroupedWrites;
+use super::grouped_requests::GroupedRequests;
 use super::pending_requests::{ParkedRequests, Requesters};
 use super::reply::{self, KnownColumns};
 use super::reservations::Reservations;
@@ -38,6 +39,8 @@ pub const SUPPORTED: Supported<'_> = Supported { cql_versions: &CQL_VERSIONS };
 
 /// No request is taken while this much output waits for the socket.
 const OUTPUT_PAUSE: usize = 64 << 10;
+/// No read of a group is answered from RAM while this much does.
+const GROUP_OUTPUT: usize = 4 * OUTPUT_PAUSE;
 
 /// What the connection must do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,7 +77,9 @@ pub struct Handler<'a> {
     /// Cached reads that have been answered, and not yet counted.
     cached_reads: u64,
     /// The writes that have been taken, and not yet started.
-    groups: WriteGroups<GroupedWrites>,
+    groups: WriteGroups<GroupedRequests>,
+    /// Likewise, the reads.
+    reads: (ReadGroup, GroupedRequests),
     pub parked: ParkedRequests<'a>,
     /// The statement that waits until another request may be parked.
     held: Option<(StatementRequest, StatementClass)>,
@@ -92,6 +97,7 @@ impl<'a> Handler<'a> {
             encoder: Encoder::default(),
             parked: ParkedRequests::new(service),
             groups: WriteGroups::default(),
+            reads: Default::default(),
             held: None,
             throws_on_overload: false,
             prefetched: 0,
@@ -222,9 +228,14 @@ impl<'a> Handler<'a> {
                         return Some(Flow::Cached);
                     }
                     self.may_gather().then_some(())?;
+                    if statement::join_read_group(engine, &mut self.reads.0, id, options) {
+                        self.reads.1.push(frame, (RequestKind::ExecuteCached, known), (received, sent), Vec::new());
+                        self.gathered(frame);
+                        return Some(Flow::Cached);
+                    }
                     let (group, warnings) =
                         statement::execute_in_group(engine, &mut self.groups, session, id, options)?;
-                    group.push(frame, RequestKind::Execute, (received, sent), warnings);
+                    group.push(frame, (RequestKind::Execute, known), (received, sent), warnings);
                     Some(self.gathered(frame))
                 };
                 if !frame.header.tracing()
@@ -241,22 +252,22 @@ impl<'a> Handler<'a> {
                 self.submit(request, Some(StatementRef::Text(text)));
             }
             (Request::Batch(batch), true) => {
+                let known = KnownColumns::new(false, None);
                 if !frame.header.tracing()
                     && self.may_gather()
                     && let Some((group, warnings)) =
                         statement::batch_in_group(&self.service.engine, &mut self.groups, &self.session, batch)
                 {
-                    group.push(frame, RequestKind::Batch, (received, sent), warnings);
+                    group.push(frame, (RequestKind::Batch, known), (received, sent), warnings);
                     return self.gathered(frame);
                 }
-                let known = KnownColumns::new(false, None);
                 self.submit(submitted(RequestKind::Batch, known, self.session.keyspace.clone()), None);
             }
         }
         Flow::Continue
     }
 
-    /// Whether a write may join a group. A large request is parked by itself, with its reservation.
+    /// Whether a request may join a group. A large request is parked by itself, with its reservation.
     #[inline]
     fn may_gather(&self) -> bool {
         self.parked.is_within_limits() && self.reservations.request.bytes() == 0
@@ -266,23 +277,33 @@ impl<'a> Handler<'a> {
     #[inline]
     fn gathered(&mut self, frame: Frame<'_>) -> Flow {
         self.parked.note_gathered(frame.body.len());
-        if self.groups.is_full() {
+        if self.groups.is_full() || self.reads.0.is_full() {
             self.start_groups();
         }
         Flow::Continue
     }
 
-    /// Starts the writes that have been gathered. Call it before the task does anything but take requests.
+    /// Starts the requests that have been gathered. Call it before the task does anything but take requests.
     #[inline]
     pub fn start_groups(&mut self) {
-        if self.groups.is_empty() {
+        if !self.has_gathered() {
             return;
         }
         self.parked.forget_gathered();
         for (group, members) in self.groups.take() {
             let work = statement::commit(&self.service.engine, group).boxed();
-            self.poll_or_park(Requesters::Group(members), work, Reservation::default(), |_| StatementClass::Write);
+            self.poll_or_park(Requesters::Writes(members), work, Reservation::default(), |_| StatementClass::Write);
         }
+        if !self.reads.0.is_empty() {
+            let (group, members) = std::mem::take(&mut self.reads);
+            let work = statement::confirm(&self.service.engine, group).boxed();
+            self.poll_or_park(Requesters::Reads(members), work, Reservation::default(), |_| StatementClass::Read);
+        }
+    }
+
+    #[inline]
+    fn has_gathered(&self) -> bool {
+        !(self.groups.is_empty() && self.reads.0.is_empty())
     }
 
     /// Counts the cached reads since the last call, all at once: reading the clock would add a twentieth to each.
@@ -349,7 +370,7 @@ impl<'a> Handler<'a> {
     #[inline]
     fn submit(&mut self, request: StatementRequest, single: Option<StatementRef<'_>>) {
         // Statements that change something start in the order in which they came.
-        if !self.groups.is_empty()
+        if self.has_gathered()
             && (!self.parked.has_capacity()
                 || statement::class_of(&self.service.engine, single) != StatementClass::Read)
         {
@@ -399,11 +420,31 @@ impl<'a> Handler<'a> {
     fn answer_all(&mut self, request: Requesters, result: terrace_cql::Result<Response>) {
         match request {
             Requesters::One(request) => self.answer(&request, result),
-            Requesters::Group(group) => self.answer_group(&group, result.map(drop)),
+            Requesters::Writes(group) => self.answer_writes(&group, result.map(drop)),
+            Requesters::Reads(group) => self.answer_reads(&group, result.is_ok()),
         }
     }
 
-    fn answer_group(&mut self, group: &GroupedWrites, result: terrace_cql::Result<()>) {
+    /// A read that cannot be answered from RAM after all is run in full. So is one whose response would wait for long.
+    fn answer_reads(&mut self, group: &GroupedRequests, is_confirmed: bool) {
+        let (Some(first), engine, mut count) = (group.members().first(), &self.service.engine, 0) else { return };
+        let is_quick = is_confirmed && !self.service.slow_log.is_slow(first.received.elapsed());
+        for (member, frame) in group.frames() {
+            let has_room = self.encoder.queued() < GROUP_OUTPUT;
+            if is_quick
+                && has_room
+                && statement::run_confirmed(engine, &self.session, frame, member.known, &mut self.encoder)
+            {
+                count += 1;
+            } else {
+                let request = StatementRequest { kind: RequestKind::Execute, ..member.alone(frame) };
+                self.start(request, Reservation::default(), |_| StatementClass::Read);
+            }
+        }
+        self.service.metrics.record_many(first.kind, first.received.elapsed(), count);
+    }
+
+    fn answer_writes(&mut self, group: &GroupedRequests, result: terrace_cql::Result<()>) {
         // The members get new timestamps, as they may: none of them has been acknowledged.
         if let (Err(Error::Invalid(_)), [_, _, ..]) = (&result, group.members()) {
             return group.separate().for_each(|it| self.start(it, Reservation::default(), |_| StatementClass::Write));

@@ -3,7 +3,7 @@
 //! - `listener` accepts connections and gives each a task.
 //! - `connection` is that task: it moves bytes, and decides when to stop reading.
 //! - `login` runs first on a connection, if logins are on.
-//! - `handler` takes each request, and answers it or leaves it in `pending_requests`, alone or among `grouped_writes`.
+//! - `handler` takes each request, and answers it or leaves it in `pending_requests`, alone or among `grouped_requests`.
 //! - `statement` turns requests into calls of the engine, and `reply` turns what comes back into responses.
 //! - `backlog` estimates when unread requests were sent, so that their deadlines count from then.
 //! - `events` are what a client has registered to hear of.
@@ -17,7 +17,7 @@ mod backlog;
 mod connection;
 mod connection_limit;
 mod events;
-mod grouped_writes;
+mod grouped_requests;
 mod handler;
 mod large_request;
 mod listener;

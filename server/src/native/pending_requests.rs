@@ -17,7 +17,7 @@ use terrace_cql::{Reservation, Response, Result, StatementClass};
 use tokio::time::{Instant, timeout_at};
 
 use super::Service;
-use super::grouped_writes::GroupedWrites;
+use super::grouped_requests::GroupedRequests;
 use super::statement::StatementRequest;
 
 /// What a request is taken to hold besides its body.
@@ -37,14 +37,16 @@ fn kind_of(class: StatementClass) -> usize {
 /// Whom a piece of work answers.
 pub enum Requesters {
     One(StatementRequest),
-    Group(GroupedWrites),
+    Writes(GroupedRequests),
+    /// Their work succeeds if they may be answered from RAM.
+    Reads(GroupedRequests),
 }
 
 impl Requesters {
     fn count(&self) -> usize {
         match self {
             Self::One(_) => 1,
-            Self::Group(group) => group.members().len(),
+            Self::Writes(group) | Self::Reads(group) => group.members().len(),
         }
     }
 
@@ -52,7 +54,9 @@ impl Requesters {
     fn bytes_and_sent(&self) -> (usize, Instant) {
         match self {
             Self::One(request) => (request.body.len(), request.sent),
-            Self::Group(group) => (group.bytes(), group.members().first().map_or_else(Instant::now, |it| it.sent)),
+            Self::Writes(group) | Self::Reads(group) => {
+                (group.bytes(), group.members().first().map_or_else(Instant::now, |it| it.sent))
+            }
         }
     }
 }
@@ -61,7 +65,7 @@ pub struct ParkedRequests<'a> {
     service: &'a Service,
     requests: FuturesUnordered<Waiting<'a>>,
     counts: ByKind<usize>,
-    /// How many writes are in groups that have yet to be parked, and their weight.
+    /// How many requests are in groups that have yet to be parked, and their weight.
     gathered: (usize, usize),
     /// For each kind, since when requests have been waiting with none succeeding, as far as `expire` has seen.
     stuck_since: ByKind<Option<Instant>>,
@@ -126,7 +130,7 @@ impl<'a> ParkedRequests<'a> {
             && reads.load(Relaxed) + writes.load(Relaxed) + self.gathered.1 < limits.in_flight_size
     }
 
-    /// Counts a write with a body of this many bytes that has joined a group.
+    /// Counts a request with a body of this many bytes that has joined a group.
     #[inline]
     pub fn note_gathered(&mut self, bytes: usize) {
         self.gathered = (self.gathered.0 + 1, self.gathered.1 + bytes + OVERHEAD);

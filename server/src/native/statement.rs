@@ -10,8 +10,8 @@ use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use terrace_cql::{
-    BatchEntry, BatchKind, Engine, Error, Options, Outcome, PREFETCH_DEPTH, Prepared, Requirement, Response, Result,
-    Session, StatementClass, StatementRef, Traced, Value, WriteGroup, WriteGroups,
+    BatchEntry, BatchKind, Engine, Error, Options, Outcome, PREFETCH_DEPTH, Prepared, ReadGroup, Requirement, Response,
+    Result, Session, StatementClass, StatementRef, Traced, Value, WriteGroup, WriteGroups,
 };
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
 use terrace_protocol::response::Extras;
@@ -19,7 +19,7 @@ use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Header, Opcode};
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::grouped_writes::GroupedWrites;
+use super::grouped_requests::GroupedRequests;
 use super::reply::{self, KnownColumns};
 use crate::telemetry::RequestKind;
 
@@ -127,13 +127,13 @@ pub fn run_cached(
 }
 
 /// The group that a write has joined, and the write's warnings.
-pub type Joined<'g> = (&'g mut GroupedWrites, Vec<String>);
+pub type Joined<'g> = (&'g mut GroupedRequests, Vec<String>);
 
 /// Adds a prepared write to one of the `groups`. `None` if it has to be [`run`] instead.
 #[inline]
 pub fn execute_in_group<'g>(
     engine: &Engine,
-    groups: &'g mut WriteGroups<GroupedWrites>,
+    groups: &'g mut WriteGroups<GroupedRequests>,
     session: &Session,
     id: &[u8],
     options: &Options<'_>,
@@ -144,7 +144,7 @@ pub fn execute_in_group<'g>(
 /// Like [`execute_in_group`], for a BATCH that is not traced.
 pub fn batch_in_group<'g>(
     engine: &Engine,
-    groups: &'g mut WriteGroups<GroupedWrites>,
+    groups: &'g mut WriteGroups<GroupedRequests>,
     session: &Session,
     batch: &Batch<'_>,
 ) -> Option<Joined<'g>> {
@@ -163,6 +163,36 @@ fn unless_panicking<T>(shortcut: impl FnOnce() -> Option<T>) -> Option<T> {
 pub async fn commit(engine: &Engine, group: WriteGroup) -> Result<Response> {
     AssertUnwindSafe(engine.commit(group)).catch_unwind().await.unwrap_or_else(panicked)?;
     Ok(Response { outcome: Outcome::Void, warnings: Vec::new(), trace_id: None })
+}
+
+/// Adds a prepared read to a group. False if it has to be [`run`] instead.
+#[inline]
+pub fn join_read_group(engine: &Engine, group: &mut ReadGroup, id: &[u8], options: &Options<'_>) -> bool {
+    unless_panicking(|| engine.join_read_group(group, id, options).then_some(())).is_some()
+}
+
+/// Succeeds if a group's reads may be answered by [`run_confirmed`]. No client sees the error.
+pub async fn confirm(engine: &Engine, group: ReadGroup) -> Result<Response> {
+    match AssertUnwindSafe(engine.confirm(group)).catch_unwind().await {
+        Ok(true) => Ok(Response { outcome: Outcome::Void, warnings: Vec::new(), trace_id: None }),
+        _ => Err(Error::Overloaded(String::new())),
+    }
+}
+
+/// Like [`run_cached`], for a read whose group has just been confirmed.
+#[inline]
+pub fn run_confirmed(
+    engine: &Engine,
+    session: &Session,
+    frame: Frame<'_>,
+    known: KnownColumns,
+    encoder: &mut Encoder,
+) -> bool {
+    let Ok(Request::Execute { id, parameters, .. }) = frame.request() else { return false };
+    with_options(&parameters, |options| {
+        let options = &Options { consistency: terrace_cql::Consistency::One, ..*options };
+        run_cached(engine, session, id, options, known, frame.header.stream, encoder)
+    })
 }
 
 /// Has the engine prefetch the rows of the next few requests, and returns how many it looked at.

@@ -144,6 +144,12 @@ impl RowCache {
         self.ram.shard(hash).read().get(hash).is_some() || self.ssd().is_some_and(|ssd| ssd.locate(hash).is_some())
     }
 
+    #[inline]
+    pub fn has_in_ram(&self, generation: &CacheGeneration, key: &[u8]) -> bool {
+        let hash = self.key(generation, key).hash;
+        self.ram.shard(hash).read().get(hash).is_some()
+    }
+
     /// The hash of a partition's main entry, for [`RowCache::prefetch`].
     #[inline]
     pub fn hash(&self, generation: &CacheGeneration, key: &[u8]) -> u64 {

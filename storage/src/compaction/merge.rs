@@ -20,7 +20,8 @@ use crate::model::{
     Token, merge,
 };
 use crate::sstable::{
-    AttachmentBuilder, Compression, Loan, Purpose, Run, RunId, SsTable, SsTableContext, SsTableWriter, WriteOptions,
+    AttachmentBuilder, Compression, Loan, Purpose, ReadOptions, Run, RunCursor, RunId, SsTable, SsTableContext,
+    SsTableWriter, WriteOptions,
 };
 use crate::tree::{PendingPurge, Tree, VersionSet};
 
@@ -124,6 +125,22 @@ impl MergeWriter {
             rest.start = end;
         }
         Ok(sstables.first().map(|first| first.file.number()).and_then(|id| Run::new(id, None, sstables)))
+    }
+
+    /// Copies the rows within an SSTable's range to a file that belongs to no tree. `None` if there are none. An SSTable with
+    /// vectors is returned as it is, since its graph would take longer to build than to send.
+    pub fn copy_clip(&self, tree: &Tree, sstable: &SsTable) -> Result<Option<SsTable>> {
+        if self.has_vectors(tree.id) {
+            return Ok(Some(sstable.clone()));
+        }
+        let (memory, first) = (self.read_memory.for_background(), PartitionKey::before(Token::MIN));
+        let task = self.tasks.begin("export", &tree.options.name, sstable.size(), Instant::now());
+        let options = ReadOptions::new(Purpose::Compaction, &memory);
+        let cursor = RunCursor::seek(std::slice::from_ref(sstable), sstable.stats().newest, &first, options)?;
+        let merger = &mut MergingCursor::new(vec![Box::new(cursor)], &memory);
+        let target = Target::Compaction { job: sstable.file.number(), purge: None, is_whole_tree: false };
+        let output = self.write_file(tree, merger, &sstable.range, u64::MAX / 2, target, &task)?;
+        Ok(output.ok_or(Error::UnknownTable(tree.id))?.sstable)
     }
 
     /// Writes one file, from the start of a `range` in which the merger stands. `None` if a compaction gives up.

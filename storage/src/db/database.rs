@@ -197,6 +197,13 @@ impl Database {
         version.get(table).is_some_and(|tree| self.0.parts.cache.has(&tree.generation, key))
     }
 
+    /// Whether the RAM tier seems to have some of a partition.
+    #[inline]
+    pub fn has_in_ram(&self, table: TableId, key: &[u8]) -> bool {
+        let version = self.0.parts.versions.version();
+        version.get(table).is_some_and(|tree| self.0.parts.cache.has_in_ram(&tree.generation, key))
+    }
+
     /// Whether a partition is known to have had no write before the last flush.
     pub fn is_new(&self, table: TableId, key: KeyRef<'_>) -> bool {
         self.0.parts.versions.version().get(table).is_some_and(|tree| tree.is_known_to_lack_on_disk(key))
@@ -419,17 +426,23 @@ impl Database {
     /// Flushes one tree, and gives its SSTables within these tokens. They hold every write to it that was acknowledged
     /// before the call. Blocks.
     pub fn export(&self, tree: TableId, tokens: RangeInclusive<Token>) -> Result<Export> {
-        self.export_all(&[tree], tokens)?.pop().map(|(_, export)| export).ok_or(Error::UnknownTable(tree))
+        self.export_all(&[tree], tokens, 0)?.pop().map(|(_, export)| export).ok_or(Error::UnknownTable(tree))
     }
 
-    /// Like [`Database::export`], for those of several trees that exist.
-    pub fn export_all(&self, trees: &[TableId], tokens: RangeInclusive<Token>) -> Result<Vec<(TableId, Export)>> {
+    /// Like [`Database::export`], for those of several trees that exist. A file that reaches far beyond the tokens is
+    /// replaced by a copy of the part within them, as long as such copies stay within `copy_budget` bytes.
+    pub fn export_all(
+        &self,
+        trees: &[TableId],
+        tokens: RangeInclusive<Token>,
+        mut copy_budget: u64,
+    ) -> Result<Vec<(TableId, Export)>> {
         let parts = &self.0.parts;
         parts.flusher.flush(trees)?;
         let version = parts.versions.version();
         let export = |tree: &Arc<Tree>| match tree.is_cache_only() {
             true => Err(Error::Hollow),
-            false => Ok((tree.id, Export::of(tree, &tokens, parts.context.clone()))),
+            false => Ok((tree.id, Export::of(tree, &tokens, &parts.flusher.writer, &mut copy_budget))),
         };
         trees.iter().filter_map(|&tree| version.get(tree)).map(export).collect()
     }

@@ -9,7 +9,7 @@ use tokio::sync::broadcast;
 use uuid::Uuid;
 
 use super::{StoreFuture, WriteOptions};
-use crate::{Command, Mutation, Piece, Read, TableId, Token};
+use crate::{Command, KeyRef, Mutation, Piece, Read, TableId, Token};
 
 /// A cluster, as one of its nodes sees it.
 pub trait Replicated: Send + Sync {
@@ -51,6 +51,15 @@ pub trait Replicated: Send + Sync {
         self.slice_end(token)
     }
 
+    /// Whether a partition is in this node's RAM, in a replica that [`Self::confirm`] is likely to confirm soon.
+    fn is_at_hand(&self, _table: TableId, _key: KeyRef<'_>) -> bool {
+        false
+    }
+    /// Waits briefly until this node is known to have every write to these partitions that was acknowledged before the call.
+    /// If it returns true, a [peek](super::Store::peek) at `ONE` that follows at once is linearizable.
+    fn confirm(&self, _partitions: Vec<(TableId, Token)>) -> StoreFuture<'_, bool> {
+        Box::pin(async { Ok(false) })
+    }
     /// Identifies this node's term as leader of a table's slice, if it leads it. Within one term, the node's reads of
     /// the slice never go back in time.
     fn tenure(&self, table: TableId, token: Token) -> Option<u64>;

@@ -7,13 +7,17 @@ use std::sync::Arc;
 
 use super::ExportSource;
 use super::listing::{ExportListing, LISTING_NAME};
+use crate::compaction::MergeWriter;
 use crate::env::Dir;
 use crate::error::{Error, Result};
 use crate::format::SSTABLE;
 use crate::manifest::TableEntry;
 use crate::model::{KeyRange, Token};
-use crate::sstable::{Run, SsTableContext, SsTableFile};
+use crate::sstable::{Run, SsTable, SsTableContext, SsTableFile};
 use crate::tree::Tree;
+
+/// A file is exported whole if over so many tenths of it are wanted.
+const MAX_COPIED_TENTHS: u64 = 8;
 
 /// SSTables as they were at one moment. Their files stay on disk until this is dropped, whatever becomes of the table.
 pub struct Export {
@@ -35,9 +39,19 @@ pub struct ExportedFile {
 }
 
 impl Export {
-    pub(crate) fn of(tree: &Tree, tokens: &RangeInclusive<Token>, context: Arc<SsTableContext>) -> Self {
-        let range = KeyRange::of_tokens(tokens);
-        let runs: Vec<_> = tree.runs.iter().filter_map(|run| Run::new(run.id, None, run.clipped(&range))).collect();
+    pub(crate) fn of(tree: &Tree, tokens: &RangeInclusive<Token>, writer: &MergeWriter, copy_budget: &mut u64) -> Self {
+        let (range, context) = (KeyRange::of_tokens(tokens), writer.context.clone());
+        let mut trim = |sstable: SsTable| {
+            if sstable.size() > (*copy_budget).min(sstable.file.info.size / 10 * MAX_COPIED_TENTHS) {
+                return Some(sstable);
+            }
+            *copy_budget -= sstable.size();
+            // Without room for a copy, the file itself will do. Damage to it is found by whoever ingests it.
+            writer.copy_clip(tree, &sstable).unwrap_or(Some(sstable))
+        };
+        let trim_run =
+            |run: &Arc<Run>| Run::new(run.id, None, run.clipped(&range).into_iter().filter_map(&mut trim).collect());
+        let runs: Vec<_> = tree.runs.iter().filter_map(trim_run).collect();
         let files = runs.iter().flat_map(|run| &run.sstables).map(|it| (it.file.number(), it.file.clone())).collect();
         let table = (tree.id, TableEntry::copy_of(tree.options.clone(), &runs));
         Self { listing: ExportListing::encode(table, &context.catalogue.entries_of(tree.id)), files, context }

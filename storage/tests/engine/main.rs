@@ -23,6 +23,7 @@ mod races;
 mod rig;
 mod runs;
 mod salvage;
+mod scrub;
 mod short_reads;
 mod simulation;
 mod snapshots;

@@ -205,3 +205,43 @@ fn an_ingest_during_a_compaction_does_not_bring_back_a_row_that_reads_as_deleted
         assert_eq!((rig.count("ingested_bytes") > 0, rig.get(1)), (true, None));
     }
 }
+
+#[test]
+fn a_range_is_removed_whole_or_not_at_all_and_stays_removed() {
+    let keys_in = |tokens: &RangeInclusive<Token>| {
+        Vec::from_iter((0..ROWS).filter(|key| key % 10 != 0 && tokens.contains(&Token::of(&key.to_be_bytes()))))
+    };
+    let live_keys = |rig: &Rig| {
+        let is_live = |&key: &u32| {
+            let piece = rig.read(key, RowSelection::default()).unwrap();
+            piece.partition.view().head().is_some_and(|row| row.live_cells(0).next().is_some())
+        };
+        Vec::from_iter((0..ROWS).filter(is_live))
+    };
+    let remove = |rig: &Rig| rig.db.remove_range(&[TABLE], UPPER, CachedRows::Drop);
+    at_each_call(source, remove, |rig| assert!([keys_in(&LOWER), keys_in(&ALL_TOKENS)].contains(&live_keys(rig))));
+
+    let rig = source();
+    remove(&rig).unwrap();
+    assert_eq!(live_keys(&rig), keys_in(&LOWER));
+    let rig = rig.reopen(|_| ()).unwrap();
+    rig.compact();
+    assert_eq!(live_keys(&rig), keys_in(&LOWER));
+}
+
+#[test]
+fn an_export_of_half_a_file_is_cut_out_of_it_within_a_budget() {
+    let from = source();
+    from.set_compaction(|options| options.sstable_size = None);
+    from.compact();
+    let files = from.files("sst");
+    let sizes = [0, u64::MAX].map(|budget| {
+        let (export, to) = (from.db.export_all(&[TABLE], LOWER, budget).unwrap().remove(0).1, destination(uncached()));
+        to.db.ingest(TABLE, &export, ALL_TOKENS).unwrap();
+        assert!(has(&to, &LOWER));
+        export.files().iter().map(|file| file.size).sum::<u64>()
+    });
+    assert!(sizes[1] < sizes[0] * 2 / 3, "{sizes:?}");
+    from.settle();
+    assert_eq!(from.files("sst"), files);
+}

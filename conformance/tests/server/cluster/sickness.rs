@@ -17,7 +17,7 @@ const REBUILDS: &str = "terrace_cluster_rebuilds_total";
 fn start_with_last_on(disk: &Disk) -> Result<Cluster> {
     let mut cluster = start(
         2,
-        &["cluster.slices=6", "memtable.size=1MiB"],
+        &["cluster.slices=6", "cluster.capacity=1GiB", "memtable.size=1MiB"],
         &[TABLE, "CREATE TABLE n (k int PRIMARY KEY, v counter)"],
     )?;
     cluster.add(&[&disk.as_data_dir()])?;

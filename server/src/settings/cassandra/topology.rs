@@ -49,17 +49,12 @@ pub fn apply(translation: &mut Translation) {
         translation.mark_used("seed_provider.class_name");
         translation.mark_used("storage_port");
     }
-    if translation.given("cluster.listen").is_none() {
-        match (own, broadcast) {
-            (Some(own), other) => {
-                let other = other.filter(|other| own != *other && !overlap(&own, other));
-                other.into_iter().for_each(|other| translation.set("cluster.announce", other, "broadcast_address"));
-                translation.set("cluster.listen", own, "listen_address");
-                translation.mark_used("storage_port");
-            }
-            // The check of the settings under `cluster` asks for cluster.listen.
-            (None, _) => {}
-        }
+    // Without an address of its own, the check of the settings under `cluster` asks for cluster.listen.
+    if let Some(own) = own.filter(|_| translation.given("cluster.listen").is_none()) {
+        let other = broadcast.filter(|other| own != *other && !overlap(&own, other));
+        other.into_iter().for_each(|other| translation.set("cluster.announce", other, "broadcast_address"));
+        translation.set("cluster.listen", own, "listen_address");
+        translation.mark_used("storage_port");
     }
     if let Some(Entry { key, value }) =
         translation.get("broadcast_rpc_address").filter(|_| translation.given("listen").is_none())
