@@ -184,7 +184,8 @@ impl World {
 
     /// Runs until `probe` gives a value. Its last error says what it was waiting for.
     pub fn run_until<T>(&mut self, mut probe: impl FnMut(&mut Self) -> Result<T, String>) -> T {
-        let deadline = now() + PATIENCE;
+        // What sabotage has broken never heals, so it is not worth the whole wait.
+        let deadline = now() + PATIENCE / if self.workload.sabotage.is_some() { 5 } else { 1 };
         loop {
             match probe(self) {
                 Ok(value) => return value,

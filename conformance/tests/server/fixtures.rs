@@ -20,6 +20,8 @@ pub const NODE: [&str; 3] = ["cluster.listen=127.0.0.1:0", "cluster.secret=none"
 const LATEST: &str = "2";
 /// The keys of `shop.tokens`, which version 1 lacks.
 const TOKENS: Range<u32> = 0..16;
+const VIEW: &str = "CREATE MATERIALIZED VIEW shop.by_token AS SELECT * FROM shop.tokens \
+                    WHERE k IS NOT NULL AND v IS NOT NULL PRIMARY KEY (v, k)";
 
 /// The statements, in stages. A flush follows each stage but the last, and a compaction the second.
 const STAGES: [&[&str]; 4] = [
@@ -110,6 +112,8 @@ fn every_fixture_opens_whole_and_its_snapshot_restores() -> Result<()> {
             for key in TOKENS.filter(|_| !version.ends_with("1")) {
                 let query = format!("SELECT v FROM shop.tokens WHERE k = {key}");
                 assert_eq!(answers(&server, &query)?, [format!("'{}'", token(key))]);
+                let query = format!("SELECT k FROM shop.by_token WHERE v = '{}'", token(key));
+                assert_eq!(answers(&server, &query)?, [key.to_string()]);
             }
             let (restored, _folder) = restore(folder.path().join("data/snapshots/kept"), &LOGINS)?;
             assert_eq!(answers(&restored, "SELECT v FROM shop.n")?, ["5"]);
@@ -135,6 +139,7 @@ fn record() -> Result<()> {
             connection.run_all(statements)?;
             if stage == 0 {
                 connection.run("CREATE TABLE shop.tokens (k int PRIMARY KEY, v text) WITH caching = {'rows_per_partition': 'NONE'}")?;
+                connection.run(VIEW)?;
             }
             for key in TOKENS.filter(|key| key % 2 == stage as u32) {
                 connection.run(&format!("INSERT INTO shop.tokens (k, v) VALUES ({key}, '{}')", token(key)))?;
