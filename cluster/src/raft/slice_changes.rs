@@ -80,6 +80,8 @@ pub(super) async fn truncate(log: &RaftLog, id: EntryId, tables: &[TableId]) -> 
         match store.blocking.run(remove).await {
             Ok(()) => return Ok(log.apply_other(id, Vec::new(), |_| ()).await?),
             Err(Error::Full(_)) => sleep(FULL_DISK_POLL).await,
+            // The rows are gone, and the manifest does not say so yet.
+            Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::StorageFull => sleep(FULL_DISK_POLL).await,
             Err(error) => return Err(io::Error::other(error)),
         }
     }

@@ -21,7 +21,6 @@ mod workload;
 mod world;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use process::Run;
 
@@ -41,10 +40,13 @@ pub enum Sabotage {
 const SABOTAGE: [Sabotage; 4] =
     [Sabotage::WeakReads, Sabotage::WeakWrites, Sabotage::UnloggedBatches, Sabotage::ForgetfulDisks];
 
-fn seeds(default: Range<u64>) -> Range<u64> {
-    let Ok(seeds) = std::env::var("TERRACE_SEEDS") else { return default };
+/// Seeds that have shown a fault. In 122, a disk fills while a split slice is truncated.
+const REGRESSIONS: [u64; 1] = [122];
+
+fn seeds(default: impl IntoIterator<Item = u64>) -> Vec<u64> {
+    let Ok(seeds) = std::env::var("TERRACE_SEEDS") else { return default.into_iter().collect() };
     let (first, end) = seeds.split_once("..").expect("TERRACE_SEEDS is a range, such as 0..100");
-    first.parse().unwrap()..end.parse().unwrap()
+    (first.parse().unwrap()..end.parse().unwrap()).collect()
 }
 
 /// What the other tests start a process for. By itself, it runs one seed.
@@ -61,7 +63,7 @@ fn one_run() {
 #[test]
 fn every_answer_fits_the_model_and_the_cluster_heals() {
     let (mut totals, mut failed) = (BTreeMap::<String, u64>::new(), Vec::new());
-    for seed in seeds(0..4) {
+    for seed in seeds((0..4).chain(REGRESSIONS)) {
         match Run::Seed(seed, None).in_new_process() {
             Ok(counters) => counters.into_iter().for_each(|(name, count)| *totals.entry(name).or_default() += count),
             Err(output) => {
@@ -76,7 +78,7 @@ fn every_answer_fits_the_model_and_the_cluster_heals() {
 
 #[test]
 fn a_seed_does_the_same_every_time() {
-    let seed = seeds(1..2).start;
+    let seed = seeds([1])[0];
     assert_eq!(Run::Seed(seed, None).in_new_process().unwrap(), Run::Seed(seed, None).in_new_process().unwrap());
 }
 

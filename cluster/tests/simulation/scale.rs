@@ -60,16 +60,14 @@ pub fn run(nodes: usize) {
     world.run_for(IDLE);
     let [messages, bytes, wakes] =
         [("sent_messages", 0), ("sent_bytes", 1), ("wakes", 2)].map(|(name, at)| counters::get(name) - before[at]);
-    assert_eq!(wakes, 0);
+    let moved = 100.0 * counters::get("downloaded_bytes") as f64 / least_moved;
+    assert!(wakes == 0 && moved <= 110.0, "{wakes} wakes, and {moved}% moved");
     let per_node_and_second = |total: u64| total / nodes as u64 / IDLE.as_secs();
     for (name, figure) in [
         ("slices", world.status(0).unwrap().slices.into()),
         ("fewest replicas on a node", *replicas.iter().min().unwrap()),
         ("most replicas on a node", *replicas.iter().max().unwrap()),
-        (
-            "bytes moved, in percent of the least possible",
-            (100.0 * counters::get("downloaded_bytes") as f64 / least_moved) as u64,
-        ),
+        ("bytes moved, in percent of the least possible", moved as u64),
         ("idle messages a second from a node", per_node_and_second(messages)),
         ("idle bytes a second from a node", per_node_and_second(bytes)),
     ] {

@@ -11,7 +11,7 @@ import (
 
 // fillDisk moves a node to a small file system, fills that for a while, and moves the node back.
 func fillDisk(c *testCluster, nodes []*node, wait func()) error {
-	c.expectedErrors = append(c.expectedErrors, "No space left", "is full")
+	c.expectedErrors = append(c.expectedErrors, "No space left", "is full", "is nearly full")
 	var err error
 	folder, aside := nodes[0].folder, nodes[0].folder+".aside"
 	moveIn := func() {
