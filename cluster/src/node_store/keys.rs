@@ -11,6 +11,8 @@ pub const REVISION_KEY: &str = "cluster/revision";
 pub const KEYSPACE_PREFIX: &str = "cluster/keyspace/";
 /// This node's id.
 pub const NODE_ID_KEY: &str = "cluster/node";
+/// The host id under which this node has asked to join, until it has stored the answer.
+pub const JOINING_KEY: &str = "cluster/joining";
 /// Followed by a table's id: when that table was last truncated.
 pub const TRUNCATED_PREFIX: &str = "cluster/truncated/";
 

@@ -19,7 +19,7 @@ mod stored_layout;
 
 pub use batch_table::{BatchTable, RecordId, RecordKind};
 pub use blocking::Blocking;
-pub use keys::{LAYOUT_KEY, NODE_ID_KEY, TRUNCATED_PREFIX, is_of_placement, truncation_key};
+pub use keys::{JOINING_KEY, LAYOUT_KEY, NODE_ID_KEY, TRUNCATED_PREFIX, is_of_placement, truncation_key};
 pub use log_writer::{Durability, Stopped};
 pub use record::{HardState, RaftRecord};
 pub use scanner::RangeScanner;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::create::create_cluster;
-use super::identity::initialize_node;
+use super::identity::{initialize_node, reserve_host_id};
 use super::join::join;
 use super::standalone::convert_to_standalone;
 use crate::error::refuse;
@@ -27,9 +27,10 @@ pub async fn bootstrap(
 ) -> Result<(NodeId, Node, Vec<Arc<RaftLog>>)> {
     let (rack, tier) = (options.node.rack.clone(), options.tier);
     let capacity = options.capacity.unwrap_or_else(|| store.database.disk_size());
-    let node = Node { host_id: Uuid::new_v4(), address, cql_address, rack, tier, capacity, is_leaving: false };
+    let mut node = Node { host_id: Uuid::nil(), address, cql_address, rack, tier, capacity, is_leaving: false };
     if logs.is_empty() {
         convert_to_standalone(&store.database).await?;
+        node.host_id = reserve_host_id(store).await?;
         logs = match join(&store.database, settings, credentials, &node).await? {
             Some((id, layout)) => {
                 let replica_id = layout.meta.replica_on(id).unwrap_or_default();

@@ -43,6 +43,9 @@ pub fn run(nodes: usize) {
     let (stored, mut least_moved) = ((0..3).map(|machine| world.call(machine, flush)).sum::<u64>(), 0.0);
     for count in 4..=nodes {
         let machine = world.add(Tier::Hdd);
+        if count == 4 {
+            lose_the_answer_to_a_join(&mut world, machine);
+        }
         world.run_until(|world| {
             world.status(machine).filter(|it| it.moving == 0).ok_or(format!("node {machine} is joining"))
         });
@@ -74,6 +77,16 @@ pub fn run(nodes: usize) {
         counters::add(name, figure);
     }
     world.finish();
+}
+
+/// The node is admitted, loses its power before it hears of that, and comes back on another address.
+fn lose_the_answer_to_a_join(world: &mut World, machine: usize) {
+    while world.status(0).unwrap().nodes.len() <= machine {
+        world.run_for(Duration::from_millis(1));
+    }
+    world.cut_power(machine);
+    world.machines[machine].change_address();
+    world.restore_power(machine);
 }
 
 fn of_nodes(world: &World, figure: impl Fn(&NodeStatus) -> u64) -> Vec<u64> {

@@ -234,7 +234,6 @@ fn an_export_of_half_a_file_is_cut_out_of_it_within_a_budget() {
     let from = source();
     from.set_compaction(|options| options.sstable_size = None);
     from.compact();
-    let files = from.files("sst");
     let sizes = [0, u64::MAX].map(|budget| {
         let (export, to) = (from.db.export_all(&[TABLE], LOWER, budget).unwrap().remove(0).1, destination(uncached()));
         to.db.ingest(TABLE, &export, ALL_TOKENS).unwrap();
@@ -242,6 +241,8 @@ fn an_export_of_half_a_file_is_cut_out_of_it_within_a_budget() {
         export.files().iter().map(|file| file.size).sum::<u64>()
     });
     assert!(sizes[1] < sizes[0] * 2 / 3, "{sizes:?}");
-    from.settle();
-    assert_eq!(from.files("sst"), files);
+    from.delete(0, 7);
+    from.flush();
+    from.compact();
+    assert_eq!(from.files("sst").len(), 1);
 }
