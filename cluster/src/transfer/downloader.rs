@@ -129,10 +129,10 @@ impl Downloader {
         settled.sort();
         settled.rotate_left(first);
         let others: Vec<_> = others.into_iter().filter(|other| !settled.contains(other)).collect();
+        // The replicas that were named may all have moved since.
+        let sources = sources.as_ref().filter(|only| settled.iter().any(|id| only.contains(&id.node)));
         let is_usable = |&node: &NodeId| {
-            node != self.peers.own_id
-                && self.peers.is_up(node)
-                && sources.as_ref().is_none_or(|only| only.contains(&node))
+            node != self.peers.own_id && self.peers.is_up(node) && sources.is_none_or(|only| only.contains(&node))
         };
         let mut nodes: Vec<_> = settled.into_iter().chain(others).map(|id| id.node).filter(is_usable).collect();
         nodes.sort_by_key(|&node| !self.peers.is_fit(node, *id));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
 
-use crate::world::now;
+use crate::world::moment;
 
 pub const VIOLATION: &str = "VIOLATION";
 /// A truncation in doubt is taken to have had its effect by this long after its client gave up, if at all.
@@ -12,7 +12,7 @@ const DOUBT: Duration = Duration::from_secs(3600);
 
 #[track_caller]
 pub fn violation(what: fmt::Arguments<'_>) -> ! {
-    panic!("{VIOLATION} at {:.3}: {what}", now().as_secs_f64());
+    panic!("{VIOLATION} at {:.3}: {what}", moment().as_secs_f64());
 }
 
 /// How a request has ended, as far as its client knows.
@@ -44,7 +44,7 @@ pub struct Registers {
 
 impl Registers {
     pub fn begin_write(&mut self, key: i64, version: i64, is_deletion: bool) {
-        let write = Write { is_deletion, started: now(), end: End::InDoubt, acknowledged: None };
+        let write = Write { is_deletion, started: moment(), end: End::InDoubt, acknowledged: None };
         self.writes.entry(key).or_default().insert(version, write);
     }
 
@@ -55,17 +55,17 @@ impl Registers {
             (End::Done(_), _) => {}
             _ => write.end = end,
         }
-        write.acknowledged = matches!(end, End::Done(_)).then(|| (now(), is_at_all));
+        write.acknowledged = matches!(end, End::Done(_)).then(|| (moment(), is_at_all));
     }
 
     pub fn begin_truncation(&mut self) -> usize {
-        self.truncations.push((now(), End::InDoubt));
+        self.truncations.push((moment(), End::InDoubt));
         self.truncations.len() - 1
     }
 
     /// A truncation that is refused halfway has emptied some slices, so only success says anything.
     pub fn end_truncation(&mut self, number: usize) {
-        self.truncations[number].1 = End::Done(now());
+        self.truncations[number].1 = End::Done(moment());
     }
 
     fn may_be_truncated(&self, write: &Write) -> bool {
@@ -104,7 +104,7 @@ impl Registers {
         }
         // Only what is committed is ever read, so every later read at `QUORUM` must see it too.
         let seen = found.and_then(|version| self.writes.get_mut(&key)?.get_mut(&version));
-        seen.filter(|write| write.end == End::InDoubt).into_iter().for_each(|write| write.end = End::Done(now()));
+        seen.filter(|write| write.end == End::InDoubt).into_iter().for_each(|write| write.end = End::Done(moment()));
     }
 }
 

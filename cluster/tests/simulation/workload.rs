@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::model::{End, Model, violation};
 use crate::node::Running;
-use crate::world::{World, now};
+use crate::world::{World, moment};
 use crate::{Sabotage, counters};
 
 const CLIENTS: usize = 3;
@@ -75,7 +75,7 @@ pub async fn query(node: &Running, consistency: Consistency, statement: &str) ->
 
 fn end_of<T>(outcome: &Result<T, Error>) -> End {
     match outcome {
-        Ok(_) => End::Done(now()),
+        Ok(_) => End::Done(moment()),
         Err(Error::Shortfall(shortfall)) if shortfall.lack == ShortfallKind::Unavailable => End::Refused,
         Err(Error::Overloaded(_)) => End::Refused,
         Err(_) => End::InDoubt,
@@ -107,7 +107,8 @@ impl Workload {
         for machine in world.members() {
             let workload = world.workload.clone();
             for (table, level) in TABLES.into_iter().flat_map(|table| [(table, Quorum), (table, One)]) {
-                let (started, rows) = (now(), world.execute(machine, level, &format!("SELECT k, v FROM ks.{table}")));
+                let (started, rows) =
+                    (moment(), world.execute(machine, level, &format!("SELECT k, v FROM ks.{table}")));
                 workload.check_scan(table, &rows, started, level);
             }
             for k in 0..COUNTERS {
@@ -197,7 +198,7 @@ impl Client {
             Some(Sabotage::WeakWrites) if level == All => Quorum,
             _ => level,
         };
-        let (started, outcome) = (now(), query(&self.node, level, &statement).await);
+        let (started, outcome) = (moment(), query(&self.node, level, &statement).await);
         counters::add(if outcome.is_ok() { "requests_answered" } else { "requests_failed" }, 1);
         outcome.inspect_err(|error| {
             self.workload.failures.lock().push((self.machine, started, format!("{statement:.60}: {error}")))
@@ -236,7 +237,7 @@ impl Client {
     }
 
     async fn read(&self, table: &'static str, k: i64, level: Consistency) {
-        let started = now();
+        let started = moment();
         let grouped = if fastrand::bool() { self.read_in_group(table, k, level).await } else { None };
         let statement = format!("SELECT v FROM ks.{table} WHERE k = {k}");
         if let Ok(rows) = if let Some(rows) = grouped { Ok(rows) } else { self.query(level, statement).await } {
@@ -263,7 +264,7 @@ impl Client {
     }
 
     async fn scan(&self, table: &'static str, level: Consistency) {
-        let (started, filter) = (now(), if table == "plain" && fastrand::bool() { "WHERE v > 0" } else { "" });
+        let (started, filter) = (moment(), if table == "plain" && fastrand::bool() { "WHERE v > 0" } else { "" });
         if let Ok(rows) = self.query(level, format!("SELECT k, v FROM ks.{table} {filter}")).await {
             self.workload.check_scan(table, &rows, started, level);
         }

@@ -25,11 +25,19 @@ const DISK_SIZE: usize = 1 << 30;
 
 thread_local! {
     static NOW: Cell<Duration> = Cell::default();
+    static LAST_MOMENT: Cell<Duration> = Cell::default();
 }
 
 /// The time since the simulation began.
 pub fn now() -> Duration {
     turmoil::sim_elapsed().unwrap_or_else(|| NOW.get())
+}
+
+/// A time that rises with each call. Within a tick the machines run one after another, so their clocks do not say which of two
+/// events came first.
+pub fn moment() -> Duration {
+    LAST_MOMENT.set(NOW.get().max(LAST_MOMENT.get() + Duration::from_nanos(1)));
+    LAST_MOMENT.get()
 }
 
 pub struct World {
