@@ -32,9 +32,12 @@ impl Digests {
             (store.row_trees_in(log.namespace()), log.tokens(), oneshot::channel());
         store.blocking.spawn(move |database: &Database| {
             let digests = database.digests(&trees, tokens, live_at, || frozen.send(()).unwrap_or(()));
+            // Any other failure, such as a full disk, says nothing about the rows.
+            let has_damage = || database.damaged_ranges().iter().any(|(tree, _)| trees.contains(tree));
+            let took_part = digests.is_ok() || has_damage();
             let by_table =
                 digests.map(|all| all.into_iter().map(|(tree, it)| (tree.without_namespace(), it)).collect());
-            *slot.lock() = Some((index, Some(by_table)));
+            *slot.lock() = took_part.then_some((index, Some(by_table)));
         });
         // After a failure the sender is dropped.
         let _ = is_frozen.await;

@@ -131,6 +131,10 @@ impl Admission {
                 layout.datacenter
             );
         }
+        if layout.node_with(node.host_id).is_ok() {
+            // Another of the node's requests has got in first. This one must not replace the node by itself.
+            return Err(Error::Failed("this node has just been admitted".into()));
+        }
         feature_level::mismatch(*supported, layout.feature_level).map_or(Ok(()), |it| Err(Error::Refused(it)))?;
         let at_address = layout.nodes.iter().find(|(_, other)| other.address == node.address).map(|(&id, _)| id);
         let named = replace.map(|host_id| layout.node_with(host_id)).transpose()?;

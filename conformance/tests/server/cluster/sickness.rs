@@ -76,6 +76,9 @@ fn the_others_serve_while_one_disk_is_full() -> Result<()> {
     assert_others_serve(&cluster, "full")?;
     assert!(obstacle(&cluster.nodes[2]).is_some_and(|it| it.contains("503") && it.contains("is full")));
     assert!(stdout_of(admin(&cluster.nodes[0])?.arg("status"))?.contains("A DISK IS FULL"));
+    // A replica that has no room to work out its digest is not damaged.
+    let report = admin(&cluster.nodes[0])?.arg("repair").output()?.stdout;
+    assert!(String::from_utf8(report)?.contains("replicas rebuilt: 0"));
     fs::remove_file(filler)?;
     assert_last_recovers(&cluster)
 }
