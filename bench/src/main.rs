@@ -1,13 +1,14 @@
 //! `terrace-bench`: benchmarks for Terrace and any other CQL server.
 //!
 //! - The commands: `compare`, `generator` (the command `load`), `disk`, `instructions`, `engine`, `sustained`,
-//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `search`, `ycsb`, `paper`, `ssd` and `cluster`.
+//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `search`, `backup`, `ycsb`, `paper`, `ssd` and `cluster`.
 //! - `setup` starts Terrace, and `cassandra` starts Cassandra. `cgroup` and `device` confine them, and `idle` waits
 //!   for their background work.
 //! - `load` has the workloads, and `client` sends their requests.
 //! - `measurement`, `metrics`, `process` and `files` take the readings. `report` and `svg` show them.
 //! - `options` has the ranges of flags that several commands share.
 
+mod backup;
 mod capacity;
 mod cassandra;
 mod cgroup;
@@ -75,9 +76,13 @@ enum Command {
     Overwrite(overwrite::Arguments),
     /// Measure flushes, schema changes, a stop and write stalls with hundreds and thousands of tables
     Tables(tables::Arguments),
-    /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
+    /// Measure writes and queries with secondary indexes and views
     Indexes(search::indexes::Arguments),
+    /// Measure the speed and the recall of vector search
     Vectors(search::vectors::Arguments),
+    /// Compare a backup and a restore with plain copies, and measure clients' latency meanwhile
+    Backup(backup::Arguments),
+    /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
     Paper(paper::phases::Arguments),
@@ -129,6 +134,7 @@ fn main() -> ExitCode {
         Command::Tables(arguments) => tables::run(&arguments),
         Command::Indexes(arguments) => search::indexes::run(&arguments),
         Command::Vectors(arguments) => search::vectors::run(&arguments),
+        Command::Backup(arguments) => backup::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::phases::run(&arguments),
         Command::PaperDevices(arguments) => paper::devices::run(&arguments),

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-use terrace_storage::{Command, Mutation, Seconds, TableId};
+use serde::{Deserialize, Serialize, Serializer};
+use terrace_storage::{Command, Mutation, Seconds, TableId, Timestamp};
 
-use crate::ids::ReplicaId;
+use crate::ids::{NodeId, ReplicaId};
 use crate::layout::LayoutChange;
 
 /// A Raft term. It names its candidate, and so has at most one leader.
@@ -70,10 +70,46 @@ impl Membership {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "(EntryId, StoredPayload<Op, Membership>)")]
 pub struct Entry {
     pub id: EntryId,
     pub payload: Payload,
+    /// When the leader proposed the operation, for a restore to a point in time. The first feature level has no times.
+    pub time: Option<Timestamp>,
+}
+
+/// How an entry's payload and time are stored and sent.
+#[derive(Serialize, Deserialize)]
+enum StoredPayload<O, M> {
+    Blank,
+    Op(O),
+    Membership(M),
+    TimedOp(Timestamp, O),
+}
+
+impl Serialize for Entry {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let stored = match (&self.payload, self.time) {
+            (Payload::Blank, _) => StoredPayload::Blank,
+            (Payload::Op(op), None) => StoredPayload::Op(op),
+            (Payload::Op(op), Some(time)) => StoredPayload::TimedOp(time, op),
+            (Payload::Membership(membership), _) => StoredPayload::Membership(membership),
+        };
+        (self.id, stored).serialize(serializer)
+    }
+}
+
+impl From<(EntryId, StoredPayload<Op, Membership>)> for Entry {
+    fn from((id, stored): (EntryId, StoredPayload<Op, Membership>)) -> Self {
+        let (payload, time) = match stored {
+            StoredPayload::Blank => (Payload::Blank, None),
+            StoredPayload::Op(op) => (Payload::Op(op), None),
+            StoredPayload::TimedOp(time, op) => (Payload::Op(op), Some(time)),
+            StoredPayload::Membership(membership) => (Payload::Membership(membership), None),
+        };
+        Self { id, payload, time }
+    }
 }
 
 impl Entry {
@@ -83,7 +119,7 @@ impl Entry {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Payload {
     /// The first entry of a term.
     Blank,
@@ -112,6 +148,9 @@ pub enum Op {
     Split { depth: u8 },
     /// Has each replica sum up its rows that are live at this time.
     Digest { live_at: Seconds },
+    /// Adds the files of a bulk load to a table. It is rejected unless the slice still has this depth, and a majority of its
+    /// voters are on the nodes that hold the files.
+    Ingest { table: TableId, load: u64, holders: Vec<NodeId>, depth: u8 },
 }
 
 /// What decides whether a slice takes an operation. Only its log changes this.
@@ -129,7 +168,12 @@ impl SliceState {
             Op::Write { ref mutation, schema } => {
                 return self.fence.is_none_or(|view| schema > view.0) && covers(mutation);
             }
-            Op::TruncateAt { depth, .. } | Op::FenceAt { depth, .. } | Op::Split { depth } if depth != self.depth => {
+            Op::TruncateAt { depth, .. }
+            | Op::FenceAt { depth, .. }
+            | Op::Split { depth }
+            | Op::Ingest { depth, .. }
+                if depth != self.depth =>
+            {
                 return false;
             }
             Op::Fence(view) | Op::FenceAt { view, .. } => self.fence = self.fence.max(Some(view)),
@@ -149,9 +193,13 @@ impl Op {
     }
 }
 
-impl fmt::Display for Op {
+/// An operation and the [time](Entry::time) of its entry, as Raft carries them.
+#[derive(Clone, Debug)]
+pub struct Proposal(pub Op, pub Option<Timestamp>);
+
+impl fmt::Display for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "about {} bytes", self.size())
+        write!(f, "about {} bytes", self.0.size())
     }
 }
 

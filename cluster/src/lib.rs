@@ -14,10 +14,13 @@
 //! - `transfer`: moves a slice between nodes as SSTables.
 //! - `replica`: this node's member of one group. `replica_set`: all of them. `status`: what they report.
 //! - `coordinator`: takes a request of the engine to the groups that it concerns.
+//! - `archive`: gives backups the logs and the slices. `bulk_load`: adds SSTables to all replicas.
 //! - `hint_exchange`: sends and applies read hints. `topology`: adds and removes nodes.
 //! - `maintenance`: detects failures and damage, and makes replicas, voters and leaders follow the layout.
 //! - `node`: the [`Cluster`], which owns all of these and wires them together.
 
+mod archive;
+mod bulk_load;
 mod compat;
 mod coordinator;
 mod encoding;

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use terrace_storage::store::Error;
+use terrace_storage::store::{Cursor, Error};
 use terrace_storage::{
     Command, Mutation, Namespace, Nearest, PartitionRange, Piece, Read, Scan, ScanPage, Search, SearchPage, TableId,
     Timestamp, Token,
@@ -48,6 +50,36 @@ pub enum Request {
     EndExport(u64),
     /// Returns the estimated partitions and bytes of each table that the receiver has a part of.
     Estimates,
+    /// Says how far each group's log is archived. Returns a [`LogSurvey`].
+    SurveyLogs(Cursor),
+    /// For the receiver's backups. Returns their answer, or a [`RemoteError`].
+    Backup(Bytes),
+    /// For the bulk load with this id. Returns the numbers of the files that are missing if that was asked, or a
+    /// [`RemoteError`].
+    Load(u64, LoadRequest),
+}
+
+/// What a node has of the logs of its groups.
+#[derive(Serialize, Deserialize)]
+pub struct LogSurvey {
+    pub now: Timestamp,
+    /// For each replica that keeps rows: the entries that it can give an archive, and whether it leads.
+    pub logs: BTreeMap<GroupId, (Range<u64>, bool)>,
+}
+
+/// Brings the files of a bulk load to a node.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum LoadRequest {
+    /// Asks which of the files with these numbers and sizes are missing.
+    Missing(BTreeMap<u64, u64>),
+    Append {
+        file: u64,
+        offset: u64,
+        bytes: Bytes,
+        is_last: bool,
+    },
+    /// The files may go once the node's replicas have applied these entries.
+    End(Vec<(GroupId, u64)>),
 }
 
 /// Where a replica's log ends.

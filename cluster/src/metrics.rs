@@ -33,6 +33,7 @@ terrace_storage::declare_metrics! {
     wakes: Counter "terrace_cluster_wakes_total" "Times that a replica started its Raft.",
     splits: Counter "terrace_cluster_splits_total" "Replicas of this node that were split in two.",
     rebuilds: Counter "terrace_cluster_rebuilds_total" "Replicas of this node whose rows were replaced by another's.",
+    loads_fetched: Counter "terrace_cluster_loads_fetched_total" "Times that a replica missed the files of a restore or an import, and fetched the table from another.",
     comparisons: Counter "terrace_cluster_comparisons_total" "Slices whose replicas this node has compared.",
     mismatches: Counter "terrace_cluster_mismatches_total" "Slices whose replicas this node has found to differ.",
     sent: Counter "terrace_cluster_sent_bytes_total" "Bytes sent to other nodes.",

@@ -58,6 +58,8 @@ pub struct Tuning {
     pub scrub_period: Option<Duration>,
     /// The highest feature level that this node agrees to.
     pub feature_level: u8,
+    /// How much of the commit log is kept from the start on for backups, which have yet to archive it.
+    pub archive_log_size: u64,
 }
 
 impl Default for Tuning {
@@ -69,6 +71,7 @@ impl Default for Tuning {
             sleep_after: Duration::from_secs(60),
             scrub_period: None,
             feature_level: crate::feature_level::LATEST,
+            archive_log_size: 0,
         }
     }
 }

@@ -124,3 +124,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The replicas of a slice have differed. The log says whether one was rebuilt.
+
+      - alert: TerraceBackupOld
+        expr: time() - terrace_backup_last_timestamp_seconds > 2 * (terrace_backup_period_seconds > 0)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: No backup has ended for twice backup.period.
+
+      - alert: TerraceLogNotArchived
+        expr: time() - terrace_backup_archived_timestamp_seconds > 60 and terrace_backup_enabled == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The log is not being archived, so the latest writes are in no backup.
+
+      - alert: TerraceBackupGap
+        expr: terrace_backup_gap == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The present cannot be restored until the next backup ends.

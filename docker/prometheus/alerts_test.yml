@@ -252,3 +252,46 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: The replicas of a slice have differed. The log says whether one was rebuilt.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_backup_last_timestamp_seconds{job="terrace"}'
+        values: 0+0x200
+      - series: 'terrace_backup_period_seconds{job="terrace"}'
+        values: 3600+0x200
+    alert_rule_test:
+      - {alertname: TerraceBackupOld, eval_time: 170m}
+      - alertname: TerraceBackupOld
+        eval_time: 190m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: No backup has ended for twice backup.period.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_backup_archived_timestamp_seconds{job="terrace"}'
+        values: 0+60x10 600+0x20
+      - series: 'terrace_backup_enabled{job="terrace"}'
+        values: 1+0x30
+    alert_rule_test:
+      - {alertname: TerraceLogNotArchived, eval_time: 14m}
+      - alertname: TerraceLogNotArchived
+        eval_time: 19m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: critical}
+            exp_annotations:
+              summary: The log is not being archived, so the latest writes are in no backup.
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_backup_gap{job="terrace"}'
+        values: 0+0x9 1+0x20
+    alert_rule_test:
+      - {alertname: TerraceBackupGap, eval_time: 20m}
+      - alertname: TerraceBackupGap
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: The present cannot be restored until the next backup ends.

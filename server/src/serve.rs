@@ -13,8 +13,10 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use futures_util::FutureExt;
 use futures_util::future::{FusedFuture, OptionFuture};
+use terrace_backup::Backups;
 use terrace_cluster::{Cluster, RecoveredNode, TcpHost, Tuning};
 use terrace_cql::{Engine, Store};
+use terrace_storage::store::StandaloneArchive;
 use terrace_storage::{Database, Env, SyncMode};
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
@@ -85,7 +87,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     );
     let (database, cluster) = tokio::select! {
         biased;
-        opened = open(options, node, cql, &mut settings.node, settings.from_snitch) => opened?,
+        opened = open((options, settings.backup.url.is_some()), node, cql, &mut settings.node, settings.from_snitch) => opened?,
         () = &mut stop => return Ok(()),
     };
     database.set_compaction_limits(settings.compaction);
@@ -94,7 +96,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         Some(cluster) => cluster.clone(),
         None => Arc::new(database.clone()),
     };
-    let engine = Engine::open_with(store, settings.node, settings.statement_limits, settings.guardrails);
+    let engine = Engine::open_with(store.clone(), settings.node, settings.statement_limits, settings.guardrails);
     let engine = engine.await.context("cannot load the schema")?;
     let authenticator = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
@@ -104,12 +106,23 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let auth = AdminAuth { token, authenticator: authenticator.clone() };
     let listener = cql_socket.listen(BACKLOG).map_err(|error| host::cannot_listen("listen", cql, &error))?;
     cluster.iter().for_each(|cluster| cluster.serve(&engine));
+    let (archivable, loader) = match &cluster {
+        Some(cluster) => (cluster.archivable(), cluster.bulk_loader()),
+        None => {
+            let archive = Arc::new(block_in_place(|| StandaloneArchive::new(database.clone())));
+            (archive.clone() as _, archive as _)
+        }
+    };
+    let backed_up =
+        terrace_backup::Node { database: database.clone(), store, archivable, loader, engine: engine.clone() };
+    let backups = Backups::start(backed_up, settings.backup)?;
     // From `set_ready` on, a drain may be asked for.
     let (mut phase, mut failure) = (admin.phase.subscribe(), None);
     admin.set_ready(Node {
         database: database.clone(),
         cluster: cluster.clone(),
         engine: engine.clone(),
+        backups: backups.clone(),
         address: cql,
         auth,
     });
@@ -134,6 +147,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
         OptionFuture::from(cluster.as_deref().map(Cluster::retire)).await;
     })
     .await;
+    backups.close().await;
     OptionFuture::from(cluster.as_deref().map(Cluster::close)).await;
     let closed = block_in_place(|| database.close());
     failure.map_or(Ok(()), Err)?;
@@ -149,14 +163,15 @@ async fn serve(mut settings: Settings) -> Result<()> {
 
 /// Opens the data, and joins the node's cluster if it has one. Joining may wait for a seed.
 async fn open(
-    options: terrace_storage::Options,
+    (options, is_archived): (terrace_storage::Options, bool),
     node: Option<(terrace_cluster::Options, Tuning, TcpSocket)>,
     cql: SocketAddr,
     info: &mut terrace_cql::NodeInfo,
     from_snitch: FromSnitch,
 ) -> Result<(Database, Option<Arc<Cluster>>)> {
     let Some((mut node, tuning, socket)) = node else {
-        let database = block_in_place(|| Database::open(options, Env::system())).map_err(host::cannot_open)?;
+        let open = if is_archived { Database::open_archived } else { Database::open };
+        let database = block_in_place(|| open(options, Env::system())).map_err(host::cannot_open)?;
         terrace_cluster::convert_to_standalone(&database).await?;
         return Ok((database, None));
     };

@@ -259,7 +259,7 @@ fn adopt(tables: &mut BTreeMap<TableId, Sets>, record: &[u8]) -> Option<usize> {
     Some(sets.by_id.len() - before)
 }
 
-fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {
+pub(crate) fn encode(table: TableId, set: &ColumnSet) -> Vec<u8> {
     let mut out = Vec::new();
     out.put_varint(table.0);
     set.encode(&mut out);

@@ -108,7 +108,9 @@ pub use record::{ExternalRecord, Record, RecordDecoder};
 pub use repair::{Damage, Loss, Report, salvage, verify};
 pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 pub use segmented_log::LogOffset;
-pub use snapshot::{Snapshot, restore};
+pub use snapshot::{Snapshot, SnapshotFolder, restore};
 pub use sstable::open_files_for_storage;
-pub use transfer::{CachedRows, Download, Export, ExportFolder, ExportSource, ExportedFile};
+pub use transfer::{
+    CachedRows, Download, Export, ExportFolder, ExportListing, ExportSource, ExportUnion, ExportedFile, LoadFolder,
+};
 pub use tree::{Origin, PartitionVisitor};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde::de::DeserializeOwned;
 use terrace_storage::TableId;
-use terrace_storage::store::Result;
+use terrace_storage::store::{Error, Result};
 use tokio::time::{sleep, timeout};
 
 use super::catch_up::CatchUp;
@@ -46,22 +46,37 @@ impl Broadcaster {
         others.into_iter().try_fold(own?, |warning, (_, other)| Ok(warning.or(other?)))
     }
 
+    /// Sends another node a request that may be large, or take long.
+    pub async fn call_one<R: DeserializeOwned>(&self, node: NodeId, request: &Request) -> Result<R> {
+        let response = self.unless_stalled(node, self.peers.call(node, ConnectionKind::Bulk, request)).await?;
+        response.map_err(|_| self.failure(node, "does not answer"))
+    }
+
+    /// Waits for the work of a node, and gives up when its disk hangs.
+    pub async fn unless_stalled<T>(&self, node: NodeId, work: impl Future<Output = T>) -> Result<T> {
+        let stall = async {
+            while !self.peers.disk_is(node, DiskHealth::Stalled) {
+                sleep(STALL_POLL).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = work => Ok(outcome),
+            () = stall => Err(self.failure(node, "has a disk that hangs")),
+        }
+    }
+
+    fn failure(&self, node: NodeId, what: &str) -> Error {
+        let address = self.metadata_log.store.layout().nodes.get(&node).map(|node| node.cql_address.to_string());
+        Error::Overloaded(format!("the node {} {what}", address.unwrap_or_else(|| "that was asked".into())))
+    }
+
     /// The responses of the other nodes that give one within `limit`.
-    async fn call_all<R: DeserializeOwned>(&self, request: Request, limit: Duration) -> Vec<(NodeId, R)> {
+    pub async fn call_all<R: DeserializeOwned>(&self, request: Request, limit: Duration) -> Vec<(NodeId, R)> {
         let (nodes, request): (Vec<_>, _) = (self.peers.all().keys().copied().collect(), &request);
         let call = |node| async move {
-            let stall = async {
-                while !self.peers.disk_is(node, DiskHealth::Stalled) {
-                    sleep(STALL_POLL).await;
-                }
-            };
-            tokio::select! {
-                biased;
-                response = timeout(limit, self.peers.call(node, ConnectionKind::Requests, request)) => {
-                    Some((node, response.ok()?.ok()?))
-                }
-                () = stall => None,
-            }
+            let call = timeout(limit, self.peers.call(node, ConnectionKind::Requests, request));
+            Some((node, self.unless_stalled(node, call).await.ok()?.ok()?.ok()?))
         };
         join_all(nodes.into_iter().map(call)).await.into_iter().flatten().collect()
     }

@@ -197,7 +197,7 @@ impl GroupWriter {
     }
 
     /// Gives the replicas whose nodes are well a moment to apply an entry.
-    pub(super) async fn wait_for_live(&self, group: GroupId, index: u64) {
+    pub async fn wait_for_live(&self, group: GroupId, index: u64) {
         let (mut voters, peers) = (self.voters(group), &self.router.peers);
         voters.retain(|id| peers.disk_is(id.node, DiskHealth::Ok));
         let send = |id: ReplicaId| self.router.send(id.node, group, ReplicaRequest::WaitApplied(index));

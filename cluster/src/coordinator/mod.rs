@@ -31,6 +31,6 @@ pub use group_writer::GroupWriter;
 pub use metadata::MetadataClient;
 pub use read::ReadCoordinator;
 pub use repair::{RepairReport, Repairer};
-pub use router::Router;
-pub use truncate::Truncator;
+pub use router::{Router, table_dropped};
+pub use truncate::{Truncator, truncated_at};
 pub use write::WriteCoordinator;

@@ -87,7 +87,7 @@ impl Router {
         GroupRequest { group, level, lack, deadline: Instant::now() + self.timeout, is_in_doubt: false }
     }
 
-    pub(super) fn quorum_write(&self, group: GroupId) -> GroupRequest {
+    pub fn quorum_write(&self, group: GroupId) -> GroupRequest {
         self.request(group, Consistency::Quorum, ShortfallKind::Write(WriteKind::Simple))
     }
 
@@ -110,7 +110,7 @@ impl Router {
         Ok(ReplicaCounts { copies, required, up: up.count().min(copies) })
     }
 
-    pub(super) fn check_available(&self, request: &GroupRequest) -> Result<()> {
+    pub fn check_available(&self, request: &GroupRequest) -> Result<()> {
         let ReplicaCounts { copies, required, up } = self.count_replicas(request)?;
         if up >= required
             || request.is_in_doubt
@@ -154,7 +154,7 @@ impl Router {
 
     /// Returns the node that served the request, and its response. `first` is the node to start with, if not the
     /// leader.
-    pub(super) async fn route(
+    pub async fn route(
         &self,
         request: &mut GroupRequest,
         message: &ReplicaRequest,

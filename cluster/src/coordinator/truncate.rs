@@ -25,7 +25,7 @@ pub(super) fn truncation_latch(layout: &Layout, table: TableId, token: Token) ->
 }
 
 /// When a table was last truncated, by the clock of the node that coordinated that.
-pub(super) fn truncated_at(table: TableId, database: &Database) -> Option<Timestamp> {
+pub fn truncated_at(table: TableId, database: &Database) -> Option<Timestamp> {
     crate::decode_stored(&database.metadata_entry(&truncation_key(table))?)
 }
 

@@ -13,6 +13,7 @@ use crate::lifecycle::Lifecycle;
 use crate::node_store::NodeStore;
 use crate::raft_log::RaftLog;
 use crate::replica_set::ReplicaSet;
+use crate::transfer::Wanted;
 use crate::{Error, Result};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -70,11 +71,15 @@ impl Reconciler {
     /// Removes the files of the downloads that no replica is going to resume.
     async fn sweep_downloads(&self) -> Result<()> {
         for number in self.store.blocking.run(|database| Ok(database.downloads())).await? {
-            let group = GroupId::from_number(number);
-            match self.replicas.get(group) {
-                Some(replica) if replica.rebuilder.is_damaged() => {}
-                Some(replica) => replica.snapshot_receiver.discard_leftovers().await,
-                None => self.replicas.context.downloader.discard(group).await,
+            match self.replicas.get(GroupId::from_number(number & !Wanted::ONE_TABLE)) {
+                _ if number & Wanted::ONE_TABLE != 0
+                    && self.replicas.all().values().any(|it| it.ingester.is_fetching()) => {}
+                Some(replica) if number & Wanted::ONE_TABLE == 0 => {
+                    if !replica.rebuilder.is_damaged() {
+                        replica.snapshot_receiver.discard_leftovers().await;
+                    }
+                }
+                _ => self.replicas.context.downloader.discard(number).await,
             }
         }
         Ok(())

@@ -1,14 +1,15 @@
 //! Purges old Raft entries, so that the oldest segments of the commit log can go.
 //!
 //! A follower that needs purged entries fetches a whole slice instead. So while any node is down or behind, the log is
-//! kept up to `cluster.log_size`. Otherwise little is kept, since every start reads it all.
+//! kept up to `cluster.log_size`. Otherwise little is kept, since every start reads it all. What the archive of
+//! backups has yet to get is kept too, up to a limit of its own.
 
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use terrace_storage::{Database, LogPosition};
 
 use crate::Result;
+use crate::archive::ArchivedLog;
 use crate::layout::Layout;
 use crate::message::DiskHealth;
 use crate::net::{Peer, Peers};
@@ -22,6 +23,7 @@ pub struct LogRetention {
     pub store: Arc<NodeStore>,
     pub peers: Arc<Peers>,
     pub replicas: Arc<ReplicaSet>,
+    pub archived: Arc<ArchivedLog>,
     pub max_bytes: u64,
 }
 
@@ -32,15 +34,18 @@ impl LogRetention {
         };
         let is_healthy = self.peers.all().values().all(is_well) && layout.moving_groups() == 0;
         let budget = if is_healthy { HEALTHY_BYTES.min(self.max_bytes) } else { self.max_bytes };
-        let horizon = self.store.blocking.run(move |database| Ok(horizon(database, budget))).await?;
+        let budgets = [budget, self.archived.max_bytes()];
+        let horizons = self.store.blocking.run(move |database| Ok(budgets.map(|it| database.log_horizon(it))));
+        let [horizon, archive_horizon] = horizons.await?;
         let (replicas, mut rewrites) = (self.replicas.all_owned(), Vec::new());
         for replica in replicas.values() {
             let (log, is_old) = (&replica.log, replica.log.first_needed_segment() < horizon);
             if !is_old && !replica.raft.is_awake() {
                 continue;
             }
-            let (end, (purged, last)) =
-                (log.purgeable(horizon).min(replica.needed_from()), log.with_hard_state(|it| (it.purged, it.last)));
+            let unarchived = self.archived.needed_from(log).max(log.first_from(archive_horizon));
+            let end = log.purgeable(horizon).min(replica.needed_from()).min(unarchived);
+            let (purged, last) = log.with_hard_state(|it| (it.purged, it.last));
             if is_old && end > purged.map_or(0, |purged| purged.index + 1) {
                 replica.raft.purge_up_to(end - 1).await;
             } else if is_old && last == purged {
@@ -53,17 +58,4 @@ impl LogRetention {
         self.store.database.keep_external_records_from(needed.fold(horizon, Ord::min));
         Ok(())
     }
-}
-
-/// The first segment that is worth keeping.
-fn horizon(database: &Database, budget: u64) -> LogPosition {
-    let (budget, mut kept, mut horizon) =
-        (database.check_free_space().map_or(0, |()| budget), 0, LogPosition::default());
-    for segment in database.log_segments().into_iter().rev() {
-        (kept, horizon) = (kept + segment.bytes, segment.first);
-        if kept >= budget {
-            break;
-        }
-    }
-    horizon
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_storage::store::QueryEngine;
+use terrace_storage::store::{Archivable, BulkLoader, QueryEngine};
 use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
@@ -131,6 +131,16 @@ impl Cluster {
     /// those that are damaged, or that differ from a majority, have been rebuilt.
     pub async fn repair(&self, keyspace: Option<&str>) -> RepairReport {
         self.components.repairer.repair(keyspace).await
+    }
+
+    /// The cluster as backups see it.
+    pub fn archivable(&self) -> Arc<dyn Archivable> {
+        self.components.backup_source.clone()
+    }
+
+    /// Adds SSTables to the cluster's tables.
+    pub fn bulk_loader(&self) -> Arc<dyn BulkLoader> {
+        self.components.loader.clone()
     }
 
     /// Brings the gauges up to date, for a scrape.

@@ -9,6 +9,8 @@ use tokio::sync::{broadcast, watch};
 use tokio::time::Instant;
 
 use super::handler::RequestHandler;
+use crate::archive::{ArchivedLog, BackupSource};
+use crate::bulk_load::{LoadReceiver, Loader};
 use crate::coordinator::{
     BatchLog, Broadcaster, CatchUp, Estimator, Fencer, GroupWriter, MetadataClient, ReadCoordinator, Repairer, Router,
     Truncator, WriteCoordinator,
@@ -49,7 +51,9 @@ pub struct Components {
     pub fencer: Fencer,
     pub estimator: Arc<Estimator>,
     pub repairer: Arc<Repairer>,
-    pub broadcaster: Broadcaster,
+    pub broadcaster: Arc<Broadcaster>,
+    pub backup_source: Arc<BackupSource>,
+    pub loader: Arc<Loader>,
     pub catch_up: Arc<CatchUp>,
     pub hint_sender: Arc<HintSender>,
     pub hint_receiver: Arc<HintReceiver>,
@@ -93,6 +97,13 @@ pub fn build(
     let estimator = Arc::new(wire!(Estimator { store, peers, replicas; borrowed: Default::default() }));
     let hint_receiver = Arc::new(wire!(HintReceiver { database, replicas, hints }));
     let recovery = Arc::new(wire!(QuorumRecovery { store, peers, replicas, router, metadata }));
+    let broadcaster = Arc::new(wire!(Broadcaster { peers, metadata_log, catch_up }));
+    let archived = Arc::new(ArchivedLog::new(tuning.archive_log_size));
+    let backup_source = Arc::new(
+        wire!(BackupSource { store, peers, replicas, metadata, broadcaster, archived; handler: Default::default() }),
+    );
+    let load_receiver =
+        Arc::new(wire!(LoadReceiver { store, replicas, catch_up, lifecycle; loads: Default::default() }));
 
     let status = Arc::new(wire!(StatusReporter {
         store, peers, replicas, lifecycle, engine, address, feature_level;
@@ -115,7 +126,7 @@ pub fn build(
     });
     let reconciler = wire!(Reconciler {
         store, metadata_log, replicas, router, lifecycle;
-        retention: wire!(LogRetention { store, peers, replicas; max_bytes: options.log_size }),
+        retention: wire!(LogRetention { store, peers, replicas, archived; max_bytes: options.log_size }),
         slice_sizes: wire!(SliceSizes {
             store, replicas, metadata, lifecycle;
             max_bytes: tuning.slice_size, measured: Instant::now()
@@ -125,24 +136,25 @@ pub fn build(
         supervisor.run().boxed(),
         reconciler.run().boxed(),
         discovery.clone().run().boxed(),
+        load_receiver.clone().run_sweeps().boxed(),
         wire!(Sleepers { store, peers, replicas }).run().boxed(),
         wire!(DiskMonitor { store, peers, lifecycle }).run().boxed(),
         wire!(DamageWatcher { store, peers, replicas, lifecycle }).run().boxed(),
     ];
     let handler = wire!(RequestHandler {
         store, peers, replicas, lifecycle, engine, status, failure_detector, discovery, schema_follower, catch_up,
-        hint_receiver, exports, estimator;
+        hint_receiver, exports, estimator, backup_source, load_receiver;
         admission: wire!(Admission { store, peers, replicas, metadata })
     });
     let components = wire!(Components {
         store, peers, replicas, lifecycle, engine, metadata, batch_log, catch_up, hint_receiver, status, estimator,
-        failure_detector, schema_follower, node_events, recovery;
+        failure_detector, schema_follower, node_events, recovery, broadcaster, backup_source;
         reads: wire!(ReadCoordinator { store, peers, replicas, router }),
         writes: wire!(WriteCoordinator { router, writer, batch_log, max_mutation_size }).into(),
         truncator: wire!(Truncator { router, metadata, writer, engine }),
         fencer: wire!(Fencer { router, writer }),
         repairer: wire!(Repairer { router }).into(),
-        broadcaster: wire!(Broadcaster { peers, metadata_log, catch_up }),
+        loader: wire!(Loader { store, peers, router, writer, broadcaster, load_receiver }).into(),
         hint_sender: wire!(HintSender { store, peers, replicas, hints }).into(),
         removal: wire!(NodeRemoval { store, peers, metadata, recovery })
     });

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::archive::BackupSource;
+use crate::bulk_load::LoadReceiver;
 use crate::coordinator::{CatchUp, Estimator};
 use crate::encode;
 use crate::engine_handle::EngineHandle;
@@ -34,6 +36,8 @@ pub struct RequestHandler {
     pub discovery: Arc<Discovery>,
     pub exports: Arc<Exports>,
     pub estimator: Arc<Estimator>,
+    pub backup_source: Arc<BackupSource>,
+    pub load_receiver: Arc<LoadReceiver>,
     pub admission: Admission,
 }
 
@@ -109,6 +113,13 @@ impl RequestHandler {
             }
             Request::EndExport(id) => encode(&self.exports.close(id)),
             Request::Estimates => encode(&self.estimator.all()),
+            Request::SurveyLogs(archived) => encode(&self.backup_source.survey_own_logs(archived)),
+            Request::Backup(message) => {
+                encode(&self.backup_source.handle(message.into()).await.map(Bytes::from).map_err(RemoteError::from))
+            }
+            Request::Load(id, request) => {
+                encode(&self.load_receiver.handle(id, request).await.map_err(RemoteError::from))
+            }
             Request::Raft(..) | Request::Replica(..) => Vec::new(),
         }
     }

@@ -33,7 +33,7 @@ pub enum RecordKind {
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub struct RecordId {
     table: BatchTable,
-    key: Uuid,
+    pub key: Uuid,
     pub written_at: Timestamp,
 }
 
@@ -61,6 +61,11 @@ impl RecordId {
             kind,
             Mutation::decode(cell.value)?,
         ))
+    }
+
+    /// The key of the record that an update of the table removes, if it does.
+    pub fn removed_by(update: Update<'_>) -> Option<Uuid> {
+        update.partition.deletion().and_then(|_| Uuid::from_slice(update.key).ok())
     }
 
     /// The write that removes the record.

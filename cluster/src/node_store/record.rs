@@ -1,6 +1,6 @@
 //! The records that replicas write to the commit log. They are stored field by field: add variants only at the end.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 use terrace_storage::{Mutation, Namespace, Record, TableId};
@@ -95,8 +95,15 @@ impl RaftRecord {
 
     /// The entries in an encoded record, if they are of this group. Other records are not decoded.
     pub fn entries_in(bytes: &[u8], group: GroupId) -> Option<Vec<Entry>> {
-        let mut prefix = crate::encode_stored(&Self::Entries(group, Vec::new()), 0);
-        prefix.pop();
-        postcard::from_bytes(bytes.strip_prefix(&prefix[..])?).ok()
+        postcard::from_bytes(Self::group_of_entries(bytes).filter(|(of, _)| *of == group)?.1).ok()
+    }
+
+    /// If an encoded record has entries: their group, and their encoded list.
+    pub fn group_of_entries(bytes: &[u8]) -> Option<(GroupId, &[u8])> {
+        static PREFIX: LazyLock<Vec<u8>> = LazyLock::new(|| {
+            let empty = crate::encode_stored(&RaftRecord::Entries(GroupId::META, Vec::new()), 0);
+            empty[..empty.len() - crate::encode(&(GroupId::META, Vec::<Entry>::new())).len()].to_vec()
+        });
+        postcard::take_from_bytes(bytes.strip_prefix(&PREFIX[..])?).ok()
     }
 }

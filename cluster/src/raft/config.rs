@@ -10,7 +10,7 @@ use openraft::{
 };
 use tokio::sync::oneshot;
 
-use crate::entry::{ApplyResult, Op};
+use crate::entry::{ApplyResult, Proposal};
 use crate::ids::ReplicaId;
 
 pub type Leader = LeaderId<u64, ReplicaId>;
@@ -19,13 +19,13 @@ pub type RaftMembership = openraft::Membership<ReplicaId, EmptyNode>;
 pub type StoredMembership = openraft::StoredMembership<Leader, RaftMembership>;
 pub type SnapshotMeta = openraft::SnapshotMeta<Leader, RaftMembership>;
 pub type Snapshot = openraft::Snapshot<Leader, RaftMembership, crate::message::SnapshotContent>;
-pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Op, RaftMembership>>;
+pub type RaftEntry = openraft::Entry<Leader, EntryPayload<Proposal, RaftMembership>>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Types;
 
 impl RaftTypeConfig for Types {
-    type D = Op;
+    type D = Proposal;
     type R = ApplyResult;
     type NodeId = ReplicaId;
     type Node = EmptyNode;
@@ -34,7 +34,7 @@ impl RaftTypeConfig for Types {
     type Vote = RaftVote<Leader>;
     type Membership = RaftMembership;
     type MembershipEdit = ChangeMembers<ReplicaId, EmptyNode>;
-    type Payload = EntryPayload<Op, RaftMembership>;
+    type Payload = EntryPayload<Proposal, RaftMembership>;
     type Entry = RaftEntry;
     type AsyncRuntime = TokioRuntime;
     type Responder<T: Send + 'static> = ProposalResponder<T>;

@@ -3,7 +3,7 @@
 use openraft::{EntryPayload, Vote as RaftVote};
 
 use super::config::{Leader, LogId, RaftEntry, RaftMembership, Snapshot, SnapshotMeta, StoredMembership};
-use crate::entry::{Entry, EntryId, Membership, Payload, Term, Vote};
+use crate::entry::{Entry, EntryId, Membership, Payload, Proposal, Term, Vote};
 use crate::message::SnapshotContent;
 
 macro_rules! both_ways {
@@ -40,15 +40,16 @@ both_ways! {
             log_id: entry.id.into(),
             payload: match entry.payload {
                 Payload::Blank => EntryPayload::Blank,
-                Payload::Op(op) => EntryPayload::Normal(op),
+                Payload::Op(op) => EntryPayload::Normal(Proposal(op, entry.time)),
                 Payload::Membership(membership) => EntryPayload::Membership(membership.into()),
             },
         },
         |entry| Self {
             id: entry.log_id.into(),
+            time: if let EntryPayload::Normal(Proposal(_, time)) = entry.payload { time } else { None },
             payload: match entry.payload {
                 EntryPayload::Blank => Payload::Blank,
-                EntryPayload::Normal(op) => Payload::Op(op),
+                EntryPayload::Normal(Proposal(op, _)) => Payload::Op(op),
                 EntryPayload::Membership(membership) => Payload::Membership(membership.into()),
             },
         };

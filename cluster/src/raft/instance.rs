@@ -14,7 +14,7 @@ use super::config::{ProposalResponder, Types, config};
 use super::log_storage::LogStorage;
 use super::network::{self, NetworkFactory, Raft};
 use super::state_machine::StateMachine;
-use crate::entry::{ApplyResult, EntryId, Membership, Op, Term};
+use crate::entry::{ApplyResult, EntryId, Membership, Proposal, Term};
 use crate::ids::ReplicaId;
 use crate::message::{RaftRequest, RaftResponse, ReplicaError};
 
@@ -93,9 +93,19 @@ impl Instance {
         self.raft.metrics().borrow_watched().running_state.as_ref().err().map(ToString::to_string)
     }
 
-    pub(super) async fn propose(&self, op: Op, term: Term, guard: impl Send + 'static) -> Result<u64, ReplicaError> {
+    pub(super) async fn propose(
+        &self,
+        proposal: Proposal,
+        term: Term,
+        guard: impl Send + 'static,
+    ) -> Result<u64, ReplicaError> {
         let (responder, outcome) = ProposalResponder::holding(guard);
-        self.raft.write(op).with_leader(term).responder(responder).await.map_err(|_| ReplicaError::Redirect(None))?;
+        self.raft
+            .write(proposal)
+            .with_leader(term)
+            .responder(responder)
+            .await
+            .map_err(|_| ReplicaError::Redirect(None))?;
         match outcome.await {
             Ok(Ok(applied)) if applied.data == ApplyResult::Applied => Ok(applied.log_id.index),
             Ok(Ok(_)) => Err(ReplicaError::Outdated),

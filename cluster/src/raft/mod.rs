@@ -23,6 +23,6 @@ mod transport;
 pub use digests::Digests;
 pub use instance::MembershipChange;
 pub use node::RaftNode;
-pub use slice_changes::OnSplit;
+pub use slice_changes::{OnIngest, OnSplit};
 pub use snapshot_sender::SnapshotSender;
 pub use transport::Transport;

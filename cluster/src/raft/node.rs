@@ -11,15 +11,16 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::join_all;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, watch};
 use tokio::time::timeout;
 
 use super::instance::Instance;
 use super::log_storage::{LogStorage, Start};
 use super::network::NetworkFactory;
 use super::state_machine::StateMachine;
-use super::{Digests, OnSplit, SnapshotSender, Transport};
-use crate::entry::{EntryId, Membership, Op, Term};
+use super::{Digests, OnIngest, OnSplit, SnapshotSender, Transport};
+use crate::entry::{EntryId, Membership, Op, Proposal, Term};
+use crate::feature_level;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::lifecycle::Lifecycle;
 use crate::message::{RaftRequest, RaftResponse, ReplicaError};
@@ -42,6 +43,9 @@ pub struct RaftNode {
     pub digests: Arc<Digests>,
     lifecycle: Arc<Lifecycle>,
     on_split: OnSplit,
+    on_ingest: OnIngest,
+    /// Notified when an instance has stopped.
+    stops: watch::Sender<()>,
     instance: ArcSwapOption<Instance>,
     is_awake: AtomicBool,
     is_used: AtomicBool,
@@ -54,10 +58,15 @@ pub struct RaftNode {
 
 impl RaftNode {
     /// A Raft that is asleep.
-    pub fn new(log: Arc<RaftLog>, peers: Arc<Peers>, lifecycle: Arc<Lifecycle>, on_split: OnSplit) -> Self {
+    pub fn new(
+        log: Arc<RaftLog>,
+        peers: Arc<Peers>,
+        lifecycle: Arc<Lifecycle>,
+        (on_split, on_ingest): (OnSplit, OnIngest),
+    ) -> Self {
         let transport = Arc::new(Transport::new(log.group, peers));
         let snapshots = Arc::new(SnapshotSender::new(log.clone(), transport.clone()));
-        let (digests, instance, is_awake, is_used, is_closed, turn, failure) = Default::default();
+        let (digests, stops, instance, is_awake, is_used, is_closed, turn, failure) = Default::default();
         Self {
             log,
             transport,
@@ -65,6 +74,8 @@ impl RaftNode {
             digests,
             lifecycle,
             on_split,
+            on_ingest,
+            stops,
             instance,
             is_awake,
             is_used,
@@ -121,8 +132,14 @@ impl RaftNode {
         log.sync().await.ok()?;
         let start = if log.group == GroupId::META { Start::Following } else { Start::Leaderless };
         let network = NetworkFactory { transport: self.transport.clone(), snapshots: self.snapshots.clone() };
-        let state =
-            StateMachine { log: log.clone(), digests: self.digests.clone(), on_split: self.on_split.clone(), _turn };
+        let state = StateMachine {
+            log: log.clone(),
+            digests: self.digests.clone(),
+            on_split: self.on_split.clone(),
+            on_ingest: self.on_ingest.clone(),
+            stopped: self.stops.subscribe(),
+            _turn,
+        };
         let started = Instance::start(network, LogStorage(log, start), state).await;
         let instance = Arc::new(started.map_err(|error| self.failure.get_or_init(|| error)).ok()?);
         let lifecycle = self.lifecycle.clone();
@@ -211,6 +228,7 @@ impl RaftNode {
         self.is_awake.store(false, Relaxed);
         if let Some(instance) = self.instance.swap(None) {
             instance.stop().await;
+            self.stops.send_replace(());
         }
     }
 
@@ -282,7 +300,9 @@ impl RaftNode {
     /// Proposes an operation in `term`, and returns the index of its entry once that is applied here. `guard` is
     /// dropped only when the outcome is known, even if the future is dropped first.
     pub async fn propose(&self, op: Op, term: Term, guard: impl Send + 'static) -> Result<u64, ReplicaError> {
-        self.instance().ok_or(ReplicaError::Redirect(None))?.propose(op, term, guard).await
+        let (store, instance) = (&self.log.store, self.instance().ok_or(ReplicaError::Redirect(None))?);
+        let time = (store.layout().feature_level >= feature_level::GROWTH).then(|| store.database.env().clock.now());
+        instance.propose(Proposal(op, time), term, guard).await
     }
 
     /// Hands Raft a message from another member.

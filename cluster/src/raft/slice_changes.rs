@@ -2,8 +2,10 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use terrace_storage::{CachedRows, Change, Command, Database, Error, Mutation, Record, TableId};
 use tokio::time::sleep;
 
@@ -17,6 +19,10 @@ const FULL_DISK_POLL: Duration = Duration::from_millis(500);
 
 /// Is given the log of the second half of a slice, to make a replica of it.
 pub type OnSplit = Arc<dyn Fn(Arc<RaftLog>) + Send + Sync>;
+
+/// Is given the index, the table and the load of an [`Op::Ingest`](crate::entry::Op), and whether this node holds the files. It
+/// returns once the replica has their rows, however long that takes.
+pub type OnIngest = Arc<dyn Fn(u64, TableId, u64, bool) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// Halves a slice. The second half starts as a new group does, but with this one's members and in its namespace.
 pub(super) async fn split(log: &RaftLog, id: EntryId, on_split: &OnSplit) -> io::Result<()> {
@@ -69,6 +75,7 @@ async fn view_version_of_half(log: &RaftLog, half: GroupId) -> Mutation {
 pub(super) async fn truncate(log: &RaftLog, id: EntryId, tables: &[TableId]) -> io::Result<()> {
     let (store, namespace) = (&log.store, log.namespace());
     let trees: Vec<_> = tables.iter().map(|table| table.within(namespace)).collect();
+    log.last_truncation.store(id.index, Relaxed);
     // A mirror loses nothing when the other slices' rows go too.
     if log.is_mirror() || !store.namespaces.is_shared(log.group, namespace) {
         let command = Record::Command(Command(trees.into_iter().map(Change::TruncateTable).collect()));

@@ -10,10 +10,10 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
 use terrace_storage::{Change, Command, Mutation, Record};
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{OwnedMutexGuard, watch};
 
 use super::config::{LogId, Snapshot, SnapshotMeta, StoredMembership, Types};
-use super::slice_changes::{self, OnSplit};
+use super::slice_changes::{self, OnIngest, OnSplit};
 use super::{Digests, convert};
 use crate::entry::{ApplyResult, Entry, EntryId, Op, Payload, SliceState};
 use crate::ids::GroupId;
@@ -29,6 +29,9 @@ pub struct StateMachine {
     pub log: Arc<RaftLog>,
     pub digests: Arc<Digests>,
     pub on_split: OnSplit,
+    pub on_ingest: OnIngest,
+    /// Changes once the Raft instance has stopped.
+    pub stopped: watch::Receiver<()>,
     /// Keeps the replica's next Raft instance from starting while this one may still apply an entry.
     pub _turn: OwnedMutexGuard<()>,
 }
@@ -54,10 +57,21 @@ impl StateMachine {
         Ok(())
     }
 
+    /// Whether an operation was made on another schema, or for other voters.
+    #[inline]
+    fn is_outdated(&self, op: &Op) -> bool {
+        match op {
+            Op::Command { revision: Some(revision), .. } => *revision != self.log.store.layout().revision,
+            Op::Ingest { holders, .. } => {
+                !self.log.with_hard_state(|it| it.membership.1.has_majority(|id| holders.contains(&id.node)))
+            }
+            _ => false,
+        }
+    }
+
     /// Applies an entry that is not a write. `state` is that after it.
-    async fn apply_other(&self, Entry { id, payload }: Entry, state: SliceState) -> io::Result<ApplyResult> {
-        let (log, nothing) = (&self.log, Command::default());
-        let mut result = ApplyResult::Applied;
+    async fn apply_other(&self, Entry { id, payload, .. }: Entry, state: SliceState) -> io::Result<ApplyResult> {
+        let (log, mut result) = (&self.log, ApplyResult::Applied);
         match payload {
             Payload::Blank | Payload::Op(Op::Write { .. }) => log.apply_writes(id, Vec::new(), Vec::new()).await?,
             Payload::Membership(membership) => {
@@ -79,15 +93,23 @@ impl StateMachine {
                 if !layout.apply(&change) {
                     result = ApplyResult::Rejected;
                 }
-                self.apply_schema(id, &nothing.into(), layout).await?;
+                self.apply_schema(id, &Arc::default(), layout).await?;
             }
-            Payload::Op(Op::Command { revision, mut command }) => {
-                let mut layout = Layout::clone(&log.store.layout());
-                if revision.is_some_and(|revision| revision != layout.revision) {
-                    (result, command) = (ApplyResult::Rejected, nothing.into());
-                } else {
-                    layout.revision += u64::from(revision.is_some());
+            Payload::Op(Op::Ingest { table, .. }) if log.is_mirror() => {
+                slice_changes::truncate(log, id, &[table]).await?
+            }
+            Payload::Op(Op::Ingest { table, load, holders, .. }) => {
+                let mut stopped = self.stopped.clone();
+                tokio::select! {
+                    biased;
+                    () = (self.on_ingest)(id.index, table, load, holders.contains(&log.replica_id.node)) => {}
+                    _ = stopped.changed() => return Err(io::ErrorKind::Interrupted.into()),
                 }
+                log.apply_writes(id, Vec::new(), Vec::new()).await?;
+            }
+            Payload::Op(Op::Command { revision, command }) => {
+                let mut layout = Layout::clone(&log.store.layout());
+                layout.revision += u64::from(revision.is_some());
                 command.0.iter().for_each(|change| layout.apply_schema_change(change));
                 self.apply_schema(id, &command, layout).await?;
             }
@@ -138,7 +160,7 @@ impl RaftStateMachine<Types> for StateMachine {
             let entry = Entry::from(entry);
             let (id, covers) = (entry.id, |write: &Mutation| self.log.covers_write(write));
             let result = match entry.payload {
-                Payload::Op(ref op) if !state.accept(op, covers) => {
+                Payload::Op(ref op) if !state.accept(op, covers) || self.is_outdated(op) => {
                     batch.rejected.push(id.index);
                     ApplyResult::Rejected
                 }
@@ -195,6 +217,7 @@ impl RaftStateMachine<Types> for StateMachine {
             (it.namespace, it.applied, it.membership) = (namespace, applied, membership);
             it.set_slice_state(state);
         };
+        log.skip_to(applied);
         log.update_hard_state(vec![record], Durability::Synced, change).await?;
         layout.into_iter().for_each(|layout| log.store.set_layout(layout));
         applied.into_iter().for_each(|applied| log.publish(applied));

@@ -46,7 +46,15 @@ async fn reopen(log: Arc<RaftLog>, env: &Env) -> Arc<RaftLog> {
 
 fn state_machine(log: Arc<RaftLog>) -> StateMachine {
     let _turn = Arc::new(tokio::sync::Mutex::new(())).try_lock_owned().unwrap();
-    StateMachine { log, digests: Arc::default(), on_split: Arc::new(drop), _turn }
+    let (on_ingest, stopped) = (|_, _, _, _| Box::pin(async {}) as _, tokio::sync::watch::channel(()).1);
+    StateMachine {
+        log,
+        digests: Arc::default(),
+        on_split: Arc::new(drop),
+        on_ingest: Arc::new(on_ingest),
+        stopped,
+        _turn,
+    }
 }
 
 struct Builder;
@@ -72,7 +80,7 @@ fn write(id: EntryId, schema: u64) -> RaftEntry {
     let (mut mutation, mut edits) = (Mutation::new(), PartitionBuilder::new());
     edits.row(&[]).cell(Cell::new(ColumnId(0), &[7; 5000], 1, None));
     mutation.add(TABLE, &crate::encode(&id), &edits);
-    Entry { id, payload: Payload::Op(Op::Write { mutation: mutation.into(), schema }) }.into()
+    Entry { id, payload: Payload::Op(Op::Write { mutation: mutation.into(), schema }), time: Some(7) }.into()
 }
 
 async fn apply(log: &Arc<RaftLog>, entries: Vec<RaftEntry>) {
@@ -161,7 +169,7 @@ async fn the_log_and_the_rows_follow_a_model_through_truncations_purges_and_rest
 async fn a_write_that_a_fence_rejected_stays_rejected_after_a_restart() {
     let env = Env::in_memory();
     let log = open(&env).await;
-    let fence = Entry { id: id(1, 1), payload: Payload::Op(Op::Fence(TableId(5))) };
+    let fence = Entry { id: id(1, 1), payload: Payload::Op(Op::Fence(TableId(5))), time: None };
     let entries = vec![write(id(1, 0), 5), fence.into(), write(id(1, 2), 5), write(id(1, 3), 6)];
     LogStorage(log.clone(), Start::Following).blocking_append(entries.clone()).await.unwrap();
     apply(&log, entries).await;

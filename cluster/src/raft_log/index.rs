@@ -3,7 +3,7 @@
 //!
 //! An entry leaves memory only once it has been applied. So what is read from disk is committed, and never changes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use terrace_storage::{LogOffset, LogPosition};
@@ -39,6 +39,10 @@ pub struct LogIndex {
     /// The index after the last membership entry that has been appended.
     pub membership_end: u64,
     pub expiring: ExpiringLeases,
+    /// The entries that were applied without effect, as far as they have not been purged.
+    pub rejected: BTreeSet<u64>,
+    /// The index after the last snapshot. The replica has not applied the entries before it, even if it has them.
+    pub snapshot_end: u64,
     /// Whether the replica has been removed.
     pub is_closed: bool,
 }
@@ -77,6 +81,7 @@ impl LogIndex {
         self.forget_from(after(hard_state.last));
         self.evict(after(hard_state.purged), 0);
         while self.term_starts.pop_front_if(|start| start.index < after(hard_state.purged)).is_some() {}
+        self.rejected = self.rejected.split_off(&after(hard_state.purged));
         self.expiring.replace(&self.hard_state.membership.1, &hard_state.membership.1, Instant::now());
         self.hard_state = hard_state;
     }
@@ -148,6 +153,18 @@ impl LogIndex {
             .iter()
             .find(|anchor| anchor.offset.segment >= segment)
             .map_or(self.written_end, |anchor| anchor.first)
+    }
+
+    /// The first entry from which the log has all that was applied, and knows what came of it.
+    pub fn first_readable(&self) -> u64 {
+        let first_on_disk = self.anchors.front().map_or(after(self.hard_state.last), |anchor| anchor.first);
+        after(self.hard_state.purged).max(self.snapshot_end).max(first_on_disk)
+    }
+
+    /// A frame at or before which an entry that has been written lies.
+    pub fn offset_before(&self, index: u64) -> Option<LogOffset> {
+        let next = self.anchors.partition_point(|anchor| anchor.first <= index);
+        Some(self.anchors[next.checked_sub(1)?].offset)
     }
 
     /// Finds the first of the entries with these indexes, and more up to about `budget` bytes.

@@ -35,6 +35,8 @@ pub struct RaftLog {
     unsynced: Arc<AtomicU32>,
     /// The rows may have parts of the entries up to this index, since another replica that had applied them gave them.
     pub newest_in_rows: AtomicU64,
+    /// The index of the last truncation that has been applied since the node started.
+    pub last_truncation: AtomicU64,
     applying: tokio::sync::Mutex<()>,
     /// The last entry that reads see.
     applied: watch::Sender<Option<EntryId>>,
@@ -58,6 +60,7 @@ impl RaftLog {
             depth: depth.into(),
             unsynced: Arc::default(),
             newest_in_rows: 0.into(),
+            last_truncation: 0.into(),
             applying: tokio::sync::Mutex::default(),
             applied: watch::Sender::new(applied),
             first_unapplied: after(applied).into(),
@@ -286,6 +289,7 @@ impl RaftLog {
         let mut log_index = self.log_index.lock();
         let namespace = log_index.hard_state.namespace;
         log_index.hard_state.applied = Some(last);
+        log_index.rejected.extend(&rejected);
         let record = RaftRecord::Applied { group: self.group, namespace, last, rejected };
         let mut records = vec![record.encode_with(writes.into_iter().map(|mutation| (namespace, mutation)).collect())];
         records.retain(|_| !log_index.is_closed);
@@ -325,7 +329,7 @@ impl RaftLog {
         let vote = |hard_state: &mut HardState| hard_state.vote = Some(Vote { term, is_committed: false });
         self.update_hard_state(Vec::new(), Durability::Applied, vote).await?;
         let payload = Payload::Membership(Membership::of(&[replica_id]));
-        self.append(vec![Entry { id: EntryId { term, index: last.index + 1 }, payload }], Box::new(|| ()));
+        self.append(vec![Entry { id: EntryId { term, index: last.index + 1 }, payload, time: None }], Box::new(|| ()));
         self.update_hard_state(Vec::new(), Durability::Synced, |_| ()).await
     }
 
@@ -342,6 +346,35 @@ impl RaftLog {
             Err(_) if first < after(self.log_index.lock().hard_state.purged) => Ok(Vec::new()),
             outcome => outcome,
         }
+    }
+
+    /// Notes that a snapshot takes the place of the entries up to this one.
+    pub fn skip_to(&self, snapshot: Option<EntryId>) {
+        self.log_index.lock().snapshot_end = after(snapshot);
+    }
+
+    /// The entries that an archive can read, or will be able to once they are applied.
+    pub fn readable(&self) -> Range<u64> {
+        let log_index = self.log_index.lock();
+        let end = after(log_index.hard_state.last.max(log_index.hard_state.applied));
+        log_index.first_readable().min(end)..end
+    }
+
+    /// A frame of the commit log at or before which a [readable](Self::readable) entry lies.
+    pub fn offset_before(&self, index: u64) -> Option<LogOffset> {
+        let log_index = self.log_index.lock();
+        log_index.offset_before(index).filter(|_| index >= log_index.first_readable())
+    }
+
+    /// Whether an entry that has been applied had an effect. `None` if the log has another with its index, or none.
+    pub fn has_accepted(&self, id: EntryId) -> Option<bool> {
+        let log_index = self.log_index.lock();
+        (log_index.id_of(id.index) == Some(id)).then(|| !log_index.rejected.contains(&id.index))
+    }
+
+    /// The index of the first entry that is not in a segment before this one.
+    pub fn first_from(&self, segment: LogPosition) -> u64 {
+        self.log_index.lock().first_from(segment)
     }
 
     /// The first segment of the commit log that this log needs.

@@ -58,6 +58,9 @@ impl Replay {
             RaftRecord::HardState(hard_state) => {
                 let log_index = self.log_indexes.entry(hard_state.group).or_default();
                 self.last_namespace = self.last_namespace.max(hard_state.namespace.number());
+                if hard_state.applied > log_index.hard_state.applied {
+                    log_index.snapshot_end = after(hard_state.applied);
+                }
                 log_index.hard_state_written(after(hard_state.purged)..after(hard_state.last), offset);
                 log_index.set_hard_state(hard_state);
             }
@@ -75,6 +78,7 @@ impl Replay {
                 let log_index = self.log_indexes.entry(group).or_default();
                 self.last_namespace = self.last_namespace.max(namespace.number());
                 let first = after(log_index.hard_state.applied.replace(last));
+                log_index.rejected.extend(&rejected);
                 while let Some(entry) = log_index.pop_before(last.index + 1) {
                     if let Payload::Op(Op::Write { mutation, .. }) = entry.payload
                         && entry.id.index >= first

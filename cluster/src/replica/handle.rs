@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::ReplicaContext;
 use super::divergence::{self, Divergence};
+use super::ingest::Ingester;
 use super::lag::LagTracker;
 use super::latch_lease::LatchLeases;
 use super::mirror::MirrorReader;
@@ -25,7 +26,7 @@ use crate::message::{
     SnapshotContent,
 };
 use crate::node_store::{Durability, RaftRecord, Stopped};
-use crate::raft::{OnSplit, RaftNode};
+use crate::raft::{OnIngest, OnSplit, RaftNode};
 use crate::raft_log::RaftLog;
 
 /// After this long, the sender of a Raft message has given up and has sent it again.
@@ -42,6 +43,7 @@ pub struct Replica {
     pub leases: Arc<LatchLeases>,
     pub snapshot_receiver: Arc<SnapshotReceiver>,
     pub rebuilder: Arc<Rebuilder>,
+    pub ingester: Arc<Ingester>,
     /// Set while a maintenance task changes the group's members, or this node's entry in the layout.
     pub is_reconfiguring: AtomicBool,
     context: Arc<ReplicaContext>,
@@ -53,9 +55,14 @@ impl Replica {
     /// A replica that is asleep.
     pub fn new(log: Arc<RaftLog>, context: &Arc<ReplicaContext>, on_split: OnSplit) -> Arc<Self> {
         let ReplicaContext { peers, lifecycle, engine, hints, downloader, .. } = &**context;
-        let raft = Arc::new(RaftNode::new(log.clone(), peers.clone(), lifecycle.clone(), on_split));
-        let read_index = Arc::new(ReadIndex::new(log.clone(), raft.clone()));
         let lag = Arc::new(LagTracker::new(log.clone()));
+        let ingester = Arc::new(Ingester::new(log.clone(), lag.clone(), downloader.clone()));
+        let shared = ingester.clone();
+        let on_ingest: OnIngest = Arc::new(move |index, table, load, has_files| {
+            Box::pin(shared.clone().ingest(index, table, load, has_files))
+        });
+        let raft = Arc::new(RaftNode::new(log.clone(), peers.clone(), lifecycle.clone(), (on_split, on_ingest)));
+        let read_index = Arc::new(ReadIndex::new(log.clone(), raft.clone()));
         let leases = Arc::new(LatchLeases::new(log.clone(), raft.clone(), read_index.clone()));
         let rebuilder = Arc::new(Rebuilder::new(log.clone(), downloader.clone()));
         let parts = (log.clone(), raft.clone(), lag.clone());
@@ -78,6 +85,7 @@ impl Replica {
             lag,
             leases,
             rebuilder,
+            ingester,
             is_reconfiguring: AtomicBool::default(),
             context: context.clone(),
             divergence: OnceLock::new(),

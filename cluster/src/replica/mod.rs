@@ -4,12 +4,14 @@
 //! - `read_index`: makes a read linearizable, most often by a `term_check` or an `idle_check`. `lag`: how far the replica is behind.
 //! - `proposer`: commits operations. `view_updates`: derives those of a write. `latch_lease`: holds latches for a coordinator.
 //! - `snapshot_receiver`: fetches a Raft snapshot. `rebuild`: replaces damaged rows. `divergence`: notices lost entries.
+//! - `ingest`: adopts the files of a bulk load.
 //! - `context`: what the replicas of a node share.
 
 mod context;
 mod divergence;
 mod handle;
 mod idle_check;
+mod ingest;
 mod lag;
 mod latch_lease;
 mod mirror;

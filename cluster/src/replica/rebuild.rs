@@ -90,7 +90,7 @@ impl Rebuilder {
 
     async fn replace(&self, start: &HardState, sources: Option<Vec<NodeId>>) -> Result<()> {
         let (log, index) = (&*self.log, start.applied.map_or(0, |id| id.index));
-        let wanted = Wanted { group: log.group, index, depth: start.depth, sources };
+        let wanted = Wanted { group: log.group, index, depth: start.depth, sources, only: None };
         let Staged { namespace, newest_index } = self.downloader.fetch(&wanted, &Progress::default()).await?;
         let copy = Replacement { log, namespace, state: start.slice_state(), next: index + 1 };
         if let Err(error) = copy.take_over(start.namespace, newest_index).await {
@@ -98,7 +98,7 @@ impl Rebuilder {
             return Err(error);
         }
         METRICS.rebuilds.increment(1);
-        self.downloader.discard(log.group).await;
+        self.downloader.discard(log.group.number()).await;
         Ok(())
     }
 }
@@ -144,6 +144,7 @@ impl Replacement<'_> {
                         .await?;
                 }
                 Op::Split { .. } => return Err("the slice has been split meanwhile".into()),
+                Op::Ingest { .. } => return Err("files have been loaded meanwhile".into()),
                 _ => {}
             }
         }

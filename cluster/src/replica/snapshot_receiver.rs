@@ -64,7 +64,7 @@ impl SnapshotReceiver {
     /// Removes the files of an interrupted download, if the replica has caught up without them.
     pub async fn discard_leftovers(&self) {
         if let Some(_folder) = self.folder.try_lock().ok().filter(|_| !self.lag.is_behind()) {
-            self.downloader.discard(self.log.group).await;
+            self.downloader.discard(self.log.group.number()).await;
         }
     }
 
@@ -107,7 +107,8 @@ impl SnapshotReceiver {
             return None;
         };
         let (log, store, _folder) = (&self.log, &self.log.store, self.lock_folder().await);
-        let wanted = Wanted { group: log.group, index: applied.as_ref()?.index, depth: state.depth, sources: None };
+        let wanted =
+            Wanted { group: log.group, index: applied.as_ref()?.index, depth: state.depth, sources: None, only: None };
         (wanted.depth <= store.layout().slices.max_depth() && !log.is_closed()).then_some(())?;
         // Raft ignores a snapshot of what it has applied, and a mirror's snapshot only empties the mirror.
         let staged = if log.is_mirror() || *applied <= log.last_applied() {
@@ -121,7 +122,7 @@ impl SnapshotReceiver {
         let response = self.raft.deliver(offer).await;
         if log.namespace() == staged.namespace {
             self.lag.record_snapshot();
-            self.downloader.discard(log.group).await;
+            self.downloader.discard(log.group.number()).await;
         } else if response.is_some() || log.is_closed() {
             store.clear(staged.namespace).await.ok()?;
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use terrace_storage::{Database, Download, Error, Namespace, TableId, Token};
+use terrace_storage::{CachedRows, Database, Download, Error, Namespace, TableId, Token};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
@@ -45,6 +45,18 @@ pub struct Wanted {
     pub depth: u8,
     /// The nodes to ask, if not the group's voters.
     pub sources: Option<Vec<NodeId>>,
+    /// If only one table is wanted: its tree in a replica's namespace. The rows take the place of those that it has, since
+    /// the source may have purged the tombstones of some.
+    pub only: Option<TableId>,
+}
+
+impl Wanted {
+    /// Marks the number of a download that is for one table.
+    pub const ONE_TABLE: u64 = 1 << 62;
+
+    fn download_number(&self) -> u64 {
+        self.group.number() | self.only.map_or(0, |_| Self::ONE_TABLE)
+    }
 }
 
 /// A namespace that has such rows, and that is no replica's yet.
@@ -115,9 +127,9 @@ impl Downloader {
         outcome
     }
 
-    /// Removes a group's downloaded files, once they have been installed or are not needed.
-    pub async fn discard(&self, group: GroupId) {
-        let _ = self.store.blocking.spawn(move |database| database.download(group.number()).remove()).await;
+    /// Removes downloaded files, once they have been installed or are not needed. A whole slice has its group's number.
+    pub async fn discard(&self, number: u64) {
+        let _ = self.store.blocking.spawn(move |database| database.download(number).remove()).await;
     }
 
     /// Each slice starts with another of its voters, so that all their disks and links are used.
@@ -145,13 +157,14 @@ impl Downloader {
     }
 
     async fn fetch_from(&self, source: NodeId, wanted: &Wanted, progress: &Progress) -> Result<Staged, Failure> {
-        let (download, mut open) = (self.store.database.download(wanted.group.number()), None);
+        let (download, mut open) = (self.store.database.download(wanted.download_number()), None);
         let fetch = async {
             let request = ReplicaRequest::Export { index: wanted.index, depth: wanted.depth };
-            let Some(ReplicaResponse::Exported(slice)) = self.call(source, wanted.group, request).await else {
+            let Some(ReplicaResponse::Exported(mut slice)) = self.call(source, wanted.group, request).await else {
                 return Err(Failure::NoSource);
             };
             open = Some(slice.id).filter(|_| !slice.tables.is_empty());
+            slice.tables.retain(|it| wanted.only.is_none_or(|tree| tree.without_namespace() == it.table));
             self.download(source, &slice, &download, progress).await.map(|()| slice)
         };
         let mut cancelled = progress.is_cancelled.subscribe();
@@ -164,10 +177,17 @@ impl Downloader {
             let _ = timeout(STALL_LIMIT, self.peers.call::<()>(source, ConnectionKind::Bulk, &Request::EndExport(id)))
                 .await;
         }
-        let (ExportedSlice { newest_index, tables, .. }, namespace) = (fetched?, self.store.new_namespace(false));
+        let ExportedSlice { newest_index, tables, .. } = fetched?;
+        let namespace = wanted.only.map_or_else(|| self.store.new_namespace(false), TableId::namespace);
+        if let Some(tree) = wanted.only.filter(|_| tables.is_empty()) {
+            let tokens = self.store.layout().slices.tokens(wanted.group.slice, wanted.depth);
+            self.store.blocking.run(move |database| database.remove_range(&[tree], tokens, CachedRows::Drop)).await?;
+        }
         for table in tables {
             if let Err(failure) = self.ingest(table, &download, namespace, wanted).await {
-                let _ = self.store.clear(namespace).await;
+                if wanted.only.is_none() {
+                    let _ = self.store.clear(namespace).await;
+                }
                 return Err(failure);
             }
         }
@@ -244,8 +264,9 @@ impl Downloader {
         };
         self.store.create_trees(namespace, [table].into_iter()).await.map_err(|it| Failure::Local(it.to_string()))?;
         let (keys, download) = (files.iter().map(|file| (file.number, file.key)).collect(), download.clone());
+        let ingest = if wanted.only.is_some() { Database::replace_range } else { Database::ingest };
         let ingest = move |database: &Database| {
-            let outcome = database.ingest(table.within(namespace), &download.export(&listing, &keys), tokens);
+            let outcome = ingest(database, table.within(namespace), &download.export(&listing, &keys), tokens);
             outcome.inspect_err(|error| {
                 _ = matches!(error, Error::Corrupt { .. }).then(|| download.discard_damaged(error, &keys))
             })

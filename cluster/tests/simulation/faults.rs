@@ -38,6 +38,9 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) {
     tuning.sleep_after = fastrand::choice([300, 1000, 60_000].map(Duration::from_millis)).unwrap();
     tuning.transfer_rate = fastrand::bool().then_some(32 << 10);
     tuning.scrub_period = fastrand::bool().then(|| seconds(5..30));
+    let is_archived = fastrand::bool();
+    tuning.archive_log_size = if is_archived { 1 << 30 } else { 0 };
+    world.workload.is_archived.store(is_archived, Relaxed);
     (0..3).for_each(|_| _ = world.add(Tier::Hdd));
     world.settle();
     Workload::create_schema(&mut world);

@@ -10,6 +10,7 @@
 
 #![cfg(test)]
 
+mod archive;
 mod counters;
 mod faults;
 mod model;

@@ -40,6 +40,8 @@ struct Write {
 pub struct Registers {
     writes: BTreeMap<i64, BTreeMap<i64, Write>>,
     truncations: Vec<(Duration, End)>,
+    /// The versions that came as files.
+    pub loads: BTreeSet<i64>,
 }
 
 impl Registers {
@@ -76,6 +78,19 @@ impl Registers {
     fn was_truncated_before(&self, write: &Write, time: Duration) -> bool {
         let follows = |started| write.acknowledged.is_some_and(|(at, _)| at < started);
         self.truncations.iter().any(|&(started, end)| follows(started) && matches!(end, End::Done(at) if at < time))
+    }
+
+    /// Checks the versions in an archive that has had no gap since a time.
+    pub fn check_archive(&self, archived: &BTreeSet<i64>, since: Duration) {
+        for (version, write) in self.writes.values().flatten().filter(|(version, _)| !self.loads.contains(version)) {
+            match (write.end, archived.contains(version)) {
+                (End::Done(_), false) if write.started > since => {
+                    violation(format_args!("the archive lacks {version}"))
+                }
+                (End::Refused, true) => violation(format_args!("the archive has {version}, which was refused")),
+                _ => {}
+            }
+        }
     }
 
     /// Checks a read that began at `started`. At `ONE` it need see only the writes at `ALL`.

@@ -12,6 +12,7 @@ use terrace_cql::{Error, Options, Outcome, ReadGroup, Session, Value};
 use terrace_storage::store::ShortfallKind;
 use tokio::time::{sleep, timeout};
 
+use crate::archive::{self, Archive};
 use crate::model::{End, Model, violation};
 use crate::node::Running;
 use crate::world::{World, moment};
@@ -41,7 +42,9 @@ pub type Rows = Vec<Option<i64>>;
 pub struct Workload {
     pub sabotage: Option<Sabotage>,
     pub model: Mutex<Model>,
+    pub archive: Mutex<Archive>,
     pub is_running: AtomicBool,
+    pub is_archived: AtomicBool,
     /// Whether clients keep to `QUORUM` and to rows.
     pub is_plain: AtomicBool,
     /// The machine, the start and the error of each request that has failed.
@@ -54,7 +57,7 @@ pub fn replication(factor: usize) -> String {
     format!("WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': {factor}}}")
 }
 
-fn session() -> Session {
+pub fn session() -> Session {
     let address = ([127, 0, 0, 1], 1).into();
     Session::new(address, address)
 }
@@ -84,8 +87,8 @@ fn end_of<T>(outcome: &Result<T, Error>) -> End {
 
 impl Workload {
     pub fn new(sabotage: Option<Sabotage>) -> Arc<Self> {
-        let (model, is_running, is_plain, failures) = Default::default();
-        Arc::new(Self { sabotage, model, is_running, is_plain, failures, pause: 200.into() })
+        let (model, archive, is_running, is_archived, is_plain, failures) = Default::default();
+        Arc::new(Self { sabotage, model, archive, is_running, is_archived, is_plain, failures, pause: 200.into() })
     }
 
     pub fn create_schema(world: &mut World) {
@@ -97,6 +100,9 @@ impl Workload {
     }
 
     pub fn start_clients(self: Arc<Self>, machine: usize, node: &Running) {
+        if self.is_archived.load(Relaxed) {
+            tokio::spawn(archive::run(self.clone(), node.clone()));
+        }
         for _ in 0..CLIENTS {
             tokio::spawn(Client { workload: self.clone(), machine, node: node.clone() }.run());
         }
@@ -127,6 +133,14 @@ impl Workload {
             }
         }
         world.run_until(Self::check_derived_rows);
+        if world.workload.is_archived.load(Relaxed) {
+            let (workload, end) = (world.workload.clone(), moment());
+            world.run_until(|_| {
+                (workload.archive.lock().span.1 > end).then_some(()).ok_or("the archive is behind".into())
+            });
+            let (archive, mut model) = (workload.archive.lock(), workload.model.lock());
+            TABLES.into_iter().for_each(|table| model.table(table).check_archive(&archive.versions, archive.span.0));
+        }
     }
 
     /// Batches and views are finished in the background.
@@ -184,8 +198,9 @@ impl Client {
                 700..730 => self.scan(table, if is_strong { Quorum } else { One }).await,
                 730..820 => self.write_pair(k / 2).await,
                 820..900 => self.count(k % COUNTERS).await,
-                900..985 => self.raise(k % COUNTERS).await,
+                900..980 => self.raise(k % COUNTERS).await,
                 _ if is_plain => {}
+                980..985 => self.load(&[k, (k + 7) % KEYS, (k + 20) % KEYS]).await,
                 985..993 => self.change_schema().await,
                 _ => self.truncate().await,
             }
@@ -225,6 +240,15 @@ impl Client {
         let (version, mut statements) = self.begin_write(table, &[k], fastrand::u8(..8) == 0);
         let end = end_of(&self.query(level, statements.remove(0)).await);
         self.workload.model.lock().table(table).end_write(k, version, end, level == All);
+    }
+
+    async fn load(&self, keys: &[i64]) {
+        let (version, statements) = self.begin_write("scratch", keys, fastrand::u8(..8) == 0);
+        self.workload.model.lock().table("scratch").loads.insert(version);
+        let is_done = archive::load(&self.node, SCHEMA[1], &statements).await.is_ok();
+        counters::add("loads", is_done.into());
+        let end = if is_done { End::Done(moment()) } else { End::InDoubt };
+        keys.iter().for_each(|&k| self.workload.model.lock().table("scratch").end_write(k, version, end, false));
     }
 
     async fn write_pair(&self, k: i64) {

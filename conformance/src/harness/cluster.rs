@@ -25,6 +25,7 @@ pub struct Cluster {
     binary: Option<PathBuf>,
     parent: PathBuf,
     settings: Vec<String>,
+    environment: Vec<(String, String)>,
 }
 
 impl Cluster {
@@ -46,7 +47,13 @@ impl Cluster {
             binary: binary.map(Path::to_owned),
             parent: parent.to_owned(),
             settings: settings.iter().map(ToString::to_string).collect(),
+            environment: Vec::new(),
         }
+    }
+
+    /// Gives the nodes that are added these variables.
+    pub fn with_environment(self, variables: &[(&str, &str)]) -> Self {
+        Self { environment: variables.iter().map(|&(name, value)| (name.into(), value.into())).collect(), ..self }
     }
 
     /// Starts another node, with some `settings` of its own. The node may not have its data yet when this returns.
@@ -123,6 +130,7 @@ impl Cluster {
         let shared = [&listen, &seeds, &secret].into_iter().chain(&self.settings).map(String::as_str);
         let mut command = self.binary.as_deref().map_or_else(terrace, terrace_at)?;
         command.args(shared.chain(own.iter().copied()).flat_map(|setting| ["--set", setting]));
+        command.envs(self.environment.clone());
         Ok(command)
     }
 }

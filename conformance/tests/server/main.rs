@@ -1,6 +1,7 @@
 //! Tests of the real `terrace` binary. Each starts a server of its own.
 
 mod admin_access;
+mod backups;
 mod cache_admin;
 mod cdrs_driver;
 mod certificates;

@@ -13,6 +13,7 @@ mod keyspace;
 mod options;
 mod refusals;
 mod replication;
+pub(crate) mod restore;
 mod rules;
 mod sai;
 mod sasi;

@@ -1,6 +1,6 @@
 //! The `replication` option of a keyspace. A standalone node checks and echoes it, and holds one copy regardless.
 
-use terrace_storage::store::schema::parse_replication_factor;
+use terrace_storage::store::schema::{parse_replication_factor, replication_factor};
 
 use super::options::class_of;
 use crate::schema::OptionMap;
@@ -45,6 +45,16 @@ pub(super) fn resolve(written: &OptionMap, previous: &OptionMap, datacenter: &st
     let copies = factor(options.get(key).ok_or_else(|| misconfigured!("{class} needs a factor above 0 for '{key}'"))?)?;
     options.insert("class".into(), format!("{STRATEGY_PACKAGE}{class}"));
     Ok((options, copies))
+}
+
+/// A stored option with all its copies in one datacenter.
+pub(super) fn moved_to(stored: &OptionMap, datacenter: &str) -> OptionMap {
+    let mut options = stored.clone();
+    if !stored.contains_key(FACTOR) && !stored.contains_key(datacenter) {
+        options.retain(|key, _| key == "class");
+        options.insert(datacenter.into(), replication_factor(stored).to_string());
+    }
+    options
 }
 
 fn factor(text: &str) -> Result<u32> {

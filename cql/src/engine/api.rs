@@ -12,6 +12,7 @@ use super::executor::Executor;
 use super::planner::Planner;
 use super::read_group::ReadGroup;
 use super::requirement::{Requirement, Requirements};
+use super::restorer::Restorer;
 use super::schema_sync::SchemaSync;
 use super::tracer::{Traced, Tracer};
 use super::write_groups::{WriteGroup, WriteGroups};
@@ -336,6 +337,11 @@ impl Engine {
     /// Identifies this node, for as long as its data exists.
     pub fn host_id(&self) -> Uuid {
         self.services.host_id()
+    }
+
+    /// What a restore changes the schema with.
+    pub fn restorer(&self) -> Restorer<'_> {
+        Restorer { services: &self.services, schema_sync: &self.schema_sync }
     }
 
     /// The live schema.

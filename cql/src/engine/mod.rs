@@ -6,7 +6,7 @@
 //! - `executor` runs a plan. `prefetch` names the partition that a plan will use.
 //! - `write_groups` gather pipelined writes, to be committed together, and a `read_group` reads, to be confirmed together.
 //! - `schema_sync` follows and announces schema changes. `tracer` records traced requests.
-//! - `requirement` says how many replicas a request that timed out needed.
+//! - `requirement` says how many replicas a request that timed out needed. `restorer` changes the schema for a restore.
 
 mod api;
 mod cache;
@@ -16,6 +16,7 @@ mod planner;
 mod prefetch;
 mod read_group;
 mod requirement;
+mod restorer;
 mod schema_sync;
 mod tracer;
 mod write_groups;
@@ -24,6 +25,7 @@ pub use api::Engine;
 pub use prefetch::PREFETCH_DEPTH;
 pub use read_group::ReadGroup;
 pub use requirement::Requirement;
+pub use restorer::{KeyspaceRestore, Restorer};
 pub use tracer::Traced;
 pub use write_groups::{WriteGroup, WriteGroups};
 

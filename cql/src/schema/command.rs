@@ -53,7 +53,7 @@ pub(super) fn dropped(change: &KeyspaceChange) -> Option<(String, Vec<TableId>)>
     Some((name, tables().flat_map(|table| table.stored_ids()).collect()))
 }
 
-fn table_options(table: &Table) -> StorageOptions {
+pub(super) fn table_options(table: &Table) -> StorageOptions {
     let name_length = |name: &str| u16::try_from(name.len()).unwrap_or(u16::MAX);
     let cell_columns = table.columns().iter().filter(|column| !column.is_primary_key());
     let (read_threshold, write_threshold) = table.options.thresholds();

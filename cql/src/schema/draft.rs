@@ -7,7 +7,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use terrace_storage::TableId;
+use terrace_storage::{Change, TableId};
 
 use super::{Keyspace, Schema, Table, TableChange};
 
@@ -19,6 +19,8 @@ pub(crate) struct Draft<'a> {
     pub author: Option<String>,
     /// A table to empty with the same command. A cluster cannot do that.
     pub truncated: Option<Arc<Table>>,
+    /// Further changes to log with the same command.
+    pub also: Vec<Change>,
     pub(super) name: String,
     pub(super) next_table_id: u64,
     /// `None` if the keyspace does not exist, or is to be dropped.
@@ -43,7 +45,8 @@ impl<'a> Draft<'a> {
     pub(super) fn new(schema: &'a Schema, name: &str, spares: &mut Spares) -> Self {
         let keyspace = schema.keyspaces.get(name).map(|current| spares.copy_of(current));
         let (name, next_table_id) = (name.to_owned(), schema.next_table_id);
-        Self { schema, author: None, truncated: None, name, next_table_id, keyspace, edited: Some(BTreeSet::new()) }
+        let (author, truncated, also) = Default::default();
+        Self { schema, author, truncated, also, name, next_table_id, keyspace, edited: Some(BTreeSet::new()) }
     }
 
     /// An id that no table or index has ever had.

@@ -6,6 +6,8 @@
 //!
 //! A change to one table costs the same however many there are. It is made on a `draft` that reuses an earlier copy of
 //! the keyspace, and the components that follow the schema ask `stored_tables` what has changed.
+//!
+//! The tables that a restore is filling are `staged` outside the schema.
 
 mod command;
 mod compaction;
@@ -20,6 +22,7 @@ mod resource;
 mod roles;
 mod size;
 mod snapshot;
+mod staged;
 mod stored_tables;
 mod table;
 mod type_class;
@@ -38,6 +41,7 @@ pub use roles::Roles;
 pub(crate) use roles::{MAX_ROLE_NAME, Role};
 pub(crate) use size::{check_size, check_statement_size, check_table_size};
 pub use snapshot::{Schema, keyspace_of};
+pub(crate) use staged::StagedTables;
 pub(crate) use stored_tables::{StoredTables, TableChange};
 pub(crate) use table::Mask;
 pub use table::{Column, ColumnKind, DroppedColumn, Table};

@@ -48,6 +48,8 @@ struct TableRecord {
     compact: bool,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     masks: BTreeMap<u32, Mask>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_load: Option<Uuid>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,6 +131,7 @@ pub(super) fn put_table(table: &Table) -> Change {
         view: table.view.clone(),
         compact: table.is_compact,
         masks: table.masks.iter().map(|(id, mask)| (id.0, mask.clone())).collect(),
+        last_load: table.last_load,
     };
     put(format!("{TABLE_PREFIX}{}", table.id), &record)
 }
@@ -257,6 +260,7 @@ fn load_table(record: TableRecord, keyspace: Option<&mut Keyspace>) -> Result<()
     table.indexes = indexes.collect();
     (table.options, table.view, table.is_compact) = (record.options, record.view, record.compact);
     table.masks = record.masks.into_iter().map(|(id, mask)| (ColumnId(id), mask)).collect();
+    table.last_load = record.last_load;
     keyspace.put_table(table);
     Ok(())
 }

@@ -15,7 +15,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
 use super::draft::{KeyspaceChange, Spares};
-use super::{Draft, Keyspace, Roles, Schema, StoredTables, TableChange, command, records};
+use super::{Draft, Keyspace, Roles, Schema, StagedTables, StoredTables, TableChange, command, records};
 use crate::timestamps::commit_wait;
 use crate::topology::Topology;
 use crate::{Error, Result, Store};
@@ -120,11 +120,15 @@ impl SchemaRegistry {
         let edited = edit(&mut draft);
         let edited_at = topology.store().now();
         let head = SchemaHead { version: Uuid::new_v4(), next_table_id: draft.next_table_id, ..state.head };
-        let truncated = draft.truncated.take();
+        let (truncated, also) = (draft.truncated.take(), std::mem::take(&mut draft.also));
         let (author, change, mut next) = (draft.author.take(), draft.finish(), Schema::clone(&schema));
         let logged: Result<_> = async {
             let (result, mut changes) = (edited?, command::difference(&change));
             changes.extend(truncated.iter().map(|table| Change::TruncateTable(table.id)));
+            changes.extend(also);
+            if change.before.is_some() && change.after.is_none() {
+                changes.extend(StagedTables::load(topology.store())?.discard(|it| it.keyspace == name));
+            }
             if changes.is_empty() {
                 return Ok(None);
             }

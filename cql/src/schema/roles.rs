@@ -193,6 +193,27 @@ impl Roles {
         }
     }
 
+    /// Adds the roles of `saved` that do not exist, without their permissions. Those that exist keep their passwords.
+    pub(crate) fn restore_roles(&mut self, saved: &Roles) {
+        let missing: Vec<_> = saved.iter().filter(|(name, _)| self.get(name).is_none()).collect();
+        for (name, role) in missing {
+            let Role { id, can_login, is_superuser, hash, member_of, .. } = role.clone();
+            self.0.insert(name.into(), Role { id, can_login, is_superuser, hash, member_of, ..Role::default() }.into());
+        }
+    }
+
+    /// Gives the roles the permissions that they have in `saved`, on the resources that pass a test. Another role of the same
+    /// name gets none.
+    pub(crate) fn restore_grants(&mut self, saved: &Roles, test: impl Fn(&Resource) -> bool) {
+        for (name, old) in saved.iter() {
+            for (resource, &permissions) in old.grants().filter(|(resource, _)| test(resource)) {
+                if let Some(role) = self.0.get_mut(name).filter(|role| role.id == old.id) {
+                    Arc::make_mut(role).edit_grant(resource, |now| now | permissions);
+                }
+            }
+        }
+    }
+
     /// A role and all that it was granted, directly or not.
     pub(crate) fn closure<'a>(&'a self, name: &'a str) -> BTreeMap<&'a str, &'a Role> {
         let (mut found, mut next) = (BTreeMap::new(), vec![name]);

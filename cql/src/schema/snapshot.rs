@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use terrace_storage::Metadata;
 use uuid::Uuid;
 
-use super::{Keyspace, KeyspaceKind, Roles, Table};
+use super::{Keyspace, KeyspaceKind, Roles, Table, records};
 use crate::syntax::ast::QualifiedName;
 use crate::{Error, Result, invalid};
 
@@ -25,6 +26,14 @@ pub struct Schema {
 }
 
 impl Schema {
+    /// The users' keyspaces and the roles that a backup or a snapshot has in its metadata.
+    pub fn from_metadata(metadata: &Metadata) -> Result<Self> {
+        let mut keyspaces = BTreeMap::new();
+        records::load(metadata, &mut keyspaces)?;
+        let keyspaces = keyspaces.into_iter().map(|(name, keyspace)| (name, Arc::new(keyspace))).collect();
+        Ok(Self { keyspaces, roles: Roles::load(metadata)?, ..Self::default() })
+    }
+
     /// The keyspace with this name.
     pub fn keyspace(&self, name: &str) -> Result<&Arc<Keyspace>> {
         self.keyspaces

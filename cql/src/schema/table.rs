@@ -36,6 +36,8 @@ pub struct Table {
     /// `COMPACT STORAGE`.
     pub(crate) is_compact: bool,
     pub(crate) masks: BTreeMap<ColumnId, Mask>,
+    /// Changes whenever rows have come as files, and so are in no archived log.
+    pub(crate) last_load: Option<Uuid>,
     /// In the order of `SELECT *`.
     columns: Vec<Column>,
     /// Where the clustering, the static and the regular columns start in `columns`.
@@ -149,6 +151,7 @@ impl Table {
             view: None,
             is_compact: false,
             masks: BTreeMap::new(),
+            last_load: None,
             columns,
             starts: [0; 3],
             by_name: Vec::new(),
@@ -160,6 +163,11 @@ impl Table {
     /// What makes the table a materialized view, if it is one.
     pub fn view(&self) -> Option<&View> {
         self.view.as_ref()
+    }
+
+    /// Names the last restore or import that gave the table rows as files. No archived log has those rows.
+    pub fn last_load(&self) -> Option<Uuid> {
+        self.last_load
     }
 
     /// Whether the table has `COMPACT STORAGE` and clustering columns. A row may then leave out the last of those.

@@ -164,8 +164,10 @@ struct Change<'a> {
 
 impl Change<'_> {
     async fn derive(&self, refreshed: Option<TableId>, source: Derivation<'_>) -> Result<Mutation> {
+        // A table without clustering columns has only head rows, which the marker of a refresh cannot cover.
+        let has_only_heads = refreshed.is_some() && self.rules.iter().any(|rule| rule.base.clustering().is_empty());
         let mut views = Mutation::new();
-        for range in ranges_of(self.edits.view()) {
+        for range in if has_only_heads { vec![Span::ALL.into()] } else { ranges_of(self.edits.view()) } {
             let mut rest = Some(range);
             while let Some(range) = rest {
                 let (stored, read);

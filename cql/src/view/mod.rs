@@ -14,6 +14,6 @@ mod registry;
 mod row;
 mod rule;
 
-pub(crate) use registry::Views;
+pub(crate) use registry::{Views, renew};
 pub(crate) use row::base_row;
 pub(crate) use rule::check_filter;

@@ -187,7 +187,7 @@ impl Views {
 }
 
 /// Renews the views of a table. A deadline after `noted` stays, since it is another truncation's.
-fn renew(draft: &mut Draft<'_>, keyspace: &str, base: &str, noted: Timestamp) -> Result<()> {
+pub(crate) fn renew(draft: &mut Draft<'_>, keyspace: &str, base: &str, noted: Timestamp) -> Result<()> {
     let ids: Vec<_> = draft.schema.keyspace(keyspace)?.views_of(base).map(|_| draft.new_table_id()).collect();
     let mut ids = ids.into_iter();
     edit_views(draft, keyspace, base, |view, id| {

@@ -47,6 +47,15 @@ async fn a_wide_partition_is_built_in_pieces_and_deleted_in_parts() {
 }
 
 #[tokio::test]
+async fn a_view_is_built_of_a_table_without_clustering_columns() {
+    let node = Node::with(&["CREATE TABLE t (k int PRIMARY KEY, c int, v int)"]).await;
+    node.load(INSERT, (0..600).map(|k| [k, 0, k % 7])).await;
+    node.run("CREATE MATERIALIZED VIEW mv AS SELECT * FROM t WHERE k IS NOT NULL AND v IS NOT NULL PRIMARY KEY (v, k)")
+        .await;
+    assert_in_step(&node, 600).await;
+}
+
+#[tokio::test]
 async fn writes_that_are_under_way_when_a_view_is_created_reach_it() {
     for lag in [0, 1, 3, 20] {
         let node = Node::with(&[TABLE]).await;

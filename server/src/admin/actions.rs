@@ -7,6 +7,10 @@
 //! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl`, `force` | The snapshot, as JSON |
 //! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
 //! | `/repair` | `keyspace` | What it has found, as JSON |
+//! | `/backup` | | The backup, as JSON |
+//! | `/listbackups` | `from` | The backups, as JSON |
+//! | `/verifybackup` | `from`, `at` | What it has found, as JSON |
+//! | `/restore` | `from`, `at`, `name`, `as`, one of `overwrite=true` and `merge=true` | What it has done, as JSON |
 //! | `/drain` | | Text |
 //! | `/decommission` | `force` | Text |
 //! | `/removenode` | `host_ids`, separated by commas; `force` | Text |
@@ -23,6 +27,7 @@ use terrace_cluster::{Cluster, Tier};
 use terrace_storage::{Database, TableId};
 use uuid::Uuid;
 
+use super::backups;
 use super::error::{Result, failure};
 use super::node::Phase;
 use super::routes::AdminServer;
@@ -72,6 +77,10 @@ pub fn routes() -> Router<Arc<AdminServer>> {
         .route("/snapshot", post(snapshot))
         .route("/clearsnapshot", post(clear_snapshots))
         .route("/repair", post(super::repair::repair))
+        .route("/backup", post(backups::backup))
+        .route("/listbackups", post(backups::list))
+        .route("/verifybackup", post(backups::verify))
+        .route("/restore", post(backups::restore))
         .route("/drain", post(drain))
         .route("/decommission", post(decommission))
         .route("/removenode", post(remove_nodes))

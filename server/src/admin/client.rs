@@ -38,8 +38,8 @@ impl Client<'_> {
         serde_json::from_str(json).with_context(|| self.unreachable())
     }
 
-    /// Waits for an action to be done, and meanwhile shows the groups that are moving, or the server's largest flush or
-    /// compaction.
+    /// Waits for an action to be done, and meanwhile shows the progress of a backup or a restore, the groups that are moving,
+    /// or the server's largest flush or compaction.
     pub fn run_action(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
         let given = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let request = minreq::post(format!("http://{}/{action}", self.address));
@@ -50,7 +50,15 @@ impl Client<'_> {
                 let (mut progress, mut most) = (Progress::default(), 0);
                 while done.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
                     let Ok(status) = self.status() else { continue };
-                    if let Some(left @ 1..) = status.cluster.map(|it| it.moving).filter(|_| action == "decommission") {
+                    let of_backups = match action {
+                        "backup" => status.backups.backup,
+                        _ => status.backups.restore.filter(|_| matches!(action, "restore" | "verifybackup")),
+                    };
+                    if let Some(work) = of_backups {
+                        progress.show(&work.step, work.share, &format!("{} moved", ByteSize(work.bytes)));
+                    } else if let Some(left @ 1..) =
+                        status.cluster.map(|it| it.moving).filter(|_| action == "decommission")
+                    {
                         most = left.max(most);
                         progress.show(
                             "moving replicas",

@@ -1,10 +1,12 @@
 //! `terrace admin`: the verbs of nodetool, and a few more.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde::Serialize;
+use terrace_backup::Verification;
 
+use super::backups;
 use super::client::{Client, Parameter};
 use super::credential::Credential;
 use super::repair::Repair;
@@ -73,6 +75,14 @@ enum Action {
     ListSnapshots,
     /// Remove snapshots
     ClearSnapshot(Selection),
+    /// Take a backup of the node, or of its whole cluster, to backup.url, and return when it is complete
+    Backup,
+    /// Show the backups, and the spans of time that they can restore
+    ListBackups(backups::Source),
+    /// Read and check every object of the backups. Exit with 1 if one is missing or damaged
+    VerifyBackup(backups::Source),
+    /// Restore tables from a backup or a snapshot into the running node or cluster
+    Restore(backups::Restore),
     /// Compare the replicas of every slice, and rebuild those that are damaged or differ. Exit with 1 if a problem is left
     Repair {
         /// Only this keyspace
@@ -135,7 +145,7 @@ impl Output {
 /// Sends the request and prints the answer.
 pub fn run(arguments: &Arguments) -> Result<()> {
     let client = Client { address: &arguments.addr, credential: &arguments.credential };
-    let mut problems = 0;
+    let mut failure = None;
     let Output(json, text) = match &arguments.action {
         Action::Status => Output::of(client.status()?, report::status),
         Action::Info => Output::of(client.status()?, report::info),
@@ -166,8 +176,21 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
         Action::Repair { keyspace } => {
             let repair: Repair = client.parse(&client.run_action("repair", [("keyspace", keyspace.clone())])?)?;
-            problems = repair.problems.len();
+            failure = (!repair.problems.is_empty()).then_some("the repair has left problems");
             Output::of(repair, ToString::to_string)
+        }
+        Action::Backup => Output::of(client.parse(&client.run_action("backup", [])?)?, backups::report_backup),
+        Action::ListBackups(source) => {
+            let list: Vec<_> = client.parse(&client.run_action("listbackups", source.parameters())?)?;
+            Output::of(list, |list| backups::report_list(list))
+        }
+        Action::VerifyBackup(source) => {
+            let found: Verification = client.parse(&client.run_action("verifybackup", source.parameters())?)?;
+            failure = (!found.problems.is_empty()).then_some("some objects are missing or damaged");
+            Output::of(found, backups::report_verification)
+        }
+        Action::Restore(restore) => {
+            Output::of(client.parse(&client.run_action("restore", restore.parameters())?)?, backups::report_restore)
         }
         Action::Drain => Output::message(client.run_action("drain", [])?),
         Action::Decommission { force } => {
@@ -180,6 +203,5 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }?;
     let text = if arguments.json { format!("{json:#}\n") } else { text };
     crate::print(text.as_bytes())?;
-    ensure!(problems == 0, "the repair has left problems");
-    Ok(())
+    failure.map_or(Ok(()), |failure| Err(anyhow!(failure)))
 }

@@ -3,11 +3,12 @@
 //! - `routes` serves the port for a `node`. `actions` are the routes that change something, `auth` checks their
 //!   credentials, and `error` is how any of them fails.
 //! - `command` is `terrace admin`. Its `client` makes the requests, with what `credential` finds.
-//! - `status`, `cache`, `snapshots` and `thresholds` are the messages between the two. `report` shows them as text, and
+//! - `status`, `backups`, `cache`, `snapshots` and `thresholds` are the messages between the two. `report` shows them as text, and
 //!   `page` as a web page with a `chart`.
 
 mod actions;
 mod auth;
+mod backups;
 mod cache;
 mod chart;
 mod client;

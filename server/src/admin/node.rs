@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use terrace_backup::Backups;
 use terrace_cluster::Cluster;
 use terrace_cql::Engine;
 use terrace_storage::Database;
@@ -23,6 +24,7 @@ pub struct Node {
     pub database: Database,
     pub cluster: Option<Arc<Cluster>>,
     pub engine: Arc<Engine>,
+    pub backups: Arc<Backups>,
     pub address: SocketAddr,
     pub auth: AdminAuth,
 }

@@ -18,7 +18,14 @@ pub fn status(status: &Status) -> String {
     for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &status.tables {
         tables.row([name, sstables, &ByteSize(*sstable_bytes), &ByteSize(*memtable_bytes), partitions]);
     }
-    format!("Terrace {}\n\n{warnings}{nodes}\n{tables}", status.headline())
+    format!("Terrace {}\n\n{warnings}{nodes}\n{}{tables}", status.headline(), backups(&status.backups))
+}
+
+fn backups(status: &terrace_backup::Status) -> String {
+    let time = |time: Option<_>| time.map_or("never".into(), terrace_backup::format_time);
+    let (last, archived) = (time(status.last_backup), time(status.archived_until));
+    let line = |url: &String| format!("last backup: {last}; log archived until: {archived}; in {}\n\n", printable(url));
+    status.url.as_ref().map(line).unwrap_or_default()
 }
 
 fn standalone(status: &Status) -> String {

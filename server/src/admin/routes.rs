@@ -125,6 +125,7 @@ async fn ready(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
 async fn metrics(State(admin): State<Arc<AdminServer>>) -> impl IntoResponse {
     admin.node.get().and_then(|node| node.cluster.as_ref()).inspect(|cluster| cluster.report_gauges());
     admin.node.get().inspect(|node| crate::telemetry::report_engine(&node.engine));
+    admin.node.get().inspect(|node| node.backups.report_gauges());
     let tables = admin.node.get().map(|node| node.database.report_gauges().tables).unwrap_or_default();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.exporter.render(&tables))
 }

@@ -34,6 +34,8 @@ pub struct Status {
     pub snapshots: usize,
     /// The bytes that removing all snapshots would free.
     pub snapshot_bytes: u64,
+    #[serde(default)]
+    pub backups: terrace_backup::Status,
     pub compactions: Compactions,
     pub cache: Cache,
     pub tables: Vec<Table>,
@@ -106,6 +108,7 @@ impl Status {
             catalogue_entries: storage.catalogue_entries,
             snapshots: storage.snapshots,
             snapshot_bytes: storage.snapshot_bytes,
+            backups: node.backups.status(),
             compactions: Compactions {
                 pending: storage.pending_compactions,
                 running: storage.tasks.into_iter().map(Task::from).collect(),
@@ -131,7 +134,11 @@ impl Status {
                 "stalled" => Some(format!("A DISK HANGS, fails or is very slow on {}", node.cql_address)),
                 _ => None,
             });
-        stopped.chain(damage).chain(sick).chain(unavailable).chain(self.cache.warnings()).collect()
+        let terrace_backup::Status { archive_problem, backup_problem, has_gap, .. } = &self.backups;
+        let backups = (archive_problem.iter().map(|problem| format!("THE LOG IS NOT ARCHIVED: {problem}")))
+            .chain(backup_problem.iter().map(|problem| format!("BACKUPS: {problem}")))
+            .chain(has_gap.then(|| "BACKUPS: the present cannot be restored until the next backup".into()));
+        stopped.chain(damage).chain(sick).chain(unavailable).chain(backups).chain(self.cache.warnings()).collect()
     }
 
     /// The version, the address and the uptime.

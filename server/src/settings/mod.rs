@@ -2,11 +2,12 @@
 //!
 //! - `layers` merges the file, the environment and the command line into text by key.
 //! - A `file` is TOML or `yaml`, in any `encoding`. `cassandra` translates a `cassandra.yaml`.
-//! - `values` parses the text, for this module and for the sections `access`, `cluster` and `storage`.
+//! - `values` parses the text, for this module and for the sections `access`, `backup`, `cluster` and `storage`.
 //! - `memory` finds the size that budgets default from, and `location` keeps a node's datacenter and rack fixed.
 //! - `effective` shows the outcome.
 
 mod access;
+mod backup;
 mod cassandra;
 mod cluster;
 mod descriptions;
@@ -63,6 +64,7 @@ pub struct Settings {
     pub storage: Options,
     pub compaction: CompactionLimits,
     pub scrub_period: Option<Duration>,
+    pub backup: terrace_backup::Options,
     /// `None` for a standalone node.
     pub cluster: Option<terrace_cluster::Options>,
     pub cluster_tuning: terrace_cluster::Tuning,
@@ -102,7 +104,8 @@ impl Settings {
         let tier = cluster::tier(&mut layers)?;
         let storage = storage::take(&mut layers, memory, tier)?;
         let scrub_period = layers.take("scrub.period", lifetime, "30d")?;
-        let cluster_tuning = cluster::tuning(&mut layers, scrub_period)?;
+        let (mut cluster_tuning, backup) = (cluster::tuning(&mut layers, scrub_period)?, backup::take(&mut layers)?);
+        cluster_tuning.archive_log_size = backup.url.as_ref().map_or(0, |_| backup.log_size);
         Ok(Self {
             listen: layers.take("listen", address, "127.0.0.1:9042")?,
             admin_listen: layers.take("admin_listen", address, ADMIN_ADDRESS)?,
@@ -118,6 +121,7 @@ impl Settings {
             cluster: cluster::take(&mut layers, (tier, &cluster_tuning), &node, &storage)?,
             cluster_tuning,
             scrub_period,
+            backup,
             node,
             from_snitch,
             storage,

@@ -20,6 +20,8 @@ pub fn start_log(level: LevelFilter, format: LogFormat) {
         .log_internal_errors(false);
     // openraft reports every message that is lost, for each group. The cluster says once what matters of that.
     let own = Targets::new().with_default(level).with_target("openraft", LevelFilter::OFF);
+    // The client of S3 reports each retry.
+    let own = own.with_target("object_store", level.min(LevelFilter::WARN));
     match format {
         LogFormat::Text => log.finish().with(own).init(),
         LogFormat::Json => log.json().flatten_event(true).finish().with(own).init(),

@@ -58,7 +58,8 @@ pub(super) struct Components {
 }
 
 impl Components {
-    pub fn open(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>) -> Result<Self> {
+    /// With `keeps_log`, no part of the log is removed until the layer above allows it.
+    pub fn open(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>, keeps_log: bool) -> Result<Self> {
         let data_dir = Dir::lock(&env.fs, &options.data_dir, SSTABLE.extension)?;
         let log_dir = Dir::lock(&env.fs, &options.log_dir, COMMIT_LOG.extension)?;
         let catalogue_dir = Dir::lock(&env.fs, &options.catalogue_dir, CATALOGUE.extension)?;
@@ -104,9 +105,9 @@ impl Components {
         let read_memory = MemoryBudget::new(options.read_memory_size(), metrics.clone());
         let free_space =
             Arc::new(FreeSpace::new(dirs, spares, versions.clone(), context.clone(), health.clone(), progress.clone()));
-        let external_start = match decoder {
-            Some(_) => manifest.positions.log_start.unwrap_or(LogPosition(1)),
-            None => LogPosition(u64::MAX),
+        let external_start = match keeps_log {
+            true => manifest.positions.log_start.unwrap_or(LogPosition(1)),
+            false => LogPosition(u64::MAX),
         };
         let log = Arc::new(CommitLog::new(
             log_files.clone(),

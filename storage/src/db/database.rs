@@ -25,7 +25,7 @@ use crate::repair;
 use crate::request::{Intent, Piece, Read, Scan, ScanPage};
 use crate::segmented_log::LogOffset;
 use crate::snapshot::Snapshot;
-use crate::transfer::{CachedRows, Download, Export, ExportSource, Ingester, RunEditor};
+use crate::transfer::{CachedRows, Download, Export, ExportSource, Ingester, LoadFolder, RunEditor};
 use crate::tree::{AppliedVersion, Origin, PartitionVisitor, Searcher, Tree, TreeReader};
 
 /// A handle to an open database. Clones share it. Its futures need no particular runtime.
@@ -56,8 +56,19 @@ impl Database {
     /// Like [`Database::open`], for a database whose log may hold external records. It keeps all of those until
     /// [`Database::keep_external_records_from`] is called.
     pub fn open_with(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>) -> Result<Self> {
+        let keeps_log = decoder.is_some();
+        Self::open_parts(options, env, decoder, keeps_log)
+    }
+
+    /// Like [`Database::open`], for a database whose log is [archived](crate::store::Archivable). It keeps all of the log
+    /// until told otherwise.
+    pub fn open_archived(options: Options, env: Env) -> Result<Self> {
+        Self::open_parts(options, env, None, true)
+    }
+
+    fn open_parts(options: Options, env: Env, decoder: Option<RecordDecoder<'_>>, keeps_log: bool) -> Result<Self> {
         let read_threads = if options.background { options.read_threads.max(1) } else { 0 };
-        let parts = Components::open(options, env, decoder)?;
+        let parts = Components::open(options, env, decoder, keeps_log)?;
         let reader = TreeReader::new(
             read_threads,
             parts.versions.clone(),
@@ -313,6 +324,25 @@ impl Database {
         self.0.parts.log.read_external(offset, length, visit)
     }
 
+    /// Visits the next external records from `offset` on. Returns where to go on, or `None` if the log ends at `offset`.
+    /// Blocks.
+    pub fn read_external_from(&self, offset: LogOffset, visit: &mut dyn FnMut(&[u8])) -> Result<Option<LogOffset>> {
+        self.read_log_from(offset, &mut |_, record| Record::external_bytes(record).into_iter().for_each(&mut *visit))
+    }
+
+    pub(crate) fn read_log_from(
+        &self,
+        offset: LogOffset,
+        visit: &mut dyn FnMut(LogPosition, &[u8]),
+    ) -> Result<Option<LogOffset>> {
+        self.0.parts.log.read_from(offset, visit)
+    }
+
+    /// The first segment to keep, so that the log has about `budget` bytes. While a disk is full, that is the last. Blocks.
+    pub fn log_horizon(&self, budget: u64) -> LogPosition {
+        self.0.parts.log.horizon(budget)
+    }
+
     /// The segments of the log, oldest first.
     pub fn log_segments(&self) -> Vec<LogSegment> {
         self.0.parts.log.segments()
@@ -454,7 +484,35 @@ impl Database {
     /// The tree's rows in the cache are dropped. An export that is damaged is refused, and changes nothing.
     pub fn ingest(&self, tree: TableId, source: &dyn ExportSource, tokens: RangeInclusive<Token>) -> Result<u64> {
         let Components { context, pipeline, flusher, .. } = &self.0.parts;
-        Ingester { context, pipeline, flusher }.ingest(tree, source, &tokens)
+        Ingester { context, pipeline, flusher, checks_files: true, replaces: false }.ingest(tree, source, &tokens)
+    }
+
+    /// Like [`Database::ingest`], and removes in the same step what the tree had within the tokens, to which nothing may be
+    /// written meanwhile.
+    pub fn replace_range(
+        &self,
+        tree: TableId,
+        source: &dyn ExportSource,
+        tokens: RangeInclusive<Token>,
+    ) -> Result<u64> {
+        let Components { context, pipeline, flusher, .. } = &self.0.parts;
+        Ingester { context, pipeline, flusher, checks_files: true, replaces: true }.ingest(tree, source, &tokens)
+    }
+
+    /// Like [`Database::ingest`], for files that were checked on their way into the folder. They are linked, and not read.
+    pub fn ingest_load(&self, tree: TableId, load: &LoadFolder, tokens: RangeInclusive<Token>) -> Result<u64> {
+        let Components { context, pipeline, flusher, .. } = &self.0.parts;
+        Ingester { context, pipeline, flusher, checks_files: false, replaces: false }.ingest(tree, load, &tokens)
+    }
+
+    /// The folder of the bulk load with this id, which need not exist.
+    pub fn load_folder(&self, id: u64) -> LoadFolder {
+        LoadFolder::new(&self.0.parts.context.dir, id, self.0.parts.free_space.clone())
+    }
+
+    /// The ids of the bulk loads whose folders have not been removed. Blocks.
+    pub fn loads(&self) -> Vec<u64> {
+        LoadFolder::ids(&self.0.parts.context.dir)
     }
 
     /// Removes all that these trees have within a range of tokens, to which nothing may be written meanwhile. Blocks until
@@ -528,6 +586,11 @@ impl Database {
 
 /// Status.
 impl Database {
+    /// A random number that names the database for as long as its files exist.
+    pub fn id(&self) -> u64 {
+        self.0.parts.snapshotter.database_id
+    }
+
     /// The metadata that commands have left.
     pub fn metadata(&self) -> Metadata {
         self.0.parts.versions.version().metadata().map(|(name, value)| (name.into(), value.into())).collect()

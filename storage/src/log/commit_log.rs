@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::env::Clock;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
 use crate::free_space::FreeSpace;
 use crate::health::Health;
@@ -25,6 +25,7 @@ use crate::signal::Signal;
 const IDLE_PERIOD: Seconds = 5;
 /// A log that takes less than this is not worth shrinking.
 const SMALL_LOG: u64 = 1 << 20;
+const SEQUENTIAL_READ: u64 = 1 << 20;
 
 /// One file of the commit log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +34,12 @@ pub struct LogSegment {
     pub first: LogPosition,
     /// The bytes written to the segment.
     pub bytes: u64,
+}
+
+impl LogSegment {
+    pub(crate) fn start(&self) -> LogOffset {
+        LogOffset { segment: self.first, offset: HEADER_LEN as u64 }
+    }
 }
 
 /// The lock of the segments, which are `None` only while they are being replayed.
@@ -240,9 +247,36 @@ impl CommitLog {
 
     /// Visits the external records within `length` bytes from `offset`, in its segment. Blocks.
     pub fn read_external(&self, offset: LogOffset, length: u64, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
-        read_window(&self.files, offset, length, &mut |record| {
-            Record::external_bytes(record).into_iter().for_each(&mut *visit);
-        })
+        let mut visit = |_, record: &[u8]| Record::external_bytes(record).into_iter().for_each(&mut *visit);
+        read_window(&self.files, offset, length, &mut visit).map(drop)
+    }
+
+    /// Visits the next records from the frame at `offset` on. Returns where to go on, or `None` if the log ends at `offset`.
+    /// Blocks.
+    pub fn read_from(&self, offset: LogOffset, visit: &mut dyn FnMut(LogPosition, &[u8])) -> Result<Option<LogOffset>> {
+        let segments = self.segments();
+        let mut rest = segments.iter().skip_while(|segment| segment.first != offset.segment);
+        let unreadable = || Error::corrupt(&self.files.dir.path_of(offset.segment.0), "it is damaged, or was removed");
+        match rest.next().ok_or_else(unreadable)?.bytes.saturating_sub(offset.offset) {
+            0 => Ok(rest.next().map(LogSegment::start)),
+            left => match read_window(&self.files, offset, left.min(SEQUENTIAL_READ), visit)? {
+                end if end > offset.offset => Ok(Some(LogOffset { offset: end, ..offset })),
+                _ => Err(unreadable()),
+            },
+        }
+    }
+
+    /// The first segment to keep, so that the log has about `budget` bytes. While a disk is full, that is the last.
+    pub fn horizon(&self, budget: u64) -> LogPosition {
+        let (budget, mut kept, mut horizon) =
+            (self.free_space.check().map_or(0, |()| budget), 0, LogPosition::default());
+        for segment in self.segments().into_iter().rev() {
+            (kept, horizon) = (kept + segment.bytes, segment.first);
+            if kept >= budget {
+                break;
+            }
+        }
+        horizon
     }
 
     pub fn external_start(&self) -> LogPosition {

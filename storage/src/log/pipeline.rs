@@ -216,8 +216,9 @@ impl Pipeline {
             let log = log.unwrap_or_else(|| self.log.lock());
             self.health.check()?;
 
-            let mut frame = Frame::with_capacity(size);
-            records.iter().for_each(|record| record.add_to(&mut frame));
+            let (mut frame, mut time) =
+                (Frame::with_capacity(size), (source == Source::Queue).then(|| self.clock.now()));
+            records.iter().for_each(|record| record.add_to(&mut frame, time.take()));
             let syncs = source == Source::Queue && self.options.sync == SyncMode::Group;
             let (first, offset) = self.log.append(log, frame, syncs)?;
             self.metrics.log_records.increment(records.len() as u64);

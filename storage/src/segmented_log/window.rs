@@ -4,15 +4,16 @@ use super::frame::{self, Header};
 use super::{LogFiles, LogOffset};
 use crate::env::Access;
 use crate::error::Result;
+use crate::model::LogPosition;
 
 /// Visits the records of the frames that start within `length` bytes from `frame_offset`, up to the first that is not
-/// valid.
+/// valid, each with its position. Returns the offset after the last of those frames.
 pub(crate) fn read_window(
     files: &LogFiles,
     frame_offset: LogOffset,
     length: u64,
-    visit: &mut dyn FnMut(&[u8]),
-) -> Result<()> {
+    visit: &mut dyn FnMut(LogPosition, &[u8]),
+) -> Result<u64> {
     let (file, key) = (files.dir.open(frame_offset.segment.0, Access::ReadOnly)?, files.key(frame_offset.segment.0));
     let (start, rest) = (frame_offset.offset as usize, file.size()?.saturating_sub(frame_offset.offset));
     let mut bytes = file.read(frame_offset.offset, rest.min(length + frame::HEADER_LEN as u64) as usize)?;
@@ -24,8 +25,8 @@ pub(crate) fn read_window(
             bytes.extend(file.read((start + bytes.len()) as u64, missing)?);
         }
         let Some(mut records) = header.records_in(&bytes[offset - start..], key) else { break };
-        std::iter::from_fn(|| records.bytes()).for_each(&mut *visit);
+        (header.first.0..).zip(std::iter::from_fn(|| records.bytes())).for_each(|(at, it)| visit(LogPosition(at), it));
         offset = header.end();
     }
-    Ok(())
+    Ok(offset as u64)
 }

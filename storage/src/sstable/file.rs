@@ -461,6 +461,13 @@ impl SsTableFile {
         self.read_from_disk(&self.open_data()?, buffer, offset, Purpose::Maintenance)
     }
 
+    /// Reads the file itself, and no copy of its index, giving way to queries.
+    pub fn check_checksums(&self) -> Result<()> {
+        let file = self.open_data()?;
+        let read = |buffer: &mut [u8], offset| self.read_from_disk(&file, buffer, offset, Purpose::Maintenance);
+        super::check_checksums(&file, &self.info, &read)
+    }
+
     fn open_data(&self) -> Result<File> {
         self.context.dir_of(self.info.id.is_fast).open(self.number(), Access::ReadOnly)
     }

@@ -14,11 +14,13 @@
 //! - A file has its own parts of its table's secondary indexes `attached`.
 //! - A `run` is SSTables side by side, each a file clipped to a range of keys. A `run_cursor` walks one, with a
 //!   `file_cursor`. `lookup` opens the cursors for a read.
+//! - `checksums` checks a file quickly. `scrub` decodes all of one, and gets what it can from a damaged one.
 
 mod attached;
 mod block;
 mod block_cache;
 mod bloom;
+mod checksums;
 mod columns;
 mod compressor;
 mod context;
@@ -42,6 +44,7 @@ mod writer;
 
 pub(crate) use attached::{AttachmentBuilder, RowTable, TermPart, VectorPart};
 pub(crate) use block_cache::BlockCache;
+pub(crate) use checksums::check_checksums;
 pub(crate) use compressor::Compression;
 pub(crate) use context::{FileId, LiveFiles, SsTableContext};
 pub(crate) use file::{Listing, Purpose, SsTableFile, would_block};

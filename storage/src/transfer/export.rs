@@ -66,6 +66,15 @@ impl Export {
         self.files.values().map(describe).collect()
     }
 
+    /// Reads a file, and fails unless its rows and its index pass their checksums. It gives way to queries. Blocks.
+    pub fn check(&self, file: u64) -> Result<()> {
+        self.file(file)?.check_checksums()
+    }
+
+    fn file(&self, number: u64) -> Result<&Arc<SsTableFile>> {
+        self.files.get(&number).ok_or_else(|| Error::Refused(format!("the export has no file {number}")))
+    }
+
     /// Links or copies the export into a new or empty folder, for [`ExportFolder`](super::ExportFolder). The listing
     /// comes last, so a folder that has one is whole. Blocks until it is durable.
     pub fn save(&self, folder: &Path) -> Result<()> {
@@ -89,8 +98,7 @@ impl ExportSource for Export {
 
     /// The read gives way to queries.
     fn read_at(&self, file: u64, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let found = self.files.get(&file).ok_or_else(|| Error::Refused(format!("the export has no file {file}")))?;
-        found.read_raw(buffer, offset)
+        self.file(file)?.read_raw(buffer, offset)
     }
 
     fn path(&self, file: u64) -> Option<PathBuf> {

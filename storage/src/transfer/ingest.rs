@@ -1,6 +1,7 @@
 //! Adopts the SSTables of an export, all in one edit of the manifest or not at all.
 //!
-//! Each file is linked or copied in under a new number, and every block of it is checked. Its bytes stay as they are: the
+//! Each file is linked or copied in under a new number, and every block of it is checked
+//! unless the caller has done that. Its bytes stay as they are: the
 //! manifest maps the ids by which it names its columns to this database's catalogue.
 
 use std::collections::BTreeMap;
@@ -23,6 +24,9 @@ pub(crate) struct Ingester<'a> {
     pub context: &'a Arc<SsTableContext>,
     pub pipeline: &'a Pipeline,
     pub flusher: &'a Flusher,
+    pub checks_files: bool,
+    /// Whether what the tree has within the tokens is removed in the same edit.
+    pub replaces: bool,
 }
 
 impl Ingester<'_> {
@@ -48,8 +52,9 @@ impl Ingester<'_> {
         }
         let runs: Vec<_> =
             runs.into_values().filter_map(|run| Run::new(self.context.new_number(), None, run)).collect();
-        if !runs.is_empty() {
-            RunEditor { pipeline: self.pipeline, flusher: self.flusher }.add(&tree, &runs)?;
+        if !runs.is_empty() || self.replaces {
+            let replaced = self.replaces.then_some(&wanted);
+            RunEditor { pipeline: self.pipeline, flusher: self.flusher }.add(&tree, &runs, replaced)?;
         }
         let size = files.values().map(|file| file.info.size).sum();
         self.context.metrics.ingested.increment(size);
@@ -87,6 +92,9 @@ impl Ingester<'_> {
             context
                 .dir
                 .copy_in(file.number(), theirs.size, |part, offset| source.read_at(theirs.id.number, part, offset))?;
+        }
+        if !self.checks_files {
+            return Ok(file);
         }
         let first_damage = sstable::scrub_file(&file, &mut |_, _, _| Ok(())).map(|found| found.into_iter().next());
         match first_damage.and_then(|found| found.map_or(Ok(()), |(error, _)| Err(error))) {

@@ -2,14 +2,17 @@
 //!
 //! An `export` is some files and a `listing` of them, which has their runs, their ranges and the catalogue entries that
 //! they use. An `ingest` adopts one from any [`ExportSource`], such as a `folder`, whole or clipped to a token range.
-//! A `download` collects another node's export. The `run_editor` publishes an ingest, and removes a token range.
+//! A `download` collects another node's export, and a `load_folder` that of a bulk load, which may be a `union` of several.
+//! The `run_editor` publishes an ingest, and removes a token range.
 
 mod download;
 mod export;
 mod folder;
 mod ingest;
 mod listing;
+mod load_folder;
 mod run_editor;
+mod union;
 
 use std::path::PathBuf;
 
@@ -17,8 +20,11 @@ pub use download::Download;
 pub use export::{Export, ExportedFile};
 pub use folder::ExportFolder;
 pub(crate) use ingest::Ingester;
+pub use listing::ExportListing;
+pub use load_folder::LoadFolder;
 pub use run_editor::CachedRows;
 pub(crate) use run_editor::RunEditor;
+pub use union::ExportUnion;
 
 use crate::error::Result;
 

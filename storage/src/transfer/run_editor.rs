@@ -30,8 +30,13 @@ pub(crate) struct RunEditor<'a> {
 }
 
 impl RunEditor<'_> {
-    pub fn add(&self, tree: &Tree, runs: &[Arc<Run>]) -> Result<()> {
+    /// Adds runs, in place of all that the tree has within the `replaced` tokens.
+    pub fn add(&self, tree: &Tree, runs: &[Arc<Run>], replaced: Option<&KeyRange>) -> Result<()> {
+        if replaced.is_some() {
+            self.flusher.flush(&[tree.id])?;
+        }
         let add = |tree: &mut Tree| {
+            replaced.inspect(|range| clip(tree, range));
             runs.iter().for_each(|run| tree.set_run(run.id, Some(run.clone())));
             // The new rows may be older than a tombstone that a compaction is purging.
             tree.purges.iter().for_each(|purge| purge.note_conflict());
@@ -45,12 +50,7 @@ impl RunEditor<'_> {
     /// Flushes these trees, and clips a range of tokens off their SSTables.
     pub fn remove(&self, trees: &[TableId], tokens: &RangeInclusive<Token>, cached: CachedRows) -> Result<()> {
         let (versions, range) = (&self.flusher.versions, KeyRange::of_tokens(tokens));
-        let clip = |tree: &mut Tree| {
-            for run in tree.runs.clone().into_iter().filter(|run| !run.overlapping(&range).is_empty()) {
-                tree.set_run(run.id, Run::new(run.id, run.merging_into, run.without(&range)));
-            }
-            tree.removals += 1;
-        };
+        let clip = |tree: &mut Tree| clip(tree, &range);
         self.flusher.flush(trees)?;
         for &id in trees {
             let has_some = |tree: &&Arc<Tree>| tree.runs.iter().any(|run| !run.overlapping(&range).is_empty());
@@ -97,4 +97,11 @@ impl RunEditor<'_> {
             }
         }
     }
+}
+
+fn clip(tree: &mut Tree, range: &KeyRange) {
+    for run in tree.runs.clone().into_iter().filter(|run| !run.overlapping(range).is_empty()) {
+        tree.set_run(run.id, Run::new(run.id, run.merging_into, run.without(range)));
+    }
+    tree.removals += 1;
 }

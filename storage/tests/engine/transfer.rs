@@ -169,6 +169,22 @@ fn a_crash_at_any_call_leaves_all_of_an_ingest_or_none_and_no_stale_row_in_the_c
 }
 
 #[test]
+fn a_crash_at_any_call_leaves_a_replaced_range_as_it_was_or_as_the_export_has_it() {
+    let (from, mut outcomes) = (source(), [0, 0]);
+    let export = from.db.export(TABLE, ALL_TOKENS).unwrap();
+    at_each_call(
+        || destination(options()),
+        |to| to.db.replace_range(TABLE, &Remote(&export, None), ALL_TOKENS).map(drop),
+        |to| {
+            let is_replaced = (0..ROWS).all(|key| to.get(key) == from.get(key));
+            assert!(is_replaced || has(to, &(Token::MAX..=Token::MAX)));
+            outcomes[usize::from(is_replaced)] += 1;
+        },
+    );
+    assert!(outcomes[0] > 0 && outcomes[1] > 0);
+}
+
+#[test]
 fn a_folder_holds_an_export_once_it_has_its_listing() {
     let rig = source();
     let (export, env) = (rig.db.export(TABLE, ALL_TOKENS).unwrap(), rig.db.env().clone());
