@@ -94,6 +94,11 @@ impl ClusteringKey {
             !(table.is_compact && table.clustering().len() == 1 && values.iter().any(|it| it.as_ref().is_empty())),
             "the only clustering column of a table with COMPACT STORAGE cannot be empty"
         );
+        Ok(Self::of_any(table, values))
+    }
+
+    /// Like [`ClusteringKey::new`], without the limits that a statement has. The values must be valid for their types.
+    pub fn of_any(table: &Table, values: &[impl AsRef<[u8]>]) -> Self {
         let (mut this, mut exact) = (Self::default(), true);
         for (column, value) in table.clustering().iter().zip(values) {
             exact &= ordered::encode(&column.ty, column.order, value.as_ref(), &mut this.key);
@@ -101,7 +106,7 @@ impl ClusteringKey {
         if !exact {
             values.iter().for_each(|value| packed::put(&mut this.spelling, Some(value.as_ref())));
         }
-        Ok(this)
+        this
     }
 
     /// The bytes of `key`, in the form that is quick to compare: see [`HEAD_ROW`].

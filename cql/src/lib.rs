@@ -54,7 +54,9 @@ pub use access::Session;
 pub use binding::{ColumnSpec, Value};
 pub use budget::{Budget, Reservation};
 pub use compat::root::*;
-pub use engine::{Engine, PREFETCH_DEPTH, ReadGroup, Requirement, Traced, WriteGroup, WriteGroups};
+pub use engine::{
+    Engine, LOAD_STATEMENT, LoadHandler, PREFETCH_DEPTH, ReadGroup, Requirement, Traced, WriteGroup, WriteGroups,
+};
 pub use limits::{Guardrails, Limits, StatementClass};
 pub use request::{
     BatchEntry, ChangeKind, ChangeTarget, Options, Outcome, Prepared, Response, ResultColumns, Reuse, Rows,

@@ -113,6 +113,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
             (archive.clone() as _, archive as _)
         }
     };
+    terrace_import::Receiver::start(&engine, database.clone(), loader.clone());
     let backed_up =
         terrace_backup::Node { database: database.clone(), store, archivable, loader, engine: engine.clone() };
     let backups = Backups::start(backed_up, settings.backup)?;

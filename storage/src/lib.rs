@@ -83,7 +83,7 @@ mod tree;
 pub use cache::{CacheStatus, Forecast, Outcomes, Prediction, Tier};
 pub use cache_options::{Admission, Collection, Watermarks};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use compaction::{CompactionLimits, Task};
+pub use compaction::{CompactionLimits, ExportWriter, Task};
 pub use compaction_options::{CompactionOptions, LevelRule};
 pub use compat::{Area, Covered, Interpreter, Note, Place, Slice};
 pub use cursor::{PartitionRange, WantedRange};

@@ -344,6 +344,11 @@ impl Engine {
         Restorer { services: &self.services, schema_sync: &self.schema_sync }
     }
 
+    /// Has [`LOAD_STATEMENT`](crate::LOAD_STATEMENT) served. Only the first call counts.
+    pub fn handle_loads(&self, handler: Arc<dyn super::LoadHandler>) {
+        self.executor.load_handler.get_or_init(|| handler);
+    }
+
     /// The live schema.
     pub fn schema(&self) -> &SchemaRegistry {
         &self.services.schema

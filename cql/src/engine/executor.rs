@@ -1,10 +1,11 @@
 //! Runs requests: binds their values, sends each statement to the code for its kind, and traces them.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use terrace_storage::Mutation;
 use tokio::sync::Semaphore;
 
+use super::load::{self, LoadHandler};
 use super::plan::{Action, Plan};
 use super::planner::Planner;
 use super::schema_sync::SchemaSync;
@@ -30,6 +31,7 @@ pub(super) struct Executor {
     schema_changes: Arc<Semaphore>,
     /// A permit for each statement on roles that runs.
     access_statements: Arc<Semaphore>,
+    pub load_handler: OnceLock<Arc<dyn LoadHandler>>,
 }
 
 impl Executor {
@@ -41,7 +43,15 @@ impl Executor {
     ) -> Self {
         let (schema_changes, access_statements) =
             (Semaphore::new(1).into(), Semaphore::new(MAX_ACCESS_STATEMENTS).into());
-        Self { services, planner, schema_sync, tracer, schema_changes, access_statements }
+        Self {
+            load_handler: OnceLock::new(),
+            services,
+            planner,
+            schema_sync,
+            tracer,
+            schema_changes,
+            access_statements,
+        }
     }
 
     #[inline]
@@ -218,6 +228,7 @@ impl Executor {
             Action::Use(name) => Outcome::SetKeyspace(cx.schema().keyspace(name)?.name.as_str().into()),
             Action::Truncate(name) => Box::pin(self.truncate(name, keyspace, &cx)).await?,
             Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
+            Action::Load => Box::pin(load::execute(&self.load_handler, &self.services, &cx, &values)).await?,
             Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
             Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
         };

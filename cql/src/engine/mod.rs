@@ -11,6 +11,7 @@
 mod api;
 mod cache;
 mod executor;
+mod load;
 mod plan;
 mod planner;
 mod prefetch;
@@ -22,6 +23,7 @@ mod tracer;
 mod write_groups;
 
 pub use api::Engine;
+pub use load::{LOAD_STATEMENT, LoadHandler};
 pub use prefetch::PREFETCH_DEPTH;
 pub use read_group::ReadGroup;
 pub use requirement::Requirement;

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use super::load;
 use super::prefetch::PrefetchTarget;
 use crate::binding::check_specs_size;
 use crate::request::{ResultColumns, Reuse};
@@ -34,10 +35,15 @@ pub(super) enum Action {
     Ddl(Arc<ast::Ddl>),
     Describe(ast::Describe),
     Access(Arc<ast::Access>),
+    Load,
 }
 
 impl Plan {
     pub fn new(text: &str, keyspace: Option<&str>, schema: &Schema) -> Result<Self> {
+        if text == load::LOAD_STATEMENT {
+            let (text, generation, variables) = (text.to_owned(), schema.generation.into(), load::variables());
+            return Ok(Self { text, keyspace: None, generation, variables, action: Action::Load, prefetch: None });
+        }
         let ast::Parsed { statement, marker_count } = syntax::parse(text)?;
         let keyspace = keyspace.filter(|_| !is_fully_qualified(&statement));
         let mut variables = Variables::new(marker_count);
@@ -78,7 +84,12 @@ impl Plan {
             Action::Select(select) => is_unchanged(select.table()),
             Action::Write(write) => is_unchanged(write.table()),
             Action::Batch(batch) => batch.writes().iter().all(|write| is_unchanged(write.table())),
-            Action::Use(_) | Action::Truncate(_) | Action::Ddl(_) | Action::Describe(_) | Action::Access(_) => true,
+            Action::Use(_)
+            | Action::Truncate(_)
+            | Action::Ddl(_)
+            | Action::Describe(_)
+            | Action::Access(_)
+            | Action::Load => true,
         }
     }
 

@@ -121,7 +121,7 @@ impl Planner {
             StatementRef::Prepared(id) => {
                 let class = self.cache.with(id, |entry| match entry.plan.load().action {
                     Action::Select(_) => StatementClass::Read,
-                    Action::Truncate(_) => StatementClass::Truncate,
+                    Action::Truncate(_) | Action::Load => StatementClass::Truncate,
                     _ => StatementClass::Write,
                 });
                 class.unwrap_or(StatementClass::Write)

@@ -1,4 +1,4 @@
-//! The schema's side of a restore.
+//! The schema's side of a restore or an import.
 //!
 //! Tables are *staged*, filled by the caller, and then *published*: one command puts them in the schema, in place of any with
 //! their names. So a restore that fails or is cut short changes no table. Views are built anew.
@@ -6,12 +6,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use terrace_storage::{PartitionKey, Read, RowSelection, Scan, Span, TableId, Timestamp, Token};
+use terrace_storage::store::{WriteKind, WriteOptions};
+use terrace_storage::{Command, Mutation, PartitionKey, Read, RowSelection, Scan, Span, TableId, Timestamp, Token};
 use uuid::Uuid;
 
 use super::schema_sync::SchemaSync;
 use crate::ddl::{self, restore};
-use crate::schema::{Draft, Keyspace, KeyspaceKind, Roles, Schema, StagedTables, Table};
+use crate::schema::{Draft, Keyspace, KeyspaceKind, Roles, Schema, StagedTables, Table, definition};
 use crate::services::Services;
 use crate::syntax::ast::Resource;
 use crate::{Consistency, ReadOptions, Result, ensure, invalid, view};
@@ -175,6 +176,20 @@ impl Restorer<'_> {
         self.change(keyspace, note).await.map(|_| ())
     }
 
+    /// The command that gives an empty store this table, in which to write SSTables for it.
+    pub async fn definition(&self, keyspace: &str, name: &str) -> Result<Command> {
+        let schema = self.current_schema().await?;
+        let (keyspace, table) = schema.keyspace(keyspace).and_then(|it| Ok((it, it.table(name)?)))?;
+        ensure!(keyspace.kind == KeyspaceKind::User && table.view().is_none(), "{name} is no table of a user");
+        Ok(Command(definition(keyspace, table)))
+    }
+
+    /// Writes rows as they are, at `QUORUM`. Views follow.
+    pub async fn write(&self, mutation: Mutation) -> Result<()> {
+        let options = WriteOptions { consistency: Consistency::Quorum, kind: WriteKind::UnloggedBatch, schema: 0 };
+        self.services.commit(mutation, options, None, (None, self.services.store.now())).await
+    }
+
     /// Gives back the saved permissions on what has been restored under its own name. With `is_everything`, that covers the
     /// roles that do not exist, and all their permissions.
     pub async fn restore_roles(&self, saved: &Roles, restored: &[KeyspaceRestore], is_everything: bool) -> Result<()> {
@@ -198,10 +213,14 @@ impl Restorer<'_> {
 
     /// Waits until the views of the restored tables are built, or have been dropped.
     pub async fn wait_for_views(&self, restore: &KeyspaceRestore) {
+        self.wait_for_views_of(&restore.name, |base| restore.tables.iter().any(|(_, name)| name == base)).await;
+    }
+
+    /// Like [`Restorer::wait_for_views`], for the tables of a keyspace whose names pass a test.
+    pub async fn wait_for_views_of(&self, keyspace: &str, is_restored: impl Fn(&str) -> bool) {
         let Services { schema, views, store, .. } = self.services;
-        let is_restored = |base: &str| restore.tables.iter().any(|(_, name)| name == base);
         let is_unbuilt = |it: &Arc<Table>| it.view().is_some_and(|view| is_restored(&view.base)) && !views.is_built(it);
-        while schema.current().keyspaces.get(&restore.name).is_some_and(|it| it.tables.values().any(is_unbuilt)) {
+        while schema.current().keyspaces.get(keyspace).is_some_and(|it| it.tables.values().any(is_unbuilt)) {
             store.wait_until(store.now() + VIEW_POLL).await;
         }
     }

@@ -7,7 +7,7 @@ use terrace_storage::store::schema::{TreeName, reset_index_builds};
 use terrace_storage::{Change, CompactionOptions, TableId, TableOptions as StorageOptions};
 
 use super::draft::KeyspaceChange;
-use super::{Table, TableChange, records};
+use super::{Keyspace, Table, TableChange, records};
 use crate::Store;
 
 /// The least seconds for which a view keeps its tombstones, since an update that was derived earlier may arrive later.
@@ -32,6 +32,11 @@ pub(super) fn difference(change: &KeyspaceChange) -> Vec<Change> {
         }
     }
     changes
+}
+
+/// The changes that give an empty store one table.
+pub(crate) fn definition(keyspace: &Keyspace, table: &Table) -> Vec<Change> {
+    vec![records::put_keyspace(keyspace), Change::PutTable(table.id, table_options(table)), records::put_table(table)]
 }
 
 /// The changes after which the [`CompactionOptions`] of a table are those that the schema has.

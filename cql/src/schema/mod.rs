@@ -29,6 +29,7 @@ mod type_class;
 mod user_types;
 mod view;
 
+pub(crate) use command::definition;
 pub(crate) use compaction::{parse_scaling, parse_size};
 pub(crate) use draft::Draft;
 pub use index::{Index, IndexKind, IndexTarget};

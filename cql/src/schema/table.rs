@@ -170,6 +170,11 @@ impl Table {
         self.last_load
     }
 
+    /// Whether the table has `COMPACT STORAGE`.
+    pub fn is_compact(&self) -> bool {
+        self.is_compact
+    }
+
     /// Whether the table has `COMPACT STORAGE` and clustering columns. A row may then leave out the last of those.
     pub(crate) fn is_dense(&self) -> bool {
         self.is_compact && !self.clustering().is_empty()

@@ -4,6 +4,7 @@
 //! valid inputs to start from. libFuzzer calls them through `fuzz/run`, and `tests/seeded.rs` calls them in `cargo
 //! test`.
 
+mod cassandra;
 mod files;
 mod frames;
 mod node;
@@ -30,7 +31,8 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 16] = [
+const TARGETS: [Target; 17] = [
+    Target { name: "cassandra", run: cassandra::run, seeds: cassandra::seeds },
     Target { name: "frames", run: frames::run, seeds: frames::seeds },
     Target { name: "statements", run: statements::run, seeds: statements::seeds },
     Target { name: "values", run: values::run_binary, seeds: values::binary_seeds },

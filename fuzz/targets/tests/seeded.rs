@@ -51,5 +51,5 @@ macro_rules! seeded {
 seeded! {
     frames: 5000, statements: 100, values: 10_000, json: 10_000, paging: 2000, mutation: 150,
     manifest: 150, commit_log: 150, catalogue: 100, sstable: 300, cache_journal: 100, cache_segment: 100,
-    manifest_edits: 150, manifest_1: 100, sstable_1: 150, export: 150
+    manifest_edits: 150, manifest_1: 100, sstable_1: 150, export: 150, cassandra: 3000
 }

@@ -13,7 +13,7 @@ use bytes::{BufMut, Bytes};
 use terrace_protocol::Opcode;
 
 use super::endpoint::{Endpoint, Socket};
-use super::page::{Body, Page, Value};
+use super::page::{Body, Page, Value, text};
 use super::request::{Consistency, Paging, Request, frame, long_string, parameters};
 
 const STARTUP: u8 = 0x01;
@@ -30,9 +30,9 @@ const RETRY_DELAYS_MS: [u64; 7] = [100, 300, 1_000, 2_000, 4_000, 8_000, 15_000]
 
 /// An ERROR from the server.
 #[derive(Debug)]
-pub struct ServerError {
+struct ServerError {
     code: i32,
-    pub message: String,
+    message: String,
 }
 
 /// A connection that reconnects after a failure.
@@ -47,6 +47,11 @@ struct Session {
 }
 
 impl<'a> Connection<'a> {
+    /// Connects when it is first used.
+    pub fn new(endpoint: &'a Endpoint) -> Self {
+        Self { endpoint, session: None }
+    }
+
     /// Connects at once, so that a wrong address or password fails without retries.
     pub fn open(endpoint: &'a Endpoint) -> Result<Self> {
         Ok(Self { endpoint, session: Some(Session::open(endpoint)?) })
@@ -69,6 +74,27 @@ impl<'a> Connection<'a> {
         parameters(&mut body, Consistency::One, &[], None);
         let query = |session: &mut Session| Ok(session.call(QUERY, &body)?.1.page()?.rows);
         self.with_retries(|connection| connection.with_session(query))
+    }
+
+    /// Like [`Connection::query`], with the reason if the server refuses the statement.
+    pub fn attempt(&mut self, text: &str) -> Result<Result<Vec<Vec<Value>>, String>> {
+        refusal(self.query(text))
+    }
+
+    /// The rows of a query of so many columns of text.
+    pub fn texts<const N: usize>(&mut self, query: &str) -> Result<Vec<[String; N]>> {
+        self.query(query)?.iter().map(|row| Ok(<&[_; N]>::try_from(&row[..])?.each_ref().map(text))).collect()
+    }
+
+    /// Whether the server prepares a statement.
+    pub fn accepts(&mut self, text: &str) -> Result<bool> {
+        let prepare = |session: &mut Session| session.call(PREPARE, &long_string(text));
+        Ok(refusal(self.with_retries(|connection| connection.with_session(prepare)))?.is_ok())
+    }
+
+    /// The role that it logs in as.
+    pub fn role(&self) -> Option<&str> {
+        self.endpoint.login.as_ref().map(|(role, _)| role.as_str())
     }
 
     /// Fetches one page.
@@ -183,6 +209,19 @@ impl Session {
         }
         Ok((u16::from_be_bytes([high, low]), opcode, body))
     }
+}
+
+/// Sets a server's refusal apart from other failures.
+pub fn refusal<T>(outcome: Result<T>) -> Result<Result<T, String>> {
+    match outcome {
+        Err(error) if !is_transient(&error) => error.downcast().map(|refusal: ServerError| Err(refusal.message)),
+        outcome => outcome.map(Ok),
+    }
+}
+
+/// Whether replicas have failed a read, as Cassandra's do that meet too many tombstones.
+pub fn is_read_failure(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<ServerError>().is_some_and(|refusal| refusal.code == 0x1300)
 }
 
 /// Whether a failure is of the network, or of a server that is busy or starting.

@@ -26,7 +26,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 #[command(next_help_heading = "Cassandra")]
 pub struct Source {
     /// Nodes to read through. Each connection takes the next
-    #[arg(long, value_name = "HOST[:PORT],...", value_delimiter = ',', required = true)]
+    #[arg(long, value_name = "HOST[:PORT],...", value_delimiter = ',', required_unless_present = "sstables")]
     from: Vec<String>,
     /// A role that may read the keyspaces
     #[arg(long, value_name = "ROLE", requires = "from_password_file")]
@@ -82,16 +82,20 @@ pub trait Socket: io::Read + io::Write + Send {}
 impl<T: io::Read + io::Write + Send> Socket for T {}
 
 impl Source {
-    pub fn endpoint(&self, consistency: Consistency) -> Result<Endpoint> {
+    /// `None` without `--from`.
+    pub fn endpoint(&self, consistency: Consistency) -> Result<Option<Endpoint>> {
+        if self.from.is_empty() {
+            return Ok(None);
+        }
         let tls = |ca: &PathBuf| tls::config("--from", ca, self.from_tls_identity.as_deref(), self.from_tls_any_name);
-        Ok(Endpoint {
+        Ok(Some(Endpoint {
             flag: "--from",
             consistency,
             login: login(self.from_user.as_ref(), self.from_password_file.as_deref())?,
             hosts: self.from.clone(),
             tls: self.from_tls_ca.as_ref().map(tls).transpose()?,
             next_host: AtomicUsize::new(0),
-        })
+        }))
     }
 }
 

@@ -1,24 +1,24 @@
-//! `terrace import`: copies keyspaces from a live Cassandra to a running Terrace, over CQL on both sides.
+//! `terrace import`: moves keyspaces from Cassandra to a running Terrace.
 //!
-//! - `schema` creates the keyspaces, and gives a `table_spec` with each table's fields and statements.
-//! - Each table is cut into token ranges. The `workers` `copy` every range, and then `verify` it. The `journal` records
-//!   their progress.
-//! - A `scan` reads a range as `row`s.
+//! - `files` loads Cassandra's SSTables, and `over_cql` copies the rows of a live cluster. `check` only reads its schema.
+//! - `schema` creates the `selection` of keyspaces and tables from the `definitions` that Cassandra gives. `roles` does the
+//!   same for roles and permissions.
 //! - A `connection` to an `endpoint`, perhaps over `tls`, sends a `request` and gets a `page` back.
 
+mod check;
 mod connection;
-mod copy;
+mod definitions;
 mod endpoint;
-mod journal;
+mod files;
+mod over_cql;
 mod page;
+mod quoting;
 mod request;
-mod row;
-mod scan;
+mod roles;
 mod schema;
-mod table_spec;
+mod selection;
+mod state_file;
 mod tls;
-mod verify;
-mod workers;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -26,80 +26,69 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::text_table::TextTable;
-use connection::Connection;
+use crate::text_table::printable;
 use endpoint::{Destination, Source};
-use journal::{Journal, Stage};
-use request::Consistency;
-use workers::Workers;
+use selection::Selection;
 
-/// What to copy, from where and to where.
+/// What to import, from where and to where.
 #[derive(Args)]
 pub struct Arguments {
-    /// The keyspaces to copy [default: all but the system's]
-    #[arg(value_name = "KEYSPACE")]
-    keyspaces: Vec<String>,
-    /// How many replicas of Cassandra each read asks
-    #[arg(long, value_enum, ignore_case = true, default_value_t = Consistency::LocalQuorum)]
-    consistency: Consistency,
-    /// How many ranges of tokens are copied at once
+    /// The keyspaces or tables to import [default: all but the system's, and the roles]
+    #[arg(value_name = "KEYSPACE[.TABLE]")]
+    names: Vec<String>,
+    /// Import the roles and their permissions although names are given
+    #[arg(long, requires = "from")]
+    roles: bool,
+    /// Only say what will not work in Terrace, or will behave otherwise
+    #[arg(long, requires = "from", conflicts_with_all = ["sstables", "verify_only", "delete"])]
+    check: bool,
+    /// How many ranges of tokens are imported at once
     #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=256))]
     jobs: u16,
     /// Where progress is kept, so that the same command resumes. It is removed at the end
     #[arg(long, value_name = "FILE", default_value = "terrace-import.json")]
     state: PathBuf,
-    /// Do not compare the two sides afterwards
-    #[arg(long)]
-    no_verify: bool,
-    /// Only compare the two sides, and write nothing
-    #[arg(long, conflicts_with = "no_verify")]
-    verify_only: bool,
+    #[command(flatten)]
+    files: files::Arguments,
+    #[command(flatten)]
+    over_cql: over_cql::Arguments,
     #[command(flatten)]
     source: Source,
     #[command(flatten)]
     destination: Destination,
 }
 
-/// Fails unless every table has been copied and, if that was asked, found equal.
+/// Fails unless all that was asked for has been imported.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let source = arguments.source.endpoint(arguments.consistency)?;
+    let (source, selection) =
+        (arguments.source.endpoint(arguments.over_cql.consistency)?, Selection::new(&arguments.names));
+    if let Some(source) = source.as_ref().filter(|_| arguments.check) {
+        return check::run(source, &selection);
+    }
     let destination = arguments.destination.endpoint()?;
     ensure!(
-        !source.overlaps(&destination),
+        !source.as_ref().is_some_and(|source| source.overlaps(&destination)),
         "--from and --to are the same node; --to is Terrace, by default at 127.0.0.1:9042"
     );
-    let (mut from, mut to) = (Connection::open(&source)?, Connection::open(&destination)?);
-    let mut plan = schema::copy(&mut from, &mut to, &arguments.keyspaces, !arguments.verify_only)?;
-    drop((from, to));
-
-    let (first, state) = match arguments.verify_only {
-        true => (Stage::Check, None),
-        false => (Stage::Copy, Some(arguments.state.as_path())),
-    };
-    let journal = Journal::open(state, &plan.cluster, &plan.tables, first)?;
-    let jobs = arguments.jobs.into();
-    let workers = Workers { source: &source, destination: &destination, tables: &plan.tables, journal: &journal, jobs };
-    let mut faults = workers.run_stage(Stage::Copy)?;
-    if !arguments.no_verify {
-        faults.extend(workers.run_stage(Stage::Check)?);
+    match &source {
+        Some(source) if arguments.files.sstables.is_empty() => {
+            over_cql::run(arguments, &selection, source, &destination)
+        }
+        source => files::run(arguments, &selection, source.as_ref(), &destination),
     }
+}
 
-    let mut output = TextTable::new(&["table", "rows", "outcome"], &[1]);
-    for (index, table) in plan.tables.iter().enumerate() {
-        let fault = faults.iter().find(|(table, _)| *table == index).map(|(_, fault)| fault.as_str());
-        let success = if arguments.no_verify { "copied" } else { "equal on both sides" };
-        output.row([&table.name, &journal.rows(index), &fault.unwrap_or(success)]);
+impl Arguments {
+    fn carries_roles(&self) -> bool {
+        self.roles || self.names.is_empty()
     }
+}
+
+/// Prints a list, unless it is empty.
+fn print_list(heading: &str, lines: &[String]) -> Result<()> {
     let mut out = stdout().lock();
-    write!(out, "{output}")?;
-    plan.left_out.extend(plan.lost_tables.iter().cloned());
-    if !plan.left_out.is_empty() {
-        writeln!(out, "\nNot carried over:")?;
-        plan.left_out.iter().try_for_each(|line| writeln!(out, "- {}", crate::text_table::printable(line)))?;
+    if !lines.is_empty() {
+        writeln!(out, "\n{heading}:")?;
     }
-
-    ensure!(faults.is_empty(), "the import is not complete; the same command goes on with what is missing or differs");
-    journal.remove()?;
-    ensure!(plan.lost_tables.is_empty(), "the import is not complete: some tables cannot be carried over");
-    Ok(())
+    Ok(lines.iter().try_for_each(|line| writeln!(out, "- {}", printable(line)))?)
 }

@@ -108,3 +108,12 @@ pub fn elements(value: &Value) -> Result<Vec<Value>> {
     let Some(mut body) = value.clone().map(Body) else { return Ok(Vec::new()) };
     (0..body.int()?).map(|_| body.value()).collect::<Result<_>>().context("a collection is malformed")
 }
+
+/// A list or a set of these elements.
+pub fn collection<'a>(elements: impl ExactSizeIterator<Item = &'a Value>) -> Value {
+    let mut out = (elements.len() as u32).to_be_bytes().to_vec();
+    for element in elements.map(|element| element.as_deref().unwrap_or_default()) {
+        out.extend((element.len() as u32).to_be_bytes().iter().chain(element));
+    }
+    Some(out.into())
+}

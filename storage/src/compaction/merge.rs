@@ -143,6 +143,30 @@ impl MergeWriter {
         Ok(output.ok_or(Error::UnknownTable(tree.id))?.sstable)
     }
 
+    /// Starts a file. Its index parts may take `for_graphs` bytes more than their usual share of memory.
+    pub(super) fn create_file<'a>(
+        &'a self,
+        tree: &'a Tree,
+        target: Target<'_>,
+        for_graphs: usize,
+    ) -> Result<SsTableWriter<'a>> {
+        let (compression, is_fast, bits_per_key) = match target {
+            Target::Flush { is_fast } => (Compression::Fast, is_fast, FILTER_BITS),
+            Target::Compaction { is_whole_tree: true, .. } => (Compression::Small, false, FILTER_BITS_OF_WHOLE_TREE),
+            Target::Compaction { .. } => (Compression::Small, false, FILTER_BITS),
+        };
+        let is_compaction = matches!(target, Target::Compaction { .. });
+        let options = WriteOptions { block_size: self.block_size, compression, bits_per_key, is_fast, is_compaction };
+        let mut writer = SsTableWriter::create(&self.context, (tree.id, &tree.options), options)?;
+        if let Some(indexes) = self.versions.version().indexes_of(tree.id).filter(|indexes| !indexes.is_empty()) {
+            let memory = self.read_memory.size() / ATTACHMENT_DIVISOR + for_graphs;
+            let builder = AttachmentBuilder::new(indexes.clone(), memory, self.context.env.seed);
+            // A flush must be quick, since writes wait for its memory.
+            writer.attach(if is_compaction { builder.with_graphs(self.health.clone()) } else { builder });
+        }
+        Ok(writer)
+    }
+
     /// Writes one file, from the start of a `range` in which the merger stands. `None` if a compaction gives up.
     pub(super) fn write_file(
         &self,
@@ -153,18 +177,12 @@ impl MergeWriter {
         target: Target<'_>,
         task: &TaskGuard<'_>,
     ) -> Result<Option<Output>> {
-        let (compression, is_fast, bits_per_key) = match target {
-            Target::Flush { is_fast } => (Compression::Fast, is_fast, FILTER_BITS),
-            Target::Compaction { is_whole_tree: true, .. } => (Compression::Small, false, FILTER_BITS_OF_WHOLE_TREE),
-            Target::Compaction { .. } => (Compression::Small, false, FILTER_BITS),
-        };
-        let is_compaction = matches!(target, Target::Compaction { .. });
-        let options = WriteOptions { block_size: self.block_size, compression, bits_per_key, is_fast, is_compaction };
         // A reservation apart from the merger's, or its cursors would take the writer's copies as a reason to release
         // their blocks.
         let memory = self.read_memory.for_background();
         // A code and its edges take about a third of the room that the row and its node take in the file.
-        let for_graphs = if is_compaction && self.has_vectors(tree.id) { file_size as usize / 3 } else { 0 };
+        let has_graphs = matches!(target, Target::Compaction { .. }) && self.has_vectors(tree.id);
+        let loan = self.context.index_cache.lend(if has_graphs { file_size as usize / 3 } else { 0 });
         let mut file = FileMerge {
             shared: self,
             tree,
@@ -172,21 +190,12 @@ impl MergeWriter {
             range,
             file_size,
             now: self.context.env.clock.seconds(),
-            writer: SsTableWriter::create(&self.context, (tree.id, &tree.options), options)?,
+            writer: self.create_file(tree, target, loan.limit())?,
             merged: Vec::new(),
             charge: memory.charge(),
-            loan: self.context.index_cache.lend(for_graphs),
+            loan,
             pieces: 0,
         };
-        if let Some(indexes) = self.versions.version().indexes_of(tree.id).filter(|indexes| !indexes.is_empty()) {
-            let builder = AttachmentBuilder::new(
-                indexes.clone(),
-                self.read_memory.size() / ATTACHMENT_DIVISOR + file.loan.limit(),
-                self.context.env.seed,
-            );
-            // A flush must be quick, since writes wait for its memory.
-            file.writer.attach(if is_compaction { builder.with_graphs(self.health.clone()) } else { builder });
-        }
         let Some(end) = file.write(merger, task)? else { return Ok(None) };
         let written = KeyRange { start: range.start.clone(), end };
         let sstable = file.writer.finish()?.and_then(|file| SsTable::whole(file).clipped(&written));

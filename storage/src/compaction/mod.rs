@@ -14,6 +14,7 @@ mod assessment;
 mod compactor;
 mod dead_data;
 mod expiry;
+mod export_writer;
 mod indexing;
 mod job;
 mod large_rows;
@@ -25,6 +26,7 @@ mod tasks;
 
 pub(crate) use compactor::Compactor;
 pub(crate) use dead_data::{shadowed_share, share_deleted};
+pub use export_writer::ExportWriter;
 pub(crate) use merge::MergeWriter;
 pub use scheduler::CompactionLimits;
 pub(crate) use scheduler::{Scheduler, SharedBytes, max_threads};

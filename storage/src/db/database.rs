@@ -12,6 +12,7 @@ use super::workers;
 use crate::cache_options::Admission;
 use crate::command::{Command, Metadata, TableOptions};
 use crate::compaction::CompactionLimits;
+use crate::compaction::ExportWriter;
 use crate::cursor::{PartitionRange, WantedRange};
 use crate::env::Env;
 use crate::error::{Error, Result};
@@ -503,6 +504,18 @@ impl Database {
     pub fn ingest_load(&self, tree: TableId, load: &LoadFolder, tokens: RangeInclusive<Token>) -> Result<u64> {
         let Components { context, pipeline, flusher, .. } = &self.0.parts;
         Ingester { context, pipeline, flusher, checks_files: false, replaces: false }.ingest(tree, load, &tokens)
+    }
+
+    /// Calls `write` with a writer of SSTables for a tree, each of about `file_size` bytes. The tree does not get them.
+    pub fn with_export_writer<T>(
+        &self,
+        tree: TableId,
+        file_size: u64,
+        write: impl FnOnce(&mut ExportWriter<'_>) -> T,
+    ) -> Result<T> {
+        let Components { versions, flusher, .. } = &self.0.parts;
+        let tree = versions.version().tree(tree)?.clone();
+        Ok(write(&mut ExportWriter::new(&flusher.writer, &tree, file_size)))
     }
 
     /// The folder of the bulk load with this id, which need not exist.

@@ -53,6 +53,15 @@ impl PartitionBuilder {
         self.deletion.is_none() && self.ranges.is_empty() && self.rows.is_empty()
     }
 
+    /// Removes all edits, and keeps the memory.
+    pub fn clear(&mut self) {
+        self.deletion = None;
+        self.bytes.clear();
+        self.ranges.clear();
+        self.rows.clear();
+        self.cells.clear();
+    }
+
     /// Deletes the whole partition, head row included.
     pub fn delete(&mut self, deletion: Deletion) {
         self.deletion = self.deletion.max(Some(deletion));
@@ -81,7 +90,7 @@ impl PartitionBuilder {
     }
 
     /// About how many bytes the partition will take.
-    pub(crate) fn size_hint(&self) -> usize {
+    pub fn size_hint(&self) -> usize {
         self.bytes.len() + 24 * (1 + self.rows.len() + self.ranges.len()) + 4 * self.cells.len()
     }
 

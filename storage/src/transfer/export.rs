@@ -52,8 +52,12 @@ impl Export {
         let trim_run =
             |run: &Arc<Run>| Run::new(run.id, None, run.clipped(&range).into_iter().filter_map(&mut trim).collect());
         let runs: Vec<_> = tree.runs.iter().filter_map(trim_run).collect();
+        Self::of_runs(tree, &runs, context)
+    }
+
+    pub(crate) fn of_runs(tree: &Tree, runs: &[Arc<Run>], context: Arc<SsTableContext>) -> Self {
         let files = runs.iter().flat_map(|run| &run.sstables).map(|it| (it.file.number(), it.file.clone())).collect();
-        let table = (tree.id, TableEntry::copy_of(tree.options.clone(), &runs));
+        let table = (tree.id, TableEntry::copy_of(tree.options.clone(), runs));
         Self { listing: ExportListing::encode(table, &context.catalogue.entries_of(tree.id)), files, context }
     }
 

@@ -1,4 +1,4 @@
-//! `terrace import`. The source is a second Terrace, or the Cassandra at `IMPORT_FROM`, in which it drops and creates
+//! The import over CQL. The source is a second Terrace, or the Cassandra at `IMPORT_FROM`, in which it drops and creates
 //! the keyspace `moved`. `IMPORT_ROWS` is the size of the largest table.
 
 use std::io::{self, Read};
@@ -11,7 +11,11 @@ use anyhow::{Context, Result, bail};
 use terrace_conformance::client::{Connection, Parameters, Response, Rows};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
-use crate::support::{connect, import, lines, random_text, start, stdout_of};
+use super::answers;
+use super::workload::{self, Workload};
+use crate::support::{
+    LOGINS, SUPERUSER_PASSWORD, connect, import, line_set, lines, random_text, start, stdout_of, superuser,
+};
 
 const ROWS_A_PARTITION: usize = 50;
 /// Each table, with the columns that have write times.
@@ -30,7 +34,7 @@ const TABLES: [(&str, &str); 10] = [
 
 fn fill(address: SocketAddr, rows: usize) -> Result<()> {
     let mut connection = Connection::start(address, 4)?;
-    connection.run_all(include_str!("import.cql").split_terminator(";\n"))?;
+    connection.run_all(include_str!("schema.cql").split_terminator(";\n"))?;
     for k in 0..rows / ROWS_A_PARTITION {
         let insert = |c| {
             let (v, timestamp, ttl) =
@@ -49,7 +53,7 @@ fn fill(address: SocketAddr, rows: usize) -> Result<()> {
 }
 
 /// Passes connections on to `to`, and ends each after `limit` bytes of answers: by cutting it, or else by stalling.
-fn proxy(to: SocketAddr, limit: u64, cuts: bool) -> Result<SocketAddr> {
+pub fn proxy(to: SocketAddr, limit: u64, cuts: bool) -> Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let address = listener.local_addr()?;
     let pass = move |client: TcpStream| {
@@ -136,10 +140,10 @@ fn an_interrupted_import_resumes_and_compares_equal() -> Result<()> {
     assert!(report.contains("the rows of moved.keys_only") && !state.exists(), "{report}");
     assert_eq!(assert_equal(from, server.address())?, rows + rows / ROWS_A_PARTITION + 18);
 
-    // A whole run writes more than the resumed one did, and changes nothing.
-    let resumed = written()? - before;
+    // Another run finds nothing to write.
+    let after = written()?;
     stdout_of(import(from, &server)?.args(["moved", "--no-verify"]))?;
-    assert!(written()? - before - resumed > resumed);
+    assert!(before > 0.0 && after > before && written()? == after);
     assert_equal(from, server.address()).map(drop)
 }
 
@@ -159,10 +163,10 @@ fn a_difference_is_found_and_named() -> Result<()> {
     let schema = ["CREATE TABLE t (k int PRIMARY KEY, v int)", "INSERT INTO t (k, v) VALUES (1, 1) USING TIMESTAMP 5"];
     let source = start(&[], &schema)?;
     for (change, words) in [
-        ("UPDATE t USING TIMESTAMP 6 SET v = 1 WHERE k = 1", "\"v\" differs at token -4069959284402364209"),
+        ("UPDATE t USING TIMESTAMP 6 SET v = 1 WHERE k = 1", r#""v" differs in {"k": 1}"#),
         ("UPDATE t USING TIMESTAMP 5 AND TTL 1000 SET v = 1 WHERE k = 1", "\"v\" differs"),
-        ("DELETE FROM t WHERE k = 1", "Terrace lacks a row"),
-        ("INSERT INTO t (k) VALUES (2)", "only Terrace has a row"),
+        ("DELETE FROM t WHERE k = 1", r#"Terrace lacks the row {"k": 1}"#),
+        ("INSERT INTO t (k) VALUES (2)", r#"only Terrace has the row {"k": 2}"#),
         ("ALTER TABLE t DROP v", "the rows of shop.t: Terrace has another column v"),
     ] {
         let server = start(&[], &[])?;
@@ -194,5 +198,77 @@ fn mistakes_are_refused_and_other_datacenters_become_ours() -> Result<()> {
     assert_eq!(fs::read_to_string(server.folder().join("notes"))?, "mine");
     let created = lines(&Connection::start(server.address(), 4)?.run("DESCRIBE KEYSPACE k")?).concat();
     assert!(created.contains("datacenter1") && created.contains('3'), "{created}");
+    Ok(())
+}
+
+#[test]
+fn each_further_run_converges_after_edits_and_deletions() -> Result<()> {
+    let (other, server) = (Server::start(&["commitlog.sync=periodic"])?, Server::start(&["commitlog.sync=periodic"])?);
+    let from = env::var("IMPORT_FROM").map_or(Ok(other.address()), |address| address.parse())?;
+    let source = &mut workload::create(from, 1)?;
+    source.run("DROP TABLE IF EXISTS dense")?;
+    let mut workload = Workload::new(source, 7);
+    workload.timestamps = None;
+    for _ in 0..4 {
+        source.run_all(std::iter::repeat_with(|| workload.next()).filter(|it| !it.contains("dense")).take(400))?;
+        stdout_of(import(from, &server)?.args(["moved", "--delete"]))?;
+        let (mut answers, mut connection) = (answers::record(source)?, Connection::start(server.address(), 4)?);
+        // The import's own comparison covers those, and allows them more time.
+        answers.as_array_mut().unwrap().retain(|answer| !answer["query"].as_str().unwrap().contains("ttl("));
+        connection.run("USE moved")?;
+        answers::assert_same(&mut connection, &answers)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn roles_and_grants_are_carried_and_masked_values_are_not() -> Result<()> {
+    let (source, server) = (Server::start(&LOGINS)?, Server::start(&LOGINS)?);
+    superuser(&source)?.run_all([
+        "CREATE KEYSPACE shop WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
+        "CREATE TABLE shop.cards (k int PRIMARY KEY, number text MASKED WITH mask_inner(0, 4))",
+        "CREATE TABLE shop.other (k int PRIMARY KEY)",
+        "INSERT INTO shop.cards (k, number) VALUES (1, '4111111111111111')",
+        "CREATE ROLE readers",
+        &format!("CREATE ROLE 'it''s' WITH LOGIN = true AND PASSWORD = '{SUPERUSER_PASSWORD}'"),
+        "GRANT SELECT ON KEYSPACE shop TO readers",
+        "GRANT MODIFY ON shop.other TO 'it''s'",
+        "GRANT readers TO 'it''s'",
+    ])?;
+    fs::write(server.folder().join("password"), SUPERUSER_PASSWORD)?;
+    let run = |role: &str, names: &[&str]| {
+        let logins = [
+            "--from-user",
+            role,
+            "--from-password-file",
+            "password",
+            "--to-user",
+            "cassandra",
+            "--to-password-file",
+            "password",
+        ];
+        stdout_of(import(source.address(), &server)?.args(logins).args(names))
+    };
+    let failure = run("it's", &["shop.cards"]).err().context("masked values were copied")?.to_string();
+    assert!(failure.contains("lacks UNMASK"), "{failure}");
+    assert!(superuser(&server)?.run("SELECT * FROM shop.cards")?.rows.is_empty());
+    assert!(superuser(&server)?.run("SELECT * FROM shop.other").is_err());
+
+    (0..2).try_for_each(|_| run("cassandra", &[]).map(|report| assert!(!report.contains("role"), "{report}")))?;
+    let as_member = |server: &Server| Connection::start_as(server.address(), 4, "it's", SUPERUSER_PASSWORD);
+    for query in ["LIST ALL PERMISSIONS OF 'it''s'", "LIST ROLES OF 'it''s'", "SELECT * FROM shop.cards"] {
+        assert_eq!(line_set(&mut as_member(&server)?, query)?, line_set(&mut as_member(&source)?, query)?);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_check_needs_no_terrace_and_names_what_will_differ() -> Result<()> {
+    let tables = ["CREATE TABLE hits (k int PRIMARY KEY, n counter)", "CREATE TABLE keys (k int PRIMARY KEY)"];
+    let source = start(&[], &tables)?;
+    let report = stdout_of(terrace()?.args(["import", "--check", "--from", &source.address().to_string()]))?;
+    for words in ["Checked 2 tables", "shop.hits: its counters", "the rows of shop.keys"] {
+        assert!(report.contains(words) && !report.contains("Will not work"), "{report}");
+    }
     Ok(())
 }

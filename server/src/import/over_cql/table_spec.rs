@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
-use super::connection::Connection;
-use super::page::{elements, number, text};
+use crate::import::connection::Connection;
+use crate::import::page::{elements, number, text};
+use crate::import::quoting::{literal, quote};
 
 /// How a field is read and written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +28,24 @@ pub struct Field {
     pub name: String,
     pub kind: Kind,
     pub is_static: bool,
-    /// Whether the field's write times and TTLs can be read.
+    /// Whether the source shows the field's write times and TTLs.
     pub has_times: bool,
+    /// Removes the field, or some of its elements. It binds the timestamp unless it is a counter, the elements, and the key.
+    pub removal: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Source,
+    Destination,
+}
+
+/// The SELECTs of one side. Each gives the token, the key, and each field with its times if the side shows them.
+pub struct Reads {
+    /// Between two tokens.
+    pub scan: String,
+    /// Of a row, and of a partition's first.
+    pub by_key: [String; 2],
 }
 
 /// A row of `system_schema.columns`, by the column's name.
@@ -49,11 +66,14 @@ pub struct TableSpec {
     /// The length of the partition key, and of the primary key.
     pub key_lengths: (usize, usize),
     pub fields: Vec<Field>,
-    /// A SELECT between two tokens: of the token, the key, and each field with its times if it has them.
-    pub scan: String,
+    reads: [Reads; 2],
+    /// A SELECT of the key as JSON: by the primary key, and by the partition key.
+    pub show_key: [String; 2],
+    /// A DELETE of a row. It binds the timestamp unless the table has counters, and the key.
+    pub delete: String,
     /// An INSERT. It binds the key, the plain fields that are not static, the timestamp and the TTL.
     pub insert: String,
-    /// An INSERT of the key alone, with the table's default TTL.
+    /// An INSERT of the key alone, with the table's default TTL. It binds the key and the timestamp.
     pub insert_key: String,
     /// The statements for the regular fields, and those for the static ones.
     pub statements: [FieldStatements; 2],
@@ -71,14 +91,6 @@ pub struct FieldStatements {
     pub discard: String,
     /// A SELECT of each field.
     pub select: String,
-}
-
-pub fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-pub fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }
 
 pub fn columns(connection: &mut Connection<'_>, keyspace: &str, table: &str) -> Result<BTreeMap<String, Column>> {
@@ -107,7 +119,7 @@ pub fn columns(connection: &mut Connection<'_>, keyspace: &str, table: &str) -> 
 }
 
 /// The fields of each user type of a keyspace.
-pub fn user_types(connection: &mut Connection<'_>, keyspace: &str) -> Result<BTreeMap<String, Vec<String>>> {
+fn user_types(connection: &mut Connection<'_>, keyspace: &str) -> Result<BTreeMap<String, Vec<String>>> {
     let query = "SELECT type_name, field_names FROM system_schema.types WHERE keyspace_name =";
     let user_type = |row: &Vec<_>| {
         let [name, fields] = <&[_; 2]>::try_from(&row[..])?;
@@ -117,13 +129,9 @@ pub fn user_types(connection: &mut Connection<'_>, keyspace: &str) -> Result<BTr
 }
 
 impl TableSpec {
-    /// Without `has_element_times`, as before Cassandra 5.0, only plain columns have times that can be read.
-    pub fn new(
-        (keyspace, table, id): (&str, &str, String),
-        columns: &BTreeMap<String, Column>,
-        user_types: &BTreeMap<String, Vec<String>>,
-        has_element_times: bool,
-    ) -> Result<Self> {
+    /// The spec of a table of the source, which has this major version. It has no id yet.
+    pub fn read(from: &mut Connection<'_>, keyspace: &str, table: &str, version: u32) -> Result<Self> {
+        let (columns, user_types) = (columns(from, keyspace, table)?, user_types(from, keyspace)?);
         let of_kind = |kind: &str| {
             let mut columns: Vec<_> = columns.iter().filter(|(_, column)| column.kind == kind).collect();
             columns.sort_by_key(|(_, column)| column.position);
@@ -134,33 +142,59 @@ impl TableSpec {
         ensure!(!partition_key.is_empty(), "it has been dropped");
         let key = [partition_key.clone(), names("clustering")].concat();
 
-        let mut fields = Vec::new();
+        let (target, mut fields) = (format!("{}.{}", quote(keyspace), quote(table)), Vec::new());
         for (name, column) in [of_kind("regular"), of_kind("static")].concat() {
-            fields.extend(column.fields(name, user_types).into_iter().map(|(name, kind)| {
-                let has_times = kind == Kind::Plain || kind != Kind::Counter && has_element_times;
-                Field { name, kind, is_static: column.kind == "static", has_times }
-            }));
+            let is_static = column.kind == "static";
+            for (name, kind) in column.fields(name, &user_types) {
+                let has_times = match kind {
+                    Kind::Counter => false,
+                    _ if version >= 5 => true,
+                    // Some releases refuse it for a frozen collection too.
+                    Kind::Plain if column.cql_type.starts_with("frozen<") => {
+                        from.accepts(&format!("SELECT writetime({name}) FROM {target}"))?
+                    }
+                    _ => kind == Kind::Plain,
+                };
+                let removal = match kind {
+                    Kind::Counter => format!("DELETE {name} FROM {target}"),
+                    Kind::Plain | Kind::Member => format!("DELETE {name} FROM {target} USING TIMESTAMP ?"),
+                    _ => format!("UPDATE {target} USING TIMESTAMP ? SET {name} = {name} - ?"),
+                };
+                let removal =
+                    format!("{removal} WHERE {}", restrictions(if is_static { &partition_key } else { &key }));
+                fields.push(Field { name, kind, is_static, has_times, removal });
+            }
         }
 
-        let (target, token) = (format!("{}.{}", quote(keyspace), quote(table)), partition_key.join(", "));
-        let selector = |Field { name, has_times, .. }: &Field| match has_times {
-            true => format!("{name}, writetime({name}), ttl({name})"),
-            false => name.clone(),
+        let token = format!("token({})", partition_key.join(", "));
+        let reads = |side| {
+            let selector = |field @ Field { name, .. }: &Field| match field.has_times_on(side) {
+                true => format!("{name}, writetime({name}), ttl({name})"),
+                false => name.clone(),
+            };
+            let select = format!(
+                "SELECT {token}, {} FROM {target} WHERE",
+                join(key.iter().cloned().chain(fields.iter().map(selector)))
+            );
+            let by_key = [&key, &partition_key].map(|key| format!("{select} {} LIMIT 1", restrictions(key)));
+            Reads { scan: format!("{select} {token} >= ? AND {token} <= ?"), by_key }
         };
-        let selectors = join(key.iter().cloned().chain(fields.iter().map(selector)));
+        let show_key =
+            |key: &Vec<_>| format!("SELECT JSON {} FROM {target} WHERE {} LIMIT 1", key.join(", "), restrictions(key));
+        let using = if fields.iter().any(|field| field.kind == Kind::Counter) { "" } else { "USING TIMESTAMP ?" };
         let insert = |names: Vec<String>| {
             format!("INSERT INTO {target} ({}) VALUES ({})", names.join(", "), vec!["?"; names.len()].join(", "))
         };
         let plain = fields.iter().filter(|field| field.is_inserted()).map(|field| field.name.clone());
         Ok(Self {
             name: format!("{keyspace}.{table}"),
-            id,
+            id: String::new(),
             key_lengths: (partition_key.len(), key.len()),
-            scan: format!(
-                "SELECT token({token}), {selectors} FROM {target} WHERE token({token}) >= ? AND token({token}) <= ?"
-            ),
+            reads: [Side::Source, Side::Destination].map(reads),
+            show_key: [&key, &partition_key].map(show_key),
+            delete: format!("DELETE FROM {target} {using} WHERE {}", restrictions(&key)),
             insert: insert(key.iter().cloned().chain(plain).collect()) + " USING TIMESTAMP ? AND TTL ?",
-            insert_key: insert(key.clone()) + " USING TIMESTAMP 0",
+            insert_key: insert(key.clone()) + " USING TIMESTAMP ?",
             statements: [
                 FieldStatements::new(&target, &key, &fields, false),
                 FieldStatements::new(&target, &partition_key, &fields, true),
@@ -169,12 +203,20 @@ impl TableSpec {
         })
     }
 
+    pub fn reads(&self, side: Side) -> &Reads {
+        &self.reads[side as usize]
+    }
+
     pub fn has_counters(&self) -> bool {
         self.fields.iter().any(|field| field.kind == Kind::Counter)
     }
 }
 
 impl Field {
+    pub fn has_times_on(&self, side: Side) -> bool {
+        self.has_times || side == Side::Destination && self.kind != Kind::Counter
+    }
+
     /// Whether [`TableSpec::insert`] sets this field.
     pub fn is_inserted(&self) -> bool {
         self.kind == Kind::Plain && !self.is_static
@@ -204,7 +246,7 @@ impl FieldStatements {
     fn new(target: &str, key: &[String], all: &[Field], is_static: bool) -> Self {
         let fields: Vec<_> = (0..all.len()).filter(|&index| all[index].is_static == is_static).collect();
         let own = || fields.iter().map(|&index| &all[index]);
-        let restrictions = key.iter().map(|name| format!("{name} = ?")).collect::<Vec<_>>().join(" AND ");
+        let restrictions = restrictions(key);
         let assignments = join(own().map(|Field { name, kind, .. }| match kind {
             Kind::Plain | Kind::Member => format!("{name} = ?"),
             _ => format!("{name} = {name} + ?"),
@@ -221,6 +263,10 @@ impl FieldStatements {
             fields,
         }
     }
+}
+
+fn restrictions(key: &[String]) -> String {
+    key.iter().map(|name| format!("{name} = ?")).collect::<Vec<_>>().join(" AND ")
 }
 
 fn join(items: impl Iterator<Item = String>) -> String {

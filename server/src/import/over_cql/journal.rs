@@ -3,8 +3,7 @@
 //! The workers share one mutex, which is not held while the file is written.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -13,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::table_spec::TableSpec;
+use crate::import::state_file;
 
 const VERSION: u32 = 1;
 const RANGES: usize = 32;
@@ -58,6 +58,10 @@ pub struct Journal<'a> {
 }
 
 impl Job {
+    pub fn tokens(self) -> RangeInclusive<i64> {
+        self.first_token()..=self.first_token().wrapping_add_unsigned(WIDTH - 1)
+    }
+
     fn first_token(self) -> i64 {
         i64::MIN.wrapping_add_unsigned(self.range as u64 * WIDTH)
     }
@@ -129,12 +133,7 @@ impl<'a> Journal<'a> {
     }
 
     pub fn save(&self) -> Result<()> {
-        let Some(path) = self.path else { return Ok(()) };
-        let (json, draft) = (serde_json::to_vec(&*self.state())?, path.with_added_extension("tmp"));
-        let written = File::create(&draft).and_then(|mut file| file.write_all(&json).and_then(|()| file.sync_data()));
-        written
-            .and_then(|()| fs::rename(&draft, path))
-            .with_context(|| format!("cannot write {}; see --state", path.display()))
+        self.path.map_or(Ok(()), |path| state_file::write(path, &*self.state()))
     }
 
     pub fn remove(&self) -> Result<()> {
@@ -144,12 +143,7 @@ impl<'a> Journal<'a> {
 }
 
 fn read(path: &Path, cluster: &str) -> Result<Option<State>> {
-    let json = match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        json => json?,
-    };
-    let state: State =
-        serde_json::from_slice(&json).context("it is no state of an import; remove it, or see --state")?;
+    let Some(state) = state_file::read::<State>(path)? else { return Ok(None) };
     ensure!(state.version == VERSION, "it has version {}; remove it to start again", state.version);
     ensure!(state.cluster == cluster, "it is of an import from {:?}; remove it, or see --state", state.cluster);
     eprintln!("resuming from {}", path.display());

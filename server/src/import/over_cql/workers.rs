@@ -1,5 +1,6 @@
 //! The worker threads that copy or compare ranges. Each has a connection to either side.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -7,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::connection::{Connection, is_transient};
-use super::copy;
-use super::endpoint::Endpoint;
 use super::journal::{Job, Journal, Stage};
 use super::scan::Scan;
-use super::table_spec::TableSpec;
+use super::table_spec::{Side, TableSpec};
 use super::verify::{self, Comparison, RowCursor};
+use super::{copy, removals};
+use crate::import::connection::{Connection, is_transient};
+use crate::import::endpoint::Endpoint;
 use crate::progress::Progress;
 
 /// How often the journal is saved.
@@ -25,6 +26,8 @@ pub struct Workers<'a> {
     pub tables: &'a [TableSpec],
     pub journal: &'a Journal<'a>,
     pub jobs: usize,
+    /// Whether the rows that only Terrace has are removed.
+    pub deletes: bool,
 }
 
 /// The index of a table, and what went wrong with one of its ranges.
@@ -87,11 +90,18 @@ impl Workers<'_> {
                 rows: done,
                 total_rows: rows,
             };
-            let scan = || Scan::new(spec, &tokens);
             let outcome = match stage {
-                Stage::Copy => copy_range(spec, scan(), &mut from, &mut to, &mut counter).map(|()| None),
+                Stage::Copy => {
+                    copy_range(spec, &tokens, self.deletes, (&mut from, &mut to), &mut counter).map(|()| None)
+                }
                 _ => {
-                    verify_range(spec, RowCursor::new(scan(), &mut from), RowCursor::new(scan(), &mut to), &mut counter)
+                    let cursor = |side, connection| RowCursor::new(Scan::new(spec, side, &tokens), connection);
+                    verify_range(
+                        spec,
+                        cursor(Side::Source, &mut from),
+                        cursor(Side::Destination, &mut to),
+                        &mut counter,
+                    )
                 }
             };
             match outcome {
@@ -112,17 +122,22 @@ impl Workers<'_> {
 
 fn copy_range(
     spec: &TableSpec,
-    mut scan: Scan<'_>,
-    from: &mut Connection<'_>,
-    to: &mut Connection<'_>,
+    tokens: &RangeInclusive<i64>,
+    deletes: bool,
+    (from, to): (&mut Connection<'_>, &mut Connection<'_>),
     counter: &mut RowCounter<'_>,
 ) -> Result<()> {
+    let is_fresh = Scan::new(spec, Side::Destination, tokens).next(to)?.is_empty();
+    if deletes {
+        removals::absent_rows(spec, &counter.job.tokens(), from, to)?;
+    }
+    let mut scan = Scan::new(spec, Side::Source, tokens);
     loop {
         let rows = scan.next(from)?;
         if rows.is_empty() {
             return Ok(());
         }
-        copy::write(to, spec, &rows)?;
+        copy::write(to, spec, &rows, is_fresh)?;
         rows.iter().for_each(|row| counter.count(row.token));
         counter.report();
     }

@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-use super::page::{Body, Value, elements, number};
-use super::table_spec::{Field, Kind, TableSpec};
+use super::table_spec::{Field, Kind, Side, TableSpec};
+use crate::import::page::{Body, Value, elements, number};
 
 #[derive(Clone, Copy, Debug, Default, Hash, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CellTimes {
@@ -35,19 +35,23 @@ pub struct Row {
 }
 
 pub fn now() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs().cast_signed())
+    now_micros() / 1_000_000
+}
+
+pub fn now_micros() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as i64)
 }
 
 impl Row {
-    /// Reads a row of [`TableSpec::scan`] that was asked for at `asked`.
-    pub fn new(spec: &TableSpec, values: Vec<Value>, asked: i64) -> Result<Self> {
+    /// Reads a row of [`TableSpec::reads`] that was asked for at `asked`.
+    pub fn new(spec: &TableSpec, side: Side, values: Vec<Value>, asked: i64) -> Result<Self> {
         let mut values = values.into_iter();
         let mut next = || values.next().context("a row has too few columns");
         let token = number(&next()?)?.context("a row has no token")?;
         let key = (0..spec.key_lengths.1).map(|_| next()).collect::<Result<_>>()?;
         let mut cells = Vec::with_capacity(spec.fields.len());
-        for (field, &Field { kind, has_times, .. }) in spec.fields.iter().enumerate() {
-            let value = next()?;
+        for (field, it @ &Field { kind, .. }) in spec.fields.iter().enumerate() {
+            let (value, has_times) = (next()?, it.has_times_on(side));
             let (timestamps, ttls) = if has_times { (next()?, next()?) } else { (None, None) };
             let Some(value) = value else { continue };
             let mut add = |value, timestamp: &Value, ttl: &Value| {

@@ -6,17 +6,21 @@
 //! | The oldest of a row | By an `INSERT`, since CQL cannot read whether a row had one |
 //! | Of a list | In order, after a removal of those values, which an earlier attempt may have appended |
 //! | Counters | As the difference from what Terrace has |
+//!
+//! In a range where Terrace has rows, each is read first. Only those that differ are written, after their `removals`.
 
 use std::collections::HashMap;
 
 use anyhow::Result;
 use bytes::Bytes;
 
-use super::connection::Connection;
-use super::page::{Value, bigint, number};
-use super::request::Request;
 use super::row::{self, Cell, CellTimes, Row};
-use super::table_spec::{FieldStatements, Kind, TableSpec};
+use super::scan::fetch_rows;
+use super::table_spec::{FieldStatements, Kind, Side, TableSpec};
+use super::{removals, verify};
+use crate::import::connection::Connection;
+use crate::import::page::{Value, bigint, number};
+use crate::import::request::Request;
 
 /// The cells that are written under one key: a row's own, or its partition's static ones.
 struct RowWrite<'a> {
@@ -24,10 +28,17 @@ struct RowWrite<'a> {
     is_static: bool,
     key: &'a [Value],
     cells: Vec<&'a Cell>,
+    /// The timestamp of what has none that CQL can read, if it must replace what Terrace has.
+    now: Option<i64>,
 }
 
-pub fn write(connection: &mut Connection<'_>, spec: &TableSpec, rows: &[Row]) -> Result<()> {
-    let writes = row_writes(spec, rows);
+/// `is_fresh` says that Terrace has none of these rows.
+pub fn write(connection: &mut Connection<'_>, spec: &TableSpec, rows: &[Row], is_fresh: bool) -> Result<()> {
+    let mut writes = row_writes(spec, rows);
+    if !is_fresh {
+        writes = keep_differing(connection, spec, writes)?;
+    }
+    writes.retain(|write| !write.is_static || !write.cells.is_empty());
     if spec.has_counters() {
         return connection.with_retries(|connection| write_counters(connection, &writes));
     }
@@ -42,16 +53,38 @@ pub fn write(connection: &mut Connection<'_>, spec: &TableSpec, rows: &[Row]) ->
     })
 }
 
+/// Returns the writes that change something, once what they would not replace has been removed.
+fn keep_differing<'a>(
+    connection: &mut Connection<'_>,
+    spec: &TableSpec,
+    writes: Vec<RowWrite<'a>>,
+) -> Result<Vec<RowWrite<'a>>> {
+    let found = fetch_rows(connection, spec, Side::Destination, writes.iter().map(|write| write.key))?;
+    let (mut differing, mut requests) = (Vec::new(), Vec::new());
+    for (write, row) in writes.into_iter().zip(&found) {
+        let cells =
+            row.iter().flat_map(|row| &row.cells).filter(|cell| spec.fields[cell.field].is_static == write.is_static);
+        let cells: Vec<_> = cells.collect();
+        let is_equal =
+            cells.len() == write.cells.len() && write.cells.iter().zip(&cells).all(|(a, b)| verify::are_equal(a, b));
+        if row.is_none() || !is_equal {
+            requests.extend(removals::stale_cells(spec, write.key, &cells, &write.cells)?);
+            differing.push(RowWrite { now: Some(row::now_micros()), ..write });
+        }
+    }
+    connection.with_retries(|connection| connection.run_all(&requests)).map(|_| differing)
+}
+
 fn row_writes<'a>(spec: &'a TableSpec, rows: &'a [Row]) -> Vec<RowWrite<'a>> {
     let (mut writes, mut last_partition) = (Vec::with_capacity(rows.len()), None);
     for row in rows {
         let (partition, is_static) = (&row.key[..spec.key_lengths.0], |cell: &&Cell| spec.fields[cell.field].is_static);
         let (statics, cells): (Vec<_>, Vec<_>) = row.cells.iter().partition(is_static);
-        if last_partition.replace(partition) != Some(partition) && !statics.is_empty() {
-            writes.push(RowWrite { spec, is_static: true, key: partition, cells: statics });
+        if last_partition.replace(partition) != Some(partition) && !spec.statements[1].fields.is_empty() {
+            writes.push(RowWrite { spec, is_static: true, key: partition, cells: statics, now: None });
         }
         if !row.is_static_only() {
-            writes.push(RowWrite { spec, is_static: false, key: &row.key, cells });
+            writes.push(RowWrite { spec, is_static: false, key: &row.key, cells, now: None });
         }
     }
     writes
@@ -89,7 +122,10 @@ impl<'a> RowWrite<'a> {
         let (spec, statements, mut groups) = (self.spec, self.statements(), self.groups());
         let (Some(oldest), Some(newest)) = (groups.iter().map(|it| it.0).min(), groups.iter().map(|it| it.0).max())
         else {
-            return vec![Request { text: &spec.insert_key, values: self.key.to_vec() }];
+            return vec![Request {
+                text: &spec.insert_key,
+                values: [self.key, &[bigint(self.now.unwrap_or(0))]].concat(),
+            }];
         };
         let using = |times: CellTimes| {
             let ttl = times.expires.map_or(0, |expires| (expires - now).max(1) as i32);
@@ -118,7 +154,7 @@ impl<'a> RowWrite<'a> {
     /// The cells, grouped by write time and expiry. A list's elements stay in order, so equal times may need several
     /// groups.
     fn groups(&self) -> Vec<(CellTimes, Vec<&'a Cell>)> {
-        let newest = self.cells.iter().filter_map(|cell| cell.times.timestamp).max().or(Some(0));
+        let newest = self.now.or(self.cells.iter().filter_map(|cell| cell.times.timestamp).max()).or(Some(0));
         let (mut groups, mut by_times, mut last) = (Vec::<(CellTimes, Vec<_>)>::new(), HashMap::new(), None);
         for &cell in &self.cells {
             let times = CellTimes { timestamp: cell.times.timestamp.or(newest), ..cell.times };

@@ -7,10 +7,12 @@ use std::collections::VecDeque;
 
 use anyhow::Result;
 
-use super::connection::Connection;
 use super::row::{self, Cell, Row};
-use super::scan::Scan;
-use super::table_spec::TableSpec;
+use super::scan::{Scan, fetch_rows};
+use super::table_spec::{Side, TableSpec};
+use crate::import::connection::Connection;
+use crate::import::page::{Value, text};
+use crate::import::request::Request;
 
 /// How far two expiry times may differ, in seconds.
 const EXPIRY_TOLERANCE: i64 = 30;
@@ -41,6 +43,28 @@ impl<'a, 'c> RowCursor<'a, 'c> {
         }
         Ok(self.rows.front())
     }
+
+    fn has(&mut self, spec: &TableSpec, side: Side, key: &[Value]) -> Result<bool> {
+        Ok(fetch_rows(self.connection, spec, side, [present(spec, key)].into_iter())?.pop().flatten().is_some())
+    }
+
+    /// A key that this side has, as JSON.
+    fn show(&mut self, spec: &TableSpec, key: &[Value]) -> Result<String> {
+        let key = present(spec, key);
+        let request =
+            [Request { text: &spec.show_key[usize::from(key.len() < spec.key_lengths.1)], values: key.to_vec() }];
+        let json = self
+            .connection
+            .with_retries(|connection| connection.run_all(&request))?
+            .pop()
+            .and_then(|mut it| it.rows.pop()?.pop());
+        Ok(json.map_or_else(|| "that has just been deleted".into(), |json| text(&json)))
+    }
+}
+
+/// The key of a row, or of its partition if it has only static cells.
+fn present<'k>(spec: &TableSpec, key: &'k [Value]) -> &'k [Value] {
+    if key.iter().all(Option::is_some) { key } else { &key[..spec.key_lengths.0] }
 }
 
 /// Compares the next rows, and moves past them.
@@ -56,12 +80,17 @@ pub fn step<'a, 'c>(
             let first = own.next();
             first.is_some() && first.into_iter().chain(own).all(|cell| expires_by(cell, horizon))
         };
-        let (verdict, row) = match (left, right) {
+        let (is_in_source, key) = match (left, right) {
             (None, None) => return Ok(Comparison::End),
             (Some(left), Some(right)) if left.key == right.key => {
                 let comparison = match difference(&left.cells, &right.cells, horizon) {
                     Some(field) => {
-                        Comparison::Different(format!("{} differs at token {}", spec.fields[field].name, left.token))
+                        let key = left.key.clone();
+                        Comparison::Different(format!(
+                            "{} differs in {}",
+                            spec.fields[field].name,
+                            source.show(spec, &key)?
+                        ))
                     }
                     None => Comparison::Equal(left.token),
                 };
@@ -76,13 +105,29 @@ pub fn step<'a, 'c>(
                 destination.rows.pop_front();
                 continue;
             }
-            (Some(left), Some(right)) if left.token == right.token => ("the rows differ", left),
-            (Some(left), Some(right)) if left.token > right.token => ("only Terrace has a row", right),
-            (Some(left), _) => ("Terrace lacks a row", left),
-            (None, Some(right)) => ("only Terrace has a row", right),
+            (Some(left), Some(right)) if left.token == right.token => {
+                let (left, right) = (left.key.clone(), right.key.clone());
+                let has_left = destination.has(spec, Side::Destination, &left)?;
+                if has_left { (false, right) } else { (true, left) }
+            }
+            (Some(left), Some(right)) if left.token > right.token => (false, right.key.clone()),
+            (Some(left), _) => (true, left.key.clone()),
+            (None, Some(right)) => (false, right.key.clone()),
         };
-        return Ok(Comparison::Different(format!("{verdict} at token {}", row.token)));
+        return Ok(Comparison::Different(match is_in_source {
+            true => format!("Terrace lacks the row {}", source.show(spec, &key)?),
+            false => format!("only Terrace has the row {}; see --delete", destination.show(spec, &key)?),
+        }));
     }
+}
+
+/// Whether Terrace has the same cell as Cassandra, as far as Cassandra shows its times.
+pub fn are_equal(a: &Cell, b: &Cell) -> bool {
+    let (expires, has_times) =
+        ([a, b].map(|it| it.times.expires.unwrap_or(i64::MAX)), a.times.timestamp.and(b.times.timestamp));
+    let same_times =
+        a.times.timestamp == b.times.timestamp && expires[0].abs_diff(expires[1]) <= EXPIRY_TOLERANCE as u64;
+    (a.field, &a.value) == (b.field, &b.value) && (same_times || has_times.is_none())
 }
 
 fn expires_by(cell: &Cell, horizon: i64) -> bool {
@@ -91,11 +136,6 @@ fn expires_by(cell: &Cell, horizon: i64) -> bool {
 
 /// The first field in which two rows differ. Cells that expire by `horizon` may be missing from either.
 fn difference(mut left: &[Cell], mut right: &[Cell], horizon: i64) -> Option<usize> {
-    let are_equal = |a: &Cell, b: &Cell| {
-        let same_expiry = a.times.expires.unwrap_or(i64::MAX).abs_diff(b.times.expires.unwrap_or(i64::MAX))
-            <= EXPIRY_TOLERANCE as u64;
-        (a.field, &a.value, a.times.timestamp) == (b.field, &b.value, b.times.timestamp) && same_expiry
-    };
     loop {
         (left, right) = match (left, right) {
             ([a, left @ ..], [b, right @ ..]) if are_equal(a, b) => (left, right),
