@@ -226,7 +226,7 @@ impl Backups {
         let (_restoring, _tracking) = (self.restoring.lock().await, self.tracker.start("reading the backup"));
         let restore = Restore { node: &self.node, request, tracker: &self.tracker };
         let outcome = async {
-            if let Some(report) = restore.from_snapshot().await? {
+            if let Some(report) = restore.use_snapshot().await? {
                 return Ok(report);
             }
             let databases = self.databases(request.from.as_deref()).await?;
@@ -239,7 +239,7 @@ impl Backups {
                 )
                 .await;
             }
-            restore.from_archives(databases, has_own).await
+            restore.use_archives(databases, has_own).await
         };
         let outcome = outcome.await;
         if outcome.is_ok() { &METRICS.restores } else { &METRICS.restore_failures }.increment(1);

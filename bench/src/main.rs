@@ -1,7 +1,7 @@
 //! `terrace-bench`: benchmarks for Terrace and any other CQL server.
 //!
 //! - The commands: `compare`, `generator` (the command `load`), `disk`, `instructions`, `engine`, `sustained`,
-//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `search`, `backup`, `ycsb`, `paper`, `ssd` and `cluster`.
+//!   `capacity`, `scale`, `compaction_latency`, `overwrite`, `tables`, `search`, `backup`, `import`, `ycsb`, `paper`, `ssd` and `cluster`.
 //! - `setup` starts Terrace, and `cassandra` starts Cassandra. `cgroup` and `device` confine them, and `idle` waits
 //!   for their background work.
 //! - `load` has the workloads, and `client` sends their requests.
@@ -22,6 +22,7 @@ mod engine;
 mod files;
 mod generator;
 mod idle;
+mod import;
 mod instructions;
 mod load;
 mod measurement;
@@ -82,6 +83,8 @@ enum Command {
     Vectors(search::vectors::Arguments),
     /// Compare a backup and a restore with plain copies, and measure clients' latency meanwhile
     Backup(backup::Arguments),
+    /// Import Cassandra's files, and then the same rows over CQL
+    Import(import::Arguments),
     /// Load and run the workloads of an unmodified YCSB 0.17.0 release, and fail on any failed operation
     Ycsb(ycsb::Arguments),
     /// Run the SSD row cache paper's experiment against a running server: load, fragment, warm, measure
@@ -135,6 +138,7 @@ fn main() -> ExitCode {
         Command::Indexes(arguments) => search::indexes::run(&arguments),
         Command::Vectors(arguments) => search::vectors::run(&arguments),
         Command::Backup(arguments) => backup::run(&arguments),
+        Command::Import(arguments) => import::run(&arguments),
         Command::Ycsb(arguments) => ycsb::run(&arguments),
         Command::Paper(arguments) => paper::phases::run(&arguments),
         Command::PaperDevices(arguments) => paper::devices::run(&arguments),

@@ -114,6 +114,8 @@ pub struct NodeReport {
     pub disk: DiskHealth,
     /// The groups whose replicas on this node are waiting to be rebuilt.
     pub damaged: Vec<GroupId>,
+    /// Those whose replicas apply nothing until they have fetched the files of a load.
+    pub fetching: Vec<GroupId>,
     /// Where other nodes reach it.
     pub address: Option<SocketAddr>,
     /// The nodes that it does not reach, or only through a relay.

@@ -146,13 +146,14 @@ impl StatusReporter {
         let mut of_replicas = self.of_replicas.lock();
         of_replicas.take_if(|(made, _)| made.elapsed() >= max_age);
         let (_, of_replicas) = of_replicas.get_or_insert_with(|| (Instant::now(), self.describe_replicas())).clone();
-        let (peers, NodeReport { disk, damaged, .. }) = (self.peers.all(), self.peers.own_health());
+        let (peers, NodeReport { disk, damaged, fetching, .. }) = (self.peers.all(), self.peers.own_health());
         NodeReport {
             is_serving: self.lifecycle.is_serving(),
             schema_version: self.engine.get().ok().map(|engine| engine.schema_version()),
             sstable_bytes: self.store.database.sstable_bytes(),
             disk,
             damaged,
+            fetching,
             address: Some(self.address),
             unreached: peers.values().filter(|it| !it.is_up() || it.relay().is_some()).map(|it| it.id()).collect(),
             feature_level: self.feature_level,

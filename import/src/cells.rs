@@ -119,11 +119,14 @@ impl RowVisitor for RowMerger<'_, '_> {
         self.newest = self.newest.max(Some(timestamp));
         let (column, shape) = match (self.columns[column], life) {
             (Mapping::Column { column, shape, dropped_at }, _) if Some(timestamp) > dropped_at => (column, shape),
-            (Mapping::Marker, Life::Deleted(at)) => return Ok(self.head(None, Some(Deletion { timestamp, at }))),
-            (Mapping::Marker, Life::Until(it)) => {
-                return Ok(self.head(Some(Marker { timestamp, expiry: Some(it) }), None));
+            (Mapping::Marker, life) => {
+                match life {
+                    Life::Deleted(at) => self.head(None, Some(Deletion { timestamp, at })),
+                    Life::Until(expiry) => self.head(Some(Marker { timestamp, expiry: Some(expiry) }), None),
+                    Life::Forever => self.head(Some(Marker { timestamp, expiry: None }), None),
+                }
+                return Ok(());
             }
-            (Mapping::Marker, Life::Forever) => return Ok(self.head(Some(Marker { timestamp, expiry: None }), None)),
             _ => return Ok(()),
         };
         let (path, value): (Cow<'_, [u8]>, _) = match shape {

@@ -40,7 +40,7 @@ struct Merge {
 
 impl Restore<'_> {
     /// `None` if the source is no snapshot.
-    pub async fn from_snapshot(&self) -> Result<Option<RestoreReport>> {
+    pub async fn use_snapshot(&self) -> Result<Option<RestoreReport>> {
         let Some(Location::Folder(path)) = self.request.from.as_deref().and_then(Location::parse) else {
             return Ok(None);
         };
@@ -54,7 +54,7 @@ impl Restore<'_> {
     }
 
     /// Restores from this node's own folder if that is the first and has what is asked for, or else from the only other that has.
-    pub async fn from_archives(&self, databases: Vec<Bucket>, is_first_own: bool) -> Result<RestoreReport> {
+    pub async fn use_archives(&self, databases: Vec<Bucket>, is_first_own: bool) -> Result<RestoreReport> {
         let mut leases = Vec::new();
         let outcome = async {
             let (mut found, mut refusal) = (Vec::new(), None);

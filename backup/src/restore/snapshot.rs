@@ -17,14 +17,16 @@ use crate::files::PIECE_SIZE;
 use crate::status::Tracker;
 use crate::{Error, Result};
 
+/// For each file of a listing: its number in the snapshot, and its size.
+type Origins = BTreeMap<u64, (u64, u64)>;
+
 pub struct SavedSnapshot {
     path: PathBuf,
     folder: Arc<SnapshotFolder>,
     schema: Schema,
 }
 
-/// For each file of a listing: its number in the snapshot, and its size.
-struct SnapshotFiles(Arc<SnapshotFolder>, BTreeMap<u64, (u64, u64)>);
+struct SnapshotFiles(Arc<SnapshotFolder>, Origins);
 
 impl SavedSnapshot {
     /// `None` if the folder is no snapshot.
@@ -38,7 +40,7 @@ impl SavedSnapshot {
         Ok(Some(Self { schema: Schema::from_metadata(folder.metadata())?, folder: folder.into(), path }))
     }
 
-    fn files_of(&self, table: TableId) -> Result<(ExportListing, BTreeMap<u64, (u64, u64)>)> {
+    fn files_of(&self, table: TableId) -> Result<(ExportListing, Origins)> {
         let (mut union, all) = (ExportUnion::default(), Token::MIN..=Token::MAX);
         for listing in self.folder.listings(table).map_err(read_error)? {
             let sizes = listing.files_within(&all);

@@ -44,10 +44,12 @@ impl DamageWatcher {
                 let owners = replicas.values().filter(|replica| replica.log.namespace() == tree.namespace());
                 owners.filter(is_affected).for_each(|replica| replica.rebuilder.mark_damaged(tree.namespace(), None));
             }
-            let damaged: Vec<_> =
-                replicas.iter().filter(|(_, it)| it.rebuilder.is_damaged()).map(|(&id, _)| id).collect();
-            if damaged != self.peers.own_health().damaged {
-                self.peers.set_own_health(|health| health.damaged = damaged);
+            let groups =
+                |test: fn(&Replica) -> bool| Vec::from_iter(replicas.iter().filter(|it| test(it.1)).map(|it| *it.0));
+            let (damaged, fetching) = (groups(|it| it.rebuilder.is_damaged()), groups(|it| it.ingester.is_fetching()));
+            let old = self.peers.own_health();
+            if (&damaged, &fetching) != (&old.damaged, &old.fetching) {
+                self.peers.set_own_health(|health| (health.damaged, health.fetching) = (damaged, fetching));
                 self.lifecycle.wake_maintenance();
             }
         }

@@ -46,18 +46,18 @@ pub struct Peer {
 struct Health {
     report: Mutex<NodeReport>,
     disk: AtomicU8,
-    has_damage: AtomicBool,
+    has_unfit_replicas: AtomicBool,
 }
 
 impl Health {
     /// Returns whether anything has changed that bears on leaders or drivers.
     fn update(&self, change: impl FnOnce(&mut NodeReport)) -> bool {
         let mut report = self.report.lock();
-        let old = (report.is_serving, report.disk, report.damaged.clone());
+        let old = (report.is_serving, report.disk, report.damaged.clone(), report.fetching.clone());
         change(&mut report);
         self.disk.store(report.disk as u8, Relaxed);
-        self.has_damage.store(!report.damaged.is_empty(), Relaxed);
-        (old.0, old.1, &old.2) != (report.is_serving, report.disk, &report.damaged)
+        self.has_unfit_replicas.store(!report.damaged.is_empty() || !report.fetching.is_empty(), Relaxed);
+        (old.0, old.1, &old.2, &old.3) != (report.is_serving, report.disk, &report.damaged, &report.fetching)
     }
 
     #[inline]
@@ -66,7 +66,8 @@ impl Health {
     }
 
     fn is_fit_for(&self, group: GroupId) -> bool {
-        self.disk_is(DiskHealth::Ok) && !(self.has_damage.load(Relaxed) && self.report.lock().damaged.contains(&group))
+        let is_unfit = |report: &NodeReport| report.damaged.contains(&group) || report.fetching.contains(&group);
+        self.disk_is(DiskHealth::Ok) && !(self.has_unfit_replicas.load(Relaxed) && is_unfit(&self.report.lock()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Gives a replica the rows of a bulk load, when it applies the load's entry.
 //!
 //! A majority of the voters hold the load's files, and only link them. A replica that missed them, as when its node was down,
-//! fetches that table from one that has applied the entry. It applies nothing else until then.
+//! fetches that table from one that has applied the entry. It applies nothing else until then, and so does not lead.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

@@ -107,7 +107,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             _ => lz4_flex::decompress_size_prepended(chunk).expect("it is whole"),
         };
         let [length, size] = [rows.len(), statistics.len()].map(|length| (length as u32).to_be_bytes());
-        [&[choice as u8], &length[1..], &size[1..], statistics, if compressor.is_some() { chunk } else { &rows }]
+        [&[choice as u8][..], &length[1..], &size[1..], statistics, if compressor.is_some() { chunk } else { &rows }]
             .concat()
     };
     (0..2 * KINDS.len()).map(seed).collect()

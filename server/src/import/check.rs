@@ -4,6 +4,7 @@ use std::io::{Write, stdout};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use terrace_cql::types::Type;
 use terrace_cql::{Engine, NodeInfo, Options, Session};
 use terrace_storage::Database;
 
@@ -45,10 +46,7 @@ pub fn run(source: &Endpoint, selection: &Selection) -> Result<()> {
     }
     let schema = engine.schema().current();
     for table in schema.tables().filter(|table| survey.selection.has_keyspace(&table.keyspace) && !table.is_virtual) {
-        let has_lists = table
-            .columns()
-            .iter()
-            .any(|it| it.ty.is_multi_cell() && matches!(it.ty, terrace_cql::types::Type::List { .. }));
+        let has_lists = table.columns().iter().any(|it| it.ty.is_multi_cell() && matches!(it.ty, Type::List { .. }));
         for (applies, what) in [(table.is_counter(), "counters"), (has_lists && table.view().is_none(), "lists")] {
             let name = format!("{}.{}", table.keyspace, table.name);
             otherwise.extend(applies.then(|| {

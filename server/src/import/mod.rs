@@ -42,6 +42,9 @@ pub struct Arguments {
     /// Only say what will not work in Terrace, or will behave otherwise
     #[arg(long, requires = "from", conflicts_with_all = ["sstables", "verify_only", "delete"])]
     check: bool,
+    /// Only create the schema and the roles
+    #[arg(long, requires = "from", conflicts_with_all = ["sstables", "verify_only", "delete", "check"])]
+    schema_only: bool,
     /// How many ranges of tokens are imported at once
     #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=256))]
     jobs: u16,

@@ -25,10 +25,10 @@ pub type Create<'a> = &'a mut dyn FnMut(&Definition, &str) -> Result<Option<Stri
 
 impl Survey {
     pub fn take(from: &mut Connection<'_>, selection: &Selection) -> Result<Self> {
-        let local = "SELECT cluster_name, partitioner, release_version FROM system.local";
-        let [cluster, partitioner, version] = from.texts(local)?.pop().context("--from does not say what it is")?;
+        let local = "SELECT cluster_name, partitioner FROM system.local";
+        let [cluster, partitioner] = from.texts(local)?.pop().context("--from does not say what it is")?;
         ensure!(partitioner.ends_with("Murmur3Partitioner"), "only a cluster with Murmur3Partitioner can be imported");
-        let version = version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
+        let version = major_version(from)?;
         ensure!(version >= 3, "only Cassandra 3.0 and later can be imported");
 
         let mut keyspaces: Vec<_> =
@@ -70,6 +70,12 @@ impl Survey {
         }
         Ok(left_out)
     }
+}
+
+/// The release of Cassandra that a server is, or stands in for.
+pub fn major_version(server: &mut Connection<'_>) -> Result<u32> {
+    let [version] = server.texts("SELECT release_version FROM system.local")?.pop().unwrap_or_default();
+    Ok(version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0))
 }
 
 /// The keyspace with the largest of its replication factors, in whichever datacenter Terrace is.

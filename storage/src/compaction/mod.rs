@@ -6,7 +6,8 @@
 //!
 //! - What is due: the `assessment` of a tree asks the `strategy` about sizes, `dead_data` about tombstones, and `expiry`
 //!   about files that can be dropped unread. The `quarantine` holds those that cannot be read.
-//! - What is next: the `scheduler` takes the trees in turn, and hands out the next step of a `job`.
+//! - What is next: the `scheduler` takes the trees in turn, and hands out the next step of a `job`. First, `joining`
+//!   makes one run of ingested ones that do not overlap.
 //! - The work: the `compactor` runs steps and publishes them. `merge` writes the files, also for flushes, and
 //!   `large_rows` merges a row that is in fragments. `tasks` lists the merges that are running.
 
@@ -17,6 +18,7 @@ mod expiry;
 mod export_writer;
 mod indexing;
 mod job;
+mod joining;
 mod large_rows;
 mod merge;
 mod quarantine;

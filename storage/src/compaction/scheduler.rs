@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use super::assessment::{Assessment, Candidate, EXPIRY_RETRY};
 use super::indexing;
 use super::job::Job;
+use super::joining;
 use super::merge::MergeWriter;
 use super::quarantine::Quarantine;
 use crate::compaction_options::{CompactionOptions, MAX_RUNS};
@@ -24,7 +25,7 @@ use crate::free_space::FreeSpace;
 use crate::log::Throttle;
 use crate::model::{KeyRange, Seconds, TableId};
 use crate::sstable::{Run, RunId, SsTable, SsTableContext, Totals};
-use crate::tree::{Tree, VersionSet};
+use crate::tree::{Tree, Version, VersionSet};
 
 /// How soon a tree is looked at again, if its work found no room on the disk.
 const SPACE_RETRY: Seconds = 1;
@@ -270,6 +271,7 @@ impl Scheduler {
         if !self.isolate_damage(state, table) {
             return None;
         }
+        self.join_ingested(state, table);
         let (tree, options, found) = self.assess(state, table)?;
         if !found.expired.is_empty() {
             return Some(Work::Expiry(self.reserve_locked(state, &tree, found.expired)));
@@ -311,12 +313,27 @@ impl Scheduler {
             }
             let ((damaged, rest), id) = (run.sstables.iter().cloned().partition(is_damaged), self.context.new_number());
             self.versions.edit(|version| {
-                let Some(tree) = version.successor_mut(&tree) else { return };
+                let Some(tree) = unclipped(version, &tree) else { return };
                 tree.set_run(run.id, Run::new(run.id, run.merging_into, rest));
                 tree.set_run(id, Run::new(id, None, damaged));
             });
         }
         true
+    }
+
+    fn join_ingested(&self, state: &State, table: TableId) {
+        let version = self.versions.version_owned();
+        let Some(tree) = version.get(table) else { return };
+        let (min_size, damaged) =
+            (version.compaction_options(table).min_run_size, self.quarantine.files_of(table, self.now()));
+        if tree.runs.iter().filter(|run| joining::is_joinable(run, min_size)).count() > 1 {
+            let is_idle = |run: &Run| {
+                !state.reserved.contains(&run.id) && run.sstables.iter().all(|it| !damaged.contains(&it.file.number()))
+            };
+            self.versions.edit(|version| {
+                version.successor_mut(tree).map(|tree| joining::join_ingested(tree, min_size, is_idle))
+            });
+        }
     }
 
     /// If none could begin, it looks again only after a change, or in the next second.
@@ -386,7 +403,7 @@ impl Scheduler {
         let id = self.context.new_number();
         let marked: Vec<_> = runs.iter().map(|run| run.merged_into(Some(id))).collect();
         self.versions.edit(|version| {
-            let tree = version.successor_mut(tree)?;
+            let tree = unclipped(version, tree)?;
             marked.into_iter().for_each(|run| tree.set_run(run.id, Some(run)));
             Some(id)
         })
@@ -403,7 +420,7 @@ impl Scheduler {
         (needed <= room && self.can_spare_copies_of(&input)).then_some(())?;
         state.update(tree.id, |known| known.promised += needed);
         self.versions.edit(|version| {
-            let (tree, [input]) = (version.successor_mut(tree)?, input);
+            let (tree, [input]) = (unclipped(version, tree)?, input);
             tree.set_run(run.id, Run::new(run.id, None, rest));
             tree.set_run(input.id, Some(input));
             Some(())
@@ -467,6 +484,11 @@ impl Scheduler {
     }
 }
 
+/// The tree, unless a range has been removed from it since it was `seen`. Runs that were made of what was seen would bring that back.
+fn unclipped<'v>(version: &'v mut Version, seen: &Tree) -> Option<&'v mut Tree> {
+    version.successor_mut(seen).filter(|tree| tree.removals == seen.removals)
+}
+
 impl<'a> ReservedRuns<'a> {
     /// The next step in merging the runs of each window into one. Those that are `merged` need no merge of their own.
     pub fn next_step(&mut self, merged: &mut BTreeSet<RunId>) -> Result<Progress<'a>> {
@@ -496,6 +518,8 @@ impl<'a> ReservedRuns<'a> {
                     [&mut self.runs, &mut state.reserved, &mut *merged].into_iter().for_each(|set| _ = set.insert(id))
                 }
                 None if scheduler.versions.version().successor(tree).is_none() => return Ok(Progress::Done),
+                None if scheduler.versions.version().successor(tree).is_some_and(|it| it.removals != tree.removals) => {
+                }
                 None if state.running.is_empty() => return Err(scheduler.free_space.data_disk_full()),
                 None => return Ok(Progress::Wait),
             }

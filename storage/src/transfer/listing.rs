@@ -39,8 +39,8 @@ impl ExportListing {
 
     /// What [`ExportListing::decode`] reads.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let entry = |(&id, columns): (&SetId, &Box<[ColumnId]>)| {
-            catalogue::encode(TableId(0), &ColumnSet { id, columns: columns.clone() })
+        let entry = |(&id, columns): (&SetId, &_)| {
+            catalogue::encode(TableId(0), &ColumnSet { id, columns: Box::<[ColumnId]>::clone(columns) })
         };
         Self::encode((TableId(0), self.table.clone()), &self.sets.iter().map(entry).collect::<Vec<_>>())
     }

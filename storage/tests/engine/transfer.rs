@@ -185,6 +185,22 @@ fn a_crash_at_any_call_leaves_a_replaced_range_as_it_was_or_as_the_export_has_it
 }
 
 #[test]
+fn ranges_that_are_ingested_one_by_one_become_one_run_and_are_not_rewritten() {
+    let (from, to) = (source(), Rig::new(uncached()));
+    from.compact();
+    to.set_compaction(|options| options.min_run_size = 1);
+    let export = from.db.export(TABLE, ALL_TOKENS).unwrap();
+    for eighth in [3, -4, 0, 2, -1, -3, 1, -2] {
+        let first = eighth << 61;
+        to.db.ingest(TABLE, &Remote(&export, None), Token(first)..=Token(first + ((1 << 61) - 1))).unwrap();
+    }
+    to.settle();
+    assert_eq!((to.count("compactions"), to.db.status().pending_compactions), (0, 0));
+    let to = to.reopen(|_| ()).unwrap();
+    assert!((0..ROWS).all(|key| to.get(key) == from.get(key)));
+}
+
+#[test]
 fn a_folder_holds_an_export_once_it_has_its_listing() {
     let rig = source();
     let (export, env) = (rig.db.export(TABLE, ALL_TOKENS).unwrap(), rig.db.env().clone());

@@ -132,7 +132,8 @@ fn a_restore_to_any_moment_has_what_the_model_has() -> Result<()> {
         let (nodes, is_running, end) = (&nodes, &is_running, Instant::now() + Duration::from_secs(seconds));
         let clients: Vec<_> =
             (0..CLIENTS).map(|client| scope.spawn(move || run_client(client, nodes, is_running))).collect();
-        let set_down = |is_down| s3.as_ref().map_or_else(|| folder.set_down(is_down), |s3| Ok(s3.set_down(is_down)));
+        let set_down =
+            |is_down| s3.as_ref().map(|s3| s3.set_down(is_down)).map_or_else(|| folder.set_down(is_down), Ok);
         let pause = || sleep(Duration::from_millis(fastrand::u64(300..2000)));
         let faults = (0..).take_while(|_| Instant::now() < end).try_for_each(|round| {
             pause();

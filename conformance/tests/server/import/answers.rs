@@ -44,14 +44,27 @@ pub fn record(connection: &mut Connection) -> Result<Value> {
     Ok(answers.into())
 }
 
+/// For an import over CQL. Its own comparison covers TTLs, and allows them more time.
+pub fn without_ttls(mut answers: Value) -> Value {
+    answers
+        .as_array_mut()
+        .expect("`record` has made it")
+        .retain(|answer| !answer["query"].as_str().expect("`record` has made it").contains("ttl("));
+    answers
+}
+
 /// Returns the number of rows that it has compared.
 pub fn assert_same(connection: &mut Connection, answers: &Value) -> Result<usize> {
     let mut count = 0;
-    for answer in answers.as_array().unwrap() {
-        let (query, theirs) =
-            (answer["query"].as_str().unwrap(), serde_json::from_value::<Vec<String>>(answer["rows"].clone())?);
-        let (passed, ours) =
-            (now()? - answer["time"].as_i64().unwrap(), lines(&connection.run_at(Level::Quorum, query)?));
+    for answer in answers.as_array().expect("`record` has made it") {
+        let (query, theirs) = (
+            answer["query"].as_str().expect("`record` has made it"),
+            serde_json::from_value::<Vec<String>>(answer["rows"].clone())?,
+        );
+        let (passed, ours) = (
+            now()? - answer["time"].as_i64().expect("`record` has made it"),
+            lines(&connection.run_at(Level::Quorum, query)?),
+        );
         assert_eq!(theirs.len(), ours.len(), "{query}\n{theirs:#?}\n{ours:#?}");
         for (row, (theirs, ours)) in theirs.iter().zip(&ours).enumerate() {
             let ttls = |row: &str| Vec::from_iter(row.split([',', '[', ']']).map(|it| it.trim().parse::<i64>().ok()));

@@ -37,7 +37,7 @@ pub struct Follower(Child, std::io::Lines<BufReader<std::process::ChildStdout>>)
 impl Follower {
     pub fn start(command: &mut Command) -> Result<Self> {
         let mut child = command.arg("--follow").stdout(Stdio::piped()).spawn()?;
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let lines = BufReader::new(child.stdout.take().expect("it is piped")).lines();
         Ok(Self(child, lines))
     }
 
@@ -143,7 +143,8 @@ fn a_damaged_cut_or_unknown_file_is_named_and_no_row_is_loaded() -> Result<()> {
     };
     let cut = |path: &Path| fs::File::options().write(true).open(path)?.set_len(fs::metadata(path)?.len() - 9);
     let rename = |path: &Path| fs::rename(path, path.with_file_name("zz-1-big-Data.db"));
-    let cases: [(_, _, &dyn Fn(&Path) -> std::io::Result<()>, _); 9] = [
+    type Harm<'a> = &'a dyn Fn(&Path) -> std::io::Result<()>;
+    let cases: [(_, _, Harm<'_>, _); 9] = [
         ("/lz4-", "Data.db", &flip, "fails its checksum"),
         ("/plain-", "Data.db", &flip, "fails its checksum"),
         ("/zstd-", "Data.db", &cut, "damaged or cut short"),

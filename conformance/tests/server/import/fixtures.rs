@@ -32,7 +32,7 @@ fn archive(version: &str) -> PathBuf {
 
 /// All files below a folder.
 pub fn files_in(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let entries = fs::read_dir(folder).expect("it can be read").map(|entry| entry.expect("it can be read").path());
     let mut files: Vec<_> = entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect();
     files.sort();
     files
@@ -55,10 +55,19 @@ impl Fixture {
     pub fn assert_whole(&self, connection: &mut Connection) -> Result<()> {
         connection.run("USE moved")?;
         assert!(answers::assert_same(connection, &self.answers["at_end"])? > 1_000);
-        connection.run_all(self.answers["probes"].as_array().unwrap().iter().map(|it| it.as_str().unwrap()))?;
+        connection.run_all(
+            self.answers["probes"]
+                .as_array()
+                .expect("`record` has made it")
+                .iter()
+                .map(|it| it.as_str().expect("`record` has made it")),
+        )?;
         // Some of them get their timestamps from the server.
-        let values =
-            self.answers["after_probes"].as_array().unwrap().iter().filter(|it| it["query"].to_string().contains('*'));
+        let values = self.answers["after_probes"]
+            .as_array()
+            .expect("`record` has made it")
+            .iter()
+            .filter(|it| it["query"].to_string().contains('*'));
         answers::assert_same(connection, &values.cloned().collect()).map(drop)
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail};
-use terrace_conformance::client::{Connection, Parameters, Response, Rows};
+use terrace_conformance::client::{Bound, Connection, Parameters, Response, Rows};
 use terrace_conformance::harness::{Server, terrace, wait_until};
 
 use super::answers;
@@ -212,12 +212,21 @@ fn each_further_run_converges_after_edits_and_deletions() -> Result<()> {
     for _ in 0..4 {
         source.run_all(std::iter::repeat_with(|| workload.next()).filter(|it| !it.contains("dense")).take(400))?;
         stdout_of(import(from, &server)?.args(["moved", "--delete"]))?;
-        let (mut answers, mut connection) = (answers::record(source)?, Connection::start(server.address(), 4)?);
-        // The import's own comparison covers those, and allows them more time.
-        answers.as_array_mut().unwrap().retain(|answer| !answer["query"].as_str().unwrap().contains("ttl("));
+        let (answers, mut connection) =
+            (answers::without_ttls(answers::record(source)?), Connection::start(server.address(), 4)?);
         connection.run("USE moved")?;
         answers::assert_same(&mut connection, &answers)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_row_is_removed_although_its_marker_is_newer_than_its_values() -> Result<()> {
+    let table = "CREATE TABLE t (k int PRIMARY KEY, v int)";
+    let writes = ["UPDATE t USING TIMESTAMP 1 SET v = 1 WHERE k = 1", "INSERT INTO t (k) VALUES (1) USING TIMESTAMP 2"];
+    let (source, server) = (start(&[], &[table])?, start(&[], &[table, writes[0], writes[1]])?);
+    stdout_of(import(source.address(), &server)?.arg("--delete"))?;
+    assert!(connect(&server)?.run("SELECT * FROM t")?.rows.is_empty());
     Ok(())
 }
 
@@ -270,5 +279,30 @@ fn a_check_needs_no_terrace_and_names_what_will_differ() -> Result<()> {
     for words in ["Checked 2 tables", "shop.hits: its counters", "the rows of shop.keys"] {
         assert!(report.contains(words) && !report.contains("Will not work"), "{report}");
     }
+    Ok(())
+}
+
+/// Cassandra fails a page that meets over 100,000 tombstones.
+#[test]
+#[ignore = "needs Cassandra"]
+fn pages_shrink_when_they_meet_too_many_tombstones() -> Result<()> {
+    let (from, server) = (env::var("IMPORT_FROM")?.parse()?, Server::start(&[])?);
+    let (mut source, elements) = (Connection::start(from, 4)?, Vec::from_iter((0..60).map(|it| it.to_string())));
+    for statement in [
+        "DROP KEYSPACE IF EXISTS moved",
+        "CREATE KEYSPACE moved WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}",
+        "CREATE TABLE moved.t (k int, c int, v int, s set<int>, PRIMARY KEY (k, c))",
+    ] {
+        workload::run_everywhere(&mut source, statement)?;
+    }
+    let insert = source
+        .prepared(&format!("UPDATE moved.t SET v = 1, s = s - {{{}}} WHERE k = 0 AND c = ?", elements.join(", ")))?;
+    for c in 0..6_000_i32 {
+        source.execute(
+            &insert,
+            &Parameters { values: vec![Bound::Value(c.to_be_bytes().into())], ..Parameters::default() },
+        )?;
+    }
+    assert!(stdout_of(import(from, &server)?.arg("moved"))?.contains("6000  equal"));
     Ok(())
 }

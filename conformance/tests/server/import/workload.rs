@@ -5,6 +5,9 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use fastrand::Rng;
 use terrace_conformance::client::Connection;
+use terrace_conformance::harness::wait_until;
+
+use crate::support::{line_set, lines};
 
 /// The tables that differ only in how they are compressed.
 const COMPRESSIONS: [(&str, &str); 6] = [
@@ -22,8 +25,7 @@ const LONG_TTL: u32 = 300_000_000;
 /// Creates the keyspace `moved` anew. What an older Cassandra lacks is left out.
 pub fn create(address: SocketAddr, copies: usize) -> Result<Connection> {
     let mut connection = Connection::start(address, 4)?;
-    let is_old =
-        !crate::support::lines(&connection.run("SELECT release_version FROM system.local")?)[0].contains("5.0");
+    let is_old = !lines(&connection.run("SELECT release_version FROM system.local")?)[0].contains("5.0");
     let mut script =
         include_str!("schema.cql").replace("'replication_factor': 1", &format!("'replication_factor': {copies}"));
     for short in ["86400", "500000", "9000", "7000"] {
@@ -53,12 +55,22 @@ pub fn create(address: SocketAddr, copies: usize) -> Result<Connection> {
         "CREATE INDEX by_n ON lz4 (n)".into(),
     ];
     for statement in script.split_terminator(";\n").chain(rich.iter().chain(&others).map(String::as_str)) {
-        match connection.run(statement) {
+        match run_everywhere(&mut connection, statement) {
             Err(error) if is_old => println!("left out: {error:#}"),
-            outcome => drop(outcome?),
+            outcome => outcome?,
         }
     }
     Ok(connection)
+}
+
+/// Runs a statement, and waits until all nodes have one schema.
+pub fn run_everywhere(connection: &mut Connection, statement: &str) -> Result<()> {
+    connection.run(statement)?;
+    wait_until("one schema", || {
+        let [own, others] =
+            ["local", "peers"].map(|it| line_set(connection, &format!("SELECT schema_version FROM system.{it}")));
+        Ok(others?.is_subset(&own?))
+    })
 }
 
 /// To be run once the table's first row is in a file.

@@ -103,7 +103,7 @@ impl<'a> Discovery<'a> {
             let table = found.entry(name.clone()).or_default();
             table.scripts.extend(script);
             for path in files {
-                if !self.known.contains_key(&path) && !(is_live && self.has_run) {
+                if !(self.known.contains_key(&path) || is_live && self.has_run) {
                     self.open(&path, table_id, waiting.get(&path).copied())?;
                 }
                 let file = self.known.get(&path).filter(|file| seen.insert((name.clone(), file.identity.clone())));

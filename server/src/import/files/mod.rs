@@ -76,7 +76,7 @@ pub fn run(
         tables.left_out.extend(roles::copy(&mut Connection::open(source)?, &mut Connection::open(destination)?)?);
     }
     let mut output = TextTable::new(&["table", "files", "size", "rows"], &[1, 2, 3]);
-    loaded.iter().for_each(|it| _ = output.row([&it.name, &it.files, &ByteSize(it.bytes), &it.rows]));
+    loaded.iter().for_each(|it| output.row([&it.name, &it.files, &ByteSize(it.bytes), &it.rows]));
     write!(stdout(), "{output}")?;
     tables.report()?;
 

@@ -1,5 +1,7 @@
 //! Sends the requests of a load to Terrace.
 
+use std::io::Read;
+
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use terrace_cql::LOAD_STATEMENT;
@@ -34,7 +36,7 @@ pub fn load(to: &mut Connection<'_>, table: &TableRef, export: &Export) -> Resul
     }
     to.with_retries(|to| {
         let load = Uuid::new_v4();
-        let read_listing = |bytes: &mut [u8], at| Ok(bytes.copy_from_slice(&listing[at as usize..][..bytes.len()]));
+        let read_listing = |bytes: &mut [u8], at| Ok((&listing[at as usize..]).read_exact(bytes)?);
         send(to, (load, LoadFolder::LISTING), listing.len() as u64, read_listing)?;
         for file in &files {
             send(to, (load, file.number), file.size, |bytes, at| Ok(export.read_at(file.number, bytes, at)?))?;

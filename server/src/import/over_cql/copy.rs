@@ -176,10 +176,10 @@ impl<'a> RowWrite<'a> {
         let value = |field| {
             let cells =
                 &cells[cells.partition_point(|it| it.field < field)..cells.partition_point(|it| it.field <= field)];
-            let first = cells.first()?;
             if matches!(self.kind(field), Kind::Plain | Kind::Member) {
-                return Some(first.value.clone());
+                return Some(cells.first()?.value.clone());
             }
+            // It is empty and not unset, since Cassandra fails to append an unset list.
             let mut collection = (cells.len() as u32).to_be_bytes().to_vec();
             cells.iter().for_each(|cell| collection.extend_from_slice(&cell.value));
             Some(collection.into())

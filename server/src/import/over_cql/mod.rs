@@ -65,12 +65,17 @@ pub fn run(
             plan.left_out
                 .extend(survey.create(&mut from, keyspace, &mut |_, statement| Ok(to.attempt(statement)?.err()))?);
         }
-        plan.add_tables(&mut from, &mut to, &survey, keyspace)?;
+        if !arguments.schema_only {
+            plan.add_tables(&mut from, &mut to, &survey, keyspace)?;
+        }
     }
     if arguments.carries_roles() && !verify_only {
         plan.left_out.extend(roles::copy(&mut from, &mut to)?);
     }
     drop((from, to));
+    if arguments.schema_only {
+        return print_list("Not carried over", &plan.left_out);
+    }
 
     let (first, state) =
         if verify_only { (Stage::Check, None) } else { (Stage::Copy, Some(arguments.state.as_path())) };

@@ -2,12 +2,12 @@
 
 use anyhow::{Context, Result};
 
-use super::table_spec::{self, TableSpec};
+use super::table_spec::{self, Side, TableSpec};
 use crate::import::connection::Connection;
 use crate::import::page::text;
-use crate::import::quoting::literal;
+use crate::import::quoting::{literal, quote};
 use crate::import::roles::may_unmask;
-use crate::import::schema::Survey;
+use crate::import::schema::{Survey, major_version};
 
 /// What there is to copy.
 #[derive(Default)]
@@ -27,6 +27,7 @@ impl Plan {
         keyspace: &str,
     ) -> Result<()> {
         let tables = format!("FROM system_schema.tables WHERE keyspace_name = {}", literal(keyspace));
+        let versions = [survey.version, major_version(to)?];
         for [table] in from.texts(&format!("SELECT table_name {tables}"))? {
             if !survey.selection.has_table(keyspace, &table) {
                 continue;
@@ -48,7 +49,7 @@ impl Plan {
             }
             let id =
                 to.query(&format!("SELECT id {tables} AND table_name = {}", literal(&table)))?.concat().pop().flatten();
-            let mut spec = TableSpec::read(from, keyspace, &table, survey.version)?;
+            let mut spec = TableSpec::read(from, keyspace, &table, versions)?;
             spec.id = uuid::Uuid::from_slice(&id.context("a table has been dropped")?)?.to_string();
             self.left_out.extend(unreadable_times(&spec));
             self.tables.push(spec);
@@ -59,7 +60,7 @@ impl Plan {
 
 /// What an import over CQL would lose of a table.
 pub fn limits_of(from: &mut Connection<'_>, survey: &Survey, keyspace: &str, table: &str) -> Result<Vec<String>> {
-    let spec = TableSpec::read(from, keyspace, table, survey.version)?;
+    let spec = TableSpec::read(from, keyspace, table, [survey.version; 2])?;
     Ok(masking(from, survey, keyspace, table)?.into_iter().chain(unreadable_times(&spec)).collect())
 }
 
@@ -74,7 +75,7 @@ fn masking(from: &mut Connection<'_>, survey: &Survey, keyspace: &str, table: &s
     let is_masked = match masked {
         Ok(columns) => !columns.is_empty(),
         Err(_) => {
-            let name = [keyspace, table].map(crate::import::quoting::quote).join(".");
+            let name = [keyspace, table].map(quote).join(".");
             from.query(&format!("DESCRIBE TABLE {name}"))?.concat().iter().any(|it| text(it).contains(" MASKED WITH "))
         }
     };
@@ -85,7 +86,7 @@ fn masking(from: &mut Connection<'_>, survey: &Survey, keyspace: &str, table: &s
 
 fn unreadable_times(spec: &TableSpec) -> Vec<String> {
     let (name, mut lines) = (&spec.name, Vec::new());
-    if !spec.has_counters() && spec.fields.iter().any(|field| !field.has_times) {
+    if !spec.has_counters() && spec.fields.iter().any(|field| !field.has_times_on(Side::Source)) {
         let what = format!("the write times and TTLs in the collections and user types of {name}");
         lines.push(format!("{what}: Cassandra shows them only from 5.0 on"));
     }

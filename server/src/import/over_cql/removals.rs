@@ -2,6 +2,7 @@
 //!
 //! Each tombstone has the timestamp of what it removes. So it hides nothing that Cassandra is given later.
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 use anyhow::Result;
@@ -30,10 +31,8 @@ pub fn stale_cells<'a>(
             _ => Ok(None),
         };
         // A list is written anew.
-        let kept = wanted
-            .filter(|_| field.kind != Kind::List)
-            .map(|cell| place(cell))
-            .collect::<Result<std::collections::HashSet<_>>>()?;
+        let kept =
+            wanted.filter(|_| field.kind != Kind::List).map(|cell| place(cell)).collect::<Result<HashSet<_>>>()?;
         let mut stale =
             cells.iter().map(|cell| Ok((cell.times.timestamp, place(cell)?))).collect::<Result<Vec<_>>>()?;
         stale.retain(|(_, place)| !kept.contains(place));
@@ -52,11 +51,11 @@ pub fn stale_cells<'a>(
 }
 
 /// Removes the rows in a range that only Terrace has, and the static cells of such partitions.
-pub fn absent_rows(
+pub fn absent_rows<'c>(
     spec: &TableSpec,
     tokens: &RangeInclusive<i64>,
-    from: &mut Connection<'_>,
-    to: &mut Connection<'_>,
+    from: &mut Connection<'c>,
+    to: &mut Connection<'c>,
 ) -> Result<()> {
     let (mut scan, partition_length) = (Scan::new(spec, Side::Destination, tokens), spec.key_lengths.0);
     loop {
@@ -67,18 +66,22 @@ pub fn absent_rows(
         let cells = |row: &'_ Row, is_static| -> Vec<Cell> {
             row.cells.iter().filter(|cell| spec.fields[cell.field].is_static == is_static).cloned().collect()
         };
-        let mut requests = Vec::new();
-        let whole: Vec<_> = rows.iter().filter(|row| !row.is_static_only()).collect();
-        for (row, theirs) in
-            whole.iter().zip(fetch_rows(from, spec, Side::Source, whole.iter().map(|row| &row.key[..]))?)
-        {
-            // A row's marker is no newer than its cells. Without cells, its time is unknown.
-            let timestamp = cells(row, false).iter().filter_map(|cell| cell.times.timestamp).max().unwrap_or(now);
-            let using = Vec::from_iter((!spec.has_counters()).then(|| bigint(timestamp)));
-            requests.extend(
-                theirs.is_none().then(|| Request { text: &spec.delete, values: [&using[..], &row.key].concat() }),
-            );
+        let mut absent: Vec<_> = rows.iter().filter(|row| !row.is_static_only()).collect();
+        // CQL does not show the time of a row's marker. If that is newer than the cells, the first deletion leaves it.
+        for (side, is_last) in [(Side::Source, false), (Side::Destination, true)] {
+            let connection = if is_last { &mut *to } else { &mut *from };
+            let mut found = fetch_rows(connection, spec, side, absent.iter().map(|row| &row.key[..]))?.into_iter();
+            absent.retain(|_| found.next().flatten().is_some() == is_last);
+            let delete = |row: &&Row| {
+                let newest =
+                    cells(row, false).iter().filter_map(|cell| cell.times.timestamp).max().filter(|_| !is_last);
+                let using = Vec::from_iter((!spec.has_counters()).then(|| bigint(newest.unwrap_or(now))));
+                Request { text: &spec.delete, values: [&using[..], &row.key].concat() }
+            };
+            let deletions: Vec<_> = absent.iter().map(delete).collect();
+            to.with_retries(|to| to.run_all(&deletions))?;
         }
+        let mut requests = Vec::new();
         let mut firsts: Vec<_> = rows.iter().filter(|row| !cells(row, true).is_empty()).collect();
         firsts.dedup_by_key(|row| row.key[..partition_length].to_vec());
         let keys = || firsts.iter().map(|row| &row.key[..partition_length]);

@@ -28,8 +28,8 @@ pub struct Field {
     pub name: String,
     pub kind: Kind,
     pub is_static: bool,
-    /// Whether the source shows the field's write times and TTLs.
-    pub has_times: bool,
+    /// Whether each side shows the field's write times and TTLs.
+    has_times: [bool; 2],
     /// Removes the field, or some of its elements. It binds the timestamp unless it is a counter, the elements, and the key.
     pub removal: String,
 }
@@ -129,8 +129,8 @@ fn user_types(connection: &mut Connection<'_>, keyspace: &str) -> Result<BTreeMa
 }
 
 impl TableSpec {
-    /// The spec of a table of the source, which has this major version. It has no id yet.
-    pub fn read(from: &mut Connection<'_>, keyspace: &str, table: &str, version: u32) -> Result<Self> {
+    /// The spec of a table of the source. The two sides have these major versions of Cassandra. It has no id yet.
+    pub fn read(from: &mut Connection<'_>, keyspace: &str, table: &str, [version, other]: [u32; 2]) -> Result<Self> {
         let (columns, user_types) = (columns(from, keyspace, table)?, user_types(from, keyspace)?);
         let of_kind = |kind: &str| {
             let mut columns: Vec<_> = columns.iter().filter(|(_, column)| column.kind == kind).collect();
@@ -155,6 +155,7 @@ impl TableSpec {
                     }
                     _ => kind == Kind::Plain,
                 };
+                let has_times = [has_times, kind != Kind::Counter && (other >= 5 || has_times && kind == Kind::Plain)];
                 let removal = match kind {
                     Kind::Counter => format!("DELETE {name} FROM {target}"),
                     Kind::Plain | Kind::Member => format!("DELETE {name} FROM {target} USING TIMESTAMP ?"),
@@ -214,7 +215,7 @@ impl TableSpec {
 
 impl Field {
     pub fn has_times_on(&self, side: Side) -> bool {
-        self.has_times || side == Side::Destination && self.kind != Kind::Counter
+        self.has_times[side as usize]
     }
 
     /// Whether [`TableSpec::insert`] sets this field.

@@ -120,11 +120,11 @@ impl Workers<'_> {
     }
 }
 
-fn copy_range(
+fn copy_range<'c>(
     spec: &TableSpec,
     tokens: &RangeInclusive<i64>,
     deletes: bool,
-    (from, to): (&mut Connection<'_>, &mut Connection<'_>),
+    (from, to): (&mut Connection<'c>, &mut Connection<'c>),
     counter: &mut RowCounter<'_>,
 ) -> Result<()> {
     let is_fresh = Scan::new(spec, Side::Destination, tokens).next(to)?.is_empty();
