@@ -170,6 +170,7 @@ fn the_manual_has_every_setting() {
         include_str!("../../../docs/limits.md"),
         include_str!("../../../docs/security.md"),
         include_str!("../../../docs/cluster.md"),
+        include_str!("../../../docs/backups.md"),
     ];
     for (key, _) in DESCRIPTIONS {
         assert!(manual.iter().any(|page| page.contains(&format!("`{key}`"))), "{key}");
