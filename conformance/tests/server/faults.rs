@@ -105,7 +105,8 @@ fn flip_byte(server: &Server, folder: &str, ending: &str) -> Result<String> {
         }
     }
     let (used, mut bytes, path) = files.into_iter().max().with_context(|| format!("no file ends in {ending}"))?;
-    bytes[used.unwrap_or(0) / 3] ^= 0x40;
+    // A zero may be the padding of a frame, which means nothing and has no checksum.
+    bytes.iter_mut().skip(used.unwrap_or(0) / 3).find(|byte| **byte != 0).into_iter().for_each(|byte| *byte ^= 0x40);
     fs::write(&path, bytes)?;
     Ok(path.file_name().unwrap_or_default().to_string_lossy().into_owned())
 }

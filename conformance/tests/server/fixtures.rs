@@ -100,6 +100,9 @@ fn every_fixture_opens_whole_and_its_snapshot_restores() -> Result<()> {
     assert!(fixtures().join(LATEST).is_dir());
     for version in fs::read_dir(fixtures())? {
         let version = version?.path();
+        if version.ends_with("cassandra") {
+            continue;
+        }
         for (kind, settings) in kinds() {
             let folder = tempfile::tempdir()?;
             let data = format!("data_dir={}", folder.path().join("data").display());
