@@ -356,6 +356,9 @@ impl Scheduler {
             if let Some(mut candidate) = found.reclaimable {
                 candidate.runs.retain(|run| (self.shared_bytes)(std::slice::from_ref(run)) <= run.size() / 2);
                 let is_worthwhile = candidate.runs.len() > 1 && candidate.overlay_size() >= candidate.size() / MIN_GAIN;
+                // Smaller merges go first. One after another, they would keep a larger one from freeing its space.
+                let is_larger = |job: &Job| job.size() > candidate.size() && self.can_spare_copies_of(&job.inputs);
+                let is_worthwhile = is_worthwhile && !found.jobs.iter().any(is_larger);
                 if is_worthwhile && self.begin_job(state, &tree, &options, candidate).is_some() {
                     self.assess(state, table);
                     has_work = true;
