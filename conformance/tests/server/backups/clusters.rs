@@ -14,7 +14,8 @@ pub const CREATE_SHOP: &str =
 #[test]
 fn one_copy_is_stored_with_a_node_down_and_comes_back_on_any_number_of_nodes() -> Result<()> {
     let store = Folder::new()?;
-    let mut old = Cluster::start(3, &[&store.setting, "cluster.slices=3"])?;
+    // A scheduled backup could take the files of the node that is then killed, and the store would have two backups.
+    let mut old = Cluster::start(3, &[&store.setting, "backup.period=0", "cluster.slices=3"])?;
     Connection::start(old.nodes[0].address(), 4)?.run_all([CREATE_SHOP, "USE shop", TABLE].iter().chain(&SCHEMA))?;
     fill(&old.nodes[0], 0..400)?;
     connect(&old.nodes[0])?.run_all(writes(0))?;
