@@ -19,7 +19,8 @@ use crate::setup::{self, Setup};
 
 const SETTINGS: [&str; 3] = ["backup.period=0", "cache.ssd_size=0", "commitlog.sync=periodic"];
 const CLIENT_RATE: u32 = 5_000;
-const SECONDS_BEFORE: u32 = 10;
+const SECONDS_WARMING: u32 = 45;
+const SECONDS_BEFORE: u32 = 15;
 
 /// The size of the experiment, and the store. Neither place in the store is emptied afterwards.
 #[derive(Args)]
@@ -87,7 +88,7 @@ pub fn run(Arguments { setup, rows, url, remote }: &Arguments) -> Result<()> {
         let pace = Pace { rate: Some(CLIENT_RATE), ..table.pace() }.lasting(seconds);
         table.run_at(pace, "reading and writing", operations).map(|stats| stats.latency().p99 / 1e3)
     };
-    client(SECONDS_BEFORE)?;
+    client(SECONDS_WARMING)?;
     let before = client(SECONDS_BEFORE)?;
     let meanwhile = scope(|scope| {
         let (client, backup) = (scope.spawn(|| client(3600)), admin(&new, &["backup"]));

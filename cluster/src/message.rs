@@ -27,7 +27,7 @@ pub enum Request {
     Ping(NodeId, NodeReport),
     /// For this member of a group. Returns an optional [`RaftResponse`].
     Raft(GroupId, ReplicaId, RaftRequest),
-    /// For whichever replica of a group the node has. Returns a [`ReplicaResult`].
+    /// For whichever replica of a group the node has. Returns a [`ReplicaResult`], and for a query then its `Breakdown`.
     Replica(GroupId, ReplicaRequest),
     /// From a new node. Returns a [`JoinResponse`].
     Join(JoinRequest),
@@ -57,6 +57,8 @@ pub enum Request {
     /// For the bulk load with this id. Returns the numbers of the files that are missing if that was asked, or a
     /// [`RemoteError`].
     Load(u64, LoadRequest),
+    /// For the receiver's admin port. Returns its answer, or a [`RemoteError`].
+    Admin(Bytes),
 }
 
 /// What a node has of the logs of its groups.

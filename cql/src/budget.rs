@@ -24,7 +24,7 @@ const LONG_QUEUE: usize = 256;
 /// A number of bytes to hand out.
 pub struct Budget {
     free: Arc<Semaphore>,
-    total: usize,
+    total: AtomicUsize,
     waiting: AtomicUsize,
     /// For each waiting task: how many of its requests wait, and their queue.
     tasks: Mutex<HashMap<Option<task::Id>, Waiters>>,
@@ -58,7 +58,25 @@ impl Budget {
     pub fn new(bytes: usize) -> Self {
         let total = bytes.div_ceil(UNIT).min(u32::MAX as usize);
         let (tasks, shared_place) = Default::default();
-        Self { free: Arc::new(Semaphore::new(total)), total, waiting: AtomicUsize::new(0), tasks, shared_place }
+        Self {
+            free: Arc::new(Semaphore::new(total)),
+            total: total.into(),
+            waiting: AtomicUsize::new(0),
+            tasks,
+            shared_place,
+        }
+    }
+
+    /// Changes the size. What is lacking for a smaller one is taken as it is returned, by a task of the runtime.
+    pub fn resize(&self, bytes: usize) {
+        let total = bytes.div_ceil(UNIT).min(u32::MAX as usize);
+        let before = self.total.swap(total, Relaxed);
+        self.free.add_permits(total.saturating_sub(before));
+        if total < before {
+            // It queues behind the waiters that were sized by the old total.
+            let excess = self.free.clone().acquire_many_owned((before - total) as u32);
+            tokio::spawn(async { excess.await.map(OwnedSemaphorePermit::forget) });
+        }
     }
 
     /// Waits for a reservation of this many bytes.
@@ -110,7 +128,7 @@ impl Budget {
     }
 
     fn permits(&self, bytes: usize) -> usize {
-        bytes.div_ceil(UNIT).min(self.total)
+        bytes.div_ceil(UNIT).min(self.total.load(Relaxed))
     }
 }
 

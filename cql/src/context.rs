@@ -13,7 +13,7 @@ use crate::schema::{Schema, Table};
 use crate::services::Services;
 use crate::syntax::ast::Permissions;
 use crate::topology::Topology;
-use crate::{Options, ReadOptions, Result, Session, Store, ensure};
+use crate::{Options, ReadOptions, Result, Session, Store};
 
 /// Everything that a statement needs while it runs.
 pub struct Context<'a> {
@@ -76,35 +76,9 @@ impl<'a> Context<'a> {
         Ok(true)
     }
 
-    /// Refuses `DROP TABLE` and `TRUNCATE` if they are turned off for this session.
-    pub(crate) fn check_drop_truncate_table(&self) -> Result<()> {
-        ensure!(
-            self.services.guardrails.drop_truncate_table || self.is_superuser()?,
-            "Guardrail drop_truncate_table_enabled violated: guardrails.drop_truncate_table is false, so only a \
-             superuser can drop or truncate a table"
-        );
-        Ok(())
-    }
-
-    /// Refuses `DROP KEYSPACE` if it is turned off for this session.
-    pub(crate) fn check_drop_keyspace(&self) -> Result<()> {
-        ensure!(
-            self.services.guardrails.drop_keyspace || self.is_superuser()?,
-            "Guardrail drop_keyspace_enabled violated: guardrails.drop_keyspace is false, so only a superuser can \
-             drop a keyspace"
-        );
-        Ok(())
-    }
-
-    /// With logins off nobody is a superuser. Cassandra then exempts everybody, which leaves its guardrails without
-    /// effect.
-    fn is_superuser(&self) -> Result<bool> {
-        Ok(self.rights(&self.schema())?.is_some_and(|rights| rights.is_superuser))
-    }
-
     /// Paces the statement's reads, and stops them at the read timeout.
     pub(crate) fn pacer(&self) -> Pacer<'a> {
-        Pacer::of_request(self.store(), self.now_micros, &self.services.limits)
+        Pacer::of_request(self.store(), self.now_micros, **self.services.limits.load())
     }
 
     /// Whether the statement has run for longer than this.

@@ -11,12 +11,13 @@ use std::borrow::Cow;
 
 use terrace_storage::Span;
 
-use crate::schema::Table;
-use crate::types::{ordered, packed};
+use crate::schema::{Column, Table};
+use crate::types::{Type, ordered, packed, split_at_colons};
 use crate::{Result, ensure};
 
 /// The most bytes in a partition key, and in the values of a clustering key.
 pub const MAX_KEY_LENGTH: usize = u16::MAX as usize;
+const MAX_KEY_TEXT: usize = 256;
 
 /// The partition key that has these values, one for each of its columns.
 pub fn partition_key<'a>(values: &[Cow<'a, [u8]>]) -> Result<Cow<'a, [u8]>> {
@@ -71,6 +72,39 @@ pub fn partition_value<'a>(table: &Table, key: &'a [u8], position: usize) -> Opt
         Some(value)
     });
     values.nth(position)
+}
+
+/// A partition key as CQL literals, in parentheses if there are several, and cut to 256 characters. A key that is not valid,
+/// as when it was cut short, is given as a blob.
+pub fn partition_key_text(table: &Table, key: &[u8]) -> String {
+    let literal = |column: &Column| {
+        let value = partition_value(table, key, column.position).filter(|value| column.ty.validate(value).is_ok())?;
+        Some(column.ty.to_literal(Some(value)))
+    };
+    let text = match table.partition_key().iter().map(literal).collect::<Option<Vec<_>>>().as_deref() {
+        Some([only]) => only.clone(),
+        Some(several) => format!("({})", several.join(", ")),
+        None => Type::Blob.to_text(key),
+    };
+    text.char_indices().nth(MAX_KEY_TEXT).map_or_else(|| text.clone(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+/// Reads a partition key as nodetool does: values without quotes, with colons between them.
+pub fn parse_partition_key(table: &Table, text: &str) -> Result<Vec<u8>> {
+    let columns = table.partition_key();
+    let texts = if columns.len() == 1 { vec![text.to_owned()] } else { split_at_colons(text) };
+    ensure!(
+        texts.len() == columns.len(),
+        "the partition key has {} columns; put colons between their values",
+        columns.len()
+    );
+    let values = columns.iter().zip(&texts).map(|(column, text)| {
+        Ok(Cow::Owned(match &column.ty {
+            Type::Blob if !text.starts_with("0x") => Type::Blob.parse(&format!("0x{text}"))?,
+            ty => ty.parse(text)?,
+        }))
+    });
+    partition_key(&values.collect::<Result<Vec<_>>>()?).map(Cow::into_owned)
 }
 
 /// The clustering key of the head row. Unlike `&[]` it points at real memory, without which glibc takes a hundred times

@@ -11,11 +11,13 @@
 //! - `budget`, `limits`, `pacer`, `request`, `traces`: a request's memory, time, options, result and trace.
 //! - `access`: logins and permissions. `index`: the terms of indexes. `view`: materialized views.
 //! - `latch_groups`: writes that share a partition's latch.
-//! - `services`: what all statements share. `context`: that, with one request.
+//! - `violations`, `diagnostics`, `audit`: what is counted, measured and logged for the operator.
+//! - `services`: what all statements share. `context`: that, with one request. `guardrails`: the checks of that request.
 //! - `ddl`, `dcl`, `describe`, `system`, `select`, `write`: the statements, and the system tables.
 //! - `engine`: plans statements and runs them.
 
 pub mod access;
+pub mod audit;
 mod binding;
 mod budget;
 mod compat;
@@ -23,9 +25,11 @@ mod context;
 mod dcl;
 mod ddl;
 mod describe;
+pub mod diagnostics;
 pub mod engine;
 mod error;
 pub mod functions;
+mod guardrails;
 mod index;
 mod index_folding;
 mod keys;
@@ -48,6 +52,7 @@ mod topology;
 mod traces;
 pub mod types;
 mod view;
+mod violations;
 mod write;
 
 pub use access::Session;
@@ -57,11 +62,13 @@ pub use compat::root::*;
 pub use engine::{
     Engine, LOAD_STATEMENT, LoadHandler, PREFETCH_DEPTH, ReadGroup, Requirement, Traced, WriteGroup, WriteGroups,
 };
-pub use limits::{Guardrails, Limits, StatementClass};
+pub use guardrails::is_too_many_tombstones;
+pub use limits::{Guardrails, Limits, StatementClass, Threshold};
 pub use request::{
     BatchEntry, ChangeKind, ChangeTarget, Options, Outcome, Prepared, Response, ResultColumns, Reuse, Rows,
     SchemaChange, StatementRef,
 };
+pub use services::NodeTables;
 pub use syntax::ast::BatchKind;
 pub use terrace_storage::store::{
     Consistency, Error, FunctionFailure, Latches, Member, NodeChange, NodeInfo, Replicated, Result, Shortfall,

@@ -63,7 +63,30 @@ impl Limits {
     }
 }
 
-/// The rules of an [`Engine`](crate::Engine) beside its [`Limits`]. The defaults are Cassandra's.
+/// The amounts beyond which a guardrail warns, and refuses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Threshold {
+    /// More than this draws a warning.
+    pub warn: Option<u64>,
+    /// More than this is refused.
+    pub fail: Option<u64>,
+}
+
+impl Threshold {
+    /// The greatest amount that passes in silence.
+    #[inline]
+    pub fn least(self) -> u64 {
+        self.warn.unwrap_or(u64::MAX).min(self.fail.unwrap_or(u64::MAX))
+    }
+
+    #[inline]
+    pub(crate) fn is_set(self) -> bool {
+        self.warn.is_some() || self.fail.is_some()
+    }
+}
+
+/// The rules of an [`Engine`](crate::Engine) beside its [`Limits`]. The defaults are Cassandra's, except that no number of
+/// tombstones is refused.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Guardrails {
@@ -79,6 +102,28 @@ pub struct Guardrails {
     pub drop_truncate_table: bool,
     /// Whether anyone but a superuser may drop a keyspace.
     pub drop_keyspace: bool,
+    /// Whether anyone but a superuser may use `ALLOW FILTERING`.
+    pub allow_filtering: bool,
+    /// The tombstones that one page of a `SELECT` passes.
+    pub tombstones: Threshold,
+    /// The partitions that a `SELECT` names.
+    pub partition_keys_in_select: Threshold,
+    /// The combinations of the `IN` lists on one key.
+    pub in_select_cartesian_product: Threshold,
+    /// The bytes that one write gives a collection.
+    pub collection_size: Threshold,
+    /// The elements that one write gives a collection.
+    pub items_per_collection: Threshold,
+    /// The bytes of a value that is written.
+    pub column_value_size: Threshold,
+    /// The tables and views of all keyspaces but the system's.
+    pub tables: Threshold,
+    /// The bytes of a stored partition. As in Cassandra, nothing is refused for it.
+    pub partition_size: Threshold,
+    /// Likewise, its tombstones.
+    pub partition_tombstones: Threshold,
+    /// Whether warnings, traces and the log may give partition keys.
+    pub shows_keys: bool,
 }
 
 impl Default for Guardrails {
@@ -90,6 +135,17 @@ impl Default for Guardrails {
             unlogged_batch_warn_partitions: 10,
             drop_truncate_table: true,
             drop_keyspace: true,
+            allow_filtering: true,
+            tombstones: Threshold { warn: Some(1_000), fail: None },
+            partition_keys_in_select: Threshold::default(),
+            in_select_cartesian_product: Threshold::default(),
+            collection_size: Threshold::default(),
+            items_per_collection: Threshold::default(),
+            column_value_size: Threshold::default(),
+            tables: Threshold::default(),
+            partition_size: Threshold { warn: Some(100 << 20), fail: None },
+            partition_tombstones: Threshold { warn: Some(100_000), fail: None },
+            shows_keys: true,
         }
     }
 }

@@ -13,12 +13,12 @@ const STEP_BYTES: usize = 512;
 
 pub(crate) struct Pacer<'a> {
     /// For a request: its clock, when it began, and its limits.
-    request: Option<(&'a dyn Store, Timestamp, &'a Limits)>,
+    request: Option<(&'a dyn Store, Timestamp, Limits)>,
     spent: usize,
 }
 
 impl<'a> Pacer<'a> {
-    pub fn of_request(store: &'a dyn Store, start: Timestamp, limits: &'a Limits) -> Self {
+    pub fn of_request(store: &'a dyn Store, start: Timestamp, limits: Limits) -> Self {
         Self { request: Some((store, start, limits)), spent: 0 }
     }
 

@@ -1,31 +1,45 @@
 //! The components that all statements of a node share. Each does its own locking.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
+use arc_swap::ArcSwap;
+use terrace_storage::diagnostics::{Profile, Wait};
 use terrace_storage::{Mutation, Seconds, Timestamp};
 use uuid::Uuid;
 
 use crate::access::Authorizer;
+use crate::audit::AuditLog;
+use crate::diagnostics::Diagnostics;
 use crate::index::Indexes;
 use crate::latch_groups::LatchGroups;
-use crate::schema::{SchemaRegistry, SystemKeyspaces};
+use crate::schema::{Column, SchemaRegistry, SystemKeyspaces, Table};
 use crate::timestamps::{Timestamps, commit_wait};
 use crate::topology::{self, Topology};
 use crate::traces::Traces;
 use crate::view::Views;
+use crate::violations::Violations;
 use crate::{
-    Budget, Error, Guardrails, LatchGuard, Limits, NodeInfo, Options, Reservation, Result, Store, WriteOptions,
+    Budget, Error, Guardrails, LatchGuard, Limits, NodeInfo, Options, Reservation, Result, Store, StoreFuture,
+    WriteOptions,
 };
 
 /// A mutation of up to this many bytes is not counted against the budget.
 pub(crate) const SMALL_MUTATION: usize = 64 << 10;
 
+/// The source of the system tables that describe a server: those of `system_views`, `system.compaction_history` and
+/// `system.top_partitions`.
+pub trait NodeTables: Send + Sync {
+    /// The rows of the table with this name, each as `INSERT JSON` would take it.
+    fn rows<'a>(&'a self, table: &'a str) -> StoreFuture<'a, Vec<serde_json::Value>>;
+}
+
 pub(crate) struct Services {
     pub store: Arc<dyn Store>,
     pub topology: Arc<dyn Topology>,
     pub node: NodeInfo,
-    pub limits: Limits,
-    pub guardrails: Guardrails,
+    pub limits: ArcSwap<Limits>,
+    pub guardrails: ArcSwap<Guardrails>,
+    pub violations: Violations,
     pub schema: Arc<SchemaRegistry>,
     pub indexes: Indexes,
     pub views: Arc<Views>,
@@ -37,6 +51,9 @@ pub(crate) struct Services {
     pub mutation_budget: Budget,
     pub timestamps: Timestamps,
     pub traces: Traces,
+    pub diagnostics: Diagnostics,
+    pub audit: AuditLog,
+    pub node_tables: OnceLock<Weak<dyn NodeTables>>,
 }
 
 impl Services {
@@ -64,8 +81,12 @@ impl Services {
             store,
             topology,
             node,
-            limits,
-            guardrails,
+            limits: ArcSwap::from_pointee(limits),
+            guardrails: ArcSwap::from_pointee(guardrails),
+            violations: Violations::default(),
+            diagnostics: Diagnostics::default(),
+            audit: AuditLog::default(),
+            node_tables: OnceLock::new(),
             schema,
             indexes,
             views,
@@ -98,6 +119,8 @@ impl Services {
             _ if !mutation.is_empty() => {
                 let _reservation = self.reserve_for(&mutation)?;
                 self.indexes.check(&mutation)?;
+                let _timer = self.diagnostics.begin_write(&mutation, || self.store.now() - now);
+                let _wait = Profile::wait(Wait::Commit);
                 match latches {
                     None => self.topology.write(mutation, options).await?,
                     Some(latches) => latches.write(mutation, options).await?,
@@ -123,6 +146,12 @@ impl Services {
             ));
         }
         Ok(reservation)
+    }
+
+    /// Whether a warning, a trace or the log may give the keys of a table's partitions.
+    pub fn may_show_keys(&self, table: &Table) -> bool {
+        let is_masked = |column: &Column| table.masks.contains_key(&column.id);
+        self.guardrails.load().shows_keys && !table.partition_key().iter().any(is_masked)
     }
 
     pub fn host_id(&self) -> Uuid {

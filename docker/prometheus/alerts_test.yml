@@ -17,6 +17,7 @@ tests:
           - exp_labels: {job: terrace, severity: critical}
             exp_annotations:
               summary: Prometheus cannot reach the admin port.
+              runbook_url: "docs/alerts.md#terracedown"
 
   - interval: 1m
     input_series:
@@ -30,6 +31,7 @@ tests:
           - exp_labels: {job: terrace, severity: critical}
             exp_annotations:
               summary: Writes are refused. `terrace admin status` says why.
+              runbook_url: "docs/alerts.md#terracewritesstopped"
 
   - interval: 1m
     input_series:
@@ -43,6 +45,7 @@ tests:
           - exp_labels: {job: terrace, severity: critical}
             exp_annotations:
               summary: An SSTable cannot be read. Restore a snapshot, or salvage it.
+              runbook_url: "docs/alerts.md#terracedamagedsstable"
 
   - interval: 1m
     input_series:
@@ -58,6 +61,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: The data disk is over 85% full. Clear snapshots, or add space.
+              runbook_url: "docs/alerts.md#terracediskfilling"
 
   - interval: 1m
     input_series:
@@ -71,6 +75,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: A flush or a compaction has failed. The log says why.
+              runbook_url: "docs/alerts.md#terraceupkeepfailing"
 
   - interval: 1m
     input_series:
@@ -86,6 +91,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: Compactions are due and none starts. The disk may lack room for them.
+              runbook_url: "docs/alerts.md#terracecompactionbehind"
 
   - interval: 1m
     input_series:
@@ -99,6 +105,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: Writes keep waiting for flushes. The data disk is not keeping up.
+              runbook_url: "docs/alerts.md#terracewritesstalling"
 
   - interval: 1m
     input_series:
@@ -116,6 +123,7 @@ tests:
           - exp_labels: {job: terrace, severity: critical}
             exp_annotations:
               summary: Over 1% of requests fail through no fault of their own.
+              runbook_url: "docs/alerts.md#terracerequestsfailing"
 
   - interval: 1m
     input_series:
@@ -133,6 +141,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: One request in a hundred takes over half a second. See the slow-query log.
+              runbook_url: "docs/alerts.md#terraceslowrequests"
 
   - interval: 1m
     input_series:
@@ -146,6 +155,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: The cache device fails or returns damaged entries. Reads are slower, and still right.
+              runbook_url: "docs/alerts.md#terracessdtierfailing"
 
   - interval: 1m
     input_series:
@@ -159,6 +169,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: Rows leave the SSD tier before they are read again. See `terrace admin cache`.
+              runbook_url: "docs/alerts.md#terracessdtierthrashing"
 
   - interval: 1m
     input_series:
@@ -174,6 +185,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: Over 80% of the allowed files are open. Raise the limit.
+              runbook_url: "docs/alerts.md#terraceopenfilesnearlimit"
 
   - interval: 1m
     input_series:
@@ -187,6 +199,7 @@ tests:
           - exp_labels: {job: terrace, state: down, severity: warning}
             exp_annotations:
               summary: This node cannot reach another. `terrace admin status` names it.
+              runbook_url: "docs/alerts.md#terracenodeunreachable"
 
   - interval: 1m
     input_series:
@@ -200,6 +213,7 @@ tests:
           - exp_labels: {job: terrace, role: leaderless, severity: critical}
             exp_annotations:
               summary: Some slices have no leader, and take no writes. Bring a majority of their nodes back.
+              runbook_url: "docs/alerts.md#terracenoleader"
 
   - interval: 1m
     input_series:
@@ -213,6 +227,7 @@ tests:
           - exp_labels: {job: terrace, role: behind, severity: warning}
             exp_annotations:
               summary: Replicas have not caught up for an hour. See the transfers in `terrace admin status`.
+              runbook_url: "docs/alerts.md#terracereplicasbehind"
 
   - interval: 1m
     input_series:
@@ -226,6 +241,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: A disk hangs, fails or is very slow, and other nodes lead in this one's place. Check the disk.
+              runbook_url: "docs/alerts.md#terracediskstalled"
 
   - interval: 1m
     input_series:
@@ -239,6 +255,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: This node reaches another only through a third. Check the network.
+              runbook_url: "docs/alerts.md#terracelinkcut"
 
   - interval: 1m
     input_series:
@@ -252,6 +269,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: The replicas of a slice have differed. The log says whether one was rebuilt.
+              runbook_url: "docs/alerts.md#terracereplicasdiffered"
 
   - interval: 1m
     input_series:
@@ -267,6 +285,7 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: No backup has ended for twice backup.period.
+              runbook_url: "docs/alerts.md#terracebackupold"
 
   - interval: 1m
     input_series:
@@ -282,6 +301,7 @@ tests:
           - exp_labels: {job: terrace, severity: critical}
             exp_annotations:
               summary: The log is not being archived, so the latest writes are in no backup.
+              runbook_url: "docs/alerts.md#terracelognotarchived"
 
   - interval: 1m
     input_series:
@@ -295,3 +315,76 @@ tests:
           - exp_labels: {job: terrace, severity: warning}
             exp_annotations:
               summary: The present cannot be restored until the next backup ends.
+              runbook_url: "docs/alerts.md#terracebackupgap"
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_commitlog_sync_duration_seconds_sum{job="terrace"}'
+        values: 0+1x19 39+20x30
+      - series: 'terrace_commitlog_sync_duration_seconds_count{job="terrace"}'
+        values: 0+100x50
+    alert_rule_test:
+      - {alertname: TerraceDiskSlow, eval_time: 25m}
+      - alertname: TerraceDiskSlow
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: A sync of the commit log takes over 100 ms on average.
+              runbook_url: "docs/alerts.md#terracediskslow"
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_table_max_partition_bytes{job="terrace"}'
+        values: 1e8+0x19 2e8+0x20
+    alert_rule_test:
+      - {alertname: TerraceLargePartition, eval_time: 25m}
+      - alertname: TerraceLargePartition
+        eval_time: 32m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: A partition is over 100 MiB.
+              runbook_url: "docs/alerts.md#terracelargepartition"
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_table_read_tombstones_p99{job="terrace"}'
+        values: 900+0x19 5000+0x20
+    alert_rule_test:
+      - {alertname: TerraceTombstonesRead, eval_time: 30m}
+      - alertname: TerraceTombstonesRead
+        eval_time: 37m
+        exp_alerts:
+          - exp_labels: {job: terrace, severity: warning}
+            exp_annotations:
+              summary: One read in a hundred passes over 1,000 tombstones.
+              runbook_url: "docs/alerts.md#terracetombstonesread"
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_guardrail_violations_total{job="terrace",action="fail"}'
+        values: 0+0x19 1+1x20
+    alert_rule_test:
+      - {alertname: TerraceGuardrailRefusing, eval_time: 25m}
+      - alertname: TerraceGuardrailRefusing
+        eval_time: 33m
+        exp_alerts:
+          - exp_labels: {action: fail, job: terrace, severity: warning}
+            exp_annotations:
+              summary: A guardrail keeps refusing statements.
+              runbook_url: "docs/alerts.md#terraceguardrailrefusing"
+
+  - interval: 1m
+    input_series:
+      - series: 'terrace_audit_entries_total{job="terrace",result="lost"}'
+        values: 0+0x19 5+0x20
+    alert_rule_test:
+      - {alertname: TerraceAuditLosing, eval_time: 19m}
+      - alertname: TerraceAuditLosing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {result: lost, job: terrace, severity: critical}
+            exp_annotations:
+              summary: Entries of the audit log have been lost.
+              runbook_url: "docs/alerts.md#terraceauditlosing"

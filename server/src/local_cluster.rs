@@ -62,12 +62,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let mut stop = std::pin::pin!(stop_signal()?.fuse());
         let mut nodes =
             (0..arguments.nodes).map(|number| start(arguments, number, &secret)).collect::<Result<Vec<_>>>()?;
+        let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(5));
+        let http = http.tls_backend_preconfigured(crate::access::client_tls::trusting_none()?).build()?;
         for node in &mut nodes {
-            while !minreq::get(format!("http://{}:9180/health", node.address))
-                .with_timeout(5)
-                .send()
-                .is_ok_and(|it| it.status_code == 200)
-            {
+            let health = format!("http://{}:9180/health", node.address);
+            while !http.get(&health).send().await.is_ok_and(|response| response.status().is_success()) {
                 if node.process.try_wait()?.is_some() {
                     let log = fs::read_to_string(&node.log)?;
                     bail!("the node on {} has ended: {}", node.address, log.lines().last().unwrap_or_default());

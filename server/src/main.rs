@@ -5,7 +5,8 @@
 //!   and threads.
 //! - `native`: the CQL port. It joins `terrace_protocol` to the engine of `terrace_cql`.
 //! - `admin`: the HTTP port, and `terrace admin`, its client.
-//! - `access`: passwords, TLS and the admin token, for both ports.
+//! - `node`: the parts of a running server. `diagnostics`: what they tell an operator. `reconfigure`: changes their settings.
+//! - `access`: passwords, TLS, the admin token and the audit log, for both ports.
 //! - `telemetry`: the log and the metrics.
 //! - `offline`: the check, the salvage and the restore of a stopped server's files.
 //! - `import`: the copy of a live Cassandra.
@@ -15,12 +16,15 @@
 mod access;
 mod admin;
 mod allocator;
+mod diagnostics;
 mod host;
 mod import;
 mod local_cluster;
 mod native;
+mod node;
 mod offline;
 mod progress;
+mod reconfigure;
 mod scheduling;
 mod serve;
 mod settings;
@@ -33,7 +37,7 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use settings::Settings;
+use settings::{LiveSettings, Settings};
 
 /// A database server that speaks Cassandra's protocol and CQL. With no command, it serves.
 #[derive(Parser)]
@@ -91,7 +95,9 @@ impl ServeArguments {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let result = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
-        Command::Serve(arguments) => arguments.settings().and_then(serve::run),
+        Command::Serve(ServeArguments { config, set }) => {
+            LiveSettings::load(config, set).and_then(|(settings, live)| serve::run(settings, live))
+        }
         Command::Verify(arguments) => arguments.settings().and_then(|settings| offline::verify(&settings)),
         Command::Salvage(arguments) => arguments.settings().and_then(|settings| offline::salvage(&settings)),
         Command::Admin(arguments) => admin::run(&arguments),

@@ -8,6 +8,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
@@ -23,22 +24,24 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::access::{self, AccessControl, Tls, admin_token};
-use crate::admin::{AdminAuth, AdminServer, Node, Phase};
-use crate::settings::{FromSnitch, Settings};
-use crate::telemetry::{self, Exporter};
-use crate::{allocator, host, native, scheduling};
+use crate::access::{self, AccessControl, AuditFile, Tls, TlsFiles, admin_token};
+use crate::admin::{AdminAuth, AdminServer};
+use crate::diagnostics::{Monitor, compaction_history};
+use crate::node::{Node, Phase};
+use crate::settings::{FromSnitch, LiveSettings, Settings};
+use crate::telemetry::{self, Exporter, LogLevel};
+use crate::{allocator, host, native, reconfigure, scheduling};
 
 /// Enough stack for the deepest nesting that CQL allows. Only the part that is used takes memory.
 const STACK_SIZE: usize = 8 << 20;
 const BACKLOG: u32 = 4096;
 
 /// Serves until SIGTERM or SIGINT, then stops cleanly.
-pub fn run(mut settings: Settings) -> Result<()> {
+pub fn run(mut settings: Settings, live: LiveSettings) -> Result<()> {
     if settings.is_memory_tight {
         allocator::purge_immediately();
     }
-    telemetry::start_log(settings.log_level, settings.log_format);
+    let log_level = telemetry::start_log(settings.log_level, settings.log_format);
     settings.effective.notes.iter().for_each(|note| warn!("{note}"));
     if settings.access.logins.is_some() {
         access::keep_files_private();
@@ -53,18 +56,23 @@ pub fn run(mut settings: Settings) -> Result<()> {
         .on_thread_start(scheduling::request_short_time_slices)
         .enable_all()
         .build()?;
-    let result = runtime.block_on(serve(settings));
+    let result = runtime.block_on(serve(settings, live, log_level));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(mut settings: Settings) -> Result<()> {
+async fn serve(mut settings: Settings, live: LiveSettings, log_level: LogLevel) -> Result<()> {
+    let (started, hangups) = (Instant::now(), signal(SignalKind::hangup())?);
+    let (cache_sizes, data_dir) = (reconfigure::cache_sizes(&settings), settings.storage.data_dir.clone());
     let mut stop = pin!(stop_signal()?.fuse());
     let exporter = Exporter::install()?;
     let requests = exporter.requests();
 
     settings.access.exposure_warnings(settings.listen, settings.admin_listen).for_each(|exposure| warn!("{exposure}"));
     let needs_token = settings.access.needs_token(settings.admin_listen);
+    // The admin port has credentials of its own, and asks for no certificate.
+    let admin_tls = settings.access.tls.clone().filter(|_| settings.access.has_admin_tls);
+    let admin_tls = admin_tls.map(|files| Tls::start(TlsFiles { client_ca: None, ..files })).transpose()?;
     let tls = settings.access.tls.map(Tls::start).transpose()?;
     let cql_socket = host::bind("listen", settings.listen)?;
     let admin_listener = host::bind("admin_listen", settings.admin_listen)?.listen(BACKLOG)?;
@@ -73,7 +81,8 @@ async fn serve(mut settings: Settings) -> Result<()> {
         .map(|it| host::bind("cluster.listen", it.listen).map(|socket| (it, settings.cluster_tuning, socket)))
         .transpose()?;
     let (cql, admin_address) = (cql_socket.local_addr()?, admin_listener.local_addr()?);
-    let admin = AdminServer::spawn(admin_listener, exporter);
+    let page = format!("{}://{}", if admin_tls.is_some() { "https" } else { "http" }, reachable(admin_address));
+    let admin = AdminServer::spawn(admin_listener, admin_tls, exporter);
 
     let options = settings.storage;
     let token_file = admin_token::path(&options.data_dir);
@@ -98,6 +107,8 @@ async fn serve(mut settings: Settings) -> Result<()> {
     };
     let engine = Engine::open_with(store.clone(), settings.node, settings.statement_limits, settings.guardrails);
     let engine = engine.await.context("cannot load the schema")?;
+    let audit_file = AuditFile::new(settings.audit.dir.clone(), cql.to_string());
+    engine.audit().set(audit_file.open(&settings.audit)?);
     let authenticator = access::start_logins(&engine, settings.access.logins, settings.access.login_timeout).await?;
     let token = match settings.access.admin_token {
         None if needs_token => Some(admin_token::read_or_create(&token_file)?),
@@ -117,24 +128,34 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let backed_up =
         terrace_backup::Node { database: database.clone(), store, archivable, loader, engine: engine.clone() };
     let backups = Backups::start(backed_up, settings.backup)?;
+    let flags = [tls.as_ref().map_or("", |_| " --ssl"), authenticator.as_ref().map_or("", |_| " -u ROLE")].concat();
+    let access = AccessControl { tls, authenticator, ..AccessControl::default() };
+    let service = Arc::new(native::Service::new(engine.clone(), settings.limits, requests).with_access_control(access));
+    service.slow_log.set_threshold(settings.slow_query_threshold);
     // From `set_ready` on, a drain may be asked for.
     let (mut phase, mut failure) = (admin.phase.subscribe(), None);
-    admin.set_ready(Node {
+    let node = Arc::new(Node {
         database: database.clone(),
         cluster: cluster.clone(),
-        engine: engine.clone(),
+        engine,
         backups: backups.clone(),
+        service: service.clone(),
+        settings: live,
+        cache_sizes: cache_sizes.into(),
+        log_level,
+        audit_file,
+        monitor: Monitor::new(started),
+        phase: phase.clone(),
         address: cql,
-        auth,
+        data_dir,
     });
-    let flags = [tls.as_ref().map_or("", |_| " --ssl"), authenticator.as_ref().map_or("", |_| " -u ROLE")].concat();
+    block_in_place(|| compaction_history::load(&node));
+    Monitor::start(&node);
+    tokio::spawn(reconfigure::reload_on_signal(node.clone(), hangups));
+    admin.set_ready(node.clone(), auth);
     let (host, port) = (reachable(cql).ip(), cql.port());
-    let page = reachable(admin_address);
-    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {host} {port}{flags}`, and see http://{page}");
+    info!(%cql, admin = %admin_address, "ready; connect with `cqlsh {host} {port}{flags}`, and see {page}");
 
-    let service = native::Service::new(engine, settings.limits, requests)
-        .with_access_control(AccessControl { tls, authenticator, ..AccessControl::default() })
-        .with_slow_query_threshold(settings.slow_query_threshold);
     native::serve(listener, service, async {
         tokio::select! {
             () = &mut stop => {}
@@ -149,6 +170,7 @@ async fn serve(mut settings: Settings) -> Result<()> {
     })
     .await;
     backups.close().await;
+    compaction_history::save_at_stop(node).await;
     OptionFuture::from(cluster.as_deref().map(Cluster::close)).await;
     let closed = block_in_place(|| database.close());
     failure.map_or(Ok(()), Err)?;

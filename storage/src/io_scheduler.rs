@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::diagnostics::Histogram;
 use crate::health::Health;
 use crate::metrics::Metrics;
 
@@ -38,6 +39,10 @@ pub(crate) struct IoScheduler {
     bytes_per_second: AtomicU64,
     /// When the bytes that have been read so far are paid for.
     paid_at: Mutex<Instant>,
+    /// While there are any, nothing waits for the rate.
+    waivers: AtomicU64,
+    /// Of the reads for which queries have gone to the device.
+    pub read_latency: Histogram,
     health: Arc<Health>,
     metrics: Arc<Metrics>,
 }
@@ -55,6 +60,8 @@ impl IoScheduler {
             urgency,
             bytes_per_second,
             paid_at,
+            waivers: AtomicU64::new(0),
+            read_latency: Histogram::default(),
             health,
             metrics,
         }
@@ -63,6 +70,15 @@ impl IoScheduler {
     pub fn set_rate(&self, bytes_per_second: Option<u64>) {
         self.bytes_per_second.store(bytes_per_second.unwrap_or(0), Relaxed);
         *self.paid_at.lock() = Instant::now();
+    }
+
+    /// Lifts the rate while `work` runs.
+    pub fn without_rate<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.waivers.fetch_add(1, Relaxed);
+        let outcome = work();
+        self.waivers.fetch_sub(1, Relaxed);
+        *self.paid_at.lock() = Instant::now();
+        outcome
     }
 
     /// Says how far compaction is behind, from 0 to 1.
@@ -101,7 +117,8 @@ impl IoScheduler {
         let rate = self.bytes_per_second.load(Relaxed);
         if rate > 0 {
             let due = self.charge(bytes, rate, Instant::now());
-            self.wait_until(|| Instant::now() >= due || self.bytes_per_second.load(Relaxed) != rate);
+            let is_lifted = || self.bytes_per_second.load(Relaxed) != rate || self.waivers.load(Relaxed) > 0;
+            self.wait_until(|| Instant::now() >= due || is_lifted());
         }
     }
 

@@ -21,6 +21,7 @@
 //! | `memtable`, `sstable` | Sorted data in memory and on disk |
 //! | `index` | What a secondary index is, and the distances and graphs of vectors |
 //! | `segmented_log` | The file format of the commit log, the manifest's edits, the catalogue and the SSD tier's journal |
+//! | [`diagnostics`] | Histograms, and the profile of a request |
 //! | `model`, `env` | The data model; the seam to files and the clock |
 //!
 //! # Lock order
@@ -49,6 +50,7 @@ mod compaction_options;
 mod compat;
 mod cursor;
 mod db;
+pub mod diagnostics;
 mod env;
 mod error;
 mod flush;
@@ -83,11 +85,11 @@ mod tree;
 pub use cache::{CacheStatus, Forecast, Outcomes, Prediction, Tier};
 pub use cache_options::{Admission, Collection, Watermarks};
 pub use command::{Change, Command, Metadata, TableOptions};
-pub use compaction::{CompactionLimits, ExportWriter, Task};
+pub use compaction::{CompactionLimits, ExportWriter, FinishedCompaction, Task, TaskStatus};
 pub use compaction_options::{CompactionOptions, LevelRule};
 pub use compat::{Area, Covered, Interpreter, Note, Place, Slice};
 pub use cursor::{PartitionRange, WantedRange};
-pub use db::{Database, SsTableStatus, Status, TableStatus};
+pub use db::{CacheSizes, Database, PartitionMeasure, SsTableStatus, Status, TableMaxima, TableStatus, TopPartition};
 pub use env::{Access, Clock, DIRECT_ALIGNMENT, DirLock, DiskSpace, Env, FileHandle, FileSystem, MemoryFs};
 pub use error::{Error, Result};
 #[doc(hidden)]
@@ -110,6 +112,7 @@ pub use request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 pub use segmented_log::LogOffset;
 pub use snapshot::{Snapshot, SnapshotFolder, restore};
 pub use sstable::open_files_for_storage;
+pub use thread_pool::PoolStatus;
 pub use transfer::{
     CachedRows, Download, Export, ExportFolder, ExportListing, ExportSource, ExportUnion, ExportedFile, LoadFolder,
 };

@@ -13,6 +13,22 @@ use tokio::sync::oneshot;
 
 type Job = Box<dyn FnOnce() + Send>;
 
+/// What a group of threads is doing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PoolStatus {
+    /// `disk-read`, `ssd-read`, `flush` or `compaction`.
+    pub name: &'static str,
+    /// The threads that are at work.
+    pub active: usize,
+    /// The most that can be.
+    pub limit: usize,
+    /// The jobs that wait for a thread.
+    pub pending: usize,
+    /// The jobs that have ended.
+    pub completed: u64,
+}
+
 pub(crate) struct Pool {
     name: &'static str,
     max_threads: usize,
@@ -24,6 +40,7 @@ struct State {
     jobs: VecDeque<Job>,
     threads: Vec<JoinHandle<()>>,
     idle: usize,
+    completed: u64,
     closed: bool,
 }
 
@@ -42,6 +59,12 @@ impl Pool {
             }
         }));
         receiver.await.expect("every job is run").unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    pub fn status(&self) -> PoolStatus {
+        let State { jobs, threads, idle, completed, .. } = &*self.shared.0.lock();
+        let active = threads.len().saturating_sub(*idle);
+        PoolStatus { name: self.name, active, limit: self.max_threads, pending: jobs.len(), completed: *completed }
     }
 
     fn submit(&self, job: Job) {
@@ -68,6 +91,7 @@ fn work(state: &Mutex<State>, arrival: &Condvar) {
     while !(state.closed && state.jobs.is_empty()) {
         if let Some(job) = state.jobs.pop_front() {
             MutexGuard::unlocked(&mut state, job);
+            state.completed += 1;
         } else {
             state.idle += 1;
             arrival.wait(&mut state);

@@ -7,7 +7,9 @@
 //! - `truncate` and `fence`: change all slices of a table.
 //! - `batch_log`: makes a batch that spans groups atomic, and replays it or view updates. `write`: splits a write, and picks its path.
 //! - `catch_up`: makes this node current before a snapshot. `broadcast`: what is sent to every node.
+//! - `admin_channel`: the messages between the nodes' admin ports.
 
+mod admin_channel;
 mod batch_log;
 mod broadcast;
 mod catch_up;
@@ -22,6 +24,7 @@ mod router;
 mod truncate;
 mod write;
 
+pub use admin_channel::AdminChannel;
 pub use batch_log::BatchLog;
 pub use broadcast::Broadcaster;
 pub use catch_up::CatchUp;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use terrace_storage::diagnostics::{Profile, Wait};
 use terrace_storage::store::{Consistency, Error, Result, Shortfall, ShortfallKind, WriteKind};
 use terrace_storage::{TableId, Token};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -313,10 +314,25 @@ impl Router {
             return self.replicas.handle(group, message).await;
         }
         METRICS.forwarded.increment(1);
-        match Box::pin(self.peers.call(node, ConnectionKind::Requests, &Request::Replica(group, message))).await {
+        match Box::pin(self.forward(node, group, message)).await {
             Ok(result) => result,
             Err(CallError::Unsent) => Err(ReplicaError::Redirect(None)),
             Err(CallError::Unanswered) => Err(ReplicaError::InDoubt),
         }
+    }
+
+    /// Adds the node, and what it has done, to the request's profile.
+    async fn forward(&self, node: NodeId, group: GroupId, message: ReplicaRequest) -> Result<ReplicaResult, CallError> {
+        let (profile, _wait) = (Profile::current(), Profile::wait(Wait::Node));
+        if let Some(profile) = &profile {
+            self.store.layout().nodes.get(&node).inspect(|node| profile.add_node(node.cql_address));
+        }
+        let (is_query, request) = (matches!(message, ReplicaRequest::Query(..)), Request::Replica(group, message));
+        if !is_query {
+            return self.peers.call(node, ConnectionKind::Requests, &request).await;
+        }
+        let (result, breakdown) = self.peers.call(node, ConnectionKind::Requests, &request).await?;
+        profile.inspect(|profile| profile.absorb(breakdown));
+        Ok(result)
     }
 }

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_storage::store::{Archivable, BulkLoader, QueryEngine};
+use terrace_storage::store::{self, Archivable, BulkLoader, MessageHandler, QueryEngine};
+use terrace_storage::{TableId, Token};
 use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
@@ -141,6 +142,35 @@ impl Cluster {
     /// Adds SSTables to the cluster's tables.
     pub fn bulk_loader(&self) -> Arc<dyn BulkLoader> {
         self.components.loader.clone()
+    }
+
+    /// Has `handler` answer what other nodes send with [`Cluster::ask_others`]. Only the first call counts.
+    pub fn answer_others(&self, handler: MessageHandler) {
+        self.components.admin.handler.get_or_init(|| handler);
+    }
+
+    /// Sends a message to every other node. Returns each one's CQL address, and its answer if it gives one within `limit`.
+    pub async fn ask_others(&self, message: Vec<u8>, limit: Duration) -> Vec<(SocketAddr, store::Result<Vec<u8>>)> {
+        self.components.admin.ask_others(message, limit).await
+    }
+
+    /// Where drivers are told to reach this node.
+    pub fn cql_address(&self) -> SocketAddr {
+        self.own.cql_address
+    }
+
+    /// The CQL addresses of the nodes that keep a table's partitions with this token, and then of the one that mirrors them.
+    pub fn endpoints(&self, table: TableId, token: Token) -> Vec<SocketAddr> {
+        let layout = self.components.store.layout();
+        let Some((_, group)) = layout.locate(table, token) else { return Vec::new() };
+        let nodes = group.settled_voters.iter().map(|voter| voter.node).chain(group.mirror().map(|mirror| mirror.node));
+        nodes.filter_map(|node| Some(layout.nodes.get(&node)?.cql_address)).collect()
+    }
+
+    /// Changes [`Tuning::transfer_rate`], also for the transfers that are under way.
+    pub fn set_transfer_rate(&self, bytes_per_second: Option<u64>) {
+        let context = &self.components.context;
+        [&context.exports.rate, &context.downloader.rate].into_iter().for_each(|rate| rate.set(bytes_per_second));
     }
 
     /// Brings the gauges up to date, for a scrape.

@@ -12,8 +12,8 @@ use super::handler::RequestHandler;
 use crate::archive::{ArchivedLog, BackupSource};
 use crate::bulk_load::{LoadReceiver, Loader};
 use crate::coordinator::{
-    BatchLog, Broadcaster, CatchUp, Estimator, Fencer, GroupWriter, MetadataClient, ReadCoordinator, Repairer, Router,
-    Truncator, WriteCoordinator,
+    AdminChannel, BatchLog, Broadcaster, CatchUp, Estimator, Fencer, GroupWriter, MetadataClient, ReadCoordinator,
+    Repairer, Router, Truncator, WriteCoordinator,
 };
 use crate::engine_handle::EngineHandle;
 use crate::hint_exchange::{HintReceiver, HintSender};
@@ -53,6 +53,8 @@ pub struct Components {
     pub repairer: Arc<Repairer>,
     pub broadcaster: Arc<Broadcaster>,
     pub backup_source: Arc<BackupSource>,
+    pub admin: Arc<AdminChannel>,
+    pub context: Arc<ReplicaContext>,
     pub loader: Arc<Loader>,
     pub catch_up: Arc<CatchUp>,
     pub hint_sender: Arc<HintSender>,
@@ -141,14 +143,15 @@ pub fn build(
         wire!(DiskMonitor { store, peers, lifecycle }).run().boxed(),
         wire!(DamageWatcher { store, peers, replicas, lifecycle }).run().boxed(),
     ];
+    let admin = Arc::new(wire!(AdminChannel { store, peers; handler: Default::default() }));
     let handler = wire!(RequestHandler {
         store, peers, replicas, lifecycle, engine, status, failure_detector, discovery, schema_follower, catch_up,
-        hint_receiver, exports, estimator, backup_source, load_receiver;
+        hint_receiver, exports, estimator, backup_source, load_receiver, admin;
         admission: wire!(Admission { store, peers, replicas, metadata })
     });
     let components = wire!(Components {
         store, peers, replicas, lifecycle, engine, metadata, batch_log, catch_up, hint_receiver, status, estimator,
-        failure_detector, schema_follower, node_events, recovery, broadcaster, backup_source;
+        failure_detector, schema_follower, node_events, recovery, broadcaster, backup_source, admin, context;
         reads: wire!(ReadCoordinator { store, peers, replicas, router }),
         writes: wire!(WriteCoordinator { router, writer, batch_log, max_mutation_size }).into(),
         truncator: wire!(Truncator { router, metadata, writer, engine }),

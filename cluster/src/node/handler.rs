@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use terrace_storage::diagnostics::Profile;
 
 use crate::archive::BackupSource;
 use crate::bulk_load::LoadReceiver;
-use crate::coordinator::{CatchUp, Estimator};
+use crate::coordinator::{AdminChannel, CatchUp, Estimator};
 use crate::encode;
 use crate::engine_handle::EngineHandle;
 use crate::hint_exchange::HintReceiver;
@@ -38,6 +39,7 @@ pub struct RequestHandler {
     pub estimator: Arc<Estimator>,
     pub backup_source: Arc<BackupSource>,
     pub load_receiver: Arc<LoadReceiver>,
+    pub admin: Arc<AdminChannel>,
     pub admission: Admission,
 }
 
@@ -73,15 +75,17 @@ impl Handler for RequestHandler {
         drop(request);
         match decoded {
             Ok(Request::Raft(group, id, message)) => encode(&Box::pin(self.replicas.receive(group, id, message)).await),
-            Ok(Request::Replica(group, request)) => {
-                let is_read = matches!(request, ReplicaRequest::Query(..));
-                let response = encode(&Box::pin(self.replicas.handle(group, request)).await);
+            Ok(Request::Replica(group, request @ ReplicaRequest::Query(..))) => {
+                let profile = Profile::default();
+                let result = profile.scope(Box::pin(self.replicas.handle(group, request)).as_mut()).await;
+                let response = encode(&(result, profile.breakdown()));
                 // Rows that wait for a slow link are in no budget, so the coordinator is told to read them again later.
-                match is_read && backlog.is_too_long_for(response.len()) {
-                    true => encode(&ReplicaResult::Err(ReplicaError::Redirect(None))),
+                match backlog.is_too_long_for(response.len()) {
+                    true => encode(&(ReplicaResult::Err(ReplicaError::Redirect(None)), profile.breakdown())),
                     false => response,
                 }
             }
+            Ok(Request::Replica(group, request)) => encode(&Box::pin(self.replicas.handle(group, request)).await),
             Ok(rare) => Box::pin(self.handle_rare(rare)).await,
             Err(_) => Vec::new(),
         }
@@ -119,6 +123,9 @@ impl RequestHandler {
             }
             Request::Load(id, request) => {
                 encode(&self.load_receiver.handle(id, request).await.map_err(RemoteError::from))
+            }
+            Request::Admin(message) => {
+                encode(&self.admin.handle(message.into()).await.map(Bytes::from).map_err(RemoteError::from))
             }
             Request::Raft(..) | Request::Replica(..) => Vec::new(),
         }

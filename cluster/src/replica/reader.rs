@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use terrace_storage::diagnostics::{Profile, Wait};
 use terrace_storage::store::read_error;
 use terrace_storage::{Database, Error, KeyRef, Namespace, Nearest, Piece, Read, Scan, Search, TableId, WantedRange};
 
@@ -121,6 +122,7 @@ impl Reader {
     }
 
     async fn confirm_current(&self) -> Result<(), ReplicaError> {
+        let _wait = Profile::wait(Wait::Quorum);
         self.read_index.wait().await?;
         if self.lag.is_behind() {
             self.lag.set_behind(false);

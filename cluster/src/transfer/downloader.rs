@@ -34,7 +34,7 @@ const STALL_LIMIT: Duration = Duration::from_secs(15);
 pub struct Downloader {
     store: Arc<NodeStore>,
     peers: Arc<Peers>,
-    rate: RateLimit,
+    pub rate: RateLimit,
     permits: Arc<Semaphore>,
 }
 

@@ -25,7 +25,7 @@ const COPY_BUDGET: u64 = 1 << 30;
 
 pub struct Exports {
     store: Arc<NodeStore>,
-    rate: RateLimit,
+    pub rate: RateLimit,
     open: Mutex<BTreeMap<u64, OpenExport>>,
 }
 

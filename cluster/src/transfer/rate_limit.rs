@@ -1,5 +1,7 @@
 //! Spaces out the chunks of all transfers in one direction.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,22 +12,31 @@ pub const MAX_CHUNK: u64 = 1 << 20;
 const MIN_CHUNKS_PER_SECOND: u64 = 16;
 
 pub struct RateLimit {
-    bytes_per_second: Option<u64>,
+    /// Zero for no limit.
+    bytes_per_second: AtomicU64,
     /// When the bytes that have been let through so far are paid for.
     paid_at: Mutex<Instant>,
 }
 
 impl RateLimit {
     pub fn new(bytes_per_second: Option<u64>) -> Self {
-        Self { bytes_per_second: bytes_per_second.filter(|&rate| rate > 0), paid_at: Instant::now().into() }
+        Self { bytes_per_second: bytes_per_second.unwrap_or(0).into(), paid_at: Instant::now().into() }
+    }
+
+    pub fn set(&self, bytes_per_second: Option<u64>) {
+        self.bytes_per_second.store(bytes_per_second.unwrap_or(0), Relaxed);
+        *self.paid_at.lock() = Instant::now();
     }
 
     pub fn chunk_size(&self) -> u64 {
-        self.bytes_per_second.map_or(MAX_CHUNK, |rate| (rate / MIN_CHUNKS_PER_SECOND).clamp(4 << 10, MAX_CHUNK))
+        match self.bytes_per_second.load(Relaxed) {
+            0 => MAX_CHUNK,
+            rate => (rate / MIN_CHUNKS_PER_SECOND).clamp(4 << 10, MAX_CHUNK),
+        }
     }
 
     pub async fn wait(&self, bytes: u64) {
-        let Some(rate) = self.bytes_per_second else { return };
+        let rate @ 1.. = self.bytes_per_second.load(Relaxed) else { return };
         let start = {
             let mut paid_at = self.paid_at.lock();
             let start = Instant::now().max(*paid_at);

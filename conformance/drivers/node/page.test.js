@@ -1,5 +1,4 @@
 // The status page, in Chromium, after reads that both tiers of the cache have served.
-// With $PAGE_SCREENSHOT set, it is also saved there as a picture.
 
 const assert = require("node:assert/strict");
 const { env } = require("node:process");
@@ -17,12 +16,12 @@ const client = new Client({
 });
 let browser;
 
-async function open(options) {
+async function open(options, path = "/") {
   const page = await browser.newPage(options);
   const problems = [];
   page.on("console", (message) => problems.push(message.text()));
-  page.on("request", (request) => request.url() === `${ADMIN}/` || problems.push(request.url()));
-  await page.goto(ADMIN);
+  page.on("request", (request) => request.url() === `${ADMIN}${path}` || problems.push(request.url()));
+  await page.goto(`${ADMIN}${path}`);
   assert.deepEqual(problems, [], "it loads nothing else, and the browser has no complaint");
   return page;
 }
@@ -77,10 +76,41 @@ test("it shows each tier's hits, the predictions as bars to scale, and the space
   assert.ok(heights.length === 5 && heights[4] > heights[0]);
   heights.forEach((height, bar) => assert.ok(Math.abs(height / heights[4] - predicted[bar] / predicted[4]) < 0.01));
   assert.deepEqual(await chart.locator(".current text").allTextContents(), [`${(100 * predicted[2]).toFixed(1)}%`, "1.0 MiB"]);
-  await page.screenshot({ path: env.PAGE_SCREENSHOT, fullPage: true });
+});
+
+test("it opens with whether all is well, and charts the requests", async () => {
+  let page = await open();
+  const sections = await page.locator("section").evaluateAll((all) => all.map((section) => section.id));
+  assert.deepEqual(sections, ["problems", "requests", "nodes", "backups", "space", "partitions", "hits", "predictions"]);
+  for (const name of ["Requests a second", "p99 latency", "Errors a second"]) {
+    const chart = page.getByRole("img", { name });
+    const [frame, line] = [await chart.boundingBox(), await chart.locator("path").last().boundingBox()];
+    assert.ok(line.x > frame.x + 0.9 * frame.width, "the server has run for only the end of the hour");
+  }
+  assert.ok(parseFloat(await page.locator("#requests strong").first().innerText()) > 1);
+  assert.doesNotMatch(await page.locator("#space").innerText(), /[−-]\d/);
+
+  await api("POST", "/disableautocompaction?keyspace=shop");
+  page = await open();
+  assert.match(await page.getByRole("alert").first().innerText(), /COMPACTION IS PAUSED for shop.products/);
+  assert.equal(await page.getByRole("status").count(), 0);
+});
+
+test("keys are only among the details, and there as text", async () => {
+  const key = `<img src=x onerror=alert(1)>${"w".repeat(150)}`;
+  await client.execute("CREATE TABLE shop.notes (k text PRIMARY KEY, v text)");
+  await client.execute("INSERT INTO shop.notes (k, v) VALUES (?, ?)", [key, "x".repeat(100_000)]);
+  await api("POST", "/flush");
+  const page = await open();
+  assert.doesNotMatch(await page.content(), /onerror/);
+  await page.getByRole("link", { name: "Keys and slow queries" }).click();
+  assert.equal(await page.locator("#partitions td.key").first().innerText(), `'${key}'`);
+  assert.equal(await page.locator("img").count(), 0);
 });
 
 test("on a phone, the page does not scroll sideways", async () => {
-  const page = await open({ viewport: { width: 375, height: 700 }, colorScheme: "dark" });
-  assert.equal(await page.locator("html").evaluate((html) => html.scrollWidth), 375);
+  for (const path of ["/", "/details"]) {
+    const page = await open({ viewport: { width: 375, height: 700 }, colorScheme: "dark" }, path);
+    assert.equal(await page.locator("html").evaluate((html) => html.scrollWidth), 375);
+  }
 });

@@ -100,6 +100,10 @@ class Monitoring(DriverTest):
         self.promtool("test", "rules", "alerts_test.yml", cwd=DOCKER / "prometheus")
         alerts, tests = [(DOCKER / "prometheus" / name).read_text() for name in ("alerts.yml", "alerts_test.yml")]
         self.assertEqual(set(re.findall(r"alert: (\w+)", alerts)), set(re.findall(r"alertname: (\w+)", tests)))
+        runbooks = re.findall(r"^## (\w+)", (DOCKER.parent / "docs/alerts.md").read_text(), re.MULTILINE)
+        self.assertEqual(re.findall(r"alert: (\w+)", alerts), runbooks)
+        self.assertEqual(re.findall(r"docs/alerts.md#(\w+)", alerts), [name.lower() for name in runbooks])
+        self.connect().execute("SELECT * FROM events LIMIT 1")
         served = set(re.findall(r"^\w+", metrics(), re.MULTILINE))
         self.assertEqual(set(re.findall(r"\b(?:terrace|process)_\w+", alerts)) - served, set())
 

@@ -101,6 +101,11 @@ impl Server {
         wait_for("the server to stop", || Ok(self.process.0.try_wait()?))
     }
 
+    /// Sends SIGHUP.
+    pub fn hang_up(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process.0), Signal::HUP)?)
+    }
+
     /// Stops or resumes the process, as SIGSTOP and SIGCONT do.
     pub fn set_paused(&self, is_paused: bool) -> Result<()> {
         let pid = Pid::from_child(&self.process.0);

@@ -1,12 +1,14 @@
 //! Tests of the real `terrace` binary. Each starts a server of its own.
 
 mod admin_access;
+mod audit;
 mod backups;
 mod cache_admin;
 mod cdrs_driver;
 mod certificates;
 mod cluster;
 mod command_line;
+mod diagnostics;
 mod durability;
 mod faults;
 mod fixtures;
@@ -16,6 +18,7 @@ mod guardrails;
 mod import;
 mod kills;
 mod limits;
+mod live_settings;
 mod logins;
 mod malformed;
 mod operations;
@@ -27,6 +30,7 @@ mod scylla_schema;
 mod snapshots;
 mod storage_chain;
 mod support;
+mod thresholds;
 mod timestamps;
 mod tls;
 mod upgrade;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion};
@@ -22,6 +22,8 @@ const READY: u8 = 0x02;
 const AUTHENTICATE: u8 = 0x03;
 const RESULT: u8 = 0x08;
 const AUTH_SUCCESS: u8 = 0x10;
+/// What every certificate names.
+const IDENTITY: &str = "spiffe://shop.example/orders";
 
 /// A certificate authority.
 struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -39,7 +41,9 @@ impl Authority {
     /// Makes an identity for `localhost`, and writes it to `cert.pem` and `key.pem`, and this authority to `ca.pem`.
     fn issue(&self, folder: &Path) -> Result<Identity> {
         let key = KeyPair::generate()?;
-        let certificate = CertificateParams::new(["localhost".into()])?.signed_by(&key, &self.0)?;
+        let mut parameters = CertificateParams::new(["localhost".into()])?;
+        parameters.subject_alt_names.push(SanType::URI(IDENTITY.try_into()?));
+        let certificate = parameters.signed_by(&key, &self.0)?;
         for (name, pem) in [("cert.pem", certificate.pem()), ("key.pem", key.serialize_pem()), ("ca.pem", self.0.pem())]
         {
             fs::write(folder.join(name), pem)?;
@@ -225,5 +229,50 @@ fn an_import_logs_in_over_tls_and_trusts_only_what_it_is_told_to() -> Result<()>
     attempt("127.0.0.1", "ca.pem", "right", any_name)?;
     attempt("127.0.0.1", "cert.pem", "right", &[])?;
     assert_eq!(lines(&support::connect(&server)?.run("SELECT k FROM t")?), ["1"]);
+    Ok(())
+}
+
+#[test]
+fn a_certificate_names_a_role() -> Result<()> {
+    let (authority, folder) = (Authority::new("ours")?, tempfile::tempdir()?);
+    let [first, second, third, fourth] = [(); 4].map(|()| authority.issue(folder.path()));
+    let server = start(folder.path(), &["cert.pem", "key.pem", "ca.pem"], &LOGINS)?;
+    let (mut root, answer) = authority.connect(&server, &TLS13, Some(first?))?;
+    assert_eq!(answer, AUTHENTICATE);
+    root.call(opcode::AUTH_RESPONSE, &request::credentials("cassandra", SUPERUSER_PASSWORD))?;
+    root.run("CREATE ROLE orders WITH LOGIN = true")?;
+    let add = format!("ADD IDENTITY '{IDENTITY}' TO ROLE 'orders'");
+    root.run(&add)?;
+    assert!(root.run(&add).is_err() && root.run("ADD IDENTITY 'other' TO ROLE 'nobody'").is_err());
+
+    let (mut orders, answer) = authority.connect(&server, &TLS13, Some(second?))?;
+    assert_eq!(answer, READY);
+    assert!(orders.run(support::CREATE_SHOP).is_err_and(|error| error.to_string().contains("orders")));
+    root.run("GRANT CREATE ON ALL KEYSPACES TO orders")?;
+    orders.run(support::CREATE_SHOP)?;
+
+    root.run("ALTER ROLE orders WITH LOGIN = false")?;
+    assert_eq!(authority.connect(&server, &TLS12, Some(third?))?.1, AUTHENTICATE);
+    // A new role of the same name does not inherit it.
+    ["DROP ROLE orders", "CREATE ROLE orders WITH LOGIN = true"].iter().try_for_each(|it| root.run(it).map(drop))?;
+    assert_eq!(authority.connect(&server, &TLS13, Some(fourth?))?.1, AUTHENTICATE);
+    Ok(())
+}
+
+#[test]
+fn the_admin_port_can_have_tls() -> Result<()> {
+    let [folder, elsewhere] = [tempfile::tempdir()?, tempfile::tempdir()?];
+    Authority::new("ours")?.issue(folder.path())?;
+    Authority::new("theirs")?.issue(elsewhere.path())?;
+    let server = start(folder.path(), &["cert.pem", "key.pem", "ca.pem"], &["tls.admin=true"])?;
+    let _silent = TcpStream::connect(server.admin().0)?;
+    let flushes = |host: &str, trusted: &Path| -> Result<bool> {
+        let mut command = terrace_conformance::harness::terrace()?;
+        command.args(["admin", "flush", "--addr", &format!("{host}:{}", server.admin().0.port()), "--tls-ca"]);
+        Ok(command.arg(trusted.join("ca.pem")).output()?.status.success())
+    };
+    assert!(flushes("localhost", folder.path())?);
+    assert!(!flushes("127.0.0.1", folder.path())? && !flushes("localhost", elsewhere.path())?);
+    assert!(server.admin().request("GET", "/health").is_err());
     Ok(())
 }

@@ -31,6 +31,11 @@ impl Login {
         self.rights.is_superuser
     }
 
+    /// The name of the role.
+    pub fn role(&self) -> &str {
+        &self.rights.role
+    }
+
     pub(crate) fn role_id(&self) -> Uuid {
         self.rights.role_id
     }

@@ -43,6 +43,13 @@ pub(crate) fn from_cache(authorizer: &Authorizer, name: &str, password: &[u8]) -
     login_if(authorizer, name, password, |hash| hash.is_cached_match(password))
 }
 
+/// Logs in as the role of the first of a certificate's names that stands for one.
+pub(crate) fn by_identity(authorizer: &Authorizer, identities: &[String]) -> Option<Arc<Login>> {
+    let schema = authorizer.schema.current();
+    let (name, role) = identities.iter().find_map(|identity| schema.roles.with_identity(identity))?;
+    authorizer.login(name, role.id, &schema)
+}
+
 /// Checks a password. This takes about as long whether or not the role exists.
 pub(crate) async fn verify(authorizer: &Authorizer, name: &str, password: &[u8]) -> Option<Arc<Login>> {
     let hash = authorizer.schema.current().roles.get(name).and_then(|role| role.hash.clone());

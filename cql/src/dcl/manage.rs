@@ -9,7 +9,7 @@ use crate::access::Rights;
 use crate::context::Context;
 use crate::password::Hash;
 use crate::schema::{KeyspaceKind, MAX_ROLE_NAME, Roles, Schema};
-use crate::syntax::ast::{Access, Direction, Permissions as P, Resource, RoleOptions};
+use crate::syntax::ast::{Access, Direction, IdentityChange, Permissions as P, Resource, RoleOptions};
 use crate::{Error, Result, ensure, invalid};
 
 pub(super) async fn execute(statement: &Access, current: Option<&str>, cx: &Context<'_>) -> Result<()> {
@@ -49,15 +49,11 @@ impl Edit<'_> {
             Access::Grant(direction, permissions, resource, grantee) => {
                 self.grant(*direction, *permissions, &resource.resolve(current)?, grantee)
             }
-            Access::AddIdentity => {
-                self.require(P::CREATE, Resource::AllRoles)?;
-                Err(invalid!("a certificate cannot stand for a role; give the role a password"))
+            Access::Identity(IdentityChange::Add { identity, role, guarded }) => {
+                self.add_identity(identity, role, *guarded)
             }
-            Access::DropIdentity(guarded) => {
-                self.require(P::DROP, Resource::AllRoles)?;
-                ensure!(*guarded, "there are no identities; add IF EXISTS if that is all right");
-                Ok(())
-            }
+            Access::Identity(IdentityChange::Drop { identity, guarded }) => self.drop_identity(identity, *guarded),
+            Access::AddIdentity | Access::DropIdentity(_) => Err(invalid!("name the identity")),
             Access::ListRoles(_) | Access::ListUsers | Access::ListPermissions(..) => Ok(()),
         }
     }
@@ -140,6 +136,33 @@ impl Edit<'_> {
         }
         ensure!(name != self.rights.role, "a role cannot drop itself; log in as another");
         self.roles.remove(name);
+        Ok(())
+    }
+
+    fn add_identity(&mut self, identity: &str, role: &str, guarded: bool) -> Result<()> {
+        self.require(P::CREATE, Resource::AllRoles)?;
+        if self.roles.is_superuser(role) {
+            self.rights.require_superuser("give a superuser an identity")?;
+        }
+        self.roles.existing(role)?;
+        ensure!((1..=MAX_ROLE_NAME).contains(&identity.len()), "an identity has from 1 to {MAX_ROLE_NAME} bytes");
+        match self.roles.with_identity(identity) {
+            Some(_) => ensure!(guarded, "the identity '{identity}' already exists; drop it first"),
+            None => _ = self.roles.entry(role).identities.insert(identity.to_owned()),
+        }
+        Ok(())
+    }
+
+    fn drop_identity(&mut self, identity: &str, guarded: bool) -> Result<()> {
+        self.require(P::DROP, Resource::AllRoles)?;
+        let Some(role) = self.roles.with_identity(identity).map(|(name, _)| name.to_owned()) else {
+            ensure!(guarded, "the identity '{identity:.300}' doesn't exist; add IF EXISTS if that is all right");
+            return Ok(());
+        };
+        if self.roles.is_superuser(&role) {
+            self.rights.require_superuser("drop the identity of a superuser")?;
+        }
+        self.roles.entry(&role).identities.remove(identity);
         Ok(())
     }
 

@@ -10,7 +10,7 @@ use crate::{Result, access, ensure, invalid};
 
 /// Runs a statement that changes the schema, with `current` as the keyspace in use.
 pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-    let keyspace = keyspace_changed(&ddl.change, current)?;
+    let (keyspace, _) = subject_of(&ddl.change, current)?;
     let edit = |draft: &mut Draft<'_>| {
         if let Some(rights) = cx.rights(draft.schema)? {
             access::check_ddl(&ddl.change, keyspace, current, &rights, draft.schema)?;
@@ -23,7 +23,13 @@ pub(crate) async fn execute(ddl: &Ddl, current: Option<&str>, cx: &Context<'_>) 
             Change::DropKeyspace(_) => cx.check_drop_keyspace()?,
             _ => {}
         }
-        apply(ddl, keyspace, current, draft, cx)
+        let event = apply(ddl, keyspace, current, draft, cx)?;
+        if let Some((ChangeKind::Created, ChangeTarget::Table(name))) = &event
+            && draft.schema.keyspaces.get(keyspace).is_some_and(|keyspace| !keyspace.tables.contains_key(name))
+        {
+            cx.check_table_count(name, draft.schema)?;
+        }
+        Ok(event)
     };
     Ok(match cx.services.schema.change(cx.topology(), keyspace, edit, |it| cx.warn(it)).await?.flatten() {
         Some((kind, target)) => Outcome::SchemaChange(SchemaChange { kind, keyspace: keyspace.to_owned(), target }),
@@ -42,7 +48,8 @@ pub(crate) async fn truncate(name: &QualifiedName, current: Option<&str>, cx: &C
     match (table.is_virtual, table.keyspace.as_str()) {
         (false, _) => {
             ensure!(table.view().is_none(), "{name} is a view, and is emptied only with its table");
-            cx.services.views.truncate(table, cx.services.guardrails.truncate_timeout, |it| cx.warn(it)).await?;
+            let timeout = cx.services.guardrails.load().truncate_timeout;
+            cx.services.views.truncate(table, timeout, |it| cx.warn(it)).await?;
         }
         (true, "system_traces") => cx.services.traces.clear(),
         (true, _) => return Err(schema.refuse_write(table)),
@@ -59,10 +66,11 @@ pub(crate) async fn wait_for_new_view(change: &SchemaChange, cx: &Context<'_>) {
     }
 }
 
-fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<&'a str> {
+/// The keyspace that a change is made in, and the name within it that the statement gives, if any.
+pub(crate) fn subject_of<'a>(change: &'a Change, current: Option<&'a str>) -> Result<(&'a str, Option<&'a str>)> {
     let name = match change {
         Change::CreateKeyspace(name, _) | Change::AlterKeyspace(name, _) | Change::DropKeyspace(name) => {
-            return Ok(name);
+            return Ok((name, None));
         }
         Change::CreateTable(create) => &create.name,
         Change::CopyTable(copy) => &copy.name,
@@ -78,7 +86,7 @@ fn keyspace_changed<'a>(change: &'a Change, current: Option<&'a str>) -> Result<
         | Change::CreateTrigger(name)
         | Change::DropTrigger(_, name) => name,
     };
-    keyspace_of(name, current)
+    Ok((keyspace_of(name, current)?, Some(&name.name)))
 }
 
 /// Edits the draft. Returns the event to announce if the draft has changed.

@@ -23,5 +23,5 @@ mod view;
 
 pub(crate) use create_table::build_table;
 pub(crate) use events::{events, events_between};
-pub(crate) use execute::{execute, truncate, wait_for_new_view};
+pub(crate) use execute::{execute, subject_of, truncate, wait_for_new_view};
 pub(crate) use replication::STRATEGY_PACKAGE;

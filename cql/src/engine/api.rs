@@ -1,13 +1,14 @@
 //! [`Engine`], which owns the components of this folder and passes each call on to one of them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use terrace_storage::store::{QueryEngine, ViewRules};
-use terrace_storage::{Mutation, TableId, Timestamp};
+use terrace_storage::{Mutation, TableId, Timestamp, TopPartition};
 use tokio::sync::broadcast;
 use uuid::Uuid;
 
+use super::auditor::{self, Audited};
 use super::executor::Executor;
 use super::planner::Planner;
 use super::read_group::ReadGroup;
@@ -17,11 +18,13 @@ use super::schema_sync::SchemaSync;
 use super::tracer::{Traced, Tracer};
 use super::write_groups::{WriteGroup, WriteGroups};
 use crate::access::{Login, LoginOptions, Session, login};
+use crate::audit::{AuditLog, Category};
 use crate::context::{PreparedStatement, PreparedStatements};
+use crate::diagnostics::Diagnostics;
 use crate::limits::{Guardrails, Limits, StatementClass};
 use crate::request::{BatchEntry, Options, Prepared, Response, ResultColumns, SchemaChange, StatementRef};
 use crate::schema::{Index, Roles, Schema, SchemaRegistry, Table};
-use crate::services::Services;
+use crate::services::{NodeTables, Services};
 use crate::{BatchKind, Error, NodeChange, NodeInfo, Result, Store, StoreFuture, Value, system};
 
 /// Runs CQL against a [`Store`].
@@ -31,6 +34,7 @@ pub struct Engine {
     schema_sync: Arc<SchemaSync>,
     tracer: Arc<Tracer>,
     executor: Executor,
+    first_limits: Limits,
 }
 
 impl Engine {
@@ -56,7 +60,7 @@ impl Engine {
         let schema_sync = Arc::new(SchemaSync::new(services.clone()));
         let tracer = Arc::new(Tracer::new(services.clone(), planner.clone()));
         let executor = Executor::new(services.clone(), planner.clone(), schema_sync.clone(), tracer.clone());
-        Ok(Arc::new(Self { services, planner, schema_sync, tracer, executor }))
+        Ok(Arc::new(Self { services, planner, schema_sync, tracer, executor, first_limits: limits }))
     }
 
     // Statements
@@ -69,7 +73,13 @@ impl Engine {
     /// Prepares a statement. `keyspace` stands in for the session's.
     pub fn prepare(&self, session: &Session, text: &str, keyspace: Option<&str>) -> Result<Prepared> {
         self.services.authorizer.check_login(session)?;
-        self.planner.prepare(session, text, keyspace)
+        let prepared = self.planner.prepare(session, text, keyspace)?;
+        if self.audit().has(Category::Prepare)
+            && let Ok(plan) = self.planner.plan_of(&prepared.id)
+        {
+            Audited::of(&plan).into_iter().for_each(|it| _ = self.audit().append(&it.prepared().entry(session)));
+        }
+        Ok(prepared)
     }
 
     /// Runs a prepared statement.
@@ -142,6 +152,7 @@ impl Engine {
     #[inline]
     pub fn join_read_group(&self, group: &mut ReadGroup, id: &[u8], options: &Options<'_>) -> bool {
         ReadGroup::takes(options)
+            && !self.services.audit.has_reads_or_writes()
             && self.planner.with_current_plan(id, |plan| group.add(plan, options, &*self.services.store)).is_some()
     }
 
@@ -181,16 +192,82 @@ impl Engine {
         self.services.latch_groups.joined()
     }
 
+    // Diagnostics and the audit log
+
+    /// What the statements so far tell an operator.
+    pub fn diagnostics(&self) -> &Diagnostics {
+        &self.services.diagnostics
+    }
+
+    /// The key of the first partition that a statement names, if it names one and keys may be shown.
+    pub fn partition_of(
+        &self,
+        session: &Session,
+        statement: StatementRef<'_>,
+        options: &Options<'_>,
+    ) -> Option<String> {
+        self.tracer.partition_of(session, statement, options)
+    }
+
+    /// The text of any statement, or a note in its place if it may have a password in it.
+    pub fn public_text(&self, statement: StatementRef<'_>) -> Option<String> {
+        self.planner.public_text(statement)
+    }
+
+    /// The table with this id in storage.
+    pub fn table(&self, id: TableId) -> Option<Arc<Table>> {
+        self.services.schema.tables().get(id).cloned()
+    }
+
+    /// Takes the stored partitions that are now the largest, and those that have the most tombstones. Those beyond a
+    /// guardrail are logged, and their writers are warned.
+    pub fn check_partitions(&self, largest: &[TopPartition], most_deleted: &[TopPartition]) {
+        let Services { diagnostics, violations, .. } = &*self.services;
+        let table_of = |id| self.table(id).map(|table| (table.clone(), self.services.may_show_keys(&table)));
+        diagnostics.large_partitions.replace([largest, most_deleted], table_of, &self.guardrails(), violations);
+    }
+
+    /// Has the system tables that describe the server filled from this source, for as long as it exists. Only the first call
+    /// counts.
+    pub fn provide_tables(&self, source: Weak<dyn NodeTables>) {
+        self.services.node_tables.get_or_init(|| source);
+    }
+
+    /// The audit log. The engine adds the statements that succeed.
+    pub fn audit(&self) -> &AuditLog {
+        &self.services.audit
+    }
+
+    /// Adds a statement that has failed to the audit log. A batch has no `statement`.
+    pub fn audit_failure(&self, session: &Session, statement: Option<StatementRef<'_>>, error: &Error) {
+        auditor::audit_failure(self.audit(), &self.planner, (session, statement), error);
+    }
+
     // Limits and timeouts
 
-    /// The guardrails that the engine was opened with.
-    pub fn guardrails(&self) -> &Guardrails {
-        &self.services.guardrails
+    /// The guardrails that hold now.
+    pub fn guardrails(&self) -> Guardrails {
+        **self.services.guardrails.load()
     }
 
     /// The limits that the engine was opened with.
     pub fn limits(&self) -> &Limits {
-        &self.services.limits
+        &self.first_limits
+    }
+
+    /// The limits that hold now.
+    #[inline]
+    pub fn current_limits(&self) -> Limits {
+        **self.services.limits.load()
+    }
+
+    /// Changes the limits and the guardrails, for the statements that begin from now on. It needs a Tokio runtime.
+    pub fn set_limits(&self, limits: Limits, guardrails: Guardrails) {
+        self.services.limits.store(limits.into());
+        self.services.guardrails.store(guardrails.into());
+        self.services.result_budget.resize(limits.result_size);
+        self.services.mutation_budget.resize(limits.mutations_size);
+        self.planner.resize(limits.prepared_size);
     }
 
     /// Whether a read is waiting for others to give up their part of [`Limits::result_size`].
@@ -221,21 +298,21 @@ impl Engine {
     #[inline]
     pub fn timeout_of(&self, class: StatementClass) -> Duration {
         match class {
-            StatementClass::Read => self.services.limits.read_timeout,
-            StatementClass::Write => self.services.limits.write_timeout,
-            StatementClass::Truncate => self.services.guardrails.truncate_timeout,
+            StatementClass::Read => self.current_limits().read_timeout,
+            StatementClass::Write => self.current_limits().write_timeout,
+            StatementClass::Truncate => self.services.guardrails.load().truncate_timeout,
         }
     }
 
     /// The error for a statement of this class that has timed out.
     pub fn timed_out(&self, class: StatementClass) -> Error {
         match class {
-            StatementClass::Read => self.services.limits.read_timed_out(),
-            StatementClass::Write => self.services.limits.write_timed_out(),
+            StatementClass::Read => self.current_limits().read_timed_out(),
+            StatementClass::Write => self.current_limits().write_timed_out(),
             StatementClass::Truncate => Error::WriteTimeout(format!(
                 "the table was not emptied within limits.truncate_timeout, which is {:?}, and may still be; run \
                  TRUNCATE again before writing to it",
-                self.services.guardrails.truncate_timeout
+                self.services.guardrails.load().truncate_timeout
             )),
         }
     }
@@ -297,6 +374,11 @@ impl Engine {
     /// Checks a password. This takes about as long whether or not the role exists.
     pub async fn log_in(&self, name: &str, password: &[u8]) -> Option<Arc<Login>> {
         login::verify(&self.services.authorizer, name, password).await
+    }
+
+    /// Logs in as the role that one of the names in a client's verified certificate stands for, if any does.
+    pub fn log_in_by_identity(&self, identities: &[String]) -> Option<Arc<Login>> {
+        login::by_identity(&self.services.authorizer, identities)
     }
 
     /// Brings a session's login up to date, which keeps its checks quick. Fails if the session has lost its role.
@@ -387,6 +469,6 @@ impl QueryEngine for Engine {
     }
 
     fn truncate_timeout(&self) -> Duration {
-        self.services.guardrails.truncate_timeout
+        self.services.guardrails.load().truncate_timeout
     }
 }

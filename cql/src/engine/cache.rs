@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use md5::{Digest, Md5};
@@ -60,7 +60,7 @@ type Shard = HashMap<Id, Arc<Entry>, BuildHasherDefault<LowBits>>;
 pub(super) struct Cache {
     /// By the first byte of the id.
     shards: Box<[ArcSwap<Shard>; 256]>,
-    budget: usize,
+    pub budget: AtomicUsize,
     queue: Mutex<Queue>,
 }
 
@@ -73,7 +73,11 @@ struct Queue {
 
 impl Cache {
     pub fn new(budget: usize) -> Self {
-        Self { shards: Box::new(std::array::from_fn(|_| ArcSwap::default())), budget, queue: Mutex::default() }
+        Self {
+            shards: Box::new(std::array::from_fn(|_| ArcSwap::default())),
+            budget: budget.into(),
+            queue: Mutex::default(),
+        }
     }
 
     /// Calls `visit` with the statement that has this id, if there is one.
@@ -91,7 +95,7 @@ impl Cache {
     /// Adds a statement, or gives a new plan to one that is there.
     pub fn insert(&self, entry: Entry) -> Result<()> {
         ensure!(
-            entry.weight <= self.budget / 2,
+            entry.weight <= self.budget.load(Relaxed) / 2,
             "the statement would take over half of limits.prepared_size; use bind markers in place of its literals, or split it"
         );
         let mut queue = self.queue.lock();
@@ -102,7 +106,7 @@ impl Cache {
             return Ok(());
         }
         let mut second_chances = queue.entries.len();
-        while queue.weight + entry.weight > self.budget
+        while queue.weight + entry.weight > self.budget.load(Relaxed)
             && let Some(victim) = queue.entries.pop_front()
         {
             if victim.used.swap(false, Relaxed) && second_chances > 0 {

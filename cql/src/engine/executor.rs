@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use terrace_storage::Mutation;
 use tokio::sync::Semaphore;
 
+use super::auditor::Audited;
 use super::load::{self, LoadHandler};
 use super::plan::{Action, Plan};
 use super::planner::Planner;
@@ -67,6 +68,7 @@ impl Executor {
             || options.paging_state.is_some()
             || options.page_size == Some(0)
             || !options.names.is_empty()
+            || self.services.audit.has_reads_or_writes()
         {
             return None;
         }
@@ -80,8 +82,7 @@ impl Executor {
             }
             let (start, (now_micros, now)) = (out.len(), self.services.time_of(options));
             header(select.columns(), out);
-            let count =
-                select.peek(&*self.services.store, options, Env { values: options.values, now_micros }, now, out);
+            let count = select.peek(&self.services, options, Env { values: options.values, now_micros }, now, out);
             if count.is_none() {
                 out.truncate(start);
             }
@@ -110,6 +111,9 @@ impl Executor {
         let plans = self.plan_batch(session, entries, options)?;
         let (writes, cx) = (self.authorize_batch(session, &plans, entries)?, self.context(session, options, &[]));
         let outcome = write::execute_batch(kind, &writes, &cx).await?;
+        if self.services.audit.has_reads_or_writes() {
+            Box::pin(self.audit(plans.iter().map(Arc::as_ref).collect(), session)).await;
+        }
         Ok(self.respond(outcome, cx, Traced::Batch(options)).await)
     }
 
@@ -160,7 +164,7 @@ impl Executor {
         cx: Context<'_>,
         encode: impl FnOnce(&Context<'_>, &mut Mutation) -> Option<write::Commit>,
     ) -> Option<(&'g mut M, Vec<String>)> {
-        (!cx.options.tracing).then_some(())?;
+        (!cx.options.tracing && !self.services.audit.has_reads_or_writes()).then_some(())?;
         // A write that fails, or panics, takes the buffer with it.
         let mut mutation = std::mem::take(&mut groups.scratch);
         let commit = encode(&cx, &mut mutation)?;
@@ -226,13 +230,29 @@ impl Executor {
             Action::Write(write) => write::execute(write, &cx).await?,
             Action::Batch(batch) => Box::pin(batch.execute(&cx)).await?,
             Action::Use(name) => Outcome::SetKeyspace(cx.schema().keyspace(name)?.name.as_str().into()),
-            Action::Truncate(name) => Box::pin(self.truncate(name, keyspace, &cx)).await?,
-            Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, keyspace, &cx)).await?,
+            Action::Truncate(name) => Box::pin(self.truncate(name, plan, &cx)).await?,
+            Action::Ddl(ddl) => Box::pin(self.change_schema(ddl, plan, &cx)).await?,
             Action::Load => Box::pin(load::execute(&self.load_handler, &self.services, &cx, &values)).await?,
             Action::Describe(what) => describe::execute(what, keyspace, &cx)?,
-            Action::Access(statement) => Box::pin(self.manage_access(statement, keyspace, &cx)).await?,
+            Action::Access(statement) => Box::pin(self.manage_access(statement, plan, &cx)).await?,
         };
+        let is_audited = match plan.action {
+            Action::Truncate(_) | Action::Ddl(_) | Action::Access(_) => false,
+            Action::Use(_) | Action::Describe(_) => true,
+            _ => self.services.audit.has_reads_or_writes(),
+        };
+        if is_audited {
+            Box::pin(self.audit(vec![plan], session)).await;
+        }
         Ok(self.respond(outcome, cx, Traced::Statement(statement, options)).await)
+    }
+
+    /// Audits statements that have succeeded. Those that are [detached](Self::detach) do so themselves.
+    async fn audit(&self, plans: Vec<&Plan>, session: &Session) {
+        let (log, audited) = (&self.services.audit, plans.into_iter().flat_map(Audited::of));
+        if audited.filter(|audited| log.append(&audited.entry(session))).count() > 0 {
+            log.wait(false).await;
+        }
     }
 
     /// Authorizes reads and writes. Other statements are authorized later, against the schema that they act on.
@@ -249,9 +269,9 @@ impl Executor {
         }
     }
 
-    async fn change_schema(&self, ddl: &Arc<Ddl>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+    async fn change_schema(&self, ddl: &Arc<Ddl>, plan: &Plan, cx: &Context<'_>) -> Result<Outcome> {
         let statement = Arc::new((ddl.clone(), self.schema_sync.clone()));
-        self.detach(&self.schema_changes, statement, keyspace, cx, |(ddl, schema_sync), keyspace, cx| {
+        self.detach(&self.schema_changes, statement, plan, cx, |(ddl, schema_sync), keyspace, cx| {
             Box::pin(async move {
                 let before = cx.schema();
                 let outcome = ddl::execute(ddl, keyspace, cx).await?;
@@ -265,19 +285,19 @@ impl Executor {
         .await
     }
 
-    async fn truncate(&self, name: &QualifiedName, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
+    async fn truncate(&self, name: &QualifiedName, plan: &Plan, cx: &Context<'_>) -> Result<Outcome> {
         let (permits, name) = (&self.schema_changes, Arc::new(name.clone()));
-        self.detach(permits, name, keyspace, cx, |name, keyspace, cx| Box::pin(ddl::truncate(name, keyspace, cx))).await
+        self.detach(permits, name, plan, cx, |name, keyspace, cx| Box::pin(ddl::truncate(name, keyspace, cx))).await
     }
 
-    async fn manage_access(&self, it: &Arc<Access>, keyspace: Option<&str>, cx: &Context<'_>) -> Result<Outcome> {
-        self.detach(&self.access_statements, it.clone(), keyspace, cx, |it, keyspace, cx| {
+    async fn manage_access(&self, it: &Arc<Access>, plan: &Plan, cx: &Context<'_>) -> Result<Outcome> {
+        self.detach(&self.access_statements, it.clone(), plan, cx, |it, keyspace, cx| {
             Box::pin(dcl::execute(it, keyspace, cx))
         })
         .await
     }
 
-    /// Runs a statement in a task of its own: a change that has been logged must be published, announced and indexed
+    /// Runs a statement in a task of its own: a change that has been logged must be published, announced, indexed and audited
     /// even if its request times out or its client disconnects.
     ///
     /// The request first waits for one of the `permits`. If it is dropped meanwhile, it has no effect and leaves no
@@ -286,19 +306,23 @@ impl Executor {
         &self,
         permits: &Arc<Semaphore>,
         statement: Arc<S>,
-        keyspace: Option<&str>,
+        plan: &Plan,
         cx: &Context<'_>,
         run: for<'a> fn(&'a S, Option<&'a str>, &'a Context<'a>) -> StoreFuture<'a, Outcome>,
     ) -> Result<Outcome> {
         let stopped = || Error::Server("the server stopped before the change was done".into());
         let permit = permits.clone().acquire_owned().await.map_err(|_| stopped())?;
         let (services, planner, schema_sync) = (self.services.clone(), self.planner.clone(), self.schema_sync.clone());
-        let (keyspace, session, timestamp) = (keyspace.map(str::to_owned), cx.session.clone(), cx.options.timestamp);
+        let (keyspace, session, timestamp) = (plan.keyspace.clone(), cx.session.clone(), cx.options.timestamp);
+        let audited = Audited::of(plan).pop().map(Audited::into_owned);
         let task = tokio::spawn(async move {
             let options = Options { timestamp, ..Options::default() };
             let cx = Context::new(&services, &*planner, &session, &options, &[]);
             let outcome = schema_sync.change_latest(|| run(&statement, keyspace.as_deref(), &cx)).await?;
             drop(permit);
+            if let Some(audited) = audited {
+                services.audit.record(&audited.entry(&session)).await;
+            }
             services.topology.await_schema_agreement().await?;
             Ok::<_, Error>((outcome, cx.into_warnings()))
         });

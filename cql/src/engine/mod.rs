@@ -5,10 +5,11 @@
 //! - `planner` makes a `plan` of a statement, and keeps those of prepared statements in a `cache`.
 //! - `executor` runs a plan. `prefetch` names the partition that a plan will use.
 //! - `write_groups` gather pipelined writes, to be committed together, and a `read_group` reads, to be confirmed together.
-//! - `schema_sync` follows and announces schema changes. `tracer` records traced requests.
+//! - `schema_sync` follows and announces schema changes. `tracer` records traced requests, and `auditor` audited ones.
 //! - `requirement` says how many replicas a request that timed out needed. `restorer` changes the schema for a restore.
 
 mod api;
+mod auditor;
 mod cache;
 mod executor;
 mod load;

@@ -12,7 +12,7 @@ use crate::request::{ResultColumns, Reuse};
 use crate::schema::{Schema, Table};
 use crate::select::Select;
 use crate::syntax::ast::{self, Statement};
-use crate::term::{ColumnSpec, Variables};
+use crate::term::{ColumnSpec, Env, Variables};
 use crate::{Options, Result, Value, ensure, invalid, syntax, write};
 
 pub(super) struct Plan {
@@ -126,6 +126,18 @@ impl Plan {
         let value =
             |name: &str| named.get(name).copied().ok_or_else(|| invalid!("no value is bound to the name {name}"));
         self.variables.iter().map(|variable| value(&variable.name)).collect()
+    }
+
+    /// The first partition that the statement names with these options.
+    pub fn first_partition(&self, options: &Options<'_>, now_micros: i64) -> Option<(&Table, Vec<u8>)> {
+        let env = Env { values: &self.by_position(options).ok()?, now_micros };
+        let write = match &self.action {
+            Action::Select(select) => return Some((select.table(), select.first_key(env)?)),
+            Action::Write(write) => write,
+            Action::Batch(batch) => batch.writes().first()?,
+            _ => return None,
+        };
+        Some((write.table(), write.first_key(env)?))
     }
 
     pub fn check_count(&self, values: &[Value<'_>]) -> Result<()> {

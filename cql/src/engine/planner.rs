@@ -33,6 +33,16 @@ impl Planner {
         Self { schema, cache: Cache::new(cache_bytes) }
     }
 
+    /// Changes the budget of prepared statements. Those beyond it go when the next is prepared.
+    pub fn resize(&self, cache_bytes: usize) {
+        self.cache.budget.store(cache_bytes, Relaxed);
+    }
+
+    /// Whether [`Self::public_text`] has given this in place of a statement.
+    pub fn is_placeholder(text: &str) -> bool {
+        text == SECRET
+    }
+
     /// Calls `visit` with the plan of a prepared statement, if there is one and it holds for the current schema.
     #[inline]
     pub fn with_current_plan<T>(&self, id: &[u8], visit: impl FnOnce(&Plan) -> Option<T>) -> Option<T> {

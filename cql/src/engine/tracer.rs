@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_storage::Timestamp;
+use terrace_storage::diagnostics::Profile;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use super::planner::Planner;
 use crate::context::Context;
+use crate::keys::partition_key_text;
 use crate::services::Services;
 use crate::traces::Trace;
 use crate::{Error, Options, Outcome, Session, StatementRef, StoreFuture};
@@ -64,6 +66,18 @@ impl Tracer {
         id
     }
 
+    /// See [`Engine::partition_of`](super::Engine::partition_of).
+    pub fn partition_of(
+        &self,
+        session: &Session,
+        statement: StatementRef<'_>,
+        options: &Options<'_>,
+    ) -> Option<String> {
+        let plan = self.planner.latest_plan(session, statement, options)?;
+        let (table, key) = plan.first_partition(options, self.services.store.now())?;
+        (!table.is_virtual && self.services.may_show_keys(table)).then(|| partition_key_text(table, &key))
+    }
+
     /// Records a request that has just succeeded.
     pub async fn trace_outcome(&self, request: Traced<'_>, outcome: &Outcome, cx: &Context<'_>) -> Uuid {
         let end = match outcome {
@@ -103,6 +117,13 @@ impl Tracer {
             ("page_size", options.and_then(Options::page_rows).map(|rows| rows.to_string())),
         ];
         let duration = (self.services.store.now() - started_at).clamp(1, i32::MAX.into()) as i32;
+        let mut events = vec![(0, "Executing the statement".to_owned())];
+        if let Traced::Statement(statement, options) = request {
+            events.extend(self.partition_of(session, statement, options).map(|key| (0, format!("Partition {key}"))));
+        }
+        let profile = Profile::current().map(|profile| profile.to_string()).filter(|text| !text.is_empty());
+        events.extend(profile.map(|profile| (duration, format!("Profile: {profile}"))));
+        events.push((duration, end));
         let recorded = self.services.traces.record(Trace {
             request: name.into(),
             parameters: parameters.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect(),
@@ -111,7 +132,7 @@ impl Tracer {
             coordinator: session.local_address,
             started_at,
             duration,
-            events: vec![(0, "Executing the statement".to_owned()), (duration, end)],
+            events,
         });
         (recorded.0, self.services.topology.share_trace(&|| serde_json::to_string(&recorded).ok()))
     }

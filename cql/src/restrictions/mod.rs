@@ -32,6 +32,7 @@ pub use crate::compat::restrictions::*;
 use crate::schema::{ColumnKind, Schema, Table};
 use crate::syntax::ast::Relation;
 use crate::term::Variables;
+use crate::term::{Env, EvalBudget};
 use crate::{Result, ensure, invalid};
 
 /// The writes that have a `WHERE` clause.
@@ -145,6 +146,20 @@ impl Restrictions {
     /// Whether a clustering column is restricted by `IN`.
     pub fn has_clustering_in(&self) -> bool {
         self.clustering.iter().any(Restriction::is_in)
+    }
+
+    /// How many combinations the `IN` lists make: those on the partition key, and those on the clustering key. A key without
+    /// any has none.
+    pub(crate) fn in_combinations(&self, env: Env<'_>) -> Result<[usize; 2]> {
+        let count = |restrictions: &[Restriction]| {
+            let mut lists = restrictions.iter().filter(|restriction| restriction.is_in());
+            let product = lists.try_fold(None, |product: Option<usize>, list| {
+                let length = list.choices(&self.table, env, &mut EvalBudget::default())?.len();
+                Ok::<_, crate::Error>(Some(product.unwrap_or(1).saturating_mul(length)))
+            });
+            product.map(Option::unwrap_or_default)
+        };
+        Ok([count(&self.partition)?, count(&self.clustering)?])
     }
 
     /// Whether any clustering column is restricted.

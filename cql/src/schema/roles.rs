@@ -1,7 +1,7 @@
 //! Every role with its grants, and how they are kept among storage's metadata.
 //!
 //! ```text
-//! role/<name>                      its id, flags, password hash, the roles that it was granted, and its permissions
+//! role/<name>                      its id, flags, password hash, identities, the roles that it was granted, and its permissions
 //! grant/<keyspace>/<table>/<name>  its id, and its permissions on one table
 //! ```
 //!
@@ -44,6 +44,9 @@ pub(crate) struct Role {
     pub hash: Option<Arc<Hash>>,
     /// The roles that were granted to this one directly.
     pub member_of: BTreeSet<String>,
+    /// The names in client certificates that stand for the role. No other role has any of them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub identities: BTreeSet<String>,
     /// The permissions that are stored in the role's entry. No set is empty.
     #[serde(with = "as_pairs")]
     grants: BTreeMap<Resource, Permissions>,
@@ -175,6 +178,11 @@ impl Roles {
         self.0.get(name).map(Arc::as_ref)
     }
 
+    /// The role that a name in a client certificate stands for.
+    pub(crate) fn with_identity(&self, identity: &str) -> Option<(&str, &Role)> {
+        self.iter().find(|(_, role)| role.identities.contains(identity))
+    }
+
     pub(crate) fn existing(&self, name: &str) -> Result<&Role> {
         self.get(name).ok_or_else(|| invalid!("the role '{name:.300}' doesn't exist; LIST ROLES shows those that do"))
     }
@@ -197,8 +205,10 @@ impl Roles {
     pub(crate) fn restore_roles(&mut self, saved: &Roles) {
         let missing: Vec<_> = saved.iter().filter(|(name, _)| self.get(name).is_none()).collect();
         for (name, role) in missing {
-            let Role { id, can_login, is_superuser, hash, member_of, .. } = role.clone();
-            self.0.insert(name.into(), Role { id, can_login, is_superuser, hash, member_of, ..Role::default() }.into());
+            let Role { id, can_login, is_superuser, hash, member_of, mut identities, .. } = role.clone();
+            identities.retain(|identity| self.with_identity(identity).is_none());
+            let role = Role { id, can_login, is_superuser, hash, member_of, identities, ..Role::default() };
+            self.0.insert(name.into(), role.into());
         }
     }
 

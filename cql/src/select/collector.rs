@@ -9,12 +9,14 @@ use super::grouping::Grouping;
 use super::ordering::Sorter;
 use super::paging::{PagePosition, PagingState};
 use super::query::Query;
-use super::row::{RowView, is_live};
+use super::row::{RowView, is_live, tombstones_of};
 use super::row_ranges;
 use super::selection::Folds;
 use super::selector::Input;
 use super::size::{FULL_PAGE_BYTES, check_size};
+use super::tombstones::{self, TombstoneTally};
 use crate::Result;
+use crate::diagnostics::ReadCounts;
 use crate::restrictions::Condition;
 use crate::schema::ColumnKind;
 
@@ -47,6 +49,10 @@ pub(super) struct Collector<'a> {
     sorter: Option<Box<Sorter<'a>>>,
     /// The last row, once the page is full. The next page resumes after it.
     last_row: Option<PagePosition>,
+    /// What it has been fed so far.
+    pub counts: ReadCounts,
+    /// A peek does without.
+    pub tombstones: Option<Box<TombstoneTally>>,
 }
 
 /// The state of the group that is open.
@@ -87,6 +93,8 @@ impl<'a> Collector<'a> {
             group_key,
             sorter,
             last_row: None,
+            counts: ReadCounts::default(),
+            tombstones: None,
         })
     }
 
@@ -164,23 +172,40 @@ impl<'a> Collector<'a> {
             return Ok(Flow::NextPartition);
         }
         let (reversed, has_body) = (select.ordering.reversed, !table.clustering().is_empty());
-        let mut ranges = row_ranges::within(ranges, window);
-        while let Some(range) = row_ranges::take_next(&mut ranges, piece, reversed) {
+        let (mut left, mut flow, mut dead_rows) = (row_ranges::within(ranges, window), Flow::More, 0);
+        'ranges: while let Some(range) = row_ranges::take_next(&mut left, piece, reversed) {
             let mut rows = piece.rows(if window.is_all() { range.span() } else { range.span().intersect(window) });
             while let Some(row) = if reversed { rows.next_back() } else { rows.next() } {
-                if (has_body && row.clustering().is_empty()) || !is_live(table, &row, query.now) {
+                if has_body && row.clustering().is_empty() {
+                    continue;
+                } else if !is_live(table, &row, query.now) {
+                    dead_rows += tombstones_of(table, &row, query.now);
                     continue;
                 }
                 view.show(row)?;
+                self.counts.rows += 1;
                 if self.passes(&view, false)? {
                     self.has_rows = true;
-                    match self.accept(key, &view)? {
-                        Flow::More if select.distinct => return Ok(Flow::NextPartition),
-                        Flow::More => {}
-                        flow => return Ok(flow),
+                    flow = match self.accept(key, &view)? {
+                        Flow::More if select.distinct => Flow::NextPartition,
+                        flow => flow,
+                    };
+                    if flow != Flow::More {
+                        break 'ranges;
                     }
                 }
             }
+        }
+        if dead_rows + view.dead_cells > 0 || !piece.has_only_rows() {
+            let last_row = (flow != Flow::More).then(|| (view.clustering_key(), reversed));
+            let passed = dead_rows + view.dead_cells + tombstones::of_ranges(piece, ranges, window, last_row);
+            self.counts.tombstones += passed;
+            if self.tombstones.as_mut().is_some_and(|tally| !tally.add(key, passed)) {
+                return Ok(Flow::Stop);
+            }
+        }
+        if flow != Flow::More {
+            return Ok(flow);
         }
         let shows_statics = is_last && !self.has_rows && select.shows_lone_statics;
         if shows_statics && statics.is_some_and(|row| is_live(table, &row, query.now)) {

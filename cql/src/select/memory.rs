@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use terrace_storage::diagnostics::{Profile, Wait};
+
 use crate::budget::{Budget, Reservation};
 use crate::context::Context;
 use crate::{Error, Result, ensure};
@@ -33,7 +35,7 @@ pub(super) struct ReadMemory<'a> {
 impl<'a> ReadMemory<'a> {
     #[inline]
     pub fn new(cx: &Context<'a>) -> Self {
-        let limit = if cx.options.page_rows().is_some() { usize::MAX } else { cx.services.limits.result_size };
+        let limit = if cx.options.page_rows().is_some() { usize::MAX } else { cx.services.limits.load().result_size };
         Self {
             budget: &cx.services.result_budget,
             reservation: Reservation::default(),
@@ -88,10 +90,16 @@ impl<'a> ReadMemory<'a> {
         Err(Error::Overloaded("other results take up limits.result_size; try again".into()))
     }
 
+    /// Whether the read has failed for lack of memory.
+    pub fn is_short(&self) -> bool {
+        self.needed.is_some()
+    }
+
     /// If the read failed for lack of memory, waits for some and returns true: the read must start again.
     pub async fn wait(&mut self) -> bool {
         let Some(needed) = self.needed.take() else { return false };
         self.reservation = Reservation::default();
+        let _wait = Profile::wait(Wait::Memory);
         self.reservation = Box::pin(self.budget.take(needed * GROWTH)).await;
         true
     }

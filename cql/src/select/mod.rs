@@ -3,7 +3,8 @@
 //! All analysis happens once, when a statement is prepared: what is selected (`expression`, `typing`, `selection`), how rows
 //! are grouped (`grouping`) and ordered (`ordering`). An execution binds values (`query`); then a `reader` fetches
 //! pieces of partitions and a `collector` turns them into one page, which `paging` knows how to continue. A `peek` does
-//! without the reader, for a result that is at hand.
+//! without the reader, for a result that is at hand. `monitoring` applies the guardrails and the diagnostics to both, with
+//! the `tombstones` that they pass.
 
 mod collector;
 mod expression;
@@ -11,6 +12,7 @@ mod grouping;
 mod index_search;
 mod memory;
 mod metadata;
+mod monitoring;
 mod ordering;
 mod paging;
 mod peek;
@@ -21,9 +23,11 @@ mod row_ranges;
 mod selection;
 mod selector;
 mod size;
+mod tombstones;
 mod typing;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use terrace_storage::{ClusteringRange, IndexId};
 
@@ -37,10 +41,12 @@ use query::Query;
 use reader::Reader;
 pub use row::{RowLayout, RowView, belongs, is_live};
 use selection::Selection;
+use tombstones::TombstoneTally;
 
 use crate::binding::check_specs_size;
 pub use crate::compat::select::*;
 use crate::context::Context;
+use crate::diagnostics::TableHistograms;
 use crate::index::Terms;
 use crate::request::{ResultColumns, Reuse, Rows};
 use crate::restrictions::{Binder, NamedKeys, Restrictions, SelectTraits};
@@ -73,6 +79,9 @@ pub(crate) struct Select {
     shows_lone_statics: bool,
     /// How the statement may be answered without waiting, if it may.
     peek: Option<PeekKind>,
+    /// Whether it has `ALLOW FILTERING` or `IN`, which guardrails look at.
+    is_guarded: bool,
+    histograms: OnceLock<Arc<TableHistograms>>,
 }
 
 impl Select {
@@ -130,6 +139,8 @@ impl Select {
             shows_lone_statics: !restrictions.has_clustering() && !restrictions.has_regular(),
             peek: PeekKind::of(table, &restrictions, grouping.is_some())
                 .filter(|_| !select.bypass_cache && ordering.sort.is_none()),
+            is_guarded: select.allow_filtering || restrictions.has_partition_in() || restrictions.has_clustering_in(),
+            histograms: OnceLock::new(),
             restrictions,
             selection,
             masked,
@@ -199,16 +210,18 @@ impl Select {
 
     /// Reads one page.
     pub async fn execute(&self, cx: &Context<'_>) -> Result<Rows> {
-        let mut memory = ReadMemory::new(cx);
+        self.check_guardrails(cx)?;
+        let (mut memory, timer) = (ReadMemory::new(cx), self.time_read(cx.services));
         loop {
-            let page = self.page(&mut memory, cx).await;
+            let page = self.page(&mut memory, timer.as_ref().map(|timer| timer.1), cx).await;
             if !memory.wait().await {
                 return page;
             }
         }
     }
 
-    async fn page<'a>(&self, memory: &mut ReadMemory<'a>, cx: &Context<'a>) -> Result<Rows> {
+    /// The page is recorded if it has a `start`.
+    async fn page<'a>(&self, memory: &mut ReadMemory<'a>, start: Option<Instant>, cx: &Context<'a>) -> Result<Rows> {
         let mut query = Query::bind(self, cx.options, cx.env(), cx.now_seconds)?;
         if let Some(masked) = &self.masked {
             let nearest = if let Some(Sort::Nearest { column, .. }) = self.ordering.sort { Some(column) } else { None };
@@ -220,7 +233,13 @@ impl Select {
         memory.start(keys.bytes() + ranges.count() * size_of::<ClusteringRange>())?;
         let (mut rows, last_key) = (Rows::new(self.columns.clone()), keys.ends().last().cloned());
         let mut collector = Collector::new(&query, &mut rows.cells)?;
-        self.read(&query, keys, Reader::new(cx, &query, ranges, &mut collector, memory), cx).await?;
+        collector.tombstones = Some(TombstoneTally::new(cx.services.guardrails.load().tombstones.fail).into());
+        let outcome = self.read(&query, keys, Reader::new(cx, &query, ranges, &mut collector, memory), cx).await;
+        // A read that is short of memory starts again.
+        if let Some((start, tally)) = start.zip(collector.tombstones.take()).filter(|_| !memory.is_short()) {
+            self.record_read(collector.counts, &tally, start, cx)?;
+        }
+        outcome?;
         let page = collector.finish(last_key.as_deref())?;
         rows.count = page.count;
         rows.paging_state = page.state.map(|state| state.encode(self.table.id));

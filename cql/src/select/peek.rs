@@ -11,6 +11,7 @@ use super::{Select, row_ranges};
 use crate::request::Options;
 use crate::restrictions::Restrictions;
 use crate::schema::Table;
+use crate::services::Services;
 use crate::term::Env;
 use crate::{Consistency, Store};
 
@@ -58,25 +59,29 @@ impl Select {
     #[inline]
     pub fn peek(
         &self,
-        store: &dyn Store,
+        services: &Services,
         options: &Options<'_>,
         env: Env<'_>,
         now: Seconds,
         out: &mut Vec<u8>,
     ) -> Option<usize> {
+        self.may_peek(services).then_some(())?;
+        let (store, timer) = (&*services.store, self.time_peek(services));
         let query = Query::bind(self, options, env, now).ok()?;
         let mut collector = Collector::new(&query, out).ok()?;
         collector.end_page_at(PEEKED_BYTES);
-        let page = match self.peek? {
-            PeekKind::Scan => peek_scan(&query, store, &mut collector).map(|()| collector.finish(None)),
+        let (counts, page) = match self.peek? {
+            PeekKind::Scan => {
+                peek_scan(&query, store, &mut collector).map(|()| (collector.counts, collector.finish(None)))?
+            }
             kind => {
                 let (key, ranges) = &query.locate_one()?;
                 let target = Target { query: &query, key, ranges, level: options.consistency };
-                target.peek(kind, store, &mut collector).map(|()| collector.finish(Some(key)))
+                target.peek(kind, store, &mut collector).map(|()| (collector.counts, collector.finish(Some(key))))?
             }
         };
-        let page = page?.ok()?;
-        (page.state.is_none() && page.bytes < PEEKED_BYTES).then_some(page.count)
+        let page = page.ok().filter(|page| page.state.is_none() && page.bytes < PEEKED_BYTES)?;
+        self.record_peek(counts, timer, services, env).map(|()| page.count)
     }
 }
 

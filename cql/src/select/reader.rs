@@ -86,7 +86,8 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     pub async fn keys(&mut self, keys: NamedKeys<'_>) -> Result<()> {
         let mut keys = keys.starting_at(self.place().map(|place| &place.key[..])).peekable();
         if self.table.is_virtual {
-            return self.generated_by_key(keys.collect());
+            let provided = Box::pin(system::provided_rows(self.table, self.cx)).await?;
+            return self.generated_by_key(keys.collect(), &provided);
         }
         let Some(first) = keys.next() else { return Ok(()) };
         let first = match self.cursor.take() {
@@ -126,7 +127,8 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
             from = key;
         }
         if self.table.is_virtual {
-            return self.generated_by_token(|key| *key >= from && key.token() <= *tokens.end());
+            let provided = Box::pin(system::provided_rows(self.table, self.cx)).await?;
+            return self.generated_by_token(&provided, |key| *key >= from && key.token() <= *tokens.end());
         }
         self.scan(from, *tokens.end()).await
     }
@@ -286,24 +288,28 @@ impl<'a, 'c, 'r> Reader<'a, 'c, 'r> {
     }
 
     /// Reads the partitions of a system table that have these keys, in this order.
-    fn generated_by_key(&mut self, keys: Vec<PartitionKey>) -> Result<()> {
+    fn generated_by_key(&mut self, keys: Vec<PartitionKey>, provided: &[serde_json::Value]) -> Result<()> {
         if let Some(source) = PerTable::of(self.table, self.cx) {
             return self.feed_per_table(&source, keys.into_iter());
         }
         let wanted: HashSet<&[u8]> = keys.iter().map(PartitionKey::bytes).collect();
-        let partitions = system::partitions(self.table, &|key| wanted.contains(key), self.cx)?;
+        let partitions = system::partitions(self.table, provided, &|key| wanted.contains(key), self.cx)?;
         let by_key: HashMap<_, _> = partitions.iter().map(|partition| (partition.0.bytes(), partition)).collect();
         self.feed_generated(keys.iter().filter_map(|key| by_key.get(key.bytes()).copied()))
     }
 
     /// Reads the wanted partitions of a system table, in token order.
-    fn generated_by_token(&mut self, is_wanted: impl Fn(&PartitionKey) -> bool) -> Result<()> {
+    fn generated_by_token(
+        &mut self,
+        provided: &[serde_json::Value],
+        is_wanted: impl Fn(&PartitionKey) -> bool,
+    ) -> Result<()> {
         if let Some(source) = PerTable::of(self.table, self.cx) {
             let mut keys: Vec<_> = source.keys().map(PartitionKey::new).filter(is_wanted).collect();
             keys.sort();
             return self.feed_per_table(&source, keys.into_iter());
         }
-        let mut partitions = system::partitions(self.table, &|_| true, self.cx)?;
+        let mut partitions = system::partitions(self.table, provided, &|_| true, self.cx)?;
         partitions.retain(|(key, _)| is_wanted(key));
         partitions.sort_by(|a, b| a.0.cmp(&b.0));
         self.feed_generated(partitions.iter())

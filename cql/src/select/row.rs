@@ -21,6 +21,8 @@ pub struct RowLayout {
     statics: Vec<Slot>,
     regulars: Vec<Slot>,
     decodes_clustering: bool,
+    /// Whether a regular column with several cells is among them.
+    has_multi_cell: bool,
 }
 
 #[derive(Debug)]
@@ -41,6 +43,7 @@ impl RowLayout {
                 ColumnKind::Clustering => layout.decodes_clustering = true,
                 ColumnKind::Static if !column.ty.is_multi_cell() => layout.statics.push(slot),
                 ColumnKind::Regular if !column.ty.is_multi_cell() => layout.regulars.push(slot),
+                ColumnKind::Regular => layout.has_multi_cell = true,
                 _ => {}
             }
         }
@@ -65,6 +68,8 @@ pub struct RowView<'a> {
     values: SmallVec<[Option<&'a [u8]>; 16]>,
     /// The row's clustering values, packed.
     clustering: Vec<u8>,
+    /// The dead cells that have been passed in the rows shown so far.
+    pub(crate) dead_cells: u64,
 }
 
 impl<'a> RowView<'a> {
@@ -76,9 +81,19 @@ impl<'a> RowView<'a> {
             *value = keys::partition_value(table, key, position);
         }
         if let Some(statics) = &statics {
-            fill(&mut values, &layout.statics, statics, now);
+            fill(&mut values, (&layout.statics, false), (table, statics), now);
         }
-        Self { table, layout, now, statics, row: None, clustering_key: &[], values, clustering: Vec::new() }
+        Self {
+            table,
+            layout,
+            now,
+            statics,
+            row: None,
+            clustering_key: &[],
+            values,
+            clustering: Vec::new(),
+            dead_cells: 0,
+        }
     }
 
     /// Moves to a row of the partition.
@@ -87,7 +102,10 @@ impl<'a> RowView<'a> {
         (self.row, self.clustering_key) =
             (if self.table.view.is_some() { base_row(&row)? } else { Some(row) }, row.clustering());
         match &self.row {
-            Some(row) => fill(&mut self.values, &self.layout.regulars, row, self.now),
+            Some(row) => {
+                let slots = (&self.layout.regulars[..], self.layout.has_multi_cell);
+                self.dead_cells += fill(&mut self.values, slots, (self.table, row), self.now);
+            }
             None => self.layout.regulars.iter().for_each(|slot| self.values[slot.position] = None),
         }
         if self.layout.decodes_clustering {
@@ -174,21 +192,41 @@ pub fn belongs(cell: &Cell<'_>, column: &Column) -> bool {
     cell.column == column.id && column.dropped_at < Some(cell.timestamp)
 }
 
-/// Walks the slots and the row's cells side by side.
+/// The tombstones of a row that is not live.
+pub(super) fn tombstones_of(table: &Table, row: &Row<'_>, now: Seconds) -> u64 {
+    row.cells().filter(|cell| !cell.is_live(now) && is_counted(table, cell.column, cell.path)).count().max(1) as u64
+}
+
+/// As in Cassandra, the tombstone that overwriting a collection leaves does not count.
+#[cold]
+fn is_counted(table: &Table, column: ColumnId, path: &[u8]) -> bool {
+    !(path.is_empty() && table.column_by_id(column).is_some_and(|column| column.ty.is_multi_cell()))
+}
+
+/// Walks the slots and the row's cells side by side, up to the last slot or `to_end`. Returns the tombstones that it passed.
 #[inline]
-fn fill<'a>(values: &mut [Option<&'a [u8]>], slots: &[Slot], row: &Row<'a>, now: Seconds) {
-    let mut slots = slots;
-    let mut cells = row.cells();
-    while !slots.is_empty()
+fn fill<'a>(
+    values: &mut [Option<&'a [u8]>],
+    (mut slots, to_end): (&[Slot], bool),
+    (table, row): (&Table, &Row<'a>),
+    now: Seconds,
+) -> u64 {
+    let (mut cells, mut tombstones) = (row.cells(), 0);
+    while (!slots.is_empty() || to_end)
         && let Some(cell) = cells.next()
     {
+        let is_live = cell.is_live(now);
+        if !is_live {
+            tombstones += u64::from(is_counted(table, cell.column, cell.path));
+        }
         while let [slot, rest @ ..] = slots
             && slot.id <= cell.column
         {
-            let is_seen = slot.id == cell.column && cell.is_live(now) && slot.dropped_at < Some(cell.timestamp);
+            let is_seen = slot.id == cell.column && is_live && slot.dropped_at < Some(cell.timestamp);
             values[slot.position] = is_seen.then_some(cell.value);
             slots = rest;
         }
     }
     slots.iter().for_each(|slot| values[slot.position] = None);
+    tombstones
 }

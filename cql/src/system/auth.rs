@@ -37,3 +37,9 @@ pub(super) fn permissions(builder: &mut TableBuilder<'_>, roles: &Roles) -> Resu
 pub(super) fn grantees(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
     roles.iter().try_for_each(|(name, role)| role.grants().try_for_each(|(on, _)| row!(builder, [on.path(), name], {})))
 }
+
+pub(super) fn identities(builder: &mut TableBuilder<'_>, roles: &Roles) -> Result<()> {
+    roles
+        .iter()
+        .try_for_each(|(name, role)| role.identities.iter().try_for_each(|it| row!(builder, [it], { role: name })))
+}

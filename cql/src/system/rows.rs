@@ -7,8 +7,13 @@ use crate::context::Context;
 use crate::schema::{Keyspace, KeyspaceKind, Table};
 
 /// The partitions of a system table that is not [`PerTable`](super::PerTable), in no order. Those
-/// whose keys fail `is_wanted` may be left out.
-pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &Context<'_>) -> Result<Vec<Partition>> {
+/// whose keys fail `is_wanted` may be left out. `provided` has what the server has given for the table.
+pub(crate) fn partitions(
+    table: &Table,
+    provided: &[serde_json::Value],
+    is_wanted: &dyn Fn(&[u8]) -> bool,
+    cx: &Context<'_>,
+) -> Result<Vec<Partition>> {
     let schema = cx.schema();
     let mut builder = TableBuilder::new(table, cx.now_micros, is_wanted);
     let is_virtual = table.keyspace == "system_virtual_schema";
@@ -42,9 +47,10 @@ pub(crate) fn partitions(table: &Table, is_wanted: &dyn Fn(&[u8]) -> bool, cx: &
         ("system_auth", "role_members") => auth::members(&mut builder, &schema.roles),
         ("system_auth", "role_permissions") => auth::permissions(&mut builder, &schema.roles),
         ("system_auth", "resource_role_permissons_index") => auth::grantees(&mut builder, &schema.roles),
+        ("system_auth", "identity_to_role") => auth::identities(&mut builder, &schema.roles),
         ("system_traces", "sessions") => traces::sessions(&cx.services.traces, &mut builder, only_role()?),
         ("system_traces", "events") => traces::events(&cx.services.traces, &mut builder, only_role()?),
-        _ => Ok(()),
+        _ => provided.iter().try_for_each(|row| super::provided::add(&mut builder, table, row)),
     }?;
     Ok(builder.finish())
 }

@@ -179,9 +179,125 @@ CREATE TABLE system_auth.cidr_groups (
 
 CREATE TABLE system_auth.identity_to_role (
     identity text PRIMARY KEY, role text
-) WITH comment = 'empty: no certificate stands for a role';
+) WITH comment = 'the names in client certificates that stand for roles';
 
 CREATE TABLE system_distributed.view_build_status (
     keyspace_name text, view_name text, host_id uuid, status text,
     PRIMARY KEY ((keyspace_name, view_name), host_id)
 ) WITH comment = 'how far each view is built';
+
+CREATE TABLE system.compaction_history (
+    id timeuuid PRIMARY KEY, bytes_in bigint, bytes_out bigint, columnfamily_name text, compacted_at timestamp,
+    compaction_properties frozen<map<text, text>>, keyspace_name text, rows_merged map<int, bigint>
+) WITH comment = 'the latest compactions';
+
+CREATE TABLE system.top_partitions (
+    keyspace_name text, table_name text, top_type text, last_update timestamp, top frozen<list<frozen<tuple<text, bigint>>>>,
+    PRIMARY KEY (keyspace_name, table_name, top_type)
+) WITH comment = 'the largest partitions, and those with the most tombstones';
+
+CREATE TABLE system_views.caches (
+    name text PRIMARY KEY, capacity_bytes bigint, entry_count int, hit_count bigint, hit_ratio double,
+    recent_hit_rate_per_second bigint, recent_request_rate_per_second bigint, request_count bigint, size_bytes bigint
+) WITH comment = 'the caches';
+
+CREATE TABLE system_views.clients (
+    address inet, port int, client_options frozen<map<text, text>>, connection_stage text, driver_name text,
+    driver_version text, hostname text, keyspace_name text, protocol_version int, request_count bigint,
+    ssl_cipher_suite text, ssl_enabled boolean, ssl_protocol text, username text,
+    PRIMARY KEY (address, port)
+) WITH comment = 'the open connections';
+
+CREATE TABLE system_views.queries (
+    thread_id text PRIMARY KEY, queued_micros bigint, running_micros bigint, task text
+) WITH comment = 'the statements that are running';
+
+CREATE TABLE system_views.settings (
+    name text PRIMARY KEY, value text
+) WITH comment = 'the settings in effect';
+
+CREATE TABLE system_views.snapshots (
+    name text, keyspace_name text, table_name text, created_at timestamp, ephemeral boolean, expires_at timestamp,
+    size_on_disk bigint, true_size bigint,
+    PRIMARY KEY (name, keyspace_name, table_name)
+) WITH comment = 'the snapshots';
+
+CREATE TABLE system_views.sstable_tasks (
+    keyspace_name text, table_name text, task_id timeuuid, completion_ratio double, kind text, progress bigint,
+    sstables int, target_directory text, total bigint, total_compressed bigint, unit text,
+    PRIMARY KEY (keyspace_name, table_name, task_id)
+) WITH comment = 'the flushes and compactions that are running';
+
+CREATE TABLE system_views.streaming (
+    id timeuuid PRIMARY KEY, bytes_received bigint, bytes_sent bigint, bytes_to_receive bigint, bytes_to_send bigint,
+    duration_millis bigint, failure_cause text, files_received bigint, files_sent bigint, files_to_receive bigint,
+    files_to_send bigint, follower boolean, last_updated_at timestamp, operation text, peers frozen<list<text>>,
+    progress_percentage float, status text, status_failure_timestamp timestamp, status_init_timestamp timestamp,
+    status_start_timestamp timestamp, status_success_timestamp timestamp, success_message text
+) WITH comment = 'the slices that are moving to this node, or from under its lead';
+
+CREATE TABLE system_views.thread_pools (
+    name text PRIMARY KEY, active_tasks int, active_tasks_limit int, blocked_tasks bigint,
+    blocked_tasks_all_time bigint, completed_tasks bigint, pending_tasks int
+) WITH comment = 'the groups of threads';
+
+CREATE TABLE system_views.coordinator_read_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of reads that this node has coordinated';
+
+CREATE TABLE system_views.coordinator_scan_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of scans that this node has coordinated';
+
+CREATE TABLE system_views.coordinator_write_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of writes that this node has coordinated';
+
+CREATE TABLE system_views.local_read_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of reads in the storage of this node';
+
+CREATE TABLE system_views.local_scan_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of scans in the storage of this node';
+
+CREATE TABLE system_views.local_write_latency (
+    keyspace_name text, table_name text, count bigint, max_ms double, p50th_ms double, p99th_ms double,
+    per_second double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the latency of writes in the storage of this node';
+
+CREATE TABLE system_views.rows_per_read (
+    keyspace_name text, table_name text, count bigint, max double, p50th double, p99th double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the live rows that a read passes';
+
+CREATE TABLE system_views.tombstones_per_read (
+    keyspace_name text, table_name text, count bigint, max double, p50th double, p99th double,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the tombstones that a read passes';
+
+CREATE TABLE system_views.disk_usage (
+    keyspace_name text, table_name text, mebibytes bigint,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the size of all SSTables';
+
+CREATE TABLE system_views.max_partition_size (
+    keyspace_name text, table_name text, mebibytes bigint,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the size of the largest partition';
+
+CREATE TABLE system_views.max_sstable_size (
+    keyspace_name text, table_name text, mebibytes bigint,
+    PRIMARY KEY ((keyspace_name, table_name))
+) WITH comment = 'the size of the largest SSTable';

@@ -30,4 +30,5 @@ pub use custom::CustomType;
 pub use duration::Duration;
 pub use model::{Field, Type, UserType};
 pub use names::{CLASS_PACKAGE, NATIVE_TYPES};
+pub(crate) use parse::split_at_colons;
 pub use size::{check_value_size, collect_parts};

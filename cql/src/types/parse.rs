@@ -109,7 +109,7 @@ fn parse_tuple(types: &[Type], text: &str) -> Option<Vec<u8>> {
 }
 
 /// Splits a text at each colon that has no backslash before it.
-pub(super) fn split_at_colons(text: &str) -> Vec<String> {
+pub(crate) fn split_at_colons(text: &str) -> Vec<String> {
     let mut fields: Vec<String> = Vec::new();
     for piece in text.split(':') {
         match fields.last_mut().filter(|field| field.ends_with('\\')) {

@@ -4,7 +4,6 @@
 //! warned of.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use terrace_storage::{Mutation, Timestamp};
 
@@ -20,7 +19,8 @@ use crate::syntax::ast::{self, BatchKind};
 use crate::syntax::quote_name;
 use crate::term::{ColumnSpec, Variables};
 use crate::types::Type;
-use crate::{Result, ensure, invalid};
+use crate::violations::Guardrail;
+use crate::{Result, ensure};
 
 /// The most tables that a warning names.
 const MAX_NAMED_TABLES: usize = 20;
@@ -149,16 +149,13 @@ pub(super) fn check_guardrails<'a>(
     size: usize,
     cx: &Context<'_>,
 ) -> Result<()> {
-    static LOGS: [ThrottledLog; 4] = [const { ThrottledLog::new() }; 4];
-    let [no_grace_log, too_large_log, large_log, unlogged_log] = &LOGS;
-
-    let limits = &cx.services.guardrails;
+    let limits = cx.services.guardrails.load();
     let tables = || parts.clone().map(|(table, _)| table);
     let without_grace = || tables().filter(|table| table.options.gc_grace_seconds == 0);
     if kind == BatchKind::Logged && without_grace().next().is_some() {
         let (noun, names) = list(without_grace());
         let message = format!("Executing a LOGGED BATCH on {noun} {names}, configured with a gc_grace_seconds of 0");
-        cx.warn(no_grace_log.warn(message, cx));
+        cx.warn_of(Guardrail::BatchWithoutGrace, message);
     }
 
     // One key in several tables of a keyspace is one partition here: the same replicas hold it.
@@ -174,10 +171,10 @@ pub(super) fn check_guardrails<'a>(
         )
     };
     if size > limits.batch_fail_size {
-        let message = too_large_log.warn(beyond(limits.batch_fail_size, "limits.batch_fail_size"), cx);
-        return Err(invalid!("Batch too large: {message}"));
+        let message = beyond(limits.batch_fail_size, "limits.batch_fail_size");
+        return Err(cx.refuse(Guardrail::BatchSize, format!("Batch too large: {message}")));
     } else if size > limits.batch_warn_size {
-        cx.warn(large_log.warn(beyond(limits.batch_warn_size, "limits.batch_warn_size"), cx));
+        cx.warn_of(Guardrail::BatchSize, beyond(limits.batch_warn_size, "limits.batch_warn_size"));
     }
 
     if kind != BatchKind::Logged && parts.len() > limits.unlogged_batch_warn_partitions {
@@ -187,7 +184,7 @@ pub(super) fn check_guardrails<'a>(
             let advice = "Separate concurrent writes spread better";
             let message =
                 format!("Unlogged batch covering {count} partitions detected against {noun} {names}. {advice}");
-            cx.warn(unlogged_log.warn(message, cx));
+            cx.warn_of(Guardrail::UnloggedBatch, message);
         }
     }
     Ok(())
@@ -201,22 +198,4 @@ fn list<'a>(tables: impl Iterator<Item = &'a Table>) -> (&'static str, String) {
     let names: Vec<_> = tables.iter().take(MAX_NAMED_TABLES).map(name).collect();
     let rest = if tables.len() > names.len() { ", ..." } else { "" };
     (if tables.len() == 1 { "table" } else { "tables" }, format!("[{}{rest}]", names.join(", ")))
-}
-
-/// Logs at most one line a second. Holds the second of the last line.
-struct ThrottledLog(AtomicI64);
-
-impl ThrottledLog {
-    const fn new() -> Self {
-        Self(AtomicI64::new(0))
-    }
-
-    /// Logs the message unless throttled, and returns it for the client.
-    fn warn(&self, message: String, cx: &Context<'_>) -> String {
-        let second = cx.now_micros / 1_000_000;
-        if self.0.load(Relaxed) < second && self.0.fetch_max(second, Relaxed) < second {
-            tracing::warn!(client = %cx.session.client_address, "{message}");
-        }
-        message
-    }
 }

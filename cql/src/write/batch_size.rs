@@ -36,12 +36,12 @@ fn row(table: &Table, row: &Row<'_>) -> Result<usize> {
         if column.ty.is_multi_cell() && previous.replace(each.column) != Some(each.column) {
             size += MULTI_CELL_COLUMN;
         }
-        size += cell(&column.ty, &each)?;
+        size += cell_size(&column.ty, &each)?;
     }
     Ok(size)
 }
 
-fn cell(ty: &Type, cell: &Cell<'_>) -> Result<usize> {
+pub(super) fn cell_size(ty: &Type, cell: &Cell<'_>) -> Result<usize> {
     let contents = match ty {
         _ if ty.is_multi_cell() && cell.path.is_empty() => return Ok(0),
         Type::Counter if !cell.value.is_empty() => COUNTER_VALUE,

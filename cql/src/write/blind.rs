@@ -8,6 +8,7 @@ use super::batch::{self, Options};
 use super::batch_size::batch_size;
 use super::bound_statement::check_size;
 use super::builder::{self, MutationBuilder, Statements, partitions};
+use super::guardrails::check_mutation;
 use super::row_write::BoundRow;
 use crate::context::Context;
 use crate::term::Env;
@@ -31,7 +32,8 @@ pub(super) fn encode(
 ) -> Result<Commit> {
     let options = builder::write_options(writes, batch, cx)?;
     if let Some(stamped) = encode_rows(writes, batch, cx, mutation) {
-        return Ok(Commit { options, stamped: stamped? });
+        let stamped = stamped?;
+        return check_mutation(writes, mutation, cx).map(|()| Commit { options, stamped });
     }
     let documents = builder::read_documents(writes, cx)?;
     let members = documents.values();
@@ -42,7 +44,7 @@ pub(super) fn encode(
     partitions(&parts).try_for_each(|partition| builder.add(partition, None, timestamp))?;
     let stamped;
     (*mutation, stamped) = builder.finish(&parts)?;
-    Ok(Commit { options, stamped })
+    check_mutation(writes, mutation, cx).map(|()| Commit { options, stamped })
 }
 
 /// Does so if all are compiled and valid, and each has a partition to itself. Returns [`Commit::stamped`].

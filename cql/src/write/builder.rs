@@ -75,6 +75,11 @@ impl Documents {
             let statement = statements.push_mut(Bound::new(write, Env { values, now_micros: cx.now_micros }, members)?);
             bytes += statement.key_bytes();
             check_size(bytes)?;
+            if (write.restrictions.has_partition_in() || write.restrictions.has_clustering_in())
+                && cx.services.guardrails.load().in_select_cartesian_product.is_set()
+            {
+                cx.check_in_lists(write.restrictions.in_combinations(statement.env)?)?;
+            }
         }
         Ok(statements)
     }

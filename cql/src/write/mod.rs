@@ -4,7 +4,7 @@
 //! `condition`. To `run` statements, each becomes a `bound_statement`, and the `builder` joins each partition's
 //! `edits` into one fully resolved mutation. Conditional writes (`cas`), counters and list edits depend on
 //! `current_rows`: they take the partition's latch, read, and keep the latch until their mutation is visible. Other
-//! writes are `blind`: they read nothing. Most of those are a `row_write`, which needs no builder.
+//! writes are `blind`: they read nothing. Most of those are a `row_write`, which needs no builder. Each mutation passes the `guardrails`.
 
 mod batch;
 mod batch_size;
@@ -16,6 +16,7 @@ mod condition;
 mod consistency;
 mod current_rows;
 mod edits;
+mod guardrails;
 mod json;
 mod operation;
 mod row_write;

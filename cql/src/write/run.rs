@@ -1,5 +1,8 @@
 //! Runs one statement, or the statements of a batch, as one mutation.
 
+use std::time::{Duration, Instant};
+
+use terrace_storage::diagnostics::{Profile, Wait};
 use terrace_storage::{Mutation, Token};
 
 use super::Write;
@@ -9,12 +12,17 @@ use super::builder::{self, MutationBuilder, PartitionWrite, Statements, partitio
 use super::cas::{Conditions, applied_result};
 use super::condition::Condition;
 use super::current_rows::Stored;
+use super::guardrails::check_mutation;
 use crate::context::Context;
+use crate::diagnostics::Sampler;
 use crate::keys::HEAD_ROW;
 use crate::latch_groups::GroupKey;
 use crate::pacer::Pacer;
 use crate::request::Outcome;
 use crate::{Error, LatchGuard, Result, WriteOptions};
+
+/// A latch that takes longer than this to get counts as contended.
+const CONTENDED_AFTER: Duration = Duration::from_millis(1);
 
 /// Runs a statement by itself.
 pub(crate) async fn execute(write: &Write, cx: &Context<'_>) -> Result<Outcome> {
@@ -44,7 +52,8 @@ pub(super) async fn run(writes: Statements<'_>, batch: Option<Options>, cx: &Con
     let conditional = writes.iter().map(|(write, _)| write).find(|write| write.condition.is_some());
     let conditions = conditional.map(|write| Conditions::new(&write.table, &statements)).transpose()?;
     let parts = builder::by_partition(&statements);
-    let attempt = Attempt { cx, batch, options, conditions: conditions.as_ref(), parts: &parts };
+    let _timer = conditional.map(|_| ConditionTimer(cx, Instant::now()));
+    let attempt = Attempt { cx, writes, batch, options, conditions: conditions.as_ref(), parts: &parts };
     let mut may_join = partitions(&parts).count() == 1;
     loop {
         match Box::pin(attempt.read_and_write(may_join)).await {
@@ -56,9 +65,19 @@ pub(super) async fn run(writes: Statements<'_>, batch: Option<Options>, cx: &Con
     }
 }
 
+/// Records the latency of a conditional write when it is dropped.
+struct ConditionTimer<'a>(&'a Context<'a>, Instant);
+
+impl Drop for ConditionTimer<'_> {
+    fn drop(&mut self) {
+        self.0.services.diagnostics.conditional_writes.record_time(self.1.elapsed(), 1);
+    }
+}
+
 /// A request that reads before it writes. It can be tried again while it has written nothing.
 struct Attempt<'a> {
     cx: &'a Context<'a>,
+    writes: Statements<'a>,
     batch: Option<Options>,
     options: WriteOptions,
     conditions: Option<&'a Conditions<'a>>,
@@ -75,19 +94,26 @@ impl<'a> Attempt<'a> {
         let Some(&(table, token)) = latched.first() else { return Ok(None) };
         let key = may_join.then(|| GroupKey::new(table, parts[0].key, token, options));
         let latch = async { cx.topology().latch(latched, cx.read_options(), options).await };
+        let (wait, start) = (Profile::wait(Wait::Latch), Instant::now());
         let latches = match key {
             Some(key) => cx.services.latch_groups.enter(key, latch).await?,
             None => latch.await?,
         };
+        drop(wait);
+        if cx.services.diagnostics.samplers.is_on() && start.elapsed() > CONTENDED_AFTER {
+            cx.services.diagnostics.samplers.note(table, parts[0].key, &[(Sampler::CasContentions, 1)]);
+        }
         // The client has been told of the timeout. Going on would only make the writes queued behind this one late too.
-        if cx.has_taken(cx.services.limits.write_timeout) {
-            return Err(cx.services.limits.write_timed_out());
+        let limits = cx.services.limits.load();
+        if cx.has_taken(limits.write_timeout) {
+            return Err(limits.write_timed_out());
         }
         Ok(Some(latches))
     }
 
     async fn read_and_write(&self, may_join: bool) -> Result<Outcome> {
-        let (&Self { cx, batch, options, conditions, parts }, mut latches) = (self, self.latch(may_join).await?);
+        let (&Self { cx, writes, batch, options, conditions, parts }, mut latches) =
+            (self, self.latch(may_join).await?);
         let mut builder = MutationBuilder::new(cx, batch, conditions, parts);
         let (timestamp, mut pacer) = (builder.timestamp(parts, cx.store().now()), cx.pacer());
         let mut refusal = None;
@@ -111,6 +137,7 @@ impl<'a> Attempt<'a> {
             return latches.confirm().await.map(|()| Outcome::Rows(refusal));
         }
         let (mutation, stamped) = builder.finish(parts)?;
+        check_mutation(writes, &mutation, cx)?;
         cx.services.commit(mutation, options, latches, (stamped, cx.now_micros)).await?;
         Ok(match (conditions, parts.first()) {
             (Some(_), Some(part)) => Outcome::Rows(applied_result(part.statement.write, true)),

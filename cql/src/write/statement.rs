@@ -121,6 +121,16 @@ impl Write {
         &self.table
     }
 
+    /// Whether it is a `DELETE`.
+    pub fn is_delete(&self) -> bool {
+        self.verb == Verb::Delete
+    }
+
+    /// The first partition that it names with these values, unless they are in JSON.
+    pub fn first_key(&self, env: Env<'_>) -> Option<Vec<u8>> {
+        self.json.is_none().then(|| Some(self.restrictions.partition_keys(env).ok()?.first()?.to_vec()))?
+    }
+
     /// The permissions required on the table. A condition needs `SELECT`, since its result shows what is stored.
     #[inline]
     pub fn required_permissions(&self) -> Permissions {

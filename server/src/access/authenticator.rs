@@ -13,13 +13,14 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::{Counter, counter, describe_counter};
 use terrace_cql::Engine;
 use terrace_cql::access::Login;
+use terrace_cql::audit::{Category, Entry};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
@@ -58,15 +59,26 @@ struct Attempts {
 
 impl Authenticator {
     pub fn new(engine: Arc<Engine>, timeout: Duration) -> Self {
-        describe_counter!("terrace_logins_total", "Passwords checked, by whether they passed.");
+        describe_counter!("terrace_logins_total", "Logins, by whether they passed.");
         let [successes, failures] = ["success", "failure"].map(|it| counter!("terrace_logins_total", "result" => it));
         let (attempts, names, hashing) = Default::default();
         Self { timeout, engine, attempts, names, hashing, successes, failures }
     }
 
+    /// Logs in as the role that one of the names in a verified certificate stands for, if any does.
+    pub async fn check_certificate(&self, source: SocketAddr, identities: &[String]) -> Option<Arc<Login>> {
+        let login = self.engine.log_in_by_identity(identities)?;
+        self.successes.increment(1);
+        self.engine
+            .audit()
+            .record(&entry(source, Some(login.role()), "LOGIN_SUCCESS", "LOGIN SUCCESSFUL; certificate"))
+            .await;
+        Some(login)
+    }
+
     /// Checks a password. The future may be dropped at any point.
-    pub async fn check(&self, address: IpAddr, role: &str, password: &[u8]) -> Option<Arc<Login>> {
-        let client = client_of(address);
+    pub async fn check(&self, source: SocketAddr, role: &str, password: &[u8]) -> Option<Arc<Login>> {
+        let (address, client) = (source.ip(), client_of(source.ip()));
         let mut history = self.attempts.lock((client, self.names.hash_one(role))).await;
         if let Some(last) = history.last_unsuccessful {
             sleep_until(last + MIN_ATTEMPT_INTERVAL).await;
@@ -80,6 +92,8 @@ impl Authenticator {
         if login.is_some() {
             history.last_unsuccessful = None;
             self.successes.increment(1);
+            drop(history);
+            self.engine.audit().record(&entry(source, Some(role), "LOGIN_SUCCESS", "LOGIN SUCCESSFUL")).await;
             return login;
         }
 
@@ -88,14 +102,20 @@ impl Authenticator {
         history.failures = failures;
         drop(history);
         self.failures.increment(1);
+        // A name that is no role's could be a password in the wrong field.
+        let role = self.engine.has_role(role).then_some(role);
+        self.engine.audit().append(&entry(source, role, "LOGIN_ERROR", "LOGIN FAILURE"));
         if failures.is_power_of_two() {
-            // A name that is no role's could be a password in the wrong field.
-            let role = if self.engine.has_role(role) { role } else { "(unknown)" };
+            let role = role.unwrap_or("(unknown)");
             warn!(client = %address, ?role, failures, "a login failed");
         }
         sleep_until(began + FIRST_DELAY * (1 << MAX_DOUBLINGS.min(failures - 1))).await;
         None
     }
+}
+
+fn entry<'a>(source: SocketAddr, user: Option<&'a str>, kind: &'a str, operation: &'a str) -> Entry<'a> {
+    Entry { user, source: Some(source), kind, category: Category::Auth, keyspace: None, scope: None, operation }
 }
 
 pub(super) fn client_of(address: IpAddr) -> IpAddr {
@@ -160,7 +180,10 @@ mod tests {
     /// Whether the login succeeded, and after how many hundredths of a second.
     async fn timed(authenticator: &Authenticator, address: IpAddr, role: &str, password: &str) -> (bool, u128) {
         let start = Instant::now();
-        (authenticator.check(address, role, password.as_bytes()).await.is_some(), start.elapsed().as_millis() / 10)
+        (
+            authenticator.check((address, 1).into(), role, password.as_bytes()).await.is_some(),
+            start.elapsed().as_millis() / 10,
+        )
     }
 
     #[tokio::test]
@@ -179,7 +202,7 @@ mod tests {
     #[tokio::test]
     async fn guesses_queue_at_a_fixed_pace_and_hold_up_no_other_client() {
         let authenticator = authenticator().await;
-        let guesses = join_all((0..20).map(|_| authenticator.check(HERE, "cassandra", b"wrong")));
+        let guesses = join_all((0..20).map(|_| authenticator.check((HERE, 1).into(), "cassandra", b"wrong")));
         let (here, there) =
             (timed(&authenticator, HERE, "cassandra", "right"), timed(&authenticator, THERE, "cassandra", "right"));
         let (_, here, there) = tokio::join!(biased; guesses, here, there);
@@ -192,7 +215,7 @@ mod tests {
         let authenticator = authenticator().await;
         assert_eq!(timed(&authenticator, HERE, "cassandra", "right").await, (true, 0));
         let busy = authenticator.hashing.lock(HERE).await;
-        assert!(authenticator.check(HERE, "cassandra", b"wrong").now_or_never().is_none());
+        assert!(authenticator.check((HERE, 1).into(), "cassandra", b"wrong").now_or_never().is_none());
         assert_eq!(timed(&authenticator, HERE, "cassandra", "right").await, (true, 5));
         drop(busy);
     }

@@ -8,7 +8,8 @@ use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
 use x509_cert::der::asn1::{AnyRef, UintRef};
 use x509_cert::der::oid::db::{rfc5280, rfc5912, rfc8410};
 use x509_cert::der::{Decode, Encode, Reader, SliceReader};
-use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage};
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, SubjectAltName};
 use x509_cert::name::Name;
 use x509_cert::{AlgorithmIdentifier, Version};
 
@@ -59,6 +60,17 @@ impl Certificate {
 
     pub fn issuer(&self) -> &Name {
         self.fields().issuer()
+    }
+
+    /// The names that `ADD IDENTITY` can give a role: the URIs among its alternative names, and then its subject. Only a URI
+    /// has `://` in it, so neither can pass for the other.
+    pub fn identities(&self) -> Vec<String> {
+        let names = self.fields().get_extension::<SubjectAltName>().ok().flatten().into_iter().flat_map(|(_, it)| it.0);
+        let uris = names.filter_map(|name| match name {
+            GeneralName::UniformResourceIdentifier(uri) => Some(uri.to_string()).filter(|uri| uri.contains("://")),
+            _ => None,
+        });
+        uris.chain(Some(self.fields().subject().to_string()).filter(|subject| !subject.contains("://"))).collect()
     }
 
     pub fn names_as_issuer(&self, other: &Self) -> bool {

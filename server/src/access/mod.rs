@@ -1,14 +1,16 @@
 //! Authentication and TLS. Authorization, which is what a role may do, is in `terrace_cql::access`.
 //!
 //! - `authenticator` checks passwords for both ports, and throttles guessing.
-//! - `tls` is TLS on the CQL port, with `client_verifier` and `handshake_log`.
+//! - `tls` is TLS on both ports, with `client_verifier` and `handshake_log`. `client_tls` is that of the commands.
 //! - `pem`, `certificate` and `trust_store` read and check certificates, for that port and for the import.
 //! - `pending` limits each client's connections that have not finished the handshake and the login.
-//! - `admin_token` is the admin port's credential.
+//! - `admin_token` is the admin port's credential. `audit_file` writes the audit log.
 
 pub mod admin_token;
+mod audit_file;
 mod authenticator;
 mod certificate;
+pub mod client_tls;
 mod client_verifier;
 mod handshake_log;
 mod pem;
@@ -27,12 +29,10 @@ use terrace_cql::Engine;
 use terrace_cql::access::LoginOptions;
 use tracing::{info, warn};
 
+pub use audit_file::{AuditFile, AuditSettings};
 pub use authenticator::Authenticator;
-pub use certificate::Side;
-pub use pem::{PemFile, identity};
 use pending::PendingConnections;
-pub use tls::{Tls, TlsFiles, crypto_provider};
-pub use trust_store::{Accepted, CertificateRejection, TrustStore, sign_command};
+pub use tls::{Tls, TlsFiles, TlsSession};
 
 /// The settings under `auth` and `tls`. The type has no `Debug`, because it holds secrets.
 pub struct AccessSettings {
@@ -41,6 +41,8 @@ pub struct AccessSettings {
     pub login_timeout: Duration,
     pub admin_token: Option<String>,
     pub tls: Option<TlsFiles>,
+    /// Whether the admin port has TLS too.
+    pub has_admin_tls: bool,
 }
 
 impl AccessSettings {
@@ -103,7 +105,13 @@ mod tests {
 
     #[test]
     fn listening_beyond_loopback_is_warned_of_and_takes_a_token() {
-        let mut settings = AccessSettings { logins: None, login_timeout: Duration::MAX, admin_token: None, tls: None };
+        let mut settings = AccessSettings {
+            logins: None,
+            login_timeout: Duration::MAX,
+            admin_token: None,
+            tls: None,
+            has_admin_tls: false,
+        };
         let (near, far) = ("[::1]:1".parse().unwrap(), "0.0.0.0:1".parse().unwrap());
         assert_eq!((settings.needs_token(near), settings.needs_token(far)), (false, true));
         assert_eq!(settings.exposure_warnings(near, near).count(), 0);

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use tokio_rustls::rustls::sign::CertifiedKey;
 
 use super::certificate::{Certificate, Side};
-use super::crypto_provider;
+use super::tls::crypto_provider;
 use super::trust_store::{KEY_KINDS, MAKE_KEY, sign_command};
 
 const MAX_SIZE: u64 = 16 << 20;

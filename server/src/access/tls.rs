@@ -1,4 +1,4 @@
-//! TLS 1.2 and 1.3 on the CQL port.
+//! TLS 1.2 and 1.3 on either port.
 //!
 //! The files are read again every few seconds, so a renewed certificate needs no restart. A connection keeps the
 //! certificates that it began with.
@@ -22,7 +22,7 @@ use tokio_rustls::rustls::sign::SingleCertAndKey;
 use tokio_rustls::server::TlsStream;
 use tracing::{info, warn};
 
-use super::certificate::Side;
+use super::certificate::{Certificate, Side};
 use super::client_verifier::{ClientVerifier, with_reason};
 use super::handshake_log::{ReasonLimiter, explain};
 use super::pem::{PemFile, identity};
@@ -38,6 +38,27 @@ pub struct TlsFiles {
     /// If present, a client must show one of these certificates, or one that comes from them.
     pub client_ca: Option<PathBuf>,
     pub handshake_timeout: Duration,
+}
+
+/// What a handshake has settled.
+pub struct TlsSession {
+    pub protocol: String,
+    pub cipher_suite: String,
+    /// The names in the client's certificate, which has been verified.
+    pub identities: Vec<String>,
+}
+
+impl TlsSession {
+    pub fn of(stream: &TlsStream<TcpStream>) -> Self {
+        let (_, connection) = stream.get_ref();
+        let certificate = connection.peer_certificates().and_then(|chain| Certificate::parse(chain.first()?));
+        let suite = connection.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str());
+        Self {
+            protocol: connection.protocol_version().and_then(|it| it.as_str()).unwrap_or_default().replace('_', "."),
+            cipher_suite: suite.unwrap_or_default().replace("TLS13_", "TLS_"),
+            identities: certificate.map(|certificate| certificate.identities()).unwrap_or_default(),
+        }
+    }
 }
 
 /// Wraps connections in TLS.

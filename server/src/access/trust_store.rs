@@ -20,7 +20,7 @@ use webpki::{EndEntityCert, KeyUsage};
 use x509_cert::der::Encode;
 
 use super::certificate::{Certificate, Side, quoted};
-use super::crypto_provider;
+use super::tls::crypto_provider;
 
 pub const KEY_KINDS: &str = "RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519";
 pub const MAKE_KEY: &str = "openssl req -new -newkey rsa:2048 -nodes -keyout new.key -out new.csr -subj /CN=NAME";

@@ -3,6 +3,10 @@
 //! | Path | Parameters | Answer |
 //! |---|---|---|
 //! | `/flush`, `/compact`, `/destage` | `keyspace`, `table` | Text |
+//! | `/disableautocompaction`, `/enableautocompaction` | `keyspace`, `table` | Text |
+//! | `/stopcompaction` | | Text |
+//! | `/set` | The settings, and `all_nodes` | Each node's changes, as JSON |
+//! | `/reload` | `all_nodes` | The same |
 //! | `/admission` | `preset`, `read_threshold`, `write_threshold` | Text |
 //! | `/snapshot` | `keyspace`, `table`, `tag`, `ttl`, `force` | The snapshot, as JSON |
 //! | `/clearsnapshot` | One of `tag`, `older_than` and `all=true` | Those that were removed, as JSON |
@@ -21,32 +25,27 @@ use std::time::Duration;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::routing::post;
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde::Deserialize;
 use terrace_cluster::{Cluster, Tier};
 use terrace_storage::{Database, TableId};
 use uuid::Uuid;
 
 use super::backups;
-use super::error::{Result, failure};
-use super::node::Phase;
+use super::error::{Result, bad_request, failure};
 use super::routes::AdminServer;
+use super::scope::Scope;
 use super::snapshots::{Selection, Snapshot};
 use super::thresholds::Thresholds;
-use crate::settings::lifetime;
+use crate::diagnostics::questions::{Answers, Question};
+use crate::node::Phase;
+use crate::reconfigure::{Operator, reconfigure};
+use crate::settings::{Changes, lifetime};
 
 const DONE: &str = "done\n";
 /// How long a snapshot waits for its node to catch up with the cluster. A forced one waits less.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(60);
 const FORCED_CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// The tables that an action is for: all of them, those of a keyspace, or one.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Scope {
-    keyspace: Option<String>,
-    table: Option<String>,
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -73,6 +72,11 @@ pub fn routes() -> Router<Arc<AdminServer>> {
         .route("/flush", post(|admin, scope| on_tables(admin, scope, Database::flush)))
         .route("/compact", post(|admin, scope| on_tables(admin, scope, Database::compact)))
         .route("/destage", post(|admin, scope| on_tables(admin, scope, Database::destage)))
+        .route("/disableautocompaction", post(|admin, scope| pause_compactions(admin, scope, true)))
+        .route("/enableautocompaction", post(|admin, scope| pause_compactions(admin, scope, false)))
+        .route("/stopcompaction", post(stop_compactions))
+        .route("/set", post(|admin, operator, values| change_settings(admin, operator, values, true)))
+        .route("/reload", post(|admin, operator, values| change_settings(admin, operator, values, false)))
         .route("/admission", post(admission))
         .route("/snapshot", post(snapshot))
         .route("/clearsnapshot", post(clear_snapshots))
@@ -86,33 +90,60 @@ pub fn routes() -> Router<Arc<AdminServer>> {
         .route("/removenode", post(remove_nodes))
 }
 
-fn bad_request(problem: impl std::fmt::Display) -> (StatusCode, String) {
-    failure(StatusCode::BAD_REQUEST, problem)
-}
-
-impl Scope {
-    fn tables(&self, admin: &AdminServer) -> Result<Vec<TableId>> {
-        if self.keyspace.is_none() && self.table.is_some() {
-            return Err(bad_request("name the table's keyspace too"));
-        }
-        let tables = admin.node()?.engine.table_ids(self.keyspace.as_deref(), self.table.as_deref());
-        tables.map_err(|error| failure(StatusCode::NOT_FOUND, error))
-    }
-}
-
 async fn on_tables(
     State(admin): State<Arc<AdminServer>>,
     Query(scope): Query<Scope>,
     action: fn(&Database, &[TableId]) -> terrace_storage::Result<()>,
 ) -> Result<&'static str> {
-    let tables = scope.tables(&admin)?;
+    let tables = scope.tables(admin.node()?)?;
     admin.call(move |database| action(database, &tables).map(|()| DONE)).await
 }
 
-async fn admission(State(admin): State<Arc<AdminServer>>, Query(thresholds): Query<Thresholds>) -> Result<String> {
-    let database = &admin.node()?.database;
-    let admission = thresholds.applied_to(database.status().cache.admission).map_err(bad_request)?;
-    database.set_admission(admission);
+async fn pause_compactions(
+    State(admin): State<Arc<AdminServer>>,
+    Query(scope): Query<Scope>,
+    is_paused: bool,
+) -> Result<&'static str> {
+    let node = admin.node()?;
+    node.database.pause_compactions(&scope.tables(node)?, is_paused);
+    Ok(DONE)
+}
+
+async fn stop_compactions(State(admin): State<Arc<AdminServer>>) -> Result<&'static str> {
+    admin.call(|database| database.stop_compactions().map(|()| DONE)).await
+}
+
+/// Sets the `values`, or else reads the file again.
+async fn change_settings(
+    State(admin): State<Arc<AdminServer>>,
+    Extension(operator): Extension<Operator>,
+    Query(mut values): Query<Vec<(String, String)>>,
+    is_set: bool,
+) -> Result<Json<Answers<Changes>>> {
+    let is_for_all = values.extract_if(.., |(key, _)| key == "all_nodes").last().is_some_and(|(_, it)| it == "true");
+    if values.is_empty() == is_set {
+        return Err(bad_request(if is_set { "name a setting" } else { "reload takes no settings" }));
+    }
+    let (node, values) = (admin.node()?, is_set.then_some(values));
+    if is_for_all {
+        return Ok(Json(Question::Reconfigure(values, operator).ask_all(node).await));
+    }
+    let changes =
+        reconfigure(node.clone(), values, operator).await.map_err(|error| bad_request(format!("{error:#}")))?;
+    Ok(Json(Answers { nodes: vec![(node.public_address(), changes)], missing: Vec::new() }))
+}
+
+async fn admission(
+    State(admin): State<Arc<AdminServer>>,
+    Extension(operator): Extension<Operator>,
+    Query(thresholds): Query<Thresholds>,
+) -> Result<String> {
+    let node = admin.node()?;
+    let admission = thresholds.applied_to(node.database.status().cache.admission).map_err(bad_request)?;
+    let values =
+        [("cache.read_threshold", admission.read_threshold), ("cache.write_threshold", admission.write_threshold)];
+    let values = values.map(|(key, threshold)| (key.into(), threshold.to_string()));
+    reconfigure(node.clone(), Some(values.into()), operator).await.map_err(bad_request)?;
     Ok(format!("read threshold {}, write threshold {}\n", admission.read_threshold, admission.write_threshold))
 }
 
@@ -124,7 +155,7 @@ async fn snapshot(State(admin): State<Arc<AdminServer>>, Query(new): Query<NewSn
         Some(cluster) => catch_up(cluster, keyspace.as_deref(), force).await?,
         None => None,
     };
-    let tables = Scope { keyspace, table }.tables(&admin)?;
+    let tables = Scope { keyspace, table }.tables(admin.node()?)?;
     let take = move |database: &Database| {
         let name = tag.unwrap_or_else(|| (database.env().clock.now() / 1000).to_string());
         database.snapshot(&name, &tables, ttl.map(|ttl| ttl.as_secs().cast_signed()))

@@ -1,9 +1,9 @@
-//! Authenticates requests for the admin port's actions.
+//! Authenticates requests for the admin port's actions, and for what shows keys or statements.
 //!
 //! With logins on, or beyond loopback, an action needs the admin token or a superuser's password. Otherwise being on
 //! this machine is enough. A web page is refused either way: any that the operator has open can reach loopback.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use axum::http::uri::Authority;
@@ -13,6 +13,7 @@ use subtle::ConstantTimeEq;
 
 use super::error::Result;
 use crate::access::Authenticator;
+use crate::reconfigure::Operator;
 
 /// The credentials that are accepted.
 pub struct AdminAuth {
@@ -22,31 +23,39 @@ pub struct AdminAuth {
 }
 
 impl AdminAuth {
-    /// Fails unless a request with these headers may run an action.
-    pub async fn check(&self, headers: &HeaderMap, client: IpAddr) -> Result<()> {
-        let Some(token) = &self.token else { return refuse_other_hosts(headers) };
+    /// Fails unless a request with these headers may run an action. For a browser, the token also serves as any name's password.
+    pub async fn check(&self, headers: &HeaderMap, client: SocketAddr) -> Result<Operator> {
+        let unnamed = Operator { user: None, source: Some(client) };
+        let Some(token) = &self.token else { return refuse_other_hosts(headers).map(|()| unnamed) };
+        let is_token = |given: &str| bool::from(given.as_bytes().ct_eq(token.as_bytes()));
         let authorization = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let passes = match authorization {
-            Some((scheme, given)) if scheme.eq_ignore_ascii_case("bearer") => {
-                given.as_bytes().ct_eq(token.as_bytes()).into()
-            }
-            Some((scheme, given)) if scheme.eq_ignore_ascii_case("basic") => {
-                self.is_superuser(given, client).await.unwrap_or(false)
-            }
-            _ => false,
+        let operator = match authorization {
+            Some((scheme, given)) if scheme.eq_ignore_ascii_case("bearer") => is_token(given).then_some(unnamed),
+            Some((scheme, given)) if scheme.eq_ignore_ascii_case("basic") => match decode_basic(given) {
+                Some((_, password)) if is_token(&password) => Some(unnamed),
+                Some((role, password)) if self.is_superuser(&role, &password, client).await => {
+                    Some(Operator { user: Some(role), ..unnamed })
+                }
+                _ => None,
+            },
+            _ => None,
         };
         let or_login = if self.authenticator.is_some() { ", or a superuser's password" } else { "" };
-        let refusal = || (StatusCode::UNAUTHORIZED, format!("this action needs the server's admin token{or_login}\n"));
-        passes.then_some(()).ok_or_else(refusal)
+        operator.ok_or_else(|| {
+            (StatusCode::UNAUTHORIZED, format!("this action needs the server's admin token{or_login}\n"))
+        })
     }
 
-    async fn is_superuser(&self, encoded: &str, client: IpAddr) -> Option<bool> {
-        let (authenticator, decoded) =
-            (self.authenticator.as_ref()?, String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?);
-        let (role, password) = decoded.split_once(':')?;
+    async fn is_superuser(&self, role: &str, password: &str, client: SocketAddr) -> bool {
+        let Some(authenticator) = &self.authenticator else { return false };
         let login = tokio::time::timeout(authenticator.timeout, authenticator.check(client, role, password.as_bytes()));
-        Some(login.await.ok()??.is_superuser())
+        login.await.ok().flatten().is_some_and(|login| login.is_superuser())
     }
+}
+
+fn decode_basic(encoded: &str) -> Option<(String, String)> {
+    let decoded = String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?;
+    decoded.split_once(':').map(|(role, password)| (role.into(), password.into()))
 }
 
 /// Refuses requests that a web page made. Browsers send a page's origin with each POST, and Terrace has no page that
@@ -90,7 +99,7 @@ mod tests {
             ("host", "127.0.0.1.example", false),
         ] {
             let headers = HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
-            let open = AdminAuth { token: None, authenticator: None }.check(&headers, [127, 0, 0, 1].into()).await;
+            let open = AdminAuth { token: None, authenticator: None }.check(&headers, ([127, 0, 0, 1], 1).into()).await;
             assert_eq!(refuse_web_pages(&headers).and(open).is_ok(), allowed, "{name}: {value}");
         }
     }

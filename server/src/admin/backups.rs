@@ -55,20 +55,20 @@ pub struct Restore {
 }
 
 /// The server has another working directory than its client.
-fn absolute(from: Option<&String>) -> Parameter {
+fn absolute(from: Option<&String>) -> Parameter<'static> {
     let resolve =
         |from: &String| std::path::absolute(from).ok().filter(|_| !from.contains("://"))?.to_str().map(String::from);
     ("from", from.map(|from| resolve(from).unwrap_or_else(|| from.clone())))
 }
 
 impl Source {
-    pub fn parameters(&self) -> [Parameter; 2] {
+    pub fn parameters(&self) -> [Parameter<'static>; 2] {
         [absolute(self.from.as_ref()), ("at", self.at.clone())]
     }
 }
 
 impl Restore {
-    pub fn parameters(&self) -> [Parameter; 6] {
+    pub fn parameters(&self) -> [Parameter<'static>; 6] {
         let flag = |name, is_set: bool| (name, is_set.then(|| "true".into()));
         let (overwrite, merge) = (flag("overwrite", self.overwrite), flag("merge", self.merge));
         [

@@ -1,37 +1,67 @@
 //! Makes the requests of `terrace admin`.
 
+use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
-use minreq::Request;
+use reqwest::blocking::RequestBuilder;
+use reqwest::header::AUTHORIZATION;
+use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 
 use super::credential::Credential;
 use super::report;
-use super::status::Status;
+use crate::access::client_tls;
+use crate::diagnostics::status::Status;
 use crate::progress::Progress;
 
-const GET_TIMEOUT_SECONDS: u64 = 30;
+const GET_TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(300);
 
-/// A parameter of an action. One with no value is left out.
-pub type Parameter = (&'static str, Option<String>);
+/// A parameter of a request. One with no value is left out.
+pub type Parameter<'a> = (&'a str, Option<String>);
 
 pub struct Client<'a> {
-    pub address: &'a str,
-    pub credential: &'a Credential,
+    address: &'a str,
+    scheme: &'static str,
+    http: reqwest::blocking::Client,
+    credential: &'a Credential,
+    /// The credential's header, once the server has asked for it.
+    authorization: OnceLock<String>,
 }
 
-impl Client<'_> {
+impl<'a> Client<'a> {
+    /// With `tls_ca` it speaks TLS.
+    pub fn new(address: &'a str, credential: &'a Credential, tls_ca: Option<&Path>) -> Result<Self> {
+        let (scheme, tls) = match tls_ca {
+            Some(ca) => ("https", (*client_tls::config("-", ca, None, false)?).clone()),
+            None => ("http", client_tls::trusting_none()?),
+        };
+        let http = reqwest::blocking::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let http = http.timeout(None).connect_timeout(GET_TIMEOUT).tls_backend_preconfigured(tls).build()?;
+        Ok(Self { address, scheme, http, credential, authorization: OnceLock::new() })
+    }
+
     pub fn get(&self, path: &str) -> Result<String> {
-        self.send(minreq::get(format!("http://{}/{path}", self.address)).with_timeout(GET_TIMEOUT_SECONDS))
+        self.send(|| self.request(Method::GET, path, &[]).timeout(GET_TIMEOUT))
+    }
+
+    /// Gets some JSON.
+    pub fn query<T: DeserializeOwned>(&self, path: &str, parameters: &[Parameter<'_>]) -> Result<T> {
+        self.parse(&self.send(|| self.request(Method::GET, path, parameters).timeout(GET_TIMEOUT))?)
+    }
+
+    /// Waits for an action that answers in JSON, and has no progress to show.
+    pub fn post<T: DeserializeOwned>(&self, path: &str, parameters: &[Parameter<'_>]) -> Result<T> {
+        self.parse(&self.send(|| self.request(Method::POST, path, parameters))?)
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.parse(&self.get("status")?)
+        self.query("status", &[])
     }
 
     pub fn parse<T: DeserializeOwned>(&self, json: &str) -> Result<T> {
@@ -40,10 +70,8 @@ impl Client<'_> {
 
     /// Waits for an action to be done, and meanwhile shows the progress of a backup or a restore, the groups that are moving,
     /// or the server's largest flush or compaction.
-    pub fn run_action(&self, action: &str, parameters: impl IntoIterator<Item = Parameter>) -> Result<String> {
-        let given = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        let request = minreq::post(format!("http://{}/{action}", self.address));
-        let request = given.fold(request, |request, (name, value)| request.with_param(name, &value));
+    pub fn run_action<'p>(&self, action: &str, parameters: impl IntoIterator<Item = Parameter<'p>>) -> Result<String> {
+        let parameters: Vec<_> = parameters.into_iter().collect();
         let (is_waiting, done) = mpsc::channel::<()>();
         thread::scope(|scope| {
             scope.spawn(move || {
@@ -72,22 +100,30 @@ impl Client<'_> {
                 }
             });
             let _is_waiting = is_waiting;
-            self.send(request)
+            self.send(|| self.request(Method::POST, action, &parameters))
         })
     }
 
-    fn send(&self, request: Request) -> Result<String> {
-        let mut response = request.clone().send().with_context(|| self.unreachable())?;
-        if response.status_code == 401 {
-            let authorized = request.with_header("Authorization", self.credential.header(self.address)?);
-            response = authorized.with_max_redirects(0).send().with_context(|| self.unreachable())?;
+    fn request(&self, method: Method, path: &str, parameters: &[Parameter<'_>]) -> RequestBuilder {
+        let given: Vec<_> = parameters.iter().filter_map(|(name, value)| Some((name, value.as_ref()?))).collect();
+        self.http.request(method, format!("{}://{}/{path}", self.scheme, self.address)).query(&given)
+    }
+
+    fn send(&self, request: impl Fn() -> RequestBuilder) -> Result<String> {
+        let send = |request: RequestBuilder| request.send().map_err(reqwest::Error::without_url);
+        let mut response = send(request()).with_context(|| self.unreachable())?;
+        if response.status() == StatusCode::UNAUTHORIZED {
+            let header = self.authorization.get().cloned().map_or_else(|| self.credential.header(self.address), Ok)?;
+            let authorized = request().header(AUTHORIZATION, self.authorization.get_or_init(|| header));
+            response = send(authorized).with_context(|| self.unreachable())?;
         }
-        let text = response.as_str().with_context(|| self.unreachable())?;
-        ensure!(response.status_code == 200, "{} (HTTP {})", text.trim_end(), response.status_code);
-        Ok(text.to_owned())
+        let (status, text) = (response.status(), response.text().with_context(|| self.unreachable())?);
+        ensure!(status == StatusCode::OK, "{} (HTTP {})", text.trim_end(), status.as_u16());
+        Ok(text)
     }
 
     fn unreachable(&self) -> String {
-        format!("no answer from {}; is Terrace running, and is that its admin_listen?", self.address)
+        let tls = if self.scheme == "http" { " With tls.admin, give --tls-ca." } else { "" };
+        format!("no answer from {}; is Terrace running, and is that its admin_listen?{tls}", self.address)
     }
 }

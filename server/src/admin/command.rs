@@ -1,19 +1,22 @@
 //! `terrace admin`: the verbs of nodetool, and a few more.
 
-use anyhow::{Result, anyhow, ensure};
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde::Serialize;
 use terrace_backup::Verification;
 
-use super::backups;
-use super::client::{Client, Parameter};
+use super::client::Client;
+use super::control::Control;
 use super::credential::Credential;
+use super::diagnose::Diagnose;
 use super::repair::Repair;
-use super::report;
+use super::scope::Scope;
 use super::snapshots::{Selection, Snapshot};
-use super::status::Table;
 use super::thresholds::Thresholds;
+use super::{backups, report};
 use crate::settings::ADMIN_ADDRESS;
 
 /// Which server to ask, and for what.
@@ -22,6 +25,9 @@ pub struct Arguments {
     /// The server's admin_listen
     #[arg(long, global = true, value_name = "HOST:PORT", default_value = ADMIN_ADDRESS)]
     addr: String,
+    /// Use TLS, and trust the certificates in this PEM file
+    #[arg(long, global = true, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
     /// Print JSON in place of text
     #[arg(long, global = true)]
     json: bool,
@@ -42,9 +48,10 @@ enum Action {
     Health,
     /// Exit with 0 if the node is well, and can serve writes
     Ready,
-    /// Show each table's size, compression, reads and writes
-    #[command(alias = "cfstats")]
-    TableStats(Scope),
+    #[command(flatten)]
+    Diagnose(Diagnose),
+    #[command(flatten)]
+    Control(Control),
     /// Show the flushes and compactions that are running or due
     CompactionStats,
     /// Show the row cache's hits, and what other sizes would give
@@ -106,52 +113,42 @@ enum Action {
     },
 }
 
-#[derive(Args)]
-struct Scope {
-    /// Only this keyspace, or this KEYSPACE.TABLE
-    keyspace: Option<String>,
-    /// Only this table of it
-    table: Option<String>,
+/// A command's output.
+pub struct Output {
+    json: serde_json::Value,
+    text: String,
+    /// Why the command exits with 1, though it has something to show.
+    failure: Option<&'static str>,
 }
-
-impl Scope {
-    fn parameters(&self) -> [Parameter; 2] {
-        let dotted = self.keyspace.as_deref().and_then(|name| name.split_once('.')).filter(|_| self.table.is_none());
-        let (keyspace, table) = dotted.map(|(keyspace, table)| (keyspace.to_owned(), table.to_owned())).unzip();
-        [("keyspace", keyspace.or(self.keyspace.clone())), ("table", table.or(self.table.clone()))]
-    }
-
-    fn choose(&self, mut tables: Vec<Table>) -> Result<Vec<Table>> {
-        let names: Vec<_> = self.parameters().into_iter().filter_map(|(_, name)| name).collect();
-        tables.retain(|table| table.name.split('.').take(names.len()).eq(&names));
-        ensure!(names.is_empty() || !tables.is_empty(), "no table is or lies in {:?}", names.join("."));
-        Ok(tables)
-    }
-}
-
-/// A command's output, as JSON and as text.
-struct Output(serde_json::Value, String);
 
 impl Output {
-    fn of<T: Serialize>(value: T, text: impl FnOnce(&T) -> String) -> Result<Self> {
-        Ok(Self(serde_json::to_value(&value)?, text(&value)))
+    pub fn of<T: Serialize>(value: T, text: impl FnOnce(&T) -> String) -> Result<Self> {
+        Ok(Self { json: serde_json::to_value(&value)?, text: text(&value), failure: None })
     }
 
-    fn message(text: String) -> Result<Self> {
-        Ok(Self(serde_json::json!({ "result": text.trim_end() }), text))
+    pub fn message(text: String) -> Result<Self> {
+        Ok(Self { json: serde_json::json!({ "result": text.trim_end() }), text, failure: None })
+    }
+
+    pub fn failing_if(self, has_failed: bool, failure: &'static str) -> Self {
+        Self { failure: has_failed.then_some(failure), ..self }
     }
 }
 
 /// Sends the request and prints the answer.
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let client = Client { address: &arguments.addr, credential: &arguments.credential };
-    let mut failure = None;
-    let Output(json, text) = match &arguments.action {
-        Action::Status => Output::of(client.status()?, report::status),
+    let client = Client::new(&arguments.addr, &arguments.credential, arguments.tls_ca.as_deref())?;
+    let Output { json, text, failure } = match &arguments.action {
+        Action::Status => Output::of(client.status()?, |status| {
+            // A server of the first release has only its own.
+            let own = |_| [status.own_problems(), status.cluster_problems()].concat();
+            report::status(status, &client.query("problems", &[]).unwrap_or_else(own))
+        }),
         Action::Info => Output::of(client.status()?, report::info),
         Action::Health => Output::message(client.get("health")?),
         Action::Ready => Output::message(client.get("ready")?),
-        Action::TableStats(scope) => Output::of(scope.choose(client.status()?.tables)?, |it| report::tables(it)),
+        Action::Diagnose(command) => command.run(&client),
+        Action::Control(command) => command.run(&client),
         Action::CompactionStats => Output::of(client.status()?.compactions, report::compactions),
         Action::Cache => Output::of(client.status()?.cache, ToString::to_string),
         Action::Admission(thresholds) => Output::message(client.run_action("admission", thresholds.parameters())?),
@@ -176,8 +173,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
         Action::Repair { keyspace } => {
             let repair: Repair = client.parse(&client.run_action("repair", [("keyspace", keyspace.clone())])?)?;
-            failure = (!repair.problems.is_empty()).then_some("the repair has left problems");
-            Output::of(repair, ToString::to_string)
+            let has_failed = !repair.problems.is_empty();
+            Output::of(repair, ToString::to_string).map(|it| it.failing_if(has_failed, "the repair has left problems"))
         }
         Action::Backup => Output::of(client.parse(&client.run_action("backup", [])?)?, backups::report_backup),
         Action::ListBackups(source) => {
@@ -186,8 +183,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
         Action::VerifyBackup(source) => {
             let found: Verification = client.parse(&client.run_action("verifybackup", source.parameters())?)?;
-            failure = (!found.problems.is_empty()).then_some("some objects are missing or damaged");
-            Output::of(found, backups::report_verification)
+            let has_failed = !found.problems.is_empty();
+            let output = Output::of(found, backups::report_verification)?;
+            Ok(output.failing_if(has_failed, "some objects are missing or damaged"))
         }
         Action::Restore(restore) => {
             Output::of(client.parse(&client.run_action("restore", restore.parameters())?)?, backups::report_restore)

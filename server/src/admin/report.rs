@@ -6,13 +6,13 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use terrace_cluster::{NodeStatus, Transfer};
 
-use super::cache::{Cache, Prediction};
 use super::snapshots::Snapshot;
-use super::status::{Compactions, Status, Table, Task};
+use crate::diagnostics::cache::{Cache, Prediction};
+use crate::diagnostics::status::{Compactions, Status, Table, Task};
 use crate::text_table::{TextTable, printable};
 
-pub fn status(status: &Status) -> String {
-    let warnings: String = status.warnings().iter().map(|it| printable(it) + "\n\n").collect();
+pub fn status(status: &Status, problems: &[String]) -> String {
+    let warnings: String = problems.iter().map(|it| printable(it) + "\n\n").collect();
     let nodes = status.cluster.as_ref().map_or_else(|| standalone(status), cluster);
     let mut tables = TextTable::new(&["table", "SSTables", "on disk", "in memory", "partitions"], &[1, 2, 3, 4]);
     for Table { name, sstables, sstable_bytes, memtable_bytes, partitions, .. } in &status.tables {
@@ -121,12 +121,16 @@ pub fn tables(tables: &[Table]) -> String {
     output.to_string()
 }
 
-pub fn compactions(Compactions { pending, running }: &Compactions) -> String {
+pub fn compactions(Compactions { pending, running, paused }: &Compactions) -> String {
     let mut output = TextTable::new(&["running", "table", "size", "done", "left"], &[2, 3, 4]);
     for task in running {
         output.row([&task.kind, &task.table, &ByteSize(task.bytes), &percent(task.done), &time_left(task)]);
     }
-    format!("pending: {pending}\n{}", if running.is_empty() { "running: 0\n".into() } else { format!("\n{output}") })
+    let paused = if paused.is_empty() { String::new() } else { format!("paused: {}\n", printable(&paused.join(", "))) };
+    format!(
+        "pending: {pending}\n{paused}{}",
+        if running.is_empty() { "running: 0\n".into() } else { format!("\n{output}") }
+    )
 }
 
 pub fn time_left(task: &Task) -> String {
@@ -150,6 +154,11 @@ pub fn snapshots(snapshots: &[Snapshot]) -> String {
         }
     }
     if snapshots.is_empty() { "there are no snapshots\n".into() } else { output.to_string() }
+}
+
+/// A time in milliseconds since 1970, to the second.
+pub fn time(millis: i64) -> String {
+    jiff::Timestamp::from_second(millis.div_euclid(1000)).unwrap_or_default().to_string()
 }
 
 pub fn percent(share: f64) -> String {

@@ -14,7 +14,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use super::request::Consistency;
-use super::tls;
+use crate::access::client_tls;
 
 const PORT: u16 = 9042;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -87,7 +87,8 @@ impl Source {
         if self.from.is_empty() {
             return Ok(None);
         }
-        let tls = |ca: &PathBuf| tls::config("--from", ca, self.from_tls_identity.as_deref(), self.from_tls_any_name);
+        let tls =
+            |ca: &PathBuf| client_tls::config("--from", ca, self.from_tls_identity.as_deref(), self.from_tls_any_name);
         Ok(Some(Endpoint {
             flag: "--from",
             consistency,
@@ -101,7 +102,7 @@ impl Source {
 
 impl Destination {
     pub fn endpoint(&self) -> Result<Endpoint> {
-        let tls = |ca: &PathBuf| tls::config("--to", ca, self.to_tls_identity.as_deref(), false);
+        let tls = |ca: &PathBuf| client_tls::config("--to", ca, self.to_tls_identity.as_deref(), false);
         Ok(Endpoint {
             flag: "--to",
             consistency: Consistency::Quorum,

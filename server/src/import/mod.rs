@@ -3,7 +3,7 @@
 //! - `files` loads Cassandra's SSTables, and `over_cql` copies the rows of a live cluster. `check` only reads its schema.
 //! - `schema` creates the `selection` of keyspaces and tables from the `definitions` that Cassandra gives. `roles` does the
 //!   same for roles and permissions.
-//! - A `connection` to an `endpoint`, perhaps over `tls`, sends a `request` and gets a `page` back.
+//! - A `connection` to an `endpoint`, perhaps over TLS, sends a `request` and gets a `page` back.
 
 mod check;
 mod connection;
@@ -18,7 +18,6 @@ mod roles;
 mod schema;
 mod selection;
 mod state_file;
-mod tls;
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;

@@ -27,6 +27,7 @@ use super::large_request::{LargeRequestWait, SMALL_REQUEST};
 use super::login::LoginExchange;
 use super::poll_budget::PollBudget;
 use super::timer::ConnectionTimer;
+use crate::access::TlsSession;
 
 /// How long a client that broke the protocol has to read its error. Closing a socket with unread input resets it,
 /// which can destroy what was sent last.
@@ -39,19 +40,19 @@ const FEW_CONNECTIONS: usize = 256;
 pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     socket: S,
     service: &Service,
-    session: Session,
+    (session, tls): (Session, Option<TlsSession>),
     stop: oneshot::Receiver<()>,
 ) -> io::Result<()> {
-    let client = session.client_address.ip();
+    let client = session.client_address;
     let mut connection = Connection {
         socket,
         service,
-        decoder: Decoder::new(service.limits.max_frame_size),
+        decoder: Decoder::new(service.limits().max_frame_size),
         large_request: LargeRequestWait::default(),
         large_request_sent: None,
         backlog: Backlog::new(service.shortest_timeout()),
         timer: ConnectionTimer::new(service),
-        handler: Handler::new(service, session),
+        handler: Handler::new(service, session, tls.as_ref()),
         stop,
         state: State::Open,
         received: Instant::now(),
@@ -59,10 +60,13 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     if let Some(authenticator) = &service.access.authenticator {
         let Connection { socket, decoder, handler, stop, state, received, .. } = &mut connection;
         let mut throws_on_overload = false;
+        let (encoder, info) = handler.parts_for_login();
         let exchange = LoginExchange {
             socket,
             decoder,
-            encoder: handler.encoder(),
+            encoder,
+            info,
+            identities: tls.map(|tls| tls.identities).unwrap_or_default(),
             service,
             throws_on_overload: &mut throws_on_overload,
         };
@@ -158,6 +162,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         }
         let (input, output) = (self.decoder.buffered(), self.handler.encoder().queued());
         self.handler.reservations.count(input, output);
+        self.handler.publish(cx);
         if !(self.handler.needs_timer() || self.large_request.is_waiting()) {
             return Ok(true);
         }

@@ -19,7 +19,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_FRAME_SIZE: usize = 16 << 10;
 
 pub async fn refuse(socket: TcpStream, service: Arc<Service>) -> io::Result<()> {
-    let limit = service.limits.max_connections;
+    let limit = service.limits().max_connections;
     match &service.access.tls {
         Some(tls) => answer(tls.accept(socket).await?, limit).await,
         None => answer(socket, limit).await,

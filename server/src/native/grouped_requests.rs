@@ -3,6 +3,7 @@
 //! A request is only noted here. A read is parsed again to be answered, and a write only if its group fails or is slow.
 
 use terrace_protocol::{Frame, Header};
+use terrace_storage::diagnostics::Profile;
 use tokio::time::Instant;
 
 use super::reply::KnownColumns;
@@ -14,6 +15,8 @@ pub struct GroupedRequests {
     members: Vec<Member>,
     /// The bodies of the members, one after another.
     bodies: Vec<u8>,
+    /// That of the whole group.
+    pub profile: Profile,
 }
 
 pub struct Member {
@@ -69,14 +72,23 @@ impl GroupedRequests {
 
     /// Each request, as if it had come alone.
     pub fn separate(&self) -> impl Iterator<Item = StatementRequest> {
-        self.frames().map(|(member, frame)| member.alone(frame))
+        self.frames().map(|(member, frame)| member.alone(frame, &self.profile))
     }
 }
 
 impl Member {
     /// Prepared statements need no keyspace.
-    pub fn alone(&self, frame: Frame<'_>) -> StatementRequest {
+    pub fn alone(&self, frame: Frame<'_>, profile: &Profile) -> StatementRequest {
         let Self { header, kind, known, received, sent, .. } = *self;
-        StatementRequest { header, body: frame.body.into(), kind, known, received, sent, keyspace: None }
+        StatementRequest {
+            header,
+            body: frame.body.into(),
+            kind,
+            known,
+            received,
+            sent,
+            keyspace: None,
+            profile: profile.clone(),
+        }
     }
 }

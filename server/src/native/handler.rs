@@ -8,6 +8,7 @@
 //! When no more requests may be parked, the next statement is held. No further request is taken until it has been
 //! started or refused.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
@@ -21,9 +22,11 @@ use terrace_cql::{
 use terrace_protocol::request::{Request, Startup};
 use terrace_protocol::response::{Extras, Ready, Supported, Void};
 use terrace_protocol::{Compression, Decoder, Encoder, Frame, FrameError, Version};
+use terrace_storage::diagnostics::Profile;
 use tokio::time::Instant;
 
 use super::Service;
+use super::clients::{ClientGuard, Running};
 use super::events::Subscriptions;
 use super::grouped_requests::GroupedRequests;
 use super::pending_requests::{ParkedRequests, Requesters};
@@ -31,6 +34,7 @@ use super::reply::{self, KnownColumns};
 use super::reservations::Reservations;
 use super::slow_log::SlowQueryGuard;
 use super::statement::{self, ErrorDetails, StatementRequest};
+use crate::access::TlsSession;
 use crate::telemetry::RequestKind;
 
 /// The first is the one served. Scripts pin the others, and cqlsh insists on finding what they pin.
@@ -41,6 +45,9 @@ pub const SUPPORTED: Supported<'_> = Supported { cql_versions: &CQL_VERSIONS };
 const OUTPUT_PAUSE: usize = 64 << 10;
 /// No read of a group is answered from RAM while this much does.
 const GROUP_OUTPUT: usize = 4 * OUTPUT_PAUSE;
+
+/// The most of a connection's running statements that are listed.
+const MAX_LISTED: usize = 32;
 
 /// What the connection must do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,11 +93,13 @@ pub struct Handler<'a> {
     pub throws_on_overload: bool,
     pub reservations: Reservations<'a>,
     subscriptions: Subscriptions,
+    client: ClientGuard<'a>,
 }
 
 impl<'a> Handler<'a> {
-    pub fn new(service: &'a Service, session: Session) -> Self {
+    pub fn new(service: &'a Service, session: Session, tls: Option<&TlsSession>) -> Self {
         Self {
+            client: service.clients.add(session.client_address, tls),
             service,
             session,
             started: false,
@@ -109,11 +118,29 @@ impl<'a> Handler<'a> {
 
     /// Takes over after the login, which has handled STARTUP.
     pub fn admit(&mut self, login: Arc<Login>) {
+        self.client.update(|info| (info.stage, info.user) = ("ready".into(), Some(login.role().into())));
         (self.started, self.session.login) = (true, Some(login));
     }
 
     pub fn encoder(&mut self) -> &mut Encoder {
         &mut self.encoder
+    }
+
+    /// The parts that a login uses.
+    pub fn parts_for_login(&mut self) -> (&mut Encoder, &ClientGuard<'a>) {
+        (&mut self.encoder, &self.client)
+    }
+
+    /// Tells whoever has asked which statements are waiting. Call it before the task sleeps.
+    #[inline]
+    pub fn publish(&self, cx: &Context<'_>) {
+        let describe = |(frame, received, sent): (Frame<'_>, Instant, Instant)| {
+            let (text, _) = statement::describe(frame, |statement| self.service.engine.public_text(statement))?;
+            let (client, stream) = (self.session.client_address, frame.header.stream);
+            Some(Running { client, stream, queued: received - sent, running: received.elapsed(), text })
+        };
+        self.client
+            .publish(self.parked.len(), cx, || self.parked.frames().take(MAX_LISTED).filter_map(describe).collect());
     }
 
     /// Whether every request has been answered, and every answer sent.
@@ -184,7 +211,9 @@ impl<'a> Handler<'a> {
             received,
             sent,
             keyspace,
+            profile: Profile::default(),
         };
+        self.client.count_request();
         self.encoder.set_version(frame.header.version);
         if let Err(lost) = self.service.engine.refresh(&mut self.session) {
             // A driver would keep a useless connection for ever, even once its role is back.
@@ -203,6 +232,7 @@ impl<'a> Handler<'a> {
             }
             (Request::Startup(startup), false) => {
                 (self.started, self.throws_on_overload) = (true, throws_on_overload(startup));
+                self.client.note_startup(startup, frame.header.version, "ready");
                 self.encoder.send(stream, &Ready);
                 self.encoder.start(frame.header.version, startup.compression);
                 self.count(other);
@@ -291,7 +321,8 @@ impl<'a> Handler<'a> {
         }
         self.parked.forget_gathered();
         for (group, members) in self.groups.take() {
-            let work = statement::commit(&self.service.engine, group).boxed();
+            let (engine, profile) = (&*self.service.engine, members.profile.clone());
+            let work = async move { profile.scope(pin!(statement::commit(engine, group))).await }.boxed();
             self.poll_or_park(Requesters::Writes(members), work, Reservation::default(), |_| StatementClass::Write);
         }
         if !self.reads.0.is_empty() {
@@ -361,7 +392,10 @@ impl<'a> Handler<'a> {
         let trace_id = is_traced.then(trace);
         match result {
             Ok(prepared) => reply::prepared(&mut self.encoder, info.stream, &prepared, trace_id),
-            Err(error) => self.send_error(info.stream, &error, &ErrorDetails { trace_id, ..ErrorDetails::default() }),
+            Err(error) => {
+                engine.audit_failure(session, Some(StatementRef::Text(text)), &error);
+                self.send_error(info.stream, &error, &ErrorDetails { trace_id, ..ErrorDetails::default() });
+            }
         }
         self.count(info);
     }
@@ -392,9 +426,11 @@ impl<'a> Handler<'a> {
         reservation: Reservation,
         class: impl FnOnce(&Service) -> StatementClass,
     ) {
-        let (engine, session) = (&*self.service.engine, self.session.clone());
-        let guard = SlowQueryGuard::new(self.service, session.client_address, &request);
-        let work = async move { statement::run(engine, &session, guard.frame()).await }.boxed();
+        let (engine, guard) =
+            (&*self.service.engine, SlowQueryGuard::new(self.service, self.session.clone(), &request));
+        let work =
+            async move { guard.profile.scope(pin!(statement::run(engine, &guard.session, guard.frame()))).await };
+        let work = work.boxed();
         self.poll_or_park(Requesters::One(request), work, reservation, class);
     }
 
@@ -437,7 +473,8 @@ impl<'a> Handler<'a> {
             {
                 count += 1;
             } else {
-                let request = StatementRequest { kind: RequestKind::Execute, ..member.alone(frame) };
+                let request =
+                    StatementRequest { kind: RequestKind::Execute, ..member.alone(frame, &Profile::default()) };
                 self.start(request, Reservation::default(), |_| StatementClass::Read);
             }
         }
@@ -453,7 +490,7 @@ impl<'a> Handler<'a> {
         if group.members().first().is_some_and(|first| self.service.slow_log.is_slow(now - first.received)) {
             group
                 .separate()
-                .for_each(|request| drop(SlowQueryGuard::new(self.service, self.session.client_address, &request)));
+                .for_each(|request| drop(SlowQueryGuard::new(self.service, self.session.clone(), &request)));
         }
         if let Err(error) = result {
             return group.separate().for_each(|request| self.answer(&request, Err(error.clone())));
@@ -476,6 +513,7 @@ impl<'a> Handler<'a> {
             Ok(response) => {
                 if let Outcome::SetKeyspace(keyspace) = &response.outcome {
                     self.session.keyspace = Some(keyspace.clone());
+                    self.client.update(|info| info.keyspace = Some(keyspace.to_string()));
                 }
                 reply::response(&mut self.encoder, stream, &response, request.known);
                 if let Outcome::Rows(Rows { room: Some(reservation), .. }) = response.outcome {
@@ -510,9 +548,12 @@ impl<'a> Handler<'a> {
     }
 
     fn send_error(&mut self, stream: i16, error: &Error, failure: &ErrorDetails) {
-        if let Error::Server(message) | Error::ReadFailure(message) = error {
+        if let Error::Server(message) | Error::ReadFailure(message) = error
+            && !terrace_cql::is_too_many_tombstones(error)
+        {
             tracing::error!(client = %self.session.client_address, "a request failed: {message:?}");
         }
+        self.client.update(|info| info.errors += 1);
         let (engine, node) = (&self.service.engine, self.session.local_address.ip());
         self.service.metrics.record_error(reply::error(&mut self.encoder, stream, error, failure, engine, node));
     }

@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use super::{Service, connection, connection_limit};
+use crate::access::TlsSession;
 
 /// How long requests that are under way have to finish when the server stops.
 const GRACE: Duration = Duration::from_secs(5);
@@ -29,9 +30,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_UNSENT: u32 = 128 << 10;
 
 /// Serves connections until `stop` ends, then lets the requests that are under way finish.
-pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Output = ()>) {
-    let max_connections = service.limits.max_connections;
-    let service = Arc::new(service);
+pub async fn serve(listener: TcpListener, service: Arc<Service>, stop: impl Future<Output = ()>) {
+    let max_connections = || service.limits().max_connections;
     let mut stop = pin!(stop);
     let (mut tasks, mut refusals) = (JoinSet::new(), JoinSet::new());
     // Dropping a connection's sender tells it to stop.
@@ -45,7 +45,7 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
             }
             Some(_) = refusals.join_next() => {}
             accepted = listener.accept() => match accepted {
-                Ok((socket, _)) if tasks.len() >= max_connections => {
+                Ok((socket, _)) if tasks.len() >= max_connections() => {
                     service.metrics.refused_connections.increment(1);
                     if refusals.len() < connection_limit::MAX_REFUSALS {
                         refusals.spawn(timeout(connection_limit::TIMEOUT, connection_limit::refuse(socket, service.clone())));
@@ -62,7 +62,7 @@ pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Ou
                         }
                     });
                     stoppers.insert(task.id(), stopper);
-                    if tasks.len() == max_connections {
+                    if tasks.len() == max_connections() {
                         warn!("limits.max_connections is reached; further connections will be refused");
                     }
                 }
@@ -94,12 +94,15 @@ async fn serve_socket(
     // An IPv4 client of a socket that listens on `[::]` must be told an IPv4 address to come back to.
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let session = Session::new(plain(socket.local_addr()?), plain(client));
-    let Some(tls) = &service.access.tls else { return connection::serve(socket, service, session, stopped).await };
-    let pending = service.access.pending.enter(client.ip(), service.limits.max_connections)?;
+    let Some(tls) = &service.access.tls else {
+        return connection::serve(socket, service, (session, None), stopped).await;
+    };
+    let pending = service.access.pending.enter(client.ip(), service.limits().max_connections)?;
     let socket = tokio::select! {
         socket = Box::pin(tls.accept(socket)) => socket?,
         _ = &mut stopped => return Ok(()),
     };
     drop(pending);
-    Box::pin(connection::serve(socket, service, session, stopped)).await
+    let tls = TlsSession::of(&socket);
+    Box::pin(connection::serve(socket, service, (session, Some(tls)), stopped)).await
 }

@@ -2,19 +2,21 @@
 //!
 //! Until then the client is not trusted, so it is limited to small frames, one request at a time, and a deadline. No
 //! request reaches the engine from here. The exchange is that of Cassandra's `PasswordAuthenticator`: STARTUP is
-//! answered with AUTHENTICATE, and an AUTH_RESPONSE with a token of SASL PLAIN with AUTH_SUCCESS or an error.
+//! answered with AUTHENTICATE, and an AUTH_RESPONSE with a token of SASL PLAIN with AUTH_SUCCESS or an error. A client
+//! whose certificate stands for a role gets READY at once.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use terrace_cql::access::Login;
 use terrace_protocol::request::Request;
-use terrace_protocol::response::{AuthSuccess, Authenticate, Error, ErrorKind};
+use terrace_protocol::response::{AuthSuccess, Authenticate, Error, ErrorKind, Ready};
 use terrace_protocol::{Decoder, Encoder, FrameError};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Service;
+use super::clients::ClientGuard;
 use super::handler::{SUPPORTED, throws_on_overload};
 use crate::access::Authenticator;
 
@@ -29,21 +31,24 @@ pub struct LoginExchange<'a, S> {
     pub decoder: &'a mut Decoder,
     pub encoder: &'a mut Encoder,
     pub service: &'a Service,
+    pub info: &'a ClientGuard<'a>,
+    /// The names in the client's certificate.
+    pub identities: Vec<String>,
     /// Set if STARTUP has `THROW_ON_OVERLOAD`.
     pub throws_on_overload: &'a mut bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> LoginExchange<'_, S> {
-    /// Answers the client until it has logged in, which leaves AUTH_SUCCESS queued. `None` if it is to be closed.
-    pub async fn admit(mut self, authenticator: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
-        let _pending = self.service.access.pending.enter(client, self.service.limits.max_connections)?;
+    /// Answers the client until it has logged in, which leaves the last answer queued. `None` if it is to be closed.
+    pub async fn admit(mut self, authenticator: &Authenticator, client: SocketAddr) -> io::Result<Option<Arc<Login>>> {
+        let _pending = self.service.access.pending.enter(client.ip(), self.service.limits().max_connections)?;
         self.decoder.set_max_frame_size(MAX_FRAME_SIZE);
         let login = tokio::time::timeout(authenticator.timeout, self.exchange(authenticator, client)).await;
-        self.decoder.set_max_frame_size(self.service.limits.max_frame_size);
+        self.decoder.set_max_frame_size(self.service.limits().max_frame_size);
         login.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no login within auth.login_timeout"))?
     }
 
-    async fn exchange(&mut self, authenticator: &Authenticator, client: IpAddr) -> io::Result<Option<Arc<Login>>> {
+    async fn exchange(&mut self, authenticator: &Authenticator, client: SocketAddr) -> io::Result<Option<Arc<Login>>> {
         let mut started = false;
         loop {
             self.flush().await?;
@@ -65,9 +70,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LoginExchange<'_, S> {
                 (Ok(Request::Startup(startup)), false) => {
                     let compression = startup.compression;
                     *self.throws_on_overload = throws_on_overload(&startup);
-                    self.encoder.send(stream, &Authenticate(AUTHENTICATOR));
+                    self.info.note_startup(&startup, version, "authenticating");
+                    let login = authenticator.check_certificate(client, &self.identities).await;
+                    match login {
+                        Some(_) => self.encoder.send(stream, &Ready),
+                        None => self.encoder.send(stream, &Authenticate(AUTHENTICATOR)),
+                    }
                     self.encoder.start(version, compression);
                     self.decoder.start(version, compression);
+                    if login.is_some() {
+                        return Ok(login);
+                    }
                     started = true;
                     continue;
                 }

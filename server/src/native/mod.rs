@@ -9,11 +9,12 @@
 //! - `events` are what a client has registered to hear of.
 //! - `large_request` and `reservations` bound a client's memory, and `connection_limit` the number of clients.
 //! - `timer` keeps the deadlines and the `stall_timeout`, and `poll_budget` shares a thread among connections.
-//! - `slow_log` logs the statements that take long.
+//! - `slow_log` logs the statements that take long, and `clients` lists the connections and what they are running.
 //!
 //! A connection's state belongs to its task alone. Connections share only the [`Service`].
 
 mod backlog;
+mod clients;
 mod connection;
 mod connection_limit;
 mod events;
@@ -37,13 +38,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use terrace_cql::{Budget, Engine};
 
 use crate::access::AccessControl;
 use crate::telemetry::RequestMetrics;
+pub use clients::ClientInfo;
+use clients::Clients;
 pub use listener::serve;
 use pending_requests::ByKind;
 use slow_log::SlowLog;
+pub use slow_log::SlowQuery;
 use stall_timeout::StallTimeout;
 
 /// What clients may take of the server. Sizes are in bytes.
@@ -68,38 +73,47 @@ pub struct Limits {
 pub struct Service {
     engine: Arc<Engine>,
     access: AccessControl,
-    limits: Limits,
-    metrics: Arc<RequestMetrics>,
+    limits: ArcSwap<Limits>,
+    pub metrics: Arc<RequestMetrics>,
     /// The bytes that all parked requests take.
     in_flight: ByKind<AtomicUsize>,
     large_requests: Budget,
     /// What the buffers of waiting connections hold outside any budget.
     unread: AtomicUsize,
     stall_timeout: StallTimeout,
-    slow_log: SlowLog,
+    pub slow_log: SlowLog,
+    pub clients: Clients,
 }
 
 impl Service {
     pub fn new(engine: Arc<Engine>, limits: Limits, metrics: Arc<RequestMetrics>) -> Self {
-        let (access, in_flight, unread) = Default::default();
-        let large_requests = Budget::new(limits.in_flight_size);
-        let (stall_timeout, slow_log) = (StallTimeout::new(limits.stall_timeout), SlowLog::new(None));
-        Self { engine, access, limits, metrics, in_flight, large_requests, unread, stall_timeout, slow_log }
+        let (access, in_flight, unread, slow_log, clients) = Default::default();
+        let (large_requests, stall_timeout) =
+            (Budget::new(limits.in_flight_size), StallTimeout::new(limits.stall_timeout));
+        let limits = ArcSwap::from_pointee(limits);
+        Self { engine, access, limits, metrics, in_flight, large_requests, unread, stall_timeout, slow_log, clients }
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        **self.limits.load()
+    }
+
+    /// Open connections keep their `max_frame_size`.
+    pub fn set_limits(&self, limits: Limits) {
+        self.limits.store(limits.into());
+        self.large_requests.resize(limits.in_flight_size);
+        self.stall_timeout.set_longest(limits.stall_timeout);
     }
 
     /// The least time that a request of any kind has.
     fn shortest_timeout(&self) -> Duration {
-        let limits = self.engine.limits();
+        let limits = self.engine.current_limits();
         limits.read_timeout.min(limits.write_timeout).min(self.engine.guardrails().truncate_timeout)
     }
 
     /// Sets the checks that new connections must pass.
     pub fn with_access_control(self, access: AccessControl) -> Self {
         Self { access, ..self }
-    }
-
-    /// Logs the statements that take longer than `threshold`.
-    pub fn with_slow_query_threshold(self, threshold: Option<Duration>) -> Self {
-        Self { slow_log: SlowLog::new(threshold), ..self }
     }
 }

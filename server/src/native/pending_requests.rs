@@ -14,6 +14,7 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use terrace_cql::{Reservation, Response, Result, StatementClass};
+use terrace_protocol::Frame;
 use tokio::time::{Instant, timeout_at};
 
 use super::Service;
@@ -102,6 +103,21 @@ impl<'a> ParkedRequests<'a> {
         self.counts == [0; 2]
     }
 
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.counts[0] + self.counts[1]
+    }
+
+    /// Each request, with when it was received and sent.
+    pub fn frames(&self) -> impl Iterator<Item = (Frame<'_>, Instant, Instant)> {
+        self.requests.iter().filter_map(|waiting| waiting.request.as_ref()).flat_map(|request| match request {
+            Requesters::One(request) => vec![(request.frame(), request.received, request.sent)],
+            Requesters::Writes(group) | Requesters::Reads(group) => {
+                group.frames().map(|(member, frame)| (frame, member.received, member.sent)).collect()
+            }
+        })
+    }
+
     /// Whether a statement of any class may be started.
     #[inline]
     pub fn has_capacity(&self) -> bool {
@@ -112,7 +128,7 @@ impl<'a> ParkedRequests<'a> {
     /// Whether a statement of this class may be started. If not, another of its kind is parked here, and its end wakes
     /// the connection.
     pub fn has_capacity_for(&self, class: StatementClass) -> bool {
-        let (Service { limits, in_flight, engine, .. }, kind) = (self.service, kind_of(class));
+        let (Service { in_flight, engine, .. }, limits, kind) = (self.service, self.service.limits(), kind_of(class));
         if self.counts[kind] == 0 {
             return true;
         }
@@ -125,7 +141,7 @@ impl<'a> ParkedRequests<'a> {
     /// Whether the limits allow another request, without drawing on a reserve.
     #[inline]
     pub fn is_within_limits(&self) -> bool {
-        let Service { limits, in_flight: [reads, writes], .. } = self.service;
+        let ([reads, writes], limits) = (&self.service.in_flight, self.service.limits());
         self.counts[0] + self.counts[1] + self.gathered.0 < limits.requests_per_connection
             && reads.load(Relaxed) + writes.load(Relaxed) + self.gathered.1 < limits.in_flight_size
     }
@@ -143,7 +159,7 @@ impl<'a> ParkedRequests<'a> {
 
     /// Whether parked statements of this kind have stopped completing, so that waiting for capacity is of no use.
     pub fn has_stalled(&self, class: StatementClass) -> bool {
-        let limits = self.service.engine.limits();
+        let limits = self.service.engine.current_limits();
         let timeout = if class == StatementClass::Read { limits.read_timeout } else { limits.write_timeout };
         self.stuck_since[kind_of(class)].is_some_and(|since| since.elapsed() >= timeout / STALL_DIVISOR)
     }

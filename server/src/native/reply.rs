@@ -83,7 +83,9 @@ pub fn error(
     engine: &Engine,
     node: IpAddr,
 ) -> i32 {
-    let ((replicas, write_type), failures) = (shortfall(error, failure, engine), &[(node, 0)]);
+    // The protocol's code of READ_TOO_MANY_TOMBSTONES is 1, and that of an unknown reason 0.
+    let reason = terrace_cql::is_too_many_tombstones(error).into();
+    let ((replicas, write_type), failures) = (shortfall(error, failure, engine), &[(node, reason)]);
     let write_timeout = ErrorKind::WriteTimeout { replicas, write_type, contentions: 0 };
     let read_timeout = ErrorKind::ReadTimeout { replicas, data_present: false };
     let kind = match error {

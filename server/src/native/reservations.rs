@@ -57,7 +57,7 @@ impl<'a> Reservations<'a> {
     /// Whether the clients together have left too much unread, when this one has this much `output`.
     pub fn is_over_limit(&self, output: usize) -> bool {
         let others = self.service.unread.load(Relaxed).saturating_sub(self.counted);
-        others + self.unreserved(output) > self.service.limits.unread_size
+        others + self.unreserved(output) > self.service.limits().unread_size
     }
 
     /// The limit that others have run into, if this connection holds a part of it.
@@ -67,7 +67,7 @@ impl<'a> Reservations<'a> {
             Some("limits.in_flight_size")
         } else if !self.results.is_empty() && service.engine.is_result_budget_contended() {
             Some("limits.result_size")
-        } else if self.counted > 0 && service.unread.load(Relaxed) > service.limits.unread_size {
+        } else if self.counted > 0 && service.unread.load(Relaxed) > service.limits().unread_size {
             Some("limits.unread_size")
         } else {
             None

@@ -1,6 +1,6 @@
 //! The stall timeout that all connections share. Reading it takes no lock unless it is shortened.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -15,14 +15,24 @@ const MAX_HALVINGS: u32 = 4;
 /// Otherwise many stalled clients, each getting the memory that the last one held, would each delay the others by the
 /// full timeout.
 pub struct StallTimeout {
-    longest: Duration,
+    longest_nanos: AtomicU64,
     halvings: AtomicU32,
     last_closed: Mutex<Instant>,
 }
 
 impl StallTimeout {
     pub fn new(longest: Duration) -> Self {
-        Self { longest, halvings: AtomicU32::new(0), last_closed: Mutex::new(Instant::now()) }
+        let longest_nanos = (longest.as_nanos() as u64).into();
+        Self { longest_nanos, halvings: AtomicU32::new(0), last_closed: Mutex::new(Instant::now()) }
+    }
+
+    pub fn set_longest(&self, longest: Duration) {
+        self.longest_nanos.store(longest.as_nanos() as u64, Relaxed);
+    }
+
+    #[inline]
+    fn longest(&self) -> Duration {
+        Duration::from_nanos(self.longest_nanos.load(Relaxed))
     }
 
     #[inline]
@@ -30,7 +40,7 @@ impl StallTimeout {
         if self.halvings.load(Relaxed) > 0 {
             drop(self.forget_old());
         }
-        self.longest / (1 << self.halvings.load(Relaxed))
+        self.longest() / (1 << self.halvings.load(Relaxed))
     }
 
     /// Halves the timeout, after a client has been closed for stalling.
@@ -43,7 +53,7 @@ impl StallTimeout {
     /// Undoes the halvings if their time is over. They change only under the lock that this returns.
     fn forget_old(&self) -> MutexGuard<'_, Instant> {
         let last_closed = self.last_closed.lock().unwrap_or_else(PoisonError::into_inner);
-        if last_closed.elapsed() > self.longest {
+        if last_closed.elapsed() > self.longest() {
             self.halvings.store(0, Relaxed);
         }
         last_closed

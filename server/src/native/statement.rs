@@ -16,12 +16,16 @@ use terrace_cql::{
 use terrace_protocol::request::{self, Batch, BatchStatement, Parameters, Request, Values};
 use terrace_protocol::response::Extras;
 use terrace_protocol::{Consistency, Decoder, Encoder, Frame, Header, Opcode};
+use terrace_storage::diagnostics::Profile;
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::grouped_requests::GroupedRequests;
 use super::reply::{self, KnownColumns};
 use crate::telemetry::RequestKind;
+
+/// The most characters of a statement that the log and the system tables give.
+const MAX_DESCRIBED: usize = 1_000;
 
 /// A QUERY, EXECUTE or BATCH that has yet to be answered. It may outlive the read buffer, so it has a copy of its body.
 pub struct StatementRequest {
@@ -34,6 +38,7 @@ pub struct StatementRequest {
     pub sent: Instant,
     /// The keyspace that was in use when the request came.
     pub keyspace: Option<Arc<str>>,
+    pub profile: Profile,
 }
 
 /// What the error of a statement says beside its cause.
@@ -46,11 +51,11 @@ pub struct ErrorDetails {
 }
 
 impl StatementRequest {
-    fn frame(&self) -> Frame<'_> {
+    pub fn frame(&self) -> Frame<'_> {
         Frame { header: self.header, body: &self.body }
     }
 
-    /// Works out the details of its `error`, and records its trace if it asks for one.
+    /// Works out the details of its `error`, audits it, and records its trace if it asks for one.
     #[cold]
     pub fn failure(&self, engine: &Engine, session: &Session, error: &Error) -> ErrorDetails {
         let session = &Session { keyspace: self.keyspace.clone(), ..session.clone() };
@@ -61,8 +66,9 @@ impl StatementRequest {
             Ok(Request::Batch(batch)) => (None, &batch.parameters),
             _ => return ErrorDetails::default(),
         };
+        engine.audit_failure(session, statement, error);
         bound.extend(&parameters.values);
-        let options = &bound.options(parameters, false);
+        let (options, _profile) = (&bound.options(parameters, false), self.profile.make_current());
         let requirement = || match &request {
             Ok(Request::Batch(batch)) => {
                 let bound = BoundValues::of_batch(batch);
@@ -94,6 +100,40 @@ impl Default for ErrorDetails {
 #[inline]
 pub fn class_of(engine: &Engine, statement: Option<StatementRef<'_>>) -> StatementClass {
     statement.map_or(StatementClass::Write, |statement| engine.class_of(statement))
+}
+
+/// The start of what `text_of` gives for a request's first statement, and how many statements it has.
+pub fn describe(frame: Frame<'_>, text_of: impl FnOnce(StatementRef<'_>) -> Option<String>) -> Option<(String, usize)> {
+    let (first, count) = match frame.request().ok()? {
+        Request::Query { text, .. } => (StatementRef::Text(text), 1),
+        Request::Execute { id, .. } => (StatementRef::Prepared(id), 1),
+        Request::Batch(batch) => (statement_of(batch.entries.first()?.statement), batch.entries.len()),
+        _ => return None,
+    };
+    Some((text_of(first)?.chars().take(MAX_DESCRIBED).collect(), count))
+}
+
+/// The key of the first partition of a request's first statement, if that may be shown.
+pub fn partition_of(engine: &Engine, session: &Session, frame: Frame<'_>) -> Option<String> {
+    let (request, mut bound) = (frame.request().ok()?, BoundValues::default());
+    let (statement, values, parameters) = match &request {
+        Request::Query { text, parameters } => (StatementRef::Text(text), &parameters.values, parameters),
+        Request::Execute { id, parameters, .. } => (StatementRef::Prepared(id), &parameters.values, parameters),
+        Request::Batch(Batch { entries, parameters, .. }) => {
+            (statement_of(entries.first()?.statement), &entries[0].values, parameters)
+        }
+        _ => return None,
+    };
+    bound.extend(values);
+    unless_panicking(|| engine.partition_of(session, statement, &bound.options(parameters, false)))
+}
+
+#[inline]
+fn statement_of(statement: BatchStatement<'_>) -> StatementRef<'_> {
+    match statement {
+        BatchStatement::Text(text) => StatementRef::Text(text),
+        BatchStatement::Prepared(id) => StatementRef::Prepared(id),
+    }
 }
 
 /// Calls `run` with the options of an EXECUTE that is not traced.
@@ -286,11 +326,7 @@ impl<'a> BoundValues<'a> {
         for entry in &batch.entries {
             let values;
             (values, rest) = rest.split_at(entry.values.len());
-            let statement = match entry.statement {
-                BatchStatement::Text(text) => StatementRef::Text(text),
-                BatchStatement::Prepared(id) => StatementRef::Prepared(id),
-            };
-            entries.push(BatchEntry { statement, values });
+            entries.push(BatchEntry { statement: statement_of(entry.statement), values });
         }
         entries
     }

@@ -31,7 +31,7 @@ pub struct ConnectionTimer {
 
 impl ConnectionTimer {
     pub fn new(service: &Service) -> Self {
-        let period = service.shortest_timeout().min(service.limits.stall_timeout) / TICKS;
+        let period = service.shortest_timeout().min(service.limits().stall_timeout) / TICKS;
         let sleep = Box::pin(sleep(period));
         Self { sleep, started: None, period, interval: Duration::ZERO, moved: 0, stalled_for: Duration::ZERO }
     }

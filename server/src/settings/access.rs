@@ -11,11 +11,14 @@ use crate::access::{AccessSettings, TlsFiles, admin_token};
 const TIMEOUT: &str = "10s";
 
 pub fn take(layers: &mut Layers) -> Result<AccessSettings> {
+    let (tls, has_admin_tls) = (tls(layers)?, layers.take("tls.admin", flag, false)?);
+    ensure!(!has_admin_tls || tls.is_some(), "tls.admin needs tls.cert and tls.key");
     Ok(AccessSettings {
         logins: logins(layers)?,
         login_timeout: layers.take("auth.login_timeout", duration, TIMEOUT)?,
         admin_token: layers.take_secret("auth.admin_token", admin_token::parse)?,
-        tls: tls(layers)?,
+        tls,
+        has_admin_tls,
     })
 }
 

@@ -19,7 +19,7 @@ const MAX_KEYS: usize = 5000;
 const MAX_REPORTED: usize = 100;
 
 /// The merged sources.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Layers {
     given: BTreeMap<String, (String, Origin)>,
     effective: Effective,
@@ -28,11 +28,13 @@ pub struct Layers {
     is_for_client: bool,
 }
 
+#[derive(Clone)]
 enum Origin {
     /// A place in a file.
     File(String),
     Variable(String),
     CommandLine,
+    Runtime,
 }
 
 impl Display for Origin {
@@ -40,6 +42,7 @@ impl Display for Origin {
         match self {
             Self::File(name) | Self::Variable(name) => write!(out, "{name}"),
             Self::CommandLine => write!(out, "--set"),
+            Self::Runtime => write!(out, "terrace admin set"),
         }
     }
 }
@@ -66,7 +69,8 @@ impl Layers {
             // The error echoes only the part that can be a key, since the rest could be a password.
             let (key, rest) = setting.split_at(setting.find(|c| !is_in_key(c)).unwrap_or(setting.len()));
             let value = rest.strip_prefix('=').ok_or_else(|| anyhow!("--set {key}: write KEY=VALUE"))?;
-            self.given.insert(key.to_owned(), (value.to_owned(), Origin::CommandLine));
+            let (key, value) = cassandra::own_name(key, value);
+            self.given.insert(key, (value, Origin::CommandLine));
         }
         file.map_or(Ok(()), |path| self.add_file(path))?;
         Ok(self)
@@ -145,6 +149,11 @@ impl Layers {
         Ok(())
     }
 
+    /// Gives a key a value that beats all sources.
+    pub fn set_at_runtime(&mut self, key: &str, value: &str) {
+        self.given.insert(key.into(), (value.into(), Origin::Runtime));
+    }
+
     /// Whether a key was given, and has not been taken.
     pub fn has(&self, key: &str) -> bool {
         self.given.contains_key(key)
@@ -204,7 +213,7 @@ impl Layers {
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Result<Option<T>> {
         let Some((text, origin)) = self.given.remove(key) else { return self.take_optional(key, parse) };
-        self.effective.note(key, Shown::Secret, Some(origin.to_string()));
+        self.effective.note(key, Shown::Secret(text.clone()), Some(origin.to_string()));
         parse(&text).map(Some).map_err(|expected| anyhow!("{key} (from {origin}) must be {expected}"))
     }
 

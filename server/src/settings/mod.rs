@@ -2,11 +2,13 @@
 //!
 //! - `layers` merges the file, the environment and the command line into text by key.
 //! - A `file` is TOML or `yaml`, in any `encoding`. `cassandra` translates a `cassandra.yaml`.
-//! - `values` parses the text, for this module and for the sections `access`, `backup`, `cluster` and `storage`.
+//! - `values` parses the text, for this module and for the sections `access`, `audit`, `backup`, `cluster`, `guardrails`
+//!   and `storage`.
 //! - `memory` finds the size that budgets default from, and `location` keeps a node's datacenter and rack fixed.
-//! - `effective` shows the outcome.
+//! - `effective` shows the outcome. `live` changes it in a running server.
 
 mod access;
+mod audit;
 mod backup;
 mod cassandra;
 mod cluster;
@@ -14,7 +16,9 @@ mod descriptions;
 mod effective;
 mod encoding;
 mod file;
+mod guardrails;
 mod layers;
+mod live;
 mod location;
 mod memory;
 mod storage;
@@ -34,14 +38,16 @@ use terrace_cql::{Guardrails, NodeInfo};
 use terrace_storage::{CompactionLimits, Options};
 use tracing::level_filters::LevelFilter;
 
-use crate::access::AccessSettings;
+use crate::access::{AccessSettings, AuditSettings};
 use crate::native::Limits;
 use crate::telemetry::LogFormat;
 use effective::Effective;
+pub use effective::Setting;
 use layers::Layers;
+pub use live::{Changes, LiveSettings};
 pub use location::FromSnitch;
 pub use values::lifetime;
-use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, flag, one_of, size, text};
+use values::{Bytes, GIB, KIB, MIB, address, count, duration, duration_or_none, one_of, size, text};
 
 /// Where the admin port is unless `admin_listen` says otherwise.
 pub const ADMIN_ADDRESS: &str = "127.0.0.1:9180";
@@ -58,6 +64,7 @@ pub struct Settings {
     pub node: NodeInfo,
     pub from_snitch: FromSnitch,
     pub access: AccessSettings,
+    pub audit: AuditSettings,
     pub limits: Limits,
     pub statement_limits: terrace_cql::Limits,
     pub guardrails: Guardrails,
@@ -116,7 +123,8 @@ impl Settings {
             slow_query_threshold: layers.take("slow_query_threshold", duration_or_none, "500ms")?,
             access: access::take(&mut layers)?,
             statement_limits: statement_limits(&mut layers, memory, &limits)?,
-            guardrails: guardrails(&mut layers)?,
+            guardrails: guardrails::take(&mut layers)?,
+            audit: audit::take(&mut layers, &storage.data_dir)?,
             limits,
             cluster: cluster::take(&mut layers, (tier, &cluster_tuning), &node, &storage)?,
             cluster_tuning,
@@ -158,20 +166,4 @@ fn statement_limits(layers: &mut Layers, memory: usize, limits: &Limits) -> Resu
         mutations_size: limits.in_flight_size.saturating_mul(2),
         prepared_size: layers.take("limits.prepared_size", size(MIB..=usize::MAX), prepared)?,
     })
-}
-
-fn guardrails(layers: &mut Layers) -> Result<Guardrails> {
-    let mut guardrails = Guardrails::default();
-    guardrails.truncate_timeout = layers.take("limits.truncate_timeout", duration, "60s")?;
-    guardrails.batch_warn_size =
-        layers.take("limits.batch_warn_size", size(0..=usize::MAX), Bytes(guardrails.batch_warn_size))?;
-    guardrails.batch_fail_size =
-        layers.take("limits.batch_fail_size", size(0..=usize::MAX), Bytes(guardrails.batch_fail_size))?;
-    let (partitions, default) = (count(0..=i32::MAX as usize), guardrails.unlogged_batch_warn_partitions);
-    guardrails.unlogged_batch_warn_partitions =
-        layers.take("limits.unlogged_batch_warn_partitions", partitions, default)?;
-    guardrails.drop_truncate_table =
-        layers.take("guardrails.drop_truncate_table", flag, guardrails.drop_truncate_table)?;
-    guardrails.drop_keyspace = layers.take("guardrails.drop_keyspace", flag, guardrails.drop_keyspace)?;
-    Ok(guardrails)
 }

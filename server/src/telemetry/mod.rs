@@ -19,9 +19,10 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use terrace_cql::Engine;
 use terrace_storage::TableStatus;
 
-pub use log::{LogFormat, start_log};
+use crate::diagnostics::TableFigures;
+pub use log::{LogFormat, LogLevel, start_log};
 pub use process::ProcessStats;
-pub use requests::{RequestKind, RequestMetrics};
+pub use requests::{RequestKind, RequestMetrics, RequestTotals};
 
 /// For the exporter's histograms, which time syncs, flushes and compactions.
 const BUCKET_SECONDS: [f64; 14] =
@@ -63,8 +64,9 @@ impl Exporter {
     }
 
     /// The metrics in Prometheus's text format.
-    pub fn render(&self, tables: &[TableStatus]) -> String {
-        format!("{}{}{}{}", self.handle.render(), self.requests, process::Series(self.started), tables::Series(tables))
+    pub fn render(&self, tables: &[TableStatus], figures: &[TableFigures]) -> String {
+        let tables = tables::Series(tables, figures);
+        format!("{}{}{}{}", self.handle.render(), self.requests, process::Series(self.started), tables)
     }
 }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+use serde::{Deserialize, Serialize};
 
 /// The upper bounds of the latency buckets. One more bucket has no bound.
 const BOUND_MICROS: [u64; 19] = [
@@ -39,6 +40,29 @@ const ERRORS: [(i32, &str); 17] = [
     (0x2500, "unprepared"),
 ];
 
+/// The errors that are no fault of the request.
+const FAILURES: [&str; 8] = [
+    "server",
+    "unavailable",
+    "overloaded",
+    "truncate",
+    "write_timeout",
+    "read_timeout",
+    "read_failure",
+    "write_failure",
+];
+
+/// The requests since the start, or over some time.
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct RequestTotals {
+    /// How many fell in each bucket of latency.
+    buckets: [u64; BOUND_MICROS.len() + 1],
+    /// Those that got an error through no fault of their own.
+    pub failed: u64,
+    /// Those that got another error.
+    pub refused: u64,
+}
+
 /// What requests are counted by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequestKind {
@@ -69,7 +93,7 @@ struct Stripe([Histogram; KINDS.len()]);
 /// Counts connections, requests and errors. It displays as the Prometheus text of its own histograms.
 pub struct RequestMetrics {
     stripes: Vec<Stripe>,
-    errors: [(i32, Counter); ERRORS.len()],
+    errors: [(i32, Counter, AtomicU64); ERRORS.len()],
     connections: (AtomicUsize, Gauge),
     pub refused_connections: Counter,
     pub stalled_connections: Counter,
@@ -88,7 +112,8 @@ impl Default for RequestMetrics {
         );
         Self {
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
-            errors: ERRORS.map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label))),
+            errors: ERRORS
+                .map(|(code, label)| (code, counter!("terrace_request_errors_total", "code" => label), 0.into())),
             connections: (AtomicUsize::new(0), gauge!("terrace_connections")),
             refused_connections: counter!("terrace_connections_refused_total"),
             stalled_connections: counter!("terrace_connections_stalled_total"),
@@ -130,9 +155,47 @@ impl RequestMetrics {
 
     /// Counts an error with this code of the protocol.
     pub fn record_error(&self, code: i32) {
-        if let Some((_, counter)) = self.errors.iter().find(|(known, _)| *known == code) {
+        if let Some((_, counter, count)) = self.errors.iter().find(|(known, ..)| *known == code) {
             counter.increment(1);
+            count.fetch_add(1, Relaxed);
         }
+    }
+
+    pub fn totals(&self) -> RequestTotals {
+        let histograms = || self.stripes.iter().flat_map(|stripe| &stripe.0);
+        let errors = |is_failure: bool| {
+            let all = ERRORS.iter().zip(&self.errors).filter(|((_, label), _)| FAILURES.contains(label) == is_failure);
+            all.map(|(_, (.., count))| count.load(Relaxed)).sum()
+        };
+        let buckets = std::array::from_fn(|bucket| histograms().map(|it| it.buckets[bucket].load(Relaxed)).sum());
+        RequestTotals { buckets, failed: errors(true), refused: errors(false) }
+    }
+}
+
+impl RequestTotals {
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().sum()
+    }
+
+    /// Combines each count with the same of `other`.
+    pub fn combine(&self, other: &Self, combine: fn(u64, u64) -> u64) -> Self {
+        Self {
+            buckets: std::array::from_fn(|bucket| combine(self.buckets[bucket], other.buckets[bucket])),
+            failed: combine(self.failed, other.failed),
+            refused: combine(self.refused, other.refused),
+        }
+    }
+
+    /// The 99th percentile in seconds, interpolated as Prometheus does. `None` without requests.
+    pub fn p99(&self) -> Option<f64> {
+        let (mut rank, mut lower) = (0.99 * Some(self.count()).filter(|&count| count > 0)? as f64, 0.0);
+        for (count, upper) in self.buckets.map(|count| count as f64).into_iter().zip(BOUND_MICROS.map(|it| it as f64)) {
+            if rank <= count {
+                return Some((lower + (upper - lower) * rank / count) / 1e6);
+            }
+            (rank, lower) = (rank - count, upper);
+        }
+        Some(lower / 1e6)
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use hashbrown::HashTable;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockWriteGuard};
 
 use super::entry::Entry;
 use super::eviction::{MAX_USES, Queue, Queues};
@@ -18,6 +18,7 @@ use crate::sstable::BlockCache;
 use crate::stripe::Padded;
 
 const SHARDS: usize = BlockCache::SHARDS;
+const RESIZE_STEP: usize = 1 << 20;
 /// What an entry takes in the table and the queue, both of which have spare room.
 const ENTRY_OVERHEAD: usize = 2 * size_of::<Slot>();
 
@@ -92,6 +93,22 @@ impl RamTier {
         &self.0[(hash >> 32) as usize % SHARDS].0
     }
 
+    /// Changes the budget, and shows `evicted` the slots that no longer fit.
+    pub fn resize(&self, budget: usize, mut evicted: impl FnMut(&Slot)) {
+        for shard in &self.0 {
+            // In steps, so that reads of the shard do not wait for long.
+            loop {
+                let mut shard = shard.0.write();
+                shard.budget = (budget / SHARDS).max(shard.size.saturating_sub(RESIZE_STEP));
+                shard.evict(&mut evicted);
+                if shard.budget == budget / SHARDS {
+                    break;
+                }
+                RwLockWriteGuard::unlock_fair(shard);
+            }
+        }
+    }
+
     pub fn usage(&self) -> Usage {
         self.0.iter().map(|shard| shard.0.read()).fold(Usage::default(), |sum, shard| Usage {
             entries: sum.entries + shard.slots.len(),
@@ -148,7 +165,11 @@ impl Shard {
             new.queue = self.queues.push(hash, new.weight());
             self.slots.insert_unique(hash, new, |slot| slot.hash);
         }
+        self.evict(evicted);
+    }
 
+    #[inline]
+    fn evict(&mut self, mut evicted: impl FnMut(&Slot)) {
         while self.size > self.budget {
             let Some((hash, queue)) = self.queues.pop(self.budget) else { break };
             let is_candidate = |slot: &Slot| slot.hash == hash && slot.queue == queue;

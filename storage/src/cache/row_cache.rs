@@ -1,8 +1,8 @@
 //! [`RowCache`]: lookups along the two tiers, and fills after a miss.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU16};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -62,7 +62,7 @@ pub(crate) struct RowCache {
     recent_misses: Mutex<Sketch>,
     pub(super) forecaster: Forecaster,
     counters: HitCounters,
-    is_off: bool,
+    is_off: AtomicBool,
     /// The seed of key hashes. It outlives a restart, as the SSD tier's index does.
     seed: u64,
     pub(super) metrics: Arc<Metrics>,
@@ -85,7 +85,7 @@ impl RowCache {
             recent_misses: Mutex::new(Sketch::new(ssd_size)),
             forecaster: Forecaster::new(options.ram_cache_size as u64, ssd_size),
             counters: HitCounters::default(),
-            is_off: options.ram_cache_size == 0 && ssd_size == 0,
+            is_off: (options.ram_cache_size == 0 && ssd_size == 0).into(),
             seed,
             metrics,
         }
@@ -107,7 +107,15 @@ impl RowCache {
     /// Whether neither tier has any room.
     #[inline]
     pub fn is_off(&self) -> bool {
-        self.is_off
+        self.is_off.load(Relaxed)
+    }
+
+    /// Changes the sizes of the tiers. The SSD tier cannot outgrow the size that it was opened with.
+    pub fn resize(&self, ram_size: usize, ssd_size: u64) {
+        let ssd_size = self.ssd().map_or(0, |ssd| ssd.limit_size(ssd_size));
+        self.ram.resize(ram_size, |_| self.metrics.ram_evictions.increment(1));
+        self.forecaster.restart(ram_size as u64, ssd_size, self.observed());
+        self.is_off.store(ram_size == 0 && ssd_size == 0, Relaxed);
     }
 
     /// The thresholds that hold for a table.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,9 +11,10 @@ use super::expiry;
 use super::job::Job;
 use super::merge::{MergeWriter, Output, Target};
 use super::scheduler::{Progress, ReservedRuns, Scheduler, Step, Work};
+use super::tasks::FinishedCompaction;
 use crate::cache::RowCache;
 use crate::cursor::{Cursor, MergingCursor};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::health::Health;
 use crate::manifest::Checkpointer;
 use crate::metrics::Metrics;
@@ -54,8 +56,32 @@ impl Compactor {
         Ok(true)
     }
 
-    /// Merges those of a tree's runs that are `wanted` into one for each window. Background threads may help.
-    pub fn compact_windows(&self, table: TableId, wanted: impl Fn(&Run) -> bool) -> Result<()> {
+    /// Merges those runs of each tree that are `wanted` into one for each window. Background threads may help.
+    pub fn compact(&self, trees: &[TableId], wanted: impl Fn(&Run) -> bool) -> Result<()> {
+        let stops = self.stops();
+        trees.iter().try_for_each(|&tree| self.compact_windows(tree, &wanted, stops))
+    }
+
+    /// Ends the compactions that have begun. What each has merged stays so, and the rest of its inputs are runs as before.
+    pub fn stop(&self) -> Result<()> {
+        let _hold = self.scheduler.hold();
+        self.writer.tasks.stops.fetch_add(1, Relaxed);
+        self.writer.context.io.without_rate(|| {
+            loop {
+                let seen = self.progress.epoch();
+                if self.scheduler.abandon_jobs() {
+                    return self.checkpointer.checkpoint();
+                }
+                self.wait(seen)?;
+            }
+        })
+    }
+
+    fn stops(&self) -> u64 {
+        self.writer.tasks.stops.load(Relaxed)
+    }
+
+    fn compact_windows(&self, table: TableId, wanted: impl Fn(&Run) -> bool, stops: u64) -> Result<()> {
         let tree =
             self.versions.version().get(table).filter(|it| !it.runs.is_empty()).map(|it| self.versions.empty_copy(it));
         let Some(tree) = tree else { return Ok(()) };
@@ -74,6 +100,9 @@ impl Compactor {
         let mut merged = BTreeSet::new();
         loop {
             self.health.check()?;
+            if self.stops() > stops {
+                return Err(Error::Refused("the compaction has been stopped".into()));
+            }
             let seen = self.progress.epoch();
             match reserved.next_step(&mut merged)? {
                 Progress::Step(step) => self.run(*step)?,
@@ -101,11 +130,13 @@ impl Compactor {
         let removals = self.versions.version().successor(&step.tree).map_or(0, |tree| tree.removals);
         let Some(job) = self.job_of(step) else { return Ok(()) };
         let inputs: Vec<_> = job.inputs.iter().map(|run| (run.clipped(&step.range), run.totals.newest)).collect();
+        let files = job.inputs.iter().map(|run| run.totals.files).sum();
         drop(job);
         let sstables = || inputs.iter().flat_map(|(sstables, _)| sstables);
         let may_purge = !step.tree.options.dropped_columns.is_empty() || sstables().any(|it| it.stats().has_purgeable);
         let mut guard = may_purge.then(|| PurgeGuard::new(&self.versions, &step.tree));
-        let task = self.writer.tasks.begin("compaction", &step.tree.options.name, step.job_size, step.started);
+        let task =
+            self.writer.tasks.begin("compaction", &step.tree.options.name, (step.job_size, files), step.start.at);
         loop {
             let (purge, memory) = (guard.as_ref().map(|guard| &*guard.purge), self.writer.read_memory.for_background());
             let read_size = (self.writer.read_memory.size() / 4 / inputs.len()).clamp(READ_SIZE.0, READ_SIZE.1) as u64;
@@ -115,7 +146,8 @@ impl Compactor {
                 let cursors =
                     inputs.iter().map(|(sstables, newest)| RunCursor::seek(sstables, *newest, &first, options));
                 let cursors = cursors.map(|cursor| Ok(Box::new(cursor?) as Box<dyn Cursor>)).collect::<Result<_>>()?;
-                let target = Target::Compaction { job: step.job, purge, is_whole_tree: step.is_whole_tree };
+                let target =
+                    Target::Compaction { job: step.job, purge, is_whole_tree: step.is_whole_tree, stops: step.stops };
                 let merger = &mut MergingCursor::new(cursors, &memory);
                 self.writer.write_file(&step.tree, merger, &step.range, step.file_size, target, &task)
             };
@@ -125,7 +157,7 @@ impl Compactor {
                     self.scheduler.quarantine.add(step.tree.id, &cause.file, now, error);
                 }
             })?;
-            if self.publish((step, removals), output, purge) {
+            if self.publish((step, removals), output, purge) || self.stops() > step.stops {
                 return Ok(());
             }
             self.metrics.purge_conflicts.increment(1);
@@ -154,6 +186,7 @@ impl Compactor {
             touched.map(|run| (run.id, Run::new(run.id, run.merging_into, run.without(&passed)))).collect();
         let is_finished = changes.len() == job.inputs.len() && changes.iter().all(|(_, run)| run.is_none());
         let read = job.inputs.iter().flat_map(|run| run.clipped(&passed)).map(|sstable| sstable.size()).sum();
+        let written = job.output.as_ref().map_or(0, |run| run.size()) + sstable.as_ref().map_or(0, SsTable::size);
         if let Some(sstable) = sstable {
             self.metrics.compaction_written.increment(sstable.file.info.size);
             let mut sstables = job.output.map_or_else(Vec::new, |output| output.sstables.clone());
@@ -166,7 +199,14 @@ impl Compactor {
         self.metrics.compaction_read.increment(read);
         if is_finished {
             self.metrics.compactions.increment(1);
-            self.metrics.compaction_time.record(step.started.elapsed());
+            self.metrics.compaction_time.record(step.start.at.elapsed());
+            self.writer.tasks.add_to_history(FinishedCompaction {
+                table: step.tree.options.name.clone(),
+                at: self.writer.context.env.clock.now(),
+                millis: step.start.at.elapsed().as_millis() as u64,
+                bytes_in: step.start.input_size,
+                bytes_out: written.saturating_sub(step.start.output_size),
+            });
         }
         true
     }

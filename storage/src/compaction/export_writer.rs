@@ -33,7 +33,7 @@ impl<'a> ExportWriter<'a> {
         let file = match &mut self.file {
             Some(file) => file,
             none => {
-                let target = Target::Compaction { job: 0, purge: None, is_whole_tree: true };
+                let target = Target::Compaction { job: 0, purge: None, is_whole_tree: true, stops: u64::MAX };
                 none.insert(self.shared.create_file(self.tree, target, self.file_size as usize / 3)?)
             }
         };

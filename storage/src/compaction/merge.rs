@@ -4,6 +4,7 @@
 
 use std::cell::OnceCell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::large_rows;
@@ -48,8 +49,9 @@ pub(super) enum Target<'a> {
     /// A flush, which compresses lightly since its output will soon be compacted; perhaps to the fast device.
     Flush { is_fast: bool },
     /// A step of a compaction, to the data directory. With a [`PendingPurge`] it purges what it can, and records that
-    /// there. It gives up when the database closes, the table is dropped, or a write conflicts with the purge.
-    Compaction { job: RunId, purge: Option<&'a PendingPurge>, is_whole_tree: bool },
+    /// there. It gives up when the database closes, the table is dropped, a write conflicts with the purge, or there have been
+    /// more than so many `stops`.
+    Compaction { job: RunId, purge: Option<&'a PendingPurge>, is_whole_tree: bool, stops: u64 },
 }
 
 /// What was written of a range, from its start up to `end`.
@@ -114,7 +116,7 @@ impl MergeWriter {
     pub fn write_memtable(&self, tree: &Tree, memtable: &Memtable, is_fast: bool) -> Result<Option<Arc<Run>>> {
         let (size, memory) = (memtable.size() as u64, self.read_memory.for_background());
         let file_size = self.file_size(tree.id, &self.versions.version().compaction_options(tree.id), size);
-        let task = self.tasks.begin("flush", &tree.options.name, size, Instant::now());
+        let task = self.tasks.begin("flush", &tree.options.name, (size, 0), Instant::now());
         let cursor = MemtableCursor::seek(memtable, &PartitionKey::before(Token::MIN), &memory);
         let (mut merger, mut rest, mut sstables) =
             (MergingCursor::new(vec![Box::new(cursor)], &memory), KeyRange::ALL, vec![]);
@@ -134,11 +136,12 @@ impl MergeWriter {
             return Ok(Some(sstable.clone()));
         }
         let (memory, first) = (self.read_memory.for_background(), PartitionKey::before(Token::MIN));
-        let task = self.tasks.begin("export", &tree.options.name, sstable.size(), Instant::now());
+        let task = self.tasks.begin("export", &tree.options.name, (sstable.size(), 1), Instant::now());
         let options = ReadOptions::new(Purpose::Compaction, &memory);
         let cursor = RunCursor::seek(std::slice::from_ref(sstable), sstable.stats().newest, &first, options)?;
         let merger = &mut MergingCursor::new(vec![Box::new(cursor)], &memory);
-        let target = Target::Compaction { job: sstable.file.number(), purge: None, is_whole_tree: false };
+        let target =
+            Target::Compaction { job: sstable.file.number(), purge: None, is_whole_tree: false, stops: u64::MAX };
         let output = self.write_file(tree, merger, &sstable.range, u64::MAX / 2, target, &task)?;
         Ok(output.ok_or(Error::UnknownTable(tree.id))?.sstable)
     }
@@ -324,14 +327,15 @@ impl FileMerge<'_> {
 
     #[inline]
     fn gives_up(&mut self) -> Result<bool> {
-        let Target::Compaction { purge, .. } = self.target else { return Ok(false) };
+        let Target::Compaction { purge, stops, .. } = self.target else { return Ok(false) };
         self.pieces += 1;
         if self.shared.health.is_closing() {
             return Err(Error::closed());
         }
         let is_dropped = || self.shared.versions.version().successor(self.tree).is_none();
-        Ok(self.pieces.is_multiple_of(CHECK_INTERVAL)
-            && (is_dropped() || purge.is_some_and(PendingPurge::has_conflict)))
+        Ok(self.shared.tasks.stops.load(Relaxed) > stops
+            || self.pieces.is_multiple_of(CHECK_INTERVAL)
+                && (is_dropped() || purge.is_some_and(PendingPurge::has_conflict)))
     }
 }
 

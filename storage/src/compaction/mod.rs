@@ -32,5 +32,5 @@ pub use export_writer::ExportWriter;
 pub(crate) use merge::MergeWriter;
 pub use scheduler::CompactionLimits;
 pub(crate) use scheduler::{Scheduler, SharedBytes, max_threads};
-pub use tasks::Task;
 pub(crate) use tasks::Tasks;
+pub use tasks::{FinishedCompaction, Task, TaskStatus};

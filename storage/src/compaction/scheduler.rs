@@ -9,6 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -86,8 +87,11 @@ struct State {
     running: Vec<Running>,
     /// The runs that are kept for a compaction that was asked for, or from which expired SSTables are being dropped.
     reserved: BTreeSet<RunId>,
-    /// When each job took its first step since the database was opened.
-    started: BTreeMap<(TableId, RunId), Instant>,
+    started: BTreeMap<(TableId, RunId), JobStart>,
+    /// The tables of which nothing is compacted unasked.
+    paused: BTreeSet<TableId>,
+    /// While there are any, no step is handed out.
+    holds: usize,
     /// When jobs for disk space were last looked for, and `overlay_size` then.
     last_search_for_space: Option<(Seconds, u64)>,
 }
@@ -105,6 +109,17 @@ struct TreeState {
     /// The disk space that its unfinished jobs may yet take.
     promised: u64,
 }
+
+/// A job at its first step since the database was opened.
+#[derive(Clone, Copy)]
+pub(super) struct JobStart {
+    pub at: Instant,
+    pub input_size: u64,
+    pub output_size: u64,
+}
+
+/// No step is handed out until this is dropped.
+pub(super) struct Hold<'a>(&'a Scheduler);
 
 struct Running {
     table: TableId,
@@ -126,7 +141,9 @@ pub(super) struct Step<'a> {
     pub tree: Tree,
     pub job: RunId,
     pub job_size: u64,
-    pub started: Instant,
+    pub start: JobStart,
+    /// How often compactions had been told to stop when it was handed out.
+    pub stops: u64,
     pub range: KeyRange,
     pub file_size: u64,
     /// Whether the job has all the runs of its tree.
@@ -178,6 +195,38 @@ impl Scheduler {
         self.context.io.set_rate(limits.bytes_per_second);
     }
 
+    pub fn paused(&self) -> Vec<TableId> {
+        self.state.lock().paused.iter().copied().collect()
+    }
+
+    pub fn set_paused(&self, tables: &[TableId], is_paused: bool) {
+        let paused = &mut self.state.lock().paused;
+        tables.iter().for_each(|table| _ = if is_paused { paused.insert(*table) } else { paused.remove(table) });
+        self.versions.touch(self.versions.version_owned().trees_of(tables));
+    }
+
+    pub(super) fn hold(&self) -> Hold<'_> {
+        self.state.lock().holds += 1;
+        Hold(self)
+    }
+
+    /// Takes the marks off the inputs of all jobs. Returns false, and does nothing, while a step is running.
+    pub(super) fn abandon_jobs(&self) -> bool {
+        let state = self.state.lock();
+        if !state.running.is_empty() {
+            return false;
+        }
+        let version = self.versions.version_owned();
+        for tree in version.trees().filter(|tree| tree.runs.iter().any(|run| run.merging_into.is_some())) {
+            self.versions.edit(|version| {
+                let Some(tree) = version.successor_mut(tree) else { return };
+                let inputs: Vec<_> = tree.runs.iter().filter(|run| run.merging_into.is_some()).cloned().collect();
+                inputs.into_iter().for_each(|run| tree.set_run(run.id, Some(run.merged_into(None))));
+            });
+        }
+        true
+    }
+
     /// Looks at the trees that have changed, so that writes are slowed as their backlog calls for.
     pub fn refresh(&self) {
         self.refresh_locked(&mut self.state.lock());
@@ -200,7 +249,7 @@ impl Scheduler {
     pub(super) fn next_work(&self) -> Option<Work<'_>> {
         let state = &mut *self.state.lock();
         self.refresh_locked(state);
-        if state.running.len() >= state.limits.threads.max(1) {
+        if state.running.len() >= state.limits.threads.max(1) || state.holds > 0 {
             return None;
         }
         self.begin_jobs_for_space(state);
@@ -236,6 +285,7 @@ impl Scheduler {
         let (version, now) = (self.versions.version(), self.now());
         let tree = version.get(table).filter(|tree| !tree.runs.is_empty());
         let options = tree.map(|_| version.compaction_options(table)).unwrap_or_default();
+        let is_paused = state.is_paused(table);
         let damaged = self.quarantine.files_of(table, now);
         let is_excluded = |run: &Run| {
             state.reserved.contains(&run.id)
@@ -249,6 +299,9 @@ impl Scheduler {
             state.trees.get(&table).and_then(|tree| tree.expiry_paused_until).filter(|&until| until > now);
         if paused_until.is_some() {
             found.expired.clear();
+        }
+        if is_paused {
+            (found.backlog, found.reclaimable) = (0.0, None);
         }
         let release_at = self.quarantine.next_release(table, now);
         state.update(table, |known| {
@@ -268,7 +321,7 @@ impl Scheduler {
     }
 
     fn work_in(&self, state: &mut State, table: TableId) -> Option<Work<'_>> {
-        if !self.isolate_damage(state, table) {
+        if state.is_paused(table) || !self.isolate_damage(state, table) {
             return None;
         }
         self.join_ingested(state, table);
@@ -460,7 +513,12 @@ impl Scheduler {
             tree: self.versions.empty_copy(tree),
             job: job.id,
             job_size: job.size(),
-            started: *state.started.entry((tree.id, job.id)).or_insert_with(Instant::now),
+            start: *state.started.entry((tree.id, job.id)).or_insert_with(|| JobStart {
+                at: Instant::now(),
+                input_size: job.size_left(),
+                output_size: job.size() - job.size_left(),
+            }),
+            stops: self.writer.tasks.stops.load(Relaxed),
             range,
             file_size,
             is_whole_tree: tree.runs.iter().all(|run| job.has(run)),
@@ -497,6 +555,9 @@ impl<'a> ReservedRuns<'a> {
     pub fn next_step(&mut self, merged: &mut BTreeSet<RunId>) -> Result<Progress<'a>> {
         let scheduler = self.scheduler;
         let state = &mut *scheduler.state.lock();
+        if state.holds > 0 {
+            return Ok(Progress::Wait);
+        }
         loop {
             scheduler.refresh_locked(state);
             let version = scheduler.versions.version_owned();
@@ -537,6 +598,10 @@ impl<'a> ReservedRuns<'a> {
 }
 
 impl State {
+    fn is_paused(&self, table: TableId) -> bool {
+        self.paused.contains(&table.without_namespace())
+    }
+
     fn enqueue(&mut self, table: TableId) {
         if self.trees.get(&table).is_none_or(|tree| !tree.is_queued) {
             self.queue.push_back(table);
@@ -554,6 +619,12 @@ impl State {
         self.overlay_size = self.overlay_size - old.overlay_size + new.overlay_size;
         self.promised = self.promised - old.promised + new.promised;
         self.trees.extend((new != TreeState::default()).then_some((table, new)));
+    }
+}
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().holds -= 1;
     }
 }
 

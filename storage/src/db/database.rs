@@ -35,6 +35,17 @@ use crate::tree::{AppliedVersion, Origin, PartitionVisitor, Searcher, Tree, Tree
 #[derive(Clone)]
 pub struct Database(Arc<Inner>);
 
+/// The sizes of the caches, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheSizes {
+    /// [`Options::ram_cache_size`].
+    pub ram: usize,
+    /// [`Options::ssd_cache_size`], which cannot exceed what it was when the database was opened.
+    pub ssd: u64,
+    /// [`Options::index_cache_size`].
+    pub index: usize,
+}
+
 struct Inner {
     parts: Components,
     reader: TreeReader,
@@ -378,13 +389,36 @@ impl Database {
     /// Merges each of these tables into one sorted run, or one for each of its time windows. Blocks until it is
     /// done. Unknown tables are skipped.
     pub fn compact(&self, tables: &[TableId]) -> Result<()> {
-        self.trees_of(tables).into_iter().try_for_each(|table| self.0.parts.compactor.compact_windows(table, |_| true))
+        self.0.parts.compactor.compact(&self.trees_of(tables), |_| true)
     }
 
     /// Moves what write-back has put on the fast device to the data directory. Blocks until it is done.
     pub fn destage(&self, tables: &[TableId]) -> Result<()> {
-        let mut trees = self.trees_of(tables).into_iter();
-        trees.try_for_each(|table| self.0.parts.compactor.compact_windows(table, |run| run.totals.fast_bytes > 0))
+        self.0.parts.compactor.compact(&self.trees_of(tables), |run| run.totals.fast_bytes > 0)
+    }
+
+    /// Has nothing of these tables compacted unasked, or undoes that, until the database is closed. Steps that are running end
+    /// first.
+    pub fn pause_compactions(&self, tables: &[TableId], is_paused: bool) {
+        self.0.parts.compactor.scheduler.set_paused(tables, is_paused);
+        self.0.parts.progress.notify();
+    }
+
+    /// The tables whose compactions are paused.
+    pub fn paused_tables(&self) -> Vec<TableId> {
+        self.0.parts.compactor.scheduler.paused()
+    }
+
+    /// Ends all compactions that have begun, and fails the calls that asked for any. What they have merged stays so. Those that
+    /// are due begin anew. Blocks.
+    pub fn stop_compactions(&self) -> Result<()> {
+        self.0.parts.compactor.stop()
+    }
+
+    /// Changes the sizes of the caches, until the database is closed. Blocks while memory is freed.
+    pub fn resize_caches(&self, CacheSizes { ram, ssd, index }: CacheSizes) {
+        self.0.parts.cache.resize(ram, ssd);
+        self.0.parts.context.index_cache.resize(index);
     }
 
     /// What compaction may use.
@@ -439,6 +473,11 @@ impl Database {
     /// The snapshots, oldest first, as their folders are now. Blocks.
     pub fn snapshots(&self) -> Vec<Snapshot> {
         self.0.parts.snapshotter.snapshots()
+    }
+
+    /// For each table of a snapshot: its name, and its share of [`Snapshot::bytes`] and [`Snapshot::own_bytes`]. Blocks.
+    pub fn snapshot_tables(&self, name: &str) -> Result<Vec<(String, u64, u64)>> {
+        self.0.parts.snapshotter.store.tables_of(name, &self.0.parts.versions.version_owned())
     }
 
     /// Removes a snapshot. Blocks.
@@ -599,6 +638,10 @@ impl Database {
 
 /// Status.
 impl Database {
+    pub(super) fn parts(&self) -> (&Components, &TreeReader) {
+        (&self.0.parts, &self.0.reader)
+    }
+
     /// A random number that names the database for as long as its files exist.
     pub fn id(&self) -> u64 {
         self.0.parts.snapshotter.database_id

@@ -3,9 +3,12 @@
 
 mod components;
 mod database;
+mod diagnostics;
 mod recovery;
 mod status;
+mod top_partitions;
 mod workers;
 
-pub use database::Database;
+pub use database::{CacheSizes, Database};
 pub use status::{SsTableStatus, Status, TableStatus};
+pub use top_partitions::{PartitionMeasure, TableMaxima, TopPartition};

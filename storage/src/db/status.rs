@@ -110,7 +110,7 @@ impl SsTableStatus {
             partitions: stats.partitions,
             rows: stats.rows,
             tombstones: [stats.tombstones.partitions, stats.tombstones.ranges, stats.tombstones.rows],
-            largest_partitions: file.largest_partitions()?,
+            largest_partitions: file.largest_partitions()?.0,
         })
     }
 }
@@ -166,7 +166,7 @@ impl Status {
             memtable_bytes: parts.versions.memtable_bytes(),
             catalogue_entries: parts.context.catalogue.len(),
             free_bytes: parts.context.dir.space().free,
-            tasks: parts.compactor.writer.tasks.list(),
+            tasks: parts.compactor.writer.tasks.list().into_iter().map(|status| status.task).collect(),
             pending_compactions: parts.compactor.scheduler.pending(),
             snapshots,
             snapshot_bytes,

@@ -52,7 +52,7 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
     }
     let log = parts.log.clone();
     spawn("log-write-out", Box::new(move |worker| worker.write_out_log(&log)))?;
-    for flusher in vec![parts.flusher.clone(); (compaction::max_threads() / 4).max(2)] {
+    for flusher in vec![parts.flusher.clone(); flush_threads()] {
         spawn("flush", Box::new(move |worker| worker.flush(&flusher)))?;
     }
     for compactor in vec![parts.compactor.clone(); compaction::max_threads()] {
@@ -75,6 +75,10 @@ pub(super) fn start(parts: &Components, threads: &mut Vec<JoinHandle<()>>) -> Re
     spawn("ssd-refill", Box::new(move |worker| worker.refill(&flusher.refiller, &cache)))?;
     parts.checkpointer.set_has_ssd_thread(true);
     Ok(())
+}
+
+pub(super) fn flush_threads() -> usize {
+    (compaction::max_threads() / 4).max(2)
 }
 
 /// Where every write is synced, one thread appends and syncs a frame while the others apply earlier ones. Otherwise the

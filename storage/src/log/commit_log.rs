@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::diagnostics::Histogram;
 use crate::env::Clock;
 use crate::error::{Error, Result};
 use crate::format::HEADER_LEN;
@@ -58,6 +59,7 @@ pub(crate) struct CommitLog {
     /// The end of the log when it was last seen to move, and when that was.
     idle_at: AtomicU64,
     idle_since: AtomicI64,
+    pub sync_latency: Histogram,
     /// Notified when enough of the log is unsynced to be worth writing out.
     pub grew: Signal,
     free_space: Arc<FreeSpace>,
@@ -79,6 +81,7 @@ impl CommitLog {
         let (sync_mode, limit, external_start) = (options.sync, options.log_limit(), external_start.0.into());
         Self {
             log,
+            sync_latency: Histogram::default(),
             files,
             sync_mode,
             size,
@@ -160,6 +163,7 @@ impl CommitLog {
     fn count_sync(&self, start: Instant) {
         self.metrics.log_syncs.increment(1);
         self.metrics.log_sync_time.record(start.elapsed());
+        self.sync_latency.record_time(start.elapsed(), 1);
     }
 
     /// Syncs the log, and records in it that it was synced.

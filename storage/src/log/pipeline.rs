@@ -16,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::commit_log::{CommitLog, LockedLog};
 use super::queue::{Queue, Ticket};
 use super::throttle::Throttle;
+use crate::diagnostics::{Profile, Wait};
 use crate::env::Clock;
 use crate::error::{Error, Result};
 use crate::free_space::FreeSpace;
@@ -120,7 +121,7 @@ impl Pipeline {
     }
 
     async fn delay(&self, mutation: &Mutation) {
-        let start = self.clock.now();
+        let (start, _wait) = (self.clock.now(), Profile::wait(Wait::Throttle));
         let delay = self.throttle.delay(mutation.tables(), mutation.encoded().len(), self.pressure(), start);
         if delay > 0 {
             self.metrics.write_delay.record(Duration::from_micros(delay.unsigned_abs()));

@@ -36,6 +36,7 @@ pub(crate) use writer::MemtableWriter;
 use crate::index::{IndexId, IndexSet};
 use crate::model::{KeyRef, LogPosition, PartitionBuf, Seconds, Timestamp, Token};
 use crate::prefetch::{LOOK_AHEAD, Round};
+use crate::sstable::TopKeys;
 use crate::stripe::Padded;
 
 /// Each shard holds an equal range of tokens.
@@ -102,6 +103,15 @@ impl Memtable {
     /// The memory that the memtable's writes take.
     pub fn size(&self) -> usize {
         self.contents.get().map_or(0, |contents| contents.size.get())
+    }
+
+    /// The few partitions that take the most memory. It passes over all.
+    pub fn largest_partitions(&self) -> TopKeys {
+        let mut largest = TopKeys::default();
+        for shard in self.shards() {
+            shard.read().entries().iter().for_each(|it| _ = largest.offer(it.key.bytes(), it.stored.size() as u64));
+        }
+        largest
     }
 
     /// The log is needed from here until this memtable is flushed. `None` while it is empty.

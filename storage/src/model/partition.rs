@@ -131,7 +131,7 @@ impl<'a> Partition<'a> {
 
     /// Whether the partition has rows, and no tombstone of more than a row.
     #[inline]
-    pub(crate) fn has_only_rows(&self) -> bool {
+    pub fn has_only_rows(&self) -> bool {
         matches!(self.encoded, [0 | MANY_ROWS, ..]) && !self.rows.is_empty()
     }
 

@@ -137,6 +137,22 @@ impl SnapshotStore {
         }
     }
 
+    /// For each table of a snapshot: its name, the size of its files, and that of those which the database no longer uses.
+    pub fn tables_of(&self, name: &str, version: &Version) -> Result<Vec<(String, u64, u64)>> {
+        let descriptor = self.has(name).then(|| Descriptor::read(&self.dir.inside(name))).transpose()?.flatten();
+        let Some(Descriptor { info, manifest, .. }) = descriptor else { return Ok(Vec::new()) };
+        let mut tables: BTreeMap<_, BTreeSet<_>> = info.tables.into_iter().map(|it| (it, BTreeSet::new())).collect();
+        for entry in manifest.tables.values() {
+            let files = entry.sstables.values().map(|(_, file)| (file.id.number, file.size));
+            tables.entry(entry.options.name.clone()).and_modify(|all| all.extend(files));
+        }
+        let live = live_files(version.trees());
+        let sizes = |(name, files): (String, BTreeSet<(u64, u64)>)| {
+            (name, files.iter().map(|file| file.1).sum(), files.difference(&live).map(|file| file.1).sum())
+        };
+        Ok(tables.into_iter().map(sizes).collect())
+    }
+
     /// How many snapshots there are, and the disk space that removing them all would free.
     pub fn usage(&self, version: &Version) -> (usize, u64) {
         let all = self.all_files();

@@ -241,8 +241,13 @@ impl SsTableFile {
     }
 
     /// The keys of the largest partitions and their sizes in memory, the largest first. Blocks.
-    pub fn largest_partitions(self: &Arc<Self>) -> Result<Vec<(Box<[u8]>, u64)>> {
+    pub fn largest_partitions(self: &Arc<Self>) -> Result<super::TopKeys> {
         Ok(self.open(Purpose::Background)?.summary.largest.clone())
+    }
+
+    /// Likewise, the partitions with the most tombstones.
+    pub fn most_deleted_partitions(self: &Arc<Self>) -> Result<super::TopKeys> {
+        Ok(self.open(Purpose::Background)?.summary.most_deleted.clone())
     }
 
     /// Loads the file's filters and index pages while there is room for them, so that it does not start cold.
@@ -482,7 +487,10 @@ impl SsTableFile {
             Purpose::Query => {
                 let start = Instant::now();
                 handle.read_at(buffer, offset)?;
-                (is_slow && start.elapsed() > DEVICE_LATENCY).then(|| io.note_query_read());
+                if let Some(time) = Some(start.elapsed()).filter(|&time| is_slow && time > DEVICE_LATENCY) {
+                    io.note_query_read();
+                    io.read_latency.record_time(time, 1);
+                }
                 return Ok(());
             }
             Purpose::Background => return handle.read_at(buffer, offset),

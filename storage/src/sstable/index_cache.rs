@@ -61,7 +61,7 @@ struct Queue {
 }
 
 pub(crate) struct IndexCache {
-    budget: usize,
+    budget: AtomicUsize,
     max_open_files: usize,
     summaries: Queue,
     pages: Queue,
@@ -133,7 +133,7 @@ impl Loan<'_> {
         let (cache, covered) = (self.cache, bytes.min(self.limit));
         if covered > self.used {
             cache.lent.fetch_add(covered - std::mem::replace(&mut self.used, covered), Relaxed);
-            cache.pages.evict(|| cache.size() > cache.budget);
+            cache.pages.evict(|| cache.size() > cache.budget());
         }
         bytes - covered
     }
@@ -152,18 +152,24 @@ impl IndexCache {
         let limit = getrlimit(Resource::Nofile).current;
         let max_open_files = limit.map_or(usize::MAX, |limit| (open_files_for_storage(limit) / 8 * 3) as usize);
         let (summaries, pages, promised, lent) = Default::default();
-        Self { budget, max_open_files, summaries, pages, promised, lent }
+        Self { budget: budget.into(), max_open_files, summaries, pages, promised, lent }
     }
 
     /// Lends up to `wanted` bytes: less, or nothing, if other loans have taken the rest.
     pub fn lend(&self, wanted: usize) -> Loan<'_> {
-        let limit_after = |promised| wanted.min(self.budget / LOAN_DIVISOR - promised);
+        let limit_after = |promised| wanted.min((self.budget() / LOAN_DIVISOR).saturating_sub(promised));
         let (Ok(before) | Err(before)) = self.promised.fetch_update(Relaxed, Relaxed, |it| Some(it + limit_after(it)));
         Loan { cache: self, limit: limit_after(before), used: 0 }
     }
 
     pub fn budget(&self) -> usize {
-        self.budget
+        self.budget.load(Relaxed)
+    }
+
+    pub fn resize(&self, budget: usize) {
+        self.budget.store(budget, Relaxed);
+        self.summaries.evict(|| self.summaries.bytes() > budget / 2);
+        self.pages.evict(|| self.size() > budget);
     }
 
     /// The memory that is in use.
@@ -177,7 +183,7 @@ impl IndexCache {
 
     /// Whether something can be loaded ahead of its use, without evicting what is in use.
     pub fn has_room(&self) -> bool {
-        self.size() < self.budget - self.budget / 16 && self.open_files() < self.max_open_files
+        self.size() < self.budget() - self.budget() / 16 && self.open_files() < self.max_open_files
     }
 
     /// Counts a value that takes `bytes`, for as long as it is held.
@@ -200,8 +206,8 @@ impl IndexCache {
         if Arc::ptr_eq(&held, &value) {
             self.queue(kind).push(owner, index);
             self.summaries
-                .evict(|| self.summaries.bytes() > self.budget / 2 || self.open_files() > self.max_open_files);
-            self.pages.evict(|| self.size() > self.budget);
+                .evict(|| self.summaries.bytes() > self.budget() / 2 || self.open_files() > self.max_open_files);
+            self.pages.evict(|| self.size() > self.budget());
         }
         held
     }

@@ -12,6 +12,7 @@ use super::index::Target;
 use super::run::reaching;
 use super::{Purpose, ReadOptions, Run, RunCursor, SsTable};
 use crate::cursor::{Cursor, WantedRange};
+use crate::diagnostics::{Count, Profile};
 use crate::error::Result;
 use crate::model::{PartitionKey, Span};
 
@@ -35,6 +36,7 @@ pub(crate) fn find<'a>(
     if cursors.len() > FEW_RUNS && have_disjoint_bounds(&cursors, want) && are_many_holders(&cursors, key, purpose)? {
         cursors.iter_mut().for_each(|cursor| cursor.skip_by_bounds());
     }
+    Profile::count(Count::SsTables, cursors.len());
     if purpose == Purpose::Query && cursors.len() > 1 {
         let mut sources = SmallVec::<[_; 16]>::new();
         let wanted = || cursors.iter().filter_map(|cursor| cursor.source_of(key, want));
@@ -53,6 +55,7 @@ pub(crate) fn seek<'a>(
     from: &PartitionKey,
     options: ReadOptions<'a>,
 ) -> Result<Vec<Box<dyn Cursor + 'a>>> {
+    Profile::count(Count::SsTables, runs.len());
     if options.purpose == Purpose::Query {
         let firsts = runs.iter().filter_map(|run| reaching(&run.sstables, from.as_ref()).first());
         let sources: SmallVec<[_; 16]> = firsts.filter(|it| it.range.start.token() <= from.token()).collect();

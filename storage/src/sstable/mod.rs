@@ -40,6 +40,7 @@ mod run_cursor;
 mod scrub;
 mod stats;
 mod summary;
+mod top_keys;
 mod writer;
 
 pub(crate) use attached::{AttachmentBuilder, RowTable, TermPart, VectorPart};
@@ -57,5 +58,6 @@ pub(crate) use lookup::{find, seek};
 pub(crate) use run::{Run, RunId, SsTable, Totals};
 pub(crate) use run_cursor::RunCursor;
 pub(crate) use scrub::{Finding, Source, is_damage, scrub, scrub_file};
-pub(crate) use stats::Tombstones;
+pub(crate) use stats::{Stats, Tombstones};
+pub(crate) use top_keys::{MAX_NAMED_KEY, TopKeys};
 pub(crate) use writer::{SsTableWriter, WriteOptions};

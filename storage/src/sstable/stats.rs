@@ -4,6 +4,7 @@
 //! stats   = those of version 1  written at:signed flags:u8 first row:bytes end of the rows:bytes
 //!           deleted partitions:varint ranges:varint rows:varint weight:varint purgeable:varint [octile:signed * 8]
 //!           count:varint (large partition's token:u64 its share of the data in 255ths:u8)*
+//!           size of the largest partition:varint most tombstones of a partition:varint
 //! version 1 = partitions:varint rows:varint data bytes:varint saved bytes:signed oldest:signed newest:signed
 //!           dead at:signed longest ttl:signed has purgeable:u8
 //! ```
@@ -51,6 +52,9 @@ pub(crate) struct Stats {
     pub tombstones: Tombstones,
     /// The tokens of the few partitions that are a large share of the file, and that share in 255ths.
     pub large_partitions: Box<[(Token, u8)]>,
+    /// The greatest size in memory, and the most tombstones, that a partition has in this file.
+    pub max_partition_size: u64,
+    pub max_partition_tombstones: u64,
     /// About the bytes of all values and tombstones, and of those that compaction can purge some day.
     weight: u64,
     purgeable: u64,
@@ -114,6 +118,7 @@ impl Stats {
             out.put_u64(token.0 as u64);
             out.push(share);
         }
+        [self.max_partition_size, self.max_partition_tombstones].into_iter().for_each(|it| out.put_varint(it));
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
@@ -133,6 +138,7 @@ impl Stats {
             *at = reader.signed()?;
         }
         stats.large_partitions = reader.list(|reader| Some((Token(reader.u64()? as i64), reader.u8()?)))?;
+        (stats.max_partition_size, stats.max_partition_tombstones) = (count(reader)?, count(reader)?);
         (stats.clustering.span().end <= Span::ALL.end).then_some(stats)
     }
 
@@ -181,6 +187,8 @@ impl Default for Stats {
             clustering: Span { start: Span::ALL.end, end: Span::ALL.start }.into(),
             tombstones: Tombstones::default(),
             large_partitions: Box::default(),
+            max_partition_size: 0,
+            max_partition_tombstones: 0,
             weight: 0,
             purgeable: 0,
             octiles: [0; OCTILES],
@@ -192,6 +200,8 @@ impl Default for Stats {
 #[derive(Default)]
 pub(super) struct StatsBuilder {
     pub stats: Stats,
+    /// The tombstones of every kind that have been noted since this was last reset.
+    pub deletions: u64,
     /// The time of death at every `1 << stride_bits` of purgeable weight, and the latest of all.
     samples: Vec<Seconds>,
     stride_bits: u32,
@@ -218,6 +228,7 @@ impl StatsBuilder {
         let stats = &mut self.stats;
         (stats.newest, stats.dead_at) = (stats.newest.max(deletion.timestamp), stats.dead_at.max(deletion.at));
         stats.weight += ITEM_WEIGHT;
+        self.deletions += 1;
         self.note_purgeable(deletion.at, ITEM_WEIGHT);
     }
 

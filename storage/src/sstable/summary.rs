@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! summary   = first token:u64 stats sets pages count:varint (length of each page's data blocks:varint)*
-//!             count:varint (large partition's key:bytes size:varint)*
+//!             largest partitions:top keys most tombstones:top keys
 //! version 1 = table:varint stats sets pages
 //! sets      = count:varint set id:varint* crc of the sets:u32
 //! footer    = summary's offset:u64
@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use super::index::BlockIndex;
 use super::stats::Stats;
+use super::top_keys::TopKeys;
 use crate::catalogue::{ColumnSet, SetId};
 use crate::codec::{Put, Reader};
 use crate::format::HEADER_LEN;
@@ -29,8 +30,9 @@ pub(super) struct Summary {
     pub pages: BlockIndex,
     /// Where the data blocks of each page end. Empty in version 1, where the page follows them.
     pub data_ends: Vec<u64>,
-    /// The keys of the largest partitions and their sizes in memory, the largest first.
-    pub largest: Vec<(Box<[u8]>, u64)>,
+    /// The partitions with the greatest sizes in memory, and those with the most tombstones.
+    pub largest: TopKeys,
+    pub most_deleted: TopKeys,
 }
 
 impl Summary {
@@ -54,7 +56,7 @@ impl Summary {
     }
 
     pub fn memory(&self) -> usize {
-        let keys = self.largest.iter().map(|(key, _)| key.len()).sum::<usize>();
+        let keys = self.largest.memory() + self.most_deleted.memory();
         self.pages.memory() + size_of_val(&self.data_ends[..]) + size_of_val(&self.set_ids[..]) + keys
     }
 
@@ -68,11 +70,8 @@ impl Summary {
         self.pages.encode(&mut out);
         out.put_varint(self.data_ends.len() as u64);
         (0..self.data_ends.len()).map(|page| self.data_extent(page)).for_each(|it| out.put_varint(it.end - it.start));
-        out.put_varint(self.largest.len() as u64);
-        for (key, size) in &self.largest {
-            out.put_bytes(key);
-            out.put_varint(*size);
-        }
+        self.largest.encode(&mut out);
+        self.most_deleted.encode(&mut out);
         out
     }
 
@@ -85,14 +84,15 @@ impl Summary {
         };
         let (set_ids, fingerprint) = (reader.list(Reader::number)?, reader.u32()?);
         let pages = BlockIndex::decode(reader, offset)?;
-        let mut summary = Self { first_token, stats, set_ids, fingerprint, pages, data_ends: vec![], largest: vec![] };
+        let (data_ends, largest, most_deleted) = Default::default();
+        let mut summary = Self { first_token, stats, set_ids, fingerprint, pages, data_ends, largest, most_deleted };
         if version > 1 {
             let (mut end, limit) = (HEADER_LEN as u64, summary.pages.extent(0).start);
             summary.data_ends = reader.list(|reader| {
                 end = end.checked_add(reader.varint()?).filter(|&end| end <= limit)?;
                 Some(end)
             })?;
-            summary.largest = reader.list(|reader| Some((reader.bytes()?.into(), reader.varint()?)))?;
+            (summary.largest, summary.most_deleted) = (TopKeys::decode(reader)?, TopKeys::decode(reader)?);
             (summary.data_ends.len() == summary.pages.len()).then_some(())?;
         }
         Some(summary)

@@ -14,7 +14,7 @@ use super::data::{Entries, Packer};
 use super::index::{BlockIndex, Boundary, Tie};
 use super::output::{Output, WRITE_SIZE};
 use super::summary::{Summary, fingerprint};
-use super::{FileInfo, Listing, Purpose, SsTableContext, SsTableFile};
+use super::{FileInfo, Listing, Purpose, SsTableContext, SsTableFile, TopKeys};
 use crate::catalogue::SetIds;
 use crate::codec::Put;
 use crate::command::TableOptions;
@@ -30,10 +30,7 @@ const BLOCKS_PER_PAGE: usize = 128;
 const BLOCKS_PER_FRAGMENT: usize = 32;
 /// A file whose filters and index pages take this much is full.
 const MAX_INDEX_BYTES: usize = 8 << 20;
-/// How many of the largest partitions the summary names, and how much of each key it keeps.
-const LARGEST_PARTITIONS: usize = 4;
-const MAX_NAMED_KEY: usize = 256;
-/// The manifest has the tokens of those that take this many 255ths of the file.
+/// The manifest has the tokens of the largest partitions, if they take this many 255ths of the file.
 const LARGE_SHARE: u8 = 8;
 
 /// How a file is written.
@@ -58,7 +55,8 @@ pub(crate) struct SsTableWriter<'a> {
     parts_start: Clustering,
     row: Option<OpenRow>,
     partition: OpenPartition,
-    largest: Vec<(Box<[u8]>, u64, Token)>,
+    largest: TopKeys,
+    largest_tokens: Vec<Token>,
     first_token: Option<Token>,
     /// The token of the last entry of `block`.
     token: Token,
@@ -112,7 +110,8 @@ impl<'a> SsTableWriter<'a> {
             parts_start: Clustering::new(),
             row: None,
             partition: OpenPartition::default(),
-            largest: Vec::new(),
+            largest: TopKeys::default(),
+            largest_tokens: Vec::new(),
             first_token: None,
             token: Token::MIN,
             block: Entries::default(),
@@ -265,20 +264,13 @@ impl<'a> SsTableWriter<'a> {
             stats.clustering = Span::ALL.into();
         }
         self.partition.size += piece.encoded().len() as u64;
-        if cover.end == Span::ALL.end {
-            self.note_size(key, self.partition.size);
+        if cover.end == Span::ALL.end
+            && let Some(rank) = self.largest.offer(key.bytes(), self.partition.size)
+        {
+            self.largest_tokens.insert(rank, token);
+            self.largest_tokens.truncate(self.largest.0.len());
         }
         Ok(())
-    }
-
-    #[inline]
-    fn note_size(&mut self, key: &PartitionKey, size: u64) {
-        if self.largest.get(LARGEST_PARTITIONS - 1).is_none_or(|&(_, least, _)| size > least) {
-            let named = key.bytes()[..key.bytes().len().min(MAX_NAMED_KEY)].into();
-            self.largest
-                .insert(self.largest.partition_point(|&(_, other, _)| other >= size), (named, size, key.token()));
-            self.largest.truncate(LARGEST_PARTITIONS);
-        }
     }
 
     /// Writes the data block, and ends its index page if that is full or no `next` token follows.
@@ -317,7 +309,18 @@ impl<'a> SsTableWriter<'a> {
         self.end_row()?;
         self.end_block(None, false)?;
         let Some(first_token) = self.first_token else { return Ok(None) };
-        let Self { context, table, options, packer, mut output, pages: pending, largest, attachment, .. } = self;
+        let Self {
+            context,
+            table,
+            options,
+            packer,
+            mut output,
+            pages: pending,
+            largest,
+            largest_tokens,
+            attachment,
+            ..
+        } = self;
         let (index_start, mut pages, mut data_ends) = (output.len(), BlockIndex::default(), Vec::new());
         for page in pending {
             output.text(page.filter.bytes(), Compression::None)?;
@@ -329,12 +332,13 @@ impl<'a> SsTableWriter<'a> {
 
         let (used, mut stats) = (packer.set_encoder.sets(), packer.builder.finish());
         (stats.written_at, stats.was_compacted) = (context.env.clock.seconds(), options.is_compaction);
-        let shares =
-            largest.iter().map(|&(_, size, token)| (token, (255 * size / stats.data_bytes.max(size).max(1)) as u8));
+        let share = |&(_, size): &(_, u64)| (255 * size / stats.data_bytes.max(size).max(1)) as u8;
+        let shares = largest_tokens.into_iter().zip(largest.0.iter().map(share));
         stats.large_partitions = shares.filter(|&(_, share)| share >= LARGE_SHARE).collect();
-        let largest = largest.into_iter().map(|(key, size, _)| (key, size)).collect();
+        let most_deleted = packer.most_deleted.finish();
+        (stats.max_partition_size, stats.max_partition_tombstones) = (largest.greatest(), most_deleted.greatest());
         let (set_ids, fingerprint) = (used.iter().map(|set| set.id).collect(), fingerprint(&used));
-        let summary = Summary { first_token, stats, set_ids, fingerprint, pages, data_ends, largest };
+        let summary = Summary { first_token, stats, set_ids, fingerprint, pages, data_ends, largest, most_deleted };
         let summary_start = output.text(&summary.encode(), Compression::Fast)?.start;
         output.buffer.put_u64(summary_start);
         output.finish()?;

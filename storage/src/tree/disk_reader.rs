@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::diagnostics::{Count, Profile, Wait};
 use crate::error::Result;
 use crate::memory_budget::{MemoryBudget, Reservation};
 use crate::sstable::Purpose;
-use crate::thread_pool::Pool;
+use crate::thread_pool::{Pool, PoolStatus};
 
 /// A read that wants more rows takes too long for a thread that serves connections.
 pub(super) const SMALL_READ_ROWS: usize = 512;
@@ -34,6 +35,10 @@ impl DiskReader {
         Arc::strong_count(&self.in_flight) - 1
     }
 
+    pub fn pool_status(&self) -> PoolStatus {
+        self.pool.status()
+    }
+
     /// Tries a small read on the caller's thread, unless one has just failed. On `None`, use [`DiskReader::read`].
     #[inline]
     pub fn try_read<T>(&self, read: impl FnOnce(Purpose, &Reservation) -> Result<T>) -> Option<T> {
@@ -48,6 +53,7 @@ impl DiskReader {
         rows: Option<usize>,
         mut read: impl Fn(Purpose, &Reservation) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        Profile::count(Count::DiskReads, 1);
         if rows.is_none_or(|rows| rows <= SMALL_READ_ROWS)
             && self.pause.try_update(Relaxed, Relaxed, |pause| pause.checked_sub(1)).is_err()
             && let Some(result) = self.try_read(&read)
@@ -58,10 +64,14 @@ impl DiskReader {
         let mut memory = self.memory.for_query();
         loop {
             // The reservation comes back with the result, which it covers until the caller has that.
-            let result;
-            (result, read, memory) = self.pool.run(move || (read(Purpose::Query, &memory), read, memory)).await;
+            let (result, profile, wait);
+            (profile, wait) = (Profile::current().unwrap_or_default(), Profile::wait(Wait::Disk));
+            let job = move || (profile.enter(|| read(Purpose::Query, &memory)), read, memory);
+            (result, read, memory) = self.pool.run(job).await;
+            drop(wait);
             let Some(shortfall) = memory.shortfall().filter(|_| result.is_err()) else { return result };
             drop(memory);
+            let _wait = Profile::wait(Wait::Memory);
             memory = self.memory.wait_for(shortfall).await;
         }
     }

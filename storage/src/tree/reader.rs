@@ -26,6 +26,7 @@ use super::version::Tree;
 use super::version_set::VersionSet;
 use crate::cache::{Lookup, RowCache, SsdAccess};
 use crate::cursor::{MergingCursor, PartitionRange, READ_BUDGET, WantedRange};
+use crate::diagnostics::{Count, Histogram, Profile, TableTimers, Wait};
 use crate::env::{Clock, Ring};
 use crate::error::{Error, Result};
 use crate::memory_budget::{MemoryBudget, Reservation};
@@ -35,7 +36,7 @@ use crate::model::{KeyRef, Partition, Span, TableId, join};
 use crate::prefetch::Round;
 use crate::request::{Intent, Piece, Read, RowSelection, Scan, ScanPage};
 use crate::sstable::Purpose;
-use crate::thread_pool::Pool;
+use crate::thread_pool::{Pool, PoolStatus};
 
 /// A partition's main entry, and one of its parts.
 const ENTRIES_OF_A_HIT: usize = 2;
@@ -50,6 +51,20 @@ pub(crate) struct TreeReader {
     ring: Ring,
     ssd_reads: Pool,
     disk: DiskReader,
+}
+
+/// Records the time until it is dropped, so that a read which is given up counts too.
+struct ReadTimer<'a> {
+    versions: &'a VersionSet,
+    table: TableId,
+    histogram: fn(&TableTimers) -> &Histogram,
+    start: Instant,
+}
+
+impl Drop for ReadTimer<'_> {
+    fn drop(&mut self) {
+        self.versions.timers.with(self.table, |timers| (self.histogram)(timers).record_time(self.start.elapsed(), 1));
+    }
 }
 
 impl TreeReader {
@@ -118,11 +133,15 @@ impl TreeReader {
 
     /// What [`TreeReader::read`] would give for `table`, if its first stage has the answer.
     pub fn try_read(&self, table: TableId, read: &Read) -> Option<Piece> {
-        self.try_read_tree(self.versions.version().get(table)?, read)
+        let start = Instant::now();
+        let piece = self.try_read_tree(self.versions.version().get(table)?, read)?;
+        self.versions.timers.with(table, |timers| timers.reads.record_time(start.elapsed(), 1));
+        Some(piece)
     }
 
     /// Reads the next piece of a partition. A cache-only tree needs an `origin`.
     pub async fn read(&self, read: Read, origin: Option<&dyn Origin>) -> Result<Piece> {
+        let _timer = self.time(read.table, |timers| &timers.reads);
         let tree = {
             let version = self.versions.version();
             let tree = version.tree(read.table)?;
@@ -163,16 +182,28 @@ impl TreeReader {
 
     /// Reads the next partitions of a table.
     pub async fn scan(&self, scan: Scan) -> Result<ScanPage> {
+        let _timer = self.time(scan.table, |timers| &timers.scans);
         let tree = self.versions.version().tree(scan.table)?.clone();
         tree.counters.count_read();
         let is_slow_to_sort = tree.memtables().any(|memtable| memtable.is_slow_to_scan(scan.from.token()));
         if tree.is_cache_only() {
             return Err(Error::Hollow);
         } else if tree.runs.is_empty() && !is_slow_to_sort {
+            Profile::count(Count::RamReads, 1);
             return scan::copy_partitions(&tree, &scan, Purpose::Query, &Reservation::unlimited());
         }
         let rows = if is_slow_to_sort { usize::MAX } else { scan.slice.rows };
         self.disk.read(Some(rows), move |purpose, memory| scan::copy_partitions(&tree, &scan, purpose, memory)).await
+    }
+
+    #[inline]
+    fn time(&self, table: TableId, histogram: fn(&TableTimers) -> &Histogram) -> ReadTimer<'_> {
+        ReadTimer { versions: &self.versions, table, histogram, start: Instant::now() }
+    }
+
+    /// The threads that read the data disk, and those that read the SSD.
+    pub fn pools(&self) -> [PoolStatus; 2] {
+        [self.disk.pool_status(), self.ssd_reads.status()]
     }
 
     pub(super) fn disk(&self) -> &DiskReader {
@@ -248,9 +279,9 @@ impl TreeReader {
     /// The first stage, for a read of a whole partition that may use the cache.
     fn try_read_tree(&self, tree: &Tree, read: &Read) -> Option<Piece> {
         (read.slice.range.span().is_all() && !read.bypass_cache).then_some(())?;
-        self.peek_whole(tree, read.key.as_ref(), Span::ALL, |partition| Piece {
-            partition: partition.into(),
-            rest: None,
+        self.peek_whole(tree, read.key.as_ref(), Span::ALL, |partition| {
+            Profile::count(Count::RamReads, 1);
+            Piece { partition: partition.into(), rest: None }
         })
     }
 
@@ -316,8 +347,12 @@ impl TreeReader {
             lookup = self.cache.lookup(&tree.generation, read.key.bytes(), want(read), SsdAccess::Fetched(&[]));
         }
         match lookup {
-            Lookup::Hit(stored) => Ok(BaseData::Stored(stored.into())),
+            Lookup::Hit(stored) => {
+                Profile::count(Count::RamReads, 1);
+                Ok(BaseData::Stored(stored.into()))
+            }
             Lookup::Miss { .. } if tree.is_known_to_lack_on_disk(read.key.as_ref()) => {
+                Profile::count(Count::RamReads, 1);
                 let entries =
                     tree.memtables().filter(|_| cached).filter_map(|memtable| memtable.entry(read.key.as_ref()));
                 entries.for_each(|entry| entry.mark_read());
@@ -332,7 +367,9 @@ impl TreeReader {
                 let flight = FlightKey::new(&tree.generation, &read.key, want(read));
                 // Boxed, or every hit would carry the size of a miss's future.
                 let fetch = Box::pin(self.fetch(tree, read, lookup, origin));
+                let wait = Profile::wait(Wait::Disk);
                 let (stored, was_shared) = Box::pin(self.single_flight.share(flight, fetch)).await?;
+                wait.keep_if(was_shared);
                 self.metrics.shared_reads.increment(was_shared.into());
                 Ok(stored)
             }
@@ -348,12 +385,15 @@ impl TreeReader {
         origin: Option<&dyn Origin>,
     ) -> Result<BaseData> {
         if matches!(lookup, Lookup::OnSsd(_)) {
-            let start = Instant::now();
+            let (start, _wait) = (Instant::now(), Profile::wait(Wait::Ssd));
             lookup = self.lookup_on_ssd(tree, read, lookup).await;
             self.cache.waited_for_ssd(start.elapsed());
         }
         match lookup {
-            Lookup::Hit(stored) => return Ok(BaseData::Stored(stored.into())),
+            Lookup::Hit(stored) => {
+                Profile::count(Count::SsdReads, 1);
+                return Ok(BaseData::Stored(stored.into()));
+            }
             Lookup::Miss { partial } => self.metrics.partial_misses.increment(partial.into()),
             Lookup::OnSsd(_) => {}
         }

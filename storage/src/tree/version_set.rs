@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Instant;
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -16,6 +17,7 @@ use smallvec::SmallVec;
 use super::version::{Changes, Tree, Version};
 use crate::cache::{CacheGeneration, TableIncarnation};
 use crate::command::{Change, Command, TableOptions};
+use crate::diagnostics::{PerTable, TableTimers};
 use crate::index::{IndexDefinition, IndexId, IndexSet};
 use crate::memtable::{AllMemtables, Memtable};
 use crate::model::{LogPosition, Namespace, TableId};
@@ -39,6 +41,7 @@ pub(crate) struct VersionSet {
     /// Whether the next checkpoint would free the files of a dropped or truncated table.
     frees_files: AtomicBool,
     memtables: Arc<AllMemtables>,
+    pub timers: PerTable<TableTimers>,
 }
 
 /// The changes that others have yet to look at.
@@ -270,7 +273,8 @@ impl VersionSet {
         if is_first {
             self.dirty.lock().insert(tree.id);
         }
-        let mut chunk = SmallVec::<[_; APPLIED_TOGETHER]>::new();
+        let (mut chunk, mut count) = (SmallVec::<[_; APPLIED_TOGETHER]>::new(), 0);
+        let sample = self.timers.with(tree.id, |timers| timers.writes.sample()).map(|times| (times, Instant::now()));
         loop {
             chunk.extend(updates.by_ref().take(APPLIED_TOGETHER).map(|it| (writer.hashed(it.key), it.partition)));
             for round in [Round::Slot, Round::Contents].into_iter().filter(|_| chunk.len() > 1) {
@@ -284,11 +288,16 @@ impl VersionSet {
                 }
                 tree.purges.iter().for_each(|purge| purge.note_write(key.key.token, update));
             }
-            tree.counters.count_writes(chunk.len());
+            count += chunk.len();
             if chunk.len() < APPLIED_TOGETHER {
-                return;
+                break;
             }
             chunk.clear();
+        }
+        tree.counters.count_writes(count);
+        if let Some((times, start)) = sample {
+            let each = start.elapsed() / count.max(1) as u32;
+            self.timers.with(tree.id, |timers| timers.writes.record_time(each, times * count as u64));
         }
     }
 

@@ -1,5 +1,6 @@
 //! Clusters of real processes. Kills, pauses and partitions at random are in `drivers/go/linearizability`.
 
+mod diagnostics;
 mod growth;
 mod hints;
 mod links;

@@ -41,3 +41,9 @@ pub fn stdout_of(command: &mut Command) -> Result<String> {
     ensure!(status.success(), "{status}: {stdout}{}", String::from_utf8_lossy(&stderr));
     Ok(stdout)
 }
+
+/// What `terrace admin` prints, in the server's folder, with one space between the columns. `arguments` are separated by spaces.
+pub fn admin_text(server: &Server, arguments: &str) -> Result<String> {
+    let text = stdout_of(admin(server)?.args(arguments.split(' ')).current_dir(server.folder()))?;
+    Ok(text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect())
+}

@@ -8,9 +8,9 @@ mod sessions;
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-pub use commands::{admin, admin_json, import, restore, stdout_of};
+pub use commands::{admin, admin_json, admin_text, import, restore, stdout_of};
 pub use sessions::{rows, scylla, scylla_builder, select};
-use terrace_conformance::client::{Connection, Rows};
+use terrace_conformance::client::{Connection, Frame, Parameters, Rows, request};
 use terrace_conformance::harness::Server;
 use terrace_conformance::value::render;
 
@@ -40,6 +40,12 @@ pub fn connect(server: &Server) -> Result<Connection> {
 /// A v4 connection of the role `cassandra`, under [`LOGINS`].
 pub fn superuser(server: &Server) -> Result<Connection> {
     Connection::start_as(server.address(), 4, "cassandra", SUPERUSER_PASSWORD)
+}
+
+/// The whole answer to a statement, with its warnings.
+pub fn answer(connection: &mut Connection, statement: &str) -> Result<Frame> {
+    connection.send(&request::query_frame(4, 1, statement, &Parameters::default()))?;
+    connection.receive()
 }
 
 /// Each row as its values, separated by commas.

@@ -23,10 +23,33 @@ pub enum Access {
     ListUsers,
     /// `LIST permissions [ON resource]`.
     ListPermissions(Permissions, Option<ResourceName>, Listing),
-    /// `ADD IDENTITY`.
+    /// `ADD IDENTITY` that names none. The parser gives [`Access::Identity`].
     AddIdentity,
-    /// `DROP IDENTITY`, and its `IF EXISTS`.
+    /// Likewise `DROP IDENTITY`, and its `IF EXISTS`.
     DropIdentity(bool),
+    /// `ADD IDENTITY` or `DROP IDENTITY`.
+    Identity(IdentityChange),
+}
+
+/// A change to the names in client certificates that stand for roles.
+#[derive(Clone, Debug, PartialEq)]
+pub enum IdentityChange {
+    /// `ADD IDENTITY`.
+    Add {
+        /// The name in a certificate.
+        identity: String,
+        /// `TO ROLE`.
+        role: String,
+        /// `IF NOT EXISTS`.
+        guarded: bool,
+    },
+    /// `DROP IDENTITY`.
+    Drop {
+        /// The name in a certificate.
+        identity: String,
+        /// `IF EXISTS`.
+        guarded: bool,
+    },
 }
 
 impl Access {

@@ -12,7 +12,9 @@ use super::properties::{map, without_repeats};
 use super::table::table_keyword;
 use super::term::string;
 use super::unsupported::argument_types;
-use crate::syntax::ast::{Access, Direction, Listing, Password, Permissions, Resource, ResourceName, RoleOptions};
+use crate::syntax::ast::{
+    Access, Direction, IdentityChange, Listing, Password, Permissions, Resource, ResourceName, RoleOptions,
+};
 use crate::syntax::keywords::{is_reserved, is_unreserved_keyword};
 use crate::syntax::lexer::Kind;
 
@@ -24,7 +26,8 @@ pub(super) fn access(input: Input<'_>) -> Parse<'_, Access> {
         preceded(tag("GRANT"), grant(Direction::Grant, "TO")),
         preceded(tag("REVOKE"), grant(Direction::Revoke, "FROM")),
         preceded(tag("LIST"), list),
-        value(Access::AddIdentity, (tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)),
+        (tag("ADD IDENTITY"), flag("IF NOT EXISTS"), role, tag("TO ROLE"), role)
+            .map(|((), guarded, identity, (), role)| Access::Identity(IdentityChange::Add { identity, role, guarded })),
     ))
     .parse(input)
 }
@@ -49,7 +52,8 @@ fn drop(input: Input<'_>) -> Parse<'_, Access> {
     let of_role = alt(((tag("ROLE"), flag("IF EXISTS"), role), (tag("USER"), flag("IF EXISTS"), user)));
     alt((
         of_role.map(|((), guarded, name)| Access::DropRole(name, guarded)),
-        (tag("IDENTITY"), flag("IF EXISTS"), role).map(|((), guarded, _)| Access::DropIdentity(guarded)),
+        (tag("IDENTITY"), flag("IF EXISTS"), role)
+            .map(|((), guarded, identity)| Access::Identity(IdentityChange::Drop { identity, guarded })),
     ))
     .parse(input)
 }

@@ -159,7 +159,7 @@ impl Client {
         let shared = service.clone();
         // Like TLS, this holds the last bytes until it is flushed.
         let served = tokio::io::BufWriter::with_capacity(64, served);
-        tokio::spawn(async move { connection::serve(served, &shared, session, stopped).await });
+        tokio::spawn(async move { connection::serve(served, &shared, (session, None), stopped).await });
         let mut client = Self { socket, store, service, stop: Some(stop) };
         let mut startup = vec![0, options.len() as u8 + 1];
         for text in options.iter().chain(&[("CQL_VERSION", "3.0.0")]).flat_map(|&(key, value)| [key, value]) {

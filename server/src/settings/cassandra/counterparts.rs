@@ -8,16 +8,43 @@ use super::topology::socket;
 use super::translation::{Entry, Translation};
 
 /// Keys of Cassandra, each with the setting that takes its value unchanged.
-const SAME: [(&str, &str); 10] = [
+const SAME: [(&str, &str); 37] = [
+    ("allow_filtering_enabled", "guardrails.allow_filtering"),
+    ("audit_logging_options.audit_logs_dir", "audit.dir"),
+    ("audit_logging_options.excluded_categories", "audit.excluded_categories"),
+    ("audit_logging_options.excluded_keyspaces", "audit.excluded_keyspaces"),
+    ("audit_logging_options.excluded_users", "audit.excluded_users"),
+    ("audit_logging_options.included_categories", "audit.included_categories"),
+    ("audit_logging_options.included_keyspaces", "audit.included_keyspaces"),
+    ("audit_logging_options.included_users", "audit.included_users"),
     ("auto_snapshot", "snapshot.auto"),
     ("auto_snapshot_ttl", "snapshot.auto_ttl"),
     ("batch_size_fail_threshold", "limits.batch_fail_size"),
     ("batch_size_warn_threshold", "limits.batch_warn_size"),
+    ("collection_size_fail_threshold", "guardrails.collection_size_fail_threshold"),
+    ("collection_size_warn_threshold", "guardrails.collection_size_warn_threshold"),
+    ("column_value_size_fail_threshold", "guardrails.column_value_size_fail_threshold"),
+    ("column_value_size_warn_threshold", "guardrails.column_value_size_warn_threshold"),
     ("commitlog_directory", "commitlog.dir"),
     ("concurrent_compactors", "compaction.threads"),
     ("concurrent_reads", "sstable.read_threads"),
     ("drop_keyspace_enabled", "guardrails.drop_keyspace"),
     ("drop_truncate_table_enabled", "guardrails.drop_truncate_table"),
+    ("in_select_cartesian_product_fail_threshold", "guardrails.in_select_cartesian_product_fail_threshold"),
+    ("in_select_cartesian_product_warn_threshold", "guardrails.in_select_cartesian_product_warn_threshold"),
+    ("items_per_collection_fail_threshold", "guardrails.items_per_collection_fail_threshold"),
+    ("items_per_collection_warn_threshold", "guardrails.items_per_collection_warn_threshold"),
+    ("partition_keys_in_select_fail_threshold", "guardrails.partition_keys_in_select_fail_threshold"),
+    ("partition_keys_in_select_warn_threshold", "guardrails.partition_keys_in_select_warn_threshold"),
+    ("partition_size_fail_threshold", "guardrails.partition_size_fail_threshold"),
+    ("partition_size_warn_threshold", "guardrails.partition_size_warn_threshold"),
+    ("partition_tombstones_fail_threshold", "guardrails.partition_tombstones_fail_threshold"),
+    ("partition_tombstones_warn_threshold", "guardrails.partition_tombstones_warn_threshold"),
+    ("slow_query_log_timeout", "slow_query_threshold"),
+    ("tables_fail_threshold", "guardrails.tables_fail_threshold"),
+    ("tables_warn_threshold", "guardrails.tables_warn_threshold"),
+    ("tombstone_failure_threshold", "guardrails.tombstone_failure_threshold"),
+    ("tombstone_warn_threshold", "guardrails.tombstone_warn_threshold"),
     ("unlogged_batch_across_partitions_warn_threshold", "limits.unlogged_batch_warn_partitions"),
 ];
 
@@ -60,7 +87,20 @@ pub fn apply(translation: &mut Translation) {
         };
         translation.set(setting, value, &key);
     }
-    map(translation, "slow_query_log_timeout", "slow_query_threshold", |_| true);
+    // The names from before Cassandra 5.0.
+    map(
+        translation,
+        "compaction_tombstone_warning_threshold",
+        "guardrails.partition_tombstones_warn_threshold",
+        |_| true,
+    );
+    for (name, unit) in [("", ""), ("_mb", "MiB")] {
+        if let Some(Entry { key, value }) =
+            translation.get(&format!("compaction_large_partition_warning_threshold{name}"))
+        {
+            translation.set("guardrails.partition_size_warn_threshold", value + unit, &key);
+        }
+    }
     // Cassandra has these off by default, so a value that means "off" is not carried over.
     map(translation, "row_cache_size", "cache.ram_size", |size| bytes(size) != Some(0));
     map(translation, "commitlog_sync_period", "commitlog.sync_period", |period| {
@@ -78,8 +118,43 @@ pub fn apply(translation: &mut Translation) {
     if let Some(first) = translation.list("data_file_directories").first().cloned() {
         translation.set("data_dir", first, "data_file_directories");
     }
+    audit(translation);
     memtables(translation);
     listen(translation);
+}
+
+/// Terrace's key and value for a single setting, which may be given under Cassandra's name.
+pub fn own_name(key: &str, value: &str) -> (String, String) {
+    match key {
+        "compaction_throughput" => ("compaction.throughput".into(), value.strip_suffix("/s").unwrap_or(value).into()),
+        _ => (SAME.iter().find(|pair| pair.0 == key).map_or(key, |pair| pair.1).into(), value.into()),
+    }
+}
+
+/// The key of Cassandra that takes the same values as a setting.
+pub fn name_of(setting: &str) -> Option<&'static str> {
+    SAME.iter().find(|pair| pair.1 == setting).map(|pair| pair.0)
+}
+
+/// Whether a key of Cassandra has a setting that takes its value.
+pub fn has_counterpart(key: &str) -> bool {
+    SAME.iter().any(|pair| pair.0 == key)
+}
+
+fn audit(translation: &mut Translation) {
+    let key = |name| format!("audit_logging_options.{name}");
+    let Some(is_on) = translation.flag(&key("enabled")) else { return };
+    translation.set("audit.enabled", is_on.to_string(), &key("enabled"));
+    if is_on {
+        // Unless told otherwise, Cassandra audits every category.
+        translation.set("audit.included_categories", "", &key("enabled"));
+        if let Some(Entry { key, value }) = translation.get(&key("max_log_size")) {
+            translation.set("audit.max_size", value + "B", &key);
+        }
+        if translation.get(&key("archive_command")).is_some() {
+            translation.stop(&key("archive_command"), "is set, but Terrace runs no command on the audit log's files");
+        }
+    }
 }
 
 fn map(translation: &mut Translation, cassandra_key: &str, setting: &'static str, applies: impl FnOnce(&str) -> bool) {

@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::descriptions;
+pub use counterparts::{name_of, own_name};
 pub use keys::nearest;
 pub use translation::{BlockingKey, Counterpart, Translation};
 

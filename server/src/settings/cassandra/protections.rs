@@ -1,12 +1,11 @@
-//! The keys that protect data or access, keep an audit, or say that the node must not serve. None is merely listed:
+//! The keys that protect data or access, or say that the node must not serve. None is merely listed:
 //! unless it has the value that asks for nothing, it acts or stops the start.
 
-use super::counterparts::duration;
+use super::counterparts::{duration, has_counterpart};
 use super::translation::{Entry, Translation};
 
 /// A switch, the value that Terrace cannot honour, and why not.
-const SWITCHES: [(&str, bool, &str); 10] = [
-    ("audit_logging_options.enabled", true, "keeps no audit log"),
+const SWITCHES: [(&str, bool, &str); 9] = [
     ("cdc_enabled", true, "captures no changes"),
     ("incremental_backups", true, "makes no incremental backups; take snapshots instead"),
     ("native_transport_allow_older_protocols", false, "serves the protocols v3 to v5"),
@@ -19,8 +18,7 @@ const SWITCHES: [(&str, bool, &str); 10] = [
 ];
 
 /// Guardrails that forbid something when they are false.
-const GUARDRAILS: [&str; 15] = [
-    "allow_filtering_enabled",
+const GUARDRAILS: [&str; 14] = [
     "alter_table_enabled",
     "bulk_load_enabled",
     "default_secondary_index_enabled",
@@ -58,6 +56,8 @@ const CLASSES: [(&str, &[&str], &str); 7] = [
     ("role_manager", &["CassandraRoleManager"], "has only its own roles"),
 ];
 
+const PASSWORD_AUTHENTICATORS: [&str; 2] = ["PasswordAuthenticator", "MutualTlsWithPasswordFallbackAuthenticator"];
+
 pub fn apply(translation: &mut Translation) {
     for (key, value, why) in SWITCHES.into_iter().chain(GUARDRAILS.map(|key| (key, false, "has no such guardrail"))) {
         if translation.flag(key) == Some(value) {
@@ -78,7 +78,7 @@ fn limits(translation: &mut Translation) {
     for key in translation.keys().into_iter().filter(|key| super::keys::check(key).is_ok() && !key.contains('.')) {
         let is_guardrail = key.ends_with("_fail_threshold") || key.ends_with("_disallowed");
         let default = LIMITS.iter().find(|limit| limit.0 == key).map(|limit| limit.1).or(is_guardrail.then_some("-1"));
-        if key != "batch_size_fail_threshold" && default.is_some_and(|default| translation.list(&key) != [default]) {
+        if !has_counterpart(&key) && default.is_some_and(|default| translation.list(&key) != [default]) {
             translation.stop(&key, "is set, but Terrace has no such guardrail");
         }
     }
@@ -94,9 +94,11 @@ fn logins(translation: &mut Translation) {
     let class = translation.class("authenticator").inspect(|class| translation.mark_used(&class.key));
     let class = class.filter(|class| class.value != "AllowAllAuthenticator");
     match &class {
-        Some(Entry { key, value }) if value == "PasswordAuthenticator" => translation.set("auth.enabled", "true", key),
+        Some(Entry { key, value }) if PASSWORD_AUTHENTICATORS.contains(&value.as_str()) => {
+            translation.set("auth.enabled", "true", key)
+        }
         Some(Entry { key, value }) if !is_decided => {
-            translation.stop(key, format!("is {value:?}, and Terrace has only passwords; set auth.enabled"));
+            translation.stop(key, format!("is {value:?}, which Terrace does not have; set auth.enabled"));
         }
         _ => {}
     }

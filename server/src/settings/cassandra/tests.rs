@@ -101,13 +101,15 @@ fn a_switch_reads_in_every_spelling_and_a_missing_value_is_the_default() {
             let yaml = format!("auto_snapshot: {it}\ndrop_truncate_table_enabled: {it}\ndrop_keyspace_enabled: {it}");
             let Settings { storage, guardrails, .. } = read(&yaml, &[]).unwrap();
             assert_eq!([storage.auto_snapshot, guardrails.drop_truncate_table, guardrails.drop_keyspace], [value; 3]);
-            for section in ["client_encryption", "transparent_data_encryption", "audit_logging"] {
+            for section in ["client_encryption", "transparent_data_encryption"] {
                 assert_eq!(
                     read(&format!("{section}_options:\n  enabled: {it}"), &[]).is_err(),
                     value,
                     "{section}: {it}"
                 );
             }
+            let audit = read(&format!("audit_logging_options:\n  enabled: {it}"), &[]).unwrap().audit;
+            assert_eq!(audit.filter.map(|filter| filter.categories.included.len()), value.then_some(0));
             assert_eq!(read(&format!("start_native_transport: {it}"), &[]).is_ok(), value);
         }
     }
@@ -132,6 +134,13 @@ fn sizes_and_times_apply_in_every_unit() {
         ),
         ("batch_size_fail_threshold: 640KiB", "limits.batch_fail_size = \"640KiB\""),
         ("batch_size_fail_threshold_in_kb: 1_000", "limits.batch_fail_size = \"1000KiB\""),
+        ("tombstone_failure_threshold: 100_000", "guardrails.tombstone_failure_threshold = 100000"),
+        ("compaction_large_partition_warning_threshold_mb: 7", "guardrails.partition_size_warn_threshold = \"7MiB\""),
+        ("collection_size_fail_threshold: 2MiB", "guardrails.collection_size_fail_threshold = \"2MiB\""),
+        (
+            "audit_logging_options: {enabled: true, included_categories: 'DDL, dcl'}",
+            "included_categories = \"DDL, dcl\"",
+        ),
         ("batch_size_warn_threshold: 9000B", "limits.batch_warn_size = \"9000B\""),
         ("unlogged_batch_across_partitions_warn_threshold: 7", "limits.unlogged_batch_warn_partitions = 7"),
         ("truncate_request_timeout: 2m", "limits.truncate_timeout = \"2m\""),
@@ -164,7 +173,6 @@ fn sizes_and_times_apply_in_every_unit() {
 fn what_protects_and_cannot_act_stops_the_start_by_name() {
     for (key, asks, asks_nothing) in [
         ("start_native_transport", "false", "true"),
-        ("audit_logging_options.enabled", "true", "false"),
         ("cidr_authorizer", "{class_name: CassandraCIDRAuthorizer}", "{class_name: AllowAllCIDRAuthorizer}"),
         ("network_authorizer", "CassandraNetworkAuthorizer", "org.apache.cassandra.auth.AllowAllNetworkAuthorizer"),
         (
@@ -182,7 +190,7 @@ fn what_protects_and_cannot_act_stops_the_start_by_name() {
         ("incremental_backups", "true", "false"),
         ("cdc_enabled", "true", "false"),
         ("partition_denylist_enabled", "true", "false"),
-        ("allow_filtering_enabled", "false", "true"),
+        ("group_by_enabled", "false", "true"),
         ("minimum_replication_factor_fail_threshold", "3", "-1"),
         ("write_consistency_levels_disallowed", "[ANY, ONE]", "[]"),
         ("default_keyspace_rf", "3", "1"),
@@ -203,14 +211,22 @@ fn what_protects_and_cannot_act_stops_the_start_by_name() {
 
 #[test]
 fn all_stops_come_at_once_and_the_list_to_ignore_may_be_anywhere() {
-    let yaml = "cdc_enabled: true\naudit_logging_options: {enabled: true}\nincremental_backups: true\n";
+    let yaml = "cdc_enabled: true\ntransparent_data_encryption_options: {enabled: true}\nincremental_backups: true\n";
     let message = refusal(read(yaml, &["cassandra.ignore=cdc_enabled"]));
-    assert!(message.ends_with("cassandra.ignore=cdc_enabled,audit_logging_options.enabled,incremental_backups"));
     assert!(
-        read(&format!("{yaml}cassandra:\n  ignore: [cdc_enabled, audit_logging_options, incremental_backups]"), &[])
-            .is_ok()
+        message
+            .ends_with("cassandra.ignore=cdc_enabled,incremental_backups,transparent_data_encryption_options.enabled")
     );
-    assert!(read(yaml, &["cassandra.ignore=cdc,audit,incremental"]).is_err());
+    assert!(
+        read(
+            &format!(
+                "{yaml}cassandra:\n  ignore: [cdc_enabled, transparent_data_encryption_options, incremental_backups]"
+            ),
+            &[]
+        )
+        .is_ok()
+    );
+    assert!(read(yaml, &["cassandra.ignore=cdc,transparent,incremental"]).is_err());
 }
 
 #[test]

@@ -109,6 +109,16 @@ impl Forecaster {
         Self { shift: shift.into(), uncacheable: 0.into(), events: Default::default(), state: Mutex::new(state) }
     }
 
+    /// Simulates anew, for tiers of other sizes.
+    pub fn restart(&self, ram_size: u64, ssd_size: u64, observed: Observed) {
+        let (new, mut state) = (Self::new(ram_size, ssd_size), self.state.lock());
+        let at = state.marks[1].at;
+        *state = new.state.into_inner();
+        self.shift.store(new.shift.into_inner(), Relaxed);
+        let mark = self.mark(&state, at, observed);
+        state.marks = [mark.clone(), mark];
+    }
+
     /// The key's name in the simulations, if it is sampled.
     #[inline]
     fn sample(&self, hash: u64) -> Option<u32> {

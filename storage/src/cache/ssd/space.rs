@@ -20,6 +20,8 @@ pub(super) struct Space {
     memtable_size: u64,
     /// The bytes of the tier's size that other files take.
     lent: AtomicU64,
+    /// The size of the geometry, or less if the operator has lowered it since.
+    pub limit: AtomicU64,
 }
 
 /// The state of a device that the tier shares with the data.
@@ -38,6 +40,7 @@ impl Space {
             data_dir: options.data_dir.clone(),
             memtable_size: options.memtable_size as u64,
             lent: AtomicU64::default(),
+            limit: geometry.size().into(),
         }
     }
 
@@ -53,7 +56,7 @@ impl Space {
     /// How many segments the tier may have, when so many `files` of them take space now.
     pub fn allowed_segments(&self, files: usize) -> usize {
         let segment_size = self.geometry.segment_size as u64;
-        let own = self.geometry.size().saturating_sub(self.lent.load(Relaxed));
+        let own = self.limit.load(Relaxed).saturating_sub(self.lent.load(Relaxed));
         let on_device = self.shared().map_or(u64::MAX, |Shared { free, headroom }| {
             free.saturating_add(files as u64 * segment_size).saturating_sub(headroom)
         });
@@ -66,7 +69,7 @@ impl Space {
             let making_way = (files as u64 * self.geometry.segment_size as u64).min(headroom / 2);
             free >= headroom && bytes <= (free - headroom).saturating_add(making_way)
         });
-        let within_half = |lent: u64| lent.checked_add(bytes).filter(|&lent| lent <= self.geometry.size() / 2);
+        let within_half = |lent: u64| lent.checked_add(bytes).filter(|&lent| lent <= self.limit.load(Relaxed) / 2);
         has_room && self.lent.try_update(Relaxed, Relaxed, within_half).is_ok()
     }
 

@@ -206,6 +206,13 @@ impl SsdTier {
         self.geometry.size()
     }
 
+    /// Has the tier shrink to this size, or lets it grow back. Returns the size that it may then have.
+    pub(in crate::cache) fn limit_size(&self, size: u64) -> u64 {
+        self.space.limit.store(size.min(self.size()), Relaxed);
+        self.signal.notify();
+        size.min(self.size())
+    }
+
     /// The size that the tier may have now.
     pub(super) fn allowed_size(&self) -> u64 {
         (self.geometry.segments - self.tail.lock().withheld) as u64 * self.geometry.segment_size as u64

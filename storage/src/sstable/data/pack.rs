@@ -6,6 +6,7 @@ use crate::codec::{Put, flag};
 use crate::model::{ColumnId, Life, Marker, Partition, Row, Span};
 use crate::sstable::columns::ColumnSetEncoder;
 use crate::sstable::stats::{ITEM_WEIGHT, StatsBuilder, weight_of};
+use crate::sstable::top_keys::TopKeysBuilder;
 
 /// A column with fewer values in a block shares a lane with the others, since a lane has a header to pay for.
 const OWN_LANE_VALUES: usize = 24;
@@ -14,6 +15,8 @@ const OWN_LANE_VALUES: usize = 24;
 pub(in crate::sstable) struct Packer<'a> {
     pub set_encoder: ColumnSetEncoder<'a>,
     pub builder: StatsBuilder,
+    /// The partitions with the most tombstones.
+    pub most_deleted: TopKeysBuilder,
     columns: Vec<ColumnId>,
 }
 
@@ -34,13 +37,23 @@ struct Fields<'b> {
 
 impl<'a> Packer<'a> {
     pub fn new(set_encoder: ColumnSetEncoder<'a>) -> Self {
-        Self { set_encoder, builder: StatsBuilder::default(), columns: Vec::new() }
+        Self {
+            set_encoder,
+            builder: StatsBuilder::default(),
+            most_deleted: TopKeysBuilder::default(),
+            columns: Vec::new(),
+        }
     }
 
     /// Appends the two parts of a block. Returns the length of the text's strings, which its details follow.
     pub fn pack(&mut self, entries: &Entries, lanes: &mut Vec<u8>, text: &mut Vec<u8>) -> usize {
         let mut fields = Fields { values: Vec::with_capacity(256), ..Fields::default() };
-        (0..entries.len()).for_each(|index| self.entry(entries.cover(index), entries.piece(index), &mut fields));
+        for index in 0..entries.len() {
+            self.entry(entries.cover(index), entries.piece(index), &mut fields);
+            if let deletions @ 1.. = std::mem::take(&mut self.builder.deletions) {
+                self.most_deleted.add(entries.key(index), deletions);
+            }
+        }
         if let Some((first, last)) = fields.clusterings.iter().min().zip(fields.clusterings.iter().max()) {
             self.builder.note_clustering(first, last);
         }

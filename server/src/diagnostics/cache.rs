@@ -31,7 +31,7 @@ pub struct Tier {
     pub bytes: u64,
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize)]
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
 pub struct Reads {
     pub ram_hits: u64,
     pub ssd_hits: u64,

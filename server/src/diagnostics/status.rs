@@ -1,12 +1,13 @@
 //! The status of a server, which `GET /status` sends as JSON.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
-use super::node::{Node, Phase};
+use crate::node::{Node, Phase};
 use crate::telemetry::ProcessStats;
 
 /// The state of a running server.
@@ -36,6 +37,12 @@ pub struct Status {
     pub snapshot_bytes: u64,
     #[serde(default)]
     pub backups: terrace_backup::Status,
+    /// The settings that the file has otherwise, and that need a restart.
+    #[serde(default)]
+    pub needs_restart: Vec<String>,
+    /// Why entries of the audit log are being lost, if they are.
+    #[serde(default)]
+    pub audit_problem: Option<String>,
     pub compactions: Compactions,
     pub cache: Cache,
     pub tables: Vec<Table>,
@@ -43,7 +50,7 @@ pub struct Status {
     pub cluster: Option<terrace_cluster::Status>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 pub struct Table {
     /// `keyspace.table`, or `keyspace.table.index`.
     pub name: String,
@@ -67,6 +74,9 @@ pub struct Compactions {
     pub pending: usize,
     /// The compactions and flushes that are running.
     pub running: Vec<Task>,
+    /// The tables whose compactions are paused.
+    #[serde(default)]
+    pub paused: Vec<String>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -80,11 +90,13 @@ pub struct Task {
 }
 
 impl Status {
-    pub fn new(node: &Node, phase: Phase, uptime: Duration, connections: usize) -> Self {
+    pub fn new(node: &Node) -> Self {
         let (storage, info) = (node.database.status(), node.engine.node());
+        let paused: BTreeSet<_> = node.database.paused_tables().into_iter().collect();
+        let paused = storage.tables.iter().filter(|it| paused.contains(&it.id)).map(|it| it.name.clone()).collect();
         let mut tables: Vec<Table> = storage.tables.into_iter().map(Table::from).collect();
         tables.sort_by(|a, b| a.name.cmp(&b.name));
-        let state = match phase {
+        let state = match *node.phase.borrow() {
             Phase::Serving => "serving",
             Phase::Draining => "draining",
             Phase::Drained => "drained",
@@ -97,8 +109,8 @@ impl Status {
             datacenter: info.datacenter.clone(),
             rack: info.rack.clone(),
             cql_address: node.address,
-            uptime_seconds: uptime.as_secs(),
-            connections,
+            uptime_seconds: node.monitor.started.elapsed().as_secs(),
+            connections: node.service.metrics.connections(),
             resident_bytes: ProcessStats::now().map_or(0, |process| process.resident_bytes),
             writes_stopped: storage.stopped,
             damaged: storage.damaged,
@@ -109,9 +121,12 @@ impl Status {
             snapshots: storage.snapshots,
             snapshot_bytes: storage.snapshot_bytes,
             backups: node.backups.status(),
+            needs_restart: node.settings.needing_restart().into_iter().map(String::from).collect(),
+            audit_problem: node.audit_file.problem(),
             compactions: Compactions {
                 pending: storage.pending_compactions,
                 running: storage.tasks.into_iter().map(Task::from).collect(),
+                paused,
             },
             cache: storage.cache.into(),
             tables,
@@ -119,26 +134,36 @@ impl Status {
         }
     }
 
-    /// The problems that need an operator's attention.
-    pub fn warnings(&self) -> Vec<String> {
+    /// This node's problems that need an operator's attention.
+    pub fn own_problems(&self) -> Vec<String> {
         let stopped = self.writes_stopped.iter().map(|reason| format!("WRITES HAVE STOPPED: {reason}"));
         let damage = self.damaged.iter().map(|damage| format!("DAMAGE: {damage}"));
-        let unavailable = self.cluster.iter().filter_map(|cluster| match &cluster.unavailable[..] {
-            [] => None,
-            [only] => Some(format!("NO MAJORITY is up for {only}")),
-            [first, rest @ ..] => Some(format!("NO MAJORITY is up for {first}, and {} more", rest.len())),
-        });
-        let sick =
-            self.cluster.iter().flat_map(|cluster| &cluster.nodes).filter_map(|node| match node.state.as_str() {
-                "full" => Some(format!("A DISK IS FULL on {}", node.cql_address)),
-                "stalled" => Some(format!("A DISK HANGS, fails or is very slow on {}", node.cql_address)),
-                _ => None,
-            });
         let terrace_backup::Status { archive_problem, backup_problem, has_gap, .. } = &self.backups;
         let backups = (archive_problem.iter().map(|problem| format!("THE LOG IS NOT ARCHIVED: {problem}")))
             .chain(backup_problem.iter().map(|problem| format!("BACKUPS: {problem}")))
             .chain(has_gap.then(|| "BACKUPS: the present cannot be restored until the next backup".into()));
-        stopped.chain(damage).chain(sick).chain(unavailable).chain(backups).chain(self.cache.warnings()).collect()
+        let audit = self.audit_problem.iter().map(|problem| format!("THE AUDIT LOG FAILS: {problem}"));
+        let paused = first_of(&self.compactions.paused).map(|tables| format!("COMPACTION IS PAUSED for {tables}"));
+        let restart = first_of(&self.needs_restart).map(|keys| format!("A RESTART IS NEEDED for {keys}"));
+        stopped
+            .chain(damage)
+            .chain(backups)
+            .chain(audit)
+            .chain(paused)
+            .chain(restart)
+            .chain(self.cache.warnings())
+            .collect()
+    }
+
+    /// Those that every node of the cluster knows of.
+    pub fn cluster_problems(&self) -> Vec<String> {
+        let Some(cluster) = &self.cluster else { return Vec::new() };
+        let sick = cluster.nodes.iter().filter_map(|node| match node.state.as_str() {
+            "full" => Some(format!("A DISK IS FULL on {}", node.cql_address)),
+            "stalled" => Some(format!("A DISK HANGS, fails or is very slow on {}", node.cql_address)),
+            _ => None,
+        });
+        sick.chain(first_of(&cluster.unavailable).map(|groups| format!("NO MAJORITY is up for {groups}"))).collect()
     }
 
     /// The version, the address and the uptime.
@@ -149,6 +174,28 @@ impl Status {
 
     pub fn uptime(&self) -> humantime::FormattedDuration {
         humantime::format_duration(Duration::from_secs(self.uptime_seconds))
+    }
+}
+
+/// The first of some names, and how many more there are.
+fn first_of(names: &[String]) -> Option<String> {
+    let (first, rest) = names.split_first()?;
+    Some(if rest.is_empty() { first.clone() } else { format!("{first}, and {} more", rest.len()) })
+}
+
+impl Table {
+    /// Adds the same table on another node.
+    pub fn add(&mut self, other: Self) {
+        self.name = other.name;
+        self.sstables += other.sstables;
+        self.sstable_bytes += other.sstable_bytes;
+        self.memtable_bytes += other.memtable_bytes;
+        self.data_bytes += other.data_bytes;
+        self.catalogue_saved_bytes += other.catalogue_saved_bytes;
+        self.write_back_bytes += other.write_back_bytes;
+        self.partitions += other.partitions;
+        self.reads += other.reads;
+        self.writes += other.writes;
     }
 }
 

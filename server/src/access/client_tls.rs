@@ -1,4 +1,4 @@
-//! Which servers the import trusts. Cassandra's certificates are often self-signed, and often name no host.
+//! Which servers the import and `terrace admin` trust. Cassandra's certificates are often self-signed, and often name no host.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,9 +10,10 @@ use tokio_rustls::rustls::sign::SingleCertAndKey;
 use tokio_rustls::rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, OtherError, SignatureScheme};
 use webpki::EndEntityCert;
 
-use crate::access::{
-    Accepted, CertificateRejection, PemFile, Side, TrustStore, crypto_provider, identity, sign_command,
-};
+use super::certificate::Side;
+use super::pem::{PemFile, identity};
+use super::tls::crypto_provider;
+use super::trust_store::{Accepted, CertificateRejection, TrustStore, sign_command};
 
 /// A certificate that is not pinned must also name the host.
 #[derive(Debug)]
@@ -22,7 +23,7 @@ struct ServerVerifier {
     any_name: bool,
 }
 
-/// The TLS settings of one side. `flag` is `--from` or `--to`, and `own` is the client's certificate and key.
+/// The TLS settings of one side. Its options begin with `flag`, which is `--from`, `--to` or `-`, and `own` is the client's certificate and key.
 pub fn config(flag: &'static str, ca: &Path, own: Option<&Path>, any_name: bool) -> Result<Arc<ClientConfig>> {
     let setting = format!("{flag}-tls-ca");
     let trust = TrustStore::new(&setting, Side::Server, PemFile::read(&setting, ca)?.certificates()?)?;
@@ -34,6 +35,12 @@ pub fn config(flag: &'static str, ca: &Path, own: Option<&Path>, any_name: bool)
     let (identity, warning) = identity(&file, &file, Side::Client)?;
     warning.iter().for_each(|warning| eprintln!("terrace: {warning}"));
     Ok(config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))).into())
+}
+
+/// The settings of a client that is never given a URL with TLS.
+pub fn trusting_none() -> Result<ClientConfig> {
+    let config = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions()?;
+    Ok(config.with_root_certificates(tokio_rustls::rustls::RootCertStore::empty()).with_no_client_auth())
 }
 
 impl ServerVerifier {
