@@ -237,10 +237,10 @@ async fn no_secret_is_shown_and_traces_are_private() -> Result<()> {
     // Those of three statements and one preparation.
     assert_eq!(shown.len(), 4);
     assert!(matches!(&lines(&alice(&server)?.run(traces)?)[..], [only] if only.contains(READ)));
-    assert_eq!(
-        alice(&server)?.run("SELECT * FROM system_traces.events")?.rows.len() * 4,
-        root.run("SELECT * FROM system_traces.events")?.rows.len()
-    );
+    let sessions_with_events = [&mut alice(&server)?, &mut root].map(|connection| {
+        crate::support::line_set(connection, "SELECT session_id FROM system_traces.events").map(|ids| ids.len()).ok()
+    });
+    assert_eq!(sessions_with_events, [Some(1), Some(4)]);
     root.run("GRANT SELECT ON KEYSPACE system_traces TO alice")?;
     assert_eq!(alice(&server)?.run(traces)?.rows.len(), 4);
 

@@ -75,7 +75,7 @@ pub struct Compactions {
     /// The compactions and flushes that are running.
     pub running: Vec<Task>,
     /// The tables whose compactions are paused.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub paused: Vec<String>,
 }
 

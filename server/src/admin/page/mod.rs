@@ -28,7 +28,7 @@ pub fn render(overview: &Overview, has_details: bool) -> Markup {
                 style { (PreEscaped(include_str!("style.css"))) }
             }
             body {
-                header { h1 { "Terrace " span.note { (status.cluster_name) } } p.note { (status.headline()) } }
+                header { h1 { "Terrace " @if status.cluster_name != "Terrace" { span.note { (status.cluster_name) } } } p.note { (status.headline()) } }
                 section #problems {
                     @if problems.is_empty() { p.well role="status" { "All is well." } }
                     @for problem in problems { p.warning role="alert" { (problem) } }

@@ -16,6 +16,7 @@ pub fn charts(Overview { nodes, .. }: &Overview) -> Markup {
     let requests: Measure = |nodes| sum_of_rates(nodes, RequestTotals::count);
     let failed: Measure = |nodes| sum_of_rates(nodes, |requests| requests.failed);
     let refused: Measure = |nodes| sum_of_rates(nodes, |requests| requests.refused);
+    let errors: Measure = |nodes| sum_of_rates(nodes, |requests| requests.failed + requests.refused);
     let p99: Measure = |nodes| {
         nodes.iter().fold(RequestTotals::default(), |sum, node| sum.combine(&node.requests, u64::saturating_add)).p99()
     };
@@ -35,7 +36,7 @@ pub fn charts(Overview { nodes, .. }: &Overview) -> Markup {
             .charts.small {
                 (line_chart::render("Requests a second", &latest(requests, rate), &[line(requests)], rate))
                 (line_chart::render("p99 latency", &latest(p99, wait), &[line(p99)], wait))
-                (line_chart::render("Errors a second", &latest(failed, rate), &[line(failed), line(refused)], rate))
+                (line_chart::render("Errors a second", &latest(errors, rate), &[line(failed), line(refused)], rate))
             }
             p.note {
                 "For all nodes; the bold figures are of the last minute. Among the errors, "

@@ -139,7 +139,7 @@ fn sizes_and_times_apply_in_every_unit() {
         ("collection_size_fail_threshold: 2MiB", "guardrails.collection_size_fail_threshold = \"2MiB\""),
         (
             "audit_logging_options: {enabled: true, included_categories: 'DDL, dcl'}",
-            "included_categories = \"DDL, dcl\"",
+            "audit.included_categories = \"DDL, dcl\"",
         ),
         ("batch_size_warn_threshold: 9000B", "limits.batch_warn_size = \"9000B\""),
         ("unlogged_batch_across_partitions_warn_threshold: 7", "limits.unlogged_batch_warn_partitions = 7"),
