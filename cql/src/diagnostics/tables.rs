@@ -14,6 +14,8 @@ const DELETED_LIFETIME: u8 = 60;
 const MANY_TOMBSTONES: u64 = 100;
 const MAX_KEY: usize = 256;
 
+type MostDeleted = Vec<(Box<[u8]>, u64, u8)>;
+
 #[derive(Debug, Default)]
 pub(crate) struct TableHistograms {
     /// Each for reads by key, and for scans. Peeks are apart, since they are sampled, and storage does not time them.
@@ -24,7 +26,7 @@ pub(crate) struct TableHistograms {
     tombstones: Histogram,
     sstables: Histogram,
     /// Keys, with the tombstones that a read last passed there and the decays since.
-    deleted: Mutex<Vec<(Box<[u8]>, u64, u8)>>,
+    deleted: Mutex<MostDeleted>,
 }
 
 /// What one page of a `SELECT` has passed.

@@ -145,14 +145,34 @@ impl Restrictions {
         keys.iter().try_for_each(|key| keys::check_not_empty(key)).map(|()| keys)
     }
 
+    /// The last of [`Self::partition_keys`]. `None` also if that fails.
+    #[inline]
+    pub fn last_partition_key<'a>(&'a self, env: Env<'a>) -> Option<Cow<'a, [u8]>> {
+        match self.key_term() {
+            Some(term) => self.key_of(term, env).ok().filter(|key| !key.is_empty()),
+            None => self.partition_keys(env).ok()?.pop(),
+        }
+    }
+
+    /// The term that is the whole partition key, if there is one.
+    #[inline]
+    fn key_term(&self) -> Option<&Term> {
+        match &self.partition[..] {
+            [Restriction { test: Test::Equal(Operand::Terms(terms)), .. }] if self.token.is_none() => Some(&terms[0]),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn key_of<'a>(&'a self, term: &'a Term, env: Env<'a>) -> Result<Cow<'a, [u8]>> {
+        keys::compose(&[term.eval(env)?.required(&self.table.columns()[0].name)?])
+    }
+
     /// Like [`Self::partition_keys`], but a key may be empty.
     #[inline]
     fn unchecked_partition_keys<'a>(&'a self, env: Env<'a>) -> Result<PartitionKeys<'a>> {
-        if let [Restriction { test: Test::Equal(Operand::Terms(terms)), .. }] = &self.partition[..]
-            && self.token.is_none()
-        {
-            let value = terms[0].eval(env)?.required(&self.table.columns()[0].name)?;
-            return Ok(SmallVec::from_buf([keys::compose(&[value])?]));
+        if let Some(term) = self.key_term() {
+            return Ok(SmallVec::from_buf([self.key_of(term, env)?]));
         }
         let compare = |a: &Values<'_>, b: &Values<'_>| {
             let columns = self.table.partition_key().iter().zip(a.iter().zip(b));

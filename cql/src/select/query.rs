@@ -112,7 +112,7 @@ impl<'a> Query<'a> {
     #[inline]
     pub fn locate_one(&self) -> Option<(Cow<'a, [u8]>, Ranges)> {
         let restrictions = &self.select.restrictions;
-        Some((restrictions.partition_keys(self.env).ok()?.pop()?, restrictions.clustering_ranges(self.env).ok()?))
+        Some((restrictions.last_partition_key(self.env)?, restrictions.clustering_ranges(self.env).ok()?))
     }
 
     fn check_nearest(&self, options: &Options<'_>) -> Result<()> {
