@@ -162,6 +162,12 @@ impl Services {
     #[inline]
     pub fn time_of(&self, options: &Options<'_>) -> (Timestamp, Seconds) {
         let now = self.store.now();
-        (now, options.now_in_seconds.unwrap_or(now.div_euclid(1_000_000)))
+        (now, request_seconds(options, now))
     }
+}
+
+/// The time against which a request counts times to live, if the server's is `now`.
+#[inline]
+pub(crate) fn request_seconds(options: &Options<'_>, now: Timestamp) -> Seconds {
+    options.now_in_seconds.unwrap_or(now.div_euclid(1_000_000))
 }

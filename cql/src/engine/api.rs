@@ -101,7 +101,22 @@ impl Engine {
         out: &mut Vec<u8>,
         header: impl FnOnce(&ResultColumns, &mut Vec<u8>),
     ) -> Option<usize> {
-        self.executor.execute_cached(session, id, options, out, header)
+        self.execute_cached_at(&mut None, session, id, options, out, header)
+    }
+
+    /// Like [`Engine::execute_cached`], at the server's `time`, which it fills in if that is `None`. Requests that had all
+    /// arrived by then can so share one reading of the clock.
+    #[inline]
+    pub fn execute_cached_at(
+        &self,
+        time: &mut Option<Timestamp>,
+        session: &Session,
+        id: &[u8],
+        options: &Options<'_>,
+        out: &mut Vec<u8>,
+        header: impl FnOnce(&ResultColumns, &mut Vec<u8>),
+    ) -> Option<usize> {
+        self.executor.execute_cached(time, session, id, options, out, header)
     }
 
     /// Runs a batch that was sent as a protocol message. Each entry has its own values; those of `options` are unused.

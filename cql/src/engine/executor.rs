@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use terrace_storage::Mutation;
+use terrace_storage::{Mutation, Timestamp};
 use tokio::sync::Semaphore;
 
 use super::auditor::Audited;
@@ -15,7 +15,7 @@ use super::write_groups::WriteGroups;
 use crate::binding::{Env, Value};
 use crate::context::Context;
 use crate::request::{BatchEntry, Options, Outcome, Response, ResultColumns, StatementRef};
-use crate::services::Services;
+use crate::services::{Services, request_seconds};
 use crate::syntax::ast::{Access, BatchKind, Ddl, Permissions, QualifiedName};
 use crate::{Error, Result, Session, StoreFuture, dcl, ddl, describe, invalid, write};
 
@@ -58,6 +58,7 @@ impl Executor {
     #[inline]
     pub fn execute_cached(
         &self,
+        time: &mut Option<Timestamp>,
         session: &Session,
         id: &[u8],
         options: &Options<'_>,
@@ -80,7 +81,8 @@ impl Executor {
             if !self.services.authorizer.allows_fast(session, select.table(), select.permissions_to_peek()) {
                 return None;
             }
-            let (start, (now_micros, now)) = (out.len(), self.services.time_of(options));
+            let now_micros = *time.get_or_insert_with(|| self.services.store.now());
+            let (start, now) = (out.len(), request_seconds(options, now_micros));
             header(select.columns(), out);
             let count = select.peek(&self.services, options, Env { values: options.values, now_micros }, now, out);
             if count.is_none() {

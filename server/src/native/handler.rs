@@ -83,6 +83,8 @@ pub struct Handler<'a> {
     prefetched: usize,
     /// Cached reads that have been answered, and not yet counted.
     cached_reads: u64,
+    /// The server's time, while one cached read follows another from the same input.
+    cached_reads_time: Option<terrace_storage::Timestamp>,
     /// The writes that have been taken, and not yet started.
     groups: WriteGroups<GroupedRequests>,
     /// Likewise, the reads.
@@ -111,6 +113,7 @@ impl<'a> Handler<'a> {
             throws_on_overload: false,
             prefetched: 0,
             cached_reads: 0,
+            cached_reads_time: None,
             reservations: Reservations::new(service),
             subscriptions: Subscriptions::default(),
         }
@@ -213,6 +216,7 @@ impl<'a> Handler<'a> {
             keyspace,
             profile: Profile::default(),
         };
+        let mut time = self.cached_reads_time.take();
         self.client.count_request();
         self.encoder.set_version(frame.header.version);
         if let Err(lost) = self.service.engine.refresh(&mut self.session) {
@@ -253,8 +257,16 @@ impl<'a> Handler<'a> {
                 let known = KnownColumns::new(parameters.skip_metadata, *result_metadata_id);
                 let quick = |options: &Options<'_>| {
                     let (engine, session) = (&self.service.engine, &self.session);
-                    if statement::run_cached(engine, session, id, options, known, stream, &mut self.encoder) {
-                        self.cached_reads += 1;
+                    if statement::run_cached(
+                        (engine, &mut time),
+                        session,
+                        id,
+                        options,
+                        known,
+                        stream,
+                        &mut self.encoder,
+                    ) {
+                        (self.cached_reads, self.cached_reads_time) = (self.cached_reads + 1, time);
                         return Some(Flow::Cached);
                     }
                     self.may_gather().then_some(())?;
@@ -340,6 +352,7 @@ impl<'a> Handler<'a> {
     /// Counts the cached reads since the last call, all at once: reading the clock would add a twentieth to each.
     #[inline]
     pub fn record_cached_reads(&mut self, received: Instant) {
+        self.cached_reads_time = None;
         if self.cached_reads > 0 {
             let cached_reads = std::mem::take(&mut self.cached_reads);
             self.service.metrics.record_many(RequestKind::ExecuteCached, received.elapsed(), cached_reads);

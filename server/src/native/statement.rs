@@ -147,7 +147,7 @@ pub fn with_options<T>(parameters: &Parameters<'_>, run: impl FnOnce(&Options<'_
 /// Answers a prepared read from RAM, straight into `encoder`. False if it has to be [`run`] instead.
 #[inline]
 pub fn run_cached(
-    engine: &Engine,
+    (engine, time): (&Engine, &mut Option<terrace_storage::Timestamp>),
     session: &Session,
     id: &[u8],
     options: &Options<'_>,
@@ -158,7 +158,7 @@ pub fn run_cached(
     encoder.try_send(stream, Opcode::Result, &Extras::default(), |version, out| {
         let mut slot = None;
         let count = unless_panicking(|| {
-            engine.execute_cached(session, id, options, out, |columns, out| {
+            engine.execute_cached_at(time, session, id, options, out, |columns, out| {
                 slot = Some(reply::rows_metadata(columns, known, None).begin_rows(version, out));
             })
         });
@@ -231,7 +231,7 @@ pub fn run_confirmed(
     let Ok(Request::Execute { id, parameters, .. }) = frame.request() else { return false };
     with_options(&parameters, |options| {
         let options = &Options { consistency: terrace_cql::Consistency::One, ..*options };
-        run_cached(engine, session, id, options, known, frame.header.stream, encoder)
+        run_cached((engine, &mut None), session, id, options, known, frame.header.stream, encoder)
     })
 }
 

@@ -1,7 +1,8 @@
 //! Moves a live Cassandra that is being written to.
 //!
 //! `CASSANDRA_NODES` has `ADDRESS,DATA DIRECTORY,NODETOOL COMMAND` for each node, separated by semicolons. The nodes need
-//! `incremental_backups` and `materialized_views_enabled`. The keyspace `moved` is dropped in them, and created anew.
+//! `incremental_backups`, `materialized_views_enabled` and `sasi_indexes_enabled`. The keyspace `moved` is dropped in them, and
+//! created anew.
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
